@@ -1,0 +1,27 @@
+"""Find the differential equation behind noisy, sparse, multi-fidelity data."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from mfsindy.errors import InputError
+
+if TYPE_CHECKING:
+    from mfsindy.api import discover
+    from mfsindy.results.result import Result
+    from mfsindy.results.storage import load
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "Result", "discover", "load"]
+
+_HOMES = {"discover": "api", "Result": "results.result", "load": "results.storage"}
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use, so that `mfsindy --help` does not wait for the numerical stack.
+    if name in _HOMES:
+        return getattr(import_module(f"mfsindy.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'mfsindy' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

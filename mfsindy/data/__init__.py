@@ -1,0 +1,1 @@
+"""The observations type and the readers that fill it."""

@@ -1,0 +1,144 @@
+"""What was measured: fidelity levels hold runs, and in a run every state has its own samples."""
+
+import hashlib
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[Any]
+Orders = tuple[int, ...]
+"""How often a field is differentiated along each axis, time first."""
+
+_SPARSEST_GRID = 4  # nodes per sample, beyond which points count as scattered
+
+
+def grid_points(axes: Sequence[Array]) -> Array:
+    """The nodes of a product grid as rows, the last axis running fastest."""
+    return np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))
+
+
+def spread(n: int, most: int) -> Array:
+    """At most `most` indices of `range(n)`, evenly spaced and with both ends."""
+    return np.unique(np.linspace(0, n - 1, min(n, most)).round().astype(int))
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A product grid on which samples lie; some nodes may be empty or repeated."""
+
+    axes: tuple[Array, ...]
+    nodes: Array  # (n,) flat node index of each sample
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(axis) for axis in self.axes)
+
+    @cached_property
+    def complete(self) -> bool:
+        """Whether the samples are the nodes, once each and in order."""
+        return len(self.nodes) == math.prod(self.shape) and bool((np.diff(self.nodes) == 1).all())
+
+    def total(self, values: Array | None = None) -> Array:
+        """The sum of the values, or else the number of samples, at each node."""
+        return np.bincount(self.nodes, values, math.prod(self.shape)).reshape(self.shape).astype(float)
+
+
+def find_grid(coords: Array) -> Grid | None:
+    axes, indices = zip(*(np.unique(column, return_inverse=True) for column in coords.T))
+    shape = [len(axis) for axis in axes]
+    if not 0 < math.prod(shape) <= _SPARSEST_GRID * len(coords):
+        return None
+    return Grid(axes, np.ravel_multi_index(indices, shape))
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """One quantity in one run."""
+
+    coords: Array  # (n, axes), time first
+    values: Array  # (n,)
+
+    @classmethod
+    def of(cls, coords: ArrayLike, values: ArrayLike) -> "Samples":
+        """Drop missing values and sort, so that the order of rows cannot matter later."""
+        y = np.asarray(values, float).ravel()
+        x = np.asarray(coords, float)
+        x = x[:, None] if x.ndim == 1 else x
+        present = ~np.isnan(y)
+        x, y = x[present], y[present]
+        order = np.lexsort((y, *x.T[::-1]))
+        return cls(x[order], y[order])
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, index: Array | slice) -> "Samples":
+        return Samples(self.coords[index], self.values[index])
+
+    @cached_property
+    def grid(self) -> Grid | None:
+        return find_grid(self.coords)
+
+    @cached_property
+    def box(self) -> Array:
+        """(2, axes): the lowest and the highest coordinates."""
+        return np.stack([self.coords.min(0), self.coords.max(0)])
+
+    def within(self, box: Array) -> "Samples":
+        """The samples in a closed box."""
+        time = self.coords[:, 0]
+        near = self[np.searchsorted(time, box[0, 0]) : np.searchsorted(time, box[1, 0], "right")]
+        return near[((near.coords >= box[0]) & (near.coords <= box[1])).all(1)]
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """One trajectory or field. At a lower fidelity level some states may be absent."""
+
+    states: Mapping[str, Samples]
+    inputs: Mapping[str, Samples] = field(default_factory=dict)
+    label: str = ""
+
+    @cached_property
+    def box(self) -> Array:
+        boxes = np.stack([samples.box for samples in self.states.values()])
+        return np.stack([boxes[:, 0].min(0), boxes[:, 1].max(0)])
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """Run `i` is the same experiment at every level."""
+
+    axes: tuple[str, ...]  # time, then 0 to 3 space axes
+    states: tuple[str, ...]
+    levels: tuple[tuple[Run, ...], ...]  # lowest fidelity first
+    inputs: tuple[str, ...] = ()
+    units: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def runs(self) -> tuple[Run, ...]:
+        """The runs of the highest fidelity."""
+        return self.levels[-1]
+
+    def samples(self, state: str, level: int = -1) -> list[Samples | None]:
+        return [run.states.get(state) for run in self.levels[level]]
+
+    def count(self, level: int = -1) -> int:
+        return sum(len(samples) for run in self.levels[level] for samples in run.states.values())
+
+    @cached_property
+    def digest(self) -> str:
+        """A SHA-256 of names and numbers, the same whichever file format they came in."""
+        sha = hashlib.sha256(repr((self.axes, self.states, self.inputs)).encode())
+        for level, runs in enumerate(self.levels):
+            for index, run in enumerate(runs):
+                for name, samples in sorted({**run.states, **run.inputs}.items()):
+                    sha.update(repr((level, index, name)).encode())
+                    sha.update(np.ascontiguousarray(samples.coords).data)
+                    sha.update(np.ascontiguousarray(samples.values).data)
+        return sha.hexdigest()

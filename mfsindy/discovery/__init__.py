@@ -1,0 +1,1 @@
+"""From derivatives and observations to equations: arrays in, arrays out."""

@@ -1,0 +1,46 @@
+"""Where a run has data, as opposed to its gaps and holes."""
+
+import math
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from mfsindy.data.observations import Array, Run, Samples
+
+_REACH = 1.3  # sample spacings; beyond half a cell's diagonal, and beyond most gaps in random points
+
+
+def covered(run: Run, points: Array, lengths: Array) -> Array:
+    """(n,): whether some state has a sample near the point."""
+    near = np.zeros(len(points), bool)
+    for samples in run.states.values():
+        if near.all():
+            break
+        grid = samples.grid
+        unit = np.maximum(_spacing(samples), lengths / 4)
+        if grid is not None and grid.complete:
+            gaps = [_distance_to(axis, column) for axis, column in zip(grid.axes, points.T)]
+            near |= (np.transpose(gaps) <= np.maximum(_REACH * unit, lengths)).all(1)
+        else:
+            tree = KDTree((samples.coords - samples.box[0]) / unit)
+            near |= tree.query((points - samples.box[0]) / unit, distance_upper_bound=_REACH)[0] < np.inf
+    return near
+
+
+def _spacing(samples: Samples) -> Array:
+    levels = [np.unique(column) for column in samples.coords.T]
+    usual = np.array([np.median(np.diff(level)) if len(level) > 1 else 0.0 for level in levels])
+    if samples.grid is not None:
+        return usual
+    # Axes with few distinct values (frames of moving points) keep them; the rest share what is left.
+    even = len(samples) ** (1 / len(levels))
+    few = np.array([len(level) ** 2 <= 25 * len(samples) ** (2 / len(levels)) for level in levels])
+    if not few.all():
+        frames = math.prod(len(level) for level, is_few in zip(levels, few) if is_few)
+        even = max(2.0, len(samples) / frames) ** (1 / (~few).sum())
+    return np.where(few, np.maximum(usual, 0), np.ptp(samples.box, axis=0) / even)
+
+
+def _distance_to(nodes: Array, x: Array) -> Array:
+    right = np.searchsorted(nodes, x).clip(0, len(nodes) - 1)
+    return np.minimum(np.abs(nodes[right] - x), np.abs(nodes[(right - 1).clip(0)] - x))

@@ -1,0 +1,21 @@
+"""The paper's error measures. This is the only code that sees a true equation."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from sympy import Expr
+
+Coefficients = Mapping[tuple[str, Expr], float]
+"""(left-hand side, term) -> non-zero coefficient."""
+
+
+def compare(found: Coefficients, truth: Coefficients) -> dict[str, float]:
+    """E_inf and E_2 as fractions, and TPR, which is 1 for exactly the true terms."""
+    keys = list({**truth, **found})
+    estimate, true = (np.array([side.get(key, 0.0) for key in keys]) for side in (found, truth))
+    error = estimate - true
+    return {
+        "e_inf": float(np.max(np.abs(error[true != 0] / true[true != 0]))),
+        "e_2": float(np.linalg.norm(error) / np.linalg.norm(true)),
+        "tpr": len(found.keys() & truth.keys()) / len(keys),
+    }

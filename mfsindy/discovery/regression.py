@@ -1,0 +1,67 @@
+"""The weighted regression of a smoothed rate on the library, as a small quadratic."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from sympy import Symbol
+
+from mfsindy.data.observations import Array
+from mfsindy.discovery.evaluation import Evaluator
+from mfsindy.discovery.library import Library
+from mfsindy.errors import InputError
+
+_LARGEST_UNDEFINED_SHARE = 0.05
+
+
+@dataclass(frozen=True)
+class Smoothed:
+    """A surrogate's posterior at n prediction points."""
+
+    values: Mapping[Symbol, Array]  # everything that the terms use
+    rates: Array  # (equations, n) the left-hand sides
+    variances: Array  # (equations, n) of the rates
+
+
+@dataclass(frozen=True)
+class Regression:
+    """The unexplained share of one equation's rate: 1 - 2 c·moment + cᵀ gram c.
+
+    Columns and rate have unit weighted norm, so nothing depends on units or on n.
+    """
+
+    gram: Array  # (terms, terms)
+    moment: Array  # (terms,)
+    units: Array  # (terms,) turns c into the user's units
+    free: Array
+    forced: Array
+
+    def solve(self, support: Array, ridge: float = 0.0) -> Array:
+        c = np.zeros(len(self.moment))
+        gram = self.gram[np.ix_(support, support)]
+        c[support] = np.linalg.solve(gram + (ridge + 1e-13) * np.eye(len(gram)), self.moment[support])
+        return c
+
+    def unexplained(self, c: Array) -> float:
+        return max(0.0, float(1 - 2 * c @ self.moment + c @ self.gram @ c))
+
+
+def regressions(library: Library, smoothed: Smoothed) -> list[Regression]:
+    columns = Evaluator(smoothed.values).matrix(library.terms)
+    undefined = ~np.isfinite(columns)
+    for term, share in zip(library.terms, undefined.mean(1)):
+        if share > _LARGEST_UNDEFINED_SHARE:
+            raise InputError(f"The term {term} is undefined or overflows at {share:.0%} of the data.")
+    usable = ~undefined.any(0)
+    columns = columns[:, usable]
+    found = []
+    for i, (rate, variance) in enumerate(zip(smoothed.rates[:, usable], smoothed.variances[:, usable])):
+        # Rounding can leave a variance at zero.
+        root = np.maximum(variance, 1e-3 * np.median(variance) or 1.0) ** -0.5
+        phi, z = columns * root, (rate - library.fixed[i] @ columns) * root
+        norms, size = np.linalg.norm(phi, axis=1), float(np.linalg.norm(z))
+        free = library.free[i] & (norms > 0) & (size > 0)
+        norms, size = np.where(norms > 0, norms, 1.0), size or 1.0
+        phi /= norms[:, None]
+        found.append(Regression(phi @ phi.T, phi @ z / size, size / norms, free, library.forced[i] & free))
+    return found

@@ -1,0 +1,89 @@
+"""The names that a term may use: states, their derivatives, known inputs and coordinates."""
+
+import re
+from dataclasses import dataclass
+
+from sympy import Symbol
+
+from mfsindy.data.observations import Observations, Orders
+from mfsindy.errors import InputError
+
+Feature = tuple[int, Orders]
+"""A state's index and a derivative of it."""
+
+MAX_ORDER = 6
+
+
+@dataclass(frozen=True)
+class Variables:
+    axes: tuple[str, ...]
+    states: tuple[str, ...]
+    inputs: tuple[str, ...] = ()
+    time_order: int = 1
+
+    def __post_init__(self) -> None:
+        if self.time_order not in (1, 2):
+            raise InputError(f"The time order must be 1 or 2, not {self.time_order}.")
+        for name in self.columns:
+            if (feature := self._derivative(name)) is not None:
+                raise InputError(
+                    f"The column {name!r} has the name that equations use for a derivative of "
+                    f"{self.states[feature[0]]!r}. Rename it, or leave it out with --states."
+                )
+
+    @classmethod
+    def of(cls, observations: Observations, time_order: int = 1) -> "Variables":
+        return cls(observations.axes, observations.states, observations.inputs, time_order)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.axes + self.states + self.inputs
+
+    def in_time(self, order: int) -> Orders:
+        return (order,) + (0,) * (len(self.axes) - 1)
+
+    @property
+    def value(self) -> Orders:
+        return self.in_time(0)
+
+    @property
+    def rate(self) -> Orders:
+        """The derivative on the left-hand side."""
+        return self.in_time(self.time_order)
+
+    @property
+    def lhs(self) -> list[str]:
+        return [self.symbol((i, self.rate)).name for i in range(len(self.states))]
+
+    @property
+    def _letters(self) -> tuple[str, ...]:
+        return ("t", *self.axes[1:])  # `Hare_t`, whatever the time column is called
+
+    @property
+    def _joint(self) -> str:
+        return "" if all(len(letter) == 1 for letter in self._letters) else "_"
+
+    def symbol(self, feature: Feature) -> Symbol:
+        state, orders = feature
+        suffix = self._joint.join(letter for letter, n in zip(self._letters, orders) for _ in range(n))
+        return Symbol(f"{self.states[state]}_{suffix}" if suffix else self.states[state])
+
+    def feature(self, name: str) -> Feature | None:
+        return (self.states.index(name), self.value) if name in self.states else self._derivative(name)
+
+    def resolve(self, name: str) -> Symbol | None:
+        """The one symbol that a name stands for: `u_yx` is `u_xy`, and `t` is the time column."""
+        if name in self.columns:
+            return Symbol(name)
+        if name == "t":
+            return Symbol(self.axes[0])
+        feature = self._derivative(name)
+        return None if feature is None else self.symbol(feature)
+
+    def _derivative(self, name: str) -> Feature | None:
+        letter = "|".join(map(re.escape, sorted(self._letters, key=len, reverse=True)))
+        for i, state in enumerate(self.states):
+            if re.fullmatch(f"{re.escape(state)}_({letter})({self._joint}({letter}))*", name):
+                found = re.findall(letter, name[len(state) + 1 :])
+                return i, tuple(found.count(axis) for axis in self._letters)
+        return None

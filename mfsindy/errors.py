@@ -1,0 +1,16 @@
+"""The one error that users are expected to meet."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """The data or the settings cannot be used. The message names the cause and the fix."""
+
+
+def choices(name: str, known: Iterable[str]) -> str:
+    """The closing sentence of an error about an unknown name."""
+    names = [str(k) for k in known]
+    close = get_close_matches(name, names, n=1)
+    listed = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
+    return (f"Did you mean {close[0]!r}? " if close else "") + f"Available: {listed or 'none'}."

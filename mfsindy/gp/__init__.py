@@ -1,0 +1,1 @@
+"""Kernels, likelihood solvers and derivative posteriors, in plain torch."""

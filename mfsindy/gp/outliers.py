@@ -1,0 +1,38 @@
+"""Gross outliers: samples that stand alone, far from a trained surrogate."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from mfsindy.data.observations import Array, Samples
+from mfsindy.gp.surrogate import Surrogate
+
+_MAD_TO_DEVIATION = 1.4826
+_NEIGHBOURS = 10
+_LARGEST_SHARE = 0.05  # more than this is heavy-tailed noise or a poor surrogate, not a few blunders
+
+Outliers = dict[int, tuple[Array, Array]]
+"""By run: the indices of the outliers, and the surrogate's values there."""
+
+
+def find_outliers(surrogate: Surrogate) -> Outliers:
+    runs = {i: samples for i, samples in enumerate(surrogate.runs) if samples is not None}
+    residuals = {i: samples.values - surrogate.mean(i, samples.coords) for i, samples in runs.items()}
+    pooled = np.abs(np.concatenate(list(residuals.values())))
+    deviation = max(_MAD_TO_DEVIATION * np.median(pooled), 0.5 * surrogate.noise, 1e-3 * surrogate.scale)
+    # Normal noise stays below √(2 ln n) deviations; the margin makes a false alarm rare.
+    limit = (np.sqrt(2 * np.log(len(pooled))) + 1.2) * deviation
+    found = {}
+    for i, residual in residuals.items():
+        suspects = np.flatnonzero(np.abs(residual) > limit)
+        if len(suspects):
+            suspects = suspects[_isolated(runs[i], np.abs(residual), suspects, surrogate.lengths)]
+        if len(suspects):
+            found[i] = suspects, runs[i].values[suspects] - residual[suspects]
+    return found if sum(len(index) for index, _ in found.values()) <= _LARGEST_SHARE * len(pooled) else {}
+
+
+def _isolated(samples: Samples, size: Array, suspects: Array, lengths: Array) -> Array:
+    """Where a surrogate misses a sharp feature, the neighbours are missed too."""
+    points = (samples.coords - samples.box[0]) / lengths
+    neighbours = KDTree(points).query(points[suspects], k=list(range(2, min(_NEIGHBOURS + 2, len(size) + 1))))[1]
+    return size[suspects] > 4 * np.median(size[neighbours], axis=1)

@@ -1,0 +1,1 @@
+"""The result and what is done with it: saving, simulating, plots and the report."""

@@ -1,0 +1,60 @@
+"""Benchmark ODEs."""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+
+import numpy as np
+from scipy.integrate import solve_ivp
+from scipy.interpolate import make_interp_spline
+
+from mfsindy.data.observations import Array
+from mfsindy.systems.base import Solution, System
+
+Rates = Callable[[float, Array], Sequence[float]]
+
+
+def _integrate(rates: Rates, start: Sequence[float], duration: float) -> Solution:
+    solution = solve_ivp(rates, (0, duration), start, "DOP853", dense_output=True, rtol=1e-10, atol=1e-10).sol
+    return lambda points: solution(points[:, 0]).T
+
+
+def _midpoint_rule(rates: Rates, start: Sequence[float], duration: float, step: float) -> Solution:
+    times, h = np.linspace(0, duration, round(duration / step) + 1, retstep=True)
+    path = [np.array(start, float)]
+    for t in times[:-1]:
+        halfway = path[-1] + h / 2 * np.array(rates(t, path[-1]))
+        path.append(path[-1] + h * np.array(rates(t + h / 2, halfway)))
+    spline = make_interp_spline(times, np.array(path))
+    return lambda points: spline(points[:, 0])
+
+
+@lru_cache(2)
+def _lorenz_path(duration: float) -> Solution:
+    def rates(_: float, s: Array) -> list[float]:
+        x, y, z = s
+        return [10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z]
+
+    return _integrate(rates, [-8, 7, 27], duration)
+
+
+def lorenz(duration: float = 10.0) -> System:
+    truth = {
+        "x_t": {"x": -10.0, "y": 10.0},
+        "y_t": {"x": 28.0, "y": -1.0, "x*z": -1.0},
+        "z_t": {"z": -8 / 3, "x*y": 1.0},
+    }
+    return System(("t",), ("x", "y", "z"), [(0, duration)], truth, {"exact": lambda: _lorenz_path(duration)})
+
+
+def van_der_pol(duration: float = 20.0, mu: float = 1.0) -> System:
+    """Its `coarse` model is the midpoint rule with a step of 0.2."""
+
+    def rates(_: float, s: Array) -> list[float]:
+        return [s[1], mu * (1 - s[0] ** 2) * s[1] - s[0]]
+
+    sources = {
+        "exact": lambda: _integrate(rates, [0.5, 0], duration),
+        "coarse": lambda: _midpoint_rule(rates, [0.5, 0], duration, 0.2),
+    }
+    truth = {"x_t": {"v": 1.0}, "v_t": {"x": -1.0, "v": mu, "v*x**2": -mu}}
+    return System(("t",), ("x", "v"), [(0, duration)], truth, sources)

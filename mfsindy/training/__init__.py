@@ -1,0 +1,1 @@
+"""The LightningModules, the discovery callback and W&B."""

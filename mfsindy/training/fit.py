@@ -1,0 +1,129 @@
+"""Training the fidelity levels one after another, each with a Lightning Trainer of its own."""
+
+import logging
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.loggers import Logger
+from pytorch_lightning.plugins.environments import LightningEnvironment
+
+from mfsindy.data.observations import Observations
+from mfsindy.errors import InputError
+from mfsindy.gp.kernels import Kernel
+from mfsindy.gp.surrogate import Surrogate
+from mfsindy.progress import Progress
+from mfsindy.training.checkpoints import AtomicIO, Checkpoints, checkpoint_path, read_checkpoint
+from mfsindy.training.modules import GPModule, MFGPModule, OptimizerFactory
+from mfsindy.training.settings import TrainerSettings
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Training:
+    kernel: Kernel
+    optimizer: OptimizerFactory
+    settings: TrainerSettings
+    seed: int = 0
+    compete: bool = True  # see MFGPModule
+    save_to: Path | None = None
+    resume_from: Path | None = None
+    fingerprint: str = ""  # of all that training depends on
+    logger: Logger | None = None
+
+
+class _Report(Callback):
+    """The progress bar, and the loss curves for the logger."""
+
+    def __init__(self, progress: Progress) -> None:
+        self.progress = progress
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *step: Any) -> None:  # type: ignore[override]
+        assert isinstance(pl_module, GPModule)
+        losses = {state: pl_module.winner(state).losses[-1] for state in pl_module.started}
+        self.progress.advance(f"step {trainer.global_step}, NLML {sum(losses.values()):.1f}")
+        if trainer.logger is not None:
+            # Without `step`, which would run backwards when the next level starts.
+            trainer.logger.log_metrics({f"train/level{pl_module.level}/nlml_{s}": v for s, v in losses.items()})
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.progress.__exit__()
+
+
+@contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    """Lightning announces the hardware and gives tips at every fit."""
+    names = ("pytorch_lightning", "lightning_fabric", "lightning.pytorch", "lightning.fabric")
+    levels = {logger: logger.level for logger in map(logging.getLogger, names)}
+    try:
+        for logger in levels:
+            logger.setLevel(logging.ERROR)
+        with warnings.catch_warnings(), torch.enable_grad():
+            warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
+            warnings.filterwarnings("ignore", message=".*LeafSpec.*")
+            yield
+    finally:
+        for logger, level in levels.items():
+            logger.setLevel(level)
+
+
+def _accelerator(name: str) -> str:
+    if name == "cuda" and not torch.cuda.is_available():
+        raise InputError("trainer.accelerator=cuda, but PyTorch finds no CUDA device. Use trainer=default.")
+    # Not Lightning's own "auto", which would pick Apple's MPS: that has no float64.
+    return "cuda" if name != "cpu" and torch.cuda.is_available() else "cpu"
+
+
+def fit_module(module: GPModule, training: Training, after: Sequence[Callback] = ()) -> None:
+    """Train one level, or take it up from its checkpoint. The callbacks' `on_fit_end` runs either way."""
+    resume = training.resume_from and checkpoint_path(training.resume_from, module.level)
+    if resume and resume.exists():
+        module.on_load_checkpoint(read_checkpoint(resume, training.fingerprint))
+        log.info("Level %d %s %s.", module.level, "is read from" if module.finished else "resumes from", resume)
+    else:
+        resume = None
+    saver = training.save_to and Checkpoints(
+        checkpoint_path(training.save_to, module.level), training.fingerprint, training.settings.checkpoint_every
+    )
+    with _quiet_lightning(), Progress(f"Training level {module.level}") as progress:
+        trainer = Trainer(
+            accelerator=_accelerator(training.settings.accelerator),
+            devices=1,
+            precision="64-true",
+            max_epochs=0 if module.finished else -1,  # an epoch is one step, and the module says when to stop
+            callbacks=[_Report(progress), *([saver] if saver else []), *after],
+            logger=training.logger or False,
+            plugins=[LightningEnvironment(), AtomicIO()],  # a SLURM job's tasks are not ours to share
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+            default_root_dir=training.save_to,
+        )
+        if module.finished:
+            progress.__exit__()
+        trainer.fit(module, train_dataloaders=[0], ckpt_path=None if module.finished else resume, weights_only=True)
+    if saver and saver.error:
+        log.warning("Could not write the checkpoint %s: %s.", saver.path, saver.error.strerror)
+
+
+def fit_levels(observations: Observations, training: Training, after: Sequence[Callback] = ()) -> list[GPModule]:
+    """Every level's trained module, lowest first. The callbacks run with the top level's Trainer."""
+    options = {name: getattr(training, name) for name in ("kernel", "optimizer", "settings", "seed")}
+    modules: list[GPModule] = []
+    below: dict[str, Surrogate] = {}
+    for level in range(len(observations.levels)):
+        if level == 0:
+            module = GPModule(observations, level, **options)
+        else:
+            module = MFGPModule(observations, level, below, compete=training.compete, **options)
+        module.earlier = list(modules)
+        fit_module(module, training, after if level == len(observations.levels) - 1 else ())
+        modules.append(module)
+        below |= module.surrogates()
+    return modules

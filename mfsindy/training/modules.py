@@ -1,0 +1,225 @@
+"""The surrogates of one fidelity level, as LightningModules trained on the NLML."""
+
+import logging
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+from pytorch_lightning import LightningModule
+from torch import Tensor, nn
+
+from mfsindy.data.observations import Observations, Samples
+from mfsindy.errors import InputError
+from mfsindy.gp import solvers, start
+from mfsindy.gp.covariance import Covariance
+from mfsindy.gp.kernels import Kernel
+from mfsindy.gp.outliers import find_outliers
+from mfsindy.gp.solvers.base import Solver
+from mfsindy.gp.subsample import training_blocks
+from mfsindy.gp.surrogate import Surrogate
+from mfsindy.training.settings import TrainerSettings
+
+log = logging.getLogger(__name__)
+
+OptimizerFactory = Callable[[Iterable[nn.Parameter]], torch.optim.Optimizer]
+
+
+@dataclass
+class Descent:
+    """The course of one optimisation, in plain types so that a checkpoint can hold it."""
+
+    state: str
+    multi_fidelity: bool
+    first: list[float]
+    best: list[float] = field(default_factory=list)
+    losses: list[float] = field(default_factory=list)
+    finished: bool = False
+
+    def record(self, loss: float, parameters: Tensor, settings: TrainerSettings) -> None:
+        if not self.losses or loss < min(self.losses):
+            self.best = parameters.tolist()
+        self.losses.append(loss)
+        before = min(self.losses[: -settings.patience], default=np.inf)
+        self.finished = before - min(self.losses) < settings.tolerance or len(self.losses) >= settings.max_steps
+
+
+class GPModule(LightningModule):
+    """One GP for each state; runs share its hyperparameters.
+
+    All states and restarts descend side by side. Rprop treats each parameter alone, so this
+    equals training them one after another. Each stops early by itself.
+    """
+
+    def __init__(
+        self,
+        observations: Observations,
+        level: int,
+        *,
+        kernel: Kernel,
+        optimizer: OptimizerFactory,
+        settings: TrainerSettings,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self.level, self.axes, self.seed = level, observations.axes, seed
+        self.kernel, self.optimizer, self.settings = kernel, optimizer, settings
+        everything = {state: observations.samples(state, level) for state in observations.states}
+        self.samples = {state: runs for state, runs in everything.items() if any(runs)}
+        self.scales = {state: start.measure(list(filter(None, runs))) for state, runs in self.samples.items()}
+        self.outliers: dict[str, dict[int, tuple[list[int], list[float]]]] = {}
+        self.screened = not settings.outliers
+        self.earlier: list[GPModule] = []  # the trained levels below; a plain list keeps them frozen
+        self.descents: list[Descent] = []
+        self.bounds: list[tuple[np.ndarray, np.ndarray]] = []
+        for number, state in enumerate(self.samples):
+            for multi_fidelity in self.kinds(state):
+                first, low, high = start.log_parameters(self.scales[state], multi_fidelity=multi_fidelity)
+                for restart in range(settings.restarts + 1):
+                    jitter = np.random.default_rng([seed, level, number, restart]).standard_normal(len(first))
+                    values = np.clip(first + jitter * (restart > 0 or settings.random_start), low, high)
+                    self.descents.append(Descent(state, multi_fidelity, values.tolist()))
+                    self.bounds.append((low, high))
+        self.log_parameters = nn.ParameterList(
+            torch.tensor(d.first, dtype=torch.float64, device=self.device) for d in self.descents
+        )
+        self._solvers: dict[tuple[str, bool], list[Solver]] = {}
+        self._surrogates: dict[str, Surrogate] = {}
+
+    def kinds(self, state: str) -> list[bool]:
+        """For each model tried on the state, whether it builds on a lower level."""
+        return [False]
+
+    def lower(self, state: str) -> Surrogate | None:
+        return None
+
+    @property
+    def finished(self) -> bool:
+        return self.screened and all(descent.finished for descent in self.descents)
+
+    @property
+    def started(self) -> list[str]:
+        """The states whose descents have all taken a step."""
+        return [s for s in self.samples if all(d.losses for d in self.descents if d.state == s)]
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return self.optimizer(self.parameters())
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        total = self.log_parameters[0].new_zeros(())
+        for descent, parameters in zip(self.descents, self.log_parameters):
+            if not descent.finished:
+                covariance = Covariance.from_parameters(self.kernel, parameters, len(self.axes))
+                loss = torch.stack([solver.nlml(covariance) for solver in self.solvers(descent)]).sum()
+                if not loss.isfinite():
+                    raise InputError(f"The likelihood of {descent.state!r} is not finite with this kernel.")
+                descent.record(loss.item(), parameters, self.settings)
+                total = total + loss
+        return total
+
+    @torch.no_grad()
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        for parameters, (low, high) in zip(self.log_parameters, self.bounds):
+            if parameters.grad is not None and not parameters.grad.isfinite().all():  # Rprop would not tell
+                raise InputError("The kernel's gradient is not finite. Try another kernel.")
+            parameters.clamp_(parameters.new_tensor(low), parameters.new_tensor(high))
+        if not self.screened and all(descent.finished for descent in self.descents):
+            self._screen()
+        self.trainer.should_stop = self.finished
+
+    def _screen(self) -> None:
+        """Look for outliers, and train a state that has some once more without them."""
+        self.screened = True
+        for state, surrogate in self.surrogates().items():
+            if found := find_outliers(surrogate):
+                self.outliers[state] = {run: (i.tolist(), v.tolist()) for run, (i, v) in found.items()}
+        for descent, parameters in zip(self.descents, self.log_parameters):
+            if descent.state in self.outliers:
+                descent.losses, descent.finished = [], False
+                parameters.copy_(parameters.new_tensor(descent.first))
+                self.trainer.optimizers[0].state.pop(parameters, None)
+                self._solvers.pop((descent.state, descent.multi_fidelity), None)
+                self._surrogates.pop(descent.state, None)
+
+    def solvers(self, descent: Descent) -> list[Solver]:
+        key = descent.state, descent.multi_fidelity
+        if key not in self._solvers:
+            model = self._surrogate(descent, descent.first)
+            blocks = training_blocks(
+                model.runs,
+                self.scales[descent.state],
+                self.settings.subsample,
+                np.random.default_rng([self.seed, self.level]),
+                # Rival models are compared by their NLML, so they have to see the same samples.
+                grids=self.lower(descent.state) is None,
+            )
+            pairs = [model.training_pair(run, samples) for run, samples in blocks]
+            self._solvers[key] = solvers.for_training(pairs, axes=len(self.axes), name=self.settings.solver)
+            log.info(
+                "Training the %s of %s, level %d, on %d of %d samples with the %s solver.",
+                "MFGP" if descent.multi_fidelity else "GP",
+                descent.state,
+                self.level,
+                sum(len(samples) for _, samples in blocks),
+                sum(map(len, filter(None, model.runs))),
+                " and ".join(sorted({solver.name for solver in self._solvers[key]})),
+            )
+        return self._solvers[key]
+
+    def winner(self, state: str) -> Descent:
+        """The descent with the lowest NLML, after two nats for each hyperparameter."""
+        return min((d for d in self.descents if d.state == state), key=lambda d: min(d.losses) + 2 * len(d.best))
+
+    def surrogates(self) -> dict[str, Surrogate]:
+        """The trained models, conditioned on all samples."""
+        for state in self.samples.keys() - self._surrogates.keys():
+            self._surrogates[state] = self._surrogate(self.winner(state), self.winner(state).best)
+        return {state: self._surrogates[state] for state in self.samples}
+
+    def _surrogate(self, descent: Descent, parameters: list[float]) -> Surrogate:
+        runs: list[Samples | None] = list(self.samples[descent.state])
+        for run, (index, values) in self.outliers.get(descent.state, {}).items():
+            # Replaced rather than dropped, so that a grid stays a grid.
+            samples = runs[run]
+            assert samples is not None
+            mended = samples.values.copy()
+            mended[index] = values
+            runs[run] = replace(samples, values=mended)
+        scales = self.scales[descent.state]
+        # Lightning moves the module to the CPU when a fit ends; the posteriors stay where it trained.
+        device = self._trainer.strategy.root_device if self._trainer else self.device
+        tensor = torch.tensor(parameters, dtype=torch.float64, device=device)
+        lower = self.lower(descent.state) if descent.multi_fidelity else None
+        return Surrogate(self.kernel, tensor, runs, scales.shift, scales.scale, lower, self.settings.solver)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        descents = [asdict(descent) for descent in self.descents]
+        checkpoint["progress"] = {"descents": descents, "outliers": self.outliers, "screened": self.screened}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        progress = checkpoint["progress"]
+        self.descents = [Descent(**descent) for descent in progress["descents"]]
+        self.outliers, self.screened = progress["outliers"], progress["screened"]
+
+
+class MFGPModule(GPModule):
+    """A level above the lowest, with the kernel k_rho·k_f + k_delta on the trained levels below.
+
+    With `compete`, a plain GP of this level is trained too and the likelier of the two is kept,
+    so that a useless lower level does no harm.
+    """
+
+    def __init__(
+        self, observations: Observations, level: int, below: Mapping[str, Surrogate], *, compete: bool, **options: Any
+    ) -> None:
+        self.below, self.compete = dict(below), compete
+        super().__init__(observations, level, **options)
+
+    def kinds(self, state: str) -> list[bool]:
+        if state not in self.below:
+            return [False]
+        return [True, False] if self.compete else [True]
+
+    def lower(self, state: str) -> Surrogate | None:
+        return self.below.get(state)
