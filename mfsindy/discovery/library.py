@@ -49,7 +49,9 @@ class Library:
     @cached_property
     def features(self) -> dict[Symbol, Feature]:
         """Every state, and the derivatives that the terms use."""
-        symbols = {Symbol(name) for name in self.variables.states}.union(*(t.free_symbols for t in self.terms))
+        symbols = {Symbol(name) for name in self.variables.states}.union(
+            *(t.free_symbols for t in self.terms)
+        )
         found = {symbol: self.variables.feature(symbol.name) for symbol in sorted(symbols, key=str)}
         return {symbol: feature for symbol, feature in found.items() if feature is not None}
 
@@ -84,7 +86,9 @@ def build_library(variables: Variables, settings: LibrarySettings) -> Library:
     ]:
         if value is not None and not 0 <= value <= most:
             raise InputError(f"library.{name} must be between 0 and {most}, not {value}.")
-    force, exclude = ([_rule(text, variables) for text in texts] for texts in (settings.force, settings.exclude))
+    force, exclude = (
+        [_rule(text, variables) for text in texts] for texts in (settings.force, settings.exclude)
+    )
     fix = [(*_rule(text.partition("=")[0], variables), _known_value(text)) for text in settings.fix]
     own = [_candidate(text, variables) for text in settings.terms] + [rule[1] for rule in (*force, *fix)]
     # Of the user's own terms, each is as plausible as a linear one.
@@ -97,7 +101,9 @@ def build_library(variables: Variables, settings: LibrarySettings) -> Library:
     free, forced, fixed = np.ones(shape, bool), np.zeros(shape, bool), np.zeros(shape)
     for rows, term in exclude:
         if term not in terms:
-            raise InputError(f"Cannot exclude {term}: it is no candidate. {choices(str(term), map(str, terms))}")
+            raise InputError(
+                f"Cannot exclude {term}: it is no candidate. {choices(str(term), map(str, terms))}"
+            )
         free[rows, terms.index(term)] = False
     for rows, term in force:
         free[rows, terms.index(term)] = forced[rows, terms.index(term)] = True
@@ -137,13 +143,20 @@ def _standard_terms(variables: Variables, settings: LibrarySettings) -> list[Exp
     ]
     order = 4 if settings.derivatives is None else settings.derivatives
     if settings.degree is not None and settings.derivatives is not None and len(variables.axes) > 1:
-        return monomials(plain + _velocities(variables) + _derivatives(variables, order), settings.degree) + waves
+        return (
+            monomials(plain + _velocities(variables) + _derivatives(variables, order), settings.degree)
+            + waves
+        )
     degree = settings.degree
     if degree is None:
-        roomy = [k for k in (3, 2) if math.comb(len(plain) + k, k) * len(variables.states) <= _ROOMY * (4 - k) ** 2]
+        roomy = [
+            k for k in (3, 2) if math.comb(len(plain) + k, k) * len(variables.states) <= _ROOMY * (4 - k) ** 2
+        ]
         degree = max(roomy, default=1)
         if degree < 3:
-            log.info("With %d variables the library stops at degree %d; --degree sets it.", len(plain), degree)
+            log.info(
+                "With %d variables the library stops at degree %d; --degree sets it.", len(plain), degree
+            )
     return monomials(plain, degree) + _transport_terms(variables, plain, degree, order) + waves
 
 
@@ -176,14 +189,16 @@ def _transport_terms(variables: Variables, plain: list[Symbol], degree: int, ord
 
 
 def _complexity(term: Expr, variables: Variables) -> float:
+    """The degree, and more for what laws rarely hold: high derivatives and products of derivatives."""
     if not term.is_polynomial():
         return 2.0
-    total = 0.0
+    degree, orders = 0, []
     for symbol, power in term.as_powers_dict().items():
         if symbol.is_Symbol:
+            degree += int(power)
             feature = variables.feature(symbol.name)
-            total += int(power) * (1 + 0.5 * max(0, sum(feature[1]) - 2) if feature else 1)
-    return total
+            orders += [sum(feature[1])] * int(power) if feature and any(feature[1][1:]) else []
+    return max(1, degree) + 0.5 * max(0, sum(orders) - 2) + max(0, len(orders) - 1)
 
 
 def _candidate(text: str, variables: Variables) -> Expr:

@@ -1,9 +1,9 @@
 """Users' terms, from text to SymPy. The text is read by this grammar and is never run as Python.
 
-    sum     = product {("+" | "-") product}
-    product = signed {("*" | "/") signed}
-    signed  = ("+" | "-") signed | atom [("**" | "^") signed]
-    atom    = number | name | function "(" sum ")" | "(" sum ")"
+sum     = product {("+" | "-") product}
+product = signed {("*" | "/") signed}
+signed  = ("+" | "-") signed | atom [("**" | "^") signed]
+atom    = number | name | function "(" sum ")" | "(" sum ")"
 """
 
 import re
@@ -81,7 +81,9 @@ class _Parser:
             return symbol
         if token == "pi":
             return sympy.pi
-        self.fail(f"{token!r} is not a column or a state's derivative", choices(token, self.variables.columns))
+        self.fail(
+            f"{token!r} is not a column or a state's derivative", choices(token, self.variables.columns)
+        )
 
     def bracketed(self) -> Expr:
         inside = self.sum()

@@ -34,5 +34,7 @@ def find_outliers(surrogate: Surrogate) -> Outliers:
 def _isolated(samples: Samples, size: Array, suspects: Array, lengths: Array) -> Array:
     """Where a surrogate misses a sharp feature, the neighbours are missed too."""
     points = (samples.coords - samples.box[0]) / lengths
-    neighbours = KDTree(points).query(points[suspects], k=list(range(2, min(_NEIGHBOURS + 2, len(size) + 1))))[1]
+    neighbours = KDTree(points).query(
+        points[suspects], k=list(range(2, min(_NEIGHBOURS + 2, len(size) + 1)))
+    )[1]
     return size[suspects] > 4 * np.median(size[neighbours], axis=1)

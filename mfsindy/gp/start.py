@@ -88,9 +88,11 @@ def _correlation_lag(fields: Sequence[Array], axis: int, signal: float) -> float
 def log_parameters(scales: Scales, *, multi_fidelity: bool) -> tuple[Array, Array, Array]:
     """The start, the lower and the upper bounds, laid out as `parameter_names` lists them."""
 
+    # Below half the spacing a length cannot be told from noise. A weak discrepancy is drawn there.
+    shortest = np.maximum(0.5 * scales.spacing, 0.4 * scales.lengths * multi_fidelity)
+
     def lengths(start: Array) -> list[tuple[float, float, float]]:
-        # Below half the spacing a length cannot be told from noise.
-        return list(zip(start, 0.5 * scales.spacing, 30 * scales.extent))
+        return list(zip(start, shortest, 30 * scales.extent))
 
     noise = (scales.noise, NOISE_FLOOR, 2.0)
     if multi_fidelity:

@@ -23,7 +23,12 @@ Block = tuple[int, Samples]
 
 
 def training_blocks(
-    runs: Sequence[Samples | None], scales: Scales, budget: int | None, rng: np.random.Generator, *, grids: bool
+    runs: Sequence[Samples | None],
+    scales: Scales,
+    budget: int | None,
+    rng: np.random.Generator,
+    *,
+    grids: bool,
 ) -> list[Block]:
     """Independent blocks with about `budget` samples in all; far more on `grids`, which are cheap."""
     present = [(i, samples) for i, samples in enumerate(runs) if samples is not None]
@@ -34,7 +39,9 @@ def training_blocks(
         blocks = [(i, w) for i, samples in present for w in _grid_windows(samples, scales)]
         return _a_few(blocks, min(_GRID_VALUES, 12 * max(len(w) for _, w in blocks)))
     if len(scales.lengths) == 1:
-        stride = max(1, min(math.ceil(total / budget), int(scales.lengths[0] / scales.spacing[0] / _PER_LENGTH)))
+        stride = max(
+            1, min(math.ceil(total / budget), int(scales.lengths[0] / scales.spacing[0] / _PER_LENGTH))
+        )
         thinned = [(i, samples[:: max(1, min(stride, len(samples) // 10))]) for i, samples in present]
         if sum(len(s) for _, s in thinned) <= budget:
             return thinned

@@ -69,6 +69,15 @@ class Surrogate:
             {o: self.scale**2 * v.clamp_min(0).cpu().numpy() for o, v in zip(wanted, spreads)},
         )
 
+    def inherited_variance(self, run: int, points: Array, orders: Orders) -> Array:
+        """Roughly what `predict` leaves out: the lower levels' variance, passed on with unit slope."""
+        if self.lower is None:
+            return np.zeros(len(points))
+        own = self.lower.predict(run, points, [], variances=[orders])[1][orders]
+        return (self.scale / self.lower.scale) ** 2 * (
+            own + self.lower.inherited_variance(run, points, orders)
+        )
+
     def mean(self, run: int, points: Array) -> Array:
         value = (0,) * self.axes
         return self.predict(run, points, [value])[0][value]
@@ -102,7 +111,9 @@ class Surrogate:
             zeros = x.new_zeros(len(x))
             return [zeros] * len(orders), [zeros] * variances
         if run not in self._posteriors:
-            solver = solvers.for_posterior(*self.training_pair(run, samples), self.covariance, name=self.solver)
+            solver = solvers.for_posterior(
+                *self.training_pair(run, samples), self.covariance, name=self.solver
+            )
             self.solvers_used.add(solver.name)
             self._posteriors[run] = solver.condition(self.covariance)
         return self._posteriors[run].predict(*self._inputs(run, x, orders), variances)

@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 from scipy.interpolate import RectBivariateSpline, RegularGridInterpolator
+from scipy.linalg import solve_circulant
 
 from mfsindy.data.observations import Array
 from mfsindy.systems.base import Solution, System
@@ -24,13 +25,30 @@ def _sine(n: int) -> Array:
 
 @cache
 def burgers_solution(n: int = 320, steps: int = 1000, advection: float = -1.0) -> Solution:
-    frames = advection_equation(_sine(n), 16, {2: 0.5}, advection, until=10, steps=steps, frames=min(steps, 200) + 1)
+    frames = advection_equation(
+        _sine(n), 16, {2: 0.5}, advection, until=10, steps=steps, frames=min(steps, 200) + 1
+    )
     return _periodic(frames, 10, 8, 5)
 
 
-def _burgers_by_differences() -> Solution:
-    """The paper gives the steps and not the scheme; this one is forward in time and centred in space."""
-    dt, dx, frames = 0.25, 0.5, [_sine(32)]
+def _burgers_one_sided(dt: float = 0.25, dx: float = 0.5) -> Solution:
+    """Implicit diffusion and a forward difference for u_x.
+
+    The paper gives the steps and not the scheme. This one has the truncation error that shows in
+    its equation for the low-fidelity data alone: -u·u_xx·dx/2.
+    """
+    frames = [_sine(32)]
+    implicit = np.zeros(32)
+    implicit[[-1, 0, 1]] = np.array([0, 1, 0]) - dt * 0.5 * np.array([1, -2, 1]) / dx**2
+    for _ in range(40):
+        u = frames[-1]
+        frames.append(solve_circulant(implicit, u - dt * u * (np.roll(u, -1) - u) / dx))
+    return _periodic(np.array(frames), 10, 8, 1)
+
+
+def _burgers_centred(dt: float = 0.25, dx: float = 0.5) -> Solution:
+    """The same steps, forward in time and centred in space: far closer to the solution."""
+    frames = [_sine(32)]
     for _ in range(40):
         u = frames[-1]
         right, left = np.roll(u, -1), np.roll(u, 1)
@@ -41,7 +59,8 @@ def _burgers_by_differences() -> Solution:
 def burgers() -> System:
     sources = {
         "exact": burgers_solution,
-        "coarse": _burgers_by_differences,
+        "coarse": _burgers_one_sided,
+        "centred": _burgers_centred,
         "heat": lambda: burgers_solution(advection=0.0),
     }
     return System(("t", "x"), ("u",), [(0, 10), (-8, 8)], {"u_t": {"u_xx": 0.5, "u*u_x": -1.0}}, sources)
@@ -83,8 +102,24 @@ def _spiral(diffusion: float) -> Solution:
 def reaction_diffusion(diffusion: float = 0.1) -> System:
     """A λ-ω spiral wave. Exact at 50×64×64 or 50×127×127 samples, and linear between the nodes."""
     truth = {
-        "u_t": {"u_xx": diffusion, "u_yy": diffusion, "u": 1, "u**3": -1, "u*v**2": -1, "u**2*v": 1, "v**3": 1},
-        "v_t": {"v_xx": diffusion, "v_yy": diffusion, "v": 1, "v**3": -1, "u**2*v": -1, "u**3": -1, "u*v**2": -1},
+        "u_t": {
+            "u_xx": diffusion,
+            "u_yy": diffusion,
+            "u": 1,
+            "u**3": -1,
+            "u*v**2": -1,
+            "u**2*v": 1,
+            "v**3": 1,
+        },
+        "v_t": {
+            "v_xx": diffusion,
+            "v_yy": diffusion,
+            "v": 1,
+            "v**3": -1,
+            "u**2*v": -1,
+            "u**3": -1,
+            "u*v**2": -1,
+        },
     }
     box = [(0, 5.0), (-10, 10 - 20 / 64), (-10, 10 - 20 / 64)]
     return System(("t", "x", "y"), ("u", "v"), box, truth, {"exact": lambda: _spiral(diffusion)})

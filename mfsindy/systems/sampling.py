@@ -24,7 +24,9 @@ class Level:
 
 def observe(system: System, levels: Sequence[Level], seed: int) -> Observations:
     """`levels` has the lowest first. Adding lower levels leaves the top level's draws unchanged."""
-    runs = [_run(system, level, np.random.default_rng([seed, depth])) for depth, level in enumerate(levels[::-1])]
+    runs = [
+        _run(system, level, np.random.default_rng([seed, depth])) for depth, level in enumerate(levels[::-1])
+    ]
     return Observations(system.axes, system.states, tuple((run,) for run in runs[::-1]))
 
 

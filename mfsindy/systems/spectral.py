@@ -22,7 +22,8 @@ def etdrk4(
     phi2 = (phi1 - 1) / z
     phi3 = (phi2 - 0.5) / z
     stage, first, middle, last = (
-        h * f.mean(-1) for f in (np.expm1(z / 2) / z, phi1 - 3 * phi2 + 4 * phi3, 2 * phi2 - 4 * phi3, 4 * phi3 - phi2)
+        h * f.mean(-1)
+        for f in (np.expm1(z / 2) / z, phi1 - 3 * phi2 + 4 * phi3, 2 * phi2 - 4 * phi3, 4 * phi3 - phi2)
     )
     saved = [modes]
     for _ in range(frames - 1):
@@ -38,7 +39,14 @@ def etdrk4(
 
 
 def advection_equation(
-    start: Array, period: float, linear: dict[int, float], advection: float, *, until: float, steps: int, frames: int
+    start: Array,
+    period: float,
+    linear: dict[int, float],
+    advection: float,
+    *,
+    until: float,
+    steps: int,
+    frames: int,
 ) -> Array:
     """(frames, n): u_t = Σ linear[k] ∂ᵏu + advection·u·u_x, from n values that span one period."""
     n = len(start)
@@ -49,4 +57,6 @@ def advection_equation(
     def nonlinear(modes: Array) -> Array:
         return flux * np.fft.rfft(np.fft.irfft(modes, n) ** 2)
 
-    return np.fft.irfft(etdrk4(np.fft.rfft(start), symbol, nonlinear, until=until, steps=steps, frames=frames), n)
+    return np.fft.irfft(
+        etdrk4(np.fft.rfft(start), symbol, nonlinear, until=until, steps=steps, frames=frames), n
+    )

@@ -57,7 +57,9 @@ class Checkpoints(Callback):
         self.error: OSError | None = None
         self._last = time.monotonic()
 
-    def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
         checkpoint["mfsindy"] = {"format": FORMAT, "fingerprint": self.fingerprint}
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

@@ -50,7 +50,9 @@ class _Report(Callback):
         self.progress.advance(f"step {trainer.global_step}, NLML {sum(losses.values()):.1f}")
         if trainer.logger is not None:
             # Without `step`, which would run backwards when the next level starts.
-            trainer.logger.log_metrics({f"train/level{pl_module.level}/nlml_{s}": v for s, v in losses.items()})
+            trainer.logger.log_metrics(
+                {f"train/level{pl_module.level}/nlml_{s}": v for s, v in losses.items()}
+            )
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.progress.__exit__()
@@ -85,11 +87,15 @@ def fit_module(module: GPModule, training: Training, after: Sequence[Callback] =
     resume = training.resume_from and checkpoint_path(training.resume_from, module.level)
     if resume and resume.exists():
         module.on_load_checkpoint(read_checkpoint(resume, training.fingerprint))
-        log.info("Level %d %s %s.", module.level, "is read from" if module.finished else "resumes from", resume)
+        log.info(
+            "Level %d %s %s.", module.level, "is read from" if module.finished else "resumes from", resume
+        )
     else:
         resume = None
     saver = training.save_to and Checkpoints(
-        checkpoint_path(training.save_to, module.level), training.fingerprint, training.settings.checkpoint_every
+        checkpoint_path(training.save_to, module.level),
+        training.fingerprint,
+        training.settings.checkpoint_every,
     )
     with _quiet_lightning(), Progress(f"Training level {module.level}") as progress:
         trainer = Trainer(
@@ -107,12 +113,16 @@ def fit_module(module: GPModule, training: Training, after: Sequence[Callback] =
         )
         if module.finished:
             progress.__exit__()
-        trainer.fit(module, train_dataloaders=[0], ckpt_path=None if module.finished else resume, weights_only=True)
+        trainer.fit(
+            module, train_dataloaders=[0], ckpt_path=None if module.finished else resume, weights_only=True
+        )
     if saver and saver.error:
         log.warning("Could not write the checkpoint %s: %s.", saver.path, saver.error.strerror)
 
 
-def fit_levels(observations: Observations, training: Training, after: Sequence[Callback] = ()) -> list[GPModule]:
+def fit_levels(
+    observations: Observations, training: Training, after: Sequence[Callback] = ()
+) -> list[GPModule]:
     """Every level's trained module, lowest first. The callbacks run with the top level's Trainer."""
     options = {name: getattr(training, name) for name in ("kernel", "optimizer", "settings", "seed")}
     modules: list[GPModule] = []

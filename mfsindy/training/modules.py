@@ -1,6 +1,7 @@
 """The surrogates of one fidelity level, as LightningModules trained on the NLML."""
 
 import logging
+import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
@@ -23,6 +24,8 @@ from mfsindy.training.settings import TrainerSettings
 
 log = logging.getLogger(__name__)
 
+_STRUCTURE_NATS = 5.0
+
 OptimizerFactory = Callable[[Iterable[nn.Parameter]], torch.optim.Optimizer]
 
 
@@ -41,8 +44,11 @@ class Descent:
         if not self.losses or loss < min(self.losses):
             self.best = parameters.tolist()
         self.losses.append(loss)
-        before = min(self.losses[: -settings.patience], default=np.inf)
-        self.finished = before - min(self.losses) < settings.tolerance or len(self.losses) >= settings.max_steps
+        n, best, tolerance = settings.patience, min(self.losses), settings.tolerance
+        # Rprop overshoots a good start for a while, so no progress alone does not mean convergence.
+        settled = len(self.losses) > n and max(self.losses[-n:]) - best < tolerance
+        stuck = min(self.losses[: -3 * n], default=np.inf) - best < tolerance
+        self.finished = settled or stuck or len(self.losses) >= settings.max_steps
 
 
 class GPModule(LightningModule):
@@ -167,9 +173,22 @@ class GPModule(LightningModule):
             )
         return self._solvers[key]
 
-    def winner(self, state: str) -> Descent:
-        """The descent with the lowest NLML, after two nats for each hyperparameter."""
-        return min((d for d in self.descents if d.state == state), key=lambda d: min(d.losses) + 2 * len(d.best))
+    def winner(self, state: str, *, plain: bool = False) -> Descent:
+        """The descent with the lowest NLML, after two nats for each hyperparameter; a GP's if `plain`."""
+        own = (d for d in self.descents if d.state == state)
+        return min(own, key=lambda d: (plain and d.multi_fidelity, min(d.losses) + 2 * len(d.best)))
+
+    def lengths(self, state: str) -> np.ndarray | None:
+        """The shortest length scales among the state's models that are clearly likelier than white noise."""
+        found = []
+        for descent in {id(d): d for d in (self.winner(state), self.winner(state, plain=True))}.values():
+            y = torch.cat([solver.y.flatten() for solver in self.solvers(descent)])
+            white = (
+                0.5 * len(y) * (1 + math.log(2 * math.pi * max(float(y.square().mean()), start.NOISE_FLOOR)))
+            )
+            if y.any() and min(descent.losses) < white - _STRUCTURE_NATS:
+                found.append(self._surrogate(descent, descent.best).lengths)
+        return np.min(found, axis=0) if found else None
 
     def surrogates(self) -> dict[str, Surrogate]:
         """The trained models, conditioned on all samples."""
@@ -211,7 +230,13 @@ class MFGPModule(GPModule):
     """
 
     def __init__(
-        self, observations: Observations, level: int, below: Mapping[str, Surrogate], *, compete: bool, **options: Any
+        self,
+        observations: Observations,
+        level: int,
+        below: Mapping[str, Surrogate],
+        *,
+        compete: bool,
+        **options: Any,
     ) -> None:
         self.below, self.compete = dict(below), compete
         super().__init__(observations, level, **options)

@@ -14,11 +14,9 @@ from mfsindy.gp.surrogate import Surrogate
 from mfsindy.progress import Progress
 
 
-def shortest_lengths(surrogates: Mapping[str, Surrogate]) -> Array:
-    return np.min([surrogate.lengths for surrogate in surrogates.values()], axis=0)
-
-
-def prediction_points(runs: Sequence[Run], lengths: Array, count: int, *, at_data: bool = False) -> list[Array]:
+def prediction_points(
+    runs: Sequence[Run], lengths: Array, count: int, *, at_data: bool = False
+) -> list[Array]:
     """About `count` points in all: grids with equal steps in length scales, less their gaps and holes."""
     if at_data:
         return [np.unique(np.concatenate([s.coords for s in run.states.values()]), axis=0) for run in runs]
@@ -26,7 +24,10 @@ def prediction_points(runs: Sequence[Run], lengths: Array, count: int, *, at_dat
     density = (count / spans.prod(1).sum()) ** (1 / len(lengths))
     points = []
     for run, span in zip(runs, spans):
-        grid = grid_points([np.linspace(*ends, max(3, round(density * s))) for ends, s in zip(run.box.T, span)])
+        # A GP is most biased at the edges, by more than its variance admits.
+        margin = np.minimum(0.25 * lengths, 0.1 * np.ptp(run.box, axis=0))
+        ends = zip(run.box[0] + margin, run.box[1] - margin, span)
+        grid = grid_points([np.linspace(low, high, max(3, round(density * s))) for low, high, s in ends])
         near = covered(run, grid, lengths)
         points.append(grid[near] if near.any() else grid)
     return points
@@ -48,11 +49,16 @@ def smooth(
                 values[Symbol(name)].append(interpolant(run.inputs[name])(x))
             for i, state in enumerate(variables.states):
                 own = {symbol: orders for symbol, (s, orders) in library.features.items() if s == i}
-                mean, variance = surrogates[state].predict(index, x, list(own.values()), variances=[variables.rate])
+                mean, variance = surrogates[state].predict(
+                    index, x, list(own.values()), variances=[variables.rate]
+                )
                 for symbol, orders in own.items():
                     values[symbol].append(mean[orders])
                 rates[i].append(mean[variables.rate])
-                variances[i].append(variance[variables.rate])
+                # An MFGP's own variance vanishes wherever the lower mean is flat, and such points
+                # would take all the weight.
+                inherited = surrogates[state].inherited_variance(index, x, variables.rate)
+                variances[i].append(variance[variables.rate] + inherited)
                 progress.advance()
     joined = {symbol: np.concatenate(parts) for symbol, parts in values.items()}
     return Smoothed(joined, *(np.array([np.concatenate(p) for p in side]) for side in (rates, variances)))

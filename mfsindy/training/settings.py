@@ -1,7 +1,8 @@
-"""The `trainer` and `logger` config groups, as plain values. Their defaults are in `conf/`."""
+"""The `trainer`, `method` and `logger` config groups, as plain values. Their defaults are in `conf/`."""
 
 from dataclasses import dataclass
 
+from mfsindy.discovery.stwls import StwlsSettings
 from mfsindy.errors import InputError, choices
 
 SOLVERS = ("auto", "dense", "kronecker", "low_rank", "local")
@@ -28,9 +29,28 @@ class TrainerSettings:
     def __post_init__(self) -> None:
         _one_of("trainer.accelerator", self.accelerator, ("auto", "cpu", "cuda"))
         _one_of("trainer.solver", self.solver, SOLVERS)
-        for key, least in {"max_steps": 1, "patience": 1, "subsample": 20, "restarts": 0, "checkpoint_every": 1}.items():
+        for key, least in {
+            "max_steps": 1,
+            "patience": 1,
+            "subsample": 20,
+            "restarts": 0,
+            "checkpoint_every": 1,
+        }.items():
             if (value := getattr(self, key)) is not None and value < least:
                 raise InputError(f"trainer.{key} must be at least {least}, not {value}.")
+
+
+@dataclass
+class MethodSettings:
+    name: str
+    points: int
+    at_data: bool
+    stwls: StwlsSettings
+
+    def __post_init__(self) -> None:
+        _one_of("method.name", self.name, ("joint", "paper"))
+        if self.points < 10:
+            raise InputError(f"method.points must be at least 10, not {self.points}.")
 
 
 @dataclass

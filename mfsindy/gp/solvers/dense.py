@@ -33,4 +33,6 @@ class Dense(Solver):
     def condition(self, covariance: Covariance) -> Posterior:
         factor = cholesky(covariance.gram(self.x, self.x), covariance.noise)
         alpha = torch.cholesky_solve(self.y[:, None], factor)[:, 0]
-        return KernelExpansion(covariance, self.x, alpha, lambda k: forward_solve(factor, k.T).square().sum(0))
+        return KernelExpansion(
+            covariance, self.x, alpha, lambda k: forward_solve(factor, k.T).square().sum(0)
+        )

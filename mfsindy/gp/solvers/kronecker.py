@@ -53,7 +53,9 @@ class Kronecker(Solver):
             for i, basis in enumerate(bases):
                 others = _outer([alpha.new_ones(1), *spectra[:i], *spectra[i + 1 :]]).flatten()
                 a, d = (t.movedim(i, 0).reshape(len(basis), -1) for t in (alpha, inverse))
-                slopes.append(0.5 * part.variance * basis @ ((d @ others).diag() - (a * others) @ a.T) @ basis.T)
+                slopes.append(
+                    0.5 * part.variance * basis @ ((d @ others).diag() - (a * others) @ a.T) @ basis.T
+                )
         linear = diagonal.sum() * covariance.noise + (diagonal * signal).sum() * part.variance
         return with_gradient(value, sum(((s * f).sum() for s, f in zip(slopes, factors)), linear))
 
@@ -95,7 +97,8 @@ class _GridPosterior(Posterior):
             for k, operator in enumerate(operators):
                 ((orders, weight),) = operator.items()
                 rows = [
-                    self.part.factor(i, nodes[i], self.axes[i], n) @ self.bases[i] for i, n in enumerate(orders)
+                    self.part.factor(i, nodes[i], self.axes[i], n) @ self.bases[i]
+                    for i, n in enumerate(orders)
                 ]
                 means.append(weight * scale * _at_points(rows, where, self.alpha))
                 if k < variances:

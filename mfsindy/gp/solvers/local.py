@@ -76,5 +76,7 @@ class _Tiles(Posterior):
             rows = first + ((near >= low) & (near <= high)).all(1).nonzero()[:, 0]
             if len(rows) == 0:  # in a gap, any distant sample gives back the prior
                 rows = rows.new_zeros(1)
-            self.tiles[key] = self.solver.inner(self.solver.x[rows], self.solver.y[rows]).condition(self.covariance)
+            self.tiles[key] = self.solver.inner(self.solver.x[rows], self.solver.y[rows]).condition(
+                self.covariance
+            )
         return self.tiles[key]

@@ -1,0 +1,194 @@
+"""The joint fit from start to verdict."""
+
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mfsindy.data.observations import Array, Run
+from mfsindy.discovery.joint import evidence, fusion, layout
+from mfsindy.discovery.joint.banded import Breakdown
+from mfsindy.discovery.joint.fusion import Calibration
+from mfsindy.discovery.joint.ladder import OBJECTION, STEP, Rung, climb, first_rung, footing, relax, searched
+from mfsindy.discovery.joint.objective import Fit, Objective
+from mfsindy.discovery.joint.patch import Patch, Weights
+from mfsindy.discovery.joint.pieces import pieces_of
+from mfsindy.discovery.joint.refinement import remesh
+from mfsindy.discovery.joint.scene import Scene
+from mfsindy.discovery.joint.starts import as_fit
+from mfsindy.discovery.joint.streaming import visit
+from mfsindy.discovery.joint.verdict import judge, probes
+from mfsindy.discovery.law import Law, LevelUse
+from mfsindy.discovery.regression import Regression
+from mfsindy.progress import Progress
+
+log = logging.getLogger(__name__)
+
+_DRAWS = 64
+
+
+@dataclass(frozen=True)
+class LowerLevel:
+    number: int  # counted from the lowest
+    runs: Sequence[Run]
+    noise: Mapping[str, float]
+    calibrations: Mapping[str, Calibration]
+
+
+def _with_levels(scene: Scene, lower: Sequence[LowerLevel]) -> Scene:
+    states = scene.library.variables.states
+    noise = [
+        [abs(level.calibrations[s].scale) * level.noise[s] if s in level.noise else np.inf for s in states]
+        for level in lower
+    ]
+    levels = [scene.runs, *(fusion.calibrated(level.runs, level.calibrations) for level in lower)]
+    lower_noise = np.maximum(np.reshape(noise, (-1, len(states))) / scene.scale, scene.noise_floor)
+    return replace(scene, levels=levels, noise=np.vstack([scene.noise[:1], lower_noise]))
+
+
+def _objective(scene: Scene, widths: Array) -> tuple[Objective, layout.Layout]:
+    plan = layout.plan(scene, widths)
+    precision = np.zeros((len(scene.levels), len(scene.runs), len(scene.shift)))
+    precision[0] = np.maximum(scene.noise[0], scene.noise_floor) ** -2.0
+    return Objective(
+        [Patch(scene, regions) for regions in plan.searched], Weights(precision, 1 / scene.rate_error)
+    ), plan
+
+
+def _climbed(scene: Scene, regressions: Sequence[Regression], stwls: Array) -> tuple[Rung, layout.Layout]:
+    widths = layout.first_widths(scene)
+    for _ in range(3 if len(widths) < 3 else 1):  # in more dimensions a finer mesh is out of reach
+        loose, plan = _objective(scene, widths)
+        objective, fits, excess = footing(loose, regressions, stwls)
+        if sum(patch.work for patch in objective.patches) < 1.4 * layout.SEARCH_WORK[len(widths)]:
+            break
+        # The mesh has outgrown its budget, so the search moves to smaller patches with finer cells.
+        regions = [region for patch in objective.patches for region in patch.mesh.regions]
+        widths = np.min([np.ptp(region.box, axis=0) / region.cells for region in regions], axis=0)
+    if plan.others:
+        log.info(
+            "The joint fit searches on %d patches and then adds %d more.",
+            len(plan.searched),
+            len(plan.others),
+        )
+    first = first_rung(objective, fits, excess, regressions)
+    rung = climb(first)
+    return relax(rung) if rung.objection > OBJECTION and rung.fits is first.fits else rung, plan
+
+
+def joint_fit(
+    scene: Scene, regressions: Sequence[Regression], stwls: Array, lower: Sequence[LowerLevel], seed: int
+) -> Law:
+    """`stwls` leaves out fixed coefficients, and `lower` has the highest level first. May raise Breakdown."""
+    candidates, rng = len(scene.library.terms), np.random.default_rng(seed)
+    scene = _with_levels(replace(scene, library=scene.library.extended(probes(scene.library))), lower)
+    with Progress("Joint fit, choosing terms"):
+        rung, plan = _climbed(scene, regressions, stwls)
+        pool = searched(rung.objective, [rung.objective.minimise(rung.fits[0]), *rung.fits[1:]])
+    pieces, strained = [], 0.0
+    for _ in range(2 if plan.others else 0):  # once more if all the data prefers other terms
+        before = pool.ranked()[0]
+        seen = visit(replace(pool.objective, elsewhere=None), before, plan.others, rng)
+        pieces, strained = seen.pieces, seen.strained
+        with Progress("Joint fit, all patches"):
+            pool = searched(replace(pool.objective, elsewhere=seen.elsewhere), pool.ranked()[:3])
+        if pool.ranked()[0].support == before.support:
+            break
+    with Progress("Joint fit, runners-up"):
+        while True:  # the verdict's own fits may turn up a better law
+            best = pool.descend(pool.ranked()[0])
+            judgement = judge(pool, best, regressions, rung, strained)
+            if pool.ranked()[0].support == best.support:
+                break
+        objective = pool.objective
+        if not best.converged and not (best := objective.minimise(best, steps=60)).converged:
+            raise Breakdown("Gauss-Newton did not converge")
+        chosen, states = np.array(best.support, int), objective.states(best)
+        gram, _, _, parts = objective.reduce(states, [state.factor() for state in states], chosen)
+        root = _inverse_root(gram)
+        errors = [*_calibration_errors(objective, best, lower), fusion.suspected_bias(objective, best)]
+        covariance = root @ root.T + sum(np.outer(step, step) for step in errors)
+        steps = rng.standard_normal((_DRAWS, len(chosen))) @ root.T
+        pieces += [
+            piece for state, part in zip(states, parts) for piece in pieces_of(state, part, steps, rng)
+        ]
+
+    nonzero = np.flatnonzero(best.coefficients)
+    place = nonzero[:, None] == chosen  # fixed coefficients have no error
+    spare = evidence.counts(objective).sum(0) - rung.freedom
+    return Law(
+        best.coefficients[:, :candidates],
+        "joint",
+        covariance=place @ covariance @ place.T,
+        verdict=judgement.verdict,
+        reason=judgement.reason,
+        rivals=judgement.rivals,
+        noise=scene.scale * np.sqrt(evidence.squares(objective, best).sum(0) / spare.clip(1)),
+        unexplained=judgement.unexplained,
+        pieces=pieces,
+        levels=_level_uses(objective, best, lower),
+        notes=plan.notes,
+    )
+
+
+def _inverse_root(gram: Array) -> Array:
+    size = np.sqrt(np.abs(gram.diagonal()))
+    spectrum, basis = np.linalg.eigh(gram / np.outer(size, size))
+    return basis / np.sqrt(spectrum.clip(1e-14)) / size[:, None]
+
+
+def _calibration_errors(objective: Objective, best: Fit, lower: Sequence[LowerLevel]) -> Iterator[Array]:
+    """How the coefficients move when a fitted scale or offset is off by one deviation."""
+    for i, level in enumerate(lower):
+        for state, calibration in level.calibrations.items():
+            if calibration.covariance is None or not objective.weights.precision[i + 1].any():
+                continue
+            for offset, scale in np.linalg.cholesky(calibration.covariance).T:
+                moved = {
+                    **level.calibrations,
+                    state: Calibration(calibration.offset + offset, calibration.scale + scale),
+                }
+                scene = _with_levels(
+                    objective.patches[0].scene,
+                    [*lower[:i], replace(level, calibrations=moved), *lower[i + 1 :]],
+                )
+                other = replace(
+                    objective, patches=[Patch(scene, patch.mesh.regions) for patch in objective.patches]
+                )
+                yield (other.minimise(best, steps=3).coefficients - best.coefficients).flat[
+                    list(best.support)
+                ]
+
+
+def _level_uses(objective: Objective, best: Fit, lower: Sequence[LowerLevel]) -> dict[int, LevelUse]:
+    shares, noise = fusion.information_shares(objective, best), objective.patches[0].scene.noise
+    return {
+        level.number: LevelUse(
+            float(np.max(objective.weights.precision[i, 0] * np.nan_to_num(noise[i], posinf=0) ** 2)),
+            float(shares[i]),
+            {state: c.scale for state, c in level.calibrations.items()},
+            {state: c.offset for state, c in level.calibrations.items()},
+        )
+        for i, level in enumerate(lower, 1)
+    }
+
+
+def sweep_objective(scene: Scene, coefficients: Array) -> float:
+    """How closely solutions of a law can follow the raw samples, less a charge for its terms.
+
+    It is the BIC for each sample at one fixed stiffness, so it compares kernels, methods and settings.
+    """
+    objective, _ = _objective(scene, layout.first_widths(scene))
+    fit = as_fit(
+        scene.library, coefficients - scene.library.fixed, [patch.start() for patch in objective.patches]
+    )
+    # A tolerance of 1% of the rate, where the surrogate's own error would differ from kernel to kernel.
+    rates = np.sqrt(np.mean([(state.rate**2).mean(1) for state in objective.states(fit)], 0))
+    target = scene.rate_error / (0.01 * np.where(rates > 0, rates, 1.0))
+    for factor in (np.minimum(target, STEP), target):
+        fit = objective.stiffer(factor).minimise(fit, hold=True, steps=6)
+    objective, (fit,), _ = remesh(objective.stiffer(target), [fit], hold=True, rounds=2)
+    n = evidence.counts(objective).sum(0)
+    misfit = n @ np.log(evidence.squares(objective, fit).sum(0) / n + scene.noise_floor**2)
+    return float((misfit + np.count_nonzero(coefficients) * np.log(n.sum())) / n.sum())

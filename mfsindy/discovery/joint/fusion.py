@@ -1,0 +1,145 @@
+"""The weight of lower fidelity levels' rows, which has to be earned on the top level's data.
+
+A level's discrepancy is smooth and unknown. Giving its rows a weight below one stands for a
+discrepancy that is as large at every scale, which is the cautious kind: it keeps the matrix
+banded, and it widens the error bars by as much as the level may be off.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mfsindy.data.observations import Array, Run, Samples
+from mfsindy.discovery.joint.evidence import counts
+from mfsindy.discovery.joint.objective import Fit, Objective
+
+_WEIGHTS = 3.0 ** np.arange(-7, 1)
+_HOPELESS = 30.0
+_INDIFFERENCE = 1.0  # in deviance; among weights this close to the best, the lowest is taken
+_LEAST_SHARE = 0.4  # a level that adds less is not worth the risk of its bias
+_MISCALIBRATED = 14.0  # chi-square with two degrees of freedom, passed by chance once in a thousand
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """top level ≈ offset + scale · lower level, for one state."""
+
+    offset: float = 0.0
+    scale: float = 1.0
+    covariance: Array | None = None  # of the two, where they were fitted
+
+    @classmethod
+    def of(cls, lower: Array, top: Array) -> "Calibration":
+        """From the lower level's mean at the top level's samples. The identity, unless the data rejects it."""
+        if len(top) < 5 or lower.std() <= 1e-6 * np.abs(lower).max():
+            return cls()
+        line = np.stack([np.ones(len(lower)), (lower - lower.mean()) / lower.std()], 1)
+        fitted = line.T @ top / len(top)
+        variance = max(np.sum((top - line @ fitted) ** 2) / (len(top) - 2), 1e-12 * top.var())
+        if np.sum((lower - line @ fitted) ** 2) <= _MISCALIBRATED * variance:
+            return cls()
+        back = np.array([[1, -lower.mean() / lower.std()], [0, 1 / lower.std()]])
+        offset, scale = back @ fitted
+        return cls(float(offset), float(scale), back @ back.T * variance / len(top))
+
+
+def calibrated(runs: Sequence[Run], calibrations: Mapping[str, Calibration]) -> list[Run]:
+    return [
+        Run(
+            {
+                s: Samples(x.coords, calibrations[s].offset + calibrations[s].scale * x.values)
+                for s, x in run.states.items()
+            }
+        )
+        for run in runs
+    ]
+
+
+@dataclass(frozen=True)
+class _Estimate:
+    deviance: float  # -2 log of the integral over field and coefficients
+    step: Array  # to the best coefficients
+    covariance: Array
+
+    def share_over(self, other: "_Estimate") -> float:
+        """The part of this estimate's precision that the other lacks."""
+        log_ratio = np.linalg.slogdet(self.covariance)[1] - np.linalg.slogdet(other.covariance)[1]
+        return float(1 - np.exp(log_ratio / max(1, len(self.step))))
+
+    def discord(self, other: "_Estimate") -> float:
+        """Hausman's chi-square: has the added data moved the coefficients more than it should?"""
+        size = np.sqrt(other.covariance.diagonal())
+        allowed = (1.01 * other.covariance - self.covariance) / np.outer(size, size)
+        shift = (self.step - other.step) / size
+        return float(shift @ np.linalg.solve(allowed, shift))
+
+
+class _Linearised:
+    """The objective near one fit, for any weights of the data."""
+
+    def __init__(self, objective: Objective, fit: Fit) -> None:
+        self.objective, self.fit = replace(objective, elsewhere=None), fit
+        self.laws = [state.law_band() for state in objective.states(fit)]
+
+    def __call__(self, precision: Array) -> _Estimate:
+        objective = replace(self.objective, weights=replace(self.objective.weights, precision=precision))
+        states = objective.states(self.fit)
+        factors = [state.factor(None, law) for state, law in zip(states, self.laws)]
+        gram, pull, floor, _ = objective.reduce(states, factors, np.array(self.fit.support, int))
+        size = np.sqrt(np.abs(gram.diagonal()))
+        covariance = np.linalg.inv(gram / np.outer(size, size)) / np.outer(size, size)
+        log_det = np.linalg.slogdet(gram)[1] + sum(factor.log_det for factor in factors)
+        return _Estimate(floor - pull @ covariance @ pull + log_det, covariance @ pull, covariance)
+
+    def down_to(self, level: int) -> _Estimate:
+        precision = self.objective.weights.precision
+        return self(precision * (np.arange(len(precision)) <= level)[:, None, None])
+
+
+def with_earned_weights(objective: Objective, fit: Fit) -> Objective:
+    """Each lower level gets the weight with which it best predicts the top level's samples."""
+    precision, scene = objective.weights.precision.copy(), objective.patches[0].scene
+    if len(precision) == 1:
+        return objective
+    linearised, k = _Linearised(objective, fit), len(fit.support)
+    precision[1:] = 0
+    for level in range(1, len(precision)):
+        without, deviances, worthwhile = linearised(precision), {}, set()
+        for weight in [0.0, *_WEIGHTS]:
+            both = precision.copy()
+            both[level] = weight / scene.noise[level] ** 2
+            alone = both.copy()
+            alone[0] = 1 / counts(objective).sum(0).clip(1)
+            estimate = linearised(both)
+            if estimate.discord(without) > k + 2 * np.sqrt(2 * k):
+                break
+            deviances[weight] = estimate.deviance - linearised(alone).deviance
+            if estimate.share_over(without) >= _LEAST_SHARE:
+                worthwhile.add(weight)
+            if deviances[weight] > min(deviances.values()) + _HOPELESS:
+                break
+        weight = min(
+            w for w, deviance in deviances.items() if deviance <= min(deviances.values()) + _INDIFFERENCE
+        )
+        precision[level] = weight * (weight in worthwhile) / scene.noise[level] ** 2
+    return replace(objective, weights=replace(objective.weights, precision=precision))
+
+
+def suspected_bias(objective: Objective, fit: Fit) -> Array:
+    """The part of the lower levels' pull on the coefficients that chance does not explain."""
+    if not objective.weights.precision[1:].any():
+        return np.zeros(len(fit.support))
+    linearised = _Linearised(objective, fit)
+    top, everything = linearised.down_to(0), linearised(objective.weights.precision)
+    excess = 1 - len(fit.support) / max(everything.discord(top), 1e-12)
+    return np.sqrt(max(excess, 0)) * (everything.step - top.step)
+
+
+def information_shares(objective: Objective, fit: Fit) -> Array:
+    """(levels,): each level's part in the precision of the coefficients, adding levels from the top."""
+    levels = len(objective.weights.precision)
+    if not objective.weights.precision[1:].any():
+        return np.eye(levels)[0]
+    estimates = list(map(_Linearised(objective, fit).down_to, range(levels)))
+    return np.diff([1 - estimates[-1].share_over(estimate) for estimate in estimates], prepend=0)

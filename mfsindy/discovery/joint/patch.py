@@ -1,0 +1,232 @@
+"""One patch's share of the cost, and its Gauss-Newton system.
+
+cost = Σ precision·(y - u)²  +  Σ stiffness²·volume·(rate - Φ(u)c)²  +  weak roughness
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from sympy import Expr
+
+from mfsindy.data.observations import Array, Orders
+from mfsindy.discovery.coverage import covered
+from mfsindy.discovery.evaluation import Evaluator, slope
+from mfsindy.discovery.joint import banded
+from mfsindy.discovery.joint.mesh import Mesh, Region, work
+from mfsindy.discovery.joint.misfit import Misfit
+from mfsindy.discovery.joint.scene import Scene
+
+_ROUGHNESS = 0.3  # on squared fourth differences; much more would bias sharp features
+_RIDGE = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    precision: Array  # (levels, runs, states) of one sample
+    stiffness: Array  # (states,) 1 over the equation error allowed in a box of one length scale
+
+
+class Patch:
+    def __init__(self, scene: Scene, regions: Sequence[Region]) -> None:
+        self.scene, self.mesh = scene, Mesh(regions, scene.degree)
+        self.states = len(scene.shift)
+        self.work = work(regions, scene.degree, self.states)
+        self.runs = np.array([region.run for region in regions])
+        known = [scene.known(run, points) for run, points in zip(self.runs, self.mesh.points)]
+        self.known = {symbol: np.concatenate([k[symbol] for k in known]) for symbol in known[0]}
+        share = self.mesh.volumes / scene.lengths.prod()
+        if len(scene.lengths) > 1:  # in a hole there is no medium, so no law
+            points = self.mesh.points[0]
+            share = share * np.any(
+                [covered(runs[self.runs[0]], points, scene.lengths) for runs in scene.levels], 0
+            )
+        self.root_volume = np.sqrt(share)
+        self.misfits = [
+            [
+                Misfit.of(self.mesh, [scene.samples(level, r.run, s, r.box) for r in regions])
+                for s in range(self.states)
+            ]
+            for level in range(len(scene.levels))
+        ]
+        self._base: tuple[Array, Array, Array] | None = None
+
+    def start(self) -> Array:
+        scene = self.scene
+        values = np.concatenate([scene.mean(run, nodes) for run, nodes in zip(self.runs, self.mesh.nodes)])
+        return self.mesh.interpolate((values - scene.shift) / scene.scale)
+
+    @cached_property
+    def roughness(self) -> Array:
+        """Keeps coefficients that neither data nor law pin down, at edges and in holes, smooth."""
+        mesh, band = self.mesh, self.mesh.empty_band(1)
+        order, weights = min(4, mesh.degree), {}
+        for a, axis, widths in zip(mesh.order, mesh.axes, np.ix_(*(x.point_widths for x in mesh.axes))):
+            orders = tuple(order * (i == a) for i in range(len(mesh.axes)))
+            weight = _ROUGHNESS * widths ** (2 * order) / 2 ** len(mesh.axes)
+            weights[orders, orders] = np.broadcast_to(weight, mesh.gauss_shape)
+        mesh.add_gram(band, weights)
+        band[:, 0] += _RIDGE
+        return band
+
+    def base(self, precision: Array) -> tuple[Array, Array]:
+        """Data and roughness as θᵀHθ - 2θᵀg: bands H (states, ...) and g (coefficients, states)."""
+        if self._base is None or self._base[0] is not precision:
+            self._base = precision, *self.weighted(precision)
+        return self._base[1:]
+
+    def weighted(self, precision: Array) -> tuple[Array, Array]:
+        bands = np.repeat(self.roughness[None], self.states, 0)
+        pull = np.zeros((self.mesh.size, self.states))
+        for misfits, by_run in zip(self.misfits, precision):
+            for s, (misfit, weight) in enumerate(zip(misfits, by_run[self.runs[self.mesh.region_of]].T)):
+                bands[s] += weight[:, None] * misfit.band
+                pull[:, s] += weight * misfit.projection
+        return bands, pull
+
+    def squares(self, field: Array, level: int = 0) -> Array:
+        """(regions, states): the sums of squared residuals."""
+        columns = field.reshape(-1, self.states).T
+        return np.transpose([m.by_region(self.mesh, c) for m, c in zip(self.misfits[level], columns)])
+
+    def counts(self, level: int = 0) -> Array:
+        return np.transpose([misfit.counts for misfit in self.misfits[level]])
+
+
+class State:
+    """A patch at one field and one set of coefficients (equations, terms)."""
+
+    def __init__(self, patch: Patch, field: Array, coefficients: Array, weights: Weights) -> None:
+        self.patch, self.field, self.coefficients, self.weights = patch, field, coefficients, weights
+        self.library = library = patch.scene.library
+        self._derivatives: dict[Orders, Array] = {}
+        self.used = np.flatnonzero(coefficients.any(0))
+        self.evaluator = self._evaluator([library.terms[j] for j in self.used])
+        self.row_weights = weights.stiffness[:, None] * patch.root_volume
+        self.rate = self.derivative(library.variables.rate)
+        with np.errstate(all="ignore"):
+            law = coefficients[:, self.used] @ self.evaluator.matrix([library.terms[j] for j in self.used])
+            self.residual = self.row_weights * (self.rate - law)
+            bands, pull = patch.base(weights.precision)
+            flat = field.reshape(pull.shape)
+            self._base_gradient = np.transpose([banded.multiply(b, c) for b, c in zip(bands, flat.T)]) - pull
+            constant = sum(
+                by_run[patch.runs, s] @ misfit.squares
+                for misfits, by_run in zip(patch.misfits, weights.precision)
+                for s, misfit in enumerate(misfits)
+            )
+            cost = constant + np.vdot(flat, self._base_gradient - pull) + self.law_cost
+        self.cost = float(cost) if np.isfinite(cost) else np.inf
+
+    def derivative(self, orders: Orders) -> Array:
+        """(states, Gauss points) in the user's units."""
+        if orders not in self._derivatives:
+            scene = self.patch.scene
+            values = scene.scale[:, None] * self.patch.mesh.evaluate(self.field, orders)
+            self._derivatives[orders] = values if any(orders) else values + scene.shift[:, None]
+        return self._derivatives[orders]
+
+    def _evaluator(self, terms: Sequence[Expr]) -> Evaluator:
+        needed = set().union(*(term.free_symbols for term in terms))
+        values = {x: self.derivative(o)[s] for x, (s, o) in self.library.features.items() if x in needed}
+        return Evaluator(self.patch.known | values)
+
+    @property
+    def law_cost(self) -> float:
+        return float(np.vdot(self.residual, self.residual))
+
+    @property
+    def rate_cost(self) -> Array:
+        """(equations,): what the law's cost would be with no terms at all."""
+        return ((self.row_weights * self.rate) ** 2).sum(1)
+
+    def terms(self, columns: Array) -> Array:
+        """(columns, Gauss points), zero where a term is undefined."""
+        terms = [self.library.terms[j] for j in columns]
+        evaluator = self.evaluator if np.isin(columns, self.used).all() else self._evaluator(terms)
+        values = evaluator.matrix(terms)
+        return values if np.isfinite(values.sum()) else np.nan_to_num(values, posinf=0, neginf=0)
+
+    @cached_property
+    def slopes(self) -> dict[Orders, Array]:
+        """∂residual/∂(a derivative of the field), as (Gauss points, equations, states)."""
+        n, d = len(self.patch.root_volume), self.patch.states
+        slopes = {self.library.variables.rate: np.tile(np.eye(d)[:, :, None], n)}
+        for j in self.used:
+            term = self.library.terms[j]
+            for symbol in sorted(term.free_symbols & self.library.features.keys(), key=str):
+                state, orders = self.library.features[symbol]
+                if orders not in slopes:
+                    slopes[orders] = np.zeros((d, d, n))
+                slopes[orders][:, state] -= self.coefficients[:, j, None] * self.evaluator(
+                    slope(term, symbol)
+                )
+        factor = self.row_weights[:, None] * self.patch.scene.scale[:, None]
+        return {o: np.ascontiguousarray((s * factor).transpose(2, 0, 1)) for o, s in slopes.items()}
+
+    def pull_back(self, rows: Array, equations: Array | None = None) -> Array:
+        """Jᵀ of each row (k, Gauss points), which stands in the given equation: (k, coefficients·states)."""
+        mesh, total = self.patch.mesh, 0
+        for orders, s in self.slopes.items():
+            total = total + mesh.adjoint(s[:, equations] * rows.T[:, :, None], orders)
+        return np.reshape(total, (len(rows), -1, mesh.size)).transpose(0, 2, 1).reshape(len(rows), -1)
+
+    @cached_property
+    def descent(self) -> Array:
+        """Minus half the cost's gradient in the field."""
+        return -self._base_gradient.ravel() - self.pull_back(self.residual, np.arange(self.patch.states)).sum(
+            0
+        )
+
+    def law_band(self) -> Array:
+        """JᵀJ"""
+        band = self.patch.mesh.empty_band(self.patch.states)
+        product = np.multiply if self.patch.states == 1 else lambda a, b: a.transpose(0, 2, 1) @ b
+        pairs = {(a, b): product(u, v) for a, u in self.slopes.items() for b, v in self.slopes.items()}
+        self.patch.mesh.add_gram(band, pairs)
+        return band
+
+    def factor(self, precision: Array | None = None, law: Array | None = None) -> banded.Factor:
+        """Of the normal matrix in the field; on request with other data weights, or from a known JᵀJ."""
+        band, d = self.law_band() if law is None else law.copy(), self.patch.states
+        bases = (
+            self.patch.base(self.weights.precision) if precision is None else self.patch.weighted(precision)
+        )
+        for s, base in enumerate(bases[0]):
+            band[s::d, ::d] += base
+        return banded.Factor(band)
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """With the field eliminated, a step Δ in the chosen coefficients costs floor - 2Δ·pull + Δᵀ gram Δ."""
+
+    gram: Array
+    pull: Array
+    floor: float
+    sizes: Array  # the squared weighted norm of each term
+    _solved: Array  # L⁻¹ of the descent, then of JᵀA
+    _factor: banded.Factor
+
+    @classmethod
+    def of(cls, state: State, factor: banded.Factor, chosen: Array) -> "Reduction":
+        """`chosen` indexes the flattened coefficients."""
+        equations, columns = np.divmod(chosen, state.coefficients.shape[1])
+        unique, where = np.unique(columns, return_inverse=True)
+        rows = state.terms(unique)[where] * state.row_weights[equations]
+        pulled = [state.pull_back(rows[i : i + 64], equations[i : i + 64]) for i in range(0, len(rows), 64)]
+        solved = factor.forward(np.vstack([state.descent, *pulled]))
+        direct, through = (rows @ rows.T) * (equations[:, None] == equations), solved @ solved.T
+        pull = np.einsum("kq,kq->k", rows, state.residual[equations]) + through[0, 1:]
+        return cls(
+            direct - through[1:, 1:], pull, state.cost - through[0, 0], direct.diagonal(), solved, factor
+        )
+
+    def field_draws(self, steps: Array, rng: np.random.Generator) -> Array:
+        """(coefficients·states, draws): deviations of the field, given (draws, chosen) of the coefficients."""
+        noise = rng.standard_normal((len(steps), self._solved.shape[1]))
+        return np.transpose([self._factor.backward(row) for row in noise + steps @ self._solved[1:]])
+
+    def field_step(self, step: Array) -> Array:
+        return self._factor.backward(self._solved[0] + step @ self._solved[1:])

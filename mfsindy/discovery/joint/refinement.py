@@ -1,0 +1,151 @@
+"""The mesh's own error in the equation, and finer meshes where it matters."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
+
+from mfsindy.data.observations import Array
+from mfsindy.discovery.joint.evidence import field_freedom
+from mfsindy.discovery.joint.layout import SEARCH_WORK
+from mfsindy.discovery.joint.mesh import Region, work
+from mfsindy.discovery.joint.objective import Fit, Objective
+from mfsindy.discovery.joint.patch import Patch, State
+
+_CONVERGENCE = 8  # a cell's cost falls about as this power of its width
+_TRIALS = 5
+_TRIAL_REDUCTION = 50.0  # of the mesh's visible error
+_WORTHWHILE = 3.0
+_MOST_PARTS = 2.5  # of a cell in one round
+
+
+def mesh_errors(state: State) -> list[Array]:
+    """For each of the mesh's axes, the cost that it leaves in each slab of cells.
+
+    What the data pulls into the residual is smooth. What is too rough for an axis's splines is
+    that axis's truncation error.
+    """
+    mesh, root = state.patch.mesh, state.patch.root_volume
+    shape = (-1, *mesh.gauss_shape)
+    plain, errors = (state.residual / np.where(root > 0, root, 1)).reshape(shape), []
+    for i, axis in enumerate(mesh.axes, 1):
+        lines = np.moveaxis(plain, i, 0)
+        rough = axis.unresolved(lines.reshape(len(lines), -1)).reshape(lines.shape)
+        errors.append(
+            ((rough * np.moveaxis(root.reshape(shape), i, 0)) ** 2).reshape(len(axis.widths), -1).sum(1)
+        )
+    return errors
+
+
+def remesh(
+    objective: Objective, fits: Sequence[Fit], *, hold: bool = False, rounds: int = 4
+) -> tuple[Objective, list[Fit], float]:
+    """Refine for the first fit and carry the others over.
+
+    Also gives the mesh's remaining cost over the tolerated one. That is about a term's charge, so
+    no term can earn its place by mending the mesh.
+    """
+    fits = list(fits)
+    while True:
+        states = objective.states(fits[0])
+        errors = [mesh_errors(state) for state in states]
+        rough = sum(e.sum() for by_axis in errors for e in by_axis)
+        smooth = max(0.0, sum(state.law_cost for state in states) - rough)
+        # Many small errors bias nothing, and a tenth of a large smooth residual only looks rough.
+        tolerance = 3 + 1e-3 * sum(len(patch.root_volume) for patch in objective.patches) + 0.1 * smooth
+        if (
+            not rough > tolerance
+            or rounds == 0
+            or not (finer := _finer(objective, fits, errors, 0.3 * tolerance))
+        ):
+            return objective, fits, rough / tolerance
+        (objective, fits), rounds = finer, rounds - 1
+        fits[0] = objective.minimise(fits[0], hold=hold)
+
+
+def unlock(objective: Objective, fits: Sequence[Fit], *, witnesses: int = 1) -> tuple[Objective, list[Fit]]:
+    """Refine for as long as that lets one of the first fits follow the data more closely.
+
+    Under a stiff law, a mesh that is too coarse smooths the field instead of leaving a residual,
+    and `remesh` sees nothing. Only a trial shows it.
+    """
+    fits = list(fits)
+    for _ in range(_TRIALS):
+        errors = [mesh_errors(state) for state in objective.states(fits[0])]
+        rough = sum(e.sum() for by_axis in errors for e in by_axis)
+        if not (finer := _finer(objective, fits, errors, rough / _TRIAL_REDUCTION)):
+            break
+        trial, carried = finer
+        carried[:witnesses] = [trial.minimise(fit, steps=4) for fit in carried[:witnesses]]
+        before, after = max(zip(fits, carried[:witnesses]), key=lambda pair: pair[0].cost - pair[1].cost)
+        if (gain := before.cost - after.cost) < _WORTHWHILE:
+            break
+        freed = max(0.0, field_freedom(trial, after) - field_freedom(objective, before))  # to follow noise
+        if gain < _WORTHWHILE + 0.1 * objective.states(before)[0].law_cost + freed + 2 * np.sqrt(2 * freed):
+            break
+        objective, fits = trial, carried
+    return objective, fits
+
+
+def _finer(
+    objective: Objective, fits: Sequence[Fit], errors: Sequence[Sequence[Array]], tolerance: float
+) -> tuple[Objective, list[Fit]] | None:
+    most_work = 2 * SEARCH_WORK[len(errors[0])]
+    costs = np.array([patch.work for patch in objective.patches])
+    pairs = [
+        (patch, _refined(patch, e, tolerance * share, most_work * share))
+        for patch, e, share in zip(objective.patches, errors, costs / costs.sum())
+    ]
+    if all(old is new for old, new in pairs):
+        return None
+    carried = [
+        replace(
+            fit,
+            fields=[
+                f if old is new else new.mesh.carry(f, old.mesh) for (old, new), f in zip(pairs, fit.fields)
+            ],
+        )
+        for fit in fits
+    ]
+    return replace(objective, patches=[new for _, new in pairs]), carried
+
+
+def _refined(patch: Patch, errors: Sequence[Array], tolerance: float, most_work: float) -> Patch:
+    """The cheapest mesh that should meet the tolerance, or else the best within `most_work`."""
+    total = sum(e.sum() for e in errors)
+    while tolerance < total / 2:
+        regions = _regions(patch, [_parts(e, tolerance / len(errors)) for e in errors])
+        if work(regions, patch.mesh.degree, patch.states) <= most_work:
+            return Patch(patch.scene, regions)
+        tolerance *= 2
+    return patch
+
+
+def _parts(errors: Array, tolerance: float) -> Array:
+    """Into how many parts to cut each cell, so that the errors even out and add up to the tolerance."""
+    if errors.sum() <= tolerance:
+        return np.ones(len(errors))
+    for level in errors.max() * 0.7 ** np.arange(80):
+        parts = np.clip((errors / level) ** (1 / (_CONVERGENCE + 1)), 1, _MOST_PARTS)
+        parts = uniform_filter1d(maximum_filter1d(parts, 3), 3)  # sudden changes of width cost accuracy
+        if (errors / parts**_CONVERGENCE).sum() <= max(
+            tolerance, 2 * errors.sum() / _MOST_PARTS**_CONVERGENCE
+        ):
+            break
+    return parts
+
+
+def _regions(patch: Patch, parts: Sequence[Array]) -> list[Region]:
+    regions, done = [], np.zeros(len(parts), int)
+    for region in patch.mesh.regions:
+        breaks = list(region.breaks)
+        for i, a in enumerate(patch.mesh.order):
+            count = np.cumsum([0, *parts[i][done[i] : done[i] + region.cells[a]]])
+            done[i] += region.cells[a]
+            breaks[a] = np.interp(
+                np.linspace(0, count[-1], math.ceil(count[-1] - 1e-6) + 1), count, breaks[a]
+            )
+        regions.append(replace(region, breaks=tuple(breaks)))
+    return regions

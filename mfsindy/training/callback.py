@@ -1,0 +1,149 @@
+"""The post-training callback: derivative posteriors, library, STWLS and the joint fit."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from pytorch_lightning import Callback, LightningModule, Trainer
+from threadpoolctl import threadpool_limits
+
+from mfsindy.data.observations import Array, Observations, Run, Samples, spread
+from mfsindy.discovery.joint.fit import LowerLevel, joint_fit, sweep_objective
+from mfsindy.discovery.joint.fusion import Calibration
+from mfsindy.discovery.joint.scene import Scene
+from mfsindy.discovery.law import Law
+from mfsindy.discovery.library import Library
+from mfsindy.discovery.regression import Regression, regressions
+from mfsindy.discovery.stwls import stwls
+from mfsindy.gp.surrogate import Surrogate
+from mfsindy.training.modules import GPModule
+from mfsindy.training.posteriors import prediction_points, smooth
+from mfsindy.training.settings import MethodSettings
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Discovery:
+    library: Library
+    law: Law
+    stwls: Array
+    modules: Sequence[GPModule]  # lowest level first
+    objective: float | None
+
+
+class DiscoveryCallback(Callback):
+    """Runs when the top level has been trained, and hands what it found to `then`."""
+
+    def __init__(
+        self,
+        observations: Observations,
+        library: Library,
+        method: MethodSettings,
+        *,
+        seed: int,
+        objective: bool = False,
+    ) -> None:
+        self.observations, self.library, self.method = observations, library, method
+        self.seed, self.objective = seed, objective
+        self.discovery: Discovery | None = None
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        assert isinstance(pl_module, GPModule)
+        self.discovery = self.discover([*pl_module.earlier, pl_module])
+
+    def discover(self, modules: Sequence[GPModule]) -> Discovery:
+        top, library, runs = modules[-1], self.library, self.observations.runs
+        surrogates = top.surrogates()
+        # A state that is only noise has a meaningless length scale.
+        lively = [found for found in map(top.lengths, surrogates) if found is not None]
+        lengths = np.min(lively or [surrogate.lengths for surrogate in surrogates.values()], axis=0)
+        points = prediction_points(runs, lengths, self.method.points, at_data=self.method.at_data)
+        smoothed = smooth(surrogates, runs, points, library)
+        solvers = sorted(set().union(*(surrogate.solvers_used for surrogate in surrogates.values())))
+        log.info("Posteriors at %d points with the %s solver.", sum(map(len, points)), " and ".join(solvers))
+        # NumPy's and SciPy's thread pools fight over small matrices; only large bands gain from threads.
+        with threadpool_limits(1 if len(lengths) < 3 else None, "blas"):
+            problems = regressions(library, smoothed)
+            sparse = np.array([stwls(problem, library.complexity, self.method.stwls) for problem in problems])
+            law = Law(library.fixed + sparse, "paper")
+            # The first, loosest fit must allow for the surrogate's error and for what STWLS leaves.
+            left = [np.sqrt(p.unexplained(c / p.units)) / 3 for p, c in zip(problems, sparse)]
+            allowed = np.maximum(
+                np.sqrt(np.median(smoothed.variances, 1)), left * np.sqrt((smoothed.rates**2).mean(1))
+            )
+            scene = _scene(library, _without_outliers(runs, top), surrogates, lengths, allowed)
+            if self.method.name == "joint" and not lively:
+                reason = (
+                    "The data has no structure that stands out from its noise, so there is no law to find."
+                )
+                law = Law(library.fixed, "joint", verdict="poor_fit", reason=reason)
+            elif self.method.name == "joint":
+                law = self._joint(scene, problems, sparse, modules, law)
+            objective = _objective(scene, law) if self.objective else None
+        return Discovery(library, law, library.fixed + sparse, modules, objective)
+
+    def _joint(
+        self,
+        scene: Scene,
+        problems: Sequence[Regression],
+        sparse: Array,
+        modules: Sequence[GPModule],
+        fallback: Law,
+    ) -> Law:
+        lower = [_lower_level(self.observations, module, scene.runs) for module in modules[-2::-1]]
+        try:
+            with np.errstate(all="ignore"):
+                return joint_fit(scene, problems, sparse, lower, self.seed)
+        except (ArithmeticError, np.linalg.LinAlgError) as error:
+            note = f"The joint fit failed ({error}). This is the STWLS result, which has no error bars or verdict."
+            return replace(fallback, notes=[note])
+
+
+def _objective(scene: Scene, law: Law) -> float | None:
+    try:
+        with np.errstate(all="ignore"):
+            value = sweep_objective(scene, law.coefficients)
+    except (ArithmeticError, np.linalg.LinAlgError):
+        return None
+    return value if np.isfinite(value) else None
+
+
+def _scene(
+    library: Library, runs: Sequence[Run], surrogates: Mapping[str, Surrogate], lengths: Array, allowed: Array
+) -> Scene:
+    models = list(surrogates.values())
+    shift, scale, noise = (
+        np.array([getattr(m, name) for m in models]) for name in ("shift", "scale", "noise")
+    )
+
+    def mean(run: int, points: Array) -> Array:
+        return np.stack([model.mean(run, points) for model in models], 1)
+
+    return Scene(library, [runs], mean, lengths, shift, scale, (noise / scale)[None], allowed)
+
+
+def _without_outliers(runs: Sequence[Run], module: GPModule) -> list[Run]:
+    def kept(state: str, run: int, samples: Samples) -> Samples:
+        found = module.outliers.get(state, {}).get(run)
+        return samples if found is None else samples[np.delete(np.arange(len(samples)), found[0])]
+
+    return [
+        replace(run, states={s: kept(s, i, x) for s, x in run.states.items()}) for i, run in enumerate(runs)
+    ]
+
+
+def _lower_level(observations: Observations, module: GPModule, top: Sequence[Run]) -> LowerLevel:
+    calibrations = {}
+    for state, surrogate in module.surrogates().items():
+        shared = {
+            i: top[i].states[state].within(x.box) for i, x in enumerate(surrogate.runs) if x is not None
+        }
+        shared = {i: samples[spread(len(samples), 5000)] for i, samples in shared.items()}
+        lower = np.concatenate([surrogate.mean(i, samples.coords) for i, samples in shared.items()])
+        calibrations[state] = Calibration.of(lower, np.concatenate([x.values for x in shared.values()]))
+    noise = {state: surrogate.noise for state, surrogate in module.surrogates().items()}
+    return LowerLevel(
+        module.level, _without_outliers(observations.levels[module.level], module), noise, calibrations
+    )
