@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from mfsindy.errors import InputError
+from mfsindy.errors import InputError, SaveError
 
 if TYPE_CHECKING:
     from mfsindy.api import discover
@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from mfsindy.results.storage import load
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "Result", "discover", "load"]
+__all__ = ["InputError", "Result", "SaveError", "discover", "load"]
 
 _HOMES = {"discover": "api", "Result": "results.result", "load": "results.storage"}
 

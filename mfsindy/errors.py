@@ -1,11 +1,18 @@
-"""The one error that users are expected to meet."""
+"""The errors that users are expected to meet."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import Any
 
 
 class InputError(ValueError):
     """The data or the settings cannot be used. The message names the cause and the fix."""
+
+
+class SaveError(OSError):
+    """The discovery succeeded but its files could not be written. `result` still holds it."""
+
+    result: Any = None
 
 
 def choices(name: str, known: Iterable[str]) -> str:

@@ -89,6 +89,12 @@ class Samples:
         """(2, axes): the lowest and the highest coordinates."""
         return np.stack([self.coords.min(0), self.coords.max(0)])
 
+    def mended(self, index: Sequence[int], values: Sequence[float]) -> "Samples":
+        """Outliers are replaced rather than dropped, so that a grid stays a grid."""
+        mended = self.values.copy()
+        mended[list(index)] = values
+        return Samples(self.coords, mended)
+
     def within(self, box: Array) -> "Samples":
         """The samples in a closed box."""
         time = self.coords[:, 0]

@@ -1,11 +1,12 @@
 """Where a run has data, as opposed to its gaps and holes."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from mfsindy.data.observations import Array, Run, Samples
+from mfsindy.data.observations import Array, Run, Samples, grid_points
 
 _REACH = 1.3  # sample spacings; beyond half a cell's diagonal, and beyond most gaps in random points
 
@@ -25,6 +26,25 @@ def covered(run: Run, points: Array, lengths: Array) -> Array:
             tree = KDTree((samples.coords - samples.box[0]) / unit)
             near |= tree.query((points - samples.box[0]) / unit, distance_upper_bound=_REACH)[0] < np.inf
     return near
+
+
+def prediction_points(
+    runs: Sequence[Run], lengths: Array, count: int, *, at_data: bool = False
+) -> list[Array]:
+    """About `count` points in all: grids with equal steps in length scales, less their gaps and holes."""
+    if at_data:
+        return [np.unique(np.concatenate([s.coords for s in run.states.values()]), axis=0) for run in runs]
+    spans = np.array([np.ptp(run.box, axis=0) / lengths for run in runs]).clip(1.0)
+    density = (count / spans.prod(1).sum()) ** (1 / len(lengths))
+    points = []
+    for run, span in zip(runs, spans):
+        # A GP is most biased at the edges, by more than its variance admits.
+        margin = np.minimum(0.25 * lengths, 0.1 * np.ptp(run.box, axis=0))
+        ends = zip(run.box[0] + margin, run.box[1] - margin, span)
+        grid = grid_points([np.linspace(low, high, max(3, round(density * s))) for low, high, s in ends])
+        near = covered(run, grid, lengths)
+        points.append(grid[near] if near.any() else grid)
+    return points
 
 
 def _spacing(samples: Samples) -> Array:

@@ -1,7 +1,7 @@
 """The post-training callback: derivative posteriors, library, STWLS and the joint fit."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +9,7 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from threadpoolctl import threadpool_limits
 
 from mfsindy.data.observations import Array, Observations, Run, Samples, spread
+from mfsindy.discovery.coverage import prediction_points
 from mfsindy.discovery.joint.fit import LowerLevel, joint_fit, sweep_objective
 from mfsindy.discovery.joint.fusion import Calibration
 from mfsindy.discovery.joint.scene import Scene
@@ -18,7 +19,7 @@ from mfsindy.discovery.regression import Regression, regressions
 from mfsindy.discovery.stwls import stwls
 from mfsindy.gp.surrogate import Surrogate
 from mfsindy.training.modules import GPModule
-from mfsindy.training.posteriors import prediction_points, smooth
+from mfsindy.training.posteriors import smooth
 from mfsindy.training.settings import MethodSettings
 
 log = logging.getLogger(__name__)
@@ -34,24 +35,24 @@ class Discovery:
 
 
 class DiscoveryCallback(Callback):
-    """Runs when the top level has been trained, and hands what it found to `then`."""
+    """Runs when the top level has been trained, and hands what it found to `then`, which logs and saves it."""
 
     def __init__(
         self,
         observations: Observations,
         library: Library,
         method: MethodSettings,
+        then: Callable[[Discovery], None],
         *,
         seed: int,
         objective: bool = False,
     ) -> None:
         self.observations, self.library, self.method = observations, library, method
-        self.seed, self.objective = seed, objective
-        self.discovery: Discovery | None = None
+        self.then, self.seed, self.objective = then, seed, objective
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         assert isinstance(pl_module, GPModule)
-        self.discovery = self.discover([*pl_module.earlier, pl_module])
+        self.then(self.discover([*pl_module.earlier, pl_module]))
 
     def discover(self, modules: Sequence[GPModule]) -> Discovery:
         top, library, runs = modules[-1], self.library, self.observations.runs

@@ -1,7 +1,9 @@
 """Checkpoints of the training of each fidelity level."""
 
 import io
+import logging
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,8 @@ from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from mfsindy.errors import InputError
 from mfsindy.results.files import write_atomically
+
+log = logging.getLogger(__name__)
 
 FORMAT = 1
 _SECONDS_BETWEEN = 30.0
@@ -52,21 +56,34 @@ class AtomicIO(TorchCheckpointIO):
 class Checkpoints(Callback):
     """Saves every few steps, twice a minute if steps are slow, and at the end."""
 
-    def __init__(self, path: Path, fingerprint: str, every: int) -> None:
-        self.path, self.fingerprint, self.every = path, fingerprint, every
-        self.error: OSError | None = None
-        self._last = time.monotonic()
+    def __init__(self, path: Path, fingerprint: str, every: int, source: Path | None) -> None:
+        self.path, self.fingerprint, self.every, self.source = path, fingerprint, every, source
+        self._last, self._failed = time.monotonic(), False
 
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
         checkpoint["mfsindy"] = {"format": FORMAT, "fingerprint": self.fingerprint}
 
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if (
+            source := self.source
+        ) is not None and source != self.path:  # so that every output folder is whole
+            self._attempt(lambda: write_atomically(self.path, source.read_bytes()))
+
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        due = trainer.global_step % self.every == 0 or time.monotonic() - self._last > _SECONDS_BETWEEN
-        if self.error is None and (due or trainer.should_stop):
-            try:
-                trainer.save_checkpoint(self.path, weights_only=False)
-            except OSError as error:  # a full disk must not cost the user the equations
-                self.error = error
-            self._last = time.monotonic()
+        if (
+            trainer.should_stop
+            or trainer.global_step % self.every == 0
+            or time.monotonic() - self._last > _SECONDS_BETWEEN
+        ):
+            self._attempt(lambda: trainer.save_checkpoint(self.path, weights_only=False))
+
+    def _attempt(self, write: Callable[[], None]) -> None:
+        try:
+            if not self._failed:
+                write()
+        except OSError as error:  # a full disk must not cost the user the equations
+            log.warning("Could not write the checkpoint %s: %s.", self.path, error.strerror)
+            self._failed = True
+        self._last = time.monotonic()

@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +10,6 @@ from typing import Any
 
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
-from pytorch_lightning.loggers import Logger
 from pytorch_lightning.plugins.environments import LightningEnvironment
 
 from mfsindy.data.observations import Observations
@@ -24,6 +23,8 @@ from mfsindy.training.settings import TrainerSettings
 
 log = logging.getLogger(__name__)
 
+MetricsSink = Callable[[Mapping[str, float]], None]
+
 
 @dataclass(frozen=True)
 class Training:
@@ -35,27 +36,31 @@ class Training:
     save_to: Path | None = None
     resume_from: Path | None = None
     fingerprint: str = ""  # of all that training depends on
-    logger: Logger | None = None
 
 
 class _Report(Callback):
-    """The progress bar, and the loss curves for the logger."""
+    """The progress bar and the loss curves."""
 
-    def __init__(self, progress: Progress) -> None:
-        self.progress = progress
+    def __init__(self, level: int, sink: MetricsSink | None) -> None:
+        self.progress, self.sink = Progress(f"Training level {level}"), sink
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *step: Any) -> None:  # type: ignore[override]
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.progress.__enter__()
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         assert isinstance(pl_module, GPModule)
         losses = {state: pl_module.winner(state).losses[-1] for state in pl_module.started}
         self.progress.advance(f"step {trainer.global_step}, NLML {sum(losses.values()):.1f}")
-        if trainer.logger is not None:
-            # Without `step`, which would run backwards when the next level starts.
-            trainer.logger.log_metrics(
-                {f"train/level{pl_module.level}/nlml_{s}": v for s, v in losses.items()}
-            )
+        if self.sink is not None:
+            self.sink({f"train/level{pl_module.level}/nlml_{state}": loss for state, loss in losses.items()})
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.progress.__exit__()
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        self.progress.__exit__()
+        if isinstance(exception, KeyboardInterrupt):  # Lightning would ignore SIGINT from here on, and exit
+            raise exception
 
 
 @contextmanager
@@ -82,46 +87,45 @@ def _accelerator(name: str) -> str:
     return "cuda" if name != "cpu" and torch.cuda.is_available() else "cpu"
 
 
-def fit_module(module: GPModule, training: Training, after: Sequence[Callback] = ()) -> None:
+def fit_module(
+    module: GPModule, training: Training, after: Sequence[Callback] = (), sink: MetricsSink | None = None
+) -> None:
     """Train one level, or take it up from its checkpoint. The callbacks' `on_fit_end` runs either way."""
-    resume = training.resume_from and checkpoint_path(training.resume_from, module.level)
-    if resume and resume.exists():
+    callbacks: list[Callback] = [_Report(module.level, sink)]
+    resume = checkpoint_path(training.resume_from, module.level) if training.resume_from else None
+    if resume is not None and resume.exists():
         module.on_load_checkpoint(read_checkpoint(resume, training.fingerprint))
         log.info(
             "Level %d %s %s.", module.level, "is read from" if module.finished else "resumes from", resume
         )
     else:
         resume = None
-    saver = training.save_to and Checkpoints(
-        checkpoint_path(training.save_to, module.level),
-        training.fingerprint,
-        training.settings.checkpoint_every,
-    )
-    with _quiet_lightning(), Progress(f"Training level {module.level}") as progress:
+    if training.save_to is not None:
+        path = checkpoint_path(training.save_to, module.level)
+        callbacks.append(Checkpoints(path, training.fingerprint, training.settings.checkpoint_every, resume))
+    with _quiet_lightning():
         trainer = Trainer(
             accelerator=_accelerator(training.settings.accelerator),
             devices=1,
             precision="64-true",
             max_epochs=0 if module.finished else -1,  # an epoch is one step, and the module says when to stop
-            callbacks=[_Report(progress), *([saver] if saver else []), *after],
-            logger=training.logger or False,
+            callbacks=[*callbacks, *after],
+            logger=False,
             plugins=[LightningEnvironment(), AtomicIO()],  # a SLURM job's tasks are not ours to share
             enable_checkpointing=False,
             enable_progress_bar=False,
             enable_model_summary=False,
-            default_root_dir=training.save_to,
         )
-        if module.finished:
-            progress.__exit__()
         trainer.fit(
             module, train_dataloaders=[0], ckpt_path=None if module.finished else resume, weights_only=True
         )
-    if saver and saver.error:
-        log.warning("Could not write the checkpoint %s: %s.", saver.path, saver.error.strerror)
 
 
 def fit_levels(
-    observations: Observations, training: Training, after: Sequence[Callback] = ()
+    observations: Observations,
+    training: Training,
+    after: Sequence[Callback] = (),
+    sink: MetricsSink | None = None,
 ) -> list[GPModule]:
     """Every level's trained module, lowest first. The callbacks run with the top level's Trainer."""
     options = {name: getattr(training, name) for name in ("kernel", "optimizer", "settings", "seed")}
@@ -133,7 +137,7 @@ def fit_levels(
         else:
             module = MFGPModule(observations, level, below, compete=training.compete, **options)
         module.earlier = list(modules)
-        fit_module(module, training, after if level == len(observations.levels) - 1 else ())
+        fit_module(module, training, after if level == len(observations.levels) - 1 else (), sink)
         modules.append(module)
         below |= module.surrogates()
     return modules

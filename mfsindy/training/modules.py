@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -75,7 +75,7 @@ class GPModule(LightningModule):
         self.samples = {state: runs for state, runs in everything.items() if any(runs)}
         self.scales = {state: start.measure(list(filter(None, runs))) for state, runs in self.samples.items()}
         self.outliers: dict[str, dict[int, tuple[list[int], list[float]]]] = {}
-        self.screened = not settings.outliers
+        self.screened, self.compete = not settings.outliers, True
         self.earlier: list[GPModule] = []  # the trained levels below; a plain list keeps them frozen
         self.descents: list[Descent] = []
         self.bounds: list[tuple[np.ndarray, np.ndarray]] = []
@@ -176,7 +176,13 @@ class GPModule(LightningModule):
     def winner(self, state: str, *, plain: bool = False) -> Descent:
         """The descent with the lowest NLML, after two nats for each hyperparameter; a GP's if `plain`."""
         own = (d for d in self.descents if d.state == state)
-        return min(own, key=lambda d: (plain and d.multi_fidelity, min(d.losses) + 2 * len(d.best)))
+        return min(
+            own,
+            key=lambda d: (
+                d.multi_fidelity if plain else not (self.compete or d.multi_fidelity),
+                min(d.losses) + 2 * len(d.best),
+            ),
+        )
 
     def lengths(self, state: str) -> np.ndarray | None:
         """The shortest length scales among the state's models that are clearly likelier than white noise."""
@@ -199,12 +205,9 @@ class GPModule(LightningModule):
     def _surrogate(self, descent: Descent, parameters: list[float]) -> Surrogate:
         runs: list[Samples | None] = list(self.samples[descent.state])
         for run, (index, values) in self.outliers.get(descent.state, {}).items():
-            # Replaced rather than dropped, so that a grid stays a grid.
             samples = runs[run]
             assert samples is not None
-            mended = samples.values.copy()
-            mended[index] = values
-            runs[run] = replace(samples, values=mended)
+            runs[run] = samples.mended(index, values)
         scales = self.scales[descent.state]
         # Lightning moves the module to the CPU when a fit ends; the posteriors stay where it trained.
         device = self._trainer.strategy.root_device if self._trainer else self.device
@@ -225,7 +228,7 @@ class GPModule(LightningModule):
 class MFGPModule(GPModule):
     """A level above the lowest, with the kernel k_rho·k_f + k_delta on the trained levels below.
 
-    With `compete`, a plain GP of this level is trained too and the likelier of the two is kept,
+    A plain GP of this level is trained beside it. With `compete` the likelier of the two is kept,
     so that a useless lower level does no harm.
     """
 
@@ -238,13 +241,14 @@ class MFGPModule(GPModule):
         compete: bool,
         **options: Any,
     ) -> None:
-        self.below, self.compete = dict(below), compete
+        self.below = dict(below)
         super().__init__(observations, level, **options)
+        self.compete = compete
 
     def kinds(self, state: str) -> list[bool]:
         if state not in self.below:
             return [False]
-        return [True, False] if self.compete else [True]
+        return [True, False]
 
     def lower(self, state: str) -> Surrogate | None:
         return self.below.get(state)

@@ -1,4 +1,4 @@
-"""The derivative posteriors that the regression needs, at well-spread prediction points."""
+"""The derivative posteriors that the regression needs."""
 
 from collections.abc import Mapping, Sequence
 
@@ -6,31 +6,11 @@ import numpy as np
 from sympy import Symbol
 
 from mfsindy.data.interpolation import interpolant
-from mfsindy.data.observations import Array, Run, grid_points
-from mfsindy.discovery.coverage import covered
+from mfsindy.data.observations import Array, Run
 from mfsindy.discovery.library import Library
 from mfsindy.discovery.regression import Smoothed
 from mfsindy.gp.surrogate import Surrogate
 from mfsindy.progress import Progress
-
-
-def prediction_points(
-    runs: Sequence[Run], lengths: Array, count: int, *, at_data: bool = False
-) -> list[Array]:
-    """About `count` points in all: grids with equal steps in length scales, less their gaps and holes."""
-    if at_data:
-        return [np.unique(np.concatenate([s.coords for s in run.states.values()]), axis=0) for run in runs]
-    spans = np.array([np.ptp(run.box, axis=0) / lengths for run in runs]).clip(1.0)
-    density = (count / spans.prod(1).sum()) ** (1 / len(lengths))
-    points = []
-    for run, span in zip(runs, spans):
-        # A GP is most biased at the edges, by more than its variance admits.
-        margin = np.minimum(0.25 * lengths, 0.1 * np.ptp(run.box, axis=0))
-        ends = zip(run.box[0] + margin, run.box[1] - margin, span)
-        grid = grid_points([np.linspace(low, high, max(3, round(density * s))) for low, high, s in ends])
-        near = covered(run, grid, lengths)
-        points.append(grid[near] if near.any() else grid)
-    return points
 
 
 def smooth(

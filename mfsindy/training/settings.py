@@ -1,6 +1,7 @@
 """The `trainer`, `method` and `logger` config groups, as plain values. Their defaults are in `conf/`."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from mfsindy.discovery.stwls import StwlsSettings
 from mfsindy.errors import InputError, choices
@@ -25,6 +26,7 @@ class TrainerSettings:
     random_start: bool
     outliers: bool
     checkpoint_every: int
+    optimizer: Any  # the config of a factory
 
     def __post_init__(self) -> None:
         _one_of("trainer.accelerator", self.accelerator, ("auto", "cpu", "cuda"))

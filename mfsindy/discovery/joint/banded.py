@@ -5,6 +5,8 @@ from scipy.linalg import blas, lapack
 
 from mfsindy.data.observations import Array
 
+_PANEL = 96
+
 
 class Breakdown(ArithmeticError):
     """The joint fit's linear algebra has failed."""
@@ -26,7 +28,21 @@ class Factor:
 
     def forward(self, rows: Array) -> Array:
         """L⁻¹ applied to each row."""
-        return lapack.dtbtrs(self._lower, rows.T, uplo="L")[0].T
+        width, n = self._lower.shape
+        if len(rows) < 6 or width < _PANEL:
+            return lapack.dtbtrs(self._lower, rows.T, uplo="L")[0].T
+        # LAPACK reads the whole band again for each row. Dense panels read it once.
+        solved, skewed = np.array(rows.T, order="C"), np.zeros((_PANEL, width + _PANEL))
+        for first in range(0, n, _PANEL):
+            size = min(_PANEL, n - first)
+            skewed[:size, :width] = self._lower[:, first : first + size].T
+            panel = skewed.ravel()[:-_PANEL].reshape(_PANEL, -1)[:size, : n - first].T
+            block = solved[first : first + size]
+            block[:] = blas.dtrsm(1.0, panel[:size], block, lower=1)
+            solved[first + size : first + len(panel)] -= (
+                blas.dgemm(1.0, block.T, panel[size:], trans_b=1).T if len(panel) > size else 0
+            )
+        return solved.T
 
     def backward(self, vector: Array) -> Array:
         """L⁻ᵀ vector"""

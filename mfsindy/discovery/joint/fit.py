@@ -10,14 +10,25 @@ from mfsindy.data.observations import Array, Run
 from mfsindy.discovery.joint import evidence, fusion, layout
 from mfsindy.discovery.joint.banded import Breakdown
 from mfsindy.discovery.joint.fusion import Calibration
-from mfsindy.discovery.joint.ladder import OBJECTION, STEP, Rung, climb, first_rung, footing, relax, searched
+from mfsindy.discovery.joint.ladder import (
+    OBJECTION,
+    STEP,
+    Rung,
+    climb,
+    first_rung,
+    footing,
+    is_heavy,
+    relax,
+    searched,
+)
 from mfsindy.discovery.joint.objective import Fit, Objective
 from mfsindy.discovery.joint.patch import Patch, Weights
 from mfsindy.discovery.joint.pieces import pieces_of
 from mfsindy.discovery.joint.refinement import remesh
 from mfsindy.discovery.joint.scene import Scene
+from mfsindy.discovery.joint.search import Pool
 from mfsindy.discovery.joint.starts import as_fit
-from mfsindy.discovery.joint.streaming import visit
+from mfsindy.discovery.joint.streaming import Visit, visit
 from mfsindy.discovery.joint.verdict import judge, probes
 from mfsindy.discovery.law import Law, LevelUse
 from mfsindy.discovery.regression import Regression
@@ -56,7 +67,9 @@ def _objective(scene: Scene, widths: Array) -> tuple[Objective, layout.Layout]:
     ), plan
 
 
-def _climbed(scene: Scene, regressions: Sequence[Regression], stwls: Array) -> tuple[Rung, layout.Layout]:
+def _footing(
+    scene: Scene, regressions: Sequence[Regression], stwls: Array
+) -> tuple[layout.Layout, Objective, list[Fit], float]:
     widths = layout.first_widths(scene)
     for _ in range(3 if len(widths) < 3 else 1):  # in more dimensions a finer mesh is out of reach
         loose, plan = _objective(scene, widths)
@@ -68,13 +81,35 @@ def _climbed(scene: Scene, regressions: Sequence[Regression], stwls: Array) -> t
         widths = np.min([np.ptp(region.box, axis=0) / region.cells for region in regions], axis=0)
     if plan.others:
         log.info(
-            "The joint fit searches on %d patches and then adds %d more.",
+            "The joint fit holds %d patches in memory and visits %d more.",
             len(plan.searched),
             len(plan.others),
         )
-    first = first_rung(objective, fits, excess, regressions)
-    rung = climb(first)
-    return relax(rung) if rung.objection > OBJECTION and rung.fits is first.fits else rung, plan
+    return plan, objective, fits, excess
+
+
+def _choose_terms(
+    scene: Scene, regressions: Sequence[Regression], stwls: Array, rng: np.random.Generator
+) -> tuple[Pool, Rung, Visit]:
+    with Progress("Joint fit, first mesh"):
+        plan, objective, fits, excess = _footing(scene, regressions, stwls)
+    seen = Visit(notes=plan.notes)
+    if is_heavy(objective) and plan.others:
+        # One small patch cannot choose terms, so all of them are heard before any search.
+        seen = visit(objective.stiffer(1 / np.sqrt(max(excess, 1))), fits[0], plan, rng)
+        objective = replace(objective, elsewhere=seen.elsewhere)
+    with Progress("Joint fit, choosing terms"):
+        first = first_rung(objective, fits, excess, regressions)
+        rung = climb(first)
+        if rung.objection > OBJECTION and rung.fits is first.fits and not is_heavy(objective):
+            rung = relax(rung)
+        pool = searched(rung.objective, [rung.objective.minimise(rung.fits[0]), *rung.fits[1:]])
+    for _ in range(2):  # once more if all the data prefers other terms
+        if plan.others and seen.support != (best := pool.ranked()[0]).support:
+            seen = visit(replace(pool.objective, elsewhere=None), best, plan, rng)
+            with Progress("Joint fit, all patches"):
+                pool = searched(replace(pool.objective, elsewhere=seen.elsewhere), pool.ranked()[:3])
+    return pool, rung, seen
 
 
 def joint_fit(
@@ -83,22 +118,11 @@ def joint_fit(
     """`stwls` leaves out fixed coefficients, and `lower` has the highest level first. May raise Breakdown."""
     candidates, rng = len(scene.library.terms), np.random.default_rng(seed)
     scene = _with_levels(replace(scene, library=scene.library.extended(probes(scene.library))), lower)
-    with Progress("Joint fit, choosing terms"):
-        rung, plan = _climbed(scene, regressions, stwls)
-        pool = searched(rung.objective, [rung.objective.minimise(rung.fits[0]), *rung.fits[1:]])
-    pieces, strained = [], 0.0
-    for _ in range(2 if plan.others else 0):  # once more if all the data prefers other terms
-        before = pool.ranked()[0]
-        seen = visit(replace(pool.objective, elsewhere=None), before, plan.others, rng)
-        pieces, strained = seen.pieces, seen.strained
-        with Progress("Joint fit, all patches"):
-            pool = searched(replace(pool.objective, elsewhere=seen.elsewhere), pool.ranked()[:3])
-        if pool.ranked()[0].support == before.support:
-            break
+    pool, rung, seen = _choose_terms(scene, regressions, stwls, rng)
     with Progress("Joint fit, runners-up"):
         while True:  # the verdict's own fits may turn up a better law
             best = pool.descend(pool.ranked()[0])
-            judgement = judge(pool, best, regressions, rung, strained)
+            judgement = judge(pool, best, regressions, rung, seen.strained)
             if pool.ranked()[0].support == best.support:
                 break
         objective = pool.objective
@@ -107,12 +131,10 @@ def joint_fit(
         chosen, states = np.array(best.support, int), objective.states(best)
         gram, _, _, parts = objective.reduce(states, [state.factor() for state in states], chosen)
         root = _inverse_root(gram)
-        errors = [*_calibration_errors(objective, best, lower), fusion.suspected_bias(objective, best)]
-        covariance = root @ root.T + sum(np.outer(step, step) for step in errors)
+        covariance = root @ root.T + fusion.bias_covariance(objective, best)
+        covariance += sum(np.outer(step, step) for step in _calibration_errors(objective, best, lower))
         steps = rng.standard_normal((_DRAWS, len(chosen))) @ root.T
-        pieces += [
-            piece for state, part in zip(states, parts) for piece in pieces_of(state, part, steps, rng)
-        ]
+        pieces = [piece for state, part in zip(states, parts) for piece in pieces_of(state, part, steps, rng)]
 
     nonzero = np.flatnonzero(best.coefficients)
     place = nonzero[:, None] == chosen  # fixed coefficients have no error
@@ -126,9 +148,9 @@ def joint_fit(
         rivals=judgement.rivals,
         noise=scene.scale * np.sqrt(evidence.squares(objective, best).sum(0) / spare.clip(1)),
         unexplained=judgement.unexplained,
-        pieces=pieces,
+        pieces=[*pieces, *seen.pieces],
         levels=_level_uses(objective, best, lower),
-        notes=plan.notes,
+        notes=seen.notes,
     )
 
 

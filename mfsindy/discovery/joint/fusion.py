@@ -126,14 +126,18 @@ def with_earned_weights(objective: Objective, fit: Fit) -> Objective:
     return replace(objective, weights=replace(objective.weights, precision=precision))
 
 
-def suspected_bias(objective: Objective, fit: Fit) -> Array:
-    """The part of the lower levels' pull on the coefficients that chance does not explain."""
+def bias_covariance(objective: Objective, fit: Fit) -> Array:
+    """What lower levels may have done to the coefficients, beyond their noise.
+
+    That is the part of their pull that chance does not explain, and a bias of half the top level's
+    own standard error, which no test could have ruled out.
+    """
     if not objective.weights.precision[1:].any():
-        return np.zeros(len(fit.support))
+        return np.zeros((len(fit.support),) * 2)
     linearised = _Linearised(objective, fit)
     top, everything = linearised.down_to(0), linearised(objective.weights.precision)
-    excess = 1 - len(fit.support) / max(everything.discord(top), 1e-12)
-    return np.sqrt(max(excess, 0)) * (everything.step - top.step)
+    pull, excess = everything.step - top.step, 1 - len(fit.support) / max(everything.discord(top), 1e-12)
+    return max(excess, 0) * np.outer(pull, pull) + (everything.share_over(top) / 2) ** 2 * top.covariance
 
 
 def information_shares(objective: Objective, fit: Fit) -> Array:

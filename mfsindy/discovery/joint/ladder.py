@@ -23,6 +23,7 @@ _RUNGS = 7
 _KEPT = 4  # fits carried from rung to rung
 _SURCHARGE = 0.05  # the share of the law's residual that a term has to explain
 _COSTLY_WORK = 2e8
+_HEAVY_WORK = 4e9
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,11 @@ def _surcharged(objective: Objective, fit: Fit) -> Objective:
 
 def _costly(objective: Objective) -> bool:
     return len(objective.library.variables.axes) > 1 and sum(p.work for p in objective.patches) > _COSTLY_WORK
+
+
+def is_heavy(objective: Objective) -> bool:
+    """Whether a step takes so long, as in two space dimensions, that only STWLS's start is followed."""
+    return sum(patch.work for patch in objective.patches) > _HEAVY_WORK
 
 
 def _leaders(pool: Pool) -> list[Fit]:
@@ -76,7 +82,9 @@ def footing(
     the surrogates' own field. The number is `remesh`'s.
     """
     library, fields = loose.library, [patch.start() for patch in loose.patches]
-    sparse = sparse_starts(library, regressions, stwls, 0 if _costly(loose) else 5)
+    sparse = (
+        [stwls] if is_heavy(loose) else sparse_starts(library, regressions, stwls, 0 if _costly(loose) else 5)
+    )
     starts = [loose.minimise(as_fit(library, c, fields), steps=2) for c in sparse]
     objective = loose.stiffer(STEP)
     starts = sorted((objective.minimise(fit, steps=3) for fit in starts), key=objective.score)
@@ -102,7 +110,8 @@ def first_rung(
     for start in starts:
         pool.descend(pool.add(start))
     loose = pool.objective.stiffer(1 / STEP)
-    for c in dense_starts(library, regressions, (2, 3) if len(library.variables.axes) == 1 else (2,)):
+    limits = () if is_heavy(objective) else (2, 3) if len(library.variables.axes) == 1 else (2,)
+    for c in dense_starts(library, regressions, limits):
         pool.descend(
             pool.add(thin(pool.objective, loose.minimise(as_fit(library, c, blank.fields), steps=3)))
         )

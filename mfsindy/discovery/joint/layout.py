@@ -11,12 +11,13 @@ from mfsindy.discovery.joint.banded import Breakdown
 from mfsindy.discovery.joint.mesh import Region, work
 from mfsindy.discovery.joint.scene import Scene
 
-_WIDTH = {3: 0.3, 5: 0.3, 7: 0.42}  # of a cell in length scales, by degree
+_WIDTH = {1: 0.3, 2: 0.42, 3: 0.45, 4: 0.45}  # of a cell in length scales, by the number of axes
 _LONGEST_GAP = 3.0  # length scales without a sample, beyond which a series is cut
 
 # In floating-point operations of one step, by the number of axes.
-SEARCH_WORK = {1: 4e8, 2: 1.5e9, 3: 2.5e10, 4: 6e10}
-_TILE_WORK = {1: 2e7, 2: 2.5e8, 3: 8e9, 4: 3e10}
+SEARCH_WORK = {1: 4e8, 2: 1.5e9, 3: 2e10, 4: 3e10}
+_TILE_WORK = {1: 2e7, 2: 2.5e8, 3: 1.2e10, 4: 3e10}
+_TRIFLING_WORK = 5e7
 _TOTAL_WORK = 2e12
 
 
@@ -29,11 +30,14 @@ class Layout:
 
 def first_widths(scene: Scene) -> Array:
     # Under little noise a GP shortens its lengths to suit the sharpest feature.
-    return (
-        scene.lengths
-        * _WIDTH.get(scene.degree, 0.35)
-        * np.clip((0.05 / scene.noise[0].min()) ** 0.1, 0.85, 1.8)
+    widths = (
+        scene.lengths * _WIDTH[len(scene.lengths)] * np.clip((0.05 / scene.noise[0].min()) ** 0.1, 0.85, 1.8)
     )
+    if len(widths) > 1:
+        # On few noisy samples it misses such features altogether. There, finer cells cost next to nothing.
+        whole = [_even(i, run.box, widths, scene.degree) for i, run in enumerate(scene.runs)]
+        widths *= np.clip((work(whole, scene.degree, len(scene.shift)) / _TRIFLING_WORK) ** 0.25, 0.6, 1)
+    return widths
 
 
 def plan(scene: Scene, widths: Array) -> Layout:
@@ -66,7 +70,9 @@ def plan(scene: Scene, widths: Array) -> Layout:
         ]
     if not tiles:
         raise Breakdown("no part of the domain has samples of every state")
-    count = max(2, int(SEARCH_WORK[axes] / (2 if axes < 3 else 1) / (cost(tiles) / len(tiles))))
+    count = max(
+        2 if axes < 3 else 1, int(SEARCH_WORK[axes] / (2 if axes < 3 else 1) / (cost(tiles) / len(tiles)))
+    )
     # The searched tiles are spread over the livelier half; the quiet ones say little about any law.
     activity = np.array([_activity(scene, tile) for tile in tiles])
     lively = np.sort(

@@ -72,7 +72,7 @@ def unlock(objective: Objective, fits: Sequence[Fit], *, witnesses: int = 1) -> 
     and `remesh` sees nothing. Only a trial shows it.
     """
     fits = list(fits)
-    for _ in range(_TRIALS):
+    for _ in range(_TRIALS if len(objective.library.variables.axes) < 3 else 0):
         errors = [mesh_errors(state) for state in objective.states(fits[0])]
         rough = sum(e.sum() for by_axis in errors for e in by_axis)
         if not (finer := _finer(objective, fits, errors, rough / _TRIAL_REDUCTION)):

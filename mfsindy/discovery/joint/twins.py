@@ -19,7 +19,8 @@ from mfsindy.discovery.joint.starts import as_fit
 from mfsindy.discovery.regression import Regression
 
 _ALIKE = 0.6  # the relative distance between a term and its stand-ins up to which they are tried
-_TRIED = 4
+_PAIRS = 4
+_TRIED = 6
 _FOR_FREE = 0.01  # the cost of replacing a term, over the cost of dropping it
 
 
@@ -90,7 +91,7 @@ def _substitutions(
 
 
 def _closest(gram: Array, target: int, others: Array) -> list[tuple[float, list[int]]]:
-    """The one column and the two that come closest to the target, with their relative distances."""
+    """The one column and the pairs that come closest to the target, with their relative distances."""
     others = others[gram.diagonal()[others] > 1e-10]
     if len(others) == 0 or gram[target, target] <= 0:
         return []
@@ -99,8 +100,7 @@ def _closest(gram: Array, target: int, others: Array) -> list[tuple[float, list[
     between = gram[np.ix_(others, others)] / np.outer(norms, norms)
     singles = 1 - along**2
     pairs = singles[:, None] - (along - between * along[:, None]) ** 2 / (1 - between**2).clip(1e-8)
-    pair = np.unravel_index(pairs.argmin(), pairs.shape)
-    return [
-        (math.sqrt(max(singles.min(), 0)), [int(others[singles.argmin()])]),
-        (math.sqrt(max(pairs[pair], 0)), sorted(set(others[list(pair)].tolist()))),
-    ]
+    pairs[np.tril_indices(len(others))] = np.inf
+    best = np.transpose(np.unravel_index(np.argsort(pairs, None, kind="stable")[:_PAIRS], pairs.shape))
+    found = [(singles.min(), [singles.argmin()]), *((pairs[a, b], [a, b]) for a, b in best)]
+    return [(math.sqrt(max(square, 0)), others[columns].tolist()) for square, columns in found]

@@ -1,0 +1,35 @@
+# The one config that `mfsindy train`, `mfsindy discover` and `mfsindy.discover()` compose.
+defaults:
+  - _self_
+  - dataset: burgers
+  - fidelity: single
+  - kernel: se
+  - library: default
+  - method: joint
+  - trainer: default
+  - logger: wandb
+  - experiment: null
+  - sweep: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+seed: 0
+overwrite: false # replace an earlier result in the output folder
+checkpoint: null # an earlier output folder whose trained surrogates are used again
+report: true # write report.html
+
+hydra:
+  output_subdir: null # the folder gets the resolved config.yaml instead
+  job:
+    name: mfsindy
+    chdir: false
+  run:
+    dir: outputs/${now:%Y-%m-%d_%H-%M-%S-%f}
+  sweep:
+    dir: multirun/${first_of:${hydra.runtime.choices.experiment},${hydra.runtime.choices.dataset}}
+    # Named by the overrides, so that a rerun finds its finished jobs even if the sweep has grown.
+    subdir: ${job_name:${hydra.overrides.task}}
+  help:
+    app_name: mfsindy train
+    header: "mfsindy train [OVERRIDES] [-m]: run a discovery from Hydra configs, as in experiment=lorenz seed=3"
+    footer: "--config-dir DIR adds your own configs. --hydra-help lists Hydra's flags."

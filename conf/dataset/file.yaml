@@ -1,0 +1,14 @@
+# Your own data. Whatever is null is inferred; docs/data.md explains each key.
+files: ??? # a path, or a list of them: independent runs of one system
+low: [] # lower fidelity levels, lowest first; each a path or a list of paths
+time: null
+space: null
+states: null
+inputs: null
+run: null
+axes: null
+decimal: null
+dates: null
+time_unit: null
+encoding: null
+sheet: null

@@ -1,0 +1,5 @@
+system:
+  _target_: mfsindy.systems.kdv
+noise: 0.1 # ratio to the clean data's root mean square
+shape: [41, 81] # t, x
+points: null # this many random points in place of the grid

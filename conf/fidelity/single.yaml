@@ -1,0 +1,2 @@
+# Simulated lower levels, lowest first. Files give theirs in `dataset.low`.
+{}

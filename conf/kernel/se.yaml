@@ -1,0 +1,1 @@
+_target_: mfsindy.gp.kernels.SquaredExponential

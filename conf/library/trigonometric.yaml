@@ -1,0 +1,6 @@
+defaults:
+  - default
+  - _self_
+
+degree: 1
+harmonics: 2

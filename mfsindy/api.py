@@ -1,0 +1,127 @@
+"""`mfsindy.discover`, which `mfsindy discover` calls too."""
+
+from collections.abc import Callable, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mfsindy import pipeline
+from mfsindy.config import compose, resolve
+from mfsindy.data.read import sources
+from mfsindy.errors import InputError, choices
+from mfsindy.results.result import Result
+
+Names = str | Sequence[str]
+
+
+def discover(
+    data: Any,
+    *,
+    low: Any = None,
+    time: Any = None,
+    space: Names | None = None,
+    states: Names | None = None,
+    inputs: Names | None = None,
+    run: str | None = None,
+    axes: Names | None = None,
+    degree: int | None = None,
+    derivatives: int | None = None,
+    time_order: int | None = None,
+    terms: Names | None = None,
+    harmonics: int | None = None,
+    explicit: Names | None = None,
+    force: Names | None = None,
+    exclude: Names | None = None,
+    fix: Names | None = None,
+    method: str | None = None,
+    seed: int | None = None,
+    out: str | PathLike[str] | None = None,
+    overwrite: bool | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    overrides: Names = (),
+    config_dir: str | PathLike[str] | None = None,
+    **reading: str,
+) -> Result:
+    """Find the differential equation behind the data. Nothing is written unless `out` names a folder.
+
+    `data` is a path, a DataFrame, an xarray object, a dict of arrays, or a list of these: independent
+    runs. A plain array (samples, states) takes its sample times, or their step, in `time`. `low` lists
+    lower fidelity levels, lowest first. The other arguments are the flags of `mfsindy discover`, with
+    `overrides` for `--set`; `reading` takes decimal, dates, time_unit, encoding and sheet.
+    """
+    if time is not None and not isinstance(time, str):
+        data, time = _with_times(data, time), None
+    dataset = {"files": data, "low": low, "time": time, "run": run, **reading}
+    dataset |= {
+        "space": _names(space),
+        "states": _names(states),
+        "inputs": _names(inputs),
+        "axes": _names(axes),
+    }
+    library = {"degree": degree, "derivatives": derivatives, "time_order": time_order, "harmonics": harmonics}
+    library |= {"terms": terms, "explicit": _names(explicit), "force": force, "exclude": exclude, "fix": fix}
+    general = {"seed": seed, "overwrite": overwrite, "checkpoint": checkpoint and str(checkpoint)}
+    overrides = [overrides] if isinstance(overrides, str) else list(overrides)
+    if not any(entry.startswith("logger") for entry in overrides):
+        overrides.insert(0, "logger=none")
+    return discover_with(
+        dataset,
+        library,
+        general,
+        method,
+        overrides,
+        config_dir and Path(config_dir) or None,
+        out and Path(out) or None,
+    )
+
+
+def discover_with(
+    dataset: dict[str, Any],
+    library: dict[str, Any],
+    general: dict[str, Any],
+    method: str | None,
+    overrides: Sequence[str],
+    config_dir: Path | None,
+    folder: Path | None,
+    announce: Callable[[Result], None] | None = None,
+) -> Result:
+    """The user's paths, names and terms join the config after it is resolved: Hydra's grammar would break them."""
+    if method not in (None, "joint", "paper"):
+        raise InputError(f"There is no method {method!r}. {choices(str(method), ['joint', 'paper'])}")
+    composed = compose(["dataset=file", *([f"method={method}"] if method else []), *overrides], config_dir)
+    if "files" not in composed.dataset.keys():  # noqa: SIM118 (`in` is false for a missing value)
+        raise InputError("A simulated dataset cannot be combined with data. Use `mfsindy train` for it.")
+    composed.dataset.files = None
+    config = resolve(composed)
+    for section, values in ((config["dataset"], dataset), (config["library"], library), (config, general)):
+        section |= {
+            key: v.item() if isinstance(v, np.generic) else v for key, v in values.items() if v is not None
+        }
+    return pipeline.run(config, folder, announce=announce)
+
+
+def _names(names: Names | None) -> list[str] | None:
+    if isinstance(names, str):
+        return [name.strip() for name in names.split(",") if name.strip()]
+    return None if names is None else list(names)
+
+
+def _with_times(data: Any, time: Any) -> list[dict[str, Any]]:
+    runs = sources(data)
+    times = time if isinstance(time, list | tuple) and len(time) == len(runs) else [time] * len(runs)
+    named = []
+    for values, t in zip(runs, times):
+        values = np.asarray(values)
+        if values.ndim not in (1, 2):
+            raise InputError(
+                "With times in `time`, the data is an array (samples, states). Give a field as a dict, as in {'t': t, 'x': x, 'u': u}."
+            )
+        t = np.arange(len(values)) * t if np.ndim(t) == 0 else np.ravel(t)
+        if len(t) != len(values):
+            raise InputError(
+                f"There are {len(t)} times but {len(values)} rows of data. Time runs along the first axis."
+            )
+        named.append({"t": t, "x": values.reshape(len(t), -1)})
+    return named

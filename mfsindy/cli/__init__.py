@@ -1,0 +1,57 @@
+"""The `mfsindy` command. Each subcommand imports what it needs when it runs, so help is instant."""
+
+import logging
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from mfsindy.cli.arguments import parser
+from mfsindy.errors import InputError, SaveError
+
+
+class _Stderr(logging.Handler):
+    """Looks the stream up at every record, because a progress bar swaps it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(
+            "Warning: " * (record.levelno == logging.WARNING) + record.getMessage(),
+            file=sys.stderr,
+            flush=True,
+        )
+
+
+def show_log() -> None:
+    logger = logging.getLogger("mfsindy")
+    if not any(isinstance(handler, _Stderr) for handler in logger.handlers):
+        logger.addHandler(_Stderr())
+        logger.setLevel(logging.INFO)
+        logger.propagate = False
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    """Exits with 2 for bad input, and with 1 if files could not be written."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    # All that follows `train` is Hydra's, its --help too.
+    arguments = parser().parse_args(words[:1] if words[:1] == ["train"] else words)
+    arguments.words = words[1:]
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")  # a narrow code page must not lose the equations
+    show_log()
+    try:
+        import_module(f"mfsindy.cli.{arguments.command}").run(arguments)
+    except InputError as error:
+        _fail(str(error), 2)
+    except SaveError as error:
+        _fail(f"{error} The equations above were not saved in full.", 1)
+    except OSError as error:
+        _fail(f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}.", 1)
+    except MemoryError:
+        _fail("The machine ran out of memory. Use a part of the data, fewer states or a smaller library.", 1)
+    except KeyboardInterrupt:
+        _fail("Interrupted. With the same output folder, the command resumes from its checkpoint.", 130)
+
+
+def _fail(message: str, code: int) -> None:
+    print(f"Error: {' '.join(message.split())}", file=sys.stderr)
+    sys.exit(code)

@@ -1,0 +1,123 @@
+"""The flags of each subcommand."""
+
+from argparse import ArgumentParser
+from pathlib import Path
+
+from mfsindy import __version__
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def parser() -> ArgumentParser:
+    main = ArgumentParser(
+        prog="mfsindy",
+        description="Find the differential equation behind noisy, sparse, multi-fidelity data.",
+    )
+    main.add_argument("--version", action="version", version=f"mfsindy {__version__}")
+    commands = main.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> ArgumentParser:
+        # No abbreviated flags: a later flag would make a script's abbreviation ambiguous.
+        return commands.add_parser(
+            name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False
+        )
+
+    _discover(command("discover", "find the law behind your own files"))
+    command("train", "run from Hydra configs, as in: train experiment=lorenz seed=3")
+    _simulate(command("simulate", "integrate a discovered law"))
+    gather = command("gather", "collect a sweep into a table and a plot")
+    gather.add_argument(
+        "folder", type=Path, metavar="DIR", help="the sweep's folder; gets sweep.csv and sweep.png"
+    )
+    return main
+
+
+def _discover(command: ArgumentParser) -> None:
+    command.add_argument(
+        "files", nargs="+", metavar="FILE", help="several files are independent runs of one system"
+    )
+    add = command.add_argument_group("data (inferred where not given)").add_argument
+    add("--low", action="append", metavar="FILE", help="a lower fidelity level; repeat, lowest first")
+    add("--time", metavar="NAME", help="the time column or array")
+    add("--space", type=_names, metavar="A,B", help="the space coordinates; '' for none")
+    add("--states", type=_names, metavar="A,B", help="the states to find equations for; NEW=OLD renames one")
+    add("--inputs", type=_names, metavar="A,B", help="known inputs or fields, which may appear in terms")
+    add("--run", metavar="NAME", help="the column that labels runs")
+    add("--axes", type=_names, metavar="t,x", help="the order of an array's axes")
+    add("--decimal", metavar="MARK", help="the decimal mark, . or ,")
+    add("--dates", metavar="ORDER", help="dmy or mdy, for dates such as 01/02/2024")
+    add("--time-unit", metavar="UNIT", help="s, min, h, d or yr, for dates and clock times")
+    add("--encoding", metavar="NAME", help="of a text file")
+    add("--sheet", metavar="NAME", help="of a workbook")
+    add = command.add_argument_group("candidate terms").add_argument
+    add("--degree", type=int, metavar="N", help="the highest degree of a term")
+    add(
+        "--derivatives",
+        type=int,
+        metavar="N",
+        help="the highest space derivative; with --degree, all their monomials",
+    )
+    add("--time-order", type=int, metavar="N", help="2 puts u_tt on the left")
+    add(
+        "--term",
+        dest="terms",
+        action="append",
+        metavar="TERM",
+        help="one more candidate, as in 'sin(theta)'; repeatable",
+    )
+    add("--harmonics", type=int, metavar="N", help="add sin and cos of each state, up to this multiple")
+    add("--explicit", type=_names, metavar="t,x", help="coordinates that may appear in terms")
+    add("--force", action="append", metavar="[LHS:]TERM", help="keep a term in; repeatable")
+    add("--exclude", action="append", metavar="[LHS:]TERM", help="leave a term out; repeatable")
+    add("--fix", action="append", metavar="[LHS:]TERM=VALUE", help="hold a coefficient; repeatable")
+    add = command.add_argument_group("method and output").add_argument
+    add("--method", choices=["joint", "paper"], help="joint is the default; paper stops after STWLS")
+    add("--out", type=Path, metavar="DIR", help="the output folder (default: outputs/<date and time>)")
+    add("--overwrite", action="store_true", default=None, help="replace an earlier result in it")
+    add("--checkpoint", metavar="DIR", help="use the surrogates of an earlier run on the same data")
+    add("--json", action="store_true", help="print result.json and nothing else on standard output")
+    add("--seed", type=int, metavar="N", help="of subsampling and random starts (default: 0)")
+    add(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="a Hydra override, as in kernel=matern; repeatable",
+    )
+    add("--config-dir", type=Path, metavar="DIR", help="a folder of your own configs")
+
+
+def _simulate(command: ArgumentParser) -> None:
+    add = command.add_argument
+    add("folder", type=Path, metavar="DIR", help="the output folder of a discovery")
+    add(
+        "--initial",
+        metavar="a=1,b=0",
+        help="numbers, or for a PDE expressions in x (default: the denoised data)",
+    )
+    add(
+        "--until",
+        type=float,
+        metavar="T",
+        help="the last time (default: the data's); the first is the data's",
+    )
+    add("--out", type=Path, metavar="FILE.csv", help="default: standard output")
+    add("--overwrite", action="store_true", help="replace that file")
+    add(
+        "--input",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="as in 'F=sin(t)' (default: the data's); repeatable",
+    )
+    add(
+        "--boundary",
+        choices=["auto", "periodic", "data"],
+        default="auto",
+        help="of a PDE; auto is periodic if the data is",
+    )
+    add("--bands", action="store_true", help="add 95%% bands from the coefficients' errors, for an ODE")
+    add("--points", type=int, metavar="N", help="how many times to write")
+    add("--run", type=int, default=0, metavar="N", help="the run that defaults come from, counted from 0")

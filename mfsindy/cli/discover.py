@@ -1,0 +1,32 @@
+"""`mfsindy discover`"""
+
+from argparse import Namespace
+from dataclasses import fields
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from mfsindy.api import discover_with
+from mfsindy.data.options import ReadOptions
+from mfsindy.discovery.library import LibrarySettings
+from mfsindy.results.result import Result
+from mfsindy.results.storage import as_json
+
+
+def run(arguments: Namespace) -> None:
+    def picked(*names: str) -> dict[str, Any]:
+        return {name: getattr(arguments, name) for name in names}
+
+    def announce(result: Result) -> None:
+        print(as_json(result).rstrip() if arguments.json else result, flush=True)
+
+    discover_with(
+        picked("files", "low", *(field.name for field in fields(ReadOptions))),
+        picked(*(field.name for field in fields(LibrarySettings))),
+        picked("seed", "overwrite", "checkpoint"),
+        arguments.method,
+        arguments.set,
+        arguments.config_dir,
+        arguments.out or Path("outputs", f"{datetime.now():%Y-%m-%d_%H-%M-%S-%f}"),
+        announce,
+    )

@@ -1,0 +1,21 @@
+"""`mfsindy gather`"""
+
+import logging
+from argparse import Namespace
+
+from mfsindy.results import sweeps
+from mfsindy.results.files import write_atomically
+
+log = logging.getLogger(__name__)
+
+
+def run(arguments: Namespace) -> None:
+    table, varied = sweeps.gather(arguments.folder)
+    write_atomically(arguments.folder / "sweep.csv", sweeps.as_csv(table))
+    failed = table[table["status"] == "failed"]
+    if len(failed) < len(table):
+        print(sweeps.summarise(table, varied).to_string(index=False, float_format="{:.4g}".format))
+        write_atomically(arguments.folder / "sweep.png", sweeps.plot(table, varied))
+    for _, job in failed.iterrows():
+        log.warning("%s failed: %s", job["job"], job["error"])
+    log.info("Gathered %d jobs into %s.", len(table), arguments.folder / "sweep.csv")

@@ -1,0 +1,102 @@
+"""Whether observations can be used at all, and within which limits."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+import psutil
+
+from mfsindy.data.observations import Observations, Run
+from mfsindy.errors import InputError
+
+log = logging.getLogger(__name__)
+
+MOST_STATES = 20
+MOST_VALUES = 20_000_000
+_FEWEST_SAMPLES = 8
+_FEWEST_POSITIONS = 4  # along each axis
+_BYTES_PER_VALUE = 500  # measured peaks are below this; see the scaling benchmark
+_BYTES_AT_LEAST = {1: 2e8, 2: 3e8, 3: 1.5e9, 4: 3e9}  # of the joint fit's patches, by the number of axes
+_MAGNITUDES = (1e-30, 1e30)  # beyond them, high powers leave float64
+
+
+def check(observations: Observations) -> Observations:
+    """The observations without runs too short to use, or an InputError."""
+    names = observations.axes + observations.states + observations.inputs
+    if twice := next((name for name in names if names.count(name) > 1), None):
+        raise InputError(f"The name {twice!r} is used twice among the axes, states and inputs.")
+    if len(observations.axes) > 4:
+        raise InputError(
+            f"There are {len(observations.axes) - 1} space axes, and the limit is 3. See --space."
+        )
+    if len(observations.states) > MOST_STATES:
+        raise InputError(
+            f"There are {len(observations.states)} states, and the limit is {MOST_STATES}. Choose some with --states. "
+            "If the columns are positions of one field, reshape the table to the columns t, x and u."
+        )
+    _check_size(observations)
+    usable = [i for i, run in enumerate(observations.runs) if _is_usable(run)]
+    if 0 < len(usable) < len(observations.runs):
+        log.warning(
+            "%d runs were left out: they lack a state or an input, or have under 3 times.",
+            len(observations.runs) - len(usable),
+        )
+        observations = replace(
+            observations, levels=tuple(tuple(runs[i] for i in usable) for runs in observations.levels)
+        )
+    for level in range(len(observations.levels)):
+        top = level == len(observations.levels) - 1
+        where = "" if top else f" at fidelity level {level}"
+        if not any(run.states for run in observations.levels[level]):
+            raise InputError(f"There are no samples{where}.")
+        for state in observations.states:
+            _check_state(observations, state, level, where, top)
+    if not usable:
+        raise InputError("No run has every state and input, at 3 times or more.")
+    if all(np.ptp(s.values) == 0 for run in observations.runs for s in run.states.values()):
+        raise InputError(
+            f"Every state ({', '.join(observations.states)}) is constant, so there is no law to find."
+        )
+    return observations
+
+
+def _is_usable(run: Run) -> bool:
+    if not all(map(len, [*run.states.values(), *run.inputs.values()])):
+        return False
+    return len(np.unique(np.concatenate([s.coords[:, 0] for s in run.states.values()]))) >= 3
+
+
+def _check_size(observations: Observations) -> None:
+    values = sum(map(observations.count, range(len(observations.levels))))
+    needed = _BYTES_AT_LEAST[len(observations.axes)] + _BYTES_PER_VALUE * values
+    advice = "Average neighbouring samples, or keep a part of the domain or fewer states."
+    if values > MOST_VALUES:
+        raise InputError(f"There are {values:,} values, and the limit is {MOST_VALUES:,}. {advice}")
+    if needed > (available := psutil.virtual_memory().available):
+        raise InputError(
+            f"{values:,} values need about {needed / 1e9:.1f} GB of memory, and {available / 1e9:.1f} GB are free. {advice}"
+        )
+
+
+def _check_state(observations: Observations, state: str, level: int, where: str, top: bool) -> None:
+    runs = list(filter(None, observations.samples(state, level)))
+    if not runs and not top:
+        return
+    if (count := sum(map(len, runs))) < _FEWEST_SAMPLES:
+        raise InputError(
+            f"Too few points: {state!r} has {count} samples{where}, and at least {_FEWEST_SAMPLES} are needed."
+        )
+    sizes = {state: max(np.abs(samples.values).max() for samples in runs)}
+    for a, axis in enumerate(observations.axes):
+        positions = max(len(np.unique(samples.coords[:, a])) for samples in runs)
+        if positions < _FEWEST_POSITIONS - (len(runs) > 1 and a == 0):
+            raise InputError(
+                f"Too few points: {state!r} has {positions} distinct values of {axis!r}{where}, and at least "
+                f"{_FEWEST_POSITIONS} are needed."
+            )
+        sizes[axis] = max(np.ptp(samples.box[:, a]) for samples in runs)
+    for name, size in sizes.items():
+        if size and not _MAGNITUDES[0] <= size <= _MAGNITUDES[1]:
+            raise InputError(
+                f"{name!r} is of size {size:.0e}{where}. Choose a unit that puts it between 1e-30 and 1e30."
+            )

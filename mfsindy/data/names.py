@@ -1,0 +1,84 @@
+"""From the headings that people write to names that can stand in an equation."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from mfsindy.data.observations import Array
+from mfsindy.errors import InputError, choices
+
+SPACE = ("x", "y", "z")
+_UNIT = re.compile(r"(.+?)\s*(?:\((.*)\)|\[(.*)\]|\s/\s*(.+))")
+_NEGLIGIBLE_IMAGINARY = 1e-6
+
+
+def split_heading(heading: object) -> tuple[str, str]:
+    """`Wind speed (m/s)` gives `Wind_speed` and `m/s`."""
+    text, unit = unicodedata.normalize("NFKC", str(heading)).strip(), ""
+    if match := _UNIT.fullmatch(text):
+        text, unit = match[1], next(group for group in match.groups()[1:] if group is not None).strip()
+    name = re.sub(
+        "_+", "_", "".join(c if f"a{c}".isidentifier() and (c.isalnum() or c == "_") else "_" for c in text)
+    )
+    name = name.strip("_")
+    return (name if not name or name.isidentifier() else f"c{name}"), unit
+
+
+def find(wanted: str, names: Iterable[str]) -> str | None:
+    """The name as it is written, else cleaned, else in any letter case."""
+    known, clean = list(names), split_heading(wanted)[0]
+    for matches in (
+        [n for n in known if n in (wanted, clean)],
+        [n for n in known if n.casefold() == clean.casefold()],
+    ):
+        if len(matches) == 1:
+            return matches[0]
+    return None
+
+
+def require(wanted: str, names: Sequence[str], flag: str) -> str:
+    if (name := find(wanted, names)) is None:
+        raise InputError(f"{flag} names {wanted!r}, which is not in the data. {choices(wanted, names)}")
+    return name
+
+
+def select(
+    wanted: Sequence[str], names: Sequence[str], flag: str, *, partial: bool = False
+) -> dict[str, str]:
+    """New name -> name in the data, for entries `name` or `new=name`. With `partial`, some may be absent."""
+    chosen = {}
+    for entry in wanted:
+        new, renamed, old = ("", "", entry) if find(entry, names) else entry.rpartition("=")
+        if not partial or find(old, names):
+            name = require(old, names, flag)
+            if (label := split_heading(new)[0] if renamed else name) in chosen or not label:
+                raise InputError(f"{flag} needs a different name for each entry; see {entry!r}.")
+            chosen[label] = name
+    return chosen
+
+
+def time_candidates(names: Sequence[str]) -> list[str]:
+    """The names most like time. A plain `t` or `time` comes before `T`, which may be a temperature."""
+    for pattern in (
+        r"t|(?i:time)",
+        r"(?i)times?|tt|ts|tspan|timestamp|datetime|date",
+        r"T",
+        r"(?i)(time|t)_\w+",
+    ):
+        if found := [name for name in names if re.fullmatch(pattern, name)]:
+            return found
+    return []
+
+
+def real_parts(name: str, values: Array, notes: list[str]) -> dict[str, Array]:
+    """A truly complex quantity becomes two real ones."""
+    if not np.iscomplexobj(values):
+        return {name: values}
+    if np.nanmax(np.abs(values.imag), initial=0) <= _NEGLIGIBLE_IMAGINARY * np.nanmax(
+        np.abs(values), initial=0
+    ):
+        return {name: values.real}
+    notes.append(f"{name} is complex, and became {name}_re and {name}_im")
+    return {f"{name}_re": values.real, f"{name}_im": values.imag}

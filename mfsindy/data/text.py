@@ -1,0 +1,203 @@
+"""Finding the table in a text file or a sheet: encoding, separator, titles, header and units."""
+
+import codecs
+import csv
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import charset_normalizer
+import pandas as pd
+
+from mfsindy.data.cells import is_missing, is_value, tidy
+from mfsindy.data.names import find, split_heading, time_candidates
+from mfsindy.data.observations import spread
+from mfsindy.errors import InputError
+
+Row = tuple[int, list[str]]
+"""A line's number and its cells."""
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_SEPARATORS = ("\t", ";", "|", ",", " ")
+_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//|```)")  # not a spreadsheet's #N/A or #DIV/0!
+_PREAMBLE = 500  # rows among which the header is looked for
+
+
+@dataclass(frozen=True)
+class Table:
+    frame: pd.DataFrame  # headings as written; the index holds line numbers
+    units: Sequence[str] = ()
+    notes: list[str] = field(default_factory=list)
+    place: str = "row"
+
+
+def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
+    encoding = encoding or next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    if encoding is None and b"\0" in content[:200]:  # UTF-16 without its mark, or no text at all
+        encoding = {0: "utf-16-be", 1: "utf-16-le"}.get(content.index(b"\0"))
+    try:
+        text = content.decode(encoding or "utf-8")
+    except LookupError:
+        raise InputError(f"There is no encoding named {encoding!r}.") from None
+    except UnicodeError:
+        if encoding:
+            raise InputError(
+                f"It is not valid {encoding} text; it may be cut short. See --encoding."
+            ) from None
+        # Digits are the same in every code page, so a wrong guess can only garble a name.
+        strange = b"\n".join(line for line in content.splitlines() if not line.isascii())
+        guess = (
+            charset_normalizer.from_bytes(strange).best() if re.search(b"[\x80-\xff]{3}", strange) else None
+        )
+        encoding = guess.encoding if guess else "cp1252"
+        notes.append(f"it is not UTF-8 and was read as {encoding} (see --encoding)")
+        text = content.decode(encoding, errors="replace")
+    if re.search("[\x00-\x08]", text[:100_000]):
+        raise InputError("It is not a text table, nor in another format that mfsindy reads.")
+    return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def _split(lines: Sequence[str], separator: str) -> list[list[str]]:
+    if separator == " ":
+        lines = [line.strip().replace("\t", " ") for line in lines]
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    rows = list(reader)
+    # A quoted line break joins lines; empty rows keep the numbering of the rest.
+    if len(rows) != len(lines):
+        reader, rows = csv.reader(lines, delimiter=separator, skipinitialspace=True), []
+        for row in reader:
+            rows += [row, *[[]] * (reader.line_num - len(rows) - 1)]
+    return rows
+
+
+def _separator(lines: Sequence[str]) -> str:
+    """The one that parts the lines evenly and into the most values."""
+
+    def merit(separator: str) -> float:
+        rows = [_split([line], separator)[0] for line in lines]
+        rows = [[tidy(cell) for cell in row] for row in rows if len(row) > 1]
+        values = sum(
+            all(map(is_missing, row)) or sum(map(is_value, row)) / sum(not is_missing(c) for c in row)
+            for row in rows
+        )
+        return round(values / len(lines), 1) + 0.05 * (len(rows) > len(lines) / 2)
+
+    return max(_SEPARATORS, key=merit)
+
+
+def parse_text(text: str, time: str | None, notes: list[str]) -> Table:
+    lines = [(n, line) for n, line in enumerate(re.split(r"\r\n|\r|\n", text), 1) if line.strip()]
+    declared = lines and re.fullmatch(r'"?sep=(.)"?', lines[0][1])
+    comments = [(n, line) for n, line in lines[:_PREAMBLE] if _COMMENT.match(line)]
+    lines = [(n, line) for n, line in lines[bool(declared) :] if not _COMMENT.match(line)]
+    if not lines:
+        raise InputError("It is empty.")
+    try:
+        separator = declared[1] if declared else _separator([lines[i][1] for i in spread(len(lines), 200)])
+        rows = list(zip((n for n, _ in lines), _split([line for _, line in lines], separator)))
+        # NumPy and many instruments write the header as the last comment above the data.
+        above = [line.strip().lstrip("#%/ ") for n, line in comments if n < lines[0][0]]
+        spare = _split(above[-1:], separator)[0] if above else []
+    except csv.Error as error:
+        raise InputError(f"It is not a readable table ({error}); look for an unclosed quote.") from None
+    return find_table(rows, time, notes, spare_header=spare, ragged=separator == " ", place="line")
+
+
+def find_table(
+    rows: Sequence[Row],
+    time: str | None,
+    notes: list[str],
+    *,
+    spare_header: Sequence[str] = (),
+    ragged: bool = False,
+    place: str = "row",
+) -> Table:
+    """`ragged` says that a short row cannot be padded, because nothing marks its empty cells."""
+    rows = [row for row in rows if any(row[1]) and "".join(row[1]).strip()]
+    sample = [[tidy(cell) for cell in rows[i][1]] for i in spread(len(rows), 200)]
+    sample = [row for row in sample if any(map(is_value, row))]
+    if not sample:
+        raise InputError("It has no rows of numbers.")
+    width = Counter(map(len, sample)).most_common(1)[0][0]
+    numeric = [
+        j
+        for j in range(width)
+        if (cells := [row[j] for row in sample if len(row) > j and not is_missing(row[j])])
+        and sum(map(is_value, cells)) > len(cells) / 2
+    ]
+    headings, start = _preamble(rows, numeric)
+    header, units = _header(headings, time)
+    if not header and len(spare_header) == width and not any(map(is_value, spare_header)):
+        header = list(spare_header)
+    if not header:
+        header = ["t", *(f"x{j}" for j in range(1, width))]
+        notes.append(f"it has no header, so the columns are named {', '.join(header)}")
+    if ragged:
+        header = _joined_units(header)
+    body, width = rows[start:], len(header)
+    for number, cells in body:
+        if len(cells) != width:
+            if any(cell.strip() for cell in cells[width:]) or ragged:
+                raise InputError(f"Its header has {width} columns, but {place} {number} has {len(cells)}.")
+            if number == body[-1][0] and len(cells) < min(len(row) for _, row in body[-20:-1] or body):
+                raise InputError(
+                    f"Its last {place} ({number}) has {len(cells)} of {width} columns; it may be cut short."
+                )
+            cells[:] = (cells + [""] * width)[:width]
+    frame = pd.DataFrame([cells for _, cells in body], [n for n, _ in body], header, dtype=object)
+    return Table(frame, units, notes, place)
+
+
+def _preamble(rows: Sequence[Row], numeric: Sequence[int]) -> tuple[list[list[str]], int]:
+    """The rows of headings just above the data, and the index of the first row of data."""
+    headings: list[list[str]] = []
+    start, in_a_row = None, 0
+    for i, (_, row) in enumerate(rows[:_PREAMBLE]):
+        cells = [tidy(row[j]) if j < len(row) else "" for j in numeric]
+        values, words = sum(map(is_value, cells)), sum(not (is_value(c) or is_missing(c)) for c in cells)
+        if words > values and (words > 1 or len(numeric) == 1):
+            headings = [*(headings if start is None else []), [cell.strip() for cell in row]]
+            start, in_a_row = None, 0
+        elif values:
+            if start is None and (headings or not words):
+                start = i
+            in_a_row = 0 if words else in_a_row + 1
+            if in_a_row == 3:
+                break
+        elif start is None and headings and words and len(row) == len(headings[-1]):
+            headings.append([cell.strip() for cell in row])  # units, most of them blank
+    if start is None:
+        raise InputError("It has no rows of numbers.")
+    return headings, start
+
+
+def _header(headings: list[list[str]], time: str | None) -> tuple[list[str], list[str]]:
+    """Of two rows, the lower holds either the names, under groups or a title, or the units."""
+    if len(headings) > 1:
+
+        def has_time(row: list[str]) -> bool:
+            names = [split_heading(cell)[0] for cell in row]
+            return bool(find(time, names) if time else time_candidates(names))
+
+        upper, lower = headings[-2:]
+        if has_time(upper) and not has_time(lower) and len(upper) >= len(lower):
+            return upper, [cell.strip("()[] ") for cell in lower]
+    return (headings[-1] if headings else []), []
+
+
+def _joined_units(header: list[str]) -> list[str]:
+    """Whitespace also parts `time (s)`."""
+    joined: list[str] = []
+    for cell in header:
+        if joined and cell[:1] in ("(", "["):
+            joined[-1] += f" {cell}"
+        else:
+            joined.append(cell)
+    return joined

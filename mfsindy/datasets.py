@@ -1,0 +1,36 @@
+"""The `dataset` and `fidelity` config groups: a simulator, or the user's own data."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from mfsindy.config import instantiate, structured
+from mfsindy.data.observations import Observations
+from mfsindy.data.options import ReadOptions
+from mfsindy.data.read import read, sources
+from mfsindy.errors import InputError
+from mfsindy.systems.base import System, Truth
+from mfsindy.systems.sampling import Level, observe
+
+
+def load_dataset(dataset: Any, fidelity: Any, seed: int) -> tuple[Observations, Truth | None]:
+    """The observations, and for a simulator its true equation."""
+    if not isinstance(dataset, Mapping) or not isinstance(fidelity, Mapping):
+        raise InputError("dataset and fidelity must be groups of settings.")
+    settings = dict(dataset)
+    if "system" in settings:
+        system = instantiate(settings.pop("system"), "dataset.system")
+        if not isinstance(system, System):
+            raise InputError(
+                f"dataset.system must give a mfsindy.systems.System, not a {type(system).__name__}."
+            )
+        levels = [structured(Level, level, f"fidelity.{name}") for name, level in fidelity.items()]
+        return observe(system, [*levels, structured(Level, settings, "dataset")], seed), system.truth or None
+    if fidelity:
+        raise InputError(
+            "The fidelity group is for simulated datasets. Give low-fidelity files in dataset.low, or with --low."
+        )
+    if "files" not in settings:
+        raise InputError("A dataset config needs either `files` or `system`.")
+    top, low = settings.pop("files"), settings.pop("low", None)
+    levels_below = [] if low is None else [sources(level) for level in sources(low)]
+    return read(sources(top), levels_below, structured(ReadOptions, settings, "dataset")), None

@@ -1,0 +1,209 @@
+"""The one pipeline: config -> observations -> surrogates -> callback -> result."""
+
+import hashlib
+import json
+import logging
+import os
+import platform
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+import mfsindy
+from mfsindy.config import instantiate, structured
+from mfsindy.data.observations import Observations
+from mfsindy.datasets import load_dataset
+from mfsindy.discovery.library import Library, LibrarySettings, build_library
+from mfsindy.discovery.metrics import compare
+from mfsindy.discovery.parser import parse_term
+from mfsindy.discovery.variables import Variables
+from mfsindy.errors import InputError, SaveError
+from mfsindy.results import storage
+from mfsindy.results.files import write_atomically
+from mfsindy.results.result import Result
+from mfsindy.systems.base import Truth
+from mfsindy.training.settings import LoggerSettings, MethodSettings, TrainerSettings
+
+if TYPE_CHECKING:
+    from mfsindy.training.callback import Discovery
+    from mfsindy.training.fit import Training
+    from mfsindy.training.tracking import Tracker
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Settings:
+    dataset: Any
+    fidelity: Any
+    kernel: Any
+    library: LibrarySettings
+    method: MethodSettings
+    trainer: TrainerSettings
+    logger: LoggerSettings
+    seed: int
+    overwrite: bool
+    checkpoint: str | None
+    report: bool
+
+    def __post_init__(self) -> None:
+        if self.seed < 0:
+            raise InputError(f"The seed must be zero or more, not {self.seed}.")
+
+
+def run(
+    config: Mapping[str, Any],
+    folder: Path | None,
+    *,
+    objective: bool = False,
+    announce: Callable[[Result], None] | None = None,
+) -> Result:
+    """`config` is resolved and plain, and its dataset may hold Python objects in place of paths.
+
+    `announce` gets the result before anything is written, so that a failure there cannot lose it.
+    """
+    settings = structured(Settings, config, "")
+    if folder is not None:
+        storage.refuse_overwrite(folder, settings.overwrite, "--overwrite (overwrite=true)")
+    observations, truth = load_dataset(settings.dataset, settings.fidelity, settings.seed)
+    library = build_library(Variables.of(observations, settings.library.time_order), settings.library)
+    kernel = _kernel(settings, library, multi_fidelity=len(observations.levels) > 1)
+    if folder is not None:
+        _make_folder(folder)
+
+    # Lightning takes seconds to import, so it waits until the input has passed its checks.
+    from mfsindy.training.assemble import assemble
+    from mfsindy.training.callback import DiscoveryCallback
+    from mfsindy.training.fit import fit_levels
+    from mfsindy.training.tracking import Tracker
+
+    provenance, results = _provenance(config, observations), []
+    training = _training(settings, kernel, provenance, folder, len(observations.levels))
+    with Tracker(settings.logger, provenance["config"], folder or Path()) as tracker:
+
+        def publish(discovery: "Discovery") -> None:
+            result = assemble(
+                discovery, observations, provenance, _score(discovery, truth) if truth else None
+            )
+            results.append(result)
+            if announce is not None:
+                announce(result)
+            _store(result, folder, tracker, report=settings.report)
+
+        callback = DiscoveryCallback(
+            observations, library, settings.method, publish, seed=settings.seed, objective=objective
+        )
+        fit_levels(observations, training, [callback], tracker.log_metrics)
+    return results[0]
+
+
+def _kernel(settings: Settings, library: Library, *, multi_fidelity: bool) -> Any:
+    from mfsindy.gp.kernels import Kernel
+
+    kernel = instantiate(settings.kernel, "kernel")
+    if not isinstance(kernel, Kernel):
+        raise InputError(f"kernel must give a mfsindy.gp.kernels.Kernel, not a {type(kernel).__name__}.")
+    # Through the lower level's mean, an MFGP's mixed derivative needs its whole order along one input.
+    total = max(sum(orders) for _, orders in library.features.values())
+    kernel.check_order(max(*library.highest_orders, total * multi_fidelity))
+    return kernel
+
+
+def _make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except (PermissionError, NotADirectoryError, FileNotFoundError) as error:
+        raise InputError(f"Cannot create the output folder {folder}: {error.strerror}.") from error
+    except OSError as error:  # a full disk; the equations can still be printed
+        log.warning("Cannot create the output folder %s: %s.", folder, error.strerror)
+
+
+def _training(
+    settings: Settings, kernel: Any, provenance: Mapping[str, Any], folder: Path | None, levels: int
+) -> "Training":
+    from mfsindy.training.checkpoints import checkpoint_path
+    from mfsindy.training.fit import Training
+
+    compete = settings.method.name == "joint"
+    trainer = {
+        k: v
+        for k, v in provenance["config"]["trainer"].items()
+        if k not in ("accelerator", "checkpoint_every")
+    }
+    identity = [provenance["data_sha256"], settings.seed, provenance["config"]["kernel"], trainer]
+    resume_from = None if settings.overwrite else folder
+    if settings.checkpoint is not None:
+        resume_from = Path(settings.checkpoint).expanduser()
+        if not (needed := checkpoint_path(resume_from, levels - 1)).exists():
+            raise InputError(
+                f"There is no checkpoint {needed}. Expected the output folder of a run on the same data."
+            )
+    fingerprint = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
+    optimizer = instantiate(settings.trainer.optimizer, "trainer.optimizer")
+    return Training(
+        kernel, optimizer, settings.trainer, settings.seed, compete, folder, resume_from, fingerprint
+    )
+
+
+def plain_config(value: Any) -> Any:
+    """For the record: paths as text, and data that was passed in memory by its type."""
+    if isinstance(value, Mapping):
+        if any(isinstance(item, np.ndarray) for item in value.values()):
+            return "<arrays>"
+        return {key: plain_config(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain_config(item) for item in value]
+    if value is None or type(value) in (str, int, float, bool):
+        return value
+    return os.fspath(value) if isinstance(value, os.PathLike) else f"<{type(value).__name__}>"
+
+
+def _provenance(config: Mapping[str, Any], observations: Observations) -> dict[str, Any]:
+    versions = {"mfsindy": mfsindy.__version__, "python": platform.python_version()}
+    versions |= {name: version(name) for name in ("torch", "pytorch-lightning", "numpy", "scipy", "sympy")}
+    return {
+        "seed": config["seed"],
+        "data_sha256": observations.digest,
+        "versions": versions,
+        "config": plain_config(config),
+    }
+
+
+def _score(discovery: "Discovery", truth: Truth) -> dict[str, float]:
+    library = discovery.library
+    true = {
+        (lhs, parse_term(t, library.variables)): c for lhs, terms in truth.items() for t, c in terms.items()
+    }
+    rows = zip(library.variables.lhs, discovery.law.coefficients)
+    return compare({(lhs, t): c for lhs, row in rows for t, c in zip(library.terms, row) if c}, true)
+
+
+def _store(result: Result, folder: Path | None, tracker: "Tracker", *, report: bool) -> None:
+    pictures, failure = [], None
+    try:
+        if folder is not None:
+            storage.save(result, folder)
+            (folder / "report.html").unlink(missing_ok=True)  # it would show an overwritten result
+    except OSError as error:
+        failure = error
+    if report and (folder is not None or tracker.logger is not None):
+        from mfsindy.results import figures
+        from mfsindy.results.report import page
+
+        pictures = figures.draw(result)
+    tracker.log_result(result, pictures)
+    try:
+        if folder is not None and pictures and failure is None:
+            write_atomically(folder / "report.html", page(result, pictures))
+    except OSError as error:
+        failure = error
+    if failure is not None:
+        unsaved = SaveError(f"Could not write to {folder}: {failure.strerror}.")
+        unsaved.result = result
+        raise unsaved from failure
+    if folder is not None:
+        log.info("Saved in %s.", folder)

@@ -1,0 +1,126 @@
+"""Equations as plain data, and their text and LaTeX forms."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import sympy
+from sympy import Expr
+from sympy.printing.latex import LatexPrinter
+
+from mfsindy.data.observations import Array
+from mfsindy.discovery.variables import Variables
+
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi pi rho sigma tau phi chi psi omega "
+    "Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
+).split()
+
+
+@dataclass(frozen=True)
+class Term:
+    term: str
+    coefficient: float
+    std_error: float | None = None
+
+
+@dataclass(frozen=True)
+class Equation:
+    lhs: str
+    terms: tuple[Term, ...]
+
+    def text(self, *, errors: bool = True) -> str:
+        """`u_t = 0.5 u_xx - 1 u*u_x`, each number with its standard error if there is one."""
+        parts = []
+        for term in self.terms:
+            number = _number(term, errors, "({} ± {})", "{}e{}")
+            factor = "" if term.term == "1" else f" ({term.term})" if _is_sum(term.term) else f" {term.term}"
+            parts.append((term.coefficient < 0, number + factor))
+        return f"{self.lhs} = {_signed(parts)}"
+
+    def __str__(self) -> str:
+        return self.text()
+
+
+def equations_of(
+    lhs: Sequence[str], terms: Sequence[Expr], coefficients: Array, errors: Array | None = None
+) -> tuple[Equation, ...]:
+    """`errors` are those of the non-zero coefficients, in row-major order."""
+    spread = iter(errors if errors is not None else [])
+    return tuple(
+        Equation(
+            name,
+            tuple(
+                Term(term_text(t), float(c), _or_none(next(spread, None))) for t, c in zip(terms, row) if c
+            ),
+        )
+        for name, row in zip(lhs, coefficients)
+    )
+
+
+def term_text(term: Expr) -> str:
+    """Text that the term parser reads back as the same term, even if a column is named E or pi."""
+    return sympy.sstr(term.xreplace({sympy.E: sympy.exp(1, evaluate=False)}), full_prec=False)
+
+
+def _or_none(value: float | None) -> float | None:
+    return None if value is None else float(value)
+
+
+def _is_sum(text: str) -> bool:
+    depth = 0
+    for character in text:
+        depth += (character == "(") - (character == ")")
+        if depth == 0 and character in "+-":
+            return True
+    return False
+
+
+def _signed(parts: Sequence[tuple[bool, str]]) -> str:
+    text = "".join(f" {'-' if negative else '+'} {part}" for negative, part in parts)
+    return ("-" if parts[0][0] else "") + text[3:] if parts else "0"
+
+
+def _number(term: Term, errors: bool, with_error: str, with_power: str) -> str:
+    """The magnitude, rounded to the second digit of its error."""
+    size, error = abs(term.coefficient), term.std_error if errors else None
+    power = math.floor(math.log10(size))
+    power *= not -4 <= power <= 5
+    size /= 10.0**power
+    text = f"{size:.4g}" if size < 1e4 else f"{size:.0f}"
+    if error:
+        digits = min(max(0, 1 - math.floor(math.log10(error / 10.0**power))), 10)
+        text = with_error.format(f"{size:.{digits}f}", f"{error / 10.0**power:.{digits}f}")
+    return with_power.format(text, power) if power else text
+
+
+def _latex_name(name: str) -> str:
+    if name in _GREEK:
+        return f"\\{name}"
+    return name if len(name) == 1 and name.isascii() else "\\mathrm{" + name.replace("_", "\\_") + "}"
+
+
+class _Printer(LatexPrinter):
+    """SymPy would read accents and subscripts into a user's name, as in `xdot` or `speed_max`."""
+
+    def __init__(self, variables: Variables) -> None:
+        super().__init__({"mul_symbol": "\\,"})
+        self.variables = variables
+
+    def _print_Symbol(self, expr: sympy.Symbol, style: str = "plain") -> str:
+        feature = self.variables.feature(expr.name)
+        if feature is None or not any(feature[1]):
+            return _latex_name(expr.name)
+        letters = ("t", *self.variables.axes[1:])
+        subscript = " ".join(_latex_name(axis) for axis, n in zip(letters, feature[1]) for _ in range(n))
+        return f"{_latex_name(self.variables.states[feature[0]])}_{{{subscript}}}"
+
+
+def latex(equation: Equation, terms: Sequence[Expr], variables: Variables, *, errors: bool) -> str:
+    printer, parts = _Printer(variables), []
+    for term, expr in zip(equation.terms, terms):
+        factor = "" if expr == 1 else printer.doprint(expr)
+        factor = f"\\left({factor}\\right)" if expr.is_Add or factor.startswith("-") else factor
+        number = _number(term, errors, "({} \\pm {})", "{} \\times 10^{{{}}}")
+        parts.append((term.coefficient < 0, f"{number}\\,{factor}" if factor else number))
+    return f"{printer.doprint(sympy.Symbol(equation.lhs))} &= {_signed(parts)}"

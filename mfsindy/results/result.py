@@ -1,0 +1,182 @@
+"""What a discovery gives back."""
+
+import html
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import sympy
+from numpy.typing import ArrayLike
+
+from mfsindy.data.observations import Array, Observations
+from mfsindy.discovery.variables import Variables
+from mfsindy.errors import InputError, choices
+from mfsindy.results import equations as forms
+from mfsindy.results import files, scoring, simulation, storage, summary
+from mfsindy.results.equations import Equation
+from mfsindy.results.field import Field
+from mfsindy.results.model import Model
+from mfsindy.results.simulation import Simulation
+
+
+@dataclass(frozen=True)
+class RunnerUp:
+    behind: float
+    equations: tuple[Equation, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The discovered equations in the user's names and units, with what is known about them."""
+
+    equations: tuple[Equation, ...]
+    verdict: str | None
+    reason: str | None
+    runners_up: tuple[RunnerUp, ...]
+    covariance: Array | None  # of the coefficients, in the order of `to_frame`
+    method: str
+    noise: dict[str, float]
+    fidelity: list[dict[str, Any]]
+    metrics: dict[str, float] | None
+    objective: float | None
+    notes: list[str]
+    provenance: dict[str, Any]
+    _variables: Variables
+    _field: Field
+    _details: dict[str, Any]
+
+    @cached_property
+    def _model(self) -> Model:
+        return Model(self._variables, self.equations)
+
+    @property
+    def _observations(self) -> Observations:
+        return self._field.observations
+
+    @property
+    def outliers(self) -> list[dict[str, Any]]:
+        """The samples that were left out, each with its level, state, run, coordinates and value."""
+        return [{"level": t.level, "state": t.state, **o} for t in self._field.trained for o in t.outliers]
+
+    def __str__(self) -> str:
+        return "\n".join([*map(str, self.equations), *summary.remarks(self)])
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        lines = "<br>".join(f"<code>{html.escape(str(equation))}</code>" for equation in self.equations)
+        return (
+            f"<div><p>{lines}</p><pre>{html.escape(chr(10).join(summary.remarks(self)).strip())}</pre></div>"
+        )
+
+    def latex(self, *, errors: bool = False) -> str:
+        """An `aligned` environment, for math mode."""
+        rows = (
+            forms.latex(e, terms, self._variables, errors=errors)
+            for e, terms in zip(self.equations, self._model.terms)
+        )
+        return "\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}"
+
+    def sympy(self) -> list[sympy.Eq]:
+        return [
+            sympy.Eq(
+                sympy.Symbol(e.lhs),
+                sympy.Add(*(t.coefficient * x for t, x in zip(e.terms, terms))),
+                evaluate=False,
+            )
+            for e, terms in zip(self.equations, self._model.terms)
+        ]
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row a term: lhs, term, coefficient and std_error."""
+        rows = [{"lhs": e.lhs, **asdict(term)} for e in self.equations for term in e.terms]
+        return pd.DataFrame(rows, columns=["lhs", "term", "coefficient", "std_error"]).astype(
+            {"std_error": float}
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `result.json` holds."""
+        return storage.record(self)
+
+    def time_span(self, run: int = 0) -> tuple[float, float]:
+        """The first and the last time of a run."""
+        self._check_run(run)
+        first, last = self._observations.runs[run].box[:, 0].tolist()
+        return first, last
+
+    def field(
+        self, points: Any, derivatives: str | Sequence[str] | None = None, *, run: int = 0
+    ) -> pd.DataFrame:
+        """The denoised states, or the named derivatives such as `u_xx`, each with a `_std` column.
+
+        `points` is an array (n, axes) with time first, or a DataFrame or dict with a column for each axis.
+        """
+        variables = self._variables
+        coords = scoring.as_points(points, variables)
+        self._check_run(run)
+        columns = dict(zip(variables.axes, coords.T))
+        for name in [derivatives] if isinstance(derivatives, str) else derivatives or variables.states:
+            if (feature := variables.feature(name)) is None:
+                raise InputError(
+                    f"{name!r} is not a state or a derivative. {choices(name, [*variables.states, *variables.lhs])}"
+                )
+            columns[name], columns[f"{name}_std"] = self._field(
+                variables.states[feature[0]], run, coords, feature[1]
+            )
+        return pd.DataFrame(columns)
+
+    def rhs(
+        self, inputs: Mapping[str, Any] | None = None, *, run: int = 0
+    ) -> Callable[[float, ArrayLike], Array]:
+        """f(t, y) of an ODE, for `scipy.integrate.solve_ivp`. In second order, y is the states and then their rates.
+
+        An input is a number or a function of time; by default it is that of the run.
+        """
+        self._check_run(run)
+        return simulation.right_hand_side(self._model, self._field, inputs or {}, run)
+
+    def simulate(
+        self,
+        initial: Mapping[str, Any] | Sequence[float] | None = None,
+        *,
+        until: float | None = None,
+        times: ArrayLike | None = None,
+        inputs: Mapping[str, Any] | None = None,
+        boundary: str = "auto",
+        draws: int = 100,
+        run: int = 0,
+        seed: int = 0,
+    ) -> Simulation:
+        """Integrate the law. Whatever is not given is taken from the denoised data of the run."""
+        self._check_run(run)
+        request = simulation.Request(initial, until, times, inputs or {}, boundary, draws, run, seed)
+        return simulation.simulate(self._model, self._field, self.covariance, request)
+
+    def score(self, data: Any, **options: Any) -> float:
+        """R² of the rates of change in new data: 1 if the law predicts them exactly. It needs no true equation."""
+        return scoring.score(self._model, self._field, data, options)
+
+    def report(self, path: str | PathLike[str]) -> None:
+        """Write the self-contained HTML report."""
+        from mfsindy.results import figures, report  # matplotlib is slow to import
+
+        files.write_atomically(Path(path), report.page(self, figures.draw(self)))
+
+    def save(self, folder: str | PathLike[str], *, overwrite: bool = False, report: bool = True) -> None:
+        """Write the folder that `mfsindy.load` reads."""
+        storage.refuse_overwrite(Path(folder), overwrite, "overwrite=True")
+        storage.save(self, Path(folder))
+        if report:
+            self.report(Path(folder) / "report.html")
+
+    def _check_run(self, run: int) -> None:
+        if not 0 <= run < len(self._observations.runs):
+            raise InputError(
+                f"There is no run {run}; they are numbered 0 to {len(self._observations.runs) - 1}."
+            )

@@ -1,0 +1,223 @@
+"""Integrating a discovered law, with bands from its coefficients' covariance."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sympy import Symbol
+
+from mfsindy.data.interpolation import Interpolant, interpolant
+from mfsindy.data.observations import Array, grid_points
+from mfsindy.discovery.evaluation import Evaluator
+from mfsindy.discovery.parser import parse_term
+from mfsindy.discovery.variables import Feature
+from mfsindy.errors import InputError, choices
+from mfsindy.results.field import Field
+from mfsindy.results.integration import integrate
+from mfsindy.results.lines import Lines
+from mfsindy.results.model import Model
+
+_OUTPUT_TIMES = {1: 1001, 2: 101}
+
+
+@dataclass(frozen=True)
+class Simulation:
+    frame: pd.DataFrame  # t, for a PDE the position, and the states
+    lower: pd.DataFrame | None = None  # the 2.5% and 97.5% quantiles over draws of the coefficients
+    upper: pd.DataFrame | None = None
+    blow_up: float | None = None  # when the solution left all bounds; the frame ends before it
+    boundary: str | None = None
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `Result.simulate`."""
+
+    initial: Mapping[str, Any] | Sequence[float] | None
+    until: float | None
+    times: ArrayLike | None
+    inputs: Mapping[str, Any]
+    boundary: str
+    draws: int
+    run: int
+    seed: int
+    most_steps: int = 2_000_000
+
+
+def _unknowns(model: Model) -> dict[str, Feature]:
+    """The states and, in second order, their rates."""
+    variables = model.variables
+    features = [
+        (i, variables.in_time(k)) for k in range(variables.time_order) for i in range(len(variables.states))
+    ]
+    return {variables.symbol(feature).name: feature for feature in features}
+
+
+def _function(name: str, given: Any, model: Model) -> Interpolant:
+    """Of points (n, axes), from a number, an expression in the coordinates, or a function of them."""
+    axes = model.variables.axes
+    if callable(given):
+        return lambda points: np.array([given(*point) for point in points.tolist()], float)
+    term = parse_term(str(given), model.variables)
+    if stray := {symbol.name for symbol in term.free_symbols} - set(axes):
+        raise InputError(
+            f"The value of {name} may depend on {', '.join(axes)}, but not on {', '.join(sorted(stray))}."
+        )
+    return lambda points: Evaluator(dict(zip(map(Symbol, axes), points.T))).matrix([term])[0]
+
+
+def _inputs(model: Model, field: Field, given: Mapping[str, Any], run: int) -> dict[Symbol, Interpolant]:
+    for name in given.keys() - set(model.variables.inputs):
+        raise InputError(f"There is no input {name!r}. {choices(name, model.variables.inputs)}")
+    recorded = field.observations.runs[run].inputs
+    return {
+        Symbol(n): _function(n, given[n], model) if n in given else interpolant(recorded[n])
+        for n in model.inputs
+    }
+
+
+def right_hand_side(
+    model: Model, field: Field, given: Mapping[str, Any], run: int, coefficients: Array | None = None
+) -> Callable[[float, ArrayLike], Array]:
+    if len(model.variables.axes) > 1:
+        raise InputError("This law is a PDE, which has no right-hand side for solve_ivp. Use simulate().")
+    names, inputs = [Symbol(name) for name in _unknowns(model)], _inputs(model, field, given, run)
+    time, states = Symbol(model.variables.axes[0]), len(model.variables.states)
+
+    def rhs(t: float, y: ArrayLike) -> Array:
+        y = np.asarray(y, float)
+        if len(y) != len(names):
+            raise InputError(f"Expected values of {', '.join(map(str, names))}, but got {len(y)} numbers.")
+        known = {symbol: value(np.array([[t]]))[0] for symbol, value in inputs.items()}
+        return np.concatenate(
+            [y[states:], model.rates({**dict(zip(names, y)), time: np.array(t), **known}, coefficients)]
+        )
+
+    return rhs
+
+
+def _times(model: Model, field: Field, request: Request) -> Array:
+    run = field.observations.runs[request.run]
+    first, last = run.box[:, 0]
+    if request.times is not None:
+        times = np.array(request.times, float).ravel()
+    else:
+        times = np.linspace(
+            first, last if request.until is None else request.until, _OUTPUT_TIMES[len(run.box.T)]
+        )
+    if len(times) < 2 or not (np.isfinite(times).all() and (np.diff(times) > 0).all()):
+        raise InputError(
+            f"The times must rise. A simulation starts where the data does, at {first:g}, so --until must lie after that."
+        )
+    for name in set(model.inputs) - request.inputs.keys():
+        samples, slack = run.inputs[name], 0.02 * (last - first)
+        steady = len(np.unique(samples.coords[:, 1:], axis=0)) >= len(
+            np.unique(np.c_[samples.coords[:, 1:], samples.values], axis=0)
+        )
+        if not steady and (times[0] < samples.box[0, 0] - slack or times[-1] > samples.box[1, 0] + slack):
+            raise InputError(
+                f"The input {name} is known from {samples.box[0, 0]:g} to {samples.box[1, 0]:g} only. "
+                f"Give it for other times, as in --input '{name}=sin(t)'."
+            )
+    return times
+
+
+def _start(model: Model, field: Field, request: Request, points: Array) -> Array:
+    """(unknowns, points)"""
+    unknowns, given = _unknowns(model), request.initial
+    if given is not None and not isinstance(given, Mapping):
+        if len(given) != len(unknowns):
+            raise InputError(
+                f"Expected initial values of {', '.join(unknowns)}, but got {len(given)} numbers."
+            )
+        given = dict(zip(unknowns, given))
+    for name in (given or {}).keys() - unknowns.keys():
+        raise InputError(f"The law has no state {name!r}. {choices(name, unknowns)}")
+    if given and (missing := [name for name in unknowns if name not in given]):
+        raise InputError(
+            f"The initial state lacks {', '.join(missing)}. Give all of {', '.join(unknowns)}, or none."
+        )
+    rows = []
+    for name, (i, orders) in unknowns.items():
+        if not given:
+            rows.append(field(model.variables.states[i], request.run, points, orders, spread=False)[0])
+        elif callable(given[name]):  # of position alone
+            rows.append(np.array([given[name](*point[1:]) for point in points.tolist()], float))
+        else:
+            rows.append(_function(name, given[name], model)(points))
+    if not np.isfinite(rows).all():
+        raise InputError("The initial state is not finite.")
+    return np.array(rows)
+
+
+def simulate(model: Model, field: Field, covariance: Array | None, request: Request) -> Simulation:
+    variables = model.variables
+    if len(variables.axes) > 2:
+        raise InputError("Only ODEs and PDEs in one space dimension can be simulated.")
+    times, run = _times(model, field, request), field.observations.runs[request.run]
+    lines = Lines.of(model, field, request.run, request.boundary, times) if len(variables.axes) > 1 else None
+    space = [lines.x] if lines else []
+    start = _start(model, field, request, grid_points([times[:1], *space]))
+    # Each unknown's size in the data sets its tolerance and its bound.
+    sizes = np.array([np.abs(run.states[s].values).max() or 1.0 for s in variables.states])
+    sizes = np.concatenate([sizes, sizes * 10 / np.ptp(run.box[:, 0])])[: len(start)]
+    sizes = np.maximum(sizes, np.abs(start).max(1))[:, None]
+    if lines:
+        rates = lines.rates(_inputs(model, field, request.inputs, request.run))
+        path, blow_up = integrate(
+            rates, start, times, sizes, request.most_steps, sparsity=lines.sparsity(len(start))
+        )
+        path = lines.with_boundary(times[: len(path)], path)
+    else:
+        path, blow_up = integrate(
+            right_hand_side(model, field, request.inputs, request.run),
+            start[:, 0],
+            times,
+            sizes[:, 0],
+            request.most_steps,
+        )
+
+    def frame(values: Array) -> pd.DataFrame:
+        coords = grid_points([times[: len(values)], *space])
+        columns = np.moveaxis(values, 1, 0).reshape(len(start), -1)
+        time = "t" if "t" not in variables.columns[1:] else variables.axes[0]
+        return pd.DataFrame(
+            {**dict(zip((time, *variables.axes[1:]), coords.T)), **dict(zip(_unknowns(model), columns))}
+        )
+
+    if lines or covariance is None or request.draws < 2 or len(model.coefficients) == 0 or len(path) < 2:
+        return Simulation(frame(path), blow_up=blow_up, boundary=lines.kind if lines else None)
+    lower, upper = _bands(model, field, covariance, request, start, times[: len(path)], sizes)
+    return Simulation(frame(path), frame(lower), frame(upper), blow_up)
+
+
+def _bands(
+    model: Model, field: Field, covariance: Array, request: Request, start: Array, times: Array, sizes: Array
+) -> Array:
+    """All draws are integrated as one system. One that runs away is frozen, far outside any plot."""
+    size = np.sqrt(covariance.diagonal())
+    correlation = covariance / np.outer(size + (size == 0), size + (size == 0))
+    noise = np.random.default_rng(request.seed).multivariate_normal(
+        0 * size, correlation, request.draws, check_valid="ignore"
+    )
+    rhs = right_hand_side(model, field, request.inputs, request.run, (model.coefficients + size * noise).T)
+
+    def bounded(t: float, y: Array) -> Array:
+        return np.nan_to_num(rhs(t, y)) * np.clip(2 - np.abs(y / sizes).max(0) / 50, 0, 1)
+
+    paths, _ = integrate(
+        bounded,
+        np.repeat(start, request.draws, 1),
+        times,
+        sizes,
+        request.most_steps,
+        bound=np.inf,
+        tolerance=1e-6,
+        independent=True,
+    )
+    quantiles = np.full((2, len(times), len(start)), np.nan)
+    quantiles[:, : len(paths)] = np.quantile(paths, [0.025, 0.975], axis=2)
+    return quantiles

@@ -1,0 +1,213 @@
+"""The output folder: `result.json`, and `arrays.npz` with the observations and the fitted field.
+
+`FORMAT` covers both. A change to either adds a migration in `load` and a folder in tests/fixtures.
+"""
+
+import hashlib
+import io
+import json
+from dataclasses import asdict
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import yaml
+
+from mfsindy.data.observations import Array, Observations, Run, Samples, grid_points
+from mfsindy.discovery.law import SplinePiece
+from mfsindy.discovery.variables import Variables
+from mfsindy.errors import InputError
+from mfsindy.results.equations import Equation, Term
+from mfsindy.results.field import Field, Trained
+from mfsindy.results.files import write_atomically
+
+if TYPE_CHECKING:
+    from mfsindy.results.result import Result
+
+FORMAT = 1
+RESULT, ARRAYS = "result.json", "arrays.npz"
+ERROR = "error.txt"  # in place of them, where a job of a sweep has failed
+_PLAIN = ("verdict", "reason", "method", "noise", "fidelity", "metrics", "objective", "notes", "provenance")
+
+
+def _equation_records(equations: tuple[Equation, ...]) -> list[dict[str, Any]]:
+    return [{"lhs": e.lhs, "terms": [asdict(term) for term in e.terms]} for e in equations]
+
+
+def equations_from(records: list[dict[str, Any]]) -> tuple[Equation, ...]:
+    return tuple(Equation(e["lhs"], tuple(Term(**term) for term in e["terms"])) for e in records)
+
+
+def record(result: "Result") -> dict[str, Any]:
+    observations, field = result._observations, result._field
+    runs = [
+        [{"label": run.label, "states": list(run.states), "inputs": list(run.inputs)} for run in level]
+        for level in observations.levels
+    ]
+    return {
+        "format": FORMAT,
+        "verdict": result.verdict,
+        "equations": _equation_records(result.equations),
+        "runners_up": [
+            {"behind": r.behind, "equations": _equation_records(r.equations)} for r in result.runners_up
+        ],
+        "covariance": None if result.covariance is None else result.covariance.tolist(),
+        **{name: getattr(result, name) for name in _PLAIN},
+        "outliers": result.outliers,
+        "data": {
+            **{name: list(getattr(observations, name)) for name in ("axes", "states", "inputs")},
+            "time_order": result._variables.time_order,
+            "units": dict(observations.units),
+            "runs": runs,
+        },
+        "kernel": dict(field.kernel_record),
+        "surrogates": [
+            {k: v for k, v in asdict(trained).items() if k != "outliers"} for trained in field.trained
+        ],
+        "details": result._details,
+    }
+
+
+def as_json(result: "Result") -> str:
+    return json.dumps(record(result), indent=1, allow_nan=False) + "\n"
+
+
+def refuse_overwrite(folder: Path, overwrite: bool, how: str) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"The output folder {folder} is a file.")
+    if (folder / RESULT).exists() and not overwrite:
+        raise InputError(f"{folder} already holds a result. Choose another folder, or replace it with {how}.")
+
+
+def _pack(field: Field) -> dict[str, Array]:
+    arrays: dict[str, Array] = {}
+    for level, runs in enumerate(field.observations.levels):
+        for index, run in enumerate(runs):
+            for number, samples in enumerate([*run.states.values(), *run.inputs.values()]):
+                key = f"samples/{level}/{index}/{number}"
+                arrays[f"{key}/values"] = samples.values
+                if samples.coords.shape[1] > 1 and samples.grid is not None and samples.grid.complete:
+                    arrays |= {f"{key}/axis{a}": axis for a, axis in enumerate(samples.grid.axes)}
+                else:
+                    arrays[f"{key}/coords"] = samples.coords
+    arrays["pieces"] = np.array([(piece.run, piece.degree) for piece in field.pieces], int).reshape(-1, 2)
+    for i, piece in enumerate(field.pieces):
+        arrays |= {f"piece/{i}/knots{a}": knots for a, knots in enumerate(piece.knots)}
+        arrays |= {f"piece/{i}/coefficients": piece.coefficients, f"piece/{i}/draws": piece.draws}
+    return arrays
+
+
+def _unpack(data: dict[str, Any], arrays: dict[str, Array]) -> tuple[Observations, list[SplinePiece]]:
+    axes = range(len(data["axes"]))
+
+    def samples(key: str) -> Samples:
+        coords = arrays.get(f"{key}/coords")
+        coords = grid_points([arrays[f"{key}/axis{a}"] for a in axes]) if coords is None else coords
+        return Samples(coords, arrays[f"{key}/values"])
+
+    def run(key: str, entry: dict[str, Any]) -> Run:
+        found = {name: samples(f"{key}/{i}") for i, name in enumerate(entry["states"] + entry["inputs"])}
+        return Run(
+            {n: found[n] for n in entry["states"]}, {n: found[n] for n in entry["inputs"]}, entry["label"]
+        )
+
+    levels = tuple(
+        tuple(run(f"samples/{i}/{j}", e) for j, e in enumerate(runs)) for i, runs in enumerate(data["runs"])
+    )
+    pieces = [
+        SplinePiece(
+            run,
+            degree,
+            [arrays[f"piece/{i}/knots{a}"] for a in axes],
+            arrays[f"piece/{i}/coefficients"],
+            arrays[f"piece/{i}/draws"],
+        )
+        for i, (run, degree) in enumerate(arrays["pieces"].tolist())
+    ]
+    return Observations(
+        tuple(data["axes"]), tuple(data["states"]), levels, tuple(data["inputs"]), data["units"]
+    ), pieces
+
+
+def save(result: "Result", folder: Path) -> None:
+    """`result.json` comes last, so a folder that has one is whole."""
+    buffer, text = io.BytesIO(), as_json(result)
+    np.savez(buffer, allow_pickle=False, **_pack(result._field), result=np.array(_digest(text)))
+    # When a result is replaced, the old pair stays whole until both new files are on the disk.
+    write_atomically(folder / f"{ARRAYS}.new", buffer.getvalue())
+    write_atomically(folder / RESULT, text)
+    (folder / f"{ARRAYS}.new").replace(folder / ARRAYS)
+    write_atomically(
+        folder / "config.yaml",
+        yaml.safe_dump(result.provenance["config"], sort_keys=False, allow_unicode=True),
+    )
+
+
+def _digest(text: str) -> str:
+    """Of the parts of a record that the arrays belong to."""
+    content = json.loads(text)
+    return hashlib.sha256(
+        json.dumps([content["data"], content["provenance"]], sort_keys=True).encode()
+    ).hexdigest()
+
+
+def read_record(folder: Path) -> dict[str, Any]:
+    try:
+        content = json.loads((folder / RESULT).read_text(encoding="utf-8"))
+        newer = content["format"] > FORMAT
+    except OSError as error:
+        raise InputError(
+            f"Cannot open {folder / RESULT}: {error.strerror}. Expected a run's output folder."
+        ) from error
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{folder / RESULT} is damaged or is not a result of mfsindy.") from error
+    if newer:
+        raise InputError(f"{folder / RESULT} has format {content['format']}; it needs a newer mfsindy.")
+    return content
+
+
+def _read_arrays(folder: Path, digest: str) -> dict[str, Array]:
+    for path in (folder / ARRAYS, folder / f"{ARRAYS}.new"):
+        if path.exists():
+            with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+                if archive["result"] == digest:
+                    return dict(archive)
+    raise ValueError(f"{ARRAYS} is missing or belongs to another result")
+
+
+def load(folder: str | PathLike[str], *, kernel: Any = None) -> "Result":
+    """Open an output folder. Nothing in it is unpickled, imported or run.
+
+    `kernel` is only needed to evaluate surrogates that were trained with a kernel class of your own.
+    """
+    from mfsindy.results.result import Result, RunnerUp
+
+    folder = Path(folder).parent if Path(folder).name == RESULT else Path(folder)
+    content = read_record(folder)
+    try:
+        observations, pieces = _unpack(content["data"], _read_arrays(folder, _digest(json.dumps(content))))
+        trained = []
+        for entry in content["surrogates"]:
+            own = [
+                o for o in content["outliers"] if (o["level"], o["state"]) == (entry["level"], entry["state"])
+            ]
+            trained.append(
+                Trained(
+                    **entry,
+                    outliers=[{k: v for k, v in o.items() if k not in ("level", "state")} for o in own],
+                )
+            )
+        return Result(
+            equations=equations_from(content["equations"]),
+            runners_up=tuple(
+                RunnerUp(r["behind"], equations_from(r["equations"])) for r in content["runners_up"]
+            ),
+            covariance=None if content["covariance"] is None else np.array(content["covariance"]),
+            **{name: content[name] for name in _PLAIN},
+            _variables=Variables.of(observations, content["data"]["time_order"]),
+            _field=Field(observations, pieces, trained, content["kernel"], kernel),
+            _details=content["details"],
+        )
+    except Exception as error:  # zipfile, NumPy and a missing key each have their own
+        raise InputError(f"The result in {folder} is damaged or incomplete ({error}).") from error

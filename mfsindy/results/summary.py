@@ -1,0 +1,42 @@
+"""The lines of text under a result's equations."""
+
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from mfsindy.results.result import Result, RunnerUp
+
+
+def differences(result: "Result", runner_up: "RunnerUp") -> str:
+    """The runner-up's equations that have other terms than the result's."""
+    pairs = zip(result.equations, runner_up.equations)
+    return "; ".join(str(b) for a, b in pairs if [t.term for t in a.terms] != [t.term for t in b.terms])
+
+
+def level_use(level: dict[str, Any]) -> str:
+    if level["share"] is None:
+        return "informs the surrogate"
+    if level["weight"] == 0:
+        return "its rows did not earn a weight, so it only informs the start"
+    return f"{level['share']:.0%} of the information on the coefficients, at weight {level['weight']:.2g}"
+
+
+def remarks(result: "Result") -> list[str]:
+    lines = []
+    if result.verdict is not None:
+        lines.append(f"Verdict: {result.verdict}. {result.reason}")
+    if result.runners_up:
+        lines.append("Runners-up, and how far behind in chi-square:")
+        lines += [f"  {r.behind:7.1f}  {differences(result, r)}" for r in result.runners_up[:3]]
+    lines.append("Noise: " + ", ".join(f"{state} ± {noise:.2g}" for state, noise in result.noise.items()))
+    if len(result.fidelity) > 1:
+        lines += [
+            f"Fidelity level {level['level']} ({level['values']} values): {level_use(level)}"
+            for level in result.fidelity
+        ]
+    if outliers := result.outliers:
+        lines.append(f"Outliers left out: {len(outliers)} (listed in the result)")
+    if metrics := result.metrics:
+        lines.append(
+            f"Against the truth: E_inf {metrics['e_inf']:.2%}, E_2 {metrics['e_2']:.2%}, TPR {metrics['tpr']:.2f}"
+        )
+    return ["", *lines, *(f"Note: {note}" for note in result.notes)]

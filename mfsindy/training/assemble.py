@@ -1,0 +1,106 @@
+"""From trained modules and a law to the result that users get."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from mfsindy.data.observations import Observations
+from mfsindy.discovery.law import Law
+from mfsindy.gp.covariance import parameter_names
+from mfsindy.gp.kernels import BUILT_IN, Kernel
+from mfsindy.results.equations import equations_of
+from mfsindy.results.field import Field, Trained
+from mfsindy.results.result import Result, RunnerUp
+from mfsindy.training.callback import Discovery
+from mfsindy.training.modules import GPModule
+
+
+def assemble(
+    discovery: Discovery,
+    observations: Observations,
+    provenance: dict[str, Any],
+    metrics: dict[str, float] | None,
+) -> Result:
+    law, library, top = discovery.law, discovery.library, discovery.modules[-1]
+    lhs, terms = library.variables.lhs, library.terms
+    trained = [entry for module in discovery.modules for entry in _trained(module)]
+    field = Field(observations, law.pieces, trained, _kernel_record(top.kernel), top.kernel)
+    field.reuse(
+        {(m.level, state): model for m in discovery.modules for state, model in m.surrogates().items()}
+    )
+    errors = None if law.covariance is None else np.sqrt(law.covariance.diagonal())
+    noise = [model.noise for model in top.surrogates().values()] if law.noise is None else law.noise.tolist()
+    return Result(
+        equations=equations_of(lhs, terms, law.coefficients, errors),
+        verdict=law.verdict,
+        reason=law.reason,
+        runners_up=tuple(
+            RunnerUp(float(r.behind), equations_of(lhs, terms, r.coefficients)) for r in law.rivals
+        ),
+        covariance=law.covariance,
+        method=law.method,
+        noise=dict(zip(observations.states, noise)),
+        fidelity=_fidelity(observations, law),
+        metrics=metrics,
+        objective=discovery.objective,
+        notes=list(law.notes),
+        provenance=provenance,
+        _variables=library.variables,
+        _field=field,
+        _details={
+            "library": [str(term) for term in terms],
+            "stwls": [str(equation) for equation in equations_of(lhs, terms, discovery.stwls)],
+            "unexplained": law.unexplained,
+        },
+    )
+
+
+def _kernel_record(kernel: Kernel) -> Mapping[str, Any]:
+    if type(kernel) in BUILT_IN.values() and is_dataclass(kernel):
+        return {"name": type(kernel).__name__, "settings": asdict(kernel)}
+    return {"name": f"{type(kernel).__module__}.{type(kernel).__qualname__}", "settings": {}}
+
+
+def _trained(module: GPModule) -> Iterator[Trained]:
+    for state, model in module.surrogates().items():
+        descent, outliers = module.winner(state), []
+        for run, found in module.outliers.get(state, {}).items():
+            samples = module.samples[state][run]
+            assert samples is not None
+            outliers += [
+                {
+                    "run": run,
+                    "index": i,
+                    "coordinates": samples.coords[i].tolist(),
+                    "value": float(samples.values[i]),
+                    "expected": v,
+                }
+                for i, v in zip(*found)
+            ]
+        names = parameter_names(module.axes, multi_fidelity=descent.multi_fidelity)
+        values = dict(zip(names, np.exp(descent.best).tolist()))
+        yield Trained(
+            module.level,
+            state,
+            values,
+            model.shift,
+            model.scale,
+            descent.multi_fidelity,
+            model.solver,
+            descent.losses,
+            outliers,
+        )
+
+
+def _fidelity(observations: Observations, law: Law) -> list[dict[str, Any]]:
+    known = law.covariance is not None
+    levels = [
+        {"level": level, "values": observations.count(level), "weight": None, "share": None}
+        | (asdict(law.levels[level]) if level in law.levels else {})
+        for level in range(len(observations.levels))
+    ]
+    if known:
+        levels[-1] |= {"weight": 1.0, "share": 1 - sum(use.share for use in law.levels.values())}
+    return levels
