@@ -5,3 +5,4 @@ system:
 noise: 0.05 # ratio to the clean data's root mean square
 shape: [20]
 points: null # this many random points in place of the grid
+source: exact # or one of the system's cheaper models

@@ -45,7 +45,7 @@ def appraise(objective: Objective, fit: Fit) -> Appraisal:
     precision, n, chosen = objective.weights.precision, counts(objective), np.array(fit.support, int)
     faint = np.zeros_like(precision)
     faint[0] = 1 / n.sum(0).clip(1)  # one sample's worth of data makes the prior proper
-    deviance = replace(objective, surcharge=0).score(fit) - float((n * np.log(precision[0])).sum())
+    deviance = replace(objective, surcharge=0, spare=np.inf).score(fit) - float((n * np.log(precision[0])).sum())
     freedom = np.bincount(chosen // len(objective.library.terms), minlength=n.shape[1]).astype(float)
     states, factors = objective.states(fit), []
     for state in states:
@@ -82,4 +82,5 @@ def with_noise_of(objective: Objective, fit: Fit, freedom: Array) -> Objective:
     relative = (left / n.clip(1)) / (left.sum(0) / n.sum(0)).clip(1e-300)
     variance = pooled * np.where(n >= _OWN_NOISE_SAMPLES, relative, 1.0)
     precision[0] = 1 / np.maximum(variance, objective.patches[0].scene.noise_floor ** 2)
-    return replace(objective, weights=replace(objective.weights, precision=precision))
+    weights = replace(objective.weights, precision=precision)
+    return replace(objective, weights=weights, spare=max(3.0, float(spare @ n.sum(0))))

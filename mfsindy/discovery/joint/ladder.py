@@ -12,7 +12,7 @@ from mfsindy.discovery.joint.fusion import with_earned_weights
 from mfsindy.discovery.joint.objective import Fit, Objective
 from mfsindy.discovery.joint.refinement import remesh, unlock
 from mfsindy.discovery.joint.search import Pool, thin
-from mfsindy.discovery.joint.starts import as_fit, dense_starts, sparse_starts
+from mfsindy.discovery.joint.starts import as_fit, dense_starts, detours, sparse_starts
 from mfsindy.discovery.regression import Regression
 
 log = logging.getLogger(__name__)
@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 STEP = 3.0
 OBJECTION = 12.0  # in deviance
 _RUNGS = 7
+_DETOURS = 8
 _KEPT = 4  # fits carried from rung to rung
 _SURCHARGE = 0.05  # the share of the law's residual that a term has to explain
 _COSTLY_WORK = 2e8
@@ -44,7 +45,8 @@ class Rung:
 
 def _surcharged(objective: Objective, fit: Fit) -> Objective:
     """Against a residual that no term explains, as real data leaves, a chi-square overstates a term's worth."""
-    return replace(objective, surcharge=_SURCHARGE * sum(state.law_cost for state in objective.states(fit)))
+    left = sum(state.law_cost for state in objective.states(fit))
+    return replace(objective, surcharge=_SURCHARGE * (left + (objective.elsewhere.law_cost if objective.elsewhere else 0)))
 
 
 def _costly(objective: Objective) -> bool:
@@ -82,9 +84,7 @@ def footing(
     the surrogates' own field. The number is `remesh`'s.
     """
     library, fields = loose.library, [patch.start() for patch in loose.patches]
-    sparse = (
-        [stwls] if is_heavy(loose) else sparse_starts(library, regressions, stwls, 0 if _costly(loose) else 5)
-    )
+    sparse = [stwls] if is_heavy(loose) else sparse_starts(library, regressions, stwls)
     starts = [loose.minimise(as_fit(library, c, fields), steps=2) for c in sparse]
     objective = loose.stiffer(STEP)
     starts = sorted((objective.minimise(fit, steps=3) for fit in starts), key=objective.score)
@@ -115,6 +115,12 @@ def first_rung(
         pool.descend(
             pool.add(thin(pool.objective, loose.minimise(as_fit(library, c, blank.fields), steps=3)))
         )
+    if len(library.variables.axes) > 1 and not _costly(objective):
+        for c in detours(library, regressions, pool.ranked()[0])[:_DETOURS]:
+            if (start := as_fit(library, c, blank.fields)).support not in pool.fits:
+                fit = pool.add(loose.minimise(start, steps=4), rival=(best := pool.ranked()[0]))
+                if pool.lead(best, fit) < 25:
+                    pool.descend(fit)
     objective, fits = pool.objective, _leaders(pool)
     if fits[0].support != starts[0].support:  # other terms may need another mesh
         objective, fits = unlock(objective, fits, witnesses=2)
@@ -160,7 +166,7 @@ def climb(rung: Rung) -> Rung:
         same, gain = leaders[0].support == rung.fits[0].support, before.spread - after.spread
         rung, before = Rung(stiff, leaders, objection, excess > 1, after.freedom), after
         # A PDE's gain falls several times over with each rung, and its next mesh would cost the most.
-        if rung.mesh_limited or (same and gain < (0.5 if _costly(stiff) else 0.05)):
+        if rung.mesh_limited or is_heavy(stiff) or (same and gain < (0.5 if _costly(stiff) else 0.05)):
             break
     log.debug("%s", rung)
     return replace(rung, objective=evidence.with_noise_of(rung.objective, rung.fits[0], before.freedom))

@@ -11,11 +11,11 @@ from mfsindy.discovery.joint.banded import Breakdown
 from mfsindy.discovery.joint.mesh import Region, work
 from mfsindy.discovery.joint.scene import Scene
 
-_WIDTH = {1: 0.3, 2: 0.42, 3: 0.45, 4: 0.45}  # of a cell in length scales, by the number of axes
+_WIDTH = {1: 0.3, 2: 0.42, 3: 0.34, 4: 0.4}  # of a cell in length scales, by the number of axes
 _LONGEST_GAP = 3.0  # length scales without a sample, beyond which a series is cut
 
 # In floating-point operations of one step, by the number of axes.
-SEARCH_WORK = {1: 4e8, 2: 1.5e9, 3: 2e10, 4: 3e10}
+SEARCH_WORK = {1: 4e8, 2: 1.5e9, 3: 8e9, 4: 1.6e10}
 _TILE_WORK = {1: 2e7, 2: 2.5e8, 3: 1.2e10, 4: 3e10}
 _TRIFLING_WORK = 5e7
 _TOTAL_WORK = 2e12
@@ -33,11 +33,12 @@ def first_widths(scene: Scene) -> Array:
     widths = (
         scene.lengths * _WIDTH[len(scene.lengths)] * np.clip((0.05 / scene.noise[0].min()) ** 0.1, 0.85, 1.8)
     )
-    if len(widths) > 1:
-        # On few noisy samples it misses such features altogether. There, finer cells cost next to nothing.
-        whole = [_even(i, run.box, widths, scene.degree) for i, run in enumerate(scene.runs)]
-        widths *= np.clip((work(whole, scene.degree, len(scene.shift)) / _TRIFLING_WORK) ** 0.25, 0.6, 1)
-    return widths
+    # On few noisy samples it misses such features altogether. There, finer cells cost next to nothing.
+    whole = [_even(i, run.box, widths, scene.degree) for i, run in enumerate(scene.runs)]
+    cost = work(whole, scene.degree, len(scene.shift))
+    if len(widths) == 1:
+        return widths * np.clip(cost / len(scene.shift) / (0.15 * _TRIFLING_WORK), 0.4, 1)
+    return widths * np.clip((cost / _TRIFLING_WORK) ** 0.25, 0.6, 1)
 
 
 def plan(scene: Scene, widths: Array) -> Layout:

@@ -16,6 +16,7 @@ from mfsindy.progress import heartbeat
 _BASE_CHARGE = 7.0
 _COMPLEXITY_CHARGE = 4.0
 _CONVERGED = 0.1
+_FEW_SAMPLES = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,7 @@ class Elsewhere:
     gram: Array
     pull: Array
     centre: Array
+    law_cost: float
 
     def cost(self, coefficients: Array) -> float:
         step = coefficients.ravel() - self.centre
@@ -46,6 +48,7 @@ class Objective:
     weights: Weights
     elsewhere: Elsewhere | None = None
     surcharge: float = 0.0  # on every term, where the law leaves much unexplained
+    spare: float = np.inf  # the samples that the fit leaves over to measure the noise
 
     @property
     def library(self) -> Library:
@@ -61,7 +64,17 @@ class Objective:
         return np.where(self.library.forced, 0.0, charges).ravel()
 
     def score(self, fit: Fit) -> float:
-        return fit.cost + float(self.charges[list(fit.support)].sum())
+        return float(self.profiled(np.array(fit.cost)) + self.charges[list(fit.support)].sum())
+
+    def profiled(self, cost: Array) -> Array:
+        """With few samples the noise level is unsure, so each law is judged at the one that suits it.
+
+        Otherwise a poor law would inflate the noise, and then no further term could earn its charge.
+        """
+        if self.spare > _FEW_SAMPLES or self.elsewhere is not None or self.weights.precision[1:].any():
+            return cost
+        floor = self.spare * self.patches[0].scene.noise_floor**2 * self.weights.precision[0].mean()
+        return self.spare * np.log((np.abs(cost) + floor) / self.spare)
 
     def stiffer(self, factor: float | Array) -> "Objective":
         return replace(self, weights=replace(self.weights, stiffness=self.weights.stiffness * factor))
@@ -169,7 +182,8 @@ class Objective:
         whole, moment = np.eye(library.free.size), np.zeros(library.free.size)
         whole[np.ix_(chosen, chosen)], moment[chosen] = gram, pull + gram @ here
         constant = floor + here @ (2 * pull + gram @ here)
-        return Quadratic(whole, moment, constant, self.charges, library.free.ravel(), library.forced.ravel())
+        masks = library.free.ravel(), library.forced.ravel()
+        return Quadratic(whole, moment, constant, self.charges, *masks, self.profiled)
 
     def term_gram(self, fit: Fit) -> Array:
         """(terms, terms): the terms' inner products on the fitted field."""

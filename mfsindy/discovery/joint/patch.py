@@ -42,7 +42,7 @@ class Patch:
             share = share * np.any(
                 [covered(runs[self.runs[0]], points, scene.lengths) for runs in scene.levels], 0
             )
-        self.root_volume = np.sqrt(share)
+        self.root_volume, self.volume = np.sqrt(share), float(share.sum())
         self.misfits = [
             [
                 Misfit.of(self.mesh, [scene.samples(level, r.run, s, r.box) for r in regions])

@@ -16,7 +16,7 @@ from mfsindy.discovery.joint.patch import Patch, State
 
 _CONVERGENCE = 8  # a cell's cost falls about as this power of its width
 _TRIALS = 5
-_TRIAL_REDUCTION = 50.0  # of the mesh's visible error
+_TRIAL_REDUCTION = 20.0  # of the mesh's visible error
 _WORTHWHILE = 3.0
 _MOST_PARTS = 2.5  # of a cell in one round
 
@@ -39,28 +39,31 @@ def mesh_errors(state: State) -> list[Array]:
     return errors
 
 
+def mesh_excess(objective: Objective, states: Sequence[State]) -> tuple[list[list[Array]], float]:
+    """Each patch's `mesh_errors`, and their sum over the tolerated one.
+
+    That is about a term's charge, so no term can earn its place by mending the mesh.
+    """
+    errors = [mesh_errors(state) for state in states]
+    rough = _total(errors)
+    smooth = max(0.0, sum(state.law_cost for state in states) - rough)
+    # Many small errors bias nothing, and a tenth of a large smooth residual only looks rough.
+    return errors, rough / (3 + 1e-3 * sum(len(patch.root_volume) for patch in objective.patches) + 0.1 * smooth)
+
+
+def _total(errors: Sequence[Sequence[Array]]) -> float:
+    return float(sum(e.sum() for by_axis in errors for e in by_axis))
+
+
 def remesh(
     objective: Objective, fits: Sequence[Fit], *, hold: bool = False, rounds: int = 4
 ) -> tuple[Objective, list[Fit], float]:
-    """Refine for the first fit and carry the others over.
-
-    Also gives the mesh's remaining cost over the tolerated one. That is about a term's charge, so
-    no term can earn its place by mending the mesh.
-    """
+    """Refine for the first fit and carry the others over. The number is what remains of `mesh_excess`."""
     fits = list(fits)
     while True:
-        states = objective.states(fits[0])
-        errors = [mesh_errors(state) for state in states]
-        rough = sum(e.sum() for by_axis in errors for e in by_axis)
-        smooth = max(0.0, sum(state.law_cost for state in states) - rough)
-        # Many small errors bias nothing, and a tenth of a large smooth residual only looks rough.
-        tolerance = 3 + 1e-3 * sum(len(patch.root_volume) for patch in objective.patches) + 0.1 * smooth
-        if (
-            not rough > tolerance
-            or rounds == 0
-            or not (finer := _finer(objective, fits, errors, 0.3 * tolerance))
-        ):
-            return objective, fits, rough / tolerance
+        errors, excess = mesh_excess(objective, objective.states(fits[0]))
+        if not excess > 1 or rounds == 0 or not (finer := _finer(objective, fits, errors, 0.3 * _total(errors) / excess)):
+            return objective, fits, excess
         (objective, fits), rounds = finer, rounds - 1
         fits[0] = objective.minimise(fits[0], hold=hold)
 
@@ -74,11 +77,10 @@ def unlock(objective: Objective, fits: Sequence[Fit], *, witnesses: int = 1) -> 
     fits = list(fits)
     for _ in range(_TRIALS if len(objective.library.variables.axes) < 3 else 0):
         errors = [mesh_errors(state) for state in objective.states(fits[0])]
-        rough = sum(e.sum() for by_axis in errors for e in by_axis)
-        if not (finer := _finer(objective, fits, errors, rough / _TRIAL_REDUCTION)):
+        if not (finer := _finer(objective, fits, errors, _total(errors) / _TRIAL_REDUCTION)):
             break
         trial, carried = finer
-        carried[:witnesses] = [trial.minimise(fit, steps=4) for fit in carried[:witnesses]]
+        carried[:witnesses] = [trial.minimise(fit, steps=3) for fit in carried[:witnesses]]
         before, after = max(zip(fits, carried[:witnesses]), key=lambda pair: pair[0].cost - pair[1].cost)
         if (gain := before.cost - after.cost) < _WORTHWHILE:
             break

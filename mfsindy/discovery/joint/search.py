@@ -13,15 +13,10 @@ from mfsindy.discovery.joint.evidence import field_freedom
 from mfsindy.discovery.joint.objective import Fit, Objective
 from mfsindy.discovery.subsets import Quadratic, Support, explore
 
-NEGLIGIBLE = 2e-3  # of an equation's largest term; simulators and instruments are rarely truer than this
+_TRUNCATION = 0.15
+_NEGLIGIBLE = 2e-3  # of an equation's largest term; simulators and instruments are rarely truer than this
 _TRIES = 3  # proposals fitted before a support counts as a local minimum
 _HOPELESS = 40.0
-
-
-def negligible(coefficients: Array, sizes: Array) -> Array:
-    """Flat indices of the non-zero terms that are too small to tell from a simulator's error."""
-    parts = np.abs(coefficients) * sizes
-    return np.flatnonzero((coefficients != 0) & (parts < NEGLIGIBLE * parts.max(1, keepdims=True)))
 
 
 class Pool:
@@ -31,6 +26,13 @@ class Pool:
         self.objective = objective
         self.gram = objective.term_gram(like)
         self.sizes = np.sqrt(self.gram.diagonal())
+        library = objective.library
+        self.orders = np.array(
+            [
+                max((sum(library.features[s][1][1:]) for s in term.free_symbols & library.features.keys()), default=0)
+                for term in library.terms
+            ]
+        )
         self.fits: dict[Support, Fit] = {}
         self._freedom: dict[object, float] = {}
         self._expanded: dict[Support, Quadratic] = {}
@@ -49,15 +51,7 @@ class Pool:
 
     def _orders(self, fit: Fit) -> tuple[int, ...]:
         """The highest space derivative in each equation."""
-        library = self.objective.library
-        orders = [
-            max(
-                (sum(library.features[s][1][1:]) for s in term.free_symbols & library.features.keys()),
-                default=0,
-            )
-            for term in library.terms
-        ]
-        return tuple(((fit.coefficients != 0) * orders).max(1))
+        return tuple(((fit.coefficients != 0) * self.orders).max(1))
 
     def freedom(self, fit: Fit) -> float:
         if fit.support not in self._freedom:
@@ -73,16 +67,26 @@ class Pool:
             raise Breakdown("no set of terms gave a finite cost")
         return sorted(fits, key=lambda fit: self.lead(fits[0], fit))
 
+    def negligible(self, coefficients: Array) -> Array:
+        """Flat indices of the non-zero terms that are too small to tell from an error of discretisation."""
+        parts = np.abs(coefficients) * self.sizes
+        least = np.broadcast_to(_NEGLIGIBLE * parts.max(1, keepdims=True), parts.shape)
+        if len(self.objective.library.variables.axes) > 2:
+            # Here no finer mesh can be tried, and a coarse one's error looks like a higher derivative.
+            low = np.max(parts, 1, keepdims=True, initial=0, where=(self.orders > 0) & (self.orders <= 2))
+            least = np.maximum(least, _TRUNCATION * low * (self.orders > 2))
+        return np.flatnonzero((coefficients != 0) & (parts < least))
+
     def _dropped(self, fit: Fit) -> list[int]:
         forced = self.objective.library.forced
         return [
-            i for i in negligible(fit.coefficients, self.sizes) if i in fit.support and not forced.flat[i]
+            i for i in self.negligible(fit.coefficients) if i in fit.support and not forced.flat[i]
         ]
 
     def add(self, start: Fit, *, rival: Fit | None = None, steps: int = 12) -> Fit:
         """Fit it, with less effort once it clearly cannot beat the rival. Negligible terms are dropped."""
         charge = self.objective.charges[list(start.support)].sum()
-        limit = np.inf if rival is None else self.objective.score(rival) + _HOPELESS - charge
+        limit = np.inf if rival is None else rival.cost + self.objective.charges[list(rival.support)].sum() + _HOPELESS - charge
         fit = self.objective.minimise(start, steps=steps, hopeless=limit)
         if dropped := self._dropped(fit):
             coefficients = fit.coefficients.copy()

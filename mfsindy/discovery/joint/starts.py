@@ -28,20 +28,30 @@ def _distinct(starts: Iterable[Array]) -> list[Array]:
     return list(found.values())
 
 
-def sparse_starts(
-    library: Library, regressions: Sequence[Regression], stwls: Array, more: int
-) -> list[Array]:
-    """STWLS's coefficients, the best subsets when terms are cheaper and dearer, and `more` of simple terms."""
+def _best(library: Library, r: Regression, price: float, allowed: Array | bool = True) -> Array:
+    problem = replace(priced(r, price * library.complexity[: len(r.free)]), free=r.free & allowed)
+    support = next(iter(explore(problem, [tuple(np.flatnonzero(r.forced).tolist())], 30)))
+    return r.solve(np.array(support, int)) * r.units
 
-    def best(r: Regression, price: float, limit: float = np.inf) -> list[Array]:
-        complexity = library.complexity[: len(r.free)]
-        problem = replace(priced(r, price * complexity), free=r.free & (complexity <= limit))
-        supports = list(explore(problem, [tuple(np.flatnonzero(r.forced).tolist())], 30))
-        return [r.solve(np.array(support, int)) * r.units for support in supports[: max(1, more)]]
 
-    others = [np.array([best(r, price)[0] for r in regressions]) for price in (0.08, 0.8)]
-    simple = [np.array(rows) for rows in zip(*(best(r, 0.3, 2) for r in regressions))]
-    return _distinct([stwls, *others, *simple[:more]])
+def sparse_starts(library: Library, regressions: Sequence[Regression], stwls: Array) -> list[Array]:
+    """STWLS's coefficients, then the best subsets when terms are cheaper and when they are dearer."""
+    return _distinct([stwls, *(np.array([_best(library, r, price) for r in regressions]) for price in (0.08, 0.8))])
+
+
+def detours(library: Library, regressions: Sequence[Regression], fit: Fit) -> list[Array]:
+    """For each term of the fit, the best simple laws that do without it.
+
+    Where smoothing has flattened the data, a wrong term such as u for u_xx can lead every other start.
+    """
+    n, starts = len(regressions[0].free), []
+    for equation, term in (divmod(index, len(library.terms)) for index in fit.support):
+        for price in (0.3, 0.03) if not library.forced[equation, term] else ():
+            start = (fit.coefficients - library.fixed)[:, :n]
+            allowed = (library.complexity[:n] <= 2) & (np.arange(n) != term)
+            start[equation] = _best(library, regressions[equation], price, allowed)
+            starts.append(start)
+    return _distinct(starts)
 
 
 def dense_starts(library: Library, regressions: Sequence[Regression], limits: Iterable[float]) -> list[Array]:

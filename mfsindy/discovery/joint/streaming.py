@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mfsindy.data.observations import Array
 from mfsindy.discovery.joint.ladder import STEP, is_heavy
 from mfsindy.discovery.joint.layout import Layout
 from mfsindy.discovery.joint.objective import Elsewhere, Fit, Objective
-from mfsindy.discovery.joint.patch import Patch
+from mfsindy.discovery.joint.patch import Patch, Reduction, State
 from mfsindy.discovery.joint.pieces import pieces_of
-from mfsindy.discovery.joint.refinement import remesh
+from mfsindy.discovery.joint.refinement import mesh_excess, remesh
 from mfsindy.discovery.law import SplinePiece
 from mfsindy.discovery.subsets import Support
 from mfsindy.progress import track
@@ -29,33 +30,38 @@ class Visit:
 
 def visit(objective: Objective, fit: Fit, plan: Layout, rng: np.random.Generator) -> Visit:
     scene, size = objective.patches[0].scene, fit.coefficients.size
-    states = objective.states(fit)
-    usual = sum(s.law_cost for s in states) / sum(p.root_volume @ p.root_volume for p in objective.patches)
-    heavy = is_heavy(objective)
-    height = float((objective.weights.stiffness * scene.rate_error).max())
-    gram, pull, pieces, strained = np.zeros((size, size)), np.zeros(size), [], 0
+    usual = sum(s.law_cost for s in objective.states(fit)) / sum(patch.volume for patch in objective.patches)
+    gram, pull, pieces, strained, law_cost = np.zeros((size, size)), np.zeros(size), [], 0, 0.0
     for regions in track(plan.others, "Joint fit, remaining patches"):
         patch = Patch(scene, regions)
-        local, here = Objective([patch], objective.weights), replace(fit, fields=[patch.start()])
-        for lower in np.arange(np.log(height / STEP), 1.5, -3 * np.log(STEP)):
-            here = local.stiffer(np.exp(-lower)).minimise(here, steps=2, hold=True)
-        here = local.minimise(here, steps=1 if heavy else 6, hold=True)
-        local, (here,), excess = remesh(local, [here], hold=True, rounds=0 if heavy else 3)
-        # Where the law holds less well than in the searched patches, it counts for less.
-        strain = local.states(here)[0].law_cost / (30 + 10 * usual * (patch.root_volume @ patch.root_volume))
+        local, here, limit = Objective([patch], objective.weights), replace(fit, fields=[patch.start()]), 30 + 10 * usual * patch.volume
+        if not is_heavy(objective):
+            local, here = _settled(local, here)
+        own_gram, own_pull, part, state = _reduced(local, here)
+        # Where the law or the mesh holds less well than in the searched patches, it counts for less.
+        strain, excess = state.law_cost / limit, mesh_excess(local, [state])[1]
         strained += strain > max(excess, 1)
         if max(excess, strain) > 2:
-            local = local.stiffer(max(excess, strain) ** -0.5)
-            here = local.minimise(here, steps=1 if heavy else 4, hold=True)
-        states = local.states(here)
-        factors = [states[0].factor()]
-        own_gram, own_pull, _, parts = local.reduce(states, factors, np.arange(size))
-        gram, pull = gram + own_gram, pull + own_pull
-        pieces += pieces_of(states[0], parts[0], np.zeros((_DRAWS, size)), rng)
-    return Visit(
-        fit.support,
-        Elsewhere(gram, pull, fit.coefficients.ravel()),
-        pieces,
-        strained / len(plan.others),
-        plan.notes,
-    )
+            own_gram, own_pull, part, state = _reduced(local.stiffer(max(excess, strain) ** -0.5), here)
+        gram, pull, law_cost = gram + own_gram, pull + own_pull, law_cost + state.law_cost
+        pieces += pieces_of(state, part, np.zeros((_DRAWS, size)), rng)
+    elsewhere = Elsewhere(gram, pull, fit.coefficients.ravel(), law_cost)
+    return Visit(fit.support, elsewhere, pieces, strained / len(plan.others), plan.notes)
+
+
+def _settled(objective: Objective, fit: Fit) -> tuple[Objective, Fit]:
+    """The field alone, fitted under a law that stiffens in a few leaps."""
+    height = float((objective.weights.stiffness * objective.patches[0].scene.rate_error).max())
+    for lower in np.arange(np.log(height / STEP), 1.5, -3 * np.log(STEP)):
+        fit = objective.stiffer(np.exp(-lower)).minimise(fit, steps=2, hold=True)
+    objective, (fit,), _ = remesh(objective, [objective.minimise(fit, steps=6, hold=True)], hold=True, rounds=3)
+    return objective, fit
+
+
+def _reduced(objective: Objective, fit: Fit) -> tuple[Array, Array, Reduction, State]:
+    """The quadratic about `fit` from one factorisation, and the state after the field's own step."""
+    (state,) = objective.states(fit)
+    gram, pull, _, (part,) = objective.reduce([state], [state.factor()], np.arange(fit.coefficients.size))
+    field = state.field + part.field_step(np.zeros(len(pull))).reshape(state.field.shape)
+    (moved,) = objective.states(replace(fit, fields=[field]))
+    return gram, pull, part, min(state, moved, key=lambda s: s.cost)

@@ -28,7 +28,7 @@ def find_twin(
     pool: Pool, best: Fit, regressions: Sequence[Regression], tie: float
 ) -> tuple[float, Fit] | None:
     """A law that fits as well with one or two stand-ins for a well-determined term, and its lag."""
-    objective, scene = pool.objective, pool.objective.patches[0].scene
+    leader, objective, scene = best, pool.objective, pool.objective.patches[0].scene
     worth = dict(zip(best.support, best.coefficients.flat[list(best.support)] ** 2))
     spreads = pool.quadratic(best).inverse(best.support).diagonal()
     strong = {i: worth[i] / v for i, v in zip(best.support, spreads) if _FOR_FREE * worth[i] > tie * v}
@@ -41,6 +41,9 @@ def find_twin(
         best = objective.minimise(best)
     for index, start in starts:
         allowed = _FOR_FREE * strong[index]
+        promised = pool.quadratic(leader).score(start.support) - pool.quadratic(leader).score(best.support)
+        if objective.elsewhere is not None and promised > allowed:  # other patches only have their quadratic
+            continue
         trial, reference = objective, best
         start = trial.stiffer(1 / STEP**2).minimise(replace(start, fields=best.fields), steps=2 * partial)
         fit = trial.minimise(start, steps=8, hopeless=best.cost + max(allowed, 100))

@@ -11,7 +11,7 @@ from sympy import Expr, Symbol
 from mfsindy.discovery.joint import evidence
 from mfsindy.discovery.joint.ladder import OBJECTION, Rung
 from mfsindy.discovery.joint.objective import Fit
-from mfsindy.discovery.joint.search import Pool, negligible
+from mfsindy.discovery.joint.search import Pool
 from mfsindy.discovery.joint.twins import find_twin
 from mfsindy.discovery.law import Rival
 from mfsindy.discovery.library import Library, monomials, plain_symbols
@@ -151,7 +151,7 @@ def _wanted_probe(pool: Pool, best: Fit, candidates: int) -> str | None:
             break
         wanted = {index for index in support if outside[index]}
         if wanted and not len(
-            negligible(objective.proposal(best, quadratic, support).coefficients, pool.sizes)
+            pool.negligible(objective.proposal(best, quadratic, support).coefficients)
         ):
             return _named(library, wanted)
     return None

@@ -1,0 +1,190 @@
+"""Speed as ratios to GPyTorch and PySINDy, the error of the approximate solvers, and growth with size.
+
+Run it on an otherwise idle machine.
+"""
+
+import multiprocessing
+import resource
+import subprocess
+import sys
+import time
+import warnings
+from argparse import ArgumentParser
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import gpytorch
+import numpy as np
+import pysindy
+import torch
+from common import FIRST_SEED, Outcome, configured, met, simulated, table
+from peer import regression
+from public_data import pde_file
+from pytorch_lightning import Callback
+
+from mfsindy import pipeline
+from mfsindy.config import instantiate, structured
+from mfsindy.data.observations import Observations, grid_points
+from mfsindy.datasets import load_dataset
+from mfsindy.training.fit import Training, fit_levels
+from mfsindy.training.modules import GPModule
+from mfsindy.training.settings import TrainerSettings
+
+
+def fastest(action: Callable[[], object], repeats: int = 3) -> float:
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        action()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def observed(overrides: str) -> Observations:
+    config = configured(overrides, FIRST_SEED)
+    return load_dataset(config["dataset"], config["fidelity"], FIRST_SEED)[0]
+
+
+def trained(overrides: str, *callbacks: Callback) -> GPModule:
+    config = configured(overrides, FIRST_SEED)
+    settings = structured(TrainerSettings, config["trainer"], "trainer")
+    training = Training(instantiate(config["kernel"], "kernel"), instantiate(settings.optimizer, "optimizer"), settings)
+    return fit_levels(observed(overrides), training, callbacks)[-1]
+
+
+class Stopwatch(Callback):
+    def __init__(self) -> None:
+        self.times: list[float] = []
+
+    def on_train_epoch_start(self, *_: Any) -> None:  # type: ignore[override]
+        self.times.append(time.perf_counter())
+
+
+class ExactModel(gpytorch.models.ExactGP):
+    def __init__(self, x: torch.Tensor, y: torch.Tensor) -> None:
+        super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood())
+        self.kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.RBFKernel(ard_num_dims=x.shape[1]))
+
+    def forward(self, x: torch.Tensor) -> Any:
+        return gpytorch.distributions.MultivariateNormal(x.new_zeros(len(x)), self.kernel(x))
+
+
+def gpytorch_step(overrides: str) -> float:
+    samples = observed(overrides).runs[0].states["u"]
+    x, y = torch.tensor(samples.coords), torch.tensor(samples.values / samples.values.std())
+    model = ExactModel(x, y).double()
+    model.kernel.base_kernel.lengthscale = torch.tensor([4.0, 1.8])  # near the optimum, as ours soon is
+    optimizer, likelihood = torch.optim.Rprop(model.parameters()), gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+
+    def step() -> None:
+        optimizer.zero_grad()
+        (-likelihood(model(x), y)).backward()
+        optimizer.step()
+
+    with gpytorch.settings.fast_computations(False, False, False):
+        return fastest(step)
+
+
+def steps() -> None:
+    rows = []
+    for name, overrides, target in (("41×65 grid", "", 300), ("2,665 scattered points", "dataset.points=2665", 3)):
+        stopwatch = Stopwatch()
+        trained(f"{overrides} trainer.subsample=null", stopwatch)
+        ours, theirs = float(np.median(np.diff(stopwatch.times))), gpytorch_step(overrides)
+        rows.append([name, f"{1e3 * ours:.1f}", f"{1e3 * theirs:.0f}", f"{theirs / ours:.0f}", target, met(theirs / ours >= target)])
+    table(["One step on Burgers", "Ours (ms)", "GPyTorch exact (ms)", "Ratio", "Target", "Met"], rows)
+
+
+def approximations() -> None:
+    rows = []
+    cases = [
+        ("Burgers, 2,665 scattered points", "dataset.points=2665", "low_rank"),
+        ("The same at 2% noise", "dataset.points=2665 dataset.noise=0.02", "low_rank"),
+        ("`kdv_mf`", "experiment=kdv_mf", "low_rank"),
+        ("Lorenz, 6,000 samples to t = 30", "dataset=lorenz dataset.shape=[6000] dataset.system.duration=30", "local"),
+    ]
+    for name, overrides, solver in cases:
+        surrogate = next(iter(trained(overrides).surrogates().values()))
+        box = observed(overrides).runs[0].box
+        points = grid_points([np.linspace(*ends, 1500 if len(box.T) == 1 else 30) for ends in box.T])
+        orders = [(0,), (1,), (2,)] if len(box.T) == 1 else [(1, 0), *((0, n) for n in range(5))]
+        (exact, variance), (approximate, _) = (replace(surrogate, solver=s).predict(0, points, [], variances=orders) for s in ("dense", solver))
+        worst = max(np.max(np.abs(approximate[o] - exact[o]) / np.sqrt(variance[o])) for o in orders)
+        rows.append([name, f"`{solver}`", f"{worst:.3f}", met(worst < 0.1)])
+    table(["Derivative posteriors", "Solver", "Largest change, in deviations", "Below 0.1"], rows)
+
+
+def discoveries() -> None:
+    rows = []
+    warnings.simplefilter("ignore")
+    for experiment, target in (("burgers", 5), ("kdv", 5), ("kdv_mf", 40)):
+        config, observations = configured(f"experiment={experiment}", FIRST_SEED), observed(f"experiment={experiment}")
+
+        def weak_fit(observations: Observations = observations, library: Any = config["library"]) -> None:
+            pysindy.STLSQ(threshold=0.1).fit(*regression(observations, library, "weak", 0.2)[:2])
+
+        def discover(experiment: str = experiment) -> None:
+            pipeline.run(configured(f"experiment={experiment}", FIRST_SEED), None)
+
+        ours, theirs = fastest(discover), fastest(weak_fit)
+        rows.append([f"`{experiment}`", f"{ours:.1f}", f"{theirs:.2f}", f"{ours / theirs:.1f}", target, met(ours / theirs <= target)])
+    table(["A whole discovery", "Ours (s)", "One weak-form fit (s)", "Ratio", "Target", "Met"], rows)
+
+
+def _with_memory(job: Callable[..., Outcome], *arguments: Any) -> Outcome:
+    outcome = job(*arguments)
+    return outcome | {"gigabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)}
+
+
+def isolated(*job: Any) -> Outcome:
+    """In a process of its own, whose peak memory includes the imports and the simulated data."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_memory, *job).result()
+
+
+def growth() -> None:
+    lorenz = "experiment=lorenz dataset.shape=[{}] dataset.system.duration={}"
+    pairs = {
+        "Lorenz, 10⁵ → 10⁶ samples": (lorenz.format(10**5, 100), lorenz.format(10**6, 1000)),
+        "Scattered Burgers, 10⁴ → 10⁵ points": ("dataset.points=10000", "dataset.points=100000"),
+        "Burgers grid, 10⁵ → 10⁶ values": ("dataset.shape=[250,400]", "dataset.shape=[800,1250]"),
+    }
+    rows = []
+    for name, sizes in pairs.items():
+        small, large = (isolated(simulated, overrides, FIRST_SEED) for overrides in sizes)
+        times, memory = (f"{small[k]:.1f} → {large[k]:.1f} (×{large[k] / small[k]:.1f})" for k in ("seconds", "gigabytes"))
+        linear = all(large[k] <= 12 * small[k] for k in ("seconds", "gigabytes")) and large["gigabytes"] < 4
+        rows.append([name, times, memory, met(small["exact"] and large["exact"]), met(linear)])
+    table(["Ten times the data", "Seconds", "Peak GB", "Exact terms", "At most ×12 and 4 GB"], rows)
+
+
+def large_fields(folder: Path | None) -> None:
+    outcomes = {"Reaction-diffusion, 2 × 64×64×50 at 5%": isolated(simulated, "experiment=reaction_diffusion", FIRST_SEED)}
+    if folder is not None:
+        outcomes["`kuramoto_sivishinky.mat`, 1024×251"] = isolated(pde_file, str(folder / "kuramoto_sivishinky.mat"), 0, 0)
+    rows = [[name, f"{o['seconds']:.0f}", f"{o['gigabytes']:.1f}", f"{100 * o['e_2']:.2f}", met(o["exact"])] for name, o in outcomes.items()]
+    table(["Large field", "Seconds", "Peak GB", "E₂ (%)", "Exact terms"], rows)
+
+
+def start_up() -> None:
+    command = [sys.executable, "-X", "importtime", "-m", "mfsindy", "--help"]
+    imports = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    print(f"`mfsindy --help` {'imports' if ' torch' in imports else 'does not import'} torch.")
+
+
+def main() -> None:
+    parser = ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, help="the folder that holds kuramoto_sivishinky.mat")
+    parser.add_argument("parts", nargs="*", help="steps, approximations, discoveries, growth, large_fields, start_up; default: all")
+    options = parser.parse_args()
+    parts: dict[str, Callable[[], None]] = {part.__name__: part for part in (steps, approximations, discoveries, growth)}
+    parts |= {"large_fields": lambda: large_fields(options.data), "start_up": start_up}
+    for name in options.parts or parts:
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,50 @@
+import logging
+import os
+
+# Before NumPy and torch load: the test workers already fill the cores.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false")
+
+import pytest
+from helpers import heat, oscillator
+from hypothesis import settings
+
+import mfsindy
+from mfsindy.cli import main
+
+settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def in_own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs `mfsindy` in this process, and gives its exit code, standard output and standard error."""
+    logger = logging.getLogger("mfsindy")
+
+    def run(*words):
+        try:
+            main([str(word) for word in words])
+            code = 0
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    yield run
+    logger.handlers.clear()
+    logger.setLevel(logging.NOTSET)
+    logger.propagate = True
+
+
+@pytest.fixture(scope="session")
+def ode_result():
+    return mfsindy.discover(oscillator())
+
+
+@pytest.fixture(scope="session")
+def pde_result():
+    return mfsindy.discover(heat())

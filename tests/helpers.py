@@ -1,0 +1,64 @@
+"""Small data sets with known laws, and a check of a result against one."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import sympy
+from scipy.integrate import solve_ivp
+
+from mfsindy.discovery.parser import parse_term
+
+OSCILLATOR = {"x_t": {"v": 1.0}, "v_t": {"x": -2.0, "v": -0.3}}
+HEAT = {"u_t": {"u_xx": 0.1}}
+
+
+def noisy(frame, columns, level, seed=0):
+    rng = np.random.default_rng(seed)
+    return frame.assign(**{c: frame[c] + level * frame[c].std() * rng.standard_normal(len(frame)) for c in columns})
+
+
+def trajectory(rates, start, times, *, noise=0.02, seed=0):
+    times = np.asarray(times, float)
+    path = solve_ivp(rates, (0, times.max()), list(start.values()), dense_output=True, rtol=1e-9, atol=1e-11, max_step=0.05)
+    return noisy(pd.DataFrame({"t": times, **dict(zip(start, path.sol(times)))}), start, noise, seed)
+
+
+def oscillator(times=None, *, start=(2.0, 0.0), **options):
+    times = np.linspace(0, 12, 150) if times is None else times
+    return trajectory(lambda t, s: [s[1], -2 * s[0] - 0.3 * s[1]], dict(zip("xv", start)), times, **options)
+
+
+def heat_modes(t, x):
+    return sum(a * np.exp(-0.1 * k * k * t) * np.sin(k * x + k) for k, a in ((1, 1.0), (2, 0.7), (3, 0.6)))
+
+
+def field(function, *, noise=0.02, seed=0, **axes):
+    """A long table of u on a grid; each axis is (first, last, count)."""
+    nodes = np.meshgrid(*(np.linspace(*axis) for axis in axes.values()), indexing="ij")
+    frame = pd.DataFrame({name: values.ravel() for name, values in zip(axes, nodes)})
+    return noisy(frame.assign(u=function(*nodes).ravel()), ["u"], noise, seed)
+
+
+def heat(**options):
+    return field(heat_modes, t=(0, 4, 21), x=(0, 2 * np.pi, 40), **options)
+
+
+def law_of(result):
+    return {(e.lhs, parse_term(t.term, result._variables)): t.coefficient for e in result.equations for t in e.terms}
+
+
+def assert_law(result, law, rel=0.05):
+    expected = {(lhs, parse_term(t, result._variables)): c for lhs, terms in law.items() for t, c in terms.items()}
+    assert law_of(result) == pytest.approx(expected, rel=rel), str(result)
+
+
+def json_law(record):
+    return {(e["lhs"], sympy.sympify(t["term"])): t["coefficient"] for e in record["equations"] for t in e["terms"]}
+
+
+def command(*words, **options):
+    """`mfsindy` in a process of its own."""
+    return subprocess.run([sys.executable, "-m", "mfsindy", *map(str, words)], capture_output=True, text=True, **options)
