@@ -60,7 +60,12 @@ def discover(
         "inputs": _names(inputs),
         "axes": _names(axes),
     }
-    library = {"degree": degree, "derivatives": derivatives, "time_order": time_order, "harmonics": harmonics}
+    library: dict[str, Any] = {
+        "degree": degree,
+        "derivatives": derivatives,
+        "time_order": time_order,
+        "harmonics": harmonics,
+    }
     library |= {"terms": terms, "explicit": _names(explicit), "force": force, "exclude": exclude, "fix": fix}
     general = {"seed": seed, "overwrite": overwrite, "checkpoint": checkpoint and str(checkpoint)}
     overrides = [overrides] if isinstance(overrides, str) else list(overrides)
@@ -72,8 +77,8 @@ def discover(
         general,
         method,
         overrides,
-        config_dir and Path(config_dir) or None,
-        out and Path(out) or None,
+        None if config_dir is None else Path(config_dir),
+        None if out is None else Path(out),
     )
 
 
@@ -87,7 +92,7 @@ def discover_with(
     folder: Path | None,
     announce: Callable[[Result], None] | None = None,
 ) -> Result:
-    """The user's paths, names and terms join the config after it is resolved: Hydra's grammar would break them."""
+    """Paths, names and terms join the config after it is resolved: Hydra's grammar would break them."""
     if method not in (None, "joint", "paper"):
         raise InputError(f"There is no method {method!r}. {choices(str(method), ['joint', 'paper'])}")
     composed = compose(["dataset=file", *([f"method={method}"] if method else []), *overrides], config_dir)
@@ -116,7 +121,8 @@ def _with_times(data: Any, time: Any) -> list[dict[str, Any]]:
         values = np.asarray(values)
         if values.ndim not in (1, 2):
             raise InputError(
-                "With times in `time`, the data is an array (samples, states). Give a field as a dict, as in {'t': t, 'x': x, 'u': u}."
+                "With times in `time`, the data is an array (samples, states). Give a field as a "
+                "dict, as in {'t': t, 'x': x, 'u': u}."
             )
         t = np.arange(len(values)) * t if np.ndim(t) == 0 else np.ravel(t)
         if len(t) != len(values):

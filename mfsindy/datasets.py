@@ -27,7 +27,8 @@ def load_dataset(dataset: Any, fidelity: Any, seed: int) -> tuple[Observations, 
         return observe(system, [*levels, structured(Level, settings, "dataset")], seed), system.truth or None
     if fidelity:
         raise InputError(
-            "The fidelity group is for simulated datasets. Give low-fidelity files in dataset.low, or with --low."
+            "The fidelity group is for simulated datasets. Give low-fidelity files in dataset.low, or "
+            "with --low."
         )
     if "files" not in settings:
         raise InputError("A dataset config needs either `files` or `system`.")

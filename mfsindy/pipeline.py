@@ -206,4 +206,4 @@ def _store(result: Result, folder: Path | None, tracker: "Tracker", *, report: b
         unsaved.result = result
         raise unsaved from failure
     if folder is not None:
-        log.info("Saved in %s.", folder)
+        log.info("Saved in %s", folder)

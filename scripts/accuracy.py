@@ -1,9 +1,20 @@
 """Accuracy, interval coverage and verdicts over many seeds, from high-fidelity data alone."""
 
-from common import arguments, coverage, exact_count, median_error, met, percent, run_all, seeds, simulated, table
+from common import (
+    arguments,
+    coverage,
+    exact_count,
+    median_error,
+    met,
+    percent,
+    run_all,
+    seeds,
+    simulated,
+    table,
+)
 
 BURGERS, KDV, LORENZ = "experiment=burgers", "experiment=kdv", "experiment=lorenz"
-# Name, overrides, noise, and the targets: the largest median E_2 in percent and the least share of exact terms.
+# Name, overrides, noise, and two targets: median E_2 in percent, and the share with exact terms.
 CASES = [
     ("Burgers 41×65", BURGERS, 0.02, 0.2, 0.95),
     ("Burgers 41×65", BURGERS, 0.1, 1.0, 0.95),
@@ -22,18 +33,38 @@ CASES = [
 
 def main() -> None:
     options = arguments(__doc__, seeds=20).parse_args()
-    jobs = {case: [(simulated, f"{case[1]} dataset.noise={case[2]}", seed) for seed in seeds(options.seeds)] for case in CASES}
+    jobs = {
+        case: [(simulated, f"{case[1]} dataset.noise={case[2]}", seed) for seed in seeds(options.seeds)]
+        for case in CASES
+    }
     results, rows = run_all(jobs, options.cache, options.workers), []
     for (name, _, noise, most, least), outcomes in results.items():
         error, exact = median_error(outcomes), sum(o["exact"] for o in outcomes) / len(outcomes)
         supported = sum(o["verdict"] == "supported" for o in outcomes)
         measured = [percent(error), exact_count(outcomes), coverage(outcomes), supported]
         target = f"{most or '–'}, {least:.0%}"
-        rows.append([name, f"{noise:.0%}", *measured, target, met(error <= (most or error) and exact >= least)])
-    table(["Case", "Noise", "Median E₂ (%)", "Exact terms", "Coverage", "`supported`", "Target E₂, exact", "Met"], rows)
+        rows.append(
+            [name, f"{noise:.0%}", *measured, target, met(error <= (most or error) and exact >= least)]
+        )
+    table(
+        [
+            "Case",
+            "Noise",
+            "Median E₂ (%)",
+            "Exact terms",
+            "Coverage",
+            "`supported`",
+            "Target E₂, exact",
+            "Met",
+        ],
+        rows,
+    )
     everything = [o for outcomes in results.values() for o in outcomes]
     print(f"Where the terms are right, 95% intervals cover the truth {coverage(everything)} of the time.")
-    print(f"Of the runs called `supported`, {exact_count([o for o in everything if o['verdict'] == 'supported'])} are exact.")
+    print(
+        "Of the runs called `supported`, "
+        f"{exact_count([o for o in everything if o['verdict'] == 'supported'])} are exact."
+    )
 
 
 if __name__ == "__main__":

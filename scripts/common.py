@@ -30,7 +30,12 @@ def arguments(description: str | None, *, seeds: int) -> ArgumentParser:
     parser = ArgumentParser(description=description)
     parser.add_argument("--seeds", type=int, default=seeds)
     parser.add_argument("--workers", type=int, default=os.cpu_count())
-    parser.add_argument("--cache", type=Path, default=Path("benchmarks"), help="finished jobs; delete it after changing the code")
+    parser.add_argument(
+        "--cache",
+        type=Path,
+        default=Path("benchmarks"),
+        help="finished jobs; delete it after changing the code",
+    )
     return parser
 
 
@@ -74,10 +79,19 @@ def judged(discover: Callable[[], Result], truth: Truth) -> Outcome:
     start = time.perf_counter()
     result = discover()
     seconds, variables = time.perf_counter() - start, result._variables
-    true = {(lhs, parse_term(term, variables)): c for lhs, terms in truth.items() for term, c in terms.items()}
+    true = {
+        (lhs, parse_term(term, variables)): c for lhs, terms in truth.items() for term, c in terms.items()
+    }
     found = {(e.lhs, parse_term(t.term, variables)): t for e in result.equations for t in e.terms}
-    metrics, exact = compare({key: t.coefficient for key, t in found.items()}, true), found.keys() == true.keys()
-    covered = [abs(t.coefficient - true[key]) < 1.96 * t.std_error for key, t in found.items() if exact and t.std_error]
+    metrics, exact = (
+        compare({key: t.coefficient for key, t in found.items()}, true),
+        found.keys() == true.keys(),
+    )
+    covered = [
+        abs(t.coefficient - true[key]) < 1.96 * t.std_error
+        for key, t in found.items()
+        if exact and t.std_error
+    ]
     return {
         **metrics,
         "exact": exact,

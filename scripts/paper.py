@@ -26,7 +26,11 @@ class Case:
         if method == "peer":
             return [(peer, overrides, seed) for seed in seeds(count) if self.for_peer]
         # Prediction points only feed the joint fit's start, so the default is run with its own.
-        overrides = f"{overrides} method=paper" if method == "paper" else overrides.replace(" method.at_data=true", "")
+        overrides = (
+            f"{overrides} method=paper"
+            if method == "paper"
+            else overrides.replace(" method.at_data=true", "")
+        )
         return [(simulated, overrides, seed) for seed in seeds(count)]
 
 
@@ -38,10 +42,21 @@ def cases() -> Iterator[Case]:
     section = "Lorenz. Printed baselines: SINDy, SG-SINDy, M-SINDy"
     yield Case(section, "10,001", "experiment=lorenz", 0.05, 0.39, (37.70, 10.64, 1.35), True)
     yield Case(section, "10,001", "experiment=lorenz", 0.1, 1.08, (193.44, 11.62, 3.30), True)
-    single = {65: (1.57, 6.30, 11.92, 16.30), 33: (2.85, 10.29, 16.33, 21.17), 17: (5.03, 14.58, 20.79, 27.98)}
+    single = {
+        65: (1.57, 6.30, 11.92, 16.30),
+        33: (2.85, 10.29, 16.33, 21.17),
+        17: (5.03, 14.58, 20.79, 27.98),
+    }
     for nx, row in single.items():
         for noise, printed in zip(NOISES, row):
-            yield Case("Burgers, high fidelity alone", f"41×{nx}", _grid("burgers", nx), noise, printed, for_peer=True)
+            yield Case(
+                "Burgers, high fidelity alone",
+                f"41×{nx}",
+                _grid("burgers", nx),
+                noise,
+                printed,
+                for_peer=True,
+            )
     # Tik, rIDENT, SG-Tik and GP-SINDy*, at 2, 10 and 20% noise.
     at_data: dict[int, list[tuple[float | str, float, float, float]]] = {
         81: [(5.36, 5.82, 4.62, 1.27), (FAILED, 13.37, 9.87, 6.97), (FAILED, 16.50, 10.91, 10.68)],
@@ -51,24 +66,59 @@ def cases() -> Iterator[Case]:
     section = "Burgers, predicting at the training points. Printed baselines: Tik, rIDENT, SG-Tik"
     for nx, rows in at_data.items():
         for noise, figures in zip(NOISES, rows):
-            yield Case(section, f"41×{nx}", f"{_grid('burgers', nx)} method.at_data=true", noise, figures[3], figures[:3], True)
+            yield Case(
+                section,
+                f"41×{nx}",
+                f"{_grid('burgers', nx)} method.at_data=true",
+                noise,
+                figures[3],
+                figures[:3],
+                True,
+            )
     overrides = "experiment=burgers dataset.source=coarse dataset.shape=[51,81]"
     for noise, printed in zip(NOISES, (22.13, 21.44, 66.76, 148.87)):
-        yield Case("Burgers, low fidelity alone, scored against the true law", "51×81", overrides, noise, printed, for_peer=True)
+        yield Case(
+            "Burgers, low fidelity alone, scored against the true law",
+            "51×81",
+            overrides,
+            noise,
+            printed,
+            for_peer=True,
+        )
     multi = {65: (0.67, 3.75, 6.75, 8.63), 33: (1.14, 9.45, 10.62, 12.65), 17: (2.61, 9.66, 13.99, 21.51)}
     for nx, row in multi.items():
         for noise, printed in zip(NOISES, row):
-            yield Case("Burgers with the coarse level (MFGP)", f"41×{nx}", _grid("burgers_mf", nx), noise, printed)
+            yield Case(
+                "Burgers with the coarse level (MFGP)", f"41×{nx}", _grid("burgers_mf", nx), noise, printed
+            )
     for noise, printed in zip(NOISES, (1.43, 7.42, 13.11, 18.80)):
-        yield Case("Burgers with the heat equation as the low level", "41×33", "experiment=burgers_heat_mf", noise, printed)
+        yield Case(
+            "Burgers with the heat equation as the low level",
+            "41×33",
+            "experiment=burgers_heat_mf",
+            noise,
+            printed,
+        )
     for experiment, model in (("burgers", "GP"), ("burgers_random", "MFGP")):
         for points in (100, 200, 500, 1000):
             for noise in NOISES[1:]:
                 section = f"Burgers at random points, {model}. The paper plots these and prints no figures"
                 yield Case(section, str(points), f"experiment={experiment} dataset.points={points}", noise)
-    kdv = [(0.03, 12.12, 10.27, 17.12, 43.76), (0.05, 18.17, 14.36, 28.01, 48.21), (0.1, 30.80, 19.63, 43.45, 54.13)]
+    kdv = [
+        (0.03, 12.12, 10.27, 17.12, 43.76),
+        (0.05, 18.17, 14.36, 28.01, 48.21),
+        (0.1, 30.80, 19.63, 43.45, 54.13),
+    ]
     for noise, printed, _, *baselines in kdv:
-        yield Case("KdV. Printed baselines: Tik, rIDENT, SG-Tik", "41×81", "experiment=kdv", noise, printed, (FAILED, *baselines), True)
+        yield Case(
+            "KdV. Printed baselines: Tik, rIDENT, SG-Tik",
+            "41×81",
+            "experiment=kdv",
+            noise,
+            printed,
+            (FAILED, *baselines),
+            True,
+        )
     for noise, _, printed, *_ in kdv:
         yield Case("KdV with the coarse level (MFGP)", "41×81", "experiment=kdv_mf", noise, printed)
 
@@ -79,9 +129,17 @@ def main() -> None:
     options = parser.parse_args()
     sections = {title: list(group) for title, group in groupby(cases(), lambda case: case.section)}
     if options.quick:
-        sections = {title: [next((c for c in group if c.name == "41×17"), group[0])] for title, group in sections.items()}
+        sections = {
+            title: [next((c for c in group if c.name == "41×17"), group[0])]
+            for title, group in sections.items()
+        }
     count, methods = 1 if options.quick else options.seeds, ("paper", "joint", "peer")
-    jobs = {(case, method): case.jobs(method, count) for group in sections.values() for case in group for method in methods}
+    jobs = {
+        (case, method): case.jobs(method, count)
+        for group in sections.values()
+        for case in group
+        for method in methods
+    }
     results, losses = run_all(jobs, options.cache, options.workers), []
     for title, group in sections.items():
         rows = []
@@ -89,13 +147,24 @@ def main() -> None:
             peers = {v: tuned(results[case, "peer"], v) for v in VARIANTS if case.for_peer}
             row = {"Samples": case.name, "Noise": f"{case.noise:.0%}", "Paper": case.printed}
             row |= {"Its baselines": ", ".join(map(str, case.baselines))}
-            row |= {"`method=paper`": error_and_count(results[case, "paper"]), "Default": error_and_count(results[case, "joint"])}
+            row |= {
+                "`method=paper`": error_and_count(results[case, "paper"]),
+                "Default": error_and_count(results[case, "joint"]),
+            }
             row |= {f"PySINDy {variant}": error_and_count(outcomes) for variant, outcomes in peers.items()}
             rows.append({heading: cell for heading, cell in row.items() if cell})
-            rivals = {f"PySINDy {v}": median_error(o) for v, o in peers.items()} | {"the paper's figure": case.printed}
+            rivals = {f"PySINDy {v}": median_error(o) for v, o in peers.items()} | {
+                "the paper's figure": case.printed
+            }
             rivals |= {"`method=paper`": median_error(results[case, "paper"])}
-            if better := [name for name, e in rivals.items() if e is not None and e < median_error(results[case, "joint"])]:
-                losses.append(f"- {title.partition('.')[0]}: {case.name} at {case.noise:.0%}, to {', '.join(better)}.")
+            if better := [
+                name
+                for name, e in rivals.items()
+                if e is not None and e < median_error(results[case, "joint"])
+            ]:
+                losses.append(
+                    f"- {title.partition('.')[0]}: {case.name} at {case.noise:.0%}, to {', '.join(better)}."
+                )
         print(f"### {title}\n")
         table(list(rows[0]), (list(row.values()) for row in rows))
     print("### Where the default loses\n\n" + ("\n".join(losses) or "Nowhere."))

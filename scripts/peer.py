@@ -24,10 +24,14 @@ def _names(library: Any, states: Sequence[str]) -> list[str]:
     """PySINDy writes `uu_11` and `x^2 y`."""
     names = library.get_feature_names(list(states))
     names = [re.sub(r"(?<=[u\d])(u_1)", r" \1", name) for name in names]
-    return [re.sub(r"_(1+)", lambda match: "_" + "x" * len(match[1]), name).replace(" ", "*") for name in names]
+    return [
+        re.sub(r"_(1+)", lambda match: "_" + "x" * len(match[1]), name).replace(" ", "*") for name in names
+    ]
 
 
-def regression(observations: Observations, library: dict[str, Any], variant: str, window: float) -> Regression:
+def regression(
+    observations: Observations, library: dict[str, Any], variant: str, window: float
+) -> Regression:
     """`window` is a share of the domain for the weak form, and a number of samples for smoothing."""
     run, states = observations.runs[0], observations.states
     grid = run.states[states[0]].grid
@@ -35,19 +39,30 @@ def regression(observations: Observations, library: dict[str, Any], variant: str
     t, space = grid.axes[0], grid.axes[1:]
     values = np.moveaxis(np.stack([run.states[s].values.reshape(grid.shape) for s in states], -1), 0, -2)
     layout = {"ax_time": len(space), "ax_coord": len(space) + 1} | ({"ax_spatial": [0]} if space else {})
-    common = {"function_library": pysindy.PolynomialLibrary(library["degree"], include_bias=False), "include_bias": True}
+    common = {
+        "function_library": pysindy.PolynomialLibrary(library["degree"], include_bias=False),
+        "include_bias": True,
+    }
     order = library["derivatives"] or 0
     if variant == "weak":
         np.random.seed(0)  # PySINDy places its windows with the global generator
         nodes = np.stack(np.meshgrid(*space, t, indexing="ij"), -1) if space else t
         widths = [window * np.ptp(axis) for axis in (*space, t)]
-        terms = pysindy.WeakPDELibrary(**common, derivative_order=order, spatiotemporal_grid=nodes, K=400, H_xt=widths, p=6)
+        terms = pysindy.WeakPDELibrary(
+            **common, derivative_order=order, spatiotemporal_grid=nodes, K=400, H_xt=widths, p=6
+        )
         data = pysindy.AxesArray(values, layout)
-        return np.asarray(terms.fit_transform(data)), np.asarray(terms.convert_u_dot_integral(data)), _names(terms, states)
+        return (
+            np.asarray(terms.fit_transform(data)),
+            np.asarray(terms.convert_u_dot_integral(data)),
+            _names(terms, states),
+        )
     if variant == "smoothed":
         for axis in range(len(space) + 1):  # along every axis, which suits a PDE better than along time alone
             size = min(int(window), values.shape[axis] - 1 + values.shape[axis] % 2)
-            method = pysindy.SmoothedFiniteDifference(axis=axis, smoother_kws={"window_length": size, "polyorder": 4})
+            method = pysindy.SmoothedFiniteDifference(
+                axis=axis, smoother_kws={"window_length": size, "polyorder": 4}
+            )
             method(values, (*space, t)[axis])
             values = np.asarray(method.smoothed_x_)
     rates = pysindy.FiniteDifference(axis=len(space))(values, t)
@@ -55,7 +70,11 @@ def regression(observations: Observations, library: dict[str, Any], variant: str
     if space:
         terms = pysindy.PDELibrary(**common, derivative_order=order, spatial_grid=space[0])
     columns = np.asarray(terms.fit_transform(pysindy.AxesArray(values, layout)))
-    return columns.reshape(-1, columns.shape[-1]), np.asarray(rates).reshape(-1, len(states)), _names(terms, states)
+    return (
+        columns.reshape(-1, columns.shape[-1]),
+        np.asarray(rates).reshape(-1, len(states)),
+        _names(terms, states),
+    )
 
 
 def peer(overrides: str, seed: int) -> Outcome:
@@ -66,7 +85,7 @@ def peer(overrides: str, seed: int) -> Outcome:
     variables = Variables.of(observations)
     true = {(lhs, parse_term(t, variables)): c for lhs, terms in truth.items() for t, c in terms.items()}
     is_pde = len(observations.axes) > 1
-    windows = {
+    windows: dict[str, Sequence[float]] = {
         "plain": [0.0],
         "smoothed": [7, 11, 15, 21] if is_pde else [31, 101, 201, 301],
         "weak": [0.1, 0.2, 0.3] if is_pde else [0.01, 0.02, 0.05],
@@ -79,11 +98,18 @@ def peer(overrides: str, seed: int) -> Outcome:
             terms = [parse_term(name, variables) for name in names]
             for threshold in THRESHOLDS:
                 rows = pysindy.STLSQ(threshold=threshold, alpha=1e-10).fit(columns, rates).coef_
-                found = {(lhs, t): c for lhs, row in zip(variables.lhs, rows) for t, c in zip(terms, row) if c}
-                outcomes[variant][f"{window} {threshold}"] = {**compare(found, true), "exact": found.keys() == true.keys()}
+                found = {
+                    (lhs, t): c for lhs, row in zip(variables.lhs, rows) for t, c in zip(terms, row) if c
+                }
+                outcomes[variant][f"{window} {threshold}"] = {
+                    **compare(found, true),
+                    "exact": found.keys() == true.keys(),
+                }
     return outcomes
 
 
 def tuned(outcomes: Sequence[Outcome], variant: str) -> list[Outcome]:
     """The seeds' outcomes under the one setting with the lowest median error."""
-    return min(([o[variant][setting] for o in outcomes] for setting in outcomes[0][variant]), key=median_error)
+    return min(
+        ([o[variant][setting] for o in outcomes] for setting in outcomes[0][variant]), key=median_error
+    )

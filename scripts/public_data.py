@@ -63,22 +63,46 @@ def main() -> None:
     options = parser.parse_args()
     folder, draws = options.folder, seeds(options.seeds)
 
-    jobs = {(name, n): [(pde_file, str(folder / name), n, s) for s in (draws if n else [0])] for name in PDES for n in (0, 0.1)}
+    jobs = {
+        (name, n): [(pde_file, str(folder / name), n, s) for s in (draws if n else [0])]
+        for name in PDES
+        for n in (0, 0.1)
+    }
     rows = [
-        [f"`{name}`", f"{noise:.0%}", error_and_count(outcomes), f"{100 * max(o['e_inf'] for o in outcomes):.3f}", outcomes[0]["verdict"]]
+        [
+            f"`{name}`",
+            f"{noise:.0%}",
+            error_and_count(outcomes),
+            f"{100 * max(o['e_inf'] for o in outcomes):.3f}",
+            outcomes[0]["verdict"],
+        ]
         for (name, noise), outcomes in run_all(jobs, options.cache, options.workers).items()
     ]
     table(["File", "Noise", "Median E₂ (%) (exact)", "Largest E∞ (%)", "Verdict"], rows)
 
     path = str(folder / "odebench_even.json")
-    systems = run_all({n: [(odebench, path, n, s) for s in draws] for n in cubic_systems(path)}, options.cache, options.workers)
+    systems = run_all(
+        {n: [(odebench, path, n, s) for s in draws] for n in cubic_systems(path)},
+        options.cache,
+        options.workers,
+    )
     by_seed = list(zip(*systems.values()))
-    counts = [[sum(o["exact"] for o in row), sum(o["verdict"] == "supported" for o in row)] for row in by_seed]
-    table(["Seed", f"Exact, of {len(systems)}", "`supported`"], ([seed, *row] for seed, row in zip(draws, counts)))
+    counts = [
+        [sum(o["exact"] for o in row), sum(o["verdict"] == "supported" for o in row)] for row in by_seed
+    ]
+    table(
+        ["Seed", f"Exact, of {len(systems)}", "`supported`"],
+        ([seed, *row] for seed, row in zip(draws, counts)),
+    )
 
     pendulum = {"time": "Time_id", "states": "theta=Y_id0", "time_order": 2, "terms": "sin(theta)"}
-    real = {"SinglePendulumDataForParameterEstimation.mat": pendulum, "hudson-bay-lynx-hare.csv": {"time": "Year", "degree": 2}}
-    for name, (outcome,) in run_all({n: [(measured, str(folder / n), o)] for n, o in real.items()}, options.cache, options.workers).items():
+    real = {
+        "SinglePendulumDataForParameterEstimation.mat": pendulum,
+        "hudson-bay-lynx-hare.csv": {"time": "Year", "degree": 2},
+    }
+    for name, (outcome,) in run_all(
+        {n: [(measured, str(folder / n), o)] for n, o in real.items()}, options.cache, options.workers
+    ).items():
         print(f"{name}\n{outcome['text']}\n")
 
 

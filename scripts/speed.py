@@ -4,7 +4,6 @@ Run it on an otherwise idle machine.
 """
 
 import multiprocessing
-import resource
 import subprocess
 import sys
 import time
@@ -51,7 +50,9 @@ def observed(overrides: str) -> Observations:
 def trained(overrides: str, *callbacks: Callback) -> GPModule:
     config = configured(overrides, FIRST_SEED)
     settings = structured(TrainerSettings, config["trainer"], "trainer")
-    training = Training(instantiate(config["kernel"], "kernel"), instantiate(settings.optimizer, "optimizer"), settings)
+    training = Training(
+        instantiate(config["kernel"], "kernel"), instantiate(settings.optimizer, "optimizer"), settings
+    )
     return fit_levels(observed(overrides), training, callbacks)[-1]
 
 
@@ -59,7 +60,7 @@ class Stopwatch(Callback):
     def __init__(self) -> None:
         self.times: list[float] = []
 
-    def on_train_epoch_start(self, *_: Any) -> None:  # type: ignore[override]
+    def on_train_epoch_start(self, *_: Any) -> None:
         self.times.append(time.perf_counter())
 
 
@@ -77,7 +78,10 @@ def gpytorch_step(overrides: str) -> float:
     x, y = torch.tensor(samples.coords), torch.tensor(samples.values / samples.values.std())
     model = ExactModel(x, y).double()
     model.kernel.base_kernel.lengthscale = torch.tensor([4.0, 1.8])  # near the optimum, as ours soon is
-    optimizer, likelihood = torch.optim.Rprop(model.parameters()), gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+    optimizer, likelihood = (
+        torch.optim.Rprop(model.parameters()),
+        gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model),
+    )
 
     def step() -> None:
         optimizer.zero_grad()
@@ -90,11 +94,23 @@ def gpytorch_step(overrides: str) -> float:
 
 def steps() -> None:
     rows = []
-    for name, overrides, target in (("41×65 grid", "", 300), ("2,665 scattered points", "dataset.points=2665", 3)):
+    for name, overrides, target in (
+        ("41×65 grid", "", 300),
+        ("2,665 scattered points", "dataset.points=2665", 3),
+    ):
         stopwatch = Stopwatch()
         trained(f"{overrides} trainer.subsample=null", stopwatch)
         ours, theirs = float(np.median(np.diff(stopwatch.times))), gpytorch_step(overrides)
-        rows.append([name, f"{1e3 * ours:.1f}", f"{1e3 * theirs:.0f}", f"{theirs / ours:.0f}", target, met(theirs / ours >= target)])
+        rows.append(
+            [
+                name,
+                f"{1e3 * ours:.1f}",
+                f"{1e3 * theirs:.0f}",
+                f"{theirs / ours:.0f}",
+                target,
+                met(theirs / ours >= target),
+            ]
+        )
     table(["One step on Burgers", "Ours (ms)", "GPyTorch exact (ms)", "Ratio", "Target", "Met"], rows)
 
 
@@ -104,14 +120,20 @@ def approximations() -> None:
         ("Burgers, 2,665 scattered points", "dataset.points=2665", "low_rank"),
         ("The same at 2% noise", "dataset.points=2665 dataset.noise=0.02", "low_rank"),
         ("`kdv_mf`", "experiment=kdv_mf", "low_rank"),
-        ("Lorenz, 6,000 samples to t = 30", "dataset=lorenz dataset.shape=[6000] dataset.system.duration=30", "local"),
+        (
+            "Lorenz, 6,000 samples to t = 30",
+            "dataset=lorenz dataset.shape=[6000] dataset.system.duration=30",
+            "local",
+        ),
     ]
     for name, overrides, solver in cases:
         surrogate = next(iter(trained(overrides).surrogates().values()))
         box = observed(overrides).runs[0].box
-        points = grid_points([np.linspace(*ends, 1500 if len(box.T) == 1 else 30) for ends in box.T])
+        points = grid_points([np.linspace(low, high, 1500 if len(box.T) == 1 else 30) for low, high in box.T])
         orders = [(0,), (1,), (2,)] if len(box.T) == 1 else [(1, 0), *((0, n) for n in range(5))]
-        (exact, variance), (approximate, _) = (replace(surrogate, solver=s).predict(0, points, [], variances=orders) for s in ("dense", solver))
+        (exact, variance), (approximate, _) = (
+            replace(surrogate, solver=s).predict(0, points, [], variances=orders) for s in ("dense", solver)
+        )
         worst = max(np.max(np.abs(approximate[o] - exact[o]) / np.sqrt(variance[o])) for o in orders)
         rows.append([name, f"`{solver}`", f"{worst:.3f}", met(worst < 0.1)])
     table(["Derivative posteriors", "Solver", "Largest change, in deviations", "Below 0.1"], rows)
@@ -121,7 +143,10 @@ def discoveries() -> None:
     rows = []
     warnings.simplefilter("ignore")
     for experiment, target in (("burgers", 5), ("kdv", 5), ("kdv_mf", 40)):
-        config, observations = configured(f"experiment={experiment}", FIRST_SEED), observed(f"experiment={experiment}")
+        config, observations = (
+            configured(f"experiment={experiment}", FIRST_SEED),
+            observed(f"experiment={experiment}"),
+        )
 
         def weak_fit(observations: Observations = observations, library: Any = config["library"]) -> None:
             pysindy.STLSQ(threshold=0.1).fit(*regression(observations, library, "weak", 0.2)[:2])
@@ -130,13 +155,24 @@ def discoveries() -> None:
             pipeline.run(configured(f"experiment={experiment}", FIRST_SEED), None)
 
         ours, theirs = fastest(discover), fastest(weak_fit)
-        rows.append([f"`{experiment}`", f"{ours:.1f}", f"{theirs:.2f}", f"{ours / theirs:.1f}", target, met(ours / theirs <= target)])
+        rows.append(
+            [
+                f"`{experiment}`",
+                f"{ours:.1f}",
+                f"{theirs:.2f}",
+                f"{ours / theirs:.1f}",
+                target,
+                met(ours / theirs <= target),
+            ]
+        )
     table(["A whole discovery", "Ours (s)", "One weak-form fit (s)", "Ratio", "Target", "Met"], rows)
 
 
 def _with_memory(job: Callable[..., Outcome], *arguments: Any) -> Outcome:
     outcome = job(*arguments)
-    return outcome | {"gigabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)}
+    # Linux only. getrusage would report the parent's peak, which a new process inherits.
+    kilobytes = Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]
+    return outcome | {"gigabytes": int(kilobytes) * 1024 / 1e9}
 
 
 def isolated(*job: Any) -> Outcome:
@@ -155,17 +191,28 @@ def growth() -> None:
     rows = []
     for name, sizes in pairs.items():
         small, large = (isolated(simulated, overrides, FIRST_SEED) for overrides in sizes)
-        times, memory = (f"{small[k]:.1f} → {large[k]:.1f} (×{large[k] / small[k]:.1f})" for k in ("seconds", "gigabytes"))
+        times, memory = (
+            f"{small[k]:.1f} → {large[k]:.1f} (×{large[k] / small[k]:.1f})" for k in ("seconds", "gigabytes")
+        )
         linear = all(large[k] <= 12 * small[k] for k in ("seconds", "gigabytes")) and large["gigabytes"] < 4
         rows.append([name, times, memory, met(small["exact"] and large["exact"]), met(linear)])
     table(["Ten times the data", "Seconds", "Peak GB", "Exact terms", "At most ×12 and 4 GB"], rows)
 
 
 def large_fields(folder: Path | None) -> None:
-    outcomes = {"Reaction-diffusion, 2 × 64×64×50 at 5%": isolated(simulated, "experiment=reaction_diffusion", FIRST_SEED)}
+    outcomes = {
+        "Reaction-diffusion, 2 × 64×64×50 at 5%": isolated(
+            simulated, "experiment=reaction_diffusion", FIRST_SEED
+        )
+    }
     if folder is not None:
-        outcomes["`kuramoto_sivishinky.mat`, 1024×251"] = isolated(pde_file, str(folder / "kuramoto_sivishinky.mat"), 0, 0)
-    rows = [[name, f"{o['seconds']:.0f}", f"{o['gigabytes']:.1f}", f"{100 * o['e_2']:.2f}", met(o["exact"])] for name, o in outcomes.items()]
+        outcomes["`kuramoto_sivishinky.mat`, 1024×251"] = isolated(
+            pde_file, str(folder / "kuramoto_sivishinky.mat"), 0, 0
+        )
+    rows = [
+        [name, f"{o['seconds']:.0f}", f"{o['gigabytes']:.1f}", f"{100 * o['e_2']:.2f}", met(o["exact"])]
+        for name, o in outcomes.items()
+    ]
     table(["Large field", "Seconds", "Peak GB", "E₂ (%)", "Exact terms"], rows)
 
 
@@ -178,9 +225,15 @@ def start_up() -> None:
 def main() -> None:
     parser = ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="the folder that holds kuramoto_sivishinky.mat")
-    parser.add_argument("parts", nargs="*", help="steps, approximations, discoveries, growth, large_fields, start_up; default: all")
+    parser.add_argument(
+        "parts",
+        nargs="*",
+        help="steps, approximations, discoveries, growth, large_fields, start_up; default: all",
+    )
     options = parser.parse_args()
-    parts: dict[str, Callable[[], None]] = {part.__name__: part for part in (steps, approximations, discoveries, growth)}
+    parts: dict[str, Callable[[], None]] = {
+        part.__name__: part for part in (steps, approximations, discoveries, growth)
+    }
     parts |= {"large_fields": lambda: large_fields(options.data), "start_up": start_up}
     for name in options.parts or parts:
         parts[name]()

@@ -1,5 +1,6 @@
 """Small data sets with known laws, and a check of a result against one."""
 
+import struct
 import subprocess
 import sys
 
@@ -17,12 +18,16 @@ HEAT = {"u_t": {"u_xx": 0.1}}
 
 def noisy(frame, columns, level, seed=0):
     rng = np.random.default_rng(seed)
-    return frame.assign(**{c: frame[c] + level * frame[c].std() * rng.standard_normal(len(frame)) for c in columns})
+    return frame.assign(
+        **{c: frame[c] + level * frame[c].std() * rng.standard_normal(len(frame)) for c in columns}
+    )
 
 
 def trajectory(rates, start, times, *, noise=0.02, seed=0):
     times = np.asarray(times, float)
-    path = solve_ivp(rates, (0, times.max()), list(start.values()), dense_output=True, rtol=1e-9, atol=1e-11, max_step=0.05)
+    path = solve_ivp(
+        rates, (0, times.max()), list(start.values()), dense_output=True, rtol=1e-9, atol=1e-11, max_step=0.05
+    )
     return noisy(pd.DataFrame({"t": times, **dict(zip(start, path.sol(times)))}), start, noise, seed)
 
 
@@ -47,18 +52,48 @@ def heat(**options):
 
 
 def law_of(result):
-    return {(e.lhs, parse_term(t.term, result._variables)): t.coefficient for e in result.equations for t in e.terms}
+    return {
+        (e.lhs, parse_term(t.term, result._variables)): t.coefficient
+        for e in result.equations
+        for t in e.terms
+    }
 
 
 def assert_law(result, law, rel=0.05):
-    expected = {(lhs, parse_term(t, result._variables)): c for lhs, terms in law.items() for t, c in terms.items()}
+    expected = {
+        (lhs, parse_term(t, result._variables)): c for lhs, terms in law.items() for t, c in terms.items()
+    }
     assert law_of(result) == pytest.approx(expected, rel=rel), str(result)
 
 
 def json_law(record):
-    return {(e["lhs"], sympy.sympify(t["term"])): t["coefficient"] for e in record["equations"] for t in e["terms"]}
+    return {
+        (e["lhs"], sympy.sympify(t["term"])): t["coefficient"]
+        for e in record["equations"]
+        for t in e["terms"]
+    }
 
 
 def command(*words, **options):
     """`mfsindy` in a process of its own."""
-    return subprocess.run([sys.executable, "-m", "mfsindy", *map(str, words)], capture_output=True, text=True, **options)
+    return subprocess.run(
+        [sys.executable, "-m", "mfsindy", *map(str, words)], capture_output=True, text=True, **options
+    )
+
+
+def wandb_records(run):
+    """The records in an offline run's log, which has LevelDB's format."""
+    from wandb.proto.wandb_internal_pb2 import Record
+
+    content, position, payload, records = next(run.glob("*.wandb")).read_bytes(), 7, b"", []
+    while position + 7 <= len(content):
+        if (left := 32768 - position % 32768) < 7:  # a block's tail is padding
+            position += left
+            continue
+        size, kind = struct.unpack_from("<HB", content, position + 4)
+        payload += content[position + 7 : position + 7 + size]
+        position += 7 + size
+        if kind in (1, 4):  # a whole record, or its last part
+            records.append(Record.FromString(payload))
+            payload = b""
+    return records

@@ -19,7 +19,8 @@ _NUMBER = re.compile(r"(?i)[-+(]?([.,]?\d[\d.,' ]*([ed][-+]?\d+)?|inf(inity)?|âˆ
 _COMPLEX = re.compile(r"(?i)\(?[-+]?[\d.]+(e[-+]?\d+)? ?[-+] ?[\d.]+(e[-+]?\d+)?[ij]\)?")
 _CLOCK = re.compile(r"(?i)(\d+):(\d\d)(?::(\d\d))?([.,]\d+)? ?([ap]m)?")
 _DATE = re.compile(
-    r"(?i)(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{4}-\d\d|\d{1,2}[- ][a-z]{3,9}[- ]\d{2,4}|[a-z]{3,9}\.? \d{1,2},? \d{4})"
+    r"(?i)(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{4}-\d\d"
+    r"|\d{1,2}[- ][a-z]{3,9}[- ]\d{2,4}|[a-z]{3,9}\.? \d{1,2},? \d{4})"
     r"([ t,]+\d{1,2}:\d.*)?"
 )
 _ISO = re.compile(r"\d{4}\D")
@@ -153,7 +154,8 @@ def _dates(cells: Sequence[str], order: str | None) -> Array:
         raise BadCell(row, cells[row])
     if not np.array_equal(np.diff(readings[0]), np.diff(readings[-1])):
         raise InputError(
-            f"In dates such as {cells[-1]!r} the day may come first or second. Add --dates dmy or --dates mdy."
+            f"In dates such as {cells[-1]!r} the day may come first or second. Add --dates dmy or "
+            "--dates mdy."
         )
     return readings[0]
 

@@ -31,7 +31,8 @@ def check(observations: Observations) -> Observations:
         )
     if len(observations.states) > MOST_STATES:
         raise InputError(
-            f"There are {len(observations.states)} states, and the limit is {MOST_STATES}. Choose some with --states. "
+            f"There are {len(observations.states)} states, and the limit is {MOST_STATES}. Choose some "
+            "with --states. "
             "If the columns are positions of one field, reshape the table to the columns t, x and u."
         )
     _check_size(observations)
@@ -74,7 +75,8 @@ def _check_size(observations: Observations) -> None:
         raise InputError(f"There are {values:,} values, and the limit is {MOST_VALUES:,}. {advice}")
     if needed > (available := psutil.virtual_memory().available):
         raise InputError(
-            f"{values:,} values need about {needed / 1e9:.1f} GB of memory, and {available / 1e9:.1f} GB are free. {advice}"
+            f"{values:,} values need about {needed / 1e9:.1f} GB of memory, and {available / 1e9:.1f} "
+            f"GB are free. {advice}"
         )
 
 
@@ -84,7 +86,8 @@ def _check_state(observations: Observations, state: str, level: int, where: str,
         return
     if (count := sum(map(len, runs))) < _FEWEST_SAMPLES:
         raise InputError(
-            f"Too few points: {state!r} has {count} samples{where}, and at least {_FEWEST_SAMPLES} are needed."
+            f"Too few points: {state!r} has {count} samples{where}, and at least {_FEWEST_SAMPLES} are "
+            "needed."
         )
     sizes = {state: max(np.abs(samples.values).max() for samples in runs)}
     for a, axis in enumerate(observations.axes):

@@ -66,7 +66,8 @@ class Columns:
             self._numbers[name] = values = self._converted(name)
             if np.isinf(values).any():
                 raise InputError(
-                    f"The column {name!r} is infinite in {self.place(np.isinf(values))}. Mend or empty the cell."
+                    f"The column {name!r} is infinite in {self.place(np.isinf(values))}. Mend or empty "
+                    "the cell."
                 )
         return self._numbers[name]
 
@@ -83,7 +84,8 @@ class Columns:
         except cells.BadCell as error:
             kind = "a date or time like the others" if self.is_calendar(name) else "a number"
             raise InputError(
-                f"The column {name!r} holds {error.text[:40]!r} in {self.table.place} {series.index[error.row]}, which is "
+                f"The column {name!r} holds {error.text[:40]!r} in {self.table.place} "
+                f"{series.index[error.row]}, which is "
                 f"not {kind}. Mend or empty the cell, or name the columns to use with --states."
             ) from None
 

@@ -32,7 +32,8 @@ def _split(name: str, field: Field, axes: Mapping[str, Array]) -> dict[str, Fiel
         return {name: field}
     if len(extra) > 1 or field.values.shape[extra[0]] > _MOST_COMPONENTS:
         raise InputError(
-            f"The array {name!r} has shape {field.values.shape}, which is more than {', '.join(axes)} and a few "
+            f"The array {name!r} has shape {field.values.shape}, which is more than {', '.join(axes)} "
+            "and a few "
             "states explain. Name its coordinate vectors with --space, or its axis of runs with --run."
         )
     parts, dims = np.moveaxis(field.values, extra[0], 0), tuple(dim for dim in field.dims if dim in axes)
@@ -88,7 +89,7 @@ def read_fields(
     points = grid_points([values.astype(float) for values in axes.values()])
     sides = []
     for chosen in _chosen(fields, axes, options, partial):
-        samples = {}
+        samples: dict[str, Samples] = {}
         for name, field in chosen.items():
             if field.values.dtype.kind not in "biufc" or np.isinf(field.values).any():
                 raise InputError(
@@ -105,7 +106,7 @@ def read_fields(
         sides.append(samples)
     if not sides[0]:
         raise InputError(f"It has no array over all of {', '.join(axes)} to take as a state.")
-    return Reading(tuple(axes), [Run(*sides)], calendar=calendar, notes=notes)
+    return Reading(tuple(axes), [Run(sides[0], sides[1])], calendar=calendar, notes=notes)
 
 
 def read_xarray(data: Any, options: ReadOptions, *, partial: bool = False) -> Reading:

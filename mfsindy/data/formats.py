@@ -46,7 +46,8 @@ def open_file(path: Path, options: ReadOptions) -> Any:
 def _check_memory(needed: float) -> None:
     if needed > (available := psutil.virtual_memory().available):
         raise InputError(
-            f"Reading it would take about {needed / 1e9:.1f} GB of memory, and {available / 1e9:.1f} GB are free. "
+            f"Reading it would take about {needed / 1e9:.1f} GB of memory, and {available / 1e9:.1f} "
+            "GB are free. "
             "Average neighbouring samples, or keep a part of the domain."
         )
 
@@ -60,7 +61,9 @@ def _text(path: Path, options: ReadOptions) -> Table:
 def _excel(path: Path, options: ReadOptions) -> Table:
     with pd.ExcelFile(path, engine="openpyxl") as book:
         names = [require(options.sheet, book.sheet_names, "--sheet")] if options.sheet else book.sheet_names
-        sheets = {name: book.parse(name, header=None, dtype=object, na_filter=False) for name in names}
+        sheets = {
+            name: pd.read_excel(book, name, header=None, dtype=object, na_filter=False) for name in names
+        }
     # A cover sheet of remarks is common; a second sheet of numbers is not ours to choose from.
     filled = {
         name: s

@@ -11,7 +11,7 @@ from mfsindy.errors import InputError, choices
 
 SPACE = ("x", "y", "z")
 _UNIT = re.compile(r"(.+?)\s*(?:\((.*)\)|\[(.*)\]|\s/\s*(.+))")
-_NEGLIGIBLE_IMAGINARY = 1e-6
+_NEGLIGIBLE_IMAGINARY = 2e-5  # of the real part's range; spectral solvers leave up to a tenth of this
 
 
 def split_heading(heading: object) -> tuple[str, str]:
@@ -76,9 +76,10 @@ def real_parts(name: str, values: Array, notes: list[str]) -> dict[str, Array]:
     """A truly complex quantity becomes two real ones."""
     if not np.iscomplexobj(values):
         return {name: values}
-    if np.nanmax(np.abs(values.imag), initial=0) <= _NEGLIGIBLE_IMAGINARY * np.nanmax(
-        np.abs(values), initial=0
-    ):
-        return {name: values.real}
+    present = values[~np.isnan(values)]
+    size = np.abs(present.imag).max(initial=0)
+    if size == 0 or size <= _NEGLIGIBLE_IMAGINARY * np.ptp(present.real):
+        notes.extend([f"the imaginary part of {name} is at most {size:.1g} and was dropped"] if size else [])
+        return {name: np.where(np.isnan(values), np.nan, values.real)}
     notes.append(f"{name} is complex, and became {name}_re and {name}_im")
     return {f"{name}_re": values.real, f"{name}_im": values.imag}

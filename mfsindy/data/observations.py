@@ -53,7 +53,7 @@ def find_grid(coords: Array) -> Grid | None:
     shape = [len(axis) for axis in axes]
     if not 0 < math.prod(shape) <= _SPARSEST_GRID * len(coords):
         return None
-    return Grid(axes, np.ravel_multi_index(indices, shape))
+    return Grid(axes, np.asarray(np.ravel_multi_index(indices, shape)))
 
 
 @dataclass(frozen=True, eq=False)

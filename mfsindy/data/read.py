@@ -162,7 +162,8 @@ def _paired(lower: Sequence[Run], top: Sequence[Run], name: str) -> list[Run]:
     if len(lower) != len(top):
         raise InputError(
             f"The low-fidelity data in {name} has {len(lower)} runs and the high-fidelity data {len(top)}. "
-            "Give both a run column with matching labels (--run), or the same number of runs in the same order."
+            "Give both a run column with matching labels (--run), or the same number of runs in the "
+            "same order."
         )
     return list(lower)
 
@@ -170,7 +171,7 @@ def _paired(lower: Sequence[Run], top: Sequence[Run], name: str) -> list[Run]:
 def _in_time_unit(observations: Observations, unit: str | None) -> Observations:
     """Dates and clock times count from the first sample, in the largest unit within a usual step."""
     stamps = [np.unique(s.coords[:, 0]) for run in observations.runs for s in run.states.values() if len(s)]
-    steps = np.concatenate([np.diff(times) for times in stamps] or [[]])
+    steps = np.concatenate([np.empty(0), *map(np.diff, stamps)])
     origin, step = min((times[0] for times in stamps), default=0.0), np.median(steps) if len(steps) else 1.0
     unit = unit or max(
         (name for name in SECONDS if SECONDS[name] <= 1.01 * step), key=SECONDS.__getitem__, default="s"

@@ -14,7 +14,8 @@ from mfsindy.errors import InputError
 
 _RUN = re.compile(r"(?i)(run|traj|trajectory|trial|experiment)(_?id)?")
 _REMARK = re.compile(
-    r"(?i)(.*_)?(notes?|comments?|remarks?|labels?|names?|id|operator|status|description|source|units?|flags?|extra)(_.*)?"
+    r"(?i)(.*_)?(notes?|comments?|remarks?|labels?|names?|id"
+    r"|operator|status|description|source|units?|flags?|extra)(_.*)?"
 )
 _COUNTER = re.compile(r"(?i)index|idx|row|no|nr|id")
 _ROWS_PER_FRAME = 4  # fewer rows at a time are repeated measurements, not a field
@@ -54,7 +55,8 @@ def read_table(table: Table, options: ReadOptions, *, partial: bool = False) -> 
     placed = ~np.isnan(coords).any(1)
     if not placed.all():
         notes.append(
-            f"{(~placed).sum()} rows without a time or place were left out, the first in {columns.place(~placed)}"
+            f"{(~placed).sum()} rows without a time or place were left out, the first in "
+            f"{columns.place(~placed)}"
         )
     if repeats := placed.sum() - len(np.unique(_groups(codes, *coords.T)[placed])):
         notes.append(
@@ -67,10 +69,11 @@ def read_table(table: Table, options: ReadOptions, *, partial: bool = False) -> 
         names, np.split(order, np.bincount(codes[placed], minlength=len(names)).cumsum()[:-1])
     ):
         own = [{name: Samples.of(coords[rows], v[rows]) for name, v in side.items()} for side in values]
-        runs.append(Run(*own, label=label) if len(rows) else None)
+        if len(rows):
+            runs.append(Run(own[0], own[1], label))
     renamed = {time: time} | {name: name for name in space} | states | inputs
     units = {new: columns.units[old] for new, old in renamed.items() if old in columns.units}
-    return Reading((time, *space), list(filter(None, runs)), units, columns.is_calendar(time), notes)
+    return Reading((time, *space), runs, units, columns.is_calendar(time), notes)
 
 
 def _values(columns: Columns, chosen: dict[str, str]) -> dict[str, Array]:
@@ -139,7 +142,8 @@ def _space(columns: Columns, frames: Array, left: list[str], *, spare: bool) -> 
     for name in filter(recurs, others):
         if _groups(frames, columns.series[name].to_numpy()).max() + 1 > 1.4 * (frames.max() + 1):
             raise InputError(
-                f"Times repeat, and the column {name!r} tells those rows apart. Add --space {','.join([*space, name])} "
+                f"Times repeat, and the column {name!r} tells those rows apart. Add --space "
+                f"{','.join([*space, name])} "
                 f"if it is a position, or --run {name} if it labels separate runs."
             )
     moving = [name for name in named if name not in space]  # points that move between frames

@@ -4,7 +4,7 @@ import itertools
 import logging
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -63,11 +63,9 @@ class Library:
     def extended(self, terms: Sequence[Expr]) -> "Library":
         """With more terms, which no equation may use."""
         pad = ((0, 0), (0, len(terms)))
-        return replace(
-            self,
-            terms=(*self.terms, *terms),
-            complexity=np.pad(self.complexity, pad[1]),
-            **{name: np.pad(getattr(self, name), pad) for name in ("free", "forced", "fixed")},
+        free, forced, fixed = (np.pad(mask, pad) for mask in (self.free, self.forced, self.fixed))
+        return Library(
+            self.variables, (*self.terms, *terms), np.pad(self.complexity, pad[1]), free, forced, fixed
         )
 
 
@@ -209,7 +207,8 @@ def _candidate(text: str, variables: Variables) -> Expr:
         feature = variables.feature(symbol.name)
         if feature and (feature[1][0] >= variables.time_order or sum(feature[1]) > MAX_ORDER):
             raise InputError(
-                f"The term {text!r} uses {symbol}. The right-hand side may have space derivatives up to order "
+                f"The term {text!r} uses {symbol}. The right-hand side may have space derivatives up "
+                "to order "
                 f"{MAX_ORDER}, and time derivatives only below the left-hand side's (see --time-order)."
             )
     return term

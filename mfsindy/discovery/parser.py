@@ -76,14 +76,14 @@ class _Parser:
         if self.take("("):
             if token not in _CALLS:
                 self.fail(f"{token!r} is not an allowed function", choices(token, _CALLS))
-            return self.checked(_CALLS[token](self.bracketed()))
-        if (symbol := self.variables.resolve(token)) is not None:
-            return symbol
-        if token == "pi":
-            return sympy.pi
-        self.fail(
-            f"{token!r} is not a column or a state's derivative", choices(token, self.variables.columns)
-        )
+            inside = self.bracketed()
+            # SymPy would simplify abs for a complex argument, into re() and im().
+            lazy = _CALLS[token] is sympy.Abs and not inside.is_number
+            return self.checked(sympy.Abs(inside, evaluate=False) if lazy else _CALLS[token](inside))
+        if (symbol := self.variables.resolve(token)) is None and token != "pi":
+            hint = choices(token, self.variables.columns)
+            self.fail(f"{token!r} is not a column or a state's derivative", hint)
+        return sympy.pi if symbol is None else symbol
 
     def bracketed(self) -> Expr:
         inside = self.sum()

@@ -46,7 +46,7 @@ def training_blocks(
         if sum(len(s) for _, s in thinned) <= budget:
             return thinned
         return _a_few([(i, s[w]) for i, s in thinned for w in _windows(len(s), _SERIES_WINDOW // 2)], budget)
-    cells = np.prod(np.maximum(scales.extent / scales.lengths, 1)) * len(present)
+    cells = float(np.prod(np.maximum(scales.extent / scales.lengths, 1))) * len(present)
     share = min(1.0, max(budget, _PER_CELL * cells) / total)
     blocks = []
     for i, samples in present:

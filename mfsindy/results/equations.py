@@ -1,6 +1,7 @@
 """Equations as plain data, and their text and LaTeX forms."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,10 +12,10 @@ from sympy.printing.latex import LatexPrinter
 from mfsindy.data.observations import Array
 from mfsindy.discovery.variables import Variables
 
-_GREEK = (
-    "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi pi rho sigma tau phi chi psi omega "
-    "Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
-).split()
+_GREEK = re.compile(
+    "alpha|beta|[gG]amma|[dD]elta|epsilon|zeta|eta|[tT]heta|kappa|[lL]ambda|mu|nu|[xX]i|[pP]i|rho|[sS]igma|"
+    "tau|[pP]hi|chi|[pP]si|[oO]mega"
+)
 
 
 @dataclass(frozen=True)
@@ -46,13 +47,11 @@ def equations_of(
     lhs: Sequence[str], terms: Sequence[Expr], coefficients: Array, errors: Array | None = None
 ) -> tuple[Equation, ...]:
     """`errors` are those of the non-zero coefficients, in row-major order."""
-    spread = iter(errors if errors is not None else [])
+    spread = iter([] if errors is None else errors.tolist())
     return tuple(
         Equation(
             name,
-            tuple(
-                Term(term_text(t), float(c), _or_none(next(spread, None))) for t, c in zip(terms, row) if c
-            ),
+            tuple(Term(term_text(t), float(c), next(spread, None)) for t, c in zip(terms, row) if c),
         )
         for name, row in zip(lhs, coefficients)
     )
@@ -61,10 +60,6 @@ def equations_of(
 def term_text(term: Expr) -> str:
     """Text that the term parser reads back as the same term, even if a column is named E or pi."""
     return sympy.sstr(term.xreplace({sympy.E: sympy.exp(1, evaluate=False)}), full_prec=False)
-
-
-def _or_none(value: float | None) -> float | None:
-    return None if value is None else float(value)
 
 
 def _is_sum(text: str) -> bool:
@@ -95,7 +90,7 @@ def _number(term: Term, errors: bool, with_error: str, with_power: str) -> str:
 
 
 def _latex_name(name: str) -> str:
-    if name in _GREEK:
+    if _GREEK.fullmatch(name):
         return f"\\{name}"
     return name if len(name) == 1 and name.isascii() else "\\mathrm{" + name.replace("_", "\\_") + "}"
 

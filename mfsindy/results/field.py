@@ -117,7 +117,8 @@ class Field:
         name, settings = self.kernel_record["name"], self.kernel_record["settings"]
         if self.kernel is None and name not in BUILT_IN:
             raise InputError(
-                f"This needs the surrogate, whose kernel {name} is not built in, and opening a result never imports "
+                f"This needs the surrogate, whose kernel {name} is not built in, and opening a result "
+                "never imports "
                 "code. Pass an instance: mfsindy.load(folder, kernel=...)."
             )
         return self.kernel or BUILT_IN[name](**settings)

@@ -95,7 +95,8 @@ class _View:
         own, n = self.samples(self.states[0]), 800 if self.is_ode else 90
         middle = np.median(own.coords, axis=0) if len(own) else self.box.mean(0)
         return [
-            np.linspace(*ends, n) if a in self.plane else middle[[a]] for a, ends in enumerate(self.box.T)
+            np.linspace(ends[0], ends[1], n) if a in self.plane else middle[[a]]
+            for a, ends in enumerate(self.box.T)
         ]
 
     @cached_property
@@ -103,7 +104,7 @@ class _View:
         """Points along the last shown axis, in the middle of the others."""
         along = self.plane[-1]
         nodes = [n[[len(n) // 2]] for n in self.nodes]
-        nodes[along] = np.linspace(*self.box[:, along], 800 if self.is_ode else 300)
+        nodes[along] = np.linspace(self.box[0, along], self.box[1, along], 800 if self.is_ode else 300)
         return grid_points(nodes)
 
     def mean(self, state: str, points: Array) -> Array:

@@ -49,7 +49,8 @@ def integrate(
         while solver.status == "running":
             if progress.done >= most_steps:
                 raise InputError(
-                    f"The simulation had only reached time {times[0] + solver.t:g} after {most_steps} steps. Try a shorter span."
+                    f"The simulation had only reached time {times[0] + solver.t:g} after {most_steps} "
+                    "steps. Try a shorter span."
                 )
             before = solver.t
             try:

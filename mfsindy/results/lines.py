@@ -50,7 +50,8 @@ class Lines:
             return cls(model, np.linspace(low, low + period, n, endpoint=False), None)
         if times[0] < first or times[-1] > last + 1e-9 * (last - first):
             raise InputError(
-                f"Boundary values are known from time {first:g} to {last:g} only. Stay within those, or use --boundary periodic."
+                f"Boundary values are known from time {first:g} to {last:g} only. Stay within those, "
+                "or use --boundary periodic."
             )
         x, t = np.linspace(low, high, n), np.linspace(first, last, 400)
         points, variables = grid_points([t, np.r_[x[:_REACH], x[-_REACH:]]]), model.variables
@@ -100,7 +101,7 @@ class Lines:
 
 
 def _period(model: Model, field: Field, run: int) -> tuple[float, float]:
-    """The period, with or without a repeated last node, and how far the ends differ: below 1 is not at all."""
+    """The period, with or without a repeated last node, and the ends' mismatch; below 1 they agree."""
     own = field.observations.runs[run]
     (first, low), (last, high) = own.box
     t, samples = np.linspace(first, last, 50), next(iter(own.states.values()))

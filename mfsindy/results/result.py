@@ -8,7 +8,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import sympy
 from numpy.typing import ArrayLike
@@ -124,7 +123,8 @@ class Result:
         for name in [derivatives] if isinstance(derivatives, str) else derivatives or variables.states:
             if (feature := variables.feature(name)) is None:
                 raise InputError(
-                    f"{name!r} is not a state or a derivative. {choices(name, [*variables.states, *variables.lhs])}"
+                    f"{name!r} is not a state or a derivative. "
+                    f"{choices(name, [*variables.states, *variables.lhs])}"
                 )
             columns[name], columns[f"{name}_std"] = self._field(
                 variables.states[feature[0]], run, coords, feature[1]
@@ -134,7 +134,7 @@ class Result:
     def rhs(
         self, inputs: Mapping[str, Any] | None = None, *, run: int = 0
     ) -> Callable[[float, ArrayLike], Array]:
-        """f(t, y) of an ODE, for `scipy.integrate.solve_ivp`. In second order, y is the states and then their rates.
+        """f(t, y) of an ODE, for SciPy's `solve_ivp`. In second order, y is the states, then their rates.
 
         An input is a number or a function of time; by default it is that of the run.
         """
@@ -159,7 +159,7 @@ class Result:
         return simulation.simulate(self._model, self._field, self.covariance, request)
 
     def score(self, data: Any, **options: Any) -> float:
-        """R² of the rates of change in new data: 1 if the law predicts them exactly. It needs no true equation."""
+        """R² of the rates of change in new data, which needs no true equation."""
         return scoring.score(self._model, self._field, data, options)
 
     def report(self, path: str | PathLike[str]) -> None:

@@ -46,7 +46,8 @@ def score(model: Model, field: Field, data: Any, options: Mapping[str, Any]) -> 
     observations = read(sources(data), [], replace(known, **options))
     if not set(variables.states) <= set(observations.states) or len(observations.axes) != len(variables.axes):
         raise InputError(
-            f"The new data needs the states {', '.join(variables.states)}, and has {', '.join(observations.states)}."
+            f"The new data needs the states {', '.join(variables.states)}, and has "
+            f"{', '.join(observations.states)}."
         )
     surrogates = field.on(replace(observations, states=variables.states))
     lengths = np.min([surrogate.lengths for surrogate in surrogates.values()], axis=0)

@@ -110,7 +110,8 @@ def _times(model: Model, field: Field, request: Request) -> Array:
         )
     if len(times) < 2 or not (np.isfinite(times).all() and (np.diff(times) > 0).all()):
         raise InputError(
-            f"The times must rise. A simulation starts where the data does, at {first:g}, so --until must lie after that."
+            f"The times must rise. A simulation starts where the data does, at {first:g}, so --until "
+            "must lie after that."
         )
     for name in set(model.inputs) - request.inputs.keys():
         samples, slack = run.inputs[name], 0.02 * (last - first)

@@ -37,6 +37,7 @@ def remarks(result: "Result") -> list[str]:
         lines.append(f"Outliers left out: {len(outliers)} (listed in the result)")
     if metrics := result.metrics:
         lines.append(
-            f"Against the truth: E_inf {metrics['e_inf']:.2%}, E_2 {metrics['e_2']:.2%}, TPR {metrics['tpr']:.2f}"
+            f"Against the truth: E_inf {metrics['e_inf']:.2%}, E_2 {metrics['e_2']:.2%}, TPR "
+            f"{metrics['tpr']:.2f}"
         )
     return ["", *lines, *(f"Note: {note}" for note in result.notes)]

@@ -29,7 +29,8 @@ def _flat(config: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, An
 
 def gather(folder: Path) -> tuple[pd.DataFrame, list[str]]:
     """One row a job, and the names of the columns that hold the settings that vary."""
-    rows, settings = [], []
+    rows: list[dict[str, Any]] = []
+    settings: list[dict[str, Any]] = []
     for job in sorted(
         {path.parent for name in (storage.RESULT, storage.ERROR) for path in folder.rglob(name)}
     ):
@@ -102,7 +103,7 @@ def plot(table: pd.DataFrame, varied: list[str]) -> bytes:
     ax.set_yscale("log" if measure == "e_2" else "linear")
     if x.dtype.kind in "if" and x.max() > 20 * x.min() > 0:
         ax.set_xscale("log")
-    if 0 < len(keys[1:]) and len(ax.lines) <= 24:
+    if len(keys[1:]) > 0 and len(ax.lines) <= 24:
         ax.legend(frameon=False, fontsize="small")
     return as_png(figure)
 

@@ -8,6 +8,8 @@ from mfsindy.data.observations import Array
 Solution = Callable[[Array], Array]
 """Points (n, axes) -> states (n, states)."""
 
+Sources = Mapping[str, Callable[[], Solution]]
+
 Truth = Mapping[str, Mapping[str, float]]
 """Left-hand side -> term -> coefficient. Only the scoring code may see it."""
 
@@ -18,4 +20,4 @@ class System:
     states: tuple[str, ...]
     box: Sequence[tuple[float, float]]
     truth: Truth
-    sources: Mapping[str, Callable[[], Solution]]  # "exact", and cheaper models by name
+    sources: Sources  # "exact", and cheaper models by name

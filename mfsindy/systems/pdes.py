@@ -4,10 +4,9 @@ from functools import cache
 
 import numpy as np
 from scipy.interpolate import RectBivariateSpline, RegularGridInterpolator
-from scipy.linalg import solve_circulant
 
 from mfsindy.data.observations import Array
-from mfsindy.systems.base import Solution, System
+from mfsindy.systems.base import Solution, Sources, System
 from mfsindy.systems.spectral import advection_equation, etdrk4
 
 
@@ -31,36 +30,26 @@ def burgers_solution(n: int = 320, steps: int = 1000, advection: float = -1.0) -
     return _periodic(frames, 10, 8, 5)
 
 
-def _burgers_one_sided(dt: float = 0.25, dx: float = 0.5) -> Solution:
-    """Implicit diffusion and a forward difference for u_x.
+def _burgers_by_differences(*, centred: bool) -> Solution:
+    """Forward Euler with the paper's steps, and a forward or a centred difference for u_x.
 
-    The paper gives the steps and not the scheme. This one has the truncation error that shows in
-    its equation for the low-fidelity data alone: -u·u_xx·dx/2.
+    The paper does not state its scheme. The forward difference has the truncation error, -u·u_xx·dx/2,
+    that shows in its equation for the low-fidelity data alone. The centred one is far more accurate.
     """
-    frames = [_sine(32)]
-    implicit = np.zeros(32)
-    implicit[[-1, 0, 1]] = np.array([0, 1, 0]) - dt * 0.5 * np.array([1, -2, 1]) / dx**2
-    for _ in range(40):
-        u = frames[-1]
-        frames.append(solve_circulant(implicit, u - dt * u * (np.roll(u, -1) - u) / dx))
-    return _periodic(np.array(frames), 10, 8, 1)
-
-
-def _burgers_centred(dt: float = 0.25, dx: float = 0.5) -> Solution:
-    """The same steps, forward in time and centred in space: far closer to the solution."""
-    frames = [_sine(32)]
+    dt, dx, frames = 0.25, 0.5, [_sine(32)]
     for _ in range(40):
         u = frames[-1]
         right, left = np.roll(u, -1), np.roll(u, 1)
-        frames.append(u + dt * (0.5 * (right - 2 * u + left) / dx**2 - u * (right - left) / (2 * dx)))
+        slope = (right - left) / (2 * dx) if centred else (right - u) / dx
+        frames.append(u + dt * (0.5 * (right - 2 * u + left) / dx**2 - u * slope))
     return _periodic(np.array(frames), 10, 8, 1)
 
 
 def burgers() -> System:
-    sources = {
+    sources: Sources = {
         "exact": burgers_solution,
-        "coarse": _burgers_one_sided,
-        "centred": _burgers_centred,
+        "coarse": lambda: _burgers_by_differences(centred=False),
+        "centred": lambda: _burgers_by_differences(centred=True),
         "heat": lambda: burgers_solution(advection=0.0),
     }
     return System(("t", "x"), ("u",), [(0, 10), (-8, 8)], {"u_t": {"u_xx": 0.5, "u*u_x": -1.0}}, sources)
@@ -75,7 +64,7 @@ def kdv_solution(n: int = 640, steps: int = 8000, degree: int = 5) -> Solution:
 
 
 def kdv() -> System:
-    sources = {"exact": kdv_solution, "coarse": lambda: kdv_solution(n=32, steps=400, degree=1)}
+    sources: Sources = {"exact": kdv_solution, "coarse": lambda: kdv_solution(n=32, steps=400, degree=1)}
     return System(("t", "x"), ("u",), [(0, 40), (-20, 20)], {"u_t": {"u_xxx": -1.0, "u*u_x": -1.0}}, sources)
 
 

@@ -39,7 +39,8 @@ def _run(system: System, level: Level, rng: np.random.Generator) -> Run:
             f"{level.shape} and points is {level.points}."
         )
     if level.points:
-        coords = rng.uniform(*np.transpose(system.box), (level.points, len(system.axes)))
+        low, high = np.transpose(system.box)
+        coords = rng.uniform(low, high, (level.points, len(system.axes)))
     else:
         coords = grid_points([np.linspace(*ends, n) for ends, n in zip(system.box, level.shape)])
     clean = _source(system, level.source, coords, rng)

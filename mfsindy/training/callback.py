@@ -35,7 +35,7 @@ class Discovery:
 
 
 class DiscoveryCallback(Callback):
-    """Runs when the top level has been trained, and hands what it found to `then`, which logs and saves it."""
+    """Runs when the top level has been trained, and hands what it found to `then` to log and save."""
 
     def __init__(
         self,
@@ -98,7 +98,10 @@ class DiscoveryCallback(Callback):
             with np.errstate(all="ignore"):
                 return joint_fit(scene, problems, sparse, lower, self.seed)
         except (ArithmeticError, np.linalg.LinAlgError) as error:
-            note = f"The joint fit failed ({error}). This is the STWLS result, which has no error bars or verdict."
+            note = (
+                f"The joint fit failed ({error}). This is the STWLS result, which has no error bars or "
+                "verdict."
+            )
             return replace(fallback, notes=[note])
 
 

@@ -38,7 +38,8 @@ def read_checkpoint(path: Path, fingerprint: str) -> dict[str, Any]:
         raise InputError(f"The checkpoint {path} has format {version}; it needs a newer mfsindy.")
     if made_for != fingerprint:
         raise InputError(
-            f"The checkpoint {path} was trained on other data, or with another seed, kernel or trainer setting. "
+            f"The checkpoint {path} was trained on other data, or with another seed, kernel or trainer "
+            "setting. "
             "Use the same ones, or train again with --overwrite (overwrite=true) or in another folder."
         )
     return checkpoint

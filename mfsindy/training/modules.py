@@ -112,6 +112,19 @@ class GPModule(LightningModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self.optimizer(self.parameters())
 
+    def on_train_start(self) -> None:
+        chosen = {d.state: self.solvers(d) for d in reversed(self.descents)}  # each state's first model
+        used = [solver for state in self.samples for solver in chosen[state]]
+        log.info(
+            "Training level %d (%s of %s) on %d of %d values with the %s solver.",
+            self.level,
+            "MFGP" if any(descent.multi_fidelity for descent in self.descents) else "GP",
+            ", ".join(self.samples),
+            sum(solver.y.numel() for solver in used),
+            sum(len(samples) for runs in self.samples.values() for samples in filter(None, runs)),
+            " and ".join(sorted({solver.name for solver in used})),
+        )
+
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         total = self.log_parameters[0].new_zeros(())
         for descent, parameters in zip(self.descents, self.log_parameters):
@@ -162,15 +175,6 @@ class GPModule(LightningModule):
             )
             pairs = [model.training_pair(run, samples) for run, samples in blocks]
             self._solvers[key] = solvers.for_training(pairs, axes=len(self.axes), name=self.settings.solver)
-            log.info(
-                "Training the %s of %s, level %d, on %d of %d samples with the %s solver.",
-                "MFGP" if descent.multi_fidelity else "GP",
-                descent.state,
-                self.level,
-                sum(len(samples) for _, samples in blocks),
-                sum(map(len, filter(None, model.runs))),
-                " and ".join(sorted({solver.name for solver in self._solvers[key]})),
-            )
         return self._solvers[key]
 
     def winner(self, state: str, *, plain: bool = False) -> Descent:

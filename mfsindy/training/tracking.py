@@ -32,6 +32,7 @@ class Tracker:
     def _guarded(self) -> Iterator[None]:
         # W&B would report its own crashes to its makers, and stage tables in the home folder.
         private = {
+            "WANDB_MODE": self.settings.mode,
             "WANDB_ERROR_REPORTING": "false",
             "WANDB_DATA_DIR": str(self.folder / "wandb"),
             "WANDB_SILENT": "true",

@@ -45,7 +45,9 @@ def appraise(objective: Objective, fit: Fit) -> Appraisal:
     precision, n, chosen = objective.weights.precision, counts(objective), np.array(fit.support, int)
     faint = np.zeros_like(precision)
     faint[0] = 1 / n.sum(0).clip(1)  # one sample's worth of data makes the prior proper
-    deviance = replace(objective, surcharge=0, spare=np.inf).score(fit) - float((n * np.log(precision[0])).sum())
+    deviance = replace(objective, surcharge=0, spare=np.inf).score(fit) - float(
+        (n * np.log(precision[0])).sum()
+    )
     freedom = np.bincount(chosen // len(objective.library.terms), minlength=n.shape[1]).astype(float)
     states, factors = objective.states(fit), []
     for state in states:

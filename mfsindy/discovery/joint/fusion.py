@@ -31,7 +31,7 @@ class Calibration:
 
     @classmethod
     def of(cls, lower: Array, top: Array) -> "Calibration":
-        """From the lower level's mean at the top level's samples. The identity, unless the data rejects it."""
+        """From the lower level's mean at the top level's samples. The identity, unless rejected."""
         if len(top) < 5 or lower.std() <= 1e-6 * np.abs(lower).max():
             return cls()
         line = np.stack([np.ones(len(lower)), (lower - lower.mean()) / lower.std()], 1)

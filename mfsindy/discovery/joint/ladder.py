@@ -40,13 +40,17 @@ class Rung:
         found = ", ".join(f"{fit.coefficients.flat[i]:.4g} {terms[i % len(terms)]}" for i in fit.support)
         stiffness = objective.weights.stiffness[0] * objective.patches[0].scene.rate_error[0]
         mesh, score = objective.patches[0].mesh.shape, objective.score(fit)
-        return f"stiffness {stiffness:.3g}, mesh {mesh}, score {score:.1f}, objection {self.objection:.1f}: {found}"
+        place = f"stiffness {stiffness:.3g}, mesh {mesh}"
+        return f"{place}, score {score:.1f}, objection {self.objection:.1f}: {found}"
 
 
 def _surcharged(objective: Objective, fit: Fit) -> Objective:
-    """Against a residual that no term explains, as real data leaves, a chi-square overstates a term's worth."""
+    """Real data leaves a residual that no term explains, and then a chi-square overstates a term's worth."""
     left = sum(state.law_cost for state in objective.states(fit))
-    return replace(objective, surcharge=_SURCHARGE * (left + (objective.elsewhere.law_cost if objective.elsewhere else 0)))
+    return replace(
+        objective,
+        surcharge=_SURCHARGE * (left + (objective.elsewhere.law_cost if objective.elsewhere else 0)),
+    )
 
 
 def _costly(objective: Objective) -> bool:

@@ -85,7 +85,8 @@ def plan(scene: Scene, widths: Array) -> Layout:
     notes = []
     if (most := int(_TOTAL_WORK / (cost(tiles) / len(tiles)))) < len(others):
         notes.append(
-            f"The joint fit used the liveliest {most + len(searched)} of {len(tiles)} patches, to bound its time."
+            f"The joint fit used the liveliest {most + len(searched)} of {len(tiles)} patches, to "
+            "bound its time."
         )
         others = others[:most]
     if axes == 1:

@@ -73,7 +73,7 @@ class Objective:
         """
         if self.spare > _FEW_SAMPLES or self.elsewhere is not None or self.weights.precision[1:].any():
             return cost
-        floor = self.spare * self.patches[0].scene.noise_floor**2 * self.weights.precision[0].mean()
+        floor = self.spare * self.patches[0].scene.noise_floor ** 2 * self.weights.precision[0].mean()
         return self.spare * np.log((np.abs(cost) + floor) / self.spare)
 
     def stiffer(self, factor: float | Array) -> "Objective":
@@ -128,7 +128,7 @@ class Objective:
                 break
             size = np.sqrt(np.abs(gram.diagonal()))
             step = np.linalg.solve(gram / np.outer(size, size), pull / size) / size
-            promised = floor - step @ pull
+            promised = floor - float(step @ pull)
             if number and promised > hopeless + 0.5 * (fit.cost - promised):
                 break
             before = fit.cost

@@ -62,7 +62,7 @@ class Patch:
         """Keeps coefficients that neither data nor law pin down, at edges and in holes, smooth."""
         mesh, band = self.mesh, self.mesh.empty_band(1)
         order, weights = min(4, mesh.degree), {}
-        for a, axis, widths in zip(mesh.order, mesh.axes, np.ix_(*(x.point_widths for x in mesh.axes))):
+        for a, widths in zip(mesh.order, np.ix_(*(x.point_widths for x in mesh.axes))):
             orders = tuple(order * (i == a) for i in range(len(mesh.axes)))
             weight = _ROUGHNESS * widths ** (2 * order) / 2 ** len(mesh.axes)
             weights[orders, orders] = np.broadcast_to(weight, mesh.gauss_shape)
@@ -165,11 +165,10 @@ class State:
         factor = self.row_weights[:, None] * self.patch.scene.scale[:, None]
         return {o: np.ascontiguousarray((s * factor).transpose(2, 0, 1)) for o, s in slopes.items()}
 
-    def pull_back(self, rows: Array, equations: Array | None = None) -> Array:
+    def pull_back(self, rows: Array, equations: Array) -> Array:
         """Jᵀ of each row (k, Gauss points), which stands in the given equation: (k, coefficients·states)."""
-        mesh, total = self.patch.mesh, 0
-        for orders, s in self.slopes.items():
-            total = total + mesh.adjoint(s[:, equations] * rows.T[:, :, None], orders)
+        mesh = self.patch.mesh
+        total = sum(mesh.adjoint(s[:, equations] * rows.T[:, :, None], o) for o, s in self.slopes.items())
         return np.reshape(total, (len(rows), -1, mesh.size)).transpose(0, 2, 1).reshape(len(rows), -1)
 
     @cached_property
@@ -224,7 +223,7 @@ class Reduction:
         )
 
     def field_draws(self, steps: Array, rng: np.random.Generator) -> Array:
-        """(coefficients·states, draws): deviations of the field, given (draws, chosen) of the coefficients."""
+        """(coefficients·states, draws): the field's deviations, given the law's (draws, chosen)."""
         noise = rng.standard_normal((len(steps), self._solved.shape[1]))
         return np.transpose([self._factor.backward(row) for row in noise + steps @ self._solved[1:]])
 

@@ -48,7 +48,9 @@ def mesh_excess(objective: Objective, states: Sequence[State]) -> tuple[list[lis
     rough = _total(errors)
     smooth = max(0.0, sum(state.law_cost for state in states) - rough)
     # Many small errors bias nothing, and a tenth of a large smooth residual only looks rough.
-    return errors, rough / (3 + 1e-3 * sum(len(patch.root_volume) for patch in objective.patches) + 0.1 * smooth)
+    return errors, rough / (
+        3 + 1e-3 * sum(len(patch.root_volume) for patch in objective.patches) + 0.1 * smooth
+    )
 
 
 def _total(errors: Sequence[Sequence[Array]]) -> float:
@@ -62,7 +64,11 @@ def remesh(
     fits = list(fits)
     while True:
         errors, excess = mesh_excess(objective, objective.states(fits[0]))
-        if not excess > 1 or rounds == 0 or not (finer := _finer(objective, fits, errors, 0.3 * _total(errors) / excess)):
+        if (
+            not excess > 1
+            or rounds == 0
+            or not (finer := _finer(objective, fits, errors, 0.3 * _total(errors) / excess))
+        ):
             return objective, fits, excess
         (objective, fits), rounds = finer, rounds - 1
         fits[0] = objective.minimise(fits[0], hold=hold)

@@ -29,12 +29,15 @@ class Pool:
         library = objective.library
         self.orders = np.array(
             [
-                max((sum(library.features[s][1][1:]) for s in term.free_symbols & library.features.keys()), default=0)
+                max(
+                    (sum(library.features[s][1][1:]) for s in term.free_symbols & library.features.keys()),
+                    default=0,
+                )
                 for term in library.terms
             ]
         )
         self.fits: dict[Support, Fit] = {}
-        self._freedom: dict[object, float] = {}
+        self._freedom: dict[Support, float] = {}
         self._expanded: dict[Support, Quadratic] = {}
 
     def lead(self, fit: Fit, other: Fit) -> float:
@@ -79,14 +82,16 @@ class Pool:
 
     def _dropped(self, fit: Fit) -> list[int]:
         forced = self.objective.library.forced
-        return [
-            i for i in self.negligible(fit.coefficients) if i in fit.support and not forced.flat[i]
-        ]
+        return [i for i in self.negligible(fit.coefficients) if i in fit.support and not forced.flat[i]]
 
     def add(self, start: Fit, *, rival: Fit | None = None, steps: int = 12) -> Fit:
         """Fit it, with less effort once it clearly cannot beat the rival. Negligible terms are dropped."""
         charge = self.objective.charges[list(start.support)].sum()
-        limit = np.inf if rival is None else rival.cost + self.objective.charges[list(rival.support)].sum() + _HOPELESS - charge
+        limit = (
+            np.inf
+            if rival is None
+            else rival.cost + self.objective.charges[list(rival.support)].sum() + _HOPELESS - charge
+        )
         fit = self.objective.minimise(start, steps=steps, hopeless=limit)
         if dropped := self._dropped(fit):
             coefficients = fit.coefficients.copy()
@@ -116,7 +121,7 @@ class Pool:
     def descend(self, fit: Fit, *, slack: float = 0.0) -> Fit:
         """Move to better supports until those that promise to come within `slack` have failed."""
         while np.isfinite(fit.cost) and fit.support not in self._expanded:
-            hopeful = []
+            hopeful: list[Fit] = []
             with suppress(Breakdown):
                 for behind, proposal in self.proposals(fit):
                     if behind > slack or len(hopeful) > 50:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +11,7 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from mfsindy.data.observations import Array
 
-Matrix = Array | sparse.csr_array
+Matrix: TypeAlias = Array | sparse.csr_array
 
 GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 _LARGEST_DENSE = 40_000  # entries up to which BLAS beats a sparse product

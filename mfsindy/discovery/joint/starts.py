@@ -36,7 +36,9 @@ def _best(library: Library, r: Regression, price: float, allowed: Array | bool =
 
 def sparse_starts(library: Library, regressions: Sequence[Regression], stwls: Array) -> list[Array]:
     """STWLS's coefficients, then the best subsets when terms are cheaper and when they are dearer."""
-    return _distinct([stwls, *(np.array([_best(library, r, price) for r in regressions]) for price in (0.08, 0.8))])
+    return _distinct(
+        [stwls, *(np.array([_best(library, r, price) for r in regressions]) for price in (0.08, 0.8))]
+    )
 
 
 def detours(library: Library, regressions: Sequence[Regression], fit: Fit) -> list[Array]:

@@ -34,7 +34,11 @@ def visit(objective: Objective, fit: Fit, plan: Layout, rng: np.random.Generator
     gram, pull, pieces, strained, law_cost = np.zeros((size, size)), np.zeros(size), [], 0, 0.0
     for regions in track(plan.others, "Joint fit, remaining patches"):
         patch = Patch(scene, regions)
-        local, here, limit = Objective([patch], objective.weights), replace(fit, fields=[patch.start()]), 30 + 10 * usual * patch.volume
+        local, here, limit = (
+            Objective([patch], objective.weights),
+            replace(fit, fields=[patch.start()]),
+            30 + 10 * usual * patch.volume,
+        )
         if not is_heavy(objective):
             local, here = _settled(local, here)
         own_gram, own_pull, part, state = _reduced(local, here)
@@ -54,7 +58,9 @@ def _settled(objective: Objective, fit: Fit) -> tuple[Objective, Fit]:
     height = float((objective.weights.stiffness * objective.patches[0].scene.rate_error).max())
     for lower in np.arange(np.log(height / STEP), 1.5, -3 * np.log(STEP)):
         fit = objective.stiffer(np.exp(-lower)).minimise(fit, steps=2, hold=True)
-    objective, (fit,), _ = remesh(objective, [objective.minimise(fit, steps=6, hold=True)], hold=True, rounds=3)
+    objective, (fit,), _ = remesh(
+        objective, [objective.minimise(fit, steps=6, hold=True)], hold=True, rounds=3
+    )
     return objective, fit
 
 

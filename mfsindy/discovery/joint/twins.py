@@ -17,6 +17,7 @@ from mfsindy.discovery.joint.refinement import remesh
 from mfsindy.discovery.joint.search import Pool
 from mfsindy.discovery.joint.starts import as_fit
 from mfsindy.discovery.regression import Regression
+from mfsindy.discovery.subsets import Support
 
 _ALIKE = 0.6  # the relative distance between a term and its stand-ins up to which they are tried
 _PAIRS = 4
@@ -68,7 +69,8 @@ def _substitutions(
 ) -> list[tuple[int, Fit]]:
     """Read off the fitted field, and off the surrogate, whose high derivatives are smoother."""
     library, n = pool.objective.library, len(regressions[0].free)
-    sizes, found = pool.sizes[:n].clip(1e-300), {}
+    sizes = pool.sizes[:n].clip(1e-300)
+    found: dict[Support, tuple[float, int, Fit]] = {}
     for index in indices:
         e, j = divmod(index, len(library.terms))
         if library.forced[e, j]:

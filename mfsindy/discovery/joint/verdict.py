@@ -67,7 +67,10 @@ def judge(pool: Pool, best: Fit, regressions: Sequence[Regression], rung: Rung, 
         verdict, reason = "poor_fit", f"No candidate term explains how the data changes. {advice}"
     elif share > _HOPELESS_SHARE or ((objection > OBJECTION or strained > 0.2) and share > _TOLERATED_SHARE):
         verdict = "poor_fit"
-        reason = f"The best candidates leave {share:.0%} of the rate of change unexplained, more than noise can. {advice}"
+        reason = (
+            f"The best candidates leave {share:.0%} of the rate of change unexplained, more than noise "
+            f"can. {advice}"
+        )
     elif (excess := _excess_noise(pool, best)) > 1:
         verdict = "poor_fit"
         reason = f"The best candidates miss the data by {excess:.2g} times its noise. {advice}"
@@ -79,16 +82,23 @@ def judge(pool: Pool, best: Fit, regressions: Sequence[Regression], rung: Rung, 
     elif twin is not None:
         verdict = "ambiguous"
         reason = (
-            f"On this data other terms are the same function: the law fits as well {_change(library, best, twin[1])}. "
+            "On this data other terms are the same function: the law fits as well "
+            f"{_change(library, best, twin[1])}. "
             "A run from another initial state would tell them apart."
         )
     elif ties:
         verdict = "ambiguous"
-        reason = f"The law fits about as well {_change(library, best, ties[0][1])}. More or cleaner data would decide."
+        reason = (
+            f"The law fits about as well {_change(library, best, ties[0][1])}. More or cleaner data "
+            "would decide."
+        )
     else:
         verdict = "supported"
         if objection > OBJECTION:
-            reason = f"These terms explain all but {share:.2%} of the rate of change, and the error bars allow for the rest."
+            reason = (
+                f"These terms explain all but {share:.2%} of the rate of change, and the error bars "
+                "allow for the rest."
+            )
         else:
             reason = "These terms explain the data down to its noise."
         reason += " No other set of candidates comes close."
@@ -150,8 +160,6 @@ def _wanted_probe(pool: Pool, best: Fit, candidates: int) -> str | None:
         if score >= scores[best.support]:
             break
         wanted = {index for index in support if outside[index]}
-        if wanted and not len(
-            pool.negligible(objective.proposal(best, quadratic, support).coefficients)
-        ):
+        if wanted and not len(pool.negligible(objective.proposal(best, quadratic, support).coefficients)):
             return _named(library, wanted)
     return None

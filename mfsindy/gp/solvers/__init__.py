@@ -38,7 +38,7 @@ def _named(name: str, x: Tensor, y: Tensor, separable: bool) -> Solver:
         )
     if name == "local":
         return Local(x, y, lambda x, y: _global_solver(x, y, separable))
-    return {"dense": Dense, "kronecker": Kronecker, "low_rank": LowRank}[name](x, y)
+    return Kronecker(x, y) if name == "kronecker" else Dense(x, y) if name == "dense" else LowRank(x, y)
 
 
 def for_training(blocks: list[tuple[Tensor, Tensor]], *, axes: int, name: str = "auto") -> list[Solver]:

@@ -1,0 +1,135 @@
+"""The joint fit's banded algebra against dense matrices and finite differences."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.interpolate import NdBSpline
+
+from mfsindy.data.observations import Run, Samples, grid_points
+from mfsindy.discovery.joint import banded
+from mfsindy.discovery.joint.mesh import Mesh, Region
+from mfsindy.discovery.joint.misfit import Misfit
+from mfsindy.discovery.joint.patch import Patch, Reduction, State, Weights
+from mfsindy.discovery.joint.scene import Scene
+from mfsindy.discovery.library import LibrarySettings, build_library
+from mfsindy.discovery.variables import Variables
+
+
+def region(rng, cells, run=0):
+    return Region(run, tuple(np.cumsum(rng.uniform(0.5, 1.5, n + 1)) for n in cells))
+
+
+def dense(band):
+    n = len(band)
+    lower = sum(np.diag(band[: n - k, k], -k) for k in range(min(n, band.shape[1])))
+    return lower + np.tril(lower, -1).T
+
+
+@settings(max_examples=15)
+@given(st.lists(st.integers(1, 4), min_size=1, max_size=3), st.integers(1, 2), st.integers(0, 99))
+def test_the_band_is_the_dense_normal_matrix(cells, states, seed):
+    rng = np.random.default_rng(seed)
+    mesh = Mesh([region(rng, cells) for _ in range(3 if len(cells) == 1 else 1)], 3)
+    slopes = {
+        tuple(rng.integers(0, 3, len(cells))): rng.standard_normal((len(mesh.volumes), states, states))
+        for _ in range(3)
+    }
+    jacobian = sum(
+        np.einsum("qes,iq->qeis", a, mesh.evaluate(np.eye(mesh.size), o)) for o, a in slopes.items()
+    )
+    jacobian, band = jacobian.reshape(-1, mesh.size * states), mesh.empty_band(states)
+    mesh.add_gram(
+        band, {(a, b): u.transpose(0, 2, 1) @ v for a, u in slopes.items() for b, v in slopes.items()}
+    )
+    assert np.allclose(dense(band), jacobian.T @ jacobian)
+
+
+def test_a_mesh_evaluates_as_scipy_does():
+    rng = np.random.default_rng(0)
+    mesh = Mesh([region(rng, [3, 6])], 5)
+    field = rng.standard_normal((*mesh.shape, 1))
+    spline = NdBSpline(tuple(mesh.axes[i].knots(0) for i in (1, 0)), field[..., 0].T, 5)
+    assert mesh.evaluate(field, (1, 3))[0] == pytest.approx(spline(mesh.points[0], nu=(1, 3)))
+
+
+def test_the_error_of_a_derivative_falls_at_the_splines_order():
+    def error(cells):
+        mesh = Mesh([Region(0, (np.linspace(0, 6, cells + 1),))], 5)
+        return np.abs(
+            mesh.evaluate(mesh.interpolate(np.sin(mesh.nodes[0])), (1,)) - np.cos(mesh.points[0].T)
+        ).mean()
+
+    assert np.log2(error(20) / error(40)) == pytest.approx(5, abs=0.5)
+
+
+@pytest.mark.parametrize("scattered", [False, True])
+def test_the_misfit_is_the_sum_of_squared_residuals(scattered):
+    rng = np.random.default_rng(0)
+    mesh = Mesh([region(rng, [3, 5])], 5)
+    box = mesh.regions[0].box
+    points = (
+        rng.uniform(*box, (90, 2))
+        if scattered
+        else grid_points([np.linspace(*ends, 9) for ends in box.T])[rng.integers(0, 81, 90)]
+    )
+    samples, field = Samples.of(points, rng.standard_normal(90)), rng.standard_normal(mesh.shape)
+    fitted = NdBSpline(tuple(mesh.axes[i].knots(0) for i in (1, 0)), field.T, 5)(samples.coords)
+    assert (samples.grid is None) == scattered
+    assert Misfit.of(mesh, [samples]).by_region(mesh, field.ravel())[0] == pytest.approx(
+        np.sum((samples.values - fitted) ** 2)
+    )
+
+
+@pytest.mark.parametrize("rows", [2, 9])
+def test_the_forward_solve_is_the_dense_one(rows):
+    rng = np.random.default_rng(0)
+    band, right = 0.02 * rng.standard_normal((350, 130)), rng.standard_normal((rows, 350))
+    band[:, 0] += 3
+    expected = np.linalg.solve(np.linalg.cholesky(dense(band)), right.T).T
+    assert np.allclose(banded.Factor(band).forward(right), expected)
+
+
+def test_the_reduced_quadratic_is_the_schur_complement_of_a_numerical_jacobian():
+    rng = np.random.default_rng(0)
+    t, library = (
+        np.linspace(0, 3, 25),
+        build_library(Variables(("t",), ("a", "b")), LibrarySettings(degree=2, terms=["sin(a)"])),
+    )
+    run, ones = Run({"a": Samples.of(t, np.sin(t)), "b": Samples.of(t, 3 + np.cos(t))}), np.ones(2)
+    scene = Scene(
+        library,
+        [[run]],
+        lambda _, p: np.c_[np.sin(p), 3 + np.cos(p)],
+        ones[:1],
+        np.array([0, 3.0]),
+        ones * [1, 2],
+        ones[None],
+        ones,
+    )
+    patch, weights = (
+        Patch(scene, [Region(0, (np.linspace(0, 3, 7),))]),
+        Weights(np.full((1, 1, 2), 50.0), ones * [2, 3]),
+    )
+    field, c = patch.start(), 0.3 * rng.standard_normal(library.free.shape)
+
+    def residual(z):
+        return State(
+            patch, z[: field.size].reshape(field.shape), z[field.size :].reshape(c.shape), weights
+        ).residual.ravel()
+
+    here = np.r_[field.ravel(), c.ravel()]
+    jacobian = np.transpose(
+        [(residual(here + h) - residual(here - h)) / 2e-6 for h in 1e-6 * np.eye(len(here))]
+    )
+    normal, gradient, n = jacobian.T @ jacobian, jacobian.T @ residual(here), field.size
+    bands, pull = patch.base(weights.precision)
+    for s in range(2):
+        normal[s:n:2, s:n:2] += dense(bands[s])
+        gradient[s:n:2] += dense(bands[s]) @ field[:, s] - pull[:, s]
+
+    state = State(patch, field, c, weights)
+    reduction = Reduction.of(state, state.factor(), np.arange(c.size))
+    through = np.linalg.solve(normal[:n, :n], np.c_[normal[:n, n:], gradient[:n]])
+    assert np.allclose(reduction.gram, normal[n:, n:] - normal[n:, :n] @ through[:, :-1], atol=1e-5)
+    assert np.allclose(reduction.pull, normal[n:, :n] @ through[:, -1] - gradient[n:], atol=1e-5)

@@ -1,0 +1,118 @@
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import HEAT, OSCILLATOR, assert_law, field, heat, law_of, noisy, oscillator, trajectory
+from scipy.linalg import expm
+from scipy.optimize import least_squares
+
+import mfsindy
+from mfsindy.discovery.joint import layout
+from mfsindy.discovery.joint.banded import Breakdown
+
+TIMES = np.linspace(0, 20, 400)
+
+
+def test_coefficients_and_errors_are_those_of_maximum_likelihood_by_shooting(ode_result):
+    data, noise = oscillator(), list(ode_result.noise.values())
+
+    def residuals(p):
+        path = expm(data.t.to_numpy()[:, None, None] * np.array([[0, p[0]], [p[1], p[2]]])) @ p[3:]
+        return ((path - data[["x", "v"]].to_numpy()) / noise).ravel()
+
+    shot = least_squares(residuals, [1, -2, -0.3, 2, 0])
+    errors, frame = np.sqrt(np.linalg.inv(shot.jac.T @ shot.jac).diagonal()[:3]), ode_result.to_frame()
+    assert np.abs(frame.coefficient - shot.x[:3]).div(errors).max() < 0.2
+    assert frame.std_error.to_numpy() == pytest.approx(errors, rel=0.1)
+
+
+def test_a_clear_law_is_supported_and_its_rivals_trail(ode_result, pde_result):
+    for result, law, data, state in (
+        (ode_result, OSCILLATOR, oscillator, "x"),
+        (pde_result, HEAT, heat, "u"),
+    ):
+        assert_law(result, law, rel=0.02)
+        behind = [r.behind for r in result.runners_up]
+        assert (result.verdict, behind) == ("supported", sorted(behind))
+        assert behind[0] > 3
+        assert result.noise[state] == pytest.approx(0.02 * data(noise=0)[state].std(), rel=0.15)
+
+
+def test_clean_data_brings_in_no_tiny_terms():
+    assert_law(mfsindy.discover(heat(noise=0)), HEAT, rel=1e-3)
+    assert_law(mfsindy.discover(oscillator(noise=0)), OSCILLATOR, rel=1e-5)
+
+
+def test_a_transient_that_the_surrogate_misses_gets_a_finer_mesh():
+    def rates(t, s):
+        return [s[0] * (3 - s[0] - 2 * s[1]), s[1] * (2 - s[0] - s[1])]
+
+    runs = [
+        trajectory(rates, {"a": a, "b": b}, np.linspace(0, 10, 500), noise=0.05, seed=i)
+        for i, (a, b) in enumerate([(6, 4), (2, 3.5)])
+    ]
+    assert_law(
+        mfsindy.discover(runs),
+        {"a_t": {"a": 3, "a**2": -1, "a*b": -2}, "b_t": {"b": 2, "a*b": -1, "b**2": -1}},
+        rel=0.1,
+    )
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        field(lambda t, x: np.exp(-0.3 * t) * np.sin(x), t=(0, 5, 25), x=(0, 6, 40)),
+        field(lambda t, x: 0.5 / np.cosh((x - t + 3) / 2) ** 2, t=(0, 6, 25), x=(-10, 10, 60)),
+        noisy(pd.DataFrame({"t": TIMES, "a": np.sin(TIMES), "b": np.cos(TIMES)}), "ab", 0.02),
+    ],
+    ids=["one sine mode", "one travelling wave", "a conserved radius"],
+)
+def test_terms_that_the_data_cannot_tell_apart_are_ambiguous(data):
+    result = mfsindy.discover(data)
+    assert (result.verdict, "in place of" in result.reason) == ("ambiguous", True)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        trajectory(lambda t, s: [s[1], -np.sin(s[0]) - 0.1 * s[1]], {"a": 2.8, "b": 0}, TIMES),
+        trajectory(
+            lambda t, s: [s[1], -s[0] - 0.2 * s[1] + 0.3 * np.sin(1.7 * t)],
+            {"a": 2, "b": 0},
+            TIMES,
+            noise=0.01,
+        ),
+        pd.DataFrame({"t": TIMES, "a": np.random.default_rng(0).standard_normal(400)}),
+        pd.DataFrame({"t": TIMES, "a": np.random.default_rng(0).standard_normal(400).cumsum()}),
+    ],
+    ids=["a missing sine", "a missing input", "pure noise", "a random walk"],
+)
+def test_data_that_no_candidate_explains_is_a_poor_fit(data):
+    assert mfsindy.discover(data).verdict == "poor_fit"
+
+
+def test_a_failed_joint_fit_gives_the_stwls_result_and_says_so(monkeypatch):
+    def broken(*_):
+        raise Breakdown("its normal matrix is not positive definite")
+
+    monkeypatch.setattr("mfsindy.discovery.joint.banded.Factor.__init__", broken)
+    result = mfsindy.discover(oscillator())
+    assert law_of(result) == law_of(mfsindy.discover(oscillator(), method="paper"))
+    assert (result.verdict, result.method) == (None, "paper")
+    assert "The joint fit failed" in str(result)
+
+
+@pytest.mark.parametrize(
+    ("data", "work"), [(lambda: oscillator(np.linspace(0, 30, 900)), 3e6), (heat, 8e6)], ids=["ode", "pde"]
+)
+def test_patches_that_are_visited_in_turn_give_the_whole_fits_answer(monkeypatch, caplog, data, work):
+    whole = mfsindy.discover(data(), degree=1).to_frame()
+    monkeypatch.setattr(layout, "_TILE_WORK", {1: work / 2, 2: work})
+    for axes in (1, 2):
+        monkeypatch.setitem(layout.SEARCH_WORK, axes, 4 * work)
+    with caplog.at_level("INFO", "mfsindy"):
+        tiled = mfsindy.discover(data(), degree=1).to_frame()
+    assert "visits" in caplog.text
+    assert list(tiled.term) == list(whole.term)
+    assert (np.abs(tiled.coefficient - whole.coefficient) < 3 * tiled.std_error).all()
+    # A rate of decay is known as duration^1.5, so four tiles may widen its error bar fourfold.
+    assert (tiled.std_error / whole.std_error).between(0.9, 5).all()

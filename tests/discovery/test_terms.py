@@ -1,0 +1,138 @@
+import contextlib
+
+import numpy as np
+import pytest
+import sympy
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+
+from mfsindy import InputError
+from mfsindy.discovery.evaluation import Evaluator, slope
+from mfsindy.discovery.library import LibrarySettings, build_library
+from mfsindy.discovery.metrics import compare
+from mfsindy.discovery.parser import parse_term
+from mfsindy.discovery.variables import Variables
+from mfsindy.results.equations import term_text
+
+ODE, PDE = Variables(("t",), ("a", "b")), Variables(("t", "x"), ("u",))
+A, B = sympy.symbols("a b")
+
+
+def _grown(children):
+    binary = st.tuples(children, st.sampled_from(["+", "-", "*"]), children).map(
+        lambda p: f"({p[0]} {p[1]} {p[2]})"
+    )
+    calls = st.tuples(
+        st.sampled_from(
+            ["sin({})", "tanh({})", "exp(cos({}))", "-({})**2", "sqrt(1+({})^2)", "1/(2+abs({}))"]
+        ),
+        children,
+    )
+    return binary | calls.map(lambda p: p[0].format(p[1]))
+
+
+TEXTS = st.recursive(st.sampled_from(["a", "b", "2", "0.5", "1e-1"]), _grown, max_leaves=5)
+
+
+@settings(max_examples=80)
+@given(TEXTS)
+def test_parsing_and_evaluation_agree_with_sympy(text):
+    term, expected = parse_term(text, ODE), sympy.sympify(text).subs({A: 0.37, B: -1.3})
+    assert Evaluator({A: np.array(0.37), B: np.array(-1.3)})(term) == pytest.approx(float(expected))
+    assert float(parse_term(term_text(term), ODE).subs({A: 0.37, B: -1.3})) == pytest.approx(float(expected))
+
+
+@settings(max_examples=80)
+@given(TEXTS)
+def test_slopes_agree_with_differences(text):
+    term = parse_term(text, ODE)
+    left, middle, right = (Evaluator({A: np.array(0.37 + h), B: np.array(-1.3)}) for h in (-1e-6, 0, 1e-6))
+    assert middle(slope(term, A)) == pytest.approx((right(term) - left(term)) / 2e-6, abs=1e-6)
+
+
+@settings(max_examples=300)
+@given(
+    st.text(max_size=12)
+    | st.lists(
+        st.sampled_from([*"ab()+-*/^09.e_ ", "**", "sin", "log", "sqrt", "abs", "exp"]), max_size=14
+    ).map("".join)
+)
+@example("abs(exp(a))")
+@example("sqrt(-a**2)")
+def test_any_text_gives_a_term_that_evaluates_or_an_input_error(text):
+    with contextlib.suppress(InputError):
+        term = parse_term(text, ODE)
+        assert Evaluator({A: np.ones(2), B: np.ones(2)}).matrix([term, slope(term, A)]).shape == (2, 2)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("__import__('os').mkdir('ran')", "not an allowed function"),
+        ("a.real", "operator"),
+        ("a[0]", "operator"),
+        ("2a", "operator"),
+        ("9**9**9**9", "exponents are limited"),
+        ("1/0", "infinite"),
+        ("sin(c)", "'c' is not a column"),
+        ("sin(a", "bracket"),
+        ("(" * 500, "too long"),
+    ],
+)
+def test_bad_terms_are_refused_and_never_run(text, cause, tmp_path):
+    with pytest.raises(InputError, match=cause):
+        parse_term(text, ODE)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", ["I", "E", "S", "N", "gamma", "lambda", "pi", "sin", "θ"])
+def test_a_column_name_is_a_plain_symbol(name):
+    assert parse_term(f"sin({name})*{name}", Variables(("t",), (name,))) == sympy.sin(
+        sympy.Symbol(name)
+    ) * sympy.Symbol(name)
+
+
+def test_derivatives_have_one_spelling():
+    plane, long = Variables(("Year", "x", "y"), ("u",)), Variables(("t", "depth"), ("heat_flux",))
+    assert str(parse_term("t*u_yx", plane)) == "Year*u_xy"
+    assert long.symbol((0, (0, 2))).name == "heat_flux_depth_depth"
+    assert long.feature("heat_flux_depth_depth") == (0, (0, 2))
+
+
+def terms(variables, **options):
+    return {str(term) for term in build_library(variables, LibrarySettings(**options)).terms}
+
+
+def test_degree_with_derivatives_gives_the_papers_libraries():
+    burgers = {"1", "u", "u_x", "u_xx", "u**2", "u*u_x", "u*u_xx", "u_x**2", "u_x*u_xx", "u_xx**2"}
+    assert terms(PDE, degree=2, derivatives=2) == burgers
+    assert len(terms(PDE, degree=2, derivatives=3)) == 15
+    assert len(terms(Variables(("t",), ("x", "y", "z")), degree=3)) == 20
+
+
+def test_the_default_library_holds_ordinary_laws():
+    assert terms(PDE) >= {"u**3", "u*u_x", "u**2*u_x", "u_xx", "u_xxx", "u_xxxx", "u_x**2", "u*u_xx"}
+    assert terms(Variables(("t", "x", "y"), ("u", "v"))) >= {"u*v**2", "u_y*v", "u_xy", "v_yy", "u_xxyy"}
+    assert terms(Variables(("t",), ("x",), time_order=2)) >= {"x_t", "x**2*x_t"}
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"degree": 12, "derivatives": 6}, "limit is 2000"),
+        ({"terms": ["u_t"]}, "time-order"),
+        ({"exclude": ["u**7"]}, "no candidate"),
+        ({"fix": ["u_xx"]}, "TERM=NUMBER"),
+        ({"force": ["w_t: u"]}, "names no equation"),
+        ({"explicit": ["u"]}, "takes coordinates"),
+    ],
+)
+def test_impossible_libraries_are_refused(options, cause):
+    with pytest.raises(InputError, match=cause):
+        terms(PDE, **options)
+
+
+def test_metrics_reproduce_a_row_of_the_paper():
+    """u_t = 0.44 u_xx - 0.978 u u_x + 0.231 u_xx² is printed with 12.06%, 21.44% and 0.67."""
+    found, truth = {"u_xx": 0.44, "u*u_x": -0.978, "u_xx**2": 0.231}, {"u_xx": 0.5, "u*u_x": -1}
+    assert compare(found, truth) == pytest.approx({"e_inf": 0.1206, "e_2": 0.2144, "tpr": 0.67}, rel=0.01)

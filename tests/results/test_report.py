@@ -1,0 +1,49 @@
+"""The report in a real browser."""
+
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+from helpers import heat, oscillator
+from playwright.sync_api import sync_playwright
+
+import mfsindy
+
+FIGURES = ["Data against fit", "Derivatives", "Residuals", "Simulation against data", "Training curves"]
+HOSTILE = "x (<img src=x onerror=alert(1)> $\\bad{$)"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    program = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+    if program is None:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs Chromium on the PATH")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(
+            executable_path=program, args=["--disable-background-networking", "--disable-component-update"]
+        )
+
+
+@pytest.mark.parametrize("kind", ["ode", "pde", "multi-fidelity"])
+def test_the_report_shows_everything_from_one_file(browser, kind, pde_result):
+    if kind == "ode":
+        oscillator().rename(columns={"x": HOSTILE}).to_csv("<b>run.csv", index=False)
+    make = {"ode": lambda: mfsindy.discover("<b>run.csv"), "pde": lambda: pde_result}
+    result = make.get(kind, lambda: mfsindy.discover(heat()[::3], low=heat(seed=1)))()
+    result.report("report.html")
+    page, events, address = browser.new_page(), [], Path("report.html").resolve().as_uri()
+    page.on("request", lambda request: events.append(request.url))
+    page.on("console", lambda message: events.append(message.text))
+    page.goto(address)
+
+    drawn = page.eval_on_selector_all("img", "images => images.map(i => i.naturalWidth > 0 ? i.alt : null)")
+    assert drawn == FIGURES[:4] + ["Fidelity levels"] * (kind == "multi-fidelity") + FIGURES[4:]
+    assert page.locator(".equation").all_inner_texts() == [str(e) for e in result.equations]
+    assert page.locator(".verdict").inner_text() == f"{result.verdict}. {result.reason}"
+    assert "Runners-up" in page.locator("h2").all_inner_texts()
+    assert events == [address]
+    assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+    if kind == "ode":
+        assert HOSTILE[3:-1] in page.inner_text("body")
+        assert page.locator("b").count() == 0

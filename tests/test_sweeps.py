@@ -1,0 +1,115 @@
+import json
+import os
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import yaml
+from helpers import command, oscillator, wandb_records
+
+from mfsindy.cli.train import worker_threads
+from mfsindy.results.sweeps import as_csv
+
+SMALL = ["experiment=burgers", "dataset.shape=[21,33]", "method=paper", "report=false"]
+QUIET = [*SMALL, "logger=none", "hydra.sweep.dir=sweep"]
+
+
+def records(folder="sweep"):
+    return [json.loads(path.read_text()) for path in sorted(Path(folder).glob("*/result.json"))]
+
+
+def test_a_sweep_survives_a_failure_skips_what_is_done_and_is_gathered(cli):
+    code, _, errors = cli("train", "-m", *SMALL, "dataset.noise=-1,0.02", "seed=0,1")
+    assert (code, errors.count(" failed: ")) == (2, 2)
+    runs = [
+        next(r.run for r in wandb_records(run) if r.HasField("run"))
+        for run in Path().glob("multirun/burgers/*/wandb/offline-run-*")
+    ]
+    assert [run.run_group for run in runs] == ["burgers"] * 2
+
+    code, _, errors = cli("train", *SMALL, "dataset.noise=0.02,0.1", "seed=0,1", "logger=none", "-m")
+    assert (code, errors.count("Skipping"), errors.count("Saved in")) == (0, 2, 2)
+
+    code, printed, _ = cli("gather", "multirun/burgers")
+    table = pd.read_csv("multirun/burgers/sweep.csv")
+    assert (code, table.status.value_counts().to_dict()) == (0, {"done": 4, "failed": 2})
+    assert list(table)[:3] == ["job", "seed", "dataset.noise"]
+    assert sorted(table.e_2.dropna()) == pytest.approx(
+        sorted(r["metrics"]["e_2"] for r in records("multirun/burgers"))
+    )
+    assert [line.split()[:2] for line in printed.splitlines()[1:]] == [["0.02", "2"], ["0.1", "2"]]
+    assert Path("multirun/burgers/sweep.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_objective_prefers_the_true_terms_without_knowing_them(cli):
+    oscillator().to_csv("data.csv", index=False)
+    words = [
+        "dataset=file",
+        "dataset.files=data.csv",
+        "method=paper",
+        "method.stwls.eta=0,0.003,0.3",
+        "logger=none",
+        "report=false",
+    ]
+    assert cli("train", "-m", *words, "hydra.sweep.dir=sweep")[0] == 0
+    best = min(records(), key=lambda record: record["objective"])
+    assert (best["metrics"], [len(e["terms"]) for e in best["equations"]]) == (None, [1, 2])
+
+
+def test_a_spreadsheet_gets_no_formulas():
+    assert as_csv(pd.DataFrame({"file": ["=cmd()", "a.csv"], "x": [-1.5, 2]})).splitlines()[1:] == [
+        "'=cmd(),-1.5",
+        "a.csv,2.0",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("launcher", "threads"),
+    [({}, None), ({"n_jobs": -1}, 1), ({"n_jobs": 2}, 4), ({"n_jobs": 20}, 1), ({"cpus_per_task": 2}, 2)],
+)
+def test_workers_share_the_cores(launcher, threads):
+    assert worker_threads(launcher, 8) == threads
+
+
+def test_the_joblib_launcher_gives_each_worker_one_thread():
+    environment = {key: value for key, value in os.environ.items() if key != "OMP_NUM_THREADS"}
+    done = command("train", "sweep=joblib", "seed=0,1", *QUIET, env=environment)
+    assert (done.returncode, len(records()), done.stderr.count("uses 1 of the machine's threads")) == (
+        0,
+        2,
+        2,
+    ), done.stderr
+
+
+def test_the_slurm_config_runs_on_submitits_local_executor():
+    done = command("train", "sweep=slurm", "hydra/launcher=submitit_local", "seed=0,1", *QUIET)
+    assert (done.returncode, [r["provenance"]["seed"] for r in records()]) == (0, [0, 1]), done.stderr
+
+
+def test_the_optuna_sweeper_reports_the_lowest_objective():
+    done = command(
+        "train",
+        "sweep=optuna",
+        "hydra.sweeper.n_trials=3",
+        "hydra.sweeper.storage=sqlite:///study.db",
+        *QUIET,
+    )
+    assert done.returncode == 0, done.stderr
+    best = yaml.safe_load(Path("sweep/optimization_results.yaml").read_text())
+    assert best["best_value"] == min(record["objective"] for record in records())
+
+
+def test_the_command_line_of_the_wandb_sweep_logs_its_metric(cli):
+    sweep = yaml.safe_load((Path(__file__).parents[1] / "scripts/wandb_sweep.yaml").read_text())
+    chosen = [
+        f"{name}={spec.get('values', [spec.get('min')])[-1]}" for name, spec in sweep["parameters"].items()
+    ]
+    environment, program, *words, parameters = sweep["command"]
+    assert (environment, program, parameters) == ("${env}", "mfsindy", "${args_no_hyphens}")
+    assert cli(*words, *chosen, "logger.mode=offline", "report=false", "hydra.run.dir=out")[0] == 0
+    keys = {
+        item.key or item.nested_key[0]
+        for r in wandb_records(next(Path().glob("out/wandb/offline-run-*")))
+        for item in r.history.item
+    }
+    assert sweep["metric"]["name"] in keys

@@ -1,0 +1,56 @@
+import json
+from pathlib import Path
+
+import pytest
+from helpers import oscillator, wandb_records
+
+import mfsindy
+
+
+def test_one_offline_run_holds_everything(cli):
+    assert cli("train", "experiment=burgers_heat_mf", "dataset.shape=[21,17]", "hydra.run.dir=out")[0] == 0
+    (run,) = Path("out/wandb").glob("offline-run-*")
+    records, result = wandb_records(run), mfsindy.load("out")
+    history = [
+        {item.key or ".".join(item.nested_key): json.loads(item.value_json) for item in r.history.item}
+        for r in records
+    ]
+    last = {key: value for row in history for key, value in row.items()}
+
+    assert last["metrics/e_2"] == result.metrics["e_2"]
+    assert last["equations_text"] == str(result.equations[0])
+    low = result.to_dict()["surrogates"][0]
+    assert last["hyperparameters/level0/u/length_x"] == low["hyperparameters"]["length_x"]
+    assert [row["train/level0/nlml_u"] for row in history if "train/level0/nlml_u" in row] == low["losses"]
+    assert "train/level1/nlml_u" in last
+    table = json.loads(next(run.glob("files/media/table/coefficients*")).read_text())
+    assert table["data"] == result.to_frame().to_numpy().tolist()
+    pictures = {path.name.partition("_")[0] for path in run.glob("files/media/images/figures/*.png")}
+    assert pictures == {"fit", "derivatives", "residuals", "simulation", "levels", "training"}
+    assert any(record.HasField("exit") for record in records)
+
+
+@pytest.mark.parametrize(
+    "broken", ["wandb.init", "wandb.Table", "pytorch_lightning.loggers.WandbLogger.log_metrics"]
+)
+def test_a_failure_of_wandb_costs_nothing_else(cli, monkeypatch, broken):
+    def fail(*_, **__):
+        raise RuntimeError("the service is down")
+
+    monkeypatch.setattr(broken, fail)
+    oscillator().to_csv("data.csv", index=False)
+    code, printed, errors = cli("discover", "data.csv", "--out", "out", "--set", "report=false")
+    assert (code, "x_t = " in printed, errors.count("W&B failed")) == (0, True, 1)
+    assert mfsindy.load("out").verdict == "supported"
+
+
+def test_one_override_asks_for_an_online_run(cli, monkeypatch):
+    modes = []
+
+    def refuse(**options):
+        modes.append(options["mode"])
+        raise ConnectionError("tests stay offline")
+
+    monkeypatch.setattr("wandb.init", refuse)
+    cli("train", "dataset.shape=[11,17]", "method=paper", "report=false", "logger.mode=online")
+    assert modes == ["online"]
