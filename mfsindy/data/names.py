@@ -40,7 +40,8 @@ def find(wanted: str, names: Iterable[str]) -> str | None:
 
 def require(wanted: str, names: Sequence[str], flag: str) -> str:
     if (name := find(wanted, names)) is None:
-        raise InputError(f"{flag} names {wanted!r}, which is not in the data. {choices(wanted, names)}")
+        hint = f" To rename one, write {wanted}=NAME." if flag in ("--states", "--inputs") else ""
+        raise InputError(f"{flag} names {wanted!r}, which is not in the data. {choices(wanted, names)}{hint}")
     return name
 
 

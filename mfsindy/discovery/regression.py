@@ -1,13 +1,13 @@
 """The weighted regression of a smoothed rate on the library, as a small quadratic."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from sympy import Symbol
 
 from mfsindy.data.observations import Array
-from mfsindy.discovery.evaluation import Evaluator
+from mfsindy.discovery.evaluation import Evaluator, slope
 from mfsindy.discovery.library import Library
 from mfsindy.errors import InputError
 
@@ -21,6 +21,19 @@ class Smoothed:
     values: Mapping[Symbol, Array]  # everything that the terms use
     rates: Array  # (equations, n) the left-hand sides
     variances: Array  # (equations, n) of the rates
+    feature_variances: Mapping[Symbol, Array] = field(default_factory=dict)
+
+    def through(self, library: Library, coefficients: Array) -> "Smoothed":
+        """With the variance of rate - law in place of the rate's, to first order and without covariances.
+
+        The terms are uncertain too, and most of all where smoothing has flattened them.
+        """
+        evaluate, variances = Evaluator(self.values), self.variances.copy()
+        for row, own in zip(coefficients, variances):
+            for symbol, variance in self.feature_variances.items():
+                slopes = evaluate.matrix([slope(term, symbol) for term, c in zip(library.terms, row) if c])
+                own += (row[row != 0] @ np.nan_to_num(slopes, posinf=0, neginf=0)) ** 2 * variance
+        return replace(self, variances=variances)
 
 
 @dataclass(frozen=True)

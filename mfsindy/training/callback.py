@@ -15,7 +15,7 @@ from mfsindy.discovery.joint.fusion import Calibration
 from mfsindy.discovery.joint.scene import Scene
 from mfsindy.discovery.law import Law
 from mfsindy.discovery.library import Library
-from mfsindy.discovery.regression import Regression, regressions
+from mfsindy.discovery.regression import Regression, Smoothed, regressions
 from mfsindy.discovery.stwls import stwls
 from mfsindy.gp.surrogate import Surrogate
 from mfsindy.training.modules import GPModule
@@ -66,8 +66,9 @@ class DiscoveryCallback(Callback):
         log.info("Posteriors at %d points with the %s solver.", sum(map(len, points)), " and ".join(solvers))
         # NumPy's and SciPy's thread pools fight over small matrices; only large bands gain from threads.
         with threadpool_limits(1 if len(lengths) < 3 else None, "blas"):
-            problems = regressions(library, smoothed)
-            sparse = np.array([stwls(problem, library.complexity, self.method.stwls) for problem in problems])
+            problems, sparse = self._stwls(smoothed)
+            if self.method.reweight:
+                problems, sparse = self._stwls(smoothed.through(library, library.fixed + sparse))
             law = Law(library.fixed + sparse, "paper")
             # The first, loosest fit must allow for the surrogate's error and for what STWLS leaves.
             left = [np.sqrt(p.unexplained(c / p.units)) / 3 for p, c in zip(problems, sparse)]
@@ -84,6 +85,10 @@ class DiscoveryCallback(Callback):
                 law = self._joint(scene, problems, sparse, modules, law)
             objective = _objective(scene, law) if self.objective else None
         return Discovery(library, law, library.fixed + sparse, modules, objective)
+
+    def _stwls(self, smoothed: Smoothed) -> tuple[list[Regression], Array]:
+        problems = regressions(self.library, smoothed)
+        return problems, np.array([stwls(p, self.library.complexity, self.method.stwls) for p in problems])
 
     def _joint(
         self,

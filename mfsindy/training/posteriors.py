@@ -1,5 +1,6 @@
 """The derivative posteriors that the regression needs."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -9,36 +10,36 @@ from mfsindy.data.interpolation import interpolant
 from mfsindy.data.observations import Array, Run
 from mfsindy.discovery.library import Library
 from mfsindy.discovery.regression import Smoothed
+from mfsindy.discovery.variables import Feature
 from mfsindy.gp.surrogate import Surrogate
-from mfsindy.progress import Progress
+from mfsindy.progress import track
 
 
 def smooth(
     surrogates: Mapping[str, Surrogate], runs: Sequence[Run], points: Sequence[Array], library: Library
 ) -> Smoothed:
-    variables = library.variables
-    values: dict[Symbol, list[Array]] = {Symbol(n): [] for n in variables.axes + variables.inputs}
-    values |= {symbol: [] for symbol in library.features}
-    rates: list[list[Array]] = [[] for _ in variables.states]
-    variances: list[list[Array]] = [[] for _ in variables.states]
-    with Progress("Derivative posteriors", len(runs) * len(rates)) as progress:
-        for index, (run, x) in enumerate(zip(runs, points)):
-            for name, column in zip(variables.axes, x.T):
-                values[Symbol(name)].append(column)
-            for name in variables.inputs:
-                values[Symbol(name)].append(interpolant(run.inputs[name])(x))
-            for i, state in enumerate(variables.states):
-                own = {symbol: orders for symbol, (s, orders) in library.features.items() if s == i}
-                mean, variance = surrogates[state].predict(
-                    index, x, list(own.values()), variances=[variables.rate]
-                )
-                for symbol, orders in own.items():
-                    values[symbol].append(mean[orders])
-                rates[i].append(mean[variables.rate])
-                # An MFGP's own variance vanishes wherever the lower mean is flat, and such points
-                # would take all the weight.
-                inherited = surrogates[state].inherited_variance(index, x, variables.rate)
-                variances[i].append(variance[variables.rate] + inherited)
-                progress.advance()
-    joined = {symbol: np.concatenate(parts) for symbol, parts in values.items()}
-    return Smoothed(joined, *(np.array([np.concatenate(p) for p in side]) for side in (rates, variances)))
+    variables, states = library.variables, range(len(library.variables.states))
+    wanted = [*library.features.values(), *((i, variables.rate) for i in states)]
+    means: dict[Feature, list[Array]] = {feature: [] for feature in wanted}
+    spreads: dict[Feature, list[Array]] = {feature: [] for feature in wanted}
+    for index, i in track(list(itertools.product(range(len(runs)), states)), "Derivative posteriors"):
+        surrogate, x = surrogates[variables.states[i]], points[index]
+        mean, variance = surrogate.predict(index, x, [], variances=[o for s, o in wanted if s == i])
+        # An MFGP's own variance vanishes wherever the lower mean is flat, and such points would take
+        # all the weight.
+        variance[variables.rate] += surrogate.inherited_variance(index, x, variables.rate)
+        for orders in mean:
+            means[i, orders].append(mean[orders])
+            spreads[i, orders].append(variance[orders])
+    values = dict(zip(map(Symbol, variables.axes), np.concatenate(points).T))
+    for name in variables.inputs:
+        values[Symbol(name)] = np.concatenate(
+            [interpolant(run.inputs[name])(x) for run, x in zip(runs, points)]
+        )
+    values |= {symbol: np.concatenate(means[feature]) for symbol, feature in library.features.items()}
+    rates, variances = (
+        np.array([np.concatenate(side[i, variables.rate]) for i in states]) for side in (means, spreads)
+    )
+    return Smoothed(
+        values, rates, variances, {s: np.concatenate(spreads[f]) for s, f in library.features.items()}
+    )

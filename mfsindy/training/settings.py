@@ -47,6 +47,7 @@ class MethodSettings:
     name: str
     points: int
     at_data: bool
+    reweight: bool
     stwls: StwlsSettings
 
     def __post_init__(self) -> None:

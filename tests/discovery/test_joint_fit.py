@@ -90,6 +90,17 @@ def test_data_that_no_candidate_explains_is_a_poor_fit(data):
     assert mfsindy.discover(data).verdict == "poor_fit"
 
 
+def test_a_cubic_that_may_be_a_sine_is_not_supported():
+    swing = trajectory(lambda t, s: [s[1], -np.sin(s[0]) - 0.2 * s[1]], {"a": 1.5, "b": 0}, TIMES, noise=0.03)
+    result = mfsindy.discover(swing)
+    assert (result.verdict, "a**3" in str(result.equations[1])) == ("ambiguous", True)
+
+
+def test_a_random_walk_beside_a_good_law_is_a_poor_fit():
+    walk = np.random.default_rng(0).standard_normal(400).cumsum()
+    assert mfsindy.discover(oscillator(TIMES).assign(w=walk)).verdict == "poor_fit"
+
+
 def test_a_failed_joint_fit_gives_the_stwls_result_and_says_so(monkeypatch):
     def broken(*_):
         raise Breakdown("its normal matrix is not positive definite")
@@ -111,7 +122,7 @@ def test_patches_that_are_visited_in_turn_give_the_whole_fits_answer(monkeypatch
         monkeypatch.setitem(layout.SEARCH_WORK, axes, 4 * work)
     with caplog.at_level("INFO", "mfsindy"):
         tiled = mfsindy.discover(data(), degree=1).to_frame()
-    assert "visits" in caplog.text
+    assert "visited in turn" in caplog.text
     assert list(tiled.term) == list(whole.term)
     assert (np.abs(tiled.coefficient - whole.coefficient) < 3 * tiled.std_error).all()
     # A rate of decay is known as duration^1.5, so four tiles may widen its error bar fourfold.

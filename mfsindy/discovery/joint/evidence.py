@@ -83,6 +83,8 @@ def with_noise_of(objective: Objective, fit: Fit, freedom: Array) -> Objective:
     pooled = (left.sum(0) + 3 * before) / (spare * n.sum(0) + 3)
     relative = (left / n.clip(1)) / (left.sum(0) / n.sum(0)).clip(1e-300)
     variance = pooled * np.where(n >= _OWN_NOISE_SAMPLES, relative, 1.0)
-    precision[0] = 1 / np.maximum(variance, objective.patches[0].scene.noise_floor ** 2)
+    precision[0] = 1 / np.maximum(variance, objective.scene.noise_floor**2)
     weights = replace(objective.weights, precision=precision)
-    return replace(objective, weights=weights, spare=max(3.0, float(spare @ n.sum(0))))
+    # Samples that the field follows still count, through the law's residual.
+    left_over = n.sum() - min(freedom.sum(), len(fit.support) + 0.1 * n.sum())
+    return replace(objective, weights=weights, spare=max(3.0, float(left_over)))

@@ -10,26 +10,18 @@ from mfsindy.data.observations import Array, Run
 from mfsindy.discovery.joint import evidence, fusion, layout
 from mfsindy.discovery.joint.banded import Breakdown
 from mfsindy.discovery.joint.fusion import Calibration
-from mfsindy.discovery.joint.ladder import (
-    OBJECTION,
-    STEP,
-    Rung,
-    climb,
-    first_rung,
-    footing,
-    is_heavy,
-    relax,
-    searched,
-)
-from mfsindy.discovery.joint.objective import Fit, Objective
+from mfsindy.discovery.joint.ladder import OBJECTION, STEP, Rung, climb, relax
+from mfsindy.discovery.joint.objective import FEW_SAMPLES, Fit, Objective
+from mfsindy.discovery.joint.opening import Footing, first_rung, footing
 from mfsindy.discovery.joint.patch import Patch, Weights
 from mfsindy.discovery.joint.pieces import pieces_of
+from mfsindy.discovery.joint.probes import probes
 from mfsindy.discovery.joint.refinement import remesh
 from mfsindy.discovery.joint.scene import Scene
-from mfsindy.discovery.joint.search import Pool
+from mfsindy.discovery.joint.search import Pool, searched
 from mfsindy.discovery.joint.starts import as_fit
 from mfsindy.discovery.joint.streaming import Visit, visit
-from mfsindy.discovery.joint.verdict import judge, probes
+from mfsindy.discovery.joint.verdict import judge
 from mfsindy.discovery.law import Law, LevelUse
 from mfsindy.discovery.regression import Regression
 from mfsindy.progress import Progress
@@ -37,6 +29,7 @@ from mfsindy.progress import Progress
 log = logging.getLogger(__name__)
 
 _DRAWS = 64
+_UNSURE_NOISE = 0.05
 
 
 @dataclass(frozen=True)
@@ -61,54 +54,56 @@ def _with_levels(scene: Scene, lower: Sequence[LowerLevel]) -> Scene:
 def _objective(scene: Scene, widths: Array) -> tuple[Objective, layout.Layout]:
     plan = layout.plan(scene, widths)
     precision = np.zeros((len(scene.levels), len(scene.runs), len(scene.shift)))
-    precision[0] = np.maximum(scene.noise[0], scene.noise_floor) ** -2.0
+    # A GP runs through a few sparse samples whatever their noise, and a fit that starts there stays there.
+    unsure = (
+        scene.density < 4 and sum(len(s) for run in scene.runs for s in run.states.values()) < FEW_SAMPLES
+    )
+    precision[0] = np.maximum(scene.noise[0], _UNSURE_NOISE if unsure else scene.noise_floor) ** -2.0
     return Objective(
         [Patch(scene, regions) for regions in plan.searched], Weights(precision, 1 / scene.rate_error)
     ), plan
 
 
-def _footing(
-    scene: Scene, regressions: Sequence[Regression], stwls: Array
-) -> tuple[layout.Layout, Objective, list[Fit], float]:
+def _footing(scene: Scene, regressions: Sequence[Regression], stwls: Array) -> tuple[layout.Layout, Footing]:
     widths = layout.first_widths(scene)
     for _ in range(3 if len(widths) < 3 else 1):  # in more dimensions a finer mesh is out of reach
         loose, plan = _objective(scene, widths)
-        objective, fits, excess = footing(loose, regressions, stwls)
-        if sum(patch.work for patch in objective.patches) < 1.4 * layout.SEARCH_WORK[len(widths)]:
+        found = footing(loose, regressions, stwls)
+        if found.objective.work < 1.4 * layout.SEARCH_WORK[len(widths)]:
             break
         # The mesh has outgrown its budget, so the search moves to smaller patches with finer cells.
-        regions = [region for patch in objective.patches for region in patch.mesh.regions]
+        regions = [region for patch in found.objective.patches for region in patch.mesh.regions]
         widths = np.min([np.ptp(region.box, axis=0) / region.cells for region in regions], axis=0)
     if plan.others:
         log.info(
-            "The joint fit holds %d patches in memory and visits %d more.",
+            "Patches of the joint fit: %d held in memory, %d visited in turn.",
             len(plan.searched),
             len(plan.others),
         )
-    return plan, objective, fits, excess
+    return plan, found
 
 
 def _choose_terms(
     scene: Scene, regressions: Sequence[Regression], stwls: Array, rng: np.random.Generator
 ) -> tuple[Pool, Rung, Visit]:
     with Progress("Joint fit, first mesh"):
-        plan, objective, fits, excess = _footing(scene, regressions, stwls)
-    seen = Visit(notes=plan.notes)
-    if is_heavy(objective) and plan.others:
+        plan, start = _footing(scene, regressions, stwls)
+    seen, heavy = Visit(notes=plan.notes), start.objective.is_heavy
+    if heavy and plan.others:
         # One small patch cannot choose terms, so all of them are heard before any search.
-        seen = visit(objective.stiffer(1 / np.sqrt(max(excess, 1))), fits[0], plan, rng)
-        objective = replace(objective, elsewhere=seen.elsewhere)
+        seen = visit(start.objective, start.starts[0], plan, rng)
+        start = replace(start, objective=replace(start.objective, elsewhere=seen.elsewhere))
     with Progress("Joint fit, choosing terms"):
-        first = first_rung(objective, fits, excess, regressions)
+        first = first_rung(start, regressions)
         rung = climb(first)
-        if rung.objection > OBJECTION and rung.fits is first.fits and not is_heavy(objective):
+        if rung.objection > OBJECTION and rung.fits is first.fits and not heavy:
             rung = relax(rung)
         pool = searched(rung.objective, [rung.objective.minimise(rung.fits[0]), *rung.fits[1:]])
     for _ in range(2):  # once more if all the data prefers other terms
-        if plan.others and seen.support != (best := pool.ranked()[0]).support:
-            seen = visit(replace(pool.objective, elsewhere=None), best, plan, rng)
+        if plan.others and seen.support != pool.best.support:
+            seen = visit(replace(pool.objective, elsewhere=None), pool.best, plan, rng)
             with Progress("Joint fit, all patches"):
-                pool = searched(replace(pool.objective, elsewhere=seen.elsewhere), pool.ranked()[:3])
+                pool = searched(replace(pool.objective, elsewhere=seen.elsewhere), pool.leaders())
     return pool, rung, seen
 
 
@@ -120,10 +115,10 @@ def joint_fit(
     scene = _with_levels(replace(scene, library=scene.library.extended(probes(scene.library))), lower)
     pool, rung, seen = _choose_terms(scene, regressions, stwls, rng)
     with Progress("Joint fit, runners-up"):
-        while True:  # the verdict's own fits may turn up a better law
-            best = pool.descend(pool.ranked()[0])
+        for _ in range(4):  # the verdict's own fits may turn up a better law
+            best = pool.descend(pool.best)
             judgement = judge(pool, best, regressions, rung, seen.strained)
-            if pool.ranked()[0].support == best.support:
+            if pool.best.support == best.support:
                 break
         objective = pool.objective
         if not best.converged and not (best := objective.minimise(best, steps=60)).converged:
@@ -172,7 +167,7 @@ def _calibration_errors(objective: Objective, best: Fit, lower: Sequence[LowerLe
                     state: Calibration(calibration.offset + offset, calibration.scale + scale),
                 }
                 scene = _with_levels(
-                    objective.patches[0].scene,
+                    objective.scene,
                     [*lower[:i], replace(level, calibrations=moved), *lower[i + 1 :]],
                 )
                 other = replace(
@@ -184,7 +179,7 @@ def _calibration_errors(objective: Objective, best: Fit, lower: Sequence[LowerLe
 
 
 def _level_uses(objective: Objective, best: Fit, lower: Sequence[LowerLevel]) -> dict[int, LevelUse]:
-    shares, noise = fusion.information_shares(objective, best), objective.patches[0].scene.noise
+    shares, noise = fusion.information_shares(objective, best), objective.scene.noise
     return {
         level.number: LevelUse(
             float(np.max(objective.weights.precision[i, 0] * np.nan_to_num(noise[i], posinf=0) ** 2)),

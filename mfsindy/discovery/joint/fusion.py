@@ -99,7 +99,7 @@ class _Linearised:
 
 def with_earned_weights(objective: Objective, fit: Fit) -> Objective:
     """Each lower level gets the weight with which it best predicts the top level's samples."""
-    precision, scene = objective.weights.precision.copy(), objective.patches[0].scene
+    precision, scene = objective.weights.precision.copy(), objective.scene
     if len(precision) == 1:
         return objective
     linearised, k = _Linearised(objective, fit), len(fit.support)

@@ -9,14 +9,18 @@ import numpy as np
 from mfsindy.data.observations import Array
 from mfsindy.discovery.joint.banded import Breakdown, Factor
 from mfsindy.discovery.joint.patch import Patch, Reduction, State, Weights
+from mfsindy.discovery.joint.scene import Scene
 from mfsindy.discovery.library import Library
 from mfsindy.discovery.subsets import Quadratic, Support
 from mfsindy.progress import heartbeat
 
 _BASE_CHARGE = 7.0
 _COMPLEXITY_CHARGE = 4.0
+_SURCHARGE = 0.12  # the share of an equation's residual that a term has to explain
+_COSTLY_WORK = 2e8
+_HEAVY_WORK = 4e9
 _CONVERGED = 0.1
-_FEW_SAMPLES = 300
+FEW_SAMPLES = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +39,7 @@ class Elsewhere:
     gram: Array
     pull: Array
     centre: Array
-    law_cost: float
+    law_costs: Array  # (equations,)
 
     def cost(self, coefficients: Array) -> float:
         step = coefficients.ravel() - self.centre
@@ -47,12 +51,30 @@ class Objective:
     patches: Sequence[Patch]
     weights: Weights
     elsewhere: Elsewhere | None = None
-    surcharge: float = 0.0  # on every term, where the law leaves much unexplained
+    surcharge: Array | float = 0.0  # (equations, 1) on every term; see `surcharged`
     spare: float = np.inf  # the samples that the fit leaves over to measure the noise
 
     @property
     def library(self) -> Library:
-        return self.patches[0].scene.library
+        return self.scene.library
+
+    @property
+    def scene(self) -> Scene:
+        return self.patches[0].scene
+
+    @property
+    def work(self) -> float:
+        return sum(patch.work for patch in self.patches)
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether this is a PDE whose steps are too slow for trials that seldom pay."""
+        return len(self.scene.lengths) > 1 and self.work > _COSTLY_WORK
+
+    @property
+    def is_heavy(self) -> bool:
+        """Whether a step takes so long, as in two space dimensions, that only one start is followed."""
+        return self.work > _HEAVY_WORK
 
     @cached_property
     def charges(self) -> Array:
@@ -71,13 +93,23 @@ class Objective:
 
         Otherwise a poor law would inflate the noise, and then no further term could earn its charge.
         """
-        if self.spare > _FEW_SAMPLES or self.elsewhere is not None or self.weights.precision[1:].any():
+        if self.spare > FEW_SAMPLES or self.elsewhere is not None or self.weights.precision[1:].any():
             return cost
-        floor = self.spare * self.patches[0].scene.noise_floor ** 2 * self.weights.precision[0].mean()
+        floor = self.spare * self.scene.noise_floor**2 * self.weights.precision[0].mean()
         return self.spare * np.log((np.abs(cost) + floor) / self.spare)
 
     def stiffer(self, factor: float | Array) -> "Objective":
         return replace(self, weights=replace(self.weights, stiffness=self.weights.stiffness * factor))
+
+    def within(self, mesh_excess: float) -> "Objective":
+        """No stiffer than the mesh can bear."""
+        return self.stiffer(max(mesh_excess, 1) ** -0.5)
+
+    def surcharged(self, fit: Fit) -> "Objective":
+        """Against a residual that no term explains, as real data leaves, a chi-square overstates a term."""
+        left = np.sum([state.law_costs for state in self.states(fit)], 0)
+        left += self.elsewhere.law_costs if self.elsewhere else 0
+        return replace(self, surcharge=_SURCHARGE * left[:, None])
 
     def states(self, fit: Fit) -> list[State]:
         return [

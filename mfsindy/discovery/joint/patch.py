@@ -137,6 +137,11 @@ class State:
         return float(np.vdot(self.residual, self.residual))
 
     @property
+    def law_costs(self) -> Array:
+        """(equations,)"""
+        return (self.residual**2).sum(1)
+
+    @property
     def rate_cost(self) -> Array:
         """(equations,): what the law's cost would be with no terms at all."""
         return ((self.row_weights * self.rate) ** 2).sum(1)

@@ -1,6 +1,6 @@
 """Choosing terms at fixed weights: the reduced quadratic proposes, and a true fit decides."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
@@ -17,6 +17,8 @@ _TRUNCATION = 0.15
 _NEGLIGIBLE = 2e-3  # of an equation's largest term; simulators and instruments are rarely truer than this
 _TRIES = 3  # proposals fitted before a support counts as a local minimum
 _HOPELESS = 40.0
+CLOSE = 25.0
+_CARRIED = 3
 
 
 class Pool:
@@ -80,6 +82,19 @@ class Pool:
             least = np.maximum(least, _TRUNCATION * low * (self.orders > 2))
         return np.flatnonzero((coefficients != 0) & (parts < least))
 
+    @property
+    def best(self) -> Fit:
+        return self.ranked()[0]
+
+    def leaders(self) -> list[Fit]:
+        """The best fit, and the few that are worth carrying along."""
+        best, *others = self.ranked()
+        return [best, *(fit for fit in others[:_CARRIED] if self.lead(best, fit) < CLOSE)]
+
+    def overcharges(self, fit: Fit) -> bool:
+        """Whether the fit explains most of the residual that the surcharge was set from."""
+        return bool(np.any(self.objective.surcharged(fit).surcharge < 0.5 * self.objective.surcharge - 1))
+
     def _dropped(self, fit: Fit) -> list[int]:
         forced = self.objective.library.forced
         return [i for i in self.negligible(fit.coefficients) if i in fit.support and not forced.flat[i]]
@@ -138,6 +153,19 @@ class Pool:
     def _fitted(self, proposals: Iterable[Fit], rival: Fit) -> Iterator[Fit]:
         for proposal in proposals:
             yield self.fits.get(proposal.support) or self.add(proposal, rival=rival, steps=8)
+
+
+def searched(objective: Objective, fits: Sequence[Fit]) -> Pool:
+    """Refit the fits under this objective, and search on from the best."""
+    for _ in range(4):
+        pool = Pool(objective.surcharged(fits[0]), fits[0])
+        first = pool.add(fits[0])
+        for fit in fits[1:]:
+            pool.add(fit, rival=first, steps=6)
+        if not pool.overcharges(pool.descend(pool.best, slack=4.0)):
+            break
+        fits = pool.leaders()
+    return pool
 
 
 def thin(objective: Objective, fit: Fit) -> Fit:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mfsindy.data.observations import Array
-from mfsindy.discovery.joint.ladder import STEP, is_heavy
+from mfsindy.discovery.joint.ladder import STEP
 from mfsindy.discovery.joint.layout import Layout
 from mfsindy.discovery.joint.objective import Elsewhere, Fit, Objective
 from mfsindy.discovery.joint.patch import Patch, Reduction, State
@@ -29,33 +29,30 @@ class Visit:
 
 
 def visit(objective: Objective, fit: Fit, plan: Layout, rng: np.random.Generator) -> Visit:
-    scene, size = objective.patches[0].scene, fit.coefficients.size
+    scene, size = objective.scene, fit.coefficients.size
     usual = sum(s.law_cost for s in objective.states(fit)) / sum(patch.volume for patch in objective.patches)
-    gram, pull, pieces, strained, law_cost = np.zeros((size, size)), np.zeros(size), [], 0, 0.0
+    gram, pull, law_costs = np.zeros((size, size)), np.zeros(size), np.zeros(len(scene.shift))
+    pieces, strained = [], 0
     for regions in track(plan.others, "Joint fit, remaining patches"):
         patch = Patch(scene, regions)
-        local, here, limit = (
-            Objective([patch], objective.weights),
-            replace(fit, fields=[patch.start()]),
-            30 + 10 * usual * patch.volume,
-        )
-        if not is_heavy(objective):
+        local, here = Objective([patch], objective.weights), replace(fit, fields=[patch.start()])
+        if not objective.is_heavy:
             local, here = _settled(local, here)
         own_gram, own_pull, part, state = _reduced(local, here)
         # Where the law or the mesh holds less well than in the searched patches, it counts for less.
-        strain, excess = state.law_cost / limit, mesh_excess(local, [state])[1]
+        strain, excess = state.law_cost / (30 + 10 * usual * patch.volume), mesh_excess(local, [state])[1]
         strained += strain > max(excess, 1)
         if max(excess, strain) > 2:
-            own_gram, own_pull, part, state = _reduced(local.stiffer(max(excess, strain) ** -0.5), here)
-        gram, pull, law_cost = gram + own_gram, pull + own_pull, law_cost + state.law_cost
+            own_gram, own_pull, part, state = _reduced(local.within(max(excess, strain)), here)
+        gram, pull, law_costs = gram + own_gram, pull + own_pull, law_costs + state.law_costs
         pieces += pieces_of(state, part, np.zeros((_DRAWS, size)), rng)
-    elsewhere = Elsewhere(gram, pull, fit.coefficients.ravel(), law_cost)
+    elsewhere = Elsewhere(gram, pull, fit.coefficients.ravel(), law_costs)
     return Visit(fit.support, elsewhere, pieces, strained / len(plan.others), plan.notes)
 
 
 def _settled(objective: Objective, fit: Fit) -> tuple[Objective, Fit]:
     """The field alone, fitted under a law that stiffens in a few leaps."""
-    height = float((objective.weights.stiffness * objective.patches[0].scene.rate_error).max())
+    height = float((objective.weights.stiffness * objective.scene.rate_error).max())
     for lower in np.arange(np.log(height / STEP), 1.5, -3 * np.log(STEP)):
         fit = objective.stiffer(np.exp(-lower)).minimise(fit, steps=2, hold=True)
     objective, (fit,), _ = remesh(

@@ -29,7 +29,7 @@ def find_twin(
     pool: Pool, best: Fit, regressions: Sequence[Regression], tie: float
 ) -> tuple[float, Fit] | None:
     """A law that fits as well with one or two stand-ins for a well-determined term, and its lag."""
-    leader, objective, scene = best, pool.objective, pool.objective.patches[0].scene
+    leader, objective, scene = best, pool.objective, pool.objective.scene
     worth = dict(zip(best.support, best.coefficients.flat[list(best.support)] ** 2))
     spreads = pool.quadratic(best).inverse(best.support).diagonal()
     strong = {i: worth[i] / v for i, v in zip(best.support, spreads) if _FOR_FREE * worth[i] > tie * v}
@@ -54,6 +54,7 @@ def find_twin(
             trial, (fit, reference), _ = remesh(objective, [fit, best], rounds=2)
             reference = trial.minimise(reference)
         gap, chance = fit.cost - reference.cost, 0.0
+        gap += float(np.sum(objective.surcharge * ((fit.coefficients != 0) * 1.0 - (best.coefficients != 0))))
         if partial:  # two PDEs follow different parts of the noise, so their costs differ by chance
             compared = Pool(trial, reference)
             gap += compared.freedom(fit) - compared.freedom(reference)

@@ -1,40 +1,28 @@
 """Whether the data supports the chosen terms, and which others come close."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
-from sympy import Expr, Symbol
 
 from mfsindy.discovery.joint import evidence
 from mfsindy.discovery.joint.ladder import OBJECTION, Rung
 from mfsindy.discovery.joint.objective import Fit
+from mfsindy.discovery.joint.probes import Probing
 from mfsindy.discovery.joint.search import Pool
 from mfsindy.discovery.joint.twins import find_twin
 from mfsindy.discovery.law import Rival
-from mfsindy.discovery.library import Library, monomials, plain_symbols
+from mfsindy.discovery.library import Library
 from mfsindy.discovery.regression import Regression
-from mfsindy.discovery.subsets import explore
 
 _LISTED = 4
 _TIE = 6.0  # odds of about 20 to 1
-_TIE_OF_MORE_TERMS = 3.0  # some extra term always fits a little noise
-_PROBE = 28.0  # a probe's charge: over five deviations, since there are tens of them
+_TIE_OF_SMALL_TERMS = 3.0  # some small extra term always fits a little noise
+_SMALL = 0.03  # of the equation's largest term
+_MOST_STRAINED = 0.2
 _TOLERATED_SHARE = 0.01
 _HOPELESS_SHARE = 0.3
-
-
-def probes(library: Library) -> list[Expr]:
-    """Terms just outside the library. They are never chosen; data that wants one wants a missing term."""
-    variables, plain = library.variables, plain_symbols(library.variables)
-    polynomial = [t for t in library.terms if t.is_polynomial() and t.free_symbols <= set(plain)]
-    degree = max((int(sum(t.as_powers_dict().values())) for t in polynomial if t.free_symbols), default=0)
-    terms = [symbol ** (degree + k) for symbol in plain for k in (1, 2)]
-    if math.comb(len(plain) + degree + 1, len(plain)) <= 40:
-        terms += monomials(plain, degree + 1)
-    return [t for t in dict.fromkeys([*terms, *map(Symbol, variables.axes)]) if t not in library.terms]
 
 
 @dataclass(frozen=True)
@@ -46,68 +34,85 @@ class Judgement:
 
 
 def judge(pool: Pool, best: Fit, regressions: Sequence[Regression], rung: Rung, strained: float) -> Judgement:
-    candidates, objection = len(regressions[0].free), rung.objection  # the terms before the probes
-    states = pool.objective.states(best)
-    law_costs = np.sum([(s.residual**2).sum(1) for s in states], 0)
-    shares = np.sqrt(law_costs / np.sum([s.rate_cost for s in states], 0).clip(1e-300))
-    share = float(np.max(shares, initial=0, where=best.coefficients.any(1)))
-    rivals, twin = _rivals(pool, best), find_twin(pool, best, regressions, _TIE)
-    if twin is not None and all(fit.support != twin[1].support for _, fit in rivals[:_LISTED]):
-        rivals.insert(_LISTED - 1, twin)
+    candidates, share = len(regressions[0].free), _unexplained(pool, best)  # the terms before the probes
+    objected = rung.objection > OBJECTION or strained > _MOST_STRAINED
+    probing, rivals = Probing(pool, best, candidates), _rivals(pool, best)
+    if complaint := _complaint(pool, best, probing, share, objected):
+        advice = "Try other candidates (--term, --degree, --derivatives), or add missing states or inputs."
+        verdict, reason = "poor_fit", f"{complaint} {advice}"
+    else:
+        twin = find_twin(pool, best, regressions, _TIE)
+        if twin is not None and all(fit.support != twin[1].support for _, fit in rivals[:_LISTED]):
+            rivals.insert(_LISTED - 1, twin)
+        fits = "the data down to its noise"
+        if objected:
+            fits = f"all but {share:.2%} of the rate of change, and the error bars allow for the rest"
+        doubt = _doubt(pool, best, probing, rivals, twin[1] if twin else None)
+        verdict = "ambiguous" if doubt else "supported"
+        reason = doubt or f"These terms explain {fits}. No other set of candidates comes close."
     listed = [Rival(fit.coefficients[:, :candidates], max(behind, 0.0)) for behind, fit in rivals[:_LISTED]]
-    listed.sort(key=lambda rival: rival.behind)
-    library = pool.objective.library
-    ties = [
-        (behind, fit)
-        for behind, fit in rivals
-        if behind < (_TIE_OF_MORE_TERMS if set(best.support) < set(fit.support) else _TIE)
-    ]
-    advice = "Try other candidates (--term, --degree, --derivatives), or add missing states or inputs."
+    return Judgement(verdict, reason, sorted(listed, key=lambda rival: rival.behind), share)
+
+
+def _complaint(pool: Pool, best: Fit, probing: Probing, share: float, objected: bool) -> str | None:
+    """Why no candidate explains the data, if none does."""
     if not best.coefficients.any():
-        verdict, reason = "poor_fit", f"No candidate term explains how the data changes. {advice}"
-    elif share > _HOPELESS_SHARE or ((objection > OBJECTION or strained > 0.2) and share > _TOLERATED_SHARE):
-        verdict = "poor_fit"
-        reason = (
-            f"The best candidates leave {share:.0%} of the rate of change unexplained, more than noise "
-            f"can. {advice}"
-        )
-    elif (excess := _excess_noise(pool, best)) > 1:
-        verdict = "poor_fit"
-        reason = f"The best candidates miss the data by {excess:.2g} times its noise. {advice}"
-    elif (missing := _wanted_probe(pool, best, candidates)) is not None:
-        verdict = "poor_fit"
-        reason = (
-            f"A term seems to be missing: {missing}, which is no candidate, would improve the fit. {advice}"
-        )
-    elif twin is not None:
-        verdict = "ambiguous"
-        reason = (
+        return "No candidate term explains how the data changes."
+    if share > (_TOLERATED_SHARE if objected else _HOPELESS_SHARE):
+        return f"The best candidates leave {min(share, 1):.0%} of a rate unexplained, more than noise can."
+    if excess := _excess_noise(pool, best):
+        return f"The best candidates miss the data by {excess:.2g} times its noise."
+    if wanted := probing.wanted():
+        return f"The library seems to lack a term: the fit improves with {_named(probing.library, wanted)}."
+    return None
+
+
+def _doubt(
+    pool: Pool, best: Fit, probing: Probing, rivals: Sequence[tuple[float, Fit]], twin: Fit | None
+) -> str | None:
+    """Which other terms fit as well, if any do."""
+    library = probing.library
+    if twin is not None:
+        return (
             "On this data other terms are the same function: the law fits as well "
-            f"{_change(library, best, twin[1])}. "
+            f"{_change(library, best, twin)}. "
             "A run from another initial state would tell them apart."
         )
-    elif ties:
-        verdict = "ambiguous"
-        reason = (
-            f"The law fits about as well {_change(library, best, ties[0][1])}. More or cleaner data "
-            "would decide."
+    for behind, fit in rivals:
+        if behind < _tie(pool, best, fit):
+            return f"The law fits about as well {_change(library, best, fit)}. More data would decide."
+    if series := probing.open_series(_TIE):
+        return (
+            f"{_named(library, series[0])} may be the start of the series of a function such as a "
+            "sine: the law fits as "
+            f"well with {_named(library, {series[1]})} added. Try --term, or data over a wider range."
         )
-    else:
-        verdict = "supported"
-        if objection > OBJECTION:
-            reason = (
-                f"These terms explain all but {share:.2%} of the rate of change, and the error bars "
-                "allow for the rest."
-            )
-        else:
-            reason = "These terms explain the data down to its noise."
-        reason += " No other set of candidates comes close."
-    return Judgement(verdict, reason, listed, share)
+    return None
+
+
+def _unexplained(pool: Pool, best: Fit) -> float:
+    """In the worst equation, the residual's root mean square over the rate's."""
+    objective, scene = pool.objective, pool.objective.scene
+    states = objective.states(best)
+    # An equation without terms leaves all of its rate, so that is measured against the state's usual pace.
+    pace = objective.weights.stiffness * scene.scale / scene.lengths[0] ** scene.library.variables.time_order
+    usual = pace**2 * sum(patch.volume for patch in objective.patches)
+    rates = np.where(best.coefficients.any(1), np.sum([state.rate_cost for state in states], 0), usual)
+    return float(np.sqrt(np.max(np.sum([state.law_costs for state in states], 0) / rates.clip(1e-300))))
+
+
+def _tie(pool: Pool, best: Fit, rival: Fit) -> float:
+    """How close behind a rival has to be to leave the terms in doubt."""
+    if not set(best.support) < set(rival.support):
+        return _TIE
+    parts = np.abs(rival.coefficients) * pool.sizes
+    small = (parts * (best.coefficients == 0) <= _SMALL * parts.max(1, keepdims=True)).all()
+    return _TIE_OF_SMALL_TERMS if small else _TIE + 1
 
 
 def _excess_noise(pool: Pool, best: Fit) -> float:
     """The residual over the surrogates' noise, if that is well known and clearly exceeded; else 0."""
-    scene, n = pool.objective.patches[0].scene, evidence.counts(pool.objective).sum(0)
+    scene, n = pool.objective.scene, evidence.counts(pool.objective).sum(0)
     residual = np.sqrt(evidence.squares(pool.objective, best).sum(0) / n)
     ratio = residual / np.maximum(scene.noise[0], _TOLERATED_SHARE)
     # Patches may differ in noise from the whole, and a GP cannot tell noise from signal in sparse data.
@@ -136,8 +141,7 @@ def _rivals(pool: Pool, best: Fit) -> list[tuple[float, Fit]]:
     """Close proposals are fitted; those far behind keep the quadratic's estimate."""
     found = {fit.support: (pool.lead(best, fit), fit) for fit in pool.ranked() if fit.converged}
     for number, (behind, fit) in enumerate(islice(pool.proposals(best), 8)):
-        needed = _TIE_OF_MORE_TERMS if set(best.support) < set(fit.support) else _TIE
-        if fit.support not in found and behind < needed + 3 and number < 6:
+        if fit.support not in found and behind < _tie(pool, best, fit) + 3 and number < 6:
             fitted = pool.add(fit, rival=best)
             if fitted.support == fit.support:
                 lead = pool.lead(best, fitted)
@@ -146,20 +150,3 @@ def _rivals(pool: Pool, best: Fit) -> list[tuple[float, Fit]]:
             found.setdefault(fit.support, (behind, fit))
     found.pop(best.support, None)
     return sorted(found.values(), key=lambda rival: rival[0])
-
-
-def _wanted_probe(pool: Pool, best: Fit, candidates: int) -> str | None:
-    """The probes of a law that would beat the best one, were probes allowed."""
-    objective, library = pool.objective, pool.objective.library
-    outside = np.tile(np.arange(len(library.terms)) >= candidates, len(library.free))
-    free = library.free.ravel() | outside
-    charges = objective.charges + outside * (_PROBE - objective.charges + objective.surcharge)
-    quadratic = replace(objective.quadratic(best, np.flatnonzero(free)), free=free, charges=charges)
-    scores = explore(quadratic, [best.support], 25)
-    for support, score in scores.items():
-        if score >= scores[best.support]:
-            break
-        wanted = {index for index in support if outside[index]}
-        if wanted and not len(pool.negligible(objective.proposal(best, quadratic, support).coefficients)):
-            return _named(library, wanted)
-    return None
