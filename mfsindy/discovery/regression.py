@@ -12,6 +12,7 @@ from mfsindy.discovery.library import Library
 from mfsindy.errors import InputError
 
 _LARGEST_UNDEFINED_SHARE = 0.05
+_FAINT = 0.03
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,12 @@ class Regression:
 
 
 def regressions(library: Library, smoothed: Smoothed) -> list[Regression]:
-    columns = Evaluator(smoothed.values).matrix(library.terms)
+    values = dict(smoothed.values)
+    for symbol, variance in smoothed.feature_variances.items():
+        # A derivative that is lost in its own uncertainty is noise, which a huge coefficient could exploit.
+        if any(library.features[symbol][1]) and np.mean(values[symbol] ** 2) < _FAINT * np.mean(variance):
+            values[symbol] = np.zeros_like(variance)
+    columns = Evaluator(values).matrix(library.terms)
     undefined = ~np.isfinite(columns)
     for term, share in zip(library.terms, undefined.mean(1)):
         if share > _LARGEST_UNDEFINED_SHARE:

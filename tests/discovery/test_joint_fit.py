@@ -42,6 +42,18 @@ def test_clean_data_brings_in_no_tiny_terms():
     assert_law(mfsindy.discover(oscillator(noise=0)), OSCILLATOR, rel=1e-5)
 
 
+def test_a_slight_damping_is_found_in_a_long_record():
+    t = np.linspace(0, 900, 3000)
+    decay = np.exp(-5e-4 * t)
+    data = noisy(pd.DataFrame({"t": t, "x": decay * np.cos(t)}), ["x"], 0.02)
+    assert_law(mfsindy.discover(data, time_order=2, degree=1), {"x_tt": {"x": -1, "x_t": -1e-3}})
+
+
+def test_a_field_that_is_the_same_everywhere_obeys_an_ode():
+    uniform = field(lambda t, x: np.exp(-t) + 0 * x, t=(0, 3, 30), x=(0, 6, 20))
+    assert_law(mfsindy.discover(uniform), {"u_t": {"u": -1}})
+
+
 def test_a_transient_that_the_surrogate_misses_gets_a_finer_mesh():
     def rates(t, s):
         return [s[0] * (3 - s[0] - 2 * s[1]), s[1] * (2 - s[0] - s[1])]

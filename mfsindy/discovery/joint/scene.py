@@ -46,6 +46,11 @@ class Scene:
         )
 
     @cached_property
+    def longest_run(self) -> float:
+        """In length scales of time."""
+        return float(max(np.ptp(run.box[:, 0]) for run in self.runs) / self.lengths[0])
+
+    @cached_property
     def noise_floor(self) -> float:
         """Data is never trusted further than this, over scale.
 

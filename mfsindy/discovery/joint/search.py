@@ -13,8 +13,11 @@ from mfsindy.discovery.joint.evidence import field_freedom
 from mfsindy.discovery.joint.objective import Fit, Objective
 from mfsindy.discovery.subsets import Quadratic, Support, explore
 
-_TRUNCATION = 0.15
-_NEGLIGIBLE = 2e-3  # of an equation's largest term; simulators and instruments are rarely truer than this
+# Shares of an equation's largest term. Simulators and instruments are rarely truer than this.
+_NEGLIGIBLE_IN_ODE = 2e-3
+_NEGLIGIBLE_IN_PDE = 1e-2
+_ADDED_UP = 0.1  # the change over a whole run from which a linear term counts, however small
+_TRUNCATION = 0.15  # of the largest low derivative
 _TRIES = 3  # proposals fitted before a support counts as a local minimum
 _HOPELESS = 40.0
 CLOSE = 25.0
@@ -75,8 +78,12 @@ class Pool:
     def negligible(self, coefficients: Array) -> Array:
         """Flat indices of the non-zero terms that are too small to tell from an error of discretisation."""
         parts = np.abs(coefficients) * self.sizes
-        least = np.broadcast_to(_NEGLIGIBLE * parts.max(1, keepdims=True), parts.shape)
-        if len(self.objective.library.variables.axes) > 2:
+        scene = self.objective.scene
+        share = np.full(parts.shape, _NEGLIGIBLE_IN_ODE if len(scene.lengths) == 1 else _NEGLIGIBLE_IN_PDE)
+        if len(scene.lengths) == 1:  # a slight damping adds up over a long record
+            share[:, scene.library.complexity <= 1] = min(_NEGLIGIBLE_IN_ODE, _ADDED_UP / scene.longest_run)
+        least = share * parts.max(1, keepdims=True)
+        if len(scene.lengths) > 2:
             # Here no finer mesh can be tried, and a coarse one's error looks like a higher derivative.
             low = np.max(parts, 1, keepdims=True, initial=0, where=(self.orders > 0) & (self.orders <= 2))
             least = np.maximum(least, _TRUNCATION * low * (self.orders > 2))

@@ -38,7 +38,10 @@ def judge(pool: Pool, best: Fit, regressions: Sequence[Regression], rung: Rung, 
     objected = rung.objection > OBJECTION or strained > _MOST_STRAINED
     probing, rivals = Probing(pool, best, candidates), _rivals(pool, best)
     if complaint := _complaint(pool, best, probing, share, objected):
-        advice = "Try other candidates (--term, --degree, --derivatives), or add missing states or inputs."
+        advice = (
+            "Try other candidates (--term, --degree, --derivatives), or add missing states or inputs. "
+            "Correlated noise or a simulator's loose tolerance has the same effect."
+        )
         verdict, reason = "poor_fit", f"{complaint} {advice}"
     else:
         twin = find_twin(pool, best, regressions, _TIE)
