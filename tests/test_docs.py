@@ -15,7 +15,9 @@ BLOCK = re.compile(r"^```(python|bash)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 LAYERS = ["errors", "progress", "data", "systems", "gp", "discovery", "results", "training"]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name
+)
 def test_every_snippet_runs_and_finds_a_law(page, cli, capsys):
     names, printed = {}, ""
     for language, code in BLOCK.findall(page.read_text()):
@@ -52,7 +54,9 @@ def test_the_api_page_lists_the_public_names():
 @pytest.mark.parametrize("layer", LAYERS[2:])
 def test_imports_point_one_way(layer):
     for path in (ROOT / "mfsindy" / layer).rglob("*.py"):
-        modules = [node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
+        modules = [
+            node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)
+        ]
         used = {module.split(".")[1] for module in modules if module.startswith("mfsindy.")}
         assert used <= set(LAYERS[: LAYERS.index(layer) + 1]), path
         assert not {"hydra", "omegaconf"} & {module.split(".")[0] for module in modules}, path

@@ -54,6 +54,19 @@ def test_a_field_that_is_the_same_everywhere_obeys_an_ode():
     assert_law(mfsindy.discover(uniform), {"u_t": {"u": -1}})
 
 
+@pytest.mark.parametrize(
+    ("last", "count", "periodic"), [(2 * np.pi, 41, True), (2 * np.pi * 39 / 40, 40, True), (5.8, 40, False)]
+)
+def test_periodic_ends_are_used_only_where_the_data_has_them(last, count, periodic):
+    def waves(t, x):
+        return sum(np.sin(k * x + 0.3 * k**3 * t + k) / k for k in (1, 2, 3))
+
+    result = mfsindy.discover(field(waves, t=(0, 3, 31), x=(0, last, count), noise=0.1), degree=1)
+    (term,) = result.equations[0].terms
+    assert (term.term, abs(term.coefficient + 0.3) < 3 * term.std_error) == ("u_xxx", True)
+    assert any("period 6.28319" in note for note in result.notes) == bool(result.notes) == periodic
+
+
 def test_a_transient_that_the_surrogate_misses_gets_a_finer_mesh():
     def rates(t, s):
         return [s[0] * (3 - s[0] - 2 * s[1]), s[1] * (2 - s[0] - s[1])]

@@ -14,6 +14,7 @@ from mfsindy.discovery.joint.ladder import OBJECTION, STEP, Rung, climb, relax
 from mfsindy.discovery.joint.objective import FEW_SAMPLES, Fit, Objective
 from mfsindy.discovery.joint.opening import Footing, first_rung, footing
 from mfsindy.discovery.joint.patch import Patch, Weights
+from mfsindy.discovery.joint.periodicity import find_periodic
 from mfsindy.discovery.joint.pieces import pieces_of
 from mfsindy.discovery.joint.probes import probes
 from mfsindy.discovery.joint.refinement import remesh
@@ -123,30 +124,46 @@ def joint_fit(
         objective = pool.objective
         if not best.converged and not (best := objective.minimise(best, steps=60)).converged:
             raise Breakdown("Gauss-Newton did not converge")
-        chosen, states = np.array(best.support, int), objective.states(best)
-        gram, _, _, parts = objective.reduce(states, [state.factor() for state in states], chosen)
-        root = _inverse_root(gram)
-        covariance = root @ root.T + fusion.bias_covariance(objective, best)
-        covariance += sum(np.outer(step, step) for step in _calibration_errors(objective, best, lower))
-        steps = rng.standard_normal((_DRAWS, len(chosen))) @ root.T
-        pieces = [piece for state, part in zip(states, parts) for piece in pieces_of(state, part, steps, rng)]
-
-    nonzero = np.flatnonzero(best.coefficients)
-    place = nonzero[:, None] == chosen  # fixed coefficients have no error
+        law = _estimated(pool, best, lower, rng, may_be_periodic=judgement.verdict != "poor_fit")
     spare = evidence.counts(objective).sum(0) - rung.freedom
-    return Law(
-        best.coefficients[:, :candidates],
-        "joint",
-        covariance=place @ covariance @ place.T,
+    return replace(
+        law,
+        coefficients=law.coefficients[:, :candidates],
         verdict=judgement.verdict,
         reason=judgement.reason,
         rivals=judgement.rivals,
         noise=scene.scale * np.sqrt(evidence.squares(objective, best).sum(0) / spare.clip(1)),
         unexplained=judgement.unexplained,
-        pieces=[*pieces, *seen.pieces],
+        pieces=[*law.pieces, *seen.pieces],
         levels=_level_uses(objective, best, lower),
-        notes=seen.notes,
+        notes=[*law.notes, *seen.notes],
     )
+
+
+def _estimated(
+    pool: Pool, best: Fit, lower: Sequence[LowerLevel], rng: np.random.Generator, *, may_be_periodic: bool
+) -> Law:
+    """The coefficients with their covariance, and the field of the patches in memory."""
+    objective, chosen = pool.objective, np.array(best.support, int)
+    states = objective.states(best)
+    gram, _, _, parts = objective.reduce(states, [state.factor() for state in states], chosen)
+    root = _inverse_root(gram)
+    steps = rng.standard_normal((_DRAWS, len(chosen))) @ root.T
+    pieces = [piece for state, part in zip(states, parts) for piece in pieces_of(state, part, steps, rng)]
+
+    coefficients, covariance, notes = best.coefficients.copy(), root @ root.T, []
+    whole = len(objective.scene.lengths) == 2 and len(states) == 1 and objective.elsewhere is None
+    orders = int(np.max(pool.orders, initial=0, where=coefficients.any(0)))
+    if may_be_periodic and whole and (periodic := find_periodic(states[0], parts[0], covariance, orders)):
+        coefficients.flat[chosen] += periodic.step
+        covariance = periodic.covariance
+        notes.append(
+            f"The data is periodic in space, with period {periodic.period:.6g}, which sharpens the fit."
+        )
+    covariance = covariance + fusion.bias_covariance(objective, best)
+    covariance += sum(np.outer(step, step) for step in _calibration_errors(objective, best, lower))
+    place = np.flatnonzero(coefficients)[:, None] == chosen  # fixed coefficients have no error
+    return Law(coefficients, "joint", place @ covariance @ place.T, pieces=pieces, notes=notes)
 
 
 def _inverse_root(gram: Array) -> Array:

@@ -211,7 +211,7 @@ class Reduction:
     floor: float
     sizes: Array  # the squared weighted norm of each term
     _solved: Array  # L⁻¹ of the descent, then of JᵀA
-    _factor: banded.Factor
+    factor: banded.Factor
 
     @classmethod
     def of(cls, state: State, factor: banded.Factor, chosen: Array) -> "Reduction":
@@ -230,7 +230,12 @@ class Reduction:
     def field_draws(self, steps: Array, rng: np.random.Generator) -> Array:
         """(coefficients·states, draws): the field's deviations, given the law's (draws, chosen)."""
         noise = rng.standard_normal((len(steps), self._solved.shape[1]))
-        return np.transpose([self._factor.backward(row) for row in noise + steps @ self._solved[1:]])
+        return np.transpose([self.factor.backward(row) for row in noise + steps @ self._solved[1:]])
+
+    def response(self, rows: Array) -> tuple[Array, Array, Array]:
+        """For linear functions of the field: L⁻¹ of each, its step, and its slopes in the coefficients."""
+        whitened = self.factor.forward(rows)
+        return whitened, whitened @ self._solved[0], whitened @ self._solved[1:].T
 
     def field_step(self, step: Array) -> Array:
-        return self._factor.backward(self._solved[0] + step @ self._solved[1:])
+        return self.factor.backward(self._solved[0] + step @ self._solved[1:])
