@@ -41,8 +41,8 @@ def test_discover_leaves_no_files_settings_or_noise(tmp_path):
 
 @pytest.mark.parametrize("time", [oscillator().t.to_numpy(), 12 / 149], ids=["times", "a step"])
 def test_a_plain_array_with_its_times(time):
-    result = mfsindy.discover(oscillator()[["x", "v"]].to_numpy(), time=time, states="p,q", method="paper")
-    assert_law(result, {"p_t": {"q": 1}, "q_t": {"p": -2, "q": -0.3}})
+    result = mfsindy.discover(oscillator()[["x", "v"]].to_numpy(), time=time, states="x,q", method="paper")
+    assert_law(result, {"x_t": {"q": 1}, "q_t": {"x": -2, "q": -0.3}})
 
 
 def test_it_runs_inside_a_users_own_hydra_application():

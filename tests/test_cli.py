@@ -1,5 +1,6 @@
 import errno
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -8,7 +9,7 @@ import numpy as np
 import pytest
 import sympy
 import yaml
-from helpers import OSCILLATOR, assert_law, heat, json_law, oscillator
+from helpers import OSCILLATOR, assert_law, command, heat, json_law, oscillator
 from scipy.io import savemat
 
 import mfsindy
@@ -117,6 +118,16 @@ def test_help_and_input_errors_do_not_wait_for_heavy_imports(words, heavy):
     )
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "mfsindy.cli" in imported and heavy not in imported
+
+
+def test_an_ascii_terminal_still_gets_the_equations():
+    oscillator().rename(columns={"x": "θ"}).to_csv("data.csv", index=False)
+    done = command("discover", "data.csv", *QUIET, env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert (done.returncode, done.stdout.startswith("\\u03b8_t = ("), " +/- " in done.stdout) == (
+        0,
+        True,
+        True,
+    )
 
 
 def test_an_earlier_result_is_kept_unless_asked(cli, ode_result):

@@ -1,5 +1,6 @@
 """The `mfsindy` command. Each subcommand imports what it needs when it runs, so help is instant."""
 
+import codecs
 import logging
 import sys
 from collections.abc import Sequence
@@ -20,6 +21,13 @@ class _Stderr(logging.Handler):
         )
 
 
+def _spelled_out(error: UnicodeError) -> tuple[str | bytes, int]:
+    """A narrow code page must not lose the equations."""
+    assert isinstance(error, UnicodeEncodeError)
+    text = error.object[error.start : error.end].replace("±", "+/-").replace("×", "x")
+    return text.encode("ascii", "backslashreplace").decode(), error.end
+
+
 def show_log() -> None:
     logger = logging.getLogger("mfsindy")
     if not any(isinstance(handler, _Stderr) for handler in logger.handlers):
@@ -34,9 +42,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     # All that follows `train` is Hydra's, its --help too.
     arguments = parser().parse_args(words[:1] if words[:1] == ["train"] else words)
     arguments.words = words[1:]
+    codecs.register_error("mfsindy", _spelled_out)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")  # a narrow code page must not lose the equations
+            stream.reconfigure(errors="mfsindy")
     show_log()
     try:
         import_module(f"mfsindy.cli.{arguments.command}").run(arguments)

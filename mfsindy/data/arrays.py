@@ -145,6 +145,10 @@ def _dims(
         if not orders:
             lengths = ", ".join(f"{axis} has {n}" for axis, n in sizes.items())
             raise InputError(f"--axes {','.join(axes)} does not fit {name!r} with shape {shape}: {lengths}.")
+    if len(orders) > 1 and len(shape) < len(sizes):
+        raise InputError(
+            f"Equal lengths leave open which axes {name!r} runs along. Save it with the states' shape."
+        )
     if len(orders) > 1:
         raise InputError(
             f"The array {name!r} has shape {shape}, and equal lengths leave the order of its axes open. "

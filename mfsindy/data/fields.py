@@ -63,9 +63,8 @@ def _chosen(
     rest = {name: part for name, part in rest.items() if len(part.dims) == len(axes)}
     if options.states is None:
         return [rest, inputs]
-    if len(options.states) == len(rest) and not any(
-        find(s.rpartition("=")[2], known) for s in options.states
-    ):
+    single = [name for name, parts in known.items() if len(parts) == 1]
+    if len(options.states) == len(rest) and not any("=" in s or find(s, single) for s in options.states):
         labels = [split_heading(name)[0] for name in options.states]
         if len(set(filter(None, labels))) == len(labels):
             return [dict(zip(labels, rest.values())), inputs]

@@ -1,6 +1,7 @@
 """Opening a file as a table, named arrays or an xarray dataset. Nothing is ever unpickled."""
 
 import datetime
+import logging
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,6 +18,9 @@ from mfsindy.data.options import ReadOptions
 from mfsindy.data.text import Table, decode, find_table, parse_text
 from mfsindy.errors import InputError
 
+log = logging.getLogger(__name__)
+
+_SLOW_BYTES = 2e7
 _HDF5 = b"\x89HDF"
 _TEXT_EXPANSION = 15  # bytes of memory for a byte of text, while it is parsed
 _ARRAY_EXPANSION = 12
@@ -32,6 +36,8 @@ def open_file(path: Path, options: ReadOptions) -> Any:
         raise InputError(
             f"{suffix} files are not read. Save the data as CSV, .xlsx, Parquet, .npz or NetCDF."
         )
+    if (size := path.stat().st_size) > _SLOW_BYTES:
+        log.info("Reading %s (%.0f MB).", path, size / 1e6)
     try:
         return _OPENERS.get(suffix, _text)(path, options)
     except InputError:

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -128,29 +128,25 @@ def _aligned(readings: Sequence[tuple[str, Reading]], first: Reading, *, partial
             raise InputError(
                 f"The axes of {name} are {kinds[0]}, but those of the first data are {kinds[1]}."
             )
-        order = (
-            [0, *(reading.axes.index(a) for a in space if a)] if all(space) else list(range(len(first.axes)))
-        )
+        # Axes with other names are taken in their order.
+        order = [0, *map(reading.axes.index, filter(None, space))] if all(space) else None
         for run in reading.runs:
-            sides = []
-            for own, wanted in ((run.states, model.states), (run.inputs, model.inputs)):
-                found = {key: own[match] for key in wanted if (match := find(key, own))}
-                if order != sorted(order):
-                    found = {key: Samples.of(s.coords[:, order], s.values) for key, s in found.items()}
-                sides.append(found)
-            if not sides[0] or not (
-                partial
-                or run.states.keys() <= set(filter(None, (find(s, run.states) for s in model.states)))
-                and len(sides[0]) == len(model.states)
-            ):
+            states = _matched(run.states, model.states, order)
+            if not states or not (partial or len(states) == len(model.states) == len(run.states)):
                 raise InputError(
                     f"The states of {name} are {', '.join(run.states)}, but those of the first data are "
                     f"{', '.join(model.states)}. Give them the same names, or choose some with --states."
                 )
-            runs.append(
-                Run({k: s for k, s in sides[0].items() if len(s) or not partial}, sides[1], run.label)
-            )
+            measured = {state: samples for state, samples in states.items() if len(samples) or not partial}
+            runs.append(Run(measured, _matched(run.inputs, model.inputs, order), run.label))
     return runs
+
+
+def _matched(own: Mapping[str, Samples], names: Iterable[str], order: list[int] | None) -> dict[str, Samples]:
+    found = {name: own[match] for name in names if (match := find(name, own))}
+    if order is None or order == sorted(order):
+        return found
+    return {name: Samples.of(samples.coords[:, order], samples.values) for name, samples in found.items()}
 
 
 def _paired(lower: Sequence[Run], top: Sequence[Run], name: str) -> list[Run]:

@@ -92,6 +92,11 @@ class Field:
             self._surrogates[level, state] = model
         return self._surrogates[level, state]
 
+    def shortest_length(self, axis: int) -> float:
+        """Of all the surrogates' length scales along an axis."""
+        name = f"length_{self.observations.axes[axis]}"
+        return min(v for t in self.trained for key, v in t.hyperparameters.items() if key.endswith(name))
+
     def reuse(self, surrogates: Mapping[tuple[int, str], "Surrogate"]) -> None:
         """Those of the run that is finishing are conditioned already."""
         self._surrogates |= surrogates

@@ -1,29 +1,23 @@
 """The figures of the report and of W&B. They show the first run."""
 
-import io
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.figure import Figure
 from sympy import Symbol
 
 from mfsindy.data.interpolation import interpolant
-from mfsindy.data.observations import Array, Samples, grid_points, spread
-from mfsindy.errors import InputError
+from mfsindy.data.observations import Samples, grid_points
 from mfsindy.progress import track
+from mfsindy.results.canvas import DATA, FIT, LAW, as_png, band, legend, panels
 from mfsindy.results.simulation import Request, simulate
+from mfsindy.results.view import View
 
 if TYPE_CHECKING:
     from mfsindy.results.result import Result
 
-DATA, FIT, LAW = "#8a8f98", "#1f6feb", "#d9480f"
-_MOST_STATES = 6
-_MOST_POINTS = 6000
-_MOST_LENGTHS = 100  # of time shown; more would be a blur
 _SIMULATION_STEPS = 4000
 
 
@@ -35,125 +29,12 @@ class Picture:
     png: bytes | None  # None if it could not be drawn; the caption then says why
 
 
-def as_png(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph|.*does not support")  # a script that the font lacks
-        figure.savefig(buffer, format="png", dpi=100)
-    return buffer.getvalue()
-
-
-def plain(text: str) -> str:
-    """Matplotlib would typeset what stands between dollar signs."""
-    return text.replace("$", r"\$")
-
-
-def _panels(rows: int, columns: int = 1, height: float = 2.3, **options: Any) -> tuple[Figure, Array]:
-    figure = Figure(figsize=(10, 0.4 + height * rows), layout="constrained")
-    axes = figure.subplots(rows, columns, squeeze=False, **options)
-    for ax in axes.flat:
-        ax.spines[["top", "right"]].set_visible(False)
-    return figure, axes
-
-
-def _legend(figure: Figure, ax: Any) -> None:
-    figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
-
-
-class _View:
-    """What is shown: a stretch of an ODE, the t-x plane of a PDE, or else one x-y plane at one time."""
-
-    def __init__(self, result: "Result") -> None:
-        self.result, self.field, self.variables = result, result._field, result._variables
-        self.run, self.states = self.field.observations.runs[0], self.variables.states[:_MOST_STATES]
-        self.box = self.run.box.copy()
-        name = f"length_{self.variables.axes[0]}"
-        length = min(v for t in self.field.trained for k, v in t.hyperparameters.items() if k.endswith(name))
-        dense = self.run.states[self.states[0]].coords[:, 0]
-        self.box[1, 0] = min(
-            self.box[1, 0], max(self.box[0, 0] + _MOST_LENGTHS * length, dense[min(len(dense), 1000) - 1])
-        )
-        self.plane = {1: [0], 2: [0, 1]}.get(len(self.variables.axes), [1, 2])
-        self.is_ode = len(self.plane) == 1
-
-    def label(self, name: str) -> str:
-        unit = self.field.observations.units.get(name)
-        return plain(f"{name} ({unit[:30]})" if unit else name)
-
-    def samples(self, state: str, level: int = -1) -> Samples:
-        found = self.field.observations.levels[level][0].states[state].within(self.box)
-        for a in set(range(len(self.variables.axes))) - set(self.plane):
-            distance = np.abs(found.coords[:, a] - self.box[:, a].mean())
-            if len(found) and found.grid is not None:
-                found = found[found.coords[:, a] == found.coords[distance.argmin(), a]]
-            else:
-                found = found[distance <= 0.05 * np.ptp(self.box[:, a])]
-        return found
-
-    @cached_property
-    def nodes(self) -> list[Array]:
-        own, n = self.samples(self.states[0]), 800 if self.is_ode else 90
-        middle = np.median(own.coords, axis=0) if len(own) else self.box.mean(0)
-        return [
-            np.linspace(ends[0], ends[1], n) if a in self.plane else middle[[a]]
-            for a, ends in enumerate(self.box.T)
-        ]
-
-    @cached_property
-    def line(self) -> Array:
-        """Points along the last shown axis, in the middle of the others."""
-        along = self.plane[-1]
-        nodes = [n[[len(n) // 2]] for n in self.nodes]
-        nodes[along] = np.linspace(self.box[0, along], self.box[1, along], 800 if self.is_ode else 300)
-        return grid_points(nodes)
-
-    def mean(self, state: str, points: Array) -> Array:
-        return self.field(state, 0, points, self.variables.value, spread=False)[0]
-
-    def dots(self, ax: Any, samples: Samples, **style: Any) -> None:
-        shown = samples[spread(len(samples), _MOST_POINTS)]
-        size = np.clip(60 / np.sqrt(max(len(shown), 1)), 1.5, 7)
-        ax.plot(
-            shown.coords[:, 0], shown.values, ".", **{"ms": size, "color": DATA, "label": "data", **style}
-        )
-
-    def image(
-        self, ax: Any, samples: Samples, title: str, limits: tuple[float, float], colours: str = "viridis"
-    ) -> None:
-        style = {"vmin": limits[0], "vmax": limits[1], "cmap": colours}
-        flat = Samples.of(samples.coords[:, self.plane], samples.values)
-        if (grid := flat.grid) is not None and min(grid.shape) > 1:
-            with np.errstate(invalid="ignore"):
-                drawn = ax.pcolormesh(*grid.axes, (grid.total(flat.values) / grid.total()).T, **style)
-        else:
-            flat = flat[spread(len(flat), _MOST_POINTS)]
-            drawn = ax.scatter(
-                *flat.coords.T, c=flat.values, s=np.clip(8000 / max(len(flat), 1), 4, 25), lw=0, **style
-            )
-        names = [self.label(self.variables.axes[a]) for a in self.plane]
-        ax.set(title=title, xlabel=names[0], ylabel=names[1])
-        ax.figure.colorbar(drawn, ax=ax)
-
-    def limits(self, state: str) -> tuple[float, float]:
-        low, high = np.quantile(self.run.states[state].values, [0.002, 0.998])
-        return low, high
-
-    def residuals(self, state: str) -> Samples:
-        own = self.samples(state)
-        return Samples(own.coords, own.values - self.mean(state, own.coords))
-
-
-def _band(ax: Any, x: Array, mean: Array, deviation: Array, colour: str, label: str) -> None:
-    ax.fill_between(x, mean - 1.96 * deviation, mean + 1.96 * deviation, color=colour, alpha=0.25, lw=0)
-    ax.plot(x, mean, color=colour, lw=1.2, label=label)
-
-
-def _fit(view: _View) -> tuple[Figure, str]:
+def _fit(view: View) -> tuple[Figure, str]:
     if view.is_ode:
-        figure, axes = _panels(len(view.states), height=1.9, sharex=True)
+        figure, axes = panels(len(view.states), height=1.9, sharex=True)
         for ax, state in zip(axes[:, 0], view.states):
             view.dots(ax, view.samples(state))
-            _band(ax, view.line[:, 0], *view.field(state, 0, view.line, (0,)), FIT, "fit, 95% band")
+            band(ax, view.line[:, 0], *view.field(state, 0, view.line, (0,)), FIT, "fit, 95% band")
             top = len(view.field.observations.levels) - 1
             for o in view.result.outliers:
                 if (o["level"], o["state"], o["run"]) == (top, state, 0) and o["coordinates"][0] <= view.box[
@@ -162,11 +43,11 @@ def _fit(view: _View) -> tuple[Figure, str]:
                     ax.plot(o["coordinates"][0], o["value"], "x", color=LAW)
             ax.set_ylabel(view.label(state))
         ax.set_xlabel(view.label(view.variables.axes[0]))
-        _legend(figure, ax)
+        legend(figure, ax)
         return figure, "The samples and the denoised states." + " Crosses are outliers." * bool(
             view.result.outliers
         )
-    figure, axes = _panels(len(view.states), 2, 3.2)
+    figure, axes = panels(len(view.states), 2, 3.2)
     points = grid_points(view.nodes)
     for (left, right), state in zip(axes, view.states):
         view.image(left, view.samples(state), f"{view.label(state)}: data", view.limits(state))
@@ -178,7 +59,7 @@ def _fit(view: _View) -> tuple[Figure, str]:
     )
 
 
-def _derivatives(view: _View) -> tuple[Figure, str]:
+def _derivatives(view: View) -> tuple[Figure, str]:
     variables, model, points = view.variables, view.result._model, view.line
     values = dict(zip(map(Symbol, variables.axes), points.T))
     values |= {Symbol(name): interpolant(view.run.inputs[name])(points) for name in model.inputs}
@@ -186,16 +67,16 @@ def _derivatives(view: _View) -> tuple[Figure, str]:
         x: view.field(variables.states[i], 0, points, o, spread=False)[0]
         for x, (i, o) in model.features.items()
     }
-    figure, axes = _panels(len(view.states), height=1.9 if len(view.states) > 1 else 2.8, sharex=True)
+    figure, axes = panels(len(view.states), height=1.9 if len(view.states) > 1 else 2.8, sharex=True)
     x = points[:, view.plane[-1]]
     for ax, state, lhs, law in zip(axes[:, 0], view.states, variables.lhs, model.rates(values)):
-        _band(ax, x, *view.field.from_surrogate(state, 0, points, variables.rate), DATA, "surrogate")
+        band(ax, x, *view.field.from_surrogate(state, 0, points, variables.rate), DATA, "surrogate")
         if view.field.pieces:
-            _band(ax, x, *view.field(state, 0, points, variables.rate), FIT, "joint fit")
+            band(ax, x, *view.field(state, 0, points, variables.rate), FIT, "joint fit")
         ax.plot(x, law, "--", color=LAW, lw=1.2, label="right-hand side")
         ax.set_ylabel(lhs)
     ax.set_xlabel(view.label(variables.axes[view.plane[-1]]))
-    _legend(figure, ax)
+    legend(figure, ax)
     where = "".join(
         f", at {name} = {v:.4g}"
         for a, (name, v) in enumerate(zip(variables.axes, points[0]))
@@ -207,8 +88,8 @@ def _derivatives(view: _View) -> tuple[Figure, str]:
     )
 
 
-def _residuals(view: _View) -> tuple[Figure, str]:
-    figure, axes = _panels(len(view.states), 2, 1.9 if view.is_ode else 3.0, width_ratios=[2.5, 1])
+def _residuals(view: View) -> tuple[Figure, str]:
+    figure, axes = panels(len(view.states), 2, 1.9 if view.is_ode else 3.0, width_ratios=[2.5, 1])
     z = np.linspace(-4, 4, 41)
     for (left, right), state in zip(axes, view.states):
         residuals, noise = view.residuals(state), view.result.noise[state] or 1.0
@@ -231,13 +112,13 @@ def _residuals(view: _View) -> tuple[Figure, str]:
     return figure, "A good fit leaves no pattern, and a histogram close to the normal curve."
 
 
-def _simulation(view: _View) -> tuple[Figure, str]:
+def _simulation(view: View) -> tuple[Figure, str]:
     result = view.result
     request = Request(None, view.box[1, 0], None, {}, "auto", 50, 0, 0, _SIMULATION_STEPS)
     simulation = simulate(result._model, view.field, result.covariance, request)
     frame, caption = simulation.frame, "The law, integrated from the denoised first state"
     if view.is_ode:
-        figure, axes = _panels(len(view.states), height=1.9, sharex=True)
+        figure, axes = panels(len(view.states), height=1.9, sharex=True)
         for ax, state in zip(axes[:, 0], view.states):
             view.dots(ax, view.samples(state))
             ax.set(
@@ -255,11 +136,11 @@ def _simulation(view: _View) -> tuple[Figure, str]:
                 )
             ax.plot(frame.iloc[:, 0], frame[state], color=LAW, lw=1.2, label="simulation")
         ax.set_xlabel(view.label(view.variables.axes[0]))
-        _legend(figure, ax)
+        legend(figure, ax)
         caption += ", with a 95% band from the coefficients' errors." if simulation.lower is not None else "."
         caption += " A chaotic system parts from its data in the end, even under the true law."
     else:
-        figure, axes = _panels(len(view.states), 2, 3.2)
+        figure, axes = panels(len(view.states), 2, 3.2)
         points = frame.iloc[:, :2].to_numpy()
         for (left, right), state in zip(axes, view.states):
             simulated = frame[state].to_numpy()
@@ -281,9 +162,9 @@ def _simulation(view: _View) -> tuple[Figure, str]:
     )
 
 
-def _levels(view: _View) -> tuple[Figure, str]:
+def _levels(view: View) -> tuple[Figure, str]:
     levels = view.field.observations.levels
-    figure, axes = _panels(len(view.states), 1 if view.is_ode else len(levels), 1.9 if view.is_ode else 3.0)
+    figure, axes = panels(len(view.states), 1 if view.is_ode else len(levels), 1.9 if view.is_ode else 3.0)
     for row, state in zip(axes, view.states):
         for level in (i for i, runs in enumerate(levels) if state in runs[0].states):
             name = "top level" if level == len(levels) - 1 else f"level {level}"
@@ -300,12 +181,12 @@ def _levels(view: _View) -> tuple[Figure, str]:
                     row[level], view.samples(state, level), f"{view.label(state)}: {name}", view.limits(state)
                 )
     if view.is_ode:
-        _legend(figure, max(axes[:, 0], key=lambda ax: len(ax.lines)))
+        legend(figure, max(axes[:, 0], key=lambda ax: len(ax.lines)))
     return figure, "The samples of each fidelity level."
 
 
-def _training(view: _View) -> tuple[Figure, str]:
-    figure, axes = _panels(1, height=2.6)
+def _training(view: View) -> tuple[Figure, str]:
+    figure, axes = panels(1, height=2.6)
     for trained in view.field.trained:
         name = f"{trained.state}, level {trained.level} ({'MFGP' if trained.multi_fidelity else 'GP'})"
         axes[0, 0].plot(np.subtract(trained.losses, min(trained.losses)), label=name)
@@ -314,7 +195,7 @@ def _training(view: _View) -> tuple[Figure, str]:
     return figure, "The negative log marginal likelihood of each surrogate while it trained."
 
 
-def _plan(view: _View) -> Iterator[tuple[str, str, Callable[[_View], tuple[Figure, str]]]]:
+def _plan(view: View) -> Iterator[tuple[str, str, Callable[[View], tuple[Figure, str]]]]:
     yield "fit", "Data against fit", _fit
     yield "derivatives", "Derivatives", _derivatives
     yield "residuals", "Residuals", _residuals
@@ -325,11 +206,11 @@ def _plan(view: _View) -> Iterator[tuple[str, str, Callable[[_View], tuple[Figur
 
 
 def draw(result: "Result") -> list[Picture]:
-    view, pictures = _View(result), []
+    view, pictures = View(result), []
     for name, title, make in track(list(_plan(view)), "Figures"):
         try:
             figure, caption = make(view)
             pictures.append(Picture(name, title, caption, as_png(figure)))
-        except InputError as error:
-            pictures.append(Picture(name, title, str(error), None))
+        except (ValueError, ArithmeticError) as error:  # one figure must not cost the user the report
+            pictures.append(Picture(name, title, f"Not drawn. {error}", None))
     return pictures

@@ -38,13 +38,7 @@ class Lines:
         if boundary not in _BOUNDARIES:
             raise InputError(f"The boundary cannot be {boundary!r}. {choices(boundary, _BOUNDARIES)}")
         (first, low), (last, high) = field.observations.runs[run].box
-        shortest = min(
-            v
-            for t in field.trained
-            for k, v in t.hyperparameters.items()
-            if k.endswith(f"length_{model.variables.axes[1]}")
-        )
-        n = int(np.clip(_NODES_PER_LENGTH * (high - low) / shortest, 200, 1000))
+        n = int(np.clip(_NODES_PER_LENGTH * (high - low) / field.shortest_length(1), 200, 1000))
         period, mismatch = _period(model, field, run)
         if boundary == "periodic" or (boundary == "auto" and mismatch < 1):
             return cls(model, np.linspace(low, low + period, n, endpoint=False), None)

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from mfsindy.errors import InputError
 from mfsindy.results import storage
-from mfsindy.results.figures import as_png, plain
+from mfsindy.results.canvas import as_png, plain
 
 _MEASURES = ("objective", "e_2", "e_inf", "tpr")
 _NOT_SETTINGS = re.compile(r"(logger|overwrite|report|checkpoint)\b")
@@ -54,15 +54,9 @@ def gather(folder: Path) -> tuple[pd.DataFrame, list[str]]:
             f"There are no results under {folder}. Expected the folder of a sweep, such as multirun/burgers."
         )
     table, config = pd.DataFrame(rows), pd.DataFrame(settings)
-    varied: list[str] = []
     done = config[table["status"] == "done"].astype(str).fillna("")
-    for key in done:  # a setting that only follows another, as an interpolation does, says nothing new
-        if done[key].nunique() > 1 and not any(
-            len(done[[key, k]].drop_duplicates()) == done[k].nunique() < len(done)
-            or done[key].equals(done[k])
-            for k in varied
-        ):
-            varied.append(key)
+    # A setting that only copies another, as an interpolation does, says nothing new.
+    varied = list(done.loc[:, done.nunique() > 1].T.drop_duplicates().index)
     return pd.concat([table[["job"]], config[varied], table.drop(columns="job")], axis=1), varied
 
 

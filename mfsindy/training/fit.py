@@ -1,6 +1,7 @@
 """Training the fidelity levels one after another, each with a Lightning Trainer of its own."""
 
 import logging
+import signal
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -10,6 +11,7 @@ from pathlib import Path
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.plugins.environments import LightningEnvironment
+from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from mfsindy.data.observations import Observations
 from mfsindy.errors import InputError
@@ -60,6 +62,8 @@ class _Report(Callback):
         self.progress.__exit__()
         if isinstance(exception, KeyboardInterrupt):  # Lightning would ignore SIGINT from here on, and exit
             raise exception
+        if isinstance(exception, SIGTERMException):  # which would end a pre-empted job with exit code 0
+            raise SystemExit(128 + signal.SIGTERM)
 
 
 @contextmanager

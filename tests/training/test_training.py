@@ -80,7 +80,8 @@ def test_a_slurm_job_with_several_tasks_trains_alone(monkeypatch):
     assert trained()[0].trainer.world_size == 1
 
 
-def test_a_killed_run_resumes_to_the_same_answer(cli):
+@pytest.mark.parametrize(("how", "code"), [(signal.SIGKILL, -9), (signal.SIGTERM, 143), (signal.SIGINT, 130)])
+def test_a_killed_run_resumes_to_the_same_answer(cli, how, code):
     oscillator().to_csv("data.csv", index=False)
     # With no tolerance training takes every step, so the kill lands in the middle.
     words = [
@@ -92,12 +93,14 @@ def test_a_killed_run_resumes_to_the_same_answer(cli):
         "--set=trainer.checkpoint_every=2",
     ]
     process = subprocess.Popen(
-        [sys.executable, "-m", "mfsindy", *words, "--out", "killed"], stderr=subprocess.DEVNULL
+        [sys.executable, "-m", "mfsindy", *words, "--out", "killed"],
+        stderr=subprocess.DEVNULL,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     while not Path("killed/checkpoints/level0.ckpt").exists() and process.poll() is None:
         time.sleep(0.005)
-    process.kill()
-    assert process.wait() == -signal.SIGKILL and not Path("killed/result.json").exists()
+    process.send_signal(how)
+    assert process.wait() == code and not Path("killed/result.json").exists()
 
     assert "resumes from" in cli(*words, "--out", "killed")[2]
     cli(*words, "--out", "whole")
