@@ -86,15 +86,10 @@ def test_the_slurm_config_runs_on_submitits_local_executor():
     assert (done.returncode, [r["provenance"]["seed"] for r in records()]) == (0, [0, 1]), done.stderr
 
 
-def test_the_optuna_sweeper_reports_the_lowest_objective():
-    done = command(
-        "train",
-        "sweep=optuna",
-        "hydra.sweeper.n_trials=3",
-        "hydra.sweeper.storage=sqlite:///study.db",
-        *QUIET,
-    )
-    assert done.returncode == 0, done.stderr
+def test_the_optuna_sweeper_outlives_a_failed_trial_and_reports_the_lowest_objective():
+    study = ["hydra.sweeper.n_trials=5", "hydra.sweeper.storage=sqlite:///study.db"]
+    done = command("train", "sweep=optuna", *study, "+hydra.sweeper.params.seed='choice(-1,0)'", *QUIET)
+    assert (done.returncode, "The seed must be zero or more" in done.stderr) == (0, True), done.stderr
     best = yaml.safe_load(Path("sweep/optimization_results.yaml").read_text())
     assert best["best_value"] == min(record["objective"] for record in records())
 
