@@ -14,8 +14,8 @@ from mfsindy.data.observations import Array, Run, Samples
 from mfsindy.discovery.joint.evidence import counts
 from mfsindy.discovery.joint.objective import Fit, Objective
 
-_WEIGHTS = 3.0 ** np.arange(-7, 1)
-_HOPELESS = 30.0
+_WEIGHTS = 3.0 ** -np.arange(1, 8)
+_VISIBLE = 2.0  # in deviance, by which a lower weight predicts better than the full one
 _INDIFFERENCE = 1.0  # in deviance; among weights this close to the best, the lowest is taken
 _LEAST_SHARE = 0.4  # a level that adds less is not worth the risk of its bias
 _MISCALIBRATED = 14.0  # chi-square with two degrees of freedom, passed by chance once in a thousand
@@ -102,28 +102,37 @@ def with_earned_weights(objective: Objective, fit: Fit) -> Objective:
     precision, scene = objective.weights.precision.copy(), objective.scene
     if len(precision) == 1:
         return objective
-    linearised, k = _Linearised(objective, fit), len(fit.support)
+    linearised = _Linearised(objective, fit)
     precision[1:] = 0
     for level in range(1, len(precision)):
-        without, deviances, worthwhile = linearised(precision), {}, set()
-        for weight in [0.0, *_WEIGHTS]:
-            both = precision.copy()
-            both[level] = weight / scene.noise[level] ** 2
-            alone = both.copy()
-            alone[0] = 1 / counts(objective).sum(0).clip(1)
-            estimate = linearised(both)
-            if estimate.discord(without) > k + 2 * np.sqrt(2 * k):
-                break
-            deviances[weight] = estimate.deviance - linearised(alone).deviance
-            if estimate.share_over(without) >= _LEAST_SHARE:
-                worthwhile.add(weight)
-            if deviances[weight] > min(deviances.values()) + _HOPELESS:
-                break
-        weight = min(
-            w for w, deviance in deviances.items() if deviance <= min(deviances.values()) + _INDIFFERENCE
-        )
-        precision[level] = weight * (weight in worthwhile) / scene.noise[level] ** 2
+        precision[level] = _earned(linearised, precision, level) / scene.noise[level] ** 2
     return replace(objective, weights=replace(objective.weights, precision=precision))
+
+
+def _earned(linearised: _Linearised, precision: Array, level: int) -> float:
+    objective, k = linearised.objective, len(linearised.fit.support)
+    without, deviances, shares = linearised(precision), {}, {}
+    for weight in [1.0, *_WEIGHTS, 0.0]:
+        both = precision.copy()
+        both[level] = weight / objective.scene.noise[level] ** 2
+        alone = both.copy()
+        alone[0] = 1 / counts(objective).sum(0).clip(1)
+        estimate = linearised(both)
+        deviances[weight], shares[weight] = (
+            estimate.deviance - linearised(alone).deviance,
+            estimate.share_over(without),
+        )
+        # A discrepancy that the top level can see is a solver's bias more often than not. That moves
+        # the coefficients at any weight high enough to matter.
+        if (
+            estimate.discord(without) > k + 2 * np.sqrt(2 * k)
+            or deviances[1.0] > deviances[weight] + _VISIBLE
+        ):
+            return 0.0
+    weight = min(
+        w for w, deviance in deviances.items() if deviance <= min(deviances.values()) + _INDIFFERENCE
+    )
+    return float(weight) if shares[weight] >= _LEAST_SHARE else 0.0
 
 
 def bias_covariance(objective: Objective, fit: Fit) -> Array:
