@@ -11,8 +11,6 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 import mfsindy
 from mfsindy.config import instantiate, structured
 from mfsindy.data.observations import Observations
@@ -149,17 +147,17 @@ def _training(
     )
 
 
-def plain_config(value: Any) -> Any:
-    """For the record: paths as text, and data that was passed in memory by its type."""
-    if isinstance(value, Mapping):
-        if any(isinstance(item, np.ndarray) for item in value.values()):
-            return "<arrays>"
-        return {key: plain_config(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain_config(item) for item in value]
-    if value is None or type(value) in (str, int, float, bool):
-        return value
-    return os.fspath(value) if isinstance(value, os.PathLike) else f"<{type(value).__name__}>"
+def _source_record(source: Any) -> Any:
+    """A path as text, and data that was passed in memory by its type."""
+    if isinstance(source, list | tuple):
+        return [_source_record(item) for item in source]
+    return os.fspath(source) if isinstance(source, str | os.PathLike) else f"<{type(source).__name__}>"
+
+
+def _config_record(config: Mapping[str, Any]) -> dict[str, Any]:
+    dataset = config["dataset"]
+    named = {key: _source_record(dataset[key]) for key in ("files", "low") if dataset.get(key) is not None}
+    return json.loads(json.dumps({**config, "dataset": {**dataset, **named}}))
 
 
 def _provenance(config: Mapping[str, Any], observations: Observations) -> dict[str, Any]:
@@ -169,7 +167,7 @@ def _provenance(config: Mapping[str, Any], observations: Observations) -> dict[s
         "seed": config["seed"],
         "data_sha256": observations.digest,
         "versions": versions,
-        "config": plain_config(config),
+        "config": _config_record(config),
     }
 
 

@@ -55,3 +55,10 @@ def test_it_runs_inside_a_users_own_hydra_application():
 def test_a_mistyped_argument_is_named():
     with pytest.raises(mfsindy.InputError, match="degre"):
         mfsindy.discover(oscillator(), degre=2)
+
+
+def test_data_in_memory_is_recorded_by_its_type_alone():
+    columns = oscillator().to_dict("list")
+    columns["x"][3] = float("nan")
+    mfsindy.discover(columns, terms=("sin(x)",), method="paper", out="out", overrides="report=false")
+    assert mfsindy.load("out").provenance["config"]["dataset"]["files"] == "<dict>"

@@ -53,6 +53,9 @@ def main(argv: Sequence[str] | None = None) -> None:
         _fail(str(error), 2)
     except SaveError as error:
         _fail(f"{error} The equations above were not saved in full.", 1)
+    except BrokenPipeError:  # as in `mfsindy simulate DIR | head`
+        sys.stdout = None
+        sys.exit(1)
     except OSError as error:
         _fail(f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}.", 1)
     except MemoryError:

@@ -54,10 +54,19 @@ def gather(folder: Path) -> tuple[pd.DataFrame, list[str]]:
             f"There are no results under {folder}. Expected the folder of a sweep, such as multirun/burgers."
         )
     table, config = pd.DataFrame(rows), pd.DataFrame(settings)
-    done = config[table["status"] == "done"].astype(str).fillna("")
-    # A setting that only copies another, as an interpolation does, says nothing new.
-    varied = list(done.loc[:, done.nunique() > 1].T.drop_duplicates().index)
+    varied = _varied(config[table["status"] == "done"])
     return pd.concat([table[["job"]], config[varied], table.drop(columns="job")], axis=1), varied
+
+
+def _varied(config: pd.DataFrame) -> list[str]:
+    text = config.astype(object).where(config.notna(), "").astype(str)
+    # A setting that only copies another, as an interpolation does, says nothing new.
+    text = text.loc[:, text.nunique() > 1].T.drop_duplicates().T
+    varied = [key for key in text if config[key].nunique() > 1]
+    for key in text:  # nor does one that merely comes with another's choice, as `nu` comes with `matern`
+        if key not in varied and (not varied or text.groupby(varied)[key].nunique().max() > 1):
+            varied.append(key)
+    return varied
 
 
 def summarise(table: pd.DataFrame, varied: list[str]) -> pd.DataFrame:

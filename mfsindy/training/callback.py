@@ -24,6 +24,8 @@ from mfsindy.training.settings import MethodSettings
 
 log = logging.getLogger(__name__)
 
+_NUMERICAL_FAILURES = (ArithmeticError, np.linalg.LinAlgError, RuntimeError)  # the last is SuperLU's
+
 
 @dataclass(frozen=True)
 class Discovery:
@@ -104,7 +106,7 @@ class DiscoveryCallback(Callback):
         try:
             with np.errstate(all="ignore"):
                 return joint_fit(scene, problems, sparse, lower, self.seed)
-        except (ArithmeticError, np.linalg.LinAlgError) as error:
+        except _NUMERICAL_FAILURES as error:
             note = (
                 f"The joint fit failed ({error}). This is the STWLS result, which has no error bars or "
                 "verdict."
@@ -116,7 +118,7 @@ def _objective(scene: Scene, law: Law) -> float | None:
     try:
         with np.errstate(all="ignore"):
             value = sweep_objective(scene, law.coefficients)
-    except (ArithmeticError, np.linalg.LinAlgError):
+    except _NUMERICAL_FAILURES:
         return None
     return value if np.isfinite(value) else None
 

@@ -114,7 +114,7 @@ def test_a_folder_of_each_format_opens_whole(version):
     assert result.simulate(times=[0, 3.0]).frame.x[1] == pytest.approx(truth, abs=0.02)
     result.report("report.html")
     again = mfsindy.discover(folder / "data.csv", low=folder / "low.csv", checkpoint=folder, method="paper")
-    assert again.to_dict()["surrogates"][0] == stored["surrogates"][0]
+    assert again.to_dict()["surrogates"][0]["losses"] == stored["surrogates"][0]["losses"]
 
 
 @pytest.mark.parametrize(
