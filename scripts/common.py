@@ -58,6 +58,8 @@ def run_all(groups: Mapping[Any, Sequence[Job]], cache: Path, workers: int) -> d
     with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool, path.open("a") as file:
         futures = {pool.submit(*job): name for name, job in pending.items()}
         for number, future in enumerate(as_completed(futures), 1):
+            if future.exception() is not None:  # or the pool would first run every other job for nothing
+                pool.shutdown(cancel_futures=True)
             done[futures[future]] = future.result()
             print("\n" + json.dumps([futures[future], future.result()]), end="", file=file, flush=True)
             print(f"\r{number}/{len(pending)} jobs", end="\n" * (number == len(pending)), file=sys.stderr)

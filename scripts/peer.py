@@ -61,7 +61,7 @@ def regression(
         for axis in range(len(space) + 1):  # along every axis, which suits a PDE better than along time alone
             size = min(int(window), values.shape[axis] - 1 + values.shape[axis] % 2)
             method = pysindy.SmoothedFiniteDifference(
-                axis=axis, smoother_kws={"window_length": size, "polyorder": 4}
+                axis=axis, smoother_kws={"window_length": size, "polyorder": 4, "axis": axis}
             )
             method(values, (*space, t)[axis])
             values = np.asarray(method.smoothed_x_)
