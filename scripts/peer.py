@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pysindy
 from common import Outcome, configured, median_error
+from scipy.signal import savgol_filter
 
 from mfsindy.data.observations import Array, Observations
 from mfsindy.datasets import load_dataset
@@ -58,13 +59,10 @@ def regression(
             _names(terms, states),
         )
     if variant == "smoothed":
-        for axis in range(len(space) + 1):  # along every axis, which suits a PDE better than along time alone
+        # The filter of PySINDy's SmoothedFiniteDifference, which itself smooths along the first axis only.
+        for axis in range(len(space) + 1):
             size = min(int(window), values.shape[axis] - 1 + values.shape[axis] % 2)
-            method = pysindy.SmoothedFiniteDifference(
-                axis=axis, smoother_kws={"window_length": size, "polyorder": 4, "axis": axis}
-            )
-            method(values, (*space, t)[axis])
-            values = np.asarray(method.smoothed_x_)
+            values = savgol_filter(values, size, 4, axis=axis)
     rates = pysindy.FiniteDifference(axis=len(space))(values, t)
     terms = pysindy.PolynomialLibrary(library["degree"])
     if space:
