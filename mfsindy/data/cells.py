@@ -15,7 +15,7 @@ from mfsindy.errors import InputError
 _MISSING = re.compile(
     r"(?i)|[-–—?]|--|n/?a|n\.a\.|nan|nat|<na>|null|none|missing|#(n/a|div/0!|value!|ref!|num!|name\?|null!)"
 )
-_NUMBER = re.compile(r"(?i)[-+(]?([.,]?\d[\d.,' ]*([ed][-+]?\d+)?|inf(inity)?|∞)[-)]?")
+_NUMBER = re.compile(r"(?i)[-+(]?([.,]?\d[\d.,' ]*(?<!,)([ed][-+]?\d+)?|inf(inity)?|∞)[-)]?")
 _COMPLEX = re.compile(r"(?i)\(?[-+]?[\d.]+(e[-+]?\d+)? ?[-+] ?[\d.]+(e[-+]?\d+)?[ij]\)?")
 _CLOCK = re.compile(r"(?i)(\d+):(\d\d)(?::(\d\d))?([.,]\d+)? ?([ap]m)?")
 _DATE = re.compile(

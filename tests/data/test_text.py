@@ -91,6 +91,7 @@ def test_any_bytes_give_observations_or_an_input_error(noise, where):
         (f"time (s)  h (m)\n{BODY.replace(',', '  ')}", "h", "m"),
         (f"sep=;\nt;x\n{BODY.replace(',', ';')}", "x", None),
         (BODY, "x1", None),
+        (f"Run 7 of 12\n\nt, x\n{BODY.replace(',', ', ')}", "x", None),
         (",t,x\n" + "\n".join(f"{i},{row}" for i, row in enumerate(ROWS)), "x", None),
         ("t,x,Remarks\n" + "\n".join(f'{row},"fine,\nrow {i}"' for i, row in enumerate(ROWS)), "x", None),
         (
