@@ -62,8 +62,10 @@ class DiscoveryCallback(Callback):
         # A state that is only noise has a meaningless length scale.
         lively = [found for found in map(top.lengths, surrogates) if found is not None]
         lengths = np.min(lively or [surrogate.lengths for surrogate in surrogates.values()], axis=0)
-        # Along an axis on which nothing changes, a GP's length runs far beyond the data.
-        lengths = np.minimum(lengths, np.max([np.ptp(run.box, axis=0) for run in runs], axis=0))
+        # Along an axis on which nothing changes, a GP's length runs far beyond the data. Capping it
+        # stiffens the law, by more over several axes than their coarse mesh would bear.
+        if len(lengths) < 3:
+            lengths = np.minimum(lengths, np.max([np.ptp(run.box, axis=0) for run in runs], axis=0))
         points = prediction_points(runs, lengths, self.method.points, at_data=self.method.at_data)
         smoothed = smooth(surrogates, runs, points, library)
         solvers = sorted(set().union(*(surrogate.solvers_used for surrogate in surrogates.values())))
