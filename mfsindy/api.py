@@ -9,7 +9,7 @@ import numpy as np
 
 from mfsindy import pipeline
 from mfsindy.config import compose, resolve
-from mfsindy.data.read import sources
+from mfsindy.data.read import sources, with_times
 from mfsindy.errors import InputError, choices
 from mfsindy.results.result import Result
 
@@ -21,6 +21,7 @@ def discover(
     *,
     low: Any = None,
     time: Any = None,
+    dt: float | None = None,
     space: Names | None = None,
     states: Names | None = None,
     inputs: Names | None = None,
@@ -53,7 +54,7 @@ def discover(
     """
     if time is not None and not isinstance(time, str):
         data, time = _with_times(data, time), None
-    dataset = {"files": data, "low": low, "time": time, "run": run, **reading}
+    dataset = {"files": data, "low": low, "time": time, "dt": dt, "run": run, **reading}
     dataset |= {
         "space": _names(space),
         "states": _names(states),
@@ -116,18 +117,4 @@ def _names(names: Names | None) -> list[str] | None:
 def _with_times(data: Any, time: Any) -> list[dict[str, Any]]:
     runs = sources(data)
     times = time if isinstance(time, list | tuple) and len(time) == len(runs) else [time] * len(runs)
-    named = []
-    for values, t in zip(runs, times):
-        values = np.asarray(values)
-        if values.ndim not in (1, 2):
-            raise InputError(
-                "With times in `time`, the data is an array (samples, states). Give a field as a "
-                "dict, as in {'t': t, 'x': x, 'u': u}."
-            )
-        t = np.arange(len(values)) * t if np.ndim(t) == 0 else np.ravel(t)
-        if len(t) != len(values):
-            raise InputError(
-                f"There are {len(t)} times but {len(values)} rows of data. Time runs along the first axis."
-            )
-        named.append({"t": t, "x": values.reshape(len(t), -1)})
-    return named
+    return [with_times(values, t) for values, t in zip(runs, times)]

@@ -2,6 +2,7 @@
 files: ??? # a path, or a list of them: independent runs of one system
 low: [] # lower fidelity levels, lowest first; each a path or a list of paths
 time: null
+dt: null # the time between samples, where the data has no times
 space: null
 states: null
 inputs: null

@@ -41,6 +41,7 @@ def _discover(command: ArgumentParser) -> None:
     add = command.add_argument_group("data (inferred where not given)").add_argument
     add("--low", action="append", metavar="FILE", help="a lower fidelity level; repeat, lowest first")
     add("--time", metavar="NAME", help="the time column or array")
+    add("--dt", type=float, metavar="STEP", help="the time between samples, where the data has no times")
     add("--space", type=_names, metavar="A,B", help="the space coordinates; '' for none")
     add("--states", type=_names, metavar="A,B", help="the states to find equations for; NEW=OLD renames one")
     add("--inputs", type=_names, metavar="A,B", help="known inputs or fields, which may appear in terms")
@@ -48,7 +49,9 @@ def _discover(command: ArgumentParser) -> None:
     add("--axes", type=_names, metavar="t,x", help="the order of an array's axes")
     add("--decimal", metavar="MARK", help="the decimal mark, . or ,")
     add("--dates", metavar="ORDER", help="dmy or mdy, for dates such as 01/02/2024")
-    add("--time-unit", metavar="UNIT", help="s, min, h, d or yr, for dates and clock times")
+    add(
+        "--time-unit", metavar="UNIT", help="ns, us, ms, s, min, h, d, month or yr, for dates and clock times"
+    )
     add("--encoding", metavar="NAME", help="of a text file")
     add("--sheet", metavar="NAME", help="of a workbook")
     add = command.add_argument_group("candidate terms").add_argument

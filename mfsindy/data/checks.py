@@ -1,11 +1,12 @@
 """Whether observations can be used at all, and within which limits."""
 
 import logging
-from dataclasses import replace
+from collections.abc import Sequence
 
 import numpy as np
 import psutil
 
+from mfsindy.data.names import listed
 from mfsindy.data.observations import Observations, Run
 from mfsindy.errors import InputError
 
@@ -13,8 +14,8 @@ log = logging.getLogger(__name__)
 
 MOST_STATES = 20
 MOST_VALUES = 20_000_000
-_FEWEST_SAMPLES = 8
-_FEWEST_POSITIONS = 4  # along each axis
+FEWEST_SAMPLES = 8
+FEWEST_POSITIONS = 4  # along each axis
 _BYTES_PER_VALUE = 500  # measured peaks are below this; see the scaling benchmark
 _BYTES_AT_LEAST = {1: 2e8, 2: 3e8, 3: 1.5e9, 4: 3e9}  # of the joint fit's patches, by the number of axes
 _MAGNITUDES = (1e-30, 1e30)  # beyond them, high powers leave float64
@@ -35,16 +36,18 @@ def check(observations: Observations) -> Observations:
             "with --states. "
             "If the columns are positions of one field, reshape the table to the columns t, x and u."
         )
-    _check_size(observations)
-    usable = [i for i, run in enumerate(observations.runs) if _is_usable(run)]
+    check_size(sum(map(observations.count, range(len(observations.levels)))), len(observations.axes))
+    usable = {
+        i
+        for i, run in enumerate(observations.runs)
+        if _is_usable(run, observations.states + observations.inputs)
+    }
     if 0 < len(usable) < len(observations.runs):
         log.warning(
-            "%d runs were left out: they lack a state or an input, or have under 3 times.",
-            len(observations.runs) - len(usable),
+            "These runs lack a state or an input, or have under 3 times, and were left out: %s.",
+            listed(run.label or f"run {i}" for i, run in enumerate(observations.runs) if i not in usable),
         )
-        observations = replace(
-            observations, levels=tuple(tuple(runs[i] for i in usable) for runs in observations.levels)
-        )
+        observations = observations.only(sorted(usable))
     for level in range(len(observations.levels)):
         top = level == len(observations.levels) - 1
         where = "" if top else f" at fidelity level {level}"
@@ -61,15 +64,15 @@ def check(observations: Observations) -> Observations:
     return observations
 
 
-def _is_usable(run: Run) -> bool:
-    if not all(map(len, [*run.states.values(), *run.inputs.values()])):
+def _is_usable(run: Run, names: Sequence[str]) -> bool:
+    if not all(len({**run.states, **run.inputs}.get(name, ())) for name in names):
         return False
     return len(np.unique(np.concatenate([s.coords[:, 0] for s in run.states.values()]))) >= 3
 
 
-def _check_size(observations: Observations) -> None:
-    values = sum(map(observations.count, range(len(observations.levels))))
-    needed = _BYTES_AT_LEAST[len(observations.axes)] + _BYTES_PER_VALUE * values
+def check_size(values: int, axes: int) -> None:
+    """Readers call this with a file's shapes, before each value gets its coordinates."""
+    needed = _BYTES_AT_LEAST[min(axes, 4)] + _BYTES_PER_VALUE * values
     advice = "Average neighbouring samples, or keep a part of the domain or fewer states."
     if values > MOST_VALUES:
         raise InputError(f"There are {values:,} values, and the limit is {MOST_VALUES:,}. {advice}")
@@ -80,22 +83,29 @@ def _check_size(observations: Observations) -> None:
         )
 
 
+def check_memory(needed: float) -> None:
+    if needed > (available := psutil.virtual_memory().available):
+        raise InputError(
+            f"Reading it would take about {needed / 1e9:.1f} GB of memory, and {available / 1e9:.1f} "
+            "GB are free. Average neighbouring samples, or keep a part of the domain."
+        )
+
+
 def _check_state(observations: Observations, state: str, level: int, where: str, top: bool) -> None:
     runs = list(filter(None, observations.samples(state, level)))
     if not runs and not top:
         return
-    if (count := sum(map(len, runs))) < _FEWEST_SAMPLES:
+    if (count := sum(map(len, runs))) < FEWEST_SAMPLES:
         raise InputError(
-            f"Too few points: {state!r} has {count} samples{where}, and at least {_FEWEST_SAMPLES} are "
-            "needed."
+            f"Too few points: {state!r} has {count} samples{where}, and at least {FEWEST_SAMPLES} are needed."
         )
     sizes = {state: max(np.abs(samples.values).max() for samples in runs)}
     for a, axis in enumerate(observations.axes):
         positions = max(len(np.unique(samples.coords[:, a])) for samples in runs)
-        if positions < _FEWEST_POSITIONS - (len(runs) > 1 and a == 0):
+        if positions < FEWEST_POSITIONS - (len(runs) > 1 and a == 0):
             raise InputError(
                 f"Too few points: {state!r} has {positions} distinct values of {axis!r}{where}, and at least "
-                f"{_FEWEST_POSITIONS} are needed."
+                f"{FEWEST_POSITIONS} are needed."
             )
         sizes[axis] = max(np.ptp(samples.box[:, a]) for samples in runs)
     for name, size in sizes.items():

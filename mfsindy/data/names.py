@@ -10,6 +10,7 @@ from mfsindy.data.observations import Array
 from mfsindy.errors import InputError, choices
 
 SPACE = ("x", "y", "z")
+RUN = re.compile(r"(?i)(run|traj|trajectory|trial|experiment)(_?id)?")
 _UNIT = re.compile(r"(.+?)\s*(?:\((.*)\)|\[(.*)\]|\s/\s*(.+))")
 _NEGLIGIBLE_IMAGINARY = 2e-5  # of the real part's range; spectral solvers leave up to a tenth of this
 
@@ -71,6 +72,21 @@ def time_candidates(names: Sequence[str]) -> list[str]:
         if found := [name for name in names if re.fullmatch(pattern, name)]:
             return found
     return []
+
+
+def surely_time(name: str) -> bool:
+    """Not `T` or `t_wall`, which are time only for want of anything else."""
+    return name != "T" and "_" not in name and bool(time_candidates([name]))
+
+
+def folded(label: str) -> str:
+    """The same for labels that differ only in letter case, Unicode form or spacing."""
+    return " ".join(unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", label).casefold()).split())
+
+
+def listed(names: Iterable[str], most: int = 8) -> str:
+    distinct = list(dict.fromkeys(names))
+    return ", ".join(distinct[:most]) + (f" and {len(distinct) - most} more" if len(distinct) > most else "")
 
 
 def real_parts(name: str, values: Array, notes: list[str]) -> dict[str, Array]:

@@ -2,8 +2,8 @@
 
 import hashlib
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -115,6 +115,20 @@ class Run:
         boxes = np.stack([samples.box for samples in self.states.values()])
         return np.stack([boxes[:, 0].min(0), boxes[:, 1].max(0)])
 
+    def mapped(self, change: Callable[[Samples], Samples]) -> "Run":
+        states, inputs = ({k: change(v) for k, v in side.items()} for side in (self.states, self.inputs))
+        return Run(states, inputs, self.label)
+
+    def along(self, axis: int, move: Callable[[Array], Array]) -> "Run":
+        """With other coordinates along one axis. They must keep their order, or be sorted afterwards."""
+
+        def moved(samples: Samples) -> Samples:
+            coords = samples.coords.copy()
+            coords[:, axis] = move(coords[:, axis])
+            return Samples(coords, samples.values)
+
+        return self.mapped(moved)
+
 
 @dataclass(frozen=True, eq=False)
 class Observations:
@@ -136,6 +150,12 @@ class Observations:
 
     def count(self, level: int = -1) -> int:
         return sum(len(samples) for run in self.levels[level] for samples in run.states.values())
+
+    def mapped(self, change: Callable[[Run], Run]) -> "Observations":
+        return replace(self, levels=tuple(tuple(map(change, runs)) for runs in self.levels))
+
+    def only(self, runs: Sequence[int]) -> "Observations":
+        return replace(self, levels=tuple(tuple(level[i] for i in runs) for level in self.levels))
 
     @cached_property
     def digest(self) -> str:

@@ -1,12 +1,14 @@
 """How to read a source, and what reading one gives."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 from mfsindy.data.observations import Run
 from mfsindy.errors import InputError, choices
 
-SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0, "yr": 365.25 * 86400}
+SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+SECONDS |= {"month": 365.25 * 86400 / 12, "yr": 365.25 * 86400}
 
 
 @dataclass
@@ -24,6 +26,7 @@ class ReadOptions:
     time_unit: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    dt: float | None = None
 
     def __post_init__(self) -> None:
         for name, known in {
@@ -35,6 +38,25 @@ class ReadOptions:
                 raise InputError(
                     f"--{name.replace('_', '-')} cannot be {value!r}. {choices(value, map(repr, known))}"
                 )
+        if self.dt is not None and not 0 < self.dt < math.inf:
+            raise InputError(f"--dt must be a positive number, not {self.dt}.")
+        if self.dt is not None and self.time is not None:
+            raise InputError("--dt is for data without times. Give --time or --dt, not both.")
+
+
+class Caution(str):
+    """A note that is logged as a warning: samples were left out, or a guess sets the law's scale."""
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Says that time came as dates or clock times, and now is in seconds."""
+
+    unit: str | None = None  # the file's own, where the law should keep it
+    year: float = SECONDS["yr"]
+
+    def seconds(self, unit: str) -> float:
+        return {"yr": self.year, "month": self.year / 12}.get(unit, SECONDS[unit])
 
 
 @dataclass(frozen=True)
@@ -44,5 +66,35 @@ class Reading:
     axes: tuple[str, ...]
     runs: list[Run]
     units: Mapping[str, str] = field(default_factory=dict)
-    calendar: bool = False  # whether time came as dates or clock times, and now is in seconds
+    calendar: Calendar | None = None
+    origin: int = 0  # what was subtracted from the times, so that floats keep their last digits
     notes: list[str] = field(default_factory=list)
+
+    @property
+    def count(self) -> int:
+        return sum(len(samples) for run in self.runs for samples in run.states.values())
+
+    @property
+    def described_axes(self) -> str:
+        return ", ".join(self.axes) + " (time as dates)" * bool(self.calendar)
+
+    def since(self, origin: int) -> list[Run]:
+        """The runs, with times that count from another origin."""
+        if origin == self.origin:
+            return self.runs
+        return [run.along(0, lambda times: times + float(self.origin - origin)) for run in self.runs]
+
+
+def joined(readings: Sequence[Reading], notes: Sequence[str] = ()) -> Reading:
+    """The runs of one file, which were read one by one."""
+    first = readings[0]
+    if other := next((r for r in readings if (r.axes, r.calendar) != (first.axes, first.calendar)), None):
+        raise InputError(
+            f"Its parts differ in their axes: {first.described_axes} against {other.described_axes}. Choose "
+            "with --time, --space or --states."
+        )
+    return replace(
+        first,
+        runs=[run for reading in readings for run in reading.since(first.origin)],
+        notes=list(dict.fromkeys([*notes, *(note for reading in readings for note in reading.notes)])),
+    )

@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,15 +11,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mfsindy.data.arrays import read_arrays
-from mfsindy.data.checks import check
-from mfsindy.data.fields import read_xarray
+from mfsindy.data.checks import check, check_size
+from mfsindy.data.containers.read import read_container
+from mfsindy.data.containers.variables import Container, from_mapping
+from mfsindy.data.coordinates import in_time_unit, unwrap_longitudes
 from mfsindy.data.formats import open_file
-from mfsindy.data.names import find, time_candidates
+from mfsindy.data.labelled import read_groups
+from mfsindy.data.names import find, folded, listed
+from mfsindy.data.netcdf import Groups
 from mfsindy.data.observations import Observations, Run, Samples
-from mfsindy.data.options import SECONDS, Reading, ReadOptions
-from mfsindy.data.table import read_table
-from mfsindy.data.text import Table
+from mfsindy.data.options import Caution, Reading, ReadOptions
+from mfsindy.data.table import HEAD_ROWS, check_head, from_frame, read_table
+from mfsindy.data.text import Table, by_position
 from mfsindy.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -33,29 +37,49 @@ def read(top: Sequence[Any], low: Sequence[Sequence[Any]], options: ReadOptions)
     """`top` holds the sources of the highest fidelity, and `low` those of each lower level, lowest first."""
     if not top:
         raise InputError("No data was given.")
-    readings = [_read_source(source, options, partial=False) for source in top]
+    readings = _read_level(top, options, 0, partial=False)
     first = readings[0][1]
     states, inputs = (tuple(getattr(first.runs[0], side)) for side in ("states", "inputs"))
-    levels = [_aligned(readings, first, partial=False)]
+    levels, count = [_aligned(readings, first, partial=False)], sum(r.count for _, r in readings)
     for sources in low:
-        readings = [_read_source(source, options, partial=True) for source in sources]
+        readings = _read_level(sources, options, count, partial=True)
+        count += sum(reading.count for _, reading in readings)
         levels.insert(-1, _paired(_aligned(readings, first, partial=True), levels[-1], readings[0][0]))
     observations = Observations(first.axes, states, tuple(map(tuple, levels)), inputs, first.units)
-    return check(_in_time_unit(observations, options.time_unit) if first.calendar else observations)
+    if first.calendar:
+        observations = in_time_unit(observations, first.calendar, options.time_unit)
+    elif first.origin:
+        log.info("Time counts from %d, so that it keeps all its digits.", first.origin)
+    if options.time_unit not in (None, observations.units.get(first.axes[0])):
+        log.warning(
+            "--time-unit is for dates and clock times. These times are plain numbers, and stay as they are."
+        )
+    return check(unwrap_longitudes(observations))
+
+
+def _read_level(
+    sources: Sequence[Any], options: ReadOptions, count: int, *, partial: bool
+) -> list[tuple[str, Reading]]:
+    """`count` values have been read already."""
+    readings = []
+    for source in sources:
+        name, reading = _read_source(source, options, partial=partial)
+        check_size(count := count + reading.count, len(reading.axes))
+        readings.append((name, reading))
+    return readings
 
 
 def _read_source(source: Any, options: ReadOptions, *, partial: bool) -> tuple[str, Reading]:
     is_path = isinstance(source, str | os.PathLike)
     name = str(source) if is_path else f"the {type(source).__name__}"
     try:
-        reading = _read_object(
-            open_file(Path(source).expanduser(), options) if is_path else source, options, partial
-        )
+        with open_file(Path(source).expanduser(), options) if is_path else nullcontext(source) as data:
+            reading = _read_object(data, options, partial)
         if not reading.runs:
             raise InputError("No row has a time.")
     except InputError as error:
         raise InputError(f"Cannot use {name}. {error}") from error
-    run, count = reading.runs[0], sum(len(samples) for run in reading.runs for samples in run.states.values())
+    run = reading.runs[0]
     roles = {"time": reading.axes[:1], "space": reading.axes[1:], "states": run.states, "inputs": run.inputs}
     parts = [f"{role} {', '.join(names)}" for role, names in roles.items() if names]
     if len(reading.axes) > 1:
@@ -65,10 +89,16 @@ def _read_source(source: Any, options: ReadOptions, *, partial: bool) -> tuple[s
             if grid
             else "scattered points"
         )
-    parts.append(f"{count} values" + (f" in {len(reading.runs)} runs" if len(reading.runs) > 1 else ""))
+    labels = f" ({listed(r.label for r in reading.runs)})" * all(r.label for r in reading.runs)
+    parts.append(
+        f"{reading.count} values" + f" in {len(reading.runs)} runs{labels}" * (len(reading.runs) > 1)
+    )
     log.info("Read %s: %s.", name, "; ".join(parts))
-    for note in reading.notes:
-        log.info("  Note: %s.", note)
+    for note in dict.fromkeys(reading.notes):
+        if isinstance(note, Caution):
+            log.warning("In %s, %s.", name, note)
+        else:
+            log.info("  Note: %s.", note)
     return name, reading
 
 
@@ -77,45 +107,44 @@ def _read_object(data: Any, options: ReadOptions, partial: bool) -> Reading:
         data = data.to_frame(data.name or "x")
     if isinstance(data, np.ndarray) and data.dtype.names:
         data = pd.DataFrame(data)
+    if isinstance(data, np.ndarray) and data.ndim in (1, 2) and options.dt is not None:
+        data, options = with_times(data, options.dt), replace(options, dt=None)
     if isinstance(data, np.ndarray) and data.ndim == 2:
-        header = ["t", *(f"x{j}" for j in range(1, data.shape[1]))]
-        data = Table(
-            pd.DataFrame(data, columns=header), notes=[f"the columns are named {', '.join(header[:9])}"]
-        )
+        data = Table(pd.DataFrame(data, columns=by_position(data.shape[1]), copy=False), headed=False)
     if isinstance(data, pd.DataFrame):
-        data = Table(_with_index(data))
+        data = from_frame(data)
     if isinstance(data, Table):
         if data.frame.empty:
             raise InputError("It has no rows.")
+        check_head(replace(data, frame=data.frame.iloc[:HEAD_ROWS], notes=[]), len(data.frame), options)
         return read_table(data, options, partial=partial)
     if type(data).__module__.startswith("xarray"):
-        return read_xarray(data, options, partial=partial)
+        data = Groups({"": data})
+    if isinstance(data, Groups):
+        return read_groups(data, options, partial=partial)
     if isinstance(data, Mapping):
-        return read_arrays(
-            {str(name): _array(value) for name, value in data.items()}, options, partial=partial
-        )
+        data = from_mapping(data)
+    if isinstance(data, Container):
+        return read_container(data, options, partial=partial)
     raise InputError(
         "Expected a path, a DataFrame, an xarray object, a dict of arrays or a 2-D array with time first."
     )
 
 
-def _array(value: Any) -> Any:
-    """A list of NumPy arrays holds runs; any other list is one array."""
-    if isinstance(value, list) and value and all(isinstance(item, np.ndarray) for item in value):
-        return value
-    try:
-        return np.ma.filled(value.astype(float), np.nan) if np.ma.is_masked(value) else np.asarray(value)
-    except ValueError:
-        raise InputError("One of its arrays has rows of different lengths.") from None
-
-
-def _with_index(frame: pd.DataFrame) -> pd.DataFrame:
-    """An index becomes columns if it has a name, or if it is all that could be time."""
-    if any(name is not None and name not in frame.columns for name in frame.index.names):
-        return frame.reset_index()
-    if frame.index.dtype.kind in "fMm" and not time_candidates([str(name) for name in frame.columns]):
-        return frame.rename_axis("t").reset_index()
-    return frame
+def with_times(values: Any, times: Any) -> dict[str, Any]:
+    """A plain array (samples, states) as named arrays. `times` may be their step."""
+    values = np.asarray(values)
+    if values.ndim not in (1, 2):
+        raise InputError(
+            "With times in `time`, the data is an array (samples, states). Give a field as a "
+            "dict, as in {'t': t, 'x': x, 'u': u}."
+        )
+    times = np.arange(len(values)) * times if np.ndim(times) == 0 else np.ravel(times)
+    if len(times) != len(values):
+        raise InputError(
+            f"There are {len(times)} times but {len(values)} rows of data. Time runs along the first axis."
+        )
+    return {"t": times, "x": values.reshape(len(times), -1)}
 
 
 def _aligned(readings: Sequence[tuple[str, Reading]], first: Reading, *, partial: bool) -> list[Run]:
@@ -123,14 +152,19 @@ def _aligned(readings: Sequence[tuple[str, Reading]], first: Reading, *, partial
     runs, model = [], first.runs[0]
     for name, reading in readings:
         space = [find(axis, reading.axes[1:]) for axis in first.axes[1:]]
-        if len(reading.axes) != len(first.axes) or reading.calendar != first.calendar:
-            kinds = [f"{', '.join(r.axes)}{' (time as dates)' * r.calendar}" for r in (reading, first)]
+        if len(reading.axes) != len(first.axes) or bool(reading.calendar) != bool(first.calendar):
             raise InputError(
-                f"The axes of {name} are {kinds[0]}, but those of the first data are {kinds[1]}."
+                f"The axes of {name} are {reading.described_axes}, but those of the first data are "
+                f"{first.described_axes}."
+            )
+        if reading.calendar and first.calendar and reading.calendar.year != first.calendar.year:
+            raise InputError(
+                f"The dates of {name} have years of {reading.calendar.year / 86400:g} days, and those of the "
+                f"first data {first.calendar.year / 86400:g}. Convert them to one calendar."
             )
         # Axes with other names are taken in their order.
         order = [0, *map(reading.axes.index, filter(None, space))] if all(space) else None
-        for run in reading.runs:
+        for run in reading.since(first.origin):
             states = _matched(run.states, model.states, order)
             if not states or not (partial or len(states) == len(model.states) == len(run.states)):
                 raise InputError(
@@ -151,10 +185,18 @@ def _matched(own: Mapping[str, Samples], names: Iterable[str], order: list[int] 
 
 def _paired(lower: Sequence[Run], top: Sequence[Run], name: str) -> list[Run]:
     """A lower level's run for each run of the top level: by label, else in order."""
-    by_label = {run.label: run for run in lower}
-    labelled = all(run.label for run in (*lower, *top)) and len(by_label) == len(lower)
-    if labelled and by_label.keys() & {run.label for run in top}:
-        return [by_label.get(run.label, Run({})) for run in top]
+    for key in (folded, str):  # the second for labels that are told apart by their case
+        by_label = {key(run.label): run for run in lower}
+        wanted = [key(run.label) for run in top]
+        distinct = len(by_label) == len(lower) and len(set(wanted)) == len({run.label for run in top})
+        if distinct and all(run.label for run in (*lower, *top)) and by_label.keys() & set(wanted):
+            if unused := [by_label[label].label for label in by_label.keys() - set(wanted)]:
+                log.warning(
+                    "In %s, these runs have no high-fidelity run and were left out: %s.",
+                    name,
+                    listed(sorted(unused)),
+                )
+            return [by_label.get(label, Run({})) for label in wanted]
     if len(lower) != len(top):
         raise InputError(
             f"The low-fidelity data in {name} has {len(lower)} runs and the high-fidelity data {len(top)}. "
@@ -162,29 +204,3 @@ def _paired(lower: Sequence[Run], top: Sequence[Run], name: str) -> list[Run]:
             "same order."
         )
     return list(lower)
-
-
-def _in_time_unit(observations: Observations, unit: str | None) -> Observations:
-    """Dates and clock times count from the first sample, in the largest unit within a usual step."""
-    stamps = [np.unique(s.coords[:, 0]) for run in observations.runs for s in run.states.values() if len(s)]
-    steps = np.concatenate([np.empty(0), *map(np.diff, stamps)])
-    origin, step = min((times[0] for times in stamps), default=0.0), np.median(steps) if len(steps) else 1.0
-    unit = unit or max(
-        (name for name in SECONDS if SECONDS[name] <= 1.01 * step), key=SECONDS.__getitem__, default="s"
-    )
-    log.info(
-        "Time counts from the first sample in units of 1 %s, so rates are per %s (see --time-unit).",
-        unit,
-        unit,
-    )
-
-    def moved(side: Mapping[str, Samples]) -> dict[str, Samples]:
-        times = {name: np.round(s.coords[:, :1] - origin, 6) / SECONDS[unit] for name, s in side.items()}
-        return {
-            name: Samples(np.hstack([times[name], s.coords[:, 1:]]), s.values) for name, s in side.items()
-        }
-
-    levels = tuple(
-        tuple(Run(moved(r.states), moved(r.inputs), r.label) for r in runs) for runs in observations.levels
-    )
-    return replace(observations, levels=levels, units={**observations.units, observations.axes[0]: unit})

@@ -5,26 +5,32 @@ import re
 import numpy as np
 import pandas as pd
 
+from mfsindy.data.checks import MOST_VALUES, check_size
 from mfsindy.data.columns import Columns
-from mfsindy.data.names import SPACE, find, real_parts, require, select, time_candidates
+from mfsindy.data.headerless import with_names
+from mfsindy.data.labels import runs_of
+from mfsindy.data.moments import Times
+from mfsindy.data.names import RUN, SPACE, find, real_parts, require, select, time_candidates
 from mfsindy.data.observations import Array, Run, Samples
-from mfsindy.data.options import Reading, ReadOptions
+from mfsindy.data.options import Caution, Reading, ReadOptions
+from mfsindy.data.steps import check_step
 from mfsindy.data.text import Table
+from mfsindy.data.time_column import find_time, restates_time, stepped_times
 from mfsindy.errors import InputError
 
-_RUN = re.compile(r"(?i)(run|traj|trajectory|trial|experiment)(_?id)?")
 _REMARK = re.compile(
     r"(?i)(.*_)?(notes?|comments?|remarks?|labels?|names?|id"
     r"|operator|status|description|source|units?|flags?|extra)(_.*)?"
 )
 _COUNTER = re.compile(r"(?i)index|idx|row|no|nr|id")
+HEAD_ROWS = 20_000
 _ROWS_PER_FRAME = 4  # fewer rows at a time are repeated measurements, not a field
 
 
 def read_table(table: Table, options: ReadOptions, *, partial: bool = False) -> Reading:
     """With `partial`, as for a lower fidelity level, named states and inputs may be absent."""
-    columns, notes = Columns(table, options), table.notes
-    time, times, used = _time(columns, options.time)
+    columns, notes = Columns(table if table.headed else with_names(table, options), options), table.notes
+    time, given, used = find_time(columns)
     left = [name for name in columns.names if name not in used]
     inputs = select(options.inputs or [], left, "--inputs", partial=partial)
     states = select(options.states or [], left, "--states", partial=partial)
@@ -36,16 +42,23 @@ def read_table(table: Table, options: ReadOptions, *, partial: bool = False) -> 
     if twice := next((name for name in roles if roles.count(name) > 1), None):
         raise InputError(f"The column {twice!r} is named for two roles.")
     left = [name for name in left if name not in roles]
-    if run is None and (run := next((name for name in left if _RUN.fullmatch(name)), None)):
+    if run is None and (run := next((name for name in left if RUN.fullmatch(name)), None)):
         left.remove(run)
-    labels = columns.series[run].map(lambda cell: str(cell).strip().removesuffix(".0")) if run else None
-    codes, names = (np.zeros(len(times), int), [""]) if labels is None else pd.factorize(labels, sort=True)
+    times = np.arange(float(len(table.frame))) if given is None else given.values
+    codes, names = (np.zeros(len(times), int), [""]) if run is None else runs_of(columns, run, times)
+    if given is None:
+        times = stepped_times(columns, used, codes, _groups(codes, *map(columns.numbers, space)))
+    elif options.dt is not None and not partial:
+        check_step(time, times, options.dt)
     frames = _groups(codes, times)
     if options.space is None:
         space = _space(columns, frames, left, spare=bool(states))
         left = [name for name in left if name not in space]
     if options.states is None:
-        states = {name: name for name in left if _is_state(columns, name, left)}
+        left = [name for name in left if _is_state(columns, name, left)]
+        clocks = [name for name in left if restates_time(columns, name, given or Times(times), codes)]
+        notes += [f"the column {name} only restates the time and was left out" for name in clocks]
+        states = {name: name for name in left if name not in clocks}
     if not states:
         raise InputError(f"It has no column to take as a state. Its columns are {', '.join(columns.names)}.")
 
@@ -53,16 +66,20 @@ def read_table(table: Table, options: ReadOptions, *, partial: bool = False) -> 
     if np.iscomplexobj(coords):
         raise InputError("Its coordinates are complex numbers.")
     placed = ~np.isnan(coords).any(1)
-    if not placed.all():
-        notes.append(
-            f"{(~placed).sum()} rows without a time or place were left out, the first in "
-            f"{columns.place(~placed)}"
-        )
+    for kept, lack in ((placed, "a time or place"), (~placed | (codes >= 0), "a run label")):
+        if not kept.all():
+            notes.append(
+                Caution(
+                    f"{(~kept).sum()} rows without {lack} were left out, the first in {columns.place(~kept)}"
+                )
+            )
+    placed &= codes >= 0
     if repeats := placed.sum() - len(np.unique(_groups(codes, *coords.T)[placed])):
         notes.append(
             f"{repeats} rows repeat a time{' and place' * bool(space)}, and count as repeated measurements"
         )
     values = [_values(columns, chosen) for chosen in (states, inputs)]
+    check_size(sum(int((~np.isnan(v)).sum()) for v in values[0].values()), coords.shape[1])
     order = np.flatnonzero(placed)[np.argsort(codes[placed], kind="stable")]
     runs = []
     for label, rows in zip(
@@ -73,7 +90,27 @@ def read_table(table: Table, options: ReadOptions, *, partial: bool = False) -> 
             runs.append(Run(own[0], own[1], label))
     renamed = {time: time} | {name: name for name in space} | states | inputs
     units = {new: columns.units[old] for new, old in renamed.items() if old in columns.units}
-    return Reading((time, *space), runs, units, columns.is_calendar(time), notes)
+    calendar, origin = (None, 0) if given is None else (given.calendar, given.origin)
+    return Reading((time, *space), runs, units, calendar, origin, notes)
+
+
+def from_frame(frame: pd.DataFrame) -> Table:
+    """An index becomes columns if it has a name, or if it is all that could be time."""
+    if any(name is not None and name not in frame.columns for name in frame.index.names):
+        return Table(frame.reset_index())
+    if frame.index.dtype.kind in "fMm" and not time_candidates([str(name) for name in frame.columns]):
+        return Table(frame.rename_axis("t").reset_index())
+    return Table(frame)
+
+
+def check_head(head: Table, rows: int, options: ReadOptions) -> None:
+    """Refuse a table of so many rows from the values in its first ones, before the rest is parsed."""
+    if rows * head.frame.shape[1] > MOST_VALUES and rows > len(head.frame):
+        try:
+            reading = read_table(head, options, partial=True)
+        except InputError:  # the whole table will tell
+            return
+        check_size(reading.count * rows // len(head.frame), len(reading.axes))
 
 
 def _values(columns: Columns, chosen: dict[str, str]) -> dict[str, Array]:
@@ -86,25 +123,6 @@ def _values(columns: Columns, chosen: dict[str, str]) -> dict[str, Array]:
             )
         values |= real_parts(new, numbers, columns.table.notes)
     return values
-
-
-def _time(columns: Columns, wanted: str | None) -> tuple[str, Array, list[str]]:
-    """The time column's name, its values, and the columns that went into them."""
-    calendar = [name for name in columns.names if columns.is_calendar(name)]
-    found = (
-        [require(wanted, columns.names, "--time")] if wanted else time_candidates(columns.names) or calendar
-    )
-    if len(found) != 1:
-        cause = f"Any of {', '.join(found)} may be time" if found else "No column is named t or time"
-        raise InputError(
-            f"{cause}. Name the time column with --time. The columns are {', '.join(columns.names)}."
-        )
-    (time,) = found
-    if time in calendar and len(calendar) == 2:  # a date in one column and the hour in the other
-        days, hours = sorted(map(columns.numbers, calendar), key=np.nanmax, reverse=True)
-        if np.nanmax(days % 86400) == 0 and np.nanmax(hours) < np.nanmin(days):
-            return time, days + hours % 86400, calendar
-    return time, columns.numbers(time), [time]
 
 
 def _groups(*keys: Array) -> Array:

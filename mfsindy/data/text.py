@@ -5,7 +5,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import charset_normalizer
 import pandas as pd
@@ -36,6 +36,13 @@ class Table:
     units: Sequence[str] = ()
     notes: list[str] = field(default_factory=list)
     place: str = "row"
+    headed: bool = True  # else the columns are named t, x1, x2, ... for now
+    blank: Sequence[int] = ()  # the numbers of the rows of empty cells, which the frame lacks
+    epoch: str = "1899-12-30"  # the day from which a spreadsheet's serial dates count
+
+
+def by_position(width: int) -> list[str]:
+    return ["t", *(f"x{j}" for j in range(1, width))]
 
 
 def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
@@ -93,7 +100,8 @@ def _separator(lines: Sequence[str]) -> str:
 
 
 def parse_text(text: str, time: str | None, notes: list[str]) -> Table:
-    lines = [(n, line) for n, line in enumerate(re.split(r"\r\n|\r|\n", text), 1) if line.strip()]
+    everything = re.split(r"\r?\r\n|\r|\n", text)  # Python's csv module doubles the CR on Windows
+    lines = [(n, line) for n, line in enumerate(everything, 1) if line.strip()]
     declared = lines and re.fullmatch(r'"?sep=(.)"?', lines[0][1])
     comments = [(n, line) for n, line in lines[:_PREAMBLE] if _COMMENT.match(line)]
     lines = [(n, line) for n, line in lines[bool(declared) :] if not _COMMENT.match(line)]
@@ -107,7 +115,11 @@ def parse_text(text: str, time: str | None, notes: list[str]) -> Table:
         spare = _split(above[-1:], separator)[0] if above else []
     except csv.Error as error:
         raise InputError(f"It is not a readable table ({error}); look for an unclosed quote.") from None
-    return find_table(rows, time, notes, spare_header=spare, ragged=separator == " ", place="line")
+    table = find_table(rows, time, notes, spare_header=spare, ragged=separator == " ", place="line")
+    # A line of nothing but tabs is a row of empty cells. So is an empty line, in a table of one column.
+    mark = "" if table.frame.shape[1] == 1 else "\t"
+    blank = [n for n, line in enumerate(everything, 1) if mark in line and not line.strip()]
+    return replace(table, blank=sorted([*table.blank, *blank]))
 
 
 def find_table(
@@ -120,6 +132,7 @@ def find_table(
     place: str = "row",
 ) -> Table:
     """`ragged` says that a short row cannot be padded, because nothing marks its empty cells."""
+    blank = [number for number, cells in rows if cells and not "".join(cells).strip()]
     rows = [row for row in rows if any(row[1]) and "".join(row[1]).strip()]
     sample = [[tidy(cell) for cell in rows[i][1]] for i in spread(len(rows), 200)]
     sample = [row for row in sample if any(map(is_value, row))]
@@ -136,9 +149,7 @@ def find_table(
     header, units = _header(headings, time)
     if not header and len(spare_header) == width and not any(map(is_value, spare_header)):
         header = list(spare_header)
-    if not header:
-        header = ["t", *(f"x{j}" for j in range(1, width))]
-        notes.append(f"it has no header, so the columns are named {', '.join(header)}")
+    headed, header = bool(header), header or by_position(width)
     if ragged:
         header = _joined_units(header)
     body, width = rows[start:], len(header)
@@ -152,7 +163,7 @@ def find_table(
                 )
             cells[:] = (cells + [""] * width)[:width]
     frame = pd.DataFrame([cells for _, cells in body], [n for n, _ in body], header, dtype=object)
-    return Table(frame, units, notes, place)
+    return Table(frame, units, notes, place, headed, blank)
 
 
 def _preamble(rows: Sequence[Row], numeric: Sequence[int]) -> tuple[list[list[str]], int]:

@@ -41,7 +41,8 @@ def score(model: Model, field: Field, data: Any, options: Mapping[str, Any]) -> 
     from mfsindy.data.read import read, sources
 
     variables, unit = model.variables, field.observations.units.get(model.variables.axes[0])
-    known = ReadOptions(time=variables.axes[0], space=list(variables.axes[1:]), inputs=list(variables.inputs))
+    time = None if options.get("dt") else variables.axes[0]
+    known = ReadOptions(time=time, space=list(variables.axes[1:]), inputs=list(variables.inputs))
     known.time_unit = unit if unit in SECONDS else None  # dates must count in the unit that the law has
     observations = read(sources(data), [], replace(known, **options))
     if not set(variables.states) <= set(observations.states) or len(observations.axes) != len(variables.axes):

@@ -1,0 +1,1 @@
+"""Files of named arrays, in groups, structs and cells: MATLAB, HDF5 and NumPy archives."""

@@ -1,0 +1,171 @@
+"""The axes of a container's variables: which span time, by which clock, and with which coordinates."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from functools import cache, partial
+
+import numpy as np
+
+from mfsindy.data.checks import FEWEST_POSITIONS, MOST_VALUES
+from mfsindy.data.containers.nearby import Nearby, is_above
+from mfsindy.data.containers.variables import (
+    Path,
+    Variable,
+    mesh_vector,
+    overview,
+    same_values,
+    short_name,
+    spans,
+)
+from mfsindy.data.moments import from_array
+from mfsindy.data.names import SPACE, find, listed, require, surely_time, time_candidates
+from mfsindy.data.options import ReadOptions
+from mfsindy.data.steps import check_step, names_a_step, stored_step
+from mfsindy.errors import InputError
+
+
+class Coordinates:
+    """The vectors named x, y and z, or those that `--space` names."""
+
+    def __init__(self, variables: Sequence[Variable], options: ReadOptions) -> None:
+        arrays = [variable for variable in variables if variable.size > 1]
+        if options.space is None:
+            axes = [[v for v in arrays if short_name(v.name).lower() == axis] for axis in SPACE]
+        else:
+            names = list(dict.fromkeys(variable.name for variable in arrays))
+            wanted = [require(entry.rpartition("=")[2], names, "--space") for entry in options.space]
+            axes = [[variable for variable in arrays if variable.name == name] for name in wanted]
+        self._nearby = [Nearby(axis) for axis in axes]
+        # A short x beside an ODE's matrix is a start or a setting.
+        self._shortest = FEWEST_POSITIONS if options.space is None else 2
+        self._lengths: dict[Variable, int] = {}
+
+    def of(self, variable: Variable, clock: Variable | None = None) -> list[Variable]:
+        """Those that it spans besides time."""
+        room, found = Counter(variable.shape) - Counter(clock.shape if clock else ()), []
+
+        def fits(coordinate: Variable) -> bool:
+            if coordinate is variable or Counter(coordinate.shape) - Counter(variable.shape):
+                return False
+            return self.length(coordinate) >= self._shortest and room[self.length(coordinate)] > 0
+
+        for nearby in self._nearby if room and len(variable.shape) > 1 else []:
+            if fitting := nearby.to(variable.place, fits):
+                best = min(fitting, key=lambda c: (c.name not in SPACE, len(c.shape)))
+                if rival := next(
+                    (c for c in fitting if c.name == best.name and not same_values(c, best)), None
+                ):
+                    raise InputError(f"Either {best} or {rival} may go with {variable}. Choose with --space.")
+                found.append(best)
+                room[self.length(best)] -= 1
+        return found
+
+    def length(self, coordinate: Variable) -> int:
+        """0 if it is neither a vector nor a mesh grid."""
+        if coordinate not in self._lengths:
+            shape = coordinate.shape
+            if len(shape) > 1 and coordinate.size <= MOST_VALUES:
+                shape = mesh_vector(coordinate).shape
+            self._lengths[coordinate] = shape[0] if len(shape) == 1 else 0
+        return self._lengths[coordinate]
+
+
+def find_clocks(
+    variables: Sequence[Variable],
+    coordinates: Coordinates,
+    options: ReadOptions,
+    partial: bool,
+    notes: list[str],
+) -> dict[Variable, Variable]:
+    """For each variable that spans a time axis, the variable that holds its times."""
+    arrays = [variable for variable in variables if variable.size > 1]
+    steps = [v for v in variables if v.size == 1 and v.load and not v.text and names_a_step(v.name)]
+    chosen = _named_clocks(arrays, options, stepped=bool(steps))
+    if not chosen:
+        if clocks := _stepped(arrays, steps, coordinates, options, notes):
+            return clocks
+        raise InputError(
+            "No array is named t or time. Name the time array with --time, or give the step with --dt. "
+            f"It holds {listed(overview(variables), 20) or 'nothing'}."
+        )
+    names = {clock.name for clock in chosen}
+    # A variable beside another run's times must not take the chosen ones.
+    clocks = _bound(arrays, [v for v in arrays if v.name in names], chosen) or _bound(arrays, chosen, chosen)
+    if not clocks:
+        shapes = listed(
+            (f"{v} {v.shape or f'({v.remark})'}" for v in variables if v.size > 1 or v.remark), 20
+        )
+        cause = f"No array spans the times in {listed(map(str, chosen))}, or it is open which. See --time"
+        raise InputError(f"{cause}. The arrays are {shapes}.")
+    for clock in set(clocks.values()) if options.dt is not None and not partial else ():
+        check_step(str(clock), np.zeros(0) if clock.text else from_array(clock.values).values, options.dt)
+    return clocks
+
+
+def _named_clocks(arrays: Sequence[Variable], options: ReadOptions, *, stepped: bool) -> list[Variable]:
+    names = list(dict.fromkeys(variable.name for variable in arrays))
+    if options.time and not (options.time == "t" and stepped and not find("t", names)):
+        if not find(options.time, names) and (found := [v for v in arrays if v.lies_at(options.time)]):
+            return found
+        name = require(options.time, names, "--time")
+        return [variable for variable in arrays if variable.name == name]
+    named = [v for v in arrays if time_candidates([v.name]) and (options.dt is None or surely_time(v.name))]
+    # Times that nothing spans, such as `tspan`, give way, and so does text.
+    spanning = Counter(
+        key for variable in arrays for key in {variable.shape, *((n,) for n in variable.shape)}
+    )
+    named = [v for v in named if spanning[v.shape] > 1] or ([] if stepped or options.dt else named)
+    named = [v for v in named if not v.text] or named
+    best = set(time_candidates([variable.name for variable in named]))
+    found, first = [variable for variable in named if variable.name in best], dict[Path, Variable]()
+    for clock in found:
+        other = first.setdefault(tuple(step for step in clock.place if isinstance(step, str)), clock)
+        if other.name != clock.name and not same_values(other, clock):
+            raise InputError(
+                f"Any of {listed(overview(found))} may be time. Name the time array with --time. The arrays "
+                f"are {listed(overview(arrays), 20)}."
+            )
+    return found
+
+
+def _bound(
+    arrays: Sequence[Variable], clocks: Sequence[Variable], chosen: Sequence[Variable]
+) -> dict[Variable, Variable]:
+    nearby, wanted, excluded, found = Nearby(clocks), set(chosen), set(clocks), {}
+    for variable in (v for v in arrays if v not in excluded):
+        fitting = [clock for clock in nearby.to(variable.place, partial(spans, variable)) if clock in wanted]
+        if len(fitting) == 1 or (fitting and is_above(fitting[0], variable.place)):
+            found[variable] = fitting[0]
+    # A group without times does not borrow them from one of several runs.
+    own = defaultdict(set)
+    for variable, clock in found.items():
+        if is_above(clock, variable.place):
+            own[variable.name].add(clock)
+    return {v: clock for v, clock in found.items() if is_above(clock, v.place) or len(own[v.name]) < 2}
+
+
+def _stepped(
+    arrays: Sequence[Variable],
+    steps: Sequence[Variable],
+    coordinates: Coordinates,
+    options: ReadOptions,
+    notes: list[str],
+) -> dict[Variable, Variable]:
+    """Without times, time runs along a variable's longest axis that is not space."""
+
+    @cache
+    def clock(count: int, step: float) -> Variable:
+        return Variable(("t",), (count,), lambda: np.arange(count) * step)
+
+    nearby, found = Nearby(steps), {}
+    for variable in arrays:
+        rest = Counter(variable.shape) - Counter(map(coordinates.length, coordinates.of(variable)))
+        count = max(rest) if max(rest, default=0) >= FEWEST_POSITIONS else max(variable.shape)
+        if options.axes and len(options.axes) == len(variable.shape) and "t" in options.axes:
+            count = variable.shape[options.axes.index("t")]
+        own = nearby.to(variable.place, lambda step: step.values.dtype.kind in "iuf")
+        if options.dt is not None:
+            found[variable] = clock(count, options.dt)
+        elif len(own) == 1 or (own and is_above(own[0], variable.place)):
+            found[variable] = clock(count, stored_step(own[0].name, own[0].values.ravel(), notes))
+    return found
