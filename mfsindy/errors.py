@@ -15,6 +15,10 @@ class SaveError(OSError):
     result: Any = None
 
 
+class JobError(RuntimeError):
+    """A job of a sweep was stopped by its scheduler."""
+
+
 def choices(name: str, known: Iterable[str]) -> str:
     """The closing sentence of an error about an unknown name."""
     names = [str(k) for k in known]

@@ -6,13 +6,14 @@ import logging
 import os
 import platform
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import mfsindy
 from mfsindy.config import instantiate, structured
+from mfsindy.data.copies import without_copies
 from mfsindy.data.observations import Observations
 from mfsindy.datasets import load_dataset
 from mfsindy.discovery.library import Library, LibrarySettings, build_library
@@ -20,6 +21,7 @@ from mfsindy.discovery.metrics import compare
 from mfsindy.discovery.parser import parse_term
 from mfsindy.discovery.variables import Variables
 from mfsindy.errors import InputError, SaveError
+from mfsindy.interruptions import memory_errors, signals_uncaught
 from mfsindy.results import storage
 from mfsindy.results.files import write_atomically
 from mfsindy.results.result import Result
@@ -53,21 +55,26 @@ class Settings:
             raise InputError(f"The seed must be zero or more, not {self.seed}.")
 
 
+@signals_uncaught()
+@memory_errors()
 def run(
     config: Mapping[str, Any],
     folder: Path | None,
     *,
     objective: bool = False,
+    worker: int = 0,
     announce: Callable[[Result], None] | None = None,
 ) -> Result:
     """`config` is resolved and plain, and its dataset may hold Python objects in place of paths.
 
     `announce` gets the result before anything is written, so that a failure there cannot lose it.
+    `worker` numbers a job that runs beside others, and picks its GPU.
     """
     settings = structured(Settings, config, "")
     if folder is not None:
         storage.refuse_overwrite(folder, settings.overwrite, "--overwrite (overwrite=true)")
     observations, truth = load_dataset(settings.dataset, settings.fidelity, settings.seed)
+    observations, notes = without_copies(observations)
     library = build_library(Variables.of(observations, settings.library.time_order), settings.library)
     kernel = _kernel(settings, library, multi_fidelity=len(observations.levels) > 1)
     if folder is not None:
@@ -76,21 +83,30 @@ def run(
     # Lightning takes seconds to import, so it waits until the input has passed its checks.
     from mfsindy.training.assemble import assemble
     from mfsindy.training.callback import DiscoveryCallback
+    from mfsindy.training.devices import choose_device
     from mfsindy.training.fit import fit_levels
     from mfsindy.training.tracking import Tracker
 
     provenance, results = _provenance(config, observations), []
+    device = choose_device(settings.trainer.accelerator, worker)
+    notes += filter(None, [device.note])
+    for note in notes:
+        log.warning("%s", note)
     training = _training(settings, kernel, provenance, folder, len(observations.levels))
+    training = replace(training, device=device)
     with Tracker(settings.logger, provenance["config"], folder or Path()) as tracker:
 
         def publish(discovery: "Discovery") -> None:
             result = assemble(
                 discovery, observations, provenance, _score(discovery, truth) if truth else None
             )
+            result.notes.extend(notes)
             results.append(result)
-            if announce is not None:
-                announce(result)
-            _store(result, folder, tracker, report=settings.report)
+            try:
+                if announce is not None:
+                    announce(result)
+            finally:  # nor may a closed pipe lose it
+                _store(result, folder, tracker, report=settings.report)
 
         callback = DiscoveryCallback(
             observations, library, settings.method, publish, seed=settings.seed, objective=objective

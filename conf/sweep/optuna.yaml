@@ -5,10 +5,13 @@ defaults:
 
 hydra:
   mode: MULTIRUN
+  callbacks:
+    best_trial:
+      _target_: mfsindy.cli.study.BestTrial
   sweeper:
     direction: minimize
     n_trials: 20
-    n_jobs: 1
+    n_jobs: ${worker_count:${hydra.launcher}} # trials at a time: joblib's workers, or else one
     max_failure_rate: 1.0 # a failed trial does not end the study
     sampler:
       seed: 0

@@ -1,7 +1,7 @@
 # @package _global_
 # A SLURM job array. Needs the `slurm` extra; set hydra.launcher.partition for your cluster.
 defaults:
-  - override /hydra/launcher: submitit_slurm
+  - override /hydra/launcher: slurm_requeue
 
 hydra:
   mode: MULTIRUN

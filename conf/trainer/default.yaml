@@ -1,4 +1,4 @@
-accelerator: auto # CUDA when present, else CPU
+accelerator: auto # CUDA when it works, else CPU
 solver: auto # or dense, kronecker, low_rank, local
 max_steps: 200
 patience: 4 # stop when this many steps lie within `tolerance` of the lowest NLML

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from mfsindy.cli.arguments import parser
-from mfsindy.errors import InputError, SaveError
+from mfsindy.errors import InputError, JobError, SaveError
+from mfsindy.interruptions import memory_errors
 
 
 class _Stderr(logging.Handler):
@@ -28,7 +29,12 @@ def _spelled_out(error: UnicodeError) -> tuple[str | bytes, int]:
     return text.encode("ascii", "backslashreplace").decode(), error.end
 
 
-def show_log() -> None:
+def prepare_console() -> None:
+    """For the command, and again for each worker that a launcher starts."""
+    codecs.register_error("mfsindy", _spelled_out)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="mfsindy")
     logger = logging.getLogger("mfsindy")
     if not any(isinstance(handler, _Stderr) for handler in logger.handlers):
         logger.addHandler(_Stderr())
@@ -37,18 +43,15 @@ def show_log() -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    """Exits with 2 for bad input, and with 1 if files could not be written."""
+    """Exits with 2 for bad input, and with 1 if a run could not finish or be written."""
     words = list(sys.argv[1:] if argv is None else argv)
     # All that follows `train` is Hydra's, its --help too.
     arguments = parser().parse_args(words[:1] if words[:1] == ["train"] else words)
     arguments.words = words[1:]
-    codecs.register_error("mfsindy", _spelled_out)
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="mfsindy")
-    show_log()
+    prepare_console()
     try:
-        import_module(f"mfsindy.cli.{arguments.command}").run(arguments)
+        with memory_errors():
+            import_module(f"mfsindy.cli.{arguments.command}").run(arguments)
     except InputError as error:
         _fail(str(error), 2)
     except SaveError as error:
@@ -58,8 +61,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         sys.exit(1)
     except OSError as error:
         _fail(f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}.", 1)
-    except MemoryError:
-        _fail("The machine ran out of memory. Use a part of the data, fewer states or a smaller library.", 1)
+    except (MemoryError, JobError) as error:
+        _fail(str(error), 1)
     except KeyboardInterrupt:
         _fail("Interrupted. With the same output folder, the command resumes from its checkpoint.", 130)
 

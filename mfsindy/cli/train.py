@@ -8,6 +8,7 @@ import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -17,8 +18,10 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from mfsindy.cli import show_log
+from mfsindy.cli import prepare_console
+from mfsindy.cli.workers import claim, cores, threads, worker_count, worker_threads
 from mfsindy.config import PACKAGE, check_config_dir, config_errors, resolve
+from mfsindy.errors import InputError, JobError
 
 log = logging.getLogger(__name__)
 
@@ -34,54 +37,41 @@ def _job_name(overrides: Sequence[str]) -> str:
 # At import, so that a launcher's workers have them too.
 OmegaConf.register_new_resolver("job_name", _job_name, replace=True)
 OmegaConf.register_new_resolver("first_of", lambda *names: next(filter(None, names)), replace=True)
-
-
-def worker_threads(launcher: Mapping[str, Any], cores: int) -> int | None:
-    """How many threads a job may use beside the launcher's other jobs; None if it is alone."""
-    if "cpus_per_task" in launcher:
-        return launcher["cpus_per_task"] or 1
-    if "n_jobs" in launcher:
-        jobs = launcher["n_jobs"] if launcher["n_jobs"] > 0 else max(1, cores + 1 + launcher["n_jobs"])
-        return max(1, cores // jobs)
-    return None
-
-
-@contextmanager
-def _threads(count: int | None) -> Iterator[None]:
-    if count is None:
-        yield
-        return
-    import scipy.linalg  # noqa: F401 (a thread pool can only be limited once it is loaded)
-    import torch
-    from threadpoolctl import threadpool_limits
-
-    torch.set_num_threads(count)
-    with threadpool_limits(count):
-        log.info("This worker uses %d of the machine's threads.", torch.get_num_threads())
-        yield
+OmegaConf.register_new_resolver(
+    "worker_count", lambda launcher: worker_count(launcher, cores()), replace=True
+)
 
 
 def _essence(config: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in config.items() if key not in _BOOKKEEPING}
+    """What decides a job's answer. A data flag that is not given may be one that its release lacked."""
+    given = {key: value for key, value in config["dataset"].items() if value is not None}
+    return {key: value for key, value in config.items() if key not in _BOOKKEEPING} | {"dataset": given}
 
 
 def job(composed: DictConfig) -> float:
     """Returns the objective, for a sweeper."""
-    from mfsindy import pipeline
     from mfsindy.results import storage
     from mfsindy.results.files import write_atomically
 
-    show_log()
+    prepare_console()
     hydra_config = HydraConfig.get()
-    folder, config = Path(hydra_config.runtime.output_dir), resolve(composed)
-
-    def discover() -> float | None:
-        return pipeline.run(
-            config, folder, objective=True, announce=lambda result: print(result, flush=True)
-        ).objective
-
+    folder = Path(hydra_config.runtime.output_dir)
     if hydra_config.mode != RunMode.MULTIRUN:
-        return _or_worst(discover())
+        return _discover(resolve(composed), folder)
+    try:
+        with claim(folder):
+            (folder / storage.ERROR).unlink(missing_ok=True)
+            return _sweep_job(resolve(composed), folder, hydra_config.launcher, hydra_config.job.num)
+    except Exception as error:  # Hydra runs the other jobs, and raises this when they are done
+        log.warning("%s failed: %s", folder.name, error)
+        with suppress(OSError):
+            write_atomically(folder / storage.ERROR, str(error) or type(error).__name__)
+        raise
+
+
+def _sweep_job(config: dict[str, Any], folder: Path, launcher: Mapping[str, Any], number: int) -> float:
+    from mfsindy.results import storage
+
     config["logger"] |= {
         "group": config["logger"]["group"] or folder.parent.name,
         "name": config["logger"]["name"] or folder.name,
@@ -90,22 +80,47 @@ def job(composed: DictConfig) -> float:
         record = storage.read_record(folder)
         if _essence(record["provenance"]["config"]) == _essence(config):
             log.info("Skipping %s, which is finished.", folder.name)
+            if config["report"] and not (folder / "report.html").exists():  # it was stopped while drawing
+                with suppress(InputError):  # a kernel of the user's own is not loaded
+                    storage.load(folder).report(folder / "report.html")
             return _or_worst(record["objective"])
     log.info("Job %s", folder.name)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    try:
-        (folder / storage.ERROR).unlink(missing_ok=True)
-        with _threads(worker_threads(hydra_config.launcher, cores)):
-            return _or_worst(discover())
-    except Exception as error:  # Hydra runs the other jobs, and raises this when they are done
-        log.warning("%s failed: %s", folder.name, error)
-        with suppress(OSError):
-            write_atomically(folder / storage.ERROR, str(error) or type(error).__name__)
-        raise
+    share = worker_threads(launcher, cores())
+    with threads(share):
+        return _discover(config, folder, worker=0 if share is None else number)
+
+
+def _discover(config: Mapping[str, Any], folder: Path, worker: int = 0) -> float:
+    from mfsindy import pipeline
+
+    result = pipeline.run(config, folder, objective=True, worker=worker, announce=partial(print, flush=True))
+    return _or_worst(result.objective)
 
 
 def _or_worst(objective: float | None) -> float:
     return float("inf") if objective is None else objective
+
+
+@contextmanager
+def _sweep_errors() -> Iterator[None]:
+    """The errors of Optuna and submitit, which are optional and so are not imported."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, ValueError) and re.match(
+            "No trials are completed|Record does not exist", str(error)
+        ):
+            raise InputError(
+                "Every trial of the study failed. The warnings above give the causes, as does error.txt in "
+                "each trial's folder."
+            ) from error
+        if type(error).__module__.startswith("submitit"):
+            cause = str(error).strip().partition("\n")[0].rstrip(".:")
+            raise JobError(
+                f"A job was stopped before it finished ({cause}). If it timed out, raise "
+                "hydra.launcher.timeout_min. The same command takes up the unfinished jobs."
+            ) from error
+        raise
 
 
 def run(arguments: Namespace) -> None:
@@ -118,5 +133,10 @@ def run(arguments: Namespace) -> None:
         words += ["--config-dir", str(known.config_dir)]
     # Hydra takes flags only before or after all overrides, and prints a traceback unless it may raise.
     argv = ["mfsindy train", *(["--multirun"] * known.multirun), *words]
-    with patch.object(sys, "argv", argv), patch.dict(os.environ, HYDRA_FULL_ERROR="1"), config_errors():
+    with (
+        patch.object(sys, "argv", argv),
+        patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
+        config_errors(),
+        _sweep_errors(),
+    ):
         hydra.main(config_path=f"pkg://{PACKAGE}", config_name="config", version_base="1.3")(job)()

@@ -39,6 +39,11 @@ class Field:
     kernel: Any = None  # a user's own kernel, which only the run that trained it has
     _surrogates: dict[tuple[int, str], "Surrogate"] = field(default_factory=dict, init=False)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Surrogates hold closures and may lie on a GPU. They are conditioned again when they are needed."""
+        own = self.kernel if "." in self.kernel_record["name"] else None  # a built-in one would load torch
+        return vars(self) | {"_surrogates": {}, "kernel": own}
+
     def __call__(
         self, state: str, run: int, points: Array, orders: Orders, *, spread: bool = True
     ) -> tuple[Array, Array]:

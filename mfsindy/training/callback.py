@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 from threadpoolctl import threadpool_limits
 
@@ -24,7 +25,8 @@ from mfsindy.training.settings import MethodSettings
 
 log = logging.getLogger(__name__)
 
-_NUMERICAL_FAILURES = (ArithmeticError, np.linalg.LinAlgError, RuntimeError)  # the last is SuperLU's
+# Never RuntimeError as a whole: a time-out and a lack of memory are ones too.
+_NUMERICAL_FAILURES = (ArithmeticError, np.linalg.LinAlgError, torch.linalg.LinAlgError)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Training the fidelity levels one after another, each with a Lightning Trainer of its own."""
 
 import logging
+import os
 import signal
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -14,11 +15,11 @@ from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from mfsindy.data.observations import Observations
-from mfsindy.errors import InputError
 from mfsindy.gp.kernels import Kernel
 from mfsindy.gp.surrogate import Surrogate
 from mfsindy.progress import Progress
 from mfsindy.training.checkpoints import AtomicIO, Checkpoints, checkpoint_path, read_checkpoint
+from mfsindy.training.devices import Device
 from mfsindy.training.modules import GPModule, MFGPModule, OptimizerFactory
 from mfsindy.training.settings import TrainerSettings
 
@@ -37,6 +38,7 @@ class Training:
     save_to: Path | None = None
     resume_from: Path | None = None
     fingerprint: str = ""  # of all that training depends on
+    device: Device = Device()
 
 
 class _Report(Callback):
@@ -83,13 +85,6 @@ def _quiet_lightning() -> Iterator[None]:
             logger.setLevel(level)
 
 
-def _accelerator(name: str) -> str:
-    if name == "cuda" and not torch.cuda.is_available():
-        raise InputError("trainer.accelerator=cuda, but PyTorch finds no CUDA device. Use trainer=default.")
-    # Not Lightning's own "auto", which would pick Apple's MPS: that has no float64.
-    return "cuda" if name != "cpu" and torch.cuda.is_available() else "cpu"
-
-
 def fit_module(
     module: GPModule, training: Training, after: Sequence[Callback] = (), sink: MetricsSink | None = None
 ) -> None:
@@ -106,10 +101,12 @@ def fit_module(
     if training.save_to is not None:
         path = checkpoint_path(training.save_to, module.level)
         callbacks.append(Checkpoints(path, training.fingerprint, training.settings.checkpoint_every, resume))
-    with _quiet_lightning():
+    gpu = training.device.gpu
+    with _quiet_lightning(), training.device.alone():
         trainer = Trainer(
-            accelerator=_accelerator(training.settings.accelerator),
-            devices=1,
+            accelerator="cpu" if gpu is None else "cuda",
+            devices=1 if gpu is None else [gpu],
+            default_root_dir=os.devnull,  # under SLURM, Lightning resumes from any hpc_ckpt_*.ckpt in it
             precision="64-true",
             max_epochs=0 if module.finished else -1,  # an epoch is one step, and the module says when to stop
             callbacks=[*callbacks, *after],

@@ -5,6 +5,7 @@ import logging
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 from unittest.mock import patch
@@ -24,6 +25,8 @@ class Tracker:
     """A context manager, so that the run is always finished."""
 
     def __init__(self, settings: LoggerSettings, config: Mapping[str, Any], folder: Path) -> None:
+        if os.environ.get("WANDB_MODE", "").strip().lower() == "disabled":  # whatever the config says
+            settings = replace(settings, mode="disabled")
         self.settings, self.config, self.folder = settings, config, folder.resolve()
         self.logger: WandbLogger | None = None
         self._run: Any = None
@@ -57,9 +60,15 @@ class Tracker:
                     key: getattr(self.settings, key)
                     for key in ("mode", "project", "entity", "group", "name", "tags")
                 }
-                # No console capture, machine statistics or git state: only what is logged here is kept.
+                # No console, machine statistics, packages or git state: only what is logged is kept.
                 quiet = wandb.Settings(
-                    silent=True, console="off", disable_git=True, x_disable_stats=True, x_disable_meta=True
+                    silent=True,
+                    console="off",
+                    disable_git=True,
+                    x_disable_stats=True,
+                    x_disable_meta=True,
+                    x_save_requirements=False,
+                    save_code=False,
                 )
                 self._run = wandb.init(
                     **names, dir=self.folder, config=dict(self.config), settings=quiet, reinit="create_new"
@@ -87,9 +96,16 @@ class Tracker:
             import wandb
 
             equations = [[e.lhs, str(e)] for e in result.equations]
-            entries: dict[str, Any] = {
+            tables = {
                 "equations": wandb.Table(columns=["lhs", "equation"], data=equations),
                 "coefficients": wandb.Table(dataframe=result.to_frame()),
+            }
+            if self.settings.mode == "offline":
+                # Otherwise a table becomes an artifact, which an offline run only points to by absolute path.
+                for key, table in tables.items():
+                    table.bind_to_run(self._run, key, self._run.step)
+            entries: dict[str, Any] = {
+                **tables,
                 "equations_text": "\n".join(map(str, result.equations)),
                 "verdict": result.verdict,
                 "objective": result.objective,

@@ -16,6 +16,7 @@ import mfsindy
 from mfsindy.config import compose, instantiate, resolve, structured
 from mfsindy.datasets import load_dataset
 from mfsindy.gp.covariance import Covariance
+from mfsindy.training.devices import choose_device
 from mfsindy.training.fit import Training, fit_levels
 from mfsindy.training.settings import TrainerSettings
 
@@ -26,7 +27,10 @@ def trained(*overrides):
     config = resolve(compose(["dataset.shape=[11,17]", *overrides]))
     settings = structured(TrainerSettings, config["trainer"], "trainer")
     training = Training(
-        instantiate(config["kernel"], "kernel"), instantiate(settings.optimizer, "optimizer"), settings
+        instantiate(config["kernel"], "kernel"),
+        instantiate(settings.optimizer, "optimizer"),
+        settings,
+        device=choose_device(settings.accelerator),
     )
     return fit_levels(load_dataset(config["dataset"], config["fidelity"], 0)[0], training)
 

@@ -1,7 +1,9 @@
 """Symmetric banded matrices, stored (rows, bandwidth + 1) with the diagonal first."""
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import blas, lapack
+from scipy.sparse.linalg import SuperLU, splu
 
 from mfsindy.data.observations import Array
 
@@ -10,6 +12,15 @@ _PANEL = 96
 
 class Breakdown(ArithmeticError):
     """The joint fit's linear algebra has failed."""
+
+
+def sparse_lu(matrix: sparse.sparray) -> SuperLU:
+    try:
+        return splu(sparse.csc_array(matrix))
+    except RuntimeError as error:  # SuperLU has no error class of its own
+        if "singular" not in str(error):
+            raise
+        raise Breakdown("a spline basis is singular") from error
 
 
 def multiply(band: Array, vector: Array) -> Array:

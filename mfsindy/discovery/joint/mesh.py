@@ -12,9 +12,9 @@ from functools import cached_property, reduce
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from mfsindy.data.observations import Array, Orders, grid_points
+from mfsindy.discovery.joint.banded import sparse_lu
 from mfsindy.discovery.joint.splines import Axis, Matrix, compact
 
 
@@ -101,9 +101,7 @@ class Mesh:
         """The field that comes closest to values (nodes, states)."""
         for axis in self.axes:
             basis = axis.basis(axis.nodes)
-            values = (
-                splu(sparse.csc_array(basis.T @ basis)).solve(basis.T @ values.reshape(basis.shape[0], -1)).T
-            )
+            values = sparse_lu(basis.T @ basis).solve(basis.T @ values.reshape(basis.shape[0], -1)).T
         return np.ascontiguousarray(values.reshape(-1, self.size).T).reshape(*self.shape, -1)
 
     def carry(self, field: Array, old: "Mesh") -> Array:

@@ -7,9 +7,10 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.sparse.linalg import SuperLU
 
 from mfsindy.data.observations import Array
+from mfsindy.discovery.joint.banded import sparse_lu
 
 Matrix: TypeAlias = Array | sparse.csr_array
 
@@ -94,7 +95,7 @@ class Axis:
     def _projection(self) -> tuple[sparse.csr_array, SuperLU]:
         basis = self.basis(self.points)
         gram = basis.T @ basis
-        return basis, splu(sparse.csc_array(gram + sparse.diags_array(1e-12 * gram.diagonal())))
+        return basis, sparse_lu(gram + sparse.diags_array(1e-12 * gram.diagonal()))
 
     def gauss_products(self, left: int, right: int, *, half: bool) -> sparse.csr_array:
         if (left, right, half) not in self._cache:

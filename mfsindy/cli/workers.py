@@ -1,0 +1,55 @@
+"""How the jobs of a sweep share one machine."""
+
+import logging
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+log = logging.getLogger(__name__)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def worker_count(launcher: Mapping[str, Any], cores: int) -> int:
+    """How many jobs joblib runs at once; 1 for any other launcher."""
+    jobs = launcher.get("n_jobs") or 1
+    return jobs if jobs > 0 else max(1, cores + 1 + jobs)
+
+
+def worker_threads(launcher: Mapping[str, Any], cores: int) -> int | None:
+    """How many threads a job may use beside the launcher's other jobs; None if it is alone."""
+    if "cpus_per_task" in launcher:
+        return launcher["cpus_per_task"] or 1
+    if "n_jobs" in launcher:
+        return max(1, cores // worker_count(launcher, cores))
+    return None
+
+
+@contextmanager
+def threads(count: int | None) -> Iterator[None]:
+    if count is None:
+        yield
+        return
+    import scipy.linalg  # noqa: F401 (a thread pool can only be limited once it is loaded)
+    import torch
+    from threadpoolctl import threadpool_limits
+
+    torch.set_num_threads(count)
+    with threadpool_limits(count):
+        log.info("This worker uses %d of the machine's threads.", torch.get_num_threads())
+        yield
+
+
+@contextmanager
+def claim(folder: Path) -> Iterator[None]:
+    """Optuna may draw the same trial twice at once. The second waits, and then finds the result."""
+    from filelock import FileLock
+
+    with ExitStack() as held:
+        with suppress(NotImplementedError, OSError):  # a cluster's file system may have no locks
+            held.enter_context(FileLock(folder / ".lock"))
+        yield
