@@ -161,3 +161,21 @@ def test_slow_stages_report_their_progress(cli, monkeypatch):
         stage in errors
         for stage in ("Training level 0: step 1", "Derivative posteriors:", "Joint fit", "Figures:")
     )
+
+
+def test_a_step_gives_the_law_that_the_times_give(cli, ode_result):
+    oscillator()[["x", "v"]].to_csv("data.csv", index=False)
+    record = json.loads(cli("discover", "data.csv", "--dt", 12 / 149, "--json", *QUIET)[1])
+    assert json_law(record) == pytest.approx(json_law(ode_result.to_dict()), rel=1e-6)
+    assert np.array(record["covariance"]) == pytest.approx(ode_result.covariance, rel=1e-3)
+
+
+def test_a_closed_pipe_does_not_lose_the_result(cli, monkeypatch):
+    def closed(*_, **__):
+        raise BrokenPipeError
+
+    oscillator().to_csv("data.csv", index=False)
+    monkeypatch.setattr("mfsindy.cli.discover.print", closed, raising=False)
+    monkeypatch.setattr("sys.stdout", sys.stdout)
+    assert cli("discover", "data.csv", "--out", "out", *QUIET)[0] == 1
+    assert_law(mfsindy.load("out"), OSCILLATOR)

@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 from pathlib import Path
 
 import pandas as pd
@@ -7,7 +8,7 @@ import pytest
 import yaml
 from helpers import command, oscillator, wandb_records
 
-from mfsindy.cli.train import worker_threads
+from mfsindy.cli.workers import worker_threads
 from mfsindy.results.sweeps import as_csv
 
 SMALL = ["experiment=burgers", "dataset.shape=[21,33]", "method=paper", "report=false"]
@@ -92,6 +93,52 @@ def test_the_optuna_sweeper_outlives_a_failed_trial_and_reports_the_lowest_objec
     assert (done.returncode, "The seed must be zero or more" in done.stderr) == (0, True), done.stderr
     best = yaml.safe_load(Path("sweep/optimization_results.yaml").read_text())
     assert best["best_value"] == min(record["objective"] for record in records())
+    assert f"kernel={best['best_params']['kernel']} " in done.stdout.splitlines()[-1]
+
+
+def test_optuna_runs_as_many_trials_at_once_as_joblib_has_workers(cli):
+    def at_once(*words):
+        return yaml.safe_load(
+            cli("train", "sweep=optuna", *words, "--cfg=hydra", "-phydra.sweeper", "--resolve")[1]
+        )["n_jobs"]
+
+    assert at_once() == 1
+    assert at_once("hydra/launcher=joblib") == len(os.sched_getaffinity(0))
+    assert at_once("hydra/launcher=joblib", "hydra.launcher.n_jobs=5") == 5
+
+
+def test_parallel_workers_with_an_ascii_console_share_a_trial_that_was_drawn_twice():
+    oscillator().rename(columns={"x": "θ"}).to_csv("data.csv", index=False)
+    study = ["sweep=optuna", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "hydra.sweeper.n_trials=2"]
+    fixed = ["kernel=se", "method.stwls.eta=0.01", "dataset=file", "dataset.files=data.csv", *QUIET[2:]]
+    done = command("train", *study, *fixed, env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert (done.returncode, done.stderr.count("Saved in"), done.stderr.count("Skipping")) == (0, 1, 1), (
+        done.stderr
+    )
+    assert (records()[0]["equations"][0]["lhs"], "\\u03b8_t = " in done.stdout) == ("θ_t", True)
+
+
+@pytest.mark.parametrize("storage", ["null", "sqlite:///study.db"])
+def test_a_study_whose_trials_all_fail_says_why(cli, storage):
+    study = ["sweep=optuna", "hydra.sweeper.n_trials=2", f"hydra.sweeper.storage={storage}"]
+    code, _, errors = cli("train", *study, "seed=-1", *QUIET)
+    assert (code, errors.count("failed: The seed must be zero or more")) == (2, 2)
+    assert errors.splitlines()[-1].startswith("Error: Every trial of the study failed")
+
+
+def test_a_rerun_skips_a_job_of_a_release_with_fewer_keys_and_draws_its_missing_report(cli):
+    words = [
+        "train",
+        "-m",
+        "dataset=file",
+        "dataset.files=[data.csv]",
+        "dataset.low=[low.csv]",
+        "logger=none",
+        "hydra.sweep.dir=sweep",
+    ]
+    shutil.copytree(Path(__file__).parent / "fixtures/format1", "sweep/old")
+    code, _, errors = cli(*words, "library.terms=['sin(x)']", "hydra.sweep.subdir=old")
+    assert (code, "Skipping old" in errors, Path("sweep/old/report.html").exists()) == (0, True, True), errors
 
 
 def test_the_command_line_of_the_wandb_sweep_logs_its_metric(cli):

@@ -38,10 +38,14 @@ def threads(count: int | None) -> Iterator[None]:
     import torch
     from threadpoolctl import threadpool_limits
 
+    before = torch.get_num_threads()
     torch.set_num_threads(count)
-    with threadpool_limits(count):
-        log.info("This worker uses %d of the machine's threads.", torch.get_num_threads())
-        yield
+    try:
+        with threadpool_limits(count):
+            log.info("This worker uses %d of the machine's threads.", torch.get_num_threads())
+            yield
+    finally:
+        torch.set_num_threads(before)
 
 
 @contextmanager

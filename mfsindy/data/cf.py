@@ -36,7 +36,7 @@ _DEFAULT_FILLS = {  # of cells that were never written; bytes have none
     "f4": 9.969209968386869e36,
     "f8": 9.969209968386869e36,
 }
-_POINTERS = ("bounds", "climatology", "ancillary_variables", "cell_measures", "grid_mapping")
+_POINTERS = ("bounds", "climatology", "ancillary_variables", "cell_measures")
 
 
 def auxiliary(dataset: Any) -> set[str]:

@@ -70,15 +70,16 @@ def _is_usable(run: Run, names: Sequence[str]) -> bool:
     return len(np.unique(np.concatenate([s.coords[:, 0] for s in run.states.values()]))) >= 3
 
 
-def check_size(values: int, axes: int) -> None:
+def check_size(values: int, axes: int, *, estimated: bool = False) -> None:
     """Readers call this with a file's shapes, before each value gets its coordinates."""
     needed = _BYTES_AT_LEAST[min(axes, 4)] + _BYTES_PER_VALUE * values
+    count = f"roughly {float(f'{values:.3g}'):,.0f}" if estimated else f"{values:,}"
     advice = "Average neighbouring samples, or keep a part of the domain or fewer states."
     if values > MOST_VALUES:
-        raise InputError(f"There are {values:,} values, and the limit is {MOST_VALUES:,}. {advice}")
+        raise InputError(f"There are {count} values, and the limit is {MOST_VALUES:,}. {advice}")
     if needed > (available := psutil.virtual_memory().available):
         raise InputError(
-            f"{values:,} values need about {needed / 1e9:.1f} GB of memory, and {available / 1e9:.1f} "
+            f"The {count} values need about {needed / 1e9:.1f} GB of memory, and {available / 1e9:.1f} "
             f"GB are free. {advice}"
         )
 

@@ -23,9 +23,9 @@ class Columns:
         self.table, self.options = table, options
         self.series: dict[str, pd.Series] = {}
         self.units: dict[str, str] = {}
-        self.unnamed: set[str] = set()
+        self.unnamed: set[str] = set() if table.headed else {"t"}
         self._numbers: dict[str, Array] = {}
-        self._times: dict[str, moments.Times] = {}
+        self._times = dict(table.times)
         self._samples: dict[str, list[str]] = {}
         headings = [split_heading(heading) for heading in table.frame.columns]
         repeated = {name for name, count in Counter(name for name, _ in headings).items() if count > 1}

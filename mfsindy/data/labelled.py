@@ -71,10 +71,16 @@ def _time_names(data: Any, options: ReadOptions) -> list[str]:
     named = time_candidates([name for name in names if options.dt is None or surely_time(name)])
     marked = [name for name in names if cf.is_time(data[name].variable)]
     marked = [name for name in marked if name in data.dims] or marked
-    # `T` or `t` on a dated axis is a temperature.
+    # On a dated axis, `t` or `ts` may well be a temperature.
     if len(marked) == 1 and marked[0] in data.dims and not set(named) & set(data.dims):
-        return [name for name in named if cf.is_time(data[name].variable)] or marked
+        return [name for name in named if data[name].ndim == 1 and _counts_up(data[name])] or marked
     return [name for name in named if name in data.dims] or named or marked
+
+
+def _counts_up(variable: Any) -> bool:
+    return cf.is_time(variable) or (
+        "units" not in variable.attrs and variable.to_index().is_monotonic_increasing
+    )
 
 
 def _holds_data(data: Any, options: ReadOptions) -> bool:
@@ -131,11 +137,10 @@ def _read_dataset(data: Any, options: ReadOptions, partial: bool) -> Reading:
         data, times = _loaded(data, time, notes)
         result = _read_grid(data, [time, *space], run, options, partial)
     else:  # one record a sample
-        once = time in data.dims and data.indexes[time].is_unique
+        once = _is_series(data, time)
         check_size(sum(data[name].size for name in states if once or name.lower() not in SPACE), 1)
         data, times = _loaded(data, time, notes)
-        frame = data.to_dataframe().reset_index(drop=not set(data.dims) <= set(data.coords))
-        result = read_table(Table(frame), replace(options, time=time, dt=None), partial=partial)
+        result = _read_records(data, time, times, options, partial)
     if times is not None:
         result = replace(result, calendar=times.calendar, origin=times.origin)
         if options.dt is not None and not partial:
@@ -147,9 +152,11 @@ def _read_dataset(data: Any, options: ReadOptions, partial: bool) -> Reading:
 def _relevant(data: Any, time: str, options: ReadOptions, notes: list[str]) -> tuple[Any, list[str]]:
     """Without the variables and dimensions that have no part in the data, and the names of the states."""
     names, along = list(data.data_vars), set(data[time].dims)
-    roles = _named([*(options.inputs or []), *(options.space or []), *filter(None, [options.run])], names)
+    roles = _named(
+        [*(options.inputs or []), *(options.space or []), *filter(None, [options.run])], list(data.variables)
+    )
     spanning = [name for name in names if along <= set(data[name].dims) and name not in (time, *roles)]
-    states = _named(options.states, spanning)
+    states = _named(options.states, [*spanning, *(name for name in data.coords if name not in data.dims)])
     if len(states) < len(options.states or [None]):  # the entries may name components
         states += [
             n
@@ -161,14 +168,18 @@ def _relevant(data: Any, time: str, options: ReadOptions, notes: list[str]) -> t
             f"No variable spans {time}, to take as a state. The variables are {listed(names, 20)}."
         )
     # Among records, another column may be what gives the place or the run.
-    records = [n for n in spanning if time not in data.dims or not data.indexes[time].is_unique]
-    records = [n for n in records if data[n].dims == data[time].dims and n not in data.attrs["auxiliary"]]
+    columns = [name for name in data.variables if along >= set(data[name].dims) > set()]
+    records = [] if _is_series(data, time) else [n for n in columns if n not in data.attrs["auxiliary"]]
     kept = {time, *states, *roles, *records}
-    if rest := [name for name in names if name not in kept]:
-        notes.append(f"left out: {listed(rest, 12)}")
     dims = {dim for name in kept for dim in data[name].dims}
-    data = data.drop_vars(rest).drop_dims([dim for dim in data.drop_vars(rest).dims if dim not in dims])
-    return data.drop_vars([n for n in data.attrs["auxiliary"] if n in data.coords and n not in kept]), states
+    rest = [name for name in data.variables if name not in kept | dims]
+    if shown := [name for name in rest if name not in data.dims]:
+        notes.append(f"left out: {listed(shown, 12)}")
+    return data.drop_vars(rest), states
+
+
+def _is_series(data: Any, time: str) -> bool:
+    return time in data.dims and data.get_index(time).is_unique
 
 
 def _over_all_axes(
@@ -209,6 +220,14 @@ def _loaded(data: Any, time: str, notes: list[str]) -> tuple[Any, Times | None]:
     times = cf.decode_times(variable, notes)
     plain = (variable.dims, times.values, {} if times.calendar else variable.attrs)
     return (data.assign_coords({time: plain}) if time in data.coords else data.assign({time: plain})), times
+
+
+def _read_records(data: Any, time: str, times: Times | None, options: ReadOptions, partial: bool) -> Reading:
+    runs = [dim for dim in data.dims if find(options.run or "", [dim]) or RUN.fullmatch(dim)]
+    bare = [dim for dim in data.dims if dim not in data.coords and dim not in runs]
+    frame = data.to_dataframe().reset_index().drop(columns=bare)
+    known = {time: replace(times, values=frame[time].to_numpy())} if times else {}
+    return read_table(Table(frame, times=known), replace(options, time=time, dt=None), partial=partial)
 
 
 def _read_grid(data: Any, axes: list[str], run: str | None, options: ReadOptions, partial: bool) -> Reading:

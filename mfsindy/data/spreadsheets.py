@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mfsindy.data.names import require
@@ -13,6 +14,7 @@ from mfsindy.data.options import ReadOptions
 from mfsindy.data.text import Table, find_table
 from mfsindy.errors import InputError
 
+_COARSE_ENOUGH = 0.1  # seconds a row
 _MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
 
 
@@ -25,7 +27,13 @@ def read_sheet(path: Path, options: ReadOptions) -> Table:
         with book.book[name]._get_source() as source:
             merged = [range_boundaries(ref.decode()) for ref in _MERGED.findall(source.read())]
         epoch = book.book.epoch
-    texts = zip(*(_texts(sheet[column].tolist(), epoch) for column in sheet))
+        if columns := [column for column in sheet if _is_lossy(sheet[column], epoch)]:
+            book.book._date_formats = set()  # openpyxl then gives the days as they are stored
+            days = pd.read_excel(book, name, header=None, dtype=object, na_filter=False)
+            for column in columns:
+                spans = sheet[column].map(lambda cell: _is_span(cell, epoch))
+                sheet.loc[spans, column] = [_duration(float(day)) for day in days.loc[spans, column]]
+    texts = sheet.map(_text).to_numpy()
     table = find_table([(number, list(row)) for number, row in enumerate(texts, 1)], options.time, [])
     frame = table.frame.copy()
     for left, top, _, bottom in merged:  # a merged cell shows its value in every row that it covers
@@ -50,17 +58,28 @@ def _chosen(book: pd.ExcelFile, wanted: str | None) -> tuple[str, pd.DataFrame]:
     return name, sheets[name]
 
 
-def _texts(column: list[Any], epoch: datetime.datetime) -> list[str]:
-    from openpyxl.utils.datetime import to_excel
+def _is_span(cell: Any, epoch: datetime.datetime) -> bool:
+    """Formatted as a time of day, a duration past 24 hours comes as a date soon after the epoch."""
+    if isinstance(cell, datetime.datetime):
+        return cell.year < epoch.year + 10
+    return isinstance(cell, datetime.time | datetime.timedelta)
 
-    # Formatted as a time of day, a duration past 24 hours comes as a date just after the epoch.
-    durations = any(isinstance(cell, datetime.time | datetime.timedelta) for cell in column)
 
-    def text(cell: Any) -> str:
-        if durations and isinstance(cell, datetime.datetime) and cell.year < epoch.year + 5:
-            cell = datetime.timedelta(milliseconds=round(86_400_000 * to_excel(cell, epoch)))
-        if isinstance(cell, float):
-            return f"{cell:.17e}"
-        return str(int(cell) if isinstance(cell, bool) else cell)
+def _is_lossy(column: pd.Series, epoch: datetime.datetime) -> bool:
+    """Whether openpyxl has made dates of some durations, or its milliseconds are too coarse for them."""
+    spans = [cell for cell in column if _is_span(cell, epoch)]
+    dates = sum(isinstance(cell, datetime.datetime) for cell in spans)
+    if dates or not spans:
+        return 0 < dates < len(spans)
+    seconds = [
+        pd.Timedelta(str(cell) if isinstance(cell, datetime.time) else cell).total_seconds() for cell in spans
+    ]
+    return bool(np.ptp(seconds) < _COARSE_ENOUGH * len(spans))
 
-    return list(map(text, column))
+
+def _duration(days: float) -> str:
+    return str(pd.Timedelta(round(days * 86_400e9)))
+
+
+def _text(cell: Any) -> str:
+    return f"{cell:.17e}" if isinstance(cell, float) else str(int(cell) if isinstance(cell, bool) else cell)

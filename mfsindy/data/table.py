@@ -110,7 +110,7 @@ def check_head(head: Table, rows: int, options: ReadOptions) -> None:
             reading = read_table(head, options, partial=True)
         except InputError:  # the whole table will tell
             return
-        check_size(reading.count * rows // len(head.frame), len(reading.axes))
+        check_size(reading.count * rows // len(head.frame), len(reading.axes), estimated=True)
 
 
 def _values(columns: Columns, chosen: dict[str, str]) -> dict[str, Array]:

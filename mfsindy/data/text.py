@@ -4,13 +4,14 @@ import codecs
 import csv
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import charset_normalizer
 import pandas as pd
 
 from mfsindy.data.cells import is_missing, is_value, tidy
+from mfsindy.data.moments import Times
 from mfsindy.data.names import find, split_heading, time_candidates
 from mfsindy.data.observations import spread
 from mfsindy.errors import InputError
@@ -39,6 +40,7 @@ class Table:
     headed: bool = True  # else the columns are named t, x1, x2, ... for now
     blank: Sequence[int] = ()  # the numbers of the rows of empty cells, which the frame lacks
     epoch: str = "1899-12-30"  # the day from which a spreadsheet's serial dates count
+    times: Mapping[str, Times] = field(default_factory=dict)  # columns that their format has decoded
 
 
 def by_position(width: int) -> list[str]:

@@ -19,7 +19,7 @@ _CLOCK_NAME = re.compile(
     r"|time|timestamp|elapsed|unix|doy)(_?(no|nr|num|number|index|id|time|of_\w+|since_\w+|elapsed))?"
     r"|(t|time|elapsed|elapsed_time)_([mµμun]?s|sec|seconds|min|minutes|h|hr|hours|d|days)"
 )
-_DATE_PARTS = ("year", "month", "day", "dayofyear", "hour", "minute", "second")
+_DATE_PARTS = ("year", "month", "day", "day_of_year", "hour", "minute", "second")
 
 
 def find_time(columns: Columns) -> tuple[str, Times | None, list[str]]:

@@ -69,6 +69,7 @@ class Tracker:
                     x_disable_meta=True,
                     x_save_requirements=False,
                     save_code=False,
+                    host="",
                 )
                 self._run = wandb.init(
                     **names, dir=self.folder, config=dict(self.config), settings=quiet, reinit="create_new"

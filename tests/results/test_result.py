@@ -1,9 +1,11 @@
 import json
+import pickle
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -150,3 +152,19 @@ def test_an_interrupted_overwrite_leaves_a_whole_result(ode_result, pde_result, 
     pd.testing.assert_frame_equal(
         mfsindy.load("out").to_frame(), (pde_result if writes == 2 else ode_result).to_frame()
     )
+
+
+@pytest.mark.parametrize("method", ["joint", "paper"])
+def test_a_result_comes_back_from_another_process(method):
+    result = mfsindy.discover(oscillator(), low=oscillator(seed=1), method=method)
+    expected = result.simulate(times=[0, 3.0]).frame
+    (copy,) = joblib.Parallel(n_jobs=2)([joblib.delayed(lambda result: result)(result)])
+    assert copy is not result and copy.to_dict() == result.to_dict()
+    pd.testing.assert_frame_equal(copy.field([3.0, 14.0]), result.field([3.0, 14.0]))
+    pd.testing.assert_frame_equal(copy.simulate(times=[0, 3.0]).frame, expected)
+    assert b"torch._utils" not in pickle.dumps(result)
+
+
+def test_new_data_without_times_is_scored_with_its_step(ode_result):
+    data = oscillator(start=(-1, 1), seed=4)
+    assert ode_result.score(data[["x", "v"]], dt=data.t[1]) == pytest.approx(ode_result.score(data))

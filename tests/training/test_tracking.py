@@ -1,4 +1,5 @@
 import json
+import shutil
 from pathlib import Path
 
 import pytest
@@ -54,3 +55,36 @@ def test_one_override_asks_for_an_online_run(cli, monkeypatch):
     monkeypatch.setattr("wandb.init", refuse)
     cli("train", "dataset.shape=[11,17]", "method=paper", "report=false", "logger.mode=online")
     assert modes == ["online"]
+
+
+SMALL = ["dataset.shape=[11,17]", "method=paper", "report=false", "hydra.run.dir=out"]
+
+
+@pytest.mark.parametrize("mode", ["offline", "online"])
+def test_wandb_mode_disabled_is_obeyed(cli, monkeypatch, mode):
+    started = []
+    monkeypatch.setenv("WANDB_MODE", "disabled")
+    monkeypatch.setattr("wandb.init", lambda **options: started.append(options))
+    code = cli("train", *SMALL, f"logger.mode={mode}")[0]
+    assert (code, started, Path("out/wandb").exists()) == (0, [], False)
+
+
+def test_a_copied_offline_run_holds_its_tables_and_nothing_of_the_machine(cli):
+    assert cli("train", *SMALL)[0] == 0
+    frame = mfsindy.load("out").to_frame()
+    run = Path(shutil.copytree(next(Path("out/wandb").glob("offline-run-*")), "copy", symlinks=True))
+    shutil.rmtree("out")
+    records = wandb_records(run)
+    logged = {
+        ".".join(i.nested_key) or i.key: json.loads(i.value_json) for r in records for i in r.history.item
+    }
+    tables = {
+        key: json.loads((run / "files" / logged[f"{key}.path"]).read_text())
+        for key in ("equations", "coefficients")
+    }
+    assert [row[:3] for row in tables["coefficients"]["data"]] == frame.iloc[:, :3].to_numpy().tolist()
+    assert tables["equations"]["data"][0][0] == "u_t"
+    assert not any("artifact" in key for key in logged) and not any(r.HasField("artifact") for r in records)
+    assert str(Path.cwd()) not in str(records)
+    assert [path.name for path in (run / "files").iterdir()] == ["media"]
+    assert [r.run.host for r in records if r.HasField("run")] == [""]

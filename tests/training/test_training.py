@@ -145,3 +145,13 @@ def test_the_same_seed_gives_the_same_result_in_another_process(cli):
     ]
     assert command(*words, "hydra.run.dir=one").returncode == cli(*words, "hydra.run.dir=two")[0] == 0
     assert Path("one/result.json").read_text() == Path("two/result.json").read_text()
+
+
+def test_a_strangers_checkpoint_in_the_working_folder_is_ignored(monkeypatch):
+    expected = trained()[0].winner("u").best
+    monkeypatch.setenv("SLURM_NTASKS", "1")
+    monkeypatch.setenv("SLURM_JOB_NAME", "sweep")
+    torch.save(
+        {"state_dict": {"other": torch.zeros(3)}, "pytorch-lightning_version": "2.6.6"}, "hpc_ckpt_1.ckpt"
+    )
+    assert trained()[0].winner("u").best == expected

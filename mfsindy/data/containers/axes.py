@@ -36,6 +36,9 @@ class Coordinates:
             wanted = [require(entry.rpartition("=")[2], names, "--space") for entry in options.space]
             axes = [[variable for variable in arrays if variable.name == name] for name in wanted]
         self._nearby = [Nearby(axis) for axis in axes]
+        self._places = {(variable.place, variable.name) for variable in arrays}
+        self._counts = Counter(variable.name for variable in arrays)
+        self._declared = bool(options.space or options.axes)
         # A short x beside an ODE's matrix is a start or a setting.
         self._shortest = FEWEST_POSITIONS if options.space is None else 2
         self._lengths: dict[Variable, int] = {}
@@ -47,10 +50,15 @@ class Coordinates:
         def fits(coordinate: Variable) -> bool:
             if coordinate is variable or Counter(coordinate.shape) - Counter(variable.shape):
                 return False
-            return self.length(coordinate) >= self._shortest and room[self.length(coordinate)] > 0
+            if (length := self.length(coordinate)) < self._shortest or room[length] < 1:
+                return False
+            if (coordinate.place, variable.name) in self._places and not is_above(coordinate, variable.place):
+                return self._counts[coordinate.name] == 1  # it is another run's, unless that is all there is
+            # An x as long as time may be a state, and the square matrix its covariance.
+            return self._declared or variable.shape.count(length) < 2 or _is_sorted(coordinate)
 
         for nearby in self._nearby if room and len(variable.shape) > 1 else []:
-            if fitting := nearby.to(variable.place, fits):
+            if fitting := nearby.to(variable.place, fits, past_own=True):
                 best = min(fitting, key=lambda c: (c.name not in SPACE, len(c.shape)))
                 if rival := next(
                     (c for c in fitting if c.name == best.name and not same_values(c, best)), None
@@ -68,6 +76,11 @@ class Coordinates:
                 shape = mesh_vector(coordinate).shape
             self._lengths[coordinate] = shape[0] if len(shape) == 1 else 0
         return self._lengths[coordinate]
+
+
+def _is_sorted(coordinate: Variable) -> bool:
+    values = mesh_vector(coordinate).real
+    return bool((values[1:] > values[:-1]).all() or (values[1:] < values[:-1]).all())
 
 
 def find_clocks(
@@ -111,10 +124,7 @@ def _named_clocks(arrays: Sequence[Variable], options: ReadOptions, *, stepped: 
         return [variable for variable in arrays if variable.name == name]
     named = [v for v in arrays if time_candidates([v.name]) and (options.dt is None or surely_time(v.name))]
     # Times that nothing spans, such as `tspan`, give way, and so does text.
-    spanning = Counter(
-        key for variable in arrays for key in {variable.shape, *((n,) for n in variable.shape)}
-    )
-    named = [v for v in named if spanning[v.shape] > 1] or ([] if stepped or options.dt else named)
+    named = _spanned(named, arrays) or ([] if stepped or options.dt else named)
     named = [v for v in named if not v.text] or named
     best = set(time_candidates([variable.name for variable in named]))
     found, first = [variable for variable in named if variable.name in best], dict[Path, Variable]()
@@ -131,7 +141,8 @@ def _named_clocks(arrays: Sequence[Variable], options: ReadOptions, *, stepped: 
 def _bound(
     arrays: Sequence[Variable], clocks: Sequence[Variable], chosen: Sequence[Variable]
 ) -> dict[Variable, Variable]:
-    nearby, wanted, excluded, found = Nearby(clocks), set(chosen), set(clocks), {}
+    wanted, excluded, places, found = set(chosen), set(clocks), {clock.place for clock in clocks}, {}
+    nearby = Nearby(_spanned(clocks, arrays))
     for variable in (v for v in arrays if v not in excluded):
         fitting = [clock for clock in nearby.to(variable.place, partial(spans, variable)) if clock in wanted]
         if len(fitting) == 1 or (fitting and is_above(fitting[0], variable.place)):
@@ -141,7 +152,20 @@ def _bound(
     for variable, clock in found.items():
         if is_above(clock, variable.place):
             own[variable.name].add(clock)
-    return {v: clock for v, clock in found.items() if is_above(clock, v.place) or len(own[v.name]) < 2}
+    return {
+        v: clock
+        for v, clock in found.items()
+        if is_above(clock, v.place) or len(own[v.name]) + (v.place in places) < 2
+    }
+
+
+def _spanned(clocks: Sequence[Variable], arrays: Sequence[Variable]) -> list[Variable]:
+    """The clocks whose length some array of another name has."""
+    names = defaultdict(set)
+    for variable in arrays:
+        for shape in (variable.shape, *((n,) for n in variable.shape)):
+            names[shape].add(variable.name)
+    return [clock for clock in clocks if len(names[clock.shape]) > 1]
 
 
 def _stepped(

@@ -15,10 +15,10 @@ class Nearby:
             for depth in range(len(variable.place)):
                 self._under[variable.place[:depth]].append(variable)
 
-    def to(self, place: Path, fits: Callable[[Variable], bool]) -> list[Variable]:
+    def to(self, place: Path, fits: Callable[[Variable], bool], *, past_own: bool = False) -> list[Variable]:
         """The nearest that fit: in the place, above it, or in a side branch, as `grid/t` is to `fields/u`.
 
-        Once a group has any of its own, side branches further out belong to other runs.
+        Once a group has any of its own, side branches further out belong to other runs, unless `past_own`.
         """
         branches = True
         for depth in range(len(place), -1, -1):
@@ -30,7 +30,7 @@ class Nearby:
                 parallel = [variable for variable in under if variable.place[-1:] == place[-1:]]
                 if found := list(filter(fits, parallel or under)):
                     return found
-            branches &= not (at or under)
+            branches &= past_own or not (at or under)
         return []
 
 
