@@ -146,4 +146,4 @@ def test_a_lack_of_memory_is_named(cli, monkeypatch, place, exhaust, message):
     monkeypatch.setattr(place, lambda *_: exhaust())
     code, printed, errors = cli("train", "-m", *SWEEP)
     assert (code, printed, errors.splitlines()[-1].startswith(f"Error: {message}")) == (1, "", True)
-    assert [path.name for path in Path("sweep").glob("*/*.*") if path.name != ".lock"] == ["error.txt"]
+    assert [path.name for path in Path("sweep").glob("*/*.*")] == ["error.txt"]

@@ -51,9 +51,10 @@ def threads(count: int | None) -> Iterator[None]:
 @contextmanager
 def claim(folder: Path) -> Iterator[None]:
     """Optuna may draw the same trial twice at once. The second waits, and then finds the result."""
-    from filelock import FileLock
-
     with ExitStack() as held:
-        with suppress(NotImplementedError, OSError):  # a cluster's file system may have no locks
-            held.enter_context(FileLock(folder / ".lock"))
+        with suppress(ImportError, OSError):  # Windows and some network file systems have no such lock
+            import fcntl
+
+            held.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
         yield

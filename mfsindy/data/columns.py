@@ -15,7 +15,7 @@ from mfsindy.data.options import ReadOptions
 from mfsindy.data.text import Table
 from mfsindy.errors import InputError
 
-_DATE_HEADING = re.compile(r"(?i)(.*_)?(date|datetime|datum|fecha)(_.*)?")
+_DATE_HEADING = re.compile(r"(?i)(.*_)?(?<!to_)(date|datetime)(_.*)?|datum|fecha")
 
 
 class Columns:

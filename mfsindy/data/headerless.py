@@ -60,6 +60,7 @@ def _whole(columns: Columns, name: str) -> bool:
 
 def _ticks(columns: Columns, name: str, step: float | None = None) -> bool:
     """Whether the column rises in equal steps, up to the rounding of its digits."""
-    if columns.is_text(name) or len(steps := np.diff(columns.times(name).values.real)) == 0:
+    if columns.is_text(name) or len(values := columns.times(name).values.real) < 2:
         return False
-    return bool(steps[0] > 0 and np.allclose(steps, step or steps.mean(), 1e-2, 0))
+    step = step or (values[-1] - values[0]) / (len(values) - 1)
+    return bool(step > 0 and np.ptp(values - step * np.arange(len(values))) < 0.05 * step)

@@ -1,6 +1,7 @@
 """xarray datasets, from Python or NetCDF. As in any container, only variables that span time are data."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -58,6 +59,8 @@ def _cleaned(data: Any) -> Any:
     if not hasattr(data, "data_vars"):
         data = data.to_dataset(name=data.name or "u")
     names = {old: split_heading(old)[0] for old in {*data.variables, *data.dims}}
+    claims = Counter(names.values())
+    names = {old: new if claims[new] == 1 else old for old, new in names.items()}
     auxiliary = [names[name] for name in cf.auxiliary(data) if name in names]
     data = data.rename({old: new for old, new in names.items() if new != old})
     return data.squeeze(drop=True).assign_attrs(auxiliary=auxiliary)

@@ -12,7 +12,7 @@ import numpy as np
 from mfsindy.data.containers.hdf5 import HDF5
 
 CLASSIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
-_DECODING: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}  # times are left to `cf`
+_RAW: dict[str, Any] = {"decode_cf": False}
 
 
 @dataclass(frozen=True)
@@ -25,15 +25,21 @@ def open_netcdf(path: Path, files: ExitStack) -> Groups:
 
     with path.open("rb") as file:
         head = file.read(520)
+    ragged: list[str] = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of attributes that contradict each other, in any variable
         if HDF5 in (head[:8], head[512:]):
-            groups = xarray.open_groups(path, engine="h5netcdf", phony_dims="sort", **_DECODING)
+            ragged = _ragged(path)
+            raw = xarray.open_groups(
+                path, engine="h5netcdf", phony_dims="sort", drop_variables=ragged, **_RAW
+            )
         elif head.startswith(CLASSIC[2]):
-            groups = {"/": xarray.open_dataset(_cdf5(path), **_DECODING)}
+            raw = {"/": xarray.open_dataset(_cdf5(path), **_RAW)}
         else:
-            groups = {"/": xarray.open_dataset(path, engine="scipy", **_DECODING)}
-    datasets = {name.strip("/"): files.enter_context(dataset) for name, dataset in groups.items()}
+            raw = {"/": xarray.open_dataset(path, engine="scipy", **_RAW)}
+        datasets = {
+            name.strip("/"): _decoded(files.enter_context(group), ragged) for name, group in raw.items()
+        }
     for name, dataset in datasets.items():  # parents come first, and their coordinates hold for a group too
         parent = datasets[name.rpartition("/")[0]]
         shared = [d for d in dataset.dims if d in parent.coords and d not in dataset.variables]
@@ -41,6 +47,32 @@ def open_netcdf(path: Path, files: ExitStack) -> Groups:
             {d: parent[d].variable for d in shared if parent.sizes[d] == dataset.sizes[d]}
         )
     return Groups(datasets)
+
+
+def _ragged(path: Path) -> list[str]:
+    """xarray fails to open a file with rows of several lengths, or with text that ends before its records."""
+    import h5py
+
+    datasets: list[Any] = []
+    with h5py.File(path, "r") as file:
+        file.visititems(lambda _, item: datasets.append(item) if isinstance(item, h5py.Dataset) else None)
+        records = {dataset: len(dataset) for dataset in datasets if dataset.maxshape[:1] == (None,)}
+        most = max(records.values(), default=0)
+        return [
+            dataset.name.rpartition("/")[2]
+            for dataset in datasets
+            if dataset.dtype.kind == "O"
+            and (not h5py.check_string_dtype(dataset.dtype) or records.get(dataset, most) < most)
+        ]
+
+
+def _decoded(raw: Any, dropped: list[str]) -> Any:
+    """Unpacked and masked, with times left to `cf`. A variable that xarray cannot hold keeps only its name."""
+    import xarray
+
+    square = [name for name, variable in raw.variables.items() if len(set(variable.dims)) < variable.ndim]
+    names = {name: np.nan for name in (*dropped, *square) if name not in raw.dims}
+    return xarray.decode_cf(raw.drop_vars(square).assign(names), decode_times=False, decode_timedelta=False)
 
 
 def _cdf5(path: Path) -> Any:

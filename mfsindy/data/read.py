@@ -51,7 +51,7 @@ def read(top: Sequence[Any], low: Sequence[Sequence[Any]], options: ReadOptions)
     elif first.origin:
         log.info("Time counts from %d, so that it keeps all its digits.", first.origin)
     if options.time_unit not in (None, observations.units.get(first.axes[0])):
-        log.warning(
+        log.info(
             "--time-unit is for dates and clock times. These times are plain numbers, and stay as they are."
         )
     return check(unwrap_longitudes(observations))

@@ -55,7 +55,7 @@ def read_table(table: Table, options: ReadOptions, *, partial: bool = False) -> 
         space = _space(columns, frames, left, spare=bool(states))
         left = [name for name in left if name not in space]
     if options.states is None:
-        left = [name for name in left if _is_state(columns, name, left)]
+        left = [name for name in left if _is_state(columns, name, left, codes)]
         clocks = [name for name in left if restates_time(columns, name, given or Times(times), codes)]
         notes += [f"the column {name} only restates the time and was left out" for name in clocks]
         states = {name: name for name in left if name not in clocks}
@@ -168,7 +168,7 @@ def _space(columns: Columns, frames: Array, left: list[str], *, spare: bool) -> 
     return sorted(space + moving[: len(others) - (not spare)], key=named.index)
 
 
-def _is_state(columns: Columns, name: str, left: list[str]) -> bool:
+def _is_state(columns: Columns, name: str, left: list[str], runs: Array) -> bool:
     notes, series = columns.table.notes, columns.series[name]
     if columns.is_calendar(name) or (
         columns.is_text(name) and (_REMARK.fullmatch(name) or series.nunique() < 2)
@@ -176,10 +176,16 @@ def _is_state(columns: Columns, name: str, left: list[str]) -> bool:
         notes.append(f"the column {name} holds no numbers and was left out")
         return False
     values = columns.numbers(name)
-    if (name in columns.unnamed or _COUNTER.fullmatch(name)) and (np.diff(np.sort(values)) == 1).all():
+    numbered = name in columns.unnamed or _COUNTER.fullmatch(name)
+    if numbered and any(_counts(values, groups) for groups in (np.zeros_like(runs), runs)):
         notes.append(f"the column {name} numbers the rows and was left out")
         return False
     if np.nanmin(values) == np.nanmax(values) and any(columns.series[other].nunique() > 1 for other in left):
         notes.append(f"the column {name} is constant and was left out")
         return False
     return True
+
+
+def _counts(values: Array, groups: Array) -> bool:
+    order = np.lexsort((values.real, groups))
+    return bool((np.diff(values[order])[np.diff(groups[order]) == 0] == 1).all())

@@ -136,7 +136,7 @@ def restates_time(columns: Columns, name: str, times: Times, runs: Array) -> boo
     order = np.flatnonzero(known)[np.lexsort((values[known], times.values[known], runs[known]))]
     within = np.diff(runs[order]) == 0
     rise, elapsed = np.diff(values[order])[within], np.diff(times.values[order])[within]
-    if named and (rise >= 0).all():
+    if named and (rise >= 0).all() and _keeps_pace(values[order], times.values[order], runs[order], rise):
         return True
     if times.calendar is None:
         return False
@@ -149,3 +149,10 @@ def restates_time(columns: Columns, name: str, times: Times, runs: Array) -> boo
     dates = pd.DatetimeIndex(np.floor(times.absolute[known]).astype("int64").astype("datetime64[s]"))
     parts = [*(getattr(dates, part) for part in _DATE_PARTS), dates.isocalendar().week]
     return any(np.array_equal(values[known], part.to_numpy(float)) for part in parts)
+
+
+def _keeps_pace(values: Array, times: Array, runs: Array, rise: Array) -> bool:
+    """Whether it counts the rows, or follows time to within a tick. A `sample` that warms up does neither."""
+    v, t = (pd.Series(x) - pd.Series(x).groupby(runs).transform("mean") for x in (values, times))
+    tick = rise[rise > 0].min(initial=np.inf)
+    return bool((rise == 1).all() or (v * (t @ t) - t * (v @ t)).abs().max() <= tick * (t @ t))

@@ -55,7 +55,9 @@ def integrate(
             before = solver.t
             try:
                 solver.step()
-            except (ValueError, RuntimeError):  # an overflow in the Jacobian
+            except (ValueError, RuntimeError) as error:  # an overflow in the Jacobian
+                if isinstance(error, RuntimeError) and "singular" not in str(error):  # not SuperLU's
+                    raise
                 solver.status = "failed"
             if (
                 solver.status == "failed"

@@ -136,6 +136,8 @@ def test_cells_of_another_length_are_other_runs(kind):
     with pytest.raises(InputError, match="t_id, t_val may be time"):
         opened(container(kind, tree))
     assert_runs(opened(container(kind, tree), time="t_id"), A, SHORT, B, names={"x_id": "x", "v_id": "v"})
+    names = {"x_val": "x", "v_val": "v"}
+    assert_runs(opened(container(kind, tree), time="t_val"), A + 1, SHORT + 1, names=names)
 
 
 @pytest.mark.parametrize("kind", CONTAINERS)

@@ -192,6 +192,19 @@ def test_groups_and_ensemble_members_are_runs():
     assert opened("a.nc", inputs=["forcing"]).inputs == ("forcing",)
 
 
+def test_variables_that_xarray_cannot_hold_do_not_cost_the_file(caplog):
+    with netCDF4.Dataset("a.nc", "w") as file:
+        file.createDimension("time", None)
+        for name, column in {"time": "t", "x": "x", "v": "v"}.items():
+            put(file, name, ["time"], A[column].to_numpy())
+        put(file, "covariance", ["n", "n"], np.eye(3))
+        file.createVariable("remarks", str, ["time"])[0] = "the only one"
+        file.createVariable("rows", file.createVLType("i4", "row"), ["n"])[0] = np.int32([1, 2])
+    with caplog.at_level("INFO", "mfsindy"):
+        assert_runs(opened("a.nc"), A)
+    assert "left out: remarks, rows, covariance" in caplog.text
+
+
 def test_trajectories_with_their_own_times():
     runs = [A, SHORT.reindex(A.index)]
     columns = {name: (("trajectory", "obs"), np.stack([run[name] for run in runs])) for name in "txv"}

@@ -68,6 +68,11 @@ def test_an_empty_label_between_runs_is_not_guessed(caplog):
         opened(table)
 
 
+def test_a_row_number_that_starts_again_with_each_run_is_no_state():
+    pd.concat([A.assign(run=1), SHORT.assign(run=2)]).to_csv("a.csv")
+    assert_runs(opened("a.csv"), A, SHORT)
+
+
 def test_merged_cells_hold_for_every_row_that_they_cover():
     book = openpyxl.Workbook()
     sheet = book.active

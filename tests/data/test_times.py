@@ -184,6 +184,10 @@ def test_a_column_that_restates_the_date_is_no_state(extra):
 
 def test_a_frame_number_is_no_state_but_a_ramp_is():
     assert_runs(opened(A.assign(frame=ROWS, time_ms=100 * ROWS)), A)
+    assert opened(A.assign(sample=80 - 60 * np.exp(-A.t), cases_to_date=2e4 + A.x)).states[2:] == (
+        "sample",
+        "cases_to_date",
+    )
     assert opened(A.assign(v=-9.81 * A.t)).states == ("x", "v")
     assert opened(STATES.assign(date=HOURLY, min=A.x - 1)).states == ("x", "v", "min")
 

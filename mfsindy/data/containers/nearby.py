@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 
-from mfsindy.data.containers.variables import Path, Variable
+from mfsindy.data.containers.variables import Cell, Path, Variable
 
 
 class Nearby:
@@ -28,10 +28,15 @@ class Nearby:
             if branches:
                 # As with `times/run1/t` and `states/run1/x`, or two cells side by side in different structs.
                 parallel = [variable for variable in under if variable.place[-1:] == place[-1:]]
-                if found := list(filter(fits, parallel or under)):
+                if found := [v for v in parallel or under if fits(v) and not _in_other_cells(v.place, place)]:
                     return found
             branches &= past_own or not (at or under)
         return []
+
+
+def _in_other_cells(one: Path, other: Path) -> bool:
+    own, others = ({step for step in place if isinstance(step, Cell)} for place in (one, other))
+    return not (own <= others or others <= own)
 
 
 def is_above(variable: Variable, place: Path) -> bool:

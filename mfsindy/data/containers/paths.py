@@ -1,9 +1,10 @@
 """Flags that pick variables by path, as in `--states x=left/value`."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
-from mfsindy.data.containers.variables import Variable
+from mfsindy.data.containers.variables import Cell, Variable
 from mfsindy.data.names import find, split_heading, time_candidates
 from mfsindy.data.options import ReadOptions
 
@@ -36,10 +37,13 @@ def with_paths_named(
 
     def renamed(variable: Variable) -> Variable:
         if name := given.get(variable):
-            return replace(variable, name=name, short=name, alias=False)
+            path = variable.path
+            if taken[name] == 1:  # picked out of its cell, it is no longer one of several runs
+                path = tuple(step._replace(of=1) if isinstance(step, Cell) else step for step in path)
+            return replace(variable, path=path, name=name, short=name, alias=False)
         return Variable(variable.path) if variable.name in taken else variable
 
-    taken = set(given.values())
+    taken = Counter(given.values())
     return list(map(renamed, variables)), replace(
         options, time=time, space=space, states=states, inputs=inputs
     )
