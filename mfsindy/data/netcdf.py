@@ -12,7 +12,10 @@ import numpy as np
 from mfsindy.data.containers.hdf5 import HDF5
 
 CLASSIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
-_RAW: dict[str, Any] = {"decode_cf": False}
+# One by one, because `open_groups` ignores `decode_cf`.
+_RAW: dict[str, Any] = dict.fromkeys(
+    ("mask_and_scale", "decode_times", "decode_timedelta", "concat_characters", "decode_coords"), False
+)
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,7 @@ def _ragged(path: Path) -> list[str]:
 
 
 def _decoded(raw: Any, dropped: list[str]) -> Any:
-    """Unpacked and masked, with times left to `cf`. A variable that xarray cannot hold keeps only its name."""
+    """Unpacked and masked, with times left to `cf`. What xarray cannot hold keeps only its name."""
     import xarray
 
     square = [name for name, variable in raw.variables.items() if len(set(variable.dims)) < variable.ndim]
