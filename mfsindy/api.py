@@ -48,10 +48,10 @@ def discover(
     """Find the differential equation behind the data. Nothing is written unless `out` names a folder.
 
     `data` is a path, a DataFrame, an xarray object, a dict of arrays, or a list of these: independent
-    runs. A plain array (samples, states) takes its sample times, or their step, in `time`; other data without
-    times takes its step in `dt`. `low` lists
-    lower fidelity levels, lowest first. The other arguments are the flags of `mfsindy discover`, with
-    `overrides` for `--set`; `reading` takes decimal, dates, time_unit, encoding and sheet.
+    runs. A plain array (samples, states) takes its sample times, or their step, in `time`; other data
+    without times takes its step in `dt`. `low` lists lower fidelity levels, lowest first. The other
+    arguments are the flags of `mfsindy discover`, with `overrides` for `--set`; `reading` takes decimal,
+    dates, time_unit, encoding and sheet.
     """
     if time is not None and not isinstance(time, str):
         data, time = _with_times(data, time), None

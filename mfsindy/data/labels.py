@@ -5,7 +5,6 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
-from mfsindy.data.cells import is_missing, tidy
 from mfsindy.data.columns import Columns
 from mfsindy.data.names import SPACE, find, folded, listed
 from mfsindy.data.observations import Array
@@ -32,7 +31,7 @@ def runs_of(columns: Columns, name: str, times: Array) -> tuple[Array, list[str]
 
 def _is_blank(text: str) -> bool:
     """`none` and `NA` may well be labels, as of a control or a region."""
-    return is_missing(tidy(text)) and text.lower() in ("", "nan")
+    return text.lower() in ("", "nan")
 
 
 def _filled(columns: Columns, name: str, labels: Array, rows: Array) -> Array:
@@ -84,18 +83,11 @@ def _apart(columns: Columns, rows: Array, times: Array, one: Array, other: Array
     """Whether two sets of rows go over the same times twice."""
     if len(np.unique(times[other])) < _FEWEST_ROWS:
         return False
-    if one[-1] < other[0] or other[-1] < one[0]:
-        return bool(times[one].min() < times[other].max() and times[other].min() < times[one].max()) and not (
-            # A field that is listed position by position goes over its times again and again.
-            len(np.unique(times[one])) < len(one) and not _collide(columns, rows, times, one, other)
-        )
-    return _collide(columns, rows, times, one, other)
-
-
-def _collide(columns: Columns, rows: Array, times: Array, one: Array, other: Array) -> bool:
-    """Whether most of the other rows have the time and the place of one of the first."""
+    repeated = len(np.unique(times[one])) < len(one)
+    if not repeated and (one[-1] < other[0] or other[-1] < one[0]):  # two blocks, whose times need not match
+        return bool(times[one].min() < times[other].max() and times[other].min() < times[one].max())
     keys = [times]
-    if len(np.unique(times[one])) < len(one):
+    if repeated:  # a field, in which only time and place together tell a row
         space = filter(None, (find(axis, columns.names) for axis in columns.options.space or SPACE))
         series = [columns.series[name] for name in space]
         keys += [s.to_numpy()[rows] for s in series if s.nunique() <= len(s) / 4]

@@ -5,9 +5,10 @@ import re
 import numpy as np
 import pandas as pd
 
+from mfsindy.data.checks import FEWEST_POSITIONS
 from mfsindy.data.columns import Columns
 from mfsindy.data.moments import Times
-from mfsindy.data.names import RUN, find, require, surely_time, time_candidates
+from mfsindy.data.names import RUN, SPACE, find, require, surely_time, time_candidates
 from mfsindy.data.observations import Array
 from mfsindy.data.options import SECONDS
 from mfsindy.data.steps import PERIOD, names_a_step, stored_step
@@ -27,11 +28,11 @@ def find_time(columns: Columns) -> tuple[str, Times | None, list[str]]:
     options = columns.options
     named = [
         find(entry.rpartition("=")[2], columns.names)
-        for entry in (*(options.states or []), *(options.inputs or []))
+        for entry in (*(options.states or []), *(options.inputs or []), options.run or "")
     ]
     steps = [name for name in columns.names if name not in named and _holds_a_step(columns, name)]
     names = [name for name in columns.names if name not in steps]
-    calendar = [name for name in names if columns.is_calendar(name)]
+    calendar = [name for name in names if name not in named and columns.is_calendar(name)]
     if options.time and not (options.time == "t" and steps and not find("t", names)):
         found = [require(options.time, columns.names, "--time")]
     elif options.dt is not None:
@@ -104,6 +105,13 @@ def _is_hour(columns: Columns, name: str) -> bool:
 def stepped_times(columns: Columns, steps: list[str], runs: Array, series: Array) -> Array:
     """Rows lie one step apart within each series, which is a run or a position in one."""
     table, given = columns.table, columns.options.dt
+    for name in filter(None, (find(axis, columns.names) for axis in SPACE if columns.options.space is None)):
+        visits = columns.series[name].value_counts()
+        if len(visits) >= FEWEST_POSITIONS and visits.min() == visits.max() >= FEWEST_POSITIONS:
+            raise InputError(
+                f"It has no times, and {name} takes each value {visits.max()} times. Add --space {name} "
+                "if it is a position, or --space '' if it is a state."
+            )
     counts = pd.Series(series).groupby(series).cumcount().to_numpy(float, copy=True)
     if len(table.blank):  # a row of empty cells is a sample that is missing, and takes its step
         skipped = np.diff(np.searchsorted(table.blank, table.frame.index), prepend=np.nan)

@@ -71,6 +71,7 @@ def test_a_step_for_columns_without_a_header_and_for_arrays():
     [
         (STATES, {}, "--time, or give the step with --dt"),
         (STATES, {"dt": 0}, "positive"),
+        (heat().drop(columns="t"), {"dt": 0.2}, "--space x"),
         (A, {"dt": 0.1, "time": "t"}, "not both"),
         (A, {"dt": 0.5}, "own times in t"),
         (STATES.assign(Ts=[0.1, 0.2] + [None] * 58), {}, "one positive step.*--dt"),
@@ -134,6 +135,12 @@ def test_dates_written_as_numbers(columns, name):
     observations = opened(saved(STATES.assign(**columns), name))
     assert observations.units[observations.axes[0]] == "h"
     assert_runs(observations, A, scale=10)
+
+
+def test_a_date_may_label_runs_of_clock_times():
+    clock = [f"10:00:{i:02}" for i in ROWS]
+    both = pd.concat([A.assign(t=clock, date=20240301), B.assign(t=clock, date=20240302)])
+    assert_runs(opened(both, run="date"), A, B, scale=10)
 
 
 def test_years_in_a_date_column_stay_numbers():
