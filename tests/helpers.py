@@ -3,6 +3,7 @@
 import struct
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pandas as pd
@@ -82,7 +83,16 @@ def command(*words, **options):
 
 
 def wandb_records(run):
-    """The records in an offline run's log, which has LevelDB's format."""
+    """The records of a finished offline run. W&B's service may write the last a moment after `finish`."""
+    for _ in range(200):
+        if any(record.HasField("exit") for record in (records := _log_records(run))):
+            return records
+        time.sleep(0.05)
+    pytest.fail("the run was never finished")
+
+
+def _log_records(run):
+    """The log has LevelDB's format."""
     from wandb.proto.wandb_internal_pb2 import Record
 
     content, position, payload, records = next(run.glob("*.wandb")).read_bytes(), 7, b"", []
@@ -93,7 +103,7 @@ def wandb_records(run):
         size, kind = struct.unpack_from("<HB", content, position + 4)
         payload += content[position + 7 : position + 7 + size]
         position += 7 + size
-        if kind in (1, 4):  # a whole record, or its last part
+        if kind in (1, 4) and position <= len(content):  # a whole record, or its last part
             records.append(Record.FromString(payload))
             payload = b""
     return records

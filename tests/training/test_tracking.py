@@ -72,7 +72,9 @@ def test_wandb_mode_disabled_is_obeyed(cli, monkeypatch, mode):
 def test_a_copied_offline_run_holds_its_tables_and_nothing_of_the_machine(cli):
     assert cli("train", *SMALL)[0] == 0
     frame = mfsindy.load("out").to_frame()
-    run = Path(shutil.copytree(next(Path("out/wandb").glob("offline-run-*")), "copy", symlinks=True))
+    (original,) = Path("out/wandb").glob("offline-run-*")
+    wandb_records(original)  # waits until it is written
+    run = Path(shutil.copytree(original, "copy", symlinks=True))
     shutil.rmtree("out")
     records = wandb_records(run)
     logged = {
