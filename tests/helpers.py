@@ -85,7 +85,8 @@ def command(*words, **options):
 def wandb_records(run):
     """The records of a finished offline run. W&B's service may write the last a moment after `finish`."""
     for _ in range(200):
-        if any(record.HasField("exit") for record in (records := _log_records(run))):
+        records = _log_records(run)
+        if any(record.HasField("exit") for record in records):
             return records
         time.sleep(0.05)
     pytest.fail("the run was never finished")
