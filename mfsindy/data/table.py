@@ -65,7 +65,7 @@ def read_table(table: Table, options: ReadOptions, *, partial: bool = False) -> 
     coords = np.column_stack([times, *map(columns.numbers, space)])
     if np.iscomplexobj(coords):
         raise InputError("Its coordinates are complex numbers.")
-    placed = ~np.isnan(coords).any(1)
+    placed = np.asarray(~np.isnan(coords).any(1))
     for kept, lack in ((placed, "a time or place"), (~placed | (codes >= 0), "a run label")):
         if not kept.all():
             notes.append(
