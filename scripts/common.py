@@ -20,7 +20,7 @@ from mfsindy.discovery.metrics import compare
 from mfsindy.discovery.parser import parse_term
 from mfsindy.systems.base import Truth
 
-FIRST_SEED = 3000  # no default was chosen on seeds from here up
+FIRST_SEED = 4000  # no default was chosen on seeds from here up
 Outcome = dict[str, Any]
 Job = tuple[Any, ...]
 """A function, and arguments that JSON can hold."""
@@ -39,8 +39,8 @@ def arguments(description: str | None, *, seeds: int) -> ArgumentParser:
     return parser
 
 
-def seeds(count: int) -> range:
-    return range(FIRST_SEED, FIRST_SEED + count)
+def seeds(count: int, first: int = FIRST_SEED) -> range:
+    return range(first, first + count)
 
 
 def run_all(groups: Mapping[Any, Sequence[Job]], cache: Path, workers: int) -> dict[Any, list[Outcome]]:
@@ -85,19 +85,14 @@ def judged(discover: Callable[[], Result], truth: Truth) -> Outcome:
         (lhs, parse_term(term, variables)): c for lhs, terms in truth.items() for term, c in terms.items()
     }
     found = {(e.lhs, parse_term(t.term, variables)): t for e in result.equations for t in e.terms}
-    metrics, exact = (
-        compare({key: t.coefficient for key, t in found.items()}, true),
-        found.keys() == true.keys(),
-    )
-    covered = [
-        abs(t.coefficient - true[key]) < 1.96 * t.std_error
-        for key, t in found.items()
-        if exact and t.std_error
-    ]
+    exact = found.keys() == true.keys()
+    misses = [(abs(t.coefficient - true[k]), t.std_error, true[k]) for k, t in found.items() if exact]
     return {
-        **metrics,
-        "exact": exact,
-        "covered": covered,
+        **(compare({key: t.coefficient for key, t in found.items()}, true) if true else {}),
+        "exact": exact and bool(true),
+        "covered": [miss < 1.96 * error for miss, error, _ in misses if error],
+        "close": exact and all(miss <= max(4 * (error or 0), 1e-3 * abs(c)) for miss, error, c in misses),
+        "text": str(result),
         "verdict": result.verdict,
         "seconds": seconds,
         "shares": [level["share"] for level in result.fidelity],
