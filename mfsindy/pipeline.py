@@ -16,12 +16,12 @@ from mfsindy.config import instantiate, structured
 from mfsindy.data.copies import without_copies
 from mfsindy.data.observations import Observations
 from mfsindy.datasets import load_dataset
-from mfsindy.discovery.library import Library, LibrarySettings, build_library
 from mfsindy.discovery.metrics import compare
-from mfsindy.discovery.parser import parse_term
-from mfsindy.discovery.variables import Variables
 from mfsindy.errors import InputError, SaveError
 from mfsindy.interruptions import memory_errors, signals_uncaught
+from mfsindy.model.library import Library, LibrarySettings, build_library
+from mfsindy.model.parser import parse_term
+from mfsindy.model.variables import Variables
 from mfsindy.results import storage
 from mfsindy.results.files import write_atomically
 from mfsindy.results.result import Result
@@ -205,8 +205,8 @@ def _store(result: Result, folder: Path | None, tracker: "Tracker", *, report: b
     except OSError as error:
         failure = error
     if report and (folder is not None or tracker.logger is not None):
-        from mfsindy.results import figures
-        from mfsindy.results.report import page
+        from mfsindy.report import figures
+        from mfsindy.report.page import page
 
         pictures = figures.draw(result)
     tracker.log_result(result, pictures)

@@ -11,7 +11,7 @@ import pytest
 import sympy
 from scipy.integrate import solve_ivp
 
-from mfsindy.discovery.parser import parse_term
+from mfsindy.model.parser import parse_term
 
 OSCILLATOR = {"x_t": {"v": 1.0}, "v_t": {"x": -2.0, "v": -0.3}}
 HEAT = {"u_t": {"u_xx": 0.1}}

@@ -13,7 +13,7 @@ from helpers import oscillator
 from scipy import sparse
 
 import mfsindy
-from mfsindy.discovery.joint.banded import sparse_lu
+from mfsindy.likelihood.field.banded import sparse_lu
 
 SWEEP = ["dataset.shape=[11,17]", "logger=none", "report=false", "hydra.sweep.dir=sweep"]
 JOINT_FIT = "mfsindy.training.callback.joint_fit"
@@ -23,7 +23,7 @@ TIMES_OUT = """
 import os, signal
 from pathlib import Path
 
-from mfsindy.discovery.joint import banded
+from mfsindy.likelihood.field import banded
 from mfsindy.gp.kernels import SquaredExponential
 
 def kernel():

@@ -8,7 +8,7 @@ from typing import Any
 
 from mfsindy.api import discover_with
 from mfsindy.data.options import ReadOptions
-from mfsindy.discovery.library import LibrarySettings
+from mfsindy.model.library import LibrarySettings
 from mfsindy.results.result import Result
 from mfsindy.results.storage import as_json
 

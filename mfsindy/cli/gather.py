@@ -3,7 +3,7 @@
 import logging
 from argparse import Namespace
 
-from mfsindy.results import sweeps
+from mfsindy.report import sweeps
 from mfsindy.results.files import write_atomically
 
 log = logging.getLogger(__name__)

@@ -10,8 +10,14 @@ from mfsindy.data.observations import Array, Grid, Samples, find_grid
 Interpolant = Callable[[Array], Array]
 
 
-def interpolant(samples: Samples) -> Interpolant:
-    """A function of points (n, axes). Outside the sampled box it holds the edge value."""
+HOLDS = ("held", "linear", "band-limited")
+
+
+def interpolant(samples: Samples, hold: str | None = None) -> Interpolant:
+    """A function of points (n, axes). Outside the sampled box it holds the edge value.
+
+    `hold` says what an input that varies along one axis does between samples.
+    """
     varying = _varying_axes(samples)
     if not varying:
         return lambda points: np.full(len(points), samples.values.mean())
@@ -22,14 +28,24 @@ def interpolant(samples: Samples) -> Interpolant:
     grid = find_grid(unit)
     inner: Interpolant
     if len(varying) == 1:
-        # Akima's cubic does not ring at the steps that control inputs so often have.
-        curve = Akima1DInterpolator(unit[:, 0], values, method="makima")
+        curve = _curve(unit[:, 0], values, hold)
         inner = lambda points: curve(points[:, 0])  # noqa: E731
     elif grid is not None and grid.complete:
         inner = _grid_spline(grid, values)
     else:
         inner = RBFInterpolator(unit, values, neighbors=min(len(unit), 30))
     return lambda points: inner(np.clip((points[:, varying] - low) / (high - low), 0, 1))
+
+
+def _curve(x: Array, values: Array, hold: str | None) -> Callable[[Array], Array]:
+    if hold == "held":  # at a sample, the value that has been acting up to it
+        return lambda points: values[(np.searchsorted(x, points) - 1).clip(0)]
+    if hold == "linear":
+        return lambda points: np.interp(points, x, values)
+    if hold == "band-limited" and len(x) > 7 and np.diff(x).max() < 1.5 * np.diff(x).min():
+        return make_interp_spline(x, values, 7)  # close to sinc interpolation, and local
+    # Akima's cubic does not ring at steps, nor swing out in gaps.
+    return Akima1DInterpolator(x, values, method="makima")
 
 
 def _varying_axes(samples: Samples) -> list[int]:

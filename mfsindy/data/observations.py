@@ -62,23 +62,26 @@ class Samples:
 
     coords: Array  # (n, axes), time first
     values: Array  # (n,)
+    sigma: Array | None = None  # (n,) known standard deviations
 
     @classmethod
-    def of(cls, coords: ArrayLike, values: ArrayLike) -> "Samples":
+    def of(cls, coords: ArrayLike, values: ArrayLike, sigma: ArrayLike | None = None) -> "Samples":
         """Drop missing values and sort, so that the order of rows cannot matter later."""
         y = np.asarray(values, float).ravel()
         x = np.asarray(coords, float)
         x = x[:, None] if x.ndim == 1 else x
         present = ~np.isnan(y)
-        x, y = x[present], y[present]
-        order = np.lexsort((y, *x.T[::-1]))
-        return cls(x[order], y[order])
+        known = None if sigma is None else np.asarray(sigma, float).ravel()
+        samples = cls(x, y, known)[present]
+        return samples[np.lexsort((samples.values, *samples.coords.T[::-1]))]
 
     def __len__(self) -> int:
         return len(self.values)
 
     def __getitem__(self, index: Array | slice) -> "Samples":
-        return Samples(self.coords[index], self.values[index])
+        return Samples(
+            self.coords[index], self.values[index], None if self.sigma is None else self.sigma[index]
+        )
 
     @cached_property
     def grid(self) -> Grid | None:
@@ -93,7 +96,7 @@ class Samples:
         """Outliers are replaced rather than dropped, so that a grid stays a grid."""
         mended = self.values.copy()
         mended[list(index)] = values
-        return Samples(self.coords, mended)
+        return replace(self, values=mended)
 
     def within(self, box: Array) -> "Samples":
         """The samples in a closed box."""
@@ -125,7 +128,7 @@ class Run:
         def moved(samples: Samples) -> Samples:
             coords = samples.coords.copy()
             coords[:, axis] = move(coords[:, axis])
-            return Samples(coords, samples.values)
+            return replace(samples, coords=coords)
 
         return self.mapped(moved)
 

@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from sympy import Symbol
 
 from mfsindy.data.observations import Array
-from mfsindy.discovery.evaluation import Evaluator, slope
-from mfsindy.discovery.library import Library
 from mfsindy.errors import InputError
+from mfsindy.likelihood.quadratic import Quadratic, norms
+from mfsindy.model.evaluation import Evaluator, slope
+from mfsindy.model.library import Library
 
 _LARGEST_UNDEFINED_SHARE = 0.05
 _FAINT = 0.03
@@ -50,6 +52,10 @@ class Regression:
     free: Array
     forced: Array
 
+    @cached_property
+    def quadratic(self) -> Quadratic:
+        return Quadratic.of_gram(self.gram, self.moment, 1.0)
+
     def solve(self, support: Array, ridge: float = 0.0) -> Array:
         c = np.zeros(len(self.moment))
         gram = self.gram[np.ix_(support, support)]
@@ -60,7 +66,8 @@ class Regression:
         return max(0.0, float(1 - 2 * c @ self.moment + c @ self.gram @ c))
 
 
-def regressions(library: Library, smoothed: Smoothed) -> list[Regression]:
+def regressions(library: Library, smoothed: Smoothed, basis: Array | None = None) -> list[Regression]:
+    """On the library's terms, or on the combinations of them that are the columns of `basis`."""
     values = dict(smoothed.values)
     for symbol, variance in smoothed.feature_variances.items():
         # A derivative that is lost in its own uncertainty is noise, which a huge coefficient could exploit.
@@ -73,14 +80,13 @@ def regressions(library: Library, smoothed: Smoothed) -> list[Regression]:
             raise InputError(f"The term {term} is undefined or overflows at {share:.0%} of the data.")
     usable = ~undefined.any(0)
     columns = columns[:, usable]
-    found = []
+    found, known = [], library.fixed @ columns
+    columns = columns if basis is None else basis.T @ columns
     for i, (rate, variance) in enumerate(zip(smoothed.rates[:, usable], smoothed.variances[:, usable])):
         # Rounding can leave a variance at zero.
         root = np.maximum(variance, 1e-3 * np.median(variance) or 1.0) ** -0.5
-        phi, z = columns * root, (rate - library.fixed[i] @ columns) * root
-        norms, size = np.linalg.norm(phi, axis=1), float(np.linalg.norm(z))
-        free = library.free[i] & (norms > 0) & (size > 0)
-        norms, size = np.where(norms > 0, norms, 1.0), size or 1.0
-        phi /= norms[:, None]
-        found.append(Regression(phi @ phi.T, phi @ z / size, size / norms, free, library.forced[i] & free))
+        phi, z = columns * root, (rate - known[i]) * root
+        free, lengths = library.free[i] & phi.any(1) & z.any(), norms(phi.T)
+        phi, size = phi / lengths[:, None], float(np.linalg.norm(z)) or 1.0
+        found.append(Regression(phi @ phi.T, phi @ z / size, size / lengths, free, library.forced[i] & free))
     return found

@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mfsindy.data.observations import Array
 from mfsindy.discovery.regression import Regression
-from mfsindy.discovery.subsets import Quadratic, Support, explore
+from mfsindy.discovery.subsets import Subsets
 from mfsindy.errors import InputError
+from mfsindy.likelihood.quadratic import Support
+from mfsindy.model.prior import Prior
 
 _LOG_GAIN = 0.3  # by which a term must lower log(unexplained share), for each unit of complexity
 _EXACT = 1e-5  # an unexplained share below this is the surrogate's rounding
@@ -41,18 +43,17 @@ def stwls(regression: Regression, complexity: Array, settings: StwlsSettings) ->
     if settings.eta is None:
         problem = priced(r, _LOG_GAIN * complexity)
     else:
-        problem = Quadratic(r.gram, r.moment, 1.0, np.full(len(complexity), settings.eta), r.free, r.forced)
+        problem = Subsets(r.quadratic, Prior(np.full(len(complexity), settings.eta), r.free, r.forced))
     supports = {support for ridge in settings.lambdas for support in _path(r, ridge, settings)}
     ranked = sorted(supports, key=problem.score)
-    best = next(iter(explore(problem, ranked[:5], 30))) if settings.polish else ranked[0]
+    best = next(iter(problem.explore(ranked[:5], 30))) if settings.polish else ranked[0]
     return r.solve(np.array(best, int)) * r.units
 
 
-def priced(r: Regression, charges: Array) -> Quadratic:
+def priced(r: Regression, charges: Array) -> Subsets:
     """Charges on the log of the unexplained share, which is an η in proportion to that share."""
-    return Quadratic(
-        r.gram, r.moment, 1.0, charges, r.free, r.forced, lambda share: np.log(abs(share) + _EXACT)
-    )
+    quadratic = replace(r.quadratic, scale=lambda share: np.log(abs(share) + _EXACT))
+    return Subsets(quadratic, Prior(charges, r.free, r.forced))
 
 
 def _path(r: Regression, ridge: float, settings: StwlsSettings) -> Iterator[Support]:

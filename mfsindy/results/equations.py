@@ -10,7 +10,7 @@ from sympy import Expr
 from sympy.printing.latex import LatexPrinter
 
 from mfsindy.data.observations import Array
-from mfsindy.discovery.variables import Variables
+from mfsindy.model.variables import Variables
 
 _GREEK = re.compile(
     "alpha|beta|[gG]amma|[dD]elta|epsilon|zeta|eta|[tT]heta|kappa|[lL]ambda|mu|nu|[xX]i|[pP]i|rho|[sS]igma|"

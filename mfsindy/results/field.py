@@ -8,8 +8,8 @@ import numpy as np
 from scipy.interpolate import NdBSpline
 
 from mfsindy.data.observations import Array, Observations, Orders
-from mfsindy.discovery.law import SplinePiece
 from mfsindy.errors import InputError
+from mfsindy.likelihood.estimate import SplinePiece
 
 if TYPE_CHECKING:
     from mfsindy.gp.surrogate import Surrogate

@@ -8,9 +8,9 @@ import numpy as np
 from sympy import Expr, Symbol
 
 from mfsindy.data.observations import Array
-from mfsindy.discovery.evaluation import Evaluator
-from mfsindy.discovery.parser import parse_term
-from mfsindy.discovery.variables import Feature, Variables
+from mfsindy.model.evaluation import Evaluator
+from mfsindy.model.parser import parse_term
+from mfsindy.model.variables import Feature, Variables
 from mfsindy.results.equations import Equation
 
 

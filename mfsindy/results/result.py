@@ -13,8 +13,8 @@ import sympy
 from numpy.typing import ArrayLike
 
 from mfsindy.data.observations import Array, Observations
-from mfsindy.discovery.variables import Variables
 from mfsindy.errors import InputError, choices
+from mfsindy.model.variables import Variables
 from mfsindy.results import equations as forms
 from mfsindy.results import files, scoring, simulation, storage, summary
 from mfsindy.results.equations import Equation
@@ -164,9 +164,9 @@ class Result:
 
     def report(self, path: str | PathLike[str]) -> None:
         """Write the self-contained HTML report."""
-        from mfsindy.results import figures, report  # matplotlib is slow to import
+        from mfsindy.report import figures, page  # matplotlib is slow to import
 
-        files.write_atomically(Path(path), report.page(self, figures.draw(self)))
+        files.write_atomically(Path(path), page.page(self, figures.draw(self)))
 
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False, report: bool = True) -> None:
         """Write the folder that `mfsindy.load` reads."""

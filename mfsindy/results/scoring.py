@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from sympy import Symbol
 
+from mfsindy.data.coverage import prediction_points
 from mfsindy.data.interpolation import interpolant
 from mfsindy.data.observations import Array
 from mfsindy.data.options import SECONDS, ReadOptions
-from mfsindy.discovery.coverage import prediction_points
-from mfsindy.discovery.variables import Variables
 from mfsindy.errors import InputError
+from mfsindy.model.variables import Variables
 from mfsindy.results.field import Field
 from mfsindy.results.model import Model
 

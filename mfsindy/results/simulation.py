@@ -11,10 +11,10 @@ from sympy import Symbol
 
 from mfsindy.data.interpolation import Interpolant, interpolant
 from mfsindy.data.observations import Array, grid_points
-from mfsindy.discovery.evaluation import Evaluator
-from mfsindy.discovery.parser import parse_term
-from mfsindy.discovery.variables import Feature
 from mfsindy.errors import InputError, choices
+from mfsindy.model.evaluation import Evaluator
+from mfsindy.model.parser import parse_term
+from mfsindy.model.variables import Feature
 from mfsindy.results.field import Field
 from mfsindy.results.integration import integrate
 from mfsindy.results.lines import Lines

@@ -15,9 +15,9 @@ import numpy as np
 import yaml
 
 from mfsindy.data.observations import Array, Observations, Run, Samples, grid_points
-from mfsindy.discovery.law import SplinePiece
-from mfsindy.discovery.variables import Variables
 from mfsindy.errors import InputError
+from mfsindy.likelihood.estimate import SplinePiece
+from mfsindy.model.variables import Variables
 from mfsindy.results.equations import Equation, Term
 from mfsindy.results.field import Field, Trained
 from mfsindy.results.files import write_atomically

@@ -9,16 +9,20 @@ import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 from threadpoolctl import threadpool_limits
 
+from mfsindy.data.coverage import prediction_points
 from mfsindy.data.observations import Array, Observations, Run, Samples, spread
-from mfsindy.discovery.coverage import prediction_points
-from mfsindy.discovery.joint.fit import LowerLevel, joint_fit, sweep_objective
-from mfsindy.discovery.joint.fusion import Calibration
-from mfsindy.discovery.joint.scene import Scene
+from mfsindy.discovery.joint import joint_fit
 from mfsindy.discovery.law import Law
-from mfsindy.discovery.library import Library
+from mfsindy.discovery.probes import probe_terms
 from mfsindy.discovery.regression import Regression, Smoothed, regressions
+from mfsindy.discovery.starts import Starts
 from mfsindy.discovery.stwls import stwls
 from mfsindy.gp.surrogate import Surrogate
+from mfsindy.likelihood import backend
+from mfsindy.likelihood.base import Problem
+from mfsindy.likelihood.levels import Calibration, LowerLevel
+from mfsindy.model.library import Library
+from mfsindy.model.origin import Origin
 from mfsindy.training.modules import GPModule
 from mfsindy.training.posteriors import smooth
 from mfsindy.training.settings import MethodSettings
@@ -90,7 +94,7 @@ class DiscoveryCallback(Callback):
                 )
                 law = Law(library.fixed, "joint", verdict="poor_fit", reason=reason)
             elif self.method.name == "joint":
-                law = self._joint(scene, problems, sparse, modules, law)
+                law = self._joint(scene, smoothed, problems, sparse, modules, law)
             objective = _objective(scene, law) if self.objective else None
         return Discovery(library, law, library.fixed + sparse, modules, objective)
 
@@ -100,7 +104,8 @@ class DiscoveryCallback(Callback):
 
     def _joint(
         self,
-        scene: Scene,
+        scene: Problem,
+        smoothed: Smoothed,
         problems: Sequence[Regression],
         sparse: Array,
         modules: Sequence[GPModule],
@@ -109,7 +114,10 @@ class DiscoveryCallback(Callback):
         lower = [_lower_level(self.observations, module, scene.runs) for module in modules[-2::-1]]
         try:
             with np.errstate(all="ignore"):
-                return joint_fit(scene, problems, sparse, lower, self.seed)
+                origin = Origin.of(self.library.extended(probe_terms(self.library)), scene.runs)
+                centred = regressions(self.library, smoothed, scene.origin.centred) if origin.remote else []
+                problem = replace(scene, origin=origin, lower=lower)
+                return joint_fit(problem, Starts(origin, sparse, problems, centred), self.seed)
         except _NUMERICAL_FAILURES as error:
             note = (
                 f"The joint fit failed ({error}). This is the STWLS result, which has no error bars or "
@@ -118,10 +126,10 @@ class DiscoveryCallback(Callback):
             return replace(fallback, notes=[note])
 
 
-def _objective(scene: Scene, law: Law) -> float | None:
+def _objective(scene: Problem, law: Law) -> float | None:
     try:
         with np.errstate(all="ignore"):
-            value = sweep_objective(scene, law.coefficients)
+            value = backend(scene).objective(scene, law.coefficients)
     except _NUMERICAL_FAILURES:
         return None
     return value if np.isfinite(value) else None
@@ -129,7 +137,7 @@ def _objective(scene: Scene, law: Law) -> float | None:
 
 def _scene(
     library: Library, runs: Sequence[Run], surrogates: Mapping[str, Surrogate], lengths: Array, allowed: Array
-) -> Scene:
+) -> Problem:
     models = list(surrogates.values())
     shift, scale, noise = (
         np.array([getattr(m, name) for m in models]) for name in ("shift", "scale", "noise")
@@ -138,7 +146,9 @@ def _scene(
     def mean(run: int, points: Array) -> Array:
         return np.stack([model.mean(run, points) for model in models], 1)
 
-    return Scene(library, [runs], mean, lengths, shift, scale, (noise / scale)[None], allowed)
+    return Problem(
+        Origin.of(library, runs), [runs], mean, lengths, shift, scale, (noise / scale)[None], allowed
+    )
 
 
 def _without_outliers(runs: Sequence[Run], module: GPModule) -> list[Run]:

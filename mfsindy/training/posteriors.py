@@ -8,10 +8,10 @@ from sympy import Symbol
 
 from mfsindy.data.interpolation import interpolant
 from mfsindy.data.observations import Array, Run
-from mfsindy.discovery.library import Library
 from mfsindy.discovery.regression import Smoothed
-from mfsindy.discovery.variables import Feature
 from mfsindy.gp.surrogate import Surrogate
+from mfsindy.model.library import Library
+from mfsindy.model.variables import Feature
 from mfsindy.progress import track
 
 

@@ -16,7 +16,7 @@ from mfsindy.results.result import Result
 from mfsindy.training.settings import LoggerSettings
 
 if TYPE_CHECKING:
-    from mfsindy.results.figures import Picture
+    from mfsindy.report.figures import Picture
 
 log = logging.getLogger(__name__)
 

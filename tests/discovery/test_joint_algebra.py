@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from mfsindy.likelihood.field.scene import Scene
 from scipy.interpolate import NdBSpline
 
 from mfsindy.data.observations import Run, Samples, grid_points
-from mfsindy.discovery.joint import banded
-from mfsindy.discovery.joint.mesh import Mesh, Region
-from mfsindy.discovery.joint.misfit import Misfit
-from mfsindy.discovery.joint.patch import Patch, Reduction, State, Weights
-from mfsindy.discovery.joint.scene import Scene
-from mfsindy.discovery.library import LibrarySettings, build_library
-from mfsindy.discovery.variables import Variables
+from mfsindy.likelihood.field import banded
+from mfsindy.likelihood.field.mesh import Mesh, Region
+from mfsindy.likelihood.field.misfit import Misfit
+from mfsindy.likelihood.field.patch import Patch, Reduction, State, Weights
+from mfsindy.model.library import LibrarySettings, build_library
+from mfsindy.model.variables import Variables
 
 
 def region(rng, cells, run=0):

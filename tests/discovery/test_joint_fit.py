@@ -6,8 +6,8 @@ from scipy.linalg import expm
 from scipy.optimize import least_squares
 
 import mfsindy
-from mfsindy.discovery.joint import layout
-from mfsindy.discovery.joint.banded import Breakdown
+from mfsindy.likelihood.field import layout
+from mfsindy.likelihood.field.banded import Breakdown
 
 TIMES = np.linspace(0, 20, 400)
 
@@ -130,7 +130,7 @@ def test_a_failed_joint_fit_gives_the_stwls_result_and_says_so(monkeypatch):
     def broken(*_):
         raise Breakdown("its normal matrix is not positive definite")
 
-    monkeypatch.setattr("mfsindy.discovery.joint.banded.Factor.__init__", broken)
+    monkeypatch.setattr("mfsindy.likelihood.field.banded.Factor.__init__", broken)
     result = mfsindy.discover(oscillator())
     assert law_of(result) == law_of(mfsindy.discover(oscillator(), method="paper"))
     assert (result.verdict, result.method) == (None, "paper")

@@ -6,11 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sympy import symbols
 
-from mfsindy.discovery.library import LibrarySettings, build_library
 from mfsindy.discovery.regression import Smoothed, regressions
 from mfsindy.discovery.stwls import StwlsSettings, stwls
 from mfsindy.discovery.subsets import Quadratic, explore
-from mfsindy.discovery.variables import Variables
+from mfsindy.model.library import LibrarySettings, build_library
+from mfsindy.model.variables import Variables
 
 LIBRARY = build_library(Variables(("t",), ("a", "b")), LibrarySettings())
 

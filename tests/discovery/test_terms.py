@@ -7,11 +7,11 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from mfsindy import InputError
-from mfsindy.discovery.evaluation import Evaluator, slope
-from mfsindy.discovery.library import LibrarySettings, build_library
 from mfsindy.discovery.metrics import compare
-from mfsindy.discovery.parser import parse_term
-from mfsindy.discovery.variables import Variables
+from mfsindy.model.evaluation import Evaluator, slope
+from mfsindy.model.library import LibrarySettings, build_library
+from mfsindy.model.parser import parse_term
+from mfsindy.model.variables import Variables
 from mfsindy.results.equations import term_text
 
 ODE, PDE = Variables(("t",), ("a", "b")), Variables(("t", "x"), ("u",))

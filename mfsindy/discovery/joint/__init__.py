@@ -1,1 +1,0 @@
-"""The joint fit of a spline field and the coefficients to the raw observations."""

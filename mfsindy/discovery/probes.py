@@ -1,0 +1,83 @@
+"""Terms just outside the library. They are never chosen; they test whether the library is wide enough."""
+
+import itertools
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from sympy import Expr, Symbol
+
+from mfsindy.discovery.search import Search
+from mfsindy.discovery.subsets import Subsets
+from mfsindy.likelihood.base import Fit
+from mfsindy.model.library import Library, monomials, plain_symbols
+from mfsindy.model.tuning import NEXT_IN_SERIES, PROBE, TIE
+
+
+def probe_terms(library: Library) -> list[Expr]:
+    variables, plain = library.variables, plain_symbols(library.variables)
+    # A high power that the user has added, or fixed, does not make the library that rich.
+    degree = next(k for k in itertools.count() if any(x ** (k + 1) not in library.terms for x in plain))
+    terms = [symbol ** (degree + k) for symbol in plain for k in (1, 2)]
+    if math.comb(len(plain) + degree + 1, len(plain)) <= 40:
+        terms += monomials(plain, degree + 1)
+    return [t for t in dict.fromkeys([*terms, *map(Symbol, variables.axes)]) if t not in library.terms]
+
+
+class Probes:
+    """The deviance near the best fit, with the probes and the terms that the user has excluded."""
+
+    def __init__(self, search: Search, best: Fit) -> None:
+        self.search, self.best, library = search, best, search.library
+        self.outside = (~library.free & (library.fixed == 0)).ravel()
+        self.prior = replace(search.prior, free=search.prior.free | self.outside)
+
+    @cached_property
+    def subsets(self) -> Subsets:
+        return Subsets(
+            self.search.likelihood.quadratic(self.best, np.flatnonzero(self.prior.free)), self.prior
+        )
+
+    def wanted(self) -> set[int]:
+        """The probes of a law that beats the best one."""
+        search, best, subsets = self.search, self.best, self.subsets
+        scores, tries = subsets.explore([best.support], 25), 0
+        # Noise that has swallowed a term hides much of its worth from the quadratic.
+        slack = PROBE / 2 if best.kinds & {"slow", "process", "growing"} else 0.0
+        for support, score in scores.items():
+            if score >= scores[best.support] + slack or tries == 3:
+                break
+            law = search.moved(best, subsets.quadratic, support)
+            if self.outside[list(support)].any() and search.needless(law, fitted=False) is None:
+                fit, tries = search.attempt(law, rival=best), tries + 1
+                if search.lead(fit, best) > 0 and (used := {i for i in fit.support if self.outside[i]}):
+                    return used
+        return set()
+
+    def open_series(self) -> tuple[set[int], int] | None:
+        """Two terms that may start a power series, and its next term, if the data cannot rule that out.
+
+        This is how x - x³/6 gives itself away as a possible sine, in any units.
+        """
+        terms, c = self.search.library.terms, self.best.coefficients.ravel()
+        for first, second in itertools.permutations(self.best.support, 2):
+            (equation, i), (other, j) = divmod(first, len(terms)), divmod(second, len(terms))
+            if equation != other or (following := terms[j] ** 2 / terms[i]) not in terms:
+                continue
+            third = equation * len(terms) + terms.index(following)
+            if (
+                self.outside[third]
+                and not following.free_symbols & self.search.likelihood.problem.origin.remote
+            ):
+                support, quadratic = (*self.best.support, third), self.subsets.quadratic
+                estimate, variance = (
+                    quadratic.solve(support)[third],
+                    np.sum(quadratic.spread(support)[-1] ** 2),
+                )
+                expected = NEXT_IN_SERIES * c[second] ** 2 / c[first]
+                if ((expected - estimate) ** 2 - estimate**2) / variance < TIE + self.prior.charges[
+                    third
+                ] - PROBE:
+                    return {first, second}, third
+        return None

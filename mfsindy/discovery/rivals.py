@@ -1,0 +1,153 @@
+"""Other laws that fit about as well as the best one.
+
+The prior may choose among laws that fit alike, but only the data can support one. So a law that lacks one
+of the chosen terms is a tie if it fits as well before charges, even with two terms in that one's place.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+
+from mfsindy.data.observations import Array
+from mfsindy.discovery.regression import Regression
+from mfsindy.discovery.search import Search
+from mfsindy.discovery.subsets import Projection, Subsets
+from mfsindy.likelihood.base import Fit
+from mfsindy.likelihood.quadratic import Quadratic, Support
+from mfsindy.model.tuning import HOPELESS, NEAR_TIE, TIE
+
+# These bound the effort.
+_FITTED = 6
+_PAIRS = 4
+_ALIKE = 0.6  # the relative distance between a term and its look-alikes up to which they are tried
+
+
+@dataclass(frozen=True)
+class Rival:
+    fit: Fit
+    behind: float  # with the charges
+    margin: float  # by which it misses a tie; below zero it is one
+
+
+def rivals(search: Search, best: Fit, regressions: Sequence[Regression]) -> list[Rival]:
+    """The nearest to a tie first. Those are fitted, and the others keep the quadratic's estimate."""
+    subsets = Subsets(search.quadratic(best), search.prior)
+    here = subsets.score(best.support)
+    guesses = {
+        fit.support: _rival(search, best, fit, behind) for behind, fit in islice(search.proposals(best), 8)
+    }
+    for support in _replacements(subsets, best.support):
+        fit = search.moved(best, subsets.quadratic, support)
+        if support not in guesses and search.needless(fit, fitted=False) is None:
+            guesses[support] = _rival(search, best, fit, subsets.score(support) - here)
+    found = {}
+    for number, guess in enumerate(sorted(guesses.values(), key=lambda rival: rival.margin)):
+        if number >= _FITTED or guess.margin > (HOPELESS / 4 if best.kinds else TIE / 2):
+            found[guess.fit.support] = guess
+        elif (fit := search.add(guess.fit, rival=best)).support == guess.fit.support and not fit.converged:
+            found[fit.support] = _rival(search, best, fit, min(search.lead(best, fit), guess.behind))
+    found |= {
+        f.support: _rival(search, best, f, search.lead(best, f)) for f in search.ranked() if f.converged
+    }
+    found.pop(best.support, None)
+    if all(rival.margin > 0 for rival in found.values()):
+        found |= {twin.fit.support: twin for twin in islice(_twins(search, best, regressions), 1)}
+    return sorted(found.values(), key=lambda rival: rival.margin)
+
+
+def _rival(search: Search, best: Fit, fit: Fit, behind: float) -> Rival:
+    prior, more = search.prior, len(fit.support) - len(best.support)
+    if set(best.support) < set(fit.support):
+        return Rival(fit, behind, behind - NEAR_TIE)
+    if _same_law_elsewhere(search, best.support, fit.support):
+        return Rival(fit, behind, behind - NEAR_TIE)
+    lag = behind - prior(fit.support) + prior(best.support)
+    return Rival(fit, behind, min(behind - TIE, lag + NEAR_TIE * (more - 1) if more <= 1 else np.inf))
+
+
+def _same_law_elsewhere(search: Search, best: Support, other: Support) -> bool:
+    """Whether, about any other origin, the other law would have all the terms of the best one."""
+    return set(best) <= set(search.prior.closure(other))
+
+
+def _replacements(subsets: Subsets, support: Support) -> Iterator[Support]:
+    """For each term, the law without it, and with the best one or two others of its equation instead."""
+    prior, unused = subsets.prior, subsets.unused(support)
+    for index in support:
+        if not prior.forced[index]:
+            rest, others = (
+                tuple(i for i in support if i != index),
+                unused[unused // prior.terms == index // prior.terms],
+            )
+            yield rest
+            for _, columns in _closest(Projection.of(subsets.quadratic, rest, others).rest):
+                yield tuple(sorted([*rest, *others[columns].tolist()]))
+
+
+def _closest(columns: Array) -> list[tuple[float, list[int]]]:
+    """The columns and pairs of them that come closest to the last one, with their relative distances."""
+    lengths = np.linalg.norm(columns, axis=0)
+    usable = np.flatnonzero(lengths[:-1] > 1e-13)
+    if len(usable) == 0 or not lengths[-1] > 0:
+        return []
+    unit = columns[:, usable] / lengths[usable]
+    along, between = columns[:, -1] @ unit / lengths[-1], unit.T @ unit
+    singles = 1 - along**2
+    pairs = singles[:, None] - (along - between * along[:, None]) ** 2 / (1 - between**2).clip(1e-10)
+    pairs[np.tril_indices(len(usable))] = np.inf
+    best = np.transpose(np.unravel_index(np.argsort(pairs, None, kind="stable")[:_PAIRS], pairs.shape))
+    found = [(singles[a], [a]) for a in np.argsort(singles, kind="stable")[:2]]
+    found += [(pairs[a, b], [a, b]) for a, b in best if a < b]
+    return [(math.sqrt(max(square, 0)), usable[chosen].tolist()) for square, chosen in found]
+
+
+def _twins(search: Search, best: Fit, regressions: Sequence[Regression]) -> Iterator[Rival]:
+    """Laws with other terms that are the same function on this data, as u and u_xx are on one sine mode."""
+    variances = (search.quadratic(best).spread(best.support) ** 2).sum(1)
+    worths = dict(zip(best.support, best.coefficients.flat[list(best.support)] ** 2 / variances))
+    for distance, index, start in _look_alikes(search, best, regressions)[:_FITTED]:
+        charges = search.prior(start.support) - search.prior(best.support)
+        if distance < 1e-6:  # what an input does between its samples is a guess, and cannot tell them apart
+            yield Rival(start, charges, -TIE)
+        elif (found := search.likelihood.stand_in(best, start, worths[index])) is not None:
+            yield Rival(found[1], found[0] + charges, -TIE)
+
+
+def _look_alikes(
+    search: Search, best: Fit, regressions: Sequence[Regression]
+) -> list[tuple[float, int, Fit]]:
+    """Read off the fitted states, and off the surrogates, whose high derivatives are smoother."""
+    library, n = search.library, len(regressions[0].free)
+    fitted = Quadratic.of(search.sizes.root[:, :n], np.zeros(len(search.sizes.root)), 0.0)
+    found: dict[Support, tuple[float, float, int, Fit]] = {}
+    for index in best.support:
+        e, j = divmod(index, len(library.terms))
+        kept = [k for k in np.flatnonzero(best.coefficients[e] * library.free[e]).tolist() if k != j]
+        others, smoothed = (
+            np.flatnonzero(library.free[e, :n] & (best.coefficients[e, :n] == 0)),
+            regressions[e],
+        )
+        views = [fitted, replace(smoothed.quadratic, units=smoothed.quadratic.units / smoothed.units)]
+        for view in views if not library.forced[e, j] else ():
+            view = replace(view, target=view.root[:, j] * view.units[j] * best.coefficients[e, j])
+            for distance, columns in _closest(Projection.of(view, tuple(kept), others).rest):
+                coefficients = best.coefficients.copy()
+                coefficients[e, :n] += view.solve((*kept, *others[columns].tolist()))
+                coefficients[e, j] = 0
+                support, rank = library.support(coefficients), max(distance, 0.01) * 3 ** len(columns)
+                if (
+                    distance < _ALIKE
+                    and np.isfinite(coefficients).all()
+                    and rank < found.get(support, (math.inf,))[0]
+                    and not _same_law_elsewhere(search, best.support, support)
+                ):
+                    found[support] = (
+                        rank,
+                        distance,
+                        index,
+                        replace(best, support=support, coefficients=coefficients),
+                    )
+    return [item[1:] for item in sorted(found.values(), key=lambda item: item[0])]

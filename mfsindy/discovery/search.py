@@ -1,0 +1,230 @@
+"""The search over laws: the quadratic proposes, and a true fit decides."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from mfsindy.data.observations import Array
+from mfsindy.discovery.shares import is_dependent, own_shares
+from mfsindy.discovery.subsets import Subsets
+from mfsindy.likelihood.base import Breakdown, Fit, Likelihood
+from mfsindy.likelihood.quadratic import Quadratic, Support
+from mfsindy.model.tuning import HOPELESS, TIE
+
+log = logging.getLogger(__name__)
+
+# These bound the effort. More of it could only find a law with a better score.
+_TRIES = 3  # proposals fitted before a support counts as a local minimum
+_EXPLORED = 25
+_CARRIED = 3
+
+
+class Search:
+    """The fits of the supports that have been tried under one likelihood."""
+
+    def __init__(self, likelihood: Likelihood, like: Fit) -> None:
+        self.likelihood, self.library, self.prior = likelihood, likelihood.library, likelihood.prior
+        self.sizes = likelihood.term_sizes(like)
+        self.fits: dict[Support, Fit] = {}
+        self._tried: dict[tuple[Support, frozenset[str]], Fit] = {}
+        self._quadratics: dict[Fit, Quadratic] = {}
+        self._handicaps: dict[Support, float] = {}
+        self._settled: set[Support] = set()
+
+    def score(self, fit: Fit) -> float:
+        return fit.deviance + self.prior(fit.support)
+
+    def lead(self, fit: Fit, other: Fit) -> float:
+        """By how much `fit` beats `other`."""
+        lead = self.score(other) - self.score(fit)
+        if abs(lead) < 3 * HOPELESS and self.likelihood.order(fit) != self.likelihood.order(other):
+            with suppress(Breakdown):
+                lead += self._handicap(other) - self._handicap(fit)
+        return lead
+
+    def _handicap(self, fit: Fit) -> float:
+        if fit.support not in self._handicaps:
+            self._handicaps[fit.support] = self.likelihood.handicap(fit)
+        return self._handicaps[fit.support]
+
+    def ranked(self) -> list[Fit]:
+        fits = sorted((fit for fit in self.fits.values() if np.isfinite(fit.deviance)), key=self.score)
+        if not fits:
+            raise Breakdown("no set of terms gave a finite deviance")
+        return sorted(fits, key=lambda fit: self.lead(fits[0], fit))
+
+    @property
+    def best(self) -> Fit:
+        return self.ranked()[0]
+
+    def leaders(self) -> list[Fit]:
+        """The best fit, and the few that are worth carrying along."""
+        best, *others = self.ranked()
+        return [best, *(fit for fit in others[:_CARRIED] if self.lead(best, fit) < HOPELESS / 2)]
+
+    def needless(self, fit: Fit, *, fitted: bool) -> int | None:
+        """The least of the terms that are too small to count, or that the others make up at every sample."""
+        shares = own_shares(self.sizes, fit.coefficients)
+        small = self.likelihood.unresolved(fit, shares, fitted=fitted)
+        small |= is_dependent(self.sizes, self.likelihood.problem.origin, fit.coefficients)
+        found = [i for i in fit.support if small.flat[i] and not self.prior.forced[i]]
+        return min(found, key=lambda i: (shares.flat[i].round(9), -self.prior.charges[i]), default=None)
+
+    def attempt(self, start: Fit, *, rival: Fit | None = None, steps: int = 12) -> Fit:
+        """Fit it, with less effort once it clearly cannot beat the rival. Needless terms are dropped."""
+        if (key := (start.support, start.kinds)) not in self._tried:
+            limit = np.inf if rival is None else self.score(rival) + HOPELESS - self.prior(start.support)
+            fit = self.likelihood.fit(start, steps=steps, hopeless=limit)
+            log.debug("%s", self.described(fit))
+            self._tried[key] = self._pruned(fit, rival, steps) if fit.deviance <= limit else fit
+        return self._tried[key]
+
+    def _pruned(self, fit: Fit, rival: Fit | None, steps: int) -> Fit:
+        fewer = fit
+        while np.isfinite(fit.deviance) and (index := self.needless(fewer, fitted=fewer is fit)) is not None:
+            fewer = self._without(fewer, index)
+        return fit if fewer is fit else self.attempt(fewer, rival=rival, steps=steps)
+
+    def _without(self, fit: Fit, index: int) -> Fit:
+        """The other terms of the equation take over what they can."""
+        support, (equation, term) = (
+            tuple(i for i in fit.support if i != index),
+            divmod(index, len(self.sizes.root)),
+        )
+        others = [i % len(self.sizes.root) for i in support if i // len(self.sizes.root) == equation]
+        coefficients = fit.coefficients.copy()
+        lost = Quadratic.of(self.sizes.root, self.sizes.root[:, term] * coefficients[equation, term], 0.0)
+        coefficients[equation] += np.nan_to_num(lost.solve(tuple(others)), posinf=0, neginf=0)
+        coefficients[equation, term] = 0
+        return replace(fit, support=support, coefficients=coefficients)
+
+    def add(self, start: Fit, *, rival: Fit | None = None, steps: int = 12) -> Fit:
+        return self._keep(self.attempt(start, rival=rival, steps=steps))
+
+    def _keep(self, fit: Fit) -> Fit:
+        if fit.support not in self.fits or fit.deviance < self.fits[fit.support].deviance:
+            self.fits[fit.support] = fit
+        return self.fits[fit.support]
+
+    def settle(self, fit: Fit) -> Fit:
+        """With the noise that suits it, which is chosen once for each support."""
+        if fit.support in self._settled or not np.isfinite(fit.deviance):
+            return self.fits[fit.support]
+        self._settled.add(fit.support)
+        if (other := self.likelihood.with_best_noise(fit)) is fit:
+            return fit
+        log.debug("%s", self.described(other))
+        self._tried[other.support, other.kinds] = other
+        if (pruned := self._pruned(other, None, 12)) is not other:
+            self._tried[other.support, other.kinds] = pruned
+            del self.fits[fit.support]  # under the right noise it has needless terms
+        return self._keep(pruned)
+
+    def quadratic(self, fit: Fit) -> Quadratic:
+        if fit not in self._quadratics:
+            self._quadratics[fit] = self.likelihood.quadratic(fit, np.flatnonzero(self.prior.free))
+        return self._quadratics[fit]
+
+    def moved(self, fit: Fit, quadratic: Quadratic, support: Support) -> Fit:
+        """Where the quadratic puts other terms' coefficients."""
+        coefficients = self.library.fixed + quadratic.solve(support).reshape(fit.coefficients.shape)
+        return replace(fit, support=support, coefficients=coefficients, deviance=np.inf, converged=False)
+
+    def proposals(self, fit: Fit) -> Iterator[tuple[float, Fit]]:
+        """Other supports, the most promising first, with how far behind `fit` each is expected."""
+        subsets = Subsets(self.quadratic(fit), self.prior)
+        starts = [
+            fit.support,
+            *islice(subsets.eliminate(fit.support), 3),
+            *self._recentred(subsets, fit.support),
+        ]
+        promised = subsets.explore(starts, _EXPLORED)
+        for support, value in promised.items():
+            proposal = self.moved(fit, subsets.quadratic, support)
+            if support != fit.support and self.needless(proposal, fitted=False) is None:
+                yield value - promised[fit.support], proposal
+
+    def _recentred(self, subsets: Subsets, support: Support) -> list[Support]:
+        """Far from the origin, a term is of no use without its divisors, so they have to come in together."""
+        origin, quadratic = self.likelihood.problem.origin, subsets.quadratic
+        if not origin.remote:
+            return []
+        root = (quadratic.root * quadratic.units).reshape(len(quadratic.root), -1, len(origin.centred))
+        root = (root @ origin.centred).reshape(len(root), -1)
+        centred = Quadratic.of(root, quadratic.target, quadratic.floor, quadratic.scale)
+        found = Subsets(centred, replace(self.prior, divisors=None)).explore(
+            [self.prior.closure(support)], _EXPLORED
+        )
+        return [self.prior.closure(other) for other in islice(found, _TRIES)]
+
+    def descend(self, fit: Fit, *, slack: float = 0.0, settle: bool = False) -> Fit:
+        """Move to better supports until those that promise to come within `slack` have failed.
+
+        It ends, because each move lowers the score or follows a choice of noise, and no fit is left twice.
+        """
+        left: set[Fit] = set()
+        while np.isfinite(fit.deviance) and fit not in left:
+            left.add(fit)
+            better = self._better(fit, slack)
+            fit = better or (self.settle(fit) if settle else fit)
+        return fit
+
+    def _better(self, fit: Fit, slack: float) -> Fit | None:
+        hopeful: list[Fit] = []
+        with suppress(Breakdown):
+            for behind, proposal in self.proposals(fit):
+                if behind > slack or len(hopeful) > 50:
+                    break
+                hopeful.append(proposal)
+        # One of the tries is a single move, for when the quadratic is not to be trusted far.
+        near = [p for p in hopeful if len(set(p.support) ^ set(fit.support)) <= 2]
+        fitted = (self.add(proposal, rival=fit, steps=8) for proposal in [*hopeful[:_TRIES], *near[:1]])
+        return next((other for other in fitted if self.lead(other, fit) > 0), None)
+
+    def thinned(self, fit: Fit) -> Fit:
+        """Backward elimination from a dense law, linearising again after every few terms."""
+        with suppress(Breakdown):
+            while np.isfinite((fit := self.likelihood.fit(fit, steps=1)).deviance):
+                subsets = Subsets(self.likelihood.quadratic(fit, np.array(fit.support, int)), self.prior)
+                path = [fit.support, *subsets.eliminate(fit.support)]
+                best = int(np.argmin([subsets.score(support) for support in path]))
+                if best == 0:
+                    break
+                fit = self.moved(fit, subsets.quadratic, path[min(best, max(1, len(fit.support) // 3))])
+        return fit
+
+    def described(self, fit: Fit) -> "_Description":
+        return _Description(self, fit)
+
+
+class _Description:
+    """Formatted only if it is logged."""
+
+    def __init__(self, search: Search, fit: Fit) -> None:
+        self.search, self.fit = search, fit
+
+    def __str__(self) -> str:
+        fit, terms = self.fit, self.search.library.terms
+        rows: Array = fit.coefficients
+        law = "; ".join(" ".join(f"{c:+.4g} {term}" for c, term in zip(row, terms) if c) for row in rows)
+        state = ", ".join([*sorted(fit.kinds), *["not converged"] * (not fit.converged)])
+        return f"score {self.search.score(fit):.1f} ({state}): {law}"
+
+
+def searched(likelihood: Likelihood, fits: Sequence[Fit]) -> Search:
+    """Refit the fits under this likelihood, and search on from the best."""
+    likelihood = likelihood.around(fits[0])
+    for _ in range(4):
+        search = Search(likelihood, fits[0])
+        first = search.add(fits[0])
+        for fit in fits[1:]:
+            search.add(fit, rival=first, steps=6)
+        best = search.descend(search.best, slack=TIE, settle=True)
+        if not likelihood.overcharges(best):
+            break
+        likelihood, fits = likelihood.around(best), search.leaders()
+    return search

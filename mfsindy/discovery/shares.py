@@ -1,0 +1,46 @@
+"""How large the terms of a law are, as functions on the fitted states."""
+
+import numpy as np
+
+from mfsindy.data.observations import Array
+from mfsindy.likelihood.base import TermSizes
+from mfsindy.likelihood.quadratic import inverted, norms, triangle
+from mfsindy.model.origin import Origin
+
+_ROUNDING = 1e-5  # the part of a centred term, beside the others, below which it is a combination of them
+
+
+def shares(sizes: Array, coefficients: Array) -> Array:
+    """(equations, terms): each term's root mean square, over the sum of those in its equation."""
+    parts = np.abs(coefficients) * sizes
+    return parts / parts.sum(1, keepdims=True).clip(1e-300)
+
+
+def _novel(columns: Array) -> Array:
+    """The length of each column beside the span of the others."""
+    lengths = norms(columns)
+    upper = triangle(np.vstack([columns / lengths, 1e-15 * np.eye(len(lengths))]))
+    return lengths / np.linalg.norm(inverted(upper), axis=1)
+
+
+def own_shares(sizes: TermSizes, coefficients: Array) -> Array:
+    """(equations, terms): the part of the rate that is lost without each term, once the others make up.
+
+    Unlike a term's size, this does not grow with the distance to the origin.
+    """
+    own = np.zeros(coefficients.shape)
+    for row, c, rate in zip(own, coefficients, sizes.rates):
+        if len(used := np.flatnonzero(c)):
+            row[used] = np.abs(c[used]) * _novel(sizes.root[:, used]) / rate
+    return own
+
+
+def is_dependent(sizes: TermSizes, origin: Origin, coefficients: Array) -> Array:
+    """(equations, terms): whether the equation's other terms are the same function at every sample."""
+    dependent, generic = np.zeros(coefficients.shape, bool), norms(sizes.root @ origin.centred)
+    for row, c in zip(dependent, coefficients):
+        if len(used := np.flatnonzero(c)) > 1:
+            # Powers of a remote state are nearly dependent on any data, which is what this compares with.
+            usual = _novel(generic[:, None] * origin.uncentred[:, used])
+            row[used] = _novel(sizes.root[:, used]) < _ROUNDING * usual
+    return dependent

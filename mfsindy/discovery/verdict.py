@@ -1,0 +1,108 @@
+"""Whether the data supports the chosen terms."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mfsindy.discovery.probes import Probes
+from mfsindy.discovery.rivals import Rival
+from mfsindy.discovery.search import Search
+from mfsindy.likelihood.base import Disagreement, Fit, Problem, Remainder
+from mfsindy.model.library import Library
+from mfsindy.model.tuning import FINEST_MEASURED_SHARE, LARGE_REMAINDER, SMALL_REMAINDER
+
+_ADVICE = "Try other candidates (--term, --degree, --derivatives), or add missing states or inputs."
+
+
+@dataclass(frozen=True)
+class Judgement:
+    verdict: str
+    reason: str
+    unexplained: float
+    notes: list[str]
+
+
+def judge(search: Search, best: Fit, rivals: Sequence[Rival]) -> Judgement:
+    likelihood, probes = search.likelihood, Probes(search, best)
+    remainder, apart = likelihood.remainder(best), likelihood.disagreements(best)
+    share = float(remainder.shares.max())
+    apart = [part for part in apart if part.share > FINEST_MEASURED_SHARE]
+    notes = [f"{_listed(apart)} from the law."] if apart else []
+    if complaint := _complaint(best, probes, remainder, apart):
+        return Judgement("poor_fit", complaint, share, notes)
+    left = f"all but {100 * share:.2g}% of the rate of change, and the error bars allow for the rest"
+    fits = (
+        f"These terms explain {left if share > FINEST_MEASURED_SHARE / 10 else 'the data down to its noise'}."
+    )
+    if doubt := _doubt(best, probes, rivals):
+        return Judgement("ambiguous", f"{doubt} {fits} {_seen(likelihood.problem)}", share, notes)
+    reason = f"{fits} No other set of candidates comes close. {_seen(likelihood.problem)}"
+    return Judgement("supported", reason, share, notes)
+
+
+def _complaint(best: Fit, probes: Probes, remainder: Remainder, apart: Sequence[Disagreement]) -> str | None:
+    """Why no candidate explains the data, if none does."""
+    share = float(remainder.shares.max())
+    if not best.coefficients.any():
+        return f"No candidate term explains how the data changes. {_ADVICE}"
+    if far := [part for part in apart if part.share > SMALL_REMAINDER]:
+        return f"No one law fits all the data. {_listed(far)}. Fit them apart, or add an input that differs."
+    if (share := max(share, remainder.drift)) > LARGE_REMAINDER:
+        return f"The best candidates leave {min(share, 1):.0%} of a state's motion unexplained. {_ADVICE}"
+    if remainder.excess_noise:
+        return f"The best candidates miss the data by {remainder.excess_noise:.2g} times its noise. {_ADVICE}"
+    if wanted := probes.wanted():
+        named = _named(probes.search.library, wanted)
+        return f"The library seems to lack a term: the fit improves with {named}. {_ADVICE}"
+    if remainder.pattern:
+        return f"The best candidates leave a pattern of {remainder.pattern:.0%} of a rate, which is not noise. {_ADVICE}"
+    return None
+
+
+def _doubt(best: Fit, probes: Probes, rivals: Sequence[Rival]) -> str | None:
+    """Which other terms fit as well, if any do."""
+    library = probes.search.library
+    if rivals and rivals[0].margin < 0:
+        change = _change(library, best, rivals[0].fit)
+        return f"The law fits about as well {change}. More data, or a run from another state, would decide."
+    if series := probes.open_series():
+        return (
+            f"{_named(library, series[0])} may be the start of the series of a function such as a sine: the "
+            f"law fits as well with {_named(library, {series[1]})} added. Try --term, or data over a wider range."
+        )
+    return None
+
+
+def _seen(problem: Problem) -> str:
+    variables, ranges = problem.library.variables, []
+    for name in variables.states + variables.inputs:
+        values = np.concatenate([{**run.states, **run.inputs}[name].values for run in problem.runs])
+        low, high = values.min(), values.max()
+        digits = 3 + int(np.log10(max(abs(low), abs(high)) / (high - low))) if high > low else 3
+        ranges.append(f"{name} from {low:.{digits}g} to {high:.{digits}g}")
+    return f"The law was seen for {', '.join(ranges)}."
+
+
+def _listed(parts: Sequence[Disagreement]) -> str:
+    worst = sorted(parts, key=lambda part: -part.share)
+    named = [f"{part.place} ({100 * min(part.share, 1):.2g}%)" for part in worst[:12]]
+    more = [f"{len(worst) - 12} more"] if len(worst) > 12 else []
+    return f"The rates in {', '.join([*named, *more])} differ"
+
+
+def _named(library: Library, indices: set[int]) -> str:
+    where = (divmod(i, len(library.terms)) for i in sorted(indices))
+    several = len(library.variables.states) > 1
+    return " and ".join(
+        f"{library.terms[j]}" + (f" (in {library.variables.lhs[e]})" if several else "") for e, j in where
+    )
+
+
+def _change(library: Library, best: Fit, other: Fit) -> str:
+    added, removed = set(other.support) - set(best.support), set(best.support) - set(other.support)
+    if not added:
+        return f"without {_named(library, removed)}"
+    return f"with {_named(library, added)} " + (
+        f"in place of {_named(library, removed)}" if removed else "added"
+    )

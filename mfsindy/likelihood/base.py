@@ -1,0 +1,187 @@
+"""All that the search and the verdict see of a likelihood."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from mfsindy.data.observations import Array, Run
+from mfsindy.likelihood.estimate import Estimate
+from mfsindy.likelihood.levels import LowerLevel
+from mfsindy.likelihood.quadratic import Quadratic, Support
+from mfsindy.model.library import Library
+from mfsindy.model.origin import Origin
+from mfsindy.model.prior import Prior
+
+
+class Breakdown(ArithmeticError):
+    """The joint fit's linear algebra has failed."""
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The data, the candidates, and the surrogates' view of the states, from which every fit starts."""
+
+    origin: Origin
+    levels: Sequence[Sequence[Run]]  # whose samples enter the fit; the top level first
+    mean: Callable[[int, Array], Array]  # run, points -> the surrogates' states (n, states)
+    lengths: Array  # (axes,)
+    shift: Array  # (states,); fits work on (value - shift)/scale
+    scale: Array  # (states,)
+    noise: Array  # (levels, states) deviations, over scale
+    rate_deviation: Array  # (states,) the surrogates' typical error in the left-hand side
+    kinds: frozenset[str] | None = None  # of noise, where the user has stated them
+    held: frozenset[str] = frozenset()  # the inputs that the user has stated to be
+    lower: Sequence[LowerLevel] = ()  # the highest first
+
+    @property
+    def library(self) -> Library:
+        return self.origin.library
+
+    @property
+    def runs(self) -> Sequence[Run]:
+        return self.levels[0]
+
+    def with_levels(self, lower: Sequence[LowerLevel]) -> Self:
+        """With the calibrated samples of these levels below the top one."""
+        states = self.library.variables.states
+        noise = np.reshape([[level.deviation(s) for s in states] for level in lower], (-1, len(states)))
+        levels = [self.runs, *(level.calibrated() for level in lower)]
+        return replace(self, levels=levels, noise=np.vstack([self.noise[:1], noise / self.scale]))
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    support: Support
+    coefficients: Array  # (equations, terms), the fixed ones included
+    latent: Any  # the back end's own unknowns: the states between the samples, and the noise
+    deviance: float = np.inf  # -2 log of the likelihood, up to a constant and before the terms' charges
+    converged: bool = False
+    kinds: frozenset[str] = frozenset()  # of noise, besides white
+
+
+@dataclass(frozen=True)
+class TermSizes:
+    """The terms and the left-hand sides as functions on the fitted states."""
+
+    root: Array  # (terms, terms), whose columns have the terms' mean products
+    rates: Array  # (equations,) root mean squares
+
+
+@dataclass(frozen=True)
+class Remainder:
+    """What a law leaves, beyond white noise."""
+
+    shares: Array  # (equations,) of each rate
+    pattern: float = 0.0  # the share that is clearly not random, in the worst equation
+    excess_noise: float = 0.0  # the residuals over the noise that the surrogates saw, if clearly more
+    drift: float = 0.0  # the share of a state that slow noise takes, in the worst one
+
+
+@dataclass(frozen=True)
+class Disagreement:
+    """Part of the data that wants other coefficients than the rest."""
+
+    place: str
+    share: float  # of a rate, by which it differs from the law
+
+
+Search = Callable[["Likelihood", Sequence[Fit]], tuple["Likelihood", list[Fit]]]
+"""Searches on from the fits. It gives the likelihood that it ended with, and the leading fits, best first."""
+
+
+class Likelihood(ABC):
+    """Of any law in a library, on one mesh. Deviances of different instances cannot be compared."""
+
+    @property
+    @abstractmethod
+    def problem(self) -> Problem: ...
+
+    @property
+    def library(self) -> Library:
+        return self.problem.library
+
+    @classmethod
+    @abstractmethod
+    def opened(
+        cls, problem: Problem, laws: Sequence[Array], rng: np.random.Generator
+    ) -> tuple["Likelihood", list[Fit]]:
+        """A first likelihood, with rough fits of some of the laws, the best first."""
+
+    @classmethod
+    @abstractmethod
+    def objective(cls, problem: Problem, coefficients: Array) -> float:
+        """The deviance for each sample with a BIC's charge, which compares kernels, methods and settings."""
+
+    @property
+    @abstractmethod
+    def prior(self) -> Prior: ...
+
+    @property
+    @abstractmethod
+    def effort(self) -> int:
+        """How many kinds of start its speed allows: 1 is STWLS alone, 2 adds dense laws, and 3 is all."""
+
+    @abstractmethod
+    def start(self, coefficients: Array) -> Fit:
+        """A rough fit of a law, from the surrogates' states."""
+
+    @abstractmethod
+    def fit(self, start: Fit, *, steps: int = 12, hopeless: float = np.inf) -> Fit:
+        """The likeliest coefficients of the start's terms. It gives up above a `hopeless` deviance."""
+
+    @abstractmethod
+    def quadratic(self, fit: Fit, chosen: Array) -> Quadratic:
+        """The deviance near a fit, in the fitted part of all coefficients, of which the chosen may vary."""
+
+    @abstractmethod
+    def term_sizes(self, fit: Fit) -> TermSizes: ...
+
+    @abstractmethod
+    def unresolved(self, fit: Fit, shares: Array, *, fitted: bool) -> Array:
+        """(equations, terms): which terms are too small to tell from errors of the mesh or the instrument.
+
+        `shares` are their own parts of the rate. Unless `fitted`, only the coefficients of the fit are known.
+        """
+
+    @abstractmethod
+    def refined(self, fits: Sequence[Fit], search: Search) -> tuple["Likelihood", list[Fit]]:
+        """The final likelihood, which suits the best law, with the search repeated as it changes."""
+
+    @abstractmethod
+    def remainder(self, fit: Fit) -> Remainder: ...
+
+    @abstractmethod
+    def disagreements(self, fit: Fit) -> list[Disagreement]: ...
+
+    @abstractmethod
+    def estimate(self, fit: Fit, rng: np.random.Generator, *, trusted: bool) -> Estimate:
+        """`trusted` says that the law fits, so that assumptions may be tested against it."""
+
+    def with_best_noise(self, fit: Fit) -> Fit:
+        """With the kinds of noise that suit this law; the same object if it has them."""
+        return fit
+
+    def around(self, fit: Fit) -> "Likelihood":
+        """With the charges for a search near this fit."""
+        return self
+
+    def overcharges(self, fit: Fit) -> bool:
+        """Whether `around` this fit the charges would be far lower."""
+        return False
+
+    def handicap(self, fit: Fit) -> float:
+        """What the deviance leaves out, and has to be added when laws of different `order` are compared."""
+        return 0.0
+
+    def order(self, fit: Fit) -> Hashable:
+        return None
+
+    def stand_in(self, best: Fit, start: Fit, worth: float) -> tuple[float, Fit] | None:
+        """A law with look-alikes for a term of this worth, and its lag in deviance, if it comes close.
+
+        This is for back ends whose quadratic cannot see that far.
+        """
+        return None

@@ -1,0 +1,111 @@
+"""How well a fit's weights suit the data: the marginal likelihood, and the noise that is left."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mfsindy.data.observations import Array
+from mfsindy.likelihood.base import Disagreement
+from mfsindy.likelihood.field.banded import Factor
+from mfsindy.likelihood.field.objective import Objective, SplineFit
+from mfsindy.likelihood.field.patch import Linearisation
+from mfsindy.likelihood.quadratic import inverted, root_of
+from mfsindy.model.tuning import PROBE
+
+_OWN_NOISE_SAMPLES = 40  # with fewer, a run shares the noise level of all
+_NUDGE = 0.05
+
+
+def _by_run(objective: Objective, by_patch: list[Array]) -> Array:
+    total = np.zeros(objective.weights.precision.shape[1:])
+    for patch, values in zip(objective.patches, by_patch):
+        np.add.at(total, patch.runs, values)
+    return total
+
+
+def counts(objective: Objective) -> Array:
+    """(runs, states): the top level's samples in the patches."""
+    return _by_run(objective, [patch.counts() for patch in objective.patches])
+
+
+def squares(objective: Objective, fit: SplineFit) -> Array:
+    """(runs, states): the top level's sums of squared residuals."""
+    return _by_run(objective, [patch.squares(field) for patch, field in zip(objective.patches, fit.fields)])
+
+
+@dataclass(frozen=True)
+class Appraisal:
+    deviance: float  # -2 log of the marginal likelihood, with the terms' charges
+    spread: float  # the log of the coefficients' geometric mean error
+    freedom: Array  # (states,) how many of each state's samples the fit uses up
+
+
+def appraise(objective: Objective, fit: SplineFit) -> Appraisal:
+    """By Laplace's method, the law being the field's prior.
+
+    A looser law always fits closer; the determinants charge it for the freedom that it takes.
+    """
+    precision, n, chosen = objective.weights.precision, counts(objective), np.array(fit.support, int)
+    faint = np.zeros_like(precision)
+    faint[0] = 1 / n.sum(0).clip(1)  # one sample's worth of data makes the prior proper
+    deviance = replace(objective, surcharge=0, spare=np.inf).score(fit) - float(
+        (n * np.log(precision[0])).sum()
+    )
+    freedom = np.bincount(chosen // len(objective.library.terms), minlength=n.shape[1]).astype(float)
+    states, factors = objective.linearised(fit), []
+    for local in states:
+        law = local.law_band()
+        factors.append(local.factor(None, law))
+        deviance += factors[-1].log_det - local.factor(faint, law).log_det
+        freedom += [_hat_trace(local, law, factors[-1], s) for s in range(len(freedom))]
+    gram = objective.reduce(states, factors, chosen)[0]
+    return Appraisal(deviance, -0.5 * np.linalg.slogdet(gram)[1] / max(1, len(gram)), freedom)
+
+
+def _hat_trace(local: Linearisation, law: Array, factor: Factor, states: int | slice) -> float:
+    """How many of these states' top-level samples the field uses up: ∂ log det/∂ log precision."""
+    nudged = local.weights.precision.copy()
+    nudged[0, :, states] *= np.exp(_NUDGE)
+    return (local.factor(nudged, law).log_det - factor.log_det) / _NUDGE
+
+
+def field_freedom(objective: Objective, fit: SplineFit) -> float:
+    total = 0.0
+    for local in objective.linearised(fit):
+        law = local.law_band()
+        total += _hat_trace(local, law, local.factor(None, law), slice(None))
+    return total
+
+
+def with_noise_of(objective: Objective, fit: SplineFit, freedom: Array) -> Objective:
+    """The objective with the noise levels that the fit's residuals show."""
+    n, left, precision = counts(objective), squares(objective, fit), objective.weights.precision.copy()
+    spare = np.maximum(1 - freedom / n.sum(0), 0.0)
+    # Three samples' worth of the previous level steadies a fit that uses up nearly all its data.
+    before = (n / precision[0]).sum(0) / n.sum(0)
+    pooled = (left.sum(0) + 3 * before) / (spare * n.sum(0) + 3)
+    relative = (left / n.clip(1)) / (left.sum(0) / n.sum(0)).clip(1e-300)
+    variance = pooled * np.where(n >= _OWN_NOISE_SAMPLES, relative, 1.0)
+    precision[0] = 1 / np.maximum(variance, objective.problem.noise_floor**2)
+    weights = replace(objective.weights, precision=precision)
+    # Samples that the field follows still count, through the law's residual.
+    left_over = n.sum() - min(freedom.sum(), len(fit.support) + 0.1 * n.sum())
+    return replace(objective, weights=weights, spare=max(3.0, float(left_over)))
+
+
+def disagreements(objective: Objective, fit: SplineFit) -> Iterator[Disagreement]:
+    """The patches in memory that clearly want coefficients of their own."""
+    chosen, states = np.array(fit.support, int), objective.linearised(fit)
+    if len(states) < 2 or not len(chosen):
+        return
+    gram, _, _, parts = objective.reduce(states, [local.factor() for local in states], chosen)
+    for local, part in zip(states, parts):
+        spread = inverted(root_of(part.gram + 1e-6 * gram))
+        if np.sum((whitened := spread.T @ part.pull) ** 2) > PROBE + 2 * len(chosen):
+            step = np.zeros(fit.coefficients.shape)
+            step.flat[chosen] = objective.problem.origin.basis(chosen) @ spread @ whitened
+            used = np.flatnonzero(step.any(0))
+            change = ((step[:, used] @ local.terms(used)) * local.row_weights) ** 2
+            share = np.sqrt(np.max(change.sum(1) / local.rate_cost.clip(1e-300)))
+            yield Disagreement(local.patch.place, float(share))

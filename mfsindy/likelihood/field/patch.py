@@ -1,0 +1,249 @@
+"""One patch's share of the cost, and its Gauss-Newton system.
+
+cost = Σ precision·(y - u)²  +  Σ stiffness²·volume·(rate - Φ(u)c)²  +  weak roughness
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from sympy import Expr
+
+from mfsindy.data.coverage import covered
+from mfsindy.data.observations import Array, Orders
+from mfsindy.likelihood.field import banded
+from mfsindy.likelihood.field.mesh import Mesh, Region, work
+from mfsindy.likelihood.field.misfit import Misfit
+from mfsindy.likelihood.field.problem import FieldProblem
+from mfsindy.model.evaluation import Evaluator, slope
+
+_ROUGHNESS = 0.3  # on squared fourth differences; much more would bias sharp features
+_RIDGE = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    precision: Array  # (levels, runs, states) of one sample
+    stiffness: Array  # (states,) 1 over the equation error allowed in a box of one length scale
+
+
+class Patch:
+    def __init__(self, problem: FieldProblem, regions: Sequence[Region]) -> None:
+        self.problem, self.mesh = problem, Mesh(regions, problem.degree)
+        self.states = len(problem.shift)
+        self.work = work(regions, problem.degree, self.states)
+        self.runs = np.array([region.run for region in regions])
+        known = [problem.known(run, points) for run, points in zip(self.runs, self.mesh.points)]
+        self.known = {symbol: np.concatenate([k[symbol] for k in known]) for symbol in known[0]}
+        share = self.mesh.volumes / problem.lengths.prod()
+        # In a hole there is no medium, so no law.
+        points, run = self.mesh.points[0], self.runs[0]
+        share = share * np.any([covered(runs[run], points, problem.lengths) for runs in problem.levels], 0)
+        self.root_volume, self.volume = np.sqrt(share), float(share.sum())
+        self.misfits = [
+            [
+                Misfit.of(self.mesh, [problem.samples(level, r.run, s, r.box) for r in regions])
+                for s in range(self.states)
+            ]
+            for level in range(len(problem.levels))
+        ]
+        self._base: tuple[Array, Array, Array] | None = None
+
+    @property
+    def place(self) -> str:
+        region, names = self.mesh.regions[0], self.problem.library.variables.axes
+        ranges = ", ".join(
+            f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in zip(names, region.box.T)
+        )
+        return f"the patch of run {self.problem.runs[region.run].label or region.run} with {ranges}"
+
+    def start(self) -> Array:
+        problem = self.problem
+        values = np.concatenate([problem.mean(run, nodes) for run, nodes in zip(self.runs, self.mesh.nodes)])
+        return self.mesh.interpolate((values - problem.shift) / problem.scale)
+
+    @cached_property
+    def roughness(self) -> Array:
+        """Keeps coefficients that neither data nor law pin down, at edges and in holes, smooth."""
+        mesh, band = self.mesh, self.mesh.empty_band(1)
+        order, weights = min(4, mesh.degree), {}
+        for a, widths in zip(mesh.order, np.ix_(*(x.point_widths for x in mesh.axes))):
+            orders = tuple(order * (i == a) for i in range(len(mesh.axes)))
+            weight = _ROUGHNESS * widths ** (2 * order) / 2 ** len(mesh.axes)
+            weights[orders, orders] = np.broadcast_to(weight, mesh.gauss_shape)
+        mesh.add_gram(band, weights)
+        band[:, 0] += _RIDGE
+        return band
+
+    def base(self, precision: Array) -> tuple[Array, Array]:
+        """Data and roughness as θᵀHθ - 2θᵀg: bands H (states, ...) and g (coefficients, states)."""
+        if self._base is None or self._base[0] is not precision:
+            self._base = precision, *self.weighted(precision)
+        return self._base[1:]
+
+    def weighted(self, precision: Array) -> tuple[Array, Array]:
+        bands = np.repeat(self.roughness[None], self.states, 0)
+        pull = np.zeros((self.mesh.size, self.states))
+        for misfits, by_run in zip(self.misfits, precision):
+            for s, (misfit, weight) in enumerate(zip(misfits, by_run[self.runs[self.mesh.region_of]].T)):
+                bands[s] += weight[:, None] * misfit.band
+                pull[:, s] += weight * misfit.projection
+        return bands, pull
+
+    def squares(self, field: Array, level: int = 0) -> Array:
+        """(regions, states): the sums of squared residuals."""
+        columns = field.reshape(-1, self.states).T
+        return np.transpose([m.by_region(self.mesh, c) for m, c in zip(self.misfits[level], columns)])
+
+    def counts(self, level: int = 0) -> Array:
+        return np.transpose([misfit.counts for misfit in self.misfits[level]])
+
+
+class Linearisation:
+    """A patch at one field and one set of coefficients (equations, terms)."""
+
+    def __init__(self, patch: Patch, field: Array, coefficients: Array, weights: Weights) -> None:
+        self.patch, self.field, self.coefficients, self.weights = patch, field, coefficients, weights
+        self.library = library = patch.problem.library
+        self._derivatives: dict[Orders, Array] = {}
+        self.used = np.flatnonzero(coefficients.any(0))
+        self.evaluator = self._evaluator([library.terms[j] for j in self.used])
+        self.row_weights = weights.stiffness[:, None] * patch.root_volume
+        self.rate = self.derivative(library.variables.rate)
+        with np.errstate(all="ignore"):
+            law = coefficients[:, self.used] @ self.evaluator.matrix([library.terms[j] for j in self.used])
+            self.residual = self.row_weights * (self.rate - law)
+            bands, pull = patch.base(weights.precision)
+            flat = field.reshape(pull.shape)
+            self._base_gradient = np.transpose([banded.multiply(b, c) for b, c in zip(bands, flat.T)]) - pull
+            constant = sum(
+                by_run[patch.runs, s] @ misfit.squares
+                for misfits, by_run in zip(patch.misfits, weights.precision)
+                for s, misfit in enumerate(misfits)
+            )
+            cost = constant + np.vdot(flat, self._base_gradient - pull) + self.law_cost
+        self.cost = float(cost) if np.isfinite(cost) else np.inf
+
+    def derivative(self, orders: Orders) -> Array:
+        """(states, Gauss points) in the user's units."""
+        if orders not in self._derivatives:
+            problem = self.patch.problem
+            values = problem.scale[:, None] * self.patch.mesh.evaluate(self.field, orders)
+            self._derivatives[orders] = values if any(orders) else values + problem.shift[:, None]
+        return self._derivatives[orders]
+
+    def _evaluator(self, terms: Sequence[Expr]) -> Evaluator:
+        needed = set().union(*(term.free_symbols for term in terms))
+        values = {x: self.derivative(o)[s] for x, (s, o) in self.library.features.items() if x in needed}
+        return Evaluator(self.patch.known | values)
+
+    @property
+    def law_cost(self) -> float:
+        return float(np.vdot(self.residual, self.residual))
+
+    @property
+    def law_costs(self) -> Array:
+        """(equations,)"""
+        return (self.residual**2).sum(1)
+
+    @property
+    def rate_cost(self) -> Array:
+        """(equations,): what the law's cost would be with no terms at all."""
+        return ((self.row_weights * self.rate) ** 2).sum(1)
+
+    def terms(self, columns: Array) -> Array:
+        """(columns, Gauss points), zero where a term is undefined."""
+        terms = [self.library.terms[j] for j in columns]
+        evaluator = self.evaluator if np.isin(columns, self.used).all() else self._evaluator(terms)
+        values = evaluator.matrix(terms)
+        return values if np.isfinite(values.sum()) else np.nan_to_num(values, posinf=0, neginf=0)
+
+    @cached_property
+    def slopes(self) -> dict[Orders, Array]:
+        """∂residual/∂(a derivative of the field), as (Gauss points, equations, states)."""
+        n, d = len(self.patch.root_volume), self.patch.states
+        slopes = {self.library.variables.rate: np.tile(np.eye(d)[:, :, None], n)}
+        for j in self.used:
+            term = self.library.terms[j]
+            for symbol in sorted(term.free_symbols & self.library.features.keys(), key=str):
+                state, orders = self.library.features[symbol]
+                if orders not in slopes:
+                    slopes[orders] = np.zeros((d, d, n))
+                slopes[orders][:, state] -= self.coefficients[:, j, None] * self.evaluator(
+                    slope(term, symbol)
+                )
+        factor = self.row_weights[:, None] * self.patch.problem.scale[:, None]
+        return {o: np.ascontiguousarray((s * factor).transpose(2, 0, 1)) for o, s in slopes.items()}
+
+    def pull_back(self, rows: Array, equations: Array) -> Array:
+        """Jᵀ of each row (k, Gauss points), which stands in the given equation: (k, coefficients·states)."""
+        mesh = self.patch.mesh
+        total = sum(mesh.adjoint(s[:, equations] * rows.T[:, :, None], o) for o, s in self.slopes.items())
+        return np.reshape(total, (len(rows), -1, mesh.size)).transpose(0, 2, 1).reshape(len(rows), -1)
+
+    @cached_property
+    def descent(self) -> Array:
+        """Minus half the cost's gradient in the field."""
+        return -self._base_gradient.ravel() - self.pull_back(self.residual, np.arange(self.patch.states)).sum(
+            0
+        )
+
+    def law_band(self) -> Array:
+        """JᵀJ"""
+        band = self.patch.mesh.empty_band(self.patch.states)
+        product = np.multiply if self.patch.states == 1 else lambda a, b: a.transpose(0, 2, 1) @ b
+        pairs = {(a, b): product(u, v) for a, u in self.slopes.items() for b, v in self.slopes.items()}
+        self.patch.mesh.add_gram(band, pairs)
+        return band
+
+    def factor(self, precision: Array | None = None, law: Array | None = None) -> banded.Factor:
+        """Of the normal matrix in the field; on request with other data weights, or from a known JᵀJ."""
+        band, d = self.law_band() if law is None else law.copy(), self.patch.states
+        bases = (
+            self.patch.base(self.weights.precision) if precision is None else self.patch.weighted(precision)
+        )
+        for s, base in enumerate(bases[0]):
+            band[s::d, ::d] += base
+        return banded.Factor(band)
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """With the field eliminated, a step Δ in the chosen coefficients costs floor - 2Δ·pull + Δᵀ gram Δ."""
+
+    gram: Array
+    pull: Array
+    floor: float
+    sizes: Array  # the squared weighted norm of each term
+    _solved: Array  # L⁻¹ of the descent, then of JᵀA
+    factor: banded.Factor
+
+    @classmethod
+    def of(cls, state: Linearisation, factor: banded.Factor, chosen: Array) -> "Reduction":
+        """`chosen` indexes the flattened coefficients. Steps are those of `Origin.basis`."""
+        equations, columns = np.divmod(chosen, state.coefficients.shape[1])
+        unique, where = np.unique(columns, return_inverse=True)
+        rows = state.terms(unique)[where] * state.row_weights[equations]
+        if (origin := state.patch.problem.origin).remote:
+            rows = origin.basis(chosen).T @ rows
+        pulled = [state.pull_back(rows[i : i + 64], equations[i : i + 64]) for i in range(0, len(rows), 64)]
+        solved = factor.forward(np.vstack([state.descent, *pulled]))
+        direct, through = (rows @ rows.T) * (equations[:, None] == equations), solved @ solved.T
+        pull = np.einsum("kq,kq->k", rows, state.residual[equations]) + through[0, 1:]
+        return cls(
+            direct - through[1:, 1:], pull, state.cost - through[0, 0], direct.diagonal(), solved, factor
+        )
+
+    def field_draws(self, steps: Array, rng: np.random.Generator) -> Array:
+        """(coefficients·states, draws): the field's deviations, given the law's (draws, chosen)."""
+        noise = rng.standard_normal((len(steps), self._solved.shape[1]))
+        return np.transpose([self.factor.backward(row) for row in noise + steps @ self._solved[1:]])
+
+    def response(self, rows: Array) -> tuple[Array, Array, Array]:
+        """For linear functions of the field: L⁻¹ of each, its step, and its slopes in the coefficients."""
+        whitened = self.factor.forward(rows)
+        return whitened, whitened @ self._solved[0], whitened @ self._solved[1:].T
+
+    def field_step(self, step: Array) -> Array:
+        return self.factor.backward(self._solved[0] + step @ self._solved[1:])

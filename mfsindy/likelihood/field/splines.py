@@ -1,0 +1,127 @@
+"""B-splines along one axis, with two Gauss points a cell."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+from scipy.interpolate import BSpline
+from scipy.sparse.linalg import SuperLU
+
+from mfsindy.data.observations import Array
+from mfsindy.likelihood.field.banded import sparse_lu
+
+Matrix: TypeAlias = Array | sparse.csr_array
+
+GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
+_LARGEST_DENSE = 40_000  # entries up to which BLAS beats a sparse product
+
+
+def knot_vector(breaks: Array, degree: int) -> Array:
+    """The breaks, continued evenly beyond both ends."""
+    steps = np.arange(1, degree + 1)
+    before, after = (
+        breaks[0] - (breaks[1] - breaks[0]) * steps[::-1],
+        breaks[-1] + (breaks[-1] - breaks[-2]) * steps,
+    )
+    return np.concatenate([before, breaks, after])
+
+
+def compact(matrix: sparse.csr_array) -> Matrix:
+    return (
+        matrix.toarray() if matrix.shape[0] * matrix.shape[1] <= _LARGEST_DENSE else sparse.csr_array(matrix)
+    )
+
+
+class Axis:
+    """Splines on one or more segments, which are independent and stand one after another.
+
+    Several segments let many short runs of an ODE share one banded matrix. They are laid end to
+    end on one knot vector, with `degree` unused cells between neighbours.
+    """
+
+    def __init__(self, segments: Sequence[Array], degree: int) -> None:
+        self.segments, self.degree = list(segments), degree
+        self.sizes = np.array([len(breaks) - 1 + degree for breaks in segments])
+        self.size = int(self.sizes.sum())
+        self.widths = np.concatenate([np.diff(breaks) for breaks in segments])
+        self.points = [(b[:-1, None] + np.diff(b)[:, None] * GAUSS).ravel() for b in segments]
+        self.point_widths = np.repeat(self.widths, len(GAUSS))
+        pieces, self._shifts, end = [], [], 0.0
+        for i, breaks in enumerate(segments):
+            knots = knot_vector(breaks - breaks[0], degree)
+            pieces.append(end + knots[degree + 1 if i else 0 :])
+            self._shifts.append(end)
+            end = pieces[-1][-1]
+        self._knots = np.concatenate(pieces)
+        self._cache: dict[tuple[object, ...], Matrix] = {}
+
+    def knots(self, segment: int) -> Array:
+        """The knots of one segment's splines, in its own coordinates."""
+        first = self.sizes[:segment].sum()
+        own = self._knots[first : first + self.sizes[segment] + self.degree + 1]
+        return own - self._shifts[segment] + self.segments[segment][0]
+
+    def _differences(self, order: int) -> sparse.csr_array:
+        """Takes coefficients to those of the derivative's spline."""
+        matrix = sparse.eye_array(self.size, format="csr")
+        for k in range(order):
+            p, t = self.degree - k, self._knots[k : len(self._knots) - k]
+            matrix = sparse.diags_array(p / (t[p + 1 : -1] - t[1 : -p - 1])) @ (matrix[1:] - matrix[:-1])
+        return sparse.csr_array(matrix)
+
+    def basis(self, points: Sequence[Array], order: int = 0) -> sparse.csr_array:
+        """(points, coefficients), given the points of each segment."""
+        x = np.concatenate([p - b[0] + shift for p, b, shift in zip(points, self.segments, self._shifts)])
+        if len(x) == 0:
+            return sparse.csr_array((0, self.size))
+        knots = self._knots[order : len(self._knots) - order]
+        values = sparse.csr_array(BSpline.design_matrix(x, knots, self.degree - order, extrapolate=True))
+        values.resize((len(x), self.size - order))
+        return values @ self._differences(order) if order else values
+
+    def at_gauss(self, order: int) -> Matrix:
+        if (order,) not in self._cache:
+            self._cache[order,] = compact(self.basis(self.points, order))
+        return self._cache[order,]
+
+    def unresolved(self, values: Array) -> Array:
+        """The part of values (Gauss points, k) that no spline on this axis can hold."""
+        basis, solver = self._projection
+        return values - basis @ solver.solve(basis.T @ values)
+
+    @cached_property
+    def _projection(self) -> tuple[sparse.csr_array, SuperLU]:
+        basis = self.basis(self.points)
+        gram = basis.T @ basis
+        return basis, sparse_lu(gram + sparse.diags_array(1e-12 * gram.diagonal()))
+
+    def gauss_products(self, left: int, right: int, *, half: bool) -> sparse.csr_array:
+        if (left, right, half) not in self._cache:
+            matrices = (sparse.csr_array(self.at_gauss(order)) for order in (left, right))
+            self._cache[left, right, half] = self.products(*matrices, half=half)
+        return self._cache[left, right, half]
+
+    def products(self, left: sparse.csr_array, right: sparse.csr_array, *, half: bool) -> sparse.csr_array:
+        """Row (i, offset), column q: left[q, i] · right[q, i + offset]. `half` keeps offsets from 0 up."""
+        p, n = self.degree, left.shape[0]
+        first = np.full(n, self.size - p - 1)
+        entries = [matrix.tocoo() for matrix in (left, right)]
+        for coo in entries:
+            np.minimum.at(first, coo.row[coo.data != 0], coo.col[coo.data != 0])
+        a, b = np.zeros((2, n, p + 1))
+        for local, coo in zip((a, b), entries):
+            kept = coo.data != 0
+            local[coo.row[kept], coo.col[kept] - first[coo.row[kept]]] = coo.data[kept]
+        i, j = np.triu_indices(p + 1) if half else np.indices((p + 1, p + 1)).reshape(2, -1)
+        width = p + 1 if half else 2 * p + 1
+        rows = (first[:, None] + i) * width + (j - i + (0 if half else p))
+        columns = (a[:, i] * b[:, j]).ravel(), rows.ravel(), np.arange(n + 1) * len(i)
+        return sparse.csc_array(columns, shape=(self.size * width, n)).tocsr()
+
+    @cached_property
+    def nodes(self) -> list[Array]:
+        """Points of each segment that are enough to pin a spline down, ends included."""
+        index = [np.linspace(0, len(b) - 1, 3 * size // 2) for b, size in zip(self.segments, self.sizes)]
+        return [np.interp(i, np.arange(len(b)), b) for i, b in zip(index, self.segments)]

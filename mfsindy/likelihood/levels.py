@@ -1,0 +1,58 @@
+"""Lower fidelity levels, in the top level's units."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mfsindy.data.observations import Array, Run, Samples
+from mfsindy.likelihood.estimate import LevelUse
+
+_MISCALIBRATED = 14.0  # chi-square with two degrees of freedom, passed by chance once in a thousand
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """top level ≈ offset + scale · lower level, for one state."""
+
+    offset: float = 0.0
+    scale: float = 1.0
+    covariance: Array | None = None  # of the two, where they were fitted
+
+    @classmethod
+    def of(cls, lower: Array, top: Array) -> "Calibration":
+        """From the lower level's mean at the top level's samples. The identity, unless rejected."""
+        if len(top) < 5 or lower.std() <= 1e-6 * np.abs(lower).max():
+            return cls()
+        line = np.stack([np.ones(len(lower)), (lower - lower.mean()) / lower.std()], 1)
+        fitted = line.T @ top / len(top)
+        variance = max(np.sum((top - line @ fitted) ** 2) / (len(top) - 2), 1e-12 * top.var())
+        if np.sum((lower - line @ fitted) ** 2) <= _MISCALIBRATED * variance:
+            return cls()
+        back = np.array([[1, -lower.mean() / lower.std()], [0, 1 / lower.std()]])
+        offset, scale = back @ fitted
+        return cls(float(offset), float(scale), back @ back.T * variance / len(top))
+
+
+@dataclass(frozen=True)
+class LowerLevel:
+    number: int  # counted from the lowest
+    runs: Sequence[Run]
+    noise: Mapping[str, float]
+    calibrations: Mapping[str, Calibration]
+
+    def deviation(self, state: str) -> float:
+        """Of its calibrated noise; infinite for a state that it lacks."""
+        return abs(self.calibrations[state].scale) * self.noise[state] if state in self.noise else np.inf
+
+    def calibrated(self) -> list[Run]:
+        def moved(samples: Samples, c: Calibration) -> Samples:
+            return Samples(samples.coords, c.offset + c.scale * samples.values)
+
+        return [Run({s: moved(x, self.calibrations[s]) for s, x in run.states.items()}) for run in self.runs]
+
+    def use(self, weight: float, share: float) -> LevelUse:
+        scale, offset = (
+            {s: getattr(c, key) for s, c in self.calibrations.items()} for key in ("scale", "offset")
+        )
+        return LevelUse(weight, share, scale, offset)

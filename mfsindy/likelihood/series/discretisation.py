@@ -1,0 +1,131 @@
+"""What all fits on one mesh share."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mfsindy.data.observations import Array
+from mfsindy.likelihood.base import Problem
+from mfsindy.likelihood.quadratic import norms
+from mfsindy.likelihood.series import collocation
+from mfsindy.likelihood.series.mesh import Mesh
+from mfsindy.likelihood.series.rates import Rates
+from mfsindy.likelihood.series.record import Record
+
+_BOLDEST_STEP = 10.0  # the change of a term, over the rate, that costs a step as much as one deviation
+
+
+@dataclass(frozen=True)
+class Remote:
+    """The deviance of samples that are not held in memory: |target - root (c - centre)|²."""
+
+    root: Array
+    target: Array
+    centre: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Discretisation:
+    problem: Problem
+    record: Record
+    mesh: Mesh
+    holds: Mapping[str, str]
+    units: Array  # (unknowns,)
+    # A path that is close to the truth. Relative noise follows it rather than each law's own path, or a
+    # law could gain by bending the noise.
+    reference: Array
+    remote: Remote | None = None
+
+    @classmethod
+    def of(cls, problem: Problem, record: Record, holds: Mapping[str, str]) -> "Discretisation":
+        """Along the surrogates' mean."""
+        mesh, units = Mesh.of(problem, record.segments), problem.scale
+        means = [problem.mean(mesh.run[own.start], mesh.stages[own].reshape(-1, 1)) for own in mesh.slices]
+        path = ((np.concatenate(means) - problem.shift) / units).reshape(len(mesh), 3, -1)
+        if problem.library.variables.time_order == 2:
+            speeds = slopes(mesh, path)
+            paces = np.maximum(np.sqrt(np.mean(speeds**2, (0, 1))), 1 / mesh.longest)
+            path, units = np.dstack([path, speeds / paces]), np.r_[units, units * paces]
+        return cls(problem, record, mesh, holds, units, path)
+
+    def on(self, mesh: Mesh) -> "Discretisation":
+        return replace(self, mesh=mesh, reference=mesh.carry(self.reference, self.mesh))
+
+    @cached_property
+    def rates(self) -> Rates:
+        return Rates(self.problem, self.mesh, self.holds, self.units, self.reference)
+
+    @cached_property
+    def node(self) -> Array:
+        """(samples,)"""
+        return self.mesh.nodes_of(self.record.rows)
+
+    @cached_property
+    def edges(self) -> Array:
+        return np.searchsorted(self.node, np.arange(len(self.mesh) + 1))
+
+    @cached_property
+    def state(self) -> Array:
+        """(samples,)"""
+        return np.array([channel.state for channel in self.record.channels])[self.record.rows.channel]
+
+    @cached_property
+    def spacing(self) -> float:
+        """The usual time between samples."""
+        return float(np.median(np.concatenate([np.diff(segment.times) for segment in self.record.segments])))
+
+    def by_channel(self, values: Array) -> Array:
+        """The means of values (samples,)."""
+        channel, n = self.record.rows.channel, len(self.record.channels)
+        return np.bincount(channel, values, n) / np.bincount(channel, minlength=n).clip(1)
+
+    @cached_property
+    def squares(self) -> Array:
+        """(nodes, 3, states): of the reference about the user's origin, with a mean of one."""
+        squares = (self.reference[:, :, : self.rates.states] + self.problem.shift / self.problem.scale) ** 2
+        return squares / squares.mean((0, 1)).clip(1e-300)
+
+    @cached_property
+    def sample_squares(self) -> Array:
+        return self.squares[self.node, -1, self.state]
+
+    @cached_property
+    def kicks(self) -> Array:
+        """(nodes, 3, 1): the variance of each stage's impulse under unit process noise."""
+        return (self.mesh.lengths[:, None] / collocation.WEIGHTS)[:, :, None]
+
+    def paces_of(self, path: Array) -> Array:
+        """(equations,): the root mean square of the left-hand sides, in the user's units."""
+        forced = self.rates.forced
+        paces = np.sqrt(np.mean((collocation.WEIGHTS @ slopes(self.mesh, path)[:, :, forced:]) ** 2, 0))
+        return self.units[forced:] * np.maximum(paces, 0.1 / self.mesh.longest)
+
+    @cached_property
+    def paces(self) -> Array:
+        return self.paces_of(self.reference)
+
+    @cached_property
+    def _centred_sizes(self) -> Array:
+        terms = self.rates.values(self.rates.evaluator(self.reference), range(len(self.rates.terms)))
+        columns = np.nan_to_num(terms[:, :, -1].T, posinf=0, neginf=0) @ self.problem.origin.centred
+        return norms(columns) / np.sqrt(len(columns))
+
+    def damping(self, chosen: Array) -> Array:
+        """Rows that keep a step in these coefficients finite where the data does not determine it."""
+        uncentred = self.problem.origin.uncentred
+        equations, columns = np.divmod(chosen, len(uncentred))
+        rows = (self._centred_sizes[:, None] * uncentred[:, columns]) / (
+            _BOLDEST_STEP * self.paces[equations]
+        )
+        rows = np.vstack([rows * (equations == e) for e in range(len(self.paces))])
+        return rows[rows.any(1)]
+
+
+def slopes(mesh: Mesh, path: Array) -> Array:
+    """In time, at the stages."""
+    slopes = collocation.increments(path) / np.where(mesh.first, 1, mesh.lengths)[:, None, None]
+    first = np.flatnonzero(mesh.first)
+    slopes[first] = slopes[first + 1, :1]
+    return slopes

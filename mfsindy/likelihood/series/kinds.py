@@ -1,0 +1,88 @@
+"""Choosing the kinds of noise, by adding and dropping them while the deviance falls."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from mfsindy.data.observations import Array
+from mfsindy.likelihood.base import Breakdown
+from mfsindy.likelihood.series.discretisation import Discretisation
+from mfsindy.likelihood.series.linearised import Filtered
+from mfsindy.likelihood.series.noise import GROWTH, PROCESS, RELATIVE, SLOW, TIME, WHITE, Bounds, Noise
+from mfsindy.likelihood.series.variances import FLOOR, reweighted, tuned
+from mfsindy.model.noise import KINDS
+
+
+def first_noise(grid: Discretisation) -> Noise:
+    """The surrogates' white noise, and as much process noise as their error in the rate amounts to."""
+    problem, channels, rates = grid.problem, grid.record.channels, grid.rates
+    values = np.zeros((6, len(channels)))
+    values[WHITE] = np.clip([problem.noise[c.level, c.state] ** 2 for c in channels], FLOOR, 1)
+    error = np.maximum(problem.rate_deviation, 1e-3 * grid.paces) / grid.units[rates.forced :]
+    values[PROCESS, : rates.states] = error**2 * problem.lengths[0]
+    bounded = np.count_nonzero(grid.record.rows.bound)
+    return Noise(values, {}, Bounds(np.zeros(bounded), np.ones(bounded), 0.0))
+
+
+def chosen(filtered: Filtered, tilt: Array) -> Filtered:
+    """With the likeliest kinds, or with those that the user has stated."""
+    stated, runs = filtered.linearised.grid.problem.kinds, len(filtered.linearised.grid.problem.runs)
+    kinds = [kind for kind in KINDS if kind != "runs" or runs > 1]
+    tried = {filtered.noise.kinds}
+    while True:
+        now, least = filtered.noise.kinds, filtered.least(tilt)
+        if stated is not None:
+            least = np.inf
+        changes = [now ^ {k} for k in kinds if stated is None or (k in stated) != (k in now)]
+        if stated is None and (process := now & {"process", "growing"}):
+            changes += [now ^ {"process", "growing"}] * (len(process) == 1) + [now - process | {"slow"}]
+        trials = []
+        for other in changes:
+            if other not in tried:
+                tried.add(other)
+                with suppress(Breakdown):
+                    trials += [tuned(start, tilt, 10, least) for start in _starts(filtered, tilt, other)]
+        best = min(trials, key=lambda trial: trial.least(tilt), default=None)
+        if best is None or best.least(tilt) >= least:
+            return filtered
+        filtered = best
+
+
+def _starts(filtered: Filtered, tilt: Array, kinds: frozenset[str]) -> Iterator[Filtered]:
+    noise, grid = filtered.noise, filtered.linearised.grid
+    old, now, length = noise.values, noise.kinds, grid.problem.lengths[0]
+    for kind in now - kinds:
+        noise = noise.without(kind)
+    white, top = old[WHITE] + old[RELATIVE], np.arange(old.shape[1]) < grid.rates.states
+    hidden = np.maximum(grid.by_channel(filtered.own_variance) + old[SLOW], FLOOR)
+    drift = old[PROCESS] + old[GROWTH]
+    if not drift.any():  # as much wander as the samples of a few length scales would just show
+        span = 3 * max(length, grid.spacing)
+        pace = (
+            grid.units[: grid.rates.states] / grid.units[grid.rates.forced :] / span
+            if grid.rates.forced
+            else 1
+        )
+        drift[top] = hidden[top] * grid.spacing / span**2 * pace**2
+    wander = (old[PROCESS] + old[GROWTH]) * (not kinds & {"process", "growing"} and not grid.rates.forced)
+    share = 0.5 if {"process", "growing"} <= kinds else 1.0
+    starts: dict[str, list[dict[int, Array | float]]] = {
+        "relative": [{WHITE: (white / 2).clip(FLOOR), RELATIVE: white / 2}],
+        "slow": [
+            # In place of process noise, it has to wander as fast.
+            {SLOW: np.maximum(hidden, wander * time).clip(max=1) / 2, TIME: time}
+            for time in (3 * grid.spacing, max(length, 30 * grid.spacing))
+        ],
+        "process": [{PROCESS: share * drift, GROWTH: share * noise.values[GROWTH]}],
+        "growing": [{GROWTH: share * drift, PROCESS: share * noise.values[PROCESS]}],
+    }
+    (added,) = kinds - now or [None]
+    if added is None:
+        restored = {WHITE: white} if "relative" in now - kinds else {}
+        restored = {WHITE: old[WHITE] + old[SLOW]} if "slow" in now - kinds else restored
+        yield Filtered(filtered.linearised, noise.changed(restored))
+    elif added in starts:
+        yield from (Filtered(filtered.linearised, noise.changed(start)) for start in starts[added])
+    else:
+        yield reweighted(filtered, tilt, added)

@@ -1,0 +1,93 @@
+"""The library's terms and their slopes at the stages of a path."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+import sympy
+from sympy import Expr, Symbol
+
+from mfsindy.data.interpolation import interpolant
+from mfsindy.data.observations import Array
+from mfsindy.likelihood.base import Problem
+from mfsindy.likelihood.series import collocation
+from mfsindy.likelihood.series.mesh import Mesh
+from mfsindy.model.evaluation import Evaluator, slope
+
+_SWITCH = 0.25  # the width of a smoothed sign, in changes of its argument over an interval
+_STUCK = 1e-3  # its least width, in deviations of the argument
+
+
+class Rates:
+    """A path holds the standardised states and, in second order, their rates after them."""
+
+    def __init__(
+        self, problem: Problem, mesh: Mesh, holds: Mapping[str, str], units: Array, reference: Array
+    ) -> None:
+        """`units` are those of the unknowns. Along `reference`, each sign is smoothed over its interval."""
+        self.problem, self.mesh, self.holds, self.units = problem, mesh, holds, units
+        variables = problem.library.variables
+        self.states = len(variables.states)
+        self.symbols = [
+            variables.symbol((i, (order,)))
+            for order in range(variables.time_order)
+            for i in range(self.states)
+        ]
+        self.shift = np.r_[problem.shift, np.zeros(len(units) - self.states)]
+        self.forced = len(units) - self.states  # the first of the unknowns whose rates the law gives
+        self.known = {Symbol(variables.axes[0]): mesh.stages, **self.inputs(holds)}
+        self.terms = [self._smoothed(term, self.evaluator(reference)) for term in problem.library.terms]
+
+    def inputs(self, holds: Mapping[str, str]) -> dict[Symbol, Array]:
+        values = {name: np.empty((len(self.mesh), 3)) for name in holds}
+        for run in np.unique(self.mesh.run) if holds else ():
+            own = self.mesh.run == run
+            for name, hold in holds.items():
+                curve = interpolant(self.problem.runs[run].inputs[name], hold)
+                values[name][own] = curve(self.mesh.stages[own].reshape(-1, 1)).reshape(-1, 3)
+        return {Symbol(name): value for name, value in values.items()}
+
+    def _smoothed(self, term: Expr, evaluate: Evaluator) -> Expr:
+        """A jump has no slope, and Gauss-Newton would not see that the time of a switch can move."""
+        smooth = {}
+        for jump in term.atoms(sympy.sign):
+            argument = np.nan_to_num(evaluate.matrix(jump.args)[0])
+            change = np.abs(argument[:, 2] - argument[:, 0]) / (1 - collocation.STAGES[0])
+            width = Symbol(f"width of {jump}")
+            self.known[width] = np.maximum(_SWITCH * change, _STUCK * (argument.std() or 1.0))[:, None]
+            smooth[jump] = sympy.tanh(jump.args[0] / width)
+        return term.xreplace(smooth)
+
+    def evaluator(self, path: Array, known: Mapping[Symbol, Array] | None = None) -> Evaluator:
+        values = {x: path[:, :, i] * self.units[i] + self.shift[i] for i, x in enumerate(self.symbols)}
+        return Evaluator({**values, **self.known, **(known or {})})
+
+    def values(self, evaluate: Evaluator, columns: Sequence[int] | Array) -> Array:
+        """(columns, nodes, 3)"""
+        return evaluate.matrix([self.terms[j] for j in columns])
+
+    def slopes(self, evaluate: Evaluator, column: int) -> list[tuple[int, Array | float]]:
+        """Of one term, in each standardised unknown that it has."""
+        return [(i, evaluate(derivative) * self.units[i]) for i, derivative in self._slopes[column]]
+
+    @cached_property
+    def _slopes(self) -> list[list[tuple[int, Expr]]]:
+        return [
+            [(i, slope(term, x)) for i, x in enumerate(self.symbols) if x in term.free_symbols]
+            for term in self.terms
+        ]
+
+    def law(self, path: Array, evaluate: Evaluator, coefficients: Array) -> tuple[Array, Array]:
+        """The standardised rates (nodes, 3, unknowns), and their Jacobians (nodes, 3, unknowns, unknowns)."""
+        rates, jacobians = np.zeros(path.shape), np.zeros((*path.shape, path.shape[-1]))
+        for i in range(self.forced):
+            jacobians[:, :, i, self.states + i] = ratio = self.units[self.states + i] / self.units[i]
+            rates[:, :, i] = ratio * path[:, :, self.states + i]
+        scaled = coefficients / self.units[self.forced :, None]
+        for j in np.flatnonzero(coefficients.any(0)):
+            value, slopes = evaluate(self.terms[j]), self.slopes(evaluate, j)
+            for e in np.flatnonzero(scaled[:, j]):
+                rates[:, :, self.forced + e] += scaled[e, j] * value
+                for i, derivative in slopes:
+                    jacobians[:, :, self.forced + e, i] += scaled[e, j] * derivative
+        return rates, jacobians

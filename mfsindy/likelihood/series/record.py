@@ -1,0 +1,147 @@
+"""The samples of all states, runs and levels as one table, in the order of the filter."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from mfsindy.data.observations import Array, Samples
+from mfsindy.likelihood.base import Breakdown, Problem
+from mfsindy.model import sensors
+
+_ENOUGH_TIMES = 1500  # beyond which close samples are averaged
+_PER_LENGTH = 12  # averages in a length scale, at least
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One state at one fidelity level: what one instrument measured."""
+
+    level: int
+    state: int
+    step: float  # of its rounding, or zero
+    limits: list[tuple[int, float]]
+
+
+@dataclass(frozen=True)
+class Segment:
+    """A stretch of a run with a start of its own."""
+
+    run: int
+    times: Array  # the distinct times of its rows
+
+
+@dataclass(frozen=True)
+class Rows:
+    segment: Array
+    time: Array
+    channel: Array
+    value: Array  # standardised
+    known: Array  # the variance from rounding, and from stated deviations
+    bound: Array  # 1 or -1 where the truth lies above or below the value, else 0
+    count: Array  # how many samples it is the mean of
+
+    def __getitem__(self, index: Array) -> "Rows":
+        return Rows(*(getattr(self, f.name)[index] for f in fields(self)))
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+
+@dataclass(frozen=True)
+class Record:
+    channels: list[Channel]  # the top level's first, one for each state
+    segments: list[Segment]
+    rows: Rows
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Record":
+        channels, series = [], []
+        for level, runs in enumerate(problem.levels):
+            for state, name in enumerate(problem.library.variables.states):
+                if own := {i: run.states[name] for i, run in enumerate(runs) if name in run.states}:
+                    values = [samples.values for samples in own.values()]
+                    channels.append(Channel(level, state, sensors.resolution(values), sensors.limits(values)))
+                    series.append(own)
+        total = sum(
+            len(np.unique(np.concatenate([s.coords for s in run.states.values()]))) for run in problem.runs
+        )
+        segments, parts = [], []
+        for run in range(len(problem.runs)):
+            present = [(c, own[run]) for c, own in enumerate(series) if run in own]
+            for times in _stretches(problem, run, [samples for _, samples in present]):
+                nodes, bins = _binned(times, problem.lengths[0], total // _ENOUGH_TIMES)
+                # A mean differs from the value at its bin's middle by the curvature, which the surrogate knows.
+                trend = (
+                    None
+                    if len(nodes) == len(times)
+                    else CubicSpline(nodes, problem.mean(run, nodes[:, None]))
+                )
+                for c, samples in present:
+                    if len(inside := samples.within(times[[0, -1], None])):
+                        rows = _rows(problem, len(segments), c, channels[c], inside)
+                        if trend is not None:
+                            where, state = bins[np.searchsorted(times, rows.time)], channels[c].state
+                            moved = (trend(nodes[where]) - trend(rows.time))[:, state] / problem.scale[state]
+                            rows = _averaged(rows, where, nodes, moved)
+                        parts.append(rows)
+                segments.append(Segment(run, nodes))
+        if not segments:
+            raise Breakdown("no run has samples at two times")
+        rows = Rows(*(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(Rows)))
+        return cls(channels, segments, rows[np.lexsort((rows.time, rows.segment))])
+
+
+def _stretches(problem: Problem, run: int, series: list[Samples]) -> Iterator[Array]:
+    """The times between long gaps, across which the surrogate could not start a path."""
+    times, (first, last) = np.unique(np.concatenate([s.coords for s in series])), problem.runs[run].box[:, 0]
+    times = times[(times >= first) & (times <= last)]
+    steps = np.diff(times)
+    if len(steps):
+        usual = np.maximum(np.median(steps), np.minimum(np.r_[0, steps[:-1]], np.r_[steps[1:], np.inf]))
+        cuts = np.flatnonzero(steps > np.maximum(3 * problem.lengths[0], 5 * usual))
+        yield from (part for part in np.split(times, cuts + 1) if len(part) > 1)
+
+
+def _binned(times: Array, length: float, most: int) -> tuple[Array, Array]:
+    """The times of the means, and each time's bin. The ends stay, so that the path reaches them."""
+    size = min(most, int(length / _PER_LENGTH / np.median(np.diff(times))), len(times) // 8)
+    if size < 2:
+        return times, np.arange(len(times))
+    elapsed = np.cumsum(np.maximum(1 / size, np.diff(times, prepend=times[0]) * _PER_LENGTH / length))
+    bins = np.floor(elapsed + 1e-6)
+    bins[0], bins[-1] = -1, bins[-1] + 1
+    bins = np.unique(bins, return_inverse=True)[1]
+    nodes = times[0] + np.bincount(bins, times - times[0]) / np.bincount(bins)
+    nodes[-1] = times[-1]
+    return nodes, bins
+
+
+def _rows(problem: Problem, segment: int, number: int, channel: Channel, samples: Samples) -> Rows:
+    n, scale = len(samples), problem.scale[channel.state]
+    bound = np.zeros(n, int)
+    for side, limit in channel.limits:
+        bound[samples.values == limit] = side
+    # Equal readings in a row share much of their rounding error, so together they count as one.
+    known = np.where(bound == 0, sensors.repeats(samples.values), 1) * channel.step**2 / 12
+    if samples.sigma is not None:
+        known = np.maximum(known, samples.sigma**2)
+    value = (samples.values - problem.shift[channel.state]) / scale
+    return Rows(
+        np.full(n, segment),
+        samples.coords[:, 0],
+        np.full(n, number),
+        value,
+        known / scale**2,
+        bound,
+        np.ones(n),
+    )
+
+
+def _averaged(rows: Rows, bins: Array, nodes: Array, moved: Array) -> Rows:
+    _, first, group = np.unique(3 * bins + rows.bound, return_index=True, return_inverse=True)
+    count, kept = np.bincount(group), rows[first]
+    value = np.bincount(group, rows.value + moved * (rows.bound == 0)) / count
+    known = np.bincount(group, rows.known) / count**2
+    return Rows(kept.segment, nodes[bins[first]], kept.channel, value, known, kept.bound, count.astype(float))

@@ -1,0 +1,43 @@
+"""The error of the time steps, measured against half steps, and finer meshes where it matters."""
+
+import numpy as np
+
+from mfsindy.data.observations import Array
+from mfsindy.likelihood.series.discretisation import Discretisation
+from mfsindy.likelihood.series.linearised import Filtered, Linearised
+from mfsindy.likelihood.series.mesh import Mesh
+
+_TOLERANCE = 0.3  # in deviance
+_ORDER = 5
+_MOST_NODES = 50_000
+
+
+def step_errors(filtered: Filtered) -> Array:
+    """(nodes, unknowns): how much further the law carries each node to the next in two half steps."""
+    coarse = filtered.linearised
+    grid, mesh = coarse.grid, coarse.grid.mesh
+    halved = grid.on(mesh.split(np.full(len(mesh), 2)))
+    fine = Linearised(halved, halved.mesh.carry(coarse.path, mesh), coarse.coefficients, np.zeros(0, int))
+    ends, drive = np.cumsum(2 - mesh.first) - 1, fine.drive[:, :, -1]
+    errors = drive[ends] + np.einsum("kij,kj->ki", fine.flow[ends], drive[ends - 1]) - coarse.drive[:, :, -1]
+    return errors * ~mesh.first[:, None]
+
+
+def error_innovations(filtered: Filtered, errors: Array) -> Array:
+    return filtered.filter.innovations(np.zeros((len(filtered.variance), 1)), errors[:, :, None].copy())[:, 0]
+
+
+def finer(filtered: Filtered) -> Mesh | None:
+    """A mesh whose error the samples should not be able to see, unless this is one."""
+    grid: Discretisation = filtered.linearised.grid
+    errors = step_errors(filtered)
+    total, d = float(np.sum(error_innovations(filtered, errors) ** 2)), errors.shape[1]
+    if not total > _TOLERANCE or len(grid.mesh) > _MOST_NODES:
+        return None
+    own = np.einsum("ki,kij,kj->k", errors, filtered.score_variances[1][:, :d, :d], errors).clip(0)
+    own *= total / own.sum().clip(1e-300)
+    for level in own.max() * 0.3 ** np.arange(1, 40):
+        parts = np.ceil((own / level.clip(1e-300)) ** (1 / (2 * _ORDER))).clip(1, 4)
+        if np.sum(own / parts ** (2 * _ORDER)) < max(_TOLERANCE / 3, 2 * total / 4 ** (2 * _ORDER)):
+            break
+    return grid.mesh.split(parts.astype(int))

@@ -1,0 +1,100 @@
+"""What a law leaves of a series: its size, whether it is random, and whether the runs agree."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from mfsindy.data.observations import Array
+from mfsindy.likelihood.base import Breakdown, Disagreement
+from mfsindy.likelihood.quadratic import triangle
+from mfsindy.likelihood.series import collocation
+from mfsindy.likelihood.series.linearised import Filtered
+from mfsindy.likelihood.series.variances import tuned
+from mfsindy.model.tuning import PROBE
+
+_PEAKS = 3
+
+
+def _scores(filtered: Filtered, step: Array) -> Array:
+    """(nodes, 3, equations): how much the samples pull for an impulse at each stage."""
+    r = filtered.filter.scores(filtered.innovations(step))[1]
+    return filtered.forces(r)[:, :, filtered.linearised.grid.rates.forced :]
+
+
+def shares(filtered: Filtered, tilt: Array) -> Array:
+    """(equations,): the smoothed process noise over the rate."""
+    linearised = filtered.linearised
+    grid, r = linearised.grid, filtered.filter.scores(filtered.innovations(filtered.step(tilt)))[1]
+    forced, inner = grid.rates.forced, ~grid.mesh.first
+    kicks = collocation.WEIGHTS @ (filtered.kicks * filtered.forces(r))[inner, :, forced:]
+    forces = kicks / grid.mesh.lengths[inner, None] * grid.units[forced:]
+    return np.sqrt(np.mean(forces**2, 0)) / grid.paces_of(linearised.path)
+
+
+def drift(filtered: Filtered, tilt: Array) -> float:
+    """The largest share of a state's deviation that is put down to slow noise."""
+    slow = filtered.smoothed(filtered.step(tilt))[0][:, filtered.linearised.path.shape[2] :]
+    return float(np.max(slow.std(0), initial=0, where=filtered.slow < filtered.linearised.grid.rates.states))
+
+
+def waves(filtered: Filtered, tilt: Array) -> tuple[float, float] | None:
+    """The share of a sinusoidal force that the samples clearly want, and the share that is left beside it.
+
+    A missing input shows so, and so does a missing term wherever the motion repeats itself.
+    """
+    linearised, least = filtered.linearised, filtered.least(tilt)
+    grid = linearised.grid
+    trials = []
+    for equation, columns in _waves(filtered, _scores(filtered, filtered.step(tilt))):
+        with suppress(Breakdown):
+            forced = Filtered(linearised.with_forces(equation, columns), filtered.noise)
+            trials.append((forced, equation, columns))
+    if not trials:
+        return None
+    tilt = np.r_[tilt, 0, 0]
+    forced, equation, columns = min(trials, key=lambda trial: trial[0].least(tilt))
+    forced = tuned(forced, tilt, 6, least - PROBE)
+    if forced.least(tilt) > least - PROBE:
+        return None
+    force = columns @ forced.step(tilt)[-2:]
+    share = np.sqrt(np.mean(force**2)) / grid.paces_of(linearised.path)[equation]
+    return float(share), float(shares(forced, tilt)[equation])
+
+
+def _waves(filtered: Filtered, scores: Array) -> Iterator[tuple[int, Array]]:
+    """Cosines and sines (nodes, 3, 2) at the peaks of the scores' spectra, in the longest segment."""
+    mesh = filtered.linearised.grid.mesh
+    own = max(mesh.slices, key=lambda part: part.stop - part.start)
+    times, count = mesh.times[own] - mesh.times[own.start], own.stop - own.start
+    phases = 2 * np.pi * (mesh.stages - mesh.times[own.start]) * (count - 1) / times[-1] / (16 * count)
+    bins = np.round(times / times[-1] * (count - 1)).astype(int)
+    for equation, pulls in enumerate((scores.sum(1) * mesh.lengths[:, None])[own].T):
+        power = np.abs(np.fft.rfft(np.bincount(bins, pulls), 16 * count))
+        peaks = 1 + np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]))
+        for peak in peaks[np.argsort(-power[peaks], kind="stable")[:_PEAKS]]:
+            yield equation, np.dstack([np.cos(peak * phases), np.sin(peak * phases)])
+
+
+def disagreements(filtered: Filtered, tilt: Array) -> Iterator[Disagreement]:
+    """The runs whose samples clearly want coefficients of their own."""
+    linearised = filtered.linearised
+    grid, k = linearised.grid, len(linearised.chosen)
+    runs = grid.mesh.run[grid.node]
+    if k == 0 or runs.min() == runs.max():
+        return
+    whitened = filtered.whitened[:, :-1] @ filtered.spread  # all runs together have a unit covariance
+    left, paces = filtered.innovations(filtered.step(0 * tilt)), grid.paces_of(linearised.path)
+    for run in np.unique(runs):
+        reduced = triangle(np.column_stack([whitened[runs == run], left[runs == run]]))
+        basis, leverage, directions = np.linalg.svd(reduced[:k, :k])
+        seen = (leverage > 1e-3) & (leverage < 1 - 1e-6)
+        own = (basis.T @ reduced[:k, k])[seen] / (1 - leverage[seen] ** 2)
+        if own**2 @ (1 - leverage[seen] ** 2) > PROBE + 2 * k:
+            step = filtered.spread @ directions[seen].T @ (own / leverage[seen])
+            nodes = (grid.mesh.run == run) & ~grid.mesh.first
+            change = (linearised.stage_impulses(step) - linearised.defects)[nodes] / grid.mesh.lengths[
+                nodes, None, None
+            ]
+            sizes = np.sqrt(np.mean(change**2, (0, 1)))[grid.rates.forced :] * grid.units[grid.rates.forced :]
+            yield Disagreement(f"run {grid.problem.runs[run].label or run}", float(np.max(sizes / paces)))

@@ -1,0 +1,102 @@
+"""A fitted series in the user's units: its path as splines, and its noise."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+from scipy.ndimage import uniform_filter1d
+
+from mfsindy.data.observations import Array
+from mfsindy.likelihood.estimate import SplinePiece
+from mfsindy.likelihood.series import noise as rows
+from mfsindy.likelihood.series.linearised import START_VARIANCE, Filtered
+from mfsindy.model.noise import KINDS, NoiseModel, StateNoise
+
+_DEGREE = 5
+
+
+def deviations(filtered: Filtered, steps: Array, rng: np.random.Generator) -> Array:
+    """(nodes, unknowns, draws): draws of the path's error, given those of the coefficients (chosen, draws).
+
+    Each is the smoother's answer to fresh noise, which stays bounded even where the law is chaotic.
+    """
+    linearised, count = filtered.linearised, steps.shape[1]
+    (nodes, _, d), first = linearised.path.shape, linearised.grid.mesh.first
+    draws = np.empty((nodes, d, count))
+    for i, step in enumerate(steps.T):
+        kicks = np.sqrt(filtered.kicks) * rng.standard_normal(filtered.kicks.shape)
+        drive = np.einsum("kim,km->ki", linearised.responses.end, kicks.reshape(nodes, -1))
+        drive -= linearised.drive[:, :, :-1] @ step
+        drive[first] = np.sqrt(START_VARIANCE) * rng.standard_normal((first.sum(), d))
+        slow = np.sqrt(filtered.slow_shocks) * rng.standard_normal(filtered.slow_shocks.shape)
+        values = np.sqrt(filtered.variance) * rng.standard_normal(len(filtered.variance))
+        draws[:, :, i] = filtered.filter.smoothed(values, np.hstack([drive, slow]))[0][:, :d]
+    return draws
+
+
+def pieces(filtered: Filtered, draws: Array) -> Iterator[SplinePiece]:
+    grid, path = filtered.linearised.grid, filtered.linearised.path
+    mesh, problem, m = grid.mesh, grid.problem, grid.rates.states
+    for own in mesh.slices:
+        nodes = mesh.times[own]
+        # A spline through nodes that nearly coincide would swing, so they are evened out.
+        times = np.interp(
+            np.linspace(0, len(nodes) - 1, max(len(nodes), 2 * _DEGREE)), np.arange(len(nodes)), nodes
+        )
+        elapsed = times - times[0]
+        padded = np.r_[-elapsed[2:0:-1], elapsed, 2 * elapsed[-1] - elapsed[-2:-4:-1]]
+        times[1:-1] = times[0] + uniform_filter1d(padded, 5)[3:-3]
+        values = mesh[own].at(path[own], np.full(len(times), mesh.segment[own.start]), times)[:, :m]
+        errors = make_interp_spline(nodes, draws[own, :m], 1)(times)
+        both = np.dstack([values + problem.shift / problem.scale, errors]) * problem.scale[:, None]
+        spline = make_interp_spline(times, both, _DEGREE)
+        yield SplinePiece(int(mesh.run[own.start]), _DEGREE, [spline.t], spline.c[..., 0], spline.c[..., 1:])
+
+
+def squared_residuals(filtered: Filtered) -> Array:
+    """(2, states): their sum over the top level's own samples, and their number."""
+    grid, path = filtered.linearised.grid, filtered.linearised.path
+    mesh, problem, totals = grid.mesh, grid.problem, np.zeros((2, grid.rates.states))
+    for own in mesh.slices:
+        for s, name in enumerate(problem.library.variables.states):
+            samples = problem.runs[mesh.run[own.start]].states[name].within(mesh.times[own][[0, -1], None])
+            samples = samples[
+                ~np.isin(samples.values, [limit for _, limit in grid.record.channels[s].limits])
+            ]
+            fitted = mesh[own].at(
+                path[own], np.full(len(samples), mesh.segment[own.start]), samples.coords[:, 0]
+            )
+            left = samples.values - problem.shift[s] - problem.scale[s] * fitted[:, s]
+            totals[:, s] += left @ left, len(left)
+    return totals
+
+
+def noise_model(filtered: Filtered) -> NoiseModel:
+    grid, noise, path = filtered.linearised.grid, filtered.noise, filtered.linearised.path
+    problem, forced, states = grid.problem, grid.rates.forced, {}
+    # A variance that has been driven as low as it goes is none.
+    worth = grid.by_channel(filtered.variance * grid.record.rows.count) * 1e-2
+    for s, name in enumerate(problem.library.variables.states):
+        values, scale, channel = noise.values[:, s], problem.scale[s], grid.record.channels[s]
+        deviation = np.sqrt(
+            values * ~np.isin(np.arange(6), [rows.WHITE, rows.RELATIVE, rows.SLOW])
+            + values * np.isin(np.arange(6), [rows.WHITE, rows.RELATIVE, rows.SLOW]) * (values > worth[s])
+        )
+        fitted = path[:, -1, s] * scale + problem.shift[s]
+        size = float(np.sqrt(np.mean((grid.reference[:, :, s] * scale + problem.shift[s]) ** 2))) or 1.0
+        stated = [x.sigma for run in problem.runs if (x := run.states[name]).sigma is not None]
+        states[name] = StateNoise(
+            float(deviation[rows.WHITE] * scale),
+            float(deviation[rows.RELATIVE] * scale / size),
+            float(deviation[rows.SLOW] * scale),
+            float(values[rows.TIME] if deviation[rows.SLOW] else 0),
+            float(deviation[rows.PROCESS] * grid.units[forced + s]),
+            float(deviation[rows.GROWTH] * grid.units[forced + s] / size),
+            float(np.sqrt(np.mean(np.concatenate(stated) ** 2))) if stated else 0.0,
+            channel.step,
+            [limit for side, limit in channel.limits if (side * (fitted - limit)).max() > 0.01 * scale],
+        )
+    kinds = ["white", *(kind for kind in KINDS if kind in noise.kinds)]
+    kinds += ["rounded"] * any(state.rounding for state in states.values())
+    tails = noise.precisions.get("heavy")
+    return NoiseModel(kinds, states, tails.degrees if tails else None, grid.holds)

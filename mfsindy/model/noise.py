@@ -1,0 +1,58 @@
+"""The noise that a fit has found, in the user's units and in plain words."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+KINDS = ("relative", "heavy", "slow", "process", "growing", "runs")
+"""Those that the likelihood chooses among. White noise is always there, and rounding shows in the values."""
+
+
+@dataclass(frozen=True)
+class StateNoise:
+    """All are standard deviations but the correlation time, the step and the limits."""
+
+    white: float = 0.0
+    relative: float = 0.0  # over the state
+    slow: float = 0.0
+    correlation_time: float = 0.0
+    process: float = 0.0  # that the state, or in second order its rate, wanders in one unit of time
+    growing: float = 0.0  # the same, over the state
+    stated: float = 0.0  # the root mean square of the deviations that the user gave
+    rounding: float = 0.0
+    limits: Sequence[float] = ()
+
+    def text(self) -> str:
+        parts = {
+            f"stated {self.stated:.2g}": self.stated,
+            f"white {self.white:.2g}": self.white,
+            f"relative {self.relative:.1%}": self.relative,
+            f"correlated or drifting {self.slow:.2g} over a time of {self.correlation_time:.2g}": self.slow,
+            f"rounded to {self.rounding:.3g}": self.rounding,
+            f"process noise {self.process:.2g} in unit time": self.process,
+            f"process noise {self.growing:.2%} of the state in unit time": self.growing,
+            "saturated at " + " and ".join(f"{limit:.6g}" for limit in self.limits): self.limits,
+        }
+        return ", ".join(text for text, present in parts.items() if present) or "none"
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    kinds: Sequence[str]
+    states: Mapping[str, StateNoise]
+    degrees_of_freedom: float | None = None  # of heavy tails, as Student's t has them
+    holds: Mapping[str, str] = field(default_factory=dict)  # what each input does between its samples
+
+    def record(self) -> dict[str, Any]:
+        parts = [f"{state}: {noise.text()}" for state, noise in self.states.items()]
+        if self.degrees_of_freedom is not None:
+            parts.append(f"heavy-tailed, as Student's t with {self.degrees_of_freedom:g} degrees of freedom")
+        if "runs" in self.kinds:
+            parts.append("its level differs from run to run")
+        return {
+            "kinds": list(self.kinds),
+            "text": "; ".join(parts),
+            "states": {s: asdict(noise) | {"limits": list(noise.limits)} for s, noise in self.states.items()},
+            "degrees_of_freedom": self.degrees_of_freedom,
+            "holds": dict(self.holds),
+        }

@@ -1,0 +1,57 @@
+"""The prior over laws, as a charge in deviance for each set of terms."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mfsindy.data.observations import Array
+from mfsindy.model.origin import Origin
+from mfsindy.model.tuning import COMPLEXITY, PROBE, TERM
+
+
+@dataclass(frozen=True)
+class Prior:
+    """All arrays but `divisors` are over the flattened coefficients."""
+
+    charges: Array
+    free: Array
+    forced: Array
+    divisors: Array | None = None  # see Origin.divisors
+    samples: float = np.inf  # for each equation
+    terms: int = 1  # in each equation
+
+    @classmethod
+    def of(cls, origin: Origin, samples: float, surcharge: Array | float = 0.0) -> "Prior":
+        library = origin.library
+        charges = np.where(library.free, TERM + COMPLEXITY * library.complexity, PROBE) + surcharge
+        return cls(
+            np.where(library.forced, 0.0, charges).ravel(),
+            library.free.ravel(),
+            library.forced.ravel(),
+            origin.divisors if origin.remote else None,
+            samples,
+            len(library.terms),
+        )
+
+    def __call__(self, support: Sequence[int]) -> float:
+        charges = self.charges[list(support)]
+        if np.isfinite(self.samples):
+            # The noise is estimated too, so with few samples a useless term gains more by chance.
+            equations = np.array(support, int) // self.terms
+            spare = self.samples - np.bincount(equations)[equations]
+            charges = charges * self.samples / (spare - 1).clip(1e-6)
+        # A law that lacks a divisor of its terms holds for one origin only, and the data is far from it.
+        return float(charges.sum()) + COMPLEXITY * (len(self.closure(support)) - len(support))
+
+    def closure(self, support: Sequence[int]) -> tuple[int, ...]:
+        """The terms that the law would have if the remote origins were moved."""
+        if self.divisors is None:
+            return tuple(support)
+        used = np.zeros(len(self.charges), bool)
+        used[list(support)] = True
+        implied = (used.reshape(-1, self.terms) @ self.divisors.T).ravel()
+        return tuple(np.flatnonzero(used | (implied & self.free)).tolist())
+
+    def without(self, index: int) -> "Prior":
+        return replace(self, free=self.free & (np.arange(len(self.free)) != index))

@@ -1,0 +1,216 @@
+"""The figures of the report and of W&B. They show the first run."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.figure import Figure
+from sympy import Symbol
+
+from mfsindy.data.interpolation import interpolant
+from mfsindy.data.observations import Samples, grid_points
+from mfsindy.progress import track
+from mfsindy.report.canvas import DATA, FIT, LAW, as_png, band, legend, panels
+from mfsindy.report.view import View
+from mfsindy.results.simulation import Request, simulate
+
+if TYPE_CHECKING:
+    from mfsindy.results.result import Result
+
+_SIMULATION_STEPS = 4000
+
+
+@dataclass(frozen=True)
+class Picture:
+    name: str
+    title: str
+    caption: str
+    png: bytes | None  # None if it could not be drawn; the caption then says why
+
+
+def _fit(view: View) -> tuple[Figure, str]:
+    if view.is_ode:
+        figure, axes = panels(len(view.states), height=1.9, sharex=True)
+        for ax, state in zip(axes[:, 0], view.states):
+            view.dots(ax, view.samples(state))
+            band(ax, view.line[:, 0], *view.field(state, 0, view.line, (0,)), FIT, "fit, 95% band")
+            top = len(view.field.observations.levels) - 1
+            for o in view.result.outliers:
+                if (o["level"], o["state"], o["run"]) == (top, state, 0) and o["coordinates"][0] <= view.box[
+                    1, 0
+                ]:
+                    ax.plot(o["coordinates"][0], o["value"], "x", color=LAW)
+            ax.set_ylabel(view.label(state))
+        ax.set_xlabel(view.label(view.variables.axes[0]))
+        legend(figure, ax)
+        return figure, "The samples and the denoised states." + " Crosses are outliers." * bool(
+            view.result.outliers
+        )
+    figure, axes = panels(len(view.states), 2, 3.2)
+    points = grid_points(view.nodes)
+    for (left, right), state in zip(axes, view.states):
+        view.image(left, view.samples(state), f"{view.label(state)}: data", view.limits(state))
+        view.image(
+            right, Samples(points, view.mean(state, points)), f"{view.label(state)}: fit", view.limits(state)
+        )
+    return figure, "The samples and the denoised field" + (
+        ", in one plane at the middle time." if 0 not in view.plane else "."
+    )
+
+
+def _derivatives(view: View) -> tuple[Figure, str]:
+    variables, model, points = view.variables, view.result._model, view.line
+    values = dict(zip(map(Symbol, variables.axes), points.T))
+    values |= {Symbol(name): interpolant(view.run.inputs[name])(points) for name in model.inputs}
+    values |= {
+        x: view.field(variables.states[i], 0, points, o, spread=False)[0]
+        for x, (i, o) in model.features.items()
+    }
+    figure, axes = panels(len(view.states), height=1.9 if len(view.states) > 1 else 2.8, sharex=True)
+    x = points[:, view.plane[-1]]
+    for ax, state, lhs, law in zip(axes[:, 0], view.states, variables.lhs, model.rates(values)):
+        band(ax, x, *view.field.from_surrogate(state, 0, points, variables.rate), DATA, "surrogate")
+        if view.field.pieces:
+            band(ax, x, *view.field(state, 0, points, variables.rate), FIT, "joint fit")
+        ax.plot(x, law, "--", color=LAW, lw=1.2, label="right-hand side")
+        ax.set_ylabel(lhs)
+    ax.set_xlabel(view.label(variables.axes[view.plane[-1]]))
+    legend(figure, ax)
+    where = "".join(
+        f", at {name} = {v:.4g}"
+        for a, (name, v) in enumerate(zip(variables.axes, points[0]))
+        if a != view.plane[-1]
+    )
+    return (
+        figure,
+        f"The left-hand sides with 95% bands, and what the law makes of the denoised states{where}.",
+    )
+
+
+def _residuals(view: View) -> tuple[Figure, str]:
+    figure, axes = panels(len(view.states), 2, 1.9 if view.is_ode else 3.0, width_ratios=[2.5, 1])
+    z = np.linspace(-4, 4, 41)
+    for (left, right), state in zip(axes, view.states):
+        residuals, noise = view.residuals(state), view.result.noise[state] or 1.0
+        if view.is_ode:
+            view.dots(left, residuals)
+            left.axhline(0, color=FIT, lw=1)
+            left.set(ylabel=view.label(state), xlabel=view.label(view.variables.axes[0]))
+        else:
+            view.image(
+                left, residuals, f"{view.label(state)}: data less fit", (-3 * noise, 3 * noise), "RdBu_r"
+            )
+        right.hist(
+            (residuals.values / noise).clip(-4, 4),
+            z[:: 1 if len(residuals) > 300 else 4],
+            density=True,
+            color=DATA,
+        )
+        right.plot(z, np.exp(-z * z / 2) / np.sqrt(2 * np.pi), color=FIT)
+        right.set(xlabel="residual over noise", yticks=[])
+    return figure, "A good fit leaves no pattern, and a histogram close to the normal curve."
+
+
+def _simulation(view: View) -> tuple[Figure, str]:
+    result = view.result
+    request = Request(None, view.box[1, 0], None, {}, "auto", 50, 0, 0, _SIMULATION_STEPS)
+    simulation = simulate(result._model, view.field, result.covariance, request)
+    frame, caption = simulation.frame, "The law, integrated from the denoised first state"
+    if view.is_ode:
+        figure, axes = panels(len(view.states), height=1.9, sharex=True)
+        for ax, state in zip(axes[:, 0], view.states):
+            view.dots(ax, view.samples(state))
+            ax.set(
+                ylabel=view.label(state),
+                ylim=np.add(ax.get_ylim(), np.multiply([-0.1, 0.1], np.ptp(ax.get_ylim()))),
+            )
+            if simulation.lower is not None and simulation.upper is not None:
+                ax.fill_between(
+                    frame.iloc[:, 0],
+                    simulation.lower[state],
+                    simulation.upper[state],
+                    color=LAW,
+                    alpha=0.2,
+                    lw=0,
+                )
+            ax.plot(frame.iloc[:, 0], frame[state], color=LAW, lw=1.2, label="simulation")
+        ax.set_xlabel(view.label(view.variables.axes[0]))
+        legend(figure, ax)
+        caption += ", with a 95% band from the coefficients' errors." if simulation.lower is not None else "."
+        caption += " A chaotic system parts from its data in the end, even under the true law."
+    else:
+        figure, axes = panels(len(view.states), 2, 3.2)
+        points = frame.iloc[:, :2].to_numpy()
+        for (left, right), state in zip(axes, view.states):
+            simulated = frame[state].to_numpy()
+            view.image(
+                left, Samples(points, simulated), f"{view.label(state)}: simulation", view.limits(state)
+            )
+            gap = simulated - view.mean(state, points)
+            reach = float(np.quantile(np.abs(gap), 0.99)) or 1.0
+            view.image(
+                right, Samples(points, gap), "simulation less denoised data", (-reach, reach), "RdBu_r"
+            )
+        caption += (
+            ", on a periodic domain."
+            if simulation.boundary == "periodic"
+            else ", with boundary values from the data."
+        )
+    return figure, caption + (
+        f" It blows up at time {simulation.blow_up:.4g}." if simulation.blow_up is not None else ""
+    )
+
+
+def _levels(view: View) -> tuple[Figure, str]:
+    levels = view.field.observations.levels
+    figure, axes = panels(len(view.states), 1 if view.is_ode else len(levels), 1.9 if view.is_ode else 3.0)
+    for row, state in zip(axes, view.states):
+        for level in (i for i, runs in enumerate(levels) if state in runs[0].states):
+            name = "top level" if level == len(levels) - 1 else f"level {level}"
+            if view.is_ode:
+                view.dots(
+                    row[0],
+                    view.samples(state, level),
+                    color=FIT if name == "top level" else f"C{level + 1}",
+                    label=name,
+                )
+                row[0].set(ylabel=view.label(state), xlabel=view.label(view.variables.axes[0]))
+            else:
+                view.image(
+                    row[level], view.samples(state, level), f"{view.label(state)}: {name}", view.limits(state)
+                )
+    if view.is_ode:
+        legend(figure, max(axes[:, 0], key=lambda ax: len(ax.lines)))
+    return figure, "The samples of each fidelity level."
+
+
+def _training(view: View) -> tuple[Figure, str]:
+    figure, axes = panels(1, height=2.6)
+    for trained in view.field.trained:
+        name = f"{trained.state}, level {trained.level} ({'MFGP' if trained.multi_fidelity else 'GP'})"
+        axes[0, 0].plot(np.subtract(trained.losses, min(trained.losses)), label=name)
+    axes[0, 0].set(xlabel="Rprop step", ylabel="NLML above its lowest", yscale="symlog", ylim=(0, None))
+    axes[0, 0].legend(frameon=False, ncols=2, fontsize="small")
+    return figure, "The negative log marginal likelihood of each surrogate while it trained."
+
+
+def _plan(view: View) -> Iterator[tuple[str, str, Callable[[View], tuple[Figure, str]]]]:
+    yield "fit", "Data against fit", _fit
+    yield "derivatives", "Derivatives", _derivatives
+    yield "residuals", "Residuals", _residuals
+    yield "simulation", "Simulation against data", _simulation
+    if len(view.field.observations.levels) > 1:
+        yield "levels", "Fidelity levels", _levels
+    yield "training", "Training curves", _training
+
+
+def draw(result: "Result") -> list[Picture]:
+    view, pictures = View(result), []
+    for name, title, make in track(list(_plan(view)), "Figures"):
+        try:
+            figure, caption = make(view)
+            pictures.append(Picture(name, title, caption, as_png(figure)))
+        except (ValueError, ArithmeticError) as error:  # one figure must not cost the user the report
+            pictures.append(Picture(name, title, f"Not drawn. {error}", None))
+    return pictures

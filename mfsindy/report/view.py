@@ -1,0 +1,96 @@
+"""Which part of a result the figures show, and how its samples are drawn."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mfsindy.data.observations import Array, Samples, grid_points, spread
+from mfsindy.report.canvas import DATA, plain
+
+if TYPE_CHECKING:
+    from mfsindy.results.result import Result
+
+_MOST_STATES = 6
+_MOST_POINTS = 6000
+_MOST_LENGTHS = 100  # of time shown; more would be a blur
+
+
+class View:
+    """What is shown: a stretch of an ODE, the t-x plane of a PDE, or else one x-y plane at one time."""
+
+    def __init__(self, result: "Result") -> None:
+        self.result, self.field, self.variables = result, result._field, result._variables
+        self.run, self.states = self.field.observations.runs[0], self.variables.states[:_MOST_STATES]
+        self.box = self.run.box.copy()
+        times = self.run.states[self.states[0]].coords[:, 0]
+        legible = max(times[0] + _MOST_LENGTHS * self.field.shortest_length(0), times[:1000][-1])
+        self.box[1, 0] = min(self.box[1, 0], legible)
+        self.plane = {1: [0], 2: [0, 1]}.get(len(self.variables.axes), [1, 2])
+        self.is_ode = len(self.plane) == 1
+
+    def label(self, name: str) -> str:
+        unit = self.field.observations.units.get(name)
+        return plain(f"{name} ({unit[:30]})" if unit else name)
+
+    def samples(self, state: str, level: int = -1) -> Samples:
+        found = self.field.observations.levels[level][0].states[state].within(self.box)
+        for a in set(range(len(self.variables.axes))) - set(self.plane):
+            distance = np.abs(found.coords[:, a] - self.box[:, a].mean())
+            if len(found) and found.grid is not None:
+                found = found[found.coords[:, a] == found.coords[distance.argmin(), a]]
+            else:
+                found = found[distance <= 0.05 * np.ptp(self.box[:, a])]
+        return found
+
+    @cached_property
+    def nodes(self) -> list[Array]:
+        own, n = self.samples(self.states[0]), 800 if self.is_ode else 90
+        middle = np.median(own.coords, axis=0) if len(own) else self.box.mean(0)
+        return [
+            np.linspace(ends[0], ends[1], n) if a in self.plane else middle[[a]]
+            for a, ends in enumerate(self.box.T)
+        ]
+
+    @cached_property
+    def line(self) -> Array:
+        """Points along the last shown axis, in the middle of the others."""
+        along = self.plane[-1]
+        nodes = [n[[len(n) // 2]] for n in self.nodes]
+        nodes[along] = np.linspace(self.box[0, along], self.box[1, along], 800 if self.is_ode else 300)
+        return grid_points(nodes)
+
+    def mean(self, state: str, points: Array) -> Array:
+        return self.field(state, 0, points, self.variables.value, spread=False)[0]
+
+    def dots(self, ax: Any, samples: Samples, **style: Any) -> None:
+        shown = samples[spread(len(samples), _MOST_POINTS)]
+        size = np.clip(60 / np.sqrt(max(len(shown), 1)), 1.5, 7)
+        ax.plot(
+            shown.coords[:, 0], shown.values, ".", **{"ms": size, "color": DATA, "label": "data", **style}
+        )
+
+    def image(
+        self, ax: Any, samples: Samples, title: str, limits: tuple[float, float], colours: str = "viridis"
+    ) -> None:
+        style = {"vmin": limits[0], "vmax": limits[1], "cmap": colours}
+        flat = Samples.of(samples.coords[:, self.plane], samples.values)
+        if (grid := flat.grid) is not None and min(grid.shape) > 1:
+            with np.errstate(invalid="ignore"):
+                drawn = ax.pcolormesh(*grid.axes, (grid.total(flat.values) / grid.total()).T, **style)
+        else:
+            flat = flat[spread(len(flat), _MOST_POINTS)]
+            drawn = ax.scatter(
+                *flat.coords.T, c=flat.values, s=np.clip(8000 / max(len(flat), 1), 4, 25), lw=0, **style
+            )
+        names = [self.label(self.variables.axes[a]) for a in self.plane]
+        ax.set(title=title, xlabel=names[0], ylabel=names[1])
+        ax.figure.colorbar(drawn, ax=ax)
+
+    def limits(self, state: str) -> tuple[float, float]:
+        low, high = np.quantile(self.run.states[state].values, [0.002, 0.998])
+        return low, high
+
+    def residuals(self, state: str) -> Samples:
+        own = self.samples(state)
+        return Samples(own.coords, own.values - self.mean(state, own.coords))
