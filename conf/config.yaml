@@ -13,6 +13,12 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
+# Whatever is null is chosen from the data; docs/noise.md explains each key.
+measurement:
+  noise: null # its kinds, as in [white, slow]
+  hold: null # inputs that are held from each sample to the next
+  angles: null # wrapped angles
+
 seed: 0
 overwrite: false # replace an earlier result in the output folder
 checkpoint: null # an earlier output folder whose trained surrogates are used again

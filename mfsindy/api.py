@@ -1,6 +1,6 @@
 """`mfsindy.discover`, which `mfsindy discover` calls too."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -36,6 +36,10 @@ def discover(
     force: Names | None = None,
     exclude: Names | None = None,
     fix: Names | None = None,
+    noise: Names | None = None,
+    sigma: Names | float | Mapping[str, str | float] | None = None,
+    hold: Names | None = None,
+    angles: Names | None = None,
     method: str | None = None,
     seed: int | None = None,
     out: str | PathLike[str] | None = None,
@@ -61,6 +65,7 @@ def discover(
         "states": _names(states),
         "inputs": _names(inputs),
         "axes": _names(axes),
+        "sigma": [f"{state}={v}" for state, v in sigma.items()] if isinstance(sigma, Mapping) else sigma,
     }
     library: dict[str, Any] = {
         "degree": degree,
@@ -69,13 +74,13 @@ def discover(
         "harmonics": harmonics,
     }
     library |= {"terms": terms, "explicit": _names(explicit), "force": force, "exclude": exclude, "fix": fix}
+    measurement = {"noise": _names(noise), "hold": _names(hold), "angles": _names(angles)}
     general = {"seed": seed, "overwrite": overwrite, "checkpoint": checkpoint and str(checkpoint)}
     overrides = [overrides] if isinstance(overrides, str) else list(overrides)
     if not any(entry.startswith("logger") for entry in overrides):
         overrides.insert(0, "logger=none")
     return discover_with(
-        dataset,
-        library,
+        {"dataset": dataset, "library": library, "measurement": measurement},
         general,
         method,
         overrides,
@@ -85,8 +90,7 @@ def discover(
 
 
 def discover_with(
-    dataset: dict[str, Any],
-    library: dict[str, Any],
+    groups: Mapping[str, dict[str, Any]],
     general: dict[str, Any],
     method: str | None,
     overrides: Sequence[str],
@@ -102,7 +106,7 @@ def discover_with(
         raise InputError("A simulated dataset cannot be combined with data. Use `mfsindy train` for it.")
     composed.dataset.files = None
     config = resolve(composed)
-    for section, values in ((config["dataset"], dataset), (config["library"], library), (config, general)):
+    for section, values in [*((config[name], values) for name, values in groups.items()), (config, general)]:
         section |= {
             key: v.item() if isinstance(v, np.generic) else v for key, v in values.items() if v is not None
         }

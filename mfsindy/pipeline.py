@@ -6,13 +6,14 @@ import logging
 import os
 import platform
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import mfsindy
 from mfsindy.config import instantiate, structured
+from mfsindy.data.angles import with_angles
 from mfsindy.data.copies import without_copies
 from mfsindy.data.observations import Observations
 from mfsindy.datasets import load_dataset
@@ -20,6 +21,7 @@ from mfsindy.discovery.metrics import compare
 from mfsindy.errors import InputError, SaveError
 from mfsindy.interruptions import memory_errors, signals_uncaught
 from mfsindy.model.library import Library, LibrarySettings, build_library
+from mfsindy.model.measurement import MeasurementSettings
 from mfsindy.model.parser import parse_term
 from mfsindy.model.variables import Variables
 from mfsindy.results import storage
@@ -49,6 +51,7 @@ class Settings:
     overwrite: bool
     checkpoint: str | None
     report: bool
+    measurement: MeasurementSettings = field(default_factory=MeasurementSettings)
 
     def __post_init__(self) -> None:
         if self.seed < 0:
@@ -75,6 +78,10 @@ def run(
         storage.refuse_overwrite(folder, settings.overwrite, "--overwrite (overwrite=true)")
     observations, truth = load_dataset(settings.dataset, settings.fidelity, settings.seed)
     observations, notes = without_copies(observations)
+    provenance, results = _provenance(config, observations), []
+    measurement = settings.measurement.checked(observations)
+    observations, unwrapped = with_angles(observations, measurement.angles)
+    notes += unwrapped
     library = build_library(Variables.of(observations, settings.library.time_order), settings.library)
     kernel = _kernel(settings, library, multi_fidelity=len(observations.levels) > 1)
     if folder is not None:
@@ -87,7 +94,6 @@ def run(
     from mfsindy.training.fit import fit_levels
     from mfsindy.training.tracking import Tracker
 
-    provenance, results = _provenance(config, observations), []
     device = choose_device(settings.trainer.accelerator, worker)
     notes += filter(None, [device.note])
     for note in notes:
@@ -109,7 +115,13 @@ def run(
                 _store(result, folder, tracker, report=settings.report)
 
         callback = DiscoveryCallback(
-            observations, library, settings.method, publish, seed=settings.seed, objective=objective
+            observations,
+            library,
+            settings.method,
+            measurement,
+            publish,
+            seed=settings.seed,
+            objective=objective,
         )
         fit_levels(observations, training, [callback], tracker.log_metrics)
     return results[0]

@@ -6,6 +6,7 @@ dt: null # the time between samples, where the data has no times
 space: null
 states: null
 inputs: null
+sigma: null # known standard deviations, as in ['u=COLUMN'] or ['u=0.1']
 run: null
 axes: null
 decimal: null

@@ -54,6 +54,21 @@ def _discover(command: ArgumentParser) -> None:
     )
     add("--encoding", metavar="NAME", help="of a text file")
     add("--sheet", metavar="NAME", help="of a workbook")
+    add = command.add_argument_group("measurement (chosen from the data where not given)").add_argument
+    add(
+        "--noise",
+        type=_names,
+        metavar="A,B",
+        help="of white, relative, heavy, slow, rounded, process, growing, runs",
+    )
+    add(
+        "--sigma",
+        action="append",
+        metavar="STATE=COLUMN",
+        help="known standard deviations, or one number; repeatable",
+    )
+    add("--hold", type=_names, metavar="A,B", help="inputs that are held from each sample to the next")
+    add("--angles", type=_names, metavar="A,B", help="wrapped angles, in radians or degrees; '' for none")
     add = command.add_argument_group("candidate terms").add_argument
     add("--degree", type=int, metavar="N", help="the highest degree of a term")
     add(

@@ -9,6 +9,7 @@ from typing import Any
 from mfsindy.api import discover_with
 from mfsindy.data.options import ReadOptions
 from mfsindy.model.library import LibrarySettings
+from mfsindy.model.measurement import MeasurementSettings
 from mfsindy.results.result import Result
 from mfsindy.results.storage import as_json
 
@@ -21,8 +22,11 @@ def run(arguments: Namespace) -> None:
         print(as_json(result).rstrip() if arguments.json else result, flush=True)
 
     discover_with(
-        picked("files", "low", *(field.name for field in fields(ReadOptions))),
-        picked(*(field.name for field in fields(LibrarySettings))),
+        {
+            "dataset": picked("files", "low", *(field.name for field in fields(ReadOptions))),
+            "library": picked(*(field.name for field in fields(LibrarySettings))),
+            "measurement": picked(*(field.name for field in fields(MeasurementSettings))),
+        },
         picked("seed", "overwrite", "checkpoint"),
         arguments.method,
         arguments.set,

@@ -142,6 +142,7 @@ class Observations:
     levels: tuple[tuple[Run, ...], ...]  # lowest fidelity first
     inputs: tuple[str, ...] = ()
     units: Mapping[str, str] = field(default_factory=dict)
+    periods: Mapping[str, float] = field(default_factory=dict)  # of the angles that have been unwrapped
 
     @property
     def runs(self) -> tuple[Run, ...]:
@@ -170,4 +171,6 @@ class Observations:
                     sha.update(repr((level, index, name)).encode())
                     sha.update(np.ascontiguousarray(samples.coords).data)
                     sha.update(np.ascontiguousarray(samples.values).data)
+                    if samples.sigma is not None:
+                        sha.update(np.ascontiguousarray(samples.sigma).data)
         return sha.hexdigest()

@@ -27,6 +27,7 @@ class ReadOptions:
     encoding: str | None = None
     sheet: str | None = None
     dt: float | None = None
+    sigma: list[str] | None = None  # as in `u=COLUMN` or `u=0.1`
 
     def __post_init__(self) -> None:
         for name, known in {

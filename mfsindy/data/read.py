@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mfsindy.data import sigma
 from mfsindy.data.checks import check, check_size
 from mfsindy.data.containers.read import read_container
 from mfsindy.data.containers.variables import Container, from_mapping
@@ -37,6 +38,8 @@ def read(top: Sequence[Any], low: Sequence[Sequence[Any]], options: ReadOptions)
     """`top` holds the sources of the highest fidelity, and `low` those of each lower level, lowest first."""
     if not top:
         raise InputError("No data was given.")
+    stated = sigma.stated(options.sigma or [])
+    options = replace(options, inputs=[*(options.inputs or []), *sigma.columns(stated)] or options.inputs)
     readings = _read_level(top, options, 0, partial=False)
     first = readings[0][1]
     states, inputs = (tuple(getattr(first.runs[0], side)) for side in ("states", "inputs"))
@@ -54,7 +57,7 @@ def read(top: Sequence[Any], low: Sequence[Sequence[Any]], options: ReadOptions)
         log.info(
             "--time-unit is for dates and clock times. These times are plain numbers, and stay as they are."
         )
-    return check(unwrap_longitudes(observations))
+    return check(unwrap_longitudes(sigma.attached(observations, stated)))
 
 
 def _read_level(
@@ -180,7 +183,10 @@ def _matched(own: Mapping[str, Samples], names: Iterable[str], order: list[int] 
     found = {name: own[match] for name in names if (match := find(name, own))}
     if order is None or order == sorted(order):
         return found
-    return {name: Samples.of(samples.coords[:, order], samples.values) for name, samples in found.items()}
+    return {
+        name: Samples.of(samples.coords[:, order], samples.values, samples.sigma)
+        for name, samples in found.items()
+    }
 
 
 def _paired(lower: Sequence[Run], top: Sequence[Run], name: str) -> list[Run]:

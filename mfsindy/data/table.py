@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from mfsindy.data import sigma
 from mfsindy.data.checks import MOST_VALUES, check_size
 from mfsindy.data.columns import Columns
 from mfsindy.data.headerless import with_names
@@ -80,12 +81,19 @@ def read_table(table: Table, options: ReadOptions, *, partial: bool = False) -> 
         )
     values = [_values(columns, chosen) for chosen in (states, inputs)]
     check_size(sum(int((~np.isnan(v)).sum()) for v in values[0].values()), coords.shape[1])
+    known = sigma.by_row(sigma.stated(options.sigma or []), *values)
     order = np.flatnonzero(placed)[np.argsort(codes[placed], kind="stable")]
     runs = []
     for label, rows in zip(
         names, np.split(order, np.bincount(codes[placed], minlength=len(names)).cumsum()[:-1])
     ):
-        own = [{name: Samples.of(coords[rows], v[rows]) for name, v in side.items()} for side in values]
+        own = [
+            {
+                name: Samples.of(coords[rows], v[rows], known[name][rows] if name in known else None)
+                for name, v in side.items()
+            }
+            for side in values
+        ]
         if len(rows):
             runs.append(Run(own[0], own[1], label))
     renamed = {time: time} | {name: name for name in space} | states | inputs

@@ -72,13 +72,15 @@ def _first_search(likelihood: Likelihood, fits: Sequence[Fit], starts: Starts) -
     """From many starts, while the law may still be loose."""
     search = Search(likelihood.around(fits[0]), fits[0])
     likelihood, is_ode = search.likelihood, len(likelihood.problem.lengths) == 1
-    for fit in fits:
-        search.descend(search.add(fit))
+    # Under the wrong noise, a dense law would spend its terms on imitating the right one.
+    search.descend(search.add(fits[0]), settle=True)
+    for fit in fits[1:]:
+        search.follow(fit)
     for law in starts.dense(() if likelihood.effort < 2 else (2, 3) if is_ode else (2,)):
-        search.descend(search.add(search.thinned(likelihood.start(law))))
+        search.follow(search.thinned(likelihood.start(law, search.best)))
     for law in starts.detours(search.best)[:_DETOURS] if likelihood.effort > 2 else ():
         if likelihood.library.support(law) not in search.fits:
-            fit = search.add(likelihood.start(law), rival=search.best)
+            fit = search.add(likelihood.start(law, search.best), rival=search.best)
             if search.lead(search.best, fit) < HOPELESS / 2:
                 search.descend(fit)
     return search

@@ -45,10 +45,12 @@ def rivals(search: Search, best: Fit, regressions: Sequence[Regression]) -> list
             guesses[support] = _rival(search, best, fit, subsets.score(support) - here)
     found = {}
     for number, guess in enumerate(sorted(guesses.values(), key=lambda rival: rival.margin)):
-        if number >= _FITTED or guess.margin > (HOPELESS / 4 if best.kinds else TIE / 2):
+        if guess.margin > (HOPELESS / 4 if best.kinds else TIE / 2) * (number < _FITTED):
             found[guess.fit.support] = guess
-        elif (fit := search.add(guess.fit, rival=best)).support == guess.fit.support and not fit.converged:
-            found[fit.support] = _rival(search, best, fit, min(search.lead(best, fit), guess.behind))
+        elif number < 2 * _FITTED:
+            fit = search.add(guess.fit, rival=best)
+            if fit.support == guess.fit.support and not fit.converged:
+                found[fit.support] = _rival(search, best, fit, min(search.lead(best, fit), guess.behind))
     found |= {
         f.support: _rival(search, best, f, search.lead(best, f)) for f in search.ranked() if f.converged
     }

@@ -33,6 +33,7 @@ class Search:
         self._tried: dict[tuple[Support, frozenset[str]], Fit] = {}
         self._quadratics: dict[Fit, Quadratic] = {}
         self._handicaps: dict[Support, float] = {}
+        self._next: dict[tuple[Fit, float], Fit | None] = {}
         self._settled: set[Support] = set()
 
     def score(self, fit: Fit) -> float:
@@ -113,7 +114,7 @@ class Search:
     def settle(self, fit: Fit) -> Fit:
         """With the noise that suits it, which is chosen once for each support."""
         if fit.support in self._settled or not np.isfinite(fit.deviance):
-            return self.fits[fit.support]
+            return self.fits.get(fit.support, fit)
         self._settled.add(fit.support)
         if (other := self.likelihood.with_best_noise(fit)) is fit:
             return fit
@@ -121,7 +122,7 @@ class Search:
         self._tried[other.support, other.kinds] = other
         if (pruned := self._pruned(other, None, 12)) is not other:
             self._tried[other.support, other.kinds] = pruned
-            del self.fits[fit.support]  # under the right noise it has needless terms
+            self.fits.pop(fit.support, None)  # under the right noise it has needless terms
         return self._keep(pruned)
 
     def quadratic(self, fit: Fit) -> Quadratic:
@@ -169,9 +170,17 @@ class Search:
         left: set[Fit] = set()
         while np.isfinite(fit.deviance) and fit not in left:
             left.add(fit)
-            better = self._better(fit, slack)
-            fit = better or (self.settle(fit) if settle else fit)
+            if (fit, slack) not in self._next:
+                self._next[fit, slack] = self._better(fit, slack)
+            fit = self._next[fit, slack] or (self.settle(fit) if settle else fit)
         return fit
+
+    def follow(self, start: Fit) -> None:
+        """Descend from another start, and choose the noise where that comes near the best law."""
+        if start.support not in self._settled:
+            fit = self.descend(self.add(start))
+            if self.lead(self.best, fit) < HOPELESS:
+                self.descend(fit, settle=True)
 
     def _better(self, fit: Fit, slack: float) -> Fit | None:
         hopeful: list[Fit] = []

@@ -72,21 +72,26 @@ class Product:
 
 @dataclass(frozen=True)
 class Covariance:
-    """A sum of products, with the variance of the observation noise."""
+    """A sum of products, with the variance of the white observation noise.
+
+    A series may have slow noise too, with the kernel variance · exp(-|a - b|/time).
+    """
 
     parts: tuple[Product, ...]
     noise: Tensor
+    slow: Tensor | None = None  # its variance and time
 
     @classmethod
     def from_parameters(cls, kernel: Kernel, log_parameters: Tensor, axes: int) -> "Covariance":
         """The layout is that of `parameter_names`."""
         p = log_parameters.exp()
-        if len(p) == axes + 2:
-            parts: tuple[Product, ...] = (Product(kernel, p[0], p[1:-1]),)
+        slow = p[2:4] if (axes, len(p)) == (1, 5) else None
+        if len(p) == axes + 2 or slow is not None:
+            parts: tuple[Product, ...] = (Product(kernel, p[0], p[1 : axes + 1]),)
         else:  # k_rho·k_f + k_delta; the last input column is the lower level's mean
             parts = (Product(kernel, p[0], p[1 : axes + 2]), Product(kernel, p[axes + 2], p[axes + 3 : -1]))
         # Without this nugget, a large variance on clean data is singular to rounding.
-        return cls(parts, p[-1] + 1e-11 * sum(part.variance for part in parts))
+        return cls(parts, p[-1] + 1e-11 * sum(part.variance for part in parts), slow)
 
     @property
     def variance(self) -> Tensor:
@@ -94,6 +99,20 @@ class Covariance:
 
     def gram(self, a: Tensor, b: Tensor) -> Tensor:
         return sum((part.gram(a, b) for part in self.parts[1:]), self.parts[0].gram(a, b))
+
+    def of_samples(self, x: Tensor) -> Tensor:
+        """Their covariance but for the white noise."""
+        if self.slow is None:
+            return self.gram(x, x)
+        return self.gram(x, x) + self.slow[0] * (-(x - x.mT).abs() / self.slow[1]).exp()
+
+    def whitened(self, x: Tensor) -> "Covariance":
+        """With the white noise that blurs the signal as much as the slow noise does at these times."""
+        if self.slow is None:
+            return self
+        span = (2 * self.slow[1]).minimum(self.parts[0].lengths[0])
+        density = len(x) / (x.max() - x.min()).clamp_min(span)
+        return Covariance(self.parts, self.noise + self.slow[0] * (span * density).clamp_min(1))
 
     def cross(self, a: Tensor, b: Tensor, operators: Sequence[Operator]) -> list[Tensor]:
         by_part = [part.cross(a, b, operators) for part in self.parts]
@@ -103,9 +122,9 @@ class Covariance:
         return sum((part.prior_variance(operator) for part in self.parts), self.noise.new_zeros(()))
 
 
-def parameter_names(axes: Sequence[str], *, multi_fidelity: bool) -> list[str]:
+def parameter_names(axes: Sequence[str], *, multi_fidelity: bool, slow: bool = False) -> list[str]:
     lengths = [f"length_{axis}" for axis in axes]
     if not multi_fidelity:
-        return ["variance", *lengths, "noise_variance"]
+        return ["variance", *lengths, *["slow_variance", "slow_time"] * slow, "noise_variance"]
     rho, delta = ([f"{part}_{name}" for name in ("variance", *lengths)] for part in ("rho", "delta"))
     return [*rho, "f_length", *delta, "noise_variance"]

@@ -1,4 +1,6 @@
-"""Gross outliers: samples that stand alone, far from a trained surrogate."""
+"""What a trained surrogate's residuals show: correlation, and gross outliers that stand alone."""
+
+from collections.abc import Mapping
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -14,9 +16,21 @@ Outliers = dict[int, tuple[Array, Array]]
 """By run: the indices of the outliers, and the surrogate's values there."""
 
 
-def find_outliers(surrogate: Surrogate) -> Outliers:
+def residuals_of(surrogate: Surrogate) -> dict[int, Array]:
     runs = {i: samples for i, samples in enumerate(surrogate.runs) if samples is not None}
-    residuals = {i: samples.values - surrogate.mean(i, samples.coords) for i, samples in runs.items()}
+    return {i: samples.values - surrogate.mean(i, samples.coords) for i, samples in runs.items()}
+
+
+def are_correlated(residuals: Mapping[int, Array]) -> bool:
+    """Whether neighbours in a series clearly err to the same side. Signs are not swayed by outliers."""
+    alike = np.concatenate([np.sign(r[1:] * r[:-1]) for r in residuals.values()])
+    return bool(alike.sum() > 4 * np.sqrt(len(alike)))
+
+
+def find_outliers(surrogate: Surrogate, residuals: Mapping[int, Array]) -> Outliers:
+    runs = {i: samples for i, samples in enumerate(surrogate.runs) if samples is not None}
+    if any(samples.sigma is not None for samples in runs.values()):
+        return {}  # a sample that is stated to be poor is no blunder
     pooled = np.abs(np.concatenate(list(residuals.values())))
     deviation = max(_MAD_TO_DEVIATION * np.median(pooled), 0.5 * surrogate.noise, 1e-3 * surrogate.scale)
     # Normal noise stays below √(2 ln n) deviations; the margin makes a false alarm rare.

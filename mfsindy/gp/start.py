@@ -85,7 +85,7 @@ def _correlation_lag(fields: Sequence[Array], axis: int, signal: float) -> float
         lag = math.ceil(1.5 * lag)
 
 
-def log_parameters(scales: Scales, *, multi_fidelity: bool) -> tuple[Array, Array, Array]:
+def log_parameters(scales: Scales, *, multi_fidelity: bool, slow: bool = False) -> tuple[Array, Array, Array]:
     """The start, the lower and the upper bounds, laid out as `parameter_names` lists them."""
 
     # Below half the spacing a length cannot be told from noise. A weak discrepancy is drawn there.
@@ -99,6 +99,8 @@ def log_parameters(scales: Scales, *, multi_fidelity: bool) -> tuple[Array, Arra
         rho = [(1.0, 1e-6, 1e3), *lengths(np.maximum(scales.extent, scales.lengths)), (3.0, 0.1, 1e2)]
         rows = [*rho, (0.02, 1e-8, 1e3), *lengths(scales.lengths), (min(scales.noise, 0.05), *noise[1:])]
     else:
-        rows = [(1.0, 1e-6, 1e3), *lengths(scales.lengths), noise]
+        step = float(scales.spacing[0])  # slow noise may take a tenth of the variance, and no more
+        extra = [(min(3 * scales.noise, 0.05), NOISE_FLOOR, 0.1), (3 * step, 0.3 * step, scales.extent[0])]
+        rows = [(1.0, 1e-6, 1e3), *lengths(scales.lengths), *extra * slow, noise]
     start, low, high = np.log(rows).T
     return start, low, high

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mfsindy.data.observations import Array, Orders, Samples
-from mfsindy.gp import chain_rule, solvers
+from mfsindy.gp import chain_rule, log_time, solvers
 from mfsindy.gp.covariance import Covariance, Operator
 from mfsindy.gp.kernels import Kernel
 from mfsindy.gp.solvers.base import Posterior
@@ -32,6 +32,7 @@ class Surrogate:
     scale: float
     lower: "Surrogate | None" = None
     solver: str = "auto"
+    log_offset: float | None = None  # where the GP's input is the logarithm of time; see `log_time`
     solvers_used: set[str] = field(default_factory=set, init=False)
     _posteriors: dict[int, Posterior] = field(default_factory=dict, init=False)
 
@@ -46,13 +47,16 @@ class Surrogate:
     @property
     def noise(self) -> float:
         """The standard deviation of the observation noise."""
-        return self.scale * float(self.covariance.noise.sqrt())
+        slow = self.covariance.slow
+        return self.scale * float((self.covariance.noise + (0 if slow is None else slow[0])).sqrt())
 
     @property
     def lengths(self) -> Array:
         """(axes,): the distance over which the state varies."""
         if self.lower is None:
-            return self.covariance.parts[0].lengths.cpu().numpy()
+            # In the logarithm of time a length grows with age. This is the one at the end.
+            age = 1 if self.log_offset is None else max(np.ptp(s.box) for s in filter(None, self.runs))
+            return age * self.covariance.parts[0].lengths.cpu().numpy()
         rho, delta = self.covariance.parts
         # A part with little variance has ill-determined lengths, which are stretched in return.
         own = [p.lengths[: self.axes] / p.variance.clamp_max(1) ** (1 / 6) for p in (rho, delta)]
@@ -92,6 +96,8 @@ class Surrogate:
 
     def _inputs(self, run: int, x: Tensor, orders: Sequence[Orders]) -> tuple[Tensor, list[Operator]]:
         ones = x.new_ones(len(x))
+        if self.log_offset is not None and (samples := self.runs[run]) is not None:
+            return log_time.inputs(x - samples.coords[0, 0], self.log_offset, orders)
         if self.lower is None:
             return x, [{o: ones} for o in orders]
         value = (0,) * self.axes

@@ -125,8 +125,8 @@ class Likelihood(ABC):
         """How many kinds of start its speed allows: 1 is STWLS alone, 2 adds dense laws, and 3 is all."""
 
     @abstractmethod
-    def start(self, coefficients: Array) -> Fit:
-        """A rough fit of a law, from the surrogates' states."""
+    def start(self, coefficients: Array, like: Fit) -> Fit:
+        """A rough fit of a law that may be far from any so far, of which `like` is the best."""
 
     @abstractmethod
     def fit(self, start: Fit, *, steps: int = 12, hopeless: float = np.inf) -> Fit:

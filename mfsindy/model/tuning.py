@@ -6,7 +6,10 @@ Charges and margins are in deviance, which is a chi-square. Shares are of an equ
 # The prior. At 11 for a linear term, a library of tens lets a false one in about once in a hundred runs.
 TERM = 7.0
 COMPLEXITY = 4.0  # for each degree, since each has several times as many terms as the last
-NOISE_NUMBER = 3.0  # low, because needless noise only widens the error bars, and missing noise invents terms
+NOISE_NUMBER = 4.0  # low, because needless noise only widens the error bars, and missing noise invents terms
+USUAL_DRIFT = (
+    0.1  # of a state's deviation: the mean of slow noise's exponential prior, lest it eat the signal
+)
 PROBE = 28.0  # over five deviations, since probes come in tens or hundreds and one alone condemns the law
 
 # Ties.

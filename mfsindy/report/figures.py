@@ -2,21 +2,17 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.figure import Figure
 from sympy import Symbol
 
-from mfsindy.data.interpolation import interpolant
 from mfsindy.data.observations import Samples, grid_points
 from mfsindy.progress import track
 from mfsindy.report.canvas import DATA, FIT, LAW, as_png, band, legend, panels
 from mfsindy.report.view import View
+from mfsindy.results.findings import Findings
 from mfsindy.results.simulation import Request, simulate
-
-if TYPE_CHECKING:
-    from mfsindy.results.result import Result
 
 _SIMULATION_STEPS = 4000
 
@@ -62,7 +58,7 @@ def _fit(view: View) -> tuple[Figure, str]:
 def _derivatives(view: View) -> tuple[Figure, str]:
     variables, model, points = view.variables, view.result._model, view.line
     values = dict(zip(map(Symbol, variables.axes), points.T))
-    values |= {Symbol(name): interpolant(view.run.inputs[name])(points) for name in model.inputs}
+    values |= {Symbol(name): view.field.input(view.run, name)(points) for name in model.inputs}
     values |= {
         x: view.field(variables.states[i], 0, points, o, spread=False)[0]
         for x, (i, o) in model.features.items()
@@ -115,7 +111,7 @@ def _residuals(view: View) -> tuple[Figure, str]:
 def _simulation(view: View) -> tuple[Figure, str]:
     result = view.result
     request = Request(None, view.box[1, 0], None, {}, "auto", 50, 0, 0, _SIMULATION_STEPS)
-    simulation = simulate(result._model, view.field, result.covariance, request)
+    simulation = simulate(result, request)
     frame, caption = simulation.frame, "The law, integrated from the denoised first state"
     if view.is_ode:
         figure, axes = panels(len(view.states), height=1.9, sharex=True)
@@ -137,7 +133,11 @@ def _simulation(view: View) -> tuple[Figure, str]:
             ax.plot(frame.iloc[:, 0], frame[state], color=LAW, lw=1.2, label="simulation")
         ax.set_xlabel(view.label(view.variables.axes[0]))
         legend(figure, ax)
-        caption += ", with a 95% band from the coefficients' errors." if simulation.lower is not None else "."
+        caption += (
+            ", with a 95% band from the coefficients' errors and any process noise."
+            if simulation.lower is not None
+            else "."
+        )
         caption += " A chaotic system parts from its data in the end, even under the true law."
     else:
         figure, axes = panels(len(view.states), 2, 3.2)
@@ -205,7 +205,7 @@ def _plan(view: View) -> Iterator[tuple[str, str, Callable[[View], tuple[Figure,
     yield "training", "Training curves", _training
 
 
-def draw(result: "Result") -> list[Picture]:
+def draw(result: Findings) -> list[Picture]:
     view, pictures = View(result), []
     for name, title, make in track(list(_plan(view)), "Figures"):
         try:

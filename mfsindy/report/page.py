@@ -3,19 +3,16 @@
 import base64
 from collections.abc import Sequence
 from importlib.resources import files
-from typing import TYPE_CHECKING
 
 import jinja2
 import yaml
 
 from mfsindy.report.figures import Picture
 from mfsindy.results import summary
-
-if TYPE_CHECKING:
-    from mfsindy.results.result import Result
+from mfsindy.results.findings import Findings
 
 
-def page(result: "Result", pictures: Sequence[Picture]) -> str:
+def page(result: Findings, pictures: Sequence[Picture]) -> str:
     source = files("mfsindy.report").joinpath("report.html").read_text(encoding="utf-8")
     # Autoescaping keeps names, units and paths from users' files as text.
     template = jinja2.Environment(
@@ -28,5 +25,7 @@ def page(result: "Result", pictures: Sequence[Picture]) -> str:
         pictures=[(p, p.png and base64.b64encode(p.png).decode()) for p in pictures],
         differences=summary.differences,
         level_use=summary.level_use,
+        share=summary.share,
+        holds=summary.holds(result),
         config=yaml.safe_dump(result.provenance["config"], sort_keys=False, allow_unicode=True),
     )

@@ -1,15 +1,13 @@
 """Which part of a result the figures show, and how its samples are drawn."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from mfsindy.data.observations import Array, Samples, grid_points, spread
 from mfsindy.report.canvas import DATA, plain
-
-if TYPE_CHECKING:
-    from mfsindy.results.result import Result
+from mfsindy.results.findings import Findings
 
 _MOST_STATES = 6
 _MOST_POINTS = 6000
@@ -19,7 +17,7 @@ _MOST_LENGTHS = 100  # of time shown; more would be a blur
 class View:
     """What is shown: a stretch of an ODE, the t-x plane of a PDE, or else one x-y plane at one time."""
 
-    def __init__(self, result: "Result") -> None:
+    def __init__(self, result: Findings) -> None:
         self.result, self.field, self.variables = result, result._field, result._variables
         self.run, self.states = self.field.observations.runs[0], self.variables.states[:_MOST_STATES]
         self.box = self.run.box.copy()

@@ -23,6 +23,7 @@ class Term:
     term: str
     coefficient: float
     std_error: float | None = None
+    share: float | None = None  # its root mean square, over the sum of those in its equation
 
 
 @dataclass(frozen=True)
@@ -44,14 +45,23 @@ class Equation:
 
 
 def equations_of(
-    lhs: Sequence[str], terms: Sequence[Expr], coefficients: Array, errors: Array | None = None
+    lhs: Sequence[str],
+    terms: Sequence[Expr],
+    coefficients: Array,
+    errors: Array | None = None,
+    shares: Array | None = None,
 ) -> tuple[Equation, ...]:
     """`errors` are those of the non-zero coefficients, in row-major order."""
     spread = iter([] if errors is None else errors.tolist())
+    parts = iter([] if shares is None else shares[coefficients != 0].tolist())
     return tuple(
         Equation(
             name,
-            tuple(Term(term_text(t), float(c), next(spread, None)) for t, c in zip(terms, row) if c),
+            tuple(
+                Term(term_text(t), float(c), next(spread, None), next(parts, None))
+                for t, c in zip(terms, row)
+                if c
+            ),
         )
         for name, row in zip(lhs, coefficients)
     )

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.interpolate import NdBSpline
 
-from mfsindy.data.observations import Array, Observations, Orders
+from mfsindy.data.interpolation import Interpolant, interpolant
+from mfsindy.data.observations import Array, Observations, Orders, Run
 from mfsindy.errors import InputError
 from mfsindy.likelihood.estimate import SplinePiece
 
@@ -28,6 +29,7 @@ class Trained:
     solver: str
     losses: list[float]
     outliers: list[dict[str, Any]]  # run, index, coordinates, value, and the value that replaced it
+    log_offset: float | None = None  # see Surrogate
 
 
 @dataclass(eq=False)
@@ -37,6 +39,7 @@ class Field:
     trained: Sequence[Trained]
     kernel_record: Mapping[str, Any]
     kernel: Any = None  # a user's own kernel, which only the run that trained it has
+    holds: Mapping[str, str] = field(default_factory=dict)  # what inputs do between their samples
     _surrogates: dict[tuple[int, str], "Surrogate"] = field(default_factory=dict, init=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -93,14 +96,20 @@ class Field:
             parameters = torch.tensor(
                 list(own.hyperparameters.values()), dtype=torch.float64, device="cpu"
             ).log()
-            model = Surrogate(self._kernel(), parameters, runs, own.shift, own.scale, lower, own.solver)
+            model = Surrogate(
+                self._kernel(), parameters, runs, own.shift, own.scale, lower, own.solver, own.log_offset
+            )
             self._surrogates[level, state] = model
         return self._surrogates[level, state]
 
     def shortest_length(self, axis: int) -> float:
         """Of all the surrogates' length scales along an axis."""
         name = f"length_{self.observations.axes[axis]}"
-        return min(v for t in self.trained for key, v in t.hyperparameters.items() if key.endswith(name))
+        even = (t.hyperparameters for t in self.trained if t.log_offset is None)
+        return min((v for own in even for key, v in own.items() if key.endswith(name)), default=np.inf)
+
+    def input(self, run: Run, name: str) -> Interpolant:
+        return interpolant(run.inputs[name], self.holds.get(name))
 
     def reuse(self, surrogates: Mapping[tuple[int, str], "Surrogate"]) -> None:
         """Those of the run that is finishing are conditioned already."""
@@ -117,7 +126,12 @@ class Field:
             if own.lower is not None:
                 parameters = parameters.new_tensor([0, *np.log(own.lengths), float(parameters[-1])])
             models[state] = Surrogate(
-                own.kernel, parameters, observations.samples(state), own.shift, own.scale
+                own.kernel,
+                parameters,
+                observations.samples(state),
+                own.shift,
+                own.scale,
+                log_offset=own.log_offset,
             )
         return models
 

@@ -2,8 +2,7 @@
 
 import html
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass
-from functools import cached_property
+from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,55 +11,15 @@ import pandas as pd
 import sympy
 from numpy.typing import ArrayLike
 
-from mfsindy.data.observations import Array, Observations
+from mfsindy.data.observations import Array
 from mfsindy.errors import InputError, choices
-from mfsindy.model.variables import Variables
-from mfsindy.results import equations as forms
 from mfsindy.results import files, scoring, simulation, storage, summary
-from mfsindy.results.equations import Equation
-from mfsindy.results.field import Field
-from mfsindy.results.model import Model
+from mfsindy.results.findings import Findings
 from mfsindy.results.simulation import Simulation
 
 
-@dataclass(frozen=True)
-class RunnerUp:
-    behind: float
-    equations: tuple[Equation, ...]
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(Findings):
     """The discovered equations in the user's names and units, with what is known about them."""
-
-    equations: tuple[Equation, ...]
-    verdict: str | None
-    reason: str | None
-    runners_up: tuple[RunnerUp, ...]
-    covariance: Array | None  # of the coefficients, in the order of `to_frame`
-    method: str
-    noise: dict[str, float]
-    fidelity: list[dict[str, Any]]
-    metrics: dict[str, float] | None
-    objective: float | None
-    notes: list[str]
-    provenance: dict[str, Any]
-    _variables: Variables
-    _field: Field
-    _details: dict[str, Any]
-
-    @cached_property
-    def _model(self) -> Model:
-        return Model(self._variables, self.equations)
-
-    @property
-    def _observations(self) -> Observations:
-        return self._field.observations
-
-    @property
-    def outliers(self) -> list[dict[str, Any]]:
-        """The samples that were left out, each with its level, state, run, coordinates and value."""
-        return [{"level": t.level, "state": t.state, **o} for t in self._field.trained for o in t.outliers]
 
     def __str__(self) -> str:
         return "\n".join([*map(str, self.equations), *summary.remarks(self)])
@@ -73,14 +32,6 @@ class Result:
         return (
             f"<div><p>{lines}</p><pre>{html.escape(chr(10).join(summary.remarks(self)).strip())}</pre></div>"
         )
-
-    def latex(self, *, errors: bool = False) -> str:
-        """An `aligned` environment, for math mode."""
-        rows = (
-            forms.latex(e, terms, self._variables, errors=errors)
-            for e, terms in zip(self.equations, self._model.terms)
-        )
-        return "\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}"
 
     def sympy(self) -> list[sympy.Eq]:
         return [
@@ -156,7 +107,7 @@ class Result:
         """Integrate the law. Whatever is not given is taken from the denoised data of the run."""
         self._check_run(run)
         request = simulation.Request(initial, until, times, inputs or {}, boundary, draws, run, seed)
-        return simulation.simulate(self._model, self._field, self.covariance, request)
+        return simulation.simulate(self, request)
 
     def score(self, data: Any, **options: Any) -> float:
         """R² of the rates of change in new data, which needs no true equation."""
@@ -180,3 +131,11 @@ class Result:
             raise InputError(
                 f"There is no run {run}; they are numbered 0 to {len(self._observations.runs) - 1}."
             )
+
+
+def load(folder: str | PathLike[str], *, kernel: Any = None) -> Result:
+    """Open an output folder. Nothing in it is unpickled, imported or run.
+
+    `kernel` is only needed to evaluate surrogates that were trained with a kernel class of your own.
+    """
+    return Result(**storage.read(Path(folder), kernel))

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from sympy import Symbol
 
+from mfsindy.data.angles import unwrapped
 from mfsindy.data.coverage import prediction_points
-from mfsindy.data.interpolation import interpolant
 from mfsindy.data.observations import Array
 from mfsindy.data.options import SECONDS, ReadOptions
 from mfsindy.errors import InputError
@@ -50,6 +50,7 @@ def score(model: Model, field: Field, data: Any, options: Mapping[str, Any]) -> 
             f"The new data needs the states {', '.join(variables.states)}, and has "
             f"{', '.join(observations.states)}."
         )
+    observations = unwrapped(observations, field.observations.periods)
     surrogates = field.on(replace(observations, states=variables.states))
     lengths = np.min([surrogate.lengths for surrogate in surrogates.values()], axis=0)
     left, total = np.zeros((2, len(variables.states)))
@@ -57,7 +58,7 @@ def score(model: Model, field: Field, data: Any, options: Mapping[str, Any]) -> 
         zip(observations.runs, prediction_points(observations.runs, lengths, _POINTS))
     ):
         values = {Symbol(name): column for name, column in zip(variables.axes, x.T)}
-        values |= {Symbol(name): interpolant(run.inputs[name])(x) for name in model.inputs}
+        values |= {Symbol(name): field.input(run, name)(x) for name in model.inputs}
         for symbol, (i, orders) in model.features.items():
             values[symbol] = surrogates[variables.states[i]].predict(index, x, [orders])[0][orders]
         for i, (surrogate, law) in enumerate(zip(surrogates.values(), model.rates(values))):

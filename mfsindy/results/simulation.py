@@ -1,4 +1,4 @@
-"""Integrating a discovered law, with bands from its coefficients' covariance."""
+"""Integrating a discovered law, with bands from its coefficients' covariance and its process noise."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,13 +9,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sympy import Symbol
 
-from mfsindy.data.interpolation import Interpolant, interpolant
+from mfsindy.data.interpolation import Interpolant
 from mfsindy.data.observations import Array, grid_points
 from mfsindy.errors import InputError, choices
 from mfsindy.model.evaluation import Evaluator
 from mfsindy.model.parser import parse_term
 from mfsindy.model.variables import Feature
 from mfsindy.results.field import Field
+from mfsindy.results.findings import Findings
+from mfsindy.results.forcing import process_noise
 from mfsindy.results.integration import integrate
 from mfsindy.results.lines import Lines
 from mfsindy.results.model import Model
@@ -26,7 +28,9 @@ _OUTPUT_TIMES = {1: 1001, 2: 101}
 @dataclass(frozen=True)
 class Simulation:
     frame: pd.DataFrame  # t, for a PDE the position, and the states
-    lower: pd.DataFrame | None = None  # the 2.5% and 97.5% quantiles over draws of the coefficients
+    lower: pd.DataFrame | None = (
+        None  # the 2.5% and 97.5% quantiles over draws of the coefficients and process noise
+    )
     upper: pd.DataFrame | None = None
     blow_up: float | None = None  # when the solution left all bounds; the frame ends before it
     boundary: str | None = None
@@ -72,9 +76,9 @@ def _function(name: str, given: Any, model: Model) -> Interpolant:
 def _inputs(model: Model, field: Field, given: Mapping[str, Any], run: int) -> dict[Symbol, Interpolant]:
     for name in given.keys() - set(model.variables.inputs):
         raise InputError(f"There is no input {name!r}. {choices(name, model.variables.inputs)}")
-    recorded = field.observations.runs[run].inputs
+    recorded = field.observations.runs[run]
     return {
-        Symbol(n): _function(n, given[n], model) if n in given else interpolant(recorded[n])
+        Symbol(n): _function(n, given[n], model) if n in given else field.input(recorded, n)
         for n in model.inputs
     }
 
@@ -154,8 +158,8 @@ def _start(model: Model, field: Field, request: Request, points: Array) -> Array
     return np.array(rows)
 
 
-def simulate(model: Model, field: Field, covariance: Array | None, request: Request) -> Simulation:
-    variables = model.variables
+def simulate(result: Findings, request: Request) -> Simulation:
+    model, field, covariance, variables = result._model, result._field, result.covariance, result._variables
     if len(variables.axes) > 2:
         raise InputError("Only ODEs and PDEs in one space dimension can be simulated.")
     times, run = _times(model, field, request), field.observations.runs[request.run]
@@ -191,23 +195,26 @@ def simulate(model: Model, field: Field, covariance: Array | None, request: Requ
 
     if lines or covariance is None or request.draws < 2 or len(model.coefficients) == 0 or len(path) < 2:
         return Simulation(frame(path), blow_up=blow_up, boundary=lines.kind if lines else None)
-    lower, upper = _bands(model, field, covariance, request, start, times[: len(path)], sizes)
+    lower, upper = _bands(result, covariance, request, start, times[: len(path)], sizes)
     return Simulation(frame(path), frame(lower), frame(upper), blow_up)
 
 
 def _bands(
-    model: Model, field: Field, covariance: Array, request: Request, start: Array, times: Array, sizes: Array
+    result: Findings, covariance: Array, request: Request, start: Array, times: Array, sizes: Array
 ) -> Array:
     """All draws are integrated as one system. One that runs away is frozen, far outside any plot."""
+    model, field, rng = result._model, result._field, np.random.default_rng(request.seed)
     size = np.sqrt(covariance.diagonal())
     correlation = covariance / np.outer(size + (size == 0), size + (size == 0))
-    noise = np.random.default_rng(request.seed).multivariate_normal(
-        0 * size, correlation, request.draws, check_valid="ignore"
-    )
+    noise = rng.multivariate_normal(0 * size, correlation, request.draws, check_valid="ignore")
     rhs = right_hand_side(model, field, request.inputs, request.run, (model.coefficients + size * noise).T)
 
+    force = process_noise(result, times, request.draws, rng)
+
     def bounded(t: float, y: Array) -> Array:
-        return np.nan_to_num(rhs(t, y)) * np.clip(2 - np.abs(y / sizes).max(0) / 50, 0, 1)
+        return np.nan_to_num(rhs(t, y) + (force(t, y) if force else 0)) * np.clip(
+            2 - np.abs(y / sizes).max(0) / 50, 0, 1
+        )
 
     paths, _ = integrate(
         bounded,
@@ -216,7 +223,7 @@ def _bands(
         sizes,
         request.most_steps,
         bound=np.inf,
-        tolerance=1e-6,
+        tolerance=1e-4 if force else 1e-6,
         independent=True,
     )
     quantiles = np.full((2, len(times), len(start)), np.nan)

@@ -1,15 +1,14 @@
 """The output folder: `result.json`, and `arrays.npz` with the observations and the fitted field.
 
-`FORMAT` covers both. A change to either adds a migration in `load` and a folder in tests/fixtures.
+`FORMAT` covers both. A change to either adds a migration in `_migrated` and a folder in tests/fixtures.
 """
 
 import hashlib
 import io
 import json
 from dataclasses import asdict
-from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import yaml
@@ -21,14 +20,23 @@ from mfsindy.model.variables import Variables
 from mfsindy.results.equations import Equation, Term
 from mfsindy.results.field import Field, Trained
 from mfsindy.results.files import write_atomically
+from mfsindy.results.findings import Findings, RunnerUp
 
-if TYPE_CHECKING:
-    from mfsindy.results.result import Result
-
-FORMAT = 1
+FORMAT = 2
 RESULT, ARRAYS = "result.json", "arrays.npz"
 ERROR = "error.txt"  # in place of them, where a job of a sweep has failed
-_PLAIN = ("verdict", "reason", "method", "noise", "fidelity", "metrics", "objective", "notes", "provenance")
+_PLAIN = (
+    "verdict",
+    "reason",
+    "method",
+    "noise",
+    "noise_model",
+    "fidelity",
+    "metrics",
+    "objective",
+    "notes",
+    "provenance",
+)
 
 
 def _equation_records(equations: tuple[Equation, ...]) -> list[dict[str, Any]]:
@@ -39,7 +47,7 @@ def equations_from(records: list[dict[str, Any]]) -> tuple[Equation, ...]:
     return tuple(Equation(e["lhs"], tuple(Term(**term) for term in e["terms"])) for e in records)
 
 
-def record(result: "Result") -> dict[str, Any]:
+def record(result: Findings) -> dict[str, Any]:
     observations, field = result._observations, result._field
     runs = [
         [{"label": run.label, "states": list(run.states), "inputs": list(run.inputs)} for run in level]
@@ -60,6 +68,8 @@ def record(result: "Result") -> dict[str, Any]:
             "time_order": result._variables.time_order,
             "units": dict(observations.units),
             "runs": runs,
+            "periods": dict(observations.periods),
+            "holds": dict(field.holds),
         },
         "kernel": dict(field.kernel_record),
         "surrogates": [
@@ -69,7 +79,7 @@ def record(result: "Result") -> dict[str, Any]:
     }
 
 
-def as_json(result: "Result") -> str:
+def as_json(result: Findings) -> str:
     return json.dumps(record(result), indent=1, allow_nan=False) + "\n"
 
 
@@ -87,6 +97,8 @@ def _pack(field: Field) -> dict[str, Array]:
             for number, samples in enumerate([*run.states.values(), *run.inputs.values()]):
                 key = f"samples/{level}/{index}/{number}"
                 arrays[f"{key}/values"] = samples.values
+                if samples.sigma is not None:
+                    arrays[f"{key}/sigma"] = samples.sigma
                 if samples.coords.shape[1] > 1 and samples.grid is not None and samples.grid.complete:
                     arrays |= {f"{key}/axis{a}": axis for a, axis in enumerate(samples.grid.axes)}
                 else:
@@ -104,7 +116,7 @@ def _unpack(data: dict[str, Any], arrays: dict[str, Array]) -> tuple[Observation
     def samples(key: str) -> Samples:
         coords = arrays.get(f"{key}/coords")
         coords = grid_points([arrays[f"{key}/axis{a}"] for a in axes]) if coords is None else coords
-        return Samples(coords, arrays[f"{key}/values"])
+        return Samples(coords, arrays[f"{key}/values"], arrays.get(f"{key}/sigma"))
 
     def run(key: str, entry: dict[str, Any]) -> Run:
         found = {name: samples(f"{key}/{i}") for i, name in enumerate(entry["states"] + entry["inputs"])}
@@ -126,11 +138,16 @@ def _unpack(data: dict[str, Any], arrays: dict[str, Array]) -> tuple[Observation
         for i, (run, degree) in enumerate(arrays["pieces"].tolist())
     ]
     return Observations(
-        tuple(data["axes"]), tuple(data["states"]), levels, tuple(data["inputs"]), data["units"]
+        tuple(data["axes"]),
+        tuple(data["states"]),
+        levels,
+        tuple(data["inputs"]),
+        data["units"],
+        data["periods"],
     ), pieces
 
 
-def save(result: "Result", folder: Path) -> None:
+def save(result: Findings, folder: Path) -> None:
     """`result.json` comes last, so a folder that has one is whole."""
     buffer, text = io.BytesIO(), as_json(result)
     np.savez(buffer, allow_pickle=False, **_pack(result._field), result=np.array(_digest(text)))
@@ -176,17 +193,20 @@ def _read_arrays(folder: Path, digest: str) -> dict[str, Array]:
     raise ValueError(f"{ARRAYS} is missing or belongs to another result")
 
 
-def load(folder: str | PathLike[str], *, kernel: Any = None) -> "Result":
-    """Open an output folder. Nothing in it is unpickled, imported or run.
+def _migrated(content: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 has no noise model, angles or holds. Its terms and surrogates take their classes' defaults."""
+    if content["format"] == 1:
+        content = content | {"noise_model": None, "data": content["data"] | {"periods": {}, "holds": {}}}
+    return content
 
-    `kernel` is only needed to evaluate surrogates that were trained with a kernel class of your own.
-    """
-    from mfsindy.results.result import Result, RunnerUp
 
-    folder = Path(folder).parent if Path(folder).name == RESULT else Path(folder)
+def read(folder: Path, kernel: Any) -> dict[str, Any]:
+    """The fields of the result in an output folder."""
+    folder = folder.parent if folder.name == RESULT else folder
     content = read_record(folder)
     try:
-        observations, pieces = _unpack(content["data"], _read_arrays(folder, _digest(json.dumps(content))))
+        arrays, content = _read_arrays(folder, _digest(json.dumps(content))), _migrated(content)
+        observations, pieces = _unpack(content["data"], arrays)
         trained = []
         for entry in content["surrogates"]:
             own = [
@@ -198,7 +218,7 @@ def load(folder: str | PathLike[str], *, kernel: Any = None) -> "Result":
                     outliers=[{k: v for k, v in o.items() if k not in ("level", "state")} for o in own],
                 )
             )
-        return Result(
+        return dict(
             equations=equations_from(content["equations"]),
             runners_up=tuple(
                 RunnerUp(r["behind"], equations_from(r["equations"])) for r in content["runners_up"]
@@ -206,7 +226,7 @@ def load(folder: str | PathLike[str], *, kernel: Any = None) -> "Result":
             covariance=None if content["covariance"] is None else np.array(content["covariance"]),
             **{name: content[name] for name in _PLAIN},
             _variables=Variables.of(observations, content["data"]["time_order"]),
-            _field=Field(observations, pieces, trained, content["kernel"], kernel),
+            _field=Field(observations, pieces, trained, content["kernel"], kernel, content["data"]["holds"]),
             _details=content["details"],
         )
     except Exception as error:  # zipfile, NumPy and a missing key each have their own

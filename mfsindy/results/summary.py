@@ -1,12 +1,12 @@
 """The lines of text under a result's equations."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from mfsindy.results.result import Result, RunnerUp
+from mfsindy.results.equations import Equation
+from mfsindy.results.findings import Findings, RunnerUp
 
 
-def differences(result: "Result", runner_up: "RunnerUp") -> str:
+def differences(result: Findings, runner_up: RunnerUp) -> str:
     """The runner-up's equations that have other terms than the result's."""
     pairs = zip(result.equations, runner_up.equations)
     return "; ".join(str(b) for a, b in pairs if [t.term for t in a.terms] != [t.term for t in b.terms])
@@ -20,14 +20,33 @@ def level_use(level: dict[str, Any]) -> str:
     return f"{level['share']:.0%} of the information on the coefficients, at weight {level['weight']:.2g}"
 
 
-def remarks(result: "Result") -> list[str]:
+def share(value: float) -> str:
+    return f"{value:.0%}" if value >= 0.095 else f"{100 * value:.2g}%"
+
+
+def _shares(equation: Equation) -> str:
+    known = [f"{term.term} {share(term.share)}" for term in equation.terms if term.share is not None]
+    return ", ".join(known) if len(known) > 1 else ""
+
+
+def holds(result: Findings) -> str:
+    return ", ".join(f"{name} {hold}" for name, hold in result._field.holds.items())
+
+
+def remarks(result: Findings) -> list[str]:
     lines = []
     if result.verdict is not None:
         lines.append(f"Verdict: {result.verdict}. {result.reason}")
     if result.runners_up:
         lines.append("Runners-up, and how far behind in chi-square:")
         lines += [f"  {r.behind:7.1f}  {differences(result, r)}" for r in result.runners_up[:3]]
+    if shares := [f"{e.lhs}: {text}" for e in result.equations if (text := _shares(e))]:
+        lines.append("Shares of the rate: " + "; ".join(shares))
     lines.append("Noise: " + ", ".join(f"{state} ± {noise:.2g}" for state, noise in result.noise.items()))
+    if result.noise_model is not None:
+        lines.append(f"Noise model: {result.noise_model['text']}")
+    if result._field.holds:
+        lines.append(f"Inputs between their samples: {holds(result)}")
     if len(result.fidelity) > 1:
         lines += [
             f"Fidelity level {level['level']} ({level['values']} values): {level_use(level)}"

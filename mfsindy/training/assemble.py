@@ -12,7 +12,8 @@ from mfsindy.gp.covariance import parameter_names
 from mfsindy.gp.kernels import BUILT_IN, Kernel
 from mfsindy.results.equations import equations_of
 from mfsindy.results.field import Field, Trained
-from mfsindy.results.result import Result, RunnerUp
+from mfsindy.results.findings import RunnerUp
+from mfsindy.results.result import Result
 from mfsindy.training.callback import Discovery
 from mfsindy.training.modules import GPModule
 
@@ -26,14 +27,16 @@ def assemble(
     law, library, top = discovery.law, discovery.library, discovery.modules[-1]
     lhs, terms = library.variables.lhs, library.terms
     trained = [entry for module in discovery.modules for entry in _trained(module)]
-    field = Field(observations, law.pieces, trained, _kernel_record(top.kernel), top.kernel)
+    noise_model = None if law.noise_model is None else law.noise_model.record()
+    holds = law.noise_model.holds if law.noise_model else dict.fromkeys(discovery.held, "held")
+    field = Field(observations, law.pieces, trained, _kernel_record(top.kernel), top.kernel, holds)
     field.reuse(
         {(m.level, state): model for m in discovery.modules for state, model in m.surrogates().items()}
     )
     errors = None if law.covariance is None else np.sqrt(law.covariance.diagonal())
     noise = [model.noise for model in top.surrogates().values()] if law.noise is None else law.noise.tolist()
     return Result(
-        equations=equations_of(lhs, terms, law.coefficients, errors),
+        equations=equations_of(lhs, terms, law.coefficients, errors, law.shares),
         verdict=law.verdict,
         reason=law.reason,
         runners_up=tuple(
@@ -42,6 +45,7 @@ def assemble(
         covariance=law.covariance,
         method=law.method,
         noise=dict(zip(observations.states, noise)),
+        noise_model=noise_model,
         fidelity=_fidelity(observations, law),
         metrics=metrics,
         objective=discovery.objective,
@@ -79,7 +83,7 @@ def _trained(module: GPModule) -> Iterator[Trained]:
                 }
                 for i, v in zip(*found)
             ]
-        names = parameter_names(module.axes, multi_fidelity=descent.multi_fidelity)
+        names = parameter_names(module.axes, multi_fidelity=descent.multi_fidelity, slow=descent.slow)
         values = dict(zip(names, np.exp(descent.best).tolist()))
         yield Trained(
             module.level,
@@ -91,6 +95,7 @@ def _trained(module: GPModule) -> Iterator[Trained]:
             model.solver,
             descent.losses,
             outliers,
+            descent.log_offset,
         )
 
 

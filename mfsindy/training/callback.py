@@ -11,17 +11,13 @@ from threadpoolctl import threadpool_limits
 
 from mfsindy.data.coverage import prediction_points
 from mfsindy.data.observations import Array, Observations, Run, Samples, spread
-from mfsindy.discovery.joint import joint_fit
 from mfsindy.discovery.law import Law
-from mfsindy.discovery.probes import probe_terms
-from mfsindy.discovery.regression import Regression, Smoothed, regressions
-from mfsindy.discovery.starts import Starts
-from mfsindy.discovery.stwls import stwls
+from mfsindy.discovery.stages import Sparse, jointly, sweep_objective
 from mfsindy.gp.surrogate import Surrogate
-from mfsindy.likelihood import backend
 from mfsindy.likelihood.base import Problem
 from mfsindy.likelihood.levels import Calibration, LowerLevel
 from mfsindy.model.library import Library
+from mfsindy.model.measurement import MeasurementSettings
 from mfsindy.model.origin import Origin
 from mfsindy.training.modules import GPModule
 from mfsindy.training.posteriors import smooth
@@ -40,6 +36,7 @@ class Discovery:
     stwls: Array
     modules: Sequence[GPModule]  # lowest level first
     objective: float | None
+    held: Sequence[str]  # the inputs that the user has stated to be
 
 
 class DiscoveryCallback(Callback):
@@ -50,13 +47,14 @@ class DiscoveryCallback(Callback):
         observations: Observations,
         library: Library,
         method: MethodSettings,
+        measurement: MeasurementSettings,
         then: Callable[[Discovery], None],
         *,
         seed: int,
         objective: bool = False,
     ) -> None:
         self.observations, self.library, self.method = observations, library, method
-        self.then, self.seed, self.objective = then, seed, objective
+        self.measurement, self.then, self.seed, self.objective = measurement, then, seed, objective
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         assert isinstance(pl_module, GPModule)
@@ -72,70 +70,35 @@ class DiscoveryCallback(Callback):
         # stiffens the law, by more over several axes than their coarse mesh would bear.
         if len(lengths) < 3:
             lengths = np.minimum(lengths, np.max([np.ptp(run.box, axis=0) for run in runs], axis=0))
-        points = prediction_points(runs, lengths, self.method.points, at_data=self.method.at_data)
-        smoothed = smooth(surrogates, runs, points, library)
+        uneven = any(surrogate.log_offset for surrogate in surrogates.values())
+        points = prediction_points(runs, lengths, self.method.points, at_data=self.method.at_data or uneven)
+        held = self.measurement.hold or []
+        smoothed = smooth(surrogates, runs, points, library, held)
         solvers = sorted(set().union(*(surrogate.solvers_used for surrogate in surrogates.values())))
         log.info("Posteriors at %d points with the %s solver.", sum(map(len, points)), " and ".join(solvers))
         # NumPy's and SciPy's thread pools fight over small matrices; only large bands gain from threads.
         with threadpool_limits(1 if len(lengths) < 3 else None, "blas"):
-            problems, sparse = self._stwls(smoothed)
-            if self.method.reweight:
-                problems, sparse = self._stwls(smoothed.through(library, library.fixed + sparse))
-            law = Law(library.fixed + sparse, "paper")
-            # The first, loosest fit must allow for the surrogate's error and for what STWLS leaves.
-            left = [np.sqrt(p.unexplained(c / p.units)) / 3 for p, c in zip(problems, sparse)]
-            allowed = np.maximum(
-                np.sqrt(np.median(smoothed.variances, 1)), left * np.sqrt((smoothed.rates**2).mean(1))
+            sparse = Sparse.of(library, smoothed, self.method.stwls, reweight=self.method.reweight)
+            law, noise = sparse.law, self.measurement.noise
+            problem = _problem(
+                library, _without_outliers(runs, top), surrogates, lengths, sparse.rate_deviation
             )
-            scene = _scene(library, _without_outliers(runs, top), surrogates, lengths, allowed)
+            problem = replace(
+                problem, kinds=None if noise is None else frozenset(noise), held=frozenset(held)
+            )
             if self.method.name == "joint" and not lively:
                 reason = (
                     "The data has no structure that stands out from its noise, so there is no law to find."
                 )
                 law = Law(library.fixed, "joint", verdict="poor_fit", reason=reason)
             elif self.method.name == "joint":
-                law = self._joint(scene, smoothed, problems, sparse, modules, law)
-            objective = _objective(scene, law) if self.objective else None
-        return Discovery(library, law, library.fixed + sparse, modules, objective)
-
-    def _stwls(self, smoothed: Smoothed) -> tuple[list[Regression], Array]:
-        problems = regressions(self.library, smoothed)
-        return problems, np.array([stwls(p, self.library.complexity, self.method.stwls) for p in problems])
-
-    def _joint(
-        self,
-        scene: Problem,
-        smoothed: Smoothed,
-        problems: Sequence[Regression],
-        sparse: Array,
-        modules: Sequence[GPModule],
-        fallback: Law,
-    ) -> Law:
-        lower = [_lower_level(self.observations, module, scene.runs) for module in modules[-2::-1]]
-        try:
-            with np.errstate(all="ignore"):
-                origin = Origin.of(self.library.extended(probe_terms(self.library)), scene.runs)
-                centred = regressions(self.library, smoothed, scene.origin.centred) if origin.remote else []
-                problem = replace(scene, origin=origin, lower=lower)
-                return joint_fit(problem, Starts(origin, sparse, problems, centred), self.seed)
-        except _NUMERICAL_FAILURES as error:
-            note = (
-                f"The joint fit failed ({error}). This is the STWLS result, which has no error bars or "
-                "verdict."
-            )
-            return replace(fallback, notes=[note])
+                lower = [_lower_level(self.observations, m, problem.runs) for m in modules[-2::-1]]
+                law = jointly(replace(problem, lower=lower), sparse, self.seed, _NUMERICAL_FAILURES)
+            objective = sweep_objective(problem, law, _NUMERICAL_FAILURES) if self.objective else None
+        return Discovery(library, law, library.fixed + sparse.coefficients, modules, objective, held)
 
 
-def _objective(scene: Problem, law: Law) -> float | None:
-    try:
-        with np.errstate(all="ignore"):
-            value = backend(scene).objective(scene, law.coefficients)
-    except _NUMERICAL_FAILURES:
-        return None
-    return value if np.isfinite(value) else None
-
-
-def _scene(
+def _problem(
     library: Library, runs: Sequence[Run], surrogates: Mapping[str, Surrogate], lengths: Array, allowed: Array
 ) -> Problem:
     models = list(surrogates.values())

@@ -16,7 +16,7 @@ from mfsindy.results.files import write_atomically
 
 log = logging.getLogger(__name__)
 
-FORMAT = 1
+FORMAT = 2
 _SECONDS_BETWEEN = 30.0
 
 

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,10 @@ from torch import Tensor, nn
 
 from mfsindy.data.observations import Observations, Samples
 from mfsindy.errors import InputError
-from mfsindy.gp import solvers, start
+from mfsindy.gp import log_time, solvers, start
 from mfsindy.gp.covariance import Covariance
 from mfsindy.gp.kernels import Kernel
-from mfsindy.gp.outliers import find_outliers
+from mfsindy.gp.outliers import are_correlated, find_outliers, residuals_of
 from mfsindy.gp.solvers.base import Solver
 from mfsindy.gp.subsample import training_blocks
 from mfsindy.gp.surrogate import Surrogate
@@ -39,6 +39,13 @@ class Descent:
     best: list[float] = field(default_factory=list)
     losses: list[float] = field(default_factory=list)
     finished: bool = False
+    slow: bool = False  # whether the model has slow noise
+    log_offset: float | None = None  # see Surrogate
+
+    @property
+    def model(self) -> tuple[object, ...]:
+        """What its training inputs depend on."""
+        return self.state, self.multi_fidelity, self.log_offset
 
     def record(self, loss: float, parameters: Tensor, settings: TrainerSettings) -> None:
         if not self.losses or loss < min(self.losses):
@@ -75,23 +82,35 @@ class GPModule(LightningModule):
         self.samples = {state: runs for state, runs in everything.items() if any(runs)}
         self.scales = {state: start.measure(list(filter(None, runs))) for state, runs in self.samples.items()}
         self.outliers: dict[str, dict[int, tuple[list[int], list[float]]]] = {}
-        self.screened, self.compete = not settings.outliers, True
+        self.screened, self.compete = False, True
         self.earlier: list[GPModule] = []  # the trained levels below; a plain list keeps them frozen
         self.descents: list[Descent] = []
         self.bounds: list[tuple[np.ndarray, np.ndarray]] = []
-        for number, state in enumerate(self.samples):
-            for multi_fidelity in self.kinds(state):
-                first, low, high = start.log_parameters(self.scales[state], multi_fidelity=multi_fidelity)
+        self.log_parameters = nn.ParameterList()
+        self._solvers: dict[tuple[object, ...], list[Solver]] = {}
+        self._surrogates: dict[str, Surrogate] = {}
+        for number, (state, runs) in enumerate(self.samples.items()):
+            models = [Descent(state, multi_fidelity, []) for multi_fidelity in self.kinds(state)]
+            if len(self.axes) == 1 and (offset := log_time.offset_for(list(filter(None, runs)))):
+                models.append(Descent(state, False, [], log_offset=offset))
+            for model in models:
+                first, low, high = self._limits(model)
                 for restart in range(settings.restarts + 1):
                     jitter = np.random.default_rng([seed, level, number, restart]).standard_normal(len(first))
                     values = np.clip(first + jitter * (restart > 0 or settings.random_start), low, high)
-                    self.descents.append(Descent(state, multi_fidelity, values.tolist()))
-                    self.bounds.append((low, high))
-        self.log_parameters = nn.ParameterList(
-            torch.tensor(d.first, dtype=torch.float64, device=self.device) for d in self.descents
-        )
-        self._solvers: dict[tuple[str, bool], list[Solver]] = {}
-        self._surrogates: dict[str, Surrogate] = {}
+                    self._add(replace(model, first=values.tolist(), losses=[]))
+
+    def _limits(self, descent: Descent) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        scales = self.scales[descent.state]
+        if descent.log_offset is not None:
+            runs = filter(None, self.samples[descent.state])
+            scales = start.measure([log_time.warped(samples, descent.log_offset) for samples in runs])
+        return start.log_parameters(scales, multi_fidelity=descent.multi_fidelity, slow=descent.slow)
+
+    def _add(self, descent: Descent) -> None:
+        self.descents.append(descent)
+        self.bounds.append(self._limits(descent)[1:])
+        self.log_parameters.append(torch.tensor(descent.first, dtype=torch.float64, device=self.device))
 
     def kinds(self, state: str) -> list[bool]:
         """For each model tried on the state, whether it builds on a lower level."""
@@ -106,8 +125,8 @@ class GPModule(LightningModule):
 
     @property
     def started(self) -> list[str]:
-        """The states whose descents have all taken a step."""
-        return [s for s in self.samples if all(d.losses for d in self.descents if d.state == s)]
+        """The states that have taken a step."""
+        return [s for s in self.samples if any(d.losses for d in self.descents if d.state == s)]
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self.optimizer(self.parameters())
@@ -148,21 +167,29 @@ class GPModule(LightningModule):
         self.trainer.should_stop = self.finished
 
     def _screen(self) -> None:
-        """Look for outliers, and train a state that has some once more without them."""
-        self.screened = True
-        for state, surrogate in self.surrogates().items():
-            if found := find_outliers(surrogate):
+        """Train a state once more without its outliers, and with slow noise if its residuals call for it."""
+        self.screened, optimizer, correlated = True, self.trainer.optimizers[0], []
+        is_series = len(self.axes) == 1 and self.settings.solver != "low_rank"
+        for state, surrogate in self.surrogates().items() if is_series or self.settings.outliers else ():
+            residuals = residuals_of(surrogate)
+            if self.settings.outliers and (found := find_outliers(surrogate, residuals)):
                 self.outliers[state] = {run: (i.tolist(), v.tolist()) for run, (i, v) in found.items()}
+            if is_series and are_correlated(residuals):
+                correlated.append(Descent(state, False, [], slow=True, log_offset=surrogate.log_offset))
         for descent, parameters in zip(self.descents, self.log_parameters):
             if descent.state in self.outliers:
                 descent.losses, descent.finished = [], False
                 parameters.copy_(parameters.new_tensor(descent.first))
-                self.trainer.optimizers[0].state.pop(parameters, None)
-                self._solvers.pop((descent.state, descent.multi_fidelity), None)
+                optimizer.state.pop(parameters, None)
+                self._solvers.pop(descent.model, None)
                 self._surrogates.pop(descent.state, None)
+        for descent in correlated:
+            self._add(replace(descent, first=self._limits(descent)[0].tolist()))
+            optimizer.param_groups[0]["params"].append(self.log_parameters[-1])
+            self._surrogates.pop(descent.state, None)
 
     def solvers(self, descent: Descent) -> list[Solver]:
-        key = descent.state, descent.multi_fidelity
+        key = descent.model
         if key not in self._solvers:
             model = self._surrogate(descent, descent.first)
             blocks = training_blocks(
@@ -179,7 +206,7 @@ class GPModule(LightningModule):
 
     def winner(self, state: str, *, plain: bool = False) -> Descent:
         """The descent with the lowest NLML, after two nats for each hyperparameter; a GP's if `plain`."""
-        own = (d for d in self.descents if d.state == state)
+        own = (d for d in self.descents if d.state == state and d.losses)
         return min(
             own,
             key=lambda d: (
@@ -217,7 +244,16 @@ class GPModule(LightningModule):
         device = self._trainer.strategy.root_device if self._trainer else self.device
         tensor = torch.tensor(parameters, dtype=torch.float64, device=device)
         lower = self.lower(descent.state) if descent.multi_fidelity else None
-        return Surrogate(self.kernel, tensor, runs, scales.shift, scales.scale, lower, self.settings.solver)
+        return Surrogate(
+            self.kernel,
+            tensor,
+            runs,
+            scales.shift,
+            scales.scale,
+            lower,
+            self.settings.solver,
+            descent.log_offset,
+        )
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         descents = [asdict(descent) for descent in self.descents]
@@ -225,7 +261,9 @@ class GPModule(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         progress = checkpoint["progress"]
-        self.descents = [Descent(**descent) for descent in progress["descents"]]
+        self.descents, self.bounds, self.log_parameters = [], [], nn.ParameterList()
+        for descent in progress["descents"]:  # format 1 has neither slow noise nor the logarithm of time
+            self._add(Descent(**descent))
         self.outliers, self.screened = progress["outliers"], progress["screened"]
 
 

@@ -16,7 +16,11 @@ from mfsindy.progress import track
 
 
 def smooth(
-    surrogates: Mapping[str, Surrogate], runs: Sequence[Run], points: Sequence[Array], library: Library
+    surrogates: Mapping[str, Surrogate],
+    runs: Sequence[Run],
+    points: Sequence[Array],
+    library: Library,
+    held: Sequence[str] = (),
 ) -> Smoothed:
     variables, states = library.variables, range(len(library.variables.states))
     wanted = [*library.features.values(), *((i, variables.rate) for i in states)]
@@ -34,7 +38,10 @@ def smooth(
     values = dict(zip(map(Symbol, variables.axes), np.concatenate(points).T))
     for name in variables.inputs:
         values[Symbol(name)] = np.concatenate(
-            [interpolant(run.inputs[name])(x) for run, x in zip(runs, points)]
+            [
+                interpolant(run.inputs[name], "held" if name in held else None)(x)
+                for run, x in zip(runs, points)
+            ]
         )
     values |= {symbol: np.concatenate(means[feature]) for symbol, feature in library.features.items()}
     rates, variances = (

@@ -62,6 +62,8 @@ def for_posterior(x: Tensor, y: Tensor, covariance: Covariance, *, name: str = "
     separable = len(covariance.parts) == 1
     if name != "auto":
         return _named(name, x, y, separable)
+    if covariance.slow is not None and len(y) <= 2 * _LARGEST_DENSE:
+        return Dense(x, y)
     solver = _global_solver(x, y, separable)
     lengths = shortest_lengths(covariance)
     spans = (x.amax(0) - x.amin(0))[: len(lengths)] / lengths

@@ -19,7 +19,7 @@ class Dense(Solver):
     name = "dense"
 
     def nlml(self, covariance: Covariance) -> Tensor:
-        gram = covariance.gram(self.x, self.x)
+        gram = covariance.of_samples(self.x)
         with torch.no_grad():
             factor = cholesky(gram, covariance.noise)
             alpha = torch.cholesky_solve(self.y[..., None], factor)
@@ -31,7 +31,7 @@ class Dense(Solver):
         return with_gradient(value, 0.5 * (slope.flatten() @ gram.flatten() + trace * covariance.noise))
 
     def condition(self, covariance: Covariance) -> Posterior:
-        factor = cholesky(covariance.gram(self.x, self.x), covariance.noise)
+        factor = cholesky(covariance.of_samples(self.x), covariance.noise)
         alpha = torch.cholesky_solve(self.y[:, None], factor)[:, 0]
         return KernelExpansion(
             covariance, self.x, alpha, lambda k: forward_solve(factor, k.T).square().sum(0)

@@ -46,7 +46,7 @@ def pivoted_cholesky(covariance: Covariance, x: Tensor, tolerance: float) -> tup
     """
     n, most = len(x), min(len(x), MAX_RANK)
     left = covariance.variance.expand(n).clone()
-    tolerance = max(tolerance, 1e-13 * float(covariance.variance))
+    tolerance = max(tolerance, 1e-12 * float(covariance.variance))
     clock = -_uniform(n, x).log()
     rows, pivots, rank = x.new_empty(most, n), [], 0
     while rank < most and (rank == 0 or left.mean() > tolerance):
@@ -92,6 +92,7 @@ class LowRank(Solver):
         return with_gradient(value, linear + trace * covariance.noise)
 
     def condition(self, covariance: Covariance) -> Posterior:
+        covariance = covariance.whitened(self.x)  # slow noise has no low rank
         x, y, noise = self.x, self.y, covariance.noise
         candidates = x[_uniform(len(x), x).argsort()[:_PIVOT_CANDIDATES]]
         pivots, v = pivoted_cholesky(covariance, candidates, _POSTERIOR_NATS * float(noise) / len(x))

@@ -85,7 +85,7 @@ class FieldLikelihood(Likelihood):
     def effort(self) -> int:
         return 1 if self.cost.is_heavy else 2 if self.cost.is_costly else 3
 
-    def start(self, coefficients: Array) -> Fit:
+    def start(self, coefficients: Array, like: Fit) -> Fit:
         start = SplineFit.of(self.library, coefficients, self.first.smoothed)
         return self.cost.stiffer(1 / STEP).minimise(start, steps=4)
 

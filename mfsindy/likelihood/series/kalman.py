@@ -77,11 +77,19 @@ class Filter:
         )
         return values
 
-    def scores(self, innovations: Array) -> tuple[Array, Array]:
+    def scores(self, innovations: Array, source: Array | None = None) -> tuple[Array, Array]:
         """u (samples,) and r (nodes, size). A noise's smoothed value is its variance times its score."""
-        u, r = np.empty(len(innovations)), np.empty(self.predicted.shape[:2])
+        u, r = (
+            np.empty(len(innovations)),
+            np.zeros(self.predicted.shape[:2]) if source is None else source.copy(),
+        )
         _scores(*self.chain, self.gain, self.spread, innovations.copy(), u, r, *np.zeros((2, self.size)))
         return u, r
+
+    def sensitivity(self, slopes: Array) -> Array:
+        """(nodes, size): the gradient, in the drive, of Σ slopes·(the posterior mean of z)."""
+        drive = np.einsum("kij,kj->ki", self.predicted, slopes)[:, :, None].copy()
+        return self.scores(self.innovations(np.zeros((len(self.spread), 1)), drive)[:, 0], slopes)[1]
 
     def score_variances(self) -> tuple[Array, Array]:
         """D (samples,) and N (nodes, size, size)."""
@@ -214,7 +222,9 @@ def _scores(
                 r[slow[s]] += total
         r, after = after, r
         for i in range(n):
+            after[i] += scores[k, i]
             scores[k, i] = after[i]
+        for i in range(n):
             total = 0.0 if i < d else decay[k, i - d] * after[i]
             for m in range(d if i < d else 0):
                 total += flow[k, m, i] * after[m]

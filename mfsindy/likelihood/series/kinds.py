@@ -25,6 +25,13 @@ def first_noise(grid: Discretisation) -> Noise:
     return Noise(values, {}, Bounds(np.zeros(bounded), np.ones(bounded), 0.0))
 
 
+def loosened(grid: Discretisation, noise: Noise) -> Noise:
+    """For a new law: the same kinds of measurement noise, and the first process noise."""
+    first = first_noise(grid).values
+    white = noise.values[WHITE] if noise.kinds & {"relative", "heavy", "slow"} else first[WHITE]
+    return noise.changed({WHITE: white, PROCESS: first[PROCESS], GROWTH: 0.0})
+
+
 def chosen(filtered: Filtered, tilt: Array) -> Filtered:
     """With the likeliest kinds, or with those that the user has stated."""
     stated, runs = filtered.linearised.grid.problem.kinds, len(filtered.linearised.grid.problem.runs)

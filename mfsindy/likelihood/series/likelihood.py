@@ -56,7 +56,8 @@ class SeriesLikelihood(Likelihood):
         cls, problem: Problem, laws: Sequence[Array], rng: np.random.Generator
     ) -> tuple[Likelihood, list[Fit]]:
         likelihood = cls._of(problem)
-        fits = [likelihood.start(law) for law in laws]
+        like = Fit((), laws[0], Latent(likelihood.grid.reference, kinds.first_noise(likelihood.grid)))
+        fits = [likelihood.start(law, like) for law in laws]
         fits.sort(key=lambda fit: fit.deviance + likelihood.prior(fit.support))
         return likelihood, fits
 
@@ -78,8 +79,8 @@ class SeriesLikelihood(Likelihood):
     def effort(self) -> int:
         return 2
 
-    def start(self, coefficients: Array) -> Fit:
-        latent = Latent(self.grid.reference, kinds.first_noise(self.grid))
+    def start(self, coefficients: Array, like: Fit) -> Fit:
+        latent = Latent(self.grid.reference, kinds.loosened(self.grid, like.latent.noise))
         return maximise(self.grid, Fit(self.library.support(coefficients), coefficients, latent), 2)
 
     def fit(self, start: Fit, *, steps: int = 12, hopeless: float = np.inf) -> Fit:
@@ -151,8 +152,7 @@ class SeriesLikelihood(Likelihood):
 
     def refined(self, fits: Sequence[Fit], search: Search) -> tuple[Likelihood, list[Fit]]:
         current, leaders = self, list(fits)
-        for number in range(_ROUNDS):
-            before = current
+        for _ in range(_ROUNDS):
             current, leaders = current._adapted(leaders)
             support, noise = leaders[0].support, leaders[0].kinds
             leaders = search(current, leaders)[1]

@@ -15,7 +15,6 @@ from mfsindy.likelihood.series import collocation
 from mfsindy.likelihood.series.discretisation import Discretisation
 from mfsindy.likelihood.series.kalman import Chain, Filter
 from mfsindy.likelihood.series.noise import GROWTH, PROCESS, RELATIVE, SLOW, TIME, WHITE, Noise
-from mfsindy.model.tuning import NOISE_NUMBER
 
 START_VARIANCE = 100.0  # of each standardised unknown, before any sample
 
@@ -116,9 +115,8 @@ class Filtered:
         # The innovations after a step are the last column less the others times the step.
         self.whitened = self.filter.innovations(columns, linearised.drive)
         self.reduced = triangle(np.vstack([self.whitened, linearised.other_rows]))
-        self.constant = float(np.log(self.filter.spread).sum()) + NOISE_NUMBER * noise.numbers
-        self.constant += noise.bounds.deviance + sum(p.deviance for p in noise.precisions.values())
-        self.deviance = self.constant + float(self.reduced[:, -1] @ self.reduced[:, -1])
+        misfit = self.reduced[:, -1] @ self.reduced[:, -1]
+        self.deviance = float(misfit + np.log(self.filter.spread).sum() + noise.charge)
         if not np.isfinite(self.deviance):
             raise Breakdown("its filter overflowed")
 
@@ -143,7 +141,15 @@ class Filtered:
         for j in np.unique(linearised.columns):
             for i, slope in grid.rates.slopes(linearised.evaluate, j):
                 tilt[:, j] += feedback[i] @ slope.ravel() if np.ndim(slope) else feedback[i].sum(1) * slope
-        return np.nan_to_num(tilt.flat[linearised.chosen] / linearised.units, posinf=0, neginf=0)
+        # The path follows the coefficients, and a nonlinear law's Jacobian follows the path.
+        bends = np.nan_to_num(
+            grid.rates.bends(linearised.evaluate, linearised.coefficients, feedback), posinf=0, neginf=0
+        )
+        slopes, d = np.zeros(self.filter.predicted.shape[:2]), bends.shape[2]
+        slopes[:, :d] = collocation.STAGES @ bends
+        slopes[:-1, :d] += (1 - collocation.STAGES) @ bends[1:]
+        moved = self.filter.sensitivity(slopes)[:, :d].ravel() @ linearised.drive.reshape(len(slopes) * d, -1)
+        return np.nan_to_num(tilt.flat[linearised.chosen] / linearised.units - moved[:-1], posinf=0, neginf=0)
 
     @cached_property
     def spread(self) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from mfsindy.data.observations import Array
+from mfsindy.model.tuning import NOISE_NUMBER, USUAL_DRIFT
 
 # The rows of `Noise.values`. All but the correlation time are variances of standardised states.
 WHITE, RELATIVE, SLOW, TIME, PROCESS, GROWTH = range(6)
@@ -73,9 +74,11 @@ class Noise:
         )
 
     @property
-    def numbers(self) -> int:
-        """Beyond the white noise."""
-        return int(np.count_nonzero(self.values[WHITE + 1 :])) + len(self.precisions)
+    def charge(self) -> float:
+        """The prior's, and what the weights and the bounds add to a normal deviance."""
+        numbers = np.count_nonzero(self.values[WHITE + 1 :]) + len(self.precisions)
+        prior = NOISE_NUMBER * numbers + 2 * np.sqrt(self.values[SLOW]).sum() / USUAL_DRIFT
+        return float(prior + self.bounds.deviance + sum(p.deviance for p in self.precisions.values()))
 
     @property
     def weights(self) -> Array | float:

@@ -77,6 +77,17 @@ class Rates:
             for term in self.terms
         ]
 
+    def bends(self, evaluate: Evaluator, coefficients: Array, weights: Array) -> Array:
+        """(nodes, 3, unknowns): the gradient of Σ weights·Jacobian, given (unknowns, equations, nodes·3)."""
+        gradient, scaled = np.zeros(weights.shape[::2]), coefficients / self.units[self.forced :, None]
+        for j in np.flatnonzero(coefficients.any(0)):
+            for i, derivative in self._slopes[j]:
+                for k, x in enumerate(self.symbols):
+                    if x in derivative.free_symbols:
+                        bend = np.ravel(evaluate(slope(derivative, x))) * self.units[i] * self.units[k]
+                        gradient[k] += bend * (scaled[:, j] @ weights[i])
+        return gradient.T.reshape(-1, 3, len(gradient))
+
     def law(self, path: Array, evaluate: Evaluator, coefficients: Array) -> tuple[Array, Array]:
         """The standardised rates (nodes, 3, unknowns), and their Jacobians (nodes, 3, unknowns, unknowns)."""
         rates, jacobians = np.zeros(path.shape), np.zeros((*path.shape, path.shape[-1]))

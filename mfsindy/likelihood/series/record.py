@@ -62,7 +62,12 @@ class Record:
             for state, name in enumerate(problem.library.variables.states):
                 if own := {i: run.states[name] for i, run in enumerate(runs) if name in run.states}:
                     values = [samples.values for samples in own.values()]
-                    channels.append(Channel(level, state, sensors.resolution(values), sensors.limits(values)))
+                    step = (
+                        sensors.resolution(values)
+                        if problem.kinds is None or "rounded" in problem.kinds
+                        else 0.0
+                    )
+                    channels.append(Channel(level, state, step, sensors.limits(values)))
                     series.append(own)
         total = sum(
             len(np.unique(np.concatenate([s.coords for s in run.states.values()]))) for run in problem.runs

@@ -20,6 +20,7 @@ from mfsindy.likelihood.series.noise import (
     Noise,
     Precisions,
 )
+from mfsindy.model.tuning import USUAL_DRIFT
 
 FLOOR = 1e-12  # of the white variance; below it the filter would run out of digits
 _LONGEST_STEP = 3.5  # in a logarithm
@@ -114,6 +115,7 @@ def _derivatives(filtered: Filtered, step: Array, active: Array) -> tuple[Array,
         expected[SLOW, slow], actual[SLOW, slow] = (
             (filtered.slow_shocks * x).sum(0) for x in (own_N, own_r**2)
         )
+        expected[SLOW] += np.sqrt(values[SLOW]) / USUAL_DRIFT
         gradient[SLOW] = expected[SLOW] - actual[SLOW]
         carried = np.einsum("kij,kij->ki", N[:, d:], filtered.filter.predicted[:, d:]) - own_r * z[:, d:]
         gradient[TIME, slow] = 2 * (filtered.spans * (carried - values[SLOW, slow] * (own_N - own_r**2))).sum(

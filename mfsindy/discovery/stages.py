@@ -1,0 +1,83 @@
+"""From the surrogates' posteriors to a law: STWLS, and then the joint fit."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mfsindy.data.observations import Array
+from mfsindy.discovery.joint import joint_fit
+from mfsindy.discovery.law import Law
+from mfsindy.discovery.probes import probe_terms
+from mfsindy.discovery.regression import Regression, Smoothed, regressions
+from mfsindy.discovery.shares import shares
+from mfsindy.discovery.starts import Starts
+from mfsindy.discovery.stwls import StwlsSettings, stwls
+from mfsindy.likelihood import backend
+from mfsindy.likelihood.base import Problem
+from mfsindy.likelihood.quadratic import norms
+from mfsindy.model.evaluation import Evaluator
+from mfsindy.model.library import Library
+from mfsindy.model.origin import Origin
+
+
+@dataclass(frozen=True)
+class Sparse:
+    """What STWLS has found."""
+
+    library: Library
+    smoothed: Smoothed
+    regressions: list[Regression]
+    coefficients: Array  # without the fixed ones
+
+    @classmethod
+    def of(cls, library: Library, smoothed: Smoothed, settings: StwlsSettings, *, reweight: bool) -> "Sparse":
+        problems = regressions(library, smoothed)
+        found = cls(
+            library, smoothed, problems, np.array([stwls(p, library.complexity, settings) for p in problems])
+        )
+        if not reweight:
+            return found
+        again = cls.of(
+            library, smoothed.through(library, library.fixed + found.coefficients), settings, reweight=False
+        )
+        return replace(again, smoothed=smoothed)
+
+    @property
+    def law(self) -> Law:
+        columns = np.nan_to_num(
+            Evaluator(self.smoothed.values).matrix(self.library.terms), posinf=0, neginf=0
+        )
+        coefficients = self.library.fixed + self.coefficients
+        return Law(coefficients, "paper", shares=shares(norms(columns.T), coefficients))
+
+    @property
+    def rate_deviation(self) -> Array:
+        """(equations,): the first, loosest fit must allow for the surrogate's error and what STWLS leaves."""
+        left = [np.sqrt(p.unexplained(c / p.units)) / 3 for p, c in zip(self.regressions, self.coefficients)]
+        rates, variances = self.smoothed.rates, self.smoothed.variances
+        return np.maximum(np.sqrt(np.median(variances, 1)), left * np.sqrt((rates**2).mean(1)))
+
+
+def jointly(problem: Problem, sparse: Sparse, seed: int, failures: tuple[type[Exception], ...]) -> Law:
+    """The joint fit, or STWLS's law with a note if that breaks down with one of the `failures`."""
+    library = problem.library
+    origin = Origin.of(library.extended(probe_terms(library)), problem.runs)
+    try:
+        with np.errstate(all="ignore"):
+            centred = regressions(library, sparse.smoothed, problem.origin.centred) if origin.remote else []
+            starts = Starts(origin, sparse.coefficients, sparse.regressions, centred)
+            return joint_fit(replace(problem, origin=origin), starts, seed)
+    except failures as error:
+        note = (
+            f"The joint fit failed ({error}). This is the STWLS result, which has no error bars or verdict."
+        )
+        return replace(sparse.law, notes=[note])
+
+
+def sweep_objective(problem: Problem, law: Law, failures: tuple[type[Exception], ...]) -> float | None:
+    try:
+        with np.errstate(all="ignore"):
+            value = backend(problem).objective(replace(problem, lower=()), law.coefficients)
+    except failures:
+        return None
+    return value if np.isfinite(value) else None

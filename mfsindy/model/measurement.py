@@ -1,0 +1,43 @@
+"""What the user states about the measurement. Whatever is None is chosen from the data."""
+
+from dataclasses import dataclass
+
+from mfsindy.data.names import find
+from mfsindy.data.observations import Observations
+from mfsindy.errors import InputError, choices
+from mfsindy.model.noise import KINDS
+
+_ALIASES = {"correlated": "slow", "drifting": "slow", "drift": "slow", "heavy-tailed": "heavy"}
+
+
+@dataclass
+class MeasurementSettings:
+    noise: list[str] | None = None
+    hold: list[str] | None = None
+    angles: list[str] | None = None
+
+    def __post_init__(self) -> None:
+        if self.noise is not None:
+            self.noise, known = (
+                [_ALIASES.get(kind, kind) for kind in self.noise],
+                ("white", "rounded", *KINDS),
+            )
+            for kind in set(self.noise) - set(known):
+                raise InputError(f"There is no noise {kind!r}. {choices(kind, known)}")
+
+    def checked(self, observations: Observations) -> "MeasurementSettings":
+        """With the data's spelling of every name."""
+        if len(observations.axes) > 1 and (set(self.noise or ()) - {"white"} or self.angles):
+            raise InputError("A field's noise can only be white, and it has no angles. Those are for ODEs.")
+        hold = _found(self.hold, observations.inputs, "--hold takes inputs (see --inputs)")
+        names = observations.states + observations.inputs
+        return MeasurementSettings(
+            self.noise, hold, _found(self.angles, names, "--angles takes states or inputs")
+        )
+
+
+def _found(given: list[str] | None, names: tuple[str, ...], rule: str) -> list[str] | None:
+    for name in given or ():
+        if find(name, names) is None:
+            raise InputError(f"{rule}, not {name!r}. {choices(name, names) if names else 'There are none.'}")
+    return None if given is None else [find(name, names) or name for name in given]
