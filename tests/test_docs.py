@@ -12,7 +12,19 @@ import mfsindy
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(python|bash)\n(.*?)^```", re.MULTILINE | re.DOTALL)
-LAYERS = ["errors", "progress", "data", "systems", "gp", "discovery", "results", "training"]
+LAYERS = [
+    "errors",
+    "progress",
+    "data",
+    "systems",
+    "gp",
+    "model",
+    "likelihood",
+    "discovery",
+    "results",
+    "report",
+    "training",
+]
 
 
 @pytest.mark.parametrize(

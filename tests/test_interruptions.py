@@ -16,7 +16,7 @@ import mfsindy
 from mfsindy.likelihood.field.banded import sparse_lu
 
 SWEEP = ["dataset.shape=[11,17]", "logger=none", "report=false", "hydra.sweep.dir=sweep"]
-JOINT_FIT = "mfsindy.training.callback.joint_fit"
+JOINT_FIT = "mfsindy.discovery.stages.joint_fit"
 
 # A kernel is the one place where a config brings code of our own into a worker.
 TIMES_OUT = """
@@ -121,7 +121,7 @@ def fail(error):
     raise error
 
 
-@pytest.mark.parametrize("place", [JOINT_FIT, "mfsindy.training.callback.sweep_objective"])
+@pytest.mark.parametrize("place", [JOINT_FIT, "mfsindy.discovery.stages.backend"])
 def test_no_other_error_does(cli, monkeypatch, place):
     monkeypatch.setattr(place, lambda *_: fail(RuntimeError("something else")))
     with pytest.raises(RuntimeError, match="something else"):

@@ -8,7 +8,7 @@ import numpy as np
 
 from mfsindy.errors import InputError
 from mfsindy.results.files import write_atomically
-from mfsindy.results.storage import load
+from mfsindy.results.result import load
 
 log = logging.getLogger(__name__)
 

@@ -71,6 +71,7 @@ def job(composed: DictConfig) -> float:
 
 def _sweep_job(config: dict[str, Any], folder: Path, launcher: Mapping[str, Any], number: int) -> float:
     from mfsindy.results import storage
+    from mfsindy.results.result import load
 
     config["logger"] |= {
         "group": config["logger"]["group"] or folder.parent.name,
@@ -82,7 +83,7 @@ def _sweep_job(config: dict[str, Any], folder: Path, launcher: Mapping[str, Any]
             log.info("Skipping %s, which is finished.", folder.name)
             if config["report"] and not (folder / "report.html").exists():  # it was stopped while drawing
                 with suppress(InputError):  # a kernel of the user's own is not loaded
-                    storage.load(folder).report(folder / "report.html")
+                    load(folder).report(folder / "report.html")
             return _or_worst(record["objective"])
     log.info("Job %s", folder.name)
     share = worker_threads(launcher, cores())

@@ -33,8 +33,8 @@ def joint_fit(problem: Problem, starts: Starts, seed: int) -> Law:
             latest[0] = searched(likelihood, fits)
             return latest[0].likelihood, latest[0].leaders()
 
-        search.likelihood.refined(search.leaders(), search_on)
-        search = latest[0]
+        likelihood, fits = search.likelihood.refined(search.leaders(), search_on)
+        search = latest[0] if latest[0].likelihood is likelihood else searched(likelihood, fits)
     with Progress("Joint fit, runners-up"):
         for _ in range(4):  # the fits of rivals may turn up a better law
             best = search.descend(search.best, slack=TIE, settle=True)

@@ -1,16 +1,18 @@
 """Terms just outside the library. They are never chosen; they test whether the library is wide enough."""
 
-import itertools
 import math
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from itertools import count, islice, permutations, takewhile
 
 import numpy as np
 from sympy import Expr, Symbol
 
 from mfsindy.discovery.search import Search
 from mfsindy.discovery.subsets import Subsets
-from mfsindy.likelihood.base import Fit
+from mfsindy.likelihood.base import Breakdown, Fit
 from mfsindy.model.library import Library, monomials, plain_symbols
 from mfsindy.model.tuning import NEXT_IN_SERIES, PROBE, TIE
 
@@ -18,7 +20,7 @@ from mfsindy.model.tuning import NEXT_IN_SERIES, PROBE, TIE
 def probe_terms(library: Library) -> list[Expr]:
     variables, plain = library.variables, plain_symbols(library.variables)
     # A high power that the user has added, or fixed, does not make the library that rich.
-    degree = next(k for k in itertools.count() if any(x ** (k + 1) not in library.terms for x in plain))
+    degree = next(k for k in count() if any(x ** (k + 1) not in library.terms for x in plain))
     terms = [symbol ** (degree + k) for symbol in plain for k in (1, 2)]
     if math.comb(len(plain) + degree + 1, len(plain)) <= 40:
         terms += monomials(plain, degree + 1)
@@ -35,25 +37,34 @@ class Probes:
 
     @cached_property
     def subsets(self) -> Subsets:
-        return Subsets(
-            self.search.likelihood.quadratic(self.best, np.flatnonzero(self.prior.free)), self.prior
-        )
+        return self._subsets(self.best)
+
+    def _subsets(self, fit: Fit) -> Subsets:
+        return Subsets(self.search.likelihood.quadratic(fit, np.flatnonzero(self.prior.free)), self.prior)
 
     def wanted(self) -> set[int]:
         """The probes of a law that beats the best one."""
-        search, best, subsets = self.search, self.best, self.subsets
-        scores, tries = subsets.explore([best.support], 25), 0
-        # Noise that has swallowed a term hides much of its worth from the quadratic.
-        slack = PROBE / 2 if best.kinds & {"slow", "process", "growing"} else 0.0
-        for support, score in scores.items():
-            if score >= scores[best.support] + slack or tries == 3:
-                break
-            law = search.moved(best, subsets.quadratic, support)
-            if self.outside[list(support)].any() and search.needless(law, fitted=False) is None:
-                fit, tries = search.attempt(law, rival=best), tries + 1
-                if search.lead(fit, best) > 0 and (used := {i for i in fit.support if self.outside[i]}):
-                    return used
+        search, best = self.search, self.best
+        # Noise that has swallowed a term hides its worth from the quadratic, so that is asked without it too.
+        strict = search.likelihood.without_slack(best)
+        for fit in filter(None, [best, strict]):
+            with suppress(Breakdown):
+                for start in islice(self._promising(fit), 2):
+                    found = search.attempt(start, rival=best)
+                    if search.lead(found, best) > 0 and (
+                        used := {i for i in found.support if self.outside[i]}
+                    ):
+                        return used
         return set()
+
+    def _promising(self, fit: Fit) -> Iterator[Fit]:
+        subsets = self.subsets if fit is self.best else self._subsets(fit)
+        scores = subsets.explore([fit.support], 12)
+        for support in takewhile(lambda other: scores[other] < scores[fit.support], scores):
+            if self.outside[list(support)].any():
+                start = self.search.moved(fit, subsets.quadratic, support)
+                if self.search.needless(start, fitted=False) is None:
+                    yield start
 
     def open_series(self) -> tuple[set[int], int] | None:
         """Two terms that may start a power series, and its next term, if the data cannot rule that out.
@@ -61,7 +72,7 @@ class Probes:
         This is how x - x³/6 gives itself away as a possible sine, in any units.
         """
         terms, c = self.search.library.terms, self.best.coefficients.ravel()
-        for first, second in itertools.permutations(self.best.support, 2):
+        for first, second in permutations(self.best.support, 2):
             (equation, i), (other, j) = divmod(first, len(terms)), divmod(second, len(terms))
             if equation != other or (following := terms[j] ** 2 / terms[i]) not in terms:
                 continue

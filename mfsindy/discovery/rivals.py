@@ -16,7 +16,7 @@ from mfsindy.discovery.regression import Regression
 from mfsindy.discovery.search import Search
 from mfsindy.discovery.subsets import Projection, Subsets
 from mfsindy.likelihood.base import Fit
-from mfsindy.likelihood.quadratic import Quadratic, Support
+from mfsindy.likelihood.quadratic import Quadratic, Support, norms
 from mfsindy.model.tuning import HOPELESS, NEAR_TIE, TIE
 
 # These bound the effort.
@@ -58,6 +58,21 @@ def rivals(search: Search, best: Fit, regressions: Sequence[Regression]) -> list
     if all(rival.margin > 0 for rival in found.values()):
         found |= {twin.fit.support: twin for twin in islice(_twins(search, best, regressions), 1)}
     return sorted(found.values(), key=lambda rival: rival.margin)
+
+
+def hidden(search: Search, best: Fit) -> tuple[float, int] | None:
+    """The unused linear term that could have the largest share of a rate, for all the data shows."""
+    subsets, complexity = Subsets(search.quadratic(best), search.prior), search.library.complexity
+    others = subsets.unused(best.support)
+    if not len(others := others[complexity[others % len(complexity)] <= 1]):
+        return None
+    rest, (equations, terms) = (
+        Projection.of(subsets.quadratic, best.support, others).rest,
+        np.divmod(others, len(complexity)),
+    )
+    errors = 1 / (np.linalg.norm(rest[:, :-1], axis=0) * subsets.quadratic.units[others])
+    shares = 2 * errors * norms(search.sizes.root)[terms] / search.sizes.rates[equations]
+    return float(shares.max()), int(others[shares.argmax()])
 
 
 def _rival(search: Search, best: Fit, fit: Fit, behind: float) -> Rival:

@@ -34,6 +34,7 @@ class Search:
         self._quadratics: dict[Fit, Quadratic] = {}
         self._handicaps: dict[Support, float] = {}
         self._next: dict[tuple[Fit, float], Fit | None] = {}
+        self._strict: set[Support] = set()
         self._settled: set[Support] = set()
 
     def score(self, fit: Fit) -> float:
@@ -71,7 +72,7 @@ class Search:
         """The least of the terms that are too small to count, or that the others make up at every sample."""
         shares = own_shares(self.sizes, fit.coefficients)
         small = self.likelihood.unresolved(fit, shares, fitted=fitted)
-        small |= is_dependent(self.sizes, self.likelihood.problem.origin, fit.coefficients)
+        small |= is_dependent(self.sizes, self.likelihood.problem.origin, fit.coefficients, shares)
         found = [i for i in fit.support if small.flat[i] and not self.prior.forced[i]]
         return min(found, key=lambda i: (shares.flat[i].round(9), -self.prior.charges[i]), default=None)
 
@@ -152,15 +153,14 @@ class Search:
     def _recentred(self, subsets: Subsets, support: Support) -> list[Support]:
         """Far from the origin, a term is of no use without its divisors, so they have to come in together."""
         origin, quadratic = self.likelihood.problem.origin, subsets.quadratic
-        if not origin.remote:
+        if not origin.centres:
             return []
+        closure = replace(self.prior, divisors=origin.centred != 0).closure
         root = (quadratic.root * quadratic.units).reshape(len(quadratic.root), -1, len(origin.centred))
         root = (root @ origin.centred).reshape(len(root), -1)
         centred = Quadratic.of(root, quadratic.target, quadratic.floor, quadratic.scale)
-        found = Subsets(centred, replace(self.prior, divisors=None)).explore(
-            [self.prior.closure(support)], _EXPLORED
-        )
-        return [self.prior.closure(other) for other in islice(found, _TRIES)]
+        found = Subsets(centred, replace(self.prior, divisors=None)).explore([closure(support)], _EXPLORED)
+        return [closure(other) for other in islice(found, _TRIES)]
 
     def descend(self, fit: Fit, *, slack: float = 0.0, settle: bool = False) -> Fit:
         """Move to better supports until those that promise to come within `slack` have failed.
@@ -172,7 +172,10 @@ class Search:
             left.add(fit)
             if (fit, slack) not in self._next:
                 self._next[fit, slack] = self._better(fit, slack)
-            fit = self._next[fit, slack] or (self.settle(fit) if settle else fit)
+            better = self._next[fit, slack]
+            if better is None and settle and (better := self.settle(fit)) is fit:
+                better = self._without_slack(fit)
+            fit = better or fit
         return fit
 
     def follow(self, start: Fit) -> None:
@@ -193,6 +196,17 @@ class Search:
         near = [p for p in hopeful if len(set(p.support) ^ set(fit.support)) <= 2]
         fitted = (self.add(proposal, rival=fit, steps=8) for proposal in [*hopeful[:_TRIES], *near[:1]])
         return next((other for other in fitted if self.lead(other, fit) > 0), None)
+
+    def _without_slack(self, fit: Fit) -> Fit | None:
+        """Noise that has swallowed a term hides its worth, so the quadratic is asked without it too."""
+        if (strict := self.likelihood.without_slack(fit)) is None or fit.support in self._strict:
+            return None
+        self._strict.add(fit.support)
+        with suppress(Breakdown):
+            for behind, proposal in islice(self.proposals(strict), _TRIES):
+                if behind < 0 and self.lead(other := self.add(proposal, rival=fit, steps=8), fit) > 0:
+                    return other
+        return None
 
     def thinned(self, fit: Fit) -> Fit:
         """Backward elimination from a dense law, linearising again after every few terms."""

@@ -35,12 +35,14 @@ def own_shares(sizes: TermSizes, coefficients: Array) -> Array:
     return own
 
 
-def is_dependent(sizes: TermSizes, origin: Origin, coefficients: Array) -> Array:
+def is_dependent(sizes: TermSizes, origin: Origin, coefficients: Array, own: Array) -> Array:
     """(equations, terms): whether the equation's other terms are the same function at every sample."""
-    dependent, generic = np.zeros(coefficients.shape, bool), norms(sizes.root @ origin.centred)
-    for row, c in zip(dependent, coefficients):
-        if len(used := np.flatnonzero(c)) > 1:
+    dependent = np.zeros(coefficients.shape, bool)
+    for row, c, shares, rate in zip(dependent, coefficients, own, sizes.rates):
+        used = np.flatnonzero(c)
+        novel = shares[used] * rate / np.abs(c[used])
+        if (novel < _ROUNDING * np.abs(sizes.root[:, used]).sum(0)).any():
             # Powers of a remote state are nearly dependent on any data, which is what this compares with.
-            usual = _novel(generic[:, None] * origin.uncentred[:, used])
-            row[used] = _novel(sizes.root[:, used]) < _ROUNDING * usual
+            usual = _novel(norms(sizes.root @ origin.centred)[:, None] * origin.uncentred[:, used])
+            row[used] = novel < _ROUNDING * usual
     return dependent

@@ -64,7 +64,7 @@ def jointly(problem: Problem, sparse: Sparse, seed: int, failures: tuple[type[Ex
     origin = Origin.of(library.extended(probe_terms(library)), problem.runs)
     try:
         with np.errstate(all="ignore"):
-            centred = regressions(library, sparse.smoothed, problem.origin.centred) if origin.remote else []
+            centred = regressions(library, sparse.smoothed, problem.origin.centred) if origin.centres else []
             starts = Starts(origin, sparse.coefficients, sparse.regressions, centred)
             return joint_fit(replace(problem, origin=origin), starts, seed)
     except failures as error:

@@ -56,7 +56,7 @@ def _complaint(best: Fit, probes: Probes, remainder: Remainder, apart: Sequence[
         named = _named(probes.search.library, wanted)
         return f"The library seems to lack a term: the fit improves with {named}. {_ADVICE}"
     if remainder.pattern:
-        return f"The best candidates leave a pattern of {remainder.pattern:.0%} of a rate, which is not noise. {_ADVICE}"
+        return f"The best candidates leave {remainder.pattern:.0%} of a rate in a pattern, unlike noise. {_ADVICE}"
     return None
 
 
@@ -69,7 +69,7 @@ def _doubt(best: Fit, probes: Probes, rivals: Sequence[Rival]) -> str | None:
     if series := probes.open_series():
         return (
             f"{_named(library, series[0])} may be the start of the series of a function such as a sine: the "
-            f"law fits as well with {_named(library, {series[1]})} added. Try --term, or data over a wider range."
+            f"law fits as well with {_named(library, {series[1]})} added. Try --term, or a wider range."
         )
     return None
 

@@ -22,9 +22,13 @@ def residuals_of(surrogate: Surrogate) -> dict[int, Array]:
 
 
 def are_correlated(residuals: Mapping[int, Array]) -> bool:
-    """Whether neighbours in a series clearly err to the same side. Signs are not swayed by outliers."""
+    """Whether a series errs to one side for a while, and does so all along as noise would.
+
+    The sharp features that a surrogate misses are correlated too, but they stand out from the rest.
+    """
     alike = np.concatenate([np.sign(r[1:] * r[:-1]) for r in residuals.values()])
-    return bool(alike.sum() > 4 * np.sqrt(len(alike)))
+    squares = np.concatenate(list(residuals.values())) ** 2
+    return bool(alike.sum() > 4 * np.sqrt(len(alike)) and np.mean(squares**2) < 5 * np.mean(squares) ** 2)
 
 
 def find_outliers(surrogate: Surrogate, residuals: Mapping[int, Array]) -> Outliers:

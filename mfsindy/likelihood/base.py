@@ -164,6 +164,10 @@ class Likelihood(ABC):
         """With the kinds of noise that suit this law; the same object if it has them."""
         return fit
 
+    def without_slack(self, fit: Fit) -> Fit | None:
+        """A start without the kinds of noise that could take up an error of the law, if it has any."""
+        return None
+
     def around(self, fit: Fit) -> "Likelihood":
         """With the charges for a search near this fit."""
         return self

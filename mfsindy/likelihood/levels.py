@@ -1,7 +1,7 @@
 """Lower fidelity levels, in the top level's units."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -56,3 +56,17 @@ class LowerLevel:
             {s: getattr(c, key) for s, c in self.calibrations.items()} for key in ("scale", "offset")
         )
         return LevelUse(weight, share, scale, offset)
+
+
+def miscalibrated(lower: Sequence[LowerLevel], used: Sequence[bool]) -> Iterator[list[LowerLevel]]:
+    """The levels again and again, each time with one fitted scale or offset off by one deviation."""
+    for i, level in enumerate(lower):
+        for state, calibration in level.calibrations.items():
+            if calibration.covariance is not None and used[i]:
+                for offset, scale in np.linalg.cholesky(calibration.covariance).T:
+                    moved = {state: Calibration(calibration.offset + offset, calibration.scale + scale)}
+                    yield [
+                        *lower[:i],
+                        replace(level, calibrations={**level.calibrations, **moved}),
+                        *lower[i + 1 :],
+                    ]

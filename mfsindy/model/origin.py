@@ -12,13 +12,14 @@ from sympy import Expr, Symbol
 
 from mfsindy.data.observations import Array, Run
 from mfsindy.model.library import Library
+from mfsindy.model.tuning import REMOTE
 
 
 @dataclass(frozen=True, eq=False)
 class Origin:
     library: Library
-    centres: Mapping[Symbol, float]  # of the variables whose mean exceeds their spread
-    remote: frozenset[Symbol]  # those of them that stay further from zero than they range
+    centres: Mapping[Symbol, float]  # of the variables whose mean is over twice their spread
+    remote: frozenset[Symbol]  # those of them that stay far further from zero than they range
 
     @classmethod
     def of(cls, library: Library, runs: Iterable[Run]) -> "Origin":
@@ -27,11 +28,13 @@ class Origin:
             for name, samples in {**run.states, **run.inputs}.items():
                 columns.setdefault(name, []).append(samples.values)
             for axis, ends in zip(library.variables.axes, run.box.T):
-                columns.setdefault(axis, []).append(np.linspace(*ends, 9))
+                columns.setdefault(axis, []).append(np.linspace(ends[0], ends[1], 9))
         values = {Symbol(name): np.concatenate(parts) for name, parts in columns.items()}
-        centres = {x: float(v.mean()) for x, v in values.items() if abs(v.mean()) > v.std() > 0}
+        centres = {x: float(v.mean()) for x, v in values.items() if abs(v.mean()) > 2 * v.std() > 0}
         return cls(
-            library, centres, frozenset(x for x in centres if np.abs(values[x]).min() > np.ptp(values[x]))
+            library,
+            centres,
+            frozenset(x for x in centres if np.abs(values[x]).min() > REMOTE * np.ptp(values[x])),
         )
 
     @cached_property
@@ -47,8 +50,7 @@ class Origin:
     def basis(self, chosen: Array) -> Array:
         """(chosen, chosen): combinations of these flattened coefficients that are well conditioned."""
         equations, columns = np.divmod(chosen, len(self.centred))
-        within = self.centred[np.ix_(columns, columns)] * (equations[:, None] == equations)
-        return within if self.remote else np.eye(len(chosen))
+        return self.centred[np.ix_(columns, columns)] * (equations[:, None] == equations)
 
     def into_basis(self, chosen: Array) -> Array:
         return _inverse(self.basis(chosen))

@@ -1,7 +1,9 @@
 """The prior over laws, as a charge in deviance for each set of terms."""
 
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -35,14 +37,18 @@ class Prior:
         )
 
     def __call__(self, support: Sequence[int]) -> float:
-        charges = self.charges[list(support)]
-        if np.isfinite(self.samples):
-            # The noise is estimated too, so with few samples a useless term gains more by chance.
-            equations = np.array(support, int) // self.terms
-            spare = self.samples - np.bincount(equations)[equations]
-            charges = charges * self.samples / (spare - 1).clip(1e-6)
+        charges, used = self._charges, Counter(index // self.terms for index in support)
+        total = sum(charges[index] * self._inflation(used[index // self.terms]) for index in support)
         # A law that lacks a divisor of its terms holds for one origin only, and the data is far from it.
-        return float(charges.sum()) + COMPLEXITY * (len(self.closure(support)) - len(support))
+        return total + COMPLEXITY * (len(self.closure(support)) - len(support))
+
+    @cached_property
+    def _charges(self) -> list[float]:
+        return self.charges.tolist()
+
+    def _inflation(self, terms: int) -> float:
+        """The noise is estimated too, so with few samples a useless term gains more by chance."""
+        return 1 / max(1 - (terms + 1) / self.samples, 1e-6)
 
     def closure(self, support: Sequence[int]) -> tuple[int, ...]:
         """The terms that the law would have if the remote origins were moved."""
@@ -52,6 +58,3 @@ class Prior:
         used[list(support)] = True
         implied = (used.reshape(-1, self.terms) @ self.divisors.T).ravel()
         return tuple(np.flatnonzero(used | (implied & self.free)).tolist())
-
-    def without(self, index: int) -> "Prior":
-        return replace(self, free=self.free & (np.arange(len(self.free)) != index))

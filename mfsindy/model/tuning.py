@@ -10,6 +10,7 @@ NOISE_NUMBER = 4.0  # low, because needless noise only widens the error bars, an
 USUAL_DRIFT = (
     0.1  # of a state's deviation: the mean of slow noise's exponential prior, lest it eat the signal
 )
+REMOTE = 2.5  # ranges between the data and zero, from which the origin counts as arbitrary, as kelvin's does
 PROBE = 28.0  # over five deviations, since probes come in tens or hundreds and one alone condemns the law
 
 # Ties.

@@ -38,6 +38,7 @@ class Findings:
     _variables: Variables
     _field: Field
     _details: dict[str, Any]
+    _format: int | None = None  # of the folder that it was read from
 
     @cached_property
     def _model(self) -> Model:

@@ -53,7 +53,7 @@ def record(result: Findings) -> dict[str, Any]:
         [{"label": run.label, "states": list(run.states), "inputs": list(run.inputs)} for run in level]
         for level in observations.levels
     ]
-    return {
+    content = {
         "format": FORMAT,
         "verdict": result.verdict,
         "equations": _equation_records(result.equations),
@@ -77,6 +77,18 @@ def record(result: Findings) -> dict[str, Any]:
         ],
         "details": result._details,
     }
+    return _in_format_1(content) if result._format == 1 else content
+
+
+def _in_format_1(content: dict[str, Any]) -> dict[str, Any]:
+    """A result that was stored so has nothing more to say, and stays as it was."""
+    equations = [*content["equations"], *(e for other in content["runners_up"] for e in other["equations"])]
+    for term in (term for equation in equations for term in equation["terms"]):
+        del term["share"]
+    for surrogate in content["surrogates"]:
+        del surrogate["log_offset"]
+    del content["noise_model"], content["data"]["periods"], content["data"]["holds"]
+    return content | {"format": 1}
 
 
 def as_json(result: Findings) -> str:
@@ -228,6 +240,7 @@ def read(folder: Path, kernel: Any) -> dict[str, Any]:
             _variables=Variables.of(observations, content["data"]["time_order"]),
             _field=Field(observations, pieces, trained, content["kernel"], kernel, content["data"]["holds"]),
             _details=content["details"],
+            _format=content["format"],
         )
     except Exception as error:  # zipfile, NumPy and a missing key each have their own
         raise InputError(f"The result in {folder} is damaged or incomplete ({error}).") from error

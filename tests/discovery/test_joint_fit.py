@@ -6,8 +6,9 @@ from scipy.linalg import expm
 from scipy.optimize import least_squares
 
 import mfsindy
+from mfsindy.likelihood.base import Breakdown
 from mfsindy.likelihood.field import layout
-from mfsindy.likelihood.field.banded import Breakdown
+from mfsindy.likelihood.series import streaming
 
 TIMES = np.linspace(0, 20, 400)
 
@@ -126,25 +127,29 @@ def test_a_random_walk_beside_a_good_law_is_a_poor_fit():
     assert mfsindy.discover(oscillator(TIMES).assign(w=walk)).verdict == "poor_fit"
 
 
-def test_a_failed_joint_fit_gives_the_stwls_result_and_says_so(monkeypatch):
+@pytest.mark.parametrize(
+    ("data", "place"),
+    [(oscillator, "series.kalman.Filter"), (heat, "field.banded.Factor")],
+    ids=["ode", "pde"],
+)
+def test_a_failed_joint_fit_gives_the_stwls_result_and_says_so(monkeypatch, data, place):
     def broken(*_):
         raise Breakdown("its normal matrix is not positive definite")
 
-    monkeypatch.setattr("mfsindy.likelihood.field.banded.Factor.__init__", broken)
-    result = mfsindy.discover(oscillator())
-    assert law_of(result) == law_of(mfsindy.discover(oscillator(), method="paper"))
+    monkeypatch.setattr(f"mfsindy.likelihood.{place}.__init__", broken)
+    result = mfsindy.discover(data())
+    assert law_of(result) == law_of(mfsindy.discover(data(), method="paper"))
     assert (result.verdict, result.method) == (None, "paper")
     assert "The joint fit failed" in str(result)
 
 
-@pytest.mark.parametrize(
-    ("data", "work"), [(lambda: oscillator(np.linspace(0, 30, 900)), 3e6), (heat, 8e6)], ids=["ode", "pde"]
-)
-def test_patches_that_are_visited_in_turn_give_the_whole_fits_answer(monkeypatch, caplog, data, work):
+@pytest.mark.parametrize("data", [lambda: oscillator(np.linspace(0, 30, 900)), heat], ids=["ode", "pde"])
+def test_patches_that_are_visited_in_turn_give_the_whole_fits_answer(monkeypatch, caplog, data):
     whole = mfsindy.discover(data(), degree=1).to_frame()
-    monkeypatch.setattr(layout, "_TILE_WORK", {1: work / 2, 2: work})
-    for axes in (1, 2):
-        monkeypatch.setitem(layout.SEARCH_WORK, axes, 4 * work)
+    monkeypatch.setattr(streaming, "IN_MEMORY", 590)
+    monkeypatch.setattr(streaming, "_WINDOWS", 1)
+    monkeypatch.setattr(layout, "_TILE_WORK", {2: 8e6})
+    monkeypatch.setitem(layout.SEARCH_WORK, 2, 3.2e7)
     with caplog.at_level("INFO", "mfsindy"):
         tiled = mfsindy.discover(data(), degree=1).to_frame()
     assert "visited in turn" in caplog.text

@@ -8,8 +8,10 @@ from sympy import symbols
 
 from mfsindy.discovery.regression import Smoothed, regressions
 from mfsindy.discovery.stwls import StwlsSettings, stwls
-from mfsindy.discovery.subsets import Quadratic, explore
+from mfsindy.discovery.subsets import Subsets
+from mfsindy.likelihood.quadratic import Quadratic
 from mfsindy.model.library import LibrarySettings, build_library
+from mfsindy.model.prior import Prior
 from mfsindy.model.variables import Variables
 
 LIBRARY = build_library(Variables(("t",), ("a", "b")), LibrarySettings())
@@ -53,16 +55,15 @@ def test_the_search_finds_the_best_subset_and_scores_moves_exactly(seed):
     rng = np.random.default_rng(seed)
     columns = rng.standard_normal((30, 7)) + rng.standard_normal((30, 1))
     y = columns[:, :3] @ rng.standard_normal(3) + 0.3 * rng.standard_normal(30)
-    problem = Quadratic(
-        columns.T @ columns, columns.T @ y, y @ y, np.full(7, 1.0), np.ones(7, bool), np.zeros(7, bool)
-    )
+    prior = Prior(np.full(7, 1.0), np.ones(7, bool), np.zeros(7, bool))
+    problem = Subsets(Quadratic.of_gram(columns.T @ columns, columns.T @ y, y @ y), prior)
 
     def score(support):
         return np.sum((y - columns[:, support] @ np.linalg.lstsq(columns[:, support], y)[0]) ** 2) + len(
             support
         )
 
-    assert next(iter(explore(problem, [()], 40))) == min(
+    assert next(iter(problem.explore([()], 40))) == min(
         (s for k in range(8) for s in itertools.combinations(range(7), k)), key=score
     )
     for value, support in problem.neighbours((1, 4, 5)):

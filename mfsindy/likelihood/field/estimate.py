@@ -12,7 +12,7 @@ from mfsindy.likelihood.field.objective import Objective, SplineFit
 from mfsindy.likelihood.field.patch import Patch
 from mfsindy.likelihood.field.periodicity import find_periodic
 from mfsindy.likelihood.field.pieces import pieces_of
-from mfsindy.likelihood.levels import Calibration
+from mfsindy.likelihood.levels import miscalibrated
 from mfsindy.likelihood.quadratic import inverted, root_of
 from mfsindy.model.noise import NoiseModel, StateNoise
 
@@ -49,20 +49,12 @@ def estimate(
 
 def _calibration_errors(objective: Objective, best: SplineFit) -> Iterator[Array]:
     """How the coefficients move when a fitted scale or offset is off by one deviation."""
-    lower = objective.problem.lower
-    for i, level in enumerate(lower):
-        for state, calibration in level.calibrations.items():
-            if calibration.covariance is None or not objective.weights.precision[i + 1].any():
-                continue
-            for offset, scale in np.linalg.cholesky(calibration.covariance).T:
-                moved = {state: Calibration(calibration.offset + offset, calibration.scale + scale)}
-                changed = replace(level, calibrations={**level.calibrations, **moved})
-                problem = objective.problem.with_levels([*lower[:i], changed, *lower[i + 1 :]])
-                other = replace(
-                    objective, patches=[Patch(problem, p.mesh.regions) for p in objective.patches]
-                )
-                step = other.minimise(best, steps=3).coefficients - best.coefficients
-                yield step.flat[list(best.support)]
+    for lower in miscalibrated(objective.problem.lower, [p.any() for p in objective.weights.precision[1:]]):
+        problem = objective.problem.with_levels(lower)
+        other = replace(
+            objective, patches=[Patch(problem, patch.mesh.regions) for patch in objective.patches]
+        )
+        yield (other.minimise(best, steps=3).coefficients - best.coefficients).flat[list(best.support)]
 
 
 def _level_uses(objective: Objective, best: SplineFit) -> dict[int, LevelUse]:

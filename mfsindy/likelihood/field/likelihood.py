@@ -179,7 +179,7 @@ class FieldLikelihood(Likelihood):
 
     def remainder(self, fit: Fit) -> Remainder:
         cost, problem, states = self.cost, self.problem, self.cost.linearised(_own(fit))
-        # An equation without terms leaves all of its rate, so that is measured against the state's usual pace.
+        # An equation without terms leaves all of its rate, so that is measured against the usual pace.
         pace = (
             cost.weights.stiffness * problem.scale / problem.lengths[0] ** self.library.variables.time_order
         )

@@ -30,21 +30,29 @@ class Misfit:
         if grid is not None:
             bases = [axis.basis([grid.axes[a]]) for a, axis in zip(mesh.order, mesh.axes)]
             products = [axis.products(b, b, half=i == 0) for i, (axis, b) in enumerate(zip(mesh.axes, bases))]
-            mesh.add_stencil(band, along_axes(products, grid.total().transpose(mesh.order)))
+            mesh.add_stencil(
+                band, along_axes(products, grid.total(_weights(samples[0])).transpose(mesh.order))
+            )
             projection += along_axes(
-                [b.T for b in bases], grid.total(samples[0].values).transpose(mesh.order)
+                [b.T for b in bases],
+                grid.total(_weights(samples[0]) * samples[0].values).transpose(mesh.order),
             )[0]
         else:
             step = _CHUNK // (mesh.degree + 1) ** len(mesh.axes)
             for start in range(0, max(map(len, samples)), step):
                 part = [s[start : start + step] for s in samples]
                 basis = mesh.basis([s.coords for s in part])
-                gram = sparse.triu(basis.T @ basis, format="coo")
+                weights = np.concatenate([_weights(s) for s in part])
+                gram = sparse.triu(basis.T @ (sparse.diags_array(weights) @ basis), format="coo")
                 band[gram.row, gram.col - gram.row] += gram.data
-                projection += basis.T @ np.concatenate([s.values for s in part])
-        squares = np.array([s.values @ s.values for s in samples])
+                projection += basis.T @ (weights * np.concatenate([s.values for s in part]))
+        squares = np.array([_weights(s) @ s.values**2 for s in samples])
         return cls(band, projection, squares, np.array([len(s) for s in samples]))
 
     def by_region(self, mesh: Mesh, coefficients: Array) -> Array:
         terms = coefficients * (banded.multiply(self.band, coefficients) - 2 * self.projection)
         return np.maximum(self.squares + np.bincount(mesh.region_of, terms), 0)
+
+
+def _weights(samples: Samples) -> Array:
+    return np.ones(len(samples)) if samples.sigma is None else samples.sigma**-2.0

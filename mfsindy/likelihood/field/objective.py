@@ -234,7 +234,7 @@ class Objective:
         """(terms, terms): its columns have the terms' mean products on the fitted field."""
         everything, origin = np.arange(len(self.library.terms)), self.problem.origin
         rows = [local.terms(everything) * local.patch.root_volume for local in self.linearised(fit)]
-        if origin.remote:
+        if origin.centres:
             rows = [origin.basis(everything).T @ r for r in rows]
         sizes = np.max([np.abs(r).max(1) for r in rows], 0).clip(1e-300)[:, None]
         gram = np.sum([(unit := r / sizes) @ unit.T for r in rows], 0) / sum(

@@ -225,7 +225,7 @@ class Reduction:
         equations, columns = np.divmod(chosen, state.coefficients.shape[1])
         unique, where = np.unique(columns, return_inverse=True)
         rows = state.terms(unique)[where] * state.row_weights[equations]
-        if (origin := state.patch.problem.origin).remote:
+        if (origin := state.patch.problem.origin).centres:
             rows = origin.basis(chosen).T @ rows
         pulled = [state.pull_back(rows[i : i + 64], equations[i : i + 64]) for i in range(0, len(rows), 64)]
         solved = factor.forward(np.vstack([state.descent, *pulled]))

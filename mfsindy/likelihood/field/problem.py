@@ -1,6 +1,6 @@
 """A field's data, with what the splines need to know of it."""
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 
 import numpy as np
@@ -62,7 +62,17 @@ class FieldProblem(Problem):
         if found is None:
             return Samples(np.empty((0, box.shape[1])), np.empty(0))
         found = found.within(box)
-        return replace(found, values=(found.values - self.shift[state]) / self.scale[state])
+        # Stated deviations only weigh the samples against each other; their level is still estimated.
+        sigma = None if found.sigma is None else found.sigma / self._usual_sigma[state]
+        return Samples(found.coords, (found.values - self.shift[state]) / self.scale[state], sigma)
+
+    @cached_property
+    def _usual_sigma(self) -> list[float]:
+        stated = ([run.states[s].sigma for run in self.runs] for s in self.library.variables.states)
+        return [
+            float(np.sqrt(np.mean(np.concatenate([np.ones(1) if x is None else x for x in runs]) ** 2)))
+            for runs in stated
+        ]
 
     def known(self, run: int, points: Array) -> dict[Symbol, Array]:
         """Coordinates and inputs at the points."""

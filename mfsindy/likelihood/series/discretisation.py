@@ -39,16 +39,20 @@ class Discretisation:
     remote: Remote | None = None
 
     @classmethod
-    def of(cls, problem: Problem, record: Record, holds: Mapping[str, str]) -> "Discretisation":
+    def of(
+        cls, problem: Problem, record: Record, holds: Mapping[str, str], units: Array | None = None
+    ) -> "Discretisation":
         """Along the surrogates' mean."""
-        mesh, units = Mesh.of(problem, record.segments), problem.scale
+        mesh = Mesh.of(problem, record.segments)
         means = [problem.mean(mesh.run[own.start], mesh.stages[own].reshape(-1, 1)) for own in mesh.slices]
-        path = ((np.concatenate(means) - problem.shift) / units).reshape(len(mesh), 3, -1)
+        path = (np.concatenate(means) - problem.shift).reshape(len(mesh), 3, -1)
+        sizes = problem.scale
         if problem.library.variables.time_order == 2:
             speeds = slopes(mesh, path)
-            paces = np.maximum(np.sqrt(np.mean(speeds**2, (0, 1))), 1 / mesh.longest)
-            path, units = np.dstack([path, speeds / paces]), np.r_[units, units * paces]
-        return cls(problem, record, mesh, holds, units, path)
+            path = np.dstack([path, speeds])
+            sizes = np.r_[sizes, np.maximum(np.sqrt(np.mean(speeds**2, (0, 1))), sizes / mesh.longest)]
+        units = sizes if units is None else units
+        return cls(problem, record, mesh, holds, units, path / units)
 
     def on(self, mesh: Mesh) -> "Discretisation":
         return replace(self, mesh=mesh, reference=mesh.carry(self.reference, self.mesh))
@@ -83,9 +87,9 @@ class Discretisation:
 
     @cached_property
     def squares(self) -> Array:
-        """(nodes, 3, states): of the reference about the user's origin, with a mean of one."""
-        squares = (self.reference[:, :, : self.rates.states] + self.problem.shift / self.problem.scale) ** 2
-        return squares / squares.mean((0, 1)).clip(1e-300)
+        """(nodes, 3, states): of the reference about the user's origin, over the samples' mean square."""
+        means = self.problem.shift / self.problem.scale
+        return (self.reference[:, :, : len(means)] + means) ** 2 / (1 + means**2)
 
     @cached_property
     def sample_squares(self) -> Array:

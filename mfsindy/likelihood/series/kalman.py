@@ -22,7 +22,11 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 def compiled(function: F) -> F:
     """Compiled at the first call, and kept on disk if there is a place for it."""
-    options = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}, "no_cfunc_wrapper": True}
+    options: dict[str, Any] = {
+        "error_model": "numpy",
+        "fastmath": {"contract", "reassoc"},
+        "no_cfunc_wrapper": True,
+    }
     try:
         return cast(F, numba.njit(function, cache=True, **options))
     except RuntimeError as error:

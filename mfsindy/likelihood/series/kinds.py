@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -25,11 +27,26 @@ def first_noise(grid: Discretisation) -> Noise:
     return Noise(values, {}, Bounds(np.zeros(bounded), np.ones(bounded), 0.0))
 
 
+def transferred(grid: Discretisation, noise: Noise) -> Noise:
+    """The same variances for other samples, whose further channels keep their first noise."""
+    first = first_noise(grid)
+    values = first.values.copy()
+    values[:, : noise.values.shape[1]] = noise.values
+    return replace(first, values=values)
+
+
 def loosened(grid: Discretisation, noise: Noise) -> Noise:
     """For a new law: the same kinds of measurement noise, and the first process noise."""
     first = first_noise(grid).values
     white = noise.values[WHITE] if noise.kinds & {"relative", "heavy", "slow"} else first[WHITE]
     return noise.changed({WHITE: white, PROCESS: first[PROCESS], GROWTH: 0.0})
+
+
+def stripped(noise: Noise, kinds: frozenset[str]) -> Noise:
+    """Without these kinds. The white noise takes over what they have added to the samples."""
+    rows = [row for kind, row in (("relative", RELATIVE), ("slow", SLOW)) if kind in kinds]
+    noise = noise.changed({WHITE: noise.values[[WHITE, *rows]].sum(0)})
+    return reduce(Noise.without, kinds, noise)
 
 
 def chosen(filtered: Filtered, tilt: Array) -> Filtered:
@@ -59,8 +76,7 @@ def chosen(filtered: Filtered, tilt: Array) -> Filtered:
 def _starts(filtered: Filtered, tilt: Array, kinds: frozenset[str]) -> Iterator[Filtered]:
     noise, grid = filtered.noise, filtered.linearised.grid
     old, now, length = noise.values, noise.kinds, grid.problem.lengths[0]
-    for kind in now - kinds:
-        noise = noise.without(kind)
+    noise = stripped(noise, now - kinds)
     white, top = old[WHITE] + old[RELATIVE], np.arange(old.shape[1]) < grid.rates.states
     hidden = np.maximum(grid.by_channel(filtered.own_variance) + old[SLOW], FLOOR)
     drift = old[PROCESS] + old[GROWTH]
@@ -86,9 +102,7 @@ def _starts(filtered: Filtered, tilt: Array, kinds: frozenset[str]) -> Iterator[
     }
     (added,) = kinds - now or [None]
     if added is None:
-        restored = {WHITE: white} if "relative" in now - kinds else {}
-        restored = {WHITE: old[WHITE] + old[SLOW]} if "slow" in now - kinds else restored
-        yield Filtered(filtered.linearised, noise.changed(restored))
+        yield Filtered(filtered.linearised, noise)
     elif added in starts:
         yield from (Filtered(filtered.linearised, noise.changed(start)) for start in starts[added])
     else:

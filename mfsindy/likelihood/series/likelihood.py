@@ -1,7 +1,7 @@
 """The likelihood of an ODE."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -20,9 +20,10 @@ from mfsindy.likelihood.base import (
     Search,
     TermSizes,
 )
-from mfsindy.likelihood.estimate import Estimate, LevelUse
+from mfsindy.likelihood.estimate import Estimate
+from mfsindy.likelihood.levels import LowerLevel, miscalibrated
 from mfsindy.likelihood.quadratic import Quadratic, norms, triangle
-from mfsindy.likelihood.series import kinds, refinement, remainder, summary
+from mfsindy.likelihood.series import fusion, kinds, refinement, remainder, streaming, summary
 from mfsindy.likelihood.series.discretisation import Discretisation
 from mfsindy.likelihood.series.newton import Latent, carried, filtered_at, maximise
 from mfsindy.likelihood.series.record import Record
@@ -39,7 +40,10 @@ _ROUNDS = 6
 @dataclass(frozen=True, eq=False)
 class SeriesLikelihood(Likelihood):
     grid: Discretisation
-    levels: dict[int, LevelUse] = field(default_factory=dict)
+    others: Sequence[Record] = ()  # the windows that are not held in memory
+    visited: streaming.Visit = field(default_factory=streaming.Visit)
+    laws: Sequence[Array] = ()  # that the search started from
+    shares: Mapping[int, float] = field(default_factory=dict)  # of the lower levels in use, by their number
     _remainders: dict[Fit, tuple[Array, tuple[float, float] | None]] = field(default_factory=dict, init=False)
 
     @property
@@ -49,13 +53,17 @@ class SeriesLikelihood(Likelihood):
     @classmethod
     def _of(cls, problem: Problem) -> "SeriesLikelihood":
         holds = {name: _first_hold(problem, name) for name in problem.library.variables.inputs}
-        return cls(Discretisation.of(problem, Record.of(problem), holds))
+        variables = problem.library.variables
+        searched, *others = streaming.windows(
+            Record.of(problem), len(variables.states) * variables.time_order
+        )
+        return cls(Discretisation.of(problem, searched, holds), others)
 
     @classmethod
     def opened(
         cls, problem: Problem, laws: Sequence[Array], rng: np.random.Generator
     ) -> tuple[Likelihood, list[Fit]]:
-        likelihood = cls._of(problem)
+        likelihood = replace(cls._of(problem), laws=laws)
         like = Fit((), laws[0], Latent(likelihood.grid.reference, kinds.first_noise(likelihood.grid)))
         fits = [likelihood.start(law, like) for law in laws]
         fits.sort(key=lambda fit: fit.deviance + likelihood.prior(fit.support))
@@ -99,6 +107,12 @@ class SeriesLikelihood(Likelihood):
                 if not fit.kinds:
                     break
         return fit
+
+    def without_slack(self, fit: Fit) -> Fit | None:
+        if not fit.kinds & _SLACK or self.problem.kinds is not None:
+            return None
+        noise = kinds.stripped(fit.latent.noise, _SLACK)
+        return replace(fit, latent=Latent(fit.latent.path, noise), kinds=noise.kinds, deviance=np.inf)
 
     def quadratic(self, fit: Fit, chosen: Array) -> Quadratic:
         filtered = filtered_at(self.grid, fit, chosen)
@@ -148,41 +162,72 @@ class SeriesLikelihood(Likelihood):
 
     def disagreements(self, fit: Fit) -> list[Disagreement]:
         filtered = filtered_at(self.grid, fit)
-        return list(remainder.disagreements(filtered, filtered.tilt))
+        return [*remainder.disagreements(filtered, filtered.tilt), *self.visited.disagreements]
 
     def refined(self, fits: Sequence[Fit], search: Search) -> tuple[Likelihood, list[Fit]]:
-        current, leaders = self, list(fits)
-        for _ in range(_ROUNDS):
-            current, leaders = current._adapted(leaders)
-            support, noise = leaders[0].support, leaders[0].kinds
-            leaders = search(current, leaders)[1]
-            same = leaders[0].support == support and leaders[0].kinds == noise
-            if same or not (leaders[0].support != support or leaders[0].kinds & {"relative", "growing"}):
+        current, leaders = self._settled(fits, search)
+        for level in self.problem.lower if not self.others else ():
+            current, leaders = current._with_level(level, leaders, search)
+        for _ in range(2 if self.others else 0):  # once more if all the data prefers other terms
+            support, grid = leaders[0].support, replace(current.grid, remote=None)
+            visited = streaming.visit(grid, leaders[0], self.others, np.random.default_rng(0))
+            current = replace(current, grid=replace(grid, remote=visited.remote), visited=visited)
+            if (leaders := search(current, leaders)[1])[0].support == support:
                 break
         return current, leaders
+
+    def _settled(self, fits: Sequence[Fit], search: Search) -> tuple["SeriesLikelihood", list[Fit]]:
+        current, leaders = self, list(fits)
+        for _ in range(_ROUNDS):
+            current, (before, *others) = current._adapted(leaders)
+            leaders = search(current, [before, *others])[1]
+            follows_reference = (leaders[0].kinds - before.kinds) & {"relative", "growing"}
+            if leaders[0].support == before.support and not follows_reference:
+                break
+        return current, leaders
+
+    def _on_levels(self, lower: Sequence[LowerLevel]) -> Discretisation:
+        problem = self.problem.with_levels(lower)
+        return Discretisation.of(problem, Record.of(problem), self.grid.holds, self.grid.units)
+
+    @property
+    def _used(self) -> list[LowerLevel]:
+        return [level for level in self.problem.lower if level.number in self.shares]
+
+    def _with_level(
+        self, level: LowerLevel, fits: list[Fit], search: Search
+    ) -> tuple["SeriesLikelihood", list[Fit]]:
+        """With the level's samples, if they agree with those so far under the law that all of them give."""
+        with suppress(Breakdown):
+            both = replace(self, grid=self._on_levels([*self._used, level]))
+            like = replace(
+                fits[0],
+                latent=Latent(both.grid.reference, kinds.transferred(both.grid, fits[0].latent.noise)),
+            )
+            starts = [both.start(law, like) for law in (fits[0].coefficients, *self.laws)]
+            both, leaders = both._settled(search(both, starts)[1], search)
+            law = replace(fits[0], support=leaders[0].support, coefficients=leaders[0].coefficients)
+            alone = self.fit(law)
+            behind = alone.deviance + self.prior(law.support) - fits[0].deviance - self.prior(fits[0].support)
+            pair = filtered_at(both.grid, leaders[0]), filtered_at(self.grid, alone)
+            if behind < tuning.HOPELESS and fusion.agrees(*pair):
+                share = fusion.share(*pair)
+                shares = {number: (1 - share) * own for number, own in self.shares.items()}
+                return replace(both, shares=shares | {level.number: share}), leaders
+        return self, fits
 
     def _adapted(self, fits: list[Fit]) -> tuple["SeriesLikelihood", list[Fit]]:
         """With the reference path, the holds and the mesh that suit the first fit."""
         grid = replace(self.grid, reference=fits[0].latent.path)
         best = maximise(grid, fits[0], 12)
-        for name in grid.holds.keys() - self.problem.held:
-            for hold in set(HOLDS) - {grid.holds[name]}:
+        for name in sorted(grid.holds.keys() - self.problem.held):
+            for hold in sorted(set(HOLDS) - {grid.holds[name]}):
                 other = replace(grid, holds={**grid.holds, name: hold})
                 if (
                     trial := maximise(other, best, 12, best.deviance)
                 ).deviance < best.deviance - tuning.NEAR_TIE:
                     grid, best = other, trial
-        for _ in range(_ROUNDS):
-            try:
-                mesh = refinement.finer(filtered_at(grid, best))
-            except Breakdown:
-                break
-            if mesh is None:
-                break
-            finer = replace(grid, reference=best.latent.path).on(mesh)
-            if not np.isfinite((trial := maximise(finer, carried(best, grid.mesh, mesh), 12)).deviance):
-                break
-            grid, best = finer, trial
+        grid, best = refinement.refined(grid, best)
         log.debug("%d nodes, inputs %s", len(grid.mesh), grid.holds)
         return replace(self, grid=grid), [
             best,
@@ -200,16 +245,27 @@ class SeriesLikelihood(Likelihood):
         errors = refinement.error_innovations(filtered, refinement.step_errors(filtered))
         bias = filtered.spread @ (filtered.spread.T @ (errors @ filtered.whitened[:, :-1]))
         draws = summary.deviations(filtered, spread @ rng.standard_normal((k, _DRAWS)), rng)
-        squares, counts = summary.squared_residuals(filtered)
+        squares, counts = summary.squared_residuals(filtered) + self.visited.squares
         used = k / grid.rates.states + len(grid.mesh.slices) * self.library.variables.time_order
         return Estimate(
             fit.coefficients,
-            spread @ spread.T + np.outer(bias, bias),
+            spread @ spread.T + sum(np.outer(step, step) for step in (bias, *self._calibration_errors(fit))),
             np.sqrt(squares / (counts - used).clip(1)),
             summary.noise_model(filtered),
-            list(summary.pieces(filtered, draws)),
-            self.levels,
+            [*summary.pieces(filtered, draws), *self.visited.pieces],
+            {
+                level.number: level.use(
+                    float(level.number in self.shares), self.shares.get(level.number, 0.0)
+                )
+                for level in self.problem.lower
+            },
         )
+
+    def _calibration_errors(self, fit: Fit) -> Iterator[Array]:
+        """How the coefficients move when a fitted scale or offset is off by one deviation."""
+        for lower in miscalibrated(self._used, [True] * len(self._used)):
+            grid = replace(self.grid, record=Record.of(self.problem.with_levels(lower)))
+            yield (maximise(grid, fit, 4).coefficients - fit.coefficients).flat[list(fit.support)]
 
 
 def _first_hold(problem: Problem, name: str) -> str:

@@ -125,11 +125,8 @@ class Filtered:
         return self.filter.score_variances()
 
     @cached_property
-    def tilt(self) -> Array:
-        """The slope of the log determinant in the chosen coefficients.
-
-        Without it the path and the law would be fitted jointly, which underestimates damping.
-        """
+    def determinant_slopes(self) -> Array:
+        """Of the log determinant, in the chosen coefficients."""
         linearised, chain = self.linearised, self.filter.chain
         grid, kicks = linearised.grid, self.kicks.reshape(len(self.kicks), -1)
         feedback = linearised.responses.feedback(
@@ -137,10 +134,12 @@ class Filtered:
         )
         feedback = (2 * grid.mesh.lengths[:, None, None, None] * feedback)[:, :, grid.rates.forced :]
         feedback = np.ascontiguousarray(feedback.transpose(3, 2, 0, 1)).reshape(*feedback.shape[:1:-1], -1)
-        tilt = np.zeros(linearised.coefficients.shape)
+        direct = np.zeros(linearised.coefficients.shape)
         for j in np.unique(linearised.columns):
             for i, slope in grid.rates.slopes(linearised.evaluate, j):
-                tilt[:, j] += feedback[i] @ slope.ravel() if np.ndim(slope) else feedback[i].sum(1) * slope
+                direct[:, j] += (
+                    feedback[i] @ np.ravel(slope) if np.ndim(slope) else feedback[i].sum(1) * slope
+                )
         # The path follows the coefficients, and a nonlinear law's Jacobian follows the path.
         bends = np.nan_to_num(
             grid.rates.bends(linearised.evaluate, linearised.coefficients, feedback), posinf=0, neginf=0
@@ -149,7 +148,22 @@ class Filtered:
         slopes[:, :d] = collocation.STAGES @ bends
         slopes[:-1, :d] += (1 - collocation.STAGES) @ bends[1:]
         moved = self.filter.sensitivity(slopes)[:, :d].ravel() @ linearised.drive.reshape(len(slopes) * d, -1)
-        return np.nan_to_num(tilt.flat[linearised.chosen] / linearised.units - moved[:-1], posinf=0, neginf=0)
+        total = direct.flat[linearised.chosen] / linearised.units - moved[:-1]
+        return np.nan_to_num(total, posinf=0, neginf=0)
+
+    @cached_property
+    def tilt(self) -> Array:
+        """What a step has to know of the determinant. Without it, damping would be underestimated.
+
+        With the right process noise, following the slopes gains less than the samples that this noise uses
+        up. With far too much, the law would stiffen to soak it up, so the slopes are cut down to that.
+        """
+        if not len(self.linearised.chosen):
+            return np.zeros(0)
+        slopes = self.determinant_slopes
+        r = self.filter.scores(self.innovations(self.step(0 * slopes)))[1]
+        used, gain = np.sum(self.kicks * self.forces(r) ** 2), np.sum((self.spread.T @ slopes / 2) ** 2)
+        return slopes * min(1, np.sqrt((used + 1) / max(gain, 1e-300)))
 
     @cached_property
     def spread(self) -> Array:

@@ -35,7 +35,7 @@ class Mesh:
     def __len__(self) -> int:
         return len(self.times)
 
-    def __getitem__(self, index: Array) -> "Mesh":
+    def __getitem__(self, index: slice) -> "Mesh":
         return Mesh(self.segment[index], self.run[index], self.times[index])
 
     @cached_property
@@ -75,7 +75,7 @@ class Mesh:
 
     def _locate(self, segment: Array, times: Array) -> Array:
         """The nodes that end the intervals of sorted times."""
-        edges = np.searchsorted(segment, np.r_[self.segment[self.first], self.segment[-1] + 1])
+        edges = np.searchsorted(segment, [*self.segment[self.first], self.segment[-1] + 1]).tolist()
         return np.concatenate(
             [
                 own.start + np.searchsorted(self.times[own][:-1], times[a:b])

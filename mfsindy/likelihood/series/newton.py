@@ -46,7 +46,7 @@ def maximise(
     converged, surprise, lowest = False, 0.0, np.inf
     for number in range(steps):
         heartbeat()
-        before, tilt = filtered.deviance, np.zeros(0) if hold else filtered.tilt
+        before, tilt = filtered.deviance, filtered.tilt
         try:
             current = filtered if hold else tuned(filtered, tilt, 2)
         except Breakdown:
@@ -55,11 +55,9 @@ def maximise(
         promised = current.least(tilt)
         # A path that is far from the law's own makes the linearised deviance a poor guide.
         allowed = max(before, current.deviance) + 10 + abs(before - promised) + 2 * surprise
-        moved = None
-        for moved in _steps(current, step):
-            if moved.deviance < allowed:
-                break
+        moved = next((trial for trial in _steps(current, step) if trial.deviance < allowed), None)
         if moved is None:
+            filtered, surprise = current, max(surprise, abs(current.deviance - promised))
             break
         filtered, surprise = moved, abs(moved.deviance - promised)
         if converged := abs(before - promised) < 10 * _CONVERGED and surprise < _CONVERGED and number > 0:

@@ -80,7 +80,7 @@ class Rates:
     def bends(self, evaluate: Evaluator, coefficients: Array, weights: Array) -> Array:
         """(nodes, 3, unknowns): the gradient of Σ weights·Jacobian, given (unknowns, equations, nodes·3)."""
         gradient, scaled = np.zeros(weights.shape[::2]), coefficients / self.units[self.forced :, None]
-        for j in np.flatnonzero(coefficients.any(0)):
+        for j in np.flatnonzero(coefficients.any(0)).tolist():
             for i, derivative in self._slopes[j]:
                 for k, x in enumerate(self.symbols):
                     if x in derivative.free_symbols:
@@ -95,7 +95,7 @@ class Rates:
             jacobians[:, :, i, self.states + i] = ratio = self.units[self.states + i] / self.units[i]
             rates[:, :, i] = ratio * path[:, :, self.states + i]
         scaled = coefficients / self.units[self.forced :, None]
-        for j in np.flatnonzero(coefficients.any(0)):
+        for j in np.flatnonzero(coefficients.any(0)).tolist():
             value, slopes = evaluate(self.terms[j]), self.slopes(evaluate, j)
             for e in np.flatnonzero(scaled[:, j]):
                 rates[:, :, self.forced + e] += scaled[e, j] * value

@@ -1,7 +1,7 @@
 """The samples of all states, runs and levels as one table, in the order of the filter."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -69,33 +69,54 @@ class Record:
                     )
                     channels.append(Channel(level, state, step, sensors.limits(values)))
                     series.append(own)
-        total = sum(
-            len(np.unique(np.concatenate([s.coords for s in run.states.values()]))) for run in problem.runs
-        )
-        segments, parts = [], []
+        every = [np.concatenate([s.coords for s in run.states.values()]) for run in problem.runs]
+        most = sum(len(np.unique(times)) for times in every) // _ENOUGH_TIMES
+        segments: list[Segment] = []
+        parts: list[Rows] = []
         for run in range(len(problem.runs)):
-            present = [(c, own[run]) for c, own in enumerate(series) if run in own]
-            for times in _stretches(problem, run, [samples for _, samples in present]):
-                nodes, bins = _binned(times, problem.lengths[0], total // _ENOUGH_TIMES)
-                # A mean differs from the value at its bin's middle by the curvature, which the surrogate knows.
-                trend = (
-                    None
-                    if len(nodes) == len(times)
-                    else CubicSpline(nodes, problem.mean(run, nodes[:, None]))
-                )
-                for c, samples in present:
-                    if len(inside := samples.within(times[[0, -1], None])):
-                        rows = _rows(problem, len(segments), c, channels[c], inside)
-                        if trend is not None:
-                            where, state = bins[np.searchsorted(times, rows.time)], channels[c].state
-                            moved = (trend(nodes[where]) - trend(rows.time))[:, state] / problem.scale[state]
-                            rows = _averaged(rows, where, nodes, moved)
-                        parts.append(rows)
+            present = {c: own[run] for c, own in enumerate(series) if run in own}
+            for times in _stretches(problem, run, list(present.values())):
+                nodes, bins = _binned(times, problem.lengths[0], most)
+                inside = {c: samples.within(times[[0, -1], None]) for c, samples in present.items()}
+                found = {
+                    c: _rows(problem, len(segments), c, channels[c], x) for c, x in inside.items() if len(x)
+                }
+                if len(nodes) < len(times):
+                    # A mean misses the value at its bin's middle by the curvature, which the surrogate knows.
+                    trends = (problem.mean(run, nodes[:, None]) / problem.scale).T
+                    for c, rows in found.items():
+                        trend = CubicSpline(nodes, trends[channels[c].state])
+                        found[c] = _averaged(rows, bins[np.searchsorted(times, rows.time)], nodes, trend)
+                parts += found.values()
                 segments.append(Segment(run, nodes))
         if not segments:
             raise Breakdown("no run has samples at two times")
         rows = Rows(*(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(Rows)))
         return cls(channels, segments, rows[np.lexsort((rows.time, rows.segment))])
+
+    def cut(self, most: int) -> "Record":
+        """With segments of at most so many times."""
+        segments: list[Segment] = []
+        numbers = np.empty(len(self.rows), int)
+        edges = np.searchsorted(self.rows.segment, np.arange(len(self.segments) + 1))
+        for segment, first, last in zip(self.segments, edges, edges[1:]):
+            parts = np.array_split(segment.times, -(-len(segment.times) // most))
+            ends = [part[-1] for part in parts]
+            numbers[first:last] = len(segments) + np.searchsorted(ends, self.rows.time[first:last])
+            segments += [Segment(segment.run, part) for part in parts]
+        return Record(self.channels, segments, replace(self.rows, segment=numbers))
+
+    def only(self, segments: Array) -> "Record":
+        rows = self.rows[np.isin(self.rows.segment, segments)]
+        rows = replace(rows, segment=np.searchsorted(segments, rows.segment))
+        return Record(self.channels, [self.segments[i] for i in segments], rows)
+
+    def place(self, problem: Problem) -> str:
+        first, last = (
+            f"run {problem.runs[s.run].label or s.run}" for s in (self.segments[0], self.segments[-1])
+        )
+        times = self.segments[0].times[0], self.segments[-1].times[-1]
+        return f"{first} from time {times[0]:.6g} to " + f"{last} at " * (first != last) + f"{times[1]:.6g}"
 
 
 def _stretches(problem: Problem, run: int, series: list[Samples]) -> Iterator[Array]:
@@ -144,7 +165,8 @@ def _rows(problem: Problem, segment: int, number: int, channel: Channel, samples
     )
 
 
-def _averaged(rows: Rows, bins: Array, nodes: Array, moved: Array) -> Rows:
+def _averaged(rows: Rows, bins: Array, nodes: Array, trend: CubicSpline) -> Rows:
+    moved = trend(nodes[bins]) - trend(rows.time)
     _, first, group = np.unique(3 * bins + rows.bound, return_index=True, return_inverse=True)
     count, kept = np.bincount(group), rows[first]
     value = np.bincount(group, rows.value + moved * (rows.bound == 0)) / count

@@ -1,15 +1,21 @@
 """The error of the time steps, measured against half steps, and finer meshes where it matters."""
 
+from contextlib import suppress
+from dataclasses import replace
+
 import numpy as np
 
 from mfsindy.data.observations import Array
+from mfsindy.likelihood.base import Breakdown, Fit
 from mfsindy.likelihood.series.discretisation import Discretisation
 from mfsindy.likelihood.series.linearised import Filtered, Linearised
 from mfsindy.likelihood.series.mesh import Mesh
+from mfsindy.likelihood.series.newton import carried, filtered_at, maximise
 
 _TOLERANCE = 0.3  # in deviance
 _ORDER = 5
-_MOST_NODES = 50_000
+_ROUNDS = 6
+_MOST_NODES = 15_000
 
 
 def step_errors(filtered: Filtered) -> Array:
@@ -27,9 +33,23 @@ def error_innovations(filtered: Filtered, errors: Array) -> Array:
     return filtered.filter.innovations(np.zeros((len(filtered.variance), 1)), errors[:, :, None].copy())[:, 0]
 
 
-def finer(filtered: Filtered) -> Mesh | None:
+def refined(grid: Discretisation, fit: Fit, *, hold: bool = False) -> tuple[Discretisation, Fit]:
+    """A mesh that suits the fit, as far as one can be afforded, and the fit on it."""
+    with suppress(Breakdown):
+        for _ in range(_ROUNDS):
+            if (mesh := _finer(filtered_at(grid, fit, np.zeros(0, int)))) is None:
+                break
+            finer = replace(grid, reference=fit.latent.path).on(mesh)
+            trial = maximise(finer, carried(fit, grid.mesh, mesh), 12, hold=hold)
+            if not np.isfinite(trial.deviance):
+                break
+            grid, fit = finer, trial
+    return grid, fit
+
+
+def _finer(filtered: Filtered) -> Mesh | None:
     """A mesh whose error the samples should not be able to see, unless this is one."""
-    grid: Discretisation = filtered.linearised.grid
+    grid = filtered.linearised.grid
     errors = step_errors(filtered)
     total, d = float(np.sum(error_innovations(filtered, errors) ** 2)), errors.shape[1]
     if not total > _TOLERANCE or len(grid.mesh) > _MOST_NODES:

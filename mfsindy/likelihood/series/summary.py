@@ -74,24 +74,21 @@ def squared_residuals(filtered: Filtered) -> Array:
 def noise_model(filtered: Filtered) -> NoiseModel:
     grid, noise, path = filtered.linearised.grid, filtered.noise, filtered.linearised.path
     problem, forced, states = grid.problem, grid.rates.forced, {}
-    # A variance that has been driven as low as it goes is none.
-    worth = grid.by_channel(filtered.variance * grid.record.rows.count) * 1e-2
+    usual = grid.by_channel(filtered.own_variance * grid.record.rows.count)
     for s, name in enumerate(problem.library.variables.states):
-        values, scale, channel = noise.values[:, s], problem.scale[s], grid.record.channels[s]
-        deviation = np.sqrt(
-            values * ~np.isin(np.arange(6), [rows.WHITE, rows.RELATIVE, rows.SLOW])
-            + values * np.isin(np.arange(6), [rows.WHITE, rows.RELATIVE, rows.SLOW]) * (values > worth[s])
-        )
-        fitted = path[:, -1, s] * scale + problem.shift[s]
-        size = float(np.sqrt(np.mean((grid.reference[:, :, s] * scale + problem.shift[s]) ** 2))) or 1.0
+        values, scale, channel = noise.values[:, s].copy(), problem.scale[s], grid.record.channels[s]
+        measured = [rows.WHITE, rows.RELATIVE, rows.SLOW]
+        values[measured] *= values[measured] > 0.01 * usual[s]  # one that has been driven down is none
+        deviation, fitted = np.sqrt(values), path[:, -1, s] * scale + problem.shift[s]
+        size, unit = np.hypot(scale, problem.shift[s]), grid.units[forced + s]
         stated = [x.sigma for run in problem.runs if (x := run.states[name]).sigma is not None]
         states[name] = StateNoise(
             float(deviation[rows.WHITE] * scale),
             float(deviation[rows.RELATIVE] * scale / size),
             float(deviation[rows.SLOW] * scale),
             float(values[rows.TIME] if deviation[rows.SLOW] else 0),
-            float(deviation[rows.PROCESS] * grid.units[forced + s]),
-            float(deviation[rows.GROWTH] * grid.units[forced + s] / size),
+            float(deviation[rows.PROCESS] * unit),
+            float(deviation[rows.GROWTH] * unit / size),
             float(np.sqrt(np.mean(np.concatenate(stated) ** 2))) if stated else 0.0,
             channel.step,
             [limit for side, limit in channel.limits if (side * (fitted - limit)).max() > 0.01 * scale],

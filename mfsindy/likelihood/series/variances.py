@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import log_ndtr
+from scipy.special import exprel, log_ndtr
 
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import Breakdown
@@ -45,7 +45,7 @@ def tuned(filtered: Filtered, tilt: Array, steps: int, hopeless: float = np.inf)
 def _newton(filtered: Filtered, tilt: Array) -> Filtered:
     noise, least = filtered.noise, filtered.least(tilt)
     active = noise.values > 0
-    gradient, curvature, worth = _derivatives(filtered, filtered.step(tilt), active)
+    gradient, curvature, worth = derivatives(filtered, filtered.step(tilt))
     logs, (low, high) = np.log(noise.values[active]), (side[active] for side in _range(filtered))
     low = np.where(np.isfinite(worth), np.maximum(low, logs + np.log(_IDLE / worth).clip(max=0)), low)
     free = np.where(gradient > 0, logs > low + 1e-6, logs < high - 1e-6)
@@ -79,9 +79,9 @@ def _range(filtered: Filtered) -> tuple[Array, Array]:
     return low, high
 
 
-def _derivatives(filtered: Filtered, step: Array, active: Array) -> tuple[Array, Array, Array]:
+def derivatives(filtered: Filtered, step: Array) -> tuple[Array, Array, Array]:
     """The deviance's gradient and curvature in the active logarithms, and how many samples each governs."""
-    linearised, values = filtered.linearised, filtered.noise.values
+    linearised, values, active = filtered.linearised, filtered.noise.values, filtered.noise.values > 0
     grid, (nodes, _, d) = linearised.grid, linearised.path.shape
     channel, channels, forced = grid.record.rows.channel, values.shape[1], grid.rates.forced
     z, u, r = filtered.smoothed(step)
@@ -131,7 +131,7 @@ def _derivatives(filtered: Filtered, step: Array, active: Array) -> tuple[Array,
     # Far from its best value, a variance is better scaled by actual/expected than stepped by Newton's rule.
     # This curvature does that, and is the plain one near the best value.
     ratio = (expected.clip(1e-12) / actual.clip(1e-12))[active]
-    stretch = np.where(np.abs(ratio - 1) > 1e-6, (ratio - 1) / np.log(ratio), 1.0)
+    stretch = exprel(np.log(ratio))
     whitened = filtered.filter.innovations(offsets, drive) * np.sqrt(stretch)
     worth = np.maximum(expected, actual).clip(1e-12)
     worth[TIME] = np.inf

@@ -1,18 +1,19 @@
-"""The joint fit's banded algebra against dense matrices and finite differences."""
+"""The field likelihood's banded algebra against dense matrices and finite differences."""
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from mfsindy.likelihood.field.scene import Scene
 from scipy.interpolate import NdBSpline
 
 from mfsindy.data.observations import Run, Samples, grid_points
 from mfsindy.likelihood.field import banded
 from mfsindy.likelihood.field.mesh import Mesh, Region
 from mfsindy.likelihood.field.misfit import Misfit
-from mfsindy.likelihood.field.patch import Patch, Reduction, State, Weights
+from mfsindy.likelihood.field.patch import Linearisation, Patch, Reduction, Weights
+from mfsindy.likelihood.field.problem import FieldProblem
 from mfsindy.model.library import LibrarySettings, build_library
+from mfsindy.model.origin import Origin
 from mfsindy.model.variables import Variables
 
 
@@ -92,29 +93,23 @@ def test_the_forward_solve_is_the_dense_one(rows):
 
 def test_the_reduced_quadratic_is_the_schur_complement_of_a_numerical_jacobian():
     rng = np.random.default_rng(0)
-    t, library = (
-        np.linspace(0, 3, 25),
-        build_library(Variables(("t",), ("a", "b")), LibrarySettings(degree=2, terms=["sin(a)"])),
+    library = build_library(
+        Variables(("t", "x"), ("a", "b")), LibrarySettings(1, 1, terms=["sin(a)", "a*b_x"])
     )
-    run, ones = Run({"a": Samples.of(t, np.sin(t)), "b": Samples.of(t, 3 + np.cos(t))}), np.ones(2)
-    scene = Scene(
-        library,
-        [[run]],
-        lambda _, p: np.c_[np.sin(p), 3 + np.cos(p)],
-        ones[:1],
-        np.array([0, 3.0]),
-        ones * [1, 2],
-        ones[None],
-        ones,
-    )
-    patch, weights = (
-        Patch(scene, [Region(0, (np.linspace(0, 3, 7),))]),
-        Weights(np.full((1, 1, 2), 50.0), ones * [2, 3]),
-    )
+    points, ones = grid_points([np.linspace(0, 3, 12)] * 2), np.ones(2)
+
+    def mean(_, p):
+        return np.c_[np.sin(p.sum(1)), 3 + np.cos(p[:, 0] - p[:, 1])]
+
+    run = Run({name: Samples.of(points, values) for name, values in zip("ab", mean(0, points).T)})
+    origin = Origin(library, {}, frozenset())
+    problem = FieldProblem(origin, [[run]], mean, ones, np.array([0, 3.0]), ones * [1, 2], ones[None], ones)
+    patch = Patch(problem, [Region(0, (np.linspace(0, 3, 3),) * 2)])
+    weights = Weights(np.full((1, 1, 2), 50.0), ones * [2, 3])
     field, c = patch.start(), 0.3 * rng.standard_normal(library.free.shape)
 
     def residual(z):
-        return State(
+        return Linearisation(
             patch, z[: field.size].reshape(field.shape), z[field.size :].reshape(c.shape), weights
         ).residual.ravel()
 
@@ -126,9 +121,9 @@ def test_the_reduced_quadratic_is_the_schur_complement_of_a_numerical_jacobian()
     bands, pull = patch.base(weights.precision)
     for s in range(2):
         normal[s:n:2, s:n:2] += dense(bands[s])
-        gradient[s:n:2] += dense(bands[s]) @ field[:, s] - pull[:, s]
+        gradient[s:n:2] += dense(bands[s]) @ field[..., s].ravel() - pull[:, s]
 
-    state = State(patch, field, c, weights)
+    state = Linearisation(patch, field, c, weights)
     reduction = Reduction.of(state, state.factor(), np.arange(c.size))
     through = np.linalg.solve(normal[:n, :n], np.c_[normal[:n, n:], gradient[:n]])
     assert np.allclose(reduction.gram, normal[n:, n:] - normal[n:, :n] @ through[:, :-1], atol=1e-5)

@@ -1,0 +1,77 @@
+"""Long records: the search runs on a few windows, and each other one is fitted, reduced and let go."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from mfsindy.data.observations import Array, spread
+from mfsindy.likelihood.base import Disagreement, Fit
+from mfsindy.likelihood.estimate import SplinePiece
+from mfsindy.likelihood.quadratic import triangle
+from mfsindy.likelihood.series import kinds, refinement, remainder, summary
+from mfsindy.likelihood.series.discretisation import Discretisation, Remote
+from mfsindy.likelihood.series.linearised import Filtered
+from mfsindy.likelihood.series.newton import Latent, filtered_at, maximise
+from mfsindy.likelihood.series.record import Record
+from mfsindy.likelihood.series.variances import reweighted, tuned
+from mfsindy.model.tuning import PROBE
+from mfsindy.progress import track
+
+log = logging.getLogger(__name__)
+
+IN_MEMORY = 12_000  # nodes times unknowns
+_WINDOWS = 3  # of which the search has this many
+_DRAWS = 16
+
+
+@dataclass(frozen=True)
+class Visit:
+    remote: Remote | None = None
+    pieces: Sequence[SplinePiece] = ()
+    squares: Array | float = 0.0  # see summary.squared_residuals
+    disagreements: list[Disagreement] = field(default_factory=list)
+
+
+def windows(record: Record, unknowns: int) -> list[Record]:
+    """The part that is searched, and then the others."""
+    most = max(IN_MEMORY // unknowns, 100)
+    if sum(len(segment.times) for segment in record.segments) <= 3 * most:
+        return [record]
+    record = record.cut(most // _WINDOWS)
+    sizes = np.array([len(segment.times) for segment in record.segments])
+    searched = spread(len(sizes), round(most / sizes.mean()))
+    others = np.delete(np.arange(len(sizes)), searched)
+    groups = np.array_split(others, int(np.ceil(sizes[others].sum() / most)))
+    log.info("Windows of the joint fit: %d held in memory, %d visited in turn.", len(searched), len(others))
+    return [record.only(group) for group in (searched, *groups) if len(group)]
+
+
+def visit(searched: Discretisation, fit: Fit, others: Sequence[Record], rng: np.random.Generator) -> Visit:
+    pieces: list[SplinePiece] = []
+    size, apart = fit.coefficients.size, []
+    rows, squares, none = np.zeros((0, size + 1)), np.zeros((2, searched.rates.states)), np.zeros(0)
+    for record in track(others, "Joint fit, remaining windows"):
+        grid = Discretisation.of(searched.problem, record, searched.holds, searched.units)
+        noise = kinds.transferred(grid, fit.latent.noise)
+        own = maximise(grid, replace(fit, latent=Latent(grid.reference, noise)), 8, hold=True)
+        grid, own = refinement.refined(replace(grid, reference=own.latent.path), own, hold=True)
+        filtered = reweighted(filtered_at(grid, own, np.zeros(0, int)), none, *fit.latent.noise.precisions)
+        if np.mean(filtered.whitened**2) > 2 and np.sum(filtered.whitened**2) > len(record.rows) + PROBE:
+            # It counts only as far as it agrees with the law, and is named.
+            loose = tuned(Filtered(filtered.linearised, kinds.loosened(grid, filtered.noise)), none, 12)
+            own = maximise(grid, replace(own, latent=Latent(grid.reference, loose.noise)), 8, hold=True)
+            filtered = filtered_at(grid, own, np.zeros(0, int))
+            apart.append(
+                Disagreement(record.place(grid.problem), float(remainder.shares(filtered, none).max()))
+            )
+        whole = filtered_at(
+            grid, replace(own, latent=Latent(own.latent.path, filtered.noise)), np.arange(size)
+        )
+        rows = triangle(
+            np.vstack([rows, np.column_stack([whole.reduced[:-1, :-1], whole.target(whole.tilt)])])
+        )
+        pieces += summary.pieces(filtered, summary.deviations(filtered, np.zeros((0, _DRAWS)), rng))
+        squares += summary.squared_residuals(filtered)
+    return Visit(Remote(rows[:-1, :-1], rows[:-1, -1], fit.coefficients.ravel()), pieces, squares, apart)
