@@ -11,9 +11,9 @@ from mfsindy.discovery.shares import shares
 from mfsindy.discovery.starts import Starts
 from mfsindy.discovery.verdict import judge
 from mfsindy.likelihood import backend
-from mfsindy.likelihood.base import Breakdown, Fit, Likelihood, Problem
+from mfsindy.likelihood.base import HOPELESS, Breakdown, Fit, Likelihood, Problem
 from mfsindy.likelihood.quadratic import norms
-from mfsindy.model.tuning import HOPELESS, TIE
+from mfsindy.model.tuning import TIE
 from mfsindy.progress import Progress
 
 _LISTED = 4

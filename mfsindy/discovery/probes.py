@@ -46,8 +46,7 @@ class Probes:
         """The probes of a law that beats the best one."""
         search, best = self.search, self.best
         # Noise that has swallowed a term hides its worth from the quadratic, so that is asked without it too.
-        strict = search.likelihood.without_slack(best)
-        for fit in filter(None, [best, strict]):
+        for fit in [best, *search.likelihood.with_other_noise(best)]:
             with suppress(Breakdown):
                 for start in islice(self._promising(fit), 2):
                     found = search.attempt(start, rival=best)
@@ -59,7 +58,7 @@ class Probes:
 
     def _promising(self, fit: Fit) -> Iterator[Fit]:
         subsets = self.subsets if fit is self.best else self._subsets(fit)
-        scores = subsets.explore([fit.support], 12)
+        scores = subsets.explore([fit.support], 12 if fit is self.best else 2)
         for support in takewhile(lambda other: scores[other] < scores[fit.support], scores):
             if self.outside[list(support)].any():
                 start = self.search.moved(fit, subsets.quadratic, support)

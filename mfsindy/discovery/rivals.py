@@ -15,9 +15,9 @@ from mfsindy.data.observations import Array
 from mfsindy.discovery.regression import Regression
 from mfsindy.discovery.search import Search
 from mfsindy.discovery.subsets import Projection, Subsets
-from mfsindy.likelihood.base import Fit
+from mfsindy.likelihood.base import HOPELESS, Fit
 from mfsindy.likelihood.quadratic import Quadratic, Support, norms
-from mfsindy.model.tuning import HOPELESS, NEAR_TIE, TIE
+from mfsindy.model.tuning import NEAR_TIE, TIE
 
 # These bound the effort.
 _FITTED = 6
@@ -60,18 +60,17 @@ def rivals(search: Search, best: Fit, regressions: Sequence[Regression]) -> list
     return sorted(found.values(), key=lambda rival: rival.margin)
 
 
-def hidden(search: Search, best: Fit) -> tuple[float, int] | None:
+def undetermined(search: Search, best: Fit) -> tuple[float, int] | None:
     """The unused linear term that could have the largest share of a rate, for all the data shows."""
     subsets, complexity = Subsets(search.quadratic(best), search.prior), search.library.complexity
     others = subsets.unused(best.support)
     if not len(others := others[complexity[others % len(complexity)] <= 1]):
         return None
-    rest, (equations, terms) = (
-        Projection.of(subsets.quadratic, best.support, others).rest,
-        np.divmod(others, len(complexity)),
-    )
-    errors = 1 / (np.linalg.norm(rest[:, :-1], axis=0) * subsets.quadratic.units[others])
-    shares = 2 * errors * norms(search.sizes.root)[terms] / search.sizes.rates[equations]
+    rest = Projection.of(subsets.quadratic, best.support, others).rest[:, :-1]
+    errors = 1 / (np.linalg.norm(rest, axis=0) * subsets.quadratic.units[others])
+    equations, terms = np.divmod(others, len(complexity))
+    sizes = norms(search.sizes.root @ search.likelihood.problem.origin.centred)
+    shares = 2 * errors * sizes[terms] / search.sizes.rates[equations]
     return float(shares.max()), int(others[shares.argmax()])
 
 

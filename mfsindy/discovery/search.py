@@ -4,16 +4,16 @@ import logging
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, takewhile
 
 import numpy as np
 
 from mfsindy.data.observations import Array
 from mfsindy.discovery.shares import is_dependent, own_shares
 from mfsindy.discovery.subsets import Subsets
-from mfsindy.likelihood.base import Breakdown, Fit, Likelihood
+from mfsindy.likelihood.base import HOPELESS, Breakdown, Fit, Likelihood
 from mfsindy.likelihood.quadratic import Quadratic, Support
-from mfsindy.model.tuning import HOPELESS, TIE
+from mfsindy.model.tuning import TIE
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +34,6 @@ class Search:
         self._quadratics: dict[Fit, Quadratic] = {}
         self._handicaps: dict[Support, float] = {}
         self._next: dict[tuple[Fit, float], Fit | None] = {}
-        self._strict: set[Support] = set()
         self._settled: set[Support] = set()
 
     def score(self, fit: Fit) -> float:
@@ -174,7 +173,7 @@ class Search:
                 self._next[fit, slack] = self._better(fit, slack)
             better = self._next[fit, slack]
             if better is None and settle and (better := self.settle(fit)) is fit:
-                better = self._without_slack(fit)
+                better = self._under_other_noise(fit)
             fit = better or fit
         return fit
 
@@ -197,15 +196,16 @@ class Search:
         fitted = (self.add(proposal, rival=fit, steps=8) for proposal in [*hopeful[:_TRIES], *near[:1]])
         return next((other for other in fitted if self.lead(other, fit) > 0), None)
 
-    def _without_slack(self, fit: Fit) -> Fit | None:
+    def _under_other_noise(self, fit: Fit) -> Fit | None:
         """Noise that has swallowed a term hides its worth, so the quadratic is asked without it too."""
-        if (strict := self.likelihood.without_slack(fit)) is None or fit.support in self._strict:
-            return None
-        self._strict.add(fit.support)
-        with suppress(Breakdown):
-            for behind, proposal in islice(self.proposals(strict), _TRIES):
-                if behind < 0 and self.lead(other := self.add(proposal, rival=fit, steps=8), fit) > 0:
-                    return other
+        for start in self.likelihood.with_other_noise(fit):
+            with suppress(Breakdown):
+                subsets = Subsets(self.quadratic(start), self.prior)
+                scores = subsets.explore([fit.support], _TRIES)
+                for support in takewhile(lambda other: other != fit.support, islice(scores, 2)):
+                    other = self.add(self.moved(start, subsets.quadratic, support), rival=fit, steps=8)
+                    if self.lead(other, fit) > 0:
+                        return other
         return None
 
     def thinned(self, fit: Fit) -> Fit:

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfsindy.discovery.probes import Probes
-from mfsindy.discovery.rivals import Rival
+from mfsindy.discovery.rivals import Rival, undetermined
 from mfsindy.discovery.search import Search
 from mfsindy.likelihood.base import Disagreement, Fit, Problem, Remainder
 from mfsindy.model.library import Library
-from mfsindy.model.tuning import FINEST_MEASURED_SHARE, LARGE_REMAINDER, SMALL_REMAINDER
+from mfsindy.model.tuning import FINEST_MEASURED_SHARE, LARGE_SHARE, SMALL_SHARE
 
 _ADVICE = "Try other candidates (--term, --degree, --derivatives), or add missing states or inputs."
 
@@ -35,7 +35,7 @@ def judge(search: Search, best: Fit, rivals: Sequence[Rival]) -> Judgement:
     fits = (
         f"These terms explain {left if share > FINEST_MEASURED_SHARE / 10 else 'the data down to its noise'}."
     )
-    if doubt := _doubt(best, probes, rivals):
+    if doubt := _doubt(best, probes, rivals, remainder):
         return Judgement("ambiguous", f"{doubt} {fits} {_seen(likelihood.problem)}", share, notes)
     reason = f"{fits} No other set of candidates comes close. {_seen(likelihood.problem)}"
     return Judgement("supported", reason, share, notes)
@@ -46,9 +46,10 @@ def _complaint(best: Fit, probes: Probes, remainder: Remainder, apart: Sequence[
     share = float(remainder.shares.max())
     if not best.coefficients.any():
         return f"No candidate term explains how the data changes. {_ADVICE}"
-    if far := [part for part in apart if part.share > SMALL_REMAINDER]:
+    if far := [part for part in apart if part.share > SMALL_SHARE]:
         return f"No one law fits all the data. {_listed(far)}. Fit them apart, or add an input that differs."
-    if (share := max(share, remainder.drift)) > LARGE_REMAINDER:
+    share, lawless = max(share, remainder.drift), not best.coefficients.any(1).all()
+    if share > LARGE_SHARE and (lawless or not remainder.random):
         return f"The best candidates leave {min(share, 1):.0%} of a state's motion unexplained. {_ADVICE}"
     if remainder.excess_noise:
         return f"The best candidates miss the data by {remainder.excess_noise:.2g} times its noise. {_ADVICE}"
@@ -60,7 +61,7 @@ def _complaint(best: Fit, probes: Probes, remainder: Remainder, apart: Sequence[
     return None
 
 
-def _doubt(best: Fit, probes: Probes, rivals: Sequence[Rival]) -> str | None:
+def _doubt(best: Fit, probes: Probes, rivals: Sequence[Rival], remainder: Remainder) -> str | None:
     """Which other terms fit as well, if any do."""
     library = probes.search.library
     if rivals and rivals[0].margin < 0:
@@ -71,6 +72,11 @@ def _doubt(best: Fit, probes: Probes, rivals: Sequence[Rival]) -> str | None:
             f"{_named(library, series[0])} may be the start of the series of a function such as a sine: the "
             f"law fits as well with {_named(library, {series[1]})} added. Try --term, or a wider range."
         )
+    if max(remainder.shares.max(), remainder.drift) > LARGE_SHARE:
+        return "Much of the motion is random, so this may be the law of a driven system or just slow noise."
+    if (absent := undetermined(probes.search, best)) and absent[0] > LARGE_SHARE:
+        named = _named(library, {absent[1]})
+        return f"The data cannot rule out {named}, at up to {min(absent[0], 1):.0%} of the rate."
     return None
 
 

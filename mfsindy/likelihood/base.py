@@ -15,6 +15,8 @@ from mfsindy.model.library import Library
 from mfsindy.model.origin import Origin
 from mfsindy.model.prior import Prior
 
+HOPELESS = 40.0  # to save time, a law that seems this far behind is not fitted to the end
+
 
 class Breakdown(ArithmeticError):
     """The joint fit's linear algebra has failed."""
@@ -78,6 +80,7 @@ class Remainder:
     pattern: float = 0.0  # the share that is clearly not random, in the worst equation
     excess_noise: float = 0.0  # the residuals over the noise that the surrogates saw, if clearly more
     drift: float = 0.0  # the share of a state that slow noise takes, in the worst one
+    random: bool = False  # whether the noise model accounts for it, however large it is
 
 
 @dataclass(frozen=True)
@@ -164,9 +167,9 @@ class Likelihood(ABC):
         """With the kinds of noise that suit this law; the same object if it has them."""
         return fit
 
-    def without_slack(self, fit: Fit) -> Fit | None:
-        """A start without the kinds of noise that could take up an error of the law, if it has any."""
-        return None
+    def with_other_noise(self, fit: Fit) -> list[Fit]:
+        """Starts without those kinds of its noise that could have swallowed a missing term."""
+        return []
 
     def around(self, fit: Fit) -> "Likelihood":
         """With the charges for a search near this fit."""

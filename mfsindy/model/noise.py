@@ -6,6 +6,8 @@ from typing import Any
 
 KINDS = ("relative", "heavy", "slow", "process", "growing", "runs")
 """Those that the likelihood chooses among. White noise is always there, and rounding shows in the values."""
+SLACK = frozenset({"slow", "process", "growing"})
+"""Those that can take up an error of the law."""
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from mfsindy.data.observations import Array
+from mfsindy.model.library import Library
 from mfsindy.model.origin import Origin
-from mfsindy.model.tuning import COMPLEXITY, PROBE, TERM
+from mfsindy.model.tuning import COMPLEXITY, NEAR_TIE, PROBE, TERM
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,8 @@ class Prior:
     @classmethod
     def of(cls, origin: Origin, samples: float, surcharge: Array | float = 0.0) -> "Prior":
         library = origin.library
-        charges = np.where(library.free, TERM + COMPLEXITY * library.complexity, PROBE) + surcharge
+        charges = np.where(library.free, TERM + COMPLEXITY * library.complexity - _familiar(library), PROBE)
+        charges = charges + surcharge
         return cls(
             np.where(library.forced, 0.0, charges).ravel(),
             library.free.ravel(),
@@ -58,3 +60,12 @@ class Prior:
         used[list(support)] = True
         implied = (used.reshape(-1, self.terms) @ self.divisors.T).ravel()
         return tuple(np.flatnonzero(used | (implied & self.free)).tolist())
+
+
+def _familiar(library: Library) -> Array:
+    """(equations, terms): in an ODE, a state's own growth or damping wins a near tie, and then a constant."""
+    variables, discounts = library.variables, np.zeros(library.free.shape)
+    for i, row in enumerate(discounts if len(variables.axes) == 1 else ()):
+        own = variables.symbol((i, (variables.time_order - 1,)))
+        row[:] = [NEAR_TIE * ((term == own) + (term == 1) / 2) for term in library.terms]
+    return discounts

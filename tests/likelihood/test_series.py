@@ -42,7 +42,10 @@ def grid_of(series, *, length=0.2, degree=1, mean=lambda t: 0 * t):
 
 def two_series(seed):
     rng = np.random.default_rng(seed)
-    return {name: (np.r_[0, rng.uniform(0, 0.24, 25) + 0.24 * np.arange(25)], rng.standard_normal(26)) for name in "ab"}
+    return {
+        name: (np.r_[0, rng.uniform(0, 0.24, 25) + 0.24 * np.arange(25)], rng.standard_normal(26))
+        for name in "ab"
+    }
 
 
 def filtered(grid, noise, matrix=A, chosen=NOTHING):

@@ -10,6 +10,7 @@ import numpy as np
 
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import (
+    HOPELESS,
     Breakdown,
     Disagreement,
     Fit,
@@ -30,7 +31,7 @@ from mfsindy.likelihood.field.refinement import refine_by_trial, remesh
 from mfsindy.likelihood.field.streaming import Visit, visit
 from mfsindy.likelihood.quadratic import Quadratic
 from mfsindy.model.prior import Prior
-from mfsindy.model.tuning import FINEST_MEASURED_SHARE, HOPELESS, TIE, TRUNCATION
+from mfsindy.model.tuning import FINEST_MEASURED_SHARE, TIE, TRUNCATION
 
 
 def _own(fit: Fit) -> SplineFit:

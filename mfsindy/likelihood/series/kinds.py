@@ -13,7 +13,7 @@ from mfsindy.likelihood.series.discretisation import Discretisation
 from mfsindy.likelihood.series.linearised import Filtered
 from mfsindy.likelihood.series.noise import GROWTH, PROCESS, RELATIVE, SLOW, TIME, WHITE, Bounds, Noise
 from mfsindy.likelihood.series.variances import FLOOR, reweighted, tuned
-from mfsindy.model.noise import KINDS
+from mfsindy.model.noise import KINDS, SLACK
 
 
 def first_noise(grid: Discretisation) -> Noise:
@@ -42,7 +42,7 @@ def loosened(grid: Discretisation, noise: Noise) -> Noise:
     return noise.changed({WHITE: white, PROCESS: first[PROCESS], GROWTH: 0.0})
 
 
-def stripped(noise: Noise, kinds: frozenset[str]) -> Noise:
+def _stripped(noise: Noise, kinds: frozenset[str]) -> Noise:
     """Without these kinds. The white noise takes over what they have added to the samples."""
     rows = [row for kind, row in (("relative", RELATIVE), ("slow", SLOW)) if kind in kinds]
     noise = noise.changed({WHITE: noise.values[[WHITE, *rows]].sum(0)})
@@ -73,10 +73,18 @@ def chosen(filtered: Filtered, tilt: Array) -> Filtered:
         filtered = best
 
 
+def alternatives(filtered: Filtered, tilt: Array) -> Iterator[Noise]:
+    """The likeliest noise with no slack, and with slow noise in place of process noise."""
+    now = filtered.noise.kinds
+    for other in [now - SLACK] + [now - SLACK | {"slow"}] * bool(now & SLACK - {"slow"}):
+        *_, start = _starts(filtered, tilt, other)
+        yield tuned(start, tilt, 8).noise
+
+
 def _starts(filtered: Filtered, tilt: Array, kinds: frozenset[str]) -> Iterator[Filtered]:
     noise, grid = filtered.noise, filtered.linearised.grid
     old, now, length = noise.values, noise.kinds, grid.problem.lengths[0]
-    noise = stripped(noise, now - kinds)
+    noise = _stripped(noise, now - kinds)
     white, top = old[WHITE] + old[RELATIVE], np.arange(old.shape[1]) < grid.rates.states
     hidden = np.maximum(grid.by_channel(filtered.own_variance) + old[SLOW], FLOOR)
     drift = old[PROCESS] + old[GROWTH]

@@ -11,6 +11,7 @@ import numpy as np
 from mfsindy.data.interpolation import HOLDS
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import (
+    HOPELESS,
     Breakdown,
     Disagreement,
     Fit,
@@ -28,11 +29,11 @@ from mfsindy.likelihood.series.discretisation import Discretisation
 from mfsindy.likelihood.series.newton import Latent, carried, filtered_at, maximise
 from mfsindy.likelihood.series.record import Record
 from mfsindy.model import tuning
+from mfsindy.model.noise import SLACK
 from mfsindy.model.prior import Prior
 
 log = logging.getLogger(__name__)
 
-_SLACK = frozenset({"slow", "process", "growing"})  # the kinds of noise that can take up a law's error
 _DRAWS = 64
 _ROUNDS = 6
 
@@ -44,6 +45,7 @@ class SeriesLikelihood(Likelihood):
     visited: streaming.Visit = field(default_factory=streaming.Visit)
     laws: Sequence[Array] = ()  # that the search started from
     shares: Mapping[int, float] = field(default_factory=dict)  # of the lower levels in use, by their number
+    _others: dict[Fit, list[Fit]] = field(default_factory=dict, init=False)
     _remainders: dict[Fit, tuple[Array, tuple[float, float] | None]] = field(default_factory=dict, init=False)
 
     @property
@@ -108,11 +110,15 @@ class SeriesLikelihood(Likelihood):
                     break
         return fit
 
-    def without_slack(self, fit: Fit) -> Fit | None:
-        if not fit.kinds & _SLACK or self.problem.kinds is not None:
-            return None
-        noise = kinds.stripped(fit.latent.noise, _SLACK)
-        return replace(fit, latent=Latent(fit.latent.path, noise), kinds=noise.kinds, deviance=np.inf)
+    def with_other_noise(self, fit: Fit) -> list[Fit]:
+        if fit not in self._others and fit.kinds & SLACK and self.problem.kinds is None:
+            with suppress(Breakdown):
+                filtered = filtered_at(self.grid, fit)
+                self._others[fit] = [
+                    replace(fit, latent=Latent(fit.latent.path, noise), kinds=noise.kinds, deviance=np.inf)
+                    for noise in kinds.alternatives(filtered, filtered.tilt)
+                ]
+        return self._others.get(fit, [])
 
     def quadratic(self, fit: Fit, chosen: Array) -> Quadratic:
         filtered = filtered_at(self.grid, fit, chosen)
@@ -136,10 +142,10 @@ class SeriesLikelihood(Likelihood):
         grid, nonlinear = self.grid, self.library.complexity > 1
         turns = grid.mesh.longest * grid.paces / grid.units[grid.rates.forced :]
         small = shares < np.minimum(
-            tuning.FINEST_SHARE, np.where(nonlinear, 1, tuning.ADDED_UP / turns[:, None])
+            tuning.FINEST_SHARE, np.where(nonlinear, 1, tuning.SMALL_SHARE / turns[:, None])
         )
-        doubtful = nonlinear & (fit.coefficients != 0) & (shares < tuning.SMALL_REMAINDER)
-        if fitted and fit.kinds & _SLACK and doubtful.any() and not small[fit.coefficients != 0].any():
+        doubtful = nonlinear & (fit.coefficients != 0) & (shares < tuning.SMALL_SHARE)
+        if fitted and fit.kinds & SLACK and doubtful.any() and not small[fit.coefficients != 0].any():
             left, wave = self._remainder(fit)
             small |= doubtful & (
                 shares < np.maximum(tuning.FINEST_MEASURED_SHARE, left[:, None] * bool(wave))
@@ -149,16 +155,21 @@ class SeriesLikelihood(Likelihood):
     def _remainder(self, fit: Fit) -> tuple[Array, tuple[float, float] | None]:
         if fit not in self._remainders:
             filtered = filtered_at(self.grid, fit)
-            wave = remainder.waves(filtered, filtered.tilt) if fit.kinds & _SLACK else None
+            wave = remainder.waves(filtered, filtered.tilt) if fit.kinds & SLACK else None
             self._remainders[fit] = remainder.shares(filtered, filtered.tilt), wave
         return self._remainders[fit]
 
     def remainder(self, fit: Fit) -> Remainder:
         shares, wave = self._remainder(fit)
         share, left = wave or (0.0, 0.0)
-        counts = share > np.clip(left, tuning.FINEST_MEASURED_SHARE, tuning.SMALL_REMAINDER)
+        counts = share > np.clip(left, tuning.FINEST_MEASURED_SHARE, tuning.SMALL_SHARE)
         filtered = filtered_at(self.grid, fit)
-        return Remainder(shares, share * counts, drift=remainder.drift(filtered, filtered.tilt))
+        return Remainder(
+            shares,
+            share * counts,
+            drift=remainder.drift(filtered, filtered.tilt),
+            random=remainder.is_random(filtered),
+        )
 
     def disagreements(self, fit: Fit) -> list[Disagreement]:
         filtered = filtered_at(self.grid, fit)
@@ -210,7 +221,7 @@ class SeriesLikelihood(Likelihood):
             alone = self.fit(law)
             behind = alone.deviance + self.prior(law.support) - fits[0].deviance - self.prior(fits[0].support)
             pair = filtered_at(both.grid, leaders[0]), filtered_at(self.grid, alone)
-            if behind < tuning.HOPELESS and fusion.agrees(*pair):
+            if behind < HOPELESS and fusion.agrees(*pair):
                 share = fusion.share(*pair)
                 shares = {number: (1 - share) * own for number, own in self.shares.items()}
                 return replace(both, shares=shares | {level.number: share}), leaders

@@ -14,6 +14,7 @@ from mfsindy.likelihood.series.variances import tuned
 from mfsindy.model.tuning import PROBE
 
 _PEAKS = 3
+_BAND = 4  # harmonics of the law's own pace
 
 
 def _scores(filtered: Filtered, step: Array) -> Array:
@@ -36,6 +37,16 @@ def drift(filtered: Filtered, tilt: Array) -> float:
     """The largest share of a state's deviation that is put down to slow noise."""
     slow = filtered.smoothed(filtered.step(tilt))[0][:, filtered.linearised.path.shape[2] :]
     return float(np.max(slow.std(0), initial=0, where=filtered.slow < filtered.linearised.grid.rates.states))
+
+
+def is_random(filtered: Filtered) -> bool:
+    """Whether each state's innovations are uncorrelated, by Ljung and Box's test."""
+    channel, innovations = filtered.linearised.grid.record.rows.channel, filtered.whitened[:, -1]
+    for state in range(filtered.linearised.grid.rates.states):
+        own = innovations[channel == state]
+        if len(own) * sum((own[lag:] @ own[:-lag] / (own @ own)) ** 2 for lag in range(1, 6)) > PROBE:
+            return False
+    return True
 
 
 def waves(filtered: Filtered, tilt: Array) -> tuple[float, float] | None:
@@ -64,14 +75,17 @@ def waves(filtered: Filtered, tilt: Array) -> tuple[float, float] | None:
 
 def _waves(filtered: Filtered, scores: Array) -> Iterator[tuple[int, Array]]:
     """Cosines and sines (nodes, 3, 2) at the peaks of the scores' spectra, in the longest segment."""
-    mesh = filtered.linearised.grid.mesh
+    grid, mesh = filtered.linearised.grid, filtered.linearised.grid.mesh
     own = max(mesh.slices, key=lambda part: part.stop - part.start)
     times, count = mesh.times[own] - mesh.times[own.start], own.stop - own.start
-    phases = 2 * np.pi * (mesh.stages - mesh.times[own.start]) * (count - 1) / times[-1] / (16 * count)
+    pitch = 2 * np.pi * (count - 1) / times[-1] / (16 * count)
+    phases = pitch * (mesh.stages - mesh.times[own.start])
     bins = np.round(times / times[-1] * (count - 1)).astype(int)
     for equation, pulls in enumerate((scores.sum(1) * mesh.lengths[:, None])[own].T):
         power = np.abs(np.fft.rfft(np.bincount(bins, pulls), 16 * count))
         peaks = 1 + np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]))
+        # What is much faster than the law is taken for the instrument's, as mains hum is.
+        peaks = peaks[peaks * pitch < _BAND * grid.paces[equation] / grid.units[grid.rates.forced + equation]]
         for peak in peaks[np.argsort(-power[peaks], kind="stable")[:_PEAKS]]:
             yield equation, np.dstack([np.cos(peak * phases), np.sin(peak * phases)])
 

@@ -10,6 +10,7 @@ from mfsindy.data.observations import Array
 from mfsindy.likelihood.estimate import SplinePiece
 from mfsindy.likelihood.series import noise as rows
 from mfsindy.likelihood.series.linearised import START_VARIANCE, Filtered
+from mfsindy.likelihood.series.variances import derivatives
 from mfsindy.model.noise import KINDS, NoiseModel, StateNoise
 
 _DEGREE = 5
@@ -74,11 +75,10 @@ def squared_residuals(filtered: Filtered) -> Array:
 def noise_model(filtered: Filtered) -> NoiseModel:
     grid, noise, path = filtered.linearised.grid, filtered.noise, filtered.linearised.path
     problem, forced, states = grid.problem, grid.rates.forced, {}
-    usual = grid.by_channel(filtered.own_variance * grid.record.rows.count)
+    present = noise.values.copy()  # a variance that governs less than half a sample is as good as none
+    present[noise.values > 0] *= derivatives(filtered, filtered.step(filtered.tilt))[2] > 0.5
     for s, name in enumerate(problem.library.variables.states):
-        values, scale, channel = noise.values[:, s].copy(), problem.scale[s], grid.record.channels[s]
-        measured = [rows.WHITE, rows.RELATIVE, rows.SLOW]
-        values[measured] *= values[measured] > 0.01 * usual[s]  # one that has been driven down is none
+        values, scale, channel = present[:, s], problem.scale[s], grid.record.channels[s]
         deviation, fitted = np.sqrt(values), path[:, -1, s] * scale + problem.shift[s]
         size, unit = np.hypot(scale, problem.shift[s]), grid.units[forced + s]
         stated = [x.sigma for run in problem.runs if (x := run.states[name]).sigma is not None]
