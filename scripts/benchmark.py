@@ -5,11 +5,13 @@ The tables of measured and chaotic systems need --data, a folder of the files th
 
 from argparse import Namespace
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import cases
 import numpy as np
+import release
 from common import (
     FIRST_SEED,
     Job,
@@ -177,6 +179,21 @@ def measured_table(options: Namespace) -> list[Outcome]:
     return []
 
 
+def speed_table(options: Namespace) -> list[Outcome]:
+    rng = np.random.default_rng(options.first_seed)
+    short = replace(cases.SYSTEMS["oscillator"], times=np.linspace(0, 12, 300))
+    inputs: dict[str, Any] = {"oscillator, 300": cases.noisy(short, "white", rng).data}
+    inputs |= {f"{name}, 900": cases.noisy(s, "white", rng).data for name, s in cases.SYSTEMS.items()}
+    if not options.quick:
+        inputs |= {name: f"experiment={name}" for name in ("lorenz", "burgers", "kdv")}
+    rows = [
+        [name, f"{before:.2f}", f"{now:.2f}", f"{now / before:.2f}", met(now <= 1.5 * before)]
+        for name, (before, now) in release.timed(inputs, 1 if options.quick else 3).items()
+    ]
+    table(["White noise", "Release 0.1.0 (s)", "Now (s)", "Ratio", "At most 1.5"], rows)
+    return []
+
+
 TABLES: dict[str, Callable[[Namespace], list[Outcome]]] = {
     "measured": measured_table,
     "noise": noise_table,
@@ -184,6 +201,7 @@ TABLES: dict[str, Callable[[Namespace], list[Outcome]]] = {
     "lawless": lawless_table,
     "chaos": chaos_table,
     "white": white_table,
+    "speed": speed_table,
 }
 
 
@@ -196,6 +214,8 @@ def main() -> None:
     options = parser.parse_args()
     names = [name for name in options.tables if options.data or name not in ("measured", "chaos")]
     everything = [outcome for name in names for outcome in TABLES[name](options)]
+    if not everything:
+        return
     print(f"Where the terms are right, 95% intervals cover the truth {coverage(everything)} of the time.")
     print(f"Of the runs called `supported`, {exact_count(_supported(everything))} are exact.")
 

@@ -40,7 +40,8 @@ def read(top: Sequence[Any], low: Sequence[Sequence[Any]], options: ReadOptions)
         raise InputError("No data was given.")
     stated = sigma.stated(options.sigma or [])
     options = replace(options, inputs=[*(options.inputs or []), *sigma.columns(stated)] or options.inputs)
-    readings = _read_level(top, options, 0, partial=False)
+    with sigma.blamed(stated):
+        readings = _read_level(top, options, 0, partial=False)
     first = readings[0][1]
     states, inputs = (tuple(getattr(first.runs[0], side)) for side in ("states", "inputs"))
     levels, count = [_aligned(readings, first, partial=False)], sum(r.count for _, r in readings)

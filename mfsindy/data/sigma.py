@@ -1,6 +1,7 @@
 """Known standard deviations of the samples. Their columns are read as inputs, and then change places."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -28,6 +29,17 @@ def stated(entries: Sequence[str]) -> Stated:
 
 def columns(given: Stated) -> list[str]:
     return list(dict.fromkeys(source for source in given.values() if isinstance(source, str)))
+
+
+@contextmanager
+def blamed(given: Stated) -> Iterator[None]:
+    """A column that is not there is reported under the flag that named it."""
+    try:
+        yield
+    except InputError as error:
+        if "--inputs" in str(error) and any(repr(column) in str(error) for column in columns(given)):
+            raise InputError(str(error).replace("--inputs", "--sigma")) from error
+        raise
 
 
 def _source(given: Stated, state: str) -> str | float | None:

@@ -8,7 +8,7 @@ from functools import cached_property
 from itertools import count, islice, permutations, takewhile
 
 import numpy as np
-from sympy import Expr, Symbol
+from sympy import Expr, Symbol, sign
 
 from mfsindy.discovery.search import Search
 from mfsindy.discovery.subsets import Subsets
@@ -24,6 +24,8 @@ def probe_terms(library: Library) -> list[Expr]:
     terms = [symbol ** (degree + k) for symbol in plain for k in (1, 2)]
     if math.comb(len(plain) + degree + 1, len(plain)) <= 40:
         terms += monomials(plain, degree + 1)
+    if len(variables.axes) == 1:  # dry friction and relays, which no polynomial comes close to
+        terms += [sign(x) for x in plain if x.name not in variables.inputs]
     return [t for t in dict.fromkeys([*terms, *map(Symbol, variables.axes)]) if t not in library.terms]
 
 

@@ -37,12 +37,13 @@ def rivals(search: Search, best: Fit, regressions: Sequence[Regression]) -> list
     subsets = Subsets(search.quadratic(best), search.prior)
     here = subsets.score(best.support)
     guesses = {
-        fit.support: _rival(search, best, fit, behind) for behind, fit in islice(search.proposals(best), 8)
+        fit.support: _rival(search, subsets, best, fit, behind)
+        for behind, fit in islice(search.proposals(best), 8)
     }
     for support in _replacements(subsets, best.support):
         fit = search.moved(best, subsets.quadratic, support)
         if support not in guesses and search.needless(fit, fitted=False) is None:
-            guesses[support] = _rival(search, best, fit, subsets.score(support) - here)
+            guesses[support] = _rival(search, subsets, best, fit, subsets.score(support) - here)
     found = {}
     for number, guess in enumerate(sorted(guesses.values(), key=lambda rival: rival.margin)):
         if guess.margin > (HOPELESS / 4 if best.kinds else TIE / 2) * (number < _FITTED):
@@ -50,9 +51,13 @@ def rivals(search: Search, best: Fit, regressions: Sequence[Regression]) -> list
         elif number < 2 * _FITTED:
             fit = search.add(guess.fit, rival=best)
             if fit.support == guess.fit.support and not fit.converged:
-                found[fit.support] = _rival(search, best, fit, min(search.lead(best, fit), guess.behind))
+                found[fit.support] = _rival(
+                    search, subsets, best, fit, min(search.lead(best, fit), guess.behind)
+                )
     found |= {
-        f.support: _rival(search, best, f, search.lead(best, f)) for f in search.ranked() if f.converged
+        f.support: _rival(search, subsets, best, f, search.lead(best, f))
+        for f in search.ranked()
+        if f.converged
     }
     found.pop(best.support, None)
     if all(rival.margin > 0 for rival in found.values()):
@@ -74,18 +79,24 @@ def undetermined(search: Search, best: Fit) -> tuple[float, int] | None:
     return float(shares.max()), int(others[shares.argmax()])
 
 
-def _rival(search: Search, best: Fit, fit: Fit, behind: float) -> Rival:
+def _rival(search: Search, subsets: Subsets, best: Fit, fit: Fit, behind: float) -> Rival:
     prior, more = search.prior, len(fit.support) - len(best.support)
-    if set(best.support) < set(fit.support):
-        return Rival(fit, behind, behind - NEAR_TIE)
     if _same_law_elsewhere(search, best.support, fit.support):
         return Rival(fit, behind, behind - NEAR_TIE)
-    lag = behind - prior(fit.support) + prior(best.support)
-    return Rival(fit, behind, min(behind - TIE, lag + NEAR_TIE * (more - 1) if more <= 1 else np.inf))
+    margin, lag = behind - TIE, behind - prior(fit.support) + prior(best.support)
+    # Among many pairs of terms, one always gains by chance from a member that does not earn its charge.
+    if more < 1 or (more == 1 and lag < HOPELESS and _earns_every_term(subsets, fit.support, best.support)):
+        margin = min(margin, lag + NEAR_TIE * (more - 1))
+    return Rival(fit, behind, margin)
+
+
+def _earns_every_term(subsets: Subsets, support: Support, best: Support) -> bool:
+    smaller = (tuple(i for i in support if i != index) for index in set(support) - set(best))
+    return subsets.score(support) < min(map(subsets.score, smaller))
 
 
 def _same_law_elsewhere(search: Search, best: Support, other: Support) -> bool:
-    """Whether, about any other origin, the other law would have all the terms of the best one."""
+    """Whether, about this origin or any other, the other law has all the terms of the best one."""
     return set(best) <= set(search.prior.closure(other))
 
 

@@ -8,11 +8,11 @@ from itertools import islice, takewhile
 
 import numpy as np
 
-from mfsindy.data.observations import Array
 from mfsindy.discovery.shares import is_dependent, own_shares
 from mfsindy.discovery.subsets import Subsets
 from mfsindy.likelihood.base import HOPELESS, Breakdown, Fit, Likelihood
 from mfsindy.likelihood.quadratic import Quadratic, Support
+from mfsindy.model.noise import SLACK
 from mfsindy.model.tuning import TIE
 
 log = logging.getLogger(__name__)
@@ -68,19 +68,19 @@ class Search:
         return [best, *(fit for fit in others[:_CARRIED] if self.lead(best, fit) < HOPELESS / 2)]
 
     def needless(self, fit: Fit, *, fitted: bool) -> int | None:
-        """The least of the terms that are too small to count, or that the others make up at every sample."""
-        shares = own_shares(self.sizes, fit.coefficients)
+        """The dearest of the terms that are too small to count, or that others make up at every sample."""
+        shares = own_shares(self.sizes, self.library, fit.coefficients)
         small = self.likelihood.unresolved(fit, shares, fitted=fitted)
         small |= is_dependent(self.sizes, self.likelihood.problem.origin, fit.coefficients, shares)
         found = [i for i in fit.support if small.flat[i] and not self.prior.forced[i]]
-        return min(found, key=lambda i: (shares.flat[i].round(9), -self.prior.charges[i]), default=None)
+        return min(found, key=lambda i: (-self.prior.charges[i], shares.flat[i]), default=None)
 
     def attempt(self, start: Fit, *, rival: Fit | None = None, steps: int = 12) -> Fit:
         """Fit it, with less effort once it clearly cannot beat the rival. Needless terms are dropped."""
         if (key := (start.support, start.kinds)) not in self._tried:
             limit = np.inf if rival is None else self.score(rival) + HOPELESS - self.prior(start.support)
             fit = self.likelihood.fit(start, steps=steps, hopeless=limit)
-            log.debug("%s", self.described(fit))
+            self._log(fit)
             self._tried[key] = self._pruned(fit, rival, steps) if fit.deviance <= limit else fit
         return self._tried[key]
 
@@ -118,7 +118,7 @@ class Search:
         self._settled.add(fit.support)
         if (other := self.likelihood.with_best_noise(fit)) is fit:
             return fit
-        log.debug("%s", self.described(other))
+        self._log(other)
         self._tried[other.support, other.kinds] = other
         if (pruned := self._pruned(other, None, 12)) is not other:
             self._tried[other.support, other.kinds] = pruned
@@ -197,16 +197,24 @@ class Search:
         return next((other for other in fitted if self.lead(other, fit) > 0), None)
 
     def _under_other_noise(self, fit: Fit) -> Fit | None:
-        """Noise that has swallowed a term hides its worth, so the quadratic is asked without it too."""
-        for start in self.likelihood.with_other_noise(fit):
-            with suppress(Breakdown):
-                subsets = Subsets(self.quadratic(start), self.prior)
-                scores = subsets.explore([fit.support], _TRIES)
-                for support in takewhile(lambda other: other != fit.support, islice(scores, 2)):
-                    other = self.add(self.moved(start, subsets.quadratic, support), rival=fit, steps=8)
-                    if self.lead(other, fit) > 0:
-                        return other
+        with suppress(Breakdown):
+            fitted = (self.add(start, rival=fit) for start in self._hidden_moves(fit))
+            return next((other for other in fitted if self.lead(other, fit) > 0), None)
         return None
+
+    def _hidden_moves(self, fit: Fit) -> Iterator[Fit]:
+        """The quadratic holds the noise fixed, and so misses trades between terms and noise."""
+        if fit.kinds & SLACK:  # a term that has swallowed noise looks worth more than it is
+            subsets = Subsets(self.quadratic(fit), self.prior)
+            for support in islice(subsets.eliminate(fit.support), _TRIES):
+                if subsets.score(support) < subsets.score(fit.support) + 5 * HOPELESS:
+                    yield self.moved(fit, subsets.quadratic, support)
+        for start in self.likelihood.with_other_noise(fit):  # and one that noise has swallowed, less
+            subsets = Subsets(self.quadratic(start), self.prior)
+            for support in takewhile(
+                lambda s: s != fit.support, islice(subsets.explore([fit.support], _TRIES), 2)
+            ):
+                yield self.moved(start, subsets.quadratic, support)
 
     def thinned(self, fit: Fit) -> Fit:
         """Backward elimination from a dense law, linearising again after every few terms."""
@@ -220,22 +228,17 @@ class Search:
                 fit = self.moved(fit, subsets.quadratic, path[min(best, max(1, len(fit.support) // 3))])
         return fit
 
-    def described(self, fit: Fit) -> "_Description":
-        return _Description(self, fit)
-
-
-class _Description:
-    """Formatted only if it is logged."""
-
-    def __init__(self, search: Search, fit: Fit) -> None:
-        self.search, self.fit = search, fit
-
-    def __str__(self) -> str:
-        fit, terms = self.fit, self.search.library.terms
-        rows: Array = fit.coefficients
-        law = "; ".join(" ".join(f"{c:+.4g} {term}" for c, term in zip(row, terms) if c) for row in rows)
+    def described(self, fit: Fit) -> str:
+        terms = self.library.terms
+        law = "; ".join(
+            " ".join(f"{c:+.4g} {x}" for c, x in zip(row, terms) if c) for row in fit.coefficients
+        )
         state = ", ".join([*sorted(fit.kinds), *["not converged"] * (not fit.converged)])
-        return f"score {self.search.score(fit):.1f} ({state}): {law}"
+        return f"score {self.score(fit):.1f} ({state}): {law}"
+
+    def _log(self, fit: Fit) -> None:
+        if log.isEnabledFor(logging.DEBUG):
+            log.debug("%s", self.described(fit))
 
 
 def searched(likelihood: Likelihood, fits: Sequence[Fit]) -> Search:
@@ -247,7 +250,7 @@ def searched(likelihood: Likelihood, fits: Sequence[Fit]) -> Search:
         for fit in fits[1:]:
             search.add(fit, rival=first, steps=6)
         best = search.descend(search.best, slack=TIE, settle=True)
-        if not likelihood.overcharges(best):
+        if not likelihood.mischarges(best):
             break
         likelihood, fits = likelihood.around(best), search.leaders()
     return search

@@ -5,6 +5,7 @@ import numpy as np
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import TermSizes
 from mfsindy.likelihood.quadratic import inverted, norms, triangle
+from mfsindy.model.library import Library
 from mfsindy.model.origin import Origin
 
 _ROUNDING = 1e-5  # the part of a centred term, beside the others, below which it is a combination of them
@@ -23,15 +24,19 @@ def _novel(columns: Array) -> Array:
     return lengths / np.linalg.norm(inverted(upper), axis=1)
 
 
-def own_shares(sizes: TermSizes, coefficients: Array) -> Array:
+def own_shares(sizes: TermSizes, library: Library, coefficients: Array) -> Array:
     """(equations, terms): the part of the rate that is lost without each term, once the others make up.
 
-    Unlike a term's size, this does not grow with the distance to the origin.
+    Unlike a term's size, this does not grow with the distance to the origin. A nonlinear term gets no credit
+    for what a constant could do.
     """
-    own = np.zeros(coefficients.shape)
-    for row, c, rate in zip(own, coefficients, sizes.rates):
+    own, constant = np.zeros(coefficients.shape), library.terms.index(1)
+    for row, c, rate, free in zip(own, coefficients, sizes.rates, library.free):
         if len(used := np.flatnonzero(c)):
-            row[used] = np.abs(c[used]) * _novel(sizes.root[:, used]) / rate
+            novel, nonlinear = _novel(sizes.root[:, used]), library.complexity[used] > 1
+            if free[constant] and not c[constant] and nonlinear.any():
+                novel = np.where(nonlinear, _novel(sizes.root[:, [*used, constant]])[:-1], novel)
+            row[used] = np.abs(c[used]) * novel / rate
     return own
 
 

@@ -57,7 +57,7 @@ def _complaint(best: Fit, probes: Probes, remainder: Remainder, apart: Sequence[
         named = _named(probes.search.library, wanted)
         return f"The library seems to lack a term: the fit improves with {named}. {_ADVICE}"
     if remainder.pattern:
-        return f"The best candidates leave {remainder.pattern:.0%} of a rate in a pattern, unlike noise. {_ADVICE}"
+        return f"The best candidates leave a pattern of {remainder.pattern:.0%} of a rate. {_ADVICE}"
     return None
 
 

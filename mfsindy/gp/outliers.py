@@ -28,7 +28,7 @@ def are_correlated(residuals: Mapping[int, Array]) -> bool:
     """
     alike = np.concatenate([np.sign(r[1:] * r[:-1]) for r in residuals.values()])
     squares = np.concatenate(list(residuals.values())) ** 2
-    return bool(alike.sum() > 4 * np.sqrt(len(alike)) and np.mean(squares**2) < 5 * np.mean(squares) ** 2)
+    return bool(alike.sum() > 2 * np.sqrt(len(alike)) and np.mean(squares**2) < 5 * np.mean(squares) ** 2)
 
 
 def find_outliers(surrogate: Surrogate, residuals: Mapping[int, Array]) -> Outliers:

@@ -175,8 +175,8 @@ class Likelihood(ABC):
         """With the charges for a search near this fit."""
         return self
 
-    def overcharges(self, fit: Fit) -> bool:
-        """Whether `around` this fit the charges would be far lower."""
+    def mischarges(self, fit: Fit) -> bool:
+        """Whether `around` this fit the charges would be far from the present ones."""
         return False
 
     def handicap(self, fit: Fit) -> float:

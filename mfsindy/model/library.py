@@ -55,6 +55,13 @@ class Library:
         found = {symbol: self.variables.feature(symbol.name) for symbol in sorted(symbols, key=str)}
         return {symbol: feature for symbol, feature in found.items() if feature is not None}
 
+    @cached_property
+    def own(self) -> Array:
+        """(equations, terms): in an ODE, the term by which each state grows, decays or is damped."""
+        variables, order = self.variables, self.variables.in_time(self.variables.time_order - 1)
+        symbols = [variables.symbol((i, order)) for i in range(len(variables.states))]
+        return np.array([[term == x for term in self.terms] for x in symbols]) & (len(variables.axes) == 1)
+
     @property
     def highest_orders(self) -> Orders:
         orders = [self.variables.rate, *(orders for _, orders in self.features.values())]

@@ -27,7 +27,8 @@ class Prior:
     @classmethod
     def of(cls, origin: Origin, samples: float, surcharge: Array | float = 0.0) -> "Prior":
         library = origin.library
-        charges = np.where(library.free, TERM + COMPLEXITY * library.complexity - _familiar(library), PROBE)
+        degrees = library.complexity + (library.complexity - 2).clip(0)  # few laws go beyond the second
+        charges = np.where(library.free, TERM + COMPLEXITY * degrees - _familiar(library), PROBE)
         charges = charges + surcharge
         return cls(
             np.where(library.forced, 0.0, charges).ravel(),
@@ -64,8 +65,5 @@ class Prior:
 
 def _familiar(library: Library) -> Array:
     """(equations, terms): in an ODE, a state's own growth or damping wins a near tie, and then a constant."""
-    variables, discounts = library.variables, np.zeros(library.free.shape)
-    for i, row in enumerate(discounts if len(variables.axes) == 1 else ()):
-        own = variables.symbol((i, (variables.time_order - 1,)))
-        row[:] = [NEAR_TIE * ((term == own) + (term == 1) / 2) for term in library.terms]
-    return discounts
+    constant = np.array([term == 1 for term in library.terms]) * (len(library.variables.axes) == 1)
+    return NEAR_TIE * (library.own + constant / 2)

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from mfsindy.data.observations import Samples, grid_points
+from mfsindy.gp import log_time
 from mfsindy.gp.kernels import Matern, RationalQuadratic, SquaredExponential
 from mfsindy.gp.surrogate import Surrogate
 
@@ -100,3 +101,31 @@ def test_no_tensor_is_made_on_the_default_device(kernel, solver):
     expected = everything()
     with torch.device("meta"):
         assert everything() == pytest.approx(expected)
+
+
+def test_slow_noise_is_in_the_samples_and_not_in_the_posterior():
+    t, points = np.linspace(0, 5, 60), np.array([[1.3], [4.1]])
+    y = np.sin(t) + 0.1 * np.random.default_rng(0).standard_normal(60)
+    parameters = torch.tensor([1.2, 0.9, 0.05, 0.4, 0.01], dtype=torch.float64).log()
+    model = Surrogate(SquaredExponential(), parameters, [Samples.of(t, y)], 0.0, 1.0)
+
+    def signal(a):
+        return 1.2 * np.exp(-((a - t) ** 2) / (2 * 0.9**2))
+
+    samples = signal(t[:, None]) + 0.05 * np.exp(-np.abs(t[:, None] - t) / 0.4) + 0.01 * np.eye(60)
+    assert model.mean(0, points) == pytest.approx(signal(points) @ np.linalg.solve(samples, y))
+
+
+def test_derivatives_through_the_logarithm_of_time_are_those_of_the_mean():
+    t, points, h = np.logspace(-3, 2, 50), np.array([[0.01], [20.0]]), np.array([[1e-6], [2e-3]])
+    parameters = torch.tensor([1.0, 1.5, 1e-4], dtype=torch.float64).log()
+    samples = [Samples.of(t, np.tanh(np.log(t) / 3))]
+    model = Surrogate(
+        SquaredExponential(), parameters, samples, 0.0, 1.0, log_offset=log_time.offset_for(samples)
+    )
+    low, middle, high = (model.mean(0, points + k * h) for k in (-1, 0, 1))
+    found = model.predict(0, points, [(1,), (2,)])[0]
+    assert model.log_offset == pytest.approx(1e-3, rel=0.4)
+    assert found[1,] == pytest.approx((high - low) / (2 * h[:, 0]), rel=1e-4)
+    assert found[2,] == pytest.approx((high - 2 * middle + low) / h[:, 0] ** 2, rel=1e-2)
+    assert log_time.offset_for([Samples.of(np.random.default_rng(0).random(50), t)]) is None

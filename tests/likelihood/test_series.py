@@ -54,7 +54,7 @@ def filtered(grid, noise, matrix=A, chosen=NOTHING):
 
 
 def exact_filter(series, noise, matrix=A):
-    """A textbook Kalman filter on matrix exponentials. Gives the deviance, and the last mean and covariance."""
+    """A textbook Kalman filter on matrix exponentials. Gives the deviance and the last node's moments."""
     slow, time = (np.array(noise.get(row, [default] * 2)) for row, default in ((SLOW, 0.0), (TIME, 1.0)))
     drift = block_diag(matrix, np.diag(-1 / time))
     diffusion = np.diag(np.r_[noise.get(PROCESS, [0, 0]), 2 * slow / time])

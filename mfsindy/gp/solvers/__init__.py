@@ -71,5 +71,6 @@ def for_posterior(x: Tensor, y: Tensor, covariance: Covariance, *, name: str = "
     if isinstance(solver, Kronecker):
         wide = bool(spans.max() > _WIDEST_GRID)
     else:
-        wide = len(y) > 4 * _LARGEST_DENSE and bool(spans.prod() > 1.5 * (side + 2 * margin) ** len(lengths))
+        many = len(y) > _LARGEST_DENSE * (1 if len(lengths) == 1 else 4)
+        wide = many and bool(spans.prod() > 1.5 * (side + 2 * margin) ** len(lengths))
     return _named("local", x, y, separable) if wide else solver

@@ -99,7 +99,7 @@ class FieldLikelihood(Likelihood):
     def around(self, fit: Fit) -> Likelihood:
         return replace(self, cost=self.cost.surcharged(_own(fit)))
 
-    def overcharges(self, fit: Fit) -> bool:
+    def mischarges(self, fit: Fit) -> bool:
         return bool(np.any(self.cost.surcharged(_own(fit)).surcharge < 0.5 * self.cost.surcharge - 1))
 
     @cached_property
@@ -139,7 +139,7 @@ class FieldLikelihood(Likelihood):
         if leaders[0].support != self.first.starts[0].support:  # other terms may need another mesh
             cost, leaders = refine_by_trial(cost, leaders, witnesses=2)
         cost, leaders, excess = remesh(cost, leaders)
-        if cost is not self.cost or self.overcharges(leaders[0]):
+        if cost is not self.cost or self.mischarges(leaders[0]):
             cost, leaders = search_on(cost.within(excess), leaders)
         stage = stiffened(Stage(cost, leaders), search_on)
         if stage.objection > OBJECTION and stage.fits is leaders and not self.cost.is_heavy:

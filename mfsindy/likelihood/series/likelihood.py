@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -45,6 +46,7 @@ class SeriesLikelihood(Likelihood):
     visited: streaming.Visit = field(default_factory=streaming.Visit)
     laws: Sequence[Array] = ()  # that the search started from
     shares: Mapping[int, float] = field(default_factory=dict)  # of the lower levels in use, by their number
+    caution: float = 1.0  # a factor on every charge; see `around`
     _others: dict[Fit, list[Fit]] = field(default_factory=dict, init=False)
     _remainders: dict[Fit, tuple[Array, tuple[float, float] | None]] = field(default_factory=dict, init=False)
 
@@ -83,7 +85,22 @@ class SeriesLikelihood(Likelihood):
     def prior(self) -> Prior:
         grid = self.grid
         spare = np.count_nonzero(grid.record.rows.bound == 0) - len(grid.mesh.slices) * len(grid.units)
-        return Prior.of(self.problem.origin, max(spare / grid.rates.states, 2.0))
+        prior = Prior.of(self.problem.origin, max(spare / grid.rates.states, 2.0))
+        return replace(prior, charges=self.caution * prior.charges)
+
+    def around(self, fit: Fit) -> Likelihood:
+        """A drift that hardly repeats within the record is poorly known, so useless terms gain more."""
+        return replace(self, caution=self._caution(fit))
+
+    def mischarges(self, fit: Fit) -> bool:
+        return abs(self._caution(fit) - self.caution) > 0.25
+
+    def _caution(self, fit: Fit) -> float:
+        return (
+            1 + min(1.0, 4 * remainder.drift_time(filtered_at(self.grid, fit)) / self.grid.mesh.lengths.sum())
+            if "slow" in fit.kinds
+            else 1.0
+        )
 
     @property
     def effort(self) -> int:
@@ -94,7 +111,11 @@ class SeriesLikelihood(Likelihood):
         return maximise(self.grid, Fit(self.library.support(coefficients), coefficients, latent), 2)
 
     def fit(self, start: Fit, *, steps: int = 12, hopeless: float = np.inf) -> Fit:
-        return maximise(self.grid, start, steps if steps < 6 else 2 * steps, hopeless)
+        if steps == 1:
+            return maximise(self.grid, start, 1)
+        fit = maximise(self.grid, start, 2 * steps, hopeless)  # the noise takes steps too
+        # Every start has process noise, whatever the user has stated.
+        return fit if self.problem.kinds is None else self.with_best_noise(fit)
 
     def with_best_noise(self, fit: Fit) -> Fit:
         with suppress(Breakdown):
@@ -102,11 +123,11 @@ class SeriesLikelihood(Likelihood):
                 filtered = filtered_at(self.grid, fit)
                 if (noise := kinds.chosen(filtered, filtered.tilt).noise).kinds == fit.kinds:
                     break
-                other = self.fit(replace(fit, latent=Latent(fit.latent.path, noise)))
+                other = maximise(self.grid, replace(fit, latent=Latent(fit.latent.path, noise)), 24)
                 if not other.deviance < (fit.deviance if self.problem.kinds is None else np.inf):
                     break
                 fit = other
-                if not fit.kinds:
+                if not fit.kinds or self.problem.kinds is not None:
                     break
         return fit
 
@@ -139,18 +160,25 @@ class SeriesLikelihood(Likelihood):
         return TermSizes(root, self.grid.paces_of(path))
 
     def unresolved(self, fit: Fit, shares: Array, *, fitted: bool) -> Array:
-        grid, nonlinear = self.grid, self.library.complexity > 1
+        grid, linear, used = self.grid, self.library.complexity <= 1, fit.coefficients != 0
         turns = grid.mesh.longest * grid.paces / grid.units[grid.rates.forced :]
-        small = shares < np.minimum(
-            tuning.FINEST_SHARE, np.where(nonlinear, 1, tuning.SMALL_SHARE / turns[:, None])
-        )
-        doubtful = nonlinear & (fit.coefficients != 0) & (shares < tuning.SMALL_SHARE)
-        if fitted and fit.kinds & SLACK and doubtful.any() and not small[fit.coefficients != 0].any():
-            left, wave = self._remainder(fit)
-            small |= doubtful & (
-                shares < np.maximum(tuning.FINEST_MEASURED_SHARE, left[:, None] * bool(wave))
-            )
-        return small
+        adds_up = linear & (shares * turns[:, None] > tuning.SMALL_SHARE)
+        small = (shares < tuning.FINEST_SHARE) & ~adds_up
+        small |= (shares < tuning.FINEST_MEASURED_SHARE) & ~linear & bool(fit.kinds & SLACK)
+        doubtful = used & (shares < tuning.SMALL_SHARE) & ~(adds_up & self.library.own)
+        if not fitted or small[used].any() or not doubtful.any():
+            return small
+        if (tiny := doubtful & (shares < tuning.FINEST_SHARE)).any():  # it may add up; does it?
+            small |= tiny & (self._effects(fit) < tuning.FINEST_MEASURED_SHARE)
+        left, wave = self._remainder(fit)
+        return small | (doubtful & (shares < left[:, None]) & bool(wave))
+
+    def _effects(self, fit: Fit) -> Array:
+        """(equations, terms): by what share of the states the fit would miss the samples without each."""
+        filtered, effects = filtered_at(self.grid, fit), np.zeros(fit.coefficients.shape)
+        deviations = fit.coefficients.flat[list(fit.support)] / np.linalg.norm(filtered.spread, axis=1)
+        effects.flat[list(fit.support)] = np.abs(deviations) / np.sqrt(np.sum(1 / filtered.own_variance))
+        return effects
 
     def _remainder(self, fit: Fit) -> tuple[Array, tuple[float, float] | None]:
         if fit not in self._remainders:
@@ -183,15 +211,19 @@ class SeriesLikelihood(Likelihood):
             support, grid = leaders[0].support, replace(current.grid, remote=None)
             visited = streaming.visit(grid, leaders[0], self.others, np.random.default_rng(0))
             current = replace(current, grid=replace(grid, remote=visited.remote), visited=visited)
-            if (leaders := search(current, leaders)[1])[0].support == support:
+            current, leaders = current._searched(leaders, search)
+            if leaders[0].support == support:
                 break
         return current, leaders
+
+    def _searched(self, fits: Sequence[Fit], search: Search) -> tuple["SeriesLikelihood", list[Fit]]:
+        return cast(tuple[SeriesLikelihood, list[Fit]], search(self, fits))
 
     def _settled(self, fits: Sequence[Fit], search: Search) -> tuple["SeriesLikelihood", list[Fit]]:
         current, leaders = self, list(fits)
         for _ in range(_ROUNDS):
             current, (before, *others) = current._adapted(leaders)
-            leaders = search(current, [before, *others])[1]
+            current, leaders = current._searched([before, *others], search)
             follows_reference = (leaders[0].kinds - before.kinds) & {"relative", "growing"}
             if leaders[0].support == before.support and not follows_reference:
                 break
@@ -252,7 +284,7 @@ class SeriesLikelihood(Likelihood):
         inflation = samples / max(samples - k - 2, 1)  # the noise was estimated, from what the law left
         if (tails := filtered.noise.precisions.get("heavy")) is not None:
             inflation *= (tails.degrees + 3) / (tails.degrees + 1)  # the weights overstate the information
-        spread = np.sqrt(inflation) * filtered.spread
+        spread = np.sqrt(inflation) * remainder.overdispersion(filtered)[:, None] * filtered.spread
         errors = refinement.error_innovations(filtered, refinement.step_errors(filtered))
         bias = filtered.spread @ (filtered.spread.T @ (errors @ filtered.whitened[:, :-1]))
         draws = summary.deviations(filtered, spread @ rng.standard_normal((k, _DRAWS)), rng)

@@ -10,7 +10,8 @@ from mfsindy.likelihood.base import Breakdown, Disagreement
 from mfsindy.likelihood.quadratic import triangle
 from mfsindy.likelihood.series import collocation
 from mfsindy.likelihood.series.linearised import Filtered
-from mfsindy.likelihood.series.variances import tuned
+from mfsindy.likelihood.series.noise import SLOW, TIME
+from mfsindy.likelihood.series.variances import tuned, worth
 from mfsindy.model.tuning import PROBE
 
 _PEAKS = 3
@@ -39,6 +40,13 @@ def drift(filtered: Filtered, tilt: Array) -> float:
     return float(np.max(slow.std(0), initial=0, where=filtered.slow < filtered.linearised.grid.rates.states))
 
 
+def drift_time(filtered: Filtered) -> float:
+    """The longest correlation time of a slow noise that governs a sample's worth."""
+    values = filtered.noise.values
+    present = worth(filtered)[SLOW] > 1
+    return float(np.max(values[TIME], initial=0, where=present))
+
+
 def is_random(filtered: Filtered) -> bool:
     """Whether each state's innovations are uncorrelated, by Ljung and Box's test."""
     channel, innovations = filtered.linearised.grid.record.rows.channel, filtered.whitened[:, -1]
@@ -47,6 +55,17 @@ def is_random(filtered: Filtered) -> bool:
         if len(own) * sum((own[lag:] @ own[:-lag] / (own @ own)) ** 2 for lag in range(1, 6)) > PROBE:
             return False
     return True
+
+
+def overdispersion(filtered: Filtered) -> Array:
+    """(chosen,): how much wider the errors are for innovations that are not random, by batch means."""
+    if is_random(filtered):
+        return np.ones(len(filtered.spread))
+    pulls = filtered.whitened[:, :-1] @ filtered.spread * filtered.whitened[:, -1:]
+    batches = np.add.reduceat(pulls - pulls.mean(0), np.arange(0, len(pulls), round(len(pulls) ** 0.5)))
+    return (
+        np.linalg.norm(filtered.spread @ batches.T, axis=1) / np.linalg.norm(filtered.spread, axis=1)
+    ).clip(1)
 
 
 def waves(filtered: Filtered, tilt: Array) -> tuple[float, float] | None:

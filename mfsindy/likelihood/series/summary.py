@@ -10,7 +10,7 @@ from mfsindy.data.observations import Array
 from mfsindy.likelihood.estimate import SplinePiece
 from mfsindy.likelihood.series import noise as rows
 from mfsindy.likelihood.series.linearised import START_VARIANCE, Filtered
-from mfsindy.likelihood.series.variances import derivatives
+from mfsindy.likelihood.series.variances import worth
 from mfsindy.model.noise import KINDS, NoiseModel, StateNoise
 
 _DEGREE = 5
@@ -75,8 +75,7 @@ def squared_residuals(filtered: Filtered) -> Array:
 def noise_model(filtered: Filtered) -> NoiseModel:
     grid, noise, path = filtered.linearised.grid, filtered.noise, filtered.linearised.path
     problem, forced, states = grid.problem, grid.rates.forced, {}
-    present = noise.values.copy()  # a variance that governs less than half a sample is as good as none
-    present[noise.values > 0] *= derivatives(filtered, filtered.step(filtered.tilt))[2] > 0.5
+    present = noise.values * (worth(filtered) > 0.5)  # the others are as good as none
     for s, name in enumerate(problem.library.variables.states):
         values, scale, channel = present[:, s], problem.scale[s], grid.record.channels[s]
         deviation, fitted = np.sqrt(values), path[:, -1, s] * scale + problem.shift[s]

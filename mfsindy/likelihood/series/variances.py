@@ -45,13 +45,13 @@ def tuned(filtered: Filtered, tilt: Array, steps: int, hopeless: float = np.inf)
 def _newton(filtered: Filtered, tilt: Array) -> Filtered:
     noise, least = filtered.noise, filtered.least(tilt)
     active = noise.values > 0
-    gradient, curvature, worth = derivatives(filtered, filtered.step(tilt))
+    gradient, curvature, governed = derivatives(filtered, filtered.step(tilt))
     logs, (low, high) = np.log(noise.values[active]), (side[active] for side in _range(filtered))
-    low = np.where(np.isfinite(worth), np.maximum(low, logs + np.log(_IDLE / worth).clip(max=0)), low)
+    low = np.where(np.isfinite(governed), np.maximum(low, logs + np.log(_IDLE / governed).clip(max=0)), low)
     free = np.where(gradient > 0, logs > low + 1e-6, logs < high - 1e-6)
     for damping in 0.1 * 8.0 ** np.arange(5):
         step, loose = np.zeros(len(logs)), free.copy()
-        matrix = curvature + np.diag(damping * worth.clip(max=1))
+        matrix = curvature + np.diag(damping * governed.clip(max=1))
         for _ in range(3):  # those that reach a bound stay there, and the others make up for it
             pull = gradient[loose] + matrix[np.ix_(loose, ~loose)] @ step[~loose]
             step[loose] = -np.linalg.solve(matrix[np.ix_(loose, loose)], pull)
@@ -133,9 +133,16 @@ def derivatives(filtered: Filtered, step: Array) -> tuple[Array, Array, Array]:
     ratio = (expected.clip(1e-12) / actual.clip(1e-12))[active]
     stretch = exprel(np.log(ratio))
     whitened = filtered.filter.innovations(offsets, drive) * np.sqrt(stretch)
-    worth = np.maximum(expected, actual).clip(1e-12)
-    worth[TIME] = np.inf
-    return gradient[active], whitened.T @ whitened, worth[active]
+    governed = np.maximum(expected, actual).clip(1e-12)
+    governed[TIME] = np.inf
+    return gradient[active], whitened.T @ whitened, governed[active]
+
+
+def worth(filtered: Filtered) -> Array:
+    """For each of the noise's values, how many samples it governs."""
+    found = np.zeros(filtered.noise.values.shape)
+    found[filtered.noise.values > 0] = derivatives(filtered, filtered.step(0 * filtered.linearised.chosen))[2]
+    return found
 
 
 def reweighted(filtered: Filtered, tilt: Array, *added: str) -> Filtered:

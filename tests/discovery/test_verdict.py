@@ -1,0 +1,89 @@
+"""The verdict, on a likelihood that is plain regression."""
+
+import numpy as np
+import pytest
+from regression import Regression, draws
+
+from mfsindy.likelihood.base import Disagreement, Remainder
+from mfsindy.model.library import LibrarySettings
+
+A, B, NOISE = draws(1)
+CLEAR = {"a": A, "b": B}, 8 * A - 5 * A * B + NOISE
+
+
+def test_a_clear_law_is_supported_over_the_range_that_was_seen():
+    terms, judgement = Regression(*CLEAR).judgement()
+    assert (terms, judgement.verdict) == ({"a", "a*b"}, "supported")
+    assert f"a from {A.min():.3g} to {A.max():.3g}, b from" in judgement.reason
+
+
+def test_a_more_complex_law_that_fits_as_well_leaves_it_ambiguous():
+    angle = np.linspace(0, 9, 300)  # on a circle, b is b³ + a²b
+    terms, judgement = Regression(
+        {"a": np.cos(angle), "b": np.sin(angle)}, 40 * np.sin(angle) + NOISE
+    ).judgement()
+    assert (terms, judgement.verdict, "in place of b" in judgement.reason) == ({"b"}, "ambiguous", True)
+
+
+@pytest.mark.parametrize(
+    ("gain", "verdict"), [(4, "supported"), (10, "ambiguous"), (14, "ambiguous"), (30, "supported")]
+)
+def test_a_term_near_its_charge_is_in_doubt_whether_it_is_in_or_out(gain, verdict):
+    likelihood = Regression({"a": A, "b": B}, NOISE, LibrarySettings(degree=1))
+    noise = NOISE - likelihood.design @ np.linalg.lstsq(likelihood.design, NOISE)[0]
+    own = B - A * (A @ B) / (A @ A)
+    rate = 8 * A + np.sqrt(gain) * own / np.linalg.norm(own) + noise
+    terms, judgement = Regression({"a": A, "b": B}, rate, LibrarySettings(degree=1)).judgement()
+    assert ("b" in terms, judgement.verdict) == (gain > 11, verdict)
+
+
+def test_a_large_term_that_cannot_be_ruled_out_leaves_it_ambiguous():
+    rate = 0.35 * A + NOISE - A * (A @ NOISE) / (A @ A)
+    columns = {"a": A, "b": A + 0.4 * B}
+    likelihood = Regression(columns, rate, LibrarySettings(degree=1, force=["a"]))
+    terms, judgement = likelihood.judgement()
+    assert (terms, judgement.verdict, "cannot rule out b" in judgement.reason) == ({"a"}, "ambiguous", True)
+
+
+@pytest.mark.parametrize("origin", [22, 295])
+def test_the_origin_does_not_change_it(origin):
+    """About 295, a² in place of a fits nearly as well, and so does a³."""
+    terms, judgement = Regression({"a": origin + 2 * A}, -6 * A + NOISE).judgement()
+    assert (terms, judgement.verdict) == ({"1", "a"}, "supported")
+
+
+@pytest.mark.parametrize(
+    ("settings", "missing"),
+    [
+        (LibrarySettings(degree=1), "a*b"),
+        (LibrarySettings(degree=1, fix=["a**7=1e-12"]), "a*b"),
+        (LibrarySettings(degree=2, exclude=["a*b"]), "a*b"),
+    ],
+    ids=["too small a library", "and a tiny fixed term", "excluded"],
+)
+def test_a_missing_term_is_named(settings, missing):
+    judgement = Regression(*CLEAR, settings).judgement()[1]
+    assert (judgement.verdict, f"improves with {missing}." in judgement.reason) == ("poor_fit", True)
+
+
+@pytest.mark.parametrize(
+    ("left", "verdict"),
+    [
+        (Remainder(np.array([0.03])), "supported"),
+        (Remainder(np.array([0.1]), pattern=0.08), "poor_fit"),
+        (Remainder(np.array([0.6])), "poor_fit"),
+        (Remainder(np.array([0.6]), random=True), "ambiguous"),
+        (Remainder(np.zeros(1), drift=0.6), "poor_fit"),
+    ],
+    ids=["small", "a pattern", "large", "large and random", "drift"],
+)
+def test_the_remainder(left, verdict):
+    judgement = Regression(*CLEAR, left=left).judgement()[1]
+    assert judgement.verdict == verdict
+    assert verdict != "supported" or "all but 3% of the rate" in judgement.reason
+
+
+@pytest.mark.parametrize(("share", "verdict"), [(0.02, "supported"), (0.2, "poor_fit")])
+def test_a_run_that_disagrees_is_named(share, verdict):
+    judgement = Regression(*CLEAR, apart=(Disagreement("run cold", share),)).judgement()[1]
+    assert (judgement.verdict, "run cold" in judgement.notes[0]) == (verdict, True)
