@@ -7,12 +7,12 @@ from mfsindy.errors import InputError, SaveError
 
 if TYPE_CHECKING:
     from mfsindy.api import discover
-    from mfsindy.results.result import Result, load
+    from mfsindy.result import Result, load
 
 __version__ = "0.1.0"
 __all__ = ["InputError", "Result", "SaveError", "discover", "load"]
 
-_HOMES = {"discover": "api", "Result": "results.result", "load": "results.result"}
+_HOMES = {"discover": "api", "Result": "result", "load": "result"}
 
 
 def __getattr__(name: str) -> Any:

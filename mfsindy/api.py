@@ -11,7 +11,7 @@ from mfsindy import pipeline
 from mfsindy.config import compose, resolve
 from mfsindy.data.read import sources, with_times
 from mfsindy.errors import InputError, choices
-from mfsindy.results.result import Result
+from mfsindy.result import Result
 
 Names = str | Sequence[str]
 

@@ -24,9 +24,9 @@ from mfsindy.model.library import Library, LibrarySettings, build_library
 from mfsindy.model.measurement import MeasurementSettings
 from mfsindy.model.parser import parse_term
 from mfsindy.model.variables import Variables
+from mfsindy.result import Result
 from mfsindy.results import storage
 from mfsindy.results.files import write_atomically
-from mfsindy.results.result import Result
 from mfsindy.systems.base import Truth
 from mfsindy.training.settings import LoggerSettings, MethodSettings, TrainerSettings
 

@@ -23,6 +23,7 @@ LAYERS = [
     "discovery",
     "results",
     "report",
+    "result",
     "training",
 ]
 

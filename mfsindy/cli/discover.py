@@ -10,7 +10,7 @@ from mfsindy.api import discover_with
 from mfsindy.data.options import ReadOptions
 from mfsindy.model.library import LibrarySettings
 from mfsindy.model.measurement import MeasurementSettings
-from mfsindy.results.result import Result
+from mfsindy.result import Result
 from mfsindy.results.storage import as_json
 
 

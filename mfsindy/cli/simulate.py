@@ -7,8 +7,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from mfsindy.errors import InputError
+from mfsindy.result import load
 from mfsindy.results.files import write_atomically
-from mfsindy.results.result import load
 
 log = logging.getLogger(__name__)
 

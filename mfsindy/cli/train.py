@@ -44,8 +44,11 @@ OmegaConf.register_new_resolver(
 
 def _essence(config: Mapping[str, Any]) -> dict[str, Any]:
     """What decides a job's answer. A data flag that is not given may be one that its release lacked."""
-    given = {key: value for key, value in config["dataset"].items() if value is not None}
-    return {key: value for key, value in config.items() if key not in _BOOKKEEPING} | {"dataset": given}
+    given = {
+        group: {key: value for key, value in config.get(group, {}).items() if value is not None}
+        for group in ("dataset", "measurement")
+    }
+    return {key: value for key, value in config.items() if key not in _BOOKKEEPING} | given
 
 
 def job(composed: DictConfig) -> float:
@@ -70,8 +73,8 @@ def job(composed: DictConfig) -> float:
 
 
 def _sweep_job(config: dict[str, Any], folder: Path, launcher: Mapping[str, Any], number: int) -> float:
+    from mfsindy.result import load
     from mfsindy.results import storage
-    from mfsindy.results.result import load
 
     config["logger"] |= {
         "group": config["logger"]["group"] or folder.parent.name,

@@ -198,8 +198,12 @@ class Search:
 
     def _under_other_noise(self, fit: Fit) -> Fit | None:
         with suppress(Breakdown):
-            fitted = (self.add(start, rival=fit) for start in self._hidden_moves(fit))
-            return next((other for other in fitted if self.lead(other, fit) > 0), None)
+            for start in self._hidden_moves(fit):
+                other = self.add(start, rival=fit)
+                if 0 < self.lead(fit, other) < HOPELESS / 2:
+                    other = self.settle(other)
+                if self.lead(other, fit) > 0:
+                    return other
         return None
 
     def _hidden_moves(self, fit: Fit) -> Iterator[Fit]:

@@ -48,7 +48,7 @@ def _complaint(best: Fit, probes: Probes, remainder: Remainder, apart: Sequence[
         return f"No candidate term explains how the data changes. {_ADVICE}"
     if far := [part for part in apart if part.share > SMALL_SHARE]:
         return f"No one law fits all the data. {_listed(far)}. Fit them apart, or add an input that differs."
-    share, lawless = max(share, remainder.drift), not best.coefficients.any(1).all()
+    share, lawless = max(share, remainder.wander), not best.coefficients.any(1).all()
     if share > LARGE_SHARE and (lawless or not remainder.random):
         return f"The best candidates leave {min(share, 1):.0%} of a state's motion unexplained. {_ADVICE}"
     if remainder.excess_noise:
@@ -72,7 +72,7 @@ def _doubt(best: Fit, probes: Probes, rivals: Sequence[Rival], remainder: Remain
             f"{_named(library, series[0])} may be the start of the series of a function such as a sine: the "
             f"law fits as well with {_named(library, {series[1]})} added. Try --term, or a wider range."
         )
-    if max(remainder.shares.max(), remainder.drift) > LARGE_SHARE:
+    if remainder.wander > LARGE_SHARE:
         return "Much of the motion is random, so this may be the law of a driven system or just slow noise."
     if (absent := undetermined(probes.search, best)) and absent[0] > LARGE_SHARE:
         named = _named(library, {absent[1]})

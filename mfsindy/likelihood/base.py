@@ -79,7 +79,7 @@ class Remainder:
     shares: Array  # (equations,) of each rate
     pattern: float = 0.0  # the share that is clearly not random, in the worst equation
     excess_noise: float = 0.0  # the residuals over the noise that the surrogates saw, if clearly more
-    drift: float = 0.0  # the share of a state that slow noise takes, in the worst one
+    wander: float = 0.0  # the largest share of a state's variance that slow or process noise accounts for
     random: bool = False  # whether the noise model accounts for it, however large it is
 
 

@@ -28,11 +28,11 @@ class StateNoise:
         parts = {
             f"stated {self.stated:.2g}": self.stated,
             f"white {self.white:.2g}": self.white,
-            f"relative {self.relative:.1%}": self.relative,
+            f"relative {100 * self.relative:.2g}%": self.relative,
             f"correlated or drifting {self.slow:.2g} over a time of {self.correlation_time:.2g}": self.slow,
             f"rounded to {self.rounding:.3g}": self.rounding,
             f"process noise {self.process:.2g} in unit time": self.process,
-            f"process noise {self.growing:.2%} of the state in unit time": self.growing,
+            f"process noise {100 * self.growing:.2g}% of the state in unit time": self.growing,
             "saturated at " + " and ".join(f"{limit:.6g}" for limit in self.limits): self.limits,
         }
         return ", ".join(text for text, present in parts.items() if present) or "none"

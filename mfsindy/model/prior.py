@@ -23,12 +23,12 @@ class Prior:
     divisors: Array | None = None  # see Origin.divisors
     samples: float = np.inf  # for each equation
     terms: int = 1  # in each equation
+    nonlinear: frozenset[int] = frozenset()  # among those
 
     @classmethod
     def of(cls, origin: Origin, samples: float, surcharge: Array | float = 0.0) -> "Prior":
         library = origin.library
-        degrees = library.complexity + (library.complexity - 2).clip(0)  # few laws go beyond the second
-        charges = np.where(library.free, TERM + COMPLEXITY * degrees - _familiar(library), PROBE)
+        charges = np.where(library.free, TERM + COMPLEXITY * library.complexity - _familiar(library), PROBE)
         charges = charges + surcharge
         return cls(
             np.where(library.forced, 0.0, charges).ravel(),
@@ -37,11 +37,17 @@ class Prior:
             origin.divisors if origin.remote else None,
             samples,
             len(library.terms),
+            frozenset(np.flatnonzero(library.complexity > 1).tolist()),
         )
 
     def __call__(self, support: Sequence[int]) -> float:
         charges, used = self._charges, Counter(index // self.terms for index in support)
         total = sum(charges[index] * self._inflation(used[index // self.terms]) for index in support)
+        # What one state loses by an interaction, another often gains, so its second use counts as simpler.
+        shared = [
+            index % self.terms for index in support if index % self.terms in self.nonlinear and charges[index]
+        ]
+        total -= COMPLEXITY * (len(shared) - len(set(shared)))
         # A law that lacks a divisor of its terms holds for one origin only, and the data is far from it.
         return total + COMPLEXITY * (len(self.closure(support)) - len(support))
 

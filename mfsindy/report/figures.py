@@ -38,7 +38,7 @@ def _fit(view: View) -> tuple[Figure, str]:
                 ]:
                     ax.plot(o["coordinates"][0], o["value"], "x", color=LAW)
             ax.set_ylabel(view.label(state))
-        ax.set_xlabel(view.label(view.variables.axes[0]))
+        view.time_axis(ax)
         legend(figure, ax)
         return figure, "The samples and the denoised states." + " Crosses are outliers." * bool(
             view.result.outliers
@@ -72,6 +72,8 @@ def _derivatives(view: View) -> tuple[Figure, str]:
         ax.plot(x, law, "--", color=LAW, lw=1.2, label="right-hand side")
         ax.set_ylabel(lhs)
     ax.set_xlabel(view.label(variables.axes[view.plane[-1]]))
+    if view.is_ode:
+        view.time_axis(ax)
     legend(figure, ax)
     where = "".join(
         f", at {name} = {v:.4g}"
@@ -92,7 +94,8 @@ def _residuals(view: View) -> tuple[Figure, str]:
         if view.is_ode:
             view.dots(left, residuals)
             left.axhline(0, color=FIT, lw=1)
-            left.set(ylabel=view.label(state), xlabel=view.label(view.variables.axes[0]))
+            left.set_ylabel(view.label(state))
+            view.time_axis(left)
         else:
             view.image(
                 left, residuals, f"{view.label(state)}: data less fit", (-3 * noise, 3 * noise), "RdBu_r"
@@ -109,8 +112,10 @@ def _residuals(view: View) -> tuple[Figure, str]:
 
 
 def _simulation(view: View) -> tuple[Figure, str]:
-    result = view.result
-    request = Request(None, view.box[1, 0], None, {}, "auto", 50, 0, 0, _SIMULATION_STEPS)
+    result, times = view.result, view.line[:, 0] if view.is_ode else None
+    request = Request(
+        None, view.box[1, 0], times, {}, "auto", 50, 0, 0, _SIMULATION_STEPS * (4 if view.is_ode else 1), 1e-6
+    )
     simulation = simulate(result, request)
     frame, caption = simulation.frame, "The law, integrated from the denoised first state"
     if view.is_ode:
@@ -131,7 +136,7 @@ def _simulation(view: View) -> tuple[Figure, str]:
                     lw=0,
                 )
             ax.plot(frame.iloc[:, 0], frame[state], color=LAW, lw=1.2, label="simulation")
-        ax.set_xlabel(view.label(view.variables.axes[0]))
+        view.time_axis(ax)
         legend(figure, ax)
         caption += (
             ", with a 95% band from the coefficients' errors and any process noise."

@@ -26,6 +26,13 @@ class View:
         self.box[1, 0] = min(self.box[1, 0], legible)
         self.plane = {1: [0], 2: [0, 1]}.get(len(self.variables.axes), [1, 2])
         self.is_ode = len(self.plane) == 1
+        offsets = [t.log_offset for t in self.field.trained if t.log_offset is not None]
+        self.log_offset = min(offsets, default=None)  # if the samples span decades of time
+
+    def time_axis(self, ax: Any) -> None:
+        ax.set_xlabel(self.label(self.variables.axes[0]))
+        if self.log_offset is not None and 0 <= self.box[0, 0] < 100 * self.log_offset:
+            ax.set_xscale("symlog", linthresh=self.log_offset)
 
     def label(self, name: str) -> str:
         unit = self.field.observations.units.get(name)
@@ -56,6 +63,9 @@ class View:
         along = self.plane[-1]
         nodes = [n[[len(n) // 2]] for n in self.nodes]
         nodes[along] = np.linspace(self.box[0, along], self.box[1, along], 800 if self.is_ode else 300)
+        if self.log_offset is not None:
+            ages = np.geomspace(self.log_offset, self.log_offset + np.ptp(self.box), 800)
+            nodes = [self.box[0, 0] + (ages - ages[0])]
         return grid_points(nodes)
 
     def mean(self, state: str, points: Array) -> Array:

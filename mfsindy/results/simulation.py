@@ -49,6 +49,7 @@ class Request:
     run: int
     seed: int
     most_steps: int = 2_000_000
+    tolerance: float = 1e-9  # of an ODE
 
 
 def _unknowns(model: Model) -> dict[str, Feature]:
@@ -183,6 +184,7 @@ def simulate(result: Findings, request: Request) -> Simulation:
             times,
             sizes[:, 0],
             request.most_steps,
+            tolerance=request.tolerance,
         )
 
     def frame(values: Array) -> pd.DataFrame:
@@ -223,7 +225,7 @@ def _bands(
         sizes,
         request.most_steps,
         bound=np.inf,
-        tolerance=1e-4 if force else 1e-6,
+        tolerance=max(1e-4 if force else 1e-6, request.tolerance),
         independent=True,
     )
     quantiles = np.full((2, len(times), len(start)), np.nan)

@@ -10,10 +10,10 @@ from mfsindy.data.observations import Observations
 from mfsindy.discovery.law import Law
 from mfsindy.gp.covariance import parameter_names
 from mfsindy.gp.kernels import BUILT_IN, Kernel
+from mfsindy.result import Result
 from mfsindy.results.equations import equations_of
 from mfsindy.results.field import Field, Trained
 from mfsindy.results.findings import RunnerUp
-from mfsindy.results.result import Result
 from mfsindy.training.callback import Discovery
 from mfsindy.training.modules import GPModule
 

@@ -12,7 +12,7 @@ from unittest.mock import patch
 
 from pytorch_lightning.loggers import WandbLogger
 
-from mfsindy.results.result import Result
+from mfsindy.result import Result
 from mfsindy.training.settings import LoggerSettings
 
 if TYPE_CHECKING:

@@ -50,7 +50,7 @@ def limit(monkeypatch):
                 monkeypatch.setattr(module, "HEAD_ROWS", 200)
         monkeypatch.setattr("mfsindy.data.formats._HEAD_BYTES", 10_000)
         built, build = [], Samples.of
-        monkeypatch.setattr(Samples, "of", lambda x, y: built.append(np.size(y)) or build(x, y))
+        monkeypatch.setattr(Samples, "of", lambda x, y, *more: built.append(np.size(y)) or build(x, y, *more))
         return built
 
     return lower

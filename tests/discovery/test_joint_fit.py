@@ -146,7 +146,7 @@ def test_a_failed_joint_fit_gives_the_stwls_result_and_says_so(monkeypatch, data
 @pytest.mark.parametrize("data", [lambda: oscillator(np.linspace(0, 30, 900)), heat], ids=["ode", "pde"])
 def test_patches_that_are_visited_in_turn_give_the_whole_fits_answer(monkeypatch, caplog, data):
     whole = mfsindy.discover(data(), degree=1).to_frame()
-    monkeypatch.setattr(streaming, "IN_MEMORY", 590)
+    monkeypatch.setattr(streaming, "IN_MEMORY", 600)
     monkeypatch.setattr(streaming, "_WINDOWS", 1)
     monkeypatch.setattr(layout, "_TILE_WORK", {2: 8e6})
     monkeypatch.setitem(layout.SEARCH_WORK, 2, 3.2e7)

@@ -26,7 +26,7 @@ def test_a_more_complex_law_that_fits_as_well_leaves_it_ambiguous():
 
 
 @pytest.mark.parametrize(
-    ("gain", "verdict"), [(4, "supported"), (10, "ambiguous"), (14, "ambiguous"), (30, "supported")]
+    ("gain", "verdict"), [(4, "supported"), (11, "ambiguous"), (14, "ambiguous"), (30, "supported")]
 )
 def test_a_term_near_its_charge_is_in_doubt_whether_it_is_in_or_out(gain, verdict):
     likelihood = Regression({"a": A, "b": B}, NOISE, LibrarySettings(degree=1))
@@ -34,7 +34,7 @@ def test_a_term_near_its_charge_is_in_doubt_whether_it_is_in_or_out(gain, verdic
     own = B - A * (A @ B) / (A @ A)
     rate = 8 * A + np.sqrt(gain) * own / np.linalg.norm(own) + noise
     terms, judgement = Regression({"a": A, "b": B}, rate, LibrarySettings(degree=1)).judgement()
-    assert ("b" in terms, judgement.verdict) == (gain > 11, verdict)
+    assert ("b" in terms, judgement.verdict) == (gain > 12, verdict)
 
 
 def test_a_large_term_that_cannot_be_ruled_out_leaves_it_ambiguous():
@@ -72,15 +72,16 @@ def test_a_missing_term_is_named(settings, missing):
         (Remainder(np.array([0.03])), "supported"),
         (Remainder(np.array([0.1]), pattern=0.08), "poor_fit"),
         (Remainder(np.array([0.6])), "poor_fit"),
-        (Remainder(np.array([0.6]), random=True), "ambiguous"),
-        (Remainder(np.zeros(1), drift=0.6), "poor_fit"),
+        (Remainder(np.array([0.6]), random=True), "supported"),
+        (Remainder(np.array([0.6]), wander=0.5, random=True), "ambiguous"),
+        (Remainder(np.zeros(1), wander=0.6), "poor_fit"),
     ],
-    ids=["small", "a pattern", "large", "large and random", "drift"],
+    ids=["small", "a pattern", "large", "fast and random", "driven by noise", "drift"],
 )
 def test_the_remainder(left, verdict):
     judgement = Regression(*CLEAR, left=left).judgement()[1]
     assert judgement.verdict == verdict
-    assert verdict != "supported" or "all but 3% of the rate" in judgement.reason
+    assert verdict != "supported" or f"all but {left.shares[0]:.0%} of the rate" in judgement.reason
 
 
 @pytest.mark.parametrize(("share", "verdict"), [(0.02, "supported"), (0.2, "poor_fit")])

@@ -195,7 +195,7 @@ class SeriesLikelihood(Likelihood):
         return Remainder(
             shares,
             share * counts,
-            drift=remainder.drift(filtered, filtered.tilt),
+            wander=remainder.wander(filtered, filtered.tilt),
             random=remainder.is_random(filtered),
         )
 

@@ -34,10 +34,17 @@ def shares(filtered: Filtered, tilt: Array) -> Array:
     return np.sqrt(np.mean(forces**2, 0)) / grid.paces_of(linearised.path)
 
 
-def drift(filtered: Filtered, tilt: Array) -> float:
-    """The largest share of a state's deviation that is put down to slow noise."""
-    slow = filtered.smoothed(filtered.step(tilt))[0][:, filtered.linearised.path.shape[2] :]
-    return float(np.max(slow.std(0), initial=0, where=filtered.slow < filtered.linearised.grid.rates.states))
+def wander(filtered: Filtered, tilt: Array) -> float:
+    """The largest share of a state's variance that is slow noise, or process noise over the law's own time."""
+    linearised, grid = filtered.linearised, filtered.linearised.grid
+    forced, path = grid.rates.forced, linearised.path
+    slow = filtered.smoothed(filtered.step(tilt))[0][:, path.shape[2] :][:, filtered.slow < grid.rates.states]
+    rates = grid.rates.law(path, linearised.evaluate, linearised.coefficients)[0][:, :, forced:]
+    pace = np.sqrt(np.mean(rates**2, (0, 1)))
+    power = (
+        np.einsum("ksi,s->i", filtered.kicks[:, :, forced:], collocation.WEIGHTS**2) / grid.mesh.lengths.sum()
+    )
+    return float(np.max([*slow.var(0), *(power / pace.clip(1 / grid.mesh.longest))]))
 
 
 def drift_time(filtered: Filtered) -> float:

@@ -21,7 +21,7 @@ from mfsindy.progress import track
 
 log = logging.getLogger(__name__)
 
-IN_MEMORY = 12_000  # nodes times unknowns
+IN_MEMORY = 9_000  # nodes times unknowns
 _WINDOWS = 3  # of which the search has this many
 _DRAWS = 16
 
@@ -37,7 +37,7 @@ class Visit:
 def windows(record: Record, unknowns: int) -> list[Record]:
     """The part that is searched, and then the others."""
     most = max(IN_MEMORY // unknowns, 100)
-    if sum(len(segment.times) for segment in record.segments) <= 3 * most:
+    if sum(len(segment.times) for segment in record.segments) <= 2 * most:
         return [record]
     record = record.cut(most // _WINDOWS)
     sizes = np.array([len(segment.times) for segment in record.segments])
