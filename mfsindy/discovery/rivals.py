@@ -68,7 +68,7 @@ def rivals(search: Search, best: Fit, regressions: Sequence[Regression]) -> list
 def undetermined(search: Search, best: Fit) -> tuple[float, int] | None:
     """The unused linear term that could have the largest share of a rate, for all the data shows."""
     subsets, complexity = Subsets(search.quadratic(best), search.prior), search.library.complexity
-    others = subsets.unused(best.support)
+    others = subsets.unused(search.prior.closure(best.support))
     if not len(others := others[complexity[others % len(complexity)] <= 1]):
         return None
     rest = Projection.of(subsets.quadratic, best.support, others).rest[:, :-1]

@@ -200,7 +200,11 @@ class Search:
         with suppress(Breakdown):
             for start in self._hidden_moves(fit):
                 other = self.add(start, rival=fit)
-                if 0 < self.lead(fit, other) < HOPELESS / 2:
+                if (
+                    0
+                    < self.lead(fit, other)
+                    < HOPELESS * (2 if len(other.support) < len(fit.support) else 0.5)
+                ):
                     other = self.settle(other)
                 if self.lead(other, fit) > 0:
                     return other

@@ -17,6 +17,10 @@ def shares(sizes: Array, coefficients: Array) -> Array:
     return parts / parts.sum(1, keepdims=True).clip(1e-300)
 
 
+def percent(share: float) -> str:
+    return f"{min(share, 1):.0%}" if share >= 0.095 else f"{100 * share:.2g}%"
+
+
 def _novel(columns: Array) -> Array:
     """The length of each column beside the span of the others."""
     lengths = norms(columns)

@@ -8,6 +8,7 @@ import numpy as np
 from mfsindy.discovery.probes import Probes
 from mfsindy.discovery.rivals import Rival, undetermined
 from mfsindy.discovery.search import Search
+from mfsindy.discovery.shares import percent
 from mfsindy.likelihood.base import Disagreement, Fit, Problem, Remainder
 from mfsindy.model.library import Library
 from mfsindy.model.tuning import FINEST_MEASURED_SHARE, LARGE_SHARE, SMALL_SHARE
@@ -31,7 +32,7 @@ def judge(search: Search, best: Fit, rivals: Sequence[Rival]) -> Judgement:
     notes = [f"{_listed(apart)} from the law."] if apart else []
     if complaint := _complaint(best, probes, remainder, apart):
         return Judgement("poor_fit", complaint, share, notes)
-    left = f"all but {100 * share:.2g}% of the rate of change, and the error bars allow for the rest"
+    left = f"all but {percent(share)} of the rate of change, and the error bars allow for the rest"
     fits = (
         f"These terms explain {left if share > FINEST_MEASURED_SHARE / 10 else 'the data down to its noise'}."
     )
@@ -50,14 +51,14 @@ def _complaint(best: Fit, probes: Probes, remainder: Remainder, apart: Sequence[
         return f"No one law fits all the data. {_listed(far)}. Fit them apart, or add an input that differs."
     share, lawless = max(share, remainder.wander), not best.coefficients.any(1).all()
     if share > LARGE_SHARE and (lawless or not remainder.random):
-        return f"The best candidates leave {min(share, 1):.0%} of a state's motion unexplained. {_ADVICE}"
+        return f"The best candidates leave {percent(share)} of a state's motion unexplained. {_ADVICE}"
     if remainder.excess_noise:
         return f"The best candidates miss the data by {remainder.excess_noise:.2g} times its noise. {_ADVICE}"
     if wanted := probes.wanted():
         named = _named(probes.search.library, wanted)
         return f"The library seems to lack a term: the fit improves with {named}. {_ADVICE}"
     if remainder.pattern:
-        return f"The best candidates leave a pattern of {remainder.pattern:.0%} of a rate. {_ADVICE}"
+        return f"The best candidates leave a pattern of {percent(remainder.pattern)} of a rate. {_ADVICE}"
     return None
 
 
@@ -76,7 +77,7 @@ def _doubt(best: Fit, probes: Probes, rivals: Sequence[Rival], remainder: Remain
         return "Much of the motion is random, so this may be the law of a driven system or just slow noise."
     if (absent := undetermined(probes.search, best)) and absent[0] > LARGE_SHARE:
         named = _named(library, {absent[1]})
-        return f"The data cannot rule out {named}, at up to {min(absent[0], 1):.0%} of the rate."
+        return f"The data cannot rule out {named}, at up to {percent(absent[0])} of the rate."
     return None
 
 
@@ -92,7 +93,7 @@ def _seen(problem: Problem) -> str:
 
 def _listed(parts: Sequence[Disagreement]) -> str:
     worst = sorted(parts, key=lambda part: -part.share)
-    named = [f"{part.place} ({100 * min(part.share, 1):.2g}%)" for part in worst[:12]]
+    named = [f"{part.place} ({percent(part.share)})" for part in worst[:12]]
     more = [f"{len(worst) - 12} more"] if len(worst) > 12 else []
     return f"The rates in {', '.join([*named, *more])} differ"
 

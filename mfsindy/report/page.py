@@ -7,6 +7,7 @@ from importlib.resources import files
 import jinja2
 import yaml
 
+from mfsindy.discovery.shares import percent
 from mfsindy.report.figures import Picture
 from mfsindy.results import summary
 from mfsindy.results.findings import Findings
@@ -25,7 +26,7 @@ def page(result: Findings, pictures: Sequence[Picture]) -> str:
         pictures=[(p, p.png and base64.b64encode(p.png).decode()) for p in pictures],
         differences=summary.differences,
         level_use=summary.level_use,
-        share=summary.share,
+        share=percent,
         holds=summary.holds(result),
         config=yaml.safe_dump(result.provenance["config"], sort_keys=False, allow_unicode=True),
     )

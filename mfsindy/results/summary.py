@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from mfsindy.discovery.shares import percent
 from mfsindy.results.equations import Equation
 from mfsindy.results.findings import Findings, RunnerUp
 
@@ -20,12 +21,8 @@ def level_use(level: dict[str, Any]) -> str:
     return f"{level['share']:.0%} of the information on the coefficients, at weight {level['weight']:.2g}"
 
 
-def share(value: float) -> str:
-    return f"{value:.0%}" if value >= 0.095 else f"{100 * value:.2g}%"
-
-
 def _shares(equation: Equation) -> str:
-    known = [f"{term.term} {share(term.share)}" for term in equation.terms if term.share is not None]
+    known = [f"{term.term} {percent(term.share)}" for term in equation.terms if term.share is not None]
     return ", ".join(known) if len(known) > 1 else ""
 
 

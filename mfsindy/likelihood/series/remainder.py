@@ -35,7 +35,7 @@ def shares(filtered: Filtered, tilt: Array) -> Array:
 
 
 def wander(filtered: Filtered, tilt: Array) -> float:
-    """The largest share of a state's variance that is slow noise, or process noise over the law's own time."""
+    """The largest share of a state's variance from slow noise, or process noise in the law's own time."""
     linearised, grid = filtered.linearised, filtered.linearised.grid
     forced, path = grid.rates.forced, linearised.path
     slow = filtered.smoothed(filtered.step(tilt))[0][:, path.shape[2] :][:, filtered.slow < grid.rates.states]
