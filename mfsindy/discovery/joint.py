@@ -41,6 +41,8 @@ def joint_fit(problem: Problem, starts: Starts, seed: int) -> Law:
             others = rivals(search, best, starts.regressions)
             if search.best.support == best.support:
                 break
+        if not best.converged:
+            best = search.likelihood.fit(best, steps=60)
         judgement = judge(search, best, others)
         estimate = search.likelihood.estimate(best, rng, trusted=judgement.verdict != "poor_fit")
     n, coefficients = starts.candidates, estimate.coefficients

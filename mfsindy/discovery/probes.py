@@ -14,7 +14,9 @@ from mfsindy.discovery.search import Search
 from mfsindy.discovery.subsets import Subsets
 from mfsindy.likelihood.base import Breakdown, Fit
 from mfsindy.model.library import Library, monomials, plain_symbols
-from mfsindy.model.tuning import NEXT_IN_SERIES, PROBE, TIE
+from mfsindy.model.tuning import PROBE, TIE
+
+_NEXT_IN_SERIES = 0.3  # c₃c₁/c₂² of the sine. It is more for exp (0.67), x/(1 + x) (1) and tanh (1.2)
 
 
 def probe_terms(library: Library) -> list[Expr]:
@@ -87,7 +89,7 @@ class Probes:
                     quadratic.solve(support)[third],
                     np.sum(quadratic.spread(support)[-1] ** 2),
                 )
-                expected = NEXT_IN_SERIES * c[second] ** 2 / c[first]
+                expected = _NEXT_IN_SERIES * c[second] ** 2 / c[first]
                 if ((expected - estimate) ** 2 - estimate**2) / variance < TIE + self.prior.charges[
                     third
                 ] - PROBE:

@@ -14,10 +14,11 @@ import numpy as np
 from mfsindy.data.observations import Array
 from mfsindy.discovery.regression import Regression
 from mfsindy.discovery.search import Search
+from mfsindy.discovery.shares import own_shares
 from mfsindy.discovery.subsets import Projection, Subsets
 from mfsindy.likelihood.base import HOPELESS, Fit
 from mfsindy.likelihood.quadratic import Quadratic, Support, norms
-from mfsindy.model.tuning import NEAR_TIE, TIE
+from mfsindy.model.tuning import FINEST_SHARE, NEAR_TIE, SMALL_SHARE, TIE
 
 # These bound the effort.
 _FITTED = 6
@@ -63,6 +64,19 @@ def rivals(search: Search, best: Fit, regressions: Sequence[Regression]) -> list
     if all(rival.margin > 0 for rival in found.values()):
         found |= {twin.fit.support: twin for twin in islice(_twins(search, best, regressions), 1)}
     return sorted(found.values(), key=lambda rival: rival.margin)
+
+
+def left_out(search: Search, best: Fit) -> set[int]:
+    """Terms that the data clearly shows, and that the law lacks only because they are small."""
+    subsets = Subsets(search.quadratic(best), search.prior)
+    scores = subsets.explore([best.support], 3)
+    support = next(iter(scores))
+    if not scores[support] < scores[best.support] - TIE:
+        return set()
+    shares = own_shares(
+        search.sizes, search.library, search.moved(best, subsets.quadratic, support).coefficients
+    )
+    return {i for i in set(support) - set(best.support) if FINEST_SHARE < shares.flat[i] < SMALL_SHARE}
 
 
 def undetermined(search: Search, best: Fit) -> tuple[float, int] | None:

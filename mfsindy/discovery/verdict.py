@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfsindy.discovery.probes import Probes
-from mfsindy.discovery.rivals import Rival, undetermined
+from mfsindy.discovery.rivals import Rival, left_out, undetermined
 from mfsindy.discovery.search import Search
 from mfsindy.discovery.shares import percent
 from mfsindy.likelihood.base import Disagreement, Fit, Problem, Remainder
@@ -36,6 +36,8 @@ def judge(search: Search, best: Fit, rivals: Sequence[Rival]) -> Judgement:
     fits = (
         f"These terms explain {left if share > FINEST_MEASURED_SHARE / 10 else 'the data down to its noise'}."
     )
+    if small := left_out(search, best):
+        fits += f" The data also shows {_named(search.library, small)}, too small to count."
     if doubt := _doubt(best, probes, rivals, remainder):
         return Judgement("ambiguous", f"{doubt} {fits} {_seen(likelihood.problem)}", share, notes)
     reason = f"{fits} No other set of candidates comes close. {_seen(likelihood.problem)}"
@@ -65,6 +67,8 @@ def _complaint(best: Fit, probes: Probes, remainder: Remainder, apart: Sequence[
 def _doubt(best: Fit, probes: Probes, rivals: Sequence[Rival], remainder: Remainder) -> str | None:
     """Which other terms fit as well, if any do."""
     library = probes.search.library
+    if not best.converged:
+        return "The fit did not converge, so neither the terms nor the error bars are sure."
     if rivals and rivals[0].margin < 0:
         change = _change(library, best, rivals[0].fit)
         return f"The law fits about as well {change}. More data, or a run from another state, would decide."

@@ -38,10 +38,11 @@ def find_outliers(surrogate: Surrogate, residuals: Mapping[int, Array]) -> Outli
     pooled = np.abs(np.concatenate(list(residuals.values())))
     deviation = max(_MAD_TO_DEVIATION * np.median(pooled), 0.5 * surrogate.noise, 1e-3 * surrogate.scale)
     # Normal noise stays below √(2 ln n) deviations; the margin makes a false alarm rare.
-    limit = (np.sqrt(2 * np.log(len(pooled))) + 1.2) * deviation
+    limit = np.sqrt(2 * np.log(len(pooled))) + 1.2
     found = {}
     for i, residual in residuals.items():
-        suspects = np.flatnonzero(np.abs(residual) > limit)
+        own = _MAD_TO_DEVIATION * np.median(np.abs(residual))  # a run may be noisier than the others
+        suspects = np.flatnonzero(np.abs(residual) > limit * max(deviation, own))
         if len(suspects):
             suspects = suspects[_isolated(runs[i], np.abs(residual), suspects, surrogate.lengths)]
         if len(suspects):

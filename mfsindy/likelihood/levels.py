@@ -34,7 +34,7 @@ class Calibration:
         return cls(float(offset), float(scale), back @ back.T * variance / len(top))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class LowerLevel:
     number: int  # counted from the lowest
     runs: Sequence[Run]

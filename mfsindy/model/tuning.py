@@ -9,12 +9,12 @@ COMPLEXITY = 4.0  # for each degree, since each has several times as many terms 
 PROBE = 28.0  # over five deviations, since probes come in tens or hundreds and one alone condemns the law
 NOISE_NUMBER = 4.0  # low, because needless noise only widens the error bars, and missing noise invents terms
 USUAL_DRIFT = 0.1  # the mean of slow noise's exponential prior, over the state, lest it take the signal
+FEW_DRIFTS = 4.0  # correlation times in a record, at which slow noise is so ill known that charges double
 REMOTE = 2.5  # ranges between the data and zero, from which the origin counts as arbitrary, as kelvin's does
 
 # Ties.
 TIE = 6.0  # odds of 20 to 1, against a law that lacks one of the terms
 NEAR_TIE = 2.0  # what one more free number gains by chance, by Akaike's rule
-NEXT_IN_SERIES = 0.3  # c₃c₁/c₂² is 0.3 for sin, 0.67 for exp, 1 for x/(1 + x) and 1.2 for tanh
 
 # The least share that a term must have, beyond what the others could do in its place.
 FINEST_SHARE = 2e-3  # simulators at their usual tolerance are no truer than this
@@ -24,4 +24,5 @@ TRUNCATION = 0.15  # of the low derivatives, for a high one where no finer mesh 
 
 # What a law may leave open.
 SMALL_SHARE = 0.05  # up to here, a pattern is put down to the world not being a short polynomial
+HARMONICS = 4.0  # of the law's own pace; a faster pattern is the instrument's, as mains hum is
 LARGE_SHARE = 0.25  # from here, an unexplained or an undetermined part keeps a law from being supported

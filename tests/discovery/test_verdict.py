@@ -45,6 +45,16 @@ def test_a_large_term_that_cannot_be_ruled_out_leaves_it_ambiguous():
     assert (terms, judgement.verdict, "cannot rule out b" in judgement.reason) == ({"a"}, "ambiguous", True)
 
 
+def test_a_real_term_that_is_too_small_to_count_is_mentioned():
+    class Coarse(Regression):
+        def unresolved(self, fit, shares, *, fitted):
+            return shares < 0.01
+
+    terms, judgement = Coarse({"a": A}, 200 * A + A**2 - np.mean(A**2) + 50 + NOISE).judgement()
+    assert (terms, judgement.verdict) == ({"1", "a"}, "supported")
+    assert "also shows a**2, too small" in judgement.reason
+
+
 @pytest.mark.parametrize("origin", [22, 295])
 def test_the_origin_does_not_change_it(origin):
     """About 295, a² in place of a fits nearly as well, and so does a³."""

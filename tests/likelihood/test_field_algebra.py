@@ -31,7 +31,7 @@ def dense(band):
 @given(st.lists(st.integers(1, 4), min_size=1, max_size=3), st.integers(1, 2), st.integers(0, 99))
 def test_the_band_is_the_dense_normal_matrix(cells, states, seed):
     rng = np.random.default_rng(seed)
-    mesh = Mesh([region(rng, cells) for _ in range(3 if len(cells) == 1 else 1)], 3)
+    mesh = Mesh(region(rng, cells), 3)
     slopes = {
         tuple(rng.integers(0, 3, len(cells))): rng.standard_normal((len(mesh.volumes), states, states))
         for _ in range(3)
@@ -48,17 +48,17 @@ def test_the_band_is_the_dense_normal_matrix(cells, states, seed):
 
 def test_a_mesh_evaluates_as_scipy_does():
     rng = np.random.default_rng(0)
-    mesh = Mesh([region(rng, [3, 6])], 5)
+    mesh = Mesh(region(rng, [3, 6]), 5)
     field = rng.standard_normal((*mesh.shape, 1))
-    spline = NdBSpline(tuple(mesh.axes[i].knots(0) for i in (1, 0)), field[..., 0].T, 5)
-    assert mesh.evaluate(field, (1, 3))[0] == pytest.approx(spline(mesh.points[0], nu=(1, 3)))
+    spline = NdBSpline(tuple(mesh.axes[i].knots for i in (1, 0)), field[..., 0].T, 5)
+    assert mesh.evaluate(field, (1, 3))[0] == pytest.approx(spline(mesh.points, nu=(1, 3)))
 
 
 def test_the_error_of_a_derivative_falls_at_the_splines_order():
     def error(cells):
-        mesh = Mesh([Region(0, (np.linspace(0, 6, cells + 1),))], 5)
+        mesh = Mesh(Region(0, (np.linspace(0, 6, cells + 1),)), 5)
         return np.abs(
-            mesh.evaluate(mesh.interpolate(np.sin(mesh.nodes[0])), (1,)) - np.cos(mesh.points[0].T)
+            mesh.evaluate(mesh.interpolate(np.sin(mesh.nodes)), (1,)) - np.cos(mesh.points.T)
         ).mean()
 
     assert np.log2(error(20) / error(40)) == pytest.approx(5, abs=0.5)
@@ -67,19 +67,17 @@ def test_the_error_of_a_derivative_falls_at_the_splines_order():
 @pytest.mark.parametrize("scattered", [False, True])
 def test_the_misfit_is_the_sum_of_squared_residuals(scattered):
     rng = np.random.default_rng(0)
-    mesh = Mesh([region(rng, [3, 5])], 5)
-    box = mesh.regions[0].box
+    mesh = Mesh(region(rng, [3, 5]), 5)
+    box = mesh.region.box
     points = (
         rng.uniform(*box, (90, 2))
         if scattered
         else grid_points([np.linspace(*ends, 9) for ends in box.T])[rng.integers(0, 81, 90)]
     )
     samples, field = Samples.of(points, rng.standard_normal(90)), rng.standard_normal(mesh.shape)
-    fitted = NdBSpline(tuple(mesh.axes[i].knots(0) for i in (1, 0)), field.T, 5)(samples.coords)
+    fitted = NdBSpline(tuple(mesh.axes[i].knots for i in (1, 0)), field.T, 5)(samples.coords)
     assert (samples.grid is None) == scattered
-    assert Misfit.of(mesh, [samples]).by_region(mesh, field.ravel())[0] == pytest.approx(
-        np.sum((samples.values - fitted) ** 2)
-    )
+    assert Misfit.of(mesh, samples)(field.ravel()) == pytest.approx(np.sum((samples.values - fitted) ** 2))
 
 
 @pytest.mark.parametrize("rows", [2, 9])
@@ -104,7 +102,7 @@ def test_the_reduced_quadratic_is_the_schur_complement_of_a_numerical_jacobian()
     run = Run({name: Samples.of(points, values) for name, values in zip("ab", mean(0, points).T)})
     origin = Origin(library, {}, frozenset())
     problem = FieldProblem(origin, [[run]], mean, ones, np.array([0, 3.0]), ones * [1, 2], ones[None], ones)
-    patch = Patch(problem, [Region(0, (np.linspace(0, 3, 3),) * 2)])
+    patch = Patch(problem, Region(0, (np.linspace(0, 3, 3),) * 2))
     weights = Weights(np.full((1, 1, 2), 50.0), ones * [2, 3])
     field, c = patch.start(), 0.3 * rng.standard_normal(library.free.shape)
 

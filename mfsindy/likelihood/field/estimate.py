@@ -11,7 +11,7 @@ from mfsindy.likelihood.field import evidence, fusion
 from mfsindy.likelihood.field.objective import Objective, SplineFit
 from mfsindy.likelihood.field.patch import Patch
 from mfsindy.likelihood.field.periodicity import find_periodic
-from mfsindy.likelihood.field.pieces import pieces_of
+from mfsindy.likelihood.field.pieces import piece_of
 from mfsindy.likelihood.levels import miscalibrated
 from mfsindy.likelihood.quadratic import inverted, root_of
 from mfsindy.model.noise import NoiseModel, StateNoise
@@ -28,7 +28,7 @@ def estimate(
     gram, _, _, parts = objective.reduce(states, [local.factor() for local in states], chosen)
     root = inverted(root_of(gram, 1e-14))
     steps = rng.standard_normal((_DRAWS, len(chosen))) @ root.T
-    pieces = [piece for local, part in zip(states, parts) for piece in pieces_of(local, part, steps, rng)]
+    pieces = [piece_of(local, part, steps, rng) for local, part in zip(states, parts)]
 
     coefficients, covariance, notes = best.coefficients.copy(), root @ root.T, []
     whole = len(problem.lengths) == 2 and len(states) == 1 and objective.streamed is None
@@ -51,9 +51,7 @@ def _calibration_errors(objective: Objective, best: SplineFit) -> Iterator[Array
     """How the coefficients move when a fitted scale or offset is off by one deviation."""
     for lower in miscalibrated(objective.problem.lower, [p.any() for p in objective.weights.precision[1:]]):
         problem = objective.problem.with_levels(lower)
-        other = replace(
-            objective, patches=[Patch(problem, patch.mesh.regions) for patch in objective.patches]
-        )
+        other = replace(objective, patches=[Patch(problem, patch.mesh.region) for patch in objective.patches])
         yield (other.minimise(best, steps=3).coefficients - best.coefficients).flat[list(best.support)]
 
 

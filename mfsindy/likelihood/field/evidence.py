@@ -20,7 +20,7 @@ _NUDGE = 0.05
 def _by_run(objective: Objective, by_patch: list[Array]) -> Array:
     total = np.zeros(objective.weights.precision.shape[1:])
     for patch, values in zip(objective.patches, by_patch):
-        np.add.at(total, patch.runs, values)
+        total[patch.run] += values
     return total
 
 

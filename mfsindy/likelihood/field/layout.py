@@ -22,8 +22,8 @@ _TOTAL_WORK = 2e12
 
 @dataclass(frozen=True)
 class Layout:
-    searched: list[list[Region]]  # the patches that are held in memory while terms are chosen
-    others: list[list[Region]]  # those that are visited in turn afterwards
+    searched: list[Region]  # the patches that are held in memory while terms are chosen
+    others: list[Region]  # those that are visited in turn afterwards
     notes: Sequence[str] = ()
 
 
@@ -36,7 +36,7 @@ def first_widths(problem: FieldProblem) -> Array:
     )
     # On few noisy samples it misses such features altogether. There, finer cells cost next to nothing.
     whole = [_even(i, run.box, widths, problem.degree) for i, run in enumerate(problem.runs)]
-    cost = work(whole, problem.degree, len(problem.shift))
+    cost = sum(work(region, problem.degree, len(problem.shift)) for region in whole)
     return widths * np.clip((cost / _TRIFLING_WORK) ** 0.25, 0.6, 1)
 
 
@@ -44,14 +44,14 @@ def plan(problem: FieldProblem, widths: Array) -> Layout:
     axes, states = len(problem.lengths), len(problem.shift)
 
     def cost(regions: Sequence[Region]) -> float:
-        return work(regions, problem.degree, states)
+        return sum(work(region, problem.degree, states) for region in regions)
 
     boxes = {i: run.box for i, run in enumerate(problem.runs) if (run.box[1] > run.box[0]).all()}
     whole = [_even(run, box, widths, problem.degree) for run, box in boxes.items()]
     if not whole:
         raise Breakdown("no run has an extent along every axis")
     if cost(whole) <= SEARCH_WORK[axes] / (2 if axes < 3 else 1):
-        return Layout([[region] for region in whole], [])
+        return Layout(whole, [])
     tiles = []
     for region in whole:
         counts = np.ones(axes, int)
@@ -85,7 +85,7 @@ def plan(problem: FieldProblem, widths: Array) -> Layout:
             "bound its time."
         )
         others = others[:most]
-    return Layout([[tile] for tile in searched], [[tile] for tile in others], notes)
+    return Layout(searched, others, notes)
 
 
 def _even(run: int, box: Array, widths: Array, degree: int) -> Region:

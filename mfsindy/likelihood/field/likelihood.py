@@ -204,7 +204,7 @@ class FieldLikelihood(Likelihood):
 
     def estimate(self, fit: Fit, rng: np.random.Generator, *, trusted: bool) -> Estimate:
         best = _own(fit)
-        if not best.converged and not (best := self.cost.minimise(best, steps=60)).converged:
+        if not best.converged:
             raise Breakdown("Gauss-Newton did not converge")
         ends = trusted * int(np.max(self._orders, initial=0, where=best.coefficients.any(0)))
         found = estimate(self.cost, best, self.stage.freedom if self.stage else 0.0, rng, ends)

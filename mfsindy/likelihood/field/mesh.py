@@ -38,10 +38,10 @@ def bandwidth(shape: Sequence[int], degree: int, states: int) -> int:
     return states * (degree * sum(math.prod(shape[i + 1 :]) for i in range(len(shape))) + 1) - 1
 
 
-def work(regions: Sequence[Region], degree: int, states: int) -> float:
+def work(region: Region, degree: int, states: int) -> float:
     """A banded Cholesky factorisation, with an allowance for assembling it."""
-    shapes = [sorted(region.cells + degree, reverse=True) for region in regions]
-    return sum(states * math.prod(s) * (bandwidth(s, degree, states) ** 2 + 40_000.0) for s in shapes)
+    shape = sorted(region.cells + degree, reverse=True)
+    return states * math.prod(shape) * (bandwidth(shape, degree, states) ** 2 + 40_000.0)
 
 
 def along_axes(matrices: Sequence[Matrix], array: Array) -> Array:
@@ -53,12 +53,10 @@ def along_axes(matrices: Sequence[Matrix], array: Array) -> Array:
 
 
 class Mesh:
-    """One region, or with time as the only axis, any number of them."""
-
-    def __init__(self, regions: Sequence[Region], degree: int) -> None:
-        self.regions, self.degree = list(regions), degree
-        self.order = np.argsort(-regions[0].cells, kind="stable").tolist()
-        self.axes = [Axis([region.breaks[a] for region in regions], degree) for a in self.order]
+    def __init__(self, region: Region, degree: int) -> None:
+        self.region, self.degree = region, degree
+        self.order = np.argsort(-region.cells, kind="stable").tolist()
+        self.axes = [Axis(region.breaks[a], degree) for a in self.order]
         self.shape = tuple(axis.size for axis in self.axes)
         self.size = math.prod(self.shape)
         self.gauss_shape = tuple(len(axis.point_widths) for axis in self.axes)
@@ -67,27 +65,19 @@ class Mesh:
     def stored(self, orders: Orders) -> Orders:
         return tuple(orders[a] for a in self.order)
 
-    def _by_region(self, per_axis: Sequence[Sequence[Array]]) -> list[Array]:
-        return [grid_points(nodes)[:, np.argsort(self.order)] for nodes in zip(*per_axis)]
+    @cached_property
+    def points(self) -> Array:
+        """The Gauss points (n, axes), time first."""
+        return grid_points([axis.points for axis in self.axes])[:, np.argsort(self.order)]
 
     @cached_property
-    def points(self) -> list[Array]:
-        """The Gauss points (n, axes) of each region, time first."""
-        return self._by_region([axis.points for axis in self.axes])
-
-    @cached_property
-    def nodes(self) -> list[Array]:
+    def nodes(self) -> Array:
         """The points at which `interpolate` wants a field."""
-        return self._by_region([axis.nodes for axis in self.axes])
+        return grid_points([axis.nodes for axis in self.axes])[:, np.argsort(self.order)]
 
     @cached_property
     def volumes(self) -> Array:
         return reduce(np.multiply.outer, [axis.point_widths / 2 for axis in self.axes]).ravel()
-
-    @cached_property
-    def region_of(self) -> Array:
-        """The region that each coefficient belongs to."""
-        return np.repeat(np.arange(len(self.regions)), self.axes[0].sizes * math.prod(self.shape[1:]))
 
     def evaluate(self, field: Array, orders: Orders) -> Array:
         """(states, Gauss points)"""
@@ -105,16 +95,16 @@ class Mesh:
         return np.ascontiguousarray(values.reshape(-1, self.size).T).reshape(*self.shape, -1)
 
     def carry(self, field: Array, old: "Mesh") -> Array:
-        """A field of a mesh with the same regions and other breaks."""
+        """A field of a mesh with the same box and other breaks."""
         turn = [old.order.index(a) for a in self.order]
         bases = [old.axes[i].basis(axis.nodes) for i, axis in zip(turn, self.axes)]
         return self.interpolate(along_axes(bases, field.transpose(*turn, len(turn))).T)
 
-    def basis(self, points: Sequence[Array]) -> sparse.csr_array:
-        """(points, coefficients) for scattered points, given by region."""
-        n, values, columns = sum(map(len, points)), np.ones((1, 1)), np.zeros((1, 1), int)
+    def basis(self, points: Array) -> sparse.csr_array:
+        """(points, coefficients) for scattered points."""
+        n, values, columns = len(points), np.ones((1, 1)), np.zeros((1, 1), int)
         for a, axis in zip(self.order, self.axes):
-            factor = axis.basis([p[:, a] for p in points])
+            factor = axis.basis(points[:, a])
             values = (values[:, :, None] * factor.data.reshape(n, 1, -1)).reshape(n, -1)
             columns = (columns[:, :, None] * axis.size + factor.indices.reshape(n, 1, -1)).reshape(n, -1)
         return sparse.csr_array(

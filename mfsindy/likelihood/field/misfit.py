@@ -1,6 +1,5 @@
 """Σ (y - u)² as a quadratic in the spline coefficients, so that iterations never touch the samples."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,39 +18,30 @@ class Misfit:
 
     band: Array  # BᵀB
     projection: Array  # Bᵀy
-    squares: Array  # (regions,) yᵀy
-    counts: Array  # (regions,)
+    squares: float  # yᵀy
+    count: int
 
     @classmethod
-    def of(cls, mesh: Mesh, samples: Sequence[Samples]) -> "Misfit":
-        """`samples` holds those of each region."""
-        band, projection = mesh.empty_band(1), np.zeros(mesh.size)
-        grid = samples[0].grid if len(mesh.axes) > 1 and len(samples[0]) else None
-        if grid is not None:
-            bases = [axis.basis([grid.axes[a]]) for a, axis in zip(mesh.order, mesh.axes)]
+    def of(cls, mesh: Mesh, samples: Samples) -> "Misfit":
+        band, projection, weights = mesh.empty_band(1), np.zeros(mesh.size), _weights(samples)
+        if len(samples) and (grid := samples.grid) is not None:
+            bases = [axis.basis(grid.axes[a]) for a, axis in zip(mesh.order, mesh.axes)]
             products = [axis.products(b, b, half=i == 0) for i, (axis, b) in enumerate(zip(mesh.axes, bases))]
-            mesh.add_stencil(
-                band, along_axes(products, grid.total(_weights(samples[0])).transpose(mesh.order))
-            )
-            projection += along_axes(
-                [b.T for b in bases],
-                grid.total(_weights(samples[0]) * samples[0].values).transpose(mesh.order),
-            )[0]
+            mesh.add_stencil(band, along_axes(products, grid.total(weights).transpose(mesh.order)))
+            totals = grid.total(weights * samples.values).transpose(mesh.order)
+            projection += along_axes([b.T for b in bases], totals)[0]
         else:
             step = _CHUNK // (mesh.degree + 1) ** len(mesh.axes)
-            for start in range(0, max(map(len, samples)), step):
-                part = [s[start : start + step] for s in samples]
-                basis = mesh.basis([s.coords for s in part])
-                weights = np.concatenate([_weights(s) for s in part])
-                gram = sparse.triu(basis.T @ (sparse.diags_array(weights) @ basis), format="coo")
+            for part in (slice(start, start + step) for start in range(0, len(samples), step)):
+                basis = mesh.basis(samples.coords[part])
+                gram = sparse.triu(basis.T @ (sparse.diags_array(weights[part]) @ basis), format="coo")
                 band[gram.row, gram.col - gram.row] += gram.data
-                projection += basis.T @ (weights * np.concatenate([s.values for s in part]))
-        squares = np.array([_weights(s) @ s.values**2 for s in samples])
-        return cls(band, projection, squares, np.array([len(s) for s in samples]))
+                projection += basis.T @ (weights[part] * samples.values[part])
+        return cls(band, projection, float(weights @ samples.values**2), len(samples))
 
-    def by_region(self, mesh: Mesh, coefficients: Array) -> Array:
-        terms = coefficients * (banded.multiply(self.band, coefficients) - 2 * self.projection)
-        return np.maximum(self.squares + np.bincount(mesh.region_of, terms), 0)
+    def __call__(self, coefficients: Array) -> float:
+        pull = banded.multiply(self.band, coefficients) - 2 * self.projection
+        return max(self.squares + float(coefficients @ pull), 0.0)
 
 
 def _weights(samples: Samples) -> Array:

@@ -36,7 +36,7 @@ def loose_objective(problem: FieldProblem, widths: Array) -> tuple[Objective, la
     count = sum(len(samples) for run in problem.runs for samples in run.states.values())
     unsure = problem.density < 4 and count < FEW_SAMPLES
     precision[0] = np.maximum(problem.deviations[0], _UNSURE_NOISE * unsure) ** -2.0
-    patches = [Patch(problem, regions) for regions in plan.searched]
+    patches = [Patch(problem, region) for region in plan.searched]
     return Objective(patches, Weights(precision, 1 / problem.rate_error)), plan
 
 
@@ -47,7 +47,7 @@ def opening(problem: FieldProblem, laws: Sequence[Array]) -> Opening:
         if found.objective.work < 1.4 * layout.SEARCH_WORK[len(widths)]:
             break
         # The mesh has outgrown its budget, so the search moves to smaller patches with finer cells.
-        regions = [region for patch in found.objective.patches for region in patch.mesh.regions]
+        regions = [patch.mesh.region for patch in found.objective.patches]
         widths = np.min([np.ptp(region.box, axis=0) / region.cells for region in regions], axis=0)
     if found.plan.others:
         counts = len(found.plan.searched), len(found.plan.others)

@@ -29,21 +29,20 @@ class Weights:
 
 
 class Patch:
-    def __init__(self, problem: FieldProblem, regions: Sequence[Region]) -> None:
-        self.problem, self.mesh = problem, Mesh(regions, problem.degree)
+    def __init__(self, problem: FieldProblem, region: Region) -> None:
+        self.problem, self.mesh, self.run = problem, Mesh(region, problem.degree), region.run
         self.states = len(problem.shift)
-        self.work = work(regions, problem.degree, self.states)
-        self.runs = np.array([region.run for region in regions])
-        known = [problem.known(run, points) for run, points in zip(self.runs, self.mesh.points)]
-        self.known = {symbol: np.concatenate([k[symbol] for k in known]) for symbol in known[0]}
-        share = self.mesh.volumes / problem.lengths.prod()
+        self.work = work(region, problem.degree, self.states)
+        self.known = problem.known(self.run, self.mesh.points)
         # In a hole there is no medium, so no law.
-        points, run = self.mesh.points[0], self.runs[0]
-        share = share * np.any([covered(runs[run], points, problem.lengths) for runs in problem.levels], 0)
+        inside = np.any(
+            [covered(runs[self.run], self.mesh.points, problem.lengths) for runs in problem.levels], 0
+        )
+        share = inside * self.mesh.volumes / problem.lengths.prod()
         self.root_volume, self.volume = np.sqrt(share), float(share.sum())
         self.misfits = [
             [
-                Misfit.of(self.mesh, [problem.samples(level, r.run, s, r.box) for r in regions])
+                Misfit.of(self.mesh, problem.samples(level, self.run, s, region.box))
                 for s in range(self.states)
             ]
             for level in range(len(problem.levels))
@@ -52,7 +51,7 @@ class Patch:
 
     @property
     def place(self) -> str:
-        region, names = self.mesh.regions[0], self.problem.library.variables.axes
+        region, names = self.mesh.region, self.problem.library.variables.axes
         ranges = ", ".join(
             f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in zip(names, region.box.T)
         )
@@ -60,7 +59,7 @@ class Patch:
 
     def start(self) -> Array:
         problem = self.problem
-        values = np.concatenate([problem.mean(run, nodes) for run, nodes in zip(self.runs, self.mesh.nodes)])
+        values = problem.mean(self.run, self.mesh.nodes)
         return self.mesh.interpolate((values - problem.shift) / problem.scale)
 
     @cached_property
@@ -86,18 +85,19 @@ class Patch:
         bands = np.repeat(self.roughness[None], self.states, 0)
         pull = np.zeros((self.mesh.size, self.states))
         for misfits, by_run in zip(self.misfits, precision):
-            for s, (misfit, weight) in enumerate(zip(misfits, by_run[self.runs[self.mesh.region_of]].T)):
-                bands[s] += weight[:, None] * misfit.band
+            for s, (misfit, weight) in enumerate(zip(misfits, by_run[self.run])):
+                bands[s] += weight * misfit.band
                 pull[:, s] += weight * misfit.projection
         return bands, pull
 
     def squares(self, field: Array, level: int = 0) -> Array:
-        """(regions, states): the sums of squared residuals."""
-        columns = field.reshape(-1, self.states).T
-        return np.transpose([m.by_region(self.mesh, c) for m, c in zip(self.misfits[level], columns)])
+        """(states,): the sums of squared residuals."""
+        return np.array(
+            [misfit(c) for misfit, c in zip(self.misfits[level], field.reshape(-1, self.states).T)]
+        )
 
     def counts(self, level: int = 0) -> Array:
-        return np.transpose([misfit.counts for misfit in self.misfits[level]])
+        return np.array([misfit.count for misfit in self.misfits[level]])
 
 
 class Linearisation:
@@ -118,7 +118,7 @@ class Linearisation:
             flat = field.reshape(pull.shape)
             self._base_gradient = np.transpose([banded.multiply(b, c) for b, c in zip(bands, flat.T)]) - pull
             constant = sum(
-                by_run[patch.runs, s] @ misfit.squares
+                by_run[patch.run, s] * misfit.squares
                 for misfits, by_run in zip(patch.misfits, weights.precision)
                 for s, misfit in enumerate(misfits)
             )

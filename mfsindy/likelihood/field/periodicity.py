@@ -31,7 +31,7 @@ def _constraints(local: Linearisation, period: float, orders: int) -> Array:
     """(rows, coefficients·states): the jump across the ends of each derivative, for each spline in time."""
     mesh, length = local.patch.mesh, local.patch.problem.lengths[1]
     space, time = (mesh.axes[mesh.order.index(a)] for a in (1, 0))
-    ends = [mesh.regions[0].box[0, 1] + np.array([0, period])]
+    ends = mesh.region.box[0, 1] + np.array([0, period])
     jumps = np.array([[-1, 1] @ space.basis(ends, k).toarray() * length**k for k in range(orders)])
     factors = [jumps if a == 1 else np.eye(time.size) for a in mesh.order]
     return np.kron(np.kron(*factors), np.eye(local.patch.states))

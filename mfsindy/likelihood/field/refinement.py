@@ -128,9 +128,9 @@ def _refined(patch: Patch, errors: Sequence[Array], tolerance: float, most_work:
     """The cheapest mesh that should meet the tolerance, or else the best within `most_work`."""
     total = sum(e.sum() for e in errors)
     while tolerance < total / 2:
-        regions = _regions(patch, [_parts(e, tolerance / len(errors)) for e in errors])
-        if work(regions, patch.mesh.degree, patch.states) <= most_work:
-            return Patch(patch.problem, regions)
+        region = _region(patch, [_parts(e, tolerance / len(errors)) for e in errors])
+        if work(region, patch.mesh.degree, patch.states) <= most_work:
+            return Patch(patch.problem, region)
         tolerance *= 2
     return patch
 
@@ -149,15 +149,9 @@ def _parts(errors: Array, tolerance: float) -> Array:
     return parts
 
 
-def _regions(patch: Patch, parts: Sequence[Array]) -> list[Region]:
-    regions, done = [], np.zeros(len(parts), int)
-    for region in patch.mesh.regions:
-        breaks = list(region.breaks)
-        for i, a in enumerate(patch.mesh.order):
-            count = np.cumsum([0, *parts[i][done[i] : done[i] + region.cells[a]]])
-            done[i] += region.cells[a]
-            breaks[a] = np.interp(
-                np.linspace(0, count[-1], math.ceil(count[-1] - 1e-6) + 1), count, breaks[a]
-            )
-        regions.append(replace(region, breaks=tuple(breaks)))
-    return regions
+def _region(patch: Patch, parts: Sequence[Array]) -> Region:
+    breaks = list(patch.mesh.region.breaks)
+    for own, a in zip(parts, patch.mesh.order):
+        count = np.cumsum([0, *own])
+        breaks[a] = np.interp(np.linspace(0, count[-1], math.ceil(count[-1] - 1e-6) + 1), count, breaks[a])
+    return replace(patch.mesh.region, breaks=tuple(breaks))

@@ -1,6 +1,5 @@
 """B-splines along one axis, with two Gauss points a cell."""
 
-from collections.abc import Sequence
 from functools import cached_property
 from typing import TypeAlias
 
@@ -35,33 +34,17 @@ def compact(matrix: sparse.csr_array) -> Matrix:
 
 
 class Axis:
-    """Splines on one or more segments, which are independent and stand one after another.
-
-    Several segments let many short runs of an ODE share one banded matrix. They are laid end to
-    end on one knot vector, with `degree` unused cells between neighbours.
-    """
-
-    def __init__(self, segments: Sequence[Array], degree: int) -> None:
-        self.segments, self.degree = list(segments), degree
-        self.sizes = np.array([len(breaks) - 1 + degree for breaks in segments])
-        self.size = int(self.sizes.sum())
-        self.widths = np.concatenate([np.diff(breaks) for breaks in segments])
-        self.points = [(b[:-1, None] + np.diff(b)[:, None] * GAUSS).ravel() for b in segments]
+    def __init__(self, breaks: Array, degree: int) -> None:
+        self.breaks, self.degree, self.size = breaks, degree, len(breaks) - 1 + degree
+        self.widths = np.diff(breaks)
+        self.points = (breaks[:-1, None] + self.widths[:, None] * GAUSS).ravel()
         self.point_widths = np.repeat(self.widths, len(GAUSS))
-        pieces, self._shifts, end = [], [], 0.0
-        for i, breaks in enumerate(segments):
-            knots = knot_vector(breaks - breaks[0], degree)
-            pieces.append(end + knots[degree + 1 if i else 0 :])
-            self._shifts.append(end)
-            end = pieces[-1][-1]
-        self._knots = np.concatenate(pieces)
+        self._knots = knot_vector(breaks - breaks[0], degree)  # from zero, which keeps digits
         self._cache: dict[tuple[object, ...], Matrix] = {}
 
-    def knots(self, segment: int) -> Array:
-        """The knots of one segment's splines, in its own coordinates."""
-        first = self.sizes[:segment].sum()
-        own = self._knots[first : first + self.sizes[segment] + self.degree + 1]
-        return own - self._shifts[segment] + self.segments[segment][0]
+    @property
+    def knots(self) -> Array:
+        return self._knots + self.breaks[0]
 
     def _differences(self, order: int) -> sparse.csr_array:
         """Takes coefficients to those of the derivative's spline."""
@@ -71,9 +54,9 @@ class Axis:
             matrix = sparse.diags_array(p / (t[p + 1 : -1] - t[1 : -p - 1])) @ (matrix[1:] - matrix[:-1])
         return sparse.csr_array(matrix)
 
-    def basis(self, points: Sequence[Array], order: int = 0) -> sparse.csr_array:
-        """(points, coefficients), given the points of each segment."""
-        x = np.concatenate([p - b[0] + shift for p, b, shift in zip(points, self.segments, self._shifts)])
+    def basis(self, points: Array, order: int = 0) -> sparse.csr_array:
+        """(points, coefficients)"""
+        x = points - self.breaks[0]
         if len(x) == 0:
             return sparse.csr_array((0, self.size))
         knots = self._knots[order : len(self._knots) - order]
@@ -121,7 +104,7 @@ class Axis:
         return sparse.csc_array(columns, shape=(self.size * width, n)).tocsr()
 
     @cached_property
-    def nodes(self) -> list[Array]:
-        """Points of each segment that are enough to pin a spline down, ends included."""
-        index = [np.linspace(0, len(b) - 1, 3 * size // 2) for b, size in zip(self.segments, self.sizes)]
-        return [np.interp(i, np.arange(len(b)), b) for i, b in zip(index, self.segments)]
+    def nodes(self) -> Array:
+        """Points that are enough to pin a spline down, ends included."""
+        count = len(self.breaks)
+        return np.interp(np.linspace(0, count - 1, 3 * self.size // 2), np.arange(count), self.breaks)

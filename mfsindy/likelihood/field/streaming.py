@@ -12,7 +12,7 @@ from mfsindy.likelihood.field.continuation import STEP
 from mfsindy.likelihood.field.layout import Layout
 from mfsindy.likelihood.field.objective import Objective, SplineFit, Streamed
 from mfsindy.likelihood.field.patch import Linearisation, Patch, Reduction
-from mfsindy.likelihood.field.pieces import pieces_of
+from mfsindy.likelihood.field.pieces import piece_of
 from mfsindy.likelihood.field.refinement import mesh_excess, remesh
 from mfsindy.likelihood.quadratic import Support
 from mfsindy.progress import track
@@ -36,8 +36,8 @@ def visit(objective: Objective, fit: SplineFit, plan: Layout, rng: np.random.Gen
     )
     gram, pull, law_costs = np.zeros((size, size)), np.zeros(size), np.zeros(len(problem.shift))
     pieces, apart = [], []
-    for regions in track(plan.others, "Joint fit, remaining patches"):
-        patch = Patch(problem, regions)
+    for region in track(plan.others, "Joint fit, remaining patches"):
+        patch = Patch(problem, region)
         local, here = Objective([patch], objective.weights), replace(fit, latent=[patch.start()])
         if not objective.is_heavy:
             local, here = _settled(local, here)
@@ -53,7 +53,7 @@ def visit(objective: Objective, fit: SplineFit, plan: Layout, rng: np.random.Gen
         if max(excess, strain) > 2:
             own_gram, own_pull, part, linearisation = _reduced(local.within(max(excess, strain)), here)
         gram, pull, law_costs = gram + own_gram, pull + own_pull, law_costs + linearisation.law_costs
-        pieces += pieces_of(linearisation, part, np.zeros((_DRAWS, size)), rng)
+        pieces.append(piece_of(linearisation, part, np.zeros((_DRAWS, size)), rng))
     streamed = Streamed(
         gram, pull, fit.coefficients.ravel(), law_costs, problem.origin.into_basis(np.arange(size))
     )

@@ -112,8 +112,7 @@ class Discretisation:
 
     @cached_property
     def _centred_sizes(self) -> Array:
-        terms = self.rates.values(self.rates.evaluator(self.reference), range(len(self.rates.terms)))
-        columns = np.nan_to_num(terms[:, :, -1].T, posinf=0, neginf=0) @ self.problem.origin.centred
+        columns = self.rates.at_nodes(self.rates.evaluator(self.reference)) @ self.problem.origin.centred
         return norms(columns) / np.sqrt(len(columns))
 
     def damping(self, chosen: Array) -> Array:

@@ -8,9 +8,10 @@ from functools import reduce
 import numpy as np
 
 from mfsindy.data.observations import Array
-from mfsindy.likelihood.base import Breakdown
+from mfsindy.likelihood.base import Breakdown, Fit
 from mfsindy.likelihood.series.discretisation import Discretisation
 from mfsindy.likelihood.series.linearised import Filtered
+from mfsindy.likelihood.series.newton import filtered_at, maximise, with_noise
 from mfsindy.likelihood.series.noise import GROWTH, PROCESS, RELATIVE, SLOW, TIME, WHITE, Bounds, Noise
 from mfsindy.likelihood.series.variances import FLOOR, reweighted, tuned
 from mfsindy.model.noise import KINDS, SLACK
@@ -49,8 +50,24 @@ def _stripped(noise: Noise, kinds: frozenset[str]) -> Noise:
     return reduce(Noise.without, kinds, noise)
 
 
-def chosen(filtered: Filtered, tilt: Array) -> Filtered:
-    """With the likeliest kinds, or with those that the user has stated."""
+def with_best_noise(grid: Discretisation, fit: Fit) -> Fit:
+    """The same object if it has the likeliest kinds, or the stated ones."""
+    stated = grid.problem.kinds is not None
+    with suppress(Breakdown):
+        for _ in range(3):  # other noise moves the path, which may change the choice
+            filtered = filtered_at(grid, fit)
+            if (noise := _chosen(filtered, filtered.tilt).noise).kinds == fit.kinds:
+                break
+            other = maximise(grid, with_noise(fit, noise), 24)
+            if not other.deviance < (np.inf if stated else fit.deviance):
+                break
+            fit = other
+            if stated or not fit.kinds:
+                break
+    return fit
+
+
+def _chosen(filtered: Filtered, tilt: Array) -> Filtered:
     stated, runs = filtered.linearised.grid.problem.kinds, len(filtered.linearised.grid.problem.runs)
     kinds = [kind for kind in KINDS if kind != "runs" or runs > 1]
     tried = {filtered.noise.kinds}

@@ -29,6 +29,10 @@ def filtered_at(grid: Discretisation, fit: Fit, chosen: Array | None = None) -> 
     return Filtered(Linearised(grid, fit.latent.path, fit.coefficients, chosen), fit.latent.noise)
 
 
+def with_noise(fit: Fit, noise: Noise) -> Fit:
+    return replace(fit, latent=Latent(fit.latent.path, noise), kinds=noise.kinds, deviance=np.inf)
+
+
 def carried(fit: Fit, old: Mesh, new: Mesh) -> Fit:
     return (
         fit if old is new else replace(fit, latent=Latent(new.carry(fit.latent.path, old), fit.latent.noise))

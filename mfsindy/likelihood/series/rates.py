@@ -66,6 +66,10 @@ class Rates:
         """(columns, nodes, 3)"""
         return evaluate.matrix([self.terms[j] for j in columns])
 
+    def at_nodes(self, evaluate: Evaluator) -> Array:
+        """(nodes, terms), zero where a term is undefined."""
+        return np.nan_to_num(evaluate.matrix(self.terms)[:, :, -1].T, posinf=0, neginf=0)
+
     def slopes(self, evaluate: Evaluator, column: int) -> list[tuple[int, Array | float]]:
         """Of one term, in each standardised unknown that it has."""
         return [(i, evaluate(derivative) * self.units[i]) for i, derivative in self._slopes[column]]

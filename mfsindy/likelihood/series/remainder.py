@@ -6,16 +6,28 @@ from contextlib import suppress
 import numpy as np
 
 from mfsindy.data.observations import Array
-from mfsindy.likelihood.base import Breakdown, Disagreement
+from mfsindy.likelihood.base import Breakdown, Disagreement, Remainder
 from mfsindy.likelihood.quadratic import triangle
 from mfsindy.likelihood.series import collocation
 from mfsindy.likelihood.series.linearised import Filtered
 from mfsindy.likelihood.series.noise import SLOW, TIME
 from mfsindy.likelihood.series.variances import tuned, worth
-from mfsindy.model.tuning import PROBE
+from mfsindy.model.noise import SLACK
+from mfsindy.model.tuning import FINEST_MEASURED_SHARE, HARMONICS, PROBE, SMALL_SHARE
 
 _PEAKS = 3
-_BAND = 4  # harmonics of the law's own pace
+
+
+def appraise(filtered: Filtered) -> tuple[Remainder, bool]:
+    """With whether it has any pattern, however small."""
+    tilt = filtered.tilt
+    wave = _wave(filtered, tilt) if filtered.noise.kinds & SLACK else None
+    share, left = wave or (0.0, 0.0)
+    pattern = share * (share > np.clip(left, FINEST_MEASURED_SHARE, SMALL_SHARE))
+    found = Remainder(
+        shares(filtered, tilt), pattern, wander=_wander(filtered, tilt), random=is_random(filtered)
+    )
+    return found, wave is not None
 
 
 def _scores(filtered: Filtered, step: Array) -> Array:
@@ -34,7 +46,7 @@ def shares(filtered: Filtered, tilt: Array) -> Array:
     return np.sqrt(np.mean(forces**2, 0)) / grid.paces_of(linearised.path)
 
 
-def wander(filtered: Filtered, tilt: Array) -> float:
+def _wander(filtered: Filtered, tilt: Array) -> float:
     """The largest share of a state's variance from slow noise, or process noise in the law's own time."""
     linearised, grid = filtered.linearised, filtered.linearised.grid
     forced, path = grid.rates.forced, linearised.path
@@ -75,7 +87,7 @@ def overdispersion(filtered: Filtered) -> Array:
     ).clip(1)
 
 
-def waves(filtered: Filtered, tilt: Array) -> tuple[float, float] | None:
+def _wave(filtered: Filtered, tilt: Array) -> tuple[float, float] | None:
     """The share of a sinusoidal force that the samples clearly want, and the share that is left beside it.
 
     A missing input shows so, and so does a missing term wherever the motion repeats itself.
@@ -83,7 +95,7 @@ def waves(filtered: Filtered, tilt: Array) -> tuple[float, float] | None:
     linearised, least = filtered.linearised, filtered.least(tilt)
     grid = linearised.grid
     trials = []
-    for equation, columns in _waves(filtered, _scores(filtered, filtered.step(tilt))):
+    for equation, columns in _sinusoids(filtered, _scores(filtered, filtered.step(tilt))):
         with suppress(Breakdown):
             forced = Filtered(linearised.with_forces(equation, columns), filtered.noise)
             trials.append((forced, equation, columns))
@@ -99,7 +111,7 @@ def waves(filtered: Filtered, tilt: Array) -> tuple[float, float] | None:
     return float(share), float(shares(forced, tilt)[equation])
 
 
-def _waves(filtered: Filtered, scores: Array) -> Iterator[tuple[int, Array]]:
+def _sinusoids(filtered: Filtered, scores: Array) -> Iterator[tuple[int, Array]]:
     """Cosines and sines (nodes, 3, 2) at the peaks of the scores' spectra, in the longest segment."""
     grid, mesh = filtered.linearised.grid, filtered.linearised.grid.mesh
     own = max(mesh.slices, key=lambda part: part.stop - part.start)
@@ -110,8 +122,9 @@ def _waves(filtered: Filtered, scores: Array) -> Iterator[tuple[int, Array]]:
     for equation, pulls in enumerate((scores.sum(1) * mesh.lengths[:, None])[own].T):
         power = np.abs(np.fft.rfft(np.bincount(bins, pulls), 16 * count))
         peaks = 1 + np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]))
-        # What is much faster than the law is taken for the instrument's, as mains hum is.
-        peaks = peaks[peaks * pitch < _BAND * grid.paces[equation] / grid.units[grid.rates.forced + equation]]
+        peaks = peaks[
+            peaks * pitch < HARMONICS * grid.paces[equation] / grid.units[grid.rates.forced + equation]
+        ]
         for peak in peaks[np.argsort(-power[peaks], kind="stable")[:_PEAKS]]:
             yield equation, np.dstack([np.cos(peak * phases), np.sin(peak * phases)])
 

@@ -10,10 +10,10 @@ from mfsindy.data.observations import Array, spread
 from mfsindy.likelihood.base import Disagreement, Fit
 from mfsindy.likelihood.estimate import SplinePiece
 from mfsindy.likelihood.quadratic import triangle
-from mfsindy.likelihood.series import kinds, refinement, remainder, summary
+from mfsindy.likelihood.series import estimate, kinds, refinement, remainder
 from mfsindy.likelihood.series.discretisation import Discretisation, Remote
 from mfsindy.likelihood.series.linearised import Filtered
-from mfsindy.likelihood.series.newton import Latent, filtered_at, maximise
+from mfsindy.likelihood.series.newton import Latent, filtered_at, maximise, with_noise
 from mfsindy.likelihood.series.record import Record
 from mfsindy.likelihood.series.variances import reweighted, tuned
 from mfsindy.model.tuning import PROBE
@@ -30,7 +30,7 @@ _DRAWS = 16
 class Visit:
     remote: Remote | None = None
     pieces: Sequence[SplinePiece] = ()
-    squares: Array | float = 0.0  # see summary.squared_residuals
+    squares: Array | float = 0.0  # see estimate.squared_residuals
     disagreements: list[Disagreement] = field(default_factory=list)
 
 
@@ -66,12 +66,10 @@ def visit(searched: Discretisation, fit: Fit, others: Sequence[Record], rng: np.
             apart.append(
                 Disagreement(record.place(grid.problem), float(remainder.shares(filtered, none).max()))
             )
-        whole = filtered_at(
-            grid, replace(own, latent=Latent(own.latent.path, filtered.noise)), np.arange(size)
-        )
+        whole = filtered_at(grid, with_noise(own, filtered.noise), np.arange(size))
         rows = triangle(
             np.vstack([rows, np.column_stack([whole.reduced[:-1, :-1], whole.target(whole.tilt)])])
         )
-        pieces += summary.pieces(filtered, summary.deviations(filtered, np.zeros((0, _DRAWS)), rng))
-        squares += summary.squared_residuals(filtered)
+        pieces += estimate.pieces(filtered, estimate.deviations(filtered, np.zeros((0, _DRAWS)), rng))
+        squares += estimate.squared_residuals(filtered)
     return Visit(Remote(rows[:-1, :-1], rows[:-1, -1], fit.coefficients.ravel()), pieces, squares, apart)

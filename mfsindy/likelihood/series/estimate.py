@@ -1,4 +1,4 @@
-"""A fitted series in the user's units: its path as splines, and its noise."""
+"""A fitted series in the user's units: its errors, its path as splines, and its noise."""
 
 from collections.abc import Iterator
 
@@ -9,11 +9,23 @@ from scipy.ndimage import uniform_filter1d
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.estimate import SplinePiece
 from mfsindy.likelihood.series import noise as rows
+from mfsindy.likelihood.series import refinement
 from mfsindy.likelihood.series.linearised import START_VARIANCE, Filtered
+from mfsindy.likelihood.series.remainder import overdispersion
 from mfsindy.likelihood.series.variances import worth
 from mfsindy.model.noise import KINDS, NoiseModel, StateNoise
 
 _DEGREE = 5
+
+
+def spread(filtered: Filtered, samples: float) -> Array:
+    """A square root of the coefficients' covariance. Its last column is the bias from the time steps."""
+    inflation = samples / max(samples - len(filtered.spread) - 2, 1)  # the noise is estimated too
+    if (tails := filtered.noise.precisions.get("heavy")) is not None:
+        inflation *= (tails.degrees + 3) / (tails.degrees + 1)  # the weights overstate the information
+    errors = refinement.error_innovations(filtered, refinement.step_errors(filtered))
+    bias = filtered.spread @ (filtered.spread.T @ (errors @ filtered.whitened[:, :-1]))
+    return np.column_stack([np.sqrt(inflation) * overdispersion(filtered)[:, None] * filtered.spread, bias])
 
 
 def deviations(filtered: Filtered, steps: Array, rng: np.random.Generator) -> Array:

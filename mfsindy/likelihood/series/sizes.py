@@ -1,0 +1,45 @@
+"""How large a series' terms are, and which are too small to be told from errors of measurement."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mfsindy.data.observations import Array
+from mfsindy.likelihood.base import Fit, TermSizes
+from mfsindy.likelihood.quadratic import norms, triangle
+from mfsindy.likelihood.series.discretisation import Discretisation
+from mfsindy.likelihood.series.newton import filtered_at
+from mfsindy.model.noise import SLACK
+from mfsindy.model.tuning import FINEST_MEASURED_SHARE, FINEST_SHARE, SMALL_SHARE
+
+
+def term_sizes(grid: Discretisation, path: Array) -> TermSizes:
+    """At the nodes, with the inputs at their sampled values. Each node counts alike, however uneven."""
+    rates = grid.rates
+    columns = rates.at_nodes(rates.evaluator(path, rates.inputs(dict.fromkeys(grid.holds, "held"))))
+    lengths = norms(columns)
+    return TermSizes(triangle(columns / lengths) * lengths / np.sqrt(len(columns)), grid.paces_of(path))
+
+
+def unresolved(grid: Discretisation, fit: Fit, shares: Array, patterned: Callable[[], Array] | None) -> Array:
+    """For a true fit, `patterned` gives the shares (equations,) of its remainder if that is not random."""
+    library, used = grid.problem.library, fit.coefficients != 0
+    linear, turns = library.complexity <= 1, grid.mesh.longest * grid.paces / grid.units[grid.rates.forced :]
+    may_add_up = linear & (shares * turns[:, None] > SMALL_SHARE)  # as a slight damping does
+    small = (shares < FINEST_SHARE) & ~may_add_up
+    small |= (shares < FINEST_MEASURED_SHARE) & ~linear & bool(fit.kinds & SLACK)
+    doubtful = used & (shares < SMALL_SHARE) & ~(may_add_up & library.own)
+    if patterned is None or small[used].any() or not doubtful.any():
+        return small
+    if (tiny := doubtful & (shares < FINEST_SHARE)).any():
+        small |= tiny & (_effects(grid, fit) < FINEST_MEASURED_SHARE)
+    # Against a remainder with a pattern, every term is significant. It has to explain more than it leaves.
+    return small | (doubtful & (shares < patterned()[:, None]))
+
+
+def _effects(grid: Discretisation, fit: Fit) -> Array:
+    """(equations, terms): by what share of the states the fit would miss the samples without each."""
+    filtered, effects = filtered_at(grid, fit), np.zeros(fit.coefficients.shape)
+    deviations = fit.coefficients.flat[list(fit.support)] / np.linalg.norm(filtered.spread, axis=1)
+    effects.flat[list(fit.support)] = np.abs(deviations) / np.sqrt(np.sum(1 / filtered.own_variance))
+    return effects
