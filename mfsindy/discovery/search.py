@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from itertools import islice, takewhile
+from itertools import chain, islice, takewhile
 
 import numpy as np
 
@@ -135,16 +135,18 @@ class Search:
         coefficients = self.library.fixed + quadratic.solve(support).reshape(fit.coefficients.shape)
         return replace(fit, support=support, coefficients=coefficients, deviance=np.inf, converged=False)
 
-    def proposals(self, fit: Fit) -> Iterator[tuple[float, Fit]]:
+    def proposals(self, fit: Fit, within: float = np.inf) -> Iterator[tuple[float, Fit]]:
         """Other supports, the most promising first, with how far behind `fit` each is expected."""
         subsets = Subsets(self.quadratic(fit), self.prior)
         starts = [
             fit.support,
-            *islice(subsets.eliminate(fit.support), 3),
+            *(smaller for _, smaller in islice(subsets.eliminate(fit.support), _TRIES)),
             *self._recentred(subsets, fit.support),
         ]
         promised = subsets.explore(starts, _EXPLORED)
-        for support, value in promised.items():
+        for support, value in takewhile(
+            lambda item: item[1] <= promised[fit.support] + within, promised.items()
+        ):
             proposal = self.moved(fit, subsets.quadratic, support)
             if support != fit.support and self.needless(proposal, fitted=False) is None:
                 yield value - promised[fit.support], proposal
@@ -185,16 +187,14 @@ class Search:
                 self.descend(fit, settle=True)
 
     def _better(self, fit: Fit, slack: float) -> Fit | None:
-        hopeful: list[Fit] = []
         with suppress(Breakdown):
-            for behind, proposal in self.proposals(fit):
-                if behind > slack or len(hopeful) > 50:
-                    break
-                hopeful.append(proposal)
-        # One of the tries is a single move, for when the quadratic is not to be trusted far.
-        near = [p for p in hopeful if len(set(p.support) ^ set(fit.support)) <= 2]
-        fitted = (self.add(proposal, rival=fit, steps=8) for proposal in [*hopeful[:_TRIES], *near[:1]])
-        return next((other for other in fitted if self.lead(other, fit) > 0), None)
+            hopeful = (start for _, start in self.proposals(fit, slack))
+            # One more try is a single move, for when the quadratic is not to be trusted far.
+            near = (start for start in hopeful if len(set(start.support) ^ set(fit.support)) <= 2)
+            for start in chain(islice(hopeful, _TRIES), islice(near, 1)):
+                if self.lead(other := self.add(start, rival=fit, steps=8), fit) > 0:
+                    return other
+        return None
 
     def _under_other_noise(self, fit: Fit) -> Fit | None:
         with suppress(Breakdown):
@@ -214,8 +214,8 @@ class Search:
         """The quadratic holds the noise fixed, and so misses trades between terms and noise."""
         if fit.kinds & SLACK:  # a term that has swallowed noise looks worth more than it is
             subsets = Subsets(self.quadratic(fit), self.prior)
-            for support in islice(subsets.eliminate(fit.support), _TRIES):
-                if subsets.score(support) < subsets.score(fit.support) + 5 * HOPELESS:
+            for score, support in islice(subsets.eliminate(fit.support), _TRIES):
+                if score < subsets.score(fit.support) + 5 * HOPELESS:
                     yield self.moved(fit, subsets.quadratic, support)
         for start in self.likelihood.with_other_noise(fit):  # and one that noise has swallowed, less
             subsets = Subsets(self.quadratic(start), self.prior)
@@ -229,8 +229,8 @@ class Search:
         with suppress(Breakdown):
             while np.isfinite((fit := self.likelihood.fit(fit, steps=1)).deviance):
                 subsets = Subsets(self.likelihood.quadratic(fit, np.array(fit.support, int)), self.prior)
-                path = [fit.support, *subsets.eliminate(fit.support)]
-                best = int(np.argmin([subsets.score(support) for support in path]))
+                scores, path = zip((subsets.score(fit.support), fit.support), *subsets.eliminate(fit.support))
+                best = int(np.argmin(scores))
                 if best == 0:
                     break
                 fit = self.moved(fit, subsets.quadratic, path[min(best, max(1, len(fit.support) // 3))])

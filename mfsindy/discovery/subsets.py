@@ -63,22 +63,25 @@ class Subsets:
             other = tuple(sorted(terms))
             yield float(deviance) + self.prior(other), other
 
-    def eliminate(self, support: Support) -> Iterator[Support]:
-        """Ever smaller supports, each without the term that was worth least for its charge."""
+    def eliminate(self, support: Support) -> Iterator[tuple[float, Support]]:
+        """Ever smaller supports with their scores, each without the term worth least for its charge."""
         inside, prior = np.array(support, int), self.prior
         spread = self.quadratic.spread(support) * self.quadratic.units[inside, None]
         c = (self.quadratic.solve(support) * self.quadratic.units)[inside]
+        misfit = self.quadratic.misfit(support)
         while not prior.forced[inside].all():
             variances = (spread**2).sum(1)
             worth = c * c / variances / prior.charges[inside].clip(1e-300)
             i = int(np.where(prior.forced[inside], np.inf, worth).argmin())
+            misfit += c[i] ** 2 / variances[i]
             keep, shared = np.arange(len(inside)) != i, spread @ spread[i] / variances[i]
             inside, c, spread = (
                 inside[keep],
                 (c - shared * c[i])[keep],
                 (spread - np.outer(shared, spread[i]))[keep],
             )
-            yield tuple(inside.tolist())
+            smaller = tuple(inside.tolist())
+            yield float(self.quadratic.scale(np.array(misfit))) + prior(smaller), smaller
 
     def explore(self, starts: Iterable[Support], steps: int) -> dict[Support, float]:
         """Scores of the supports met in a best-first search, best first. It climbs out of shallow minima."""

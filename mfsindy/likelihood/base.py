@@ -46,6 +46,9 @@ class Problem:
     def runs(self) -> Sequence[Run]:
         return self.levels[0]
 
+    def name(self, run: int) -> str:
+        return f"run {self.runs[run].label or run}"
+
     def with_levels(self, lower: Sequence[LowerLevel]) -> Self:
         """With the calibrated samples of these levels below the top one."""
         states = self.library.variables.states

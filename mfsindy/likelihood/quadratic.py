@@ -76,8 +76,11 @@ class Quadratic:
         c[list(support)] = inverted(reduced[:-1, :-1]) @ reduced[:-1, -1]
         return c / self.units
 
+    def misfit(self, support: Support) -> float:
+        return float(self.floor + self._reduced(support)[-1, -1] ** 2)
+
     def least(self, support: Support) -> float:
-        return float(self.scale(self.floor + self._reduced(support)[-1, -1] ** 2))
+        return float(self.scale(np.array(self.misfit(support))))
 
     def spread(self, support: Support) -> Array:
         """A square root of the covariance of the support's coefficients."""

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -157,3 +159,14 @@ def test_patches_that_are_visited_in_turn_give_the_whole_fits_answer(monkeypatch
     assert (np.abs(tiled.coefficient - whole.coefficient) < 3 * tiled.std_error).all()
     # A rate of decay is known as duration^1.5, so four tiles may widen its error bar fourfold.
     assert (tiled.std_error / whole.std_error).between(0.9, 5).all()
+
+
+@pytest.mark.parametrize("window", [3, 2], ids=["searched", "visited"])
+def test_a_window_of_a_long_record_that_disagrees_is_named(monkeypatch, window):
+    def rates(t, s):
+        return [s[1], (1 - s[0] ** 2) * s[1] - (1.4 if t // 15 == window else 1) * s[0]]
+
+    monkeypatch.setattr(streaming, "IN_MEMORY", 900)
+    result = mfsindy.discover(trajectory(rates, {"x": 2, "v": 0}, np.arange(1050) / 10))
+    assert result.verdict == "poor_fit"
+    assert re.search(r"from time (\d+)", result.reason)[1] == ("45" if window == 3 else "15")

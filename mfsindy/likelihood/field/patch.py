@@ -55,7 +55,7 @@ class Patch:
         ranges = ", ".join(
             f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in zip(names, region.box.T)
         )
-        return f"the patch of run {self.problem.runs[region.run].label or region.run} with {ranges}"
+        return f"the patch of {self.problem.name(region.run)} with {ranges}"
 
     def start(self) -> Array:
         problem = self.problem

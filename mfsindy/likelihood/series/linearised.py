@@ -59,12 +59,19 @@ class Linearised:
         left = remote.target - remote.root @ (self.coefficients.ravel() - remote.centre)
         return np.vstack([rows, np.column_stack([remote.root[:, self.chosen], left])])
 
-    def with_forces(self, equation: int, forces: Array) -> "Linearised":
-        """For the likelihood alone, with more columns: forces (nodes, 3, k) of unknown size."""
-        other, row, k = copy(self), self.grid.rates.forced + equation, forces.shape[2]
+    def force_drive(self, equation: int, forces: Array) -> Array:
+        """Columns of the drive for forces (nodes, 3, k) of unknown size."""
+        row, k = self.grid.rates.forced + equation, forces.shape[2]
         drive, impulses = np.empty((*self.drive.shape[:2], k)), self.grid.mesh.lengths[:, None, None] * forces
         self.responses.drive(-impulses / self.grid.units[row], np.full(k, row), np.arange(k), drive)
-        other.drive = np.dstack([self.drive[:, :, :-1], drive, self.drive[:, :, -1:]])
+        return drive
+
+    def with_forces(self, equation: int, forces: Array) -> "Linearised":
+        """For the likelihood alone, with those columns after the coefficients'."""
+        other, k = copy(self), forces.shape[2]
+        other.drive = np.dstack(
+            [self.drive[:, :, :-1], self.force_drive(equation, forces), self.drive[:, :, -1:]]
+        )
         other.other_rows = np.insert(self.other_rows, [-1] * k, 0, axis=1)
         return other
 

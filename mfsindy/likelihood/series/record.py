@@ -112,9 +112,7 @@ class Record:
         return Record(self.channels, [self.segments[i] for i in segments], rows)
 
     def place(self, problem: Problem) -> str:
-        first, last = (
-            f"run {problem.runs[s.run].label or s.run}" for s in (self.segments[0], self.segments[-1])
-        )
+        first, last = (problem.name(s.run) for s in (self.segments[0], self.segments[-1]))
         times = self.segments[0].times[0], self.segments[-1].times[-1]
         return f"{first} from time {times[0]:.6g} to " + f"{last} at " * (first != last) + f"{times[1]:.6g}"
 

@@ -1,12 +1,11 @@
 """What a law leaves of a series: its size, whether it is random, and whether the runs agree."""
 
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from mfsindy.data.observations import Array
-from mfsindy.likelihood.base import Breakdown, Disagreement, Remainder
+from mfsindy.likelihood.base import Disagreement, Remainder
 from mfsindy.likelihood.quadratic import triangle
 from mfsindy.likelihood.series import collocation
 from mfsindy.likelihood.series.linearised import Filtered
@@ -94,21 +93,25 @@ def _wave(filtered: Filtered, tilt: Array) -> tuple[float, float] | None:
     """
     linearised, least = filtered.linearised, filtered.least(tilt)
     grid = linearised.grid
-    trials = []
-    for equation, columns in _sinusoids(filtered, _scores(filtered, filtered.step(tilt))):
-        with suppress(Breakdown):
-            forced = Filtered(linearised.with_forces(equation, columns), filtered.noise)
-            trials.append((forced, equation, columns))
-    if not trials:
+    candidates = list(_sinusoids(filtered, _scores(filtered, filtered.step(tilt))))
+    if not candidates:
         return None
-    tilt = np.r_[tilt, 0, 0]
-    forced, equation, columns = min(trials, key=lambda trial: trial[0].least(tilt))
+    equation, columns = candidates[_likeliest(filtered, tilt, candidates)]
+    forced, tilt = Filtered(linearised.with_forces(equation, columns), filtered.noise), np.r_[tilt, 0, 0]
     forced = tuned(forced, tilt, 6, least - PROBE)
     if forced.least(tilt) > least - PROBE:
         return None
     force = columns @ forced.step(tilt)[-2:]
     share = np.sqrt(np.mean(force**2)) / grid.paces_of(linearised.path)[equation]
     return float(share), float(shares(forced, tilt)[equation])
+
+
+def _likeliest(filtered: Filtered, tilt: Array, forces: Sequence[tuple[int, Array]]) -> int:
+    drive = np.dstack([filtered.linearised.force_drive(*force) for force in forces])
+    columns = filtered.filter.innovations(np.zeros((len(filtered.variance), drive.shape[2])), drive)
+    basis, left = filtered.whitened[:, :-1] @ filtered.spread, filtered.innovations(filtered.step(tilt))
+    pairs = np.hsplit(columns - basis @ (basis.T @ columns), len(forces))
+    return int(np.argmin([abs(triangle(np.column_stack([pair, left]))[-1, -1]) for pair in pairs]))
 
 
 def _sinusoids(filtered: Filtered, scores: Array) -> Iterator[tuple[int, Array]]:
@@ -130,10 +133,12 @@ def _sinusoids(filtered: Filtered, scores: Array) -> Iterator[tuple[int, Array]]
 
 
 def disagreements(filtered: Filtered, tilt: Array) -> Iterator[Disagreement]:
-    """The runs whose samples clearly want coefficients of their own."""
+    """The runs, or the stretches of a single run, whose samples clearly want coefficients of their own."""
     linearised = filtered.linearised
     grid, k = linearised.grid, len(linearised.chosen)
-    runs = grid.mesh.run[grid.node]
+    several = len(grid.problem.runs) > 1
+    parts = grid.mesh.run if several else grid.mesh.segment
+    runs = parts[grid.node]
     if k == 0 or runs.min() == runs.max():
         return
     whitened = filtered.whitened[:, :-1] @ filtered.spread  # all runs together have a unit covariance
@@ -145,9 +150,12 @@ def disagreements(filtered: Filtered, tilt: Array) -> Iterator[Disagreement]:
         own = (basis.T @ reduced[:k, k])[seen] / (1 - leverage[seen] ** 2)
         if own**2 @ (1 - leverage[seen] ** 2) > PROBE + 2 * k:
             step = filtered.spread @ directions[seen].T @ (own / leverage[seen])
-            nodes = (grid.mesh.run == run) & ~grid.mesh.first
+            nodes = (parts == run) & ~grid.mesh.first
             change = (linearised.stage_impulses(step) - linearised.defects)[nodes] / grid.mesh.lengths[
                 nodes, None, None
             ]
             sizes = np.sqrt(np.mean(change**2, (0, 1)))[grid.rates.forced :] * grid.units[grid.rates.forced :]
-            yield Disagreement(f"run {grid.problem.runs[run].label or run}", float(np.max(sizes / paces)))
+            place = (
+                grid.problem.name(run) if several else grid.record.only(np.array([run])).place(grid.problem)
+            )
+            yield Disagreement(place, float(np.max(sizes / paces)))

@@ -12,10 +12,9 @@ from mfsindy.likelihood.estimate import SplinePiece
 from mfsindy.likelihood.quadratic import triangle
 from mfsindy.likelihood.series import estimate, kinds, refinement, remainder
 from mfsindy.likelihood.series.discretisation import Discretisation, Remote
-from mfsindy.likelihood.series.linearised import Filtered
 from mfsindy.likelihood.series.newton import Latent, filtered_at, maximise, with_noise
 from mfsindy.likelihood.series.record import Record
-from mfsindy.likelihood.series.variances import reweighted, tuned
+from mfsindy.likelihood.series.variances import reweighted
 from mfsindy.model.tuning import PROBE
 from mfsindy.progress import track
 
@@ -56,13 +55,21 @@ def visit(searched: Discretisation, fit: Fit, others: Sequence[Record], rng: np.
         grid = Discretisation.of(searched.problem, record, searched.holds, searched.units)
         noise = kinds.transferred(grid, fit.latent.noise)
         own = maximise(grid, replace(fit, latent=Latent(grid.reference, noise)), 8, hold=True)
+        coarse = grid
         grid, own = refinement.refined(replace(grid, reference=own.latent.path), own, hold=True)
-        filtered = reweighted(filtered_at(grid, own, np.zeros(0, int)), none, *fit.latent.noise.precisions)
-        if np.mean(filtered.whitened**2) > 2 and np.sum(filtered.whitened**2) > len(record.rows) + PROBE:
+        filtered = filtered_at(grid, own, np.zeros(0, int))
+        missed = np.median(filtered.whitened**2) > 2  # four times what normal noise gives
+        filtered = reweighted(filtered, none, *fit.latent.noise.precisions)
+        pull = filtered_at(grid, with_noise(own, filtered.noise))
+        if missed or pull.deviance - pull.least(pull.tilt) > PROBE + 2 * len(fit.support):
             # It counts only as far as it agrees with the law, and is named.
-            loose = tuned(Filtered(filtered.linearised, kinds.loosened(grid, filtered.noise)), none, 12)
-            own = maximise(grid, replace(own, latent=Latent(grid.reference, loose.noise)), 8, hold=True)
-            filtered = filtered_at(grid, own, np.zeros(0, int))
+            loose = Fit(
+                (),
+                fit.coefficients,
+                Latent(grid.mesh.carry(coarse.reference, coarse.mesh), kinds.loosened(grid, noise)),
+            )
+            loose = maximise(grid, loose, 12)
+            own, filtered = replace(own, latent=loose.latent), filtered_at(grid, loose)
             apart.append(
                 Disagreement(record.place(grid.problem), float(remainder.shares(filtered, none).max()))
             )
