@@ -13,7 +13,6 @@ import cases
 import numpy as np
 import release
 from common import (
-    FIRST_SEED,
     Job,
     Outcome,
     arguments,
@@ -209,7 +208,7 @@ def main() -> None:
     parser = arguments(__doc__, seeds=0)
     parser.add_argument("--data", type=Path, metavar="FOLDER")
     parser.add_argument("--quick", action="store_true", help="one seed, and a quarter of the chaotic systems")
-    parser.add_argument("--first-seed", type=int, default=FIRST_SEED, help="use 0 while developing")
+    parser.add_argument("--first-seed", type=int, default=4000, help="use 0 while developing")
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
     options = parser.parse_args()
     names = [name for name in options.tables if options.data or name not in ("measured", "chaos")]

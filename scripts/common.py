@@ -20,7 +20,7 @@ from mfsindy.discovery.metrics import compare
 from mfsindy.model.parser import parse_term
 from mfsindy.systems.base import Truth
 
-FIRST_SEED = 4000  # no default was chosen on seeds from here up
+FIRST_SEED = 3000  # no default was chosen on seeds from here up
 Outcome = dict[str, Any]
 Job = tuple[Any, ...]
 """A function, and arguments that JSON can hold."""
