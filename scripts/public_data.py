@@ -1,4 +1,4 @@
-"""Other people's data, with default settings. docs/benchmarks.md says where the files come from."""
+"""Other people's simulations, with default settings. docs/benchmarks.md says where the files come from."""
 
 import json
 from pathlib import Path
@@ -53,10 +53,6 @@ def odebench(path: str, number: int, seed: int) -> Outcome:
     return judged(lambda: mfsindy.discover(runs), truth)
 
 
-def measured(path: str, options: dict[str, Any]) -> Outcome:
-    return {"text": str(mfsindy.discover(path, **options))}
-
-
 def main() -> None:
     parser = arguments(__doc__, seeds=3)
     parser.add_argument("folder", type=Path)
@@ -94,16 +90,6 @@ def main() -> None:
         ["Seed", f"Exact, of {len(systems)}", "`supported`"],
         ([seed, *row] for seed, row in zip(draws, counts)),
     )
-
-    pendulum = {"time": "Time_id", "states": "theta=Y_id0", "time_order": 2, "terms": "sin(theta)"}
-    real = {
-        "SinglePendulumDataForParameterEstimation.mat": pendulum,
-        "hudson-bay-lynx-hare.csv": {"time": "Year", "degree": 2},
-    }
-    for name, (outcome,) in run_all(
-        {n: [(measured, str(folder / n), o)] for n, o in real.items()}, options.cache, options.workers
-    ).items():
-        print(f"{name}\n{outcome['text']}\n")
 
 
 if __name__ == "__main__":
