@@ -21,10 +21,10 @@ class Case:
     baselines: tuple[float | str, ...] = ()
     for_peer: bool = False  # PySINDy needs a grid, and has no use for a lower level
 
-    def jobs(self, method: str, count: int) -> list[Job]:
+    def jobs(self, method: str, count: int, quick: bool = False) -> list[Job]:
         overrides = f"{self.overrides} dataset.noise={self.noise}"
         if method == "peer":
-            return [(peer, overrides, seed) for seed in seeds(count) if self.for_peer]
+            return [(peer, overrides, seed, quick) for seed in seeds(count) if self.for_peer]
         # Prediction points only feed the joint fit's start, so the default is run with its own.
         overrides = (
             f"{overrides} method=paper"
@@ -135,7 +135,7 @@ def main() -> None:
         }
     count, methods = 1 if options.quick else options.seeds, ("paper", "joint", "peer")
     jobs = {
-        (case, method): case.jobs(method, count)
+        (case, method): case.jobs(method, count, options.quick)
         for group in sections.values()
         for case in group
         for method in methods

@@ -75,8 +75,8 @@ def regression(
     )
 
 
-def peer(overrides: str, seed: int) -> Outcome:
-    """Variant -> setting -> its outcome on this seed."""
+def peer(overrides: str, seed: int, quick: bool = False) -> Outcome:
+    """Variant -> setting -> its outcome on this seed. `quick` tries the middle window alone."""
     config = configured(overrides, seed)
     observations, truth = load_dataset(config["dataset"], {}, seed)
     assert truth is not None
@@ -91,7 +91,8 @@ def peer(overrides: str, seed: int) -> Outcome:
     outcomes: Outcome = {variant: {} for variant in VARIANTS}
     warnings.simplefilter("ignore")
     for variant in VARIANTS:
-        for window in windows[variant]:
+        middle = len(windows[variant]) // 2
+        for window in windows[variant][middle : middle + 1] if quick else windows[variant]:
             columns, rates, names = regression(observations, config["library"], variant, window)
             terms = [parse_term(name, variables) for name in names]
             for threshold in THRESHOLDS:

@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 
@@ -14,6 +15,12 @@ from mfsindy.cli import main
 
 settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    # The collector would walk torch's and SymPy's million objects again and again.
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 20)
 
 
 @pytest.fixture(autouse=True)

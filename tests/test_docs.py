@@ -59,7 +59,9 @@ def test_every_link_leads_somewhere(page):
 
 
 def test_the_api_page_lists_the_public_names():
-    members = [name for name in {*vars(mfsindy.Result), *mfsindy.Result.__annotations__} if name[0] != "_"]
+    members = [
+        name for name in {*dir(mfsindy.Result), *mfsindy.Result.__dataclass_fields__} if name[0] != "_"
+    ]
     listed = re.findall(r"\w+", " ".join(re.findall("`(.*?)`", (ROOT / "docs/api.md").read_text())))
     assert {*mfsindy.__all__, *members} <= set(listed)
 

@@ -10,7 +10,7 @@ SCRIPT = Path(__file__).parents[1] / "scripts/paper.py"
 def test_quick_mode_fills_every_section_and_a_rerun_only_reads_its_cache():
     def run():
         done = subprocess.run(
-            [sys.executable, SCRIPT, "--quick", "--workers", "2"], capture_output=True, text=True
+            [sys.executable, SCRIPT, "--quick", "--workers", "1"], capture_output=True, text=True
         )
         assert done.returncode == 0, done.stderr
         return done
