@@ -92,11 +92,9 @@ class Search:
 
     def _without(self, fit: Fit, index: int) -> Fit:
         """The other terms of the equation take over what they can."""
-        support, (equation, term) = (
-            tuple(i for i in fit.support if i != index),
-            divmod(index, len(self.sizes.root)),
-        )
-        others = [i % len(self.sizes.root) for i in support if i // len(self.sizes.root) == equation]
+        support, terms = tuple(i for i in fit.support if i != index), len(self.library.terms)
+        equation, term = divmod(index, terms)
+        others = [i % terms for i in support if i // terms == equation]
         coefficients = fit.coefficients.copy()
         lost = Quadratic.of(self.sizes.root, self.sizes.root[:, term] * coefficients[equation, term], 0.0)
         coefficients[equation] += np.nan_to_num(lost.solve(tuple(others)), posinf=0, neginf=0)
@@ -200,11 +198,9 @@ class Search:
         with suppress(Breakdown):
             for start in self._hidden_moves(fit):
                 other = self.add(start, rival=fit)
-                if (
-                    0
-                    < self.lead(fit, other)
-                    < HOPELESS * (2 if len(other.support) < len(fit.support) else 0.5)
-                ):
+                # Noise of another kind can stand in for a dropped term, and so make up much more.
+                reach = HOPELESS * (2 if len(other.support) < len(fit.support) else 0.5)
+                if 0 < self.lead(fit, other) < reach:
                     other = self.settle(other)
                 if self.lead(other, fit) > 0:
                     return other
