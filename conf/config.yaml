@@ -18,6 +18,7 @@ measurement:
   noise: null # its kinds, as in [white, slow]
   hold: null # inputs that are held from each sample to the next
   angles: null # wrapped angles
+  low_shares: null # for each lower fidelity level: field, set-up, nothing or auto
 
 seed: 0
 overwrite: false # replace an earlier result in the output folder

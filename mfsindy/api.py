@@ -40,6 +40,7 @@ def discover(
     sigma: Names | float | Mapping[str, str | float] | None = None,
     hold: Names | None = None,
     angles: Names | None = None,
+    low_shares: Names | None = None,
     method: str | None = None,
     seed: int | None = None,
     out: str | PathLike[str] | None = None,
@@ -74,7 +75,8 @@ def discover(
         "harmonics": harmonics,
     }
     library |= {"terms": terms, "explicit": _names(explicit), "force": force, "exclude": exclude, "fix": fix}
-    measurement = {"noise": _names(noise), "hold": _names(hold), "angles": _names(angles)}
+    stated = {"noise": noise, "hold": hold, "angles": angles, "low_shares": low_shares}
+    measurement = {key: _names(names) for key, names in stated.items()}
     general = {"seed": seed, "overwrite": overwrite, "checkpoint": checkpoint and str(checkpoint)}
     overrides = [overrides] if isinstance(overrides, str) else list(overrides)
     if not any(entry.startswith("logger") for entry in overrides):

@@ -98,7 +98,7 @@ def run(
     notes += filter(None, [device.note])
     for note in notes:
         log.warning("%s", note)
-    training = _training(settings, kernel, provenance, folder, len(observations.levels))
+    training = _training(settings, kernel, provenance, folder, observations)
     training = replace(training, device=device)
     with Tracker(settings.logger, provenance["config"], folder or Path()) as tracker:
 
@@ -149,7 +149,11 @@ def _make_folder(folder: Path) -> None:
 
 
 def _training(
-    settings: Settings, kernel: Any, provenance: Mapping[str, Any], folder: Path | None, levels: int
+    settings: Settings,
+    kernel: Any,
+    provenance: Mapping[str, Any],
+    folder: Path | None,
+    observations: Observations,
 ) -> "Training":
     from mfsindy.training.checkpoints import checkpoint_path
     from mfsindy.training.fit import Training
@@ -160,18 +164,23 @@ def _training(
         for k, v in provenance["config"]["trainer"].items()
         if k not in ("accelerator", "checkpoint_every")
     }
-    identity = [provenance["data_sha256"], settings.seed, provenance["config"]["kernel"], trainer]
+    identity = [settings.seed, provenance["config"]["kernel"], trainer]
     resume_from = None if settings.overwrite else folder
     if settings.checkpoint is not None:
         resume_from = Path(settings.checkpoint).expanduser()
-        if not (needed := checkpoint_path(resume_from, levels - 1)).exists():
+        if not (needed := checkpoint_path(resume_from, len(observations.levels) - 1)).exists():
             raise InputError(
                 f"There is no checkpoint {needed}. Expected the output folder of a run on the same data."
             )
-    fingerprint = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
+    # Earlier checkpoints were trained without the runs that only a lower level has.
+    fewer = [observations.paired] * (len(observations.levels[0]) > len(observations.runs))
+    fingerprints = [
+        hashlib.sha256(json.dumps([data.digest, *identity], sort_keys=True).encode()).hexdigest()
+        for data in (observations, *fewer)
+    ]
     optimizer = instantiate(settings.trainer.optimizer, "trainer.optimizer")
     return Training(
-        kernel, optimizer, settings.trainer, settings.seed, compete, folder, resume_from, fingerprint
+        kernel, optimizer, settings.trainer, settings.seed, compete, folder, resume_from, fingerprints
     )
 
 

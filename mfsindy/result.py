@@ -3,6 +3,7 @@
 import html
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
+from numbers import Integral
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,8 +15,12 @@ from numpy.typing import ArrayLike
 from mfsindy.data.observations import Array
 from mfsindy.errors import InputError, choices
 from mfsindy.results import files, scoring, simulation, storage, summary
+from mfsindy.results.design.points import suggested_points
+from mfsindy.results.design.runs import suggested_runs
 from mfsindy.results.findings import Findings
 from mfsindy.results.simulation import Simulation
+
+_MOST_SUGGESTIONS = 1000
 
 
 class Result(Findings):
@@ -108,6 +113,22 @@ class Result(Findings):
         self._check_run(run)
         request = simulation.Request(initial, until, times, inputs or {}, boundary, draws, run, seed)
         return simulation.simulate(self, request)
+
+    def suggest(self, count: int | None = None, *, what: str | None = None) -> pd.DataFrame:
+        """Where to measure next, the most telling first, with the share of the errors that should remain.
+
+        `what` is "points" within the runs so far, or "runs" for the initial states of other runs, which is
+        the default for an ODE. `count` defaults to 10 points or 1 run.
+        """
+        what = what or ("runs" if len(self._variables.axes) == 1 else "points")
+        if what not in (kinds := {"points": (suggested_points, 10), "runs": (suggested_runs, 1)}):
+            raise InputError(f"Cannot suggest {what!r}. {choices(str(what), kinds)}")
+        if count is not None and not (isinstance(count, Integral) and 1 <= count <= _MOST_SUGGESTIONS):
+            raise InputError(
+                f"The count must be a whole number from 1 to {_MOST_SUGGESTIONS}, not {count!r}."
+            )
+        suggested, usual = kinds[what]
+        return suggested(self, count or usual)
 
     def score(self, data: Any, **options: Any) -> float:
         """R² of the rates of change in new data, which needs no true equation."""

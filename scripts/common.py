@@ -95,9 +95,17 @@ def judged(discover: Callable[[], Result], truth: Truth) -> Outcome:
         "text": str(result),
         "verdict": result.verdict,
         "seconds": seconds,
-        "shares": [level["share"] for level in result.fidelity],
+        "shared": result.fidelity[-2].get("shares") if len(result.fidelity) > 1 else None,
+        "lacking": _lacking(result),
         "equations": [e.text(errors=False) for e in result.equations],
     }
+
+
+def _lacking(result: Result) -> list[str]:
+    """The terms that only one of the top level's law and the lowest one's has."""
+    lowest = result.fidelity[0].get("equations") or []
+    own = {(e["lhs"], term["term"]) for e in lowest for term in e["terms"]}
+    return sorted(term for _, term in own ^ {(e.lhs, t.term) for e in result.equations for t in e.terms})
 
 
 def median_error(outcomes: Sequence[Outcome]) -> float:

@@ -1,66 +1,170 @@
 """What a lower fidelity level gains or costs, against the same high-fidelity samples alone."""
 
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
-from common import arguments, coverage, error_and_count, median_error, run_all, seeds, simulated, table
+import pandas as pd
+from common import (
+    Outcome,
+    arguments,
+    configured,
+    coverage,
+    error_and_count,
+    judged,
+    median_error,
+    run_all,
+    seeds,
+    simulated,
+    table,
+)
+
+import mfsindy
+from mfsindy.data.observations import Array, Run
+from mfsindy.datasets import load_dataset
+from mfsindy.systems import burgers
+
+FIRST_SEED = 5000
 
 
-def burgers(shape: str, noise: float) -> str:
-    return f"experiment=burgers dataset.shape=[{shape}] dataset.noise={noise}"
+@dataclass(frozen=True)
+class Case:
+    name: str
+    top: str  # overrides
+    lower_name: str
+    lower: str
+    lacks: str | None = None  # the one term that the cheap model lacks
 
 
-def low(source: str) -> str:
-    return f"fidelity=coarse fidelity.low.source={source}"
+def low(source: str, shape: str = "51,81") -> str:
+    return f"fidelity=coarse fidelity.low.source={source} fidelity.low.shape=[{shape}]"
 
 
-SCATTERED = "experiment=burgers dataset.points=100 dataset.noise=0.1"
-CASES = [
-    ("Burgers 11×17, 10%", burgers("11,17", 0.1), "unbiased, 101×161 at 20%", "fidelity=dense"),
-    ("Burgers 11×17, 10%", burgers("11,17", 0.1), "heat, then unbiased 51×81 at 20%", "fidelity=three"),
-    ("Burgers 41×17, 30%", burgers("41,17", 0.3), "coarse", low("coarse")),
-    ("Burgers 41×17, 30%", burgers("41,17", 0.3), "centred", low("centred")),
-    ("Burgers, 100 points, 10%", SCATTERED, "coarse", low("coarse")),
-    ("Burgers, 100 points, 10%", SCATTERED, "centred", low("centred")),
-    *(
-        ("Burgers 41×17, 10%", burgers("41,17", 0.1), name, low(name))
-        for name in ("centred", "heat", "shifted", "noise")
-    ),
-    (
-        "Van der Pol, 20 samples, 5%",
-        "dataset=van_der_pol",
-        "coarse, 400 samples",
-        "experiment=van_der_pol_mf",
-    ),
-]
+def on_burgers(name: str, samples: str, noise: float, sources: Sequence[str]) -> list[Case]:
+    top = f"experiment=burgers dataset.{samples} dataset.noise={noise}"
+    return [
+        Case(f"Burgers, {name}, {noise:.0%}", top, source, low(source), "u*u_x" if source == "heat" else None)
+        for source in sources
+    ]
+
+
+WRONG = ("coarse", "centred", "heat")
+SPARSE = "Burgers, 11×17, 10%", "experiment=burgers dataset.shape=[11,17] dataset.noise=0.1"
+TABLES = {
+    "points": [
+        *on_burgers("30 points", "points=30", 0.1, WRONG),
+        *on_burgers("100 points", "points=100", 0.2, WRONG),
+        *on_burgers("100 points", "points=100", 0.3, WRONG),
+    ],
+    "grids": [
+        *on_burgers("41×17", "shape=[41,17]", 0.1, (*WRONG, "shifted", "noise")),
+        Case(*SPARSE, "exact, 101×161 at 20%", "fidelity=dense"),
+        Case(*SPARSE, "heat, then exact at 20%", "fidelity=three"),
+    ],
+    "odes": [
+        Case("Duffing, 8 samples, 3%", "dataset=duffing", "linear", low("linear", "400"), "x**3"),
+        Case("Duffing, 8 samples, 3%", "dataset=duffing", "undamped", low("undamped", "400"), "v"),
+        Case(
+            "Predator and prey, 8 samples, 3%",
+            "dataset=predator_prey",
+            "uncrowded",
+            low("uncrowded", "400"),
+            "x**2",
+        ),
+        Case("Van der Pol, 20 samples, 5%", "dataset=van_der_pol", "coarse", low("coarse", "400")),
+    ],
+    "kdv": [
+        Case(
+            "KdV, 40 points, 10%",
+            "experiment=kdv dataset.points=40",
+            "linear",
+            low("linear", "41,129"),
+            "u*u_x",
+        )
+    ],
+}
+
+
+def with_suggestions(source: str, seed: int) -> Outcome:
+    """From 15 random points of Burgers' equation at 10% noise, and then 15 suggested ones."""
+    config, system = configured(f"experiment=burgers dataset.points=15 {low(source)}", seed), burgers()
+    (cheap,), (first,) = load_dataset(config["dataset"], config["fidelity"], seed)[0].levels
+    exact, rng = system.sources["exact"](), np.random.default_rng([seed, 15])
+
+    def frame(coords: Array, values: Array) -> pd.DataFrame:
+        return pd.DataFrame({"t": coords[:, 0], "x": coords[:, 1], "u": values})
+
+    def samples(run: Run) -> pd.DataFrame:
+        return frame(run.states["u"].coords, run.states["u"].values)
+
+    def discover(data: pd.DataFrame) -> mfsindy.Result:
+        return mfsindy.discover(data, low=samples(cheap), space="x", degree=2, derivatives=2, seed=seed)
+
+    try:
+        points = discover(samples(first)).suggest(15)[["t", "x"]].to_numpy()
+    except mfsindy.InputError:  # no law to go by
+        points = rng.uniform(*np.transpose(system.box), (15, 2))
+    noise = 0.1 * np.sqrt(np.mean(exact(cheap.states["u"].coords) ** 2))
+    more = frame(points, rng.normal(exact(points)[:, 0], noise))
+    return judged(lambda: discover(pd.concat([samples(first), more])), system.truth)
+
+
+def wrongly_supported(outcomes: Sequence[Outcome]) -> int:
+    return sum(o["verdict"] == "supported" and not o["exact"] for o in outcomes)
+
+
+def row(case: Case, alone: Sequence[Outcome], both: Sequence[Outcome]) -> list[object]:
+    kinds = Counter(o["shared"] for o in both).most_common()
+    named = f"{sum(o['lacking'] == [case.lacks] for o in both)}/{len(both)}" if case.lacks else "–"
+    return [
+        case.name,
+        case.lower_name,
+        error_and_count(alone),
+        error_and_count(both),
+        f"{median_error(both) / median_error(alone):.2f}",
+        coverage(both),
+        ", ".join(f"{kind} {count}" for kind, count in kinds),
+        named,
+    ]
 
 
 def main() -> None:
-    options = arguments(__doc__, seeds=20).parse_args()
-    settings = [overrides for _, top, _, lower in CASES for overrides in (top, f"{top} {lower}")]
-    results = run_all(
-        {s: [(simulated, s, seed) for seed in seeds(options.seeds)] for s in settings},
-        options.cache,
-        options.workers,
-    )
-    rows = []
-    for top_name, top, lower_name, lower in CASES:
-        alone, both = results[top], results[f"{top} {lower}"]
-        share = np.median([1 - (o["shares"][-1] or 1) for o in both])
-        ratio = f"{median_error(both) / median_error(alone):.2f}"
-        rows.append(
-            [
-                top_name,
-                lower_name,
-                error_and_count(alone),
-                error_and_count(both),
-                ratio,
-                coverage(both),
-                f"{share:.0%}",
-            ]
+    parser = arguments(__doc__, seeds=20)
+    parser.add_argument("--tables", nargs="+", choices=[*TABLES, "suggest"], default=[*TABLES, "suggest"])
+    parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
+    options = parser.parse_args()
+    cases = [case for name in options.tables for case in TABLES.get(name, ())]
+    draws, sources = seeds(options.seeds, options.first_seed), WRONG * ("suggest" in options.tables)
+    random = dict(zip(sources, (f"{case.top} {case.lower}" for case in TABLES["points"])))
+    settings = [x for case in cases for x in (case.top, f"{case.top} {case.lower}")]
+    jobs = {x: [(simulated, x, seed) for seed in draws] for x in [*settings, *random.values()]}
+    jobs |= {source: [(with_suggestions, source, seed) for seed in draws] for source in sources}
+    results = run_all(jobs, options.cache, options.workers)
+    if cases:
+        header = [
+            "High fidelity",
+            "Low fidelity",
+            "Alone",
+            "With low",
+            "Ratio",
+            "Coverage",
+            "Shares",
+            "Named",
+        ]
+        table(header, (row(case, results[case.top], results[f"{case.top} {case.lower}"]) for case in cases))
+        for name, chosen in (("with a low level", settings[1::2]), ("alone", set(settings[::2]))):
+            outcomes = [o for x in chosen for o in results[x]]
+            print(f"Wrong laws called supported, {name}: {wrongly_supported(outcomes)} of {len(outcomes)}.\n")
+    if sources:
+        pairs = ((source, results[random[source]], results[source]) for source in sources)
+        table(
+            ["Low fidelity", "30 random points", "15 random, 15 suggested", "Ratio", "Coverage"],
+            (
+                [s, *map(error_and_count, (a, b)), f"{median_error(b) / median_error(a):.2f}", coverage(b)]
+                for s, a, b in pairs
+            ),
         )
-    table(
-        ["High fidelity", "Low fidelity", "Alone", "With low", "Ratio", "Coverage", "Median share of low"],
-        rows,
-    )
 
 
 if __name__ == "__main__":

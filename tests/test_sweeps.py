@@ -9,7 +9,7 @@ import yaml
 from helpers import command, oscillator, wandb_records
 
 from mfsindy.cli.workers import worker_threads
-from mfsindy.report.sweeps import as_csv
+from mfsindy.results.files import as_csv
 
 SMALL = ["experiment=burgers", "dataset.shape=[21,33]", "method=paper", "report=false"]
 QUIET = [*SMALL, "logger=none", "hydra.sweep.dir=sweep"]

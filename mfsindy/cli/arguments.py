@@ -27,6 +27,7 @@ def parser() -> ArgumentParser:
     _discover(command("discover", "find the law behind your own files"))
     command("train", "run from Hydra configs, as in: train experiment=lorenz seed=3")
     _simulate(command("simulate", "integrate a discovered law"))
+    _suggest(command("suggest", "say where to measure next"))
     gather = command("gather", "collect a sweep into a table and a plot")
     gather.add_argument(
         "folder", type=Path, metavar="DIR", help="the sweep's folder; gets sweep.csv and sweep.png"
@@ -69,6 +70,12 @@ def _discover(command: ArgumentParser) -> None:
     )
     add("--hold", type=_names, metavar="A,B", help="inputs that are held from each sample to the next")
     add("--angles", type=_names, metavar="A,B", help="wrapped angles, in radians or degrees; '' for none")
+    add(
+        "--low-shares",
+        type=_names,
+        metavar="A,B",
+        help="what each lower level shares with the data: field, set-up, nothing or auto",
+    )
     add = command.add_argument_group("candidate terms").add_argument
     add("--degree", type=int, metavar="N", help="the highest degree of a term")
     add(
@@ -107,6 +114,23 @@ def _discover(command: ArgumentParser) -> None:
     add("--config-dir", type=Path, metavar="DIR", help="a folder of your own configs")
 
 
+def _table(command: ArgumentParser) -> None:
+    command.add_argument("--out", type=Path, metavar="FILE.csv", help="default: standard output")
+    command.add_argument("--overwrite", action="store_true", help="replace that file")
+
+
+def _suggest(command: ArgumentParser) -> None:
+    add = command.add_argument
+    add("folder", type=Path, metavar="DIR", help="the output folder of a discovery")
+    add("--count", type=int, metavar="N", help="how many (default: 10 points, or 1 run)")
+    add(
+        "--what",
+        choices=["points", "runs"],
+        help="points within the runs so far, or initial states of other runs (the default for an ODE)",
+    )
+    _table(command)
+
+
 def _simulate(command: ArgumentParser) -> None:
     add = command.add_argument
     add("folder", type=Path, metavar="DIR", help="the output folder of a discovery")
@@ -121,8 +145,7 @@ def _simulate(command: ArgumentParser) -> None:
         metavar="T",
         help="the last time (default: the data's); the first is the data's",
     )
-    add("--out", type=Path, metavar="FILE.csv", help="default: standard output")
-    add("--overwrite", action="store_true", help="replace that file")
+    _table(command)
     add(
         "--input",
         action="append",

@@ -4,14 +4,14 @@ import logging
 from argparse import Namespace
 
 from mfsindy.report import sweeps
-from mfsindy.results.files import write_atomically
+from mfsindy.results.files import as_csv, write_atomically
 
 log = logging.getLogger(__name__)
 
 
 def run(arguments: Namespace) -> None:
     table, varied = sweeps.gather(arguments.folder)
-    write_atomically(arguments.folder / "sweep.csv", sweeps.as_csv(table))
+    write_atomically(arguments.folder / "sweep.csv", as_csv(table))
     failed = table[table["status"] == "failed"]
     if len(failed) < len(table):
         print(sweeps.summarise(table, varied).to_string(index=False, float_format="{:.4g}".format))

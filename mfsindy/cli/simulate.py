@@ -6,9 +6,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from mfsindy.cli.tables import refuse_overwrite, write
 from mfsindy.errors import InputError
 from mfsindy.result import load
-from mfsindy.results.files import write_atomically
 
 log = logging.getLogger(__name__)
 
@@ -21,8 +21,7 @@ def _assignments(entries: Iterable[str], flag: str) -> dict[str, str]:
 
 
 def run(arguments: Namespace) -> None:
-    if arguments.out and arguments.out.exists() and not arguments.overwrite:
-        raise InputError(f"{arguments.out} exists. Choose another file, or replace it with --overwrite.")
+    refuse_overwrite(arguments)
     result, times = load(arguments.folder), None
     if arguments.points is not None:
         first, last = result.time_span(arguments.run)
@@ -52,8 +51,4 @@ def run(arguments: Namespace) -> None:
         log.info("Boundary: %s.", simulation.boundary)
     if simulation.blow_up is not None:
         log.warning("The solution blows up at t = %.6g; the table ends before that.", simulation.blow_up)
-    if arguments.out is None:
-        print(table.to_csv(index=False), end="")
-    else:
-        write_atomically(arguments.out, table.to_csv(index=False))
-        log.info("Wrote %d rows to %s.", len(table), arguments.out)
+    write(table, arguments)

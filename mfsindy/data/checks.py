@@ -40,7 +40,7 @@ def check(observations: Observations) -> Observations:
     usable = {
         i
         for i, run in enumerate(observations.runs)
-        if _is_usable(run, observations.states + observations.inputs)
+        if is_usable(run, observations.states + observations.inputs)
     }
     if 0 < len(usable) < len(observations.runs):
         log.warning(
@@ -64,7 +64,7 @@ def check(observations: Observations) -> Observations:
     return observations
 
 
-def _is_usable(run: Run, names: Sequence[str]) -> bool:
+def is_usable(run: Run, names: Sequence[str]) -> bool:
     if not all(len({**run.states, **run.inputs}.get(name, ())) for name in names):
         return False
     return len(np.unique(np.concatenate([s.coords[:, 0] for s in run.states.values()]))) >= 3

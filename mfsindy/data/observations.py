@@ -135,7 +135,7 @@ class Run:
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """Run `i` is the same experiment at every level."""
+    """Run `i` is the same experiment at every level. Lower levels may have more runs after the top one's."""
 
     axes: tuple[str, ...]  # time, then 0 to 3 space axes
     states: tuple[str, ...]
@@ -159,7 +159,16 @@ class Observations:
         return replace(self, levels=tuple(tuple(map(change, runs)) for runs in self.levels))
 
     def only(self, runs: Sequence[int]) -> "Observations":
-        return replace(self, levels=tuple(tuple(level[i] for i in runs) for level in self.levels))
+        """These of the top level's runs, and those that it lacks."""
+        more = len(self.runs)
+        return replace(
+            self, levels=tuple((*(level[i] for i in runs), *level[more:]) for level in self.levels)
+        )
+
+    @property
+    def paired(self) -> "Observations":
+        """Without the runs that the top level lacks."""
+        return replace(self, levels=tuple(level[: len(self.runs)] for level in self.levels))
 
     @cached_property
     def digest(self) -> str:

@@ -18,10 +18,11 @@ from mfsindy.data.containers.variables import Container, from_mapping
 from mfsindy.data.coordinates import in_time_unit, unwrap_longitudes
 from mfsindy.data.formats import open_file
 from mfsindy.data.labelled import read_groups
-from mfsindy.data.names import find, folded, listed
+from mfsindy.data.names import find, listed
 from mfsindy.data.netcdf import Groups
 from mfsindy.data.observations import Observations, Run, Samples
 from mfsindy.data.options import Caution, Reading, ReadOptions
+from mfsindy.data.pairing import paired
 from mfsindy.data.table import HEAD_ROWS, check_head, from_frame, read_table
 from mfsindy.data.text import Table, by_position
 from mfsindy.errors import InputError
@@ -44,12 +45,12 @@ def read(top: Sequence[Any], low: Sequence[Sequence[Any]], options: ReadOptions)
         readings = _read_level(top, options, 0, partial=False)
     first = readings[0][1]
     states, inputs = (tuple(getattr(first.runs[0], side)) for side in ("states", "inputs"))
-    levels, count = [_aligned(readings, first, partial=False)], sum(r.count for _, r in readings)
+    runs, count, lower = _aligned(readings, first, partial=False), sum(r.count for _, r in readings), []
     for sources in low:
         readings = _read_level(sources, options, count, partial=True)
         count += sum(reading.count for _, reading in readings)
-        levels.insert(-1, _paired(_aligned(readings, first, partial=True), levels[-1], readings[0][0]))
-    observations = Observations(first.axes, states, tuple(map(tuple, levels)), inputs, first.units)
+        lower.append((readings[0][0], _aligned(readings, first, partial=True)))
+    observations = Observations(first.axes, states, paired(lower, runs), inputs, first.units)
     if first.calendar:
         observations = in_time_unit(observations, first.calendar, options.time_unit)
     elif first.origin:
@@ -188,26 +189,3 @@ def _matched(own: Mapping[str, Samples], names: Iterable[str], order: list[int] 
         name: Samples.of(samples.coords[:, order], samples.values, samples.sigma)
         for name, samples in found.items()
     }
-
-
-def _paired(lower: Sequence[Run], top: Sequence[Run], name: str) -> list[Run]:
-    """A lower level's run for each run of the top level: by label, else in order."""
-    for key in (folded, str):  # the second for labels that are told apart by their case
-        by_label = {key(run.label): run for run in lower}
-        wanted = [key(run.label) for run in top]
-        distinct = len(by_label) == len(lower) and len(set(wanted)) == len({run.label for run in top})
-        if distinct and all(run.label for run in (*lower, *top)) and by_label.keys() & set(wanted):
-            if unused := [by_label[label].label for label in by_label.keys() - set(wanted)]:
-                log.warning(
-                    "In %s, these runs have no high-fidelity run and were left out: %s.",
-                    name,
-                    listed(sorted(unused)),
-                )
-            return [by_label.get(label, Run({})) for label in wanted]
-    if len(lower) != len(top):
-        raise InputError(
-            f"The low-fidelity data in {name} has {len(lower)} runs and the high-fidelity data {len(top)}. "
-            "Give both a run column with matching labels (--run), or the same number of runs in the "
-            "same order."
-        )
-    return list(lower)

@@ -1,73 +1,48 @@
 """The joint fit from start to verdict."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
+from mfsindy.data.observations import Array
 from mfsindy.discovery.law import Law, RunnerUp
-from mfsindy.discovery.rivals import rivals
+from mfsindy.discovery.rivals import Rival, rivals
 from mfsindy.discovery.search import Search, searched
 from mfsindy.discovery.shares import shares
 from mfsindy.discovery.starts import Starts
-from mfsindy.discovery.verdict import judge
+from mfsindy.discovery.verdict import Judgement, judge
 from mfsindy.likelihood import backend
 from mfsindy.likelihood.base import HOPELESS, Breakdown, Fit, Likelihood, Problem
+from mfsindy.likelihood.estimate import Estimate
 from mfsindy.likelihood.quadratic import norms
-from mfsindy.model.tuning import TIE
+from mfsindy.model.noise import SLACK
+from mfsindy.model.tuning import NEAR_TIE, TIE
 from mfsindy.progress import Progress
 
 _LISTED = 4
 _DETOURS = 8
 
 
-def joint_fit(problem: Problem, starts: Starts, seed: int) -> Law:
-    """The problem's library has its probes. May raise Breakdown."""
-    rng = np.random.default_rng(seed)
+def chosen(problem: Problem, starts: Starts, rng: np.random.Generator) -> Search:
+    """The search on its final likelihood. The problem's library has its probes. May raise Breakdown."""
     with Progress("Joint fit, first mesh"):
         likelihood, fits = backend(problem).opened(problem, starts.sparse(), rng)
     with Progress("Joint fit, choosing terms"):
-        search = _first_search(likelihood, fits, starts)
-        latest = [search]
+        return refined(_first_search(likelihood, fits, starts))
 
-        def search_on(likelihood: Likelihood, fits: Sequence[Fit]) -> tuple[Likelihood, list[Fit]]:
-            latest[0] = searched(likelihood, fits)
-            return latest[0].likelihood, latest[0].leaders()
 
-        likelihood, fits = search.likelihood.refined(search.leaders(), search_on)
-        search = latest[0] if latest[0].likelihood is likelihood else searched(likelihood, fits)
-    with Progress("Joint fit, runners-up"):
-        for _ in range(4):  # the fits of rivals may turn up a better law
-            best = search.descend(search.best, slack=TIE, settle=True)
-            others = rivals(search, best, starts.regressions)
-            if search.best.support == best.support:
-                break
-        if not best.converged:
-            best = search.likelihood.fit(best, steps=60)
-        judgement = judge(search, best, others)
-        estimate = search.likelihood.estimate(best, rng, trusted=judgement.verdict != "poor_fit")
-    n, coefficients = starts.candidates, estimate.coefficients
-    if not np.isfinite(estimate.covariance).all():
-        raise Breakdown("the coefficients' covariance is not finite")
-    place = np.flatnonzero(coefficients)[:, None] == np.array(best.support, int)  # fixed ones have no error
-    listed = sorted(others, key=lambda rival: (rival is not others[0] or rival.margin > 0, rival.behind))
-    return Law(
-        coefficients[:, :n],
-        "joint",
-        place @ estimate.covariance @ place.T,
-        judgement.verdict,
-        judgement.reason,
-        sorted(
-            (RunnerUp(r.fit.coefficients[:, :n], max(r.behind, 0.0)) for r in listed[:_LISTED]),
-            key=lambda runner_up: runner_up.behind,
-        ),
-        estimate.noise,
-        estimate.noise_model,
-        shares(norms(search.sizes.root), coefficients)[:, :n],
-        judgement.unexplained,
-        estimate.pieces,
-        estimate.levels,
-        [*judgement.notes, *estimate.notes],
-    )
+def refined(search: Search) -> Search:
+    latest = [search]
+
+    def search_on(likelihood: Likelihood, fits: Sequence[Fit]) -> tuple[Likelihood, list[Fit]]:
+        latest[0] = searched(likelihood, fits)
+        return latest[0].likelihood, latest[0].leaders()
+
+    likelihood, fits = search.likelihood.refined(search.leaders(), search_on)
+    return latest[0] if latest[0].likelihood is likelihood else searched(likelihood, fits)
 
 
 def _first_search(likelihood: Likelihood, fits: Sequence[Fit], starts: Starts) -> Search:
@@ -78,6 +53,8 @@ def _first_search(likelihood: Likelihood, fits: Sequence[Fit], starts: Starts) -
     search.descend(search.add(fits[0]), settle=True)
     for fit in fits[1:]:
         search.follow(fit)
+    for law in starts.lower if likelihood.effort > 1 else ():
+        _from_lower_law(search, law)
     for law in starts.dense(() if likelihood.effort < 2 else (2, 3) if is_ode else (2,)):
         search.follow(search.thinned(likelihood.start(law, search.best)))
     for law in starts.detours(search.best)[:_DETOURS] if likelihood.effort > 2 else ():
@@ -85,4 +62,91 @@ def _first_search(likelihood: Likelihood, fits: Sequence[Fit], starts: Starts) -
             fit = search.add(likelihood.start(law, search.best), rival=search.best)
             if search.lead(search.best, fit) < HOPELESS / 2:
                 search.descend(fit)
+    _from_single_terms(search)
     return search
+
+
+def _from_lower_law(search: Search, law: Array) -> None:
+    """A cheap model most often lacks a term, which noise must not be left to stand in for."""
+    likelihood = search.likelihood
+    with suppress(Breakdown):
+        fit = likelihood.fit(likelihood.start(law, search.best), steps=4)
+        for proposal in islice(search.additions(fit), 2 * _DETOURS if fit.kinds & SLACK else _DETOURS // 2):
+            richer = likelihood.fit(proposal, steps=2) if fit.kinds & SLACK else proposal
+            search.add([*likelihood.with_other_noise(richer), richer][0], rival=search.best, steps=6)
+        search.descend(search.best, settle=True)
+
+
+def _from_single_terms(search: Search) -> None:
+    """Fit each equation with each linear term alone, and then with the best additions to that.
+
+    Few samples leave the field so open that no quadratic sees from one kind of law to another.
+    """
+    likelihood, library, best = search.likelihood, search.library, search.best
+    linear = np.flatnonzero(library.free & ~library.forced & (library.complexity < 2))
+    for index in linear[: 2 * _DETOURS].tolist() if likelihood.effort > 3 else ():
+        others = (i for i in best.support if library.forced.flat[i] or not library.same_equation(i, index))
+        with suppress(Breakdown):
+            start = search.moved(best, search.quadratic(best), tuple(sorted([*others, index])))
+            single = search.add(likelihood.start(start.coefficients, best), rival=best, steps=6)
+            for proposal in islice(
+                search.additions(single), _DETOURS * (search.lead(best, single) < HOPELESS)
+            ):
+                search.add(proposal, rival=best)
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The best law of a search, with its rivals, the nearest to a tie first."""
+
+    search: Search
+    best: Fit
+    rivals: Sequence[Rival]
+
+    @classmethod
+    def of(cls, search: Search, starts: Starts) -> "Choice":
+        with Progress("Joint fit, runners-up"):
+            _from_single_terms(search)
+            for _ in range(4):  # the fits of rivals may turn up a better law
+                best = search.descend(search.best, slack=TIE, settle=True)
+                others = rivals(search, best, starts.regressions)
+                if search.best.support == best.support:
+                    break
+            return cls(search, best if best.converged else search.likelihood.fit(best, steps=60), others)
+
+    def judged(self, rng: np.random.Generator, draws: int) -> tuple[Judgement, Estimate]:
+        search, judgement = self.search, judge(self.search, self.best, self.rivals)
+        close = [
+            r.fit for r in self.rivals if r.margin < NEAR_TIE and search.fits.get(r.fit.support) is r.fit
+        ]
+        trusted = judgement.verdict != "poor_fit"
+        estimate = search.likelihood.estimate(
+            self.best, rng, trusted=trusted, rivals=close[:_LISTED], draws=draws
+        )
+        if not np.isfinite(estimate.covariance).all():
+            raise Breakdown("the coefficients' covariance is not finite")
+        return judgement, estimate
+
+    def law(self, judgement: Judgement, estimate: Estimate, candidates: int) -> Law:
+        """Over the library's first terms, which are the candidates."""
+        coefficients, others, n = estimate.coefficients, self.rivals, candidates
+        # Fixed coefficients have no error.
+        place = np.flatnonzero(coefficients)[:, None] == np.array(self.best.support, int)
+        listed = sorted(others, key=lambda rival: (rival is not others[0] or rival.margin > 0, rival.behind))
+        return Law(
+            coefficients[:, :n],
+            "joint",
+            place @ estimate.covariance @ place.T,
+            judgement.verdict,
+            judgement.reason,
+            sorted(
+                (RunnerUp(r.fit.coefficients[:, :n], max(r.behind, 0.0)) for r in listed[:_LISTED]),
+                key=lambda runner_up: runner_up.behind,
+            ),
+            estimate.noise,
+            estimate.noise_model,
+            shares(norms(self.search.sizes.root), coefficients)[:, :n],
+            judgement.unexplained,
+            estimate.pieces,
+            notes=[*judgement.notes, *estimate.notes],
+        )

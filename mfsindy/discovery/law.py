@@ -1,10 +1,12 @@
 """What discovery found, as arrays over a library."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from mfsindy.data.observations import Array
-from mfsindy.likelihood.estimate import LevelUse, SplinePiece
+from mfsindy.likelihood.estimate import SplinePiece
 from mfsindy.model.noise import NoiseModel
 
 
@@ -12,6 +14,38 @@ from mfsindy.model.noise import NoiseModel
 class RunnerUp:
     coefficients: Array
     behind: float  # in chi-square, the terms' charges included
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """With their standard errors; both are (equations, terms)."""
+
+    values: Array
+    errors: Array
+
+    @classmethod
+    def of(cls, values: Array, support: Sequence[int], covariance: Array) -> "Coefficients":
+        errors = np.zeros(values.shape)
+        errors.flat[list(support)] = np.sqrt(covariance.diagonal())
+        return cls(values, errors)
+
+    def among(self, terms: int) -> "Coefficients":
+        """The library's first terms."""
+        return Coefficients(self.values[:, :terms], self.errors[:, :terms])
+
+
+@dataclass(frozen=True)
+class LevelUse:
+    """What a lower fidelity level has in common with the one whose law this is, and what it has not."""
+
+    shares: str  # see model.sharing
+    probabilities: Mapping[str, float] | None  # of each thing that it might share, if they were weighed
+    share: float  # of the information about the coefficients
+    scale: dict[str, float]  # upper level ≈ offset + scale · this level
+    offset: dict[str, float]
+    law: Coefficients | None = None  # its own
+    verdict: str | None = None  # on that law
+    difference: Coefficients | None = None  # the upper level's law less its own
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,7 @@ class Rival:
 
 def rivals(search: Search, best: Fit, regressions: Sequence[Regression]) -> list[Rival]:
     """The nearest to a tie first. Those are fitted, and the others keep the quadratic's estimate."""
-    subsets = Subsets(search.quadratic(best), search.prior)
+    subsets = search.subsets(best)
     here = subsets.score(best.support)
     guesses = {
         fit.support: _rival(search, subsets, best, fit, behind)
@@ -68,7 +68,7 @@ def rivals(search: Search, best: Fit, regressions: Sequence[Regression]) -> list
 
 def left_out(search: Search, best: Fit) -> set[int]:
     """Terms that the data clearly shows, and that the law lacks only because they are small."""
-    subsets = Subsets(search.quadratic(best), search.prior)
+    subsets = search.subsets(best)
     scores = subsets.explore([best.support], 3)
     support = next(iter(scores))
     if not scores[support] < scores[best.support] - TIE:
@@ -81,7 +81,7 @@ def left_out(search: Search, best: Fit) -> set[int]:
 
 def undetermined(search: Search, best: Fit) -> tuple[float, int] | None:
     """The unused linear term that could have the largest share of a rate, for all the data shows."""
-    subsets, complexity = Subsets(search.quadratic(best), search.prior), search.library.complexity
+    subsets, complexity = search.subsets(best), search.library.complexity
     others = subsets.unused(search.prior.closure(best.support))
     if not len(others := others[complexity[others % len(complexity)] <= 1]):
         return None
@@ -99,6 +99,8 @@ def _rival(search: Search, subsets: Subsets, best: Fit, fit: Fit, behind: float)
         return Rival(fit, behind, behind - NEAR_TIE)
     margin, lag = behind - TIE, behind - prior(fit.support) + prior(best.support)
     # Among many pairs of terms, one always gains by chance from a member that does not earn its charge.
+    if more <= 1 and fit.converged and lag < HOPELESS and (scatter := search.scatter(best, fit)):
+        subsets, lag = search.subsets(fit), lag - scatter  # the best law's quadratic does not reach so far
     if more < 1 or (more == 1 and lag < HOPELESS and _earns_every_term(subsets, fit.support, best.support)):
         margin = min(margin, lag + NEAR_TIE * (more - 1))
     return Rival(fit, behind, margin)

@@ -8,6 +8,7 @@ from itertools import chain, islice, takewhile
 
 import numpy as np
 
+from mfsindy.data.observations import Array
 from mfsindy.discovery.shares import is_dependent, own_shares
 from mfsindy.discovery.subsets import Subsets
 from mfsindy.likelihood.base import HOPELESS, Breakdown, Fit, Likelihood
@@ -65,7 +66,11 @@ class Search:
     def leaders(self) -> list[Fit]:
         """The best fit, and the few that are worth carrying along."""
         best, *others = self.ranked()
-        return [best, *(fit for fit in others[:_CARRIED] if self.lead(best, fit) < HOPELESS / 2)]
+        near = [best, *(fit for fit in others[:_CARRIED] if self.lead(best, fit) < HOPELESS / 2)]
+        # No quadratic would find its way back to a law of another order.
+        order, terms = self.likelihood.order(best), set(best.support)
+        apart = [fit for fit in others if self.likelihood.order(fit) != order and terms - set(fit.support)]
+        return near + [fit for fit in apart[:2] if fit not in near and self.lead(best, fit) < HOPELESS]
 
     def needless(self, fit: Fit, *, fitted: bool) -> int | None:
         """The dearest of the terms that are too small to count, or that others make up at every sample."""
@@ -128,6 +133,13 @@ class Search:
             self._quadratics[fit] = self.likelihood.quadratic(fit, np.flatnonzero(self.prior.free))
         return self._quadratics[fit]
 
+    def subsets(self, fit: Fit) -> Subsets:
+        return Subsets(self.quadratic(fit), self.prior)
+
+    def covariance(self, fit: Fit) -> Array:
+        root = self.likelihood.quadratic(fit, np.array(fit.support, int)).spread(fit.support)
+        return root @ root.T
+
     def moved(self, fit: Fit, quadratic: Quadratic, support: Support) -> Fit:
         """Where the quadratic puts other terms' coefficients."""
         coefficients = self.library.fixed + quadratic.solve(support).reshape(fit.coefficients.shape)
@@ -135,7 +147,7 @@ class Search:
 
     def proposals(self, fit: Fit, within: float = np.inf) -> Iterator[tuple[float, Fit]]:
         """Other supports, the most promising first, with how far behind `fit` each is expected."""
-        subsets = Subsets(self.quadratic(fit), self.prior)
+        subsets = self.subsets(fit)
         starts = [
             fit.support,
             *(smaller for _, smaller in islice(subsets.eliminate(fit.support), _TRIES)),
@@ -148,6 +160,20 @@ class Search:
             proposal = self.moved(fit, subsets.quadratic, support)
             if support != fit.support and self.needless(proposal, fitted=False) is None:
                 yield value - promised[fit.support], proposal
+
+    def additions(self, fit: Fit) -> Iterator[Fit]:
+        """With one more term, the most promising first."""
+        subsets = self.subsets(fit)
+        supports = [tuple(sorted([*fit.support, index])) for index in subsets.unused(fit.support).tolist()]
+        for support in sorted(supports, key=subsets.score):
+            yield self.moved(fit, subsets.quadratic, support)
+
+    def scatter(self, fit: Fit, other: Fit) -> float:
+        """How far apart two laws may be by chance, because their fields follow other parts of the noise."""
+        if self.likelihood.order(fit) != self.likelihood.order(other):
+            with suppress(Breakdown):
+                return 2 * float(np.sqrt(2 * max(self._handicap(fit), 0)))
+        return 0.0
 
     def _recentred(self, subsets: Subsets, support: Support) -> list[Support]:
         """Far from the origin, a term is of no use without its divisors, so they have to come in together."""
@@ -209,12 +235,12 @@ class Search:
     def _hidden_moves(self, fit: Fit) -> Iterator[Fit]:
         """The quadratic holds the noise fixed, and so misses trades between terms and noise."""
         if fit.kinds & SLACK:  # a term that has swallowed noise looks worth more than it is
-            subsets = Subsets(self.quadratic(fit), self.prior)
+            subsets = self.subsets(fit)
             for score, support in islice(subsets.eliminate(fit.support), _TRIES):
                 if score < subsets.score(fit.support) + 5 * HOPELESS:
                     yield self.moved(fit, subsets.quadratic, support)
         for start in self.likelihood.with_other_noise(fit):  # and one that noise has swallowed, less
-            subsets = Subsets(self.quadratic(start), self.prior)
+            subsets = self.subsets(start)
             for support in takewhile(
                 lambda s: s != fit.support, islice(subsets.explore([fit.support], _TRIES), 2)
             ):

@@ -1,11 +1,10 @@
-"""From the surrogates' posteriors to a law: STWLS, and then the joint fit."""
+"""From the surrogates' posteriors to a law: STWLS, and what the joint fit starts from."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mfsindy.data.observations import Array
-from mfsindy.discovery.joint import joint_fit
 from mfsindy.discovery.law import Law
 from mfsindy.discovery.probes import probe_terms
 from mfsindy.discovery.regression import Regression, Smoothed, regressions
@@ -57,27 +56,17 @@ class Sparse:
         rates, variances = self.smoothed.rates, self.smoothed.variances
         return np.maximum(np.sqrt(np.median(variances, 1)), left * np.sqrt((rates**2).mean(1)))
 
-
-def jointly(problem: Problem, sparse: Sparse, seed: int, failures: tuple[type[Exception], ...]) -> Law:
-    """The joint fit, or STWLS's law with a note if that breaks down with one of the `failures`."""
-    library = problem.library
-    origin = Origin.of(library.extended(probe_terms(library)), problem.runs)
-    try:
-        with np.errstate(all="ignore"):
-            centred = regressions(library, sparse.smoothed, problem.origin.centred) if origin.centres else []
-            starts = Starts(origin, sparse.coefficients, sparse.regressions, centred)
-            return joint_fit(replace(problem, origin=origin), starts, seed)
-    except failures as error:
-        note = (
-            f"The joint fit failed ({error}). This is the STWLS result, which has no error bars or verdict."
-        )
-        return replace(sparse.law, notes=[note])
+    def starts(self, problem: Problem) -> Starts:
+        library = self.library
+        origin = Origin.of(library.extended(probe_terms(library)), problem.runs)
+        centred = regressions(library, self.smoothed, problem.origin.centred) if origin.centres else []
+        return Starts(origin, self.coefficients, self.regressions, centred)
 
 
 def sweep_objective(problem: Problem, law: Law, failures: tuple[type[Exception], ...]) -> float | None:
     try:
         with np.errstate(all="ignore"):
-            value = backend(problem).objective(replace(problem, lower=()), law.coefficients)
+            value = backend(problem).objective(problem, law.coefficients)
     except failures:
         return None
     return value if np.isfinite(value) else None

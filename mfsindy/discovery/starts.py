@@ -20,16 +20,21 @@ class Starts:
     stwls: Array  # without the fixed coefficients and the probes, as in the regressions
     regressions: Sequence[Regression]
     centred: Sequence[Regression] = ()  # on the centred terms, if some state is far from its origin
+    lower: Sequence[Array] = ()  # whole laws of a lower fidelity level
+    others: Sequence[Array] = ()  # any more whole laws
 
     @property
     def candidates(self) -> int:
         return self.stwls.shape[1]
 
     def sparse(self) -> list[Array]:
-        """STWLS's coefficients, then the best subsets when terms are cheaper and when they are dearer."""
+        """The given laws and STWLS's, then the best subsets when terms are cheaper and when they are dearer."""
         found = [np.array([self._best(r, price) for r in self.regressions]) for price in (0.08, 0.8)]
         found += [self._uncentred([self._best(r, 0.3) for r in self.centred])] if self.centred else []
-        return self._laws([self.stwls, *found])
+        others = [
+            (law - self.origin.library.fixed)[:, : self.candidates] for law in (*self.lower, *self.others)
+        ]
+        return self._laws([*others, self.stwls, *found])
 
     def dense(self, limits: Iterable[float]) -> list[Array]:
         """All terms up to each complexity, for backward elimination."""

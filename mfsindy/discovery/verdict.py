@@ -14,6 +14,7 @@ from mfsindy.model.library import Library
 from mfsindy.model.tuning import FINEST_MEASURED_SHARE, LARGE_SHARE, SMALL_SHARE
 
 _ADVICE = "Try other candidates (--term, --degree, --derivatives), or add missing states or inputs."
+_NEXT = "More data would decide, and `mfsindy suggest` says where."
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ def judge(search: Search, best: Fit, rivals: Sequence[Rival]) -> Judgement:
     if small := left_out(search, best):
         fits += f" The data also shows {_named(search.library, small)}, too small to count."
     if doubt := _doubt(best, probes, rivals, remainder):
-        return Judgement("ambiguous", f"{doubt} {fits} {_seen(likelihood.problem)}", share, notes)
+        return Judgement("ambiguous", f"{doubt} {_NEXT} {fits} {_seen(likelihood.problem)}", share, notes)
     reason = f"{fits} No other set of candidates comes close. {_seen(likelihood.problem)}"
     return Judgement("supported", reason, share, notes)
 
@@ -71,7 +72,7 @@ def _doubt(best: Fit, probes: Probes, rivals: Sequence[Rival], remainder: Remain
         return "The fit did not converge, so neither the terms nor the error bars are sure."
     if rivals and rivals[0].margin < 0:
         change = _change(library, best, rivals[0].fit)
-        return f"The law fits about as well {change}. More data, or a run from another state, would decide."
+        return f"The law fits about as well {change}."
     if series := probes.open_series():
         return (
             f"{_named(library, series[0])} may be the start of the series of a function such as a sine: the "

@@ -1,19 +1,21 @@
 """All that the search and the verdict see of a likelihood."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
 from mfsindy.data.observations import Array, Run
-from mfsindy.likelihood.estimate import Estimate
-from mfsindy.likelihood.levels import LowerLevel
+from mfsindy.likelihood.estimate import DRAWS, Estimate
+from mfsindy.likelihood.levels import Calibration, LowerLevel
 from mfsindy.likelihood.quadratic import Quadratic, Support
+from mfsindy.likelihood.set_up import SetUp
 from mfsindy.model.library import Library
 from mfsindy.model.origin import Origin
 from mfsindy.model.prior import Prior
+from mfsindy.model.sharing import Sharing
 
 HOPELESS = 40.0  # to save time, a law that seems this far behind is not fitted to the end
 
@@ -36,7 +38,11 @@ class Problem:
     rate_deviation: Array  # (states,) the surrogates' typical error in the left-hand side
     kinds: frozenset[str] | None = None  # of noise, where the user has stated them
     held: frozenset[str] = frozenset()  # the inputs that the user has stated to be
-    lower: Sequence[LowerLevel] = ()  # the highest first
+    likely: Array | bool = False  # (equations, terms) those that the laws of lower levels have
+    lower: Sequence[LowerLevel] = ()  # whose samples may be pooled with the top level's
+    set_ups: Mapping[int, SetUp] = field(default_factory=dict)  # to which runs may be tied
+    units: Mapping[str, Calibration] = field(default_factory=dict)  # by which those have been converted
+    sharing: Sharing = Sharing()
 
     @property
     def library(self) -> Library:
@@ -48,6 +54,14 @@ class Problem:
 
     def name(self, run: int) -> str:
         return f"run {self.runs[run].label or run}"
+
+    def box(self, run: int) -> Array:
+        """(2, axes): that of the samples, back to the start of a set-up and out to its ends."""
+        box = self.runs[run].box.copy()
+        if run in self.set_ups:
+            low, high = self.set_ups[run].box
+            box[0], box[1, 1:] = np.minimum(box[0], low), np.maximum(box[1], high)[1:]
+        return box
 
     def with_levels(self, lower: Sequence[LowerLevel]) -> Self:
         """With the calibrated samples of these levels below the top one."""
@@ -128,7 +142,10 @@ class Likelihood(ABC):
     @property
     @abstractmethod
     def effort(self) -> int:
-        """How many kinds of start its speed allows: 1 is STWLS alone, 2 adds dense laws, and 3 is all."""
+        """How many kinds of start its speed allows: 1 is STWLS alone, 2 adds dense laws, and 3 detours.
+
+        At 4, for a field with few samples, single terms are tried too.
+        """
 
     @abstractmethod
     def start(self, coefficients: Array, like: Fit) -> Fit:
@@ -163,8 +180,33 @@ class Likelihood(ABC):
     def disagreements(self, fit: Fit) -> list[Disagreement]: ...
 
     @abstractmethod
-    def estimate(self, fit: Fit, rng: np.random.Generator, *, trusted: bool) -> Estimate:
+    def estimate(
+        self,
+        fit: Fit,
+        rng: np.random.Generator,
+        *,
+        trusted: bool,
+        rivals: Sequence[Fit] = (),
+        draws: int = DRAWS,
+    ) -> Estimate:
         """`trusted` says that the law fits, so that assumptions may be tested against it."""
+
+    @property
+    def sharing(self) -> Sharing:
+        return self.problem.sharing
+
+    @classmethod
+    def kinds_of_ends(cls, problem: Problem) -> list[str]:
+        """For a tie to the problem's set-ups, the most usual first."""
+        return ["free"]
+
+    def under(self, sharing: Sharing, fit: Fit) -> tuple["Likelihood", Fit] | None:
+        """Under another hypothesis about the lower level, if it can be had, with the same terms refitted."""
+        return None
+
+    def evidence(self, fit: Fit) -> float:
+        """The deviance of the top level's samples given the lower ones, which compares hypotheses."""
+        return fit.deviance
 
     def with_best_noise(self, fit: Fit) -> Fit:
         """With the kinds of noise that suit this law; the same object if it has them."""

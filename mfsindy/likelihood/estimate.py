@@ -1,10 +1,15 @@
 """What a likelihood says about one law, in a form that needs nothing of the fit."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 
-from mfsindy.data.observations import Array
+import numpy as np
+from scipy.interpolate import NdBSpline
+
+from mfsindy.data.observations import Array, Orders
 from mfsindy.model.noise import NoiseModel
+
+DRAWS = 64
 
 
 @dataclass(frozen=True)
@@ -15,17 +20,53 @@ class SplinePiece:
     degree: int
     knots: Sequence[Array]
     coefficients: Array  # (*shape, states)
-    draws: Array  # (*shape, states, draws) deviations drawn from the posterior
+    draws: Array  # (*shape, states, draws) deviations, whose mean products are the posterior's
+    steps: Array | None = None  # (support, draws) those of the law's coefficients in the same draws
+    rivals: Array | None = None  # (*shape, states, rivals) how the fields of the closest laws differ
+
+    @property
+    def box(self) -> Array:
+        return np.transpose([(t[self.degree], t[-self.degree - 1]) for t in self.knots])
+
+    def holds(self, points: Array, reach: Array | float = 0.0) -> Array:
+        low, high = self.box
+        reach = reach + 1e-9 * (high - low)
+        return ((points >= low - reach) & (points <= high + reach)).all(1)
+
+    def at(self, coefficients: Array, points: Array, orders: Orders | None = None) -> Array:
+        """The spline with these coefficients (*shape, ...)."""
+        return NdBSpline(tuple(self.knots), coefficients, self.degree)(points, nu=orders)
+
+    def calibrated(self, offset: Array, scale: Array) -> "SplinePiece":
+        return replace(
+            self, coefficients=offset + scale * self.coefficients, draws=scale[:, None] * self.draws
+        )
 
 
-@dataclass(frozen=True)
-class LevelUse:
-    """How the rows of one lower fidelity level entered the joint fit."""
+def evaluate(
+    pieces: Sequence[SplinePiece], state: int, points: Array, orders: Orders, reach: Array | float = 0.0
+) -> tuple[Array, Array, Array | None]:
+    """A derivative's mean and variance, NaN beyond `reach`, and its covariance if the draws can tell it."""
+    mean, variance = np.full((2, len(points)), np.nan)
+    covariance = None
+    for piece, margin in [(piece, margin) for margin in (0.0, reach) for piece in pieces]:
+        if (inside := np.isnan(mean) & piece.holds(points, margin)).any():
+            mean[inside] = piece.at(piece.coefficients[..., state], points[inside], orders)
+            draws = piece.at(piece.draws[..., state, :], points[inside], orders)
+            variance[inside] = np.mean(draws**2, axis=1)
+            if inside.all() and draws.shape[1] >= 4 * len(points):
+                covariance = draws @ draws.T / draws.shape[1]
+    return mean, variance, covariance
 
-    weight: float  # of a row, relative to what its noise alone would give
-    share: float  # of the information about the coefficients
-    scale: dict[str, float]  # top level ≈ offset + scale · this level
-    offset: dict[str, float]
+
+def split_draws(root: Array, count: int) -> tuple[Array, Array]:
+    """For each draw, the step of the coefficients, whose covariance has this root, and its share of noise.
+
+    The first draws move the coefficients alone and the others all the rest, so that both can be read off.
+    """
+    total = root.shape[1] + count
+    steps = np.pad(np.sqrt(total) * root, ((0, 0), (0, count)))
+    return steps, np.r_[np.zeros(root.shape[1]), np.full(count, np.sqrt(total / count))]
 
 
 @dataclass(frozen=True)
@@ -35,5 +76,4 @@ class Estimate:
     noise: Array  # (states,) the deviation of the samples from the fitted states
     noise_model: NoiseModel
     pieces: Sequence[SplinePiece]
-    levels: dict[int, LevelUse] = field(default_factory=dict)
     notes: Sequence[str] = ()

@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mfsindy.data.observations import Array, Run, Samples
-from mfsindy.likelihood.estimate import LevelUse
+from mfsindy.model.tuning import NEAR_TIE, TERM
 
 _MISCALIBRATED = 14.0  # chi-square with two degrees of freedom, passed by chance once in a thousand
+# A wrong law alone can make a field this many times as large, or move it by so many deviations.
+_SELDOM, _NEVER = 1.7, 9.0
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,7 @@ class Calibration:
     offset: float = 0.0
     scale: float = 1.0
     covariance: Array | None = None  # of the two, where they were fitted
+    apart: float = 0.0  # the factor or the offset in deviations, if they explain most of the samples
 
     @classmethod
     def of(cls, lower: Array, top: Array) -> "Calibration":
@@ -31,7 +34,22 @@ class Calibration:
             return cls()
         back = np.array([[1, -lower.mean() / lower.std()], [0, 1 / lower.std()]])
         offset, scale = back @ fitted
-        return cls(float(offset), float(scale), back @ back.T * variance / len(top))
+        apart = max(abs(scale), 1 / abs(scale), abs(top.mean() - lower.mean()) / top.std())
+        return cls(
+            float(offset),
+            float(scale),
+            back @ back.T * variance / len(top),
+            float(apart * (variance < top.var() / 2)),
+        )
+
+    @property
+    def other_units(self) -> bool:
+        return self.apart > _NEVER
+
+    @property
+    def charge(self) -> float:
+        """Two more numbers, which a model's error can use as well as an instrument's gain."""
+        return (self.covariance is not None) * (2 * NEAR_TIE + TERM * (not self.other_units))
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,18 +69,20 @@ class LowerLevel:
 
         return [Run({s: moved(x, self.calibrations[s]) for s, x in run.states.items()}) for run in self.runs]
 
-    def use(self, weight: float, share: float) -> LevelUse:
-        scale, offset = (
-            {s: getattr(c, key) for s, c in self.calibrations.items()} for key in ("scale", "offset")
+    def conversions(self) -> list[dict[str, Calibration]]:
+        """Of the states that may be in other units: the sure ones, and then all that might be."""
+        sure, maybe = (
+            {state: c for state, c in self.calibrations.items() if c.apart > limit}
+            for limit in (_NEVER, _SELDOM)
         )
-        return LevelUse(weight, share, scale, offset)
+        return [sure] + [maybe] * (len(maybe) > len(sure))
 
 
-def miscalibrated(lower: Sequence[LowerLevel], used: Sequence[bool]) -> Iterator[list[LowerLevel]]:
+def miscalibrated(lower: Sequence[LowerLevel]) -> Iterator[list[LowerLevel]]:
     """The levels again and again, each time with one fitted scale or offset off by one deviation."""
     for i, level in enumerate(lower):
         for state, calibration in level.calibrations.items():
-            if calibration.covariance is not None and used[i]:
+            if calibration.covariance is not None:
                 for offset, scale in np.linalg.cholesky(calibration.covariance).T:
                     moved = {state: Calibration(calibration.offset + offset, calibration.scale + scale)}
                     yield [

@@ -71,6 +71,15 @@ class Library:
         """The flat indices of a law's fitted coefficients."""
         return tuple(np.flatnonzero(self.free & ((coefficients != 0) | self.forced)).tolist())
 
+    def same_equation(self, one: int, other: int) -> bool:
+        return one // len(self.terms) == other // len(self.terms)
+
+    @property
+    def unconstrained(self) -> "Library":
+        """For a cheap model, to which what the user knows of the true law need not apply."""
+        none = np.zeros(self.free.shape, bool)
+        return Library(self.variables, self.terms, self.complexity, ~none, none, none * 0.0)
+
     def extended(self, terms: Sequence[Expr]) -> "Library":
         """With more terms, which no equation may use."""
         pad = ((0, 0), (0, len(terms)))

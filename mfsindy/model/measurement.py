@@ -1,13 +1,15 @@
 """What the user states about the measurement. Whatever is None is chosen from the data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mfsindy.data.names import find
 from mfsindy.data.observations import Observations
 from mfsindy.errors import InputError, choices
+from mfsindy.model import sharing
 from mfsindy.model.noise import KINDS
 
 _ALIASES = {"correlated": "slow", "drifting": "slow", "drift": "slow", "heavy-tailed": "heavy"}
+_ALIASES |= {"setup": sharing.SET_UP, "set_up": sharing.SET_UP, "none": sharing.NOTHING}
 
 
 @dataclass
@@ -15,8 +17,13 @@ class MeasurementSettings:
     noise: list[str] | None = None
     hold: list[str] | None = None
     angles: list[str] | None = None
+    low_shares: list[str] | None = None
 
     def __post_init__(self) -> None:
+        if self.low_shares is not None:
+            self.low_shares = [_ALIASES.get(kind, kind) for kind in self.low_shares]
+            for kind in set(self.low_shares) - set(shared := (*sharing.KINDS, "auto")):
+                raise InputError(f"A lower level cannot share {kind!r}. {choices(kind, shared)}")
         if self.noise is not None:
             self.noise, known = (
                 [_ALIASES.get(kind, kind) for kind in self.noise],
@@ -31,9 +38,18 @@ class MeasurementSettings:
             raise InputError("A field's noise can only be white, and it has no angles. Those are for ODEs.")
         hold = _found(self.hold, observations.inputs, "--hold takes inputs (see --inputs)")
         names = observations.states + observations.inputs
-        return MeasurementSettings(
-            self.noise, hold, _found(self.angles, names, "--angles takes states or inputs")
-        )
+        self.shared(len(observations.levels) - 1)
+        return replace(self, hold=hold, angles=_found(self.angles, names, "--angles takes states or inputs"))
+
+    def shared(self, levels: int) -> list[str | None]:
+        """What each of the lower levels is stated to share with the top one."""
+        stated = [None if kind == "auto" else kind for kind in self.low_shares or ["auto"]]
+        if len(stated) not in (1, levels) or (any(stated) and not levels):
+            raise InputError(
+                f"--low-shares has {len(stated)} entries for {levels} lower levels. Give one for each "
+                "level of --low, lowest first, or one for all."
+            )
+        return stated * (levels // len(stated))
 
 
 def _found(given: list[str] | None, names: tuple[str, ...], rule: str) -> list[str] | None:

@@ -1,6 +1,5 @@
 """The prior over laws, as a charge in deviance for each set of terms."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +9,7 @@ import numpy as np
 from mfsindy.data.observations import Array
 from mfsindy.model.library import Library
 from mfsindy.model.origin import Origin
-from mfsindy.model.tuning import COMPLEXITY, NEAR_TIE, PROBE, TERM
+from mfsindy.model.tuning import COMPLEXITY, LIKELY, NEAR_TIE, PROBE, TERM
 
 
 @dataclass(frozen=True)
@@ -24,12 +23,16 @@ class Prior:
     samples: float = np.inf  # for each equation
     terms: int = 1  # in each equation
     nonlinear: frozenset[int] = frozenset()  # among those
+    likely: frozenset[int] = frozenset()  # these are not picked by chance from many
 
     @classmethod
-    def of(cls, origin: Origin, samples: float, surcharge: Array | float = 0.0) -> "Prior":
+    def of(
+        cls, origin: Origin, samples: float, surcharge: Array | float = 0.0, likely: Array | bool = False
+    ) -> "Prior":
+        """`likely` (equations, terms) marks the terms of lower levels' laws."""
         library = origin.library
         charges = np.where(library.free, TERM + COMPLEXITY * library.complexity - _familiar(library), PROBE)
-        charges = charges + surcharge
+        charges = np.where(library.free & likely, np.minimum(charges, LIKELY), charges) + surcharge
         return cls(
             np.where(library.forced, 0.0, charges).ravel(),
             library.free.ravel(),
@@ -38,15 +41,14 @@ class Prior:
             samples,
             len(library.terms),
             frozenset(np.flatnonzero(library.complexity > 1).tolist()),
+            frozenset(np.flatnonzero(library.free & likely).tolist()),
         )
 
     def __call__(self, support: Sequence[int]) -> float:
-        charges, used = self._charges, Counter(index // self.terms for index in support)
-        total = sum(charges[index] * self._inflation(used[index // self.terms]) for index in support)
+        charges, inflation = self._charges, self._inflation(len(support) * self.terms / len(self.charges))
+        total = sum(charges[index] * (index in self.likely or inflation) for index in support)
         # What one state loses by an interaction, another often gains, so its second use counts as simpler.
-        shared = [
-            index % self.terms for index in support if index % self.terms in self.nonlinear and charges[index]
-        ]
+        shared = [i % self.terms for i in support if i % self.terms in self.nonlinear and charges[i] > LIKELY]
         total -= COMPLEXITY * (len(shared) - len(set(shared)))
         # A law that lacks a divisor of its terms holds for one origin only, and the data is far from it.
         return total + COMPLEXITY * (len(self.closure(support)) - len(support))
@@ -55,8 +57,11 @@ class Prior:
     def _charges(self) -> list[float]:
         return self.charges.tolist()
 
-    def _inflation(self, terms: int) -> float:
-        """The noise is estimated too, so with few samples a useless term gains more by chance."""
+    def _inflation(self, terms: float) -> float:
+        """The noise is estimated too, so with few samples a useless term gains more by chance.
+
+        `terms` is the mean for an equation, since each coefficient moves every state.
+        """
         return 1 / max(1 - (terms + 1) / self.samples, 1e-6)
 
     def closure(self, support: Sequence[int]) -> tuple[int, ...]:

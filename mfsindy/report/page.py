@@ -9,7 +9,7 @@ import yaml
 
 from mfsindy.discovery.shares import percent
 from mfsindy.report.figures import Picture
-from mfsindy.results import summary
+from mfsindy.results import levels, summary
 from mfsindy.results.findings import Findings
 
 
@@ -25,7 +25,7 @@ def page(result: Findings, pictures: Sequence[Picture]) -> str:
         trained=result._field.trained,
         pictures=[(p, p.png and base64.b64encode(p.png).decode()) for p in pictures],
         differences=summary.differences,
-        level_use=summary.level_use,
+        levels=list(levels.described(result)),
         share=percent,
         holds=summary.holds(result),
         config=yaml.safe_dump(result.provenance["config"], sort_keys=False, allow_unicode=True),

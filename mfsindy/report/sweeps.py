@@ -109,12 +109,3 @@ def plot(table: pd.DataFrame, varied: list[str]) -> bytes:
     if len(keys[1:]) > 0 and len(ax.lines) <= 24:
         ax.legend(frameon=False, fontsize="small")
     return as_png(figure)
-
-
-def as_csv(table: pd.DataFrame) -> str:
-    """Text that a spreadsheet would take for a formula gets a leading apostrophe."""
-
-    def inert(cell: Any) -> Any:
-        return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ")[:1] in tuple("=+-@\t\r") else cell
-
-    return table.map(inert).rename(columns=inert).to_csv(index=False)

@@ -3,7 +3,8 @@
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import sympy
 from sympy import Expr
@@ -24,6 +25,12 @@ class Term:
     coefficient: float
     std_error: float | None = None
     share: float | None = None  # its root mean square, over the sum of those in its equation
+
+    @property
+    def number(self) -> str:
+        """`-0.991 ± 0.028`"""
+        text = _number(self, True, "({} ± {})", "{}e{}")
+        return "-" * (self.coefficient < 0) + (text.strip("()") if "e" not in text else text)
 
 
 @dataclass(frozen=True)
@@ -65,6 +72,14 @@ def equations_of(
         )
         for name, row in zip(lhs, coefficients)
     )
+
+
+def records_of(equations: Sequence[Equation]) -> list[dict[str, Any]]:
+    return [{"lhs": e.lhs, "terms": [asdict(term) for term in e.terms]} for e in equations]
+
+
+def equations_from(records: Sequence[dict[str, Any]]) -> tuple[Equation, ...]:
+    return tuple(Equation(e["lhs"], tuple(Term(**term) for term in e["terms"])) for e in records)
 
 
 def term_text(term: Expr) -> str:

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.interpolate import NdBSpline
 
 from mfsindy.data.interpolation import Interpolant, interpolant
 from mfsindy.data.observations import Array, Observations, Orders, Run
@@ -54,18 +53,11 @@ class Field:
         index = self.observations.states.index(state)
         mean, deviation = np.full((2, len(points)), np.nan)
         for piece in self.pieces:
-            if piece.run == run and max(orders) < piece.degree:
-                low, high = np.transpose([(t[piece.degree], t[-piece.degree - 1]) for t in piece.knots])
-                slack = 1e-9 * (high - low)
-                inside = ((points >= low - slack) & (points <= high + slack)).all(1)
-                if inside.any():
-                    knots, x = tuple(piece.knots), points[inside]
-                    mean[inside] = NdBSpline(knots, piece.coefficients[..., index], piece.degree)(
-                        x, nu=orders
-                    )
-                    if spread:
-                        draws = NdBSpline(knots, piece.draws[..., index, :], piece.degree)(x, nu=orders)
-                        deviation[inside] = np.sqrt(np.mean(draws**2, axis=1))
+            if piece.run == run and max(orders) < piece.degree and (inside := piece.holds(points)).any():
+                mean[inside] = piece.at(piece.coefficients[..., index], points[inside], orders)
+                if spread:
+                    draws = piece.at(piece.draws[..., index, :], points[inside], orders)
+                    deviation[inside] = np.sqrt(np.mean(draws**2, axis=1))
         if (rest := np.isnan(mean)).any():
             mean[rest], deviation[rest] = self.from_surrogate(state, run, points[rest], orders, spread=spread)
         return mean, deviation

@@ -14,6 +14,13 @@ from mfsindy.progress import Progress
 _BLOW_UP = 1e6  # times the largest value of the data or of the start
 
 
+def restrained(
+    rates: Callable[[float, Array], Array], sizes: Array, limit: float
+) -> Callable[[float, Array], Array]:
+    """For independent columns, so that one that runs away to `limit` times the sizes comes to a halt."""
+    return lambda t, y: np.nan_to_num(rates(t, y)) * np.clip(2 - np.abs(y / sizes).max(0) / limit, 0, 1)
+
+
 def integrate(
     rates: Callable[[float, Array], Array],
     start: Array,

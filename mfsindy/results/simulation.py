@@ -18,7 +18,7 @@ from mfsindy.model.variables import Feature
 from mfsindy.results.field import Field
 from mfsindy.results.findings import Findings
 from mfsindy.results.forcing import process_noise
-from mfsindy.results.integration import integrate
+from mfsindy.results.integration import integrate, restrained
 from mfsindy.results.lines import Lines
 from mfsindy.results.model import Model
 
@@ -52,7 +52,7 @@ class Request:
     tolerance: float = 1e-9  # of an ODE
 
 
-def _unknowns(model: Model) -> dict[str, Feature]:
+def unknowns_of(model: Model) -> dict[str, Feature]:
     """The states and, in second order, their rates."""
     variables = model.variables
     features = [
@@ -89,7 +89,7 @@ def right_hand_side(
 ) -> Callable[[float, ArrayLike], Array]:
     if len(model.variables.axes) > 1:
         raise InputError("This law is a PDE, which has no right-hand side for solve_ivp. Use simulate().")
-    names, inputs = [Symbol(name) for name in _unknowns(model)], _inputs(model, field, given, run)
+    names, inputs = [Symbol(name) for name in unknowns_of(model)], _inputs(model, field, given, run)
     time, states = Symbol(model.variables.axes[0]), len(model.variables.states)
 
     def rhs(t: float, y: ArrayLike) -> Array:
@@ -133,7 +133,7 @@ def _times(model: Model, field: Field, request: Request) -> Array:
 
 def _start(model: Model, field: Field, request: Request, points: Array) -> Array:
     """(unknowns, points)"""
-    unknowns, given = _unknowns(model), request.initial
+    unknowns, given = unknowns_of(model), request.initial
     if given is not None and not isinstance(given, Mapping):
         if len(given) != len(unknowns):
             raise InputError(
@@ -192,7 +192,7 @@ def simulate(result: Findings, request: Request) -> Simulation:
         columns = np.moveaxis(values, 1, 0).reshape(len(start), -1)
         time = "t" if "t" not in variables.columns[1:] else variables.axes[0]
         return pd.DataFrame(
-            {**dict(zip((time, *variables.axes[1:]), coords.T)), **dict(zip(_unknowns(model), columns))}
+            {**dict(zip((time, *variables.axes[1:]), coords.T)), **dict(zip(unknowns_of(model), columns))}
         )
 
     if lines or covariance is None or request.draws < 2 or len(model.coefficients) == 0 or len(path) < 2:
@@ -213,13 +213,11 @@ def _bands(
 
     force = process_noise(result, times, request.draws, rng)
 
-    def bounded(t: float, y: Array) -> Array:
-        return np.nan_to_num(rhs(t, y) + (force(t, y) if force else 0)) * np.clip(
-            2 - np.abs(y / sizes).max(0) / 50, 0, 1
-        )
+    def forced(t: float, y: Array) -> Array:
+        return rhs(t, y) + (force(t, y) if force else 0)
 
     paths, _ = integrate(
-        bounded,
+        restrained(forced, sizes, 50),
         np.repeat(start, request.draws, 1),
         times,
         sizes,

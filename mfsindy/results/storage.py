@@ -17,12 +17,12 @@ from mfsindy.data.observations import Array, Observations, Run, Samples, grid_po
 from mfsindy.errors import InputError
 from mfsindy.likelihood.estimate import SplinePiece
 from mfsindy.model.variables import Variables
-from mfsindy.results.equations import Equation, Term
+from mfsindy.results.equations import equations_from, records_of
 from mfsindy.results.field import Field, Trained
 from mfsindy.results.files import write_atomically
 from mfsindy.results.findings import Findings, RunnerUp
 
-FORMAT = 2
+FORMAT = 3
 RESULT, ARRAYS = "result.json", "arrays.npz"
 ERROR = "error.txt"  # in place of them, where a job of a sweep has failed
 _PLAIN = (
@@ -39,14 +39,6 @@ _PLAIN = (
 )
 
 
-def _equation_records(equations: tuple[Equation, ...]) -> list[dict[str, Any]]:
-    return [{"lhs": e.lhs, "terms": [asdict(term) for term in e.terms]} for e in equations]
-
-
-def equations_from(records: list[dict[str, Any]]) -> tuple[Equation, ...]:
-    return tuple(Equation(e["lhs"], tuple(Term(**term) for term in e["terms"])) for e in records)
-
-
 def record(result: Findings) -> dict[str, Any]:
     observations, field = result._observations, result._field
     runs = [
@@ -56,10 +48,8 @@ def record(result: Findings) -> dict[str, Any]:
     content = {
         "format": FORMAT,
         "verdict": result.verdict,
-        "equations": _equation_records(result.equations),
-        "runners_up": [
-            {"behind": r.behind, "equations": _equation_records(r.equations)} for r in result.runners_up
-        ],
+        "equations": records_of(result.equations),
+        "runners_up": [{"behind": r.behind, "equations": records_of(r.equations)} for r in result.runners_up],
         "covariance": None if result.covariance is None else result.covariance.tolist(),
         **{name: getattr(result, name) for name in _PLAIN},
         "outliers": result.outliers,
@@ -77,18 +67,19 @@ def record(result: Findings) -> dict[str, Any]:
         ],
         "details": result._details,
     }
+    # A result that was stored in an earlier format has nothing more to say, and stays as it was.
+    content["format"] = result._format or FORMAT
     return _in_format_1(content) if result._format == 1 else content
 
 
 def _in_format_1(content: dict[str, Any]) -> dict[str, Any]:
-    """A result that was stored so has nothing more to say, and stays as it was."""
     equations = [*content["equations"], *(e for other in content["runners_up"] for e in other["equations"])]
     for term in (term for equation in equations for term in equation["terms"]):
         del term["share"]
     for surrogate in content["surrogates"]:
         del surrogate["log_offset"]
     del content["noise_model"], content["data"]["periods"], content["data"]["holds"]
-    return content | {"format": 1}
+    return content
 
 
 def as_json(result: Findings) -> str:
@@ -118,7 +109,8 @@ def _pack(field: Field) -> dict[str, Array]:
     arrays["pieces"] = np.array([(piece.run, piece.degree) for piece in field.pieces], int).reshape(-1, 2)
     for i, piece in enumerate(field.pieces):
         arrays |= {f"piece/{i}/knots{a}": knots for a, knots in enumerate(piece.knots)}
-        arrays |= {f"piece/{i}/coefficients": piece.coefficients, f"piece/{i}/draws": piece.draws}
+        parts = {name: getattr(piece, name) for name in ("coefficients", "draws", "steps", "rivals")}
+        arrays |= {f"piece/{i}/{name}": part for name, part in parts.items() if part is not None}
     return arrays
 
 
@@ -146,6 +138,8 @@ def _unpack(data: dict[str, Any], arrays: dict[str, Array]) -> tuple[Observation
             [arrays[f"piece/{i}/knots{a}"] for a in axes],
             arrays[f"piece/{i}/coefficients"],
             arrays[f"piece/{i}/draws"],
+            arrays.get(f"piece/{i}/steps"),
+            arrays.get(f"piece/{i}/rivals"),
         )
         for i, (run, degree) in enumerate(arrays["pieces"].tolist())
     ]
@@ -206,7 +200,10 @@ def _read_arrays(folder: Path, digest: str) -> dict[str, Array]:
 
 
 def _migrated(content: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 has no noise model, angles or holds. Its terms and surrogates take their classes' defaults."""
+    """Format 1 has no noise model, angles or holds. Its terms and surrogates take their classes' defaults.
+
+    Before format 3, levels have no laws and pieces no steps; their readers allow for that.
+    """
     if content["format"] == 1:
         content = content | {"noise_model": None, "data": content["data"] | {"periods": {}, "holds": {}}}
     return content

@@ -1,8 +1,7 @@
 """The lines of text under a result's equations."""
 
-from typing import Any
-
 from mfsindy.discovery.shares import percent
+from mfsindy.results import levels
 from mfsindy.results.equations import Equation
 from mfsindy.results.findings import Findings, RunnerUp
 
@@ -11,14 +10,6 @@ def differences(result: Findings, runner_up: RunnerUp) -> str:
     """The runner-up's equations that have other terms than the result's."""
     pairs = zip(result.equations, runner_up.equations)
     return "; ".join(str(b) for a, b in pairs if [t.term for t in a.terms] != [t.term for t in b.terms])
-
-
-def level_use(level: dict[str, Any]) -> str:
-    if level["share"] is None:
-        return "informs the surrogate"
-    if level["weight"] == 0:
-        return "its rows did not earn a weight, so it only informs the start"
-    return f"{level['share']:.0%} of the information on the coefficients, at weight {level['weight']:.2g}"
 
 
 def _shares(equation: Equation) -> str:
@@ -44,11 +35,9 @@ def remarks(result: Findings) -> list[str]:
         lines.append(f"Noise model: {result.noise_model['text']}")
     if result._field.holds:
         lines.append(f"Inputs between their samples: {holds(result)}")
-    if len(result.fidelity) > 1:
-        lines += [
-            f"Fidelity level {level['level']} ({level['values']} values): {level_use(level)}"
-            for level in result.fidelity
-        ]
+    for level in levels.described(result):
+        lines.append(f"Fidelity level {level.number} ({level.values} values) {level.use}.")
+        lines += [f"  {name}: {'; '.join(map(str, equations))}" for name, equations in level.laws.items()]
     if outliers := result.outliers:
         lines.append(f"Outliers left out: {len(outliers)} (listed in the result)")
     if metrics := result.metrics:

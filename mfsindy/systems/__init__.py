@@ -1,7 +1,16 @@
 """Benchmark simulators with their true equations, sampling and noise."""
 
 from mfsindy.systems.base import System
-from mfsindy.systems.odes import lorenz, van_der_pol
+from mfsindy.systems.odes import duffing, lorenz, predator_prey, van_der_pol
 from mfsindy.systems.pdes import burgers, kdv, reaction_diffusion
 
-__all__ = ["System", "burgers", "kdv", "lorenz", "reaction_diffusion", "van_der_pol"]
+__all__ = [
+    "System",
+    "burgers",
+    "duffing",
+    "kdv",
+    "lorenz",
+    "predator_prey",
+    "reaction_diffusion",
+    "van_der_pol",
+]

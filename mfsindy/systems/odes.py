@@ -58,3 +58,32 @@ def van_der_pol(duration: float = 20.0, mu: float = 1.0) -> System:
     }
     truth = {"x_t": {"v": 1.0}, "v_t": {"x": -1.0, "v": mu, "v*x**2": -mu}}
     return System(("t",), ("x", "v"), [(0, duration)], truth, sources)
+
+
+def duffing(duration: float = 10.0, hardening: float = 0.5) -> System:
+    """A damped spring that hardens. Its `linear` model lacks x³, and its `undamped` one the damping."""
+
+    def path(damping: float, cubic: float) -> Solution:
+        return _integrate(lambda _, s: [s[1], -s[0] - damping * s[1] - cubic * s[0] ** 3], [1.5, 0], duration)
+
+    sources = {
+        "exact": lambda: path(0.2, hardening),
+        "linear": lambda: path(0.2, 0),
+        "undamped": lambda: path(0, hardening),
+    }
+    truth = {"x_t": {"v": 1.0}, "v_t": {"x": -1.0, "v": -0.2, "x**3": -hardening}}
+    return System(("t",), ("x", "v"), [(0, duration)], truth, sources)
+
+
+def predator_prey(duration: float = 12.0, crowding: float = 0.1) -> System:
+    """Prey that compete for food. In its `uncrowded` model they do not, which is Lotka and Volterra's."""
+
+    def path(c: float) -> Solution:
+        def rates(_: float, s: Array) -> list[float]:
+            return [s[0] * (1 - c * s[0] - 0.5 * s[1]), s[1] * (0.4 * s[0] - 0.8)]
+
+        return _integrate(rates, [4, 0.5], duration)
+
+    truth = {"x_t": {"x": 1.0, "x**2": -crowding, "x*y": -0.5}, "y_t": {"y": -0.8, "x*y": 0.4}}
+    sources = {"exact": lambda: path(crowding), "uncrowded": lambda: path(0)}
+    return System(("t",), ("x", "y"), [(0, duration)], truth, sources)

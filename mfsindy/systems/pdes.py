@@ -56,15 +56,19 @@ def burgers() -> System:
 
 
 @cache
-def kdv_solution(n: int = 640, steps: int = 8000, degree: int = 5) -> Solution:
+def kdv_solution(n: int = 640, steps: int = 8000, degree: int = 5, advection: float = -1.0) -> Solution:
     x = np.linspace(-20, 20, n, endpoint=False)
     start = np.exp(-np.pi * (x / 30) ** 2) * np.cos(np.pi * x / 10)
-    frames = advection_equation(start, 40, {3: -1.0}, -1.0, until=40, steps=steps, frames=401)
+    frames = advection_equation(start, 40, {3: -1.0}, advection, until=40, steps=steps, frames=401)
     return _periodic(frames, 40, 20, degree)
 
 
 def kdv() -> System:
-    sources: Sources = {"exact": kdv_solution, "coarse": lambda: kdv_solution(n=32, steps=400, degree=1)}
+    sources: Sources = {
+        "exact": kdv_solution,
+        "coarse": lambda: kdv_solution(n=32, steps=400, degree=1),
+        "linear": lambda: kdv_solution(steps=400, advection=0.0),
+    }
     return System(("t", "x"), ("u",), [(0, 40), (-20, 20)], {"u_t": {"u_xxx": -1.0, "u*u_x": -1.0}}, sources)
 
 

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from mfsindy.data.observations import Observations
-from mfsindy.discovery.law import Law
+from mfsindy.discovery.law import Coefficients, Law
 from mfsindy.gp.covariance import parameter_names
 from mfsindy.gp.kernels import BUILT_IN, Kernel
+from mfsindy.model.library import Library
+from mfsindy.model.sharing import FIELD
 from mfsindy.result import Result
-from mfsindy.results.equations import equations_of
+from mfsindy.results.equations import equations_of, records_of
 from mfsindy.results.field import Field, Trained
 from mfsindy.results.findings import RunnerUp
 from mfsindy.training.callback import Discovery
@@ -35,8 +37,10 @@ def assemble(
     )
     errors = None if law.covariance is None else np.sqrt(law.covariance.diagonal())
     noise = [model.noise for model in top.surrogates().values()] if law.noise is None else law.noise.tolist()
+    equations = equations_of(lhs, terms, law.coefficients, errors, law.shares)
+    *lower, fidelity = _fidelity(observations, library, law)
     return Result(
-        equations=equations_of(lhs, terms, law.coefficients, errors, law.shares),
+        equations=equations,
         verdict=law.verdict,
         reason=law.reason,
         runners_up=tuple(
@@ -46,7 +50,7 @@ def assemble(
         method=law.method,
         noise=dict(zip(observations.states, noise)),
         noise_model=noise_model,
-        fidelity=_fidelity(observations, law),
+        fidelity=[*lower, fidelity | {"equations": records_of(equations), "verdict": law.verdict}],
         metrics=metrics,
         objective=discovery.objective,
         notes=list(law.notes),
@@ -99,13 +103,24 @@ def _trained(module: GPModule) -> Iterator[Trained]:
         )
 
 
-def _fidelity(observations: Observations, law: Law) -> list[dict[str, Any]]:
-    known = law.covariance is not None
-    levels = [
-        {"level": level, "values": observations.count(level), "weight": None, "share": None}
-        | (asdict(law.levels[level]) if level in law.levels else {})
-        for level in range(len(observations.levels))
-    ]
-    if known:
+def _fidelity(observations: Observations, library: Library, law: Law) -> list[dict[str, Any]]:
+    def records(found: Coefficients | None) -> list[dict[str, Any]] | None:
+        if found is None:
+            return None
+        errors = found.errors[found.values != 0]
+        return records_of(equations_of(library.variables.lhs, library.terms, found.values, errors))
+
+    empty = dict.fromkeys(
+        ("weight", "share", "shares", "probabilities", "equations", "verdict", "difference")
+    )
+    levels = [{"level": i, "values": observations.count(i), **empty} for i in range(len(observations.levels))]
+    for i, use in law.levels.items():
+        levels[i] |= asdict(use) | {
+            "weight": float(use.shares == FIELD),
+            "difference": records(use.difference),
+        }
+        levels[i] |= {"equations": records(use.law)}
+        del levels[i]["law"]
+    if law.covariance is not None:
         levels[-1] |= {"weight": 1.0, "share": 1 - sum(use.share for use in law.levels.values())}
     return levels

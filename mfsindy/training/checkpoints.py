@@ -3,7 +3,7 @@
 import io
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +24,7 @@ def checkpoint_path(folder: Path, level: int) -> Path:
     return folder / "checkpoints" / f"level{level}.ckpt"
 
 
-def read_checkpoint(path: Path, fingerprint: str) -> dict[str, Any]:
+def read_checkpoint(path: Path, fingerprints: Sequence[str]) -> dict[str, Any]:
     """Tensors and plain types only: nothing in the file is run."""
     try:
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
@@ -36,7 +36,7 @@ def read_checkpoint(path: Path, fingerprint: str) -> dict[str, Any]:
         ) from error
     if version > FORMAT:
         raise InputError(f"The checkpoint {path} has format {version}; it needs a newer mfsindy.")
-    if made_for != fingerprint:
+    if made_for not in fingerprints:
         raise InputError(
             f"The checkpoint {path} was trained on other data, or with another seed, kernel or trainer "
             "setting. "

@@ -37,7 +37,7 @@ class Training:
     compete: bool = True  # see MFGPModule
     save_to: Path | None = None
     resume_from: Path | None = None
-    fingerprint: str = ""  # of all that training depends on
+    fingerprints: Sequence[str] = ("",)  # of all that training depends on; then any that will do as well
     device: Device = Device()
 
 
@@ -92,7 +92,7 @@ def fit_module(
     callbacks: list[Callback] = [_Report(module.level, sink)]
     resume = checkpoint_path(training.resume_from, module.level) if training.resume_from else None
     if resume is not None and resume.exists():
-        module.on_load_checkpoint(read_checkpoint(resume, training.fingerprint))
+        module.on_load_checkpoint(read_checkpoint(resume, training.fingerprints))
         log.info(
             "Level %d %s %s.", module.level, "is read from" if module.finished else "resumes from", resume
         )
@@ -100,7 +100,9 @@ def fit_module(
         resume = None
     if training.save_to is not None:
         path = checkpoint_path(training.save_to, module.level)
-        callbacks.append(Checkpoints(path, training.fingerprint, training.settings.checkpoint_every, resume))
+        callbacks.append(
+            Checkpoints(path, training.fingerprints[0], training.settings.checkpoint_every, resume)
+        )
     gpu = training.device.gpu
     with _quiet_lightning(), training.device.alone():
         trainer = Trainer(

@@ -17,17 +17,18 @@ from mfsindy.progress import track
 
 def smooth(
     surrogates: Mapping[str, Surrogate],
-    runs: Sequence[Run],
+    runs: Mapping[int, Run],
     points: Sequence[Array],
     library: Library,
     held: Sequence[str] = (),
 ) -> Smoothed:
+    """`points` are those of each of the runs, which are given by their numbers."""
     variables, states = library.variables, range(len(library.variables.states))
     wanted = [*library.features.values(), *((i, variables.rate) for i in states)]
     means: dict[Feature, list[Array]] = {feature: [] for feature in wanted}
     spreads: dict[Feature, list[Array]] = {feature: [] for feature in wanted}
-    for index, i in track(list(itertools.product(range(len(runs)), states)), "Derivative posteriors"):
-        surrogate, x = surrogates[variables.states[i]], points[index]
+    for (index, x), i in track(list(itertools.product(zip(runs, points), states)), "Derivative posteriors"):
+        surrogate = surrogates[variables.states[i]]
         mean, variance = surrogate.predict(index, x, [], variances=[o for s, o in wanted if s == i])
         # An MFGP's own variance vanishes wherever the lower mean is flat, and such points would take
         # all the weight.
@@ -40,7 +41,7 @@ def smooth(
         values[Symbol(name)] = np.concatenate(
             [
                 interpolant(run.inputs[name], "held" if name in held else None)(x)
-                for run, x in zip(runs, points)
+                for run, x in zip(runs.values(), points)
             ]
         )
     values |= {symbol: np.concatenate(means[feature]) for symbol, feature in library.features.items()}

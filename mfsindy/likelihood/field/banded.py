@@ -1,5 +1,7 @@
 """Symmetric banded matrices, stored (rows, bandwidth + 1) with the diagonal first."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, lapack
@@ -9,6 +11,15 @@ from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import Breakdown
 
 _PANEL = 96
+
+
+@dataclass(frozen=True)
+class BandedCost:
+    """Σ θᵀHθ - 2θᵀg over the states, plus a constant."""
+
+    bands: Array  # (states, coefficients, bandwidth + 1)
+    pull: Array  # (coefficients, states)
+    constant: float
 
 
 def sparse_lu(matrix: sparse.sparray) -> SuperLU:

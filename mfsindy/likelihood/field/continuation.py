@@ -8,7 +8,6 @@ import numpy as np
 
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.field import evidence
-from mfsindy.likelihood.field.fusion import with_earned_weights
 from mfsindy.likelihood.field.objective import Objective, SplineFit
 from mfsindy.likelihood.field.refinement import refine_by_trial, remesh
 
@@ -42,8 +41,10 @@ def stiffened(stage: Stage, search: Search) -> Stage:
     before, gain = evidence.appraise(stage.objective, stage.fits[0]), np.inf
     for _ in range(_MOST_STAGES):
         log.debug("%s", stage)
+        if before.freedom.sum() < len(stage.fits[0].support) + 1:  # a tie has left the field no freedom
+            stage = replace(stage, freedom=before.freedom)
+            break
         objective = evidence.with_noise_of(stage.objective, stage.fits[0], before.freedom)
-        objective = with_earned_weights(objective, stage.fits[0])
         reweighted = not np.allclose(objective.weights.precision, stage.objective.weights.precision, 0.1, 0)
         stage = replace(stage, objective=objective, freedom=before.freedom)
         stiff = objective.stiffer(STEP)

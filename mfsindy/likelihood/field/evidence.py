@@ -47,8 +47,7 @@ def appraise(objective: Objective, fit: SplineFit) -> Appraisal:
     A looser law always fits closer; the determinants charge it for the freedom that it takes.
     """
     precision, n, chosen = objective.weights.precision, counts(objective), np.array(fit.support, int)
-    faint = np.zeros_like(precision)
-    faint[0] = 1 / n.sum(0).clip(1)  # one sample's worth of data makes the prior proper
+    faint = _faint(objective) * (np.arange(len(precision)) == 0)[:, None, None]
     deviance = replace(objective, surcharge=0, spare=np.inf).score(fit) - float(
         (n * np.log(precision[0])).sum()
     )
@@ -63,11 +62,54 @@ def appraise(objective: Objective, fit: SplineFit) -> Appraisal:
     return Appraisal(deviance, -0.5 * np.linalg.slogdet(gram)[1] / max(1, len(gram)), freedom)
 
 
+def _faint(objective: Objective) -> Array:
+    """The precisions with one sample's worth of the top level, which makes the prior proper."""
+    precision = objective.weights.precision.copy()
+    precision[0] = 1 / counts(objective).sum(0).clip(1)
+    return precision
+
+
+def given_lower(objective: Objective, fit: SplineFit) -> float:
+    """The deviance of the top level's samples, with the field integrated out under its law and ties."""
+    # Pooled samples have coefficients that suit them best; a tie alone says nothing about those.
+    chosen = np.array(fit.support if objective.weights.sharing.pooled else (), int)
+    laws = [local.law_band() for local in objective.linearised(fit)]
+
+    def laplace(cost: Objective) -> Array:
+        states = cost.linearised(fit)
+        factors = [local.factor(None, law) for local, law in zip(states, laws)]
+        gram, pull, floor, _ = cost.reduce(states, factors, chosen)
+        gain = np.sum((inverted(root_of(gram)).T @ pull) ** 2)
+        return np.array([floor - gain, sum(factor.log_det for factor in factors)])
+
+    without = replace(
+        objective, weights=replace(objective.weights, precision=_faint(objective)), streamed=None
+    )
+    (misfit, log_det), n = laplace(objective) - laplace(without), counts(objective)
+    log_det -= np.sum(n * np.log(objective.weights.precision[0]))
+    if objective.streamed is not None:
+        return float(misfit + log_det)
+    # The noise level is only roughly this law's, so it takes one more step, down to its floor at most.
+    least = objective.problem.noise_floor**2 * objective.weights.precision[0].mean()
+    factor = max(misfit / n.sum(), least)
+    return float(misfit / factor + n.sum() * np.log(factor) + log_det)
+
+
 def _hat_trace(local: Linearisation, law: Array, factor: Factor, states: int | slice) -> float:
     """How many of these states' top-level samples the field uses up: ∂ log det/∂ log precision."""
     nudged = local.weights.precision.copy()
     nudged[0, :, states] *= np.exp(_NUDGE)
     return (local.factor(nudged, law).log_det - factor.log_det) / _NUDGE
+
+
+def freedom_of(objective: Objective, fit: SplineFit) -> Array:
+    """(states,): how many of the top level's samples the field and its law use up."""
+    terms, states = len(objective.library.terms), len(objective.problem.shift)
+    freedom = np.bincount(np.array(fit.support, int) // terms, minlength=states).astype(float)
+    for local in objective.linearised(fit):
+        factor = local.factor(None, law := local.law_band())
+        freedom += [_hat_trace(local, law, factor, s) for s in range(states)]
+    return freedom
 
 
 def field_freedom(objective: Objective, fit: SplineFit) -> float:

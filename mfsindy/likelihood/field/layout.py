@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,9 +35,22 @@ def first_widths(problem: FieldProblem) -> Array:
         * np.clip((0.05 / problem.noise[0].min()) ** 0.1, 0.85, 1.8)
     )
     # On few noisy samples it misses such features altogether. There, finer cells cost next to nothing.
-    whole = [_even(i, run.box, widths, problem.degree) for i, run in enumerate(problem.runs)]
-    cost = sum(work(region, problem.degree, len(problem.shift)) for region in whole)
-    return widths * np.clip((cost / _TRIFLING_WORK) ** 0.25, 0.6, 1)
+    least = 0.3 if problem.set_ups else 0.6  # a cheap model's field may be far smoother than the true one
+    return widths * np.clip((_whole_work(problem, widths) / _TRIFLING_WORK) ** 0.25, least, 1)
+
+
+def _whole(problem: FieldProblem, run: int, widths: Array) -> Region:
+    return replace(_even(run, problem.box(run), widths, problem.degree), tied=run in problem.set_ups)
+
+
+def _whole_work(problem: FieldProblem, widths: Array) -> float:
+    whole = [_whole(problem, run, widths) for run in range(len(problem.runs))]
+    return sum(work(region, problem.degree, len(problem.shift)) for region in whole)
+
+
+def can_be_tied(problem: FieldProblem) -> bool:
+    """A set-up acts through the whole of its run, so that has to be one patch."""
+    return _whole_work(problem, first_widths(problem)) <= 2 * SEARCH_WORK[len(problem.lengths)]
 
 
 def plan(problem: FieldProblem, widths: Array) -> Layout:
@@ -46,11 +59,11 @@ def plan(problem: FieldProblem, widths: Array) -> Layout:
     def cost(regions: Sequence[Region]) -> float:
         return sum(work(region, problem.degree, states) for region in regions)
 
-    boxes = {i: run.box for i, run in enumerate(problem.runs) if (run.box[1] > run.box[0]).all()}
-    whole = [_even(run, box, widths, problem.degree) for run, box in boxes.items()]
+    runs = (i for i, run in enumerate(problem.runs) if (run.box[1] > run.box[0]).all())
+    whole = [_whole(problem, run, widths) for run in runs]
     if not whole:
         raise Breakdown("no run has an extent along every axis")
-    if cost(whole) <= SEARCH_WORK[axes] / (2 if axes < 3 else 1):
+    if problem.set_ups or cost(whole) <= SEARCH_WORK[axes] / (2 if axes < 3 else 1):
         return Layout(whole, [])
     tiles = []
     for region in whole:

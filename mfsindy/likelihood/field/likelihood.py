@@ -20,17 +20,18 @@ from mfsindy.likelihood.base import (
     Search,
     TermSizes,
 )
-from mfsindy.likelihood.estimate import Estimate
-from mfsindy.likelihood.field import evidence, layout
+from mfsindy.likelihood.estimate import DRAWS, Estimate
+from mfsindy.likelihood.field import evidence, layout, ties
 from mfsindy.likelihood.field.continuation import OBJECTION, STEP, Stage, relaxed, stiffened
 from mfsindy.likelihood.field.estimate import estimate
-from mfsindy.likelihood.field.objective import Objective, SplineFit
+from mfsindy.likelihood.field.objective import FEW_SAMPLES, Objective, SplineFit
 from mfsindy.likelihood.field.opening import Opening, loose_objective, opening
 from mfsindy.likelihood.field.problem import FieldProblem
 from mfsindy.likelihood.field.refinement import refine_by_trial, remesh
 from mfsindy.likelihood.field.streaming import Visit, visit
 from mfsindy.likelihood.quadratic import Quadratic
 from mfsindy.model.prior import Prior
+from mfsindy.model.sharing import Sharing
 from mfsindy.model.tuning import FINEST_MEASURED_SHARE, TIE, TRUNCATION
 
 
@@ -54,7 +55,10 @@ class FieldLikelihood(Likelihood):
     def opened(
         cls, problem: Problem, laws: Sequence[Array], rng: np.random.Generator
     ) -> tuple[Likelihood, list[Fit]]:
-        first = opening(FieldProblem.of(problem), laws)
+        own = FieldProblem.of(problem)
+        if own.set_ups and not layout.can_be_tied(own):
+            raise Breakdown("its runs are too large to be fitted in one piece")
+        first = opening(own, laws)
         cost, visited = first.objective, Visit(notes=first.plan.notes)
         if cost.is_heavy and first.plan.others:
             # One small patch cannot choose terms, so all of them are heard before any search.
@@ -84,10 +88,14 @@ class FieldLikelihood(Likelihood):
 
     @property
     def effort(self) -> int:
-        return 1 if self.cost.is_heavy else 2 if self.cost.is_costly else 3
+        cost = self.cost
+        few = cost.spare <= FEW_SAMPLES and cost.streamed is None and not self.sharing.pooled
+        return 1 if cost.is_heavy else 2 if cost.is_costly else 3 + few
 
     def start(self, coefficients: Array, like: Fit) -> Fit:
-        start = SplineFit.of(self.library, coefficients, self.first.smoothed)
+        meshes = zip(self.first.objective.patches, self.cost.patches, self.first.smoothed)
+        fields = [field if old is new else new.mesh.carry(field, old.mesh) for old, new, field in meshes]
+        start = SplineFit.of(self.library, coefficients, fields)
         return self.cost.stiffer(1 / STEP).minimise(start, steps=4)
 
     def fit(self, start: Fit, *, steps: int = 12, hopeless: float = np.inf) -> Fit:
@@ -95,6 +103,26 @@ class FieldLikelihood(Likelihood):
 
     def quadratic(self, fit: Fit, chosen: Array) -> Quadratic:
         return self.cost.quadratic(_own(fit), chosen)
+
+    @property
+    def sharing(self) -> Sharing:
+        return self.cost.weights.sharing
+
+    @classmethod
+    def kinds_of_ends(cls, problem: Problem) -> list[str]:
+        return ties.kinds_of_ends(problem)
+
+    def under(self, sharing: Sharing, fit: Fit) -> tuple[Likelihood, Fit]:
+        cost = self.cost.under(sharing)
+        own = cost.minimise(_own(fit), steps=2)
+        cost = evidence.with_noise_of(cost, own, freedom := evidence.freedom_of(cost, own))
+        stage = replace(self.stage or Stage(cost, [own]), freedom=freedom)
+        # Other patches were visited without the lower level's samples.
+        other = replace(self, cost=cost, stage=stage, visited=replace(self.visited, support=None))
+        return other, own
+
+    def evidence(self, fit: Fit) -> float:
+        return evidence.given_lower(self.cost, _own(fit))
 
     def around(self, fit: Fit) -> Likelihood:
         return replace(self, cost=self.cost.surcharged(_own(fit)))
@@ -202,12 +230,22 @@ class FieldLikelihood(Likelihood):
     def disagreements(self, fit: Fit) -> list[Disagreement]:
         return [*self.visited.disagreements, *evidence.disagreements(self.cost, _own(fit))]
 
-    def estimate(self, fit: Fit, rng: np.random.Generator, *, trusted: bool) -> Estimate:
+    def estimate(
+        self,
+        fit: Fit,
+        rng: np.random.Generator,
+        *,
+        trusted: bool,
+        rivals: Sequence[Fit] = (),
+        draws: int = DRAWS,
+    ) -> Estimate:
         best = _own(fit)
         if not best.converged:
             raise Breakdown("Gauss-Newton did not converge")
-        ends = trusted * int(np.max(self._orders, initial=0, where=best.coefficients.any(0)))
-        found = estimate(self.cost, best, self.stage.freedom if self.stage else 0.0, rng, ends)
+        order = int(np.max(self._orders, initial=0, where=best.coefficients.any(0)))
+        ends = order * (trusted and self.sharing.slack is None)
+        freedom = self.stage.freedom if self.stage else 0.0
+        found = estimate(self.cost, best, list(map(_own, rivals)), freedom, rng, ends, draws)
         return replace(
             found, pieces=[*found.pieces, *self.visited.pieces], notes=[*found.notes, *self.visited.notes]
         )

@@ -24,6 +24,7 @@ class Region:
 
     run: int
     breaks: tuple[Array, ...]  # for each axis, time first
+    tied: bool = False  # to a set-up, which only lies within the band if time is the outermost axis
 
     @property
     def box(self) -> Array:
@@ -33,6 +34,11 @@ class Region:
     def cells(self) -> Array:
         return np.array([len(b) - 1 for b in self.breaks])
 
+    @property
+    def order(self) -> list[int]:
+        """Of the axes in a mesh's arrays."""
+        return sorted(range(len(self.breaks)), key=lambda a: (self.tied and a > 0, -self.cells[a]))
+
 
 def bandwidth(shape: Sequence[int], degree: int, states: int) -> int:
     return states * (degree * sum(math.prod(shape[i + 1 :]) for i in range(len(shape))) + 1) - 1
@@ -40,7 +46,7 @@ def bandwidth(shape: Sequence[int], degree: int, states: int) -> int:
 
 def work(region: Region, degree: int, states: int) -> float:
     """A banded Cholesky factorisation, with an allowance for assembling it."""
-    shape = sorted(region.cells + degree, reverse=True)
+    shape = (region.cells[region.order] + degree).tolist()
     return states * math.prod(shape) * (bandwidth(shape, degree, states) ** 2 + 40_000.0)
 
 
@@ -55,7 +61,7 @@ def along_axes(matrices: Sequence[Matrix], array: Array) -> Array:
 class Mesh:
     def __init__(self, region: Region, degree: int) -> None:
         self.region, self.degree = region, degree
-        self.order = np.argsort(-region.cells, kind="stable").tolist()
+        self.order = region.order
         self.axes = [Axis(region.breaks[a], degree) for a in self.order]
         self.shape = tuple(axis.size for axis in self.axes)
         self.size = math.prod(self.shape)

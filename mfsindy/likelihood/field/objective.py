@@ -14,6 +14,7 @@ from mfsindy.likelihood.field.problem import FieldProblem
 from mfsindy.likelihood.quadratic import Quadratic, inverted, root_of
 from mfsindy.model.library import Library
 from mfsindy.model.prior import Prior
+from mfsindy.model.sharing import Sharing
 from mfsindy.model.tuning import EXPLAINED_RESIDUAL
 from mfsindy.progress import heartbeat
 
@@ -87,7 +88,7 @@ class Objective:
 
     @cached_property
     def prior(self) -> Prior:
-        return Prior.of(self.problem.origin, np.inf, self.surcharge)
+        return Prior.of(self.problem.origin, np.inf, self.surcharge, self.problem.likely)
 
     def score(self, fit: SplineFit) -> float:
         return float(self.profiled(np.array(fit.cost))) + self.prior(fit.support)
@@ -97,7 +98,7 @@ class Objective:
 
         Otherwise a poor law would inflate the noise, and then no further term could earn its charge.
         """
-        if self.spare > FEW_SAMPLES or self.streamed is not None or self.weights.precision[1:].any():
+        if self.spare > FEW_SAMPLES or self.streamed is not None or self.weights.sharing.pooled:
             return cost
         floor = self.spare * self.problem.noise_floor**2 * self.weights.precision[0].mean()
         return self.spare * np.log((np.abs(cost) + floor) / self.spare)
@@ -110,6 +111,11 @@ class Objective:
 
     def stiffer(self, factor: float | Array) -> "Objective":
         return replace(self, weights=replace(self.weights, stiffness=self.weights.stiffness * factor))
+
+    def under(self, sharing: Sharing) -> "Objective":
+        precision = self.weights.precision.copy()
+        precision[1:] = sharing.pooled / self.problem.deviations[1:, None] ** 2
+        return replace(self, weights=replace(self.weights, precision=precision, sharing=sharing))
 
     def within(self, mesh_excess: float) -> "Objective":
         """No stiffer than the mesh can bear."""

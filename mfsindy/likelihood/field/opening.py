@@ -9,7 +9,6 @@ import numpy as np
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.field import evidence, layout
 from mfsindy.likelihood.field.continuation import STEP
-from mfsindy.likelihood.field.fusion import with_earned_weights
 from mfsindy.likelihood.field.objective import FEW_SAMPLES, Objective, SplineFit
 from mfsindy.likelihood.field.patch import Patch, Weights
 from mfsindy.likelihood.field.problem import FieldProblem
@@ -37,14 +36,14 @@ def loose_objective(problem: FieldProblem, widths: Array) -> tuple[Objective, la
     unsure = problem.density < 4 and count < FEW_SAMPLES
     precision[0] = np.maximum(problem.deviations[0], _UNSURE_NOISE * unsure) ** -2.0
     patches = [Patch(problem, region) for region in plan.searched]
-    return Objective(patches, Weights(precision, 1 / problem.rate_error)), plan
+    return Objective(patches, Weights(precision, 1 / problem.rate_error, problem.sharing)), plan
 
 
 def opening(problem: FieldProblem, laws: Sequence[Array]) -> Opening:
     widths = layout.first_widths(problem)
     for _ in range(3 if len(widths) < 3 else 1):  # in more dimensions a finer mesh is out of reach
         found = _suited(*loose_objective(problem, widths), laws)
-        if found.objective.work < 1.4 * layout.SEARCH_WORK[len(widths)]:
+        if problem.set_ups or found.objective.work < 1.4 * layout.SEARCH_WORK[len(widths)]:
             break
         # The mesh has outgrown its budget, so the search moves to smaller patches with finer cells.
         regions = [patch.mesh.region for patch in found.objective.patches]
@@ -65,4 +64,4 @@ def _suited(loose: Objective, plan: layout.Layout, laws: Sequence[Array]) -> Ope
     objective, fits = refine_by_trial(objective, [*starts, replace(starts[0], latent=fields)])
     objective, (*starts, blank), excess = remesh(objective, fits, rounds=2)
     objective = evidence.with_noise_of(objective, starts[0], evidence.appraise(objective, starts[0]).freedom)
-    return Opening(with_earned_weights(objective.within(excess), starts[0]), plan, starts, blank.fields)
+    return Opening(objective.within(excess), plan, starts, blank.fields)

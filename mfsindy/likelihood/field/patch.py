@@ -1,6 +1,6 @@
 """One patch's share of the cost, and its Gauss-Newton system.
 
-cost = Σ precision·(y - u)²  +  Σ stiffness²·volume·(rate - Φ(u)c)²  +  weak roughness
+cost = Σ precision·(y - u)²  +  Σ stiffness²·volume·(rate - Φ(u)c)²  +  weak roughness  +  any tie
 """
 
 from collections.abc import Sequence
@@ -13,10 +13,13 @@ from sympy import Expr
 from mfsindy.data.coverage import covered
 from mfsindy.data.observations import Array, Orders
 from mfsindy.likelihood.field import banded
+from mfsindy.likelihood.field.banded import BandedCost
 from mfsindy.likelihood.field.mesh import Mesh, Region, work
 from mfsindy.likelihood.field.misfit import Misfit
 from mfsindy.likelihood.field.problem import FieldProblem
+from mfsindy.likelihood.field.ties import tie_of
 from mfsindy.model.evaluation import Evaluator, slope
+from mfsindy.model.sharing import Sharing
 
 _ROUGHNESS = 0.3  # on squared fourth differences; much more would bias sharp features
 _RIDGE = 1e-7
@@ -26,6 +29,7 @@ _RIDGE = 1e-7
 class Weights:
     precision: Array  # (levels, runs, states) of one sample
     stiffness: Array  # (states,) 1 over the equation error allowed in a box of one length scale
+    sharing: Sharing = Sharing()
 
 
 class Patch:
@@ -40,14 +44,17 @@ class Patch:
         )
         share = inside * self.mesh.volumes / problem.lengths.prod()
         self.root_volume, self.volume = np.sqrt(share), float(share.sum())
-        self.misfits = [
-            [
-                Misfit.of(self.mesh, problem.samples(level, self.run, s, region.box))
-                for s in range(self.states)
-            ]
-            for level in range(len(problem.levels))
-        ]
-        self._base: tuple[Array, Array, Array] | None = None
+        self._misfits: dict[int, list[Misfit]] = {}
+        self._ties: dict[Sharing, BandedCost] = {}
+        self._base: tuple[Array, Sharing, BandedCost] | None = None
+
+    def misfits(self, level: int = 0) -> list[Misfit]:
+        """Of each state."""
+        if level not in self._misfits:
+            box = self.mesh.region.box
+            samples = (self.problem.samples(level, self.run, s, box) for s in range(self.states))
+            self._misfits[level] = [Misfit.of(self.mesh, own) for own in samples]
+        return self._misfits[level]
 
     @property
     def place(self) -> str:
@@ -67,37 +74,43 @@ class Patch:
         """Keeps coefficients that neither data nor law pin down, at edges and in holes, smooth."""
         mesh, band = self.mesh, self.mesh.empty_band(1)
         order, weights = min(4, mesh.degree), {}
+        # A tied field follows from its law, which the roughness would bias.
+        roughness = _ROUGHNESS * (0.03 if mesh.region.tied else 1)
         for a, widths in zip(mesh.order, np.ix_(*(x.point_widths for x in mesh.axes))):
             orders = tuple(order * (i == a) for i in range(len(mesh.axes)))
-            weight = _ROUGHNESS * widths ** (2 * order) / 2 ** len(mesh.axes)
+            weight = roughness * widths ** (2 * order) / 2 ** len(mesh.axes)
             weights[orders, orders] = np.broadcast_to(weight, mesh.gauss_shape)
         mesh.add_gram(band, weights)
         band[:, 0] += _RIDGE
         return band
 
-    def base(self, precision: Array) -> tuple[Array, Array]:
-        """Data and roughness as θᵀHθ - 2θᵀg: bands H (states, ...) and g (coefficients, states)."""
-        if self._base is None or self._base[0] is not precision:
-            self._base = precision, *self.weighted(precision)
-        return self._base[1:]
+    def base(self, weights: Weights) -> BandedCost:
+        """All of the cost but the law's."""
+        if self._base is None or self._base[0] is not weights.precision or self._base[1] != weights.sharing:
+            self._base = weights.precision, weights.sharing, self.weighted(weights.precision, weights.sharing)
+        return self._base[2]
 
-    def weighted(self, precision: Array) -> tuple[Array, Array]:
+    def weighted(self, precision: Array, sharing: Sharing) -> BandedCost:
         bands = np.repeat(self.roughness[None], self.states, 0)
-        pull = np.zeros((self.mesh.size, self.states))
-        for misfits, by_run in zip(self.misfits, precision):
-            for s, (misfit, weight) in enumerate(zip(misfits, by_run[self.run])):
+        pull, constant = np.zeros((self.mesh.size, self.states)), 0.0
+        for level in np.flatnonzero(precision[:, self.run].any(1)).tolist():
+            for s, (misfit, weight) in enumerate(zip(self.misfits(level), precision[level, self.run])):
                 bands[s] += weight * misfit.band
                 pull[:, s] += weight * misfit.projection
-        return bands, pull
+                constant += weight * misfit.squares
+        if sharing.slack is None or self.run not in self.problem.set_ups:
+            return BandedCost(bands, pull, constant)
+        if sharing not in self._ties:
+            self._ties[sharing] = tie_of(self.problem, self.mesh, sharing)
+        tie = self._ties[sharing]
+        return BandedCost(bands + tie.bands, pull + tie.pull, constant + tie.constant)
 
-    def squares(self, field: Array, level: int = 0) -> Array:
-        """(states,): the sums of squared residuals."""
-        return np.array(
-            [misfit(c) for misfit, c in zip(self.misfits[level], field.reshape(-1, self.states).T)]
-        )
+    def squares(self, field: Array) -> Array:
+        """(states,): the top level's sums of squared residuals."""
+        return np.array([misfit(c) for misfit, c in zip(self.misfits(), field.reshape(-1, self.states).T)])
 
-    def counts(self, level: int = 0) -> Array:
-        return np.array([misfit.count for misfit in self.misfits[level]])
+    def counts(self) -> Array:
+        return np.array([misfit.count for misfit in self.misfits()])
 
 
 class Linearisation:
@@ -114,15 +127,11 @@ class Linearisation:
         with np.errstate(all="ignore"):
             law = coefficients[:, self.used] @ self.evaluator.matrix([library.terms[j] for j in self.used])
             self.residual = self.row_weights * (self.rate - law)
-            bands, pull = patch.base(weights.precision)
-            flat = field.reshape(pull.shape)
-            self._base_gradient = np.transpose([banded.multiply(b, c) for b, c in zip(bands, flat.T)]) - pull
-            constant = sum(
-                by_run[patch.run, s] * misfit.squares
-                for misfits, by_run in zip(patch.misfits, weights.precision)
-                for s, misfit in enumerate(misfits)
-            )
-            cost = constant + np.vdot(flat, self._base_gradient - pull) + self.law_cost
+            base = patch.base(weights)
+            flat = field.reshape(base.pull.shape)
+            product = np.transpose([banded.multiply(b, c) for b, c in zip(base.bands, flat.T)])
+            self._base_gradient = product - base.pull
+            cost = base.constant + np.vdot(flat, self._base_gradient - base.pull) + self.law_cost
         self.cost = float(cost) if np.isfinite(cost) else np.inf
 
     def derivative(self, orders: Orders) -> Array:
@@ -200,10 +209,9 @@ class Linearisation:
     def factor(self, precision: Array | None = None, law: Array | None = None) -> banded.Factor:
         """Of the normal matrix in the field; on request with other data weights, or from a known JᵀJ."""
         band, d = self.law_band() if law is None else law.copy(), self.patch.states
-        bases = (
-            self.patch.base(self.weights.precision) if precision is None else self.patch.weighted(precision)
-        )
-        for s, base in enumerate(bases[0]):
+        patch, weights = self.patch, self.weights
+        rest = patch.base(weights) if precision is None else patch.weighted(precision, weights.sharing)
+        for s, base in enumerate(rest.bands):
             band[s::d, ::d] += base
         return banded.Factor(band)
 
@@ -235,10 +243,10 @@ class Reduction:
             direct - through[1:, 1:], pull, state.cost - through[0, 0], direct.diagonal(), solved, factor
         )
 
-    def field_draws(self, steps: Array, rng: np.random.Generator) -> Array:
-        """(coefficients·states, draws): the field's deviations, given the law's (draws, chosen)."""
-        noise = rng.standard_normal((len(steps), self._solved.shape[1]))
-        return np.transpose([self.factor.backward(row) for row in noise + steps @ self._solved[1:]])
+    def field_draws(self, steps: Array, noise: Array, rng: np.random.Generator) -> Array:
+        """(coefficients·states, draws): the field's deviations, for what `split_draws` gives."""
+        rows = noise[:, None] * rng.standard_normal((len(noise), self._solved.shape[1]))
+        return np.transpose([self.factor.backward(row) for row in rows + steps.T @ self._solved[1:]])
 
     def response(self, rows: Array) -> tuple[Array, Array, Array]:
         """For linear functions of the field: L⁻¹ of each, its step, and its slopes in the coefficients."""

@@ -51,7 +51,7 @@ def _conditioned(
         len(rows), -1, local.patch.states
     )
     freedom = 0.0
-    for s, band in enumerate(local.patch.base(local.weights.precision)[0]):
+    for s, band in enumerate(local.patch.base(local.weights).bands):
         pulled = np.array([banded.multiply(band - local.patch.roughness, move) for move in moves[:, :, s]])
         freedom += float(np.sum(inverse * (pulled @ moves[:, :, s].T)))
     narrowed = covariance - gain @ slopes @ covariance

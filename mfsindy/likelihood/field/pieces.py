@@ -4,16 +4,20 @@ import numpy as np
 
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.estimate import SplinePiece
-from mfsindy.likelihood.field.patch import Linearisation, Reduction
+from mfsindy.likelihood.field.patch import Linearisation, Patch
 
 
-def piece_of(
-    local: Linearisation, reduction: Reduction, steps: Array, rng: np.random.Generator
-) -> SplinePiece:
-    """`steps` (draws, chosen) are deviations of the coefficients drawn from their posterior."""
-    problem, mesh = local.patch.problem, local.patch.mesh
-    values = problem.shift + problem.scale * local.field  # B-splines sum to one
-    draws = reduction.field_draws(steps, rng).reshape(*local.field.shape, -1) * problem.scale[:, None]
-    back = np.argsort(mesh.order)
-    values, draws = (np.moveaxis(array, range(len(back)), mesh.order) for array in (values, draws))
-    return SplinePiece(mesh.region.run, mesh.degree, [mesh.axes[i].knots for i in back], values, draws)
+def in_users_terms(patch: Patch, deviations: Array) -> Array:
+    """Of standardised spline coefficients (coefficients·states, k), as (*shape, states, k)."""
+    mesh = patch.mesh
+    scaled = (
+        deviations.reshape(*mesh.shape, patch.states, deviations.shape[-1]) * patch.problem.scale[:, None]
+    )
+    return np.moveaxis(scaled, range(len(mesh.order)), mesh.order)
+
+
+def piece_of(local: Linearisation, draws: Array) -> SplinePiece:
+    patch, mesh = local.patch, local.patch.mesh
+    values = patch.problem.shift + in_users_terms(patch, local.field[..., None])[..., 0]  # splines sum to one
+    knots = [mesh.axes[i].knots for i in np.argsort(mesh.order)]
+    return SplinePiece(mesh.region.run, mesh.degree, knots, values, in_users_terms(patch, draws))

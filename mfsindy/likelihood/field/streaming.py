@@ -53,7 +53,9 @@ def visit(objective: Objective, fit: SplineFit, plan: Layout, rng: np.random.Gen
         if max(excess, strain) > 2:
             own_gram, own_pull, part, linearisation = _reduced(local.within(max(excess, strain)), here)
         gram, pull, law_costs = gram + own_gram, pull + own_pull, law_costs + linearisation.law_costs
-        pieces.append(piece_of(linearisation, part, np.zeros((_DRAWS, size)), rng))
+        pieces.append(
+            piece_of(linearisation, part.field_draws(np.zeros((size, _DRAWS)), np.ones(_DRAWS), rng))
+        )
     streamed = Streamed(
         gram, pull, fit.coefficients.ravel(), law_costs, problem.origin.into_basis(np.arange(size))
     )

@@ -1,5 +1,6 @@
 """What all fits on one mesh share."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,7 +14,10 @@ from mfsindy.likelihood.series import collocation
 from mfsindy.likelihood.series.mesh import Mesh
 from mfsindy.likelihood.series.rates import Rates
 from mfsindy.likelihood.series.record import Record
+from mfsindy.likelihood.set_up import Face
+from mfsindy.model.sharing import SET_UP
 
+_START_VARIANCE = 100.0  # of each standardised unknown, before any sample
 _BOLDEST_STEP = 10.0  # the change of a term, over the rate, that costs a step as much as one deviation
 
 
@@ -60,6 +64,36 @@ class Discretisation:
     @cached_property
     def rates(self) -> Rates:
         return Rates(self.problem, self.mesh, self.holds, self.units, self.reference)
+
+    @cached_property
+    def tied(self) -> list[int]:
+        """The segments that begin where a lower level's set-up does, and are tied to it."""
+        set_ups = {} if self.problem.sharing.slack is None else self.problem.set_ups
+        return [
+            i
+            for i, segment in enumerate(self.record.segments)
+            if segment.run in set_ups and segment.times[0] == set_ups[segment.run].begin
+        ]
+
+    @cached_property
+    def starts(self) -> tuple[Array, Array]:
+        """(segments, unknowns): the prior's means and variances."""
+        problem, means = self.problem, self.reference[self.mesh.first, -1]
+        variances = np.full(means.shape, _START_VARIANCE)
+        for i, unknown in itertools.product(self.tied, range(len(self.units))):
+            set_up, unit = problem.set_ups[self.record.segments[i].run], self.units[unknown]
+            order, state = divmod(unknown, self.rates.states)
+            trace = set_up.trace(Face(0, set_up.begin, state, order))
+            mean, variance = trace(trace.points, problem.sharing.slack or 0.0, problem.lengths)
+            means[i, unknown] = (mean[0] - self.rates.shift[unknown]) / unit
+            variances[i, unknown] = variance[0, 0] / unit**2
+        return means, variances
+
+    @cached_property
+    def free_starts(self) -> int:
+        """How many numbers of the starts the samples have to supply."""
+        tied = len(self.tied) * (self.problem.sharing.kind == SET_UP)
+        return (len(self.mesh.slices) - tied) * len(self.units)
 
     @cached_property
     def node(self) -> Array:

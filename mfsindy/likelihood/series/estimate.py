@@ -1,6 +1,6 @@
 """A fitted series in the user's units: its errors, its path as splines, and its noise."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
@@ -10,7 +10,7 @@ from mfsindy.data.observations import Array
 from mfsindy.likelihood.estimate import SplinePiece
 from mfsindy.likelihood.series import noise as rows
 from mfsindy.likelihood.series import refinement
-from mfsindy.likelihood.series.linearised import START_VARIANCE, Filtered
+from mfsindy.likelihood.series.linearised import Filtered
 from mfsindy.likelihood.series.remainder import overdispersion
 from mfsindy.likelihood.series.variances import worth
 from mfsindy.model.noise import KINDS, NoiseModel, StateNoise
@@ -28,26 +28,33 @@ def spread(filtered: Filtered, samples: float) -> Array:
     return np.column_stack([np.sqrt(inflation) * overdispersion(filtered)[:, None] * filtered.spread, bias])
 
 
-def deviations(filtered: Filtered, steps: Array, rng: np.random.Generator) -> Array:
-    """(nodes, unknowns, draws): draws of the path's error, given those of the coefficients (chosen, draws).
+def deviations(filtered: Filtered, steps: Array, noise: Array, rng: np.random.Generator) -> Array:
+    """(nodes, unknowns, draws): draws of the path's error, for what `split_draws` gives.
 
     Each is the smoother's answer to fresh noise, which stays bounded even where the law is chaotic.
     """
     linearised, count = filtered.linearised, steps.shape[1]
     (nodes, _, d), first = linearised.path.shape, linearised.grid.mesh.first
     draws = np.empty((nodes, d, count))
-    for i, step in enumerate(steps.T):
-        kicks = np.sqrt(filtered.kicks) * rng.standard_normal(filtered.kicks.shape)
+    for i, (step, size) in enumerate(zip(steps.T, noise)):
+        kicks, starts, slow, values = (
+            size * np.sqrt(variance) * rng.standard_normal(variance.shape)
+            for variance in (
+                filtered.kicks,
+                linearised.grid.starts[1],
+                filtered.slow_shocks,
+                filtered.variance,
+            )
+        )
         drive = np.einsum("kim,km->ki", linearised.responses.end, kicks.reshape(nodes, -1))
         drive -= linearised.drive[:, :, :-1] @ step
-        drive[first] = np.sqrt(START_VARIANCE) * rng.standard_normal((first.sum(), d))
-        slow = np.sqrt(filtered.slow_shocks) * rng.standard_normal(filtered.slow_shocks.shape)
-        values = np.sqrt(filtered.variance) * rng.standard_normal(len(filtered.variance))
+        drive[first] = starts
         draws[:, :, i] = filtered.filter.smoothed(values, np.hstack([drive, slow]))[0][:, :d]
     return draws
 
 
-def pieces(filtered: Filtered, draws: Array) -> Iterator[SplinePiece]:
+def pieces(filtered: Filtered, draws: Array, rivals: Sequence[Array] = ()) -> Iterator[SplinePiece]:
+    """`rivals` are the paths of other laws."""
     grid, path = filtered.linearised.grid, filtered.linearised.path
     mesh, problem, m = grid.mesh, grid.problem, grid.rates.states
     for own in mesh.slices:
@@ -59,11 +66,13 @@ def pieces(filtered: Filtered, draws: Array) -> Iterator[SplinePiece]:
         elapsed = times - times[0]
         padded = np.r_[-elapsed[2:0:-1], elapsed, 2 * elapsed[-1] - elapsed[-2:-4:-1]]
         times[1:-1] = times[0] + uniform_filter1d(padded, 5)[3:-3]
-        values = mesh[own].at(path[own], np.full(len(times), mesh.segment[own.start]), times)[:, :m]
+        segment = np.full(len(times), mesh.segment[own.start])
+        values, *others = (mesh[own].at(x[own], segment, times)[:, :m] for x in (path, *rivals))
         errors = make_interp_spline(nodes, draws[own, :m], 1)(times)
-        both = np.dstack([values + problem.shift / problem.scale, errors]) * problem.scale[:, None]
-        spline = make_interp_spline(times, both, _DEGREE)
-        yield SplinePiece(int(mesh.run[own.start]), _DEGREE, [spline.t], spline.c[..., 0], spline.c[..., 1:])
+        columns = [values + problem.shift / problem.scale, *(other - values for other in others), errors]
+        spline = make_interp_spline(times, np.dstack(columns) * problem.scale[:, None], _DEGREE)
+        mean, apart, errors = np.split(spline.c, [1, 1 + len(rivals)], axis=2)
+        yield SplinePiece(int(mesh.run[own.start]), _DEGREE, [spline.t], mean[..., 0], errors, rivals=apart)
 
 
 def squared_residuals(filtered: Filtered) -> Array:

@@ -22,8 +22,10 @@ def first_noise(grid: Discretisation) -> Noise:
     problem, channels, rates = grid.problem, grid.record.channels, grid.rates
     values = np.zeros((6, len(channels)))
     values[WHITE] = np.clip([problem.noise[c.level, c.state] ** 2 for c in channels], FLOOR, 1)
-    error = np.maximum(problem.rate_deviation, 1e-3 * grid.paces) / grid.units[rates.forced :]
-    values[PROCESS, : rates.states] = error**2 * problem.lengths[0]
+    error = np.maximum(problem.rate_deviation, 1e-3 * grid.paces)
+    if problem.set_ups:  # the surrogates may have too few samples to tell, and a cheap model's law is off
+        values[WHITE], error = values[WHITE].clip(0.02**2, 0.1**2), 0.1 * grid.paces
+    values[PROCESS, : rates.states] = (error / grid.units[rates.forced :]) ** 2 * problem.lengths[0]
     bounded = np.count_nonzero(grid.record.rows.bound)
     return Noise(values, {}, Bounds(np.zeros(bounded), np.ones(bounded), 0.0))
 
@@ -32,7 +34,7 @@ def transferred(grid: Discretisation, noise: Noise) -> Noise:
     """The same variances for other samples, whose further channels keep their first noise."""
     first = first_noise(grid)
     values = first.values.copy()
-    values[:, : noise.values.shape[1]] = noise.values
+    values[:, : noise.values.shape[1]] = noise.values[:, : values.shape[1]]
     return replace(first, values=values)
 
 

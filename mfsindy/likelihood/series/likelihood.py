@@ -1,7 +1,7 @@
 """The likelihood of an ODE."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,7 +11,6 @@ import numpy as np
 
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import (
-    HOPELESS,
     Breakdown,
     Disagreement,
     Fit,
@@ -21,20 +20,19 @@ from mfsindy.likelihood.base import (
     Search,
     TermSizes,
 )
-from mfsindy.likelihood.estimate import Estimate
-from mfsindy.likelihood.levels import LowerLevel
+from mfsindy.likelihood.estimate import DRAWS, Estimate, split_draws
 from mfsindy.likelihood.quadratic import Quadratic
-from mfsindy.likelihood.series import estimate, fusion, holds, kinds, refinement, remainder, sizes, streaming
+from mfsindy.likelihood.series import estimate, holds, kinds, levels, refinement, remainder, sizes, streaming
 from mfsindy.likelihood.series.discretisation import Discretisation
 from mfsindy.likelihood.series.newton import Latent, carried, filtered_at, maximise, with_noise
 from mfsindy.likelihood.series.record import Record
 from mfsindy.model.noise import SLACK
 from mfsindy.model.prior import Prior
+from mfsindy.model.sharing import Sharing
 from mfsindy.model.tuning import FEW_DRIFTS
 
 log = logging.getLogger(__name__)
 
-_DRAWS = 64
 _ROUNDS = 6
 
 
@@ -43,8 +41,6 @@ class SeriesLikelihood(Likelihood):
     grid: Discretisation
     windows: Sequence[Record] = ()  # those that are not held in memory
     visited: streaming.Visit = field(default_factory=streaming.Visit)
-    laws: Sequence[Array] = ()  # that the search started from
-    shares: Mapping[int, float] = field(default_factory=dict)  # of the lower levels in use, by their number
     caution: float = 1.0  # a factor on every charge; see `around`
     _other_noises: dict[Fit, list[Fit]] = field(default_factory=dict, init=False)
     _remainders: dict[Fit, tuple[Remainder, bool]] = field(default_factory=dict, init=False)
@@ -65,7 +61,9 @@ class SeriesLikelihood(Likelihood):
     def opened(
         cls, problem: Problem, laws: Sequence[Array], rng: np.random.Generator
     ) -> tuple[Likelihood, list[Fit]]:
-        likelihood = replace(cls._of(problem), laws=laws)
+        likelihood = cls._of(problem)
+        if problem.set_ups and likelihood.windows:
+            raise Breakdown("its runs are too long to be fitted in one piece")
         like = Fit((), laws[0], Latent(likelihood.grid.reference, kinds.first_noise(likelihood.grid)))
         fits = [likelihood.start(law, like) for law in laws]
         fits.sort(key=lambda fit: fit.deviance + likelihood.prior(fit.support))
@@ -82,8 +80,8 @@ class SeriesLikelihood(Likelihood):
     @cached_property
     def prior(self) -> Prior:
         grid = self.grid
-        spare = np.count_nonzero(grid.record.rows.bound == 0) - len(grid.mesh.slices) * len(grid.units)
-        prior = Prior.of(self.problem.origin, max(spare / grid.rates.states, 2.0))
+        spare = np.count_nonzero(grid.record.rows.bound == 0) - grid.free_starts
+        prior = Prior.of(self.problem.origin, max(spare / grid.rates.states, 2.0), likely=self.problem.likely)
         return replace(prior, charges=self.caution * prior.charges)
 
     def around(self, fit: Fit) -> Likelihood:
@@ -155,8 +153,6 @@ class SeriesLikelihood(Likelihood):
 
     def refined(self, fits: Sequence[Fit], search: Search) -> tuple[Likelihood, list[Fit]]:
         current, leaders = self._settled(fits, search)
-        for level in self.problem.lower if not self.windows else ():
-            current, leaders = current._with_level(level, leaders, search)
         for _ in range(2 if self.windows else 0):  # once more if all the data prefers other terms
             support, grid = leaders[0].support, replace(current.grid, remote=None)
             visited = streaming.visit(grid, leaders[0], self.windows, np.random.default_rng(0))
@@ -179,31 +175,23 @@ class SeriesLikelihood(Likelihood):
                 break
         return current, leaders
 
-    @property
-    def _used(self) -> list[LowerLevel]:
-        return [level for level in self.problem.lower if level.number in self.shares]
+    def under(self, sharing: Sharing, fit: Fit) -> tuple[Likelihood, Fit] | None:
+        problem = replace(self.problem, sharing=sharing)
+        if not sharing.pooled:
+            other = replace(self, grid=replace(self.grid, problem=problem))
+            return other, other.fit(fit)
+        if self.windows:
+            return None
+        problem = problem.with_levels(problem.lower)
+        grid = Discretisation.of(problem, Record.of(problem), self.grid.holds, self.grid.units)
+        other, latent = (
+            replace(self, grid=grid),
+            Latent(grid.reference, kinds.transferred(grid, fit.latent.noise)),
+        )
+        return other, other.fit(other.start(fit.coefficients, replace(fit, latent=latent)))
 
-    def _with_level(
-        self, level: LowerLevel, fits: list[Fit], search: Search
-    ) -> tuple["SeriesLikelihood", list[Fit]]:
-        """With the level's samples, if they agree with those so far under the law that all of them give."""
-        with suppress(Breakdown):
-            both = replace(self, grid=fusion.on_levels(self.grid, [*self._used, level]))
-            like = replace(
-                fits[0],
-                latent=Latent(both.grid.reference, kinds.transferred(both.grid, fits[0].latent.noise)),
-            )
-            starts = [both.start(law, like) for law in (fits[0].coefficients, *self.laws)]
-            both, leaders = both._settled(search(both, starts)[1], search)
-            law = replace(fits[0], support=leaders[0].support, coefficients=leaders[0].coefficients)
-            alone = self.fit(law)
-            behind = alone.deviance + self.prior(law.support) - fits[0].deviance - self.prior(fits[0].support)
-            pair = filtered_at(both.grid, leaders[0]), filtered_at(self.grid, alone)
-            if behind < HOPELESS and fusion.agrees(*pair):
-                share = fusion.share(*pair)
-                shares = {number: (1 - share) * own for number, own in self.shares.items()}
-                return replace(both, shares=shares | {level.number: share}), leaders
-        return self, fits
+    def evidence(self, fit: Fit) -> float:
+        return fit.deviance - (levels.lower_deviance(self.grid, fit) if self.sharing.pooled else 0.0)
 
     def _adapted(self, fits: list[Fit]) -> tuple["SeriesLikelihood", list[Fit]]:
         """With the reference path, the holds and the mesh that suit the first fit."""
@@ -213,23 +201,28 @@ class SeriesLikelihood(Likelihood):
         others = [carried(fit, self.grid.mesh, grid.mesh) for fit in fits[1:]]
         return replace(self, grid=grid), [best, *others]
 
-    def estimate(self, fit: Fit, rng: np.random.Generator, *, trusted: bool) -> Estimate:
+    def estimate(
+        self,
+        fit: Fit,
+        rng: np.random.Generator,
+        *,
+        trusted: bool,
+        rivals: Sequence[Fit] = (),
+        draws: int = DRAWS,
+    ) -> Estimate:
         fit = min(fit, maximise(self.grid, fit, 10), key=lambda f: (not f.converged, f.deviance))
         filtered, grid, states = filtered_at(self.grid, fit), self.grid, self.grid.rates.states
         spread = estimate.spread(filtered, self.prior.samples * states)
-        spread = np.column_stack([spread, *fusion.calibration_errors(grid, fit, self._used)])
-        draws = estimate.deviations(filtered, spread @ rng.standard_normal((spread.shape[1], _DRAWS)), rng)
+        spread = np.column_stack([spread, *levels.calibration_errors(grid, fit)])
+        steps, noise = split_draws(spread, draws)
+        errors = estimate.deviations(filtered, steps, noise, rng)
+        pieces = estimate.pieces(filtered, errors, [rival.latent.path for rival in rivals])
         squares, counts = estimate.squared_residuals(filtered) + self.visited.squares
-        used = (len(fit.support) + len(grid.mesh.slices) * len(grid.units)) / states
-        shares = {level: self.shares.get(level.number) for level in self.problem.lower}
+        used = (len(fit.support) + grid.free_starts) / states
         return Estimate(
             fit.coefficients,
             spread @ spread.T,
             np.sqrt(squares / (counts - used).clip(1)),
             estimate.noise_model(filtered),
-            [*estimate.pieces(filtered, draws), *self.visited.pieces],
-            {
-                level.number: level.use(float(share is not None), share or 0.0)
-                for level, share in shares.items()
-            },
+            [*(replace(piece, steps=steps) for piece in pieces), *self.visited.pieces],
         )

@@ -16,8 +16,6 @@ from mfsindy.likelihood.series.discretisation import Discretisation
 from mfsindy.likelihood.series.kalman import Chain, Filter
 from mfsindy.likelihood.series.noise import GROWTH, PROCESS, RELATIVE, SLOW, TIME, WHITE, Noise
 
-START_VARIANCE = 100.0  # of each standardised unknown, before any sample
-
 
 class Linearised:
     """In the deviations from a path, and in the steps of the `chosen` flattened coefficients."""
@@ -47,7 +45,7 @@ class Linearised:
         self.drive[:, :, -1] = np.einsum(
             "kim,km->ki", self.responses.end, self.defects.reshape(len(mesh), -1)
         )
-        self.drive[mesh.first, :, -1] = (grid.reference - path)[mesh.first, -1]
+        self.drive[mesh.first, :, -1] = grid.starts[0] - path[mesh.first, -1]
         self.residuals = grid.record.rows.value - path[grid.node, -1, grid.state]
 
     @cached_property
@@ -105,7 +103,7 @@ class Filtered:
             shocks = linearised.responses.covariance(self.kicks.reshape(len(mesh), -1))
         else:
             shocks = np.zeros((len(mesh), d, d))
-        shocks[mesh.first] = START_VARIANCE * np.eye(d)
+        shocks[mesh.first] = grid.starts[1][:, :, None] * np.eye(d)
 
         self.slow = np.flatnonzero(values[SLOW])  # the channels that have slow noise
         self.spans = mesh.lengths[:, None] / values[TIME, self.slow]

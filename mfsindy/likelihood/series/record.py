@@ -1,12 +1,12 @@
 """The samples of all states, runs and levels as one table, in the order of the filter."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from mfsindy.data.observations import Array, Samples
+from mfsindy.data.observations import Array, Run, Samples
 from mfsindy.likelihood.base import Breakdown, Problem
 from mfsindy.model import sensors
 
@@ -29,7 +29,7 @@ class Segment:
     """A stretch of a run with a start of its own."""
 
     run: int
-    times: Array  # the distinct times of its rows
+    times: Array  # its start, and the distinct times of its rows
 
 
 @dataclass(frozen=True)
@@ -69,29 +69,29 @@ class Record:
                     )
                     channels.append(Channel(level, state, step, sensors.limits(values)))
                     series.append(own)
-        every = [np.concatenate([s.coords for s in run.states.values()]) for run in problem.runs]
-        most = sum(len(np.unique(times)) for times in every) // _ENOUGH_TIMES
         segments: list[Segment] = []
         parts: list[Rows] = []
+        most = [_bin_size(runs) for runs in problem.levels]
         for run in range(len(problem.runs)):
             present = {c: own[run] for c, own in enumerate(series) if run in own}
             for times in _stretches(problem, run, list(present.values())):
-                nodes, bins = _binned(times, problem.lengths[0], most)
                 inside = {c: samples.within(times[[0, -1], None]) for c, samples in present.items()}
                 found = {
                     c: _rows(problem, len(segments), c, channels[c], x) for c, x in inside.items() if len(x)
                 }
-                if len(nodes) < len(times):
-                    # A mean misses the value at its bin's middle by the curvature, which the surrogate knows.
-                    trends = (problem.mean(run, nodes[:, None]) / problem.scale).T
-                    for c, rows in found.items():
-                        trend = CubicSpline(nodes, trends[channels[c].state])
-                        found[c] = _averaged(rows, bins[np.searchsorted(times, rows.time)], nodes, trend)
+                # Level by level, so that the top one has the same rows with or without the others.
+                for level in {channels[c].level for c in found}:
+                    mine = {c: rows for c, rows in found.items() if channels[c].level == level}
+                    found |= _thinned(problem, run, mine, channels, most[level])
                 parts += found.values()
-                segments.append(Segment(run, nodes))
+                nodes = np.concatenate([times[[0, -1]], *(rows.time for rows in found.values())])
+                segments.append(Segment(run, np.unique(nodes)))
         if not segments:
             raise Breakdown("no run has samples at two times")
         rows = Rows(*(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(Rows)))
+        # Some law always runs through a few samples, so those cannot vouch for more than a few digits.
+        doubt = np.sqrt(0.1) ** np.bincount(rows.channel, rows.count)[rows.channel]
+        rows = replace(rows, known=rows.known + doubt)
         return cls(channels, segments, rows[np.lexsort((rows.time, rows.segment))])
 
     def cut(self, most: int) -> "Record":
@@ -119,13 +119,36 @@ class Record:
 
 def _stretches(problem: Problem, run: int, series: list[Samples]) -> Iterator[Array]:
     """The times between long gaps, across which the surrogate could not start a path."""
-    times, (first, last) = np.unique(np.concatenate([s.coords for s in series])), problem.runs[run].box[:, 0]
+    times, (first, last) = np.unique(np.concatenate([s.coords for s in series])), problem.box(run)[:, 0]
     times = times[(times >= first) & (times <= last)]
     steps = np.diff(times)
     if len(steps):
         usual = np.maximum(np.median(steps), np.minimum(np.r_[0, steps[:-1]], np.r_[steps[1:], np.inf]))
         cuts = np.flatnonzero(steps > np.maximum(3 * problem.lengths[0], 5 * usual))
-        yield from (part for part in np.split(times, cuts + 1) if len(part) > 1)
+        parts = np.split(times, cuts + 1)
+        parts[0] = np.union1d(first, parts[0])  # a set-up's start may come before any sample
+        yield from (part for part in parts if len(part) > 1)
+
+
+def _bin_size(runs: Sequence[Run]) -> int:
+    every = (np.concatenate([s.coords for s in run.states.values()]) for run in runs if run.states)
+    return sum(len(np.unique(times)) for times in every) // _ENOUGH_TIMES
+
+
+def _thinned(
+    problem: Problem, run: int, found: Mapping[int, Rows], channels: Sequence[Channel], most: int
+) -> dict[int, Rows]:
+    """The channels' rows with close ones averaged; or nothing, if they are few."""
+    times = np.unique(np.concatenate([rows.time for rows in found.values()]))
+    nodes, bins = _binned(times, problem.lengths[0], most) if len(times) > 1 else (times, times)
+    if len(nodes) == len(times):
+        return {}
+    # A mean misses the value at its bin's middle by the curvature, which the surrogate knows.
+    trends = [CubicSpline(nodes, mean) for mean in (problem.mean(run, nodes[:, None]) / problem.scale).T]
+    return {
+        c: _averaged(rows, bins[np.searchsorted(times, rows.time)], nodes, trends[channels[c].state])
+        for c, rows in found.items()
+    }
 
 
 def _binned(times: Array, length: float, most: int) -> tuple[Array, Array]:

@@ -77,6 +77,7 @@ def visit(searched: Discretisation, fit: Fit, others: Sequence[Record], rng: np.
         rows = triangle(
             np.vstack([rows, np.column_stack([whole.reduced[:-1, :-1], whole.target(whole.tilt)])])
         )
-        pieces += estimate.pieces(filtered, estimate.deviations(filtered, np.zeros((0, _DRAWS)), rng))
+        draws = estimate.deviations(filtered, np.zeros((0, _DRAWS)), np.ones(_DRAWS), rng)
+        pieces += estimate.pieces(filtered, draws)
         squares += estimate.squared_residuals(filtered)
     return Visit(Remote(rows[:-1, :-1], rows[:-1, -1], fit.coefficients.ravel()), pieces, squares, apart)

@@ -1,0 +1,25 @@
+"""A command's table, on standard output or in the file of `--out`."""
+
+import logging
+from argparse import Namespace
+
+import pandas as pd
+
+from mfsindy.errors import InputError
+from mfsindy.results.files import as_csv, write_atomically
+
+log = logging.getLogger(__name__)
+
+
+def refuse_overwrite(arguments: Namespace) -> None:
+    if arguments.out and arguments.out.exists() and not arguments.overwrite:
+        raise InputError(f"{arguments.out} exists. Choose another file, or replace it with --overwrite.")
+
+
+def write(table: pd.DataFrame, arguments: Namespace) -> None:
+    text = as_csv(table)
+    if arguments.out is None:
+        print(text, end="")
+    else:
+        write_atomically(arguments.out, text)
+        log.info("Wrote %d rows to %s.", len(table), arguments.out)

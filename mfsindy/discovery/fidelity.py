@@ -1,0 +1,151 @@
+"""The law of each fidelity level in turn, with whatever it shares with the levels below."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from mfsindy.discovery.averaging import Average
+from mfsindy.discovery.hypotheses import Hypothesis, Weighing, likeliest
+from mfsindy.discovery.joint import Choice, chosen
+from mfsindy.discovery.law import Coefficients, Law
+from mfsindy.discovery.levels import Fitted, Level
+from mfsindy.discovery.search import Search
+from mfsindy.discovery.uses import level_uses, relation
+from mfsindy.likelihood.base import HOPELESS, Breakdown, Problem
+from mfsindy.likelihood.estimate import DRAWS
+from mfsindy.likelihood.levels import LowerLevel
+from mfsindy.model.sharing import FIELD, KINDS, SET_UP
+
+log = logging.getLogger(__name__)
+
+_START_DRAWS = 512  # enough for the covariance of a start along one axis
+_NO_STRUCTURE = "The data has no structure that stands out from its noise, so there is no law to find."
+
+Failures = tuple[type[Exception], ...]
+
+
+def discovered(levels: Sequence[Level], stated: Sequence[str | None], seed: int, failures: Failures) -> Law:
+    """The last level's law, or STWLS's with a note if its fit breaks down with one of the `failures`.
+
+    `stated` is what each lower level shares with it, as far as the user has said.
+    """
+    *below, top = levels
+    lower: list[Fitted] = []
+    with np.errstate(all="ignore"):
+        for level in below:
+            lower.append(Fitted(level))
+            if level.problem is not None:
+                log.info("Finding the law of level %d.", level.number)
+                with suppress(*failures):
+                    draws = _START_DRAWS if len(level.problem.lengths) == 2 else DRAWS
+                    lower[-1] = _Fusion(level, lower[:-1], [None] * level.number, seed).fitted(draws)
+        try:
+            law = _Fusion(top, lower, stated, seed).fitted(DRAWS, ties=False).law
+        except failures as error:
+            assert top.sparse is not None
+            note = "This is the STWLS result, which has no error bars or verdict."
+            law = replace(top.sparse.law, notes=[f"The joint fit failed ({error}). {note}"])
+    assert law is not None
+    return law
+
+
+class _Fusion:
+    def __init__(
+        self, level: Level, lower: Sequence[Fitted], stated: Sequence[str | None], seed: int
+    ) -> None:
+        assert level.problem is not None and level.sparse is not None
+        self.level, self.lower, self.stated, self.rng = level, lower, stated, np.random.default_rng(seed)
+        self.samples = [fitted.level.seen_from(level) for fitted in lower]
+        self.starts, self.notes = level.sparse.starts(level.problem), list[str]()
+        likely = np.any([np.all([law.values for law in x.laws], 0) for x in lower if x.laws], 0)
+        self.problem = replace(level.problem, origin=self.starts.origin, likely=likely)
+
+    def fitted(self, draws: int, *, ties: bool = True) -> Fitted:
+        problem, partners, alone = self.problem, self._partners(), None
+        hypotheses: list[Hypothesis] = []
+        if self.level.lengths is None and partners:
+            problem = replace(problem, lengths=self.lower[partners[0]].level.lengths)
+        if self.level.lengths is not None or partners:
+            pool = self._pool(partners[0]) if partners else ()
+            alone = chosen(replace(problem, lower=pool), self.starts, self.rng)
+            hypotheses = [h for i in partners for h in self._weighed(i, problem, alone)]
+        average = Average.of(hypotheses, self._allowed(hypotheses))
+        if alone is None or (self.level.lengths is None and average.stands_alone(alone)):
+            fixed = problem.library.fixed[:, : self.starts.candidates]
+            law = Law(fixed, "joint", verdict="poor_fit", reason=_NO_STRUCTURE)
+            return Fitted(self.level, law)
+        choice = average.choice(alone, self.starts)
+        judgement, estimate = choice.judged(self.rng, draws)
+        estimate, own, share = average.estimate(choice, estimate)
+        law = choice.law(judgement, estimate, self.starts.candidates)
+        uses = level_uses(self.lower, self.samples, average, own, share, self.stated, self.starts.candidates)
+        law = replace(law, levels=uses, notes=[*law.notes, *self.notes])
+        return Fitted(self.level, law, [own, *_ties(choice)] if ties else ())
+
+    def _partners(self) -> list[int]:
+        """The lower levels to weigh, the highest first."""
+        usable = [
+            i
+            for i, fitted in reversed(list(enumerate(self.lower)))
+            if fitted.level.lengths is not None and any(run.states for run in self.samples[i].runs)
+        ]
+        for kind in (FIELD, SET_UP):
+            if stated := [i for i in usable if self.stated[i] == kind]:
+                return stated[:1] if kind == FIELD else stated
+        usable = [i for i in usable if self.stated[i] is None]
+        # One that is part of a higher level's field comes with that.
+        return [i for i in usable if not any(j > i and relation(self.lower, i, j) == FIELD for j in usable)]
+
+    def _pool(self, partner: int) -> list[LowerLevel]:
+        """The levels whose field is the partner's."""
+        return [
+            self.samples[i]
+            for i in range(partner, -1, -1)
+            if i == partner or (self.stated[i] or relation(self.lower, i, partner)) == FIELD
+        ]
+
+    def _weighed(self, partner: int, problem: Problem, alone: Search) -> list[Hypothesis]:
+        fitted, problem = self.lower[partner], replace(problem, lower=self._pool(partner))
+        kinds, library = [self.stated[partner]] if self.stated[partner] else KINDS, problem.library
+        laws = [np.where(library.free, law.values, library.fixed) for law in fitted.laws]
+        starts = replace(self.starts, lower=laws, others=[fit.coefficients for fit in alone.leaders()[:2]])
+
+        def weighed(base: Search) -> list[Hypothesis]:
+            return Weighing(partner, base, laws, alone.best.coefficients).hypotheses(FIELD in kinds)
+
+        def under_tie(tied: Problem) -> list[Hypothesis]:
+            best = likeliest(found := weighed(chosen(tied, starts, self.rng)))
+            # The first tie has shaped the mesh and the search, so a far likelier one starts afresh.
+            if best.sharing.kind == SET_UP and best.score < found[0].score - HOPELESS / 4:
+                return weighed(chosen(replace(tied, sharing=best.sharing), starts, self.rng))
+            return found
+
+        try:
+            conversions = self.samples[partner].conversions() if SET_UP in kinds else []
+            if ties := [tied for units in conversions if (tied := fitted.tied(problem, self.level, units))]:
+                return min(map(under_tie, ties), key=lambda found: likeliest(found).score)
+        except Breakdown as error:
+            self.notes.append(f"The set-up of fidelity level {partner} could not be used: {error}.")
+        same = [level.number for level in alone.likelihood.problem.lower] == [x.number for x in problem.lower]
+        return weighed(alone if same else chosen(problem, starts, self.rng))
+
+    def _allowed(self, hypotheses: Sequence[Hypothesis]) -> list[Hypothesis]:
+        allowed = [h for h in hypotheses if self.stated[h.level] in (None, h.sharing.kind)]
+        for i, kind in enumerate(self.stated):
+            if kind in (FIELD, SET_UP) and not any(h.sharing.kind == kind for h in allowed):
+                self.notes.append(f"Fidelity level {i} cannot share its {kind} here, as was stated.")
+        return allowed
+
+
+def _ties(choice: Choice) -> Iterator[Coefficients]:
+    """The laws that fit a level as well as its best one."""
+    search, likelihood = choice.search, choice.search.likelihood
+    for rival in [rival for rival in choice.rivals if rival.margin < 0][:2]:
+        with suppress(Breakdown):
+            fit = search.fits.get(rival.fit.support)
+            fit = fit or likelihood.fit(likelihood.start(rival.fit.coefficients, choice.best))
+            if np.isfinite(fit.deviance):
+                yield Coefficients.of(fit.coefficients, fit.support, search.covariance(fit))

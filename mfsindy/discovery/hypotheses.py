@@ -1,0 +1,148 @@
+"""Weighing what a level shares with a lower one, by how likely each hypothesis makes its samples."""
+
+import logging
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mfsindy.data.observations import Array
+from mfsindy.discovery.search import Search, searched
+from mfsindy.likelihood.base import HOPELESS, Breakdown, Fit
+from mfsindy.likelihood.quadratic import Support
+from mfsindy.model.prior import Prior
+from mfsindy.model.sharing import KINDS, NOTHING, SLACKS, Sharing
+from mfsindy.model.tuning import NEAR_TIE
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Hypothesis:
+    level: int  # the lower one
+    search: Search
+    best: Fit
+    score: float  # -2 log of its posterior probability with this law, up to a constant
+
+    @property
+    def sharing(self) -> Sharing:
+        return self.search.likelihood.sharing
+
+    def on(self, support: Support) -> "Hypothesis | None":
+        """With a law of these terms, if it can be fitted."""
+        search, best = self.search, self.best
+        with suppress(Breakdown):
+            fit = best if support == best.support else search.fits.get(support)
+            fit = fit or search.add(search.moved(best, search.quadratic(best), support))
+            if fit.support == support and np.isfinite(fit.deviance):
+                return replace(self, best=fit, score=self.score + search.lead(best, fit))
+        return None
+
+    @property
+    def moments(self) -> tuple[Array, Array]:
+        """The mean and the covariance of its law's fitted coefficients."""
+        return self.best.coefficients.flat[list(self.best.support)], self.search.covariance(self.best)
+
+
+def weights(hypotheses: Sequence[Hypothesis]) -> Array:
+    scores = np.array([hypothesis.score for hypothesis in hypotheses])
+    odds = np.exp((scores.min() - scores) / 2)
+    return odds / odds.sum()
+
+
+def likeliest(hypotheses: Sequence[Hypothesis]) -> Hypothesis:
+    """The best of the kind that is likeliest as a whole."""
+    kinds = np.array([hypothesis.sharing.kind for hypothesis in hypotheses])
+    kind = max(KINDS, key=lambda kind: weights(hypotheses)[kinds == kind].sum())
+    return min((h for h in hypotheses if h.sharing.kind == kind), key=lambda h: h.score)
+
+
+class Weighing:
+    """The hypotheses about one lower level, each reached from a search under one of them."""
+
+    def __init__(self, level: int, base: Search, lower: Sequence[Array], alone: Array) -> None:
+        """`lower` are the lower level's best laws, and `alone` is the best one without it."""
+        self.level, self.base, self.lower, self.alone = level, base, lower, alone
+        self.ends = base.likelihood.kinds_of_ends(base.likelihood.problem)
+        self.found = {base.likelihood.sharing: self._scored(base)}
+
+    def hypotheses(self, pool: bool) -> list[Hypothesis]:
+        """The base's first."""
+        if (slack := self.base.likelihood.sharing.slack) is not None:
+            for ends in self.ends:
+                self._try(Sharing(slack=slack, ends=ends))
+            ends = self._leader().sharing.ends
+            for sharing in [*(Sharing(slack=s, ends=ends) for s in SLACKS), Sharing(slack=SLACKS[-1])]:
+                self._try(sharing)
+            leader = self._leader().best
+            for sharing, found in self.found.items():  # a law that one has come upon may suit the others
+                if leader.support != found.best.support and found.score < self._leader().score + HOPELESS:
+                    with suppress(Breakdown):
+                        self.found[sharing] = self._scored(
+                            searched(found.search.likelihood, [leader, found.best])
+                        )
+        if pool:  # with the tie, or it would lose for want of the smoothness and the ends that this knows of
+            self._try(Sharing(True, slack and SLACKS[0], self._leader().sharing.ends))
+        if slack is None and (pooled := self.found.get(Sharing(pooled=True))):
+            self._bound_by(pooled)
+        return list(self.found.values())
+
+    def _leader(self) -> Hypothesis:
+        return min(self.found.values(), key=lambda hypothesis: hypothesis.score)
+
+    def _try(self, sharing: Sharing) -> None:
+        with suppress(Breakdown):
+            if sharing in self.found or not (pair := self.base.likelihood.under(sharing, self.base.best)):
+                return
+            (likelihood, fit), search = pair, Search(*pair)
+            search.add(fit, steps=2)
+            for law in self.lower if sharing.pooled else [self.alone] * (sharing.kind == NOTHING):
+                if likelihood.library.support(law) not in search.fits:
+                    search.add(likelihood.start(law, fit), rival=search.best, steps=6)
+            found = self._scored(search)
+            if found.score < self._leader().score + HOPELESS or (sharing.pooled and not self.lower):
+                found = self._scored(searched(likelihood, search.leaders()))
+            if np.isfinite(found.score):
+                self.found[sharing] = found
+
+    def _scored(self, search: Search) -> Hypothesis:
+        best, sharing, prior = search.best, search.likelihood.sharing, self.base.prior
+        score = search.likelihood.evidence(best) + prior(best.support) + self._charge(sharing)
+        if sharing.pooled:  # its coefficients are no longer free to suit this level
+            score -= _freedom(prior, best.support)
+        log.debug("%s: %.1f, %s", sharing, score, search.described(best))
+        return Hypothesis(self.level, search, best, score)
+
+    def _charge(self, sharing: Sharing) -> float:
+        """The three kinds are about as likely as each other. Of ties, close and usual ones are likelier."""
+        problem = self.base.likelihood.problem
+        if sharing.pooled:
+            return sum(c.charge for level in problem.lower for c in level.calibrations.values())
+        if sharing.slack is None:
+            return 0.0
+        halvings = 1 + (sharing.kind != NOTHING) * (
+            self.ends.index(sharing.ends) + (sharing.slack > SLACKS[0])
+        )
+        return halvings * 2 * np.log(2) + sum(c.charge for c in problem.units.values())
+
+    def _bound_by(self, pooled: Hypothesis) -> None:
+        """Without a tie, sharing nothing also has to stand for the same set-up under another law.
+
+        That would be as likely as pooling, but for what this level loses by the pooled coefficients.
+        """
+        alone, support = self.found[Sharing()], pooled.best.support
+        if (same := alone.on(support)) is None:
+            loss = HOPELESS
+        else:
+            (mean, covariance), there = same.moments, pooled.best.coefficients.flat[list(support)]
+            loss = same.score - alone.score + (there - mean) @ np.linalg.solve(covariance, there - mean)
+        bound = pooled.score - self._charge(pooled.sharing) + _freedom(self.base.prior, support) - loss
+        self.found[Sharing()] = replace(alone, score=min(alone.score, bound))
+
+
+def _freedom(prior: Prior, support: Support) -> float:
+    """What fitting these coefficients gains by chance, by Akaike's rule."""
+    return replace(prior, charges=np.full(len(prior.charges), NEAR_TIE), divisors=None, likely=frozenset())(
+        support
+    )

@@ -1,0 +1,75 @@
+"""What the result says of each lower level: what it shares, its own law, and how the upper law differs."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mfsindy.discovery.averaging import Average
+from mfsindy.discovery.hypotheses import Hypothesis, weights
+from mfsindy.discovery.law import Coefficients, LevelUse
+from mfsindy.discovery.levels import Fitted
+from mfsindy.likelihood.levels import Calibration, LowerLevel
+from mfsindy.model.sharing import FIELD, KINDS, NOTHING, SET_UP
+
+
+def relation(lower: Sequence[Fitted], one: int, other: int) -> str:
+    """What two of the lower levels share with each other."""
+    law = lower[max(one, other)].law
+    use = law and law.levels.get(min(one, other))
+    return FIELD if one == other else use.shares if use else NOTHING
+
+
+def level_uses(
+    lower: Sequence[Fitted],
+    samples: Sequence[LowerLevel],
+    average: Average,
+    law: Coefficients,
+    share: float,
+    stated: Sequence[str | None],
+    candidates: int,
+) -> dict[int, LevelUse]:
+    """`law` is the upper level's, and `share` the part of its information that came from below."""
+
+    def kind(hypothesis: Hypothesis | None, level: int) -> str:
+        if hypothesis is None or stated[level] == NOTHING:
+            return NOTHING
+        pool = [other.number for other in hypothesis.search.likelihood.problem.lower]
+        through = FIELD if level in pool else relation(lower, level, hypothesis.level)
+        return max(hypothesis.sharing.kind, through, key=KINDS.index)
+
+    parts, uses = _parts(lower, average.winner), {}
+    odds = weights(average.allowed) if average.allowed else ()
+    for i, (fitted, rows) in enumerate(zip(lower, samples)):
+        shares = kind(average.winner, i)
+        probabilities = {
+            k: float(sum(w for h, w in zip(average.allowed, odds) if kind(h, i) == k)) for k in KINDS
+        }
+        units = average.winner.search.likelihood.problem.units if average.winner and shares == SET_UP else {}
+        used = {
+            s: c if shares == FIELD or s in units else Calibration() for s, c in rows.calibrations.items()
+        }
+        # Of laws that fit the lower level alike, the one that is closest to the upper level's is likeliest.
+        own = min(fitted.laws, key=lambda x: np.sum((x.values != 0) != (law.values != 0)), default=None)
+        difference = None  # laws in two sets of units cannot be compared
+        if own is not None and not any(c.covariance is not None for c in used.values()):
+            difference = Coefficients(law.values - own.values, np.hypot(law.errors, own.errors))
+        uses[i] = LevelUse(
+            shares,
+            None if stated[i] else probabilities if average.allowed else dict(zip(KINDS, (0.0, 0.0, 1.0))),
+            share * parts.get(i, 0.0),
+            {state: c.scale for state, c in used.items()},
+            {state: c.offset for state, c in used.items()},
+            own and own.among(candidates),
+            fitted.law and fitted.law.verdict,
+            difference and difference.among(candidates),
+        )
+    return uses
+
+
+def _parts(lower: Sequence[Fitted], winner: Hypothesis | None) -> dict[int, float]:
+    """The information comes from the winner's level, which has some of it from those below."""
+    if winner is None:
+        return {}
+    law = lower[winner.level].law
+    parts = {i: use.share for i, use in law.levels.items()} if law else {}
+    return parts | {winner.level: 1 - sum(parts.values())}

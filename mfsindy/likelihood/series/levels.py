@@ -1,0 +1,34 @@
+"""A series whose samples are pooled with those of lower fidelity levels."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from mfsindy.data.observations import Array
+from mfsindy.likelihood.base import Fit
+from mfsindy.likelihood.levels import miscalibrated
+from mfsindy.likelihood.series.discretisation import Discretisation
+from mfsindy.likelihood.series.linearised import Filtered
+from mfsindy.likelihood.series.newton import filtered_at, maximise
+from mfsindy.likelihood.series.noise import RELATIVE, SLOW, TIME, WHITE
+from mfsindy.likelihood.series.record import Record
+
+_UNSEEN = 1e8  # a variance at which a standardised sample says nothing
+
+
+def lower_deviance(grid: Discretisation, fit: Fit) -> float:
+    """Of the lower levels' samples alone, with the coefficients that suit them."""
+    filtered, states = filtered_at(grid, fit), grid.rates.states
+    values = filtered.noise.values.copy()
+    values[WHITE, :states], values[[RELATIVE, SLOW, TIME], :states] = _UNSEEN, 0
+    alone = Filtered(filtered.linearised, replace(filtered.noise, values=values))
+    unseen = np.log(alone.variance[grid.record.rows.channel < states]).sum()
+    return alone.least(np.zeros(len(fit.support))) - float(unseen)
+
+
+def calibration_errors(grid: Discretisation, fit: Fit) -> Iterator[Array]:
+    """How the coefficients move when a fitted scale or offset is off by one deviation."""
+    for lower in miscalibrated(grid.problem.lower if grid.problem.sharing.pooled else ()):
+        moved = replace(grid, record=Record.of(grid.problem.with_levels(lower)))
+        yield (maximise(moved, fit, 4).coefficients - fit.coefficients).flat[list(fit.support)]
