@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from common import (
+    Job,
     Outcome,
     arguments,
     configured,
@@ -51,6 +52,7 @@ def on_burgers(name: str, samples: str, noise: float, sources: Sequence[str]) ->
 
 WRONG = ("coarse", "centred", "heat")
 SPARSE = "Burgers, 11×17, 10%", "experiment=burgers dataset.shape=[11,17] dataset.noise=0.1"
+KDV = "KdV, 100 points, 10%", "experiment=kdv dataset.points=100"
 TABLES = {
     "points": [
         *on_burgers("30 points", "points=30", 0.1, WRONG),
@@ -75,13 +77,8 @@ TABLES = {
         Case("Van der Pol, 20 samples, 5%", "dataset=van_der_pol", "coarse", low("coarse", "400")),
     ],
     "kdv": [
-        Case(
-            "KdV, 40 points, 10%",
-            "experiment=kdv dataset.points=40",
-            "linear",
-            low("linear", "41,129"),
-            "u*u_x",
-        )
+        Case(*KDV, "coarse", low("coarse", "41,129")),
+        Case(*KDV, "linear", low("linear", "41,129"), "u*u_x"),
     ],
 }
 
@@ -104,7 +101,7 @@ def with_suggestions(source: str, seed: int) -> Outcome:
     try:
         points = discover(samples(first)).suggest(15)[["t", "x"]].to_numpy()
     except mfsindy.InputError:  # no law to go by
-        points = rng.uniform(*np.transpose(system.box), (15, 2))
+        points = rng.uniform((0, -8), (10, 8), (15, 2))
     noise = 0.1 * np.sqrt(np.mean(exact(cheap.states["u"].coords) ** 2))
     more = frame(points, rng.normal(exact(points)[:, 0], noise))
     return judged(lambda: discover(pd.concat([samples(first), more])), system.truth)
@@ -138,7 +135,9 @@ def main() -> None:
     draws, sources = seeds(options.seeds, options.first_seed), WRONG * ("suggest" in options.tables)
     random = dict(zip(sources, (f"{case.top} {case.lower}" for case in TABLES["points"])))
     settings = [x for case in cases for x in (case.top, f"{case.top} {case.lower}")]
-    jobs = {x: [(simulated, x, seed) for seed in draws] for x in [*settings, *random.values()]}
+    jobs: dict[str, list[Job]] = {
+        x: [(simulated, x, seed) for seed in draws] for x in [*settings, *random.values()]
+    }
     jobs |= {source: [(with_suggestions, source, seed) for seed in draws] for source in sources}
     results = run_all(jobs, options.cache, options.workers)
     if cases:

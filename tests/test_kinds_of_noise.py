@@ -189,12 +189,12 @@ def test_a_run_with_another_law_is_named():
     assert (result.verdict, "The rates in run hot (" in result.reason) == ("poor_fit", True)
 
 
-@pytest.mark.parametrize(("damping", "used"), [(0.3, True), (0.15, False)])
-def test_a_lower_level_is_one_more_sensor_only_if_it_agrees(damping, used):
+@pytest.mark.parametrize(("damping", "shared"), [(0.3, "field"), (0.15, "set-up")])
+def test_a_lower_level_is_one_more_sensor_only_if_it_agrees(damping, shared):
     low = trajectory(lambda t, s: [s[1], -2 * s[0] - damping * s[1]], {"x": 2, "v": 0}, T, seed=3)
     result = mfsindy.discover(oscillator(np.linspace(0, 12, 16), noise=0.05), low=low, **LINEAR)
     assert_within_errors(result)
-    assert (result.fidelity[0]["share"] > 0.8, result.fidelity[0]["share"] == 0) == (used, not used)
+    assert (result.fidelity[0]["shares"], result.fidelity[0]["share"] > 0.8) == (shared, shared == "field")
 
 
 @pytest.mark.parametrize(

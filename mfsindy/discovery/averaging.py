@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import logsumexp
 
 from mfsindy.data.observations import Array
 from mfsindy.discovery.hypotheses import Hypothesis, likeliest, weights
@@ -28,30 +29,28 @@ class Average:
     tried: Sequence[Hypothesis]
     allowed: Sequence[Hypothesis]  # by what the user has stated
     winner: Hypothesis | None
+    search: Search  # that gives the law
 
     @classmethod
-    def of(cls, tried: Sequence[Hypothesis], allowed: Sequence[Hypothesis]) -> "Average":
+    def of(cls, tried: Sequence[Hypothesis], allowed: Sequence[Hypothesis], alone: Search) -> "Average":
+        """`alone` is the search without any lower level."""
         if not allowed:
-            return cls(tried, (), None)
+            return cls(tried, (), None, alone)
         winner = likeliest(allowed)
+        if winner.sharing.kind == NOTHING:  # then it keeps the law that it has alone, with all their weight
+            score = -2 * logsumexp([-h.score / 2 for h in allowed if h.sharing.kind == NOTHING])
+            winner = Hypothesis(winner.level, alone, alone.best, float(score))
+            allowed = [winner, *(h for h in allowed if h.sharing.kind != NOTHING)]
         # Pooled samples bear a finer mesh and a stiffer law than the hypotheses were compared on.
-        final = {h: _refined(h) for h in allowed if h.sharing.pooled and h.score < winner.score + TIE}
-        return cls(tried, [final.get(h, h) for h in allowed], final.get(winner, winner))
+        final = {h: _refined(h) if h.sharing.pooled and h.score < winner.score + TIE else h for h in allowed}
+        return cls(tried, list(final.values()), final[winner], final[winner].search)
 
     @property
     def kind(self) -> str:
         return self.winner.sharing.kind if self.winner else NOTHING
 
-    def stands_alone(self, alone: Search) -> bool:
-        """Whether the level shares nothing, and has not even come upon a better law with the others' help."""
-        return self.winner is None or (
-            self.kind == NOTHING and self.winner.best.support == alone.best.support
-        )
-
-    def choice(self, alone: Search, starts: Starts) -> Choice:
-        choice = Choice.of(
-            self.winner.search if self.winner and not self.stands_alone(alone) else alone, starts
-        )
+    def choice(self, starts: Starts) -> Choice:
+        choice = Choice.of(self.search, starts)
         found = {rival.fit.support: rival for rival in choice.rivals}
         for rival in self._rivals(choice.best.support, starts):
             if rival.fit.support not in found or rival.margin < found[rival.fit.support].margin:
@@ -96,15 +95,22 @@ class Average:
         middle, covariance = _mixture(parts)
         covariance = covariance + np.outer(mean - middle, mean - middle)
         separate = {h: moments for h, moments in parts.items() if not h.sharing.pooled}
-        loosest = [h for h in self.tried if h.sharing.kind == NOTHING and h.level == winner.level][-1:]
-        share = 0.0
-        for _, alone in _with_moments(h.on(support) for h in loosest if self.kind != NOTHING).values():
-            log_ratio = np.linalg.slogdet(covariance)[1] - np.linalg.slogdet(alone)[1]
-            share = max(1 - float(np.exp(log_ratio / len(support))), 0.0)
         averaged = replace(
             estimate, coefficients=coefficients(mean, covariance).values, covariance=covariance
         )
-        return averaged, coefficients(*_mixture(separate or parts)), share
+        return averaged, coefficients(*_mixture(separate or parts)), self._share(support, estimate.covariance)
+
+    def _share(self, support: Support, covariance: Array) -> float:
+        """The part of the coefficients' precision that they would lack if nothing were shared."""
+        level = self.winner and self.winner.level
+        apart = [h for h in self.tried if h.level == level and h.sharing.kind == NOTHING]
+        if self.kind == NOTHING or not apart:
+            return 0.0
+        loosest = next((h for h in reversed(apart) if h.sharing.slack), apart[-1])
+        loosest = loosest.on(support) or loosest
+        alone = loosest.search.covariance(replace(loosest.best, support=support))
+        log_ratio = np.linalg.slogdet(covariance)[1] - np.linalg.slogdet(alone)[1]
+        return max(1 - float(np.exp(log_ratio / len(support))), 0.0)
 
 
 def _refined(hypothesis: Hypothesis) -> Hypothesis:

@@ -17,7 +17,7 @@ from mfsindy.discovery.uses import level_uses, relation
 from mfsindy.likelihood.base import HOPELESS, Breakdown, Problem
 from mfsindy.likelihood.estimate import DRAWS
 from mfsindy.likelihood.levels import LowerLevel
-from mfsindy.model.sharing import FIELD, KINDS, SET_UP
+from mfsindy.model.sharing import FIELD, KINDS, NOTHING, SET_UP
 
 log = logging.getLogger(__name__)
 
@@ -66,18 +66,19 @@ class _Fusion:
     def fitted(self, draws: int, *, ties: bool = True) -> Fitted:
         problem, partners, alone = self.problem, self._partners(), None
         hypotheses: list[Hypothesis] = []
-        if self.level.lengths is None and partners:
-            problem = replace(problem, lengths=self.lower[partners[0]].level.lengths)
+        lengths = self.lower[partners[0]].level.lengths if partners else None
+        if self.level.lengths is None and lengths is not None:
+            problem = replace(problem, lengths=lengths)
         if self.level.lengths is not None or partners:
             pool = self._pool(partners[0]) if partners else ()
             alone = chosen(replace(problem, lower=pool), self.starts, self.rng)
             hypotheses = [h for i in partners for h in self._weighed(i, problem, alone)]
-        average = Average.of(hypotheses, self._allowed(hypotheses))
-        if alone is None or (self.level.lengths is None and average.stands_alone(alone)):
+        average = alone and Average.of(hypotheses, self._allowed(hypotheses), alone)
+        if average is None or (self.level.lengths is None and average.kind == NOTHING):
             fixed = problem.library.fixed[:, : self.starts.candidates]
             law = Law(fixed, "joint", verdict="poor_fit", reason=_NO_STRUCTURE)
             return Fitted(self.level, law)
-        choice = average.choice(alone, self.starts)
+        choice = average.choice(self.starts)
         judgement, estimate = choice.judged(self.rng, draws)
         estimate, own, share = average.estimate(choice, estimate)
         law = choice.law(judgement, estimate, self.starts.candidates)
@@ -114,7 +115,7 @@ class _Fusion:
         starts = replace(self.starts, lower=laws, others=[fit.coefficients for fit in alone.leaders()[:2]])
 
         def weighed(base: Search) -> list[Hypothesis]:
-            return Weighing(partner, base, laws, alone.best.coefficients).hypotheses(FIELD in kinds)
+            return Weighing(partner, base, laws, alone).hypotheses(FIELD in kinds)
 
         def under_tie(tied: Problem) -> list[Hypothesis]:
             best = likeliest(found := weighed(chosen(tied, starts, self.rng)))

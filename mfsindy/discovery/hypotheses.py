@@ -61,32 +61,41 @@ def likeliest(hypotheses: Sequence[Hypothesis]) -> Hypothesis:
 class Weighing:
     """The hypotheses about one lower level, each reached from a search under one of them."""
 
-    def __init__(self, level: int, base: Search, lower: Sequence[Array], alone: Array) -> None:
-        """`lower` are the lower level's best laws, and `alone` is the best one without it."""
+    def __init__(self, level: int, base: Search, lower: Sequence[Array], alone: Search) -> None:
+        """`lower` are the lower level's best laws, and `alone` is the search without it."""
         self.level, self.base, self.lower, self.alone = level, base, lower, alone
         self.ends = base.likelihood.kinds_of_ends(base.likelihood.problem)
         self.found = {base.likelihood.sharing: self._scored(base)}
 
     def hypotheses(self, pool: bool) -> list[Hypothesis]:
         """The base's first."""
-        if (slack := self.base.likelihood.sharing.slack) is not None:
-            for ends in self.ends:
-                self._try(Sharing(slack=slack, ends=ends))
-            ends = self._leader().sharing.ends
-            for sharing in [*(Sharing(slack=s, ends=ends) for s in SLACKS), Sharing(slack=SLACKS[-1])]:
-                self._try(sharing)
-            leader = self._leader().best
-            for sharing, found in self.found.items():  # a law that one has come upon may suit the others
-                if leader.support != found.best.support and found.score < self._leader().score + HOPELESS:
-                    with suppress(Breakdown):
-                        self.found[sharing] = self._scored(
-                            searched(found.search.likelihood, [leader, found.best])
-                        )
-        if pool:  # with the tie, or it would lose for want of the smoothness and the ends that this knows of
-            self._try(Sharing(True, slack and SLACKS[0], self._leader().sharing.ends))
-        if slack is None and (pooled := self.found.get(Sharing(pooled=True))):
-            self._bound_by(pooled)
+        is_tied = self.base.likelihood.sharing.slack is not None
+        if is_tied:
+            self._try_ties()
+            if self.alone.likelihood.is_whole:  # even the loosest tie is too tight for another experiment
+                with suppress(Breakdown):
+                    self.found[Sharing()] = self._scored(self.alone)
+        if pool and is_tied:  # or it would lose for want of the smoothness and the ends that a tie knows of
+            self._try(Sharing(True, SLACKS[0], self._leader().sharing.ends))
+        elif pool:
+            self._try(Sharing(pooled=True))
+            self._bound_alone()
         return list(self.found.values())
+
+    def _try_ties(self) -> None:
+        """Each kind of ends, and then each slack with the best of those."""
+        for ends in self.ends:
+            self._try(replace(self.base.likelihood.sharing, ends=ends))
+        ends = self._leader().sharing.ends
+        for sharing in [*(Sharing(slack=slack, ends=ends) for slack in SLACKS), Sharing(slack=SLACKS[-1])]:
+            self._try(sharing)
+        leader = self._leader()
+        for sharing, found in self.found.items():  # a law that one has come upon may suit the others
+            if found.best.support != leader.best.support and found.score < leader.score + HOPELESS:
+                with suppress(Breakdown):
+                    self.found[sharing] = self._scored(
+                        searched(found.search.likelihood, [leader.best, found.best])
+                    )
 
     def _leader(self) -> Hypothesis:
         return min(self.found.values(), key=lambda hypothesis: hypothesis.score)
@@ -97,7 +106,9 @@ class Weighing:
                 return
             (likelihood, fit), search = pair, Search(*pair)
             search.add(fit, steps=2)
-            for law in self.lower if sharing.pooled else [self.alone] * (sharing.kind == NOTHING):
+            for law in (
+                self.lower if sharing.pooled else [self.alone.best.coefficients] * (sharing.kind == NOTHING)
+            ):
                 if likelihood.library.support(law) not in search.fits:
                     search.add(likelihood.start(law, fit), rival=search.best, steps=6)
             found = self._scored(search)
@@ -126,11 +137,13 @@ class Weighing:
         )
         return halvings * 2 * np.log(2) + sum(c.charge for c in problem.units.values())
 
-    def _bound_by(self, pooled: Hypothesis) -> None:
+    def _bound_alone(self) -> None:
         """Without a tie, sharing nothing also has to stand for the same set-up under another law.
 
         That would be as likely as pooling, but for what this level loses by the pooled coefficients.
         """
+        if (pooled := self.found.get(Sharing(pooled=True))) is None:
+            return
         alone, support = self.found[Sharing()], pooled.best.support
         if (same := alone.on(support)) is None:
             loss = HOPELESS

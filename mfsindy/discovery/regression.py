@@ -10,7 +10,7 @@ from sympy import Symbol
 from mfsindy.data.observations import Array
 from mfsindy.errors import InputError
 from mfsindy.likelihood.quadratic import Quadratic, norms
-from mfsindy.model.evaluation import Evaluator, slope
+from mfsindy.model.evaluation import Evaluator, slope, where_defined
 from mfsindy.model.library import Library
 
 _LARGEST_UNDEFINED_SHARE = 0.05
@@ -35,7 +35,7 @@ class Smoothed:
         for row, own in zip(coefficients, variances):
             for symbol, variance in self.feature_variances.items():
                 slopes = evaluate.matrix([slope(term, symbol) for term, c in zip(library.terms, row) if c])
-                own += (row[row != 0] @ np.nan_to_num(slopes, posinf=0, neginf=0)) ** 2 * variance
+                own += (row[row != 0] @ where_defined(slopes)) ** 2 * variance
         return replace(self, variances=variances)
 
 

@@ -13,6 +13,7 @@ from mfsindy.discovery.shares import is_dependent, own_shares
 from mfsindy.discovery.subsets import Subsets
 from mfsindy.likelihood.base import HOPELESS, Breakdown, Fit, Likelihood
 from mfsindy.likelihood.quadratic import Quadratic, Support
+from mfsindy.model.evaluation import where_defined
 from mfsindy.model.noise import SLACK
 from mfsindy.model.tuning import TIE
 
@@ -102,7 +103,7 @@ class Search:
         others = [i % terms for i in support if i // terms == equation]
         coefficients = fit.coefficients.copy()
         lost = Quadratic.of(self.sizes.root, self.sizes.root[:, term] * coefficients[equation, term], 0.0)
-        coefficients[equation] += np.nan_to_num(lost.solve(tuple(others)), posinf=0, neginf=0)
+        coefficients[equation] += where_defined(lost.solve(tuple(others)))
         coefficients[equation, term] = 0
         return replace(fit, support=support, coefficients=coefficients)
 

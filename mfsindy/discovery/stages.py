@@ -14,7 +14,7 @@ from mfsindy.discovery.stwls import StwlsSettings, stwls
 from mfsindy.likelihood import backend
 from mfsindy.likelihood.base import Problem
 from mfsindy.likelihood.quadratic import norms
-from mfsindy.model.evaluation import Evaluator
+from mfsindy.model.evaluation import Evaluator, where_defined
 from mfsindy.model.library import Library
 from mfsindy.model.origin import Origin
 
@@ -43,9 +43,7 @@ class Sparse:
 
     @property
     def law(self) -> Law:
-        columns = np.nan_to_num(
-            Evaluator(self.smoothed.values).matrix(self.library.terms), posinf=0, neginf=0
-        )
+        columns = where_defined(Evaluator(self.smoothed.values).matrix(self.library.terms))
         coefficients = self.library.fixed + self.coefficients
         return Law(coefficients, "paper", shares=shares(norms(columns.T), coefficients))
 

@@ -28,7 +28,7 @@ class Starts:
         return self.stwls.shape[1]
 
     def sparse(self) -> list[Array]:
-        """The given laws and STWLS's, then the best subsets when terms are cheaper and when they are dearer."""
+        """The given laws and STWLS's, then the best subsets when terms are cheaper and when dearer."""
         found = [np.array([self._best(r, price) for r in self.regressions]) for price in (0.08, 0.8)]
         found += [self._uncentred([self._best(r, 0.3) for r in self.centred])] if self.centred else []
         others = [

@@ -51,7 +51,9 @@ def level_uses(
         # Of laws that fit the lower level alike, the one that is closest to the upper level's is likeliest.
         own = min(fitted.laws, key=lambda x: np.sum((x.values != 0) != (law.values != 0)), default=None)
         difference = None  # laws in two sets of units cannot be compared
-        if own is not None and not any(c.covariance is not None for c in used.values()):
+        if own is not None and not any(
+            used[s].covariance is not None or c.other_units for s, c in rows.calibrations.items()
+        ):
             difference = Coefficients(law.values - own.values, np.hypot(law.errors, own.errors))
         uses[i] = LevelUse(
             shares,
@@ -60,7 +62,7 @@ def level_uses(
             {state: c.scale for state, c in used.items()},
             {state: c.offset for state, c in used.items()},
             own and own.among(candidates),
-            fitted.law and fitted.law.verdict,
+            fitted.law.verdict if fitted.law else None,
             difference and difference.among(candidates),
         )
     return uses

@@ -16,6 +16,7 @@ from mfsindy.model.library import Library
 from mfsindy.model.origin import Origin
 from mfsindy.model.prior import Prior
 from mfsindy.model.sharing import Sharing
+from mfsindy.model.tuning import NEAR_TIE, PROBE
 
 HOPELESS = 40.0  # to save time, a law that seems this far behind is not fitted to the end
 
@@ -106,6 +107,11 @@ class Disagreement:
 
     place: str
     share: float  # of a rate, by which it differs from the law
+
+    @staticmethod
+    def is_clear(gain: float, coefficients: int) -> bool:
+        """Whether a part that gains this deviance with so many coefficients of its own has more than luck."""
+        return gain > PROBE + NEAR_TIE * coefficients
 
 
 Search = Callable[["Likelihood", Sequence[Fit]], tuple["Likelihood", list[Fit]]]
@@ -203,6 +209,11 @@ class Likelihood(ABC):
     def under(self, sharing: Sharing, fit: Fit) -> tuple["Likelihood", Fit] | None:
         """Under another hypothesis about the lower level, if it can be had, with the same terms refitted."""
         return None
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether `evidence` is of all the samples, so that it can be compared with another instance's."""
+        return True
 
     def evidence(self, fit: Fit) -> float:
         """The deviance of the top level's samples given the lower ones, which compares hypotheses."""

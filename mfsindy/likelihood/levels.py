@@ -20,12 +20,12 @@ class Calibration:
     offset: float = 0.0
     scale: float = 1.0
     covariance: Array | None = None  # of the two, where they were fitted
-    apart: float = 0.0  # the factor or the offset in deviations, if they explain most of the samples
+    apart: float = 0.0  # the ratio of the levels' deviations, or the distance of their means in those
 
     @classmethod
     def of(cls, lower: Array, top: Array) -> "Calibration":
         """From the lower level's mean at the top level's samples. The identity, unless rejected."""
-        if len(top) < 5 or lower.std() <= 1e-6 * np.abs(lower).max():
+        if len(top) < 5 or lower.std() <= 1e-6 * np.abs(lower).max() or not top.std():
             return cls()
         line = np.stack([np.ones(len(lower)), (lower - lower.mean()) / lower.std()], 1)
         fitted = line.T @ top / len(top)
@@ -34,13 +34,9 @@ class Calibration:
             return cls()
         back = np.array([[1, -lower.mean() / lower.std()], [0, 1 / lower.std()]])
         offset, scale = back @ fitted
-        apart = max(abs(scale), 1 / abs(scale), abs(top.mean() - lower.mean()) / top.std())
-        return cls(
-            float(offset),
-            float(scale),
-            back @ back.T * variance / len(top),
-            float(apart * (variance < top.var() / 2)),
-        )
+        ratio = top.std() / lower.std()
+        apart = float(max(ratio, 1 / ratio, abs(top.mean() - lower.mean()) / top.std()))
+        return cls(float(offset), float(scale), back @ back.T * variance / len(top), apart)
 
     @property
     def other_units(self) -> bool:

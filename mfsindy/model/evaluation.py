@@ -69,6 +69,11 @@ class Evaluator:
         return args[0] ** args[1]
 
 
+def where_defined(values: Array) -> Array:
+    """With zero in place of what is undefined or has overflowed."""
+    return values if np.isfinite(values.sum()) else np.nan_to_num(values, posinf=0, neginf=0)
+
+
 @cache
 def slope(term: Expr, symbol: Symbol) -> Expr:
     """∂term/∂symbol for real variables; the jump of `sign` counts as flat."""

@@ -9,7 +9,7 @@ import numpy as np
 from mfsindy.data.observations import Array
 from mfsindy.model.library import Library
 from mfsindy.model.origin import Origin
-from mfsindy.model.tuning import COMPLEXITY, LIKELY, NEAR_TIE, PROBE, TERM
+from mfsindy.model.tuning import COMPLEXITY, NEAR_TIE, PROBE, TERM
 
 
 @dataclass(frozen=True)
@@ -29,10 +29,10 @@ class Prior:
     def of(
         cls, origin: Origin, samples: float, surcharge: Array | float = 0.0, likely: Array | bool = False
     ) -> "Prior":
-        """`likely` (equations, terms) marks the terms of lower levels' laws."""
+        """`likely` (equations, terms) marks the terms of lower levels' laws, whose degree costs nothing."""
         library = origin.library
         charges = np.where(library.free, TERM + COMPLEXITY * library.complexity - _familiar(library), PROBE)
-        charges = np.where(library.free & likely, np.minimum(charges, LIKELY), charges) + surcharge
+        charges = np.where(library.free & likely, np.minimum(charges, TERM), charges) + surcharge
         return cls(
             np.where(library.forced, 0.0, charges).ravel(),
             library.free.ravel(),
@@ -48,7 +48,7 @@ class Prior:
         charges, inflation = self._charges, self._inflation(len(support) * self.terms / len(self.charges))
         total = sum(charges[index] * (index in self.likely or inflation) for index in support)
         # What one state loses by an interaction, another often gains, so its second use counts as simpler.
-        shared = [i % self.terms for i in support if i % self.terms in self.nonlinear and charges[i] > LIKELY]
+        shared = [i % self.terms for i in support if i % self.terms in self.nonlinear and charges[i] > TERM]
         total -= COMPLEXITY * (len(shared) - len(set(shared)))
         # A law that lacks a divisor of its terms holds for one origin only, and the data is far from it.
         return total + COMPLEXITY * (len(self.closure(support)) - len(support))

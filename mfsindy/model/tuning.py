@@ -6,7 +6,6 @@ Charges and ties are in deviance, which is a chi-square. Shares are of an equati
 # The prior. At 12 for a linear term, a library of tens lets a false one in about once in a hundred runs.
 TERM = 8.0
 COMPLEXITY = 4.0  # for each degree, since each has several times as many terms as the last
-LIKELY = 6.0  # at most, for a term that the law of a lower fidelity level has
 PROBE = 28.0  # over five deviations, since probes come in tens or hundreds and one alone condemns the law
 NOISE_NUMBER = 4.0  # low, because needless noise only widens the error bars, and missing noise invents terms
 USUAL_DRIFT = 0.1  # the mean of slow noise's exponential prior, over the state, lest it take the signal

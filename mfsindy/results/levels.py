@@ -50,10 +50,10 @@ class Described:
             laws[f"Its own law ({self.verdict})"] = self.equations
         if self.changes:
             clear = [c for c in self.changes if c.kind != "agrees"]
-            laws["The data's law has more by"] = [
+            laws["The data's law less that one"] = [
                 Equation(lhs, tuple(c.difference for c in clear if c.lhs == lhs)).text().replace(" =", ":", 1)
                 for lhs in dict.fromkeys(c.lhs for c in clear)
-            ] or ["nothing beyond the errors"]
+            ] or ["no more than the errors"]
         return laws
 
 

@@ -40,11 +40,21 @@ def test_runs_that_only_their_case_tells_apart_stay_apart(order):
     assert_runs(opened(labelled("Aa", "aa", (A, later))), A, later)
 
 
-def test_levels_pair_by_label_in_any_case(caplog):
+def test_levels_pair_by_label_in_any_case_and_keep_their_other_runs():
     low = pd.concat([labelled("South", "north", (SHORT, A)), B.assign(run="west")])
     lower, _ = opened(labelled("north", "south"), low).levels
-    assert [len(run.states["x"]) for run in lower] == [60, 45]
-    assert "left out: west" in caplog.text
+    assert [(run.label, len(run.states["x"])) for run in lower] == [
+        ("north", 60),
+        ("South", 45),
+        ("west", 60),
+    ]
+
+
+def test_runs_without_labels_pair_in_order_with_a_warning(caplog):
+    lowest, middle, top = opened([A, B], [[SHORT], [A, B, SHORT]]).levels
+    sizes = [[len(run.states.get("x", ())) for run in runs] for runs in (lowest, middle, top)]
+    assert sizes == [[45, 0, 0], [60, 60, 45], [60, 60]]
+    assert "paired in order" in caplog.text
 
 
 @pytest.mark.parametrize(

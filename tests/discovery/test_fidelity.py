@@ -1,24 +1,43 @@
 import numpy as np
+import pandas as pd
 import pytest
-from helpers import HEAT, OSCILLATOR, assert_law, field, heat_modes, oscillator
+from helpers import HEAT, OSCILLATOR, assert_law, field, heat_modes, oscillator, trajectory
 
 import mfsindy
+from mfsindy import pipeline
+from mfsindy.config import compose, resolve
 
 SPARSE = {"t": (0, 4, 7), "x": (0, 6, 14), "noise": 0.08}
-DENSE = {"t": (-0.5, 5, 40), "x": (0, 6.5, 70), "noise": 0.05, "seed": 1}
+DENSE = {"t": (-0.5, 5, 30), "x": (0, 6.5, 50), "noise": 0.04, "seed": 1}
 LIBRARY = {"degree": 1, "derivatives": 2}
+DUFFING = {"x_t": {"v": 1.0}, "v_t": {"x": -1.0, "v": -0.2, "x**3": -0.5}}
 
 
 def diffusivity(*low, seed=0):
     result = mfsindy.discover(field(heat_modes, **SPARSE, seed=seed), low=list(low), **LIBRARY)
-    assert_law(result, HEAT, rel=0.2)
+    assert_law(result, HEAT, rel=0.1)
     return result.equations[0].terms[0], result.fidelity
 
 
-def over_draws(*low):
-    """Five draws of the top level, since chance makes it doubt a good level in some."""
-    terms, levels = zip(*(diffusivity(*low, seed=seed) for seed in range(5)))
-    return np.median([abs(term.coefficient - 0.1) for term in terms]), levels
+def simulated(overrides, seed=0):
+    return pipeline.run(resolve(compose([*overrides.split(), f"seed={seed}", "logger=none"])), None)
+
+
+def spring(count, cubic, start=1.5, **options):
+    def rates(_, s):
+        return [s[1], -s[0] - 0.2 * s[1] - cubic * s[0] ** 3]
+
+    return trajectory(rates, {"x": start, "v": 0}, np.linspace(0, 10, count), **options)
+
+
+def terms(equations):
+    return {(e["lhs"], t["term"]): (t["coefficient"], t["std_error"]) for e in equations for t in e["terms"]}
+
+
+def assert_within_errors(found, law):
+    for lhs, own in law.items():
+        for term, coefficient in own.items():
+            assert abs(found[lhs, term][0] - coefficient) < 4 * found[lhs, term][1], (term, found)
 
 
 @pytest.fixture(scope="module")
@@ -27,17 +46,20 @@ def alone():
 
 
 def test_an_unbiased_level_cuts_the_error_and_gets_the_credit(alone):
-    error, levels = over_draws(field(heat_modes, **DENSE))
-    assert error < 0.5 * alone.std_error
-    assert np.median([low["share"] for low, _ in levels]) > 0.5
-    assert [low["share"] + top["share"] for low, top in levels] == pytest.approx([1] * 5)
+    """Over five draws, since chance makes the top level doubt a good one in about one of seven."""
+    found, levels = zip(*(diffusivity(field(heat_modes, **DENSE), seed=seed) for seed in range(5)))
+    assert np.median([abs(term.coefficient - 0.1) for term in found]) < 0.5 * alone.std_error
+    for term, (low, top) in zip(found, levels):
+        assert abs(term.coefficient - 0.1) < 2 * term.std_error
+        assert (low["share"] > 0.5, low["weight"]) == (True, low["shares"] == "field")
+        assert (low["share"] + top["share"], sum(low["probabilities"].values())) == pytest.approx((1, 1))
 
 
 def test_a_level_in_other_units_is_calibrated(alone):
-    error, levels = over_draws(field(lambda t, x: 40 - 3 * heat_modes(t, x), **DENSE))
-    assert error < 0.5 * alone.std_error
-    for low, _ in levels:
-        assert (low["scale"]["u"], low["offset"]["u"]) == pytest.approx((-1 / 3, 40 / 3), rel=0.03)
+    term, (low, _) = diffusivity(field(lambda t, x: 40 - 3 * heat_modes(t, x), **DENSE))
+    assert (low["scale"]["u"], low["offset"]["u"]) == pytest.approx((-1 / 3, 40 / 3), rel=0.03)
+    assert abs(term.coefficient - 0.1) < min(2 * term.std_error, 0.5 * alone.std_error)
+    assert low["difference"] is None
 
 
 @pytest.mark.parametrize(
@@ -47,18 +69,22 @@ def test_a_level_in_other_units_is_calibrated(alone):
         lambda t, x: heat_modes(t, x + 0.4),
         lambda t, x: np.random.default_rng(2).standard_normal(t.shape),
     ],
-    ids=["another diffusivity", "shifted", "pure noise"],
+    ids=["another start and diffusivity", "shifted", "pure noise"],
 )
 def test_a_misleading_level_changes_nothing(alone, function):
     term, (low, _) = diffusivity(field(function, **DENSE))
-    assert low["share"] == 0
+    assert (low["shares"], low["share"]) == ("nothing", 0)
     assert abs(term.coefficient - alone.coefficient) < 0.2 * alone.std_error
 
 
-def test_of_three_levels_only_the_good_one_is_ever_used():
-    _, levels = over_draws(field(lambda t, x: heat_modes(2 * t, x), **DENSE), field(heat_modes, **DENSE))
-    assert [lowest["share"] for lowest, _, _ in levels] == [0] * 5
-    assert max(middle["share"] for _, middle, _ in levels) > 0.5
+def test_of_three_levels_the_good_one_is_used():
+    low = [spring(100, 0, start=-0.5, seed=1), spring(100, 0.5, seed=2)]
+    result = mfsindy.discover(spring(12, 0.5, noise=0.05), low=low)
+    assert_law(result, DUFFING, rel=0.1)
+    lowest, middle, _ = result.fidelity
+    assert (lowest["shares"], lowest["share"]) == ("nothing", 0)
+    assert (middle["shares"], middle["share"] > 0.5) == ("field", True)
+    assert [len(terms(level["equations"])) for level in result.fidelity] == [3, 4, 4]
 
 
 def test_a_level_may_lack_a_state_and_a_run():
@@ -74,3 +100,79 @@ def test_a_level_may_lack_a_state_and_a_run():
         (1, "x"),
         (1, "v"),
     ]
+    assert (result.fidelity[0]["shares"], result.fidelity[0]["equations"]) == ("field", None)
+
+
+def test_thirty_points_and_the_heat_equation_give_burgers_and_name_the_difference():
+    result = simulated("experiment=burgers_few")
+    low, top = result.fidelity
+    assert terms(top["equations"]).keys() == {("u_t", "u_xx"), ("u_t", "u*u_x")}
+    assert_within_errors(terms(top["equations"]), {"u_t": {"u_xx": 0.5, "u*u_x": -1}})
+    assert (low["shares"], list(terms(low["equations"]))) == ("set-up", [("u_t", "u_xx")])
+    assert_within_errors(terms(low["difference"]), {"u_t": {"u_xx": 0, "u*u_x": -1}})
+    line = next(line for line in str(result).splitlines() if "less that one" in line)
+    assert ("u*u_x" in line, "u_xx" in line) == (True, False)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_thirty_points_alone_do_not_support_a_decay(seed):
+    result = simulated("experiment=burgers dataset.points=30", seed)
+    assert result.metrics["tpr"] == 1 or "mfsindy suggest" in result.reason
+
+
+def test_a_rod_keeps_the_cheap_models_walls():
+    def rod(t, x, growth):
+        return np.exp(growth * t) * sum(np.exp(-0.1 * k * k * t) * np.cos(k * x) for k in (1, 2, 3))
+
+    t, x = np.random.default_rng(0).uniform(0, (4, np.pi), (20, 2)).T
+    top = pd.DataFrame({"t": t, "x": x, "u": np.random.default_rng(1).normal(rod(t, x, -0.2), 0.02)})
+    low = field(lambda t, x: rod(t, x, 0), t=(0, 4, 15), x=(0, np.pi, 30))
+    result = mfsindy.discover(top, low=low, space="x", **LIBRARY)
+    assert_law(result, {"u_t": {"u": -0.2, "u_xx": 0.1}}, rel=0.15)
+    assert result.fidelity[0]["shares"] == "set-up"
+
+
+def test_a_few_samples_and_a_linear_model_give_duffing():
+    top = spring(9, 0.5)
+    assert mfsindy.discover(top).verdict != "supported"
+    # The model also ran from starts that were never measured.
+    low = pd.concat([spring(60, 0, s, seed=1).assign(run=r) for r, s in (("z", 0.5), ("a", 1.5))])
+    result = mfsindy.discover(top.assign(run="a"), low=low)
+    assert_law(result, DUFFING, rel=0.15)
+    assert (result.fidelity[0]["shares"], result.fidelity[0]["values"]) == ("set-up", 240)
+    assert_within_errors(terms(result.fidelity[0]["difference"]), {"v_t": {"x": 0, "v": 0, "x**3": -0.5}})
+
+
+def test_a_start_that_is_somewhat_off_does_not_bias_the_law():
+    result = mfsindy.discover(spring(16, 0.5, start=1.65), low=spring(100, 0, seed=1))
+    assert_law(result, DUFFING, rel=0.15)
+    assert_within_errors(terms(result.fidelity[1]["equations"]), DUFFING)
+
+
+@pytest.mark.parametrize("stated", ["field", "setup", "nothing"])
+def test_what_a_level_shares_may_be_stated(stated):
+    low = oscillator(seed=1)
+    result = mfsindy.discover(oscillator(np.linspace(0, 12, 25)), low=low, degree=1, low_shares=stated)
+    assert_law(result, OSCILLATOR)
+    low, kind = result.fidelity[0], stated.replace("setup", "set-up")
+    assert (low["shares"], low["probabilities"], "(as stated)" in str(result)) == (kind, None, True)
+    assert (low["share"] > 0.6, low["share"] == 0) == (kind == "field", kind == "nothing")
+
+
+@pytest.mark.parametrize(
+    ("levels", "stated", "message"),
+    [(1, "feild", "Did you mean 'field'"), (1, "field,auto", "2 entries for 1"), (0, "field", "for 0 lower")],
+)
+def test_a_statement_that_does_not_fit_is_refused(levels, stated, message):
+    with pytest.raises(mfsindy.InputError, match=message):
+        mfsindy.discover(oscillator(), low=[oscillator(seed=1)] * levels, low_shares=stated)
+
+
+def test_a_checkpoint_that_left_out_a_levels_other_runs_is_still_used():
+    top, low = oscillator().assign(run="a"), oscillator(seed=1).assign(run="a")
+    options = {"method": "paper", "overrides": "report=false"}
+    first = mfsindy.discover(top, low=low, out="first", **options)
+    more = pd.concat([low, oscillator(start=(0, 1)).assign(run="b")])
+    again = mfsindy.discover(top, low=more, checkpoint="first", out="again", **options)
+    assert again.to_dict()["surrogates"][0]["losses"] == first.to_dict()["surrogates"][0]["losses"]
+    assert [run["label"] for run in mfsindy.load("again").to_dict()["data"]["runs"][0]] == ["a", "b"]

@@ -116,7 +116,7 @@ def test_the_reduced_quadratic_is_the_schur_complement_of_a_numerical_jacobian()
         [(residual(here + h) - residual(here - h)) / 2e-6 for h in 1e-6 * np.eye(len(here))]
     )
     normal, gradient, n = jacobian.T @ jacobian, jacobian.T @ residual(here), field.size
-    bands, pull = patch.base(weights.precision)
+    bands, pull = patch.base(weights).bands, patch.base(weights).pull
     for s in range(2):
         normal[s:n:2, s:n:2] += dense(bands[s])
         gradient[s:n:2] += dense(bands[s]) @ field[..., s].ravel() - pull[:, s]

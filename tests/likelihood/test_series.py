@@ -12,8 +12,8 @@ from scipy.linalg import block_diag, expm
 from mfsindy.data.observations import Run, Samples
 from mfsindy.likelihood.base import Fit, Problem
 from mfsindy.likelihood.series import estimate, kinds, refinement, variances
-from mfsindy.likelihood.series.discretisation import Discretisation
-from mfsindy.likelihood.series.linearised import START_VARIANCE, Filtered, Linearised
+from mfsindy.likelihood.series.discretisation import START_VARIANCE, Discretisation
+from mfsindy.likelihood.series.linearised import Filtered, Linearised
 from mfsindy.likelihood.series.newton import Latent, filtered_at, maximise
 from mfsindy.likelihood.series.noise import GROWTH, PROCESS, RELATIVE, SLOW, TIME, WHITE, Precisions
 from mfsindy.likelihood.series.record import Record
@@ -151,7 +151,7 @@ def test_the_gradient_in_the_noise_is_that_of_finite_differences():
 def test_draws_of_the_path_have_the_filters_covariance():
     series = two_series(3)
     draws = estimate.deviations(
-        filtered(grid_of(series), NOISE), np.zeros((0, 1500)), np.random.default_rng(0)
+        filtered(grid_of(series), NOISE), np.zeros((0, 1500)), np.ones(1500), np.random.default_rng(0)
     )
     exact = exact_filter(series, NOISE)[2]
     assert np.cov(draws[-1]) == pytest.approx(exact, abs=0.1 * exact.max())

@@ -45,9 +45,11 @@ def estimate(
         notes.append(
             f"The data is periodic in space, with period {periodic.period:.6g}, which sharpens the fit."
         )
-    covariance = basis @ covariance @ basis.T
-    covariance += sum(np.outer(step, step) for step in _calibration_errors(objective, best))
     spare = evidence.counts(objective).sum(0) - freedom
+    # With few samples the noise is unsure too, as in Student's t.
+    unsure = 1.0 if objective.weights.sharing.pooled else 1 + 2 / max(spare.sum() - 2, 2)
+    covariance = unsure * basis @ covariance @ basis.T
+    covariance += sum(np.outer(step, step) for step in _calibration_errors(objective, best))
     noise = problem.scale * np.sqrt(evidence.squares(objective, best).sum(0) / spare.clip(1))
     white = {name: StateNoise(float(size)) for name, size in zip(problem.library.variables.states, noise)}
     model = NoiseModel(["white"], white, holds=dict.fromkeys(sorted(problem.held), "held"))

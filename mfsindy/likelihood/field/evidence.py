@@ -11,7 +11,6 @@ from mfsindy.likelihood.field.banded import Factor
 from mfsindy.likelihood.field.objective import Objective, SplineFit
 from mfsindy.likelihood.field.patch import Linearisation
 from mfsindy.likelihood.quadratic import inverted, root_of
-from mfsindy.model.tuning import PROBE
 
 _OWN_NOISE_SAMPLES = 40  # with fewer, a run shares the noise level of all
 _NUDGE = 0.05
@@ -51,8 +50,7 @@ def appraise(objective: Objective, fit: SplineFit) -> Appraisal:
     deviance = replace(objective, surcharge=0, spare=np.inf).score(fit) - float(
         (n * np.log(precision[0])).sum()
     )
-    freedom = np.bincount(chosen // len(objective.library.terms), minlength=n.shape[1]).astype(float)
-    states, factors = objective.linearised(fit), []
+    freedom, states, factors = _coefficients(objective, fit), objective.linearised(fit), []
     for local in states:
         law = local.law_band()
         factors.append(local.factor(None, law))
@@ -102,13 +100,17 @@ def _hat_trace(local: Linearisation, law: Array, factor: Factor, states: int | s
     return (local.factor(nudged, law).log_det - factor.log_det) / _NUDGE
 
 
+def _coefficients(objective: Objective, fit: SplineFit) -> Array:
+    """(equations,): how many are fitted."""
+    return np.sum(objective.library.free & (fit.coefficients != 0), 1, dtype=float)
+
+
 def freedom_of(objective: Objective, fit: SplineFit) -> Array:
     """(states,): how many of the top level's samples the field and its law use up."""
-    terms, states = len(objective.library.terms), len(objective.problem.shift)
-    freedom = np.bincount(np.array(fit.support, int) // terms, minlength=states).astype(float)
+    freedom = _coefficients(objective, fit)
     for local in objective.linearised(fit):
         factor = local.factor(None, law := local.law_band())
-        freedom += [_hat_trace(local, law, factor, s) for s in range(states)]
+        freedom += [_hat_trace(local, law, factor, s) for s in range(len(freedom))]
     return freedom
 
 
@@ -144,7 +146,7 @@ def disagreements(objective: Objective, fit: SplineFit) -> Iterator[Disagreement
     gram, _, _, parts = objective.reduce(states, [local.factor() for local in states], chosen)
     for local, part in zip(states, parts):
         spread = inverted(root_of(part.gram + 1e-6 * gram))
-        if np.sum((whitened := spread.T @ part.pull) ** 2) > PROBE + 2 * len(chosen):
+        if Disagreement.is_clear(np.sum((whitened := spread.T @ part.pull) ** 2), len(chosen)):
             step = np.zeros(fit.coefficients.shape)
             step.flat[chosen] = objective.problem.origin.basis(chosen) @ spread @ whitened
             used = np.flatnonzero(step.any(0))

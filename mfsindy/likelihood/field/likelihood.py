@@ -113,13 +113,20 @@ class FieldLikelihood(Likelihood):
         return ties.kinds_of_ends(problem)
 
     def under(self, sharing: Sharing, fit: Fit) -> tuple[Likelihood, Fit]:
-        cost = self.cost.under(sharing)
-        own = cost.minimise(_own(fit), steps=2)
-        cost = evidence.with_noise_of(cost, own, freedom := evidence.freedom_of(cost, own))
+        cost, own = self.cost.under(sharing), _own(fit)
+        for _ in range(4):  # a wrong tie has inflated the noise, and that comes down by steps
+            own, before = cost.minimise(own, steps=2), cost.weights.precision[0]
+            cost = evidence.with_noise_of(cost, own, freedom := evidence.freedom_of(cost, own))
+            if np.all(cost.weights.precision[0] < 1.5 * before):
+                break
         stage = replace(self.stage or Stage(cost, [own]), freedom=freedom)
         # Other patches were visited without the lower level's samples.
         other = replace(self, cost=cost, stage=stage, visited=replace(self.visited, support=None))
         return other, own
+
+    @property
+    def is_whole(self) -> bool:
+        return not self.first.plan.others
 
     def evidence(self, fit: Fit) -> float:
         return evidence.given_lower(self.cost, _own(fit))

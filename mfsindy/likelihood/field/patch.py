@@ -18,7 +18,7 @@ from mfsindy.likelihood.field.mesh import Mesh, Region, work
 from mfsindy.likelihood.field.misfit import Misfit
 from mfsindy.likelihood.field.problem import FieldProblem
 from mfsindy.likelihood.field.ties import tie_of
-from mfsindy.model.evaluation import Evaluator, slope
+from mfsindy.model.evaluation import Evaluator, slope, where_defined
 from mfsindy.model.sharing import Sharing
 
 _ROUGHNESS = 0.3  # on squared fourth differences; much more would bias sharp features
@@ -166,7 +166,7 @@ class Linearisation:
         terms = [self.library.terms[j] for j in columns]
         evaluator = self.evaluator if np.isin(columns, self.used).all() else self._evaluator(terms)
         values = evaluator.matrix(terms)
-        return values if np.isfinite(values.sum()) else np.nan_to_num(values, posinf=0, neginf=0)
+        return where_defined(values)
 
     @cached_property
     def slopes(self) -> dict[Orders, Array]:

@@ -17,7 +17,7 @@ from mfsindy.likelihood.series.record import Record
 from mfsindy.likelihood.set_up import Face
 from mfsindy.model.sharing import SET_UP
 
-_START_VARIANCE = 100.0  # of each standardised unknown, before any sample
+START_VARIANCE = 100.0  # of each standardised unknown, before any sample
 _BOLDEST_STEP = 10.0  # the change of a term, over the rate, that costs a step as much as one deviation
 
 
@@ -79,7 +79,7 @@ class Discretisation:
     def starts(self) -> tuple[Array, Array]:
         """(segments, unknowns): the prior's means and variances."""
         problem, means = self.problem, self.reference[self.mesh.first, -1]
-        variances = np.full(means.shape, _START_VARIANCE)
+        variances = np.full(means.shape, START_VARIANCE)
         for i, unknown in itertools.product(self.tied, range(len(self.units))):
             set_up, unit = problem.set_ups[self.record.segments[i].run], self.units[unknown]
             order, state = divmod(unknown, self.rates.states)

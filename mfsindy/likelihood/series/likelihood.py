@@ -190,6 +190,10 @@ class SeriesLikelihood(Likelihood):
         )
         return other, other.fit(other.start(fit.coefficients, replace(fit, latent=latent)))
 
+    @property
+    def is_whole(self) -> bool:
+        return not self.windows
+
     def evidence(self, fit: Fit) -> float:
         return fit.deviance - (levels.lower_deviance(self.grid, fit) if self.sharing.pooled else 0.0)
 

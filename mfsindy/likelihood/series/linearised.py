@@ -15,6 +15,7 @@ from mfsindy.likelihood.series import collocation
 from mfsindy.likelihood.series.discretisation import Discretisation
 from mfsindy.likelihood.series.kalman import Chain, Filter
 from mfsindy.likelihood.series.noise import GROWTH, PROCESS, RELATIVE, SLOW, TIME, WHITE, Noise
+from mfsindy.model.evaluation import where_defined
 
 
 class Linearised:
@@ -35,8 +36,7 @@ class Linearised:
         self.units = grid.units[rates.forced + self.equations]
         unique, where = np.unique(self.columns, return_inverse=True)
         terms = rates.values(self.evaluate, unique)
-        if not np.isfinite(terms.sum()):
-            terms = np.nan_to_num(terms, posinf=0, neginf=0)
+        terms = where_defined(terms)
         self.impulses, self._where = np.ascontiguousarray(lengths * terms.transpose(1, 2, 0)), where
         # Column j is the response to coefficient j, and the last to the path's defects.
         self.drive = np.empty((len(mesh), path.shape[2], len(chosen) + 1))
@@ -146,15 +146,13 @@ class Filtered:
                     feedback[i] @ np.ravel(slope) if np.ndim(slope) else feedback[i].sum(1) * slope
                 )
         # The path follows the coefficients, and a nonlinear law's Jacobian follows the path.
-        bends = np.nan_to_num(
-            grid.rates.bends(linearised.evaluate, linearised.coefficients, feedback), posinf=0, neginf=0
-        )
+        bends = where_defined(grid.rates.bends(linearised.evaluate, linearised.coefficients, feedback))
         slopes, d = np.zeros(self.filter.predicted.shape[:2]), bends.shape[2]
         slopes[:, :d] = collocation.STAGES @ bends
         slopes[:-1, :d] += (1 - collocation.STAGES) @ bends[1:]
         moved = self.filter.sensitivity(slopes)[:, :d].ravel() @ linearised.drive.reshape(len(slopes) * d, -1)
         total = direct.flat[linearised.chosen] / linearised.units - moved[:-1]
-        return np.nan_to_num(total, posinf=0, neginf=0)
+        return where_defined(total)
 
     @cached_property
     def tilt(self) -> Array:

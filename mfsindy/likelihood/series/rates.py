@@ -12,7 +12,7 @@ from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import Problem
 from mfsindy.likelihood.series import collocation
 from mfsindy.likelihood.series.mesh import Mesh
-from mfsindy.model.evaluation import Evaluator, slope
+from mfsindy.model.evaluation import Evaluator, slope, where_defined
 
 _SWITCH = 0.25  # the width of a smoothed sign, in changes of its argument over an interval
 _STUCK = 1e-3  # its least width, in deviations of the argument
@@ -68,7 +68,7 @@ class Rates:
 
     def at_nodes(self, evaluate: Evaluator) -> Array:
         """(nodes, terms), zero where a term is undefined."""
-        return np.nan_to_num(evaluate.matrix(self.terms)[:, :, -1].T, posinf=0, neginf=0)
+        return where_defined(evaluate.matrix(self.terms)[:, :, -1].T)
 
     def slopes(self, evaluate: Evaluator, column: int) -> list[tuple[int, Array | float]]:
         """Of one term, in each standardised unknown that it has."""

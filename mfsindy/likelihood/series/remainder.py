@@ -148,7 +148,7 @@ def disagreements(filtered: Filtered, tilt: Array) -> Iterator[Disagreement]:
         basis, leverage, directions = np.linalg.svd(reduced[:k, :k])
         seen = (leverage > 1e-3) & (leverage < 1 - 1e-6)
         own = (basis.T @ reduced[:k, k])[seen] / (1 - leverage[seen] ** 2)
-        if own**2 @ (1 - leverage[seen] ** 2) > PROBE + 2 * k:
+        if Disagreement.is_clear(own**2 @ (1 - leverage[seen] ** 2), k):
             step = filtered.spread @ directions[seen].T @ (own / leverage[seen])
             nodes = (parts == run) & ~grid.mesh.first
             change = (linearised.stage_impulses(step) - linearised.defects)[nodes] / grid.mesh.lengths[

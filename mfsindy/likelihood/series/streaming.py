@@ -15,7 +15,6 @@ from mfsindy.likelihood.series.discretisation import Discretisation, Remote
 from mfsindy.likelihood.series.newton import Latent, filtered_at, maximise, with_noise
 from mfsindy.likelihood.series.record import Record
 from mfsindy.likelihood.series.variances import reweighted
-from mfsindy.model.tuning import PROBE
 from mfsindy.progress import track
 
 log = logging.getLogger(__name__)
@@ -61,7 +60,7 @@ def visit(searched: Discretisation, fit: Fit, others: Sequence[Record], rng: np.
         missed = np.median(filtered.whitened**2) > 2  # four times what normal noise gives
         filtered = reweighted(filtered, none, *fit.latent.noise.precisions)
         pull = filtered_at(grid, with_noise(own, filtered.noise))
-        if missed or pull.deviance - pull.least(pull.tilt) > PROBE + 2 * len(fit.support):
+        if missed or Disagreement.is_clear(pull.deviance - pull.least(pull.tilt), len(fit.support)):
             # It counts only as far as it agrees with the law, and is named.
             loose = Fit(
                 (),

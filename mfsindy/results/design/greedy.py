@@ -26,9 +26,10 @@ def spread(result: Findings) -> tuple[Array, Array]:
 
 
 def errors(result: Findings, rivals: int, unknowns: int) -> Array:
-    """As rows on z: each coefficient's relative error, and a whole term's for each runner-up."""
+    """As rows on z: each coefficient's relative error. The runners-up together count as much again."""
     fitted, root = spread(result)
-    rows = block_diag(root / np.abs(result._model.coefficients[fitted, None]), RIVAL * np.eye(rivals))
+    relative = root / np.abs(result._model.coefficients[fitted, None])
+    rows = block_diag(relative, np.linalg.norm(relative) * np.eye(rivals) / np.sqrt(max(rivals, 1)))
     return np.pad(rows, ((0, 0), (0, unknowns - len(rows))))
 
 

@@ -76,7 +76,9 @@ def _range(result: Findings) -> tuple[Array, Array]:
     """Of the denoised unknowns."""
     states, values = result._variables.states, []
     for state, orders in unknowns_of(result._model).values():
-        runs = ((i, np.linspace(*run.box, 200)) for i, run in enumerate(result._observations.runs))
+        runs = (
+            (i, np.linspace(run.box[0], run.box[1], 200)) for i, run in enumerate(result._observations.runs)
+        )
         values.append([result._field(states[state], i, t, orders, spread=False)[0] for i, t in runs])
     low, high = np.min(values, (1, 2)), np.max(values, (1, 2))
     return low, np.maximum(high, low + 1e-3 * np.abs(low) + 1e-300)

@@ -1,0 +1,96 @@
+"""A lower level's set-up as a prior, against dense Gaussian algebra and known fields."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+from scipy.interpolate import NdBSpline
+
+from mfsindy.data.observations import Run, Samples, grid_points
+from mfsindy.likelihood.estimate import SplinePiece, split_draws
+from mfsindy.likelihood.field import banded
+from mfsindy.likelihood.field.mesh import Mesh, Region
+from mfsindy.likelihood.field.problem import FieldProblem
+from mfsindy.likelihood.field.ties import kinds_of_ends, tie_of
+from mfsindy.likelihood.set_up import Face, SetUp
+from mfsindy.likelihood.trace import Trace
+from mfsindy.model.library import LibrarySettings, build_library
+from mfsindy.model.origin import Origin
+from mfsindy.model.sharing import Sharing
+from mfsindy.model.variables import Variables
+
+LENGTHS = np.ones(2)
+
+
+def mesh_to(last):
+    return Mesh(Region(0, (np.linspace(0, 2, 8), np.linspace(0, last, 20)), tied=True), 7)
+
+
+def problem_of(function, last):
+    """With a lower level that knows this field well, on 30 positions from 0 to `last`."""
+    mesh, points = mesh_to(last), grid_points([np.linspace(0, 2, 5), np.linspace(0, last, 30)])
+    values = mesh.interpolate(function(*mesh.nodes.T)[:, None])
+    draws = 1e-3 * np.random.default_rng(0).standard_normal((*values.shape, 200))
+    piece = SplinePiece(0, 7, [axis.knots for axis in mesh.axes], values, draws)
+    run = Run({"u": Samples.of(points, function(*points.T))})
+    library = build_library(Variables(("t", "x"), ("u",)), LibrarySettings(degree=1, derivatives=2))
+    set_ups = {0: SetUp.of([piece], run, run, LENGTHS, np.ones(1))}
+    shift, scale, one = np.array([0.3]), np.array([2.0]), np.ones((1, 1))
+    return FieldProblem(
+        Origin.of(library, [run]), [[run]], None, LENGTHS, shift, scale, one, one, set_ups=set_ups
+    )
+
+
+@pytest.mark.parametrize(
+    ("function", "last", "periods", "ends"),
+    [
+        (lambda t, x: np.sin(x - t), 2 * np.pi, {1: 2 * np.pi}, "periodic"),
+        (lambda t, x: np.sin(x - t), 2 * np.pi * 29 / 30, {1: 2 * np.pi}, "periodic"),
+        (lambda t, x: np.cos(x) / (1 + t), np.pi, {}, "slopes"),
+        (lambda t, x: np.sin(x / 2) / (1 + t), np.pi, {}, "walls"),
+        (lambda t, x: np.sin(x) / (1 + t), np.pi, {}, "values"),
+    ],
+)
+def test_the_lower_level_shows_its_kind_of_ends(function, last, periods, ends):
+    problem = problem_of(function, last)
+    assert (problem.set_ups[0].periods, kinds_of_ends(problem)[0]) == (pytest.approx(periods), ends)
+
+
+def test_the_banded_tie_is_the_starts_normal_density_and_the_jumps_at_the_ends():
+    problem, mesh = problem_of(lambda t, x: np.sin(x - t), 2 * np.pi), mesh_to(2 * np.pi)
+    tie = tie_of(problem, mesh, Sharing(slack=0.03, ends="periodic"))
+    start = np.c_[0 * mesh.axes[1].nodes, mesh.axes[1].nodes]
+    density = stats.multivariate_normal(*problem.set_ups[0].trace(Face(0, 0.0, 0, 0))(start, 0.03, LENGTHS))
+
+    def both(function):
+        field = mesh.interpolate((function(*mesh.nodes.T)[:, None] - 0.3) / 2)[..., 0]
+        there = 0.3 + 2 * NdBSpline(tuple(axis.knots for axis in mesh.axes), field, 7)(start)
+        flat = field.ravel()
+        cost = flat @ banded.multiply(tie.bands[0], flat) - 2 * flat @ tie.pull[:, 0] + tie.constant
+        return cost, 2 * (density.logpdf(density.mean) - density.logpdf(there))
+
+    cost, distance = both(lambda t, x: 1.1 * np.sin(x) + 0.05 * np.cos(2 * x + t))
+    assert (cost, distance > 5) == (pytest.approx(distance, rel=1e-3), True)
+    cost, distance = both(lambda t, x: np.sin(x) + 0.01 * t * x)
+    assert cost > distance + 1000
+
+
+def test_a_noisy_start_is_smoothed_and_its_errors_cover_the_truth():
+    points = np.c_[np.zeros(80), np.linspace(0, 6, 80)]
+    truth, variance = np.sin(points[:, 1]), np.full(80, 0.01)
+    noisy = np.random.default_rng(0).normal(truth, 0.1)
+    mean, covariance = Trace.of(points, noisy, variance, np.diag(variance), LENGTHS, {}, 1.0)(
+        points, 0, LENGTHS
+    )
+    assert np.std(mean - truth) < 0.04
+    assert np.all(np.abs(mean - truth) < 3 * np.sqrt(covariance.diagonal()))
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 4), st.integers(1, 30))
+def test_the_draws_mean_products_are_the_covariance(k, count):
+    root = np.random.default_rng(k).standard_normal((k, k + 1))
+    steps, noise = split_draws(root, count)
+    assert np.allclose(steps @ steps.T / len(noise), root @ root.T)
+    assert (np.mean(noise**2), np.abs(steps * noise).sum()) == pytest.approx((1, 0))
