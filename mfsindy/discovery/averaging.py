@@ -1,6 +1,6 @@
 """One law from several hypotheses: the likeliest gives its terms, and all give its errors and rivals."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -41,9 +41,8 @@ class Average:
             score = -2 * logsumexp([-h.score / 2 for h in allowed if h.sharing.kind == NOTHING])
             winner = Hypothesis(winner.level, alone, alone.best, float(score))
             allowed = [winner, *(h for h in allowed if h.sharing.kind != NOTHING)]
-        # Pooled samples bear a finer mesh and a stiffer law than the hypotheses were compared on.
-        final = {h: _refined(h) if h.sharing.pooled and h.score < winner.score + TIE else h for h in allowed}
-        return cls(tried, list(final.values()), final[winner], final[winner].search)
+        final = _refined(winner) if winner.sharing.pooled else winner
+        return cls(tried, [final if h is winner else h for h in allowed], final, final.search)
 
     @property
     def kind(self) -> str:
@@ -110,25 +109,27 @@ class Average:
         loosest = loosest.on(support) or loosest
         alone = loosest.search.covariance(replace(loosest.best, support=support))
         log_ratio = np.linalg.slogdet(covariance)[1] - np.linalg.slogdet(alone)[1]
-        return max(1 - float(np.exp(log_ratio / len(support))), 0.0)
+        return float(np.fmax(1 - np.exp(log_ratio / len(support)), 0))
 
 
 def _refined(hypothesis: Hypothesis) -> Hypothesis:
+    """Pooled samples bear a finer mesh and a stiffer law than the hypotheses were compared on."""
     with suppress(Breakdown):
         search = hypothesis.search
         if hypothesis.sharing.slack is not None:  # a tie would count the lower level's samples twice
-            likelihood, fit = search.likelihood.under(Sharing(pooled=True), hypothesis.best) or (None, None)
-            search = searched(likelihood, [fit]) if likelihood and fit else search
+            untied = search.likelihood.under(Sharing(pooled=True), hypothesis.best)
+            search = searched(untied[0], [untied[1]]) if untied else search
         search = refined(search)
         return replace(hypothesis, search=search, best=search.best)
     return hypothesis
 
 
-def _with_moments(hypotheses: Iterator[Hypothesis | None]) -> dict[Hypothesis, Moments]:
+def _with_moments(hypotheses: Iterable[Hypothesis | None]) -> dict[Hypothesis, Moments]:
     found = {}
     for hypothesis in filter(None, hypotheses):
         with suppress(Breakdown):
-            found[hypothesis] = hypothesis.moments
+            if np.isfinite((moments := hypothesis.moments)[1]).all():
+                found[hypothesis] = moments
     return found
 
 

@@ -41,9 +41,11 @@ def discovered(levels: Sequence[Level], stated: Sequence[str | None], seed: int,
                 log.info("Finding the law of level %d.", level.number)
                 with suppress(*failures):
                     draws = _START_DRAWS if len(level.problem.lengths) == 2 else DRAWS
-                    lower[-1] = _Fusion(level, lower[:-1], [None] * level.number, seed).fitted(draws)
+                    lower[-1] = _LevelFit(level, lower[:-1], [None] * level.number, seed).fitted(
+                        draws, failures
+                    )
         try:
-            law = _Fusion(top, lower, stated, seed).fitted(DRAWS, ties=False).law
+            law = _LevelFit(top, lower, stated, seed).fitted(DRAWS, failures, ties=False).law
         except failures as error:
             assert top.sparse is not None
             note = "This is the STWLS result, which has no error bars or verdict."
@@ -52,7 +54,7 @@ def discovered(levels: Sequence[Level], stated: Sequence[str | None], seed: int,
     return law
 
 
-class _Fusion:
+class _LevelFit:
     def __init__(
         self, level: Level, lower: Sequence[Fitted], stated: Sequence[str | None], seed: int
     ) -> None:
@@ -63,21 +65,25 @@ class _Fusion:
         likely = np.any([np.all([law.values for law in x.laws], 0) for x in lower if x.laws], 0)
         self.problem = replace(level.problem, origin=self.starts.origin, likely=likely)
 
-    def fitted(self, draws: int, *, ties: bool = True) -> Fitted:
-        problem, partners, alone = self.problem, self._partners(), None
-        hypotheses: list[Hypothesis] = []
-        lengths = self.lower[partners[0]].level.lengths if partners else None
-        if self.level.lengths is None and lengths is not None:
+    def fitted(self, draws: int, failures: Failures, *, ties: bool = True) -> Fitted:
+        """With `ties`, it has the laws that a higher level starts from."""
+        problem, partners, structureless = self.problem, self._partners(), self.level.lengths is None
+        fixed = problem.library.fixed[:, : self.starts.candidates]
+        lawless = Fitted(self.level, Law(fixed, "joint", verdict="poor_fit", reason=_NO_STRUCTURE))
+        if structureless:  # as a few samples are, until they are seen beside a cheap model
+            if not partners or (lengths := self.lower[partners[0]].level.lengths) is None:
+                return lawless
             problem = replace(problem, lengths=lengths)
-        if self.level.lengths is not None or partners:
-            pool = self._pool(partners[0]) if partners else ()
-            alone = chosen(replace(problem, lower=pool), self.starts, self.rng)
-            hypotheses = [h for i in partners for h in self._weighed(i, problem, alone)]
-        average = alone and Average.of(hypotheses, self._allowed(hypotheses), alone)
-        if average is None or (self.level.lengths is None and average.kind == NOTHING):
-            fixed = problem.library.fixed[:, : self.starts.candidates]
-            law = Law(fixed, "joint", verdict="poor_fit", reason=_NO_STRUCTURE)
-            return Fitted(self.level, law)
+        pool = self._pool(partners[0]) if partners else ()
+        alone, hypotheses = chosen(replace(problem, lower=pool), self.starts, self.rng), []
+        for partner in partners:
+            try:
+                hypotheses += self._weighed(partner, problem, alone)
+            except failures as error:
+                self.notes.append(f"Fidelity level {partner} could not be weighed ({error}).")
+        average = Average.of(hypotheses, self._allowed(hypotheses), alone)
+        if structureless and average.kind == NOTHING:
+            return lawless
         choice = average.choice(self.starts)
         judgement, estimate = choice.judged(self.rng, draws)
         estimate, own, share = average.estimate(choice, estimate)
@@ -148,5 +154,5 @@ def _ties(choice: Choice) -> Iterator[Coefficients]:
         with suppress(Breakdown):
             fit = search.fits.get(rival.fit.support)
             fit = fit or likelihood.fit(likelihood.start(rival.fit.coefficients, choice.best))
-            if np.isfinite(fit.deviance):
-                yield Coefficients.of(fit.coefficients, fit.support, search.covariance(fit))
+            if np.isfinite(fit.deviance) and np.isfinite(covariance := search.covariance(fit)).all():
+                yield Coefficients.of(fit.coefficients, fit.support, covariance)

@@ -29,6 +29,10 @@ class Coefficients:
         errors.flat[list(support)] = np.sqrt(covariance.diagonal())
         return cls(values, errors)
 
+    def less(self, other: "Coefficients") -> "Coefficients":
+        """A tie correlates the two positively, if at all, so these errors are on the safe side."""
+        return Coefficients(self.values - other.values, np.hypot(self.errors, other.errors))
+
     def among(self, terms: int) -> "Coefficients":
         """The library's first terms."""
         return Coefficients(self.values[:, :terms], self.errors[:, :terms])

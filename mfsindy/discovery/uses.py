@@ -50,11 +50,9 @@ def level_uses(
         }
         # Of laws that fit the lower level alike, the one that is closest to the upper level's is likeliest.
         own = min(fitted.laws, key=lambda x: np.sum((x.values != 0) != (law.values != 0)), default=None)
-        difference = None  # laws in two sets of units cannot be compared
-        if own is not None and not any(
-            used[s].covariance is not None or c.other_units for s, c in rows.calibrations.items()
-        ):
-            difference = Coefficients(law.values - own.values, np.hypot(law.errors, own.errors))
+        # Laws in two sets of units cannot be compared.
+        apart = any(used[s].covariance is not None or c.other_units for s, c in rows.calibrations.items())
+        difference = None if apart or own is None else law.less(own)
         uses[i] = LevelUse(
             shares,
             None if stated[i] else probabilities if average.allowed else dict(zip(KINDS, (0.0, 0.0, 1.0))),

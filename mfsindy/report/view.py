@@ -96,8 +96,10 @@ class View:
         ax.figure.colorbar(drawn, ax=ax)
 
     def limits(self, state: str) -> tuple[float, float]:
-        low, high = np.quantile(self.run.states[state].values, [0.002, 0.998])
-        return low, high
+        """A few samples may miss the extremes of the fitted field."""
+        values = self.run.states[state].values, self.mean(state, grid_points(self.nodes)[::7])
+        ends = np.array([np.quantile(own, [0.002, 0.998]) for own in values])
+        return ends[:, 0].min(), ends[:, 1].max()
 
     def residuals(self, state: str) -> Samples:
         own = self.samples(state)

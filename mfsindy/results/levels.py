@@ -79,5 +79,9 @@ def _use(level: Mapping[str, Any]) -> str:
     if (kind := level.get("shares")) is None:  # before format 3, its rows had a weight
         return f"{information}, at weight {level['weight']:.2g}"
     odds = level["probabilities"]
-    sure = "as stated" if odds is None else f"probability {odds[kind]:.0%}"
+    sure = (
+        "as stated"
+        if odds is None
+        else "probability " + (f"{odds[kind]:.0%}" if odds[kind] < 0.99 else "over 99%")
+    )
     return f"shares {_SHARED[kind]} with the data ({sure})" + f", and {information}" * (kind != NOTHING)

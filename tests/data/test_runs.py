@@ -12,6 +12,8 @@ from helpers import heat, oscillator
 import mfsindy
 from mfsindy import InputError
 from mfsindy.data.copies import without_copies
+from mfsindy.data.options import ReadOptions
+from mfsindy.data.read import read
 
 
 def labelled(first, second, runs=(A, B)):
@@ -51,7 +53,7 @@ def test_levels_pair_by_label_in_any_case_and_keep_their_other_runs():
 
 
 def test_runs_without_labels_pair_in_order_with_a_warning(caplog):
-    lowest, middle, top = opened([A, B], [[SHORT], [A, B, SHORT]]).levels
+    lowest, middle, top = read([A, B], [[SHORT], [A, B, SHORT]], ReadOptions()).levels
     sizes = [[len(run.states.get("x", ())) for run in runs] for runs in (lowest, middle, top)]
     assert sizes == [[45, 0, 0], [60, 60, 45], [60, 60]]
     assert "paired in order" in caplog.text

@@ -42,6 +42,7 @@ def test_the_report_shows_everything_from_one_file(browser, kind, pde_result):
     assert page.locator(".equation").all_inner_texts() == [str(e) for e in result.equations]
     assert page.locator(".verdict").inner_text() == f"{result.verdict}. {result.reason}"
     assert "Runners-up" in page.locator("h2").all_inner_texts()
+    assert ("Fidelity level 0" in page.locator("h2").all_inner_texts()) == (kind == "multi-fidelity")
     assert events == [address]
     assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
     if kind == "ode":

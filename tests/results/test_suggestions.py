@@ -51,7 +51,7 @@ def test_suggested_points_narrow_the_error_as_promised_and_more_than_random_ones
     assert after < 0.9 * error_with(*rng.uniform(0, (4, 6), (30, 2)).T)
 
 
-def test_a_suggested_start_separates_a_decay_from_its_runner_up():
+def test_a_nonlinear_decay_is_best_run_again_from_higher_up():
     def run(start, seed):
         return trajectory(lambda t, s: -s - 0.3 * s**2, {"x": start}, np.linspace(0, 4, 30), seed=seed)
 

@@ -33,6 +33,11 @@ def errors(result: Findings, rivals: int, unknowns: int) -> Array:
     return np.pad(rows, ((0, 0), (0, unknowns - len(rows))))
 
 
+def rounded(columns: Array, sizes: Array) -> Array:
+    """To a hundredth of each one's size, since nobody can set up an experiment to sixteen digits."""
+    return np.transpose([x.round(2 - int(np.floor(np.log10(size)))) for x, size in zip(columns.T, sizes)])
+
+
 def chosen(rows: Array, errors: Array, near: Callable[[int], Array]) -> Iterator[tuple[int, float]]:
     """Candidates, each the best after those before it, and the share of the errors that then remains.
 

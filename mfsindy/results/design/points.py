@@ -38,7 +38,7 @@ def suggested_points(result: Findings, count: int) -> pd.DataFrame:
     rivals = 0 if pieces[0].rivals is None else pieces[0].rivals.shape[-1]
     picks = greedy.chosen(rows, greedy.errors(result, rivals, rows.shape[2]), near)
     index, left = map(list, zip(*islice(picks, count)))
-    table = pd.DataFrame(points[index], columns=list(axes))
+    table = pd.DataFrame(greedy.rounded(points[index], cells.min(0)), columns=list(axes))
     if len(labels := [run.label or i for i, run in enumerate(result._observations.runs)]) > 1:
         table.insert(0, "run", [labels[run] for run in runs[index]], allow_duplicates=True)
     table.insert(len(table.columns), "error_left", left, allow_duplicates=True)

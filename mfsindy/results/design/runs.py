@@ -55,7 +55,7 @@ def suggested_runs(result: Findings, count: int) -> pd.DataFrame:
     errors = greedy.errors(result, len(laws.T) - 1, rows.shape[2])
     picks = greedy.chosen(rows, errors, lambda i: np.arange(len(rows)) == i)
     index, left = map(list, zip(*islice(picks, count)))
-    table = pd.DataFrame(starts[index], columns=list(unknowns_of(model)))
+    table = pd.DataFrame(greedy.rounded(starts[index], high - low), columns=list(unknowns_of(model)))
     table.insert(d, "error_left", left, allow_duplicates=True)
     return table
 
