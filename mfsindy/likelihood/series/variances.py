@@ -51,10 +51,13 @@ def _newton(filtered: Filtered, tilt: Array) -> Filtered:
     free = np.where(gradient > 0, logs > low + 1e-6, logs < high - 1e-6)
     for damping in 0.1 * 8.0 ** np.arange(5):
         step, loose = np.zeros(len(logs)), free.copy()
-        matrix = curvature + np.diag(damping * governed.clip(max=1) + 1e-12 * curvature.diagonal())
+        matrix = curvature + np.diag(damping * governed.clip(max=1))
         for _ in range(3):  # those that reach a bound stay there, and the others make up for it
             pull = gradient[loose] + matrix[np.ix_(loose, ~loose)] @ step[~loose]
-            step[loose] = -np.linalg.solve(matrix[np.ix_(loose, loose)], pull)
+            try:
+                step[loose] = -np.linalg.solve(matrix[np.ix_(loose, loose)], pull)
+            except np.linalg.LinAlgError as error:  # under a wild law, which must not end the search
+                raise Breakdown("its noise is not determined") from error
             kept = np.clip(step, (low - logs).clip(-_LONGEST_STEP, 0), (high - logs).clip(0, _LONGEST_STEP))
             loose, step = loose & (kept == step), kept
         if 0 <= -gradient @ step < _CONVERGED:
