@@ -41,7 +41,7 @@ def suggested_points(result: Findings, count: int) -> pd.DataFrame:
     table = pd.DataFrame(greedy.rounded(points[index], cells.min(0)), columns=list(axes))
     if len(labels := [run.label or i for i, run in enumerate(result._observations.runs)]) > 1:
         table.insert(0, "run", [labels[run] for run in runs[index]], allow_duplicates=True)
-    table.insert(len(table.columns), "error_left", left, allow_duplicates=True)
+    table.insert(len(table.columns), "error_left", np.round(left, 3), allow_duplicates=True)
     return table
 
 

@@ -56,7 +56,7 @@ def suggested_runs(result: Findings, count: int) -> pd.DataFrame:
     picks = greedy.chosen(rows, errors, lambda i: np.arange(len(rows)) == i)
     index, left = map(list, zip(*islice(picks, count)))
     table = pd.DataFrame(greedy.rounded(starts[index], high - low), columns=list(unknowns_of(model)))
-    table.insert(d, "error_left", left, allow_duplicates=True)
+    table.insert(d, "error_left", np.round(left, 3), allow_duplicates=True)
     return table
 
 
