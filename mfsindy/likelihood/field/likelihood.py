@@ -27,7 +27,7 @@ from mfsindy.likelihood.field.estimate import estimate
 from mfsindy.likelihood.field.objective import FEW_SAMPLES, Objective, SplineFit
 from mfsindy.likelihood.field.opening import Opening, loose_objective, opening
 from mfsindy.likelihood.field.problem import FieldProblem
-from mfsindy.likelihood.field.refinement import refine_by_trial, remesh
+from mfsindy.likelihood.field.refinement import refine_by_trial, refine_for_coefficients, remesh
 from mfsindy.likelihood.field.streaming import Visit, visit
 from mfsindy.likelihood.quadratic import Quadratic
 from mfsindy.model.prior import Prior
@@ -180,6 +180,8 @@ class FieldLikelihood(Likelihood):
         if stage.objection > OBJECTION and stage.fits is leaders and not self.cost.is_heavy:
             stage = relaxed(stage, search_on)
         cost, leaders = stage.objective, [stage.objective.minimise(stage.fits[0]), *stage.fits[1:]]
+        if self.sharing.slack is not None:
+            cost, leaders = refine_for_coefficients(cost, leaders)
         for _ in range(2):  # once more if all the data prefers other terms
             if plan.others:
                 cost, leaders = search_on(cost, leaders)

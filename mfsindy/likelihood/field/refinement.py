@@ -18,6 +18,7 @@ _CONVERGENCE = 8  # a cell's cost falls about as this power of its width
 _TRIALS = 5
 _TRIAL_REDUCTION = 20.0  # of the mesh's visible error
 _WORTHWHILE = 3.0
+_MOVED = 0.1  # in standard errors
 _MOST_PARTS = 2.5  # of a cell in one round
 
 
@@ -96,6 +97,28 @@ def refine_by_trial(
         if gain < _WORTHWHILE + 0.1 * objective.linearised(before)[0].law_cost + freed + 2 * np.sqrt(
             2 * freed
         ):
+            break
+        objective, fits = trial, carried
+    return objective, fits
+
+
+def refine_for_coefficients(
+    objective: Objective, fits: Sequence[SplineFit]
+) -> tuple[Objective, list[SplineFit]]:
+    """Refine for as long as that moves the first fit's coefficients.
+
+    A tied field cannot give way to a coarse mesh, so they do, and a few samples are fitted none the worse.
+    """
+    fits = list(fits)
+    for _ in range(0 if objective.is_costly else _TRIALS):
+        errors = [mesh_errors(local) for local in objective.linearised(fits[0])]
+        if not (finer := _finer(objective, fits, errors, _total(errors) / _TRIAL_REDUCTION)):
+            break
+        trial, carried = finer
+        carried[0], support = trial.minimise(carried[0]), list(fits[0].support)
+        root = trial.quadratic(carried[0], np.array(support, int))
+        moved = root.root @ (root.units * (carried[0].coefficients - fits[0].coefficients).ravel())
+        if not np.linalg.norm(moved) > _MOVED:
             break
         objective, fits = trial, carried
     return objective, fits
