@@ -130,7 +130,9 @@ def main() -> None:
     sections = {title: list(group) for title, group in groupby(cases(), lambda case: case.section)}
     if options.quick:
         sections = {
-            title: [next((c for c in group if c.name == "41×17"), group[0])]
+            title: [
+                next((c for c in group if c.name == "41×17"), group[-1 if "coarse level" in title else 0])
+            ]
             for title, group in sections.items()
         }
     count, methods = 1 if options.quick else options.seeds, ("paper", "joint", "peer")

@@ -62,7 +62,8 @@ def test_an_installed_copy_runs_from_another_folder(source, tmp_path):
     shutil.rmtree(copy)
     assert run(venv / "bin/python", "-c", "import mfsindy.conf as c; print(c.__file__)").startswith(str(venv))
 
-    run(venv / "bin/mfsindy", "train", "experiment=burgers_mf", "hydra.run.dir=out")
+    experiment = {"wheel": "burgers_few", "git": "burgers"}[source]
+    run(venv / "bin/mfsindy", "train", f"experiment={experiment}", "hydra.run.dir=out")
     assert json.loads(Path("out/result.json").read_text())["metrics"]["tpr"] == 1
     assert Path("out/report.html").exists()
 

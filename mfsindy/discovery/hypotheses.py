@@ -155,7 +155,9 @@ class Weighing:
 
 
 def _freedom(prior: Prior, support: Support) -> float:
-    """What fitting these coefficients gains by chance, by Akaike's rule."""
-    return replace(prior, charges=np.full(len(prior.charges), NEAR_TIE), divisors=None, likely=frozenset())(
-        support
-    )
+    """What fitting these coefficients gains by chance, by Akaike's rule.
+
+    It counts at least two, since one chi-square alone would turn a true sensor away too often.
+    """
+    akaike = replace(prior, charges=np.full(len(prior.charges), NEAR_TIE), divisors=None, likely=frozenset())
+    return max(akaike(support), 2 * NEAR_TIE)

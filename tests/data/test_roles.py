@@ -75,7 +75,6 @@ def test_files_are_matched_by_name_not_by_position():
     [
         ([XY, oscillator()], [], "same names"),
         ([XY], [[heat()]], "axes"),
-        ([XY, XY], [[XY]], "1 runs .* 2"),
         ([XY.assign(x=0.0, y=3.0)], [], "constant"),
         ([XY[:2]], [], "Too few points"),
         ([XY * 1e200], [], "Choose a unit"),

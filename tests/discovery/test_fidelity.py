@@ -46,7 +46,7 @@ def alone():
 
 
 def test_an_unbiased_level_cuts_the_error_and_gets_the_credit(alone):
-    """Over five draws, since chance makes the top level doubt a good one in about one of seven."""
+    """Over five draws, since chance makes the top level doubt a good one in some."""
     found, levels = zip(*(diffusivity(field(heat_modes, **DENSE), seed=seed) for seed in range(5)))
     assert np.median([abs(term.coefficient - 0.1) for term in found]) < 0.5 * alone.std_error
     for term, (low, top) in zip(found, levels):
