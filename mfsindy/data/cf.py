@@ -143,7 +143,7 @@ def _seconds_to(reference: str, calendar: str) -> int:
         with suppress(ValueError, TypeError), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             start = cftime.num2date(0, f"days since {reference}", known)
-            return round(cftime.date2num(start, "seconds since 1970-01-01", known))
+            return round(float(cftime.date2num(start, "seconds since 1970-01-01", known)))
     return 0
 
 
