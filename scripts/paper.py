@@ -126,8 +126,10 @@ def cases() -> Iterator[Case]:
 def main() -> None:
     parser = arguments(__doc__, seeds=5)
     parser.add_argument("--quick", action="store_true", help="one seed of one small case from each section")
+    parser.add_argument("--sections", nargs="+", default=[""], help="those whose titles hold one of these")
     options = parser.parse_args()
-    sections = {title: list(group) for title, group in groupby(cases(), lambda case: case.section)}
+    wanted = (case for case in cases() if any(words in case.section for words in options.sections))
+    sections = {title: list(group) for title, group in groupby(wanted, lambda case: case.section)}
     if options.quick:
         sections = {
             title: [

@@ -8,10 +8,10 @@ import sys
 import sysconfig
 from pathlib import Path
 
-import pytest
 from helpers import oscillator
 
 ROOT = Path(__file__).parents[1]
+PLAIN = ["--no-deps", "--no-build-isolation"]
 KERNEL = """
 from mfsindy.gp.kernels import Kernel, SquaredExponential
 
@@ -28,60 +28,42 @@ def run(*words, **options):
     return done.stdout
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_copy_runs_from_another_folder(source, tmp_path):
+def installed(target, venv):
+    """The package's files, in a new environment that borrows the dependencies."""
+    run(sys.executable, "-m", "venv", "--without-pip", venv)
+    packages = next(venv.glob("lib/*/site-packages"))
+    # A path entry does not bring the editable install along.
+    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    run(venv / "bin/python", "-m", "pip", "install", *PLAIN, "--ignore-installed", "--no-compile", target)
+    paths = [*packages.glob("mfsindy/**/*.*"), *packages.glob("*/entry_points.txt")]
+    return {path.relative_to(packages): path.read_bytes() for path in paths}
+
+
+def test_a_wheel_and_git_install_the_same_copy_and_it_runs_from_another_folder(tmp_path):
     copy, venv = tmp_path / "source", tmp_path / "venv"
     for name in ("mfsindy", "conf"):
         shutil.copytree(ROOT / name, copy / name, ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md", ".gitignore"):
         shutil.copy(ROOT / name, copy)
-    if source == "wheel":
-        run(sys.executable, "-m", "pip", "wheel", "--no-deps", "--no-build-isolation", copy)
-        target = next(tmp_path.glob("*.whl"))
-    else:
-        for words in (
-            ["init"],
-            ["add", "."],
-            ["-c", "user.name=test", "-c", "user.email=test@example.org", "commit", "-m", "Copy"],
-        ):
-            run("git", *words, cwd=copy)
-        target = f"git+{copy.as_uri()}"
-    # The new environment borrows the dependencies. A path entry does not bring the editable install along.
-    run(sys.executable, "-m", "venv", "--without-pip", venv)
-    (next(venv.glob("lib/*/site-packages")) / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
-    run(
-        venv / "bin/python",
-        "-m",
-        "pip",
-        "install",
-        "--no-deps",
-        "--no-build-isolation",
-        "--ignore-installed",
-        target,
-    )
+    author = ["-c", "user.name=test", "-c", "user.email=test@example.org"]
+    for words in (["init"], ["add", "."], [*author, "commit", "-m", "Copy"]):
+        run("git", *words, cwd=copy)
+    run(sys.executable, "-m", "pip", "wheel", *PLAIN, copy)
+    files = installed(next(tmp_path.glob("*.whl")), venv)
+    assert files == installed(f"git+{copy.as_uri()}", tmp_path / "other")
     shutil.rmtree(copy)
     assert run(venv / "bin/python", "-c", "import mfsindy.conf as c; print(c.__file__)").startswith(str(venv))
 
-    experiment = {"wheel": "burgers_few", "git": "burgers"}[source]
-    run(venv / "bin/mfsindy", "train", f"experiment={experiment}", "hydra.run.dir=out")
+    run(venv / "bin/mfsindy", "train", "experiment=burgers", "hydra.run.dir=out")
     assert json.loads(Path("out/result.json").read_text())["metrics"]["tpr"] == 1
     assert Path("out/report.html").exists()
 
     oscillator().to_csv("data.csv", index=False)
     Path("my_kernels.py").write_text(KERNEL)
-    for name, text in {
-        "dataset/lab": "files: data.csv",
-        "kernel/mixture": "_target_: my_kernels.Mixture",
-    }.items():
-        Path("mine", name).parent.mkdir(parents=True)
-        Path("mine", f"{name}.yaml").write_text(text)
-    words = {
-        "wheel": ["train", "dataset=lab", "kernel=mixture", "logger=none"],
-        "git": ["discover", "data.csv", "--set", "kernel=mixture", "--set", "logger=none"],
-    }
-    printed = run(
-        venv / "bin/mfsindy", *words[source], "--config-dir", "mine", env=os.environ | {"PYTHONPATH": "."}
-    )
+    Path("mine/kernel").mkdir(parents=True)
+    Path("mine/kernel/mixture.yaml").write_text("_target_: my_kernels.Mixture")
+    words = ["discover", "data.csv", "--set=kernel=mixture", "--set=logger=none", "--config-dir=mine"]
+    printed = run(venv / "bin/mfsindy", *words, env=os.environ | {"PYTHONPATH": "."})
     assert "Verdict: supported" in printed
     assert (
         json.loads(next(Path().glob("outputs/*/result.json")).read_text())["kernel"]["name"]

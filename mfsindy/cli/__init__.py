@@ -1,6 +1,8 @@
 """The `mfsindy` command. Each subcommand imports what it needs when it runs, so help is instant."""
 
+import atexit
 import codecs
+import gc
 import logging
 import sys
 from collections.abc import Sequence
@@ -29,8 +31,11 @@ def _spelled_out(error: UnicodeError) -> tuple[str | bytes, int]:
     return text.encode("ascii", "backslashreplace").decode(), error.end
 
 
-def prepare_console() -> None:
+def prepare_process() -> None:
     """For the command, and again for each worker that a launcher starts."""
+    # The collector would walk the million objects of torch and SymPy as they load, and again at the exit.
+    gc.set_threshold(50_000, 20, 20)
+    atexit.register(gc.freeze)
     codecs.register_error("mfsindy", _spelled_out)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
@@ -48,7 +53,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     # All that follows `train` is Hydra's, its --help too.
     arguments = parser().parse_args(words[:1] if words[:1] == ["train"] else words)
     arguments.words = words[1:]
-    prepare_console()
+    prepare_process()
     try:
         with memory_errors():
             import_module(f"mfsindy.cli.{arguments.command}").run(arguments)

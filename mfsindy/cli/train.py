@@ -18,7 +18,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from mfsindy.cli import prepare_console
+from mfsindy.cli import prepare_process
 from mfsindy.cli.workers import claim, cores, threads, worker_count, worker_threads
 from mfsindy.config import PACKAGE, check_config_dir, config_errors, resolve
 from mfsindy.errors import InputError, JobError
@@ -56,7 +56,7 @@ def job(composed: DictConfig) -> float:
     from mfsindy.results import storage
     from mfsindy.results.files import write_atomically
 
-    prepare_console()
+    prepare_process()
     hydra_config = HydraConfig.get()
     folder = Path(hydra_config.runtime.output_dir)
     if hydra_config.mode != RunMode.MULTIRUN:
