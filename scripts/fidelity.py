@@ -67,6 +67,7 @@ TABLES = {
     "odes": [
         Case("Duffing, 8 samples, 3%", "dataset=duffing", "linear", low("linear", "400"), "x**3"),
         Case("Duffing, 8 samples, 3%", "dataset=duffing", "undamped", low("undamped", "400"), "v"),
+        Case("Duffing, 8 samples, 3%", "dataset=duffing", "detuned", low("detuned", "400")),
         Case(
             "Predator and prey, 8 samples, 3%",
             "dataset=predator_prey",

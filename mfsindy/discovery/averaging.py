@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 from scipy.special import logsumexp
@@ -15,7 +16,8 @@ from mfsindy.discovery.rivals import Rival, rivals
 from mfsindy.discovery.search import Search, searched
 from mfsindy.discovery.starts import Starts
 from mfsindy.likelihood.base import Breakdown
-from mfsindy.likelihood.estimate import Estimate
+from mfsindy.likelihood.estimate import Estimate, SplinePiece
+from mfsindy.likelihood.mixture import mixed
 from mfsindy.likelihood.quadratic import Support
 from mfsindy.model.sharing import NOTHING, Sharing
 from mfsindy.model.tuning import TIE
@@ -29,11 +31,10 @@ class Average:
     tried: Sequence[Hypothesis]
     allowed: Sequence[Hypothesis]  # by what the user has stated
     winner: Hypothesis | None
-    search: Search  # that gives the law
+    alone: Search  # without any lower level
 
     @classmethod
     def of(cls, tried: Sequence[Hypothesis], allowed: Sequence[Hypothesis], alone: Search) -> "Average":
-        """`alone` is the search without any lower level."""
         if not allowed:
             return cls(tried, (), None, alone)
         winner = likeliest(allowed)
@@ -42,14 +43,14 @@ class Average:
             winner = Hypothesis(winner.level, alone, alone.best, float(score))
             allowed = [winner, *(h for h in allowed if h.sharing.kind != NOTHING)]
         final = _refined(winner) if winner.sharing.pooled else winner
-        return cls(tried, [final if h is winner else h for h in allowed], final, final.search)
+        return cls(tried, [final if h is winner else h for h in allowed], final, alone)
 
     @property
     def kind(self) -> str:
         return self.winner.sharing.kind if self.winner else NOTHING
 
     def choice(self, starts: Starts) -> Choice:
-        choice = Choice.of(self.search, starts)
+        choice = Choice.of(self.winner.search if self.winner else self.alone, starts)
         found = {rival.fit.support: rival for rival in choice.rivals}
         for rival in self._rivals(choice.best.support, starts):
             if rival.fit.support not in found or rival.margin < found[rival.fit.support].margin:
@@ -70,7 +71,9 @@ class Average:
                 for rival in rivals(h.search, h.best, starts.regressions) if h is not winner else ():
                     yield Rival(rival.fit, rival.behind + lags[h], rival.margin + lags[h])
 
-    def estimate(self, choice: Choice, estimate: Estimate) -> tuple[Estimate, Coefficients, float]:
+    def estimate(
+        self, choice: Choice, estimate: Estimate, rng: np.random.Generator, draws: int
+    ) -> tuple[Estimate, Coefficients, float]:
         """Averaged over the hypotheses.
 
         With it come the law if it is not taken to be the lower level's, and that level's share of the
@@ -86,7 +89,10 @@ class Average:
         first = estimate.coefficients.flat[list(support)], estimate.covariance
         if winner is None or not support:
             return estimate, coefficients(*first), 0.0
-        reach = winner.score + 2 * TIE + 2 * len(support) * winner.sharing.pooled
+        reach = (
+            max(winner.score, min((h.score for h in self.allowed if not h.sharing.pooled), default=-np.inf))
+            + 2 * TIE
+        )
         others = (h.on(support) for h in self.allowed if h is not winner and h.score < reach)
         parts = {winner: first} | _with_moments(others)
         # The law is that of the likeliest kind, and is off by more if another kind is right.
@@ -94,9 +100,17 @@ class Average:
         middle, covariance = _mixture(parts)
         covariance = covariance + np.outer(mean - middle, mean - middle)
         separate = {h: moments for h, moments in parts.items() if not h.sharing.pooled}
-        averaged = replace(
-            estimate, coefficients=coefficients(mean, covariance).values, covariance=covariance
-        )
+        pieces, notes = estimate.pieces, list(estimate.notes)
+        if winner.sharing.pooled and separate:
+            doubt = weights(list(parts))[[h in separate for h in parts]].sum()
+            pieces = _doubted(estimate, min(separate, key=lambda h: h.score), doubt, rng, draws)
+            if (wider := np.median(np.sqrt(covariance.diagonal() / estimate.covariance.diagonal()))) > 1.5:
+                notes.append(
+                    f"The error bars allow for a bias of fidelity level {winner.level} that is too small to see. "
+                    f"If it has none, --low-shares field makes them about {wider:.2g} times narrower."
+                )
+        values = coefficients(mean, covariance).values
+        averaged = replace(estimate, coefficients=values, covariance=covariance, pieces=pieces, notes=notes)
         return averaged, coefficients(*_mixture(separate or parts)), self._share(support, estimate.covariance)
 
     def _share(self, support: Support, covariance: Array) -> float:
@@ -122,6 +136,22 @@ def _refined(hypothesis: Hypothesis) -> Hypothesis:
         search = refined(search)
         return replace(hypothesis, search=search, best=search.best)
     return hypothesis
+
+
+def _doubted(
+    pooled: Estimate, rival: Hypothesis, probability: float, rng: np.random.Generator, draws: int
+) -> Sequence[SplinePiece]:
+    """A pooled field is held by the lower level's samples, and would seem to need no more of this level's."""
+    pieces, likelihood = list(pooled.pieces), rival.search.likelihood
+    with suppress(Breakdown):
+        fit = rival.best if rival.best.converged else likelihood.fit(rival.best)
+        other = likelihood.estimate(fit, rng, trusted=False, draws=draws)
+        step = (other.coefficients - pooled.coefficients).flat[list(fit.support)]
+        for (i, own), theirs in product(enumerate(pooled.pieces), other.pieces):
+            is_same = own.run == theirs.run and theirs.holds(own.box.mean(0, keepdims=True))[0]
+            if is_same and own.steps is not None and theirs.steps is not None:
+                pieces[i] = mixed(own, theirs, step, probability)
+    return pieces
 
 
 def _with_moments(hypotheses: Iterable[Hypothesis | None]) -> dict[Hypothesis, Moments]:

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mfsindy.data.observations import Array
 from mfsindy.discovery.averaging import Average
 from mfsindy.discovery.hypotheses import Hypothesis, Weighing, likeliest
 from mfsindy.discovery.joint import Choice, chosen
@@ -18,6 +19,7 @@ from mfsindy.likelihood.base import HOPELESS, Breakdown, Problem
 from mfsindy.likelihood.estimate import DRAWS
 from mfsindy.likelihood.levels import LowerLevel
 from mfsindy.model.sharing import FIELD, KINDS, NOTHING, SET_UP
+from mfsindy.model.tuning import STRUCTURE
 
 log = logging.getLogger(__name__)
 
@@ -33,17 +35,21 @@ def discovered(levels: Sequence[Level], stated: Sequence[str | None], seed: int,
     `stated` is what each lower level shares with it, as far as the user has said.
     """
     *below, top = levels
-    lower: list[Fitted] = []
+    lower, notes = list[Fitted](), list[str]()
     with np.errstate(all="ignore"):
         for level in below:
             lower.append(Fitted(level))
-            if level.problem is not None:
-                log.info("Finding the law of level %d.", level.number)
-                with suppress(*failures):
-                    draws = _START_DRAWS if len(level.problem.lengths) == 2 else DRAWS
-                    lower[-1] = _LevelFit(level, lower[:-1], [None] * level.number, seed).fitted(
-                        draws, failures
-                    )
+            if level.problem is None:
+                continue
+            log.info("Finding the law of level %d.", level.number)
+            draws = _START_DRAWS if len(level.problem.lengths) == 2 else DRAWS
+            try:
+                fit = _LevelFit(level, lower[:-1], [None] * level.number, seed)
+                lower[-1] = fit.fitted(draws, failures)
+                notes += [f"In the fit of fidelity level {level.number}: {note}" for note in fit.notes]
+            except failures as error:
+                loss = "so it has no law of its own, and its set-up cannot be used"
+                notes.append(f"The fit of fidelity level {level.number} failed ({error}), {loss}.")
         try:
             law = _LevelFit(top, lower, stated, seed).fitted(DRAWS, failures, ties=False).law
         except failures as error:
@@ -51,7 +57,7 @@ def discovered(levels: Sequence[Level], stated: Sequence[str | None], seed: int,
             note = "This is the STWLS result, which has no error bars or verdict."
             law = replace(top.sparse.law, notes=[f"The joint fit failed ({error}). {note}"])
     assert law is not None
-    return law
+    return replace(law, notes=[*law.notes, *notes])
 
 
 class _LevelFit:
@@ -68,11 +74,9 @@ class _LevelFit:
     def fitted(self, draws: int, failures: Failures, *, ties: bool = True) -> Fitted:
         """With `ties`, it has the laws that a higher level starts from."""
         problem, partners, structureless = self.problem, self._partners(), self.level.lengths is None
-        fixed = problem.library.fixed[:, : self.starts.candidates]
-        lawless = Fitted(self.level, Law(fixed, "joint", verdict="poor_fit", reason=_NO_STRUCTURE))
         if structureless:  # as a few samples are, until they are seen beside a cheap model
             if not partners or (lengths := self.lower[partners[0]].level.lengths) is None:
-                return lawless
+                return self._lawless()
             problem = replace(problem, lengths=lengths)
         pool = self._pool(partners[0]) if partners else ()
         alone, hypotheses = chosen(replace(problem, lower=pool), self.starts, self.rng), []
@@ -83,14 +87,22 @@ class _LevelFit:
                 self.notes.append(f"Fidelity level {partner} could not be weighed ({error}).")
         average = Average.of(hypotheses, self._allowed(hypotheses), alone)
         if structureless and average.kind == NOTHING:
-            return lawless
+            return self._lawless()
         choice = average.choice(self.starts)
         judgement, estimate = choice.judged(self.rng, draws)
-        estimate, own, share = average.estimate(choice, estimate)
+        if structureless and not _stands_out(problem, estimate.noise):  # a tie alone can call for a term
+            return self._lawless()
+        estimate, own, share = average.estimate(choice, estimate, self.rng, draws)
         law = choice.law(judgement, estimate, self.starts.candidates)
         uses = level_uses(self.lower, self.samples, average, own, share, self.stated, self.starts.candidates)
         law = replace(law, levels=uses, notes=[*law.notes, *self.notes])
         return Fitted(self.level, law, [own, *_ties(choice)] if ties else ())
+
+    def _lawless(self) -> Fitted:
+        n = self.starts.candidates
+        uses = level_uses(self.lower, self.samples, None, None, 0.0, self.stated, n)
+        law = Law(self.problem.library.fixed[:, :n], "joint", verdict="poor_fit", reason=_NO_STRUCTURE)
+        return Fitted(self.level, replace(law, levels=uses, notes=self.notes))
 
     def _partners(self) -> list[int]:
         """The lower levels to weigh, the highest first."""
@@ -145,6 +157,13 @@ class _LevelFit:
             if kind in (FIELD, SET_UP) and not any(h.sharing.kind == kind for h in allowed):
                 self.notes.append(f"Fidelity level {i} cannot share its {kind} here, as was stated.")
         return allowed
+
+
+def _stands_out(problem: Problem, noise: Array) -> bool:
+    """Whether a field that leaves this noise (states,) beats white noise about the mean."""
+    states = problem.library.variables.states
+    samples = (np.concatenate([run.states[state].values for run in problem.runs]) for state in states)
+    return any(len(y) * np.log(y.var() / left**2) > STRUCTURE for y, left in zip(samples, noise))
 
 
 def _ties(choice: Choice) -> Iterator[Coefficients]:

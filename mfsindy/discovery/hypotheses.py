@@ -6,14 +6,15 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import softmax
 
 from mfsindy.data.observations import Array
 from mfsindy.discovery.search import Search, searched
 from mfsindy.likelihood.base import HOPELESS, Breakdown, Fit
 from mfsindy.likelihood.quadratic import Support
 from mfsindy.model.prior import Prior
-from mfsindy.model.sharing import KINDS, NOTHING, SLACKS, Sharing
-from mfsindy.model.tuning import NEAR_TIE
+from mfsindy.model.sharing import KINDS, NOTHING, Sharing
+from mfsindy.model.tuning import NEAR_TIE, SLACKS, UNSEEN
 
 log = logging.getLogger(__name__)
 
@@ -46,9 +47,12 @@ class Hypothesis:
 
 
 def weights(hypotheses: Sequence[Hypothesis]) -> Array:
-    scores = np.array([hypothesis.score for hypothesis in hypotheses])
-    odds = np.exp((scores.min() - scores) / 2)
-    return odds / odds.sum()
+    """Their probabilities. No samples can rule out a small difference, so pooling is never sure."""
+    logs = np.array([-hypothesis.score / 2 for hypothesis in hypotheses])
+    odds, pooled = softmax(logs), np.array([hypothesis.sharing.pooled for hypothesis in hypotheses])
+    if not pooled.all() and odds[~pooled].sum() < UNSEEN:
+        odds[pooled], odds[~pooled] = (1 - UNSEEN) * softmax(logs[pooled]), UNSEEN * softmax(logs[~pooled])
+    return odds
 
 
 def likeliest(hypotheses: Sequence[Hypothesis]) -> Hypothesis:

@@ -14,8 +14,8 @@ from mfsindy.likelihood.base import Problem
 from mfsindy.likelihood.estimate import SplinePiece, evaluate
 from mfsindy.likelihood.levels import Calibration, LowerLevel
 from mfsindy.likelihood.set_up import SetUp
-from mfsindy.model.sharing import SLACKS, Sharing
-from mfsindy.model.tuning import SMALL_SHARE
+from mfsindy.model.sharing import Sharing
+from mfsindy.model.tuning import SLACKS, SMALL_SHARE
 
 _COMPARED = 5000  # samples of a run
 

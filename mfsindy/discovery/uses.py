@@ -22,13 +22,14 @@ def relation(lower: Sequence[Fitted], one: int, other: int) -> str:
 def level_uses(
     lower: Sequence[Fitted],
     samples: Sequence[LowerLevel],
-    average: Average,
-    law: Coefficients,
+    average: Average | None,
+    law: Coefficients | None,
     share: float,
     stated: Sequence[str | None],
     candidates: int,
 ) -> dict[int, LevelUse]:
-    """`law` is the upper level's, and `share` the part of its information that came from below."""
+    """`law` is the upper level's, if it has one, and `share` the part of its information from below."""
+    winner, allowed = (average.winner, average.allowed) if average else (None, ())
 
     def kind(hypothesis: Hypothesis | None, level: int) -> str:
         if hypothesis is None or stated[level] == NOTHING:
@@ -37,25 +38,23 @@ def level_uses(
         through = FIELD if level in pool else relation(lower, level, hypothesis.level)
         return max(hypothesis.sharing.kind, through, key=KINDS.index)
 
-    parts, uses = _parts(lower, average.winner), {}
-    odds = weights(average.allowed) if average.allowed else ()
+    parts, uses, odds = _parts(lower, winner), {}, weights(allowed) if allowed else ()
     for i, (fitted, rows) in enumerate(zip(lower, samples)):
-        shares = kind(average.winner, i)
-        probabilities = {
-            k: float(sum(w for h, w in zip(average.allowed, odds) if kind(h, i) == k)) for k in KINDS
-        }
-        units = average.winner.search.likelihood.problem.units if average.winner and shares == SET_UP else {}
+        shares = kind(winner, i)
+        probabilities = {k: float(sum(w for h, w in zip(allowed, odds) if kind(h, i) == k)) for k in KINDS}
+        units = winner.search.likelihood.problem.units if winner and shares == SET_UP else {}
         used = {
             s: c if shares == FIELD or s in units else Calibration() for s, c in rows.calibrations.items()
         }
         # Of laws that fit the lower level alike, the one that is closest to the upper level's is likeliest.
-        own = min(fitted.laws, key=lambda x: np.sum((x.values != 0) != (law.values != 0)), default=None)
+        laws, terms = (fitted.laws, law.values != 0) if law else (fitted.laws[:1], False)
+        own = min(laws, key=lambda x: np.sum((x.values != 0) != terms), default=None)
         # Laws in two sets of units cannot be compared.
         apart = any(used[s].covariance is not None or c.other_units for s, c in rows.calibrations.items())
-        difference = None if apart or own is None else law.less(own)
+        difference = None if apart or own is None or law is None else law.less(own)
         uses[i] = LevelUse(
             shares,
-            None if stated[i] else probabilities if average.allowed else dict(zip(KINDS, (0.0, 0.0, 1.0))),
+            None if stated[i] else probabilities if allowed else dict(zip(KINDS, (0.0, 0.0, 1.0))),
             share * parts.get(i, 0.0),
             {state: c.scale for state, c in used.items()},
             {state: c.offset for state, c in used.items()},

@@ -6,11 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mfsindy.data.observations import Array, Run, Samples
-from mfsindy.model.tuning import NEAR_TIE, TERM
-
-_MISCALIBRATED = 14.0  # chi-square with two degrees of freedom, passed by chance once in a thousand
-# A wrong law alone can make a field this many times as large, or move it by so many deviations.
-_SELDOM, _NEVER = 1.7, 9.0
+from mfsindy.model.tuning import MISCALIBRATED, NEAR_TIE, NEVER_APART, SELDOM_APART, TERM
 
 
 @dataclass(frozen=True)
@@ -30,7 +26,7 @@ class Calibration:
         line = np.stack([np.ones(len(lower)), (lower - lower.mean()) / lower.std()], 1)
         fitted = line.T @ top / len(top)
         variance = max(np.sum((top - line @ fitted) ** 2) / (len(top) - 2), 1e-12 * top.var())
-        if np.sum((lower - line @ fitted) ** 2) <= _MISCALIBRATED * variance:
+        if np.sum((lower - line @ fitted) ** 2) <= MISCALIBRATED * variance:
             return cls()
         back = np.array([[1, -lower.mean() / lower.std()], [0, 1 / lower.std()]])
         offset, scale = back @ fitted
@@ -40,7 +36,7 @@ class Calibration:
 
     @property
     def other_units(self) -> bool:
-        return self.apart > _NEVER
+        return self.apart > NEVER_APART
 
     @property
     def charge(self) -> float:
@@ -69,7 +65,7 @@ class LowerLevel:
         """Of the states that may be in other units: the sure ones, and then all that might be."""
         sure, maybe = (
             {state: c for state, c in self.calibrations.items() if c.apart > limit}
-            for limit in (_NEVER, _SELDOM)
+            for limit in (NEVER_APART, SELDOM_APART)
         )
         return [sure] + [maybe] * (len(maybe) > len(sure))
 

@@ -10,11 +10,10 @@ import numpy as np
 from mfsindy.data.observations import Array, Run, grid_points
 from mfsindy.likelihood.estimate import SplinePiece, evaluate
 from mfsindy.likelihood.trace import Trace
-from mfsindy.model.tuning import FINEST_MEASURED_SHARE
+from mfsindy.model.tuning import AGREEMENT, FINEST_MEASURED_SHARE
 
 _REACH = 0.25  # length scales, by which the lower level's field may be continued
 _MOST_POINTS = {0: 1, 1: 120, 2: 24, 3: 9}  # along each axis of a face, by their number
-_AGREEMENT = 2.5  # the mean squared deviations up to which two sides of a face count as equal
 
 
 @dataclass(frozen=True)
@@ -64,13 +63,13 @@ class SetUp:
         for axis, (low, high) in list(enumerate(self.run.box.T))[1:]:
             step = (high - low) / (len(np.unique(samples.coords[:, axis])) - 1)
             gaps = {end - low: self._gap(axis, low, end, (0, 1)) for end in (high, high + step)}
-            if min(gaps.values()) < _AGREEMENT:
+            if min(gaps.values()) < AGREEMENT:
                 found[axis] = min(gaps, key=gaps.__getitem__)
         return found
 
     def is_insulated(self, axis: int, position: float) -> bool:
         """Whether the slopes across this end are zero."""
-        return self._gap(axis, position, None, (1,)) < _AGREEMENT
+        return self._gap(axis, position, None, (1,)) < AGREEMENT
 
     def _gap(self, axis: int, one: float, other: float | None, orders: Sequence[int]) -> float:
         """The mean squared deviations between two faces, or between one and zero, for the worst state."""

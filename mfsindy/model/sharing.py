@@ -2,11 +2,10 @@
 
 from dataclasses import dataclass
 
+from mfsindy.model.tuning import SLACKS
+
 FIELD, SET_UP, NOTHING = KINDS = ("field", "set-up", "nothing")
 """The same states, as two sensors have; the same start, boundaries and inputs; or neither."""
-
-SLACKS = (0.005, 0.03, 0.1, 0.5)
-"""By how much two set-ups may differ, over a state's deviation. At the last they are unrelated."""
 
 
 @dataclass(frozen=True)

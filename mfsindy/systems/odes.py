@@ -61,7 +61,7 @@ def van_der_pol(duration: float = 20.0, mu: float = 1.0) -> System:
 
 
 def duffing(duration: float = 10.0, hardening: float = 0.5) -> System:
-    """A damped spring that hardens. Its `linear` model lacks x³, and its `undamped` one the damping."""
+    """A damped spring that hardens. Its `linear` model lacks x³; two others have no damping, or 5% more."""
 
     def path(damping: float, cubic: float) -> Solution:
         return _integrate(lambda _, s: [s[1], -s[0] - damping * s[1] - cubic * s[0] ** 3], [1.5, 0], duration)
@@ -70,6 +70,7 @@ def duffing(duration: float = 10.0, hardening: float = 0.5) -> System:
         "exact": lambda: path(0.2, hardening),
         "linear": lambda: path(0.2, 0),
         "undamped": lambda: path(0, hardening),
+        "detuned": lambda: path(0.21, hardening),
     }
     truth = {"x_t": {"v": 1.0}, "v_t": {"x": -1.0, "v": -0.2, "x**3": -hardening}}
     return System(("t",), ("x", "v"), [(0, duration)], truth, sources)

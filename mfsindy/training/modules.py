@@ -20,11 +20,11 @@ from mfsindy.gp.outliers import are_correlated, find_outliers, residuals_of
 from mfsindy.gp.solvers.base import Solver
 from mfsindy.gp.subsample import training_blocks
 from mfsindy.gp.surrogate import Surrogate
+from mfsindy.model.tuning import STRUCTURE
 from mfsindy.training.settings import TrainerSettings
 
 log = logging.getLogger(__name__)
 
-_STRUCTURE_NATS = 5.0
 
 OptimizerFactory = Callable[[Iterable[nn.Parameter]], torch.optim.Optimizer]
 
@@ -223,7 +223,7 @@ class GPModule(LightningModule):
             white = (
                 0.5 * len(y) * (1 + math.log(2 * math.pi * max(float(y.square().mean()), start.NOISE_FLOOR)))
             )
-            if y.any() and min(descent.losses) < white - _STRUCTURE_NATS:
+            if y.any() and min(descent.losses) < white - STRUCTURE / 2:
                 found.append(self._surrogate(descent, descent.best).lengths)
         return np.min(found, axis=0) if found else None
 

@@ -6,6 +6,8 @@ from helpers import HEAT, OSCILLATOR, assert_law, field, heat_modes, oscillator,
 import mfsindy
 from mfsindy import pipeline
 from mfsindy.config import compose, resolve
+from mfsindy.discovery import joint
+from mfsindy.likelihood.base import Breakdown
 
 SPARSE = {"t": (0, 4, 7), "x": (0, 6, 14), "noise": 0.08}
 DENSE = {"t": (-0.5, 5, 30), "x": (0, 6.5, 50), "noise": 0.04, "seed": 1}
@@ -143,6 +145,14 @@ def test_a_few_samples_and_a_linear_model_give_duffing():
     assert_within_errors(terms(result.fidelity[0]["difference"]), {"v_t": {"x": 0, "v": 0, "x**3": -0.5}})
 
 
+def test_the_error_bars_allow_for_a_bias_that_is_too_small_to_see():
+    top = spring(12, 0.5, noise=0.05)
+    result = mfsindy.discover(top, low=spring(200, 0.505, noise=0.001, seed=1))
+    assert (result.fidelity[0]["shares"], "--low-shares field" in str(result)) == ("field", True)
+    cubic, error = terms(result.fidelity[1]["equations"])["v_t", "x**3"]
+    assert 0.004 < cubic - 0.5 < error / 2
+
+
 def test_a_start_that_is_somewhat_off_does_not_bias_the_law():
     result = mfsindy.discover(spring(16, 0.5, start=1.65), low=spring(100, 0, seed=1))
     assert_law(result, DUFFING, rel=0.15)
@@ -176,3 +186,25 @@ def test_a_checkpoint_that_left_out_a_levels_other_runs_is_still_used():
     again = mfsindy.discover(top, low=more, checkpoint="first", out="again", **options)
     assert again.to_dict()["surrogates"][0]["losses"] == first.to_dict()["surrogates"][0]["losses"]
     assert [run["label"] for run in mfsindy.load("again").to_dict()["data"]["runs"][0]] == ["a", "b"]
+
+
+def test_a_lower_level_whose_fit_fails_is_named(monkeypatch):
+    def chosen(problem, *rest):
+        if len(problem.runs[0].states["x"]) > 25:
+            raise Breakdown("it overflowed")
+        return joint.chosen(problem, *rest)
+
+    monkeypatch.setattr("mfsindy.discovery.fidelity.chosen", chosen)
+    result = mfsindy.discover(oscillator(np.linspace(0, 12, 25)), low=oscillator(seed=1), degree=1)
+    assert_law(result, OSCILLATOR)
+    assert result.fidelity[0]["equations"] is None
+    assert "The fit of fidelity level 0 failed (it overflowed)" in str(result)
+
+
+def test_noise_has_no_law_but_the_cheap_model_keeps_its_own():
+    top = oscillator()
+    top[["x", "v"]] = np.random.default_rng(0).standard_normal((len(top), 2))
+    result = mfsindy.discover(top, low=oscillator(seed=1), degree=1)
+    low = result.fidelity[0]
+    assert (result.verdict, low["shares"], low["difference"]) == ("poor_fit", "nothing", None)
+    assert_within_errors(terms(low["equations"]), OSCILLATOR)

@@ -85,3 +85,13 @@ def test_an_earlier_format_suggests_starts_and_says_why_not_points():
             result.suggest(**options)
     with pytest.raises(mfsindy.InputError, match="error bars"):
         mfsindy.discover(oscillator(), method="paper").suggest()
+
+
+def test_a_level_that_seems_to_share_the_field_does_not_hide_where_the_law_shows():
+    """A decay rate shows best after one decay time, however well the cheap data holds the curve."""
+    top = trajectory(lambda t, s: -s, {"x": 1.0}, np.linspace(0, 5, 12), noise=0.05)
+    low = trajectory(lambda t, s: -s, {"x": 1.0}, np.linspace(0, 5, 300), noise=0.01, seed=1)
+    result = mfsindy.discover(top, low=low, degree=1)
+    points = result.suggest(3, what="points")
+    assert result.fidelity[0]["shares"] == "field"
+    assert (points.t.median(), points.error_left.iloc[-1] < 0.9) == (pytest.approx(1, abs=0.2), True)

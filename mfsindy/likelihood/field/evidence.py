@@ -1,6 +1,6 @@
 """How well a fit's weights suit the data: the marginal likelihood, and the noise that is left."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +14,9 @@ from mfsindy.likelihood.quadratic import inverted, root_of
 
 _OWN_NOISE_SAMPLES = 40  # with fewer, a run shares the noise level of all
 _NUDGE = 0.05
+
+Groups = Sequence[int | slice]
+"""Of states."""
 
 
 def _by_run(objective: Objective, by_patch: list[Array]) -> Array:
@@ -55,7 +58,7 @@ def appraise(objective: Objective, fit: SplineFit) -> Appraisal:
         law = local.law_band()
         factors.append(local.factor(None, law))
         deviance += factors[-1].log_det - local.factor(faint, law).log_det
-        freedom += [_hat_trace(local, law, factors[-1], s) for s in range(len(freedom))]
+        freedom += _hat_traces(local, law, factors[-1], range(len(freedom)))
     gram = objective.reduce(states, factors, chosen)[0]
     return Appraisal(deviance, -0.5 * np.linalg.slogdet(gram)[1] / max(1, len(gram)), freedom)
 
@@ -93,11 +96,19 @@ def given_lower(objective: Objective, fit: SplineFit) -> float:
     return float(misfit / factor + n.sum() * np.log(factor) + log_det)
 
 
-def _hat_trace(local: Linearisation, law: Array, factor: Factor, states: int | slice) -> float:
-    """How many of these states' top-level samples the field uses up: ∂ log det/∂ log precision."""
-    nudged = local.weights.precision.copy()
-    nudged[0, :, states] *= np.exp(_NUDGE)
-    return (local.factor(nudged, law).log_det - factor.log_det) / _NUDGE
+def _hat_traces(local: Linearisation, law: Array, factor: Factor, groups: Groups) -> Array:
+    """How many of each group's top-level samples the field uses up: ∂ log det/∂ log precision."""
+    log_dets = []
+    for states in groups:
+        nudged = local.weights.precision.copy()
+        nudged[0, :, states] *= np.exp(_NUDGE)
+        log_dets.append(local.factor(nudged, law).log_det)
+    return (np.array(log_dets) - factor.log_det) / _NUDGE
+
+
+def _used_up(objective: Objective, fit: SplineFit, groups: Groups) -> Array:
+    laws = ((local, local.law_band()) for local in objective.linearised(fit))
+    return np.sum([_hat_traces(local, law, local.factor(None, law), groups) for local, law in laws], 0)
 
 
 def _coefficients(objective: Objective, fit: SplineFit) -> Array:
@@ -107,19 +118,12 @@ def _coefficients(objective: Objective, fit: SplineFit) -> Array:
 
 def freedom_of(objective: Objective, fit: SplineFit) -> Array:
     """(states,): how many of the top level's samples the field and its law use up."""
-    freedom = _coefficients(objective, fit)
-    for local in objective.linearised(fit):
-        factor = local.factor(None, law := local.law_band())
-        freedom += [_hat_trace(local, law, factor, s) for s in range(len(freedom))]
-    return freedom
+    return _coefficients(objective, fit) + _used_up(objective, fit, range(len(fit.coefficients)))
 
 
 def field_freedom(objective: Objective, fit: SplineFit) -> float:
-    total = 0.0
-    for local in objective.linearised(fit):
-        law = local.law_band()
-        total += _hat_trace(local, law, local.factor(None, law), slice(None))
-    return total
+    """The same for all states together, with the law held."""
+    return float(_used_up(objective, fit, [slice(None)])[0])
 
 
 def with_noise_of(objective: Objective, fit: SplineFit, freedom: Array) -> Objective:

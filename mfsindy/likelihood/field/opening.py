@@ -63,5 +63,5 @@ def _suited(loose: Objective, plan: layout.Layout, laws: Sequence[Array]) -> Ope
     # The surrogates miss sharp features, and a mesh too coarse for them would favour false terms.
     objective, fits = refine_by_trial(objective, [*starts, replace(starts[0], latent=fields)])
     objective, (*starts, blank), excess = remesh(objective, fits, rounds=2)
-    objective = evidence.with_noise_of(objective, starts[0], evidence.appraise(objective, starts[0]).freedom)
+    objective = evidence.with_noise_of(objective, starts[0], evidence.freedom_of(objective, starts[0]))
     return Opening(objective.within(excess), plan, starts, blank.fields)

@@ -1,7 +1,7 @@
 """The mesh's own error in the equation, and finer meshes where it matters."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +20,8 @@ _TRIAL_REDUCTION = 20.0  # of the mesh's visible error
 _WORTHWHILE = 3.0
 _MOVED = 0.1  # in standard errors
 _MOST_PARTS = 2.5  # of a cell in one round
+
+Meshed = tuple[Objective, list[SplineFit]]
 
 
 def mesh_errors(local: Linearisation) -> list[Array]:
@@ -75,58 +77,54 @@ def remesh(
         fits[0] = objective.minimise(fits[0], hold=hold)
 
 
-def refine_by_trial(
-    objective: Objective, fits: Sequence[SplineFit], *, witnesses: int = 1
-) -> tuple[Objective, list[SplineFit]]:
+def refine_by_trial(objective: Objective, fits: Sequence[SplineFit], *, witnesses: int = 1) -> Meshed:
     """Refine for as long as that lets one of the first fits follow the data more closely.
 
     Under a stiff law, a mesh that is too coarse smooths the field instead of leaving a residual,
     and `remesh` sees nothing. Only a trial shows it.
     """
-    fits = list(fits)
-    for _ in range(_TRIALS if len(objective.library.variables.axes) < 3 else 0):
-        errors = [mesh_errors(local) for local in objective.linearised(fits[0])]
-        if not (finer := _finer(objective, fits, errors, _total(errors) / _TRIAL_REDUCTION)):
-            break
-        trial, carried = finer
+    kept = objective, list(fits)
+    for (cost, own), (trial, carried) in _trials(*kept) if len(objective.library.variables.axes) < 3 else ():
         carried[:witnesses] = [trial.minimise(fit, steps=3) for fit in carried[:witnesses]]
-        before, after = max(zip(fits, carried[:witnesses]), key=lambda pair: pair[0].cost - pair[1].cost)
-        if (gain := before.cost - after.cost) < _WORTHWHILE:
+        before, after = max(zip(own, carried[:witnesses]), key=lambda pair: pair[0].cost - pair[1].cost)
+        if (gain := before.cost - after.cost - _WORTHWHILE) < 0:
             break
-        freed = max(0.0, field_freedom(trial, after) - field_freedom(objective, before))  # to follow noise
-        if gain < _WORTHWHILE + 0.1 * objective.linearised(before)[0].law_cost + freed + 2 * np.sqrt(
-            2 * freed
-        ):
+        freed = max(0.0, field_freedom(trial, after) - field_freedom(cost, before))  # to follow noise
+        if gain < 0.1 * cost.linearised(before)[0].law_cost + freed + 2 * np.sqrt(2 * freed):
             break
-        objective, fits = trial, carried
-    return objective, fits
+        kept = trial, carried
+    return kept
 
 
-def refine_for_coefficients(
-    objective: Objective, fits: Sequence[SplineFit]
-) -> tuple[Objective, list[SplineFit]]:
+def refine_for_coefficients(objective: Objective, fits: Sequence[SplineFit]) -> Meshed:
     """Refine for as long as that moves the first fit's coefficients.
 
     A tied field cannot give way to a coarse mesh, so they do, and a few samples are fitted none the worse.
     """
-    fits = list(fits)
-    for _ in range(0 if objective.is_costly else _TRIALS):
-        errors = [mesh_errors(local) for local in objective.linearised(fits[0])]
-        if not (finer := _finer(objective, fits, errors, _total(errors) / _TRIAL_REDUCTION)):
-            break
-        trial, carried = finer
-        carried[0], support = trial.minimise(carried[0]), list(fits[0].support)
-        root = trial.quadratic(carried[0], np.array(support, int))
-        moved = root.root @ (root.units * (carried[0].coefficients - fits[0].coefficients).ravel())
+    kept = objective, list(fits)
+    for (_, (before, *_)), (trial, carried) in () if objective.is_costly else _trials(*kept):
+        carried[0] = trial.minimise(carried[0])
+        root = trial.quadratic(carried[0], np.array(before.support, int))
+        moved = root.root @ (root.units * (carried[0].coefficients - before.coefficients).ravel())
         if not np.linalg.norm(moved) > _MOVED:
             break
-        objective, fits = trial, carried
-    return objective, fits
+        kept = trial, carried
+    return kept
+
+
+def _trials(objective: Objective, fits: list[SplineFit]) -> Iterator[tuple[Meshed, Meshed]]:
+    """Ever finer meshes, each after the one before it. The caller refits the carried fits in place."""
+    for _ in range(_TRIALS):
+        errors = [mesh_errors(local) for local in objective.linearised(fits[0])]
+        if not (finer := _finer(objective, fits, errors, _total(errors) / _TRIAL_REDUCTION)):
+            return
+        yield (objective, fits), finer
+        objective, fits = finer
 
 
 def _finer(
     objective: Objective, fits: Sequence[SplineFit], errors: Sequence[Sequence[Array]], tolerance: float
-) -> tuple[Objective, list[SplineFit]] | None:
+) -> Meshed | None:
     most_work = 2 * SEARCH_WORK[len(errors[0])]
     costs = np.array([patch.work for patch in objective.patches])
     pairs = [

@@ -17,7 +17,8 @@ from mfsindy.likelihood.field.banded import BandedCost
 from mfsindy.likelihood.field.mesh import Mesh
 from mfsindy.likelihood.field.problem import FieldProblem
 from mfsindy.likelihood.set_up import Face, SetUp
-from mfsindy.model.sharing import SLACKS, Sharing
+from mfsindy.model.sharing import Sharing
+from mfsindy.model.tuning import SLACKS
 
 _JUMP = 1e-3  # of the state's deviation over one cell; the mesh does not hold a field's ends more exactly
 
