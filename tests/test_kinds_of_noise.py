@@ -6,6 +6,7 @@ import pytest
 from helpers import HEAT, OSCILLATOR, assert_law, heat, oscillator, trajectory
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.optimize import curve_fit
 from scipy.signal import lfilter
 
 import mfsindy
@@ -213,3 +214,14 @@ def test_bad_statements_are_refused(options, message):
     with pytest.raises(mfsindy.InputError, match=message) as error:
         mfsindy.discover(CLEAN, **options)
     assert "sigma" not in options or "--inputs" not in str(error.value)
+
+
+def test_the_noise_of_a_short_series_allows_for_what_the_law_uses_up():
+    data = trajectory(lambda t, s: -s, {"x": 1.0}, np.linspace(0, 4, 9), noise=0.08)
+    (start, rate), covariance = curve_fit(lambda t, a, b: a * np.exp(b * t), data.t, data.x, (1, -1))
+    squares = np.sum((data.x - start * np.exp(rate * data.t)) ** 2)
+    result = mfsindy.discover(data, degree=1, noise="white")
+    (term,), white = result.equations[0].terms, result.noise_model["states"]["x"]["white"]
+    # Of nine samples, the start and the rate use up two, and the prior one.
+    assert (term.coefficient, white) == pytest.approx((rate, np.sqrt(squares / 6)), rel=0.05)
+    assert term.std_error == pytest.approx(np.sqrt(covariance[1, 1] * 7 / 6 * 7 / 5), rel=0.05)

@@ -106,8 +106,8 @@ class Average:
             pieces = _doubted(estimate, min(separate, key=lambda h: h.score), doubt, rng, draws)
             if (wider := np.median(np.sqrt(covariance.diagonal() / estimate.covariance.diagonal()))) > 1.5:
                 notes.append(
-                    f"The error bars allow for a bias of fidelity level {winner.level} that is too small to see. "
-                    f"If it has none, --low-shares field makes them about {wider:.2g} times narrower."
+                    f"The error bars allow for a bias of fidelity level {winner.level} that is too small to "
+                    f"see. If it has none, --low-shares field makes them about {wider:.2g} times narrower."
                 )
         values = coefficients(mean, covariance).values
         averaged = replace(estimate, coefficients=values, covariance=covariance, pieces=pieces, notes=notes)

@@ -43,7 +43,8 @@ class Hypothesis:
     @property
     def moments(self) -> tuple[Array, Array]:
         """The mean and the covariance of its law's fitted coefficients."""
-        return self.best.coefficients.flat[list(self.best.support)], self.search.covariance(self.best)
+        fit = self.search.likelihood.restricted(self.best)
+        return fit.coefficients.flat[list(fit.support)], self.search.covariance(fit)
 
 
 def weights(hypotheses: Sequence[Hypothesis]) -> Array:

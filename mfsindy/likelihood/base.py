@@ -227,6 +227,10 @@ class Likelihood(ABC):
         """Starts without those kinds of its noise that could have swallowed a missing term."""
         return []
 
+    def restricted(self, fit: Fit) -> Fit:
+        """At a noise that allows for the samples that the coefficients use up, if its own does not."""
+        return fit
+
     def around(self, fit: Fit) -> "Likelihood":
         """With the charges for a search near this fit."""
         return self

@@ -146,11 +146,12 @@ def test_a_few_samples_and_a_linear_model_give_duffing():
 
 
 def test_the_error_bars_allow_for_a_bias_that_is_too_small_to_see():
-    top = spring(12, 0.5, noise=0.05)
-    result = mfsindy.discover(top, low=spring(200, 0.505, noise=0.001, seed=1))
-    assert (result.fidelity[0]["shares"], "--low-shares field" in str(result)) == ("field", True)
-    cubic, error = terms(result.fidelity[1]["equations"])["v_t", "x**3"]
-    assert 0.004 < cubic - 0.5 < error / 2
+    top = trajectory(lambda t, s: -s, {"x": 1.0}, np.linspace(0, 5, 12), noise=0.05)
+    low = trajectory(lambda t, s: -1.005 * s, {"x": 1.0}, np.linspace(0, 5, 300), noise=0.001, seed=1)
+    weighed, stated = (mfsindy.discover(top, low=low, degree=1, low_shares=x) for x in ("auto", "field"))
+    assert (weighed.fidelity[0]["shares"], "--low-shares field" in str(weighed)) == ("field", True)
+    (careful,), (sure,) = (result.equations[0].terms for result in (weighed, stated))
+    assert 10 * sure.std_error < abs(careful.coefficient + 1) < careful.std_error
 
 
 def test_a_start_that_is_somewhat_off_does_not_bias_the_law():

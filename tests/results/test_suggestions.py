@@ -94,4 +94,4 @@ def test_a_level_that_seems_to_share_the_field_does_not_hide_where_the_law_shows
     result = mfsindy.discover(top, low=low, degree=1)
     points = result.suggest(3, what="points")
     assert result.fidelity[0]["shares"] == "field"
-    assert (points.t.median(), points.error_left.iloc[-1] < 0.9) == (pytest.approx(1, abs=0.2), True)
+    assert (points.t.median(), points.error_left.iloc[-1] < 0.95) == (pytest.approx(1, abs=0.2), True)

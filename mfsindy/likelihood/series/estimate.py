@@ -18,9 +18,8 @@ from mfsindy.model.noise import KINDS, NoiseModel, StateNoise
 _DEGREE = 5
 
 
-def spread(filtered: Filtered, samples: float) -> Array:
+def spread(filtered: Filtered, inflation: float) -> Array:
     """A square root of the coefficients' covariance. Its last column is the bias from the time steps."""
-    inflation = samples / max(samples - len(filtered.spread) - 2, 1)  # the noise is estimated too
     if (tails := filtered.noise.precisions.get("heavy")) is not None:
         inflation *= (tails.degrees + 3) / (tails.degrees + 1)  # the weights overstate the information
     errors = refinement.error_innovations(filtered, refinement.step_errors(filtered))

@@ -22,7 +22,17 @@ from mfsindy.likelihood.base import (
 )
 from mfsindy.likelihood.estimate import DRAWS, Estimate, split_draws
 from mfsindy.likelihood.quadratic import Quadratic
-from mfsindy.likelihood.series import estimate, holds, kinds, levels, refinement, remainder, sizes, streaming
+from mfsindy.likelihood.series import (
+    estimate,
+    holds,
+    kinds,
+    levels,
+    refinement,
+    remainder,
+    restricted,
+    sizes,
+    streaming,
+)
 from mfsindy.likelihood.series.discretisation import Discretisation
 from mfsindy.likelihood.series.newton import Latent, carried, filtered_at, maximise, with_noise
 from mfsindy.likelihood.series.record import Record
@@ -197,6 +207,9 @@ class SeriesLikelihood(Likelihood):
     def evidence(self, fit: Fit) -> float:
         return fit.deviance - (levels.lower_deviance(self.grid, fit) if self.sharing.pooled else 0.0)
 
+    def restricted(self, fit: Fit) -> Fit:
+        return restricted.refitted(self.grid, fit) if restricted.is_short(self.grid, fit) else fit
+
     def _adapted(self, fits: list[Fit]) -> tuple["SeriesLikelihood", list[Fit]]:
         """With the reference path, the holds and the mesh that suit the first fit."""
         grid = replace(self.grid, reference=fits[0].latent.path)
@@ -215,8 +228,12 @@ class SeriesLikelihood(Likelihood):
         draws: int = DRAWS,
     ) -> Estimate:
         fit = min(fit, maximise(self.grid, fit, 10), key=lambda f: (not f.converged, f.deviance))
-        filtered, grid, states = filtered_at(self.grid, fit), self.grid, self.grid.rates.states
-        spread = estimate.spread(filtered, self.prior.samples * states)
+        fit, grid, states = self.restricted(fit), self.grid, self.grid.rates.states
+        filtered, samples = filtered_at(grid, fit), self.prior.samples * states
+        # The noise is estimated too, as in Student's t. Restricted, it has allowed for the coefficients.
+        spare = samples - len(fit.support)
+        inflation = (spare if restricted.is_short(grid, fit) else samples) / max(spare - 2, 1)
+        spread = estimate.spread(filtered, max(inflation, 1))
         spread = np.column_stack([spread, *levels.calibration_errors(grid, fit)])
         steps, noise = split_draws(spread, draws)
         errors = estimate.deviations(filtered, steps, noise, rng)

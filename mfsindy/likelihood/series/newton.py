@@ -59,7 +59,7 @@ def maximise(
         promised = current.least(tilt)
         # A path that is far from the law's own makes the linearised deviance a poor guide.
         allowed = max(before, current.deviance) + 10 + abs(before - promised) + 2 * surprise
-        moved = next((trial for trial in _steps(current, step) if trial.deviance < allowed), None)
+        moved = next((trial for trial in shortened(current, step) if trial.deviance < allowed), None)
         if moved is None:
             filtered, surprise = current, max(surprise, abs(current.deviance - promised))
             break
@@ -81,8 +81,8 @@ def maximise(
     )
 
 
-def _steps(filtered: Filtered, step: Array) -> Iterator[Filtered]:
-    """Ever shorter ones, as far as they can be evaluated."""
+def shortened(filtered: Filtered, step: Array) -> Iterator[Filtered]:
+    """The step and ever shorter ones, as far as they can be evaluated."""
     linearised, move = filtered.linearised, filtered.move(step)
     for length in 0.35 ** np.arange(4):
         coefficients = linearised.coefficients.copy()
