@@ -9,7 +9,7 @@ from mfsindy.model import sharing
 from mfsindy.model.noise import KINDS
 
 _ALIASES = {"correlated": "slow", "drifting": "slow", "drift": "slow", "heavy-tailed": "heavy"}
-_ALIASES |= {"setup": sharing.SET_UP, "set_up": sharing.SET_UP, "none": sharing.NOTHING}
+_SHARING_ALIASES = {"setup": sharing.SET_UP, "set_up": sharing.SET_UP, "none": sharing.NOTHING}
 
 
 @dataclass
@@ -21,7 +21,7 @@ class MeasurementSettings:
 
     def __post_init__(self) -> None:
         if self.low_shares is not None:
-            self.low_shares = [_ALIASES.get(kind, kind) for kind in self.low_shares]
+            self.low_shares = [_SHARING_ALIASES.get(kind, kind) for kind in self.low_shares]
             for kind in set(self.low_shares) - set(shared := (*sharing.KINDS, "auto")):
                 raise InputError(f"A lower level cannot share {kind!r}. {choices(kind, shared)}")
         if self.noise is not None:
