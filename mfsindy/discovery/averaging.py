@@ -59,12 +59,21 @@ class Average:
         return replace(choice, rivals=sorted(found.values(), key=lambda rival: rival.margin))
 
     def _rivals(self, support: Support, starts: Starts) -> Iterator[Rival]:
-        """A law is only as sure as it is under each hypothesis that remains open."""
+        """A law is only as sure as it is under each hypothesis that remains open.
+
+        A shared field always leaves one open, so a term that only the cheap level shows is in doubt.
+        """
         if (winner := self.winner) is None:
             return
-        close = sorted((h for h in self.allowed if h.score < winner.score + TIE), key=lambda h: h.score)
-        lags = {h: max(h.score - winner.score, 0.0) for h in close}
+        odds = dict(zip(self.allowed, weights(self.allowed)))
+        behind = {h: 2 * float(np.log(odds[winner] / odds[h])) for h in odds if odds[h] > 0}
+        close = sorted((h for h in behind if behind[h] < TIE), key=behind.__getitem__)
+        lags = {h: max(behind[h], 0.0) for h in close}
         yield from (Rival(h.best, lag, lag - TIE) for h, lag in lags.items())
+        if self.kind == NOTHING:  # it keeps the law that it has alone, which a loose tie may have bettered
+            apart = [h for h in self.tried if h.sharing.kind == NOTHING]
+            least = min(h.score for h in apart)
+            yield from (Rival(h.best, h.score - least, h.score - least - TIE) for h in apart)
         own = [h for h in close if not h.sharing.pooled and h.best.support == support]
         for h in dict.fromkeys(own[:1] + sorted(own, key=lambda h: -(h.sharing.slack or np.inf))[:1]):
             with suppress(Breakdown):

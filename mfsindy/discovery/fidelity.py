@@ -78,8 +78,7 @@ class _LevelFit:
             if not partners or (lengths := self.lower[partners[0]].level.lengths) is None:
                 return self._lawless()
             problem = replace(problem, lengths=lengths)
-        pool = self._pool(partners[0]) if partners else ()
-        alone, hypotheses = chosen(replace(problem, lower=pool), self.starts, self.rng), []
+        alone, hypotheses = chosen(problem, self.starts, self.rng), []
         for partner in partners:
             try:
                 hypotheses += self._weighed(partner, problem, alone)
@@ -148,8 +147,7 @@ class _LevelFit:
                 return min(map(under_tie, ties), key=lambda found: likeliest(found).score)
         except Breakdown as error:
             self.notes.append(f"The set-up of fidelity level {partner} could not be used: {error}.")
-        same = [level.number for level in alone.likelihood.problem.lower] == [x.number for x in problem.lower]
-        return weighed(alone if same else chosen(problem, starts, self.rng))
+        return weighed(chosen(problem, starts, self.rng))
 
     def _allowed(self, hypotheses: Sequence[Hypothesis]) -> list[Hypothesis]:
         allowed = [h for h in hypotheses if self.stated[h.level] in (None, h.sharing.kind)]

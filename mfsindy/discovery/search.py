@@ -173,7 +173,7 @@ class Search:
         """How far apart two laws may be by chance, because their fields follow other parts of the noise."""
         if self.likelihood.order(fit) != self.likelihood.order(other):
             with suppress(Breakdown):
-                return 2 * float(np.sqrt(2 * max(self._handicap(fit), 0)))
+                return self.likelihood.scatter(max(self._handicap(fit), 0))
         return 0.0
 
     def _recentred(self, subsets: Subsets, support: Support) -> list[Support]:

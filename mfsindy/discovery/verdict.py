@@ -70,6 +70,8 @@ def _doubt(best: Fit, probes: Probes, rivals: Sequence[Rival], remainder: Remain
     library = probes.search.library
     if not best.converged:
         return "The fit did not converge, so neither the terms nor the error bars are sure."
+    if remainder.used > 1 - LARGE_SHARE:
+        return "The fitted field is free to run through most of the samples, so they hardly test the law."
     if rivals and rivals[0].margin < 0:
         change = _change(library, best, rivals[0].fit)
         return f"The law fits about as well {change}."

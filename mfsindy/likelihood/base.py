@@ -99,6 +99,7 @@ class Remainder:
     excess_noise: float = 0.0  # the residuals over the noise that the surrogates saw, if clearly more
     wander: float = 0.0  # the largest share of a state's variance that slow or process noise accounts for
     random: bool = False  # whether the noise model accounts for it, however large it is
+    used: float = 0.0  # the share of a few samples that a field uses up, and that cannot test its law
 
 
 @dataclass(frozen=True)
@@ -218,6 +219,10 @@ class Likelihood(ABC):
     def evidence(self, fit: Fit) -> float:
         """The deviance of the top level's samples given the lower ones, which compares hypotheses."""
         return fit.deviance
+
+    def scatter(self, handicap: float) -> float:
+        """Two deviations of what a fit with this handicap gains by following the noise."""
+        return 2 * float(np.sqrt(2 * handicap))
 
     def with_best_noise(self, fit: Fit) -> Fit:
         """With the kinds of noise that suit this law; the same object if it has them."""

@@ -11,6 +11,7 @@ from mfsindy.likelihood.field.banded import Factor
 from mfsindy.likelihood.field.objective import Objective, SplineFit
 from mfsindy.likelihood.field.patch import Linearisation
 from mfsindy.likelihood.quadratic import inverted, root_of
+from mfsindy.model.tuning import FINEST_MEASURED_SHARE
 
 _OWN_NOISE_SAMPLES = 40  # with fewer, a run shares the noise level of all
 _NUDGE = 0.05
@@ -140,6 +141,16 @@ def with_noise_of(objective: Objective, fit: SplineFit, freedom: Array) -> Objec
     # Samples that the field follows still count, through the law's residual.
     left_over = n.sum() - min(freedom.sum(), len(fit.support) + 0.1 * n.sum())
     return replace(objective, weights=weights, spare=max(3.0, float(left_over)))
+
+
+def excess_noise(objective: Objective, fit: SplineFit) -> float:
+    """See `Remainder`."""
+    problem, n = objective.problem, counts(objective).sum(0)
+    residual = np.sqrt(squares(objective, fit).sum(0) / n)
+    ratio = residual / np.maximum(problem.noise[0], FINEST_MEASURED_SHARE)
+    # Patches may differ in noise from the whole, and a GP cannot tell noise from signal in sparse data.
+    clear = (ratio > 1.3 + 5 / np.sqrt(n)) & (problem.density > 4) & (objective.streamed is None)
+    return float(np.max(ratio, initial=0, where=clear))
 
 
 def disagreements(objective: Objective, fit: SplineFit) -> Iterator[Disagreement]:

@@ -88,9 +88,7 @@ class FieldLikelihood(Likelihood):
 
     @property
     def effort(self) -> int:
-        cost = self.cost
-        few = cost.spare <= FEW_SAMPLES and cost.streamed is None and not self.sharing.pooled
-        return 1 if cost.is_heavy else 2 if cost.is_costly else 3 + few
+        return 1 if self.cost.is_heavy else 2 if self.cost.is_costly else 3 + self.cost.is_sparse
 
     def start(self, coefficients: Array, like: Fit) -> Fit:
         meshes = zip(self.first.objective.patches, self.cost.patches, self.first.smoothed)
@@ -151,6 +149,11 @@ class FieldLikelihood(Likelihood):
         """u_t = c·u leaves a whole profile free to follow the noise, and diffusion does not."""
         return evidence.field_freedom(self.cost, _own(fit))
 
+    def scatter(self, handicap: float) -> float:
+        """The noise is measured by the samples that are left, so with few the same gain counts for more."""
+        n = evidence.counts(self.cost).sum()
+        return super().scatter(handicap) * (n / max(n - handicap, 1) if self.cost.is_sparse else 1)
+
     def term_sizes(self, fit: Fit) -> TermSizes:
         rates = np.sum([local.rate_cost for local in self.cost.linearised(_own(fit))], 0)
         rates = (
@@ -180,7 +183,10 @@ class FieldLikelihood(Likelihood):
         if stage.objection > OBJECTION and stage.fits is leaders and not self.cost.is_heavy:
             stage = relaxed(stage, search_on)
         cost, leaders = stage.objective, [stage.objective.minimise(stage.fits[0]), *stage.fits[1:]]
-        if self.sharing.slack is not None:
+        # No mesh mends a tie that the samples reject, and a costly one is not worth the trial.
+        if self.sharing.slack is not None and not (
+            cost.is_costly and evidence.excess_noise(cost, leaders[0])
+        ):
             cost, leaders = refine_for_coefficients(cost, leaders)
         for _ in range(2):  # once more if all the data prefers other terms
             if plan.others:
@@ -226,15 +232,8 @@ class FieldLikelihood(Likelihood):
         shares = np.sqrt(np.sum([local.law_costs for local in states], 0) / rates.clip(1e-300))
         objected = self.stage is not None and self.stage.objection > OBJECTION
         pattern = float(shares.max()) * (objected and shares.max() > FINEST_MEASURED_SHARE)
-        return Remainder(shares, pattern, self._excess_noise(_own(fit)))
-
-    def _excess_noise(self, fit: SplineFit) -> float:
-        problem, n = self.problem, evidence.counts(self.cost).sum(0)
-        residual = np.sqrt(evidence.squares(self.cost, fit).sum(0) / n)
-        ratio = residual / np.maximum(problem.noise[0], FINEST_MEASURED_SHARE)
-        # Patches may differ in noise from the whole, and a GP cannot tell noise from signal in sparse data.
-        clear = (ratio > 1.3 + 5 / np.sqrt(n)) & (problem.density > 4) & (self.cost.streamed is None)
-        return float(np.max(ratio, initial=0, where=clear))
+        used = self.handicap(fit) / evidence.counts(cost).sum() if cost.spare <= FEW_SAMPLES else 0.0
+        return Remainder(shares, pattern, evidence.excess_noise(cost, _own(fit)), used=used)
 
     def disagreements(self, fit: Fit) -> list[Disagreement]:
         return [*self.visited.disagreements, *evidence.disagreements(self.cost, _own(fit))]

@@ -86,6 +86,11 @@ class Objective:
         """Whether a step takes so long, as in two space dimensions, that only one start is followed."""
         return self.work > _HEAVY_WORK
 
+    @property
+    def is_sparse(self) -> bool:
+        """Whether its samples are so few that their noise level is unsure."""
+        return self.spare <= FEW_SAMPLES and self.streamed is None and not self.weights.sharing.pooled
+
     @cached_property
     def prior(self) -> Prior:
         return Prior.of(self.problem.origin, np.inf, self.surcharge, self.problem.likely)
@@ -98,7 +103,7 @@ class Objective:
 
         Otherwise a poor law would inflate the noise, and then no further term could earn its charge.
         """
-        if self.spare > FEW_SAMPLES or self.streamed is not None or self.weights.sharing.pooled:
+        if not self.is_sparse:
             return cost
         floor = self.spare * self.problem.noise_floor**2 * self.weights.precision[0].mean()
         return self.spare * np.log((np.abs(cost) + floor) / self.spare)

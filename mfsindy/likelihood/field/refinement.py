@@ -102,7 +102,7 @@ def refine_for_coefficients(objective: Objective, fits: Sequence[SplineFit]) -> 
     A tied field cannot give way to a coarse mesh, so they do, and a few samples are fitted none the worse.
     """
     kept = objective, list(fits)
-    for (_, (before, *_)), (trial, carried) in () if objective.is_costly else _trials(*kept):
+    for (_, (before, *_)), (trial, carried) in () if objective.is_heavy else _trials(*kept):
         carried[0] = trial.minimise(carried[0])
         root = trial.quadratic(carried[0], np.array(before.support, int))
         moved = root.root @ (root.units * (carried[0].coefficients - before.coefficients).ravel())
