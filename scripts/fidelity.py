@@ -26,7 +26,7 @@ from mfsindy.data.observations import Array, Run
 from mfsindy.datasets import load_dataset
 from mfsindy.systems import burgers
 
-FIRST_SEED = 7000
+FIRST_SEED = 8000
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,12 @@ from scipy.special import softmax
 
 from mfsindy.data.observations import Array
 from mfsindy.discovery.search import Search, searched
+from mfsindy.discovery.shares import shares
 from mfsindy.likelihood.base import HOPELESS, Breakdown, Fit
-from mfsindy.likelihood.quadratic import Support
+from mfsindy.likelihood.quadratic import Support, norms
 from mfsindy.model.prior import Prior
 from mfsindy.model.sharing import KINDS, NOTHING, Sharing
-from mfsindy.model.tuning import NEAR_TIE, SLACKS, UNSEEN
+from mfsindy.model.tuning import NEAR_TIE, SLACKS, SMALL_SHARE, UNSEEN
 
 log = logging.getLogger(__name__)
 
@@ -85,7 +86,20 @@ class Weighing:
         elif pool:
             self._try(Sharing(pooled=True))
             self._bound_alone()
-        return list(self.found.values())
+        return [self._less_truncation(h) if h.sharing.pooled else h for h in self.found.values()]
+
+    def _less_truncation(self, pooled: Hypothesis) -> Hypothesis:
+        """A solver's error is a small term more in the same law, so the other coefficients agree anyway.
+
+        Where the two laws differ by such terms alone, that agreement says nothing for a shared field.
+        """
+        own = min((h for h in self.found.values() if not h.sharing.pooled), key=lambda h: h.score).best
+        search, support = pooled.search, pooled.best.support
+        if set(own.support) < set(support):
+            sizes = shares(norms(search.sizes.root), pooled.best.coefficients)
+            if sizes.flat[list(set(support) - set(own.support))].max() < SMALL_SHARE:
+                return replace(pooled, score=pooled.score + _freedom(self.base.prior, support))
+        return pooled
 
     def _try_ties(self) -> None:
         """Each kind of ends, and then each slack with the best of those."""

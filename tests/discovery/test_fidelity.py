@@ -209,3 +209,12 @@ def test_noise_has_no_law_but_the_cheap_model_keeps_its_own():
     low = result.fidelity[0]
     assert (result.verdict, low["shares"], low["difference"]) == ("poor_fit", "nothing", None)
     assert_within_errors(terms(low["equations"]), OSCILLATOR)
+
+
+def test_a_small_term_that_only_the_cheap_level_shows_is_left_to_it():
+    top = trajectory(lambda t, s: -s, {"x": 1.0}, np.linspace(0, 4, 12), noise=0.05)
+    low = trajectory(lambda t, s: -0.97 * s - 0.05 * s**2, {"x": 1.0}, np.linspace(0, 4, 300), noise=1e-4)
+    weighed, stated = (mfsindy.discover(top, low=low, degree=2, low_shares=x) for x in ("auto", "field"))
+    assert_law(weighed, {"x_t": {"x": -1}}, rel=0.1)
+    assert list(terms(weighed.fidelity[0]["equations"])) == [("x_t", "x"), ("x_t", "x**2")]
+    assert_law(stated, {"x_t": {"x": -0.97, "x**2": -0.05}})
