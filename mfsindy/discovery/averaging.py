@@ -98,10 +98,8 @@ class Average:
         first = estimate.coefficients.flat[list(support)], estimate.covariance
         if winner is None or not support:
             return estimate, coefficients(*first), 0.0
-        reach = (
-            max(winner.score, min((h.score for h in self.allowed if not h.sharing.pooled), default=-np.inf))
-            + 2 * TIE
-        )
+        unpooled = min((h.score for h in self.allowed if not h.sharing.pooled), default=-np.inf)
+        reach = max(winner.score, unpooled) + 2 * TIE
         others = (h.on(support) for h in self.allowed if h is not winner and h.score < reach)
         parts = {winner: first} | _with_moments(others)
         # The law is that of the likeliest kind, and is off by more if another kind is right.
@@ -113,11 +111,7 @@ class Average:
         if winner.sharing.pooled and separate:
             doubt = weights(list(parts))[[h in separate for h in parts]].sum()
             pieces = _doubted(estimate, min(separate, key=lambda h: h.score), doubt, rng, draws)
-            if (wider := np.median(np.sqrt(covariance.diagonal() / estimate.covariance.diagonal()))) > 1.5:
-                notes.append(
-                    f"The error bars allow for a bias of fidelity level {winner.level} that is too small to "
-                    f"see. If it has none, --low-shares field makes them about {wider:.2g} times narrower."
-                )
+            notes += _cost_of_doubt(winner.level, estimate.covariance, covariance)
         values = coefficients(mean, covariance).values
         averaged = replace(estimate, coefficients=values, covariance=covariance, pieces=pieces, notes=notes)
         return averaged, coefficients(*_mixture(separate or parts)), self._share(support, estimate.covariance)
@@ -161,6 +155,15 @@ def _doubted(
             if is_same and own.steps is not None and theirs.steps is not None:
                 pieces[i] = mixed(own, theirs, step, probability)
     return pieces
+
+
+def _cost_of_doubt(level: int, pooled: Array, averaged: Array) -> Iterator[str]:
+    """A note, if stating that the field is shared would narrow the errors by much."""
+    if (wider := np.median(np.sqrt(averaged.diagonal() / pooled.diagonal()))) > 1.5:
+        yield (
+            f"The error bars allow for a bias of fidelity level {level} that is too small to see. "
+            f"If it has none, --low-shares field makes them about {wider:.2g} times narrower."
+        )
 
 
 def _with_moments(hypotheses: Iterable[Hypothesis | None]) -> dict[Hypothesis, Moments]:

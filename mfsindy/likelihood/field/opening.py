@@ -32,12 +32,12 @@ def loose_objective(problem: FieldProblem, widths: Array) -> tuple[Objective, la
     plan = layout.plan(problem, widths)
     precision = np.zeros((len(problem.levels), len(problem.runs), len(problem.shift)))
     # A GP runs through a few sparse samples whatever their noise, and a fit that starts there stays there.
-    precision[0] = np.maximum(problem.deviations[0], _UNSURE_NOISE * _is_sparse(problem)) ** -2.0
+    precision[0] = np.maximum(problem.deviations[0], _UNSURE_NOISE * _undersampled(problem)) ** -2.0
     patches = [Patch(problem, region) for region in plan.searched]
     return Objective(patches, Weights(precision, 1 / problem.rate_error, problem.sharing)), plan
 
 
-def _is_sparse(problem: FieldProblem) -> bool:
+def _undersampled(problem: FieldProblem) -> bool:
     count = sum(len(samples) for run in problem.runs for samples in run.states.values())
     return problem.density < 4 and count < FEW_SAMPLES
 
@@ -49,7 +49,7 @@ def opening(problem: FieldProblem, laws: Sequence[Array]) -> Opening:
         # Smaller patches have more free edges, with which any law would run through a few samples.
         if (
             problem.set_ups
-            or _is_sparse(problem)
+            or _undersampled(problem)
             or found.objective.work < 1.4 * layout.SEARCH_WORK[len(widths)]
         ):
             break
