@@ -114,7 +114,9 @@ class Average:
             notes += _cost_of_doubt(winner.level, estimate.covariance, covariance)
         values = coefficients(mean, covariance).values
         averaged = replace(estimate, coefficients=values, covariance=covariance, pieces=pieces, notes=notes)
-        return averaged, coefficients(*_mixture(separate or parts)), self._share(support, estimate.covariance)
+        # A tie is set against a looser one as it was weighed, before either allows for unsure noise.
+        plain = estimate.covariance if winner.sharing.pooled else winner.search.covariance(choice.best)
+        return averaged, coefficients(*_mixture(separate or parts)), self._share(support, plain)
 
     def _share(self, support: Support, covariance: Array) -> float:
         """The part of the coefficients' precision that they would lack if nothing were shared."""

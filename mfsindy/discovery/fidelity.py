@@ -1,7 +1,7 @@
 """The law of each fidelity level in turn, with whatever it shares with the levels below."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -17,7 +17,7 @@ from mfsindy.discovery.search import Search
 from mfsindy.discovery.uses import level_uses, relation
 from mfsindy.likelihood.base import HOPELESS, Breakdown, Problem
 from mfsindy.likelihood.estimate import DRAWS
-from mfsindy.likelihood.levels import LowerLevel
+from mfsindy.likelihood.levels import Calibration, LowerLevel
 from mfsindy.model.sharing import FIELD, KINDS, NOTHING, SET_UP
 from mfsindy.model.tuning import STRUCTURE
 
@@ -141,10 +141,17 @@ class _LevelFit:
                 return weighed(chosen(replace(tied, sharing=best.sharing), starts, self.rng))
             return found
 
+        def under(conversions: Sequence[Mapping[str, Calibration]]) -> list[list[Hypothesis]]:
+            return [under_tie(tied) for x in conversions if (tied := fitted.tied(problem, self.level, x))]
+
         try:
             conversions = self.samples[partner].conversions() if SET_UP in kinds else []
-            if ties := [tied for units in conversions if (tied := fitted.tied(problem, self.level, units))]:
-                return min(map(under_tie, ties), key=lambda found: likeliest(found).score)
+            if ties := under(conversions):
+                # A model that runs away, as a linearised one may, only looks as if it were in other units.
+                if conversions[0] and all(likeliest(found).sharing.kind == NOTHING for found in ties):
+                    with suppress(Breakdown):
+                        ties += under([{}])
+                return min(ties, key=lambda found: likeliest(found).score)
         except Breakdown as error:
             self.notes.append(f"The set-up of fidelity level {partner} could not be used: {error}.")
         return weighed(chosen(problem, starts, self.rng))

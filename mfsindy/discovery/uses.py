@@ -49,8 +49,12 @@ def level_uses(
         # Of laws that fit the lower level alike, the one that is closest to the upper level's is likeliest.
         laws, terms = (fitted.laws, law.values != 0) if law else (fitted.laws[:1], False)
         own = min(laws, key=lambda x: np.sum((x.values != 0) != terms), default=None)
-        # Laws in two sets of units cannot be compared.
-        apart = any(used[s].covariance is not None or c.other_units for s, c in rows.calibrations.items())
+        # Laws in two sets of units cannot be compared. A tie without a conversion shows that they are one.
+        is_tied = winner is not None and (winner.level, shares) == (i, SET_UP)
+        apart = any(
+            used[s].covariance is not None or (c.other_units and not is_tied)
+            for s, c in rows.calibrations.items()
+        )
         difference = None if apart or own is None or law is None else law.less(own)
         uses[i] = LevelUse(
             shares,

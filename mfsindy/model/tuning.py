@@ -34,4 +34,4 @@ UNSEEN = 0.25  # the probability that fields which look the same differ by less 
 AGREEMENT = 2.5  # the mean squared deviations up to which two ends are one place, or a slope is zero
 MISCALIBRATED = 14.0  # chi-square with two degrees of freedom, passed by chance once in a thousand
 SELDOM_APART = 1.7  # a wrong law seldom scales a field by this, or moves it by so many deviations
-NEVER_APART = 9.0  # and never by this, which must be other units
+NEVER_APART = 9.0  # and by this only if it runs away, so other units are tried first

@@ -145,6 +145,14 @@ def test_a_few_samples_and_a_linear_model_give_duffing():
     assert_within_errors(terms(result.fidelity[0]["difference"]), {"v_t": {"x": 0, "v": 0, "x**3": -0.5}})
 
 
+def test_a_linearised_model_that_runs_away_is_not_taken_for_other_units():
+    top = trajectory(lambda t, s: 0.8 * s - 0.08 * s**2, {"n": 0.5}, np.linspace(0, 8, 8), noise=0.03)
+    low = trajectory(lambda t, s: 0.8 * s, {"n": 0.5}, np.linspace(0, 8, 100), noise=0)
+    low = mfsindy.discover(top, low=low, degree=2).fidelity[0]
+    assert (low["shares"], low["scale"], low["share"] > 0.1) == ("set-up", {"n": 1}, True)
+    assert_within_errors(terms(low["difference"]), {"n_t": {"n": 0, "n**2": -0.08}})
+
+
 def test_the_error_bars_allow_for_a_bias_that_is_too_small_to_see():
     top = trajectory(lambda t, s: -s, {"x": 1.0}, np.linspace(0, 5, 12), noise=0.05)
     low = trajectory(lambda t, s: -1.005 * s, {"x": 1.0}, np.linspace(0, 5, 300), noise=0.001, seed=1)
@@ -216,5 +224,6 @@ def test_a_small_term_that_only_the_cheap_level_shows_is_left_to_it():
     low = trajectory(lambda t, s: -0.97 * s - 0.05 * s**2, {"x": 1.0}, np.linspace(0, 4, 300), noise=1e-4)
     weighed, stated = (mfsindy.discover(top, low=low, degree=2, low_shares=x) for x in ("auto", "field"))
     assert_law(weighed, {"x_t": {"x": -1}}, rel=0.1)
+    assert (weighed.verdict, weighed.fidelity[0]["probabilities"]["field"] < 0.1) == ("supported", True)
     assert list(terms(weighed.fidelity[0]["equations"])) == [("x_t", "x"), ("x_t", "x**2")]
     assert_law(stated, {"x_t": {"x": -0.97, "x**2": -0.05}})
