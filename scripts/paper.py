@@ -132,9 +132,7 @@ def main() -> None:
     sections = {title: list(group) for title, group in groupby(wanted, lambda case: case.section)}
     if options.quick:
         sections = {
-            title: [
-                next((c for c in group if c.name == "41×17"), group[-1 if "coarse level" in title else 0])
-            ]
+            title: [next((case for case in group if case.name == "41×17"), group[0])]
             for title, group in sections.items()
         }
     count, methods = 1 if options.quick else options.seeds, ("paper", "joint", "peer")
