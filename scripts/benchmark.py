@@ -63,6 +63,13 @@ def named(name: str, seed: int) -> Outcome:
     return _discovered((cases.AWKWARD | cases.LAWLESS)[name](np.random.default_rng(seed)))
 
 
+def scarce(name: str, samples: int, noise: float, seed: int) -> Outcome:
+    system, rng = cases.SHORT_RUNS[name], np.random.default_rng([seed, samples, *name.encode()])
+    end = system.times[-1]
+    system = replace(system, times=np.linspace(rng.uniform(0, end / 4), end, samples))
+    return _discovered(system.case(cases.with_white(system.path(), noise, rng)))
+
+
 def chaotic(path: str, name: str, noise: float, seed: int) -> Outcome:
     system, rng = cases.chaotic_systems(Path(path))[name], np.random.default_rng([seed, *name.encode()])
     return _discovered(system.case(cases.with_white(system.path(), noise, rng)))
@@ -144,6 +151,26 @@ def lawless_table(options: Namespace) -> list[Outcome]:
     return _flat(results)
 
 
+def scarce_table(options: Namespace) -> list[Outcome]:
+    jobs = {
+        size: [(scarce, name, *size, seed) for name in cases.SHORT_RUNS for seed in _seeds(options, 5)]
+        for size in ((10, 0.03), (16, 0.08), (24, 0.1), (80, 0.2))
+    }
+    results = _run(jobs, options)
+    rows = (
+        [
+            samples,
+            f"{noise:.0%}",
+            exact_count(outcomes),
+            exact_count(_supported(outcomes)),
+            coverage(outcomes),
+        ]
+        for (samples, noise), outcomes in results.items()
+    )
+    table(["Samples", "Noise", "Exact terms", "Exact, of `supported`", "Coverage"], rows)
+    return _flat(results)
+
+
 def chaos_table(options: Namespace) -> list[Outcome]:
     path = options.data / "dysts_half.json"
     names = list(cases.chaotic_systems(path))[:: 4 if options.quick else 1]
@@ -198,6 +225,7 @@ TABLES: dict[str, Callable[[Namespace], list[Outcome]]] = {
     "noise": noise_table,
     "awkward": awkward_table,
     "lawless": lawless_table,
+    "scarce": scarce_table,
     "chaos": chaos_table,
     "white": white_table,
     "speed": speed_table,

@@ -77,6 +77,18 @@ SYSTEMS = {
         {"x": "10*y - 10*x", "y": "28*x - y - x*z", "z": "x*y - 8*z/3"}, [-8, 7, 27], np.linspace(0, 9, 900)
     ),
 }
+_SHORT = np.linspace(0, 11, 2)
+# Over a period or two, several of these are close to a linear law.
+SHORT_RUNS = {
+    "oscillator": System({"x": "y", "y": "-x - 0.2*y"}, [1.5, 0], _SHORT),
+    "duffing": System({"x": "y", "y": "-x - 0.3*y - 0.8*x**3"}, [1.5, 0], _SHORT),
+    "van_der_pol": System({"x": "y", "y": "-x + y - x**2*y"}, [2, 0], _SHORT),
+    "rayleigh": System({"x": "y", "y": "-x + 0.8*y - 0.5*y**3"}, [0.8, 0], _SHORT),
+    "saturating": System({"x": "0.4*x - y - 0.4*x**3", "y": "x - 0.3*y**3"}, [0.6, 0], _SHORT),
+    "fitzhugh_nagumo": System({"x": "x - x**3/3 - y", "y": "0.4*x"}, [1.5, 0], _SHORT),
+    "predators": System({"x": "x - 0.5*x*y", "y": "0.4*x*y - 0.8*y"}, [4, 1], _SHORT),
+    "brusselator": System({"x": "1 - 3.2*x + x**2*y", "y": "2.2*x - x**2*y"}, [1.6, 1], _SHORT),
+}
 NOISES = ("white", "filtered", "smooth", "drift", "relative", "heavy", "rounded", "process")
 
 

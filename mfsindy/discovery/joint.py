@@ -13,6 +13,7 @@ from mfsindy.discovery.rivals import Rival, rivals
 from mfsindy.discovery.search import Search, searched
 from mfsindy.discovery.shares import shares
 from mfsindy.discovery.starts import Starts
+from mfsindy.discovery.subsets import Projection, closest
 from mfsindy.discovery.verdict import Judgement, judge
 from mfsindy.likelihood import backend
 from mfsindy.likelihood.base import HOPELESS, Breakdown, Fit, Likelihood, Problem
@@ -63,6 +64,7 @@ def _first_search(likelihood: Likelihood, fits: Sequence[Fit], starts: Starts) -
             if search.lead(search.best, fit) < HOPELESS / 2:
                 search.descend(fit)
     _from_single_terms(search)
+    _with_more_terms(search)
     return search
 
 
@@ -95,6 +97,23 @@ def _from_single_terms(search: Search) -> None:
                 search.add(proposal, rival=best)
 
 
+def _with_more_terms(search: Search) -> None:
+    """Fit a short series with the likeliest additions of one term or two, whatever they promise.
+
+    At the present noise, which holds the misfit, no term can promise more than there are samples.
+    """
+    if not search.likelihood.is_short(best := search.best):
+        return
+    with suppress(Breakdown):
+        subsets = search.subsets(best)
+        unused = subsets.unused(best.support)
+        for _, columns in closest(Projection.of(subsets.quadratic, best.support, unused).rest):
+            support = tuple(sorted([*best.support, *unused[columns].tolist()]))
+            fit = search.add(search.moved(best, subsets.quadratic, support), rival=best)
+            if search.lead(best, fit) < HOPELESS / 4:
+                search.descend(fit)
+
+
 @dataclass(frozen=True)
 class Choice:
     """The best law of a search, with its rivals, the nearest to a tie first."""
@@ -107,6 +126,7 @@ class Choice:
     def of(cls, search: Search, starts: Starts) -> "Choice":
         with Progress("Joint fit, runners-up"):
             _from_single_terms(search)
+            _with_more_terms(search)
             for _ in range(4):  # the fits of rivals may turn up a better law
                 best = search.descend(search.best, slack=TIE, settle=True)
                 others = rivals(search, best, starts.regressions)

@@ -11,18 +11,16 @@ from itertools import islice
 
 import numpy as np
 
-from mfsindy.data.observations import Array
 from mfsindy.discovery.regression import Regression
 from mfsindy.discovery.search import Search
-from mfsindy.discovery.shares import own_shares
-from mfsindy.discovery.subsets import Projection, Subsets
+from mfsindy.discovery.shares import own_shares, unused_shares
+from mfsindy.discovery.subsets import Projection, Subsets, closest
 from mfsindy.likelihood.base import HOPELESS, Fit
 from mfsindy.likelihood.quadratic import Quadratic, Support, norms
-from mfsindy.model.tuning import FINEST_SHARE, NEAR_TIE, SMALL_SHARE, TIE
+from mfsindy.model.tuning import COMPLEXITY, FINEST_SHARE, NEAR_TIE, SMALL_SHARE, TERM, TIE
 
 # These bound the effort.
 _FITTED = 6
-_PAIRS = 4
 _ALIKE = 0.6  # the relative distance between a term and its look-alikes up to which they are tried
 
 
@@ -80,24 +78,32 @@ def left_out(search: Search, best: Fit) -> set[int]:
 
 
 def undetermined(search: Search, best: Fit) -> tuple[float, int] | None:
-    """The unused linear term that could have the largest share of a rate, for all the data shows."""
+    """The unused linear term that could have the largest share of a rate, for all the data shows.
+
+    In a short series, what a law misses passes for noise, so there the own share of any term counts too.
+    """
     subsets, complexity = search.subsets(best), search.library.complexity
-    others = subsets.unused(search.prior.closure(best.support))
-    if not len(others := others[complexity[others % len(complexity)] <= 1]):
+    if not len(others := subsets.unused(search.prior.closure(best.support))):
         return None
-    rest = Projection.of(subsets.quadratic, best.support, others).rest[:, :-1]
-    errors = 1 / (np.linalg.norm(rest, axis=0) * subsets.quadratic.units[others])
+    rest = Projection.of(subsets.quadratic, best.support, others).rest
+    lengths = np.linalg.norm(rest[:, :-1], axis=0)
+    errors = 1 / (lengths * subsets.quadratic.units[others])
     equations, terms = np.divmod(others, len(complexity))
     sizes = norms(search.sizes.root @ search.likelihood.problem.origin.centred)
-    shares = 2 * errors * sizes[terms] / search.sizes.rates[equations]
+    shares = np.where(complexity[terms] <= 1, 2 * errors * sizes[terms] / search.sizes.rates[equations], 0)
+    if search.likelihood.is_short(best):
+        limits = (np.abs(rest[:, -1] @ rest[:, :-1]) / lengths + 2) * errors
+        shares = np.fmax(shares, limits * unused_shares(search.sizes, best.coefficients).flat[others])
     return float(shares.max()), int(others[shares.argmax()])
 
 
 def _rival(search: Search, subsets: Subsets, best: Fit, fit: Fit, behind: float) -> Rival:
     prior, more = search.prior, len(fit.support) - len(best.support)
+    extra = prior(fit.support) - prior(best.support)
     if _same_law_elsewhere(search, best.support, fit.support):
-        return Rival(fit, behind, behind - NEAR_TIE)
-    margin, lag = behind - TIE, behind - prior(fit.support) + prior(best.support)
+        # Chance gains about what a linear term costs. The rest of a charge is partly a taste for simplicity.
+        return Rival(fit, behind, behind - NEAR_TIE - max(extra - TERM - COMPLEXITY, 0) / 2)
+    margin, lag = behind - TIE, behind - extra
     # Among many pairs of terms, one always gains by chance from a member that does not earn its charge.
     if more <= 1 and fit.converged and lag < HOPELESS and (scatter := search.scatter(best, fit)):
         subsets, lag = search.subsets(fit), lag - scatter  # the best law's quadratic does not reach so far
@@ -126,25 +132,8 @@ def _replacements(subsets: Subsets, support: Support) -> Iterator[Support]:
                 unused[unused // prior.terms == index // prior.terms],
             )
             yield rest
-            for _, columns in _closest(Projection.of(subsets.quadratic, rest, others).rest):
+            for _, columns in closest(Projection.of(subsets.quadratic, rest, others).rest):
                 yield tuple(sorted([*rest, *others[columns].tolist()]))
-
-
-def _closest(columns: Array) -> list[tuple[float, list[int]]]:
-    """The columns and pairs of them that come closest to the last one, with their relative distances."""
-    lengths = np.linalg.norm(columns, axis=0)
-    usable = np.flatnonzero(lengths[:-1] > 1e-13)
-    if len(usable) == 0 or not lengths[-1] > 0:
-        return []
-    unit = columns[:, usable] / lengths[usable]
-    along, between = columns[:, -1] @ unit / lengths[-1], unit.T @ unit
-    singles = 1 - along**2
-    pairs = singles[:, None] - (along - between * along[:, None]) ** 2 / (1 - between**2).clip(1e-10)
-    pairs[np.tril_indices(len(usable))] = np.inf
-    best = np.transpose(np.unravel_index(np.argsort(pairs, None, kind="stable")[:_PAIRS], pairs.shape))
-    found = [(singles[a], [a]) for a in np.argsort(singles, kind="stable")[:2]]
-    found += [(pairs[a, b], [a, b]) for a, b in best if a < b]
-    return [(math.sqrt(max(square, 0)), usable[chosen].tolist()) for square, chosen in found]
 
 
 def _twins(search: Search, best: Fit, regressions: Sequence[Regression]) -> Iterator[Rival]:
@@ -176,7 +165,7 @@ def _look_alikes(
         views = [fitted, replace(smoothed.quadratic, units=smoothed.quadratic.units / smoothed.units)]
         for view in views if not library.forced[e, j] else ():
             view = replace(view, target=view.root[:, j] * view.units[j] * best.coefficients[e, j])
-            for distance, columns in _closest(Projection.of(view, tuple(kept), others).rest):
+            for distance, columns in closest(Projection.of(view, tuple(kept), others).rest):
                 coefficients = best.coefficients.copy()
                 coefficients[e, :n] += view.solve((*kept, *others[columns].tolist()))
                 coefficients[e, j] = 0

@@ -44,6 +44,13 @@ def own_shares(sizes: TermSizes, library: Library, coefficients: Array) -> Array
     return own
 
 
+def unused_shares(sizes: TermSizes, coefficients: Array) -> Array:
+    """(equations, terms): the own share that each further term would have with a coefficient of one."""
+    bases = (np.linalg.qr(sizes.root[:, c != 0])[0] for c in coefficients)
+    novel = [np.linalg.norm(sizes.root - basis @ (basis.T @ sizes.root), axis=0) for basis in bases]
+    return np.array(novel) / sizes.rates[:, None]
+
+
 def is_dependent(sizes: TermSizes, origin: Origin, coefficients: Array, own: Array) -> Array:
     """(equations, terms): whether the equation's other terms are the same function at every sample."""
     dependent = np.zeros(coefficients.shape, bool)

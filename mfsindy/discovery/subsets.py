@@ -1,6 +1,7 @@
 """Searching the subsets of a small least-squares problem, for the least deviance plus charges."""
 
 import heapq
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ from mfsindy.likelihood.quadratic import Quadratic, Support, inverted
 from mfsindy.model.prior import Prior
 
 _BRANCHES = 6  # neighbours kept of each kind: add, drop and swap
+_PAIRS = 4
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,23 @@ class Subsets:
             scores[support] = self.score(support)
         finite = (item for item in scores.items() if not np.isnan(item[1]))
         return dict(sorted(finite, key=lambda item: item[1]))
+
+
+def closest(columns: Array) -> list[tuple[float, list[int]]]:
+    """The columns and pairs of them that come closest to the last one, with their relative distances."""
+    lengths = np.linalg.norm(columns, axis=0)
+    usable = np.flatnonzero(lengths[:-1] > 1e-13)
+    if len(usable) == 0 or not lengths[-1] > 0:
+        return []
+    unit = columns[:, usable] / lengths[usable]
+    along, between = columns[:, -1] @ unit / lengths[-1], unit.T @ unit
+    singles = 1 - along**2
+    pairs = singles[:, None] - (along - between * along[:, None]) ** 2 / (1 - between**2).clip(1e-10)
+    pairs[np.tril_indices(len(usable))] = np.inf
+    best = np.transpose(np.unravel_index(np.argsort(pairs, None, kind="stable")[:_PAIRS], pairs.shape))
+    found = [(singles[a], [a]) for a in np.argsort(singles, kind="stable")[:2]]
+    found += [(pairs[a, b], [a, b]) for a, b in best if a < b]
+    return [(math.sqrt(max(square, 0)), usable[chosen].tolist()) for square, chosen in found]
 
 
 def _lowest(scores: Array) -> list[int]:

@@ -232,6 +232,10 @@ class Likelihood(ABC):
         """Starts without those kinds of its noise that could have swallowed a missing term."""
         return []
 
+    def is_short(self, fit: Fit) -> bool:
+        """Whether a series has so few samples for this law that what it misses would pass for noise."""
+        return False
+
     def restricted(self, fit: Fit) -> Fit:
         """At a noise that allows for the samples that the coefficients use up, if its own does not."""
         return fit

@@ -145,6 +145,19 @@ def test_a_few_samples_and_a_linear_model_give_duffing():
     assert_within_errors(terms(result.fidelity[0]["difference"]), {"v_t": {"x": 0, "v": 0, "x**3": -0.5}})
 
 
+def test_two_terms_that_only_help_together_are_found_from_nine_samples():
+    def run(mu, t, noise):
+        def rates(_, s):
+            return [s[1], -s[0] + mu * (1 - s[0] ** 2) * s[1]]
+
+        return trajectory(rates, {"x": 2.0, "v": 0}, t, noise=noise)
+
+    result = mfsindy.discover(
+        run(1, np.linspace(0, 10, 12), 0.04)[3:], low=run(0, np.linspace(0, 10, 100), 0)
+    )
+    assert_law(result, {"x_t": {"v": 1}, "v_t": {"x": -1, "v": 1, "v*x**2": -1}}, rel=0.1)
+
+
 def test_a_linearised_model_that_runs_away_is_not_taken_for_other_units():
     top = trajectory(lambda t, s: 0.8 * s - 0.08 * s**2, {"n": 0.5}, np.linspace(0, 8, 8), noise=0.03)
     low = trajectory(lambda t, s: 0.8 * s, {"n": 0.5}, np.linspace(0, 8, 100), noise=0)

@@ -37,6 +37,32 @@ def test_a_term_near_its_charge_is_in_doubt_whether_it_is_in_or_out(gain, verdic
     assert ("b" in terms, judgement.verdict) == (gain > 12, verdict)
 
 
+@pytest.mark.parametrize(("gain", "verdict"), [(11, "supported"), (16, "ambiguous")])
+def test_a_cubic_that_only_the_prior_keeps_out_leaves_it_ambiguous(gain, verdict):
+    powers = np.vander(A, 8)
+    noise = NOISE - powers @ np.linalg.lstsq(powers, NOISE)[0]
+    own = A**3 - A * (A @ A**3) / (A @ A)
+    terms, judgement = Regression(
+        {"a": A}, 8 * A + np.sqrt(gain) * own / np.linalg.norm(own) + noise
+    ).judgement()
+    assert (terms, judgement.verdict) == ({"a"}, verdict)
+
+
+@pytest.mark.parametrize(("short", "verdict"), [(False, "supported"), (True, "ambiguous")])
+def test_in_a_short_series_a_nonlinear_term_has_to_be_ruled_out_too(short, verdict):
+    class Series(Regression):
+        def is_short(self, fit):
+            return short
+
+    powers = np.vander(A, 8)
+    own = A**2 / np.linalg.norm(A**2)
+    rate = 0.5 * A + 3 * own + 0.01 * (NOISE - powers @ np.linalg.lstsq(powers, NOISE)[0])
+    terms, judgement = Series(
+        {"a": A}, rate, LibrarySettings(degree=2, force=["a"], exclude=["1"])
+    ).judgement()
+    assert (terms, judgement.verdict, "rule out a**2" in judgement.reason) == ({"a"}, verdict, short)
+
+
 def test_a_large_term_that_cannot_be_ruled_out_leaves_it_ambiguous():
     rate = 0.35 * A + NOISE - A * (A @ NOISE) / (A @ A)
     columns = {"a": A, "b": A + 0.4 * B}

@@ -207,8 +207,11 @@ class SeriesLikelihood(Likelihood):
     def evidence(self, fit: Fit) -> float:
         return fit.deviance - (levels.lower_deviance(self.grid, fit) if self.sharing.pooled else 0.0)
 
+    def is_short(self, fit: Fit) -> bool:
+        return restricted.is_short(self.grid, fit)
+
     def restricted(self, fit: Fit) -> Fit:
-        return restricted.refitted(self.grid, fit) if restricted.is_short(self.grid, fit) else fit
+        return restricted.refitted(self.grid, fit) if restricted.applies(self.grid, fit) else fit
 
     def _adapted(self, fits: list[Fit]) -> tuple["SeriesLikelihood", list[Fit]]:
         """With the reference path, the holds and the mesh that suit the first fit."""
@@ -232,7 +235,7 @@ class SeriesLikelihood(Likelihood):
         filtered, samples = filtered_at(grid, fit), self.prior.samples * states
         # The noise is estimated too, as in Student's t. Restricted, it has allowed for the coefficients.
         spare = samples - len(fit.support)
-        inflation = (spare if restricted.is_short(grid, fit) else samples) / max(spare - 2, 1)
+        inflation = (spare if restricted.applies(grid, fit) else samples) / max(spare - 2, 1)
         spread = estimate.spread(filtered, max(inflation, 1))
         spread = np.column_stack([spread, *levels.calibration_errors(grid, fit)])
         steps, noise = split_draws(spread, draws)

@@ -21,10 +21,13 @@ _SHORT = 10  # samples of a state for each coefficient; with more, the two maxim
 
 
 def is_short(grid: Discretisation, fit: Fit) -> bool:
-    """And has only white noise."""
-    rows = grid.record.rows
-    few = np.bincount(rows.channel).min() < _SHORT * len(fit.support)
-    return bool(few and not (fit.kinds or rows.bound.any() or grid.problem.sharing.pooled))
+    few = np.bincount(grid.record.rows.channel).min() < _SHORT * len(fit.support)
+    return bool(few and not grid.problem.sharing.pooled)
+
+
+def applies(grid: Discretisation, fit: Fit) -> bool:
+    """To a short series with only white noise."""
+    return is_short(grid, fit) and not (fit.kinds or grid.record.rows.bound.any())
 
 
 def refitted(grid: Discretisation, fit: Fit) -> Fit:
