@@ -20,6 +20,16 @@ measurement:
   angles: null # wrapped angles
   low_shares: null # for each lower fidelity level: field, set-up, nothing or auto
 
+# What is known of the law; docs/laws.md explains each key.
+law:
+  equations: null # as in ['I_t = b*S*I - g*I + ?']
+  params: null # numbers to fit, as in [b, 'K=2:0..10']
+  per_run: null # those that differ from run to run
+  initial: null # known starts, as in ['S=760']
+  observe: null # as in ['y = a + b']
+  conserve: null # as in ['S + I + R']
+  discrete: null # true for a map
+
 seed: 0
 overwrite: false # replace an earlier result in the output folder
 checkpoint: null # an earlier output folder whose trained surrogates are used again

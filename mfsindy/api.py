@@ -36,6 +36,14 @@ def discover(
     force: Names | None = None,
     exclude: Names | None = None,
     fix: Names | None = None,
+    functions: bool | None = None,
+    equations: Names | None = None,
+    params: Names | Mapping[str, float | str | None] | None = None,
+    per_run: Names | None = None,
+    initial: Names | Mapping[str, float | str] | None = None,
+    observe: Names | Mapping[str, str] | None = None,
+    conserve: Names | None = None,
+    discrete: bool | None = None,
     noise: Names | None = None,
     sigma: Names | float | Mapping[str, str | float] | None = None,
     hold: Names | None = None,
@@ -66,15 +74,18 @@ def discover(
         "states": _names(states),
         "inputs": _names(inputs),
         "axes": _names(axes),
-        "sigma": [f"{state}={v}" for state, v in sigma.items()] if isinstance(sigma, Mapping) else sigma,
+        "sigma": _assigned(sigma),
     }
     library: dict[str, Any] = {
         "degree": degree,
         "derivatives": derivatives,
         "time_order": time_order,
         "harmonics": harmonics,
+        "functions": functions,
     }
     library |= {"terms": terms, "explicit": _names(explicit), "force": force, "exclude": exclude, "fix": fix}
+    law = {"equations": equations, "per_run": _names(per_run), "conserve": conserve, "discrete": discrete}
+    law |= {"params": _assigned(params), "initial": _assigned(initial), "observe": _assigned(observe)}
     stated = {"noise": noise, "hold": hold, "angles": angles, "low_shares": low_shares}
     measurement = {key: _names(names) for key, names in stated.items()}
     general = {"seed": seed, "overwrite": overwrite, "checkpoint": checkpoint and str(checkpoint)}
@@ -82,7 +93,7 @@ def discover(
     if not any(entry.startswith("logger") for entry in overrides):
         overrides.insert(0, "logger=none")
     return discover_with(
-        {"dataset": dataset, "library": library, "measurement": measurement},
+        {"dataset": dataset, "library": library, "law": law, "measurement": measurement},
         general,
         method,
         overrides,
@@ -119,6 +130,13 @@ def _names(names: Names | None) -> list[str] | None:
     if isinstance(names, str):
         return [name.strip() for name in names.split(",") if name.strip()]
     return None if names is None else list(names)
+
+
+def _assigned(entries: Any) -> Any:
+    """A dict as the flag would have it."""
+    if isinstance(entries, Mapping):
+        return [name if value is None else f"{name}={value}" for name, value in entries.items()]
+    return entries
 
 
 def _with_times(data: Any, time: Any) -> list[dict[str, Any]]:

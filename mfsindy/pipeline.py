@@ -5,8 +5,9 @@ import json
 import logging
 import os
 import platform
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,16 +17,21 @@ from mfsindy.config import instantiate, structured
 from mfsindy.data.angles import with_angles
 from mfsindy.data.copies import without_copies
 from mfsindy.data.observations import Observations
+from mfsindy.data.steps import common_step
 from mfsindy.datasets import load_dataset
 from mfsindy.discovery.metrics import compare
 from mfsindy.errors import InputError, SaveError
 from mfsindy.interruptions import memory_errors, signals_uncaught
-from mfsindy.model.library import Library, LibrarySettings, build_library
+from mfsindy.model.candidates import LibrarySettings, build_library
+from mfsindy.model.library import Library
 from mfsindy.model.measurement import MeasurementSettings
 from mfsindy.model.parser import parse_term
+from mfsindy.model.transfers import with_transfers
 from mfsindy.model.variables import Variables
+from mfsindy.model.written import LawSettings, Written
 from mfsindy.result import Result
 from mfsindy.results import storage
+from mfsindy.results.equations import Equation
 from mfsindy.results.files import write_atomically
 from mfsindy.systems.base import Truth
 from mfsindy.training.settings import LoggerSettings, MethodSettings, TrainerSettings
@@ -52,6 +58,7 @@ class Settings:
     checkpoint: str | None
     report: bool
     measurement: MeasurementSettings = field(default_factory=MeasurementSettings)
+    law: LawSettings = field(default_factory=LawSettings)
 
     def __post_init__(self) -> None:
         if self.seed < 0:
@@ -82,7 +89,7 @@ def run(
     measurement = settings.measurement.checked(observations)
     observations, unwrapped = with_angles(observations, measurement.angles)
     notes += unwrapped
-    library = build_library(Variables.of(observations, settings.library.time_order), settings.library)
+    library = _library(settings, observations)
     kernel = _kernel(settings, library, multi_fidelity=len(observations.levels) > 1)
     if folder is not None:
         _make_folder(folder)
@@ -104,7 +111,10 @@ def run(
 
         def publish(discovery: "Discovery") -> None:
             result = assemble(
-                discovery, observations, provenance, _score(discovery, truth) if truth else None
+                discovery,
+                observations,
+                provenance,
+                partial(_score, library.variables, truth) if truth else None,
             )
             result.notes.extend(notes)
             results.append(result)
@@ -125,6 +135,20 @@ def run(
         )
         fit_levels(observations, training, [callback], tracker.log_metrics)
     return results[0]
+
+
+def _library(settings: Settings, observations: Observations) -> Library:
+    written = Written.of(observations, settings.law, settings.library.time_order)
+    library = build_library(written.variables, settings.library, written)
+    if written.variables.discrete:
+        common_step(observations)
+    if settings.method.name == "paper" and (
+        library.parameters or library.outputs or written.conserved or settings.library.reactions
+    ):
+        raise InputError(
+            "The paper's method only fits coefficients. Parameters, unmeasured states, conserved sums and reactions need the joint fit."
+        )
+    return with_transfers(library, written.conserved, reactions=bool(settings.library.reactions))
 
 
 def _kernel(settings: Settings, library: Library, *, multi_fidelity: bool) -> Any:
@@ -208,13 +232,11 @@ def _provenance(config: Mapping[str, Any], observations: Observations) -> dict[s
     }
 
 
-def _score(discovery: "Discovery", truth: Truth) -> dict[str, float]:
-    library = discovery.library
-    true = {
-        (lhs, parse_term(t, library.variables)): c for lhs, terms in truth.items() for t, c in terms.items()
-    }
-    rows = zip(library.variables.lhs, discovery.law.coefficients)
-    return compare({(lhs, t): c for lhs, row in rows for t, c in zip(library.terms, row) if c}, true)
+def _score(variables: Variables, truth: Truth, equations: Sequence[Equation]) -> dict[str, float]:
+    true = {(lhs, parse_term(t, variables)): c for lhs, terms in truth.items() for t, c in terms.items()}
+    return compare(
+        {(e.lhs, parse_term(t.term, variables)): t.coefficient for e in equations for t in e.terms}, true
+    )
 
 
 def _store(result: Result, folder: Path | None, tracker: "Tracker", *, report: bool) -> None:

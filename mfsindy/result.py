@@ -17,6 +17,7 @@ from mfsindy.errors import InputError, choices
 from mfsindy.results import files, scoring, simulation, storage, summary
 from mfsindy.results.design.points import suggested_points
 from mfsindy.results.design.runs import suggested_runs
+from mfsindy.results.export import exported
 from mfsindy.results.findings import Findings
 from mfsindy.results.simulation import Simulation
 
@@ -76,11 +77,14 @@ class Result(Findings):
         coords = scoring.as_points(points, variables)
         self._check_run(run)
         columns = dict(zip(variables.axes, coords.T))
-        for name in [derivatives] if isinstance(derivatives, str) else derivatives or variables.states:
+        for name in [derivatives] if isinstance(derivatives, str) else derivatives or variables.quantities:
+            if name in variables.observed:
+                columns[name], columns[f"{name}_std"] = self._field(name, run, coords, variables.value)
+                continue
             if (feature := variables.feature(name)) is None:
                 raise InputError(
                     f"{name!r} is not a state or a derivative. "
-                    f"{choices(name, [*variables.states, *variables.lhs])}"
+                    f"{choices(name, [*variables.quantities, *variables.lhs])}"
                 )
             columns[name], columns[f"{name}_std"] = self._field(
                 variables.states[feature[0]], run, coords, feature[1]
@@ -92,10 +96,11 @@ class Result(Findings):
     ) -> Callable[[float, ArrayLike], Array]:
         """f(t, y) of an ODE, for SciPy's `solve_ivp`. In second order, y is the states, then their rates.
 
-        An input is a number or a function of time; by default it is that of the run.
+        An input is a number or a function of time; by default it is that of the run, as are parameters
+        that differ by run. For a map, f gives the next state.
         """
         self._check_run(run)
-        return simulation.right_hand_side(self._model, self._field, inputs or {}, run)
+        return simulation.right_hand_side(self._model_of(run), self._field, inputs or {}, run)
 
     def simulate(
         self,
@@ -133,6 +138,11 @@ class Result(Findings):
     def score(self, data: Any, **options: Any) -> float:
         """R² of the rates of change in new data, which needs no true equation."""
         return scoring.score(self._model, self._field, data, options)
+
+    def export(self, to: str, *, run: int | None = None) -> str:
+        """The law as "python", "sbml" or "latex". With a `run`, it has that one's start and parameters."""
+        self._check_run(run or 0)
+        return exported(self, to, run)
 
     def report(self, path: str | PathLike[str]) -> None:
         """Write the self-contained HTML report."""

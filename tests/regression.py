@@ -13,8 +13,8 @@ from mfsindy.discovery.search import searched
 from mfsindy.discovery.verdict import judge
 from mfsindy.likelihood.base import Fit, Likelihood, Problem, Remainder, TermSizes
 from mfsindy.likelihood.quadratic import Quadratic, triangle
+from mfsindy.model.candidates import LibrarySettings, build_library
 from mfsindy.model.evaluation import Evaluator
-from mfsindy.model.library import LibrarySettings, build_library
 from mfsindy.model.origin import Origin
 from mfsindy.model.prior import Prior
 from mfsindy.model.variables import Variables

@@ -1,6 +1,6 @@
 """The flags of each subcommand."""
 
-from argparse import ArgumentParser
+from argparse import ArgumentParser, BooleanOptionalAction
 from pathlib import Path
 
 from mfsindy import __version__
@@ -28,6 +28,7 @@ def parser() -> ArgumentParser:
     command("train", "run from Hydra configs, as in: train experiment=lorenz seed=3")
     _simulate(command("simulate", "integrate a discovered law"))
     _suggest(command("suggest", "say where to measure next"))
+    _export(command("export", "write a law as Python, SBML or LaTeX"))
     gather = command("gather", "collect a sweep into a table and a plot")
     gather.add_argument(
         "folder", type=Path, metavar="DIR", help="the sweep's folder; gets sweep.csv and sweep.png"
@@ -76,6 +77,47 @@ def _discover(command: ArgumentParser) -> None:
         metavar="A,B",
         help="what each lower level shares with the data: field, set-up, nothing or auto",
     )
+    add = command.add_argument_group("what is known of the law").add_argument
+    add(
+        "--equation",
+        dest="equations",
+        action="append",
+        metavar="'LHS = RHS'",
+        help="as in 'I_t = b*S*I - g*I + ?', where ? is discovered; a state without a column is unmeasured",
+    )
+    add(
+        "--param",
+        dest="params",
+        action="append",
+        metavar="NAME[=START][:LOW..HIGH]",
+        help="a number to fit, in an equation or a term; it needs no start",
+    )
+    add(
+        "--per-run",
+        action="extend",
+        type=_names,
+        metavar="A,B",
+        help="parameters that differ from run to run",
+    )
+    add(
+        "--initial",
+        action="append",
+        metavar="STATE=VALUE",
+        help="a known start: a number, a parameter or an input",
+    )
+    add(
+        "--observe",
+        action="append",
+        metavar="'COLUMN = a + b'",
+        help="a column that measures a function of the states",
+    )
+    add("--conserve", action="append", metavar="'S + I + R'", help="a sum of states that stays constant")
+    add(
+        "--discrete",
+        action="store_true",
+        default=None,
+        help="find a map, x_next = f(x), from each sample to the next",
+    )
     add = command.add_argument_group("candidate terms").add_argument
     add("--degree", type=int, metavar="N", help="the highest degree of a term")
     add(
@@ -91,6 +133,11 @@ def _discover(command: ArgumentParser) -> None:
         action="append",
         metavar="TERM",
         help="one more candidate, as in 'sin(theta)'; repeatable",
+    )
+    add(
+        "--functions",
+        action=BooleanOptionalAction,
+        help="search beyond polynomials (default: for a series, unless --degree is given)",
     )
     add("--harmonics", type=int, metavar="N", help="add sin and cos of each state, up to this multiple")
     add("--explicit", type=_names, metavar="t,x", help="coordinates that may appear in terms")
@@ -114,9 +161,22 @@ def _discover(command: ArgumentParser) -> None:
     add("--config-dir", type=Path, metavar="DIR", help="a folder of your own configs")
 
 
-def _table(command: ArgumentParser) -> None:
-    command.add_argument("--out", type=Path, metavar="FILE.csv", help="default: standard output")
+def _table(command: ArgumentParser, name: str = "FILE.csv") -> None:
+    command.add_argument("--out", type=Path, metavar=name, help="default: standard output")
     command.add_argument("--overwrite", action="store_true", help="replace that file")
+
+
+def _export(command: ArgumentParser) -> None:
+    add = command.add_argument
+    add("folder", type=Path, metavar="DIR", help="the output folder of a discovery")
+    add("--to", choices=["python", "sbml", "latex"], required=True)
+    add(
+        "--run",
+        type=int,
+        metavar="N",
+        help="whose start and parameters (default: run 0's start, and the means)",
+    )
+    _table(command, "FILE")
 
 
 def _suggest(command: ArgumentParser) -> None:

@@ -8,8 +8,9 @@ from typing import Any
 
 from mfsindy.api import discover_with
 from mfsindy.data.options import ReadOptions
-from mfsindy.model.library import LibrarySettings
+from mfsindy.model.candidates import LibrarySettings
 from mfsindy.model.measurement import MeasurementSettings
+from mfsindy.model.written import LawSettings
 from mfsindy.result import Result
 from mfsindy.results.storage import as_json
 
@@ -24,7 +25,10 @@ def run(arguments: Namespace) -> None:
     discover_with(
         {
             "dataset": picked("files", "low", *(field.name for field in fields(ReadOptions))),
-            "library": picked(*(field.name for field in fields(LibrarySettings))),
+            "library": picked(
+                *(field.name for field in fields(LibrarySettings) if field.name != "reactions")
+            ),
+            "law": picked(*(field.name for field in fields(LawSettings))),
             "measurement": picked(*(field.name for field in fields(MeasurementSettings))),
         },
         picked("seed", "overwrite", "checkpoint"),

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from mfsindy.cli.tables import refuse_overwrite, write
+from mfsindy.cli.output import refuse_overwrite, write
 from mfsindy.errors import InputError
 from mfsindy.result import load
 

@@ -3,7 +3,7 @@
 import logging
 from argparse import Namespace
 
-from mfsindy.cli.tables import refuse_overwrite, write
+from mfsindy.cli.output import refuse_overwrite, write
 from mfsindy.result import load
 
 log = logging.getLogger(__name__)

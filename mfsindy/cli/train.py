@@ -43,10 +43,10 @@ OmegaConf.register_new_resolver(
 
 
 def _essence(config: Mapping[str, Any]) -> dict[str, Any]:
-    """What decides a job's answer. A data flag that is not given may be one that its release lacked."""
+    """What decides a job's answer. A flag that is not given may be one that its release lacked."""
     given = {
         group: {key: value for key, value in config.get(group, {}).items() if value is not None}
-        for group in ("dataset", "measurement")
+        for group in ("dataset", "measurement", "library", "law")
     }
     return {key: value for key, value in config.items() if key not in _BOOKKEEPING} | given
 

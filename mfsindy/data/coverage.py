@@ -47,6 +47,12 @@ def prediction_points(
     return points
 
 
+def map_points(runs: Sequence[Run], step: float) -> list[Array]:
+    """The times of the samples that have a next one."""
+    every = prediction_points(runs, np.zeros(1), 0, at_data=True)
+    return [times[:-1][np.diff(times[:, 0]) < 1.5 * step] for times in every]
+
+
 def _spacing(samples: Samples) -> Array:
     levels = [np.unique(column) for column in samples.coords.T]
     usual = np.array([np.median(np.diff(level)) if len(level) > 1 else 0.0 for level in levels])

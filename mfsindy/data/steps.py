@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from mfsindy.data.observations import Array
+from mfsindy.data.observations import Array, Observations
 from mfsindy.data.options import Caution
 from mfsindy.errors import InputError
 
@@ -26,6 +26,20 @@ def stored_step(name: str, values: Array, notes: list[str]) -> float:
         )
     step = float(distinct[0] if PERIOD.fullmatch(name) else 1 / distinct[0])
     notes.append(Caution(f"there are no times, so {name} is taken to set a step of {step:g} (see --dt)"))
+    return step
+
+
+def common_step(observations: Observations) -> float:
+    """Of a map, whose samples have to be whole steps apart."""
+    times = (np.unique(np.concatenate([x.coords for x in run.states.values()])) for run in observations.runs)
+    gaps = np.concatenate([np.diff(own) for own in times])
+    # Months and years differ in length, and times are often rounded.
+    step = float(gaps[gaps < 1.5 * gaps.min()].mean())
+    if np.abs(gaps / step - np.round(gaps / step)).max() > 0.15 or np.mean(gaps < 1.5 * step) < 0.5:
+        raise InputError(
+            f"--discrete needs samples that are one step apart, but for gaps. These are from {gaps.min():g} to "
+            f"{gaps.max():g} apart."
+        )
     return step
 
 

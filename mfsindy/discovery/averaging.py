@@ -88,15 +88,19 @@ class Average:
         With it come the law if it is not taken to be the lower level's, and that level's share of the
         information.
         """
-        support, winner = choice.best.support, self.winner
+        support, winner, problem = choice.best.support, self.winner, choice.search.likelihood.problem
+        unknowns = choice.best.unknowns(problem)
+
+        def values(mean: Array) -> Array:
+            found = estimate.values.copy()
+            found[unknowns] = mean
+            return found
 
         def coefficients(mean: Array, covariance: Array) -> Coefficients:
-            values = estimate.coefficients.copy()
-            values.flat[list(support)] = mean
-            return Coefficients.of(values, support, covariance)
+            return Coefficients.of(problem, choice.best.with_values(values(mean)), covariance, estimate.loose)
 
-        first = estimate.coefficients.flat[list(support)], estimate.covariance
-        if winner is None or not support:
+        first = estimate.values[unknowns], estimate.covariance
+        if winner is None or not len(unknowns):
             return estimate, coefficients(*first), 0.0
         unpooled = min((h.score for h in self.allowed if not h.sharing.pooled), default=-np.inf)
         reach = max(winner.score, unpooled) + 2 * TIE
@@ -112,10 +116,11 @@ class Average:
             doubt = weights(list(parts))[[h in separate for h in parts]].sum()
             pieces = _doubted(estimate, min(separate, key=lambda h: h.score), doubt, rng, draws)
             notes += _cost_of_doubt(winner.level, estimate.covariance, covariance)
-        values = coefficients(mean, covariance).values
-        averaged = replace(estimate, coefficients=values, covariance=covariance, pieces=pieces, notes=notes)
+        averaged = replace(estimate, values=values(mean), covariance=covariance, pieces=pieces, notes=notes)
         # A tie is set against a looser one as it was weighed, before either allows for unsure noise.
-        plain = estimate.covariance if winner.sharing.pooled else winner.search.covariance(choice.best)
+        plain = (
+            estimate.covariance if winner.sharing.pooled else winner.search.likelihood.covariance(choice.best)
+        )
         return averaged, coefficients(*_mixture(separate or parts)), self._share(support, plain)
 
     def _share(self, support: Support, covariance: Array) -> float:
@@ -126,9 +131,9 @@ class Average:
             return 0.0
         loosest = next((h for h in reversed(apart) if h.sharing.slack), apart[-1])
         loosest = loosest.on(support) or loosest
-        alone = loosest.search.covariance(replace(loosest.best, support=support))
+        alone = loosest.search.likelihood.covariance(replace(loosest.best, support=support))
         log_ratio = np.linalg.slogdet(covariance)[1] - np.linalg.slogdet(alone)[1]
-        return float(np.fmax(1 - np.exp(log_ratio / len(support)), 0))
+        return float(np.fmax(1 - np.exp(log_ratio / len(covariance)), 0))
 
 
 def _refined(hypothesis: Hypothesis) -> Hypothesis:
@@ -151,7 +156,7 @@ def _doubted(
     with suppress(Breakdown):
         fit = rival.best if rival.best.converged else likelihood.fit(rival.best)
         other = likelihood.estimate(fit, rng, trusted=False, draws=draws)
-        step = (other.coefficients - pooled.coefficients).flat[list(fit.support)]
+        step = (other.values - pooled.values)[fit.unknowns(likelihood.problem)]
         for (i, own), theirs in product(enumerate(pooled.pieces), other.pieces):
             is_same = own.run == theirs.run and theirs.holds(own.box.mean(0, keepdims=True))[0]
             if is_same and own.steps is not None and theirs.steps is not None:

@@ -10,10 +10,14 @@ import numpy as np
 from mfsindy.data.observations import Array
 from mfsindy.discovery.averaging import Average
 from mfsindy.discovery.hypotheses import Hypothesis, Weighing, likeliest
-from mfsindy.discovery.joint import Choice, chosen
+from mfsindy.discovery.identifiability import with_doubt
+from mfsindy.discovery.joint import Choice, chosen, refined
 from mfsindy.discovery.law import Coefficients, Law
 from mfsindy.discovery.levels import Fitted, Level
+from mfsindy.discovery.minima import Minima
 from mfsindy.discovery.search import Search
+from mfsindy.discovery.stages import Sparse
+from mfsindy.discovery.starts import Starts
 from mfsindy.discovery.uses import level_uses, relation
 from mfsindy.likelihood.base import HOPELESS, Breakdown, Problem
 from mfsindy.likelihood.estimate import DRAWS
@@ -53,9 +57,9 @@ def discovered(levels: Sequence[Level], stated: Sequence[str | None], seed: int,
         try:
             law = _LevelFit(top, lower, stated, seed).fitted(DRAWS, failures, ties=False).law
         except failures as error:
-            assert top.sparse is not None
+            problem, sparse = top.openings[0]
             note = "This is the STWLS result, which has no error bars or verdict."
-            law = replace(top.sparse.law, notes=[f"The joint fit failed ({error}). {note}"])
+            law = replace(sparse.law(problem), notes=[f"The joint fit failed ({error}). {note}"])
     assert law is not None
     return replace(law, notes=[*law.notes, *notes])
 
@@ -64,21 +68,33 @@ class _LevelFit:
     def __init__(
         self, level: Level, lower: Sequence[Fitted], stated: Sequence[str | None], seed: int
     ) -> None:
-        assert level.problem is not None and level.sparse is not None
         self.level, self.lower, self.stated, self.rng = level, lower, stated, np.random.default_rng(seed)
-        self.samples = [fitted.level.seen_from(level) for fitted in lower]
-        self.starts, self.notes = level.sparse.starts(level.problem), list[str]()
-        likely = np.any([np.all([law.values for law in x.laws], 0) for x in lower if x.laws], 0)
-        self.problem = replace(level.problem, origin=self.starts.origin, likely=likely)
+        self.samples, self.notes = [fitted.level.seen_from(level) for fitted in lower], list[str]()
+        self.openings = [self._opening(*opening) for opening in level.openings]
+        self.problem, self.starts = self.openings[0]
+
+    def _opening(self, problem: Problem, sparse: Sparse) -> tuple[Problem, Starts]:
+        """With the probes, and with the functions that lower levels have brought in."""
+        laws = [fitted.laws for fitted in self.lower if fitted.laws]
+        starts = sparse.starts(problem, laws[-1][0] if laws else None)
+        padded = starts.origin.library.padded
+        likely = np.any([np.all([padded(law.values) for law in own], 0) for own in laws], 0)
+        return replace(problem, origin=starts.origin, likely=likely), starts
 
     def fitted(self, draws: int, failures: Failures, *, ties: bool = True) -> Fitted:
         """With `ties`, it has the laws that a higher level starts from."""
-        problem, partners, structureless = self.problem, self._partners(), self.level.lengths is None
+        openings, partners, structureless = self.openings, self._partners(), self.level.lengths is None
         if structureless:  # as a few samples are, until they are seen beside a cheap model
             if not partners or (lengths := self.lower[partners[0]].level.lengths) is None:
                 return self._lawless()
-            problem = replace(problem, lengths=lengths)
-        alone, hypotheses = chosen(problem, self.starts, self.rng), []
+            openings = [(replace(problem, lengths=lengths), starts) for problem, starts in openings]
+        minima, hypotheses = Minima.of(openings, self.rng), []
+        alone = refined(minima.chosen.search, widen=True)
+        grown = alone.likelihood.problem
+        # An unmeasured state's first path only goes with the numbers that it was simulated with.
+        numbers = alone.best.numbers if grown.is_measured else grown.numbers
+        problem = replace(minima.chosen.problem, origin=grown.origin, likely=grown.likely, numbers=numbers)
+        self.starts = replace(minima.chosen.starts, origin=problem.origin)
         for partner in partners:
             try:
                 hypotheses += self._weighed(partner, problem, alone)
@@ -92,15 +108,15 @@ class _LevelFit:
         if structureless and not _stands_out(problem, estimate.noise):  # a tie alone can call for a term
             return self._lawless()
         estimate, own, share = average.estimate(choice, estimate, self.rng, draws)
-        law = choice.law(judgement, estimate, self.starts.candidates)
-        uses = level_uses(self.lower, self.samples, average, own, share, self.stated, self.starts.candidates)
+        law = minima.doubted(with_doubt(choice.law(judgement, estimate)))
+        uses = level_uses(self.lower, self.samples, average, own, share, self.stated)
         law = replace(law, levels=uses, notes=[*law.notes, *self.notes])
         return Fitted(self.level, law, [own, *_ties(choice)] if ties else ())
 
     def _lawless(self) -> Fitted:
-        n = self.starts.candidates
-        uses = level_uses(self.lower, self.samples, None, None, 0.0, self.stated, n)
-        law = Law(self.problem.library.fixed[:, :n], "joint", verdict="poor_fit", reason=_NO_STRUCTURE)
+        uses = level_uses(self.lower, self.samples, None, None, 0.0, self.stated)
+        known = Coefficients.plain(self.problem, self.problem.library.fixed)
+        law = Law(known, "joint", verdict="poor_fit", reason=_NO_STRUCTURE)
         return Fitted(self.level, replace(law, levels=uses, notes=self.notes))
 
     def _partners(self) -> list[int]:
@@ -128,7 +144,7 @@ class _LevelFit:
     def _weighed(self, partner: int, problem: Problem, alone: Search) -> list[Hypothesis]:
         fitted, problem = self.lower[partner], replace(problem, lower=self._pool(partner))
         kinds, library = [self.stated[partner]] if self.stated[partner] else KINDS, problem.library
-        laws = [np.where(library.free, law.values, library.fixed) for law in fitted.laws]
+        laws = [np.where(library.free, library.padded(law.values), library.fixed) for law in fitted.laws]
         starts = replace(self.starts, lower=laws, others=[fit.coefficients for fit in alone.leaders()[:2]])
 
         def weighed(base: Search) -> list[Hypothesis]:
@@ -178,5 +194,5 @@ def _ties(choice: Choice) -> Iterator[Coefficients]:
         with suppress(Breakdown):
             fit = search.fits.get(rival.fit.support)
             fit = fit or likelihood.fit(likelihood.start(rival.fit.coefficients, choice.best))
-            if np.isfinite(fit.deviance) and np.isfinite(covariance := search.covariance(fit)).all():
-                yield Coefficients.of(fit.coefficients, fit.support, covariance)
+            if np.isfinite(fit.deviance) and np.isfinite(covariance := likelihood.covariance(fit)).all():
+                yield Coefficients.of(likelihood.problem, fit, covariance)

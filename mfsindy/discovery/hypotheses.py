@@ -13,7 +13,6 @@ from mfsindy.discovery.search import Search, searched
 from mfsindy.discovery.shares import shares
 from mfsindy.likelihood.base import HOPELESS, Breakdown, Fit
 from mfsindy.likelihood.quadratic import Support, norms
-from mfsindy.model.prior import Prior
 from mfsindy.model.sharing import KINDS, NOTHING, Sharing
 from mfsindy.model.tuning import NEAR_TIE, SLACKS, SMALL_SHARE, UNSEEN
 
@@ -43,9 +42,9 @@ class Hypothesis:
 
     @property
     def moments(self) -> tuple[Array, Array]:
-        """The mean and the covariance of its law's fitted coefficients."""
-        fit = self.search.likelihood.restricted(self.best)
-        return fit.coefficients.flat[list(fit.support)], self.search.covariance(fit)
+        """The mean and the covariance of its law's unknowns."""
+        fit = (likelihood := self.search.likelihood).restricted(self.best)
+        return fit.values[fit.unknowns(likelihood.problem)], likelihood.covariance(fit)
 
 
 def weights(hypotheses: Sequence[Hypothesis]) -> Array:
@@ -98,7 +97,7 @@ class Weighing:
         if set(own.support) < set(support):
             sizes = shares(norms(search.sizes.root), pooled.best.coefficients)
             if sizes.flat[list(set(support) - set(own.support))].max() < SMALL_SHARE:
-                return replace(pooled, score=pooled.score + _freedom(self.base.prior, support))
+                return replace(pooled, score=pooled.score + self._freedom(pooled.best))
         return pooled
 
     def _try_ties(self) -> None:
@@ -140,7 +139,7 @@ class Weighing:
         best, sharing, prior = search.best, search.likelihood.sharing, self.base.prior
         score = search.likelihood.evidence(best) + prior(best.support) + self._charge(sharing)
         if sharing.pooled:  # its coefficients are no longer free to suit this level
-            score -= _freedom(prior, best.support)
+            score -= self._freedom(best)
         log.debug("%s: %.1f, %s", sharing, score, search.described(best))
         return Hypothesis(self.level, search, best, score)
 
@@ -163,20 +162,22 @@ class Weighing:
         """
         if (pooled := self.found.get(Sharing(pooled=True))) is None:
             return
-        alone, support = self.found[Sharing()], pooled.best.support
+        alone, support, problem = self.found[Sharing()], pooled.best.support, self.base.likelihood.problem
         if (same := alone.on(support)) is None:
             loss = HOPELESS
         else:
-            (mean, covariance), there = same.moments, pooled.best.coefficients.flat[list(support)]
+            (mean, covariance), there = same.moments, pooled.best.values[pooled.best.unknowns(problem)]
             loss = same.score - alone.score + (there - mean) @ np.linalg.solve(covariance, there - mean)
-        bound = pooled.score - self._charge(pooled.sharing) + _freedom(self.base.prior, support) - loss
+        bound = pooled.score - self._charge(pooled.sharing) + self._freedom(pooled.best) - loss
         self.found[Sharing()] = replace(alone, score=min(alone.score, bound))
 
+    def _freedom(self, fit: Fit) -> float:
+        """What fitting its unknowns gains by chance, by Akaike's rule.
 
-def _freedom(prior: Prior, support: Support) -> float:
-    """What fitting these coefficients gains by chance, by Akaike's rule.
-
-    It counts at least two, since one chi-square alone would turn a true sensor away too often.
-    """
-    akaike = replace(prior, charges=np.full(len(prior.charges), NEAR_TIE), divisors=None, likely=frozenset())
-    return max(akaike(support), 2 * NEAR_TIE)
+        It counts at least two, since one chi-square alone would turn a true sensor away too often.
+        """
+        prior, numbers = self.base.prior, len(fit.unknowns(self.base.likelihood.problem)) - len(fit.support)
+        akaike = replace(
+            prior, charges=np.full(len(prior.charges), NEAR_TIE), divisors=None, likely=frozenset()
+        )
+        return max(akaike(fit.support) + NEAR_TIE * numbers, 2 * NEAR_TIE)

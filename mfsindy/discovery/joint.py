@@ -8,7 +8,8 @@ from itertools import islice
 import numpy as np
 
 from mfsindy.data.observations import Array
-from mfsindy.discovery.law import Law, RunnerUp
+from mfsindy.discovery.functions import widened
+from mfsindy.discovery.law import Coefficients, Law, RunnerUp
 from mfsindy.discovery.rivals import Rival, rivals
 from mfsindy.discovery.search import Search, searched
 from mfsindy.discovery.shares import shares
@@ -29,20 +30,27 @@ _DETOURS = 8
 
 def chosen(problem: Problem, starts: Starts, rng: np.random.Generator) -> Search:
     """The search on its final likelihood. The problem's library has its probes. May raise Breakdown."""
+    return refined(opened(problem, starts, rng))
+
+
+def opened(problem: Problem, starts: Starts, rng: np.random.Generator) -> Search:
     with Progress("Joint fit, first mesh"):
         likelihood, fits = backend(problem).opened(problem, starts.sparse(), rng)
     with Progress("Joint fit, choosing terms"):
-        return refined(_first_search(likelihood, fits, starts))
+        return _first_search(likelihood, fits, starts)
 
 
-def refined(search: Search) -> Search:
+def refined(search: Search, *, widen: bool = False) -> Search:
+    """With `widen`, the library may gain functions beyond polynomials."""
     latest = [search]
 
     def search_on(likelihood: Likelihood, fits: Sequence[Fit]) -> tuple[Likelihood, list[Fit]]:
-        latest[0] = searched(likelihood, fits)
+        found = searched(likelihood, fits)
+        latest[0] = widened(found) if widen else found
         return latest[0].likelihood, latest[0].leaders()
 
-    likelihood, fits = search.likelihood.refined(search.leaders(), search_on)
+    with Progress("Joint fit, refining"):
+        likelihood, fits = search.likelihood.refined(search.leaders(), search_on)
     return latest[0] if latest[0].likelihood is likelihood else searched(likelihood, fits)
 
 
@@ -147,25 +155,25 @@ class Choice:
             raise Breakdown("the coefficients' covariance is not finite")
         return judgement, estimate
 
-    def law(self, judgement: Judgement, estimate: Estimate, candidates: int) -> Law:
-        """Over the library's first terms, which are the candidates."""
-        coefficients, others, n = estimate.coefficients, self.rivals, candidates
-        # Fixed coefficients have no error.
-        place = np.flatnonzero(coefficients)[:, None] == np.array(self.best.support, int)
+    def law(self, judgement: Judgement, estimate: Estimate) -> Law:
+        problem, best, others = (
+            self.search.likelihood.problem,
+            self.best.with_values(estimate.values),
+            self.rivals,
+        )
         listed = sorted(others, key=lambda rival: (rival is not others[0] or rival.margin > 0, rival.behind))
         return Law(
-            coefficients[:, :n],
+            Coefficients.of(problem, best, estimate.covariance, estimate.loose),
             "joint",
-            place @ estimate.covariance @ place.T,
             judgement.verdict,
             judgement.reason,
             sorted(
-                (RunnerUp(r.fit.coefficients[:, :n], max(r.behind, 0.0)) for r in listed[:_LISTED]),
+                (RunnerUp(Coefficients.of(problem, r.fit), max(r.behind, 0.0)) for r in listed[:_LISTED]),
                 key=lambda runner_up: runner_up.behind,
             ),
             estimate.noise,
             estimate.noise_model,
-            shares(norms(self.search.sizes.root), coefficients)[:, :n],
+            shares(norms(self.search.sizes_of(self.best).root), problem.library.by_state(best.coefficients)),
             judgement.unexplained,
             estimate.pieces,
             notes=[*judgement.notes, *estimate.notes],

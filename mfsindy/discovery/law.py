@@ -1,41 +1,88 @@
 """What discovery found, as arrays over a library."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
+from sympy import Expr, Symbol
 
 from mfsindy.data.observations import Array
+from mfsindy.likelihood.base import Fit, Problem
 from mfsindy.likelihood.estimate import SplinePiece
+from mfsindy.model.evaluation import Evaluator, slope
+from mfsindy.model.library import Library
 from mfsindy.model.noise import NoiseModel
+from mfsindy.model.parameters import Parameter, Slots
 
-
-@dataclass(frozen=True)
-class RunnerUp:
-    coefficients: Array
-    behind: float  # in chi-square, the terms' charges included
+UNRIVALLED = "No other set of candidates comes close. "
 
 
 @dataclass(frozen=True)
 class Coefficients:
-    """With their standard errors; both are (equations, terms)."""
+    """With the numbers inside their terms, and the errors of both."""
 
-    values: Array
-    errors: Array
+    library: Library
+    slots: Slots
+    values: Array  # (rows, terms)
+    numbers: Array
+    unknowns: Array  # as a fit has them
+    covariance: Array | None = None  # of those
+    loose: Array | None = None  # see Estimate
 
     @classmethod
-    def of(cls, values: Array, support: Sequence[int], covariance: Array) -> "Coefficients":
-        errors = np.zeros(values.shape)
-        errors.flat[list(support)] = np.sqrt(covariance.diagonal())
-        return cls(values, errors)
+    def of(
+        cls, problem: Problem, fit: Fit, covariance: Array | None = None, loose: Array | None = None
+    ) -> "Coefficients":
+        unknowns = fit.unknowns(problem)
+        return cls(problem.library, problem.slots, fit.coefficients, fit.numbers, unknowns, covariance, loose)
 
-    def less(self, other: "Coefficients") -> "Coefficients":
-        """A tie correlates the two positively, if at all, so these errors are on the safe side."""
-        return Coefficients(self.values - other.values, np.hypot(self.errors, other.errors))
+    @classmethod
+    def plain(cls, problem: Problem, values: Array) -> "Coefficients":
+        """With the numbers that a fit would start from."""
+        numbers = problem.slots.filled(problem.numbers)
+        return cls.of(problem, Fit(problem.library.support(values), values, None, numbers=numbers))
 
-    def among(self, terms: int) -> "Coefficients":
-        """The library's first terms."""
-        return Coefficients(self.values[:, :terms], self.errors[:, :terms])
+    @cached_property
+    def support(self) -> Array:
+        return self.unknowns[self.unknowns < self.values.size]
+
+    @cached_property
+    def used(self) -> list[Parameter]:
+        return [self.library.parameters[k] for k in self.library.used(self.support.tolist())]
+
+    @cached_property
+    def errors(self) -> Array:
+        """Of the unknowns, however loose."""
+        assert self.covariance is not None
+        return np.sqrt(self.covariance.diagonal() + (0 if self.loose is None else np.sum(self.loose**2, 1)))
+
+    def slot(self, symbol: Symbol, run: int = 0) -> int:
+        return int(self.slots.values(np.arange(len(self.slots)), run)[symbol])
+
+    def unit(self, symbol: Symbol, run: int = 0) -> Array:
+        """(unknowns,): the gradient of a parameter."""
+        return 1.0 * (self.unknowns == self.values.size + self.slot(symbol, run))
+
+    def error(self, value: float, gradient: Array) -> float | None:
+        """Of a function of the unknowns. None if it mostly depends on what the samples leave loose."""
+        if self.covariance is None:
+            return None
+        held = float(np.sqrt(max(gradient @ self.covariance @ gradient, 0)))
+        loose = 0.0 if self.loose is None else float(np.linalg.norm(gradient @ self.loose))
+        return None if loose > max(abs(value), 3 * held) else float(np.hypot(held, loose))
+
+    def estimate(self, expression: Expr, run: int = 0) -> tuple[float, float | None]:
+        """Of a function of the parameters."""
+        evaluate = Evaluator(self.slots.values(self.numbers, run))
+        parts = [evaluate(slope(expression, x)) * self.unit(x, run) for x in expression.free_symbols]
+        return (value := float(evaluate(expression))), self.error(value, np.sum(parts, 0))
+
+
+@dataclass(frozen=True)
+class RunnerUp:
+    coefficients: Coefficients
+    behind: float  # in chi-square, the terms' charges included
 
 
 @dataclass(frozen=True)
@@ -49,21 +96,26 @@ class LevelUse:
     offset: dict[str, float]
     law: Coefficients | None = None  # its own
     verdict: str | None = None  # on that law
-    difference: Coefficients | None = None  # the upper level's law less its own
+    upper: Coefficients | None = None  # the upper level's law without this level's samples, to compare with
 
 
 @dataclass(frozen=True)
 class Law:
-    coefficients: Array  # (equations, terms)
+    coefficients: Coefficients
     method: str
-    covariance: Array | None = None  # of the non-zero coefficients, in row-major order
     verdict: str | None = None
     reason: str | None = None
     rivals: Sequence[RunnerUp] = ()
-    noise: Array | None = None  # (states,)
+    noise: Array | None = None  # of each measured quantity
     noise_model: NoiseModel | None = None
     shares: Array | None = None  # (equations, terms) of each equation's terms together
     unexplained: float | None = None  # root mean square of the residual over that of the rate
     pieces: Sequence[SplinePiece] = ()
     levels: dict[int, LevelUse] = field(default_factory=dict)
     notes: Sequence[str] = ()
+
+    def doubted(self, doubt: str) -> "Law":
+        if self.verdict == "supported":
+            reason = (self.reason or "").replace(UNRIVALLED, "")
+            return replace(self, verdict="ambiguous", reason=f"{doubt} {reason}")
+        return replace(self, notes=[*self.notes, doubt])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,13 @@ Prediction = Callable[[str, int, Array], Array]
 """State, run and points (n, axes) -> (n,)."""
 
 
+class Opening(NamedTuple):
+    """A place to start from. A written law may have several, far apart."""
+
+    problem: Problem
+    sparse: Sparse
+
+
 @dataclass(frozen=True, eq=False)
 class Level:
     number: int  # counted from the lowest
@@ -32,8 +40,11 @@ class Level:
     noise: Mapping[str, float]
     lengths: Array | None  # None if nothing stands out from the noise
     whole: Sequence[int] = ()  # the runs that have every state and input; they are the problem's
-    problem: Problem | None = None
-    sparse: Sparse | None = None
+    openings: Sequence[Opening] = ()  # none if it cannot have a law of its own
+
+    @property
+    def problem(self) -> Problem | None:
+        return self.openings[0].problem if self.openings else None
 
     def seen_from(self, upper: "Level") -> LowerLevel:
         """Its part of the upper level's runs, calibrated against those."""
@@ -61,7 +72,8 @@ class Fitted:
         """The upper level's problem with its runs tied to this level's set-ups, if any can be."""
         if self.law is None or (own := self.level.problem) is None:
             return None
-        lines = (units.get(state, Calibration()) for state in problem.library.variables.states)
+        quantities = problem.library.variables.quantities
+        lines = (units.get(state, Calibration()) for state in quantities)
         offset, scale = np.transpose([(line.offset, line.scale) for line in lines])
         lengths = own.lengths if upper.lengths is None else np.minimum(own.lengths, problem.lengths)
         set_ups, runs = {}, list(problem.runs)
@@ -78,11 +90,15 @@ class Fitted:
         def mean(run: int, points: Array) -> Array:
             own = problem.mean(run, points)
             return (
-                _blend(own, upper, upper.whole[run], set_ups[run].pieces, points) if run in set_ups else own
+                _blend(own, quantities, upper, upper.whole[run], set_ups[run].pieces, points)
+                if run in set_ups
+                else own
             )
 
         # The surrogates of a few samples know little of the rates, and this level's say how much there is.
-        allowed = np.minimum(problem.rate_deviation, np.abs(scale) * own.rate_deviation)
+        allowed = np.minimum(
+            problem.rate_deviation, np.abs(scale[: len(own.rate_deviation)]) * own.rate_deviation
+        )
         tied = replace(problem, levels=[runs], mean=mean, lengths=lengths, set_ups=set_ups)
         sharing = Sharing(slack=SLACKS[0], ends=backend(tied).kinds_of_ends(tied)[0])
         return replace(tied, rate_deviation=allowed, sharing=sharing, units=units)
@@ -92,10 +108,17 @@ def _some(samples: Samples) -> Samples:
     return samples[spread(len(samples), _COMPARED)]
 
 
-def _blend(surrogate: Array, upper: Level, run: int, pieces: Sequence[SplinePiece], points: Array) -> Array:
-    """The upper surrogates' mean (n, states) where it is sure, and else the lower level's field."""
+def _blend(
+    surrogate: Array,
+    names: Sequence[str],
+    upper: Level,
+    run: int,
+    pieces: Sequence[SplinePiece],
+    points: Array,
+) -> Array:
+    """The upper surrogates' mean (n, quantities) where it is sure, and else the lower level's field."""
     blend, value = surrogate.copy(), (0,) * points.shape[1]
-    for s, state in enumerate(upper.noise):
+    for s, state in ((names.index(state), state) for state in upper.noise):
         samples = _some(upper.runs[run].states[state])
         misses = np.nan_to_num(evaluate(pieces, s, samples.coords, value)[0] - samples.values)
         apart, own = np.mean(misses**2), upper.variance(state, run, points) + upper.noise[state] ** 2

@@ -13,7 +13,8 @@ from sympy import Expr, Symbol, sign
 from mfsindy.discovery.search import Search
 from mfsindy.discovery.subsets import Subsets
 from mfsindy.likelihood.base import Breakdown, Fit
-from mfsindy.model.library import Library, monomials, plain_symbols
+from mfsindy.model.candidates import monomials, plain_symbols
+from mfsindy.model.library import Library
 from mfsindy.model.tuning import PROBE, TIE
 
 _NEXT_IN_SERIES = 0.3  # c₃c₁/c₂² of the sine. It is more for exp (0.67), x/(1 + x) (1) and tanh (1.2)
@@ -36,8 +37,12 @@ class Probes:
 
     def __init__(self, search: Search, best: Fit) -> None:
         self.search, self.best, library = search, best, search.library
-        self.outside = (~library.free & (library.fixed == 0)).ravel()
-        self.prior = replace(search.prior, free=search.prior.free | self.outside)
+        outside = ~library.free & (library.fixed == 0) & ~library.holds.any(1)
+        outside[len(library.variables.states) :] = False  # a probe changes one state
+        self.outside = outside.ravel()
+        self.prior = replace(
+            search.subsets(best).prior, free=search.prior.free | self.outside, positive=False
+        )
 
     @cached_property
     def subsets(self) -> Subsets:
@@ -77,7 +82,11 @@ class Probes:
         terms, c = self.search.library.terms, self.best.coefficients.ravel()
         for first, second in permutations(self.best.support, 2):
             (equation, i), (other, j) = divmod(first, len(terms)), divmod(second, len(terms))
-            if equation != other or (following := terms[j] ** 2 / terms[i]) not in terms:
+            if (
+                equation != other
+                or {i, j} & self.search.library.forms.keys()
+                or (following := terms[j] ** 2 / terms[i]) not in terms
+            ):
                 continue
             third = equation * len(terms) + terms.index(following)
             if (

@@ -81,12 +81,14 @@ def regressions(library: Library, smoothed: Smoothed, basis: Array | None = None
     usable = ~undefined.any(0)
     columns = columns[:, usable]
     found, known = [], library.fixed @ columns
+    # An equation may have whatever term changes its state, alone or with others.
+    allowed = (library.changes != 0).T @ library.free
     columns = columns if basis is None else basis.T @ columns
     for i, (rate, variance) in enumerate(zip(smoothed.rates[:, usable], smoothed.variances[:, usable])):
         # Rounding can leave a variance at zero.
         root = np.maximum(variance, 1e-3 * np.median(variance) or 1.0) ** -0.5
         phi, z = columns * root, (rate - known[i]) * root
-        free, lengths = library.free[i] & phi.any(1) & z.any(), norms(phi.T)
+        free, lengths = allowed[i] & phi.any(1) & z.any(), norms(phi.T)
         phi, size = phi / lengths[:, None], float(np.linalg.norm(z)) or 1.0
         found.append(Regression(phi @ phi.T, phi @ z / size, size / lengths, free, library.forced[i] & free))
     return found

@@ -11,12 +11,15 @@ from itertools import islice
 
 import numpy as np
 
+from mfsindy.discovery.extrapolation import Box
 from mfsindy.discovery.regression import Regression
 from mfsindy.discovery.search import Search
 from mfsindy.discovery.shares import own_shares, unused_shares
 from mfsindy.discovery.subsets import Projection, Subsets, closest
 from mfsindy.likelihood.base import HOPELESS, Fit
 from mfsindy.likelihood.quadratic import Quadratic, Support, norms
+from mfsindy.model.library import Library
+from mfsindy.model.transfers import spans
 from mfsindy.model.tuning import COMPLEXITY, FINEST_SHARE, NEAR_TIE, SMALL_SHARE, TERM, TIE
 
 # These bound the effort.
@@ -34,15 +37,16 @@ class Rival:
 def rivals(search: Search, best: Fit, regressions: Sequence[Regression]) -> list[Rival]:
     """The nearest to a tie first. Those are fitted, and the others keep the quadratic's estimate."""
     subsets = search.subsets(best)
-    here = subsets.score(best.support)
     guesses = {
         fit.support: _rival(search, subsets, best, fit, behind)
         for behind, fit in islice(search.proposals(best), 8)
     }
-    for support in _replacements(subsets, best.support):
-        fit = search.moved(best, subsets.quadratic, support)
-        if support not in guesses and search.needless(fit, fitted=False) is None:
-            guesses[support] = _rival(search, subsets, best, fit, subsets.score(support) - here)
+    for view in search.views(best):
+        for support in _replacements(view, best.support, search.library):
+            fit = search.moved(best, view.quadratic, support)
+            if support not in guesses and search.needless(fit, fitted=False) is None:
+                behind = view.score(support) - view.score(best.support)
+                guesses[support] = _rival(search, subsets, best, fit, behind)
     found = {}
     for number, guess in enumerate(sorted(guesses.values(), key=lambda rival: rival.margin)):
         if guess.margin > (HOPELESS / 4 if best.kinds else TIE / 2) * (number < _FITTED):
@@ -58,7 +62,7 @@ def rivals(search: Search, best: Fit, regressions: Sequence[Regression]) -> list
         for f in search.ranked()
         if f.converged
     }
-    found.pop(best.support, None)
+    found = {support: rival for support, rival in found.items() if not _is_same(search, best, rival.fit)}
     if all(rival.margin > 0 for rival in found.values()):
         found |= {twin.fit.support: twin for twin in islice(_twins(search, best, regressions), 1)}
     return sorted(found.values(), key=lambda rival: rival.margin)
@@ -72,7 +76,7 @@ def left_out(search: Search, best: Fit) -> set[int]:
     if not scores[support] < scores[best.support] - TIE:
         return set()
     shares = own_shares(
-        search.sizes, search.library, search.moved(best, subsets.quadratic, support).coefficients
+        search.sizes_of(best), search.library, search.moved(best, subsets.quadratic, support).coefficients
     )
     return {i for i in set(support) - set(best.support) if FINEST_SHARE < shares.flat[i] < SMALL_SHARE}
 
@@ -98,9 +102,17 @@ def undetermined(search: Search, best: Fit) -> tuple[float, int] | None:
 
 
 def _rival(search: Search, subsets: Subsets, best: Fit, fit: Fit, behind: float) -> Rival:
-    prior, more = search.prior, len(fit.support) - len(best.support)
+    prior, problem, forms = search.prior, search.likelihood.problem, search.library.forms
+    more = len(fit.unknowns(problem)) - len(best.unknowns(problem))
+    gained, lost = (
+        {i % prior.terms for i in set(a.support) - set(b.support)} & forms.keys()
+        for a, b in ((fit, best), (best, fit))
+    )
     extra = prior(fit.support) - prior(best.support)
-    if _same_law_elsewhere(search, best.support, fit.support):
+    if gained and not lost and Box.of(search, best).apart(best, fit) < SMALL_SHARE:
+        return Rival(fit, behind, max(behind, 0.0))  # as sin(x) is the same law as x, for a small x
+    # A function with a number in it has a plain term as its limit.
+    if _same_law_elsewhere(search, best.support, fit.support) or (gained and not lost and more > 0):
         # Chance gains about what a linear term costs. The rest of a charge is partly a taste for simplicity.
         return Rival(fit, behind, behind - NEAR_TIE - max(extra - TERM - COMPLEXITY, 0) / 2)
     margin, lag = behind - TIE, behind - extra
@@ -114,22 +126,38 @@ def _rival(search: Search, subsets: Subsets, best: Fit, fit: Fit, behind: float)
 
 def _earns_every_term(subsets: Subsets, support: Support, best: Support) -> bool:
     smaller = (tuple(i for i in support if i != index) for index in set(support) - set(best))
-    return subsets.score(support) < min(map(subsets.score, smaller))
+    return subsets.score(support) < min(map(subsets.score, smaller), default=np.inf)
 
 
 def _same_law_elsewhere(search: Search, best: Support, other: Support) -> bool:
     """Whether, about this origin or any other, the other law has all the terms of the best one."""
-    return set(best) <= set(search.prior.closure(other))
+    return spans(search.library, search.prior.closure(other), best)
 
 
-def _replacements(subsets: Subsets, support: Support) -> Iterator[Support]:
+def _is_same(search: Search, best: Fit, other: Fit) -> bool:
+    """As other transfers may add up to the same law, and two copies of a function be one."""
+    library = search.library
+    if library.forms:
+        forms = [
+            {(i // len(library.terms), library.name(i % len(library.terms))) for i in fit.support}
+            for fit in (best, other)
+        ]
+        return forms[0] == forms[1]
+    return spans(library, best.support, other.support) and spans(library, other.support, best.support)
+
+
+def _replacements(subsets: Subsets, support: Support, library: Library) -> Iterator[Support]:
     """For each term, the law without it, and with the best one or two others of its equation instead."""
     prior, unused = subsets.prior, subsets.unused(support)
     for index in support:
         if not prior.forced[index]:
             rest, others = (
                 tuple(i for i in support if i != index),
-                unused[unused // prior.terms == index // prior.terms],
+                unused[
+                    np.abs(library.changes[unused // prior.terms])
+                    @ np.abs(library.changes[index // prior.terms])
+                    > 0
+                ],
             )
             yield rest
             for _, columns in closest(Projection.of(subsets.quadratic, rest, others).rest):
@@ -158,11 +186,11 @@ def _look_alikes(
     for index in best.support:
         e, j = divmod(index, len(library.terms))
         kept = [k for k in np.flatnonzero(best.coefficients[e] * library.free[e]).tolist() if k != j]
-        others, smoothed = (
-            np.flatnonzero(library.free[e, :n] & (best.coefficients[e, :n] == 0)),
-            regressions[e],
-        )
-        views = [fitted, replace(smoothed.quadratic, units=smoothed.quadratic.units / smoothed.units)]
+        if max(j, *kept, 0) >= n:  # the screen has compared the functions
+            continue
+        others, views = np.flatnonzero(library.free[e, :n] & (best.coefficients[e, :n] == 0)), [fitted]
+        for smoothed in regressions[e : e + 1]:
+            views.append(replace(smoothed.quadratic, units=smoothed.quadratic.units / smoothed.units))
         for view in views if not library.forced[e, j] else ():
             view = replace(view, target=view.root[:, j] * view.units[j] * best.coefficients[e, j])
             for distance, columns in closest(Projection.of(view, tuple(kept), others).rest):

@@ -4,16 +4,18 @@ import logging
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from heapq import merge
 from itertools import chain, islice, takewhile
+from operator import itemgetter
 
 import numpy as np
 
-from mfsindy.data.observations import Array
 from mfsindy.discovery.shares import is_dependent, own_shares
 from mfsindy.discovery.subsets import Subsets
-from mfsindy.likelihood.base import HOPELESS, Breakdown, Fit, Likelihood
+from mfsindy.likelihood.base import HOPELESS, Breakdown, Fit, Likelihood, TermSizes
 from mfsindy.likelihood.quadratic import Quadratic, Support
 from mfsindy.model.evaluation import where_defined
+from mfsindy.model.library import Library
 from mfsindy.model.noise import SLACK
 from mfsindy.model.tuning import TIE
 
@@ -34,9 +36,36 @@ class Search:
         self.fits: dict[Support, Fit] = {}
         self._tried: dict[tuple[Support, frozenset[str]], Fit] = {}
         self._quadratics: dict[Fit, Quadratic] = {}
+        self._rigid: dict[Fit, Quadratic] = {}
+        self._sizes: dict[bytes, TermSizes] = {like.numbers.tobytes(): self.sizes}
         self._handicaps: dict[Support, float] = {}
         self._next: dict[tuple[Fit, float], Fit | None] = {}
         self._settled: set[Support] = set()
+
+    def with_library(self, library: Library) -> "Search":
+        """The same fits, in a library that has gained terms."""
+        problem = self.likelihood.problem
+        likely = library.padded(problem.likely) if isinstance(problem.likely, np.ndarray) else problem.likely
+        problem = replace(problem, origin=replace(problem.origin, library=library), likely=likely)
+
+        def indices(support: Support) -> Support:
+            return tuple(i // self.prior.terms * len(library.terms) + i % self.prior.terms for i in support)
+
+        def carried(fit: Fit) -> Fit:
+            coefficients, numbers = library.padded(fit.coefficients), problem.slots.filled(fit.numbers)
+            return replace(fit, support=indices(fit.support), coefficients=coefficients, numbers=numbers)
+
+        search = Search(self.likelihood.with_problem(problem), carried(self.best))
+        search.fits = {fit.support: fit for fit in map(carried, self.fits.values())}
+        search._tried = {(fit.support, fit.kinds): fit for fit in search.fits.values()}
+        search._settled = set(map(indices, self._settled))
+        return search
+
+    def sizes_of(self, fit: Fit) -> TermSizes:
+        """A term's size follows the numbers in it."""
+        if (key := fit.numbers.tobytes()) not in self._sizes:
+            self._sizes[key] = self.likelihood.term_sizes(fit)
+        return self._sizes[key]
 
     def score(self, fit: Fit) -> float:
         return fit.deviance + self.prior(fit.support)
@@ -75,9 +104,13 @@ class Search:
 
     def needless(self, fit: Fit, *, fitted: bool) -> int | None:
         """The dearest of the terms that are too small to count, or that others make up at every sample."""
-        shares = own_shares(self.sizes, self.library, fit.coefficients)
+        shares = own_shares(sizes := self.sizes_of(fit), self.library, fit.coefficients)
         small = self.likelihood.unresolved(fit, shares, fitted=fitted)
-        small |= is_dependent(self.sizes, self.likelihood.problem.origin, fit.coefficients, shares)
+        small |= is_dependent(sizes, self.likelihood.problem.origin, fit.coefficients, shares)
+        if self.prior.positive and (
+            reversed_ := [i for i in fit.support if fit.coefficients.flat[i] < 0 and self.prior.free[i]]
+        ):
+            return max(reversed_, key=lambda i: shares.flat[i])
         found = [i for i in fit.support if small.flat[i] and not self.prior.forced[i]]
         return min(found, key=lambda i: (-self.prior.charges[i], shares.flat[i]), default=None)
 
@@ -102,7 +135,8 @@ class Search:
         equation, term = divmod(index, terms)
         others = [i % terms for i in support if i // terms == equation]
         coefficients = fit.coefficients.copy()
-        lost = Quadratic.of(self.sizes.root, self.sizes.root[:, term] * coefficients[equation, term], 0.0)
+        root = self.sizes_of(fit).root
+        lost = Quadratic.of(root, root[:, term] * coefficients[equation, term], 0.0)
         coefficients[equation] += where_defined(lost.solve(tuple(others)))
         coefficients[equation, term] = 0
         return replace(fit, support=support, coefficients=coefficients)
@@ -135,11 +169,18 @@ class Search:
         return self._quadratics[fit]
 
     def subsets(self, fit: Fit) -> Subsets:
-        return Subsets(self.quadratic(fit), self.prior)
+        """A candidate whose numbers follow the coefficients has to stay, or they would act without it."""
+        forced = self.prior.forced.copy()
+        forced[self.library.shaped(fit.support)] = True
+        return Subsets(self.quadratic(fit), replace(self.prior, forced=forced))
 
-    def covariance(self, fit: Fit) -> Array:
-        root = self.likelihood.quadratic(fit, np.array(fit.support, int)).spread(fit.support)
-        return root @ root.T
+    def views(self, fit: Fit) -> Iterator[Subsets]:
+        """Those subsets, and the ones in which any term may go."""
+        yield self.subsets(fit)
+        if self.library.shaped(fit.support):
+            if fit not in self._rigid:
+                self._rigid[fit] = self.likelihood.rigid_quadratic(fit, np.flatnonzero(self.prior.free))
+            yield Subsets(self._rigid[fit], self.prior)
 
     def moved(self, fit: Fit, quadratic: Quadratic, support: Support) -> Fit:
         """Where the quadratic puts other terms' coefficients."""
@@ -148,7 +189,11 @@ class Search:
 
     def proposals(self, fit: Fit, within: float = np.inf) -> Iterator[tuple[float, Fit]]:
         """Other supports, the most promising first, with how far behind `fit` each is expected."""
-        subsets = self.subsets(fit)
+        return merge(
+            *(self._proposals(fit, subsets, within) for subsets in self.views(fit)), key=itemgetter(0)
+        )
+
+    def _proposals(self, fit: Fit, subsets: Subsets, within: float) -> Iterator[tuple[float, Fit]]:
         starts = [
             fit.support,
             *(smaller for _, smaller in islice(subsets.eliminate(fit.support), _TRIES)),
@@ -179,13 +224,13 @@ class Search:
     def _recentred(self, subsets: Subsets, support: Support) -> list[Support]:
         """Far from the origin, a term is of no use without its divisors, so they have to come in together."""
         origin, quadratic = self.likelihood.problem.origin, subsets.quadratic
-        if not origin.centres:
+        if not (origin.centres and self.prior.free.any()):
             return []
         closure = replace(self.prior, divisors=origin.centred != 0).closure
         root = (quadratic.root * quadratic.units).reshape(len(quadratic.root), -1, len(origin.centred))
         root = (root @ origin.centred).reshape(len(root), -1)
         centred = Quadratic.of(root, quadratic.target, quadratic.floor, quadratic.scale)
-        found = Subsets(centred, replace(self.prior, divisors=None)).explore([closure(support)], _EXPLORED)
+        found = Subsets(centred, replace(subsets.prior, divisors=None)).explore([closure(support)], _EXPLORED)
         return [closure(other) for other in islice(found, _TRIES)]
 
     def descend(self, fit: Fit, *, slack: float = 0.0, settle: bool = False) -> Fit:
@@ -260,9 +305,13 @@ class Search:
         return fit
 
     def described(self, fit: Fit) -> str:
-        terms = self.library.terms
         law = "; ".join(
-            " ".join(f"{c:+.4g} {x}" for c, x in zip(row, terms) if c) for row in fit.coefficients
+            " ".join(f"{c:+.4g} {self.library.name(j)}" for j, c in enumerate(row) if c)
+            for row in self.library.by_state(fit.coefficients)
+        )
+        law += "".join(
+            f", {number:.4g}"
+            for number in fit.values[fit.unknowns(self.likelihood.problem)][len(fit.support) :][:8]
         )
         state = ", ".join([*sorted(fit.kinds), *["not converged"] * (not fit.converged)])
         return f"score {self.score(fit):.1f} ({state}): {law}"

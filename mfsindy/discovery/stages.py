@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mfsindy.data.observations import Array
-from mfsindy.discovery.law import Law
+from mfsindy.discovery.functions import inherited
+from mfsindy.discovery.law import Coefficients, Law
 from mfsindy.discovery.probes import probe_terms
 from mfsindy.discovery.regression import Regression, Smoothed, regressions
 from mfsindy.discovery.shares import shares
@@ -26,7 +27,7 @@ class Sparse:
     library: Library
     smoothed: Smoothed
     regressions: list[Regression]
-    coefficients: Array  # without the fixed ones
+    coefficients: Array  # (equations, terms), without the fixed ones
 
     @classmethod
     def of(cls, library: Library, smoothed: Smoothed, settings: StwlsSettings, *, reweight: bool) -> "Sparse":
@@ -37,15 +38,19 @@ class Sparse:
         if not reweight:
             return found
         again = cls.of(
-            library, smoothed.through(library, library.fixed + found.coefficients), settings, reweight=False
+            library,
+            smoothed.through(library, library.fixed + library.padded(found.coefficients)),
+            settings,
+            reweight=False,
         )
         return replace(again, smoothed=smoothed)
 
-    @property
-    def law(self) -> Law:
-        columns = where_defined(Evaluator(self.smoothed.values).matrix(self.library.terms))
-        coefficients = self.library.fixed + self.coefficients
-        return Law(coefficients, "paper", shares=shares(norms(columns.T), coefficients))
+    def law(self, problem: Problem) -> Law:
+        library = self.library
+        columns = where_defined(Evaluator(self.smoothed.values).matrix(library.terms))
+        values = library.fixed + library.padded(self.coefficients)
+        found = shares(norms(columns.T), library.by_state(values))
+        return Law(Coefficients.plain(problem, values), "paper", shares=found)
 
     @property
     def rate_deviation(self) -> Array:
@@ -54,17 +59,21 @@ class Sparse:
         rates, variances = self.smoothed.rates, self.smoothed.variances
         return np.maximum(np.sqrt(np.median(variances, 1)), left * np.sqrt((rates**2).mean(1)))
 
-    def starts(self, problem: Problem) -> Starts:
+    def starts(self, problem: Problem, lower: Coefficients | None) -> Starts:
+        """`lower` is the law of a lower level, whose library may have grown."""
         library = self.library
-        origin = Origin.of(library.extended(probe_terms(library)), problem.runs)
+        wider = library.extended(probe_terms(library))
+        origin = Origin.of(wider if lower is None else inherited(wider, lower), problem.runs)
         centred = regressions(library, self.smoothed, problem.origin.centred) if origin.centres else []
         return Starts(origin, self.coefficients, self.regressions, centred)
 
 
 def sweep_objective(problem: Problem, law: Law, failures: tuple[type[Exception], ...]) -> float | None:
+    found = law.coefficients
+    problem = replace(problem, origin=replace(problem.origin, library=found.library), numbers=found.numbers)
     try:
         with np.errstate(all="ignore"):
-            value = backend(problem).objective(problem, law.coefficients)
+            value = backend(problem).objective(problem, found.values)
     except failures:
         return None
     return value if np.isfinite(value) else None

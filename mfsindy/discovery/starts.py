@@ -10,6 +10,7 @@ from mfsindy.discovery.regression import Regression
 from mfsindy.discovery.stwls import priced
 from mfsindy.likelihood.base import Fit
 from mfsindy.model.origin import Origin
+from mfsindy.model.transfers import as_transfers
 
 
 @dataclass(frozen=True)
@@ -31,10 +32,8 @@ class Starts:
         """The given laws and STWLS's, then the best subsets when terms are cheaper and when dearer."""
         found = [np.array([self._best(r, price) for r in self.regressions]) for price in (0.08, 0.8)]
         found += [self._uncentred([self._best(r, 0.3) for r in self.centred])] if self.centred else []
-        others = [
-            (law - self.origin.library.fixed)[:, : self.candidates] for law in (*self.lower, *self.others)
-        ]
-        return self._laws([*others, self.stwls, *found])
+        others = [self.origin.library.padded(law) for law in (*self.lower, *self.others)]
+        return self._distinct([*others, *self._laws([self.stwls, *found])])
 
     def dense(self, limits: Iterable[float]) -> list[Array]:
         """All terms up to each complexity, for backward elimination."""
@@ -68,12 +67,14 @@ class Starts:
 
     def _uncentred(self, rows: Sequence[Array]) -> Array:
         n = self.candidates
-        return (np.array(rows) @ self.origin.centred[:n, :n].T) * self.origin.library.free[:, :n]
+        return (np.array(rows) @ self.origin.centred[:n, :n].T) * [r.free for r in self.regressions]
 
     def _laws(self, starts: Iterable[Array]) -> list[Array]:
+        library = self.origin.library
+        return self._distinct(library.fixed + as_transfers(library, start) for start in starts)
+
+    def _distinct(self, laws: Iterable[Array]) -> list[Array]:
         found: dict[bytes, Array] = {}
-        for start in starts:
-            law = self.origin.library.fixed.copy()
-            law[:, : self.candidates] += start
-            found.setdefault((start != 0).tobytes(), law)
+        for law in laws:
+            found.setdefault((law != self.origin.library.fixed).tobytes(), law)
         return list(found.values())

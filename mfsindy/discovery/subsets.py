@@ -37,6 +37,8 @@ class Subsets:
     prior: Prior
 
     def score(self, support: Support) -> float:
+        if self.prior.positive and (self.quadratic.solve(support) < 0).any():
+            return math.inf
         return self.quadratic.least(support) + self.prior(support)
 
     def unused(self, support: Support) -> Array:
@@ -52,7 +54,10 @@ class Subsets:
         misfit, pull = self.quadratic.floor + left @ left, left @ split.rest[:, :-1]
         novel, spread = (split.rest[:, :-1] ** 2).sum(0).clip(1e-28), (split.inverse**2).sum(1)
         loss = np.where(self.prior.forced[inside], np.inf, c * c / spread)
-        swap_gain = (pull + through * (c / spread)[:, None]) ** 2 / (novel + through**2 / spread[:, None])
+        swap_pull = pull + through * (c / spread)[:, None]
+        if self.prior.positive:
+            pull, swap_pull = pull.clip(0), swap_pull.clip(0)
+        swap_gain = swap_pull**2 / (novel + through**2 / spread[:, None])
 
         added, dropped = scale(misfit - pull**2 / novel), scale(misfit + loss)
         swapped = scale(misfit + loss[:, None] - swap_gain)
@@ -73,7 +78,7 @@ class Subsets:
         misfit = self.quadratic.misfit(support)
         while not prior.forced[inside].all():
             variances = (spread**2).sum(1)
-            worth = c * c / variances / prior.charges[inside].clip(1e-300)
+            worth = c * (np.abs(c) if prior.positive else c) / variances / prior.charges[inside].clip(1e-300)
             i = int(np.where(prior.forced[inside], np.inf, worth).argmin())
             misfit += c[i] ** 2 / variances[i]
             keep, shared = np.arange(len(inside)) != i, spread @ spread[i] / variances[i]

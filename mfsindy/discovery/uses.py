@@ -26,7 +26,6 @@ def level_uses(
     law: Coefficients | None,
     share: float,
     stated: Sequence[str | None],
-    candidates: int,
 ) -> dict[int, LevelUse]:
     """`law` is the upper level's, if it has one, and `share` the part of its information from below."""
     winner, allowed = (average.winner, average.allowed) if average else (None, ())
@@ -47,26 +46,29 @@ def level_uses(
             s: c if shares == FIELD or s in units else Calibration() for s, c in rows.calibrations.items()
         }
         # Of laws that fit the lower level alike, the one that is closest to the upper level's is likeliest.
-        laws, terms = (fitted.laws, law.values != 0) if law else (fitted.laws[:1], False)
-        own = min(laws, key=lambda x: np.sum((x.values != 0) != terms), default=None)
+        laws, terms = (fitted.laws, _terms(law)) if law else (fitted.laws[:1], set())
+        own = min(laws, key=lambda x: len(_terms(x) ^ terms), default=None)
         # Laws in two sets of units cannot be compared. A tie without a conversion shows that they are one.
         is_tied = winner is not None and (winner.level, shares) == (i, SET_UP)
         apart = any(
             used[s].covariance is not None or (c.other_units and not is_tied)
             for s, c in rows.calibrations.items()
         )
-        difference = None if apart or own is None or law is None else law.less(own)
         uses[i] = LevelUse(
             shares,
             None if stated[i] else probabilities if allowed else dict(zip(KINDS, (0.0, 0.0, 1.0))),
             share * parts.get(i, 0.0),
             {state: c.scale for state, c in used.items()},
             {state: c.offset for state, c in used.items()},
-            own and own.among(candidates),
+            own,
             fitted.law.verdict if fitted.law else None,
-            difference and difference.among(candidates),
+            None if apart or own is None else law,
         )
     return uses
+
+
+def _terms(law: Coefficients) -> set[tuple[int, int]]:
+    return set(zip(*np.nonzero(law.values)))
 
 
 def _parts(lower: Sequence[Fitted], winner: Hypothesis | None) -> dict[int, float]:

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mfsindy.discovery.law import UNRIVALLED
 from mfsindy.discovery.probes import Probes
 from mfsindy.discovery.rivals import Rival, left_out, undetermined
 from mfsindy.discovery.search import Search
 from mfsindy.discovery.shares import percent
 from mfsindy.likelihood.base import Disagreement, Fit, Problem, Remainder
 from mfsindy.model.library import Library
+from mfsindy.model.transfers import described
 from mfsindy.model.tuning import FINEST_MEASURED_SHARE, LARGE_SHARE, SMALL_SHARE
 
 _ADVICE = "Try other candidates (--term, --degree, --derivatives), or add missing states or inputs."
@@ -41,7 +43,7 @@ def judge(search: Search, best: Fit, rivals: Sequence[Rival]) -> Judgement:
         fits += f" The data also shows {_named(search.library, small)}, too small to count."
     if doubt := _doubt(best, probes, rivals, remainder):
         return Judgement("ambiguous", f"{doubt} {_NEXT} {fits} {_seen(likelihood.problem)}", share, notes)
-    reason = f"{fits} No other set of candidates comes close. {_seen(likelihood.problem)}"
+    reason = f"{fits} {UNRIVALLED * bool(search.library.free.any())}{_seen(likelihood.problem)}"
     return Judgement("supported", reason, share, notes)
 
 
@@ -52,13 +54,18 @@ def _complaint(best: Fit, probes: Probes, remainder: Remainder, apart: Sequence[
         return f"No candidate term explains how the data changes. {_ADVICE}"
     if far := [part for part in apart if part.share > SMALL_SHARE]:
         return f"No one law fits all the data. {_listed(far)}. Fit them apart, or add an input that differs."
-    share, lawless = max(share, remainder.wander), not best.coefficients.any(1).all()
+    share, lawless = (
+        max(share, remainder.wander),
+        not probes.search.library.by_state(best.coefficients).any(1).all(),
+    )
     if share > LARGE_SHARE and (lawless or not remainder.random):
         return f"The best candidates leave {percent(share)} of a state's motion unexplained. {_ADVICE}"
     if remainder.excess_noise:
         return f"The best candidates miss the data by {remainder.excess_noise:.2g} times its noise. {_ADVICE}"
     if wanted := probes.wanted():
         named = _named(probes.search.library, wanted)
+        if not probes.search.library.free.any():
+            return f"The equations seem to lack a term: the fit improves with {named}. A ? finds the rest."
         return f"The library seems to lack a term: the fit improves with {named}. {_ADVICE}"
     if remainder.pattern:
         return f"The best candidates leave a pattern of {percent(remainder.pattern)} of a rate. {_ADVICE}"
@@ -90,7 +97,7 @@ def _doubt(best: Fit, probes: Probes, rivals: Sequence[Rival], remainder: Remain
 
 def _seen(problem: Problem) -> str:
     variables, ranges = problem.library.variables, []
-    for name in variables.states + variables.inputs:
+    for name in (*problem.runs[0].states, *variables.inputs):
         values = np.concatenate([{**run.states, **run.inputs}[name].values for run in problem.runs])
         low, high = values.min(), values.max()
         digits = 3 + int(np.log10(max(abs(low), abs(high)) / (high - low))) if high > low else 3
@@ -106,11 +113,7 @@ def _listed(parts: Sequence[Disagreement]) -> str:
 
 
 def _named(library: Library, indices: set[int]) -> str:
-    where = (divmod(i, len(library.terms)) for i in sorted(indices))
-    several = len(library.variables.states) > 1
-    return " and ".join(
-        f"{library.terms[j]}" + (f" (in {library.variables.lhs[e]})" if several else "") for e, j in where
-    )
+    return " and ".join(described(library, *divmod(i, len(library.terms))) for i in sorted(indices))
 
 
 def _change(library: Library, best: Fit, other: Fit) -> str:

@@ -45,9 +45,18 @@ def find_outliers(surrogate: Surrogate, residuals: Mapping[int, Array]) -> Outli
         suspects = np.flatnonzero(np.abs(residual) > limit * max(deviation, own))
         if len(suspects):
             suspects = suspects[_isolated(runs[i], np.abs(residual), suspects, surrogate.lengths)]
+        suspects = suspects[~_on_a_steep_start(runs[i], suspects)]
         if len(suspects):
             found[i] = suspects, runs[i].values[suspects] - residual[suspects]
     return found if sum(len(index) for index, _ in found.values()) <= _LARGEST_SHARE * len(pooled) else {}
+
+
+def _on_a_steep_start(samples: Samples, suspects: Array) -> Array:
+    """A series often opens with a transient that is too fast for its surrogate, and that says the most."""
+    if samples.coords.shape[1] > 1 or len(samples) < 5:
+        return np.zeros(len(suspects), bool)
+    steps = np.diff(samples.values[:4])
+    return (suspects < 2) & (steps[0] * steps[1] > 0) & (np.abs(steps[0]) < 10 * np.abs(steps[1]))
 
 
 def _isolated(samples: Samples, size: Array, suspects: Array, lengths: Array) -> Array:

@@ -3,9 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from sympy import Symbol
 
 from mfsindy.data.observations import Array, Run
 from mfsindy.likelihood.estimate import DRAWS, Estimate
@@ -14,6 +16,7 @@ from mfsindy.likelihood.quadratic import Quadratic, Support
 from mfsindy.likelihood.set_up import SetUp
 from mfsindy.model.library import Library
 from mfsindy.model.origin import Origin
+from mfsindy.model.parameters import Slots
 from mfsindy.model.prior import Prior
 from mfsindy.model.sharing import Sharing
 from mfsindy.model.tuning import NEAR_TIE, PROBE
@@ -31,11 +34,11 @@ class Problem:
 
     origin: Origin
     levels: Sequence[Sequence[Run]]  # whose samples enter the fit; the top level first
-    mean: Callable[[int, Array], Array]  # run, points -> the surrogates' states (n, states)
+    mean: Callable[[int, Array], Array]  # run, points -> the surrogates' values (n, quantities)
     lengths: Array  # (axes,)
-    shift: Array  # (states,); fits work on (value - shift)/scale
-    scale: Array  # (states,)
-    noise: Array  # (levels, states) deviations, over scale
+    shift: Array  # (quantities,); fits work on (value - shift)/scale
+    scale: Array  # (quantities,)
+    noise: Array  # (levels, quantities) deviations, over scale
     rate_deviation: Array  # (states,) the surrogates' typical error in the left-hand side
     kinds: frozenset[str] | None = None  # of noise, where the user has stated them
     held: frozenset[str] = frozenset()  # the inputs that the user has stated to be
@@ -44,6 +47,8 @@ class Problem:
     set_ups: Mapping[int, SetUp] = field(default_factory=dict)  # to which runs may be tied
     units: Mapping[str, Calibration] = field(default_factory=dict)  # by which those have been converted
     sharing: Sharing = Sharing()
+    step: float = 0.0  # of a map
+    numbers: Array | None = None  # that go with the mean, where they are not the parameters' starts
 
     @property
     def library(self) -> Library:
@@ -52,6 +57,15 @@ class Problem:
     @property
     def runs(self) -> Sequence[Run]:
         return self.levels[0]
+
+    @cached_property
+    def slots(self) -> Slots:
+        return Slots(self.library.parameters, len(self.runs))
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether every state is."""
+        return self.runs[0].states.keys() >= set(self.library.variables.states)
 
     def name(self, run: int) -> str:
         return f"run {self.runs[run].label or run}"
@@ -66,7 +80,7 @@ class Problem:
 
     def with_levels(self, lower: Sequence[LowerLevel]) -> Self:
         """With the calibrated samples of these levels below the top one."""
-        states = self.library.variables.states
+        states = self.library.variables.quantities
         noise = np.reshape([[level.deviation(s) for s in states] for level in lower], (-1, len(states)))
         levels = [self.runs, *(level.calibrated() for level in lower)]
         return replace(self, levels=levels, noise=np.vstack([self.noise[:1], noise / self.scale]))
@@ -75,11 +89,26 @@ class Problem:
 @dataclass(frozen=True, eq=False)
 class Fit:
     support: Support
-    coefficients: Array  # (equations, terms), the fixed ones included
+    coefficients: Array  # (rows, terms), the fixed ones included
     latent: Any  # the back end's own unknowns: the states between the samples, and the noise
     deviance: float = np.inf  # -2 log of the likelihood, up to a constant and before the terms' charges
     converged: bool = False
     kinds: frozenset[str] = frozenset()  # of noise, besides white
+    numbers: Array = field(default_factory=lambda: np.zeros(0), kw_only=True)  # see Slots
+
+    @property
+    def values(self) -> Array:
+        """The flattened coefficients, and then the numbers."""
+        return np.concatenate([self.coefficients.ravel(), self.numbers])
+
+    def with_values(self, values: Array) -> Self:
+        coefficients, numbers = np.split(values, [self.coefficients.size])
+        return replace(self, coefficients=coefficients.reshape(self.coefficients.shape), numbers=numbers)
+
+    def unknowns(self, problem: Problem) -> Array:
+        """Which of the values are fitted: the support, and the numbers of its terms."""
+        slots = problem.slots.of(problem.library.used(self.support)) if len(self.numbers) else np.zeros(0)
+        return np.concatenate([self.support, self.coefficients.size + slots]).astype(int)
 
 
 @dataclass(frozen=True)
@@ -87,7 +116,20 @@ class TermSizes:
     """The terms and the left-hand sides as functions on the fitted states."""
 
     root: Array  # (terms, terms), whose columns have the terms' mean products
-    rates: Array  # (equations,) root mean squares
+    rates: Array  # (rows,) root mean squares
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The sum of squares floor + |target - root c|², with the rest of the law refitted.
+
+    c holds one row's free coefficients, and then those of further terms that are on trial.
+    """
+
+    root: Array
+    target: Array
+    floor: float
+    samples: int
 
 
 @dataclass(frozen=True)
@@ -164,7 +206,19 @@ class Likelihood(ABC):
 
     @abstractmethod
     def quadratic(self, fit: Fit, chosen: Array) -> Quadratic:
-        """The deviance near a fit, in the fitted part of all coefficients, of which the chosen may vary."""
+        """The deviance near a fit, in the fitted part of all coefficients, of which the chosen may vary.
+
+        The law's numbers follow them.
+        """
+
+    def rigid_quadratic(self, fit: Fit, chosen: Array) -> Quadratic:
+        """The same with the numbers of candidate terms held, so that it can tell what dropping those costs."""
+        return self.quadratic(fit, chosen)
+
+    def covariance(self, fit: Fit) -> Array:
+        """Of the fit's unknowns."""
+        root = self.quadratic(fit, np.array(fit.support, int)).spread(fit.support)
+        return root @ root.T
 
     @abstractmethod
     def term_sizes(self, fit: Fit) -> TermSizes: ...
@@ -197,6 +251,27 @@ class Likelihood(ABC):
         draws: int = DRAWS,
     ) -> Estimate:
         """`trusted` says that the law fits, so that assumptions may be tested against it."""
+
+    def with_numbers(self, fit: Fit, numbers: Array, held: Array) -> Fit:
+        """A rough fit from other numbers, of which those in the `held` slots stay."""
+        raise NotImplementedError
+
+    @property
+    def can_widen(self) -> bool:
+        """Whether the library may still gain terms. Only then are the next three methods called."""
+        return False
+
+    def along(self, fit: Fit) -> dict[Symbol, Array]:
+        """The variables, at the points where the law is taken."""
+        raise NotImplementedError
+
+    def trials(self, fit: Fit, row: int, columns: Array) -> list[Trial]:
+        """Under its own noise, and without what could have swallowed a term. Columns are (columns, points)."""
+        raise NotImplementedError
+
+    def with_problem(self, problem: Problem) -> "Likelihood":
+        """For a library that has gained terms, with the same deviances."""
+        raise NotImplementedError
 
     @property
     def sharing(self) -> Sharing:

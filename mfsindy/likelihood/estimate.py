@@ -71,9 +71,10 @@ def split_draws(root: Array, count: int) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class Estimate:
-    coefficients: Array  # (equations, terms)
-    covariance: Array  # of the support's coefficients
-    noise: Array  # (states,) the deviation of the samples from the fitted states
+    values: Array  # as a fit has them
+    covariance: Array  # of its unknowns, with those held that the samples leave loose
+    noise: Array  # of each measured quantity: the deviation of the samples from the fit
     noise_model: NoiseModel
     pieces: Sequence[SplinePiece]
     notes: Sequence[str] = ()
+    loose: Array | None = None  # (unknowns, directions) the rest of the covariance's root

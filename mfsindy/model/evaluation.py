@@ -66,6 +66,8 @@ class Evaluator:
         if term.exp.is_number and float(term.exp) % 1:
             # Noise takes a level or a concentration slightly below zero; its root is then zero.
             return np.where(args[0] > 0, args[0] ** args[1], 0.0)
+        if not term.exp.is_number:  # likewise under a fitted exponent
+            return np.where((args[0] > 0) | (args[1] % 1 == 0), args[0] ** args[1], 0.0)
         return args[0] ** args[1]
 
 

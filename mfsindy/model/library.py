@@ -1,50 +1,89 @@
 """The candidate terms, and which of them each equation may, must or must not use."""
 
-import itertools
-import logging
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-import sympy
 from sympy import Expr, Symbol
 
 from mfsindy.data.observations import Array, Orders
-from mfsindy.errors import InputError, choices
-from mfsindy.model.parser import parse_term
-from mfsindy.model.variables import MAX_ORDER, Feature, Variables
-
-log = logging.getLogger(__name__)
-
-MAX_COEFFICIENTS = 2000
-_ROOMY = 400  # coefficients up to which the default library is cubic
+from mfsindy.model.parameters import Parameter
+from mfsindy.model.variables import Feature, Variables
 
 
-@dataclass
-class LibrarySettings:
-    """Each entry of `force`, `exclude` and `fix` may start with its equation, as in `v_t: x`."""
+@dataclass(frozen=True)
+class Function:
+    """A term beyond the polynomials, that the search has brought in."""
 
-    degree: int | None = None
-    derivatives: int | None = None
-    time_order: int = 1
-    harmonics: int = 0
-    explicit: list[str] = field(default_factory=list)
-    terms: list[str] = field(default_factory=list)
-    force: list[str] = field(default_factory=list)
-    exclude: list[str] = field(default_factory=list)
-    fix: list[str] = field(default_factory=list)
+    term: Expr
+    form: Expr = field(compare=False)  # with letters for its parameters, as its copies have it too
+    complexity: float = field(compare=False)
+    parameters: tuple[Parameter, ...] = field(compare=False)
 
 
 @dataclass(frozen=True, eq=False)
 class Library:
+    """A law is changesᵀ · coefficients · terms. The coefficients' first rows are the equations themselves.
+
+    What the user has written is among the fixed terms, with its parameters inside them.
+    """
+
     variables: Variables
     terms: tuple[Expr, ...]
     complexity: Array  # (terms,) how much a term is charged; about its degree
-    free: Array  # (equations, terms) whether the coefficient may be fitted
-    forced: Array  # (equations, terms) whether it has to be
-    fixed: Array  # (equations, terms) known coefficients, else zero
+    free: Array  # (rows, terms) whether the coefficient may be fitted
+    forced: Array  # (rows, terms) whether it has to be
+    fixed: Array  # (rows, terms) known coefficients, else zero
+    parameters: tuple[Parameter, ...] = ()
+    outputs: tuple[Expr, ...] = ()  # what each of the observed columns measures
+    starts: Mapping[Symbol, Expr] = field(default_factory=dict)  # those that are not left to the samples
+    named: Mapping[str, tuple[slice | int, int]] = field(default_factory=dict)  # coefficients, by their place
+    transfers: Array | None = None  # (further rows, states): rates that change several states at once
+    reactions: bool = False  # whether each coefficient is a reaction's rate constant, and so positive
+    functions: bool = False  # whether the search may bring in terms beyond polynomials
+    brought: tuple[Function, ...] = ()
+    probes: int = 0  # how many terms follow the candidates, functions included
+
+    @cached_property
+    def changes(self) -> Array:
+        """(rows, states)"""
+        own = np.eye(len(self.variables.states))
+        return own if self.transfers is None else np.vstack([own, self.transfers])
+
+    def by_state(self, coefficients: Array) -> Array:
+        """(states, terms)"""
+        return coefficients if self.transfers is None else self.changes.T @ coefficients
+
+    def most_moved(self, paces: Array) -> Array:
+        """(rows,): the state in whose rate, of these sizes, each row's terms have the largest share."""
+        return np.argmax(np.abs(self.changes) / paces, axis=1)
+
+    @cached_property
+    def holds(self) -> Array:
+        """(terms, parameters): whether the term has the parameter in it."""
+        return self._holds(self.terms)
+
+    def _holds(self, expressions: Iterable[Expr]) -> Array:
+        symbols = [p.symbol for p in self.parameters]
+        rows = [
+            [x in own for x in symbols] for own in (e.free_symbols if symbols else () for e in expressions)
+        ]
+        return np.array(rows, bool).reshape(len(rows), len(symbols))
+
+    @cached_property
+    def written(self) -> Array:
+        """(parameters,): those that every law has."""
+        always = self.holds[((self.fixed != 0) | self.forced).any(0)]
+        return np.vstack([always, self._holds([*self.outputs, *self.starts.values()])]).sum(0) > 0
+
+    def used(self, support: Sequence[int]) -> Array:
+        """The indices of the parameters in a law."""
+        return np.flatnonzero(self.written | self.holds[np.array(support, int) % len(self.terms)].any(0))
+
+    def shaped(self, support: Sequence[int]) -> list[int]:
+        """Those of the terms that take parameters with them if they go."""
+        return [i for i in support if (self.holds[i % len(self.terms)] & ~self.written).any()]
 
     @cached_property
     def features(self) -> dict[Symbol, Feature]:
@@ -57,10 +96,11 @@ class Library:
 
     @cached_property
     def own(self) -> Array:
-        """(equations, terms): in an ODE, the term by which each state grows, decays or is damped."""
+        """(rows, terms): in an ODE, the term by which each state grows, decays or is damped."""
         variables, order = self.variables, self.variables.in_time(self.variables.time_order - 1)
         symbols = [variables.symbol((i, order)) for i in range(len(variables.states))]
-        return np.array([[term == x for term in self.terms] for x in symbols]) & (len(variables.axes) == 1)
+        own = np.array([[term == x for term in self.terms] for x in symbols]) & (len(variables.axes) == 1)
+        return (self.changes != 0) @ own
 
     @property
     def highest_orders(self) -> Orders:
@@ -77,135 +117,49 @@ class Library:
     @property
     def unconstrained(self) -> "Library":
         """For a cheap model, to which what the user knows of the true law need not apply."""
+        if (
+            self.parameters or self.outputs
+        ):  # it has the same form, with numbers of its own and any more terms
+            return replace(self, free=(self.fixed == 0) & ~self.holds[:, self.written].any(1) | self.forced)
         none = np.zeros(self.free.shape, bool)
-        return Library(self.variables, self.terms, self.complexity, ~none, none, none * 0.0)
+        return replace(self, free=~none, forced=none, fixed=none * 0.0)
+
+    @property
+    def candidates(self) -> int:
+        return len(self.terms) - self.probes
+
+    @cached_property
+    def forms(self) -> dict[int, Expr]:
+        """Of the functions that have been brought in, by their terms' indices."""
+        return {self.terms.index(function.term): function.form for function in self.brought}
+
+    def name(self, term: int) -> str:
+        return str(self.forms.get(term, self.terms[term])).replace(" of", "")
 
     def extended(self, terms: Sequence[Expr]) -> "Library":
         """With more terms, which no equation may use."""
-        pad = ((0, 0), (0, len(terms)))
-        free, forced, fixed = (np.pad(mask, pad) for mask in (self.free, self.forced, self.fixed))
-        complexity = np.r_[self.complexity, [_complexity(term, self.variables) for term in terms]]
-        return Library(self.variables, (*self.terms, *terms), complexity, free, forced, fixed)
+        wider = replace(self, terms=(*self.terms, *terms), probes=self.probes + len(terms))
+        free, forced, fixed = map(wider.padded, (self.free, self.forced, self.fixed))
+        complexity = np.r_[self.complexity, [complexity_of(term, self.variables) for term in terms]]
+        return replace(wider, complexity=complexity, free=free, forced=forced, fixed=fixed)
+
+    def with_functions(self, functions: Sequence[Function]) -> "Library":
+        """As candidates for every open equation. Some may have been probes."""
+        new = [function for function in dict.fromkeys(functions) if function not in self.brought]
+        wider = self.extended([function.term for function in new if function.term not in self.terms])
+        for function in new:
+            j = wider.terms.index(function.term)
+            wider.free[:, j], wider.complexity[j] = self.free.any(1), function.complexity
+        parameters = (*self.parameters, *(p for function in new for p in function.parameters))
+        return replace(wider, parameters=parameters, brought=(*self.brought, *new))
+
+    def padded(self, coefficients: Array) -> Array:
+        """Those of a library that this one has grown from."""
+        rows, terms = coefficients.shape
+        return np.pad(coefficients, ((0, len(self.changes) - rows), (0, len(self.terms) - terms)))
 
 
-def monomials(symbols: Sequence[Expr], degree: int) -> list[Expr]:
-    if math.comb(len(symbols) + max(degree, 0), len(symbols)) > 5 * MAX_COEFFICIENTS:
-        raise InputError(_too_large(math.comb(len(symbols) + degree, degree), 1))
-    products = (itertools.combinations_with_replacement(symbols, k) for k in range(degree + 1))
-    return [sympy.Mul(*factors) for factors in itertools.chain(*products)]
-
-
-def build_library(variables: Variables, settings: LibrarySettings) -> Library:
-    for name, value, most in [
-        ("degree", settings.degree, 12),
-        ("derivatives", settings.derivatives, MAX_ORDER),
-        ("harmonics", settings.harmonics, 12),
-    ]:
-        if value is not None and not 0 <= value <= most:
-            raise InputError(f"library.{name} must be between 0 and {most}, not {value}.")
-    force, exclude = (
-        [_rule(text, variables) for text in texts] for texts in (settings.force, settings.exclude)
-    )
-    fix = [(*_rule(text.partition("=")[0], variables), _known_value(text)) for text in settings.fix]
-    own = [_candidate(text, variables) for text in settings.terms] + [rule[1] for rule in (*force, *fix)]
-    # Of the user's own terms, each is as plausible as a linear one.
-    charges = {term: _complexity(term, variables) for term in _standard_terms(variables, settings)}
-    charges |= {term: min(charges.get(term, 1.0), 1.0) for term in own}
-    terms, shape = tuple(charges), (len(variables.states), len(charges))
-    if math.prod(shape) > MAX_COEFFICIENTS:
-        raise InputError(_too_large(len(terms), len(variables.states)))
-
-    free, forced, fixed = np.ones(shape, bool), np.zeros(shape, bool), np.zeros(shape)
-    for rows, term in exclude:
-        if term not in terms:
-            raise InputError(
-                f"Cannot exclude {term}: it is no candidate. {choices(str(term), map(str, terms))}"
-            )
-        free[rows, terms.index(term)] = False
-    for rows, term in force:
-        free[rows, terms.index(term)] = forced[rows, terms.index(term)] = True
-    for rows, term, known in fix:
-        free[rows, terms.index(term)] = forced[rows, terms.index(term)] = False
-        fixed[rows, terms.index(term)] = known
-    return Library(variables, terms, np.array(list(charges.values())), free, forced, fixed)
-
-
-def _too_large(terms: int, states: int) -> str:
-    return (
-        f"The library would have {terms * states} coefficients, and the limit is {MAX_COEFFICIENTS}. "
-        "Lower --degree or --derivatives, or choose fewer --states."
-    )
-
-
-def plain_symbols(variables: Variables) -> list[Symbol]:
-    """The variables that multiply freely: states, inputs and, in a second-order ODE, velocities."""
-    symbols = [Symbol(name) for name in variables.states + variables.inputs]
-    if variables.time_order == 2 and len(variables.axes) == 1:
-        symbols += [variables.symbol((i, (1,))) for i in range(len(variables.states))]
-    return symbols
-
-
-def _standard_terms(variables: Variables, settings: LibrarySettings) -> list[Expr]:
-    explicit = []
-    for name in settings.explicit:
-        if (symbol := variables.resolve(name)) is None or symbol.name not in variables.axes:
-            raise InputError(f"--explicit takes coordinates, not {name!r}. {choices(name, variables.axes)}")
-        explicit.append(symbol)
-    plain = plain_symbols(variables) + explicit
-    waves = [
-        f(k * Symbol(name))
-        for name in (*variables.states, *map(str, explicit))
-        for k in range(1, settings.harmonics + 1)
-        for f in (sympy.sin, sympy.cos)
-    ]
-    order = 4 if settings.derivatives is None else settings.derivatives
-    if settings.degree is not None and settings.derivatives is not None and len(variables.axes) > 1:
-        return (
-            monomials(plain + _velocities(variables) + _derivatives(variables, order), settings.degree)
-            + waves
-        )
-    degree = settings.degree
-    if degree is None:
-        roomy = [
-            k for k in (3, 2) if math.comb(len(plain) + k, k) * len(variables.states) <= _ROOMY * (4 - k) ** 2
-        ]
-        degree = max(roomy, default=1)
-        if degree < 3:
-            log.info(
-                "With %d variables the library stops at degree %d; --degree sets it.", len(plain), degree
-            )
-    return monomials(plain, degree) + _transport_terms(variables, plain, degree, order) + waves
-
-
-def _velocities(variables: Variables) -> list[Symbol]:
-    if variables.time_order == 1 or len(variables.axes) == 1:
-        return []
-    return [variables.symbol((i, variables.in_time(1))) for i in range(len(variables.states))]
-
-
-def _derivatives(variables: Variables, order: int) -> list[Symbol]:
-    space = itertools.product(range(order + 1), repeat=len(variables.axes) - 1)
-    orders = sorted((o for o in space if 0 < sum(o) <= order), key=lambda o: (sum(o), o[::-1]))
-    return [variables.symbol((i, (0, *o))) for o in orders for i in range(len(variables.states))]
-
-
-def _transport_terms(variables: Variables, plain: list[Symbol], degree: int, order: int) -> list[Expr]:
-    """What ordinary PDEs are made of: one derivative, times fewer factors the higher its order."""
-    terms, line = list(_velocities(variables)), len(variables.axes) == 2
-    for symbol in _derivatives(variables, order):
-        feature = variables.feature(symbol.name)
-        assert feature is not None
-        orders = [n for n in feature[1] if n]
-        if sum(orders) > 2 and len(orders) > 1 and orders != [2, 2]:
-            continue  # of the high mixed derivatives, only the biharmonic operator's is ordinary
-        factors = {1: 2 if line else 1, 2: 1 if line or len(orders) == 1 else 0}.get(sum(orders), 0)
-        terms += [symbol * m for m in monomials(plain, max(0, min(factors, degree - 1)))]
-        if orders == [1] and degree > 1:
-            terms.append(symbol**2)
-    return terms
-
-
-def _complexity(term: Expr, variables: Variables) -> float:
+def complexity_of(term: Expr, variables: Variables) -> float:
     """The degree, and more for what laws rarely hold: high derivatives and products of derivatives."""
     if not term.is_polynomial():
         return 2.0
@@ -216,39 +170,3 @@ def _complexity(term: Expr, variables: Variables) -> float:
             feature = variables.feature(symbol.name)
             orders += [sum(feature[1])] * int(power) if feature and any(feature[1][1:]) else []
     return max(1, degree) + 0.5 * max(0, sum(orders) - 2) + max(0, len(orders) - 1)
-
-
-def _candidate(text: str, variables: Variables) -> Expr:
-    term = parse_term(text, variables)
-    if term == 0:
-        raise InputError(f"The term {text!r} is zero.")
-    for symbol in term.free_symbols:
-        feature = variables.feature(symbol.name)
-        if feature and (feature[1][0] >= variables.time_order or sum(feature[1]) > MAX_ORDER):
-            raise InputError(
-                f"The term {text!r} uses {symbol}. The right-hand side may have space derivatives up "
-                "to order "
-                f"{MAX_ORDER}, and time derivatives only below the left-hand side's (see --time-order)."
-            )
-    return term
-
-
-def _rule(text: str, variables: Variables) -> tuple[slice | int, Expr]:
-    """`v_t: x` names one equation; `x` alone applies to all."""
-    equation, colon, term = (part.strip() for part in text.rpartition(":"))
-    if not colon:
-        return slice(None), _candidate(term, variables)
-    for names in (variables.lhs, variables.states):
-        if equation in names:
-            return names.index(equation), _candidate(term, variables)
-    raise InputError(f"{text!r} names no equation. {choices(equation, variables.lhs)}")
-
-
-def _known_value(text: str) -> float:
-    try:
-        value = float(text.partition("=")[2])
-    except ValueError:
-        value = math.nan
-    if not math.isfinite(value):
-        raise InputError(f"A fixed term is written as TERM=NUMBER, such as 'u_xx=0.1', not {text!r}.")
-    return value

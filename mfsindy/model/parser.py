@@ -7,6 +7,7 @@ atom    = number | name | function "(" sum ")" | "(" sum ")"
 """
 
 import re
+from collections.abc import Collection
 from typing import NoReturn
 
 import sympy
@@ -19,19 +20,21 @@ from mfsindy.model.variables import Variables
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _TOKEN = re.compile(rf"{_NUMBER}|\w+|\*\*|\S")
 _CALLS = {f.__name__: f for f in FUNCTIONS} | {"sqrt": sympy.sqrt, "abs": sympy.Abs, "ln": sympy.log}
-_MOST_TOKENS = 120
+_MOST_TOKENS = 400
+_MOST_NESTED = 40  # brackets, signs and powers
 _LARGEST_EXPONENT = 20
 _LARGEST_NUMBER = 1e100
+REST = sympy.Symbol("?")  # the part of an equation that is to be discovered
 
 
-def parse_term(text: str, variables: Variables) -> Expr:
-    return _Parser(text, variables).whole()
+def parse_term(text: str, variables: Variables, parameters: Collection[str] = ()) -> Expr:
+    return _Parser(text, variables, parameters).whole()
 
 
 class _Parser:
-    def __init__(self, text: str, variables: Variables) -> None:
-        self.text, self.variables = text, variables
-        self.tokens = _TOKEN.findall(text)[::-1]
+    def __init__(self, text: str, variables: Variables, parameters: Collection[str]) -> None:
+        self.text, self.variables, self.parameters = text, variables, parameters
+        self.tokens, self.depth = _TOKEN.findall(text)[::-1], 0
 
     def whole(self) -> Expr:
         if len(self.tokens) > _MOST_TOKENS:
@@ -54,6 +57,14 @@ class _Parser:
         return total
 
     def signed(self) -> Expr:
+        self.depth += 1
+        if self.depth > _MOST_NESTED:
+            self.fail("it is nested too deeply")
+        power = self.power()
+        self.depth -= 1
+        return power
+
+    def power(self) -> Expr:
         if sign := self.take("+", "-"):
             return self.signed() if sign == "+" else -self.signed()
         base = self.atom()
@@ -71,6 +82,8 @@ class _Parser:
         if re.fullmatch(_NUMBER, token):
             small = token.isdigit() and len(token) < 16
             return self.checked(sympy.Integer(token) if small else sympy.Float(float(token)))
+        if token in self.parameters and self.tokens[-1:] != ["("]:
+            return sympy.Symbol(token)
         if not token.isidentifier():
             self.fail(f"{token!r} is not expected there")
         if self.take("("):
@@ -81,7 +94,8 @@ class _Parser:
             lazy = _CALLS[token] is sympy.Abs and not inside.is_number
             return self.checked(sympy.Abs(inside, evaluate=False) if lazy else _CALLS[token](inside))
         if (symbol := self.variables.resolve(token)) is None and token != "pi":
-            hint = choices(token, self.variables.columns)
+            known = [*self.variables.columns, *filter(str.isidentifier, self.parameters)]
+            hint = f"A number to fit is declared with --param {token}. {choices(token, known)}"
             self.fail(f"{token!r} is not a column or a state's derivative", hint)
         return sympy.pi if symbol is None else symbol
 

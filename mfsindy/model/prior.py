@@ -9,6 +9,7 @@ import numpy as np
 from mfsindy.data.observations import Array
 from mfsindy.model.library import Library
 from mfsindy.model.origin import Origin
+from mfsindy.model.transfers import intricacy
 from mfsindy.model.tuning import COMPLEXITY, NEAR_TIE, PROBE, TERM
 
 
@@ -24,6 +25,8 @@ class Prior:
     terms: int = 1  # in each equation
     nonlinear: frozenset[int] = frozenset()  # among those
     likely: frozenset[int] = frozenset()  # these are not picked by chance from many
+    equations: int = 1
+    positive: bool = False  # whether every coefficient has to be
 
     @classmethod
     def of(
@@ -31,7 +34,8 @@ class Prior:
     ) -> "Prior":
         """`likely` (equations, terms) marks the terms of lower levels' laws, whose degree costs nothing."""
         library = origin.library
-        charges = np.where(library.free, TERM + COMPLEXITY * library.complexity - _familiar(library), PROBE)
+        complexity = library.complexity + intricacy(library)
+        charges = np.where(library.free, TERM + COMPLEXITY * complexity - _familiar(library), PROBE)
         charges = np.where(library.free & likely, np.minimum(charges, TERM), charges) + surcharge
         return cls(
             np.where(library.forced, 0.0, charges).ravel(),
@@ -42,10 +46,12 @@ class Prior:
             len(library.terms),
             frozenset(np.flatnonzero(library.complexity > 1).tolist()),
             frozenset(np.flatnonzero(library.free & likely).tolist()),
+            len(library.variables.states),
+            library.reactions,
         )
 
     def __call__(self, support: Sequence[int]) -> float:
-        charges, inflation = self._charges, self._inflation(len(support) * self.terms / len(self.charges))
+        charges, inflation = self._charges, self._inflation(len(support) / self.equations)
         total = sum(charges[index] * (index in self.likely or inflation) for index in support)
         # What one state loses by an interaction, another often gains, so its second use counts as simpler.
         shared = [i % self.terms for i in support if i % self.terms in self.nonlinear and charges[i] > TERM]

@@ -32,12 +32,14 @@ def resolution(runs: Sequence[Array]) -> float:
 def limits(runs: Sequence[Array]) -> list[tuple[int, float]]:
     """The side, -1 or 1, and the value of each end of the range at which the sensor saturates.
 
-    Readings pile up there, and reach it at speed. A state that comes to rest slows down first.
+    Readings pile up there, and reach it at speed. A state that comes to rest slows down first, and
+    runs that all start from one value say nothing of the sensor.
     """
     levels, counts = np.unique(np.concatenate(runs), return_counts=True)
+    counts -= np.sum(levels[:, None] == [values[0] for values in runs], axis=1) * (len(runs) > 1)
     found = []
     for side, end, inner in ((-1, 0, counts[1:4]), (1, -1, counts[-4:-1])):
-        if len(levels) < 5 or counts[end] < _PILE * inner.max():
+        if len(levels) < 5 or counts[end] < _PILE * max(inner.max(), 1):
             continue
         at = [values == levels[end] for values in runs]
         beside = [~a & np.convolve(a, [1, 0, 1])[1:-1].astype(bool) for a in at]

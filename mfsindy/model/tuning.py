@@ -8,7 +8,8 @@ TERM = 8.0
 COMPLEXITY = 4.0  # for each degree, since each has several times as many terms as the last
 PROBE = 28.0  # over five deviations, since probes come in tens or hundreds and one alone condemns the law
 NOISE_NUMBER = 4.0  # low, because needless noise only widens the error bars, and missing noise invents terms
-USUAL_DRIFT = 0.1  # the mean of slow noise's exponential prior, over the state, lest it take the signal
+USUAL_DRIFT = 0.1  # the mean of slow noise's exponential prior, over the state, lest it take the signal;
+# and likewise of process noise, over the rate of an equation that is written in full
 FEW_DRIFTS = 4.0  # correlation times in a record, at which slow noise is so ill known that charges double
 REMOTE = 2.5  # ranges between the data and zero, from which the origin counts as arbitrary, as kelvin's does
 STRUCTURE = 10.0  # by which a smooth field has to beat white noise, for there to be a law to look for

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from sympy import Symbol
+from sympy import Expr, Symbol
 
 from mfsindy.data.observations import Observations, Orders
 from mfsindy.errors import InputError
@@ -20,11 +20,13 @@ class Variables:
     states: tuple[str, ...]
     inputs: tuple[str, ...] = ()
     time_order: int = 1
+    observed: tuple[str, ...] = ()  # columns that measure a function of the states
+    discrete: bool = False  # whether the law gives the next sample, and not a rate
 
     def __post_init__(self) -> None:
         if self.time_order not in (1, 2):
             raise InputError(f"The time order must be 1 or 2, not {self.time_order}.")
-        for name in self.columns:
+        for name in self.columns + self.observed:
             if (feature := self._derivative(name)) is not None:
                 raise InputError(
                     f"The column {name!r} has the name that equations use for a derivative of "
@@ -38,6 +40,31 @@ class Variables:
     @property
     def columns(self) -> tuple[str, ...]:
         return self.axes + self.states + self.inputs
+
+    @property
+    def quantities(self) -> tuple[str, ...]:
+        """All that a fit gives the values of. Those that have a column are measured."""
+        return self.states + self.observed
+
+    @property
+    def unknowns(self) -> list[Symbol]:
+        """The states and, in second order, their rates."""
+        states = range(len(self.states))
+        return [self.symbol((i, self.in_time(order))) for order in range(self.time_order) for i in states]
+
+    def state_of(self, symbol: Symbol) -> str | None:
+        feature = self.feature(symbol.name)
+        return None if feature is None else self.states[feature[0]]
+
+    def check_side(self, term: Expr, text: str) -> None:
+        for symbol in term.free_symbols:
+            feature = self.feature(symbol.name)
+            if feature and (feature[1][0] >= self.time_order or sum(feature[1]) > MAX_ORDER):
+                raise InputError(
+                    f"The term {text!r} uses {symbol}. The right-hand side may have space derivatives up to "
+                    f"order {MAX_ORDER}, and time derivatives only below the left-hand side's (see "
+                    "--time-order)."
+                )
 
     def in_time(self, order: int) -> Orders:
         return (order,) + (0,) * (len(self.axes) - 1)
@@ -53,6 +80,8 @@ class Variables:
 
     @property
     def lhs(self) -> list[str]:
+        if self.discrete:
+            return [f"{state}_next" for state in self.states]
         return [self.symbol((i, self.rate)).name for i in range(len(self.states))]
 
     @property

@@ -1,13 +1,13 @@
 """The figures of the report and of W&B. They show the first run."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.figure import Figure
 from sympy import Symbol
 
-from mfsindy.data.observations import Samples, grid_points
+from mfsindy.data.observations import Array, Samples, grid_points
 from mfsindy.progress import track
 from mfsindy.report.canvas import DATA, FIT, LAW, as_png, band, legend, panels
 from mfsindy.report.view import View
@@ -27,8 +27,8 @@ class Picture:
 
 def _fit(view: View) -> tuple[Figure, str]:
     if view.is_ode:
-        figure, axes = panels(len(view.states), height=1.9, sharex=True)
-        for ax, state in zip(axes[:, 0], view.states):
+        figure, axes = panels(len(view.shown), height=1.9, sharex=True)
+        for ax, state in zip(axes[:, 0], view.shown):
             view.dots(ax, view.samples(state))
             band(ax, view.line[:, 0], *view.field(state, 0, view.line, (0,)), FIT, "fit, 95% band")
             top = len(view.field.observations.levels) - 1
@@ -40,9 +40,10 @@ def _fit(view: View) -> tuple[Figure, str]:
             ax.set_ylabel(view.label(state))
         view.time_axis(ax)
         legend(figure, ax)
-        return figure, "The samples and the denoised states." + " Crosses are outliers." * bool(
+        caption = "The samples and the denoised states." + " Crosses are outliers." * bool(
             view.result.outliers
         )
+        return figure, caption + " Those without samples follow from the law." * (view.shown != view.states)
     figure, axes = panels(len(view.states), 2, 3.2)
     points = grid_points(view.nodes)
     for (left, right), state in zip(axes, view.states):
@@ -55,18 +56,34 @@ def _fit(view: View) -> tuple[Figure, str]:
     )
 
 
+def _steps(view: View, laws: Sequence[tuple[str, str, Array]]) -> tuple[Figure, str]:
+    figure, axes = panels(1, len(laws), 3.0)
+    for ax, (state, lhs, law) in zip(axes[0], laws):
+        samples, now = view.samples(state), view.mean(state, view.line)
+        follows = np.flatnonzero(np.diff(samples.coords[:, 0]) < 1.5 * view.result._step)
+        ax.plot(samples.values[follows], samples.values[follows + 1], ".", color=DATA, label="data")
+        ax.plot(now, law, ".", ms=3, color=LAW, label="right-hand side")
+        ax.set(xlabel=view.label(state), ylabel=lhs)
+    legend(figure, ax)
+    return figure, "Each sample against the one before it, and what the law makes of the denoised states."
+
+
 def _derivatives(view: View) -> tuple[Figure, str]:
-    variables, model, points = view.variables, view.result._model, view.line
+    variables, model, points = view.variables, view.result._model_of(0), view.line
     values = dict(zip(map(Symbol, variables.axes), points.T))
     values |= {Symbol(name): view.field.input(view.run, name)(points) for name in model.inputs}
     values |= {
         x: view.field(variables.states[i], 0, points, o, spread=False)[0]
         for x, (i, o) in model.features.items()
     }
-    figure, axes = panels(len(view.states), height=1.9 if len(view.states) > 1 else 2.8, sharex=True)
+    laws = list(zip(variables.states, variables.lhs, model.rates(values)))[: len(view.shown)]
+    if variables.discrete:
+        return _steps(view, laws)
+    figure, axes = panels(len(laws), height=1.9 if len(laws) > 1 else 2.8, sharex=True)
     x = points[:, view.plane[-1]]
-    for ax, state, lhs, law in zip(axes[:, 0], view.states, variables.lhs, model.rates(values)):
-        band(ax, x, *view.field.from_surrogate(state, 0, points, variables.rate), DATA, "surrogate")
+    for ax, (state, lhs, law) in zip(axes[:, 0], laws):
+        if state in view.run.states:
+            band(ax, x, *view.field.from_surrogate(state, 0, points, variables.rate), DATA, "surrogate")
         if view.field.pieces:
             band(ax, x, *view.field(state, 0, points, variables.rate), FIT, "joint fit")
         ax.plot(x, law, "--", color=LAW, lw=1.2, label="right-hand side")
@@ -74,7 +91,7 @@ def _derivatives(view: View) -> tuple[Figure, str]:
     ax.set_xlabel(view.label(variables.axes[view.plane[-1]]))
     if view.is_ode:
         view.time_axis(ax)
-    legend(figure, ax)
+    legend(figure, max(axes[:, 0], key=lambda ax: len(ax.lines)))
     where = "".join(
         f", at {name} = {v:.4g}"
         for a, (name, v) in enumerate(zip(variables.axes, points[0]))
@@ -119,9 +136,11 @@ def _simulation(view: View) -> tuple[Figure, str]:
     simulation = simulate(result, request)
     frame, caption = simulation.frame, "The law, integrated from the denoised first state"
     if view.is_ode:
-        figure, axes = panels(len(view.states), height=1.9, sharex=True)
-        for ax, state in zip(axes[:, 0], view.states):
+        figure, axes = panels(len(view.shown), height=1.9, sharex=True)
+        for ax, state in zip(axes[:, 0], view.shown):
             view.dots(ax, view.samples(state))
+            if state not in view.states:
+                ax.plot(view.line[:, 0], view.mean(state, view.line), color=FIT, lw=1)
             ax.set(
                 ylabel=view.label(state),
                 ylim=np.add(ax.get_ylim(), np.multiply([-0.1, 0.1], np.ptp(ax.get_ylim()))),
@@ -202,7 +221,7 @@ def _training(view: View) -> tuple[Figure, str]:
 
 def _plan(view: View) -> Iterator[tuple[str, str, Callable[[View], tuple[Figure, str]]]]:
     yield "fit", "Data against fit", _fit
-    yield "derivatives", "Derivatives", _derivatives
+    yield "derivatives", "Steps" if view.variables.discrete else "Derivatives", _derivatives
     yield "residuals", "Residuals", _residuals
     yield "simulation", "Simulation against data", _simulation
     if len(view.field.observations.levels) > 1:

@@ -9,6 +9,7 @@ import yaml
 
 from mfsindy.discovery.shares import percent
 from mfsindy.report.figures import Picture
+from mfsindy.report.mathml import typeset
 from mfsindy.results import levels, summary
 from mfsindy.results.findings import Findings
 
@@ -27,6 +28,8 @@ def page(result: Findings, pictures: Sequence[Picture]) -> str:
         differences=summary.differences,
         levels=list(levels.described(result)),
         share=percent,
+        number=summary.number,
+        formulas=list(typeset(result)),
         holds=summary.holds(result),
         config=yaml.safe_dump(result.provenance["config"], sort_keys=False, allow_unicode=True),
     )

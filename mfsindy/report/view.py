@@ -19,11 +19,15 @@ class View:
 
     def __init__(self, result: Findings) -> None:
         self.result, self.field, self.variables = result, result._field, result._variables
-        self.run, self.states = self.field.observations.runs[0], self.variables.states[:_MOST_STATES]
+        self.run, quantities = self.field.observations.runs[0], self.variables.quantities
+        self.states = [name for name in quantities if name in self.run.states][:_MOST_STATES]  # with samples
+        self.shown = [*self.states, *(name for name in quantities if name not in self.run.states)][
+            : _MOST_STATES + 2
+        ]
         self.box = self.run.box.copy()
         times = self.run.states[self.states[0]].coords[:, 0]
         legible = max(times[0] + _MOST_LENGTHS * self.field.shortest_length(0), times[:1000][-1])
-        self.box[1, 0] = min(self.box[1, 0], legible)
+        self.box[1, 0] = min(self.box[1, 0], times[:100][-1] if result._step else legible)
         self.plane = {1: [0], 2: [0, 1]}.get(len(self.variables.axes), [1, 2])
         self.is_ode = len(self.plane) == 1
         offsets = [t.log_offset for t in self.field.trained if t.log_offset is not None]
@@ -39,6 +43,8 @@ class View:
         return plain(f"{name} ({unit[:30]})" if unit else name)
 
     def samples(self, state: str, level: int = -1) -> Samples:
+        if state not in self.run.states:
+            return Samples(np.zeros((0, 1)), np.zeros(0))
         found = self.field.observations.levels[level][0].states[state].within(self.box)
         for a in set(range(len(self.variables.axes))) - set(self.plane):
             distance = np.abs(found.coords[:, a] - self.box[:, a].mean())
@@ -63,7 +69,9 @@ class View:
         along = self.plane[-1]
         nodes = [n[[len(n) // 2]] for n in self.nodes]
         nodes[along] = np.linspace(self.box[0, along], self.box[1, along], 800 if self.is_ode else 300)
-        if self.log_offset is not None:
+        if step := self.result._step:
+            nodes = [np.arange(self.box[0, 0], self.box[1, 0] + step / 2, step).clip(max=self.box[1, 0])]
+        elif self.log_offset is not None:
             ages = np.geomspace(self.log_offset, self.log_offset + np.ptp(self.box), 800)
             nodes = [self.box[0, 0] + (ages - ages[0])]
         return grid_points(nodes)

@@ -10,10 +10,9 @@ import sympy
 from sympy import Expr
 from sympy.printing.latex import LatexPrinter
 
-from mfsindy.data.observations import Array
 from mfsindy.model.variables import Variables
 
-_GREEK = re.compile(
+GREEK = re.compile(
     "alpha|beta|[gG]amma|[dD]elta|epsilon|zeta|eta|[tT]heta|kappa|[lL]ambda|mu|nu|[xX]i|[pP]i|rho|[sS]igma|"
     "tau|[pP]hi|chi|[pP]si|[oO]mega"
 )
@@ -29,8 +28,15 @@ class Term:
     @property
     def number(self) -> str:
         """`-0.991 ± 0.028`"""
-        text = _number(self, True, "({} ± {})", "{}e{}")
+        text = magnitude(self, True, "({} ± {})", "{}e{}")
         return "-" * (self.coefficient < 0) + (text.strip("()") if "e" not in text else text)
+
+    @property
+    def interval(self) -> str:
+        """Of 95%, rounded as the number is."""
+        error = self.std_error or 0.0
+        ends = (Term(self.term, self.coefficient + z * error, error) for z in (-1.96, 1.96))
+        return " to ".join("-" * (end.coefficient < 0) + magnitude(end, True, "{}", "{}e{}") for end in ends)
 
 
 @dataclass(frozen=True)
@@ -42,36 +48,13 @@ class Equation:
         """`u_t = 0.5 u_xx - 1 u*u_x`, each number with its standard error if there is one."""
         parts = []
         for term in self.terms:
-            number = _number(term, errors, "({} ± {})", "{}e{}")
+            number = magnitude(term, errors, "({} ± {})", "{}e{}")
             factor = "" if term.term == "1" else f" ({term.term})" if _is_sum(term.term) else f" {term.term}"
             parts.append((term.coefficient < 0, number + factor))
         return f"{self.lhs} = {_signed(parts)}"
 
     def __str__(self) -> str:
         return self.text()
-
-
-def equations_of(
-    lhs: Sequence[str],
-    terms: Sequence[Expr],
-    coefficients: Array,
-    errors: Array | None = None,
-    shares: Array | None = None,
-) -> tuple[Equation, ...]:
-    """`errors` are those of the non-zero coefficients, in row-major order."""
-    spread = iter([] if errors is None else errors.tolist())
-    parts = iter([] if shares is None else shares[coefficients != 0].tolist())
-    return tuple(
-        Equation(
-            name,
-            tuple(
-                Term(term_text(t), float(c), next(spread, None), next(parts, None))
-                for t, c in zip(terms, row)
-                if c
-            ),
-        )
-        for name, row in zip(lhs, coefficients)
-    )
 
 
 def records_of(equations: Sequence[Equation]) -> list[dict[str, Any]]:
@@ -101,10 +84,10 @@ def _signed(parts: Sequence[tuple[bool, str]]) -> str:
     return ("-" if parts[0][0] else "") + text[3:] if parts else "0"
 
 
-def _number(term: Term, errors: bool, with_error: str, with_power: str) -> str:
+def magnitude(term: Term, errors: bool, with_error: str, with_power: str) -> str:
     """The magnitude, rounded to the second digit of its error."""
     size, error = abs(term.coefficient), term.std_error if errors else None
-    power = math.floor(math.log10(size))
+    power = math.floor(math.log10(size or error or 1))
     power *= not -4 <= power <= 5
     size /= 10.0**power
     text = f"{size:.4g}" if size < 1e4 else f"{size:.0f}"
@@ -115,7 +98,7 @@ def _number(term: Term, errors: bool, with_error: str, with_power: str) -> str:
 
 
 def _latex_name(name: str) -> str:
-    if _GREEK.fullmatch(name):
+    if GREEK.fullmatch(name):
         return f"\\{name}"
     return name if len(name) == 1 and name.isascii() else "\\mathrm{" + name.replace("_", "\\_") + "}"
 
@@ -129,6 +112,8 @@ class _Printer(LatexPrinter):
 
     def _print_Symbol(self, expr: sympy.Symbol, style: str = "plain") -> str:
         feature = self.variables.feature(expr.name)
+        if expr.name in self.variables.lhs and self.variables.discrete:
+            return _latex_name(expr.name.removesuffix("_next")) + "_{n+1}"
         if feature is None or not any(feature[1]):
             return _latex_name(expr.name)
         letters = ("t", *self.variables.axes[1:])
@@ -136,11 +121,15 @@ class _Printer(LatexPrinter):
         return f"{_latex_name(self.variables.states[feature[0]])}_{{{subscript}}}"
 
 
+def latex_output(name: str, output: Expr, variables: Variables) -> str:
+    return f"{_latex_name(name)} &= {_Printer(variables).doprint(output)}"
+
+
 def latex(equation: Equation, terms: Sequence[Expr], variables: Variables, *, errors: bool) -> str:
     printer, parts = _Printer(variables), []
     for term, expr in zip(equation.terms, terms):
         factor = "" if expr == 1 else printer.doprint(expr)
         factor = f"\\left({factor}\\right)" if expr.is_Add or factor.startswith("-") else factor
-        number = _number(term, errors, "({} \\pm {})", "{} \\times 10^{{{}}}")
+        number = magnitude(term, errors, "({} \\pm {})", "{} \\times 10^{{{}}}")
         parts.append((term.coefficient < 0, f"{number}\\,{factor}" if factor else number))
     return f"{printer.doprint(sympy.Symbol(equation.lhs))} &= {_signed(parts)}"

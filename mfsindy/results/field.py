@@ -39,6 +39,7 @@ class Field:
     kernel_record: Mapping[str, Any]
     kernel: Any = None  # a user's own kernel, which only the run that trained it has
     holds: Mapping[str, str] = field(default_factory=dict)  # what inputs do between their samples
+    names: Sequence[str] | None = None  # of the pieces' columns, if they are not the observations' states
     _surrogates: dict[tuple[int, str], "Surrogate"] = field(default_factory=dict, init=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -50,7 +51,7 @@ class Field:
         self, state: str, run: int, points: Array, orders: Orders, *, spread: bool = True
     ) -> tuple[Array, Array]:
         """The mean and the standard deviation (n,) of one derivative."""
-        index = self.observations.states.index(state)
+        index = (self.names or self.observations.states).index(state)
         mean, deviation = np.full((2, len(points)), np.nan)
         for piece in self.pieces:
             if piece.run == run and max(orders) < piece.degree and (inside := piece.holds(points)).any():
@@ -58,7 +59,7 @@ class Field:
                 if spread:
                     draws = piece.at(piece.draws[..., index, :], points[inside], orders)
                     deviation[inside] = np.sqrt(np.mean(draws**2, axis=1))
-        if (rest := np.isnan(mean)).any():
+        if (rest := np.isnan(mean)).any() and state in self.observations.states:
             mean[rest], deviation[rest] = self.from_surrogate(state, run, points[rest], orders, spread=spread)
         return mean, deviation
 

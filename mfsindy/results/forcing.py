@@ -20,6 +20,10 @@ def process_noise(
     constant, growing = (np.array([[state[key]] for state in states]) for key in ("process", "growing"))
     if not (constant.any() or growing.any()):
         return None
+    if result._step:
+        return lambda t, y: (
+            np.hypot(constant, growing * y) * np.sqrt(result._step) * rng.standard_normal(y.shape)
+        )
     count = int(np.clip(_PER_LENGTH * np.ptp(times) / result._field.shortest_length(0), *_KNOTS))
     step, m = np.ptp(times) / count, len(states)
     kicks = rng.standard_normal((count + 3, m, draws)) / np.sqrt(step)

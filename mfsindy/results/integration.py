@@ -21,6 +21,20 @@ def restrained(
     return lambda t, y: np.nan_to_num(rates(t, y)) * np.clip(2 - np.abs(y / sizes).max(0) / limit, 0, 1)
 
 
+def iterate(
+    step: Callable[[float, Array], Array], start: Array, times: Array, sizes: Array, bound: float = _BLOW_UP
+) -> tuple[Array, float | None]:
+    """As `integrate`, for a map that leads from each of the times to the next."""
+    path = [start]
+    with np.errstate(all="ignore"):
+        for before, now in zip(times.tolist(), times[1:].tolist()):
+            following = step(before, path[-1])
+            if np.isfinite(bound) and not (np.abs(following) < bound * sizes).all():
+                return np.array(path), now
+            path.append(np.nan_to_num(following).clip(-_BLOW_UP * sizes, _BLOW_UP * sizes))
+    return np.array(path), None
+
+
 def integrate(
     rates: Callable[[float, Array], Array],
     start: Array,

@@ -1,4 +1,4 @@
-"""A law as a function: its right-hand sides for any coefficients."""
+"""A law as a function: its right-hand sides for any values of what was fitted."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -12,27 +12,67 @@ from mfsindy.model.evaluation import Evaluator
 from mfsindy.model.parser import parse_term
 from mfsindy.model.variables import Feature, Variables
 from mfsindy.results.equations import Equation
+from mfsindy.results.form import Form
 
 
 @dataclass(frozen=True)
 class Model:
     variables: Variables
     equations: Sequence[Equation]
+    form: Form | None = None
+    run: int | None = None  # whose own parameters it has, in place of their means
+    step: float = 0.0  # of a map
 
     @cached_property
     def terms(self) -> list[list[Expr]]:
+        return [[self._parsed(term.term) for term in equation.terms] for equation in self.equations]
+
+    def _parsed(self, text: str) -> Expr:
+        return parse_term(text, self.variables, self.form.places if self.form else ())
+
+    @cached_property
+    def summands(self) -> list[list[Expr]]:
+        """Of each equation, with their coefficients, and in the form's names if it has one."""
+        if self.form:
+            return [list(map(self._parsed, side)) for side in self.form.sides]
         return [
-            [parse_term(term.term, self.variables) for term in equation.terms] for equation in self.equations
+            [t.coefficient * x for t, x in zip(e.terms, own)] for e, own in zip(self.equations, self.terms)
         ]
 
     @cached_property
+    def outputs(self) -> list[Expr]:
+        return list(map(self._parsed, self.form.outputs)) if self.form else []
+
+    @cached_property
     def coefficients(self) -> Array:
-        """(k,) in the order of the equations and their terms, as the covariance has them."""
+        """(k,) the form's values, or else those of the equations' terms in their order."""
+        if self.form:
+            return np.array(self.form.values)
         return np.array([term.coefficient for equation in self.equations for term in equation.terms])
+
+    def named(self, coefficients: Array | None = None) -> dict[Symbol, Array]:
+        """The values of the form's names."""
+        if self.form is None:
+            return {}
+        if self.run is None and coefficients is None:
+            return {Symbol(name): np.array(mean) for name, mean in self.form.means.items()}
+        values = self.coefficients if coefficients is None else coefficients
+        return {Symbol(name): values[places[self.run or 0]] for name, places in self.form.places.items()}
+
+    def drawn(self, errors: Array) -> Array:
+        """(k, draws), from errors (draws, k). Numbers that act together vary by factors, along their valley."""
+        values, together = self.coefficients, np.zeros(len(self.coefficients), bool)
+        for summand in (summand for side in self.summands for summand in side) if self.form else ():
+            if len(names := summand.free_symbols & self.named().keys()) > 1 and not summand.is_polynomial():
+                together[[self.named(np.arange(len(values)))[x] for x in names]] = True
+        together &= errors.std(0) < np.abs(values)
+        return np.where(
+            together, values * np.exp(together * errors / np.where(together, values, 1)), values + errors
+        ).T
 
     @cached_property
     def symbols(self) -> set[Symbol]:
-        return set().union(*(term.free_symbols for row in self.terms for term in row))
+        return set().union(*(term.free_symbols for row in (*self.terms, self.outputs) for term in row))
 
     @cached_property
     def features(self) -> dict[Symbol, Feature]:
@@ -46,13 +86,15 @@ class Model:
 
     def rates(self, values: Mapping[Symbol, Array], coefficients: Array | None = None) -> Array:
         """(equations, ...), where all values share a shape and each coefficient broadcasts against it."""
-        evaluate, weights = (
-            Evaluator(values),
-            iter(self.coefficients if coefficients is None else coefficients),
-        )
+        evaluate = Evaluator({**values, **self.named(coefficients)})
+        weights = iter(self.coefficients if coefficients is None else coefficients)
         rates = np.zeros((len(self.terms), *evaluate.shape))
         with np.errstate(all="ignore"):
-            for i, row in enumerate(self.terms):
+            for i, row in enumerate(self.summands if self.form else self.terms):
                 for term in row:
-                    rates[i] += next(weights) * evaluate(term)
+                    rates[i] += evaluate(term) if self.form else next(weights) * evaluate(term)
         return rates
+
+    def observed(self, values: Mapping[Symbol, Array], coefficients: Array | None = None) -> Array:
+        """(outputs, ...), likewise."""
+        return Evaluator({**values, **self.named(coefficients)}).matrix(self.outputs)

@@ -1,19 +1,25 @@
 """Judging a law on data that it was not found from."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from sympy import Symbol
+from sympy import Add, Float, Symbol
 
 from mfsindy.data.angles import unwrapped
-from mfsindy.data.coverage import prediction_points
+from mfsindy.data.coverage import map_points, prediction_points
 from mfsindy.data.observations import Array
 from mfsindy.data.options import SECONDS, ReadOptions
+from mfsindy.discovery.guessing.curves import Curve, Tabulated
+from mfsindy.discovery.guessing.guesses import Data, guesses
 from mfsindy.errors import InputError
+from mfsindy.model.candidates import LibrarySettings, build_library
+from mfsindy.model.evaluation import where_defined
+from mfsindy.model.library import Library
 from mfsindy.model.variables import Variables
+from mfsindy.model.written import Written, free_starts
 from mfsindy.results.field import Field
 from mfsindy.results.model import Model
 
@@ -37,7 +43,10 @@ def as_points(points: Any, variables: Variables) -> Array:
 
 
 def score(model: Model, field: Field, data: Any, options: Mapping[str, Any]) -> float:
-    """The new data is smoothed with the hyperparameters that the result has, so nothing is trained."""
+    """The new data is smoothed with the hyperparameters that the result has, so nothing is trained.
+
+    Unmeasured states are driven by the measured ones, from the starts that suit the new data.
+    """
     from mfsindy.data.read import read, sources
 
     variables, unit = model.variables, field.observations.units.get(model.variables.axes[0])
@@ -45,28 +54,63 @@ def score(model: Model, field: Field, data: Any, options: Mapping[str, Any]) -> 
     known = ReadOptions(time=time, space=list(variables.axes[1:]), inputs=list(variables.inputs))
     known.time_unit = unit if unit in SECONDS else None  # dates must count in the unit that the law has
     observations = read(sources(data), [], replace(known, **options))
-    if not set(variables.states) <= set(observations.states) or len(observations.axes) != len(variables.axes):
+    columns = field.observations.states
+    if not set(columns) <= set(observations.states) or len(observations.axes) != len(variables.axes):
         raise InputError(
-            f"The new data needs the states {', '.join(variables.states)}, and has "
-            f"{', '.join(observations.states)}."
+            f"The new data needs the states {', '.join(columns)}, and has {', '.join(observations.states)}."
         )
-    observations = unwrapped(observations, field.observations.periods)
-    surrogates = field.on(replace(observations, states=variables.states))
-    lengths = np.min([surrogate.lengths for surrogate in surrogates.values()], axis=0)
-    left, total = np.zeros((2, len(variables.states)))
-    for index, (run, x) in enumerate(
-        zip(observations.runs, prediction_points(observations.runs, lengths, _POINTS))
-    ):
+    observations = replace(unwrapped(observations, field.observations.periods), states=columns)
+    runs = dict(enumerate(observations.runs))
+    curves: Mapping[str, Curve]
+    if model.step:
+        curves = {
+            y: Tabulated.of_map({i: run.states[y] for i, run in runs.items()}, model.step) for y in columns
+        }
+        lengths, points = np.array([model.step]), map_points(observations.runs, model.step)
+    else:
+        curves = surrogates = field.on(observations)
+        lengths = np.min([surrogate.lengths for surrogate in surrogates.values()], axis=0)
+        points = prediction_points(observations.runs, lengths, _POINTS)
+    if not set(variables.states) <= set(columns):
+        driven = Data(runs, curves, lengths[0], model.step)
+        curves = guesses(_known(model, columns), driven, np.random.default_rng(0))[0].curves
+
+    left, total = np.zeros((2, len(columns)))
+    for (index, run), x in zip(runs.items(), points):
         values = {Symbol(name): column for name, column in zip(variables.axes, x.T)}
         values |= {Symbol(name): field.input(run, name)(x) for name in model.inputs}
         for symbol, (i, orders) in model.features.items():
-            values[symbol] = surrogates[variables.states[i]].predict(index, x, [orders])[0][orders]
-        for i, (surrogate, law) in enumerate(zip(surrogates.values(), model.rates(values))):
-            rate, variance = (
-                moment[variables.rate]
-                for moment in surrogate.predict(index, x, [], variances=[variables.rate])
+            values[symbol] = curves[variables.states[i]].predict(index, x, [orders])[0][orders]
+        found = dict(
+            zip(variables.quantities, where_defined(np.vstack([model.rates(values), model.observed(values)])))
+        )
+        for i, name in enumerate(columns):
+            # A column that is observed to be a state is judged as that state is.
+            name = {y: h.name for y, h in zip(variables.observed, model.outputs) if h.is_Symbol}.get(
+                name, name
+            )
+            orders = variables.value if name in variables.observed else variables.rate
+            mean, variance = (
+                moment[orders] for moment in curves[name].predict(index, x, [], variances=[orders])
             )
             weights = 1 / np.maximum(variance, np.median(variance) or 1.0)
-            left[i] += weights @ (rate - law) ** 2
-            total[i] += weights @ rate**2
+            left[i] += weights @ (mean - found[name]) ** 2
+            total[i] += weights @ (mean - curves[name].shift * (bool(model.step) or not any(orders))) ** 2
     return float(np.mean(1 - left[total > 0] / total[total > 0]))
+
+
+def _known(model: Model, columns: Sequence[str]) -> Library:
+    """The law with nothing left to fit but the starts of its unmeasured states."""
+    variables, numbers = model.variables, {x: Float(float(value)) for x, value in model.named().items()}
+    sides = {state: Add(*side).xreplace(numbers) for state, side in zip(variables.states, model.summands)}
+    outputs = tuple(output.xreplace(numbers) for output in model.outputs)
+    starts = free_starts(variables, columns, outputs)
+    written = Written(
+        variables,
+        sides,
+        frozenset(sides),
+        tuple(starts.values()),
+        outputs,
+        {x: p.symbol for x, p in starts.items()},
+    )
+    return build_library(variables, LibrarySettings(degree=0), written)

@@ -18,7 +18,7 @@ from mfsindy.model.variables import Feature
 from mfsindy.results.field import Field
 from mfsindy.results.findings import Findings
 from mfsindy.results.forcing import process_noise
-from mfsindy.results.integration import integrate, restrained
+from mfsindy.results.integration import integrate, iterate, restrained
 from mfsindy.results.lines import Lines
 from mfsindy.results.model import Model
 
@@ -27,7 +27,7 @@ _OUTPUT_TIMES = {1: 1001, 2: 101}
 
 @dataclass(frozen=True)
 class Simulation:
-    frame: pd.DataFrame  # t, for a PDE the position, and the states
+    frame: pd.DataFrame  # t, for a PDE the position, the states, and what is observed of them
     lower: pd.DataFrame | None = (
         None  # the 2.5% and 97.5% quantiles over draws of the coefficients and process noise
     )
@@ -107,7 +107,17 @@ def right_hand_side(
 def _times(model: Model, field: Field, request: Request) -> Array:
     run = field.observations.runs[request.run]
     first, last = run.box[:, 0]
-    if request.times is not None:
+    if model.step:
+        ends = (
+            [first, last if request.until is None else request.until]
+            if request.times is None
+            else request.times
+        )
+        begin, *_, end = np.r_[np.ravel(ends), np.ravel(ends)[-1:]]
+        if not (count := (end - begin) / model.step) <= request.most_steps:
+            raise InputError(f"That is over {request.most_steps} steps of the map. Try a shorter span.")
+        times = begin + model.step * np.arange(int(count + 0.5) + 1)
+    elif request.times is not None:
         times = np.array(request.times, float).ravel()
     else:
         times = np.linspace(
@@ -159,24 +169,70 @@ def _start(model: Model, field: Field, request: Request, points: Array) -> Array
     return np.array(rows)
 
 
+def first_state(result: Findings, run: int) -> Array:
+    """(unknowns,): of a series, as it was fitted."""
+    request = Request(None, None, None, {}, "auto", 0, run, 0)
+    return _start(result._model, result._field, request, result._observations.runs[run].box[:1])[:, 0]
+
+
+def _sizes(result: Findings, run: int, start: Array) -> Array:
+    """(unknowns, 1): each one's size in the data sets its tolerance and its bound."""
+    own = result._observations.runs[run]
+
+    def values(state: str) -> Array:
+        times = np.linspace(own.box[0], own.box[1], 200)
+        return (
+            own.states[state].values
+            if state in own.states
+            else result._field(state, run, times, (0,), spread=False)[0]
+        )
+
+    sizes = np.array([np.fmax.reduce(np.abs(values(s)), initial=0) or 1.0 for s in result._variables.states])
+    sizes = np.concatenate([sizes, sizes * 10 / np.ptp(own.box[:, 0])])[: len(start)]
+    return np.maximum(sizes, np.abs(start).max(1))[:, None]
+
+
+def with_outputs(
+    model: Model,
+    field: Field,
+    given: Mapping[str, Any],
+    times: Array,
+    path: Array,
+    coefficients: Array | None = None,
+) -> Array:
+    """(times, unknowns, ...) with the observed columns after the unknowns."""
+    if not model.outputs:
+        return path
+    t = times[: len(path)].reshape(-1, *[1] * (path.ndim - 2))
+    values = dict(zip(model.variables.unknowns, np.moveaxis(path, 1, 0))) | {
+        Symbol(model.variables.axes[0]): t
+    }
+    values |= {
+        x: f(t.reshape(-1, 1)).reshape(t.shape)
+        for x, f in _inputs(model, field, given, model.run or 0).items()
+    }
+    return np.concatenate([path, np.moveaxis(model.observed(values, coefficients), 0, 1)], 1)
+
+
 def simulate(result: Findings, request: Request) -> Simulation:
-    model, field, covariance, variables = result._model, result._field, result.covariance, result._variables
+    model, field, variables = result._model_of(request.run), result._field, result._variables
     if len(variables.axes) > 2:
         raise InputError("Only ODEs and PDEs in one space dimension can be simulated.")
-    times, run = _times(model, field, request), field.observations.runs[request.run]
+    times, covariance = _times(model, field, request), result._covariance
     lines = Lines.of(model, field, request.run, request.boundary, times) if len(variables.axes) > 1 else None
     space = [lines.x] if lines else []
     start = _start(model, field, request, grid_points([times[:1], *space]))
-    # Each unknown's size in the data sets its tolerance and its bound.
-    sizes = np.array([np.abs(run.states[s].values).max() or 1.0 for s in variables.states])
-    sizes = np.concatenate([sizes, sizes * 10 / np.ptp(run.box[:, 0])])[: len(start)]
-    sizes = np.maximum(sizes, np.abs(start).max(1))[:, None]
+    sizes = _sizes(result, request.run, start)
     if lines:
         rates = lines.rates(_inputs(model, field, request.inputs, request.run))
         path, blow_up = integrate(
             rates, start, times, sizes, request.most_steps, sparsity=lines.sparsity(len(start))
         )
         path = lines.with_boundary(times[: len(path)], path)
+    elif model.step:
+        path, blow_up = iterate(
+            right_hand_side(model, field, request.inputs, request.run), start[:, 0], times, sizes[:, 0]
+        )
     else:
         path, blow_up = integrate(
             right_hand_side(model, field, request.inputs, request.run),
@@ -187,13 +243,16 @@ def simulate(result: Findings, request: Request) -> Simulation:
             tolerance=request.tolerance,
         )
 
+    path, names = (
+        with_outputs(model, field, request.inputs, times, path),
+        [*unknowns_of(model), *variables.observed],
+    )
+
     def frame(values: Array) -> pd.DataFrame:
         coords = grid_points([times[: len(values)], *space])
-        columns = np.moveaxis(values, 1, 0).reshape(len(start), -1)
+        columns = np.moveaxis(values, 1, 0).reshape(len(names), -1)
         time = "t" if "t" not in variables.columns[1:] else variables.axes[0]
-        return pd.DataFrame(
-            {**dict(zip((time, *variables.axes[1:]), coords.T)), **dict(zip(unknowns_of(model), columns))}
-        )
+        return pd.DataFrame({**dict(zip((time, *variables.axes[1:]), coords.T)), **dict(zip(names, columns))})
 
     if lines or covariance is None or request.draws < 2 or len(model.coefficients) == 0 or len(path) < 2:
         return Simulation(frame(path), blow_up=blow_up, boundary=lines.kind if lines else None)
@@ -205,27 +264,31 @@ def _bands(
     result: Findings, covariance: Array, request: Request, start: Array, times: Array, sizes: Array
 ) -> Array:
     """All draws are integrated as one system. One that runs away is frozen, far outside any plot."""
-    model, field, rng = result._model, result._field, np.random.default_rng(request.seed)
+    model, field, rng = result._model_of(request.run), result._field, np.random.default_rng(request.seed)
     size = np.sqrt(covariance.diagonal())
     correlation = covariance / np.outer(size + (size == 0), size + (size == 0))
     noise = rng.multivariate_normal(0 * size, correlation, request.draws, check_valid="ignore")
-    rhs = right_hand_side(model, field, request.inputs, request.run, (model.coefficients + size * noise).T)
-
+    drawn, starts = model.drawn(size * noise), np.repeat(start, request.draws, 1)
+    rhs = right_hand_side(model, field, request.inputs, request.run, drawn)
     force = process_noise(result, times, request.draws, rng)
 
     def forced(t: float, y: Array) -> Array:
         return rhs(t, y) + (force(t, y) if force else 0)
 
-    paths, _ = integrate(
-        restrained(forced, sizes, 50),
-        np.repeat(start, request.draws, 1),
-        times,
-        sizes,
-        request.most_steps,
-        bound=np.inf,
-        tolerance=max(1e-4 if force else 1e-6, request.tolerance),
-        independent=True,
-    )
-    quantiles = np.full((2, len(times), len(start)), np.nan)
+    if model.step:
+        paths, _ = iterate(forced, starts, times, sizes, np.inf)
+    else:
+        paths, _ = integrate(
+            restrained(forced, sizes, 50),
+            starts,
+            times,
+            sizes,
+            request.most_steps,
+            bound=np.inf,
+            tolerance=max(1e-4 if force else 1e-6, request.tolerance),
+            independent=True,
+        )
+    paths = with_outputs(model, field, request.inputs, times, paths, drawn)
+    quantiles = np.full((2, len(times), paths.shape[1]), np.nan)
     quantiles[:, : len(paths)] = np.quantile(paths, [0.025, 0.975], axis=2)
     return quantiles

@@ -21,8 +21,9 @@ from mfsindy.results.equations import equations_from, records_of
 from mfsindy.results.field import Field, Trained
 from mfsindy.results.files import write_atomically
 from mfsindy.results.findings import Findings, RunnerUp
+from mfsindy.results.form import Form
 
-FORMAT = 3
+FORMAT = 4
 RESULT, ARRAYS = "result.json", "arrays.npz"
 ERROR = "error.txt"  # in place of them, where a job of a sweep has failed
 _PLAIN = (
@@ -37,6 +38,7 @@ _PLAIN = (
     "notes",
     "provenance",
 )
+_SINCE_FORMAT_4 = ("parameters", "conserved", "reactions")
 
 
 def record(result: Findings) -> dict[str, Any]:
@@ -67,6 +69,14 @@ def record(result: Findings) -> dict[str, Any]:
         ],
         "details": result._details,
     }
+    if (result._format or FORMAT) >= 4:
+        content |= {name: getattr(result, name) for name in _SINCE_FORMAT_4}
+        content["model"] = {
+            "states": list(result._variables.states),
+            "observed": list(result._variables.observed),
+            "step": result._step,
+            "form": result._form and asdict(result._form),
+        }
     # A result that was stored in an earlier format has nothing more to say, and stays as it was.
     content["format"] = result._format or FORMAT
     return _in_format_1(content) if result._format == 1 else content
@@ -202,10 +212,14 @@ def _read_arrays(folder: Path, digest: str) -> dict[str, Array]:
 def _migrated(content: dict[str, Any]) -> dict[str, Any]:
     """Format 1 has no noise model, angles or holds. Its terms and surrogates take their classes' defaults.
 
-    Before format 3, levels have no laws and pieces no steps; their readers allow for that.
+    Before format 3, levels have no laws and pieces no steps; their readers allow for that. Before
+    format 4, every law is a differential equation in the columns, with no numbers but its coefficients.
     """
     if content["format"] == 1:
         content = content | {"noise_model": None, "data": content["data"] | {"periods": {}, "holds": {}}}
+    if content["format"] < 4:
+        model = {"states": content["data"]["states"], "observed": [], "step": 0.0, "form": None}
+        content = content | {name: [] for name in _SINCE_FORMAT_4} | {"model": model}
     return content
 
 
@@ -216,7 +230,16 @@ def read(folder: Path, kernel: Any) -> dict[str, Any]:
     try:
         arrays, content = _read_arrays(folder, _digest(json.dumps(content))), _migrated(content)
         observations, pieces = _unpack(content["data"], arrays)
-        trained = []
+        data, trained = content["data"], list[Trained]()
+        model: dict[str, Any] = content["model"]
+        variables = Variables(
+            observations.axes,
+            tuple(model["states"]),
+            observations.inputs,
+            data["time_order"],
+            tuple(model["observed"]),
+            bool(model["step"]),
+        )
         for entry in content["surrogates"]:
             own = [
                 o for o in content["outliers"] if (o["level"], o["state"]) == (entry["level"], entry["state"])
@@ -233,9 +256,13 @@ def read(folder: Path, kernel: Any) -> dict[str, Any]:
                 RunnerUp(r["behind"], equations_from(r["equations"])) for r in content["runners_up"]
             ),
             covariance=None if content["covariance"] is None else np.array(content["covariance"]),
-            **{name: content[name] for name in _PLAIN},
-            _variables=Variables.of(observations, content["data"]["time_order"]),
-            _field=Field(observations, pieces, trained, content["kernel"], kernel, content["data"]["holds"]),
+            **{name: content[name] for name in (*_PLAIN, *_SINCE_FORMAT_4)},
+            _variables=variables,
+            _field=Field(
+                observations, pieces, trained, content["kernel"], kernel, data["holds"], variables.quantities
+            ),
+            _form=model["form"] and Form(**model["form"]),
+            _step=model["step"],
             _details=content["details"],
             _format=content["format"],
         )

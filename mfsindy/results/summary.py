@@ -1,15 +1,53 @@
 """The lines of text under a result's equations."""
 
+from collections.abc import Iterator, Mapping
+from typing import Any
+
 from mfsindy.discovery.shares import percent
 from mfsindy.results import levels
-from mfsindy.results.equations import Equation
+from mfsindy.results.equations import Equation, Term
 from mfsindy.results.findings import Findings, RunnerUp
 
 
 def differences(result: Findings, runner_up: RunnerUp) -> str:
-    """The runner-up's equations that have other terms than the result's."""
+    """The runner-up's equations that have other terms than the result's; or all, if only its values differ."""
     pairs = zip(result.equations, runner_up.equations)
-    return "; ".join(str(b) for a, b in pairs if [t.term for t in a.terms] != [t.term for t in b.terms])
+    others = [b for a, b in pairs if [t.term for t in a.terms] != [t.term for t in b.terms]]
+    return "; ".join(map(str, others or runner_up.equations))
+
+
+def number(value: float, error: float | None) -> str:
+    return Term("1", value, error).number
+
+
+def _parameter(entry: Mapping[str, Any]) -> str:
+    remarks = [entry["note"], entry["spread"] and f"their spread is {entry['spread']:.2g}"]
+    said = "; ".join(filter(None, remarks))
+    return f"{entry['name']} = {number(entry['value'], entry['std_error'])}" + f" ({said})" * bool(said)
+
+
+def outputs(result: Findings) -> list[str]:
+    return [
+        f"{y} = {h}" for y, h in zip(result._variables.observed, result._form.outputs if result._form else ())
+    ]
+
+
+def _law(result: Findings) -> Iterator[str]:
+    """What there is to say of it beyond its equations."""
+    if observed := outputs(result):
+        yield "Observed: " + "; ".join(observed)
+    if shared := [entry for entry in result.parameters if entry["run"] is None]:
+        yield "Parameters:"
+        yield from (f"  {_parameter(entry)}" for entry in shared)
+    if own := dict.fromkeys(entry["name"] for entry in result.parameters if entry["run"] is not None):
+        yield f"Each run's own {', '.join(own)}: see the report, or `parameters` in the result."
+    if result.reactions:
+        yield "Reactions, with their rate constants:"
+        yield from (
+            f"  {r['reaction']}   {number(r['rate_constant'], r['std_error'])}" for r in result.reactions
+        )
+    if result.conserved:
+        yield "Conserved: " + "; ".join(result.conserved)
 
 
 def _shares(equation: Equation) -> str:
@@ -22,7 +60,7 @@ def holds(result: Findings) -> str:
 
 
 def remarks(result: Findings) -> list[str]:
-    lines = []
+    lines = list(_law(result))
     if result.verdict is not None:
         lines.append(f"Verdict: {result.verdict}. {result.reason}")
     if result.runners_up:

@@ -1,19 +1,21 @@
 """From trained modules and a law to the result that users get."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, is_dataclass
 from typing import Any
 
 import numpy as np
 
 from mfsindy.data.observations import Observations
-from mfsindy.discovery.law import Coefficients, Law
+from mfsindy.data.steps import common_step
+from mfsindy.discovery.law import Law
 from mfsindy.gp.covariance import parameter_names
 from mfsindy.gp.kernels import BUILT_IN, Kernel
-from mfsindy.model.library import Library
 from mfsindy.model.sharing import FIELD
 from mfsindy.result import Result
-from mfsindy.results.equations import equations_of, records_of
+from mfsindy.results.conservation import conserved
+from mfsindy.results.equations import Equation, records_of
+from mfsindy.results.expansion import Expansion, difference
 from mfsindy.results.field import Field, Trained
 from mfsindy.results.findings import RunnerUp
 from mfsindy.training.callback import Discovery
@@ -24,42 +26,53 @@ def assemble(
     discovery: Discovery,
     observations: Observations,
     provenance: dict[str, Any],
-    metrics: dict[str, float] | None,
+    compared: Callable[[Sequence[Equation]], dict[str, float]] | None,
 ) -> Result:
+    """`compared` scores the equations against a simulator's."""
     law, library, top = discovery.law, discovery.library, discovery.modules[-1]
-    lhs, terms = library.variables.lhs, library.terms
+    variables, expansion = library.variables, Expansion(law.coefficients)
     trained = [entry for module in discovery.modules for entry in _trained(module)]
     noise_model = None if law.noise_model is None else law.noise_model.record()
     holds = law.noise_model.holds if law.noise_model else dict.fromkeys(discovery.held, "held")
-    field = Field(observations, law.pieces, trained, _kernel_record(top.kernel), top.kernel, holds)
+    field = Field(
+        observations, law.pieces, trained, _kernel_record(top.kernel), top.kernel, holds, variables.quantities
+    )
     field.reuse(
         {(m.level, state): model for m in discovery.modules for state, model in m.surrogates().items()}
     )
-    errors = None if law.covariance is None else np.sqrt(law.covariance.diagonal())
-    noise = [model.noise for model in top.surrogates().values()] if law.noise is None else law.noise.tolist()
-    equations = equations_of(lhs, terms, law.coefficients, errors, law.shares)
-    *lower, fidelity = _fidelity(observations, library, law)
+    measured = [name for name in variables.quantities if name in observations.states]
+    noise = [top.surrogates()[name].noise for name in measured] if law.noise is None else law.noise.tolist()
+    equations, covariance = expansion.equations(law.shares), expansion.covariance
+    is_series = len(variables.axes) == 1 and variables.time_order == 1 and not variables.discrete
+    *lower, fidelity = _fidelity(observations, law)
     return Result(
         equations=equations,
         verdict=law.verdict,
         reason=law.reason,
         runners_up=tuple(
-            RunnerUp(float(r.behind), equations_of(lhs, terms, r.coefficients)) for r in law.rivals
+            RunnerUp(float(r.behind), Expansion(r.coefficients).equations()) for r in law.rivals
         ),
-        covariance=law.covariance,
+        covariance=covariance,
         method=law.method,
-        noise=dict(zip(observations.states, noise)),
+        noise=dict(zip(measured, noise)),
         noise_model=noise_model,
         fidelity=[*lower, fidelity | {"equations": records_of(equations), "verdict": law.verdict}],
-        metrics=metrics,
+        metrics=compared(equations) if compared else None,
         objective=discovery.objective,
         notes=list(law.notes),
         provenance=provenance,
-        _variables=library.variables,
+        parameters=expansion.parameters([run.label or i for i, run in enumerate(observations.runs)]),
+        conserved=conserved(variables.states, equations, covariance)
+        if is_series and covariance is not None
+        else [],
+        reactions=expansion.reactions,
+        _form=expansion.form,
+        _step=common_step(observations) if variables.discrete else 0.0,
+        _variables=variables,
         _field=field,
         _details={
-            "library": [str(term) for term in terms],
-            "stwls": [str(equation) for equation in equations_of(lhs, terms, discovery.stwls)],
+            "library": [str(term) for term in library.terms],
+            "stwls": [str(equation) for equation in Expansion(discovery.stwls).equations()],
             "unexplained": law.unexplained,
         },
     )
@@ -103,24 +116,18 @@ def _trained(module: GPModule) -> Iterator[Trained]:
         )
 
 
-def _fidelity(observations: Observations, library: Library, law: Law) -> list[dict[str, Any]]:
-    def records(found: Coefficients | None) -> list[dict[str, Any]] | None:
-        if found is None:
-            return None
-        errors = found.errors[found.values != 0]
-        return records_of(equations_of(library.variables.lhs, library.terms, found.values, errors))
-
+def _fidelity(observations: Observations, law: Law) -> list[dict[str, Any]]:
     empty = dict.fromkeys(
         ("weight", "share", "shares", "probabilities", "equations", "verdict", "difference")
     )
     levels = [{"level": i, "values": observations.count(i), **empty} for i in range(len(observations.levels))]
     for i, use in law.levels.items():
-        levels[i] |= asdict(use) | {
+        own, upper = (found and Expansion(found).equations() for found in (use.law, use.upper))
+        levels[i] |= {key: value for key, value in vars(use).items() if key not in ("law", "upper")} | {
             "weight": float(use.shares == FIELD),
-            "difference": records(use.difference),
+            "equations": own and records_of(own),
+            "difference": own and upper and records_of(difference(upper, own)),
         }
-        levels[i] |= {"equations": records(use.law)}
-        del levels[i]["law"]
-    if law.covariance is not None:
+    if law.coefficients.covariance is not None:
         levels[-1] |= {"weight": 1.0, "share": 1 - sum(use.share for use in law.levels.values())}
     return levels

@@ -8,9 +8,10 @@ import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 from threadpoolctl import threadpool_limits
 
-from mfsindy.data.observations import Array, Observations
+from mfsindy.data.observations import Observations
 from mfsindy.discovery.fidelity import discovered
-from mfsindy.discovery.law import Law
+from mfsindy.discovery.law import Coefficients, Law
+from mfsindy.discovery.levels import Opening
 from mfsindy.discovery.stages import sweep_objective
 from mfsindy.model.library import Library
 from mfsindy.model.measurement import MeasurementSettings
@@ -26,7 +27,7 @@ _NUMERICAL_FAILURES = (ArithmeticError, np.linalg.LinAlgError, torch.linalg.LinA
 class Discovery:
     library: Library
     law: Law
-    stwls: Array
+    stwls: Coefficients
     modules: Sequence[GPModule]  # lowest level first
     objective: float | None
     held: Sequence[str]  # the inputs that the user has stated to be
@@ -62,15 +63,15 @@ class DiscoveryCallback(Callback):
         # NumPy's and SciPy's thread pools fight over small matrices; only large bands gain from threads.
         with threadpool_limits(1 if len(self.observations.axes) < 3 else None, "blas"):
             *lower, top = (
-                level_of(self.observations, module, library, self.method, held)
+                level_of(self.observations, module, library, self.method, held, self.seed)
                 for module in (modules if joint else modules[-1:])
             )
-            assert top.problem is not None and top.sparse is not None
-            problem, sparse = replace(top.problem, kinds=kinds), top.sparse
+            top = replace(top, openings=[Opening(replace(p, kinds=kinds), x) for p, x in top.openings])
+            problem, sparse = top.openings[0]
             if joint:
-                levels, stated = [*lower, replace(top, problem=problem)], measurement.shared(len(lower))
+                levels, stated = [*lower, top], measurement.shared(len(lower))
                 law = discovered(levels, stated, self.seed, _NUMERICAL_FAILURES)
             else:
-                law = sparse.law
+                law = sparse.law(problem)
             objective = sweep_objective(problem, law, _NUMERICAL_FAILURES) if self.objective else None
-        return Discovery(library, law, library.fixed + sparse.coefficients, modules, objective, held)
+        return Discovery(library, law, sparse.law(problem).coefficients, modules, objective, held)

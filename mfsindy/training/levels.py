@@ -1,15 +1,18 @@
 """From a level's trained surrogates to what discovery starts from."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from mfsindy.data.checks import is_usable
-from mfsindy.data.coverage import prediction_points
-from mfsindy.data.observations import Array, Observations, Run, Samples
-from mfsindy.discovery.levels import Level
+from mfsindy.data.coverage import map_points, prediction_points
+from mfsindy.data.observations import Observations, Run, Samples
+from mfsindy.data.steps import common_step
+from mfsindy.discovery.guessing.curves import Curve, Tabulated
+from mfsindy.discovery.guessing.guesses import Data, Guess, guesses
+from mfsindy.discovery.levels import Level, Opening
 from mfsindy.discovery.stages import Sparse
 from mfsindy.errors import InputError
 from mfsindy.likelihood.base import Problem
@@ -28,10 +31,11 @@ def level_of(
     library: Library,
     method: MethodSettings,
     held: Sequence[str],
+    seed: int,
 ) -> Level:
     """With its posteriors and STWLS, if it can have a law of its own."""
     surrogates, top = module.surrogates(), module.level == len(observations.levels) - 1
-    runs = _runs(observations, module)
+    runs = _runs(observations, module, not library.variables.discrete)
     value = library.variables.value
     # A state that is only noise has a meaningless length scale.
     lively = [found for found in map(module.lengths, surrogates) if found is not None]
@@ -40,13 +44,15 @@ def level_of(
     # stiffens the law, by more over several axes than their coarse mesh would bear.
     if len(lengths) < 3:
         lengths = np.minimum(lengths, np.max([np.ptp(run.box, axis=0) for run in runs if run.states], axis=0))
+    step = common_step(observations) if library.variables.discrete else 0.0
+    lengths = np.array([2 * step]) if step else lengths
     level = Level(
         module.level,
         runs,
         lambda state, run, points: surrogates[state].mean(run, points),
         lambda state, run, points: surrogates[state].predict(run, points, [], variances=[value])[1][value],
         {state: surrogate.noise for state, surrogate in surrogates.items()},
-        lengths if lively else None,
+        lengths if lively or step or library.parameters else None,
         [i for i, run in enumerate(runs) if top or is_usable(run, observations.states + observations.inputs)],
     )
     if not level.whole:
@@ -55,44 +61,47 @@ def level_of(
     whole = {i: replace(observations.levels[module.level][i], inputs=runs[i].inputs) for i in level.whole}
     at_data = method.at_data or any(surrogate.log_offset for surrogate in surrogates.values())
     points = prediction_points(list(whole.values()), lengths, method.points, at_data=at_data)
-    library = library if top else library.unconstrained
-    smoothed = smooth(surrogates, whole, points, library, held)
-    solvers = sorted(set().union(*(surrogate.solvers_used for surrogate in surrogates.values())))
-    log.info("Posteriors at %d points with the %s solver.", sum(map(len, points)), " and ".join(solvers))
+    curves: Mapping[str, Curve] = surrogates
+    if step:
+        points = map_points(list(whole.values()), step)
+        curves = {y: Tabulated.of_map({i: run.states[y] for i, run in whole.items()}, step) for y in curves}
+
+    def opening(guess: Guess) -> Opening:
+        sparse = Sparse.of(
+            guess.library, smooth(guess, whole, points, held), method.stwls, reweight=method.reweight
+        )
+        models, own = [guess.curves[name] for name in library.variables.quantities], [runs[i] for i in whole]
+        shift, scale, noise = np.transpose([(model.shift, model.scale, model.noise) for model in models])
+        problem = Problem(
+            Origin.of(guess.library, own),
+            [own],
+            lambda run, x: np.stack([model.mean(level.whole[run], x) for model in models], 1),
+            lengths,
+            shift,
+            scale,
+            (noise / scale)[None],
+            sparse.rate_deviation,
+        )
+        return Opening(replace(problem, held=frozenset(held), step=step, numbers=guess.numbers), sparse)
+
     try:
-        sparse = Sparse.of(library, smoothed, method.stwls, reweight=method.reweight)
+        data, rng = Data(whole, curves, lengths[0], step), np.random.default_rng(seed)
+        openings = [opening(guess) for guess in guesses(library if top else library.unconstrained, data, rng)]
     except InputError as error:  # a term may be undefined on a cheap model's states
         if top:
             raise
         log.warning("Level %d gets no law of its own. %s", module.level, error)
         return level
-
-    def mean(run: int, points: Array) -> Array:
-        return np.stack([model.mean(level.whole[run], points) for model in surrogates.values()], 1)
-
-    shift, scale, noise = (
-        np.array([getattr(model, name) for model in surrogates.values()])
-        for name in ("shift", "scale", "noise")
-    )
-    own = [runs[i] for i in level.whole]
-    problem = Problem(
-        Origin.of(library, own),
-        [own],
-        mean,
-        lengths,
-        shift,
-        scale,
-        (noise / scale)[None],
-        sparse.rate_deviation,
-    )
-    return replace(level, problem=replace(problem, held=frozenset(held)), sparse=sparse)
+    if solvers := sorted(set().union(*(surrogate.solvers_used for surrogate in surrogates.values()))):
+        log.info("Posteriors at %d points with the %s solver.", sum(map(len, points)), " and ".join(solvers))
+    return replace(level, openings=openings)
 
 
-def _runs(observations: Observations, module: GPModule) -> list[Run]:
+def _runs(observations: Observations, module: GPModule, is_smooth: bool) -> list[Run]:
     """Without their outliers, and with the top level's inputs where they have none."""
 
     def kept(state: str, run: int, samples: Samples) -> Samples:
-        found = module.outliers.get(state, {}).get(run)
+        found = module.outliers.get(state, {}).get(run) if is_smooth else None
         return samples if found is None else samples[np.delete(np.arange(len(samples)), found[0])]
 
     inputs = dict(enumerate(run.inputs for run in observations.runs))

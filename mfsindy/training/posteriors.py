@@ -8,21 +8,18 @@ from sympy import Symbol
 
 from mfsindy.data.interpolation import interpolant
 from mfsindy.data.observations import Array, Run
+from mfsindy.discovery.guessing.guesses import Guess
 from mfsindy.discovery.regression import Smoothed
-from mfsindy.gp.surrogate import Surrogate
-from mfsindy.model.library import Library
+from mfsindy.model.parameters import Slots
 from mfsindy.model.variables import Feature
 from mfsindy.progress import track
 
 
 def smooth(
-    surrogates: Mapping[str, Surrogate],
-    runs: Mapping[int, Run],
-    points: Sequence[Array],
-    library: Library,
-    held: Sequence[str] = (),
+    guess: Guess, runs: Mapping[int, Run], points: Sequence[Array], held: Sequence[str] = ()
 ) -> Smoothed:
     """`points` are those of each of the runs, which are given by their numbers."""
+    library, surrogates = guess.library, guess.curves
     variables, states = library.variables, range(len(library.variables.states))
     wanted = [*library.features.values(), *((i, variables.rate) for i in states)]
     means: dict[Feature, list[Array]] = {feature: [] for feature in wanted}
@@ -40,11 +37,14 @@ def smooth(
     for name in variables.inputs:
         values[Symbol(name)] = np.concatenate(
             [
-                interpolant(run.inputs[name], "held" if name in held else None)(x)
+                interpolant(
+                    run.inputs[name], "linear" if variables.discrete else "held" if name in held else None
+                )(x)
                 for run, x in zip(runs.values(), points)
             ]
         )
     values |= {symbol: np.concatenate(means[feature]) for symbol, feature in library.features.items()}
+    values |= Slots(library.parameters, len(runs)).values(guess.numbers, 0)
     rates, variances = (
         np.array([np.concatenate(side[i, variables.rate]) for i in states]) for side in (means, spreads)
     )

@@ -101,6 +101,12 @@ class Tracker:
                 "equations": wandb.Table(columns=["lhs", "equation"], data=equations),
                 "coefficients": wandb.Table(dataframe=result.to_frame()),
             }
+            if result.parameters:
+                rows = [
+                    [p["name"], str(p["run"] if p["run"] is not None else ""), p["value"], p["std_error"]]
+                    for p in result.parameters
+                ]
+                tables["parameters"] = wandb.Table(columns=["name", "run", "value", "std_error"], data=rows)
             if self.settings.mode == "offline":
                 # Otherwise a table becomes an artifact, which an offline run only points to by absolute path.
                 for key, table in tables.items():
@@ -112,6 +118,7 @@ class Tracker:
                 "objective": result.objective,
             }
             entries |= {f"metrics/{name}": value for name, value in (result.metrics or {}).items()}
+            entries |= {f"parameters/{p['name']}": p["value"] for p in result.parameters if p["run"] is None}
             for t in result._field.trained:
                 entries |= {
                     f"hyperparameters/level{t.level}/{t.state}/{k}": v for k, v in t.hyperparameters.items()

@@ -10,7 +10,7 @@ from mfsindy.discovery.regression import Smoothed, regressions
 from mfsindy.discovery.stwls import StwlsSettings, stwls
 from mfsindy.discovery.subsets import Subsets
 from mfsindy.likelihood.quadratic import Quadratic
-from mfsindy.model.library import LibrarySettings, build_library
+from mfsindy.model.candidates import LibrarySettings, build_library
 from mfsindy.model.prior import Prior
 from mfsindy.model.variables import Variables
 

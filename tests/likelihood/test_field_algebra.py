@@ -12,7 +12,7 @@ from mfsindy.likelihood.field.mesh import Mesh, Region
 from mfsindy.likelihood.field.misfit import Misfit
 from mfsindy.likelihood.field.patch import Linearisation, Patch, Reduction, Weights
 from mfsindy.likelihood.field.problem import FieldProblem
-from mfsindy.model.library import LibrarySettings, build_library
+from mfsindy.model.candidates import LibrarySettings, build_library
 from mfsindy.model.origin import Origin
 from mfsindy.model.variables import Variables
 

@@ -17,7 +17,7 @@ from mfsindy.likelihood.series.linearised import Filtered, Linearised
 from mfsindy.likelihood.series.newton import Latent, filtered_at, maximise
 from mfsindy.likelihood.series.noise import GROWTH, PROCESS, RELATIVE, SLOW, TIME, WHITE, Precisions
 from mfsindy.likelihood.series.record import Record
-from mfsindy.model.library import LibrarySettings, build_library
+from mfsindy.model.candidates import LibrarySettings, build_library
 from mfsindy.model.origin import Origin
 from mfsindy.model.variables import Variables
 

@@ -15,7 +15,7 @@ from mfsindy.likelihood.field.problem import FieldProblem
 from mfsindy.likelihood.field.ties import kinds_of_ends, tie_of
 from mfsindy.likelihood.set_up import Face, SetUp
 from mfsindy.likelihood.trace import Trace
-from mfsindy.model.library import LibrarySettings, build_library
+from mfsindy.model.candidates import LibrarySettings, build_library
 from mfsindy.model.origin import Origin
 from mfsindy.model.sharing import Sharing
 from mfsindy.model.variables import Variables

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from mfsindy import InputError
 from mfsindy.discovery.metrics import compare
+from mfsindy.model.candidates import LibrarySettings, build_library
 from mfsindy.model.evaluation import Evaluator, slope
-from mfsindy.model.library import LibrarySettings, build_library
 from mfsindy.model.parser import parse_term
 from mfsindy.model.variables import Variables
 from mfsindy.results.equations import term_text

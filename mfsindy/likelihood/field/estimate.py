@@ -53,7 +53,7 @@ def estimate(
     noise = problem.scale * np.sqrt(evidence.squares(objective, best).sum(0) / spare.clip(1))
     white = {name: StateNoise(float(size)) for name, size in zip(problem.library.variables.states, noise)}
     model = NoiseModel(["white"], white, holds=dict.fromkeys(sorted(problem.held), "held"))
-    return Estimate(coefficients, covariance, noise, model, pieces, notes)
+    return Estimate(coefficients.ravel(), covariance, noise, model, pieces, notes)
 
 
 def _calibration_errors(objective: Objective, best: SplineFit) -> Iterator[Array]:

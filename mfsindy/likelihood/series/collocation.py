@@ -3,6 +3,8 @@
 A path holds the unknowns at the stages of each interval, (intervals, 3, unknowns). The last stage is the
 interval's end, which is a node. Nothing is integrated, so no candidate law can blow up: the stage values
 are unknowns of the fit like the rest, and Gauss-Newton removes their defects.
+
+A map has the same form, as Euler's step of its increment: its first two stages are the interval's start.
 """
 
 import numpy as np
@@ -17,19 +19,41 @@ DIFFERENCES = _SLOPES[:, 1:].copy()  # the inverse of the Butcher matrix
 WEIGHTS = np.linalg.inv(DIFFERENCES)[-1]
 
 
-def increments(path: Array) -> Array:
-    """The slope of each interval's cubic at its stages, times the interval's length."""
-    return DIFFERENCES @ (path - starts(path)[:, None])
+class Radau:
+    stages, weights = STAGES, WEIGHTS
+
+    def increments(self, path: Array) -> Array:
+        """The slope of each interval's cubic at its stages, times the interval's length."""
+        return DIFFERENCES @ (path - starts(path)[:, None])
+
+    def between(self, path: Array, interval: Array, fraction: Array) -> Array:
+        """The path (points, unknowns) at fractions of the given intervals."""
+        weights = np.vander(fraction, 4, increasing=True) @ _MONOMIALS
+        inner = np.einsum("ps,psi->pi", weights[:, 1:], path[interval])
+        return weights[:, :1] * starts(path)[interval] + inner
+
+    def solve(self, jacobians: Array, stages: Array, carried: Array) -> None:
+        """Fill in how the stages respond to impulses, and to the interval's start."""
+        _invert(DIFFERENCES, jacobians, stages, carried, np.empty(stages.shape[1], np.int64))
+
+
+class Euler(Radau):
+    stages, weights = np.array([0.0, 0.0, 1.0]), np.array([1.0, 0.0, 0.0])
+
+    def increments(self, path: Array) -> Array:
+        return np.repeat((path[:, -1] - starts(path))[:, None], 3, 1)
+
+    def between(self, path: Array, interval: Array, fraction: Array) -> Array:
+        return (1 - fraction[:, None]) * starts(path)[interval] + fraction[:, None] * path[interval, -1]
+
+    def solve(self, jacobians: Array, stages: Array, carried: Array) -> None:
+        d = jacobians.shape[2]
+        stages[:], carried[:] = np.kron(np.eye(3, k=-2), np.eye(d)), np.tile(np.eye(d), (3, 1))
+        carried[:, 2 * d :] += jacobians[:, 0]
 
 
 def starts(path: Array) -> Array:
     return np.concatenate([path[:1, -1], path[:-1, -1]])
-
-
-def between(path: Array, interval: Array, fraction: Array) -> Array:
-    """The path (points, unknowns) at fractions of the given intervals."""
-    weights = np.vander(fraction, 4, increasing=True) @ _MONOMIALS
-    return weights[:, :1] * starts(path)[interval] + np.einsum("ps,psi->pi", weights[:, 1:], path[interval])
 
 
 class Responses:
@@ -38,11 +62,11 @@ class Responses:
     A force f at a stage is an impulse of f times the interval's length.
     """
 
-    def __init__(self, jacobians: Array) -> None:
+    def __init__(self, scheme: Radau, jacobians: Array) -> None:
         """Those of the law at the stages (intervals, 3, unknowns, unknowns), times the lengths."""
         n, _, d, _ = jacobians.shape
         self.stages, self.carried = np.empty((n, 3 * d, 3 * d)), np.empty((n, 3 * d, d))
-        _invert(DIFFERENCES, jacobians, self.stages, self.carried, np.empty(3 * d, np.int64))
+        scheme.solve(jacobians, self.stages, self.carried)
         self.end = self.stages[:, 2 * d :].copy()  # (intervals, unknowns, 3·unknowns)
 
     def covariance(self, variances: Array) -> Array:

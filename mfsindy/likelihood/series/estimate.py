@@ -1,34 +1,75 @@
 """A fitted series in the user's units: its errors, its path as splines, and its noise."""
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
 from scipy.ndimage import uniform_filter1d
 
 from mfsindy.data.observations import Array
+from mfsindy.likelihood.base import Fit
 from mfsindy.likelihood.estimate import SplinePiece
 from mfsindy.likelihood.series import noise as rows
 from mfsindy.likelihood.series import refinement
+from mfsindy.likelihood.series.discretisation import Discretisation
 from mfsindy.likelihood.series.linearised import Filtered
 from mfsindy.likelihood.series.remainder import overdispersion
 from mfsindy.likelihood.series.variances import worth
+from mfsindy.model.evaluation import where_defined
 from mfsindy.model.noise import KINDS, NoiseModel, StateNoise
 
 _DEGREE = 5
+_LOOSE = 30.0  # the error, over its size, that a number gets if the samples say nothing of it
+
+
+def unrestrained(filtered: Filtered) -> Filtered:
+    """With the numbers neither damped nor held at their bounds, so that their errors are the samples' own.
+
+    If an unmeasured state's unit is arbitrary, its process noise scales with it. So those are columns too.
+    """
+    linearised = copy(filtered.linearised)
+    if not len(linearised.slots):
+        return filtered
+    grid = linearised.grid
+    vars(linearised).pop("other_rows")
+    linearised.reach, linearised.sides = _LOOSE * np.sqrt(len(grid.problem.runs)), 0 * linearised.sides
+    for e in np.flatnonzero(grid.counts[: grid.rates.states] == 0).tolist():
+        if filtered.kicks[:, :, grid.rates.forced + e].any():
+            forces = linearised.defects[:, :, grid.rates.forced + e, None] * grid.rates.lhs_units[e]
+            lengths = np.where(grid.mesh.first, 1, grid.mesh.lengths)[:, None, None]
+            linearised = linearised.with_forces(e, forces / lengths)
+            damping = np.eye(linearised.other_rows.shape[1])[-2] / linearised.reach
+            linearised.other_rows = np.vstack([linearised.other_rows, damping])
+    return Filtered(linearised, filtered.noise)
 
 
 def spread(filtered: Filtered, inflation: float) -> Array:
-    """A square root of the coefficients' covariance. Its last column is the bias from the time steps."""
+    """A square root of the unknowns' covariance. Its last column is the bias from the time steps."""
     if (tails := filtered.noise.precisions.get("heavy")) is not None:
         inflation *= (tails.degrees + 3) / (tails.degrees + 1)  # the weights overstate the information
     errors = refinement.error_innovations(filtered, refinement.step_errors(filtered))
+    filtered, unknowns = unrestrained(filtered), len(filtered.spread)
     bias = filtered.spread @ (filtered.spread.T @ (errors @ filtered.whitened[:, :-1]))
-    return np.column_stack([np.sqrt(inflation) * overdispersion(filtered)[:, None] * filtered.spread, bias])
+    root = np.sqrt(inflation) * overdispersion(filtered)[:, None] * filtered.spread
+    return np.column_stack([root, bias])[:unknowns]
+
+
+def loose_apart(root: Array, sizes: Array) -> tuple[Array, Array]:
+    """The root with the numbers held whose error exceeds their size, and what it has lost by that.
+
+    The numbers are its last rows. Holding one may well determine the others.
+    """
+    loose, first = np.zeros((len(root), 0)), len(root) - len(sizes)
+    while len(sizes) and (errors := np.linalg.norm(root[first:], axis=1) / sizes).max() > 1:
+        row = root[first + errors.argmax()]
+        row = row / np.linalg.norm(row)
+        loose, root = np.column_stack([loose, root @ row]), root - np.outer(root @ row, row)
+    return root, loose
 
 
 def deviations(filtered: Filtered, steps: Array, noise: Array, rng: np.random.Generator) -> Array:
-    """(nodes, unknowns, draws): draws of the path's error, for what `split_draws` gives.
+    """(nodes, quantities, draws): draws of their errors, for what `split_draws` gives.
 
     Each is the smoother's answer to fresh noise, which stays bounded even where the law is chaotic.
     """
@@ -47,39 +88,56 @@ def deviations(filtered: Filtered, steps: Array, noise: Array, rng: np.random.Ge
         )
         drive = np.einsum("kim,km->ki", linearised.responses.end, kicks.reshape(nodes, -1))
         drive -= linearised.drive[:, :, :-1] @ step
-        drive[first] = starts
+        drive[first] += starts
+        values -= linearised.direct @ step[linearised.of_numbers]
         draws[:, :, i] = filtered.filter.smoothed(values, np.hstack([drive, slow]))[0][:, :d]
-    return draws
+    rates = linearised.grid.rates
+    if not linearised.grid.problem.library.outputs:
+        return draws[:, : rates.states]
+    outputs = rates.loadings(linearised.evaluate) @ draws
+    if linearised.sensitivities:
+        outputs += linearised.sensitivities.of_outputs() @ steps[linearised.of_numbers]
+    return np.concatenate([draws[:, : rates.states], outputs], 1)
 
 
-def pieces(filtered: Filtered, draws: Array, rivals: Sequence[Array] = ()) -> Iterator[SplinePiece]:
-    """`rivals` are the paths of other laws."""
-    grid, path = filtered.linearised.grid, filtered.linearised.path
-    mesh, problem, m = grid.mesh, grid.problem, grid.rates.states
+def pieces(filtered: Filtered, draws: Array, rivals: Sequence[Fit] = ()) -> Iterator[SplinePiece]:
+    grid, linearised = filtered.linearised.grid, filtered.linearised
+    mesh, problem, degree = grid.mesh, grid.problem, 1 if grid.problem.step else _DEGREE
+    laws = [(linearised.path, linearised.numbers), *((fit.latent.path, fit.numbers) for fit in rivals)]
+    paths = [where_defined(grid.rates.quantities(*law)) for law in laws]
     for own in mesh.slices:
         nodes = mesh.times[own]
-        # A spline through nodes that nearly coincide would swing, so they are evened out.
-        times = np.interp(
-            np.linspace(0, len(nodes) - 1, max(len(nodes), 2 * _DEGREE)), np.arange(len(nodes)), nodes
-        )
-        elapsed = times - times[0]
-        padded = np.r_[-elapsed[2:0:-1], elapsed, 2 * elapsed[-1] - elapsed[-2:-4:-1]]
-        times[1:-1] = times[0] + uniform_filter1d(padded, 5)[3:-3]
+        times = nodes if problem.step else _evened(nodes)
         segment = np.full(len(times), mesh.segment[own.start])
-        values, *others = (mesh[own].at(x[own], segment, times)[:, :m] for x in (path, *rivals))
-        errors = make_interp_spline(nodes, draws[own, :m], 1)(times)
+        values, *others = (mesh[own].at(x[own], segment, times) for x in paths)
+        errors = make_interp_spline(nodes, draws[own], 1)(times)
         columns = [values + problem.shift / problem.scale, *(other - values for other in others), errors]
-        spline = make_interp_spline(times, np.dstack(columns) * problem.scale[:, None], _DEGREE)
+        spline = make_interp_spline(times, np.dstack(columns) * problem.scale[:, None], degree)
         mean, apart, errors = np.split(spline.c, [1, 1 + len(rivals)], axis=2)
-        yield SplinePiece(int(mesh.run[own.start]), _DEGREE, [spline.t], mean[..., 0], errors, rivals=apart)
+        yield SplinePiece(int(mesh.run[own.start]), degree, [spline.t], mean[..., 0], errors, rivals=apart)
+
+
+def _evened(nodes: Array) -> Array:
+    """A spline through nodes that nearly coincide would swing."""
+    count = max(len(nodes), 2 * _DEGREE)
+    times = np.interp(np.linspace(0, len(nodes) - 1, count), np.arange(len(nodes)), nodes)
+    elapsed = times - times[0]
+    padded = np.r_[-elapsed[2:0:-1], elapsed, 2 * elapsed[-1] - elapsed[-2:-4:-1]]
+    times[1:-1] = times[0] + uniform_filter1d(padded, 5)[3:-3]
+    return times
+
+
+def _measured(grid: Discretisation) -> list[tuple[int, str]]:
+    return [(s, name) for s, name in enumerate(grid.problem.library.variables.quantities) if grid.counts[s]]
 
 
 def squared_residuals(filtered: Filtered) -> Array:
-    """(2, states): their sum over the top level's own samples, and their number."""
-    grid, path = filtered.linearised.grid, filtered.linearised.path
-    mesh, problem, totals = grid.mesh, grid.problem, np.zeros((2, grid.rates.states))
+    """(2, quantities): their sum over the top level's own samples, and their number."""
+    grid, linearised = filtered.linearised.grid, filtered.linearised
+    path = grid.rates.quantities(linearised.path, linearised.numbers)
+    mesh, problem, totals = grid.mesh, grid.problem, np.zeros((2, path.shape[2]))
     for own in mesh.slices:
-        for s, name in enumerate(problem.library.variables.states):
+        for s, name in _measured(grid):
             samples = problem.runs[mesh.run[own.start]].states[name].within(mesh.times[own][[0, -1], None])
             samples = samples[
                 ~np.isin(samples.values, [limit for _, limit in grid.record.channels[s].limits])
@@ -94,13 +152,14 @@ def squared_residuals(filtered: Filtered) -> Array:
 
 def noise_model(filtered: Filtered) -> NoiseModel:
     grid, noise, path = filtered.linearised.grid, filtered.noise, filtered.linearised.path
-    problem, forced, states = grid.problem, grid.rates.forced, {}
+    problem, states, path = grid.problem, {}, grid.rates.quantities(path, filtered.linearised.numbers)
+    units = np.r_[grid.units[grid.rates.forced :], problem.scale[grid.rates.states :]]
     present = noise.values * (worth(filtered) > 0.5)  # the others are as good as none
-    for s, name in enumerate(problem.library.variables.states):
+    for s, name in enumerate(problem.library.variables.quantities):
         values, scale, channel = present[:, s], problem.scale[s], grid.record.channels[s]
         deviation, fitted = np.sqrt(values), path[:, -1, s] * scale + problem.shift[s]
-        size, unit = np.hypot(scale, problem.shift[s]), grid.units[forced + s]
-        stated = [x.sigma for run in problem.runs if (x := run.states[name]).sigma is not None]
+        size, unit = np.hypot(scale, problem.shift[s]), units[s]
+        stated = [x.sigma for run in problem.runs if (x := run.states.get(name)) and x.sigma is not None]
         states[name] = StateNoise(
             float(deviation[rows.WHITE] * scale),
             float(deviation[rows.RELATIVE] * scale / size),
@@ -115,4 +174,4 @@ def noise_model(filtered: Filtered) -> NoiseModel:
     kinds = ["white", *(kind for kind in KINDS if kind in noise.kinds)]
     kinds += ["rounded"] * any(state.rounding for state in states.values())
     tails = noise.precisions.get("heavy")
-    return NoiseModel(kinds, states, tails.degrees if tails else None, grid.holds)
+    return NoiseModel(kinds, states, tails.degrees if tails else None, {} if problem.step else grid.holds)

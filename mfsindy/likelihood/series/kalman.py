@@ -1,7 +1,7 @@
 """The recursions of a linear Kalman filter and smoother, compiled.
 
     z[k] = transition[k] z[k-1] + drive[k] + N(0, shocks[k])        for each node k
-    y[i] = z[k][state[i]] + z[k][slow[i]] + N(0, variance[i])       for i in range(edges[k], edges[k+1])
+    y[i] = loading[i] z[k] + z[k][slow[i]] + N(0, variance[i])      for i in range(edges[k], edges[k+1])
 
 The first entries of z are the law's unknowns, which `flow` carries. The others are slow noises, which only
 `decay`; a sample without one has slow = -1. Samples are taken one at a time, so nothing is inverted, and a
@@ -39,7 +39,7 @@ class Chain(NamedTuple):
     flow: Array  # (nodes, unknowns, unknowns), zero where a segment starts
     decay: Array  # (nodes, slow noises)
     edges: Array  # (nodes + 1,)
-    state: Array  # (samples,)
+    loading: Array  # (samples, unknowns), mostly zero
     slow: Array  # (samples,)
 
 
@@ -115,7 +115,7 @@ def _covariances(
     flow: Array,
     decay: Array,
     edges: Array,
-    state: Array,
+    loading: Array,
     slow: Array,
     shocks: Array,
     slow_shocks: Array,
@@ -147,10 +147,16 @@ def _covariances(
                     total += slow_shocks[k, i - d]
                 P[i, j] = P[j, i] = predicted[k, i, j] = predicted[k, j, i] = total
         for s in range(edges[k], edges[k + 1]):
-            a, b = state[s], slow[s]
+            b = slow[s]
             for i in range(n):
-                row[i] = P[a, i] + (P[b, i] if b >= 0 else 0.0)
-            spread[s] = variance[s] + max(row[a] + (row[b] if b >= 0 else 0.0), 0.0)
+                row[i] = P[b, i] if b >= 0 else 0.0
+            for m in range(d):
+                for i in range(n if loading[s, m] != 0 else 0):
+                    row[i] += loading[s, m] * P[m, i]
+            total = row[b] if b >= 0 else 0.0
+            for m in range(d):
+                total += loading[s, m] * row[m]
+            spread[s] = variance[s] + max(total, 0.0)
             for i in range(n):
                 gain[s, i] = row[i] / spread[s]
                 for j in range(i + 1):
@@ -165,7 +171,7 @@ def _innovations(
     flow: Array,
     decay: Array,
     edges: Array,
-    state: Array,
+    loading: Array,
     slow: Array,
     gain: Array,
     spread: Array,
@@ -188,9 +194,11 @@ def _innovations(
             for c in range(columns if len(means) else 0):
                 means[k, i, c] = z[i, c]
         for s in range(edges[k], edges[k + 1]):
-            a, b, scale = state[s], slow[s], 1 / np.sqrt(spread[s])
-            for c in range(columns):
-                values[s, c] -= z[a, c] + (z[b, c] if b >= 0 else 0.0)
+            scale = 1 / np.sqrt(spread[s])
+            for m in range(n):
+                weight = loading[s, m] if m < d else 1.0 * (m == slow[s])
+                for c in range(columns if weight != 0 else 0):
+                    values[s, c] -= weight * z[m, c]
             for i in range(n):
                 weight = gain[s, i]
                 for c in range(columns):
@@ -204,7 +212,7 @@ def _scores(
     flow: Array,
     decay: Array,
     edges: Array,
-    state: Array,
+    loading: Array,
     slow: Array,
     gain: Array,
     spread: Array,
@@ -221,7 +229,8 @@ def _scores(
             for i in range(n):
                 total -= gain[s, i] * r[i]
             u[s] = total
-            r[state[s]] += total
+            for m in range(d):
+                r[m] += loading[s, m] * total
             if slow[s] >= 0:
                 r[slow[s]] += total
         r, after = after, r
@@ -240,7 +249,7 @@ def _score_variances(
     flow: Array,
     decay: Array,
     edges: Array,
-    state: Array,
+    loading: Array,
     slow: Array,
     gain: Array,
     spread: Array,
@@ -253,7 +262,7 @@ def _score_variances(
     d, n = flow.shape[1], len(N)
     for k in range(len(flow) - 1, -1, -1):
         for s in range(edges[k + 1] - 1, edges[k] - 1, -1):
-            a, b, total = state[s], slow[s], 1 / spread[s]
+            b, total = slow[s], 1 / spread[s]
             for i in range(n):
                 along = 0.0
                 for j in range(n):
@@ -261,14 +270,11 @@ def _score_variances(
                 row[i] = along
                 total += along * gain[s, i]
             D[s] = total
-            for m in (a, b):
-                if m >= 0:
-                    for i in range(n):
-                        N[m, i] -= row[i]
-                        N[i, m] -= row[i]
-                    N[m, a] += total
-                    if b >= 0:
-                        N[m, b] += total
+            for m in range(n):
+                weight = loading[s, m] if m < d else 1.0 * (m == b)
+                for i in range(n if weight != 0 else 0):
+                    N[m, i] += weight * (total * (loading[s, i] if i < d else 1.0 * (i == b)) - row[i])
+                    N[i, m] -= weight * row[i]
         for i in range(n):
             for j in range(n):
                 stored[k, i, j] = N[i, j]

@@ -15,6 +15,7 @@ from mfsindy.likelihood.series.newton import filtered_at, maximise, with_noise
 from mfsindy.likelihood.series.noise import GROWTH, PROCESS, RELATIVE, SLOW, TIME, WHITE, Bounds, Noise
 from mfsindy.likelihood.series.variances import FLOOR, reweighted, tuned
 from mfsindy.model.noise import KINDS, SLACK
+from mfsindy.model.tuning import USUAL_DRIFT
 
 
 def first_noise(grid: Discretisation) -> Noise:
@@ -25,9 +26,13 @@ def first_noise(grid: Discretisation) -> Noise:
     error = np.maximum(problem.rate_deviation, 1e-3 * grid.paces)
     if problem.set_ups:  # the surrogates may have too few samples to tell, and a cheap model's law is off
         values[WHITE], error = values[WHITE].clip(0.02**2, 0.1**2), 0.1 * grid.paces
-    values[PROCESS, : rates.states] = (error / grid.units[rates.forced :]) ** 2 * problem.lengths[0]
+    values[PROCESS, : rates.states] = (error / rates.lhs_units) ** 2 * problem.lengths[0]
     bounded = np.count_nonzero(grid.record.rows.bound)
-    return Noise(values, {}, Bounds(np.zeros(bounded), np.ones(bounded), 0.0))
+    # An equation that the user has written in full is expected to hold.
+    library, usual = problem.library, np.full(len(channels), np.inf)
+    whole = np.flatnonzero(~library.changes[library.free.any(1)].any(0))
+    usual[whole] = (USUAL_DRIFT * grid.paces / rates.lhs_units * np.sqrt(problem.lengths[0]))[whole]
+    return Noise(values, {}, Bounds(np.zeros(bounded), np.ones(bounded), 0.0), usual)
 
 
 def transferred(grid: Discretisation, noise: Noise) -> Noise:
@@ -106,6 +111,7 @@ def _starts(filtered: Filtered, tilt: Array, kinds: frozenset[str]) -> Iterator[
     noise = _stripped(noise, now - kinds)
     white, top = old[WHITE] + old[RELATIVE], np.arange(old.shape[1]) < grid.rates.states
     hidden = np.maximum(grid.by_channel(filtered.own_variance) + old[SLOW], FLOOR)
+    hidden[grid.counts == 0] = hidden[grid.counts > 0].mean()
     drift = old[PROCESS] + old[GROWTH]
     if not drift.any():  # as much wander as the samples of a few length scales would just show
         span = 3 * max(length, grid.spacing)

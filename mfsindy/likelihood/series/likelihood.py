@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import cast
 
 import numpy as np
+from sympy import Symbol
 
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import (
@@ -19,9 +20,10 @@ from mfsindy.likelihood.base import (
     Remainder,
     Search,
     TermSizes,
+    Trial,
 )
 from mfsindy.likelihood.estimate import DRAWS, Estimate, split_draws
-from mfsindy.likelihood.quadratic import Quadratic
+from mfsindy.likelihood.quadratic import Quadratic, triangle
 from mfsindy.likelihood.series import (
     estimate,
     holds,
@@ -32,9 +34,18 @@ from mfsindy.likelihood.series import (
     restricted,
     sizes,
     streaming,
+    trials,
 )
 from mfsindy.likelihood.series.discretisation import Discretisation
-from mfsindy.likelihood.series.newton import Latent, carried, filtered_at, maximise, with_noise
+from mfsindy.likelihood.series.newton import (
+    Latent,
+    carried,
+    filtered_at,
+    fit_of,
+    maximise,
+    shortened,
+    with_noise,
+)
 from mfsindy.likelihood.series.record import Record
 from mfsindy.model.noise import SLACK
 from mfsindy.model.prior import Prior
@@ -61,10 +72,10 @@ class SeriesLikelihood(Likelihood):
 
     @classmethod
     def _of(cls, problem: Problem) -> "SeriesLikelihood":
-        variables = problem.library.variables
-        searched, *others = streaming.windows(
-            Record.of(problem), len(variables.states) * variables.time_order
-        )
+        record, unknowns = Record.of(problem), len(problem.library.variables.unknowns)
+        # A window that is only visited could not fit what belongs to its run alone.
+        is_whole = not problem.is_measured or problem.slots.populations
+        searched, *others = [record] if is_whole else streaming.windows(record, unknowns)
         return cls(Discretisation.of(problem, searched, holds.first_holds(problem)), others)
 
     @classmethod
@@ -74,7 +85,7 @@ class SeriesLikelihood(Likelihood):
         likelihood = cls._of(problem)
         if problem.set_ups and likelihood.windows:
             raise Breakdown("its runs are too long to be fitted in one piece")
-        like = Fit((), laws[0], Latent(likelihood.grid.reference, kinds.first_noise(likelihood.grid)))
+        like = _first(likelihood.grid, laws[0])
         fits = [likelihood.start(law, like) for law in laws]
         fits.sort(key=lambda fit: fit.deviance + likelihood.prior(fit.support))
         return likelihood, fits
@@ -82,15 +93,20 @@ class SeriesLikelihood(Likelihood):
     @classmethod
     def objective(cls, problem: Problem, coefficients: Array) -> float:
         grid = cls._of(problem).grid
-        fit = maximise(grid, Fit((), coefficients, Latent(grid.reference, kinds.first_noise(grid))), 20)
+        fit = maximise(grid, _first(grid, coefficients), 20, chosen=np.zeros(0, int))
         n, rows = len(grid.record.rows), grid.record.rows
-        total = fit.deviance + np.log(rows.count).sum() + np.count_nonzero(coefficients) * np.log(n)
+        numbers = np.count_nonzero(coefficients[:, ~problem.library.holds[:, problem.library.written].any(1)])
+        numbers += len(fit.unknowns(problem)) + len(
+            problem.library.shaped(problem.library.support(coefficients))
+        )
+        total = fit.deviance + np.log(rows.count).sum() + numbers * np.log(n)
         return float(total / n - 1)
 
     @cached_property
     def prior(self) -> Prior:
         grid = self.grid
         spare = np.count_nonzero(grid.record.rows.bound == 0) - grid.free_starts
+        spare -= len(self.problem.slots.of(self.library.used(())))
         prior = Prior.of(self.problem.origin, max(spare / grid.rates.states, 2.0), likely=self.problem.likely)
         return replace(prior, charges=self.caution * prior.charges)
 
@@ -111,7 +127,8 @@ class SeriesLikelihood(Likelihood):
 
     def start(self, coefficients: Array, like: Fit) -> Fit:
         latent = Latent(self.grid.reference, kinds.loosened(self.grid, like.latent.noise))
-        return maximise(self.grid, Fit(self.library.support(coefficients), coefficients, latent), 2)
+        start = Fit(self.library.support(coefficients), coefficients, latent, numbers=self.grid.numbers)
+        return maximise(self.grid, start, 2)
 
     def fit(self, start: Fit, *, steps: int = 12, hopeless: float = np.inf) -> Fit:
         if steps == 1:
@@ -133,14 +150,56 @@ class SeriesLikelihood(Likelihood):
         return self._other_noises.get(fit, [])
 
     def quadratic(self, fit: Fit, chosen: Array) -> Quadratic:
-        filtered = filtered_at(self.grid, fit, chosen)
-        root = np.zeros((len(chosen), fit.coefficients.size))
-        root[:, chosen] = filtered.reduced[:-1, :-1]
-        target = filtered.target(filtered.tilt) + root @ (fit.coefficients - self.library.fixed).ravel()
+        return self._quadratic(fit, chosen, self.library.used(fit.support))
+
+    def rigid_quadratic(self, fit: Fit, chosen: Array) -> Quadratic:
+        return self._quadratic(fit, chosen, self.library.used(()))
+
+    def _quadratic(self, fit: Fit, chosen: Array, following: Array) -> Quadratic:
+        slots, k = fit.coefficients.size + self.problem.slots.of(following), len(chosen)
+        filtered = filtered_at(self.grid, fit, np.r_[chosen, slots])
+        rows = np.column_stack([filtered.reduced[:-1, :-1], filtered.target(filtered.tilt)])
+        if len(slots):
+            rows = triangle(np.hstack([rows[:, k:-1], rows[:, :k], rows[:, -1:]]))[
+                len(slots) : -1, len(slots) :
+            ]
+        root = np.zeros((k, fit.coefficients.size))
+        root[:, chosen] = rows[:, :-1]
+        target = rows[:, -1] + root @ (fit.coefficients - self.library.fixed).ravel()
         return Quadratic.of(root, target, filtered.least(filtered.tilt))
 
+    def covariance(self, fit: Fit) -> Array:
+        root = filtered_at(self.grid, fit).spread
+        return root @ root.T
+
+    def with_numbers(self, fit: Fit, numbers: Array, held: Array) -> Fit:
+        chosen = np.setdiff1d(fit.unknowns(self.problem), fit.coefficients.size + held)
+        with suppress(Breakdown):  # the noise must not take up the misfit before the other numbers have
+            filtered = filtered_at(self.grid, replace(fit, numbers=numbers), chosen)
+            for _ in range(3):
+                filtered = next(shortened(filtered, filtered.step(0 * chosen)), filtered)
+            return replace(fit_of(filtered, fit), deviance=filtered.deviance, converged=False)
+        return replace(fit, deviance=np.inf)
+
+    @property
+    def can_widen(self) -> bool:
+        return self.grid.remote is None
+
+    def along(self, fit: Fit) -> dict[Symbol, Array]:
+        rates = self.grid.rates
+        symbols = [*rates.symbols, *map(Symbol, self.library.variables.axes + self.library.variables.inputs)]
+        return dict(zip(symbols, rates.evaluator(fit.latent.path).matrix(symbols).reshape(len(symbols), -1)))
+
+    def trials(self, fit: Fit, row: int, columns: Array) -> list[Trial]:
+        return list(trials.trials(self.grid, fit, row, columns))
+
+    def with_problem(self, problem: Problem) -> Likelihood:
+        return replace(
+            self, grid=replace(self.grid, problem=problem, numbers=problem.slots.filled(self.grid.numbers))
+        )
+
     def term_sizes(self, fit: Fit) -> TermSizes:
-        return sizes.term_sizes(self.grid, fit.latent.path)
+        return sizes.term_sizes(self.grid, fit)
 
     def unresolved(self, fit: Fit, shares: Array, *, fitted: bool) -> Array:
         def patterned() -> Array:
@@ -215,7 +274,7 @@ class SeriesLikelihood(Likelihood):
 
     def _adapted(self, fits: list[Fit]) -> tuple["SeriesLikelihood", list[Fit]]:
         """With the reference path, the holds and the mesh that suit the first fit."""
-        grid = replace(self.grid, reference=fits[0].latent.path)
+        grid = self.grid.along(fits[0])
         grid, best = refinement.refined(*holds.with_best_holds(grid, maximise(grid, fits[0], 12)))
         log.debug("%d nodes, inputs %s", len(grid.mesh), grid.holds)
         others = [carried(fit, self.grid.mesh, grid.mesh) for fit in fits[1:]]
@@ -232,21 +291,28 @@ class SeriesLikelihood(Likelihood):
     ) -> Estimate:
         fit = min(fit, maximise(self.grid, fit, 10), key=lambda f: (not f.converged, f.deviance))
         fit, grid, states = self.restricted(fit), self.grid, self.grid.rates.states
-        filtered, samples = filtered_at(grid, fit), self.prior.samples * states
+        filtered, written = filtered_at(grid, fit), len(self.problem.slots.of(self.library.used(())))
+        samples, unknowns = self.prior.samples * states + written, len(filtered.spread)
         # The noise is estimated too, as in Student's t. Restricted, it has allowed for the coefficients.
-        spare = samples - len(fit.support)
+        spare = samples - unknowns
         inflation = (spare if restricted.applies(grid, fit) else samples) / max(spare - 2, 1)
         spread = estimate.spread(filtered, max(inflation, 1))
         spread = np.column_stack([spread, *levels.calibration_errors(grid, fit)])
+        spread, loose = estimate.loose_apart(spread, filtered.linearised.sizes)
         steps, noise = split_draws(spread, draws)
-        errors = estimate.deviations(filtered, steps, noise, rng)
-        pieces = estimate.pieces(filtered, errors, [rival.latent.path for rival in rivals])
+        pieces = estimate.pieces(filtered, estimate.deviations(filtered, steps, noise, rng), rivals)
         squares, counts = estimate.squared_residuals(filtered) + self.visited.squares
-        used = (len(fit.support) + grid.free_starts) / states
+        measured = grid.counts[: len(counts)] > 0
+        used = (unknowns + grid.free_starts) / measured.sum()
         return Estimate(
-            fit.coefficients,
+            fit.values,
             spread @ spread.T,
-            np.sqrt(squares / (counts - used).clip(1)),
+            np.sqrt(squares / (counts - used).clip(1))[measured],
             estimate.noise_model(filtered),
             [*(replace(piece, steps=steps) for piece in pieces), *self.visited.pieces],
+            loose=loose,
         )
+
+
+def _first(grid: Discretisation, coefficients: Array) -> Fit:
+    return Fit((), coefficients, Latent(grid.reference, kinds.first_noise(grid)), numbers=grid.numbers)

@@ -23,12 +23,17 @@ class Mesh:
     segment: Array
     run: Array
     times: Array
+    scheme: collocation.Radau
 
     @classmethod
     def of(cls, problem: Problem, segments: Sequence[Segment]) -> "Mesh":
         times = [_with_inputs(problem, segment) for segment in segments]
         numbers = np.repeat(np.arange(len(segments)), list(map(len, times)))
-        mesh = cls(numbers, np.array([segment.run for segment in segments])[numbers], np.concatenate(times))
+        runs = np.array([segment.run for segment in segments])[numbers]
+        if problem.step:  # a node for each step, sampled or not
+            mesh = cls(numbers, runs, np.concatenate(times), collocation.Euler())
+            return mesh.split(np.round(mesh.lengths / problem.step).astype(int))
+        mesh = cls(numbers, runs, np.concatenate(times), collocation.Radau())
         parts = np.ceil(mesh.lengths / (_WIDTH * problem.lengths[0]) - 1e-6)
         return mesh.split(parts.clip(1, _MOST_PARTS).astype(int))
 
@@ -36,7 +41,7 @@ class Mesh:
         return len(self.times)
 
     def __getitem__(self, index: slice) -> "Mesh":
-        return Mesh(self.segment[index], self.run[index], self.times[index])
+        return Mesh(self.segment[index], self.run[index], self.times[index], self.scheme)
 
     @cached_property
     def first(self) -> Array:
@@ -49,12 +54,7 @@ class Mesh:
     @cached_property
     def stages(self) -> Array:
         """(nodes, 3) times."""
-        return self.times[:, None] - self.lengths[:, None] * (1 - collocation.STAGES)
-
-    @cached_property
-    def weights(self) -> Array:
-        """(nodes, 3) of a quadrature over time."""
-        return self.lengths[:, None] * collocation.WEIGHTS
+        return self.times[:, None] - self.lengths[:, None] * (1 - self.scheme.stages)
 
     @cached_property
     def slices(self) -> list[slice]:
@@ -71,7 +71,8 @@ class Mesh:
         parts = np.where(self.first, 1, parts)
         old = np.repeat(np.arange(len(self)), parts)
         left = (np.cumsum(parts)[old] - 1 - np.arange(len(old))) / parts[old]
-        return Mesh(self.segment[old], self.run[old], self.times[old] - left * self.lengths[old])
+        times = self.times[old] - left * self.lengths[old]
+        return Mesh(self.segment[old], self.run[old], times, self.scheme)
 
     def _locate(self, segment: Array, times: Array) -> Array:
         """The nodes that end the intervals of sorted times."""
@@ -90,7 +91,7 @@ class Mesh:
         """(times, unknowns)"""
         node = self._locate(segment, times)
         left = (self.times[node] - times) / np.where(self.first, 1, self.lengths)[node]
-        return collocation.between(path, node, 1 - left)
+        return self.scheme.between(path, node, 1 - left)
 
     def carry(self, path: Array, old: "Mesh") -> Array:
         """A path on another mesh of the same segments."""
@@ -99,7 +100,7 @@ class Mesh:
 
 def _with_inputs(problem: Problem, segment: Segment) -> Array:
     times = segment.times
-    for samples in problem.runs[segment.run].inputs.values():
+    for samples in () if problem.step else problem.runs[segment.run].inputs.values():
         t, u = samples.coords[:, 0], samples.values
         bends = t[1:-1][np.abs(np.diff(u, 2)) > _BEND * np.ptp(u)]
         times = np.union1d(times, bends[(bends > times[0]) & (bends < times[-1])])

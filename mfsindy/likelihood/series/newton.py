@@ -1,4 +1,4 @@
-"""Gauss-Newton on the path and the coefficients, with the noise following."""
+"""Gauss-Newton on the path, the coefficients and the numbers, with the noise following."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -12,6 +12,7 @@ from mfsindy.likelihood.series.discretisation import Discretisation
 from mfsindy.likelihood.series.linearised import Filtered, Linearised
 from mfsindy.likelihood.series.mesh import Mesh
 from mfsindy.likelihood.series.noise import Noise
+from mfsindy.likelihood.series.numbers import respread
 from mfsindy.likelihood.series.variances import tuned
 from mfsindy.progress import heartbeat
 
@@ -25,8 +26,17 @@ class Latent:
 
 
 def filtered_at(grid: Discretisation, fit: Fit, chosen: Array | None = None) -> Filtered:
-    chosen = np.array(fit.support, int) if chosen is None else chosen
-    return Filtered(Linearised(grid, fit.latent.path, fit.coefficients, chosen), fit.latent.noise)
+    chosen = fit.unknowns(grid.problem) if chosen is None else chosen
+    return Filtered(
+        Linearised(grid, fit.latent.path, fit.coefficients, chosen, fit.numbers), fit.latent.noise
+    )
+
+
+def fit_of(filtered: Filtered, like: Fit) -> Fit:
+    """With the terms and the deviance of `like`."""
+    linearised, noise = filtered.linearised, filtered.noise
+    fit = like.with_values(linearised.values)
+    return replace(fit, latent=Latent(linearised.path, noise), kinds=noise.kinds)
 
 
 def with_noise(fit: Fit, noise: Noise) -> Fit:
@@ -40,11 +50,20 @@ def carried(fit: Fit, old: Mesh, new: Mesh) -> Fit:
 
 
 def maximise(
-    grid: Discretisation, start: Fit, steps: int, hopeless: float = np.inf, *, hold: bool = False
+    grid: Discretisation,
+    start: Fit,
+    steps: int,
+    hopeless: float = np.inf,
+    *,
+    hold: bool = False,
+    chosen: Array | None = None,
 ) -> Fit:
-    """Gives up once the deviance cannot fall below `hopeless`. With `hold`, only the path moves."""
+    """Gives up once the deviance cannot fall below `hopeless`. With `hold`, only the path moves.
+
+    `chosen` are the values to fit, if not all the start's unknowns.
+    """
     try:
-        filtered = filtered_at(grid, start, np.zeros(0, int) if hold else None)
+        filtered = filtered_at(grid, start, np.zeros(0, int) if hold else chosen)
     except Breakdown:
         return replace(start, deviance=np.inf, converged=False)
     converged, surprise, lowest = False, 0.0, np.inf
@@ -69,24 +88,36 @@ def maximise(
         gain, lowest = lowest - filtered.deviance, min(lowest, filtered.deviance)
         if number and lowest - 3 * max(gain, 0) > hopeless:
             break
-    linearised = filtered.linearised
-    latent = Latent(linearised.path, filtered.noise)
-    return Fit(
-        start.support,
-        linearised.coefficients,
-        latent,
-        filtered.deviance + surprise,
-        converged,
-        latent.noise.kinds,
-    )
+    return replace(fit_of(filtered, start), deviance=filtered.deviance + surprise, converged=converged)
 
 
 def shortened(filtered: Filtered, step: Array) -> Iterator[Filtered]:
     """The step and ever shorter ones, as far as they can be evaluated."""
     linearised, move = filtered.linearised, filtered.move(step)
+    grid, chosen, linear = linearised.grid, linearised.chosen, linearised.linear
     for length in 0.35 ** np.arange(4):
-        coefficients = linearised.coefficients.copy()
-        coefficients.flat[linearised.chosen] += length * step
-        with suppress(Breakdown):
-            path = linearised.path + length * move
-            yield Filtered(Linearised(linearised.grid, path, coefficients, linearised.chosen), filtered.noise)
+        coefficients, path, trials = linearised.coefficients.copy(), linearised.path + length * move, []
+        coefficients.flat[chosen[:linear]] += length * step[:linear]
+        for numbers in _stepped(filtered, length * step[linear:]):
+            with suppress(Breakdown):
+                trials.append(Filtered(Linearised(grid, path, coefficients, chosen, numbers), filtered.noise))
+        yield from sorted(trials, key=lambda trial: trial.deviance)[:1]
+
+
+def _stepped(filtered: Filtered, step: Array) -> Iterator[Array]:
+    """The numbers after a step; and if that is long, after one in their logarithms.
+
+    A valley such as that of Arrhenius' two numbers is only straight in those.
+    """
+    linearised, slots = filtered.linearised, filtered.linearised.grid.problem.slots
+    if not len(chosen := linearised.slots):
+        yield linearised.numbers
+        return
+    old = linearised.numbers[chosen]
+    held = (linearised.sides != 0) & (np.abs(step) < 1e-6 * linearised.sizes)
+    ratio = step / np.where(old == 0, np.inf, old)
+    scaled = np.where(old == 0, step, old * np.exp(ratio.clip(-2, 2)))
+    for new in [old + step] + [scaled] * bool(np.abs(ratio).max() > 0.02):
+        numbers = linearised.numbers.copy()
+        numbers[chosen] = np.where(held, old, new.clip(slots.low[chosen], slots.high[chosen]))
+        yield respread(slots, numbers, chosen, filtered.spread[linearised.of_numbers])

@@ -66,6 +66,7 @@ class Noise:
     values: Array  # (6, channels), zero for what is absent; only the top level's channels have process noise
     precisions: dict[str, Precisions]  # of the kinds `heavy` and `runs`
     bounds: Bounds
+    usual: Array | float = np.inf  # (channels,) the mean of a prior on the deviation of process noise
 
     @property
     def kinds(self) -> frozenset[str]:
@@ -78,6 +79,7 @@ class Noise:
         """The prior's, and what the weights and the bounds add to a normal deviance."""
         numbers = np.count_nonzero(self.values[WHITE + 1 :]) + len(self.precisions)
         prior = NOISE_NUMBER * numbers + 2 * np.sqrt(self.values[SLOW]).sum() / USUAL_DRIFT
+        prior += 2 * np.sum(np.sqrt(self.values[[PROCESS, GROWTH]]) / self.usual)
         return float(prior + self.bounds.deviance + sum(p.deviance for p in self.precisions.values()))
 
     @property
@@ -90,6 +92,10 @@ class Noise:
         for row, value in rows.items():
             values[row] = value
         return replace(self, values=values)
+
+    def of_sampled(self, sampled: Array) -> "Noise":
+        """A channel without samples has only process noise."""
+        return self.changed({row: self.values[row] * sampled for row in (WHITE, RELATIVE, SLOW, TIME)})
 
     def without(self, kind: str) -> "Noise":
         kept = {name: p for name, p in self.precisions.items() if name != kind}

@@ -16,7 +16,7 @@ _PER_LENGTH = 12  # averages in a length scale, at least
 
 @dataclass(frozen=True)
 class Channel:
-    """One state at one fidelity level: what one instrument measured."""
+    """One quantity at one fidelity level: what one instrument measured."""
 
     level: int
     state: int
@@ -51,7 +51,7 @@ class Rows:
 
 @dataclass(frozen=True)
 class Record:
-    channels: list[Channel]  # the top level's first, one for each state
+    channels: list[Channel]  # the top level's first, one for each quantity
     segments: list[Segment]
     rows: Rows
 
@@ -59,8 +59,12 @@ class Record:
     def of(cls, problem: Problem) -> "Record":
         channels, series = [], []
         for level, runs in enumerate(problem.levels):
-            for state, name in enumerate(problem.library.variables.states):
-                if own := {i: run.states[name] for i, run in enumerate(runs) if name in run.states}:
+            for state, name in enumerate(problem.library.variables.quantities):
+                own = {i: run.states[name] for i, run in enumerate(runs) if name in run.states}
+                if not own and level == 0:  # an unmeasured state has process noise all the same
+                    channels.append(Channel(level, state, 0.0, []))
+                    series.append(own)
+                elif own:
                     values = [samples.values for samples in own.values()]
                     step = (
                         sensors.resolution(values)
@@ -125,7 +129,8 @@ def _stretches(problem: Problem, run: int, series: list[Samples]) -> Iterator[Ar
     if len(steps):
         usual = np.maximum(np.median(steps), np.minimum(np.r_[0, steps[:-1]], np.r_[steps[1:], np.inf]))
         cuts = np.flatnonzero(steps > np.maximum(3 * problem.lengths[0], 5 * usual))
-        parts = np.split(times, cuts + 1)
+        # Without the law there is no telling where an unmeasured state would start again.
+        parts = np.split(times, cuts + 1 if problem.is_measured else [])
         parts[0] = np.union1d(first, parts[0])  # a set-up's start may come before any sample
         yield from (part for part in parts if len(part) > 1)
 

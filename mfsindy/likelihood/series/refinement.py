@@ -1,7 +1,6 @@
 """The error of the time steps, measured against half steps, and finer meshes where it matters."""
 
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
@@ -22,8 +21,11 @@ def step_errors(filtered: Filtered) -> Array:
     """(nodes, unknowns): how much further the law carries each node to the next in two half steps."""
     coarse = filtered.linearised
     grid, mesh = coarse.grid, coarse.grid.mesh
+    if grid.problem.step:  # a map has no error
+        return np.zeros(coarse.drive.shape[:2])
     halved = grid.on(mesh.split(np.full(len(mesh), 2)))
-    fine = Linearised(halved, halved.mesh.carry(coarse.path, mesh), coarse.coefficients, np.zeros(0, int))
+    path = halved.mesh.carry(coarse.path, mesh)
+    fine = Linearised(halved, path, coarse.coefficients, np.zeros(0, int), coarse.numbers)
     ends, drive = np.cumsum(2 - mesh.first) - 1, fine.drive[:, :, -1]
     errors = drive[ends] + np.einsum("kij,kj->ki", fine.flow[ends], drive[ends - 1]) - coarse.drive[:, :, -1]
     return errors * ~mesh.first[:, None]
@@ -39,7 +41,7 @@ def refined(grid: Discretisation, fit: Fit, *, hold: bool = False) -> tuple[Disc
         for _ in range(_ROUNDS):
             if (mesh := _finer(filtered_at(grid, fit, np.zeros(0, int)))) is None:
                 break
-            finer = replace(grid, reference=fit.latent.path).on(mesh)
+            finer = grid.along(fit).on(mesh)
             trial = maximise(finer, carried(fit, grid.mesh, mesh), 12, hold=hold)
             if not np.isfinite(trial.deviance):
                 break

@@ -7,7 +7,6 @@ import numpy as np
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import Disagreement, Remainder
 from mfsindy.likelihood.quadratic import triangle
-from mfsindy.likelihood.series import collocation
 from mfsindy.likelihood.series.linearised import Filtered
 from mfsindy.likelihood.series.noise import SLOW, TIME
 from mfsindy.likelihood.series.variances import tuned, worth
@@ -40,8 +39,8 @@ def shares(filtered: Filtered, tilt: Array) -> Array:
     linearised = filtered.linearised
     grid, r = linearised.grid, filtered.filter.scores(filtered.innovations(filtered.step(tilt)))[1]
     forced, inner = grid.rates.forced, ~grid.mesh.first
-    kicks = collocation.WEIGHTS @ (filtered.kicks * filtered.forces(r))[inner, :, forced:]
-    forces = kicks / grid.mesh.lengths[inner, None] * grid.units[forced:]
+    kicks = grid.mesh.scheme.weights @ (filtered.kicks * filtered.forces(r))[inner, :, forced:]
+    forces = kicks / grid.mesh.lengths[inner, None] * grid.rates.lhs_units
     return np.sqrt(np.mean(forces**2, 0)) / grid.paces_of(linearised.path)
 
 
@@ -49,11 +48,14 @@ def _wander(filtered: Filtered, tilt: Array) -> float:
     """The largest share of a state's variance from slow noise, or process noise in the law's own time."""
     linearised, grid = filtered.linearised, filtered.linearised.grid
     forced, path = grid.rates.forced, linearised.path
-    slow = filtered.smoothed(filtered.step(tilt))[0][:, path.shape[2] :][:, filtered.slow < grid.rates.states]
-    rates = grid.rates.law(path, linearised.evaluate, linearised.coefficients)[0][:, :, forced:]
+    slow = filtered.smoothed(filtered.step(tilt))[0][:, path.shape[2] :][
+        :, filtered.slow < len(grid.problem.scale)
+    ]
+    rates = grid.rates.law(path, linearised.evaluate, linearised.law)[0][:, :, forced:]
     pace = np.sqrt(np.mean(rates**2, (0, 1)))
     power = (
-        np.einsum("ksi,s->i", filtered.kicks[:, :, forced:], collocation.WEIGHTS**2) / grid.mesh.lengths.sum()
+        np.einsum("ksi,s->i", filtered.kicks[:, :, forced:], grid.mesh.scheme.weights**2)
+        / grid.mesh.lengths.sum()
     )
     return float(np.max([*slow.var(0), *(power / pace.clip(1 / grid.mesh.longest))]))
 
@@ -68,7 +70,9 @@ def drift_time(filtered: Filtered) -> float:
 def is_random(filtered: Filtered) -> bool:
     """Whether each state's innovations are uncorrelated, by Ljung and Box's test."""
     channel, innovations = filtered.linearised.grid.record.rows.channel, filtered.whitened[:, -1]
-    for state in range(filtered.linearised.grid.rates.states):
+    for state in np.flatnonzero(
+        filtered.linearised.grid.counts[: len(filtered.linearised.grid.problem.scale)]
+    ):
         own = innovations[channel == state]
         if len(own) * sum((own[lag:] @ own[:-lag] / (own @ own)) ** 2 for lag in range(1, 6)) > PROBE:
             return False
@@ -125,9 +129,7 @@ def _sinusoids(filtered: Filtered, scores: Array) -> Iterator[tuple[int, Array]]
     for equation, pulls in enumerate((scores.sum(1) * mesh.lengths[:, None])[own].T):
         power = np.abs(np.fft.rfft(np.bincount(bins, pulls), 16 * count))
         peaks = 1 + np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]))
-        peaks = peaks[
-            peaks * pitch < HARMONICS * grid.paces[equation] / grid.units[grid.rates.forced + equation]
-        ]
+        peaks = peaks[peaks * pitch < HARMONICS * grid.paces[equation] / grid.rates.lhs_units[equation]]
         for peak in peaks[np.argsort(-power[peaks], kind="stable")[:_PEAKS]]:
             yield equation, np.dstack([np.cos(peak * phases), np.sin(peak * phases)])
 
@@ -154,7 +156,7 @@ def disagreements(filtered: Filtered, tilt: Array) -> Iterator[Disagreement]:
             change = (linearised.stage_impulses(step) - linearised.defects)[nodes] / grid.mesh.lengths[
                 nodes, None, None
             ]
-            sizes = np.sqrt(np.mean(change**2, (0, 1)))[grid.rates.forced :] * grid.units[grid.rates.forced :]
+            sizes = np.sqrt(np.mean(change**2, (0, 1)))[grid.rates.forced :] * grid.rates.lhs_units
             place = (
                 grid.problem.name(run) if several else grid.record.only(np.array([run])).place(grid.problem)
             )

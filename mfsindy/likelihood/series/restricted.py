@@ -4,7 +4,6 @@ The plain maximum lets the law run through the few samples of one state, and tak
 """
 
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import minimize
@@ -13,7 +12,7 @@ from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import Breakdown, Fit
 from mfsindy.likelihood.series.discretisation import Discretisation
 from mfsindy.likelihood.series.linearised import Filtered
-from mfsindy.likelihood.series.newton import Latent, filtered_at, shortened
+from mfsindy.likelihood.series.newton import filtered_at, fit_of, shortened
 from mfsindy.likelihood.series.noise import WHITE
 from mfsindy.likelihood.series.variances import FLOOR
 
@@ -21,13 +20,15 @@ _SHORT = 10  # samples of a state for each coefficient; with more, the two maxim
 
 
 def is_short(grid: Discretisation, fit: Fit) -> bool:
-    few = np.bincount(grid.record.rows.channel).min() < _SHORT * len(fit.support)
+    few = grid.counts[grid.counts > 0].min() < _SHORT * len(fit.unknowns(grid.problem))
     return bool(few and not grid.problem.sharing.pooled)
 
 
 def applies(grid: Discretisation, fit: Fit) -> bool:
-    """To a short series with only white noise."""
-    return is_short(grid, fit) and not (fit.kinds or grid.record.rows.bound.any())
+    """To a short series with only white noise. A population's values are integrated out anyway."""
+    return is_short(grid, fit) and not (
+        fit.kinds or grid.record.rows.bound.any() or grid.problem.slots.populations
+    )
 
 
 def refitted(grid: Discretisation, fit: Fit) -> Fit:
@@ -38,23 +39,25 @@ def refitted(grid: Discretisation, fit: Fit) -> Fit:
             filtered = _restricted(filtered)
             trials = shortened(filtered, filtered.step(filtered.tilt))
             filtered = next((trial for trial in trials if trial.deviance < filtered.deviance + 1), filtered)
-        latent = Latent(filtered.linearised.path, filtered.noise)
-        return replace(fit, coefficients=filtered.linearised.coefficients, latent=latent)
+        return fit_of(filtered, fit)
     return fit
 
 
 def _restricted(filtered: Filtered) -> Filtered:
     linearised, noise = filtered.linearised, filtered.noise
+    sampled = linearised.grid.counts > 0
 
     def at(logs: Array) -> Filtered:
-        return Filtered(linearised, noise.changed({WHITE: np.exp(logs)}))
+        return Filtered(linearised, noise.changed({WHITE: np.eye(len(sampled))[:, sampled] @ np.exp(logs)}))
 
     def deviance(logs: Array) -> float:
         trial = at(logs)
         volume = 2 * np.log(np.abs(trial.reduced.diagonal()[:-1])).sum()
-        prior = np.log(linearised.grid.by_channel(trial.own_variance)).sum()  # flat in each deviation
+        prior = np.log(
+            linearised.grid.by_channel(trial.own_variance)[sampled]
+        ).sum()  # flat in each deviation
         return float(trial.least(np.zeros(len(linearised.chosen))) + volume - prior)
 
-    first = np.log(linearised.grid.by_channel(filtered.own_variance))
+    first = np.log(linearised.grid.by_channel(filtered.own_variance)[sampled])
     bounds = [(np.log(FLOOR), np.log(10))] * len(first)
     return at(minimize(deviance, first, bounds=bounds, options={"eps": 1e-4, "gtol": 0.02}).x)

@@ -48,27 +48,28 @@ def windows(record: Record, unknowns: int) -> list[Record]:
 
 def visit(searched: Discretisation, fit: Fit, others: Sequence[Record], rng: np.random.Generator) -> Visit:
     pieces: list[SplinePiece] = []
-    size, apart = fit.coefficients.size, []
-    rows, squares, none = np.zeros((0, size + 1)), np.zeros((2, searched.rates.states)), np.zeros(0)
+    size, apart = len(fit.values), []
+    rows, squares, none = np.zeros((0, size + 1)), np.zeros((2, len(searched.problem.scale))), np.zeros(0)
     for record in track(others, "Joint fit, remaining windows"):
         grid = Discretisation.of(searched.problem, record, searched.holds, searched.units)
         noise = kinds.transferred(grid, fit.latent.noise)
         own = maximise(grid, replace(fit, latent=Latent(grid.reference, noise)), 8, hold=True)
         coarse = grid
-        grid, own = refinement.refined(replace(grid, reference=own.latent.path), own, hold=True)
+        grid, own = refinement.refined(grid.along(own), own, hold=True)
         filtered = filtered_at(grid, own, np.zeros(0, int))
         missed = np.median(filtered.whitened**2) > 2  # four times what normal noise gives
         filtered = reweighted(filtered, none, *fit.latent.noise.precisions)
         pull = filtered_at(grid, with_noise(own, filtered.noise))
-        if missed or Disagreement.is_clear(pull.deviance - pull.least(pull.tilt), len(fit.support)):
+        if missed or Disagreement.is_clear(pull.deviance - pull.least(pull.tilt), len(pull.spread)):
             # It counts only as far as it agrees with the law, and is named.
             loose = Fit(
                 (),
                 fit.coefficients,
                 Latent(grid.mesh.carry(coarse.reference, coarse.mesh), kinds.loosened(grid, noise)),
+                numbers=fit.numbers,
             )
-            loose = maximise(grid, loose, 12)
-            own, filtered = replace(own, latent=loose.latent), filtered_at(grid, loose)
+            loose = maximise(grid, loose, 12, chosen=np.zeros(0, int))
+            own, filtered = replace(own, latent=loose.latent), filtered_at(grid, loose, np.zeros(0, int))
             apart.append(
                 Disagreement(record.place(grid.problem), float(remainder.shares(filtered, none).max()))
             )
@@ -79,4 +80,4 @@ def visit(searched: Discretisation, fit: Fit, others: Sequence[Record], rng: np.
         draws = estimate.deviations(filtered, np.zeros((0, _DRAWS)), np.ones(_DRAWS), rng)
         pieces += estimate.pieces(filtered, draws)
         squares += estimate.squared_residuals(filtered)
-    return Visit(Remote(rows[:-1, :-1], rows[:-1, -1], fit.coefficients.ravel()), pieces, squares, apart)
+    return Visit(Remote(rows[:-1, :-1], rows[:-1, -1], fit.values), pieces, squares, apart)

@@ -88,7 +88,7 @@ def derivatives(filtered: Filtered, step: Array) -> tuple[Array, Array, Array]:
     grid, (nodes, _, d) = linearised.grid, linearised.path.shape
     channel, channels, forced = grid.record.rows.channel, values.shape[1], grid.rates.forced
     z, u, r = filtered.smoothed(step)
-    D, N = filtered.score_variances
+    D, N = filtered.noise_score_variances
     column = np.cumsum(active).reshape(active.shape) - 1
     # The slope in a log variance is its scores' expected square less their actual one. The curvature is
     # the squared norm of what the smoothed noise does to the innovations.
@@ -111,8 +111,10 @@ def derivatives(filtered: Filtered, step: Array) -> tuple[Array, Array, Array]:
                 block = np.empty((nodes, d, len(own)))
                 linearised.responses.drive(-part * forces, forced + own, own, block)
                 drive[:, :, column[row, own]] = block
+    expected[[PROCESS, GROWTH]] += np.sqrt(values[[PROCESS, GROWTH]]) / filtered.noise.usual
     gradient = expected - actual
     if len(slow := filtered.slow):
+        N = filtered.score_variances[1]
         place, decay = d + np.arange(len(slow)), filtered.filter.chain.decay
         own_N, own_r = N[:, place, place], r[:, place]
         expected[SLOW, slow], actual[SLOW, slow] = (
@@ -161,7 +163,10 @@ def reweighted(filtered: Filtered, tilt: Array, *added: str) -> Filtered:
 
 def _with_precisions(filtered: Filtered, tilt: Array, kind: str) -> Noise:
     noise, grid, variance = filtered.noise, filtered.linearised.grid, filtered.variance
-    u, D = filtered.filter.scores(filtered.innovations(filtered.step(tilt)))[0], filtered.score_variances[0]
+    u, D = (
+        filtered.filter.scores(filtered.innovations(filtered.step(tilt)))[0],
+        filtered.noise_score_variances[0],
+    )
     squares = np.where(grid.record.rows.bound, 1, variance * (u * u - D) + 1).clip(0)
     if (before := noise.precisions.get(kind)) is not None:
         group, squares = before.group, squares / before.weights[before.group]

@@ -18,17 +18,21 @@ RIVAL = 0.5  # the deviation along a runner-up's direction, on which it lies at 
 
 def spread(result: Findings) -> tuple[Array, Array]:
     """Which of the coefficients were fitted, and a square root of their covariance."""
-    if result.covariance is None or not (fitted := result.covariance.diagonal() > 0).any():
+    if (covariance := result._covariance) is None or not (fitted := covariance.diagonal() > 0).any():
         raise InputError("Suggestions need a law with error bars, and this result has none.")
-    size = np.sqrt(result.covariance.diagonal()[fitted])
-    spectrum, basis = np.linalg.eigh(result.covariance[np.ix_(fitted, fitted)] / np.outer(size, size))
+    size = np.sqrt(covariance.diagonal()[fitted])
+    spectrum, basis = np.linalg.eigh(covariance[np.ix_(fitted, fitted)] / np.outer(size, size))
     return fitted, size[:, None] * basis * np.sqrt(spectrum.clip(0))
 
 
 def errors(result: Findings, rivals: int, unknowns: int) -> Array:
     """As rows on z: each coefficient's relative error. The runners-up together count as much again."""
     fitted, root = spread(result)
-    relative = root / np.abs(result._model.coefficients[fitted, None])
+    sizes = np.abs(result._model.coefficients[fitted, None])
+    # A written parameter may well be zero.
+    relative = root / (
+        np.maximum(sizes, np.linalg.norm(root, axis=1, keepdims=True)) if result._form else sizes
+    )
     rows = block_diag(relative, np.linalg.norm(relative) * np.eye(rivals) / np.sqrt(max(rivals, 1)))
     return np.pad(rows, ((0, 0), (0, unknowns - len(rows))))
 

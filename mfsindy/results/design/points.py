@@ -1,5 +1,6 @@
 """The times and places, within the runs so far, at which samples would tell the most."""
 
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -16,16 +17,21 @@ _CANDIDATES = 2500
 
 
 def suggested_points(result: Findings, count: int) -> pd.DataFrame:
-    root, axes = greedy.spread(result)[1], result._variables.axes
+    (fitted, root), axes = greedy.spread(result), result._variables.axes
     pieces = [piece for piece in result._field.pieces if piece.steps is not None]
     if not pieces:
         raise InputError(
             "This result was stored before it could suggest points. Run the discovery again; with "
             "--checkpoint it need not train again."
         )
+    if result._form:  # a value that is held has no steps
+        pieces = [replace(piece, steps=np.asarray(piece.steps)[fitted]) for piece in pieces]
+    measured = [result._variables.quantities.index(name) for name in result.noise]
     side = int(np.ceil((max(_CANDIDATES, 20 * count) / len(pieces)) ** (1 / len(axes))))
     places = [_candidates(result, piece, max(side, 3)) for piece in pieces]
-    rows = np.concatenate([_responses(piece, points, root) for piece, points in zip(pieces, places)])
+    rows = np.concatenate([_responses(piece, points, root) for piece, points in zip(pieces, places)])[
+        :, measured
+    ]
     rows /= np.array([max(noise, 1e-300) for noise in result.noise.values()])[:, None]
     points, sizes = np.concatenate(places), list(map(len, places))
     runs, cells = (np.repeat(x, sizes, 0) for x in zip(*((p.run, np.ptp(p.box, axis=0)) for p in pieces)))
@@ -49,7 +55,9 @@ def _candidates(result: Findings, piece: SplinePiece, side: int) -> Array:
     """Not in a hole that no level has samples of."""
     points = grid_points([np.linspace(low, high, side) for low, high in piece.box.T])
     if points.shape[1] == 1:
-        return points
+        return (
+            np.unique(piece.knots[0])[:, None][:: len(piece.knots[0]) // side + 1] if result._step else points
+        )
     lengths = np.array([result._field.shortest_length(axis) for axis in range(points.shape[1])])
     inside = np.any([covered(runs[piece.run], points, lengths) for runs in result._observations.levels], 0)
     return points[inside] if inside.any() else points

@@ -12,9 +12,9 @@ from mfsindy.model.tuning import TIE
 from mfsindy.results.design import greedy
 from mfsindy.results.equations import Equation, Term
 from mfsindy.results.findings import Findings
-from mfsindy.results.integration import integrate, restrained
+from mfsindy.results.integration import integrate, iterate, restrained
 from mfsindy.results.model import Model
-from mfsindy.results.simulation import right_hand_side, unknowns_of
+from mfsindy.results.simulation import right_hand_side, unknowns_of, with_outputs
 
 _CANDIDATES = 64
 _TIMES = 100
@@ -38,17 +38,23 @@ def suggested_runs(result: Findings, count: int) -> pd.DataFrame:
 
     # For each start: the law, with each unknown nudged, with each error nudged, and the runners-up.
     coefficients = np.column_stack([np.repeat(laws[:, :1], 1 + d + k, 1), laws[:, 1:]])
-    own = np.flatnonzero(laws[:, 0])[fitted]
+    own = np.flatnonzero(fitted) if model.form else np.flatnonzero(laws[:, 0])[fitted]
     coefficients[own, 1 + d : 1 + d + k] += 100 * _NUDGE * root
     nudges = np.zeros((d, coefficients.shape[1]))
     nudges[:, 1 : 1 + d] = np.diag(_NUDGE * (high - low))
     paths, weight = _paths(result, model, coefficients, starts.T[:, :, None] + nudges[:, None], high - low)
     apart = paths[..., 1:] - paths[..., :1]  # (times, unknowns, starts, columns)
-    outside = np.abs(paths[..., 0] - (low + high)[:, None] / 2) > ((high - low) / 2 + 4 * reach)[:, None]
-    growth = np.abs(apart[..., :d]).max(3) / (_NUDGE * (high - low)[:, None])
+    outside = np.abs(paths[:, :d, :, 0] - (low + high)[:, None] / 2) > ((high - low) / 2 + 4 * reach)[:, None]
+    growth = np.abs(apart[:, :d, :, :d]).max(3) / (_NUDGE * (high - low)[:, None])
     usable = np.cumprod(~(outside | (growth > _PREDICTABLE)).any(1), 0)
     noise = np.array([max(value, 1e-300) for value in result.noise.values()])
-    apart = apart[:, : len(noise)] * weight * usable[:, None, :, None] / noise[:, None, None]
+    columns = [*unknowns_of(model), *result._variables.observed]
+    apart = (
+        apart[:, [columns.index(name) for name in result.noise]]
+        * weight
+        * usable[:, None, :, None]
+        / noise[:, None, None]
+    )
     apart *= np.r_[np.full(d, 1 / _NUDGE), np.full(k, 0.01 / _NUDGE), np.full(len(laws.T) - 1, greedy.RIVAL)]
     # The new run's start is fitted too, which takes up what it can.
     rows = np.array([triangle(x.reshape(-1, x.shape[2]))[d:, d:] for x in np.moveaxis(apart, 2, 0)])
@@ -62,6 +68,8 @@ def suggested_runs(result: Findings, count: int) -> pd.DataFrame:
 
 def _with_runners_up(result: Findings) -> tuple[Model, Array]:
     """A model with the terms of the law and of those close to it, and their coefficients (terms, laws)."""
+    if result._form:  # whose values are not those of its terms
+        return result._model_of(0), result._model.coefficients[:, None]
     laws = [result.equations, *(other.equations for other in result.runners_up if other.behind < 2 * TIE)]
     equations, rows = [], []
     for versions in zip(*laws):
@@ -69,7 +77,7 @@ def _with_runners_up(result: Findings) -> tuple[Model, Array]:
         names = dict.fromkeys(name for own in values for name in own)
         equations.append(Equation(versions[0].lhs, tuple(Term(name, 1.0) for name in names)))
         rows += [[own.get(name, 0.0) for own in values] for name in names]
-    return Model(result._variables, equations), np.array(rows)
+    return Model(result._variables, equations, step=result._step), np.array(rows)
 
 
 def _range(result: Findings) -> tuple[Array, Array]:
@@ -87,21 +95,27 @@ def _range(result: Findings) -> tuple[Array, Array]:
 def _paths(
     result: Findings, model: Model, coefficients: Array, starts: Array, ranges: Array
 ) -> tuple[Array, float]:
-    """(times, unknowns, starts, columns), and the root of the samples that each time stands for."""
+    """(times, unknowns and outputs, starts, columns), and the root of the samples that each time stands for."""
     every = np.unique(next(iter(result._observations.runs[0].states.values())).coords)
     length = result._field.shortest_length(0)
     every = every[: max(np.searchsorted(every, every[0] + _TIMES * length / 2), _TIMES)]
     times, flat = every[spread(len(every), _TIMES)], starts.reshape(len(starts), -1)
-    rhs = right_hand_side(model, result._field, {}, 0, np.tile(coefficients, starts.shape[1]))
+    coefficients = np.tile(coefficients, starts.shape[1])
+    rhs = right_hand_side(model, result._field, {}, 0, coefficients)
     sizes = np.maximum(np.abs(flat).max(1), ranges)[:, None]
-    paths, _ = integrate(
-        restrained(rhs, sizes, 3),
-        flat,
-        times,
-        sizes,
-        _MOST_STEPS,
-        bound=np.inf,
-        tolerance=1e-7,
-        independent=True,
-    )
-    return paths.reshape(len(paths), *starts.shape), float(np.sqrt(len(every) / len(times)))
+    if model.step:
+        times = every = every[0] + model.step * np.arange(len(times))
+        paths, _ = iterate(rhs, flat, times, sizes, np.inf)
+    else:
+        paths, _ = integrate(
+            restrained(rhs, sizes, 3),
+            flat,
+            times,
+            sizes,
+            _MOST_STEPS,
+            bound=np.inf,
+            tolerance=1e-7,
+            independent=True,
+        )
+    paths = with_outputs(model, result._field, {}, times, paths, coefficients)
+    return paths.reshape(len(paths), -1, *starts.shape[1:]), float(np.sqrt(len(every) / len(times)))

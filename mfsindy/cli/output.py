@@ -1,4 +1,4 @@
-"""A command's table, on standard output or in the file of `--out`."""
+"""A command's table or text, on standard output or in the file of `--out`."""
 
 import logging
 from argparse import Namespace
@@ -17,9 +17,12 @@ def refuse_overwrite(arguments: Namespace) -> None:
 
 
 def write(table: pd.DataFrame, arguments: Namespace) -> None:
-    text = as_csv(table)
+    write_text(as_csv(table), arguments, f"{len(table)} rows")
+
+
+def write_text(text: str, arguments: Namespace, what: str) -> None:
     if arguments.out is None:
         print(text, end="")
     else:
         write_atomically(arguments.out, text)
-        log.info("Wrote %d rows to %s.", len(table), arguments.out)
+        log.info("Wrote %s to %s.", what, arguments.out)

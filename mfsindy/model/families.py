@@ -1,0 +1,100 @@
+"""The functions beyond cubic polynomials that a series' search may bring in.
+
+Each is charged three units of complexity more than the monomial that it resembles, and more for each number
+inside it. They are many and much alike, so with less one would often replace that monomial by chance.
+"""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import sympy
+from sympy import Abs, Expr, Symbol, cos, exp, log, sin, tanh
+
+from mfsindy.data.observations import Array
+from mfsindy.model.evaluation import Evaluator
+
+K, RATE, POWER, MIDDLE = (Symbol(f"{letter} of") for letter in ("K", "k", "p", "a"))
+"""No column can have these names."""
+
+
+@dataclass(frozen=True)
+class Range:
+    """Of a number inside a function."""
+
+    low: float
+    high: float
+    geometric: bool = True
+
+    def at(self, fraction: Array | float) -> Array:
+        ends = np.array([self.low, self.high])
+        first, last = np.log(ends) if self.geometric else ends
+        point = first + (last - first) * np.asarray(fraction)
+        return np.exp(point) if self.geometric else point
+
+    @property
+    def typical(self) -> float:
+        return self.low if self.geometric else (self.high - self.low) / 8
+
+
+@dataclass(frozen=True)
+class Family:
+    form: Expr
+    complexity: float
+    ranges: Mapping[Symbol, Range]
+
+    def values(self, states: Mapping[Symbol, Array], fractions: Array) -> Array:
+        """(points, shapes), for fractions (shapes, numbers) of the ranges."""
+        numbers = {x: own.at(column) for (x, own), column in zip(self.ranges.items(), fractions.T)}
+        found = Evaluator({**{x: values[:, None] for x, values in states.items()}, **numbers})(self.form)
+        return np.asarray(found)
+
+
+def of_one(x: Symbol, values: Array) -> Iterator[Family]:
+    """Those that are defined, and could be told from a polynomial, on these values."""
+    low, high, top, span = values.min(), values.max(), np.abs(values).max(), np.ptp(values)
+    is_positive = low > -0.02 * span  # a fitted concentration may dip below zero
+    plain = {x**4: 5.0, x**5: 5.5}
+    if 0.3 < span < 300:  # it could be an angle
+        plain |= {sin(x): 4.0, cos(x): 4.0, sin(2 * x): 4.5, cos(2 * x): 4.5}
+    if low < -0.1 * span and high > 0.1 * span:
+        plain |= {x * Abs(x): 4.5, Abs(x): 4.5}
+    if is_positive:
+        plain |= {sympy.sqrt(x): 4.0}
+    if low > 0:
+        plain |= {log(x): 4.0, 1 / x: 4.0, x**-2: 4.5}
+    yield from (Family(form, complexity, {}) for form, complexity in plain.items())
+
+    knee, fastest = {K: Range(max(top / 100, -3 * low * is_positive), 10 * top)}, min(12 / span, 50 / top)
+    bend, wave = {K: Range(top / 30, 3 * top)}, {RATE: Range(0.7 / top, max(14 / span, 1.4 / top))}
+    yield Family(exp(RATE * x), 5.5, {RATE: Range(-fastest, fastest, geometric=False)})
+    yield from (Family(form / (K**2 + x**2), 5.5, bend) for form in (sympy.S.One, x, x**2))
+    yield Family(tanh(x / K), 5.5, bend)
+    if top < 2 * span:  # or its phase would be a matter of the origin
+        yield from (Family(f(RATE * x), 6.0, wave) for f in (sin, cos))
+    logistic = {
+        MIDDLE: Range(low, high, geometric=False),
+        K: Range(max(span / 25, top / 150), max(span, top / 50)),
+    }
+    yield Family(1 / (1 + exp((MIDDLE - x) / K)), 7.0, logistic)
+    if is_positive:
+        yield from (Family(form / (K + x), 5.5, knee) for form in (sympy.S.One, x))
+        steep = {K: Range(max(top / 12, -3 * low), 2 * top)}
+        yield from (Family(x**n / (K**n + x**n), 6.0, steep) for n in (3, 4, 5, 6, 8))
+        yield from (Family(1 / (K**n + x**n), 6.0, steep) for n in (3, 4))
+        yield Family(x**POWER, 5.5, {POWER: Range(0.1, 5.0)})
+    if low > 0:
+        yield Family(exp(-K / x), 6.0, {K: Range(low / 3, min(12 * low * high / span, 100 * low))})
+
+
+def of_several(values: Mapping[Symbol, Array]) -> Iterator[Family]:
+    """Besides a variable times a function of one."""
+    for x, y in itertools.combinations(values, 2):
+        if 0.3 < np.ptp(values[x] - values[y]) < 300:
+            yield from (Family(f(x - y), 4.5, {}) for f in (sin, cos))
+        if (values[x] + values[y]).min() > 0:
+            yield from (Family(top / (x + y), 5.0, {}) for top in (x, y, x * y))
+    for factors in itertools.combinations_with_replacement(values, 4):
+        if len(set(factors)) > 1:
+            yield Family(sympy.Mul(*factors), 5.0, {})

@@ -1,0 +1,117 @@
+"""Equations as MathML, which browsers typeset without a script, a font file or a network."""
+
+import html
+import re
+import unicodedata
+from collections.abc import Iterator
+
+import sympy
+from markupsafe import Markup
+from sympy import Expr, Symbol
+
+from mfsindy.model.variables import Variables
+from mfsindy.results.equations import GREEK, Term, magnitude
+from mfsindy.results.findings import Findings
+
+_THIN = '<mspace width="0.17em"/>'
+
+
+def typeset(result: Findings) -> Iterator[Markup]:
+    """Each equation, and then what each observed column measures."""
+    printer, model = _Printer(result._variables), result._model
+    for equation, terms in zip(result.equations, model.terms):
+        parts = [printer.term(term, x, i == 0) for i, (term, x) in enumerate(zip(equation.terms, terms))]
+        yield _line(printer(Symbol(equation.lhs)), parts or ["<mn>0</mn>"])
+    for name, output in zip(result._variables.observed, model.outputs):
+        yield _line(printer(Symbol(name)), [printer(output)])
+
+
+def _line(left: str, parts: list[str]) -> Markup:
+    """In pieces, since a browser will not break a formula."""
+    pieces = [f"{left}<mo>=</mo>{parts[0]}", *parts[1:]]
+    return Markup("<wbr>".join(f'<math displaystyle="true">{piece}</math>' for piece in pieces))
+
+
+def _row(*parts: str) -> str:
+    return f"<mrow>{''.join(parts)}</mrow>"
+
+
+def _fenced(inside: str, left: str = "(", right: str = ")") -> str:
+    return _row(f"<mo>{left}</mo>", inside, f"<mo>{right}</mo>")
+
+
+def _sign(is_negative: bool, is_first: bool) -> str:
+    return f'<mo form="{"prefix" if is_first else "infix"}">{"−" if is_negative else "+"}</mo>' * (
+        is_negative or not is_first
+    )
+
+
+def _name(name: str) -> str:
+    if GREEK.fullmatch(name):
+        case, letter = "CAPITAL" if name[0].isupper() else "SMALL", name.upper().replace("LAMBDA", "LAMDA")
+        name = unicodedata.lookup(f"GREEK {case} LETTER {letter}")
+    return f"<mi>{html.escape(name)}</mi>"
+
+
+def _number(text: str) -> str:
+    """From `(1.2 ± 0.3)e-5`."""
+    digits, _, power = text.partition("e")
+    row = re.sub(r"[\d.]+", r"<mn>\g<0></mn>", digits)
+    row = re.sub("[()±]", lambda match: f'<mo stretchy="false">{match[0]}</mo>', row)
+    return _row(
+        row, f"<mo>×</mo><msup><mn>10</mn><mn>{int(power or 0)}</mn></msup>".replace("-", "−") * bool(power)
+    )
+
+
+class _Printer:
+    def __init__(self, variables: Variables) -> None:
+        self.variables = variables
+
+    def term(self, term: Term, expression: Expr, is_first: bool) -> str:
+        factor = "" if expression == 1 else _THIN + self._factor(expression)
+        return (
+            _sign(term.coefficient < 0, is_first)
+            + _number(magnitude(term, True, "({} ± {})", "{}e{}"))
+            + factor
+        )
+
+    def _factor(self, x: Expr) -> str:
+        return _fenced(self(x)) if x.is_Add or x.could_extract_minus_sign() else self(x)
+
+    def _symbol(self, name: str) -> str:
+        variables = self.variables
+        if variables.discrete and name in variables.lhs:
+            return f"<msub>{_name(name.removesuffix('_next'))}<mtext>next</mtext></msub>"
+        if (feature := variables.feature(name)) is None or not any(feature[1]):
+            return _name(name)
+        axes = (_name(axis) * n for axis, n in zip(("t", *variables.axes[1:]), feature[1]))
+        return f"<msub>{_name(variables.states[feature[0]])}{_row(*axes)}</msub>"
+
+    def __call__(self, x: Expr) -> str:
+        if x.is_Symbol or x.is_NumberSymbol:
+            return self._symbol(x.name) if x.is_Symbol else _name(str(x).lower())
+        if x.is_Add:
+            parts = [(part.could_extract_minus_sign(), part) for part in x.as_ordered_terms()]
+            parts.sort(key=lambda pair: pair[0])
+            return _row(
+                *(
+                    _sign(minus, i == 0) + self(-part if minus else part)
+                    for i, (minus, part) in enumerate(parts)
+                )
+            )
+        if x.could_extract_minus_sign():
+            return _row(_sign(True, True), self(-x))
+        if x.is_Integer or x.is_Float:
+            return _number(f"{float(x):.12g}")
+        top, bottom = sympy.fraction(x, exact=True)
+        if bottom != 1 and x.func is not sympy.exp:
+            return f"<mfrac>{self(top)}{self(bottom)}</mfrac>"
+        if x.is_Mul:
+            return _row(_THIN.join(map(self._factor, x.as_ordered_factors())))
+        if x.is_Pow:
+            if x.exp == sympy.S.Half:
+                return f"<msqrt>{self(x.base)}</msqrt>"
+            return f"<msup>{self(x.base) if x.base.is_Atom else _fenced(self(x.base))}{self(x.exp)}</msup>"
+        if x.func is sympy.Abs:
+            return _fenced(self(x.args[0]), "|", "|")
+        return _row(f"<mi>{x.func.__name__}</mi>", _fenced(self(x.args[0])))

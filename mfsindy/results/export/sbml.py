@@ -1,0 +1,194 @@
+"""An ODE as an SBML model: reactions where it was found as such, and else a rate rule for each state."""
+
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import sympy
+from sympy import Expr, Symbol
+from sympy.printing.str import StrPrinter
+
+from mfsindy.data.observations import Samples
+from mfsindy.errors import InputError
+from mfsindy.model.parser import parse_term
+from mfsindy.results.export.names import identifiers
+from mfsindy.results.findings import Findings
+from mfsindy.results.simulation import first_state
+
+log = logging.getLogger(__name__)
+
+_MOST_PIECES = 2000
+# What SBML's formulas read as a constant, in any case; and the ids that are made here.
+_RESERVED = {
+    "time",
+    "pi",
+    "avogadro",
+    "exponentiale",
+    "true",
+    "false",
+    "inf",
+    "infinity",
+    "nan",
+    "notanumber",
+}
+_RESERVED |= {
+    "vessel",
+    "law",
+    "exp",
+    "ln",
+    "abs",
+    "sin",
+    "cos",
+    "tan",
+    "atan",
+    "sinh",
+    "cosh",
+    "tanh",
+    "max",
+    "piecewise",
+}
+
+
+class _Printer(StrPrinter):
+    def _print_Float(self, number: Expr) -> str:
+        return repr(float(number))
+
+    def _print_Pow(self, power: Expr, rational: bool = False) -> str:
+        base = self._print(power.base)
+        return f"({base if power.exp.is_Integer else f'max({base}, 0)'})^({self._print(power.exp)})"
+
+    def _print_Exp1(self, _: Expr) -> str:
+        return "exponentiale"
+
+    def _print_Function(self, call: Expr) -> str:
+        inside = self._print(call.args[0])
+        if call.func is sympy.sign:
+            return f"piecewise(1, ({inside}) > 0, -1, ({inside}) < 0, 0)"
+        return f"{ {'log': 'ln', 'Abs': 'abs'}.get(call.func.__name__, call.func.__name__) }({inside})"
+
+
+def as_sbml(result: Findings, run: int | None) -> str:
+    if len(result._variables.axes) > 1 or result._variables.discrete:
+        raise InputError("SBML holds ODEs, and this law is a PDE or a map. Export it to python or latex.")
+    try:
+        import libsbml
+    except ImportError as error:
+        raise InputError("SBML needs python-libsbml. Install the extra: pip install '.[sbml]'.") from error
+    document = libsbml.SBMLDocument(3, 2)
+    _Writer(libsbml, document.createModel("law"), result, run).write()
+    return str(libsbml.writeSBMLToString(document))
+
+
+class _Writer:
+    def __init__(self, libsbml: Any, target: Any, result: Findings, run: int | None) -> None:
+        self.libsbml, self.target, self.result, self.run = libsbml, target, result, run or 0
+        self.model, self.variables = result._model_of(run), result._variables
+        symbols = [*self.variables.unknowns, *map(Symbol, (*self.variables.observed, *self.model.inputs))]
+        reactions = {f"reaction_{n}" for n in range(1, len(result.reactions) + 1)}
+        self.names = identifiers([*symbols, *self.model.named()], _RESERVED | reactions)
+        # A simulation counts its time from zero.
+        self.begin = float(result._observations.runs[self.run].box[0, 0])
+        self.time = {Symbol(self.variables.axes[0]): Symbol("time") + (self.begin or 0)}
+
+    def _math(self, owner: Any, formula: Expr | str) -> None:
+        text = (
+            formula
+            if isinstance(formula, str)
+            else _Printer().doprint(formula.xreplace({**self.names, **self.time}))
+        )
+        owner.setMath(self.libsbml.parseL3Formula(text))
+
+    def _named(self, element: Any, symbol: Symbol, *, constant: bool) -> Any:
+        element.setId(self.names[symbol].name)
+        element.setName(symbol.name)
+        element.setConstant(constant)
+        return element
+
+    def _rule(self, rule: Any, symbol: Symbol, formula: Expr | str) -> None:
+        rule.setVariable(self.names[symbol].name)
+        self._math(rule, formula)
+
+    def write(self) -> None:
+        target, model, unknowns = self.target, self.model, self.variables.unknowns
+        vessel = target.createCompartment()
+        vessel.setId("vessel")
+        vessel.setSize(1.0)
+        vessel.setConstant(True)
+        for x, start in zip(unknowns, first_state(self.result, self.run).tolist()):
+            species = self._named(target.createSpecies(), x, constant=False)
+            species.setCompartment("vessel")
+            species.setInitialConcentration(start)
+            species.setHasOnlySubstanceUnits(False)
+            species.setBoundaryCondition(False)
+        for x, value in model.named().items():
+            self._named(target.createParameter(), x, constant=True).setValue(float(value))
+        for name in model.inputs:
+            self._input(name)
+        for y, output in zip(map(Symbol, self.variables.observed), model.outputs):
+            self._named(target.createParameter(), y, constant=False)
+            self._rule(target.createAssignmentRule(), y, output)
+        sides = [sympy.Add(*side) for side in model.summands]
+        if self._are_reactions(sides):
+            for number, reaction in enumerate(self.result.reactions, 1):
+                self._reaction(number, reaction)
+        else:
+            for x, side in zip(unknowns, [*unknowns[len(sides) :], *sides]):
+                self._rule(target.createRateRule(), x, side)
+
+    def _rate(self, reaction: Mapping[str, Any]) -> Expr:
+        return parse_term(reaction["rate"], self.variables, [x.name for x in self.model.named()])
+
+    def _are_reactions(self, sides: list[Expr]) -> bool:
+        """Whether they make up all of the law. SBML lets nothing else change their species."""
+        reactions = self.result.reactions
+        return bool(reactions) and all(
+            sympy.expand(
+                side
+                - sum((r["products"].get(x, 0) - r["reactants"].get(x, 0)) * self._rate(r) for r in reactions)
+            )
+            == 0
+            for x, side in zip(self.variables.states, sides)
+        )
+
+    def _reaction(self, number: int, entry: Mapping[str, Any]) -> None:
+        reaction, rate = self.target.createReaction(), self._rate(entry)
+        reaction.setId(f"reaction_{number}")
+        reaction.setName(entry["reaction"])
+        reaction.setReversible(False)
+        for side, create in (("reactants", reaction.createReactant), ("products", reaction.createProduct)):
+            for name, count in entry[side].items():
+                reference = create()
+                reference.setSpecies(self.names[Symbol(name)].name)
+                reference.setStoichiometry(count)
+                reference.setConstant(True)
+        for x in self.variables.unknowns:
+            if x in rate.free_symbols and x.name not in {*entry["reactants"], *entry["products"]}:
+                reaction.createModifier().setSpecies(self.names[x].name)
+        self._math(reaction.createKineticLaw(), rate)
+
+    def _input(self, name: str) -> None:
+        """As the run had it: held, or else straight between its samples."""
+        samples: Samples = self.result._observations.runs[self.run].inputs[name]
+        times, values = samples.coords[:, 0] - self.begin, samples.values
+        is_held = self.result._field.holds.get(name) == "held"
+        kept = np.r_[True, np.diff(values) != 0] | (np.r_[np.diff(values) != 0, False] & ~np.array(is_held))
+        is_constant = not 1 < kept.sum() <= _MOST_PIECES
+        self._named(self.target.createParameter(), Symbol(name), constant=is_constant).setValue(
+            float(values[0])
+        )
+        if kept.sum() > _MOST_PIECES:
+            log.warning("The record of %s is too long for SBML, where it is a constant for you to set.", name)
+        if not is_constant:
+            t, u = times[kept].tolist(), values[kept].tolist()
+            slopes = [
+                0.0 if is_held else (b - a) / (end - start or 1)
+                for a, b, start, end in zip(u, u[1:], t, t[1:])
+            ]
+            pieces = [
+                f"{a!r} + {slope!r} * (time - {start!r}), time < {end!r}"
+                for a, slope, start, end in zip(u, slopes, t, t[1:])
+            ]
+            self._rule(
+                self.target.createAssignmentRule(), Symbol(name), f"piecewise({', '.join(pieces)}, {u[-1]!r})"
+            )
