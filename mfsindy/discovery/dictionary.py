@@ -5,9 +5,9 @@ to be asked about the splines.
 """
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import sympy
@@ -21,112 +21,110 @@ from mfsindy.model.evaluation import Evaluator, where_defined
 from mfsindy.model.families import Family
 
 _KNOTS = 16
-_GRIDS = {1: (15,), 2: (7, 5)}  # points, by how many numbers a family has
+_GRIDS = {0: (), 1: (15,), 2: (11, 7)}  # points, by how many numbers a family has
+
+
+@dataclass(frozen=True, eq=False)
+class Splines:
+    """Of one variable, closer where its path dwells."""
+
+    variable: Symbol
+    values: Array
+
+    def _spaced(self, count: int) -> Array:
+        values = self.values
+        nodes = np.unique(np.r_[values.min(), values[:: len(values) // 500 + 1], values.max()])
+        progress = 0.6 * (nodes - nodes[0]) / np.ptp(nodes) + 0.4 * np.linspace(0, 1, len(nodes))
+        return np.interp(np.linspace(0, 1, count), progress, nodes)
+
+    def at(self, points: Array) -> Array:
+        """(points, splines)"""
+        return BSpline.design_matrix(
+            points, np.pad(self._spaced(_KNOTS), 3, "edge"), 3, extrapolate=True
+        ).toarray()
+
+    @cached_property
+    def points(self) -> Array:
+        return self._spaced(6 * _KNOTS)
+
+    @cached_property
+    def fitting(self) -> Array:
+        return np.linalg.pinv(self.at(self.points))
+
+
+@dataclass(frozen=True, eq=False)
+class Shapes:
+    """A family in the columns that stand for it. Its numbers are given as fractions of their ranges."""
+
+    family: Family
+    splines: Splines | None = None  # where it has numbers; else it is one column
+
+    @cached_property
+    def grid(self) -> Array:
+        """(points, numbers)"""
+        return np.array(
+            list(itertools.product(*(np.linspace(0, 1, n) for n in _GRIDS[len(self.family.ranges)])))
+        )
+
+    @cached_property
+    def on_grid(self) -> Array:
+        return self.of(self.grid)[0]
+
+    def of(self, fractions: Array) -> tuple[Array, Array]:
+        """(columns, shapes), and what each shape has been divided by."""
+        if self.splines is None:
+            return np.ones((1, 1)), np.ones(1)
+        shapes = where_defined(self.family.values({self.splines.variable: self.splines.points}, fractions))
+        return self.splines.fitting @ (shapes / (sizes := norms(shapes))), sizes
+
+    def with_slopes(self, fractions: Array) -> Array:
+        """(columns, 1 + numbers)"""
+        shapes = self.of(fractions + 1e-5 * np.eye(len(fractions) + 1, len(fractions), -1))[0]
+        shapes[:, 1:] = 1e5 * (shapes[:, 1:] - shapes[:, :1])
+        return shapes
 
 
 @dataclass(frozen=True)
 class Entry:
-    family: Family
+    family: Family  # times a variable, perhaps
+    shapes: Shapes  # without that
     place: slice  # among the columns
-    shapes: Array  # (columns, points)
-    slopes: Array  # (numbers, columns, points)
-    size: Callable[[Array], Array] = np.ones_like  # by which shapes are divided, at fractions of the ranges
-
-    @property
-    def grid(self) -> tuple[int, ...]:
-        return _GRIDS.get(len(self.family.ranges), ())
-
-    def shape(self, point: int, offsets: Array) -> tuple[dict[Symbol, float], float]:
-        """Its numbers there, and what its column has been divided by."""
-        if not self.grid:
-            return {}, 1.0
-        where = np.clip((np.unravel_index(point, self.grid) + offsets) / (np.array(self.grid) - 1), 0, 1)
-        numbers = {x: float(own.at(f)) for (x, own), f in zip(self.family.ranges.items(), where)}
-        return numbers, float(self.size(where[None])[0])
-
-    def nearest(self, numbers: Sequence[float]) -> int:
-        ranges = zip(self.family.ranges.values(), self.grid, numbers)
-        where = [np.abs(own.at(np.linspace(0, 1, n)) - value).argmin() for own, n, value in ranges]
-        return int(np.ravel_multi_index(where, self.grid)) if where else 0
 
 
 @dataclass(frozen=True, eq=False)
 class Dictionary:
-    values: Mapping[Symbol, Array]  # of the variables, wherever the likelihood takes its rates
+    columns: Array  # (columns, points)
+    entries: list[Entry]
 
-    @cached_property
-    def _parts(self) -> tuple[Array, list[Entry]]:
-        evaluate, columns, entries = Evaluator(self.values), list[Array](), dict[Expr, Entry]()
+    @classmethod
+    def of(cls, values: Mapping[Symbol, Array]) -> "Dictionary":
+        """From the variables, wherever the likelihood takes its rates."""
+        evaluate, columns, entries = Evaluator(values), list[Array](), dict[Expr, Entry]()
 
         def plain(family: Family) -> None:
-            if family.form not in entries and not (family.form.is_polynomial() and family.complexity < 5):
-                entries[family.form] = Entry(
-                    family, slice(len(columns), len(columns) + 1), np.ones((1, 1)), np.ones((0, 1, 1))
-                )
+            if family.form not in entries:
+                entries[family.form] = Entry(family, Shapes(family), slice(len(columns), len(columns) + 1))
                 columns.append(evaluate.matrix([family.form])[0])
 
-        for family in families.of_several(self.values):
+        for family in families.of_several(values):
             plain(family)
-        for x, own in self.values.items():
-            found = list(families.of_one(x, own))
-            basis, shaped = _shapes(x, own, [family for family in found if family.ranges])
-            for factor in (sympy.S.One, *self.values):
+        for x, own in values.items():
+            found, splines = list(families.of_one(x, own)), Splines(x, own)
+            shaped, basis = [Shapes(family, splines) for family in found if family.ranges], splines.at(own).T
+            for factor in (sympy.S.One, *values):
                 for family in found:
                     if not family.ranges and (times := _times(family, factor, x)):
                         plain(times)
                 place = slice(len(columns), len(columns) + len(basis))
                 columns += list(basis * evaluate(factor))
-                for entry in shaped:
-                    if (times := _times(entry.family, factor, x)) and times.form not in entries:
-                        entries[times.form] = replace(entry, family=times, place=place)
-        return where_defined(np.array(columns)), list(entries.values())
-
-    @property
-    def columns(self) -> Array:
-        """(columns, points)"""
-        return self._parts[0]
-
-    @property
-    def entries(self) -> list[Entry]:
-        return self._parts[1]
+                for shapes in shaped:
+                    if times := _times(shapes.family, factor, x):
+                        entries.setdefault(times.form, Entry(times, shapes, place))
+        return cls(where_defined(np.array(columns)), list(entries.values()))
 
 
 def _times(family: Family, factor: Expr, x: Symbol) -> Family | None:
-    """None where its own variable would only make it another member, or a polynomial."""
-    if factor == x and not any(family.form.has(f) for f in (sympy.log, sympy.exp, sympy.sin, sympy.cos)):
+    """Its own variable is only a usual factor of a logarithm or an exponential, as in laws of growth."""
+    if factor == x and family.form.func not in (sympy.log, sympy.exp):
         return None
     return replace(family, form=factor * family.form, complexity=family.complexity + (factor != 1))
-
-
-def _shapes(x: Symbol, values: Array, found: Sequence[Family]) -> tuple[Array, list[Entry]]:
-    """The splines (splines, points), and each family in them."""
-
-    def spaced(count: int) -> Array:
-        """Closer where the path dwells."""
-        even, some = np.linspace(0, 1, count), np.sort(values[:: len(values) // 500 + 1])
-        nodes = np.unique(np.r_[values.min(), some, values.max()])
-        progress = 0.6 * (nodes - nodes[0]) / np.ptp(nodes) + 0.4 * np.linspace(0, 1, len(nodes))
-        return np.interp(even, progress, nodes)
-
-    knots, points = np.pad(spaced(_KNOTS), 3, "edge"), spaced(6 * _KNOTS)
-    basis, fitting = (
-        BSpline.design_matrix(at, knots, 3, extrapolate=True).toarray() for at in (values, points)
-    )
-    fitting = np.linalg.pinv(fitting)
-
-    def size(family: Family, fractions: Array) -> Array:
-        return norms(where_defined(family.values({x: points}, fractions)))
-
-    def projected(family: Family, fractions: Array) -> Array:
-        shapes = where_defined(family.values({x: points}, fractions))
-        return fitting @ (shapes / norms(shapes))
-
-    def entries() -> Iterator[Entry]:
-        for family in found:
-            grid = _GRIDS[len(family.ranges)]
-            fractions = np.array(list(itertools.product(*(np.linspace(0, 1, n) for n in grid))))
-            shapes, nudges = projected(family, fractions), 1e-4 * np.diag(1 / (np.array(grid) - 1))
-            slopes = np.array([1e4 * (projected(family, fractions + h) - shapes) for h in nudges])
-            yield Entry(family, slice(0), shapes, slopes, partial(size, family))
-
-    return basis.T, list(entries())

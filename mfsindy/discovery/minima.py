@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,10 +25,7 @@ class Minimum:
     starts: Starts
     search: Search
     fit: Fit
-
-    @property
-    def score(self) -> float:
-        return self.search.score(self.fit)
+    score: float
 
     @property
     def strangeness(self) -> tuple[float, int, float]:
@@ -61,14 +57,21 @@ class Minimum:
             itertools.combinations(_named(self.problem.library), 2) if not self.problem.is_measured else ()
         )
         for pair in itertools.islice(pairs, _SWAPS):
-            numbers, (one, other) = fit.numbers.copy(), (slots.of([k]) for k in pair)
-            for here, there in ((one, other), (other, one)):
-                numbers[here] = fit.numbers[there] if len(here) == len(there) else fit.numbers[there].mean()
-            if (numbers >= slots.low).all() and (numbers <= slots.high).all():
-                with suppress(Breakdown):
-                    start = likelihood.with_numbers(fit, numbers, np.r_[one, other])
-                    if start.deviance < fit.deviance + 5 * HOPELESS:
-                        yield replace(self, fit=likelihood.fit(start, hopeless=fit.deviance + HOPELESS))
+            numbers, (one, other) = fit.numbers.copy(), (np.flatnonzero(slots.owner == k) for k in pair)
+            for here, there, k in ((one, other, pair[1]), (other, one, pair[0])):
+                numbers[here] = (
+                    fit.numbers[there] if len(here) == len(there) else fit.numbers[slots.of([k])].mean()
+                )
+            values = slots.of(pair)
+            if not ((numbers >= slots.low) & (numbers <= slots.high))[values].all():
+                continue
+            start = likelihood.with_numbers(fit, numbers, values)
+            if (lag := start.deviance - fit.deviance) < 5 * HOPELESS:
+                found = likelihood.fit(start, hopeless=fit.deviance + HOPELESS)
+                # A twin has the same path. What its deviance gains or loses by integrating over the start is no evidence.
+                yield replace(
+                    self, fit=found, score=self.score + lag if abs(lag) < TIE else self.search.score(found)
+                )
 
 
 def _named(library: Library) -> list[int]:
@@ -87,16 +90,11 @@ class Minima:
         for number, (problem, starts) in enumerate(openings, 1):
             try:
                 search = opened(problem, starts, rng)
-                found.append(Minimum(problem, starts, search, search.best))
+                found.append(Minimum(problem, starts, search, search.best, search.score(search.best)))
             except Breakdown:
                 if number == len(openings) and not found:
                     raise
-        least = min(found, key=lambda x: x.score)
-        found += least.swapped()
-        if (
-            further := min(found, key=lambda x: x.score)
-        ) is not least:  # perhaps only by the steps that it has had
-            found += further.swapped()
+        found += min(found, key=lambda x: x.score).swapped()
         least = min(found, key=lambda x: x.score)
         ties = [x for x in found if x.score < least.score + TIE]
         alike = [x for x in ties if x.fit.support == least.fit.support]

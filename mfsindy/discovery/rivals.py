@@ -109,7 +109,7 @@ def _rival(search: Search, subsets: Subsets, best: Fit, fit: Fit, behind: float)
         for a, b in ((fit, best), (best, fit))
     )
     extra = prior(fit.support) - prior(best.support)
-    if gained and not lost and Box.of(search, best).apart(best, fit) < SMALL_SHARE:
+    if gained and (more > 0 or not lost) and Box.of(search, best).apart(best, fit) < SMALL_SHARE:
         return Rival(fit, behind, max(behind, 0.0))  # as sin(x) is the same law as x, for a small x
     # A function with a number in it has a plain term as its limit.
     if _same_law_elsewhere(search, best.support, fit.support) or (gained and not lost and more > 0):
@@ -135,14 +135,14 @@ def _same_law_elsewhere(search: Search, best: Support, other: Support) -> bool:
 
 
 def _is_same(search: Search, best: Fit, other: Fit) -> bool:
-    """As other transfers may add up to the same law, and two copies of a function be one."""
+    """As other transfers may add up to the same law, and 1/(1 + x) is 1 - x/(1 + x)."""
     library = search.library
-    if library.forms:
+    if all({i % len(library.terms) for i in fit.support} & library.forms.keys() for fit in (best, other)):
         forms = [
             {(i // len(library.terms), library.name(i % len(library.terms))) for i in fit.support}
             for fit in (best, other)
         ]
-        return forms[0] == forms[1]
+        return forms[0] == forms[1] or Box.of(search, best).apart(best, other) < FINEST_SHARE / 10
     return spans(library, best.support, other.support) and spans(library, other.support, best.support)
 
 

@@ -1,10 +1,12 @@
 """The best few terms for one equation among thousands of functions, by a quadratic.
 
-A family's shapes lie on a grid. Between its points a shape is linear in its numbers, so those are fitted too.
+Moves are proposed from a grid of each family's shapes, and the numbers are then fitted by Gauss-Newton.
 """
 
 import heapq
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import itertools
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,21 +15,23 @@ import numpy as np
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.quadratic import inverted, triangle
 
-Choice = Mapping[int, int]
-"""Each term that is in, with its point on the grid."""
+Choice = Mapping[int, Array]
+"""Each term that is in, with its numbers as fractions of their ranges."""
 
+# These bound the effort.
 _BRANCHES = 4  # of each move, among the library's terms and among the functions
-_WALK = 5  # steps along a grid
+_STEPS = 5
+_LONGEST_STEP = 0.15
 
 
 @dataclass(frozen=True)
 class Term:
-    """Its columns are `root @ shapes`."""
+    """Its column is `root @ shape`."""
 
     root: Array  # (rows, basis)
+    grid: Array  # (points, numbers)
     shapes: Array  # (basis, points)
-    slopes: Array  # (numbers, basis, points), for one step of the grid
-    grid: tuple[int, ...]  # its shape
+    at: Callable[[Array], Array]  # numbers -> (basis, 1 + numbers): the shape and its slopes
     charge: float
     is_function: bool
 
@@ -36,13 +40,18 @@ class Term:
 class Solution:
     choice: Choice
     coefficients: Array
-    offsets: Mapping[int, Array]  # (numbers,) from the grid's point, in its steps
+    columns: Array  # the terms', and then their slopes in their numbers
     deviance: float
     charge: float
 
     @property
     def score(self) -> float:
         return self.deviance + self.charge
+
+    @property
+    def count(self) -> int:
+        """Of the coefficients and the numbers."""
+        return self.columns.shape[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,19 +68,10 @@ class Screen:
 
     @cached_property
     def _all(self) -> tuple[Array, Array]:
-        """Every column with unit length, and where each term's begin."""
+        """The columns of every grid with unit length, and where each term's begin."""
         columns = np.hstack([term.root @ term.shapes for term in self.terms])
-        edges = np.cumsum([0, *(term.shapes.shape[1] for term in self.terms)])
+        edges = np.cumsum([0, *(len(term.grid) for term in self.terms)])
         return np.nan_to_num(columns / np.linalg.norm(columns, axis=0)), edges
-
-    def _columns(self, choice: Choice) -> tuple[Array, Array, Array]:
-        """The terms, their slopes in their numbers, and the position in the choice of each slope's term."""
-        own = [(self.terms[i], point) for i, point in choice.items()]
-        main = [term.root @ term.shapes[:, point] for term, point in own]
-        slopes = [term.root @ slope for term, point in own for slope in term.slopes[:, :, point]]
-        owners = np.repeat(np.arange(len(own)), [len(term.grid) for term, _ in own])
-        first, second = (np.reshape(x, (len(x), len(self.target))).T for x in (main, slopes))
-        return first, second, owners
 
     def _least(self, columns: Array) -> tuple[Array, float]:
         lengths = np.linalg.norm(columns, axis=0).clip(1e-300)
@@ -79,50 +79,45 @@ class Screen:
         upper = triangle(np.vstack([np.column_stack([columns / lengths, self.target]), ridge]))
         return inverted(upper[:-1, :-1]) @ upper[:-1, -1] / lengths, float(upper[-1, -1] ** 2)
 
-    def solved(self, choice: Choice) -> Solution:
-        """With each function's numbers moved along its grid, as far as that helps."""
-        best = None
-        for _ in range(_WALK):
-            main, slopes, owners = self._columns(choice)
-            c, misfit = self._least(np.hstack([main, slopes]))
-            wanted = np.nan_to_num(c[len(choice) :] / c[owners])
-            if len(owners):
-                shifted = slopes * wanted.clip(-0.6, 0.6) @ (owners[:, None] == np.arange(len(choice)))
-                c, misfit = self._least(main + shifted)
-            offsets = {i: wanted[owners == k].clip(-0.6, 0.6) for k, i in enumerate(choice)}
-            charge = sum(self.terms[i].charge for i in choice)
-            found = Solution(choice, c, offsets, float(self.deviance(misfit)), charge)
-            if best is not None and found.deviance >= best.deviance:
-                break
-            best = found
-            moved = {i: self._moved(i, choice[i], wanted[owners == k]) for k, i in enumerate(choice)}
-            if moved == choice:
-                break
-            choice = moved
-        assert best is not None
-        return best
+    def _at(self, choice: Choice) -> Solution:
+        blocks = [self.terms[i].root @ self.terms[i].at(numbers) for i, numbers in choice.items()]
+        columns = np.hstack(
+            [np.zeros((len(self.target), 0)), *(x[:, :1] for x in blocks), *(x[:, 1:] for x in blocks)]
+        )
+        coefficients, misfit = self._least(columns[:, : len(choice)])
+        charge = sum(self.terms[i].charge for i in choice)
+        return Solution(choice, coefficients, columns, float(self.deviance(misfit)), charge)
 
-    def _moved(self, term: int, point: int, steps: Array) -> int:
-        if not (np.abs(steps) > 0.6).any():
-            return point
-        grid = self.terms[term].grid
-        there = np.unravel_index(point, grid) + np.round(steps.clip(-3, 3)).astype(int)
-        return int(np.ravel_multi_index(tuple(there), grid, mode="clip"))
+    def solved(self, choice: Choice) -> Solution:
+        best, owners, length = self._at(choice), _owners(choice), 1.0
+        for _ in range(_STEPS if len(owners) else 0):
+            c, misfit = self._least(best.columns)
+            if best.deviance - self.deviance(misfit) < 0.5:
+                break
+            steps = length * np.nan_to_num(c[len(choice) :] / c[owners]).clip(-_LONGEST_STEP, _LONGEST_STEP)
+            moved = {i: (x + steps[owners == k]).clip(0, 1) for k, (i, x) in enumerate(best.choice.items())}
+            if (trial := self._at(moved)).deviance < best.deviance:
+                best = trial
+            else:
+                length /= 3
+        return best
 
     def neighbours(self, here: Solution) -> Iterator[tuple[float, Choice]]:
         """The best choices one add, drop or swap away, with their expected scores."""
-        (columns, edges), (main, slopes, owners) = self._all, self._columns(here.choice)
-        basis, upper = np.linalg.qr(np.hstack([main, slopes]))
+        (columns, edges), (basis, upper) = self._all, np.linalg.qr(here.columns)
         inside, along = basis.T @ columns, basis.T @ self.target
         novel, pull = 1 - np.sum(inside**2, 0), (self.target - basis @ along) @ columns
         misfit = self.target @ self.target - along @ along
-        duals, owners = np.nan_to_num(inverted(upper)), np.r_[np.arange(len(here.choice)), owners]
+        duals, owners = (
+            np.nan_to_num(inverted(upper)),
+            np.r_[np.arange(len(here.choice)), _owners(here.choice)],
+        )
         for k, gone in [(-1, -1), *enumerate(here.choice)]:
             if gone in self.forced:
                 continue
             freed = np.linalg.qr(duals[owners == k].T)[0].T if k >= 0 else np.zeros((0, len(along)))
             through, lost = freed @ inside, freed @ along
-            rest = {i: point for i, point in here.choice.items() if i != gone}
+            rest = {i: numbers for i, numbers in here.choice.items() if i != gone}
             charge, left = sum(self.terms[i].charge for i in rest), misfit + lost @ lost
             if k >= 0:
                 yield float(self.deviance(left)) + charge, rest
@@ -132,7 +127,10 @@ class Screen:
             for kind in self._kinds:
                 for i in kind[np.argsort(scores[kind], kind="stable")[:_BRANCHES]].tolist():
                     if np.isfinite(scores[i]):
-                        yield float(scores[i]), {**rest, i: int(gains[edges[i] : edges[i + 1]].argmax())}
+                        yield (
+                            float(scores[i]),
+                            {**rest, i: self.terms[i].grid[gains[edges[i] : edges[i + 1]].argmax()]},
+                        )
 
     @cached_property
     def _charges(self) -> Array:
@@ -142,18 +140,38 @@ class Screen:
     def _kinds(self) -> list[Array]:
         return [np.flatnonzero([term.is_function == kind for term in self.terms]) for kind in (False, True)]
 
-    def explore(self, starts: Iterable[Choice], steps: int) -> list[Solution]:
-        """Those met in a best-first search, the best first."""
-        choices = list({frozenset(choice): choice for choice in starts}.values())
-        frontier, seen = [(-np.inf, k) for k in range(len(choices))], set(map(frozenset, choices))
-        found = []
-        for _ in range(steps + len(frontier)):
-            if not frontier:
-                break
-            found.append(here := self.solved(choices[heapq.heappop(frontier)[1]]))
-            for score, choice in self.neighbours(here):
-                if frozenset(choice) not in seen and 2 * len(choice) < min(self.samples, len(self.target)):
-                    seen.add(frozenset(choice))
-                    heapq.heappush(frontier, (score, len(choices)))
-                    choices.append(choice)
-        return sorted((x for x in found if np.isfinite(x.score)), key=lambda x: x.score)
+    def explore(self, starts: Iterable[Choice]) -> Iterator[Solution]:
+        """Best first, and in turn among the choices of each charge up to the best one's.
+
+        With so many look-alikes, a long sum of wrong functions is soon found, and hides a short right one.
+        """
+        frontiers: dict[int, list[tuple[float, int, Choice]]] = defaultdict(list)
+        seen, band, best = set[frozenset[int]](), 1.5 * self._charges[self._charges > 0].min(), None
+
+        def push(score: float, choice: Choice) -> None:
+            if frozenset(choice) not in seen and 2 * len(choice) < min(self.samples, len(self.target)):
+                seen.add(frozenset(choice))
+                heapq.heappush(
+                    frontiers[int(self._charges[list(choice)].sum() / band)], (score, len(seen), choice)
+                )
+
+        for choice in starts:
+            push(-np.inf, choice)
+        for turn in itertools.count():
+            if not (bands := [k for k in sorted(frontiers) if frontiers[k]]):
+                return
+            lowest = min(bands, key=lambda k: frontiers[k][0][0])
+            bands = [k for k in bands if best is not None and k <= best.charge / band + 1] or [lowest]
+            here = self.solved(
+                heapq.heappop(frontiers[bands[turn // 2 % len(bands)] if turn % 2 else lowest])[2]
+            )
+            if np.isfinite(here.score):
+                yield here
+                best = here if best is None or here.score < best.score else best
+                for score, choice in self.neighbours(here):
+                    push(score, choice)
+
+
+def _owners(choice: Choice) -> Array:
+    """For each number, the position of its term."""
+    return np.repeat(np.arange(len(choice)), list(map(len, choice.values())))

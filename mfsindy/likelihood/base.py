@@ -253,17 +253,24 @@ class Likelihood(ABC):
         """`trusted` says that the law fits, so that assumptions may be tested against it."""
 
     def with_numbers(self, fit: Fit, numbers: Array, held: Array) -> Fit:
-        """A rough fit from other numbers, of which those in the `held` slots stay."""
+        """A rough fit from other numbers, of which those in the `held` slots stay.
+
+        Its deviance differs from the fit's by the misfit alone, under the same noise.
+        """
         raise NotImplementedError
 
     @property
     def can_widen(self) -> bool:
-        """Whether the library may still gain terms. Only then are the next three methods called."""
+        """Whether the library may still gain terms. Only then are the next four methods called."""
         return False
 
     def along(self, fit: Fit) -> dict[Symbol, Array]:
         """The variables, at the points where the law is taken."""
         raise NotImplementedError
+
+    def paths_to_try(self, fit: Fit) -> list[Fit]:
+        """It, and the same law on a path that follows the samples, if its noise lets its own stray."""
+        return [fit]
 
     def trials(self, fit: Fit, row: int, columns: Array) -> list[Trial]:
         """Under its own noise, and without what could have swallowed a term. Columns are (columns, points)."""

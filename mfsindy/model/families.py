@@ -28,10 +28,15 @@ class Range:
     geometric: bool = True
 
     def at(self, fraction: Array | float) -> Array:
-        ends = np.array([self.low, self.high])
-        first, last = np.log(ends) if self.geometric else ends
-        point = first + (last - first) * np.asarray(fraction)
-        return np.exp(point) if self.geometric else point
+        if self.geometric:
+            return np.asarray(self.low * (self.high / self.low) ** fraction)
+        return np.asarray(self.low + (self.high - self.low) * fraction)
+
+    def fraction(self, number: float) -> float:
+        low, high, number = (
+            np.log([self.low, self.high, number]) if self.geometric else (self.low, self.high, number)
+        )
+        return float(np.clip((number - low) / (high - low), 0, 1))
 
     @property
     def typical(self) -> float:
@@ -58,7 +63,7 @@ def of_one(x: Symbol, values: Array) -> Iterator[Family]:
     plain = {x**4: 5.0, x**5: 5.5}
     if 0.3 < span < 300:  # it could be an angle
         plain |= {sin(x): 4.0, cos(x): 4.0, sin(2 * x): 4.5, cos(2 * x): 4.5}
-    if low < -0.1 * span and high > 0.1 * span:
+    if low < -0.02 * span and high > 0.02 * span:
         plain |= {x * Abs(x): 4.5, Abs(x): 4.5}
     if is_positive:
         plain |= {sympy.sqrt(x): 4.0}
@@ -66,10 +71,11 @@ def of_one(x: Symbol, values: Array) -> Iterator[Family]:
         plain |= {log(x): 4.0, 1 / x: 4.0, x**-2: 4.5}
     yield from (Family(form, complexity, {}) for form, complexity in plain.items())
 
+    # Beside a constant, repression is the same law as activation, which is then the one to be shown.
     knee, fastest = {K: Range(max(top / 100, -3 * low * is_positive), 10 * top)}, min(12 / span, 50 / top)
     bend, wave = {K: Range(top / 30, 3 * top)}, {RATE: Range(0.7 / top, max(14 / span, 1.4 / top))}
     yield Family(exp(RATE * x), 5.5, {RATE: Range(-fastest, fastest, geometric=False)})
-    yield from (Family(form / (K**2 + x**2), 5.5, bend) for form in (sympy.S.One, x, x**2))
+    yield from (Family(x**n / (K**2 + x**2), 5.5 + (n == 0) / 8, bend) for n in range(3))
     yield Family(tanh(x / K), 5.5, bend)
     if top < 2 * span:  # or its phase would be a matter of the origin
         yield from (Family(f(RATE * x), 6.0, wave) for f in (sin, cos))
@@ -79,10 +85,10 @@ def of_one(x: Symbol, values: Array) -> Iterator[Family]:
     }
     yield Family(1 / (1 + exp((MIDDLE - x) / K)), 7.0, logistic)
     if is_positive:
-        yield from (Family(form / (K + x), 5.5, knee) for form in (sympy.S.One, x))
+        yield from (Family(x**n / (K + x), 5.5 + (n == 0) / 8, knee) for n in range(2))
         steep = {K: Range(max(top / 12, -3 * low), 2 * top)}
         yield from (Family(x**n / (K**n + x**n), 6.0, steep) for n in (3, 4, 5, 6, 8))
-        yield from (Family(1 / (K**n + x**n), 6.0, steep) for n in (3, 4))
+        yield from (Family(1 / (K**n + x**n), 6.125, steep) for n in (3, 4))
         yield Family(x**POWER, 5.5, {POWER: Range(0.1, 5.0)})
     if low > 0:
         yield Family(exp(-K / x), 6.0, {K: Range(low / 3, min(12 * low * high / span, 100 * low))})

@@ -27,6 +27,7 @@ class Prior:
     likely: frozenset[int] = frozenset()  # these are not picked by chance from many
     equations: int = 1
     positive: bool = False  # whether every coefficient has to be
+    caution: float = 1.0  # a factor that is already in the charges
 
     @classmethod
     def of(
@@ -51,7 +52,7 @@ class Prior:
         )
 
     def __call__(self, support: Sequence[int]) -> float:
-        charges, inflation = self._charges, self._inflation(len(support) / self.equations)
+        charges, inflation = self._charges, self.dearer(len(support))
         total = sum(charges[index] * (index in self.likely or inflation) for index in support)
         # What one state loses by an interaction, another often gains, so its second use counts as simpler.
         shared = [i % self.terms for i in support if i % self.terms in self.nonlinear and charges[i] > TERM]
@@ -63,12 +64,12 @@ class Prior:
     def _charges(self) -> list[float]:
         return self.charges.tolist()
 
-    def _inflation(self, terms: float) -> float:
+    def dearer(self, coefficients: int) -> float:
         """The noise is estimated too, so with few samples a useless term gains more by chance.
 
-        `terms` is the mean for an equation, since each coefficient moves every state.
+        It counts the mean for an equation, since each coefficient moves every state.
         """
-        return 1 / max(1 - (terms + 1) / self.samples, 1e-6)
+        return 1 / max(1 - (coefficients / self.equations + 1) / self.samples, 1e-6)
 
     def closure(self, support: Sequence[int]) -> tuple[int, ...]:
         """The terms that the law would have if the remote origins were moved."""

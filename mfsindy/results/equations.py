@@ -50,7 +50,9 @@ class Equation:
         for term in self.terms:
             number = magnitude(term, errors, "({} ± {})", "{}e{}")
             factor = "" if term.term == "1" else f" ({term.term})" if _is_sum(term.term) else f" {term.term}"
-            parts.append((term.coefficient < 0, number + factor))
+            parts.append(
+                (term.coefficient < 0, number + (factor[2:] if factor.startswith(" 1/") else factor))
+            )
         return f"{self.lhs} = {_signed(parts)}"
 
     def __str__(self) -> str:

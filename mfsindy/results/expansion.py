@@ -111,6 +111,12 @@ class Expansion:
         parts = map(self._filled, term.args)
         return sympy.Abs(*parts, evaluate=False) if term.func is sympy.Abs else term.func(*parts)
 
+    def _rounded(self, term: Expr) -> Expr:
+        """SymPy makes exp(x + 1.5) a long number times exp(x)."""
+        filled = self._filled(term)
+        long = (x for x in filled.atoms(sympy.Float) if filled is not term and filled.has(sympy.exp))
+        return filled.xreplace({x: sympy.Float(float(f"{float(x):.7g}")) for x in long})
+
     @cached_property
     def _terms(self) -> list[tuple[int, int, Number, Expr]]:
         """Each one's equation, its column in the library, its coefficient, and what that multiplies."""
@@ -133,7 +139,7 @@ class Expansion:
     def equations(self, shares: Array | None = None) -> tuple[Equation, ...]:
         def term(e: int, j: int, number: Number, body: Expr) -> Term:
             share = None if shares is None else float(shares[e, j])
-            return Term(term_text(self._filled(body)), number.value, self._error(number), share)
+            return Term(term_text(self._rounded(body)), number.value, self._error(number), share)
 
         sides = enumerate(self.found.library.variables.lhs)
         return tuple(Equation(lhs, tuple(term(*x) for x in self._terms if x[0] == e)) for e, lhs in sides)

@@ -218,7 +218,12 @@ def _migrated(content: dict[str, Any]) -> dict[str, Any]:
     if content["format"] == 1:
         content = content | {"noise_model": None, "data": content["data"] | {"periods": {}, "holds": {}}}
     if content["format"] < 4:
-        model = {"states": content["data"]["states"], "observed": [], "step": 0.0, "form": None}
+        model: dict[str, Any] = {
+            "states": content["data"]["states"],
+            "observed": [],
+            "step": 0.0,
+            "form": None,
+        }
         content = content | {name: [] for name in _SINCE_FORMAT_4} | {"model": model}
     return content
 

@@ -108,7 +108,7 @@ class SeriesLikelihood(Likelihood):
         spare = np.count_nonzero(grid.record.rows.bound == 0) - grid.free_starts
         spare -= len(self.problem.slots.of(self.library.used(())))
         prior = Prior.of(self.problem.origin, max(spare / grid.rates.states, 2.0), likely=self.problem.likely)
-        return replace(prior, charges=self.caution * prior.charges)
+        return replace(prior, charges=self.caution * prior.charges, caution=self.caution)
 
     def around(self, fit: Fit) -> Likelihood:
         """A drift that hardly repeats within the record is poorly known, so useless terms gain more."""
@@ -178,7 +178,8 @@ class SeriesLikelihood(Likelihood):
             filtered = filtered_at(self.grid, replace(fit, numbers=numbers), chosen)
             for _ in range(3):
                 filtered = next(shortened(filtered, filtered.step(0 * chosen)), filtered)
-            return replace(fit_of(filtered, fit), deviance=filtered.deviance, converged=False)
+            lag = filtered.misfit - filtered_at(self.grid, fit, chosen).misfit
+            return replace(fit_of(filtered, fit), deviance=fit.deviance + lag, converged=False)
         return replace(fit, deviance=np.inf)
 
     @property
@@ -189,6 +190,13 @@ class SeriesLikelihood(Likelihood):
         rates = self.grid.rates
         symbols = [*rates.symbols, *map(Symbol, self.library.variables.axes + self.library.variables.inputs)]
         return dict(zip(symbols, rates.evaluator(fit.latent.path).matrix(symbols).reshape(len(symbols), -1)))
+
+    def paths_to_try(self, fit: Fit) -> list[Fit]:
+        if "slow" not in fit.kinds or self.problem.kinds is not None:
+            return [fit]
+        loose = with_noise(fit, kinds.loosened(self.grid, fit.latent.noise.without("slow")))
+        loose = maximise(self.grid, loose, 4)
+        return [fit, loose] if np.isfinite(loose.deviance) else [fit]
 
     def trials(self, fit: Fit, row: int, columns: Array) -> list[Trial]:
         return list(trials.trials(self.grid, fit, row, columns))

@@ -207,8 +207,8 @@ class Filtered:
         # The innovations after a step are the last column less the others times the step.
         self.whitened = self.filter.innovations(columns, linearised.drive)
         self.reduced = triangle(np.vstack([self.whitened, linearised.other_rows]))
-        misfit = self.reduced[:, -1] @ self.reduced[:, -1]
-        self.deviance = float(misfit + np.log(self.filter.spread).sum() + noise.charge)
+        self.misfit = float(self.reduced[:, -1] @ self.reduced[:, -1])
+        self.deviance = float(self.misfit + np.log(self.filter.spread).sum() + noise.charge)
         if not np.isfinite(self.deviance):
             raise Breakdown("its filter overflowed")
         self._integrated = np.zeros((self.whitened.shape[1] - 1, 0))

@@ -9,7 +9,7 @@ from mfsindy.likelihood.base import Fit, Trial
 from mfsindy.likelihood.quadratic import triangle
 from mfsindy.likelihood.series.discretisation import Discretisation
 from mfsindy.likelihood.series.linearised import Filtered, Linearised
-from mfsindy.likelihood.series.noise import GROWTH, PROCESS, SLOW, TIME
+from mfsindy.likelihood.series.noise import GROWTH, PROCESS
 from mfsindy.model.evaluation import where_defined
 
 
@@ -27,9 +27,7 @@ def trials(grid: Discretisation, fit: Fit, row: int, columns: Array) -> Iterator
 
     kept = np.ones(noise.values.shape[1])
     kept[np.flatnonzero(changes)] = 0
-    strict = noise.changed(
-        {SLOW: 0.0, TIME: 0.0} | {kind: noise.values[kind] * kept for kind in (PROCESS, GROWTH)}
-    )
+    strict = noise.changed({kind: noise.values[kind] * kept for kind in (PROCESS, GROWTH)})
     for assumed in [noise] + [strict] * bool((strict.values != noise.values).any()):
         filtered, k = Filtered(linearised, assumed), len(linearised.chosen)
         whitened = filtered.filter.innovations(
