@@ -59,7 +59,9 @@ def proposals(search: Search, best: Fit) -> Iterator[list[Proposal]]:
             )
             with suppress(Breakdown):
                 trials = likelihood.trials(fit, row, dictionary.columns)
-                found += [_Row(search, fit, row, dictionary, trial).proposals() for trial in trials]
+                found += [
+                    _Row(search, fit, row, dictionary, trial).proposals(best.deviance) for trial in trials
+                ]
         yield list(filter(None, chain(*zip_longest(*found))))
 
 
@@ -103,7 +105,7 @@ class _Row:
             charge = dearer * search.prior.caution * (TERM + COMPLEXITY * x.family.complexity)
             terms.append(Term(root, shapes.grid, shapes.on_grid, shapes.with_slopes, charge, True))
         forced = frozenset(k for k, j in enumerate(self.own) if library.forced[row, j])
-        self.screen = Screen(terms, trial.target, trial.floor, trial.samples, forced)
+        self.screen = Screen(terms, trial.target, trial.floor, trial.samples, trial.rest, forced)
 
     def _present(self) -> Choice:
         library, slots, used = (
@@ -122,8 +124,12 @@ class _Row:
                 )
         return choice
 
-    def proposals(self) -> list[Proposal]:
+    def proposals(self, deviance: float) -> list[Proposal]:
+        """`deviance` is that of the best law, whose noise may be of another kind than the screen's."""
         screen, here = self.screen, self.screen.solved(self._present())
+        # All the columns together gain about their number by chance.
+        if screen.deviance(0.0) + len(screen.target) / 2 > deviance + HOPELESS:
+            return []
         linear = np.flatnonzero(self.search.library.complexity[self.own] <= 1).tolist()
         plain = (dict.fromkeys(own, np.zeros(0)) for own in (screen.forced, [*screen.forced, *linear]))
         walk = screen.explore([here.choice, *plain])
@@ -135,11 +141,12 @@ class _Row:
         winners = [
             x
             for x in new[: 5 * _KEPT]
-            if x.score < min(found[0].score + HOPELESS / 2, here.score + TIE)
+            if x.score
+            < min(found[0].score + HOPELESS / 2, min(here.deviance, deviance + HOPELESS) + here.charge + TIE)
             and not any(y.choice.keys() < x.choice.keys() for y in found if y.score < x.score)
         ]
         ties = sorted(
-            (x for x in new if x.deviance < here.deviance + TIE and x.count <= here.count),
+            (x for x in new if x.deviance < min(here.deviance, deviance) + TIE and x.count <= here.count),
             key=lambda x: x.deviance,
         )
         best = [self._proposal(x, here) for x in winners[:_KEPT]]

@@ -60,11 +60,12 @@ class Screen:
     target: Array
     floor: float  # of the sum of squares
     samples: int
+    rest: float  # of the deviance
     forced: frozenset[int]
 
     def deviance(self, misfit: Array | float) -> Array:
         """With the noise's level fitted too, so that a law that is far off does not look hopeless."""
-        return self.samples * np.log((self.floor + np.maximum(misfit, 0)) / self.samples)
+        return self.rest + self.samples * (1 + np.log((self.floor + np.maximum(misfit, 0)) / self.samples))
 
     @cached_property
     def _all(self) -> tuple[Array, Array]:

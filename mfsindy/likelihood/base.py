@@ -130,6 +130,7 @@ class Trial:
     target: Array
     floor: float
     samples: int
+    rest: float  # of the deviance
 
 
 @dataclass(frozen=True)

@@ -176,8 +176,10 @@ class SeriesLikelihood(Likelihood):
         chosen = np.setdiff1d(fit.unknowns(self.problem), fit.coefficients.size + held)
         with suppress(Breakdown):  # the noise must not take up the misfit before the other numbers have
             filtered = filtered_at(self.grid, replace(fit, numbers=numbers), chosen)
-            for _ in range(3):
-                filtered = next(shortened(filtered, filtered.step(0 * chosen)), filtered)
+            for _ in range(8):
+                before, filtered = filtered, next(shortened(filtered, filtered.step(0 * chosen)), filtered)
+                if abs(before.misfit - filtered.misfit) < 1e-3 * filtered.misfit:
+                    break
             lag = filtered.misfit - filtered_at(self.grid, fit, chosen).misfit
             return replace(fit_of(filtered, fit), deviance=fit.deviance + lag, converged=False)
         return replace(fit, deviance=np.inf)

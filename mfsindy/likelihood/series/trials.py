@@ -41,4 +41,4 @@ def trials(grid: Discretisation, fit: Fit, row: int, columns: Array) -> Iterator
         rank = min(len(upper) - 1, len(rows) + k)
         root, floor = upper[k:rank, k:-1], float(np.sum(upper[rank:, -1] ** 2))
         target = upper[k:rank, -1] + root[:, : len(free)] @ fit.coefficients[row, free]
-        yield Trial(root, target, floor, len(rows))
+        yield Trial(root, target, floor, len(rows), filtered.deviance - filtered.misfit)
