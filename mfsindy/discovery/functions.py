@@ -42,8 +42,12 @@ def widened(search: Search) -> Search:
             break
         functions = [function for own in found for proposal in own for function, _ in proposal.functions]
         search = search.with_library(search.library.with_functions(functions))
-        before, firsts = search.best, [own[0] for own in found if own and own[0].gain > 0]
-        _try(search, before, firsts)
+        before = search.best
+        for like in dict.fromkeys(
+            proposal.like for own in found for proposal in own
+        ):  # all equations at once
+            winners = ([p for p in own if p.like is like and p.gain > 0] for own in found)
+            _try(search, before, [max(own, key=lambda p: p.gain) for own in winners if own])
         for proposal in (proposal for own in found for proposal in own):
             _try(search, search.best, [proposal])
         if search.descend(search.best, slack=TIE, settle=True).support == before.support:

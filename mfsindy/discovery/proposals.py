@@ -25,6 +25,8 @@ _VARIABLES = 3  # whose functions an equation is offered
 _EXPLORED = (14, 200)  # where no function promises anything, and where one does
 _KEPT = 8
 
+_CANCELLING = 10.0  # the variation of an equation's terms, over its rate
+
 
 @dataclass(frozen=True)
 class Proposal:
@@ -44,9 +46,7 @@ class Proposal:
 def proposals(search: Search, best: Fit) -> Iterator[list[Proposal]]:
     """Row by row; within one, the best under each kind of noise in turn."""
     library, likelihood = search.library, search.likelihood
-    paths = [
-        (fit, likelihood.along(fit), dict[Hashable, Dictionary]()) for fit in likelihood.paths_to_try(best)
-    ]
+    paths = [(fit, likelihood.along(fit), dict[Hashable, Dictionary]()) for fit in _paths(search, best)]
     # An input that is only on or off has no functions.
     moving = [x for x in plain_symbols(library.variables) if len(np.unique(paths[0][1][x][::7])) > 12]
     for row in np.flatnonzero(library.free.any(1)).tolist() if moving else ():
@@ -60,9 +60,28 @@ def proposals(search: Search, best: Fit) -> Iterator[list[Proposal]]:
             with suppress(Breakdown):
                 trials = likelihood.trials(fit, row, dictionary.columns)
                 found += [
-                    _Row(search, fit, row, dictionary, trial).proposals(best.deviance) for trial in trials
+                    _Row(search, fit, row, dictionary, trial).proposals(
+                        best.deviance if fit.support == best.support else np.inf
+                    )
+                    for trial in trials
                 ]
         yield list(filter(None, chain(*zip_longest(*found))))
+
+
+def _paths(search: Search, best: Fit) -> list[Fit]:
+    """The best law's, and another if that may stray from the truth.
+
+    Terms that all but cancel live on a sum of states that is nearly constant. With that, a law can act as if
+    it had one more state, and no small change leads from it to the true one. Nor can a wrong map follow
+    chaotic samples.
+    """
+    likelihood, library, sizes = search.likelihood, search.library, search.sizes_of(best)
+    spreads = np.linalg.norm(sizes.root - np.outer(sizes.root[:, 0], sizes.root[:, 0] @ sizes.root), axis=0)
+    if (
+        np.abs(best.coefficients - library.fixed) @ spreads > _CANCELLING * sizes.rates
+    ).any() or likelihood.problem.step:
+        return [best, likelihood.afresh(best)]
+    return likelihood.paths_to_try(best)
 
 
 def _variables(search: Search, best: Fit, row: int, moving: Sequence[Symbol]) -> tuple[Symbol, ...]:

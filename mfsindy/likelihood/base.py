@@ -262,7 +262,7 @@ class Likelihood(ABC):
 
     @property
     def can_widen(self) -> bool:
-        """Whether the library may still gain terms. Only then are the next four methods called."""
+        """Whether the library may still gain terms. Only then are the methods up to `with_problem` called."""
         return False
 
     def along(self, fit: Fit) -> dict[Symbol, Array]:
@@ -272,6 +272,10 @@ class Likelihood(ABC):
     def paths_to_try(self, fit: Fit) -> list[Fit]:
         """It, and the same law on a path that follows the samples, if its noise lets its own stray."""
         return [fit]
+
+    def afresh(self, fit: Fit) -> Fit:
+        """Only the known terms, along the surrogates' path and with noise like the fit's. It is not fitted."""
+        raise NotImplementedError
 
     def trials(self, fit: Fit, row: int, columns: Array) -> list[Trial]:
         """Under its own noise, and without what could have swallowed a term. Columns are (columns, points)."""

@@ -68,12 +68,9 @@ class _Printer:
         self.variables = variables
 
     def term(self, term: Term, expression: Expr, is_first: bool) -> str:
-        factor = "" if expression == 1 else _THIN + self._factor(expression)
-        return (
-            _sign(term.coefficient < 0, is_first)
-            + _number(magnitude(term, True, "({} ± {})", "{}e{}"))
-            + factor
-        )
+        parts = [] if term.is_unit else [_number(magnitude(term, True, "({} ± {})", "{}e{}"))]
+        parts += [self._factor(expression)] * (expression != 1)
+        return _sign(term.coefficient < 0, is_first) + _THIN.join(parts)
 
     def _factor(self, x: Expr) -> str:
         return _fenced(self(x)) if x.is_Add or x.could_extract_minus_sign() else self(x)

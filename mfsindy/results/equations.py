@@ -32,6 +32,11 @@ class Term:
         return "-" * (self.coefficient < 0) + (text.strip("()") if "e" not in text else text)
 
     @property
+    def is_unit(self) -> bool:
+        """Whether its coefficient is a known one, which nobody would write."""
+        return abs(self.coefficient) == 1 and self.std_error == 0 and self.term != "1"
+
+    @property
     def interval(self) -> str:
         """Of 95%, rounded as the number is."""
         error = self.std_error or 0.0
@@ -50,9 +55,8 @@ class Equation:
         for term in self.terms:
             number = magnitude(term, errors, "({} ± {})", "{}e{}")
             factor = "" if term.term == "1" else f" ({term.term})" if _is_sum(term.term) else f" {term.term}"
-            parts.append(
-                (term.coefficient < 0, number + (factor[2:] if factor.startswith(" 1/") else factor))
-            )
+            both = number + (factor[2:] if factor.startswith(" 1/") else factor)
+            parts.append((term.coefficient < 0, factor[1:] if term.is_unit else both))
         return f"{self.lhs} = {_signed(parts)}"
 
     def __str__(self) -> str:
@@ -133,5 +137,7 @@ def latex(equation: Equation, terms: Sequence[Expr], variables: Variables, *, er
         factor = "" if expr == 1 else printer.doprint(expr)
         factor = f"\\left({factor}\\right)" if expr.is_Add or factor.startswith("-") else factor
         number = magnitude(term, errors, "({} \\pm {})", "{} \\times 10^{{{}}}")
-        parts.append((term.coefficient < 0, f"{number}\\,{factor}" if factor else number))
+        parts.append(
+            (term.coefficient < 0, factor if term.is_unit else f"{number}\\,{factor}" if factor else number)
+        )
     return f"{printer.doprint(sympy.Symbol(equation.lhs))} &= {_signed(parts)}"

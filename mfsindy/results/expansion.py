@@ -17,6 +17,7 @@ from mfsindy.model import transfers
 from mfsindy.model.evaluation import Evaluator, slope
 from mfsindy.model.parameters import PER_RUN, SHAPE, START, Parameter
 from mfsindy.model.tuning import NEAR_TIE
+from mfsindy.model.written import summands
 from mfsindy.results.equations import Equation, Term, term_text
 from mfsindy.results.form import Form
 
@@ -117,6 +118,23 @@ class Expansion:
         long = (x for x in filled.atoms(sympy.Float) if filled is not term and filled.has(sympy.exp))
         return filled.xreplace({x: sympy.Float(float(f"{float(x):.7g}")) for x in long})
 
+    def _factored(self, term: Expr) -> tuple[Expr, Expr]:
+        """What holds no variable, as the exp(r) in x*exp(r - x) does not, and the rest."""
+        parts = []
+        for part in sympy.Mul.make_args(term):
+            if part.func is sympy.exp and 1 in (own := summands(part.args[0], self._symbols)):
+                parts += [
+                    sympy.exp(own.pop(sympy.S.One)),
+                    sympy.exp(sympy.Add(*(a * x for x, a in own.items()))),
+                ]
+            else:
+                parts.append(part)
+        factor, body = (
+            sympy.Mul(*(x for x in parts if (x.free_symbols <= self._symbols) == kind))
+            for kind in (True, False)
+        )
+        return factor, body
+
     @cached_property
     def _terms(self) -> list[tuple[int, int, Number, Expr]]:
         """Each one's equation, its column in the library, its coefficient, and what that multiplies."""
@@ -127,8 +145,7 @@ class Expansion:
             term = library.terms[j]
             factor, body = (sympy.S.One, term)
             if library.holds[j].any():
-                moving = term.free_symbols - self._symbols
-                factor, body = term.as_independent(*moving, as_Add=False) if moving else (term, sympy.S.One)
+                factor, body = self._factored(term)
             times, own = self._of(factor), np.zeros(len(found.unknowns))
             own[: len(rows)] = library.changes[rows, e] * (columns == j)
             gradient = times.value * own + law[e, j] * times.gradient

@@ -59,6 +59,16 @@ class Model:
         values = self.coefficients if coefficients is None else coefficients
         return {Symbol(name): values[places[self.run or 0]] for name, places in self.form.places.items()}
 
+    def _with_names(self, values: Mapping[Symbol, Array], coefficients: Array | None) -> dict[Symbol, Array]:
+        return {**values, **{x: value for x, value in self.named(coefficients).items() if x not in values}}
+
+    @cached_property
+    def by_run(self) -> list[Symbol]:
+        """The names in its equations and outputs whose values differ by run."""
+        used = set().union(*(x.free_symbols for own in (*self.summands, self.outputs) for x in own))
+        places = self.form.places if self.form else {}
+        return [Symbol(name) for name, own in places.items() if len(set(own)) > 1 and Symbol(name) in used]
+
     def drawn(self, errors: Array) -> Array:
         """(k, draws), from errors (draws, k). Numbers that act together vary by factors, along their valley."""
         values, together = self.coefficients, np.zeros(len(self.coefficients), bool)
@@ -86,7 +96,7 @@ class Model:
 
     def rates(self, values: Mapping[Symbol, Array], coefficients: Array | None = None) -> Array:
         """(equations, ...), where all values share a shape and each coefficient broadcasts against it."""
-        evaluate = Evaluator({**values, **self.named(coefficients)})
+        evaluate = Evaluator(self._with_names(values, coefficients))
         weights = iter(self.coefficients if coefficients is None else coefficients)
         rates = np.zeros((len(self.terms), *evaluate.shape))
         with np.errstate(all="ignore"):
@@ -97,4 +107,4 @@ class Model:
 
     def observed(self, values: Mapping[Symbol, Array], coefficients: Array | None = None) -> Array:
         """(outputs, ...), likewise."""
-        return Evaluator({**values, **self.named(coefficients)}).matrix(self.outputs)
+        return Evaluator(self._with_names(values, coefficients)).matrix(self.outputs)

@@ -18,12 +18,14 @@ from mfsindy.errors import InputError
 from mfsindy.model.candidates import LibrarySettings, build_library
 from mfsindy.model.evaluation import where_defined
 from mfsindy.model.library import Library
+from mfsindy.model.parameters import START, Parameter, Slots
 from mfsindy.model.variables import Variables
 from mfsindy.model.written import Written, free_starts
 from mfsindy.results.field import Field
 from mfsindy.results.model import Model
 
 _POINTS = 4000
+_PACE = 12.0  # steps of an unmeasured state in a length scale
 
 
 def as_points(points: Any, variables: Variables) -> Array:
@@ -46,6 +48,7 @@ def score(model: Model, field: Field, data: Any, options: Mapping[str, Any]) -> 
     """The new data is smoothed with the hyperparameters that the result has, so nothing is trained.
 
     Unmeasured states are driven by the measured ones, from the starts that suit the new data.
+    Parameters that differ by run are fitted to it too.
     """
     from mfsindy.data.read import read, sources
 
@@ -71,14 +74,16 @@ def score(model: Model, field: Field, data: Any, options: Mapping[str, Any]) -> 
         curves = surrogates = field.on(observations)
         lengths = np.min([surrogate.lengths for surrogate in surrogates.values()], axis=0)
         points = prediction_points(observations.runs, lengths, _POINTS)
-    if not set(variables.states) <= set(columns):
-        driven = Data(runs, curves, lengths[0], model.step)
-        curves = guesses(_known(model, columns), driven, np.random.default_rng(0))[0].curves
+    own, guess = model.by_run, None
+    if own or not set(variables.states) <= set(columns):
+        driven = Data(runs, curves, lengths[0], model.step, _PACE)
+        curves = (guess := guesses(_known(model, columns), driven, np.random.default_rng(0))[0]).curves
 
     left, total = np.zeros((2, len(columns)))
     for (index, run), x in zip(runs.items(), points):
         values = {Symbol(name): column for name, column in zip(variables.axes, x.T)}
         values |= {Symbol(name): field.input(run, name)(x) for name in model.inputs}
+        values |= Slots(guess.library.parameters, len(runs)).values(guess.numbers, index) if guess else {}
         for symbol, (i, orders) in model.features.items():
             values[symbol] = curves[variables.states[i]].predict(index, x, [orders])[0][orders]
         found = dict(
@@ -100,8 +105,9 @@ def score(model: Model, field: Field, data: Any, options: Mapping[str, Any]) -> 
 
 
 def _known(model: Model, columns: Sequence[str]) -> Library:
-    """The law with nothing left to fit but the starts of its unmeasured states."""
+    """The law with nothing left to fit but what belongs to a run."""
     variables, numbers = model.variables, {x: Float(float(value)) for x, value in model.named().items()}
+    own = [Parameter(x.name, float(numbers.pop(x)), role=START) for x in model.by_run]
     sides = {state: Add(*side).xreplace(numbers) for state, side in zip(variables.states, model.summands)}
     outputs = tuple(output.xreplace(numbers) for output in model.outputs)
     starts = free_starts(variables, columns, outputs)
@@ -109,7 +115,7 @@ def _known(model: Model, columns: Sequence[str]) -> Library:
         variables,
         sides,
         frozenset(sides),
-        tuple(starts.values()),
+        (*own, *starts.values()),
         outputs,
         {x: p.symbol for x, p in starts.items()},
     )

@@ -31,7 +31,7 @@ class Coordinates:
 
     def values(self, points: Array) -> Array:
         """(sets, runs, parameters)"""
-        return (self.units * np.sinh(points))[:, self.place]
+        return (self.units * np.sinh(points)).clip(self.low, self.high)[:, self.place]
 
 
 def misfits(matching: Matching, coordinates: Coordinates, points: Array) -> tuple[Array, Array, Array]:

@@ -43,6 +43,7 @@ class Data:
     curves: Mapping[str, Curve]  # of the columns
     length: float
     step: float  # of a map
+    pace: float = 3.0  # steps in a length scale
 
 
 def guesses(library: Library, data: Data, rng: np.random.Generator) -> list[Guess]:
@@ -115,7 +116,9 @@ class _Attempt:
             if data.step:
                 grids.append(times[0] + data.step * np.arange(round(np.ptp(times) / data.step) + 1))
                 continue
-            work = np.cumsum(np.r_[0, 3 * np.diff(times) / data.length + 60 / (len(times) - 1)])
+            work = np.cumsum(
+                np.r_[0, data.pace * np.diff(times) / data.length + 20 * data.pace / (len(times) - 1)]
+            )
             grids.append(np.interp(np.linspace(0, work[-1], int(work[-1]) + 1), work, times))
         steps = min(max(map(len, grids)), (most or 10**9) + 1)
         # A shorter run goes on beyond its end, where it has no weight.

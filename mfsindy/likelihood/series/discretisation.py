@@ -51,16 +51,16 @@ class Discretisation:
     ) -> "Discretisation":
         """Along the surrogates' mean."""
         mesh = Mesh.of(problem, record.segments)
-        means = [problem.mean(mesh.run[own.start], mesh.stages[own].reshape(-1, 1)) for own in mesh.slices]
-        states = len(problem.library.variables.states)
-        path = (np.concatenate(means) - problem.shift)[:, :states].reshape(len(mesh), 3, -1)
-        sizes = problem.scale[:states]
+        path, sizes = _surrogates_path(problem, mesh), problem.scale[: len(problem.library.variables.states)]
         if problem.library.variables.time_order == 2:
-            speeds = slopes(mesh, path)
-            path = np.dstack([path, speeds])
+            speeds = path[:, :, len(sizes) :]
             sizes = np.r_[sizes, np.maximum(np.sqrt(np.mean(speeds**2, (0, 1))), sizes / mesh.longest)]
         units = sizes if units is None else units
         return cls(problem, record, mesh, holds, units, path / units, problem.slots.filled(problem.numbers))
+
+    @property
+    def surrogates_path(self) -> Array:
+        return _surrogates_path(self.problem, self.mesh) / self.units
 
     def along(self, fit: Fit) -> "Discretisation":
         """With its path for the reference."""
@@ -214,6 +214,14 @@ class Discretisation:
         rows = (self._centred_sizes[:, None] * uncentred[:, columns]) / (_BOLDEST_STEP * paces[equations])
         rows = np.vstack([rows[:0], *(rows * (equations == e) for e in np.unique(equations))])
         return rows[rows.any(1)]
+
+
+def _surrogates_path(problem: Problem, mesh: Mesh) -> Array:
+    """In the user's units, less the shift."""
+    variables = problem.library.variables
+    means = [problem.mean(mesh.run[own.start], mesh.stages[own].reshape(-1, 1)) for own in mesh.slices]
+    path = (np.concatenate(means) - problem.shift)[:, : len(variables.states)].reshape(len(mesh), 3, -1)
+    return np.dstack([path, slopes(mesh, path)]) if variables.time_order == 2 else path
 
 
 def slopes(mesh: Mesh, path: Array) -> Array:

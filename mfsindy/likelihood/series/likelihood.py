@@ -200,6 +200,11 @@ class SeriesLikelihood(Likelihood):
         loose = maximise(self.grid, loose, 4)
         return [fit, loose] if np.isfinite(loose.deviance) else [fit]
 
+    def afresh(self, fit: Fit) -> Fit:
+        grid, law = self.grid, self.library.fixed
+        latent = Latent(grid.surrogates_path, kinds.loosened(grid, fit.latent.noise))
+        return Fit(self.library.support(law), law, latent, kinds=latent.noise.kinds, numbers=grid.numbers)
+
     def trials(self, fit: Fit, row: int, columns: Array) -> list[Trial]:
         return list(trials.trials(self.grid, fit, row, columns))
 

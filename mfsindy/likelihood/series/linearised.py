@@ -184,9 +184,11 @@ class Filtered:
 
         forced, states = grid.rates.forced, grid.rates.states
         self.kicks = np.zeros(linearised.path.shape)
-        if values[[PROCESS, GROWTH]].any():
+        # A map folds errors flat, where its linearisation would lose all doubt. Their squares remain.
+        folded = 2 * np.mean(self.own_variance) ** 2 / step if (step := grid.problem.step) else 0.0
+        if folded or values[[PROCESS, GROWTH]].any():
             growth = values[GROWTH, :states] * grid.squares
-            self.kicks[:, :, forced:] = grid.kicks * (values[PROCESS, :states] + growth)
+            self.kicks[:, :, forced:] = grid.kicks * (values[PROCESS, :states] + growth + folded)
             shocks = linearised.responses.covariance(self.kicks.reshape(len(mesh), -1))
         else:
             shocks = np.zeros((len(mesh), d, d))
