@@ -127,4 +127,8 @@ def _times(family: Family, factor: Expr, x: Symbol) -> Family | None:
     """Its own variable is only a usual factor of a logarithm or an exponential, as in laws of growth."""
     if factor == x and family.form.func not in (sympy.log, sympy.exp):
         return None
-    return replace(family, form=factor * family.form, complexity=family.complexity + (factor != 1))
+    return replace(
+        family,
+        form=factor * family.form,
+        complexity=family.complexity + (factor != 1) * (1 + (not family.ranges)),
+    )

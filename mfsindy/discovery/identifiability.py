@@ -18,14 +18,11 @@ _MOST_COMBINED = 10
 
 def with_doubt(law: Law) -> Law:
     found = law.coefficients
-    for k, p in enumerate(found.library.parameters):
-        # At zero it only says that a term is absent.
-        if (
-            p in found.used
-            and p.role != SHAPE
-            and np.isin(found.numbers[found.slots.of([k])], [x for x in (p.low, p.high) if x]).any()
-        ):
-            law = law.doubted(f"{p.name} is held at a bound, beyond which the data would take it.")
+    for p in found.used:
+        values = found.numbers[found.slots.of([found.library.parameters.index(p)])]
+        if np.isin(values[values != 0], [p.low, p.high]).any():  # at zero it only says that a term is absent
+            name = "The shape of a function" if p.role == SHAPE else p.name
+            law = law.doubted(f"{name} is held at a bound, beyond which the data would take it.")
     if not (loose := [p for p in found.used if found.estimate(p.symbol)[1] is None]):
         return law
     if not (named := [p.symbol for p in loose if p.role != SHAPE]):

@@ -40,16 +40,16 @@ class Probes:
         outside = ~library.free & (library.fixed == 0) & ~library.holds.any(1)
         outside[len(library.variables.states) :] = False  # a probe changes one state
         self.outside = outside.ravel()
-        self.prior = replace(
-            search.subsets(best).prior, free=search.prior.free | self.outside, positive=False
-        )
+        self.prior = replace(search.prior, free=search.prior.free | self.outside, positive=False)
 
     @cached_property
     def subsets(self) -> Subsets:
         return self._subsets(self.best)
 
     def _subsets(self, fit: Fit) -> Subsets:
-        return Subsets(self.search.likelihood.quadratic(fit, np.flatnonzero(self.prior.free)), self.prior)
+        return Subsets(
+            self.search.likelihood.rigid_quadratic(fit, np.flatnonzero(self.prior.free)), self.prior
+        )
 
     def wanted(self) -> set[int]:
         """The probes of a law that beats the best one."""

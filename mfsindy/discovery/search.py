@@ -10,14 +10,14 @@ from operator import itemgetter
 
 import numpy as np
 
-from mfsindy.discovery.shares import is_dependent, own_shares
+from mfsindy.discovery.shares import beyond_monomials, is_dependent, own_shares
 from mfsindy.discovery.subsets import Subsets
 from mfsindy.likelihood.base import HOPELESS, Breakdown, Fit, Likelihood, TermSizes
 from mfsindy.likelihood.quadratic import Quadratic, Support
 from mfsindy.model.evaluation import where_defined
 from mfsindy.model.library import Library
 from mfsindy.model.noise import SLACK
-from mfsindy.model.tuning import TIE
+from mfsindy.model.tuning import FINEST_MEASURED_SHARE, TIE
 
 log = logging.getLogger(__name__)
 
@@ -105,7 +105,9 @@ class Search:
     def needless(self, fit: Fit, *, fitted: bool) -> int | None:
         """The dearest of the terms that are too small to count, or that others make up at every sample."""
         shares = own_shares(sizes := self.sizes_of(fit), self.library, fit.coefficients)
-        small = self.likelihood.unresolved(fit, shares, fitted=fitted)
+        beyond = beyond_monomials(sizes, self.library, fit.coefficients)
+        small = self.likelihood.unresolved(fit, np.fmin(shares, beyond), fitted=fitted)
+        small |= np.isfinite(beyond) & (shares < FINEST_MEASURED_SHARE)  # some function fits any distortion
         small |= is_dependent(sizes, self.likelihood.problem.origin, fit.coefficients, shares)
         if self.prior.positive and (
             reversed_ := [i for i in fit.support if fit.coefficients.flat[i] < 0 and self.prior.free[i]]

@@ -28,23 +28,11 @@ def _novel(columns: Array) -> Array:
     return lengths / np.linalg.norm(inverted(upper), axis=1)
 
 
-def _beyond_monomials(root: Array, library: Library, used: Array, k: int) -> float:
-    """The length of the k-th used term beside the others and the one plain term that is closest to it."""
-    basis = np.linalg.qr(root[:, np.delete(used, k)])[0]
-    columns = root[:, [*range(library.candidates), used[k]]]
-    rest = columns - basis @ (basis.T @ columns)
-    plain = rest[:, :-1][
-        :, np.linalg.norm(rest[:, :-1], axis=0) > 1e-9 * np.linalg.norm(columns[:, :-1], axis=0)
-    ]
-    along = rest[:, -1] @ plain / np.linalg.norm(plain, axis=0)
-    return float(np.sqrt(max(rest[:, -1] @ rest[:, -1] - np.max(along**2, initial=0), 0)))
-
-
 def own_shares(sizes: TermSizes, library: Library, coefficients: Array) -> Array:
     """(equations, terms): the part of the rate that is lost without each term, once the others make up.
 
     Unlike a term's size, this does not grow with the distance to the origin. A nonlinear term gets no credit
-    for what a constant could do, and a function none for what any one plain term could.
+    for what a constant could do.
     """
     own, constant = np.zeros(coefficients.shape), library.terms.index(1)
     for row, c, rate, free in zip(own, coefficients, sizes.rates, library.free):
@@ -52,10 +40,27 @@ def own_shares(sizes: TermSizes, library: Library, coefficients: Array) -> Array
             novel, nonlinear = _novel(sizes.root[:, used]), library.complexity[used] > 1
             if free[constant] and not c[constant] and nonlinear.any():
                 novel = np.where(nonlinear, _novel(sizes.root[:, [*used, constant]])[:-1], novel)
-            for k in (k for k, j in enumerate(used) if j in library.forms):
-                novel[k] = min(novel[k], _beyond_monomials(sizes.root, library, used, k))
             row[used] = np.abs(c[used]) * novel / rate
     return own
+
+
+def beyond_monomials(sizes: TermSizes, library: Library, coefficients: Array) -> Array:
+    """(rows, terms): a function's own share, if any one plain term may take its place. Else it is infinite."""
+    shares = np.full(coefficients.shape, np.inf)
+    for j in library.forms:
+        for row in np.flatnonzero(coefficients[:, j]):
+            basis = np.linalg.qr(
+                sizes.root[:, (coefficients[row] != 0) & (np.arange(len(library.terms)) != j)]
+            )[0]
+            columns = sizes.root[:, [*range(library.candidates), j]]
+            rest = columns - basis @ (basis.T @ columns)
+            lengths = np.linalg.norm(rest, axis=0)
+            usable = np.flatnonzero(lengths[:-1] > 1e-9 * np.linalg.norm(columns[:, :-1], axis=0))
+            along = np.max((rest[:, -1] @ rest[:, usable] / lengths[usable]) ** 2, initial=0)
+            shares[row, j] = (
+                abs(coefficients[row, j]) * np.sqrt(max(lengths[-1] ** 2 - along, 0)) / sizes.rates[row]
+            )
+    return shares
 
 
 def unused_shares(sizes: TermSizes, coefficients: Array) -> Array:
