@@ -30,7 +30,7 @@ class Regression(Likelihood):
     left: Remainder = field(default_factory=lambda: Remainder(np.zeros(1)))
     apart: tuple = ()
     effort = 1
-    opened = objective = start = refined = estimate = None
+    opened = objective = start = refined = estimate = covariance = None
 
     def __post_init__(self):
         t = np.arange(float(len(self.rate)))
@@ -58,7 +58,7 @@ class Regression(Likelihood):
         law = self.library.fixed + quadratic.solve(start.support)
         return replace(start, coefficients=law, deviance=quadratic.least(start.support), converged=True)
 
-    def quadratic(self, fit, chosen):
+    def _quadratic(self, fit, chosen, following):
         sizes = np.abs(self.design).max(0).clip(1e-300)
         rows = np.c_[self.design, self.rate - self.design @ self.library.fixed[0]]
         reduced = triangle(np.vstack([rows, np.c_[np.diag(1e-12 * sizes), 0 * sizes]]))

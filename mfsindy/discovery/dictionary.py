@@ -124,8 +124,15 @@ class Dictionary:
 
 
 def _times(family: Family, factor: Expr, x: Symbol) -> Family | None:
-    """Its own variable is only a usual factor of a logarithm or an exponential, as in laws of growth."""
-    if factor == x and family.form.func not in (sympy.log, sympy.exp):
+    """Its own variable is only a usual factor of a logarithm or an exponential, as in laws of growth.
+
+    A double angle stands alone, for a sine times a cosine.
+    """
+    if (
+        factor == x
+        and family.form.func not in (sympy.log, sympy.exp)
+        or (factor != 1 and family.form.has(2 * x))
+    ):
         return None
     return replace(
         family,

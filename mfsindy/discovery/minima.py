@@ -38,7 +38,7 @@ class Minimum:
             for p in named
             if p.start
         ]
-        paths = self.search.likelihood.along(self.fit)
+        paths = {} if problem.is_measured else self.search.likelihood.along(self.fit)
         unseen = [
             np.mean(paths[x] ** 2)
             for x in variables.unknowns
@@ -63,7 +63,7 @@ class Minimum:
                     fit.numbers[there] if len(here) == len(there) else fit.numbers[slots.of([k])].mean()
                 )
             values = slots.of(pair)
-            if not ((numbers >= slots.low) & (numbers <= slots.high))[values].all():
+            if (slots.within(numbers) != numbers).any():
                 continue
             start = likelihood.with_numbers(fit, numbers, values)
             if (lag := start.deviance - fit.deviance) < 5 * HOPELESS:

@@ -206,20 +206,23 @@ class Likelihood(ABC):
         """The likeliest coefficients of the start's terms. It gives up above a `hopeless` deviance."""
 
     @abstractmethod
+    def _quadratic(self, fit: Fit, chosen: Array, following: Array) -> Quadratic:
+        """With these parameters refitted."""
+
     def quadratic(self, fit: Fit, chosen: Array) -> Quadratic:
         """The deviance near a fit, in the fitted part of all coefficients, of which the chosen may vary.
 
         The law's numbers follow them.
         """
+        return self._quadratic(fit, chosen, self.library.used(fit.support))
 
     def rigid_quadratic(self, fit: Fit, chosen: Array) -> Quadratic:
         """The same with the numbers of candidate terms held, so that it can tell what dropping those costs."""
-        return self.quadratic(fit, chosen)
+        return self._quadratic(fit, chosen, self.library.used(()))
 
+    @abstractmethod
     def covariance(self, fit: Fit) -> Array:
         """Of the fit's unknowns."""
-        root = self.quadratic(fit, np.array(fit.support, int)).spread(fit.support)
-        return root @ root.T
 
     @abstractmethod
     def term_sizes(self, fit: Fit) -> TermSizes: ...

@@ -10,6 +10,7 @@ from mfsindy.data.observations import Array, Orders
 from mfsindy.model.noise import NoiseModel
 
 DRAWS = 64
+LOOSE = 30.0  # the error, over its size, that a number gets if the samples say nothing of it
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,19 @@ def split_draws(root: Array, count: int) -> tuple[Array, Array]:
     total = root.shape[1] + count
     steps = np.pad(np.sqrt(total) * root, ((0, 0), (0, count)))
     return steps, np.r_[np.zeros(root.shape[1]), np.full(count, np.sqrt(total / count))]
+
+
+def loose_apart(root: Array, sizes: Array) -> tuple[Array, Array]:
+    """The root with the numbers held whose error exceeds their size, and what it has lost by that.
+
+    The numbers are its last rows. Holding one may well determine the others.
+    """
+    loose, first = np.zeros((len(root), 0)), len(root) - len(sizes)
+    while len(sizes) and (errors := np.linalg.norm(root[first:], axis=1) / sizes).max() > 1:
+        row = root[first + errors.argmax()]
+        row = row / np.linalg.norm(row)
+        loose, root = np.column_stack([loose, root @ row]), root - np.outer(root @ row, row)
+    return root, loose
 
 
 @dataclass(frozen=True)

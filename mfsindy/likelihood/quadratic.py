@@ -26,6 +26,13 @@ def triangle(rows: Array) -> Array:
     return np.triu(lapack.dgeqrt(min(k, 16), rows)[0][:k]) if k else np.zeros((0, 0))
 
 
+def profiled(rows: Array, kept: int) -> Array:
+    """A triangle's rows [R | target] for its first columns, with the others refitted."""
+    if (others := rows.shape[1] - 1 - kept) == 0:
+        return rows
+    return triangle(np.hstack([rows[:, kept:-1], rows[:, :kept], rows[:, -1:]]))[others:-1, others:]
+
+
 def inverted(upper: Array) -> Array:
     return lapack.dtrtri(upper)[0] if len(upper) else upper
 

@@ -61,8 +61,7 @@ def build_library(variables: Variables, settings: LibrarySettings, written: Writ
     )
     fix = [(*_rule(text.partition("=")[0], written), _known_value(text)) for text in settings.fix]
     own, named = _own_terms(settings.terms, written)
-    known, linear = _written_terms(written)
-    force, fix, named = force + list(linear.values()), fix + known, named | linear
+    fix += (known := _written_terms(written))
     own += [rule[1] for rule in (*force, *fix)]
     # Of the user's own terms, each is as plausible as a linear one.
     charges = {term: complexity_of(term, variables) for term in _standard_terms(variables, settings)}
@@ -100,16 +99,11 @@ def build_library(variables: Variables, settings: LibrarySettings, written: Writ
         tuple(p for p in written.parameters if p.name not in named),
         written.outputs,
         written.starts,
-        {name: (rows, terms.index(term)) for name, (rows, term) in named.items()},
+        {name: terms.index(term) for name, term in named.items()},
         functions=_searches_functions(variables, settings),
     )
     for k in np.flatnonzero(~(library.written | library.holds.any(0))):
         raise InputError(f"The parameter {library.parameters[k].name!r} is in no equation and no term.")
-    if library.parameters and len(variables.axes) > 1:
-        raise InputError(
-            f"In a field, {library.parameters[0].name!r} cannot be fitted: there a parameter has to multiply "
-            "terms of one equation, and have no bounds."
-        )
     return library
 
 
@@ -124,14 +118,14 @@ Rule = tuple[slice | int, Expr]
 """The equations that it applies to, and a term."""
 
 
-def _own_terms(texts: Sequence[str], written: Written) -> tuple[list[Expr], dict[str, Rule]]:
+def _own_terms(texts: Sequence[str], written: Written) -> tuple[list[Expr], dict[str, Expr]]:
     """Each gets a coefficient, so a parameter that only multiplies one is a name for that."""
-    terms, named = [_candidate(text, written) for text in texts], dict[str, Rule]()
+    terms, named = [_candidate(text, written) for text in texts], dict[str, Expr]()
     others = [*written.sides.values(), *written.outputs, *written.starts.values()]
     for p in written.parameters:
         holding = [term for term in [*terms, *others] if p.symbol in term.free_symbols]
         if len(holding) == 1 and holding[0] in terms and (rest := _factor_of(p, holding[0])) is not None:
-            terms[terms.index(holding[0])], named[p.name] = rest, (slice(None), rest)
+            terms[terms.index(holding[0])] = named[p.name] = rest
     return terms, named
 
 
@@ -141,8 +135,8 @@ def _factor_of(parameter: Parameter, term: Expr) -> Expr | None:
     return rest if is_plain and parameter.symbol not in rest.free_symbols else None
 
 
-def _written_terms(written: Written) -> tuple[list[tuple[slice | int, Expr, float]], dict[str, Rule]]:
-    """The fixed terms with their values; and in a field, whose fit is linear, each parameter's own term."""
+def _written_terms(written: Written) -> list[tuple[slice | int, Expr, float]]:
+    """As fixed terms, with their equations and values."""
     variables, symbols = written.variables, [p.symbol for p in written.parameters]
     known: list[tuple[slice | int, Expr, float]] = []
     for state, side in written.sides.items():
@@ -151,13 +145,7 @@ def _written_terms(written: Written) -> tuple[list[tuple[slice | int, Expr, floa
                 factor.as_independent(*symbols, as_Add=False) if factor.free_symbols else (factor, 1)
             )
             known.append((variables.states.index(state), rest * term, float(value)))
-    linear: dict[str, Rule] = {}
-    for p in written.parameters if len(variables.axes) > 1 else ():
-        own = [entry for entry in known if p.symbol in entry[1].free_symbols]
-        if len({rows for rows, _, _ in own}) == 1 and all(_factor_of(p, x) is not None for _, x, _ in own):
-            term = sympy.Add(*(sympy.nsimplify(value) * x / p.symbol for _, x, value in own))
-            known, linear[p.name] = [entry for entry in known if entry not in own], (own[0][0], term)
-    return known, linear
+    return known
 
 
 def _too_large(terms: int, states: int) -> str:

@@ -38,7 +38,7 @@ class Library:
     parameters: tuple[Parameter, ...] = ()
     outputs: tuple[Expr, ...] = ()  # what each of the observed columns measures
     starts: Mapping[Symbol, Expr] = field(default_factory=dict)  # those that are not left to the samples
-    named: Mapping[str, tuple[slice | int, int]] = field(default_factory=dict)  # coefficients, by their place
+    named: Mapping[str, int] = field(default_factory=dict)  # the terms whose coefficients have names
     transfers: Array | None = None  # (further rows, states): rates that change several states at once
     reactions: bool = False  # whether each coefficient is a reaction's rate constant, and so positive
     functions: bool = False  # whether the search may bring in terms beyond polynomials

@@ -48,9 +48,13 @@ class Origin:
         return _inverse(self.centred)
 
     def basis(self, chosen: Array) -> Array:
-        """(chosen, chosen): combinations of these flattened coefficients that are well conditioned."""
-        equations, columns = np.divmod(chosen, len(self.centred))
-        return self.centred[np.ix_(columns, columns)] * (equations[:, None] == equations)
+        """(chosen, chosen): combinations of these flattened coefficients that are well conditioned.
+
+        Indices beyond the coefficients are of numbers, which stay as they are.
+        """
+        (equations, columns), linear = np.divmod(chosen, len(self.centred)), chosen < self.library.free.size
+        basis = self.centred[np.ix_(columns, columns)] * (equations[:, None] == equations)
+        return np.where(np.outer(linear, linear), basis, np.eye(len(chosen)))
 
     def into_basis(self, chosen: Array) -> Array:
         return _inverse(self.basis(chosen))

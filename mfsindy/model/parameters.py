@@ -103,6 +103,13 @@ class Slots:
         """Against which a step or an error of each number is large."""
         return np.maximum(np.abs(numbers), np.array([p.typical for p in self.parameters])[self.owner])
 
+    def within(self, numbers: Array) -> Array:
+        return np.where(self.run == self.runs, numbers, numbers.clip(self.low, self.high))
+
+    def sides(self, numbers: Array) -> Array:
+        """1 for a number at its upper bound, -1 at its lower one, and else 0."""
+        return 1 * (numbers >= self.high) - (numbers <= self.low)
+
     def filled(self, numbers: Array | None = None) -> Array:
         """With the starts of the parameters that have been added since."""
         starts = np.array([p.start or 0.0 for p in self.parameters])[self.owner]

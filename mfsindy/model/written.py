@@ -180,6 +180,8 @@ def _parameters(law: LawSettings, variables: Variables, runs: int) -> list[Param
             raise InputError(f"The parameter {name!r} has the name of a column or a state. Choose another.")
     for name in set(law.per_run or ()) - set(names):
         raise InputError(f"--per-run takes a name from --param, not {name!r}. {choices(name, names)}")
+    if law.per_run and len(variables.axes) > 1:
+        raise InputError("--per-run is for series. Fit the runs of a field one by one.")
     if law.per_run and runs < 2:
         raise InputError("--per-run needs several runs: give more files, or name their column with --run.")
     return [replace(p, role=PER_RUN) if p.name in (law.per_run or ()) else p for p in parameters]

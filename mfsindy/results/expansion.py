@@ -231,8 +231,8 @@ class Expansion:
     def _named(self) -> Iterator[dict[str, Any]]:
         """Those that are coefficients."""
         library = self.found.library
-        for name, (rows, column) in library.named.items():
-            own = [(e, x) for e, j, x, _ in self._terms if j == column and rows in (e, slice(None))]
+        for name, column in library.named.items():
+            own = [(e, x) for e, j, x, _ in self._terms if j == column]
             for e, number in own:
                 note = f"in {library.variables.lhs[e]}" if len(own) > 1 else None
                 yield _entry(name, number.value, self._error(number), note=note)

@@ -85,7 +85,7 @@ def level_of(
         return Opening(replace(problem, held=frozenset(held), step=step, numbers=guess.numbers), sparse)
 
     try:
-        data, rng = Data(whole, curves, lengths[0], step), np.random.default_rng(seed)
+        data, rng = Data(whole, curves, lengths[0], step, points=points), np.random.default_rng(seed)
         openings = [opening(guess) for guess in guesses(library if top else library.unconstrained, data, rng)]
     except InputError as error:  # a term may be undefined on a cheap model's states
         if top:

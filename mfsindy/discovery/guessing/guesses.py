@@ -9,7 +9,7 @@ import sympy
 from sympy import Expr, Symbol
 
 from mfsindy.data.interpolation import interpolant
-from mfsindy.data.observations import Array, Run, Samples, spread
+from mfsindy.data.observations import Array, Orders, Run, Samples, spread
 from mfsindy.discovery.guessing.curves import Curve, Tabulated
 from mfsindy.discovery.guessing.descent import Coordinates, descended, misfits
 from mfsindy.discovery.guessing.magnitudes import Balance
@@ -44,6 +44,7 @@ class Data:
     length: float
     step: float  # of a map
     pace: float = 3.0  # steps in a length scale
+    points: Sequence[Array] = ()  # of a field's runs, where its surrogates hold
 
 
 def guesses(library: Library, data: Data, rng: np.random.Generator) -> list[Guess]:
@@ -125,40 +126,45 @@ class _Attempt:
         more = np.arange(1, steps) * data.step
         return np.array([np.r_[grid, grid[-1] + more][:steps] for grid in grids])
 
-    def _matching(self, runs: Sequence[int], most: int | None) -> Matching:
-        data, variables, times = self.data, self.library.variables, self._times(runs, most)
+    def _points(self, runs: Sequence[int], most: int | None) -> tuple[Array, Array, Array]:
+        """The times, the points (runs, steps, axes) at which the law is taken, and which of those count."""
+        data = self.data
+        if (
+            len(self.library.variables.axes) > 1
+        ):  # nothing is unmeasured there, so their order does not matter
+            rng, own = np.random.default_rng(0), dict(zip(data.runs, data.points))
+            at = np.array([rng.choice(own[i], _ALL_STEPS // len(runs) + 8) for i in runs])
+            return np.pad(at[:, :, 0], ((0, 0), (0, 1)), "edge"), at, np.ones(at.shape[:2], bool)
+        times, ends = self._times(runs, most), np.array([[data.runs[i].box[1, 0]] for i in runs])
         at = times[:, :-1] if data.step else (times[:, :-1] + times[:, 1:]) / 2
-        ends = np.array([[data.runs[i].box[1, 0]] for i in runs])
-        inside = (np.diff(times) > 0) & (times[:, 1:] <= ends + 1e-3 * np.diff(times))
+        return times, at[:, :, None], (np.diff(times) > 0) & (times[:, 1:] <= ends + 1e-3 * np.diff(times))
 
-        def predicted(name: str, order: int) -> Array:
-            found = (
-                self.data.curves[name].predict(i, t[:, None], [], variances=[(order,)])
-                for i, t in zip(runs, at)
-            )
-            return np.array([[moment[order,] for moment in moments] for moments in found]).swapaxes(0, 1)
+    def _matching(self, runs: Sequence[int], most: int | None) -> Matching:
+        data, variables, (times, at, inside) = self.data, self.library.variables, self._points(runs, most)
 
-        def target(expression: Expr, name: str, order: int) -> Target:
-            mean, variance = predicted(name, order)
-            size = mean.var() if data.step or not order else np.mean(mean**2)
+        def predicted(name: str, orders: Orders) -> Array:
+            found = (data.curves[name].predict(i, x, [], variances=[orders]) for i, x in zip(runs, at))
+            return np.array([[moment[orders] for moment in moments] for moments in found]).swapaxes(0, 1)
+
+        def target(expression: Expr, name: str, orders: Orders) -> Target:
+            mean, variance = predicted(name, orders)
+            size = mean.var() if data.step or not any(orders) else np.mean(mean**2)
             return Target(expression, mean, inside / np.sqrt(variance + (_DOUBT**2 * size or 1.0)))
 
-        known, first = {Symbol(variables.axes[0]): at}, {}
+        known, first = dict(zip(map(Symbol, variables.axes), np.moveaxis(at, 2, 0))), {}
         for name in variables.inputs:
             curves = [interpolant(data.runs[i].inputs[name], "linear") for i in runs]
-            known[Symbol(name)] = np.array([curve(t[:, None]) for curve, t in zip(curves, at)])
-            first[Symbol(name)] = np.array([curve(t[:1, None])[0] for curve, t in zip(curves, times)])
-        for number, x in enumerate(variables.unknowns):
-            order, state = divmod(number, len(variables.states))
-            if x not in self.unmeasured:
-                known[x] = predicted(variables.states[state], order)[0]
+            known[Symbol(name)] = np.array([curve(x) for curve, x in zip(curves, at)])
+            first[Symbol(name)] = np.array([curve(data.runs[i].box[:1])[0] for curve, i in zip(curves, runs)])
+        used = set(variables.unknowns).union(*(law.free_symbols for law in self.laws.values()))
+        for x in sorted(used - set(self.unmeasured), key=str):
+            if feature := variables.feature(x.name):
+                known[x] = predicted(variables.states[feature[0]], feature[1])[0]
         sides = list(self.laws.values())[-len(variables.states) :]
         targets = [
-            target(f, s, variables.time_order)
-            for s, f in zip(variables.states, sides)
-            if s in self.data.curves
+            target(f, s, variables.rate) for s, f in zip(variables.states, sides) if s in self.data.curves
         ]
-        targets += [target(h, y, 0) for y, h in zip(variables.observed, self.library.outputs)]
+        targets += [target(h, y, variables.value) for y, h in zip(variables.observed, self.library.outputs)]
         open_ = {*self.unmeasured, *(p.symbol for p in self.parameters)}
         return Matching(
             [p.symbol for p in self.parameters],

@@ -41,7 +41,9 @@ def stiffened(stage: Stage, search: Search) -> Stage:
     before, gain = evidence.appraise(stage.objective, stage.fits[0]), np.inf
     for _ in range(_MOST_STAGES):
         log.debug("%s", stage)
-        if before.freedom.sum() < len(stage.fits[0].support) + 1:  # a tie has left the field no freedom
+        if (
+            before.freedom.sum() < len(stage.fits[0].unknowns(stage.objective.problem)) + 1
+        ):  # a tie has left the field no freedom
             stage = replace(stage, freedom=before.freedom)
             break
         objective = evidence.with_noise_of(stage.objective, stage.fits[0], before.freedom)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mfsindy.data.observations import Array
-from mfsindy.likelihood.estimate import Estimate, split_draws
+from mfsindy.likelihood.estimate import Estimate, loose_apart, split_draws
 from mfsindy.likelihood.field import evidence
 from mfsindy.likelihood.field.objective import Objective, SplineFit
 from mfsindy.likelihood.field.patch import Patch
@@ -27,20 +27,25 @@ def estimate(
     draws: int,
 ) -> Estimate:
     """For the patches in memory. Up to `ends` derivatives are tested for periodicity."""
-    problem, chosen = objective.problem, np.array(best.support, int)
+    problem, chosen = objective.problem, best.unknowns(objective.problem)
     states, basis = objective.linearised(best), problem.origin.basis(chosen)
     gram, _, _, parts = objective.reduce(states, [local.factor() for local in states], chosen)
-    root = inverted(root_of(gram, 1e-14))
+    sizes = problem.slots.sizes(best.numbers)[chosen[len(best.support) :] - best.coefficients.size]
+    root, loose = loose_apart(inverted(root_of(gram, 1e-14)), sizes)
     (steps, noise), pieces = split_draws(root, draws), []
     for i, (local, part) in enumerate(zip(states, parts)):
         apart = np.reshape([rival.fields[i] - local.field for rival in rivals], (-1, local.field.size)).T
         piece = piece_of(local, part.field_draws(steps, noise, rng))
         pieces.append(replace(piece, steps=basis @ steps, rivals=in_users_terms(local.patch, apart)))
 
-    coefficients, covariance, notes = best.coefficients.copy(), root @ root.T, []
+    values, covariance, notes = best.values, root @ root.T, []
     whole = len(problem.lengths) == 2 and len(states) == 1 and objective.streamed is None
-    if whole and (periodic := find_periodic(states[0], parts[0], covariance, ends)):
-        coefficients.flat[chosen] += basis @ periodic.step
+    if (
+        whole
+        and not (loose.size or problem.slots.sides(best.numbers).any())
+        and (periodic := find_periodic(states[0], parts[0], covariance, ends))
+    ):
+        values[chosen] += basis @ periodic.step
         covariance = periodic.covariance
         notes.append(
             f"The data is periodic in space, with period {periodic.period:.6g}, which sharpens the fit."
@@ -53,7 +58,7 @@ def estimate(
     noise = problem.scale * np.sqrt(evidence.squares(objective, best).sum(0) / spare.clip(1))
     white = {name: StateNoise(float(size)) for name, size in zip(problem.library.variables.states, noise)}
     model = NoiseModel(["white"], white, holds=dict.fromkeys(sorted(problem.held), "held"))
-    return Estimate(coefficients.ravel(), covariance, noise, model, pieces, notes)
+    return Estimate(values, covariance, noise, model, pieces, notes, basis @ loose)
 
 
 def _calibration_errors(objective: Objective, best: SplineFit) -> Iterator[Array]:
@@ -61,4 +66,4 @@ def _calibration_errors(objective: Objective, best: SplineFit) -> Iterator[Array
     for lower in miscalibrated(objective.problem.lower if objective.weights.sharing.pooled else ()):
         problem = objective.problem.with_levels(lower)
         other = replace(objective, patches=[Patch(problem, patch.mesh.region) for patch in objective.patches])
-        yield (other.minimise(best, steps=3).coefficients - best.coefficients).flat[list(best.support)]
+        yield (other.minimise(best, steps=3).values - best.values)[best.unknowns(problem)]

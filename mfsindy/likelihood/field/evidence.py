@@ -49,7 +49,7 @@ def appraise(objective: Objective, fit: SplineFit) -> Appraisal:
 
     A looser law always fits closer; the determinants charge it for the freedom that it takes.
     """
-    precision, n, chosen = objective.weights.precision, counts(objective), np.array(fit.support, int)
+    precision, n, chosen = objective.weights.precision, counts(objective), fit.unknowns(objective.problem)
     faint = _faint(objective) * (np.arange(len(precision)) == 0)[:, None, None]
     deviance = replace(objective, surcharge=0, spare=np.inf).score(fit) - float(
         (n * np.log(precision[0])).sum()
@@ -74,7 +74,7 @@ def _faint(objective: Objective) -> Array:
 def given_lower(objective: Objective, fit: SplineFit) -> float:
     """The deviance of the top level's samples, with the field integrated out under its law and ties."""
     # Pooled samples have coefficients that suit them best; a tie alone says nothing about those.
-    chosen = np.array(fit.support if objective.weights.sharing.pooled else (), int)
+    chosen = fit.unknowns(objective.problem) if objective.weights.sharing.pooled else np.zeros(0, int)
     laws = [local.law_band() for local in objective.linearised(fit)]
 
     def laplace(cost: Objective) -> Array:
@@ -114,7 +114,8 @@ def _used_up(objective: Objective, fit: SplineFit, groups: Groups) -> Array:
 
 def _coefficients(objective: Objective, fit: SplineFit) -> Array:
     """(equations,): how many are fitted."""
-    return np.sum(objective.library.free & (fit.coefficients != 0), 1, dtype=float)
+    numbers = len(objective.library.used(fit.support)) / len(fit.coefficients)
+    return np.sum(objective.library.free & (fit.coefficients != 0), 1) + numbers
 
 
 def freedom_of(objective: Objective, fit: SplineFit) -> Array:
@@ -139,7 +140,7 @@ def with_noise_of(objective: Objective, fit: SplineFit, freedom: Array) -> Objec
     precision[0] = 1 / np.maximum(variance, objective.problem.noise_floor**2)
     weights = replace(objective.weights, precision=precision)
     # Samples that the field follows still count, through the law's residual.
-    left_over = n.sum() - min(freedom.sum(), len(fit.support) + 0.1 * n.sum())
+    left_over = n.sum() - min(freedom.sum(), len(fit.unknowns(objective.problem)) + 0.1 * n.sum())
     return replace(objective, weights=weights, spare=max(3.0, float(left_over)))
 
 
@@ -155,16 +156,16 @@ def excess_noise(objective: Objective, fit: SplineFit) -> float:
 
 def disagreements(objective: Objective, fit: SplineFit) -> Iterator[Disagreement]:
     """The patches in memory that clearly want coefficients of their own."""
-    chosen, states = np.array(fit.support, int), objective.linearised(fit)
+    chosen, states = fit.unknowns(objective.problem), objective.linearised(fit)
     if len(states) < 2 or not len(chosen):
         return
     gram, _, _, parts = objective.reduce(states, [local.factor() for local in states], chosen)
     for local, part in zip(states, parts):
         spread = inverted(root_of(part.gram + 1e-6 * gram))
         if Disagreement.is_clear(np.sum((whitened := spread.T @ part.pull) ** 2), len(chosen)):
-            step = np.zeros(fit.coefficients.shape)
-            step.flat[chosen] = objective.problem.origin.basis(chosen) @ spread @ whitened
-            used = np.flatnonzero(step.any(0))
-            change = ((step[:, used] @ local.terms(used)) * local.row_weights) ** 2
+            rows, equations, places = local.forces(chosen)
+            change = (
+                (np.arange(len(fit.coefficients))[:, None] == equations) * (spread @ whitened)[places] @ rows
+            ) ** 2
             share = np.sqrt(np.max(change.sum(1) / local.rate_cost.clip(1e-300)))
             yield Disagreement(local.patch.place, float(share))

@@ -72,7 +72,7 @@ class FieldLikelihood(Likelihood):
         """At one stiffness: a tolerance of 1% of the rate, where the surrogate's error differs by kernel."""
         own = FieldProblem.of(problem)
         cost, _ = loose_objective(own, layout.first_widths(own))
-        fit = SplineFit.of(own.library, coefficients, [patch.start() for patch in cost.patches])
+        fit = SplineFit.of(own, coefficients, [patch.start() for patch in cost.patches])
         rates = np.sqrt(np.mean([(local.rate**2).mean(1) for local in cost.linearised(fit)], 0))
         target = own.rate_error / (0.01 * np.where(rates > 0, rates, 1.0))
         for factor in (np.minimum(target, STEP), target):
@@ -93,14 +93,17 @@ class FieldLikelihood(Likelihood):
     def start(self, coefficients: Array, like: Fit) -> Fit:
         meshes = zip(self.first.objective.patches, self.cost.patches, self.first.smoothed)
         fields = [field if old is new else new.mesh.carry(field, old.mesh) for old, new, field in meshes]
-        start = SplineFit.of(self.library, coefficients, fields)
+        start = SplineFit.of(self.problem, coefficients, fields)
         return self.cost.stiffer(1 / STEP).minimise(start, steps=4)
 
     def fit(self, start: Fit, *, steps: int = 12, hopeless: float = np.inf) -> Fit:
         return self.cost.minimise(_own(start), steps=steps, hopeless=hopeless)
 
-    def quadratic(self, fit: Fit, chosen: Array) -> Quadratic:
-        return self.cost.quadratic(_own(fit), chosen)
+    def _quadratic(self, fit: Fit, chosen: Array, following: Array) -> Quadratic:
+        return self.cost.quadratic(_own(fit), chosen, following)
+
+    def covariance(self, fit: Fit) -> Array:
+        return (root := self.cost.spread(_own(fit))) @ root.T
 
     @property
     def sharing(self) -> Sharing:

@@ -8,10 +8,11 @@ import numpy as np
 
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import Breakdown, Fit
+from mfsindy.likelihood.estimate import LOOSE
 from mfsindy.likelihood.field.banded import Factor
 from mfsindy.likelihood.field.patch import Linearisation, Patch, Reduction, Weights
 from mfsindy.likelihood.field.problem import FieldProblem
-from mfsindy.likelihood.quadratic import Quadratic, inverted, root_of
+from mfsindy.likelihood.quadratic import Quadratic, inverted, profiled, root_of
 from mfsindy.model.library import Library
 from mfsindy.model.prior import Prior
 from mfsindy.model.sharing import Sharing
@@ -29,8 +30,9 @@ class SplineFit(Fit):
     cost: float = np.inf  # the deviance at the present noise level
 
     @classmethod
-    def of(cls, library: Library, coefficients: Array, fields: Sequence[Array]) -> "SplineFit":
-        return cls(library.support(coefficients), coefficients, fields)
+    def of(cls, problem: FieldProblem, coefficients: Array, fields: Sequence[Array]) -> "SplineFit":
+        numbers = problem.slots.filled(problem.numbers)
+        return cls(problem.library.support(coefficients), coefficients, fields, numbers=numbers)
 
     @property
     def fields(self) -> Sequence[Array]:
@@ -46,13 +48,13 @@ class Streamed:
     pull: Array
     centre: Array
     law_costs: Array  # (equations,)
-    into_basis: Array  # from steps of all coefficients to those that gram and pull are for
+    into_basis: Array  # from steps of all values to those that gram and pull are for
 
-    def step(self, coefficients: Array) -> Array:
-        return self.into_basis @ (coefficients.ravel() - self.centre)
+    def step(self, values: Array) -> Array:
+        return self.into_basis @ (values - self.centre)
 
-    def cost(self, coefficients: Array) -> float:
-        step = self.step(coefficients)
+    def cost(self, values: Array) -> float:
+        step = self.step(values)
         return float(step @ (self.gram @ step - 2 * self.pull))
 
 
@@ -134,14 +136,12 @@ class Objective:
 
     def linearised(self, fit: SplineFit) -> list[Linearisation]:
         return [
-            Linearisation(patch, field, fit.coefficients, self.weights)
+            Linearisation(patch, field, fit.coefficients, self.weights, fit.numbers)
             for patch, field in zip(self.patches, fit.fields)
         ]
 
     def _cost(self, states: Sequence[Linearisation]) -> float:
-        return sum(s.cost for s in states) + (
-            self.streamed.cost(states[0].coefficients) if self.streamed else 0
-        )
+        return sum(s.cost for s in states) + (self.streamed.cost(states[0].values) if self.streamed else 0)
 
     def reduce(
         self, states: Sequence[Linearisation], factors: Sequence[Factor], chosen: Array
@@ -151,15 +151,17 @@ class Objective:
         gram, pull = (np.sum([getattr(part, name) for part in parts], 0) for name in ("gram", "pull"))
         floor = sum(part.floor for part in parts)
         if (other := self.streamed) is not None:
-            here = states[0].coefficients
+            here = states[0].values
             into = other.into_basis[:, chosen] @ self.problem.origin.basis(chosen)
             gram = gram + into.T @ other.gram @ into
             pull = pull + into.T @ (other.pull - other.gram @ other.step(here))
             floor += other.cost(here)
         # Damping: no step makes a term a hundred times the rate, and rounding cannot make gram indefinite.
         energy = np.sum([s.rate_cost for s in states], 0)
-        equations = chosen // len(self.library.terms)
+        equations = (chosen // len(self.library.terms)).clip(max=len(energy) - 1)
         damping = np.sum([part.sizes for part in parts], 0) * (1e-4 / (1 + energy[equations]) + 1e-13)
+        if (slots := chosen[chosen >= self.library.free.size] - self.library.free.size).size:
+            damping[-len(slots) :] = (LOOSE * self.problem.slots.sizes(states[0].numbers)[slots]) ** -2.0
         gram[np.diag_indices_from(gram)] += np.where(damping > 0, damping, 1.0)
         if not (np.isfinite(gram).all() and np.isfinite(floor)):
             raise Breakdown("its linearisation overflowed")
@@ -176,7 +178,7 @@ class Objective:
         return replace(fit, deviance=float(self.profiled(np.array(fit.cost))))
 
     def _minimised(self, fit: SplineFit, steps: int, hopeless: float, hold: bool) -> SplineFit:
-        chosen = np.array([] if hold else fit.support, int)
+        chosen = np.zeros(0, int) if hold else fit.unknowns(self.problem)
         states = self.linearised(fit)
         fit = replace(fit, cost=self._cost(states), converged=False)
         for number in range(steps if np.isfinite(fit.cost) else 0):
@@ -186,8 +188,7 @@ class Objective:
                 gram, pull, floor, parts = self.reduce(states, factors, chosen)
             except Breakdown:
                 break
-            size = np.sqrt(np.abs(gram.diagonal()))
-            step = np.linalg.solve(gram / np.outer(size, size), pull / size) / size
+            step = self._step(fit, chosen, gram, pull)
             promised = floor - float(step @ pull)
             if number and promised > hopeless + 0.5 * (fit.cost - promised):
                 break
@@ -201,6 +202,17 @@ class Objective:
                 return replace(fit, converged=True)
         return fit
 
+    def _step(self, fit: SplineFit, chosen: Array, gram: Array, pull: Array) -> Array:
+        """With the numbers held that it would take further beyond their bounds."""
+        sides = np.pad(self.problem.slots.sides(fit.numbers), (fit.coefficients.size, 0))[chosen]
+        size, step, free = np.sqrt(np.abs(gram.diagonal())), np.zeros(len(chosen)), np.ones(len(chosen), bool)
+        while True:
+            unit = (gram / np.outer(size, size))[np.ix_(free, free)]
+            step[free] = np.linalg.solve(unit, (pull / size)[free]) / size[free]
+            if not (outward := sides * step * size).max(initial=0) > 0:
+                return step
+            free[outward.argmax()], step[outward.argmax()] = False, 0.0
+
     def _advance(
         self,
         fit: SplineFit,
@@ -211,10 +223,11 @@ class Objective:
         moves: Sequence[Array],
     ) -> tuple[SplineFit, list[Linearisation]]:
         for length in 0.4 ** np.arange(7):
-            coefficients = fit.coefficients.copy()
-            coefficients.flat[chosen] += length * step
+            values = fit.values
+            values[chosen] += length * step
             fields = [field + length * move.reshape(field.shape) for field, move in zip(fit.fields, moves)]
-            trial = replace(fit, coefficients=coefficients, latent=fields)
+            trial = fit.with_values(values)
+            trial = replace(trial, latent=fields, numbers=self.problem.slots.within(trial.numbers))
             moved = self.linearised(trial)
             # A stiff law makes the valley narrow and curved. Steps with the same factor lead back into it.
             for _ in range(2):
@@ -232,14 +245,23 @@ class Objective:
                 return replace(trial, cost=self._cost(moved)), moved
         return fit, states
 
-    def quadratic(self, fit: SplineFit, chosen: Array) -> Quadratic:
-        """The deviance near `fit` in the chosen coefficients, with the field refitted."""
+    def quadratic(self, fit: SplineFit, chosen: Array, following: Sequence[int] | Array = ()) -> Quadratic:
+        """The deviance near `fit` in the chosen coefficients, with the field and those parameters refitted."""
         states, origin = self.linearised(fit), self.problem.origin
-        gram, pull, floor, _ = self.reduce(states, [local.factor() for local in states], chosen)
+        moving = np.r_[chosen, fit.coefficients.size + self.problem.slots.of(following)]
+        gram, pull, floor, _ = self.reduce(states, [local.factor() for local in states], moving)
         upper, root = root_of(gram), np.zeros((len(chosen), fit.coefficients.size))
-        root[:, chosen], target = upper @ origin.into_basis(chosen), inverted(upper).T @ pull
+        target = inverted(upper).T @ pull
+        rows = profiled(np.column_stack([upper, target]), len(chosen))
+        root[:, chosen] = rows[:, :-1] @ origin.into_basis(chosen)
         here = root @ (fit.coefficients - self.library.fixed).ravel()
-        return Quadratic.of(root, target + here, floor - float(target @ target), self.profiled)
+        return Quadratic.of(root, rows[:, -1] + here, floor - float(target @ target), self.profiled)
+
+    def spread(self, fit: SplineFit) -> Array:
+        """A square root of the covariance of its unknowns."""
+        states, chosen = self.linearised(fit), fit.unknowns(self.problem)
+        gram = self.reduce(states, [local.factor() for local in states], chosen)[0]
+        return self.problem.origin.basis(chosen) @ inverted(root_of(gram))
 
     def term_root(self, fit: SplineFit) -> Array:
         """(terms, terms): its columns have the terms' mean products on the fitted field."""

@@ -65,7 +65,7 @@ def opening(problem: FieldProblem, laws: Sequence[Array]) -> Opening:
 def _suited(loose: Objective, plan: layout.Layout, laws: Sequence[Array]) -> Opening:
     """On a mesh and at a noise level that suit the best of the laws."""
     fields, laws = [patch.start() for patch in loose.patches], laws[:1] if loose.is_heavy else laws
-    starts = [loose.minimise(SplineFit.of(loose.library, law, fields), steps=2) for law in laws]
+    starts = [loose.minimise(SplineFit.of(loose.problem, law, fields), steps=2) for law in laws]
     objective = loose.stiffer(STEP)
     starts = sorted((objective.minimise(fit, steps=3) for fit in starts), key=objective.score)
     # The surrogates miss sharp features, and a mesh too coarse for them would favour false terms.

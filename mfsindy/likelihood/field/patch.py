@@ -116,8 +116,11 @@ class Patch:
 class Linearisation:
     """A patch at one field and one set of coefficients (equations, terms)."""
 
-    def __init__(self, patch: Patch, field: Array, coefficients: Array, weights: Weights) -> None:
+    def __init__(
+        self, patch: Patch, field: Array, coefficients: Array, weights: Weights, numbers: Array | None = None
+    ) -> None:
         self.patch, self.field, self.coefficients, self.weights = patch, field, coefficients, weights
+        self.numbers = np.zeros(0) if numbers is None else numbers
         self.library = library = patch.problem.library
         self._derivatives: dict[Orders, Array] = {}
         self.used = np.flatnonzero(coefficients.any(0))
@@ -145,7 +148,7 @@ class Linearisation:
     def _evaluator(self, terms: Sequence[Expr]) -> Evaluator:
         needed = set().union(*(term.free_symbols for term in terms))
         values = {x: self.derivative(o)[s] for x, (s, o) in self.library.features.items() if x in needed}
-        return Evaluator(self.patch.known | values)
+        return Evaluator(self.patch.known | values | self.patch.problem.slots.values(self.numbers, 0))
 
     @property
     def law_cost(self) -> float:
@@ -167,6 +170,35 @@ class Linearisation:
         evaluator = self.evaluator if np.isin(columns, self.used).all() else self._evaluator(terms)
         values = evaluator.matrix(terms)
         return where_defined(values)
+
+    @property
+    def values(self) -> Array:
+        return np.concatenate([self.coefficients.ravel(), self.numbers])
+
+    def forces(self, chosen: Array) -> tuple[Array, Array, Array]:
+        """The weighted rates' slopes in the chosen values, in `Origin.basis`.
+
+        They are rows (k, Gauss points) that each stand in one equation, with that, and with their place among
+        the chosen. A coefficient has one row, and a number one for each equation.
+        """
+        linear, library = chosen[chosen < self.coefficients.size], self.library
+        equations, columns = np.divmod(linear, self.coefficients.shape[1])
+        unique, where = np.unique(columns, return_inverse=True)
+        rows, places = self.terms(unique)[where] * self.row_weights[equations], np.arange(len(linear))
+        if (origin := self.patch.problem.origin).centres:
+            rows = origin.basis(linear).T @ rows
+        for place, slot in enumerate(chosen[len(linear) :] - self.coefficients.size, len(linear)):
+            slopes = self.evaluator.matrix(
+                [slope(library.terms[j], library.parameters[slot].symbol) for j in self.used]
+            )
+            rows = np.vstack(
+                [rows, self.row_weights * (self.coefficients[:, self.used] @ where_defined(slopes))]
+            )
+            equations, places = (
+                np.r_[equations, : self.patch.states],
+                np.r_[places, [place] * self.patch.states],
+            )
+        return rows, equations, places
 
     @cached_property
     def slopes(self) -> dict[Orders, Array]:
@@ -229,19 +261,22 @@ class Reduction:
 
     @classmethod
     def of(cls, state: Linearisation, factor: banded.Factor, chosen: Array) -> "Reduction":
-        """`chosen` indexes the flattened coefficients. Steps are those of `Origin.basis`."""
-        equations, columns = np.divmod(chosen, state.coefficients.shape[1])
-        unique, where = np.unique(columns, return_inverse=True)
-        rows = state.terms(unique)[where] * state.row_weights[equations]
-        if (origin := state.patch.problem.origin).centres:
-            rows = origin.basis(chosen).T @ rows
+        """`chosen` indexes the flattened coefficients and the numbers. Steps are those of `Origin.basis`."""
+        rows, equations, places = state.forces(chosen)
         pulled = [state.pull_back(rows[i : i + 64], equations[i : i + 64]) for i in range(0, len(rows), 64)]
         solved = factor.forward(np.vstack([state.descent, *pulled]))
-        direct, through = (rows @ rows.T) * (equations[:, None] == equations), solved @ solved.T
-        pull = np.einsum("kq,kq->k", rows, state.residual[equations]) + through[0, 1:]
-        return cls(
-            direct - through[1:, 1:], pull, state.cost - through[0, 0], direct.diagonal(), solved, factor
-        )
+        direct = (rows @ rows.T) * (equations[:, None] == equations)
+        pull = np.einsum("kq,kq->k", rows, state.residual[equations])
+        if len(rows) > len(chosen):
+            summed = 1.0 * (np.arange(len(chosen))[:, None] == places)
+            solved, direct, pull = (
+                np.vstack([solved[0], summed @ solved[1:]]),
+                summed @ direct @ summed.T,
+                summed @ pull,
+            )
+        through = solved @ solved.T
+        floor = state.cost - through[0, 0]
+        return cls(direct - through[1:, 1:], pull + through[0, 1:], floor, direct.diagonal(), solved, factor)
 
     def field_draws(self, steps: Array, noise: Array, rng: np.random.Generator) -> Array:
         """(coefficients·states, draws): the field's deviations, for what `split_draws` gives."""

@@ -13,6 +13,7 @@ from mfsindy.likelihood.field.layout import SEARCH_WORK
 from mfsindy.likelihood.field.mesh import Region, work
 from mfsindy.likelihood.field.objective import Objective, SplineFit
 from mfsindy.likelihood.field.patch import Linearisation, Patch
+from mfsindy.likelihood.quadratic import norms
 
 _CONVERGENCE = 8  # a cell's cost falls about as this power of its width
 _TRIALS = 5
@@ -104,8 +105,9 @@ def refine_for_coefficients(objective: Objective, fits: Sequence[SplineFit]) -> 
     kept = objective, list(fits)
     for (_, (before, *_)), (trial, carried) in () if objective.is_heavy else _trials(*kept):
         carried[0] = trial.minimise(carried[0])
-        root = trial.quadratic(carried[0], np.array(before.support, int))
-        moved = root.root @ (root.units * (carried[0].coefficients - before.coefficients).ravel())
+        step = (carried[0].values - before.values)[before.unknowns(trial.problem)]
+        root = trial.spread(carried[0])
+        moved = np.linalg.solve(root / (errors := norms(root.T))[:, None], step / errors)
         if not np.linalg.norm(moved) > _MOVED:
             break
         kept = trial, carried

@@ -30,7 +30,7 @@ class Visit:
 
 
 def visit(objective: Objective, fit: SplineFit, plan: Layout, rng: np.random.Generator) -> Visit:
-    problem, size = objective.problem, fit.coefficients.size
+    problem, size = objective.problem, len(fit.values)
     usual = sum(s.law_cost for s in objective.linearised(fit)) / sum(
         patch.volume for patch in objective.patches
     )
@@ -56,9 +56,7 @@ def visit(objective: Objective, fit: SplineFit, plan: Layout, rng: np.random.Gen
         pieces.append(
             piece_of(linearisation, part.field_draws(np.zeros((size, _DRAWS)), np.ones(_DRAWS), rng))
         )
-    streamed = Streamed(
-        gram, pull, fit.coefficients.ravel(), law_costs, problem.origin.into_basis(np.arange(size))
-    )
+    streamed = Streamed(gram, pull, fit.values, law_costs, problem.origin.into_basis(np.arange(size)))
     return Visit(fit.support, streamed, pieces, apart, plan.notes)
 
 
@@ -77,7 +75,7 @@ def _reduced(objective: Objective, fit: SplineFit) -> tuple[Array, Array, Reduct
     """The quadratic about `fit` from one factorisation, and the linearisation after the field's own step."""
     (linearisation,) = objective.linearised(fit)
     gram, pull, _, (part,) = objective.reduce(
-        [linearisation], [linearisation.factor()], np.arange(fit.coefficients.size)
+        [linearisation], [linearisation.factor()], np.arange(len(fit.values))
     )
     field = linearisation.field + part.field_step(np.zeros(len(pull))).reshape(linearisation.field.shape)
     (moved,) = objective.linearised(replace(fit, latent=[field]))

@@ -9,7 +9,7 @@ from scipy.ndimage import uniform_filter1d
 
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import Fit
-from mfsindy.likelihood.estimate import SplinePiece
+from mfsindy.likelihood.estimate import LOOSE, SplinePiece
 from mfsindy.likelihood.series import noise as rows
 from mfsindy.likelihood.series import refinement
 from mfsindy.likelihood.series.discretisation import Discretisation
@@ -20,7 +20,6 @@ from mfsindy.model.evaluation import where_defined
 from mfsindy.model.noise import KINDS, NoiseModel, StateNoise
 
 _DEGREE = 5
-_LOOSE = 30.0  # the error, over its size, that a number gets if the samples say nothing of it
 
 
 def unrestrained(filtered: Filtered) -> Filtered:
@@ -33,7 +32,7 @@ def unrestrained(filtered: Filtered) -> Filtered:
         return filtered
     grid = linearised.grid
     vars(linearised).pop("other_rows")
-    linearised.reach, linearised.sides = _LOOSE * np.sqrt(len(grid.problem.runs)), 0 * linearised.sides
+    linearised.reach, linearised.sides = LOOSE * np.sqrt(len(grid.problem.runs)), 0 * linearised.sides
     for e in np.flatnonzero(grid.counts[: grid.rates.states] == 0).tolist():
         if filtered.kicks[:, :, grid.rates.forced + e].any():
             forces = linearised.defects[:, :, grid.rates.forced + e, None] * grid.rates.lhs_units[e]
@@ -53,19 +52,6 @@ def spread(filtered: Filtered, inflation: float) -> Array:
     bias = filtered.spread @ (filtered.spread.T @ (errors @ filtered.whitened[:, :-1]))
     root = np.sqrt(inflation) * overdispersion(filtered)[:, None] * filtered.spread
     return np.column_stack([root, bias])[:unknowns]
-
-
-def loose_apart(root: Array, sizes: Array) -> tuple[Array, Array]:
-    """The root with the numbers held whose error exceeds their size, and what it has lost by that.
-
-    The numbers are its last rows. Holding one may well determine the others.
-    """
-    loose, first = np.zeros((len(root), 0)), len(root) - len(sizes)
-    while len(sizes) and (errors := np.linalg.norm(root[first:], axis=1) / sizes).max() > 1:
-        row = root[first + errors.argmax()]
-        row = row / np.linalg.norm(row)
-        loose, root = np.column_stack([loose, root @ row]), root - np.outer(root @ row, row)
-    return root, loose
 
 
 def deviations(filtered: Filtered, steps: Array, noise: Array, rng: np.random.Generator) -> Array:

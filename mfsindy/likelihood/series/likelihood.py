@@ -22,8 +22,8 @@ from mfsindy.likelihood.base import (
     TermSizes,
     Trial,
 )
-from mfsindy.likelihood.estimate import DRAWS, Estimate, split_draws
-from mfsindy.likelihood.quadratic import Quadratic, triangle
+from mfsindy.likelihood.estimate import DRAWS, Estimate, loose_apart, split_draws
+from mfsindy.likelihood.quadratic import Quadratic, profiled
 from mfsindy.likelihood.series import (
     estimate,
     holds,
@@ -149,20 +149,10 @@ class SeriesLikelihood(Likelihood):
                 ]
         return self._other_noises.get(fit, [])
 
-    def quadratic(self, fit: Fit, chosen: Array) -> Quadratic:
-        return self._quadratic(fit, chosen, self.library.used(fit.support))
-
-    def rigid_quadratic(self, fit: Fit, chosen: Array) -> Quadratic:
-        return self._quadratic(fit, chosen, self.library.used(()))
-
     def _quadratic(self, fit: Fit, chosen: Array, following: Array) -> Quadratic:
         slots, k = fit.coefficients.size + self.problem.slots.of(following), len(chosen)
         filtered = filtered_at(self.grid, fit, np.r_[chosen, slots])
-        rows = np.column_stack([filtered.reduced[:-1, :-1], filtered.target(filtered.tilt)])
-        if len(slots):
-            rows = triangle(np.hstack([rows[:, k:-1], rows[:, :k], rows[:, -1:]]))[
-                len(slots) : -1, len(slots) :
-            ]
+        rows = profiled(np.column_stack([filtered.reduced[:-1, :-1], filtered.target(filtered.tilt)]), k)
         root = np.zeros((k, fit.coefficients.size))
         root[:, chosen] = rows[:, :-1]
         target = rows[:, -1] + root @ (fit.coefficients - self.library.fixed).ravel()
@@ -313,7 +303,7 @@ class SeriesLikelihood(Likelihood):
         inflation = (spare if restricted.applies(grid, fit) else samples) / max(spare - 2, 1)
         spread = estimate.spread(filtered, max(inflation, 1))
         spread = np.column_stack([spread, *levels.calibration_errors(grid, fit)])
-        spread, loose = estimate.loose_apart(spread, filtered.linearised.sizes)
+        spread, loose = loose_apart(spread, filtered.linearised.sizes)
         steps, noise = split_draws(spread, draws)
         pieces = estimate.pieces(filtered, estimate.deviations(filtered, steps, noise, rng), rivals)
         squares, counts = estimate.squared_residuals(filtered) + self.visited.squares

@@ -120,9 +120,7 @@ class Linearised:
 
     @cached_property
     def sides(self) -> Array:
-        """For each chosen number, 1 at its upper bound, -1 at its lower one, and else 0."""
-        slots = self.grid.problem.slots
-        return (1 * (self.numbers >= slots.high) - (self.numbers <= slots.low))[self.slots]
+        return self.grid.problem.slots.sides(self.numbers)[self.slots]
 
     def force_drive(self, equation: int, forces: Array) -> Array:
         """Columns of the drive for forces (nodes, 3, k) of unknown size."""
