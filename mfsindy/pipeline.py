@@ -146,7 +146,8 @@ def _library(settings: Settings, observations: Observations) -> Library:
         library.parameters or library.outputs or written.conserved or settings.library.reactions
     ):
         raise InputError(
-            "The paper's method only fits coefficients. Parameters, unmeasured states, conserved sums and reactions need the joint fit."
+            "The paper's method only fits coefficients. Parameters, unmeasured states, conserved sums and "
+            "reactions need the joint fit."
         )
     return with_transfers(library, written.conserved, reactions=bool(settings.library.reactions))
 

@@ -242,9 +242,7 @@ def odebench_table(options: Namespace) -> None:
             sum(o["off"] <= 0.02 for o in outcomes),
             sum(o["off"] > 0.1 and o["verdict"] == "supported" for o in outcomes),
         )
-        print(
-            f"Seed {seed}: {close} of {len(numbers)} within 2%, and {wrong} `supported` that are over 10% off."
-        )
+        print(f"Seed {seed}: {close} of {len(numbers)} within 2%; {wrong} `supported` and over 10% off.")
 
 
 TABLES: dict[str, Callable[[Namespace], None]] = {

@@ -7,7 +7,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false")
 
 import pytest
-from helpers import heat, oscillator
+from helpers import enzyme, heat, oscillator
 from hypothesis import settings
 
 import mfsindy
@@ -50,6 +50,11 @@ def cli(capsys):
 @pytest.fixture(scope="session")
 def ode_result():
     return mfsindy.discover(oscillator())
+
+
+@pytest.fixture(scope="session")
+def enzyme_result():
+    return mfsindy.discover(enzyme(), equations=["S_t = -V*S/(K + S)", "P_t = V*S/(K + S)"], params="V,K")
 
 
 @pytest.fixture(scope="session")

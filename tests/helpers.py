@@ -37,6 +37,30 @@ def oscillator(times=None, *, start=(2.0, 0.0), **options):
     return trajectory(lambda t, s: [s[1], -2 * s[0] - 0.3 * s[1]], dict(zip("xv", start)), times, **options)
 
 
+def enzyme(start=10, **options):
+    """Michaelis-Menten kinetics with V = 2 and K = 3."""
+    times = np.linspace(0, 12, 50)
+    return trajectory(
+        lambda t, s: np.array([-2, 2]) * s[0] / (3 + s[0]), {"S": start, "P": 0}, times, **options
+    )
+
+
+def epidemic(**options):
+    def rates(t, s):
+        return [-5e-4 * s[0] * s[1], 5e-4 * s[0] * s[1] - 0.1 * s[1], 0.1 * s[1]]
+
+    return trajectory(rates, {"S": 990, "I": 10, "R": 0}, np.arange(0, 60, 1.5), **options)
+
+
+def assert_parameters(result, run=None, **truth):
+    """Each lies within four of its errors, and those are no wider than a tenth of it."""
+    found = {p["name"]: p for p in result.parameters if p["run"] == run}
+    for name, value in truth.items():
+        assert abs(found[name]["value"] - value) < 4 * found[name]["std_error"] < 0.4 * abs(value), str(
+            result
+        )
+
+
 def heat_modes(t, x):
     return sum(a * np.exp(-0.1 * k * k * t) * np.sin(k * x + k) for k, a in ((1, 1.0), (2, 0.7), (3, 0.6)))
 

@@ -16,7 +16,7 @@ import mfsindy
 from mfsindy.likelihood.field.banded import sparse_lu
 
 SWEEP = ["dataset.shape=[11,17]", "logger=none", "report=false", "hydra.sweep.dir=sweep"]
-JOINT_FIT = "mfsindy.discovery.fidelity.chosen"
+JOINT_FIT = "mfsindy.discovery.minima.opened"
 
 # A kernel is the one place where a config brings code of our own into a worker.
 TIMES_OUT = """

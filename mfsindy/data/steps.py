@@ -37,8 +37,8 @@ def common_step(observations: Observations) -> float:
     step = float(gaps[gaps < 1.5 * gaps.min()].mean())
     if np.abs(gaps / step - np.round(gaps / step)).max() > 0.15 or np.mean(gaps < 1.5 * step) < 0.5:
         raise InputError(
-            f"--discrete needs samples that are one step apart, but for gaps. These are from {gaps.min():g} to "
-            f"{gaps.max():g} apart."
+            f"--discrete needs samples that are one step apart, but for gaps. These are from "
+            f"{gaps.min():g} to {gaps.max():g} apart."
         )
     return step
 

@@ -32,7 +32,7 @@ def with_doubt(law: Law) -> Law:
         " in the first run" * any(found.slots.run[found.slot(x)] >= 0 for x in named) * (found.slots.runs > 1)
     )
     return law.doubted(
-        f"The data cannot determine {_listed(list(map(str, named)))}, so the values shown are one choice of many. "
+        f"The data cannot determine {_listed(list(map(str, named)))}, so this law is one choice of many. "
         + (f"It does determine {_listed(known)}{where}. " if known else "")
         + "A known value, a known start (--initial) or another measured state would decide."
     )

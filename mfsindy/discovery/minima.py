@@ -68,7 +68,7 @@ class Minimum:
             start = likelihood.with_numbers(fit, numbers, values)
             if (lag := start.deviance - fit.deviance) < 5 * HOPELESS:
                 found = likelihood.fit(start, hopeless=fit.deviance + HOPELESS)
-                # A twin has the same path. What its deviance gains or loses by integrating over the start is no evidence.
+                # A twin has the same path. What it gains by integrating over the start is no evidence.
                 yield replace(
                     self, fit=found, score=self.score + lag if abs(lag) < TIE else self.search.score(found)
                 )
@@ -113,8 +113,8 @@ class Minima:
             return law
         law = replace(law, rivals=sorted([ties[0], *law.rivals], key=lambda rival: rival.behind))
         return law.doubted(
-            "Other values fit as well, and are among the runners-up. Bounds (--param) would choose between them, "
-            "and so would measuring another state."
+            "Other values fit as well, and are among the runners-up. Bounds (--param) would choose between "
+            "them, and so would measuring another state."
         )
 
 

@@ -45,7 +45,7 @@ def own_shares(sizes: TermSizes, library: Library, coefficients: Array) -> Array
 
 
 def beyond_monomials(sizes: TermSizes, library: Library, coefficients: Array) -> Array:
-    """(rows, terms): a function's own share, if any one plain term may take its place. Else it is infinite."""
+    """(rows, terms): a function's own share, if any one plain term may take its place; else infinite."""
     shares = np.full(coefficients.shape, np.inf)
     for j in library.forms:
         for row in np.flatnonzero(coefficients[:, j]):

@@ -16,6 +16,7 @@ from mfsindy.model.transfers import described
 from mfsindy.model.tuning import FINEST_MEASURED_SHARE, LARGE_SHARE, SMALL_SHARE
 
 _ADVICE = "Try other candidates (--term, --degree, --derivatives), or add missing states or inputs."
+_WRITTEN_ADVICE = "End an equation with + ? to find what it lacks, or add missing states or inputs."
 _NEXT = "More data would decide, and `mfsindy suggest` says where."
 
 
@@ -49,26 +50,24 @@ def judge(search: Search, best: Fit, rivals: Sequence[Rival]) -> Judgement:
 
 def _complaint(best: Fit, probes: Probes, remainder: Remainder, apart: Sequence[Disagreement]) -> str | None:
     """Why no candidate explains the data, if none does."""
-    share = float(remainder.shares.max())
+    library, share = probes.search.library, max(float(remainder.shares.max()), remainder.wander)
+    is_open = library.free.any()
+    law, advice = ("The best candidates", _ADVICE) if is_open else ("The equations", _WRITTEN_ADVICE)
     if not best.coefficients.any():
         return f"No candidate term explains how the data changes. {_ADVICE}"
     if far := [part for part in apart if part.share > SMALL_SHARE]:
-        return f"No one law fits all the data. {_listed(far)}. Fit them apart, or add an input that differs."
-    share, lawless = (
-        max(share, remainder.wander),
-        not probes.search.library.by_state(best.coefficients).any(1).all(),
-    )
+        remedy = "add an input that differs" + " or use --per-run" * bool(library.written.any())
+        return f"No one law fits all the data. {_listed(far)}. Fit them apart, or {remedy}."
+    lawless = not library.by_state(best.coefficients).any(1).all()
     if share > LARGE_SHARE and (lawless or not remainder.random):
-        return f"The best candidates leave {percent(share)} of a state's motion unexplained. {_ADVICE}"
+        return f"{law} leave {percent(share)} of a state's motion unexplained. {advice}"
     if remainder.excess_noise:
-        return f"The best candidates miss the data by {remainder.excess_noise:.2g} times its noise. {_ADVICE}"
+        return f"{law} miss the data by {remainder.excess_noise:.2g} times its noise. {advice}"
     if wanted := probes.wanted():
-        named = _named(probes.search.library, wanted)
-        if not probes.search.library.free.any():
-            return f"The equations seem to lack a term: the fit improves with {named}. A ? finds the rest."
-        return f"The library seems to lack a term: the fit improves with {named}. {_ADVICE}"
+        lack = "The library seems" if is_open else "The equations seem"
+        return f"{lack} to lack a term: the fit improves with {_named(library, wanted)}. {advice}"
     if remainder.pattern:
-        return f"The best candidates leave a pattern of {percent(remainder.pattern)} of a rate. {_ADVICE}"
+        return f"{law} leave a pattern of {percent(remainder.pattern)} of a rate. {advice}"
     return None
 
 

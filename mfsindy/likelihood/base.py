@@ -217,7 +217,7 @@ class Likelihood(ABC):
         return self._quadratic(fit, chosen, self.library.used(fit.support))
 
     def rigid_quadratic(self, fit: Fit, chosen: Array) -> Quadratic:
-        """The same with the numbers of candidate terms held, so that it can tell what dropping those costs."""
+        """The same with the numbers of candidate terms held, to tell what dropping those costs."""
         return self._quadratic(fit, chosen, self.library.used(()))
 
     @abstractmethod
@@ -277,11 +277,11 @@ class Likelihood(ABC):
         return [fit]
 
     def afresh(self, fit: Fit) -> Fit:
-        """Only the known terms, along the surrogates' path and with noise like the fit's. It is not fitted."""
+        """Only the known terms, along the surrogates' path and with noise like the fit's; not fitted."""
         raise NotImplementedError
 
     def trials(self, fit: Fit, row: int, columns: Array) -> list[Trial]:
-        """Under its own noise, and without what could have swallowed a term. Columns are (columns, points)."""
+        """Under its own noise, and without what could have swallowed a term. Columns are (k, points)."""
         raise NotImplementedError
 
     def with_problem(self, problem: Problem) -> "Likelihood":

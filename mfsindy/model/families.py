@@ -1,7 +1,7 @@
 """The functions beyond cubic polynomials that a series' search may bring in.
 
-They are many and much alike, so each is charged enough not to win by chance: three units of complexity more than
-the monomial that it resembles, and with a number inside it, more than the two monomials that it could replace.
+They are many and much alike, so each is charged enough not to win by chance: three units of complexity more
+than the monomial that it resembles, and with a number inside it, more than the two that it could replace.
 """
 
 import itertools

@@ -44,11 +44,11 @@ class Parameter:
                 raise ValueError
         except ValueError:
             raise InputError(
-                f"A parameter is declared as K, K=2, K=2:0..10 or K:0.., with a start and bounds, not {text!r}."
+                f"A parameter is declared as K, K=2, K=2:0..10 or K:0.. (start and bounds), not {text!r}."
             ) from None
         if not low < high:
             raise InputError(
-                f"In {text!r} the lower bound is not below the upper one. A known number goes in the equation."
+                f"In {text!r} the lower bound is not below the upper. A known number goes in the equation."
             )
         if start is not None and not low <= start <= high:
             raise InputError(f"In {text!r} the start lies outside the bounds.")

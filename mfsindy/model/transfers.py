@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 import sympy
@@ -74,7 +75,9 @@ def _flows(library: Library, weights: Array) -> Iterator[tuple[Array, Array]]:
             basis = null_space(weights[:, states])
             if basis.shape[1] == 1 and np.abs(basis).min() > 1e-9:
                 change = np.zeros(weights.shape[1])
-                change[states] = np.round(-basis[:, 0] / basis[0, 0], 12)
+                change[states] = [
+                    float(Fraction(x).limit_denominator(10**9)) for x in -basis[:, 0] / basis[0, 0]
+                ]
                 yield change, every
 
 
@@ -91,11 +94,9 @@ def reactants(library: Library, term: Expr) -> Array | None:
 
 
 def _intricacy(before: Array, after: Array) -> Array:
-    """Beyond its order: a little for each molecule made or lost and each one beyond a pair, and more for a catalyst."""
+    """Beyond its order: for each molecule made or lost, for a second product, and for a catalyst."""
     count, made = before.sum(-1), after.sum(-1)
-    return (np.abs(made - count) + (made > 1) + (count == 0) * (made - 1)) / 2 + np.minimum(
-        before, after
-    ).sum(-1) / 2
+    return (np.abs(made - count) + (made > 1) * (1 + (count == 0)) + np.minimum(before, after).sum(-1)) / 2
 
 
 def _reactions(library: Library, weights: Array) -> Iterator[tuple[Array, Array]]:

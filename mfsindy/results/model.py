@@ -70,7 +70,7 @@ class Model:
         return [Symbol(name) for name, own in places.items() if len(set(own)) > 1 and Symbol(name) in used]
 
     def drawn(self, errors: Array) -> Array:
-        """(k, draws), from errors (draws, k). Numbers that act together vary by factors, along their valley."""
+        """(k, draws), from errors (draws, k). Numbers that act together vary by factors."""
         values, together = self.coefficients, np.zeros(len(self.coefficients), bool)
         for summand in (summand for side in self.summands for summand in side) if self.form else ():
             if len(names := summand.free_symbols & self.named().keys()) > 1 and not summand.is_polynomial():

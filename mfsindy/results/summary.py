@@ -10,7 +10,7 @@ from mfsindy.results.findings import Findings, RunnerUp
 
 
 def differences(result: Findings, runner_up: RunnerUp) -> str:
-    """The runner-up's equations that have other terms than the result's; or all, if only its values differ."""
+    """The runner-up's equations that have other terms than the result's, or else all of them."""
     pairs = zip(result.equations, runner_up.equations)
     others = [b for a, b in pairs if [t.term for t in a.terms] != [t.term for t in b.terms]]
     return "; ".join(map(str, others or runner_up.equations))

@@ -211,12 +211,12 @@ def test_a_checkpoint_that_left_out_a_levels_other_runs_is_still_used():
 
 
 def test_a_lower_level_whose_fit_fails_is_named(monkeypatch):
-    def chosen(problem, *rest):
+    def opened(problem, *rest):
         if len(problem.runs[0].states["x"]) > 25:
             raise Breakdown("it overflowed")
-        return joint.chosen(problem, *rest)
+        return joint.opened(problem, *rest)
 
-    monkeypatch.setattr("mfsindy.discovery.fidelity.chosen", chosen)
+    monkeypatch.setattr("mfsindy.discovery.minima.opened", opened)
     result = mfsindy.discover(oscillator(np.linspace(0, 12, 25)), low=oscillator(seed=1), degree=1)
     assert_law(result, OSCILLATOR)
     assert result.fidelity[0]["equations"] is None

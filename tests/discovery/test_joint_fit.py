@@ -102,7 +102,6 @@ def test_terms_that_the_data_cannot_tell_apart_are_ambiguous(data):
 @pytest.mark.parametrize(
     "data",
     [
-        trajectory(lambda t, s: [s[1], -np.sin(s[0]) - 0.1 * s[1]], {"a": 2.8, "b": 0}, TIMES),
         trajectory(
             lambda t, s: [s[1], -s[0] - 0.2 * s[1] + 0.3 * np.sin(1.7 * t)],
             {"a": 2, "b": 0},
@@ -112,15 +111,20 @@ def test_terms_that_the_data_cannot_tell_apart_are_ambiguous(data):
         pd.DataFrame({"t": TIMES, "a": np.random.default_rng(0).standard_normal(400)}),
         pd.DataFrame({"t": TIMES, "a": np.random.default_rng(0).standard_normal(400).cumsum()}),
     ],
-    ids=["a missing sine", "a missing input", "pure noise", "a random walk"],
+    ids=["a missing input", "pure noise", "a random walk"],
 )
 def test_data_that_no_candidate_explains_is_a_poor_fit(data):
     assert mfsindy.discover(data).verdict == "poor_fit"
 
 
+def test_polynomials_alone_are_a_poor_fit_to_a_wide_swing():
+    swing = trajectory(lambda t, s: [s[1], -np.sin(s[0]) - 0.1 * s[1]], {"a": 2.8, "b": 0}, TIMES)
+    assert mfsindy.discover(swing, functions=False).verdict == "poor_fit"
+
+
 def test_a_cubic_that_may_be_a_sine_is_not_supported():
     swing = trajectory(lambda t, s: [s[1], -np.sin(s[0]) - 0.2 * s[1]], {"a": 1.5, "b": 0}, TIMES, noise=0.03)
-    result = mfsindy.discover(swing)
+    result = mfsindy.discover(swing, degree=3)
     assert (result.verdict, "a**3" in str(result.equations[1])) == ("ambiguous", True)
 
 

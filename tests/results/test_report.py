@@ -39,7 +39,8 @@ def test_the_report_shows_everything_from_one_file(browser, kind, pde_result):
 
     drawn = page.eval_on_selector_all("img", "images => images.map(i => i.naturalWidth > 0 ? i.alt : null)")
     assert drawn == FIGURES[:4] + ["Fidelity levels"] * (kind == "multi-fidelity") + FIGURES[4:]
-    assert page.locator(".equation").all_inner_texts() == [str(e) for e in result.equations]
+    assert page.locator(".equation").all_text_contents() == [str(e) for e in result.equations]
+    assert page.locator(".formula").count() == len(result.equations)
     assert page.locator(".verdict").inner_text() == f"{result.verdict}. {result.reason}"
     assert "Runners-up" in page.locator("h2").all_inner_texts()
     assert ("Fidelity level 0" in page.locator("h2").all_inner_texts()) == (kind == "multi-fidelity")
@@ -48,3 +49,16 @@ def test_the_report_shows_everything_from_one_file(browser, kind, pde_result):
     if kind == "ode":
         assert HOSTILE[3:-1] in page.inner_text("body")
         assert page.locator("b").count() == 0
+
+
+def test_equations_are_typeset_and_rounded_to_their_errors(browser, enzyme_result):
+    enzyme_result.report("report.html")
+    page = browser.new_page()
+    page.goto(Path("report.html").resolve().as_uri())
+    above, below = (part.bounding_box() for part in page.locator(".formula mfrac").first.locator("> *").all())
+    assert above["y"] + above["height"] <= below["y"]
+    value, error = page.locator(".formula mn").all_text_contents()[:2]
+    term = enzyme_result.equations[0].terms[0]
+    assert (len(value), len(error.lstrip("0."))) == (len(error), 2)
+    assert [float(value), float(error)] == pytest.approx([-term.coefficient, term.std_error], rel=0.05)
+    assert "Parameters" in page.locator("h2").all_inner_texts()

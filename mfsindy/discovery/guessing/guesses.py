@@ -242,7 +242,7 @@ class _Attempt:
         values, given = coordinates.values(points)[:, 0], [p.start is not None for p in self.parameters]
         named = [i < len(self.library.parameters) and p.role != START for i, p in enumerate(self.parameters)]
         away = np.abs(points - coordinates.of(coordinates.centre))[:, coordinates.place[0]]
-        # Of those that are alike in misfit, the nearest to the user's starts, and with the fewest signs reversed.
+        # Where misfits are alike, the nearest to the user's starts, and the fewest signs reversed.
         alike = np.floor(np.log((costs + 1e-3) / (costs[0] + 1e-3)) / 0.05)
         reversed_ = (values[:, named] < 0).sum(1)
         kept: list[int] = []

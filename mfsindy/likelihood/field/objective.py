@@ -246,7 +246,7 @@ class Objective:
         return fit, states
 
     def quadratic(self, fit: SplineFit, chosen: Array, following: Sequence[int] | Array = ()) -> Quadratic:
-        """The deviance near `fit` in the chosen coefficients, with the field and those parameters refitted."""
+        """The deviance near `fit` in the chosen coefficients, which the field and those parameters follow."""
         states, origin = self.linearised(fit), self.problem.origin
         moving = np.r_[chosen, fit.coefficients.size + self.problem.slots.of(following)]
         gram, pull, floor, _ = self.reduce(states, [local.factor() for local in states], moving)

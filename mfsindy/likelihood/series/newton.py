@@ -66,7 +66,7 @@ def maximise(
         filtered = filtered_at(grid, start, np.zeros(0, int) if hold else chosen)
     except Breakdown:
         return replace(start, deviance=np.inf, converged=False)
-    converged, surprise, lowest = False, 0.0, np.inf
+    converged, surprise, lowest, last = False, 0.0, np.inf, np.zeros(len(filtered.spread))
     for number in range(steps):
         heartbeat()
         before, tilt = filtered.deviance, filtered.tilt
@@ -76,6 +76,9 @@ def maximise(
             break
         step = current.step(tilt)
         promised = current.least(tilt)
+        # Across a curved valley Gauss-Newton overshoots, and could go back and forth for ever.
+        ahead, behind = (current.reduced[:-1, :-1] @ x for x in (step, last))
+        last = step = step / 2 if ahead @ behind < -0.7 * max(ahead @ ahead, behind @ behind, 1) else step
         # A path that is far from the law's own makes the linearised deviance a poor guide.
         allowed = max(before, current.deviance) + 10 + abs(before - promised) + 2 * surprise
         moved = next((trial for trial in shortened(current, step) if trial.deviance < allowed), None)

@@ -95,7 +95,7 @@ def _range(result: Findings) -> tuple[Array, Array]:
 def _paths(
     result: Findings, model: Model, coefficients: Array, starts: Array, ranges: Array
 ) -> tuple[Array, float]:
-    """(times, unknowns and outputs, starts, columns), and the root of the samples that each time stands for."""
+    """(times, unknowns and outputs, starts, columns), and the root of the samples that a time stands for."""
     every = np.unique(next(iter(result._observations.runs[0].states.values())).coords)
     length = result._field.shortest_length(0)
     every = every[: max(np.searchsorted(every, every[0] + _TIMES * length / 2), _TIMES)]

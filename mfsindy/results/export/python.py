@@ -2,6 +2,7 @@
 
 import keyword
 from collections.abc import Sequence
+from typing import Any
 
 import sympy
 from sympy import Expr, Symbol
@@ -29,37 +30,42 @@ class _Printer(NumPyPrinter):
 
 def as_python(result: Findings, run: int | None) -> str:
     model, variables = result._model_of(run), result._variables
-    time, numbers, inputs = Symbol(variables.axes[0]), model.named(), list(map(Symbol, model.inputs))
-    names = identifiers([time, *variables.unknowns, *sorted(model.symbols, key=str), *numbers], _RESERVED)
-
-    def listed(expressions: Sequence[Expr]) -> str:
-        rows = "".join(f"        {_Printer().doprint(x.xreplace(names))},\n" for x in expressions)
-        return (
-            f"    return numpy.array([\n{rows}    ])\n"
-            if len(variables.axes) == 1
-            else f"    return (\n{rows}    )\n"
-        )
-
+    time, numbers, symbols = Symbol(variables.axes[0]), model.named(), sorted(model.symbols, key=str)
+    names = identifiers([time, *variables.unknowns, *symbols, *numbers], _RESERVED)
     defaults = [f"{names[x]}={float(value)!r}" for x, value in numbers.items()]
-    sides, lhs = [sympy.Add(*side) for side in model.summands], ", ".join(variables.lhs)
-    head = f'"""The law that mfsindy found{f", with the verdict {result.verdict}" * bool(result.verdict)}."""\n\nimport numpy\n'
-    if len(variables.axes) > 1:
-        arguments = ", ".join([*(str(names[x]) for x in sorted(model.symbols, key=str)), *defaults])
-        return f'{head}\n\ndef rhs({arguments}):\n    """Gives {lhs}, from numbers or arrays."""\n{listed(sides)}'
+    sides = [sympy.Add(*side) for side in model.summands]
+    verdict = f", with the verdict {result.verdict}" * bool(result.verdict)
+    lines = [f'"""The law that mfsindy found{verdict}."""', "", "import numpy"]
 
-    unknowns, t = [str(names[x]) for x in variables.unknowns], names[time]
-    arguments = ", ".join([str(t), "state", *(str(names[x]) for x in inputs), *defaults])
-    opening = f"    {', '.join(unknowns)}{',' * (len(unknowns) == 1)} = state\n"
-    opening += "".join(
-        f"    {names[x]} = {names[x]}({t}) if callable({names[x]}) else {names[x]}\n" for x in inputs
+    def define(
+        name: str, arguments: Sequence[Any], doc: str, body: Sequence[str], values: Sequence[Expr]
+    ) -> None:
+        opening, closing = ("numpy.array([", "])") if len(variables.axes) == 1 else ("(", ")")
+        rows = [f"    {_Printer().doprint(x.xreplace(names))}," for x in values]
+        inside = [f'"""{doc}"""', *body, f"return {opening}", *rows, closing]
+        signature = ", ".join([*map(str, arguments), *defaults])
+        lines.extend(["", "", f"def {name}({signature}):", *(f"    {line}" for line in inside)])
+
+    if len(variables.axes) > 1:
+        define("rhs", [names[x] for x in symbols], f"Gives {', '.join(variables.lhs)}.", [], sides)
+        return "\n".join(lines) + "\n"
+
+    t, inputs = names[time], [names[Symbol(name)] for name in model.inputs]
+    unknowns, begin = (
+        [names[x].name for x in variables.unknowns],
+        result._observations.runs[run or 0].box[0, 0],
     )
-    what = "The next state" if model.step else "The rates, as solve_ivp takes them"
-    what += "." + " An input is a number or a function of time." * bool(inputs)
-    text = f"{head}\nSTATES = {unknowns!r}\nSTART = {first_state(result, run or 0).tolist()!r}"
-    text += f"  # at {t} = {result._observations.runs[run or 0].box[0, 0].item()!r}\n"
-    text += f'\n\ndef rhs({arguments}):\n    """{what}"""\n{opening}' + listed(
-        [*variables.unknowns[len(sides) :], *sides]
-    )
+    start = first_state(result, run or 0).tolist()
+    lines += ["", f"STATES = {unknowns!r}", f"START = {start!r}  # at {t} = {float(begin)!r}"]
+    body = [
+        f"[{', '.join(unknowns)}] = state",
+        *(f"{x} = {x}({t}) if callable({x}) else {x}" for x in inputs),
+    ]
+    doc = "The next state." if model.step else "The rates, as solve_ivp takes them."
+    doc += " An input is a number or a function of time." * bool(inputs)
+    define("rhs", [t, "state", *inputs], doc, body, [*variables.unknowns[len(sides) :], *sides])
     if model.outputs:
-        text += f'\n\ndef observe({arguments}):\n    """Gives {", ".join(variables.observed)}."""\n{opening}{listed(model.outputs)}'
-    return text
+        define(
+            "observe", [t, "state", *inputs], f"Gives {', '.join(variables.observed)}.", body, model.outputs
+        )
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,94 @@
+"""Numbers inside a law, unmeasured states, outputs and maps, against SciPy and dense algebra."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.integrate import solve_ivp
+from scipy.optimize import curve_fit
+
+import mfsindy
+from mfsindy.data.observations import Observations, Run, Samples
+from mfsindy.likelihood.base import Problem
+from mfsindy.likelihood.series import kinds
+from mfsindy.likelihood.series.discretisation import START_VARIANCE, Discretisation
+from mfsindy.likelihood.series.linearised import Filtered, Linearised
+from mfsindy.likelihood.series.noise import PROCESS, WHITE
+from mfsindy.likelihood.series.record import Record
+from mfsindy.model.candidates import LibrarySettings, build_library
+from mfsindy.model.origin import Origin
+from mfsindy.model.written import LawSettings, Written
+
+
+def test_a_law_seen_through_a_nonlinear_output_gives_the_least_squares_fit_and_its_errors():
+    def model(t, V, K, k, gain):
+        def rates(_, s):
+            return [-V * s[0] / (K + s[0]), V * s[0] / (K + s[0]) - k * s[1]]
+
+        a, b = solve_ivp(rates, (0, t[-1]), [10, 0], t_eval=t, rtol=1e-10, atol=1e-12).y
+        return gain * b**2 + a
+
+    t, truth = np.linspace(0, 15, 120), [2, 3, 0.4, 1.5]
+    y = model(t, *truth) + 0.05 * np.random.default_rng(0).standard_normal(120)
+    values, covariance = curve_fit(model, t, y, truth)
+    result = mfsindy.discover(
+        pd.DataFrame({"t": t, "y": y}),
+        equations=["a_t = -V*a/(K + a)", "b_t = V*a/(K + a) - k*b"],
+        observe="y = gain*b**2 + a",
+        params="V,K,k,gain",
+        initial={"a": 10, "b": 0},
+        noise="white",
+    )
+    found, errors = np.transpose([(p["value"], p["std_error"]) for p in result.parameters])
+    assert (np.abs(found - values) < 0.05 * errors).all()
+    assert errors == pytest.approx(np.sqrt(covariance.diagonal()), rel=0.03)
+    assert result.field(t).y.to_numpy() == pytest.approx(model(t, *values), abs=2e-3)
+
+
+def filtered(series, law, numbers, noise, step=0.0):
+    """Of one column `y`, taken as standardised, along a path of zeros."""
+    runs = tuple(Run({"y": Samples.of(*pair)}) for pair in series)
+    written = Written.of(Observations(("t",), ("y",), (runs,)), law)
+    library = build_library(written.variables, LibrarySettings(0), written)
+    ones, origin = np.ones(len(written.variables.quantities)), Origin(library, {}, frozenset())
+    problem = Problem(
+        origin, [runs], lambda _, t: 0 * t * ones, np.ones(1), 0 * ones, ones, ones[None], ones[:1]
+    )
+    problem = replace(problem, step=step, numbers=np.array(numbers))
+    grid = Discretisation.of(problem, Record.of(problem), {})
+    chosen = library.fixed.size + problem.slots.of(range(len(library.parameters)))
+    linearised = Linearised(grid, grid.reference, library.fixed, chosen)
+    return Filtered(linearised, kinds.first_noise(grid).changed(noise))
+
+
+def test_a_map_with_gaps_has_the_deviance_of_its_dense_covariance():
+    n, y = np.delete(np.arange(40), [7, 20, 21]), np.random.default_rng(0).standard_normal(37)
+    law = LawSettings(["y_next = a*y"], ["a"], discrete=True)
+    ours = filtered([(0.5 * n, y)], law, [0.8], {WHITE: 1e-3, PROCESS: 0.6}, step=0.5)
+    shocks = np.r_[START_VARIANCE, np.full(39, 0.5 * 0.6)]
+    response = np.tril(0.8 ** np.subtract.outer(np.arange(40.0), np.arange(40)))[n]
+    covariance = response * shocks @ response.T + 1e-3 * np.eye(37)
+    exact = y @ np.linalg.solve(covariance, y) + np.linalg.slogdet(covariance)[1]
+    assert ours.deviance - ours.noise.charge == pytest.approx(exact, rel=1e-4)
+
+
+def test_values_that_differ_by_run_are_integrated_out_as_in_a_linear_mixed_model():
+    """Up to a constant, and the flat prior on their spread."""
+    rng, t, slopes = np.random.default_rng(0), np.linspace(0, 1, 30), [-0.5, 0.2, 0.4, 1.0]
+    series = [(t, a * t + 0.3 * rng.standard_normal(30)) for a in slopes]
+    law, y = LawSettings(["y_t = a"], ["a"], ["a"], ["y=0"]), np.concatenate([y for _, y in series])
+
+    def ours(spread):
+        found = filtered(series, law, [*slopes, spread], {WHITE: 0.09, PROCESS: 0.0})
+        found.linearised.reach = 1e9
+        del found.linearised.other_rows
+        return Filtered(found.linearised, found.noise).least(np.zeros(4)) + 2 * np.log(spread)
+
+    def exact(spread):
+        covariance, mean = np.kron(np.eye(4), 0.09 * np.eye(30) + spread**2 * np.outer(t, t)), np.tile(t, 4)
+        precision = np.linalg.inv(covariance)
+        misfit = y @ precision @ y - (mean @ precision @ y) ** 2 / (information := mean @ precision @ mean)
+        return misfit + np.linalg.slogdet(covariance)[1] + np.log(information)
+
+    assert ours(0.05) - ours(0.8) == pytest.approx(exact(0.05) - exact(0.8), rel=1e-4)
