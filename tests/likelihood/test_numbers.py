@@ -92,3 +92,17 @@ def test_values_that_differ_by_run_are_integrated_out_as_in_a_linear_mixed_model
         return misfit + np.linalg.slogdet(covariance)[1] + np.log(information)
 
     assert ours(0.05) - ours(0.8) == pytest.approx(exact(0.05) - exact(0.8), rel=1e-4)
+
+
+def test_the_determinant_follows_a_gain_and_a_rate():
+    t, law = np.linspace(0, 4, 30), LawSettings(["x_t = -k*x"], ["k", "g"], None, ["x=0"], ["y = g*x"])
+
+    def at(numbers):
+        return filtered([(t, np.sin(t))], law, numbers, {WHITE: 0.04, PROCESS: np.array([0.5, 0])})
+
+    numbers = np.array([0.7, 1.5])
+    exact = [
+        np.log(at(numbers + h).filter.spread / at(numbers - h).filter.spread).sum() / 2e-5
+        for h in 1e-5 * np.eye(2)
+    ]
+    assert at(numbers).determinant_slopes == pytest.approx(exact, rel=1e-4)

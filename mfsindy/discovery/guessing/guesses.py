@@ -18,6 +18,7 @@ from mfsindy.errors import InputError
 from mfsindy.model.evaluation import where_defined
 from mfsindy.model.library import Library
 from mfsindy.model.parameters import START, Parameter, Slots
+from mfsindy.model.tuning import LARGE_SHARE
 
 log = logging.getLogger(__name__)
 
@@ -25,6 +26,7 @@ log = logging.getLogger(__name__)
 _ROUNDS = ((192, 6), (48, 10), (16, 40))  # how many of the best sets take how many steps
 _RUNS, _STEPS, _ALL_STEPS = 12, 200, 480
 _MINIMA = 3
+_RETRIES = 3
 _DENSEST = 40  # coefficients that stand in for a `?`
 
 _DOUBT = 0.1  # of a surrogate, at least, over the size of what it gives
@@ -99,15 +101,25 @@ class _Attempt:
         numbers = list(self.data.runs)
         some = [numbers[i] for i in spread(len(numbers), _RUNS)]
         matching = self._matching(some, max(min(_STEPS, _ALL_STEPS // len(some)), 2))
+        coordinates, points, costs = self._descent(matching, rng)
+        for _ in range(0 if self.library.free.any() else _RETRIES):  # a law that is whole should fit
+            if (
+                costs[0] > (LARGE_SHARE / _DOUBT) ** 2
+                and (other := self._descent(matching, rng))[2][0] < costs[0]
+            ):
+                coordinates, points, costs = other
+        whole = self._matching(numbers, None)
+        for point in self._distinct(matching, coordinates, points, costs)[:most]:
+            yield self._guess(whole, coordinates.values(point[None])[0], len(some) < len(numbers))
+
+    def _descent(self, matching: Matching, rng: np.random.Generator) -> tuple[Coordinates, Array, Array]:
         coordinates, points = self._draws(matching, rng)
         # With no measured state to keep it in step, an oscillation is first followed for a short while.
         is_free = len(self.unmeasured) == len(self.laws)
         for part, (count, steps) in zip((5, 2, 1), _ROUNDS):
             early = matching.until(max(matching.times.shape[1] // part, 16)) if is_free else matching
             points, costs = descended(early, coordinates, points[:count], steps)
-        whole = self._matching(numbers, None)
-        for point in self._distinct(matching, coordinates, points, costs)[:most]:
-            yield self._guess(whole, coordinates.values(point[None])[0], len(some) < len(numbers))
+        return coordinates, points, costs
 
     def _times(self, runs: Sequence[int], most: int | None) -> Array:
         """(runs, steps + 1): closer where the samples are. If `most` steps are too few, they end early."""

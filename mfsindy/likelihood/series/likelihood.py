@@ -87,6 +87,9 @@ class SeriesLikelihood(Likelihood):
             raise Breakdown("its runs are too long to be fitted in one piece")
         like = _first(likelihood.grid, laws[0])
         fits = [likelihood.start(law, like) for law in laws]
+        if not problem.library.free.any():  # process noise may lead a law astray that fits without it
+            strict = maximise(likelihood.grid, with_noise(like, like.latent.noise.without("process")), 24)
+            fits = [min(strict, maximise(likelihood.grid, fits[0], 24), key=lambda fit: fit.deviance)]
         fits.sort(key=lambda fit: fit.deviance + likelihood.prior(fit.support))
         return likelihood, fits
 

@@ -268,12 +268,40 @@ class Filtered:
         slopes, d = np.zeros(self.filter.predicted.shape[:2]), bends.shape[2]
         slopes[:, :d] = grid.mesh.scheme.stages @ bends
         slopes[:-1, :d] += (1 - grid.mesh.scheme.stages) @ bends[1:]
+        if grid.problem.library.outputs:
+            through = self._loading_slopes
+            slopes[:, :d] += (
+                np.transpose(
+                    [grid.rates.of_loadings(linearised.evaluate, through, x) for x in grid.rates.symbols]
+                )
+                * grid.units
+            )
         moved = self.filter.sensitivity(slopes)[:, :d].ravel() @ linearised.drive.reshape(len(slopes) * d, -1)
         total = direct[linearised.equations, linearised.columns] / linearised.units
         total = total if linearised.mixing is None else total @ linearised.mixing
         if linearised.sensitivities:
-            total = np.r_[total, linearised.sensitivities.of_jacobians(feedback)]
+            own = linearised.sensitivities.of_jacobians(feedback)
+            if grid.problem.library.outputs:
+                own += linearised.sensitivities.of_loadings(through)
+            total = np.r_[total, own]
         return where_defined(total - moved[:-1])
+
+    @property
+    def _loading_slopes(self) -> Array:
+        """(nodes, outputs, unknowns): of the log determinant. A gain amplifies the states' doubt as well."""
+        grid, chain = self.linearised.grid, self.filter.chain
+        own, d = grid.of_output, chain.loading.shape[1]
+        predicted, N = self.filter.predicted[grid.node[own]], self.score_variances[1][grid.node[own]]
+        rows = np.hstack([chain.loading[own], chain.slow[own, None] == np.arange(d, N.shape[1])])
+        ahead = predicted @ rows[:, :, None]
+        smoothed = (ahead - predicted @ (N @ ahead))[:, :d, 0]
+        slopes = np.zeros((len(grid.mesh), len(grid.problem.library.outputs), d))
+        np.add.at(
+            slopes,
+            (grid.node[own], grid.state[own] - grid.rates.states),
+            2 * smoothed / self.variance[own, None],
+        )
+        return slopes
 
     @cached_property
     def tilt(self) -> Array:

@@ -46,6 +46,11 @@ class Sensitivities:
         slopes = np.dstack([self.grid.rates.outputs(self.evaluate, x)[:, -1] for x in self.symbols])
         return where_defined(slopes)[:, :, self.where] * self.acts[:, None]
 
+    def of_loadings(self, weights: Array) -> Array:
+        """(chosen,): the gradient of Σ weights·loadings."""
+        by_node = np.transpose([self.grid.rates.of_loadings(self.evaluate, weights, x) for x in self.symbols])
+        return (by_node[:, self.where] * self.acts).sum(0)
+
     def stage_impulses(self, step: Array) -> Array:
         by_owner = (self.acts * step) @ (self.where[:, None] == np.arange(len(self.symbols)))
         return np.einsum("ksip,kp->ksi", self.impulses, by_owner)

@@ -88,6 +88,12 @@ class Rates:
         """(nodes, outputs, unknowns): the slopes of the outputs at the nodes."""
         return where_defined(np.dstack([self.outputs(evaluate, x)[:, -1] for x in self.symbols]) * self.units)
 
+    def of_loadings(self, evaluate: Evaluator, weights: Array, symbol: Symbol) -> Array:
+        """(nodes,): the slope of Σ weights·loadings in a symbol."""
+        terms = [slope(slope(h, x), symbol) for h in self.problem.library.outputs for x in self.symbols]
+        mixed = where_defined(evaluate.matrix(terms)[:, :, -1].T.reshape(weights.shape))
+        return np.sum(weights * mixed * self.units / self.problem.scale[self.states :, None], (1, 2))
+
     def values(self, evaluate: Evaluator, columns: Sequence[int] | Array) -> Array:
         """(columns, nodes, 3)"""
         return evaluate.matrix([self.terms[j] for j in columns])
