@@ -87,7 +87,10 @@ def undetermined(search: Search, best: Fit) -> tuple[float, int] | None:
     In a short series, what a law misses passes for noise, so there the own share of any term counts too.
     """
     subsets, complexity = search.subsets(best), search.library.complexity
-    if not len(others := subsets.unused(search.prior.closure(best.support))):
+    others = subsets.unused(search.prior.closure(best.support))
+    if search.library.transfers is not None:  # one that the law's own can make up would be the same law
+        others = others[[not spans(search.library, best.support, [i]) for i in others.tolist()]]
+    if not len(others):
         return None
     rest = Projection.of(subsets.quadratic, best.support, others).rest
     lengths = np.linalg.norm(rest[:, :-1], axis=0)

@@ -98,7 +98,7 @@ def of_several(values: Mapping[Symbol, Array]) -> Iterator[Family]:
     """Besides a variable times a function of one."""
     for x, y in itertools.combinations(values, 2):
         if 0.3 < np.ptp(values[x] - values[y]) < 300:
-            yield from (Family(f(x - y), 5.0, {}) for f in (sin, cos))
+            yield from (Family(f(x - y).as_coeff_Mul()[1], 5.0, {}) for f in (sin, cos))
         if (values[x] + values[y]).min() > 0:
             yield from (Family(top / (x + y), 6.0, {}) for top in (x, y, x * y))
     for factors in itertools.combinations_with_replacement(values, 4):

@@ -190,7 +190,7 @@ def _parameters(law: LawSettings, variables: Variables, runs: int) -> list[Param
 def _side(text: str, variables: Variables, names: Sequence[str]) -> tuple[Expr, bool]:
     """Without its `?`, and whether it has one."""
     side = parse_term(text, variables, [*names, REST.name])
-    known = side.xreplace({REST: 0})
+    known = side.xreplace({REST: sympy.S.Zero})
     if REST in side.free_symbols and side - known not in (REST, -REST):
         raise InputError(f"In {text[:80]!r}, the ? has to stand by itself, added once to the other terms.")
     variables.check_side(known, text)
