@@ -107,6 +107,8 @@ def run(
         log.warning("%s", note)
     training = _training(settings, kernel, provenance, folder, observations)
     training = replace(training, device=device)
+    if library.variables.discrete:  # a map need not be smooth, so no surrogate can tell its outliers
+        training = replace(training, settings=replace(settings.trainer, outliers=False))
     with Tracker(settings.logger, provenance["config"], folder or Path()) as tracker:
 
         def publish(discovery: "Discovery") -> None:

@@ -6,13 +6,14 @@ import time
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import sympy
-from cases import System, with_white
-from common import Outcome, arguments, met, run_all, seeds, table
+from cases import NOISES, SYSTEMS, System, noisy, with_white
+from common import Outcome, arguments, exact_count, judged, met, run_all, seeds, table
 from public_data import cubic_systems
 
 import mfsindy
@@ -178,6 +179,16 @@ def given(path: str, number: int, seed: int) -> Outcome:
     return outcome | {"ratio": float(np.sqrt(left / added).max())}
 
 
+def cost(system: str, kind: str, seed: int) -> Outcome:
+    """A polynomial law without the search for functions, and then with it."""
+    case = noisy(SYSTEMS[system], kind, np.random.default_rng(seed))
+    mfsindy.discover(case.data[:30], degree=1)  # the first run of a process loads Lightning
+    return {
+        str(on): judged(partial(mfsindy.discover, case.data, functions=on), case.truth)
+        for on in (False, True)
+    }
+
+
 def _verdicts(outcomes: Sequence[Outcome]) -> str:
     return ", ".join(
         f"{count} `{verdict}`" for verdict, count in Counter(o["verdict"] for o in outcomes).most_common()
@@ -245,10 +256,21 @@ def odebench_table(options: Namespace) -> None:
         print(f"Seed {seed}: {close} of {len(numbers)} within 2%; {wrong} `supported` and over 10% off.")
 
 
+def cost_table(options: Namespace) -> None:
+    draws, rows = seeds(options.seeds or 1, options.first_seed), []
+    jobs = {kind: [(cost, system, kind, s) for system in SYSTEMS for s in draws] for kind in NOISES}
+    for kind, outcomes in run_all(jobs, options.cache, options.workers).items():
+        without, with_ = ([o[key] for o in outcomes] for key in ("False", "True"))
+        ratio = sum(o["seconds"] for o in with_) / sum(o["seconds"] for o in without)
+        rows.append([kind, exact_count(without), exact_count(with_), f"{ratio:.2f}"])
+    table(["Noise", "Exact without functions", "Exact with them", "Time with them, over without"], rows)
+
+
 TABLES: dict[str, Callable[[Namespace], None]] = {
     "files": files_table,
     "unmeasured": unmeasured_table,
     "odebench": odebench_table,
+    "cost": cost_table,
 }
 
 
@@ -259,7 +281,7 @@ def main() -> None:
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
     options = parser.parse_args()
     for name in options.tables:
-        if options.data or name == "unmeasured":
+        if options.data or name in ("unmeasured", "cost"):
             TABLES[name](options)
 
 

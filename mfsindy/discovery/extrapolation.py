@@ -23,7 +23,7 @@ class Box:
     @classmethod
     def of(cls, search: Search, fit: Fit) -> "Box":
         """Around the fit's path."""
-        rng, values = np.random.default_rng(0), search.likelihood.along(fit)
+        rng, values = np.random.default_rng(0), search.series.along(fit)
         points = {
             x: (v.min() + v.max()) / 2 + _WIDER * np.ptp(v) * rng.uniform(-0.5, 0.5, _POINTS)
             for x, v in values.items()

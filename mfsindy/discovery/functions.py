@@ -32,7 +32,7 @@ def inherited(library: Library, lower: Coefficients) -> Library:
 def widened(search: Search) -> Search:
     """The search after it has been offered functions, until they no longer change its best law."""
     fitted = set[Hashable]()
-    for _ in range(_ROUNDS if search.library.functions and search.likelihood.can_widen else 0):
+    for _ in range(_ROUNDS if search.library.functions and search.series.can_widen else 0):
         found = [
             list({p.key: p for p in own[::-1] if p.key not in fitted}.values())[::-1][:_FITTED]
             for own in proposals(search, search.best)
@@ -43,9 +43,7 @@ def widened(search: Search) -> Search:
         functions = [function for own in found for proposal in own for function, _ in proposal.functions]
         search = search.with_library(search.library.with_functions(functions))
         before = search.best
-        for like in dict.fromkeys(
-            proposal.like for own in found for proposal in own
-        ):  # all equations at once
+        for like in dict.fromkeys(p.like for own in found for p in own):  # all equations at once
             winners = ([p for p in own if p.like is like and p.gain > 0] for own in found)
             _try(search, before, [max(own, key=lambda p: p.gain) for own in winners if own])
         for proposal in (proposal for own in found for proposal in own):
@@ -64,11 +62,11 @@ def _try(search: Search, like: Fit, changes: Sequence[Proposal]) -> None:
         row[list(proposal.terms)] = list(proposal.terms.values())
         for function, coefficient in proposal.functions:
             j = library.terms.index(function.term)
-            row[j], numbers[slots.of(np.flatnonzero(library.holds[j]))] = (
-                coefficient,
-                [p.start for p in function.parameters],
-            )
+            row[j] = coefficient
+            numbers[slots.of(np.flatnonzero(library.holds[j]))] = [p.start for p in function.parameters]
+    numbers = slots.within(numbers)
     start = replace(like, support=library.support(coefficients), coefficients=coefficients, numbers=numbers)
+    # A large gain under other noise may need that noise's path too.
     if changes and changes[0].like.kinds != like.kinds and changes[0].gain > HOPELESS:
         start = replace(start, latent=changes[0].like.latent, kinds=changes[0].like.kinds)
     with suppress(Breakdown):

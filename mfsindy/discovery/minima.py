@@ -38,7 +38,7 @@ class Minimum:
             for p in named
             if p.start
         ]
-        paths = {} if problem.is_measured else self.search.likelihood.along(self.fit)
+        paths = {} if problem.is_measured else self.search.series.along(self.fit)
         unseen = [
             np.mean(paths[x] ** 2)
             for x in variables.unknowns
@@ -65,7 +65,7 @@ class Minimum:
             values = slots.of(pair)
             if (slots.within(numbers) != numbers).any():
                 continue
-            start = likelihood.with_numbers(fit, numbers, values)
+            start = self.search.series.with_numbers(fit, numbers, values)
             if (lag := start.deviance - fit.deviance) < 5 * HOPELESS:
                 found = likelihood.fit(start, hopeless=fit.deviance + HOPELESS)
                 # A twin has the same path. What it gains by integrating over the start is no evidence.

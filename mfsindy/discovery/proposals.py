@@ -13,7 +13,8 @@ from mfsindy.discovery.dictionary import Dictionary, Entry
 from mfsindy.discovery.extrapolation import Box
 from mfsindy.discovery.screening import Choice, Screen, Solution, Term
 from mfsindy.discovery.search import Search
-from mfsindy.likelihood.base import HOPELESS, Breakdown, Fit, Trial
+from mfsindy.likelihood.base import HOPELESS, Breakdown, Fit
+from mfsindy.likelihood.paths import Trial
 from mfsindy.model.candidates import plain_symbols
 from mfsindy.model.evaluation import Evaluator, where_defined
 from mfsindy.model.library import Function
@@ -45,7 +46,7 @@ class Proposal:
 
 def proposals(search: Search, best: Fit) -> Iterator[list[Proposal]]:
     """Row by row; within one, the best under each kind of noise in turn."""
-    library, likelihood = search.library, search.likelihood
+    library, likelihood = search.library, search.series
     paths = [(fit, likelihood.along(fit), dict[Hashable, Dictionary]()) for fit in _paths(search, best)]
     # An input that is only on or off has no functions.
     moving = [x for x in plain_symbols(library.variables) if len(np.unique(paths[0][1][x][::7])) > 12]
@@ -75,7 +76,7 @@ def _paths(search: Search, best: Fit) -> list[Fit]:
     it had one more state, and no small change leads from it to the true one. Nor can a wrong map follow
     chaotic samples.
     """
-    likelihood, library, sizes = search.likelihood, search.library, search.sizes_of(best)
+    likelihood, library, sizes = search.series, search.library, search.sizes_of(best)
     spreads = np.linalg.norm(sizes.root - np.outer(sizes.root[:, 0], sizes.root[:, 0] @ sizes.root), axis=0)
     if (
         np.abs(best.coefficients - library.fixed) @ spreads > _CANCELLING * sizes.rates
@@ -153,7 +154,9 @@ class _Row:
         plain = (dict.fromkeys(own, np.zeros(0)) for own in (screen.forced, [*screen.forced, *linear]))
         walk = screen.explore([here.choice, *plain])
         found = list(islice(walk, _EXPLORED[0]))
-        if any(self._has_functions(x) and x.score <= here.score for x in found):
+        # Under stricter noise any function gains, and the right one soon makes up much of what that has cost.
+        needed = max(here.deviance - deviance - HOPELESS, 0) / 3
+        if any(self._has_functions(x) and x.score <= here.score - needed for x in found):
             found += islice(walk, _EXPLORED[1])
         found.sort(key=lambda x: x.score)
         new = [x for x in found if self._has_functions(x) and x.choice.keys() != here.choice.keys()]

@@ -13,6 +13,7 @@ import numpy as np
 from mfsindy.discovery.shares import beyond_monomials, is_dependent, own_shares
 from mfsindy.discovery.subsets import Subsets
 from mfsindy.likelihood.base import HOPELESS, Breakdown, Fit, Likelihood, TermSizes
+from mfsindy.likelihood.paths import PathLikelihood
 from mfsindy.likelihood.quadratic import Quadratic, Support
 from mfsindy.model.evaluation import where_defined
 from mfsindy.model.library import Library
@@ -42,6 +43,12 @@ class Search:
         self._next: dict[tuple[Fit, float], Fit | None] = {}
         self._settled: set[Support] = set()
 
+    @property
+    def series(self) -> PathLikelihood:
+        """The likelihood, where it is known to be of a series."""
+        assert isinstance(self.likelihood, PathLikelihood)
+        return self.likelihood
+
     def with_library(self, library: Library) -> "Search":
         """The same fits, in a library that has gained terms."""
         problem = self.likelihood.problem
@@ -55,7 +62,7 @@ class Search:
             coefficients, numbers = library.padded(fit.coefficients), problem.slots.filled(fit.numbers)
             return replace(fit, support=indices(fit.support), coefficients=coefficients, numbers=numbers)
 
-        search = Search(self.likelihood.with_problem(problem), carried(self.best))
+        search = Search(self.series.with_problem(problem), carried(self.best))
         search.fits = {fit.support: fit for fit in map(carried, self.fits.values())}
         search._tried = {(fit.support, fit.kinds): fit for fit in search.fits.values()}
         search._settled = set(map(indices, self._settled))

@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from sympy import Symbol
 
 from mfsindy.data.observations import Array, Run
 from mfsindy.likelihood.estimate import DRAWS, Estimate
@@ -117,20 +116,6 @@ class TermSizes:
 
     root: Array  # (terms, terms), whose columns have the terms' mean products
     rates: Array  # (rows,) root mean squares
-
-
-@dataclass(frozen=True)
-class Trial:
-    """The sum of squares floor + |target - root c|², with the rest of the law refitted.
-
-    c holds one row's free coefficients, and then those of further terms that are on trial.
-    """
-
-    root: Array
-    target: Array
-    floor: float
-    samples: int
-    rest: float  # of the deviance
 
 
 @dataclass(frozen=True)
@@ -255,38 +240,6 @@ class Likelihood(ABC):
         draws: int = DRAWS,
     ) -> Estimate:
         """`trusted` says that the law fits, so that assumptions may be tested against it."""
-
-    def with_numbers(self, fit: Fit, numbers: Array, held: Array) -> Fit:
-        """A rough fit from other numbers, of which those in the `held` slots stay.
-
-        Its deviance differs from the fit's by the misfit alone, under the same noise.
-        """
-        raise NotImplementedError
-
-    @property
-    def can_widen(self) -> bool:
-        """Whether the library may still gain terms. Only then are the methods up to `with_problem` called."""
-        return False
-
-    def along(self, fit: Fit) -> dict[Symbol, Array]:
-        """The variables, at the points where the law is taken."""
-        raise NotImplementedError
-
-    def paths_to_try(self, fit: Fit) -> list[Fit]:
-        """It, and the same law on a path that follows the samples, if its noise lets its own stray."""
-        return [fit]
-
-    def afresh(self, fit: Fit) -> Fit:
-        """Only the known terms, along the surrogates' path and with noise like the fit's; not fitted."""
-        raise NotImplementedError
-
-    def trials(self, fit: Fit, row: int, columns: Array) -> list[Trial]:
-        """Under its own noise, and without what could have swallowed a term. Columns are (k, points)."""
-        raise NotImplementedError
-
-    def with_problem(self, problem: Problem) -> "Likelihood":
-        """For a library that has gained terms, with the same deviances."""
-        raise NotImplementedError
 
     @property
     def sharing(self) -> Sharing:

@@ -1,5 +1,6 @@
 """A result's lower fidelity levels, in words."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -59,10 +60,10 @@ class Described:
 
 def described(result: Findings) -> Iterator[Described]:
     for level in result.fidelity[:-1]:
-        own, difference = (equations_from(level.get(key) or []) for key in ("equations", "difference"))
+        own, differences = (equations_from(level.get(key) or []) for key in ("equations", "difference"))
         changes = [
             Change(top.lhs, term.term, _named(top, term.term), _named(lower, term.term), term)
-            for top, lower, apart in zip(result.equations, own, difference)
+            for top, lower, apart in zip(result.equations, own, differences)
             for term in apart.terms
         ]
         yield Described(level["level"], level["values"], _use(level), level.get("verdict"), own, changes)
@@ -85,3 +86,14 @@ def _use(level: Mapping[str, Any]) -> str:
         else "probability " + (f"{odds[kind]:.0%}" if odds[kind] < 0.99 else "over 99%")
     )
     return f"shares {_SHARED[kind]} with the data ({sure})" + f", and {information}" * (kind != NOTHING)
+
+
+def difference(upper: Equation, lower: Equation) -> Equation:
+    """A tie correlates two levels' laws positively, if at all, so these errors are on the safe side."""
+    terms, theirs = [], {term.term: term for term in lower.terms}
+    for term in upper.terms:
+        other = theirs.pop(term.term, Term(term.term, 0.0, 0.0))
+        error = math.hypot(term.std_error or 0, other.std_error or 0)
+        terms.append(Term(term.term, term.coefficient - other.coefficient, error))
+    terms += [Term(term.term, -term.coefficient, term.std_error) for term in theirs.values()]
+    return Equation(upper.lhs, tuple(term for term in terms if term.coefficient))

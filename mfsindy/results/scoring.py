@@ -13,7 +13,8 @@ from mfsindy.data.coverage import map_points, prediction_points
 from mfsindy.data.observations import Array
 from mfsindy.data.options import SECONDS, ReadOptions
 from mfsindy.discovery.guessing.curves import Curve, Tabulated
-from mfsindy.discovery.guessing.guesses import Data, guesses
+from mfsindy.discovery.guessing.guesses import guesses
+from mfsindy.discovery.guessing.rough import Data
 from mfsindy.errors import InputError
 from mfsindy.model.candidates import LibrarySettings, build_library
 from mfsindy.model.evaluation import where_defined

@@ -15,9 +15,11 @@ from mfsindy.model.sharing import FIELD
 from mfsindy.result import Result
 from mfsindy.results.conservation import conserved
 from mfsindy.results.equations import Equation, records_of
-from mfsindy.results.expansion import Expansion, difference
+from mfsindy.results.expansion import Expansion
 from mfsindy.results.field import Field, Trained
 from mfsindy.results.findings import RunnerUp
+from mfsindy.results.levels import difference
+from mfsindy.results.named import Named
 from mfsindy.training.callback import Discovery
 from mfsindy.training.modules import GPModule
 
@@ -42,7 +44,7 @@ def assemble(
     )
     measured = [name for name in variables.quantities if name in observations.states]
     noise = [top.surrogates()[name].noise for name in measured] if law.noise is None else law.noise.tolist()
-    equations, covariance = expansion.equations(law.shares), expansion.covariance
+    equations, covariance, named = expansion.equations(law.shares), expansion.covariance, Named(expansion)
     is_series = len(variables.axes) == 1 and variables.time_order == 1 and not variables.discrete
     *lower, fidelity = _fidelity(observations, law)
     return Result(
@@ -61,12 +63,12 @@ def assemble(
         objective=discovery.objective,
         notes=list(law.notes),
         provenance=provenance,
-        parameters=expansion.parameters([run.label or i for i, run in enumerate(observations.runs)]),
+        parameters=named.parameters([run.label or i for i, run in enumerate(observations.runs)]),
         conserved=conserved(variables.states, equations, covariance)
         if is_series and covariance is not None
         else [],
-        reactions=expansion.reactions,
-        _form=expansion.form,
+        reactions=named.reactions,
+        _form=named.form,
         _step=common_step(observations) if variables.discrete else 0.0,
         _variables=variables,
         _field=field,
@@ -126,7 +128,7 @@ def _fidelity(observations: Observations, law: Law) -> list[dict[str, Any]]:
         levels[i] |= {key: value for key, value in vars(use).items() if key not in ("law", "upper")} | {
             "weight": float(use.shares == FIELD),
             "equations": own and records_of(own),
-            "difference": own and upper and records_of(difference(upper, own)),
+            "difference": own and upper and records_of(list(map(difference, upper, own))),
         }
     if law.coefficients.covariance is not None:
         levels[-1] |= {"weight": 1.0, "share": 1 - sum(use.share for use in law.levels.values())}

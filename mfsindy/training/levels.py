@@ -11,7 +11,8 @@ from mfsindy.data.coverage import map_points, prediction_points
 from mfsindy.data.observations import Observations, Run, Samples
 from mfsindy.data.steps import common_step
 from mfsindy.discovery.guessing.curves import Curve, Tabulated
-from mfsindy.discovery.guessing.guesses import Data, Guess, guesses
+from mfsindy.discovery.guessing.guesses import Guess, guesses
+from mfsindy.discovery.guessing.rough import Data
 from mfsindy.discovery.levels import Level, Opening
 from mfsindy.discovery.stages import Sparse
 from mfsindy.errors import InputError
@@ -35,7 +36,7 @@ def level_of(
 ) -> Level:
     """With its posteriors and STWLS, if it can have a law of its own."""
     surrogates, top = module.surrogates(), module.level == len(observations.levels) - 1
-    runs = _runs(observations, module, not library.variables.discrete)
+    runs = _runs(observations, module)
     value = library.variables.value
     # A state that is only noise has a meaningless length scale.
     lively = [found for found in map(module.lengths, surrogates) if found is not None]
@@ -97,11 +98,11 @@ def level_of(
     return replace(level, openings=openings)
 
 
-def _runs(observations: Observations, module: GPModule, is_smooth: bool) -> list[Run]:
+def _runs(observations: Observations, module: GPModule) -> list[Run]:
     """Without their outliers, and with the top level's inputs where they have none."""
 
     def kept(state: str, run: int, samples: Samples) -> Samples:
-        found = module.outliers.get(state, {}).get(run) if is_smooth else None
+        found = module.outliers.get(state, {}).get(run)
         return samples if found is None else samples[np.delete(np.arange(len(samples)), found[0])]
 
     inputs = dict(enumerate(run.inputs for run in observations.runs))

@@ -20,9 +20,9 @@ from mfsindy.likelihood.base import (
     Remainder,
     Search,
     TermSizes,
-    Trial,
 )
 from mfsindy.likelihood.estimate import DRAWS, Estimate, loose_apart, split_draws
+from mfsindy.likelihood.paths import PathLikelihood, Trial
 from mfsindy.likelihood.quadratic import Quadratic, profiled
 from mfsindy.likelihood.series import (
     estimate,
@@ -58,7 +58,7 @@ _ROUNDS = 6
 
 
 @dataclass(frozen=True, eq=False)
-class SeriesLikelihood(Likelihood):
+class SeriesLikelihood(PathLikelihood):
     grid: Discretisation
     windows: Sequence[Record] = ()  # those that are not held in memory
     visited: streaming.Visit = field(default_factory=streaming.Visit)

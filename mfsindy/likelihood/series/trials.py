@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from mfsindy.data.observations import Array
-from mfsindy.likelihood.base import Fit, Trial
+from mfsindy.likelihood.base import Fit
+from mfsindy.likelihood.paths import Trial
 from mfsindy.likelihood.quadratic import triangle
 from mfsindy.likelihood.series.discretisation import Discretisation
 from mfsindy.likelihood.series.linearised import Filtered, Linearised
