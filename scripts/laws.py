@@ -60,15 +60,14 @@ FILES: dict[str, tuple[str, dict[str, Any], dict[str, float], bool]] = {
         {"ka": 1.59, "ke": 0.086},
         False,
     ),
-    "Pinene": (
-        "pinene.csv",
-        {"equations": _PINENE, "initial": "y1=100,y2=0,y3=0,y4=0,y5=0"},
-        _PINENE_RATES,
+    "Pinene": ("pinene.csv", {"equations": _PINENE}, _PINENE_RATES, True),
+    "Gas oil": ("gasoil.csv", {"equations": _GAS_OIL}, _GAS_OIL_RATES, True),
+    "Gas oil, `--noise white`": (
+        "gasoil.csv",
+        {"equations": _GAS_OIL, "noise": "white"},
+        _GAS_OIL_RATES,
         True,
     ),
-    "Pinene, start fitted": ("pinene.csv", {"equations": _PINENE}, _PINENE_RATES, True),
-    "Gas oil": ("gasoil.csv", {"equations": _GAS_OIL, "initial": "y1=1,y2=0"}, _GAS_OIL_RATES, True),
-    "Gas oil, start fitted": ("gasoil.csv", {"equations": _GAS_OIL}, _GAS_OIL_RATES, True),
 }
 
 _LORENZ = {"x": "s*(y - x)", "y": "r*x - y - x*z", "z": "x*y - b*z"}

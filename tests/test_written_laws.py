@@ -47,6 +47,15 @@ def test_a_candidate_may_have_a_number_and_a_name_for_its_coefficient():
     assert len(result.equations[0].terms) == 1
 
 
+def test_a_first_row_that_is_what_was_put_in_is_a_known_start_and_no_sample(enzyme_result, caplog):
+    data, law = enzyme().round(3), {"equations": ["S_t = -V*S/(K + S)", "P_t = V*S/(K + S)"], "params": "V,K"}
+    data.loc[0, ["S", "P"]] = 10, 0
+    result = mfsindy.discover(data, **law)
+    assert "known start: S=10, P=0" in caplog.text
+    assert result.field([0.0]).S_std[0] < 1e-3 < enzyme_result.field([0.0]).S_std[0]
+    assert result.noise_model["kinds"] == ["white"]
+
+
 def test_a_bound_is_kept_and_casts_doubt_where_it_binds():
     result = mfsindy.discover(enzyme()[["t", "S"]], equations="S_t = -V*S/(K + S)", params=["V", "K:0..2"])
     assert (result.parameters[1]["value"], result.parameters[1]["note"]) == (2, "at its upper bound")

@@ -7,6 +7,7 @@ import numpy as np
 from mfsindy.data.observations import Array
 
 _PILE = 5  # how many times as often as its neighbours a limit is read
+_ROUND = 5  # digits that prepared starts lack in all
 
 
 def repeats(values: Array) -> Array:
@@ -47,3 +48,19 @@ def limits(runs: Sequence[Array]) -> list[tuple[int, float]]:
         if len(dwells) and np.median(dwells) <= 2:
             found.append((side, float(levels[end])))
     return found
+
+
+def are_prepared(series: Sequence[Array]) -> bool:
+    """Whether these states begin with what was put in, as 1.0000 and 0.0000 do, and not with readings.
+
+    One is absent, the others are round, and readings with as many digits would hardly all be so by chance.
+    """
+    firsts, spared = [float(values[0]) for values in series], 0.0
+    for first, values in zip(firsts, series):
+        digits = [
+            len(f"{x:.9e}".partition("e")[0].strip("-0").replace(".", "")) for x in values[:50].tolist()
+        ]
+        if digits[0] > 2:
+            return False
+        spared += np.median(digits[1:]) - max(digits[0], 1) * bool(first)
+    return 0 in firsts and any(firsts) and spared >= _ROUND

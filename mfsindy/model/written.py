@@ -14,6 +14,7 @@ from mfsindy.data.observations import Observations
 from mfsindy.errors import InputError, choices
 from mfsindy.model.parameters import PER_RUN, START, Parameter
 from mfsindy.model.parser import REST, parse_term
+from mfsindy.model.sensors import are_prepared
 from mfsindy.model.variables import Variables
 
 log = logging.getLogger(__name__)
@@ -65,6 +66,8 @@ class Written:
             )
         outputs = tuple(_output(name, observed[name], variables, names) for name in variables.observed)
         starts = _starts(law.initial or [], variables, names)
+        if sides and not law.initial:
+            starts = _prepared(observations, variables)
         for x, start in free_starts(variables, observations.states, outputs).items():
             if x not in starts:
                 parameters.append(start)
@@ -216,6 +219,21 @@ def _starts(entries: Iterable[str], variables: Variables, names: Sequence[str]) 
         starts[Symbol(name)] = start = parse_term(text, variables, names)
         if stray := {x.name for x in start.free_symbols} - {*names, *variables.inputs}:
             raise InputError(f"The start of {name} may use parameters and inputs, but not {min(stray)}.")
+    return starts
+
+
+def _prepared(observations: Observations, variables: Variables) -> dict[Symbol, Expr]:
+    """The starts of the measured states, if every run opens with the same nominal ones."""
+    names = [state for state in variables.states if state in observations.states]
+    runs = [[run.states[name] for name in names] for run in observations.runs]
+    if len(variables.axes) > 1 or len({tuple(x.values[0] for x in own) for own in runs}) > 1:
+        return {}
+    for run, own in zip(observations.runs, runs):
+        if any(x.coords[0, 0] > run.box[0, 0] for x in own) or not are_prepared([x.values for x in own]):
+            return {}
+    starts = {Symbol(name): sympy.Float(x.values[0]) for name, x in zip(names, runs[0])}
+    listed = ", ".join(f"{x}={float(value):g}" for x, value in starts.items())
+    log.warning("The first row is too round to be measured, so it is taken as the known start: %s.", listed)
     return starts
 
 

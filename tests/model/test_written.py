@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import mfsindy
 from mfsindy.model.candidates import LibrarySettings, build_library
 from mfsindy.model.parameters import Parameter
+from mfsindy.model.sensors import are_prepared
 from mfsindy.model.transfers import described, with_transfers
 from mfsindy.model.variables import Variables
 from mfsindy.model.written import summands
@@ -48,6 +49,19 @@ def test_summands_add_up_to_the_expression_and_their_factors_hold_no_variable(ex
 )
 def test_a_parameter_may_have_a_start_and_either_bound(text, numbers):
     assert Parameter.declared(text) == Parameter("K", *numbers)
+
+
+@pytest.mark.parametrize(
+    ("series", "prepared"),
+    [
+        ([[1.0, 0.8105, 0.6208, 0.5258], [0.0, 0.2011, 0.2886, 0.3013]], True),
+        ([[1.0, 0.8105, 0.6208, 0.5258]], False),  # it may have been divided by its first reading
+        ([[0.9987, 0.8105, 0.6208, 0.5258], [0.0, 0.2011, 0.2886, 0.3013]], False),
+        ([[3, 8, 26, 76], [0, 0, 9, 17]], False),
+    ],
+)
+def test_only_a_round_row_among_long_readings_was_prepared(series, prepared):
+    assert are_prepared(np.array(series, float)) == prepared
 
 
 DATA = epidemic()

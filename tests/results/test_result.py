@@ -125,7 +125,7 @@ def test_a_stored_law_with_parameters_and_an_unmeasured_state_opens_whole():
     result = mfsindy.load(folder)
     assert result.to_dict() == json.loads((folder / "result.json").read_text())
     assert [result.rhs(run=run)(0, [1, 0])[1] for run in (0, 1)] == pytest.approx([-2, -3], rel=0.02)
-    truth = oscillator([3.0], noise=0)
+    truth = oscillator([3.0, 12.0], noise=0)
     end = result.simulate(times=[0, 3.0]).frame.iloc[1]
     assert [end.y, end.v] == pytest.approx([2 * truth.x[0], truth.v[0]], abs=0.1)
 

@@ -29,7 +29,7 @@ class Balance:
 
     def match(self, expression: Expr, other: Expr, weight: float = 1.0, reach: float = 0.0) -> None:
         """Each of its summands is about as large as the other, or up to exp(reach) times that."""
-        for part in sympy.Add.make_args(expression) if expression != 0 else ():
+        for part in sympy.Add.make_args(expression) if not expression.is_zero else ():
             self._add(weight * (self._log(part) - self._log(other)), reach)
 
     def _add(self, row: Array, reach: float = 0.0) -> None:
@@ -39,7 +39,7 @@ class Balance:
     def _log(self, term: Expr) -> Array:
         """As an affine function of the unknowns' logarithms."""
         if term.is_number:
-            return np.log(abs(float(term))) * self.one
+            return np.log(abs(float(term)) or 1.0) * self.one
         if term.is_Symbol:
             return self.logs[term]
         if term.is_Mul or term.func is sympy.Abs:

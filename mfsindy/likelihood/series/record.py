@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from scipy.interpolate import CubicSpline
+from sympy import Symbol
 
 from mfsindy.data.observations import Array, Run, Samples
 from mfsindy.likelihood.base import Breakdown, Problem
@@ -80,6 +81,7 @@ class Record:
             present = {c: own[run] for c, own in enumerate(series) if run in own}
             for times in _stretches(problem, run, list(present.values())):
                 inside = {c: samples.within(times[[0, -1], None]) for c, samples in present.items()}
+                inside = {c: _measured(problem, run, channels[c], samples) for c, samples in inside.items()}
                 found = {
                     c: _rows(problem, len(segments), c, channels[c], x) for c, x in inside.items() if len(x)
                 }
@@ -133,6 +135,14 @@ def _stretches(problem: Problem, run: int, series: list[Samples]) -> Iterator[Ar
         parts = np.split(times, cuts + 1 if problem.is_measured else [])
         parts[0] = np.union1d(first, parts[0])  # a set-up's start may come before any sample
         yield from (part for part in parts if len(part) > 1)
+
+
+def _measured(problem: Problem, run: int, channel: Channel, samples: Samples) -> Samples:
+    """A row that only repeats a known start was not measured, and would pass for one without noise."""
+    start = problem.library.starts.get(Symbol(problem.library.variables.quantities[channel.state]))
+    if start is None or not start.is_number:
+        return samples
+    return samples[(samples.coords[:, 0] != problem.box(run)[0, 0]) | (samples.values != float(start))]
 
 
 def _bin_size(runs: Sequence[Run]) -> int:
