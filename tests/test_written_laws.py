@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from helpers import assert_law, assert_parameters, enzyme, epidemic, field, heat_modes, noisy, trajectory
 from scipy.integrate import solve_ivp
+from scipy.special import exprel
 
 import mfsindy
 
@@ -126,6 +127,27 @@ def test_what_the_data_cannot_determine_gets_no_error_bar_and_its_combination_is
     assert float(result.reason.partition(f"{combination} = ")[2].split()[0]) == pytest.approx(value, rel=0.05)
     bands = result.simulate(times=[0, 15], draws=30)
     assert bands.upper.I[1] - bands.lower.I[1] < 0.1 * bands.frame.I[1]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_idle_term_has_no_known_shape_and_puts_no_pole_in_the_path(seed):
+    t = np.linspace(0, 10, 150)
+    data = noisy(pd.DataFrame({"t": t, "x": 100 / (1 + 4 * np.exp(-0.4 * t))}), ["x"], 0.01, seed)
+    result = mfsindy.discover(data, equations="x_t = r*x - s*x**2 - h*x/(K + x)", params="r,s,h,K")
+    K = result.parameters[-1]
+    assert (K["std_error"], result.verdict) == (None, "ambiguous")
+    assert not data.x.min() + 0.5 < -K["value"] < data.x.max() - 0.5
+
+
+def test_a_removable_singularity_is_no_pole():
+    """The opening rate of a potassium channel, under a ramp of the voltage."""
+    t = np.linspace(0, 10, 80)
+    path = solve_ivp(
+        lambda t, n: 0.1 / exprel((55 - 9 * t) / 10) * (1 - n), (0, 10), [0.1], t_eval=t, rtol=1e-8
+    )
+    data = noisy(pd.DataFrame({"t": t, "n": path.y[0], "V": 9 * t}), ["n"], 0.005, 0)
+    law = "n_t = a*(V - h)/(1 - exp((h - V)/10))*(1 - n)"
+    assert_parameters(mfsindy.discover(data, inputs="V", equations=law, params="a,h"), a=0.01, h=55)
 
 
 def test_rates_differ_by_subject_and_the_other_order_of_two_lags_is_listed():

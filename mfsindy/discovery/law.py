@@ -14,6 +14,7 @@ from mfsindy.model.evaluation import Evaluator, slope
 from mfsindy.model.library import Library
 from mfsindy.model.noise import NoiseModel
 from mfsindy.model.parameters import Parameter, Slots
+from mfsindy.model.tuning import TIE
 
 UNRIVALLED = "No other set of candidates comes close. "
 
@@ -72,11 +73,47 @@ class Coefficients:
         loose = 0.0 if self.loose is None else float(np.linalg.norm(gradient @ self.loose))
         return None if loose > max(abs(value), 3 * held) else float(np.hypot(held, loose))
 
-    def estimate(self, expression: Expr, run: int = 0) -> tuple[float, float | None]:
-        """Of a function of the parameters."""
+    def _linearised(self, expression: Expr, run: int = 0) -> tuple[float, Array]:
         evaluate = Evaluator(self.slots.values(self.numbers, run))
         parts = [evaluate(slope(expression, x)) * self.unit(x, run) for x in expression.free_symbols]
-        return (value := float(evaluate(expression))), self.error(value, np.sum(parts, 0))
+        return float(evaluate(expression)), np.sum(parts, 0)
+
+    def estimate(self, expression: Expr, run: int = 0) -> tuple[float, float | None]:
+        """Of a function of the parameters."""
+        value, gradient = self._linearised(expression, run)
+        return value, None if expression.free_symbols & self.idle else self.error(value, gradient)
+
+    @cached_property
+    def idle(self) -> set[Symbol]:
+        """The parameters that only shape written terms which may as well be absent."""
+        library, symbols = self.library, {p.symbol for p in self.library.parameters}
+        idle, needed = (
+            set[Symbol](),
+            set[Symbol]().union(*(x.free_symbols for x in (*library.outputs, *library.starts.values()))),
+        )
+        for j in np.flatnonzero(self.values.any(0)) if symbols and self.covariance is not None else ():
+            term = library.terms[j]
+            factor, shape = term.as_independent(*term.free_symbols - symbols, as_Add=False)
+            inner = shape.free_symbols & symbols
+            needed |= factor.free_symbols & symbols
+            (idle if inner and factor.free_symbols and self._may_vanish(factor, inner) else needed).update(
+                inner
+            )
+        return idle - needed
+
+    def _may_vanish(self, factor: Expr, inner: set[Symbol]) -> bool:
+        """With the inner numbers held: Arrhenius' factor is only uncertain along with its exponent."""
+        assert self.covariance is not None
+        for run in range(self.slots.runs if self.slots.populations else 1):
+            value, gradient = self._linearised(factor, run)
+            rows = np.array([gradient, *(self.unit(x, run) for x in inner)])
+            joint = rows @ self.covariance @ rows.T
+            errors = np.sqrt(joint.diagonal()).clip(1e-150)
+            joint /= np.outer(errors, errors)
+            left = joint[0, 0] - joint[0, 1:] @ np.linalg.pinv(joint[1:, 1:]) @ joint[1:, 0]
+            if value**2 > TIE * len(rows) * left * errors[0] ** 2:  # the inner ones were chosen to suit
+                return False
+        return True
 
 
 @dataclass(frozen=True)

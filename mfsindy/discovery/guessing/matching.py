@@ -13,6 +13,7 @@ from sympy import Expr, Symbol
 
 from mfsindy.data.observations import Array
 from mfsindy.model.evaluation import Evaluator, slope, where_defined
+from mfsindy.model.poles import crossings, fractions
 
 
 @dataclass(frozen=True)
@@ -90,8 +91,12 @@ class Matching:
         return weights / np.sqrt(weights.size)
 
     def residuals(self, values: Array, path: Array) -> Array:
-        """(sets, runs, steps, targets), whose squares sum to their mean."""
-        found = _columns(self.along(values, path), [target.expression for target in self.targets])
+        """(sets, runs, steps, targets), whose squares sum to their mean; undefined across a pole."""
+        evaluate, sides = self.along(values, path), [target.expression for target in self.targets]
+        found = _columns(evaluate, sides)
+        for side in () if self.discrete else (*sides, *self.laws.values()):
+            for fraction in fractions(evaluate, [(1, side)], frozenset(self.parameters)):
+                found[crossings(fraction).any(2)] = np.nan
         return (found - np.dstack([target.values for target in self.targets])) * self._weights
 
     def jacobian(self, values: Array, path: Array) -> Array:

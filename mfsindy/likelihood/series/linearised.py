@@ -18,6 +18,7 @@ from mfsindy.likelihood.series.noise import GROWTH, PROCESS, RELATIVE, SLOW, TIM
 from mfsindy.likelihood.series.numbers import Sensitivities, population_charge, population_rows
 from mfsindy.model.evaluation import where_defined
 from mfsindy.model.library import Library
+from mfsindy.model.poles import crossings, fractions
 
 _HELD = 1e-8  # of its size, the step that a number at a bound is allowed
 
@@ -76,6 +77,17 @@ class Linearised:
     @property
     def values(self) -> Array:
         return np.concatenate([self.coefficients.ravel(), self.numbers])
+
+    @cached_property
+    def crosses_pole(self) -> bool:
+        """One that the numbers can move. A map may well jump over it."""
+        grid, parameters = self.grid, frozenset(p.symbol for p in self.grid.problem.library.parameters)
+        if not len(self.slots) or grid.problem.step:
+            return False
+        within = np.diff(np.repeat(grid.mesh.run, 3)) == 0
+        sides = ([(own[j], grid.rates.terms[j]) for j in np.flatnonzero(own)] for own in self.law)
+        found = (fraction for side in sides for fraction in fractions(self.evaluate, side, parameters))
+        return any((crossings(fraction.reshape(2, -1)) & within).any() for fraction in found)
 
     @cached_property
     def loadings(self) -> Array:

@@ -95,7 +95,7 @@ def maximise(
 
 
 def shortened(filtered: Filtered, step: Array) -> Iterator[Filtered]:
-    """The step and ever shorter ones, as far as they can be evaluated."""
+    """The step and ever shorter ones, as far as they can be evaluated and bring no pole into the path."""
     linearised, move = filtered.linearised, filtered.move(step)
     grid, chosen, linear = linearised.grid, linearised.chosen, linearised.linear
     for length in 0.35 ** np.arange(4):
@@ -103,7 +103,9 @@ def shortened(filtered: Filtered, step: Array) -> Iterator[Filtered]:
         coefficients.flat[chosen[:linear]] += length * step[:linear]
         for numbers in _stepped(filtered, length * step[linear:]):
             with suppress(Breakdown):
-                trials.append(Filtered(Linearised(grid, path, coefficients, chosen, numbers), filtered.noise))
+                moved = Linearised(grid, path, coefficients, chosen, numbers)
+                if linearised.crosses_pole or not moved.crosses_pole:
+                    trials.append(Filtered(moved, filtered.noise))
         yield from sorted(trials, key=lambda trial: trial.deviance)[:1]
 
 
