@@ -122,6 +122,14 @@ def _with_more_terms(search: Search) -> None:
                 search.descend(fit)
 
 
+def _with_own_noise(search: Search) -> None:
+    """A fuller law inherits the slack that the best one needs, and is held back by it."""
+    best, *others = search.leaders()
+    for fit in others:
+        if fit.kinds & SLACK and fit.deviance < best.deviance - TIE:
+            search.settle(fit)
+
+
 @dataclass(frozen=True)
 class Choice:
     """The best law of a search, with its rivals, the nearest to a tie first."""
@@ -135,6 +143,7 @@ class Choice:
         with Progress("Joint fit, runners-up"):
             _from_single_terms(search)
             _with_more_terms(search)
+            _with_own_noise(search)
             for _ in range(4):  # the fits of rivals may turn up a better law
                 best = search.descend(search.best, slack=TIE, settle=True)
                 others = rivals(search, best, starts.regressions)
