@@ -118,7 +118,8 @@ def _rival(search: Search, subsets: Subsets, best: Fit, fit: Fit, behind: float)
     if _same_law_elsewhere(search, best.support, fit.support) or (gained and not lost and more > 0):
         # Chance gains about what a linear term costs. The rest of a charge is partly a taste for simplicity.
         return Rival(fit, behind, behind - NEAR_TIE - max(extra - TERM - COMPLEXITY, 0) / 2)
-    margin, lag = behind - TIE, behind - extra
+    # A function is the best of many shapes, so by chance it leads plain terms by more.
+    margin, lag = behind - TIE * (2 if lost and not gained else 1), behind - extra
     # Among many pairs of terms, one always gains by chance from a member that does not earn its charge.
     if more <= 1 and fit.converged and lag < HOPELESS and (scatter := search.scatter(best, fit)):
         subsets, lag = search.subsets(fit), lag - scatter  # the best law's quadratic does not reach so far
