@@ -22,7 +22,7 @@ from mfsindy.datasets import load_dataset
 from mfsindy.discovery.metrics import compare
 from mfsindy.errors import InputError, SaveError
 from mfsindy.interruptions import memory_errors, signals_uncaught
-from mfsindy.model.candidates import LibrarySettings, build_library
+from mfsindy.model.candidates import LibrarySettings, build_library, within_reach
 from mfsindy.model.library import Library
 from mfsindy.model.measurement import MeasurementSettings
 from mfsindy.model.parser import parse_term
@@ -142,6 +142,8 @@ def run(
 def _library(settings: Settings, observations: Observations) -> Library:
     written = Written.of(observations, settings.law, settings.library.time_order)
     library = build_library(written.variables, settings.library, written)
+    if settings.library.derivatives is None and not settings.library.terms:
+        library = within_reach(library, observations.positions)
     if written.variables.discrete:
         common_step(observations)
     if settings.method.name == "paper" and (

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from mfsindy.data.observations import Array
 from mfsindy.errors import InputError, choices
-from mfsindy.results import files, scoring, simulation, storage, summary
+from mfsindy.results import files, scoring, simulation, storage, summary, varying
 from mfsindy.results.design.points import suggested_points
 from mfsindy.results.design.runs import suggested_runs
 from mfsindy.results.export import exported
@@ -28,7 +28,8 @@ class Result(Findings):
     """The discovered equations in the user's names and units, with what is known about them."""
 
     def __str__(self) -> str:
-        return "\n".join([*map(str, self.equations), *summary.remarks(self)])
+        equations = (str(varying.compact(self, equation)) for equation in self.equations)
+        return "\n".join([*equations, *summary.remarks(self)])
 
     def __repr__(self) -> str:
         return str(self)

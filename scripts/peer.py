@@ -39,7 +39,9 @@ def regression(
     assert grid is not None
     t, space = grid.axes[0], grid.axes[1:]
     values = np.moveaxis(np.stack([run.states[s].values.reshape(grid.shape) for s in states], -1), 0, -2)
-    layout = {"ax_time": len(space), "ax_coord": len(space) + 1} | ({"ax_spatial": [0]} if space else {})
+    layout = {"ax_time": len(space), "ax_coord": len(space) + 1} | (
+        {"ax_spatial": list(range(len(space)))} if space else {}
+    )
     common = {
         "function_library": pysindy.PolynomialLibrary(library["degree"], include_bias=False),
         "include_bias": True,

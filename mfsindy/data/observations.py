@@ -155,6 +155,15 @@ class Observations:
     def count(self, level: int = -1) -> int:
         return sum(len(samples) for run in self.levels[level] for samples in run.states.values())
 
+    @property
+    def positions(self) -> list[int]:
+        """Along each space axis, the most that the samples of one state and run have."""
+        samples = [own for level in self.levels for run in level for own in run.states.values()]
+        return [
+            max(len(own.grid.axes[a] if own.grid else np.unique(own.coords[:, a])) for own in samples)
+            for a in range(1, len(self.axes))
+        ]
+
     def mapped(self, change: Callable[[Run], Run]) -> "Observations":
         return replace(self, levels=tuple(tuple(map(change, runs)) for runs in self.levels))
 

@@ -9,12 +9,14 @@ import numpy as np
 
 from mfsindy.data.observations import Array
 from mfsindy.discovery.averaging import Average
+from mfsindy.discovery.forms import Form, in_best_form
 from mfsindy.discovery.hypotheses import Hypothesis, Weighing, likeliest
 from mfsindy.discovery.identifiability import with_doubt
 from mfsindy.discovery.joint import Choice, chosen, refined
 from mfsindy.discovery.law import Coefficients, Law
 from mfsindy.discovery.levels import Fitted, Level
 from mfsindy.discovery.minima import Minima
+from mfsindy.discovery.profiles import varied
 from mfsindy.discovery.search import Search
 from mfsindy.discovery.stages import Sparse
 from mfsindy.discovery.starts import Starts
@@ -54,13 +56,19 @@ def discovered(levels: Sequence[Level], stated: Sequence[str | None], seed: int,
             except failures as error:
                 loss = "so it has no law of its own, and its set-up cannot be used"
                 notes.append(f"The fit of fidelity level {level.number} failed ({error}), {loss}.")
+
+        def fitted(form: Form) -> Law:
+            law = _LevelFit(top, lower, stated, seed).fitted(DRAWS, failures, ties=False, form=form).law
+            assert law is not None
+            return law
+
         try:
-            law = _LevelFit(top, lower, stated, seed).fitted(DRAWS, failures, ties=False).law
+            # Only splines can be tied to a lower level.
+            law = fitted(Form.STRONG) if lower else in_best_form(top.openings[0].problem, fitted)
         except failures as error:
             problem, sparse = top.openings[0]
             note = "This is the STWLS result, which has no error bars or verdict."
             law = replace(sparse.law(problem), notes=[f"The joint fit failed ({error}). {note}"])
-    assert law is not None
     return replace(law, notes=[*law.notes, *notes])
 
 
@@ -81,15 +89,25 @@ class _LevelFit:
         likely = np.any([np.all([padded(law.values) for law in own], 0) for own in laws], 0)
         return replace(problem, origin=starts.origin, likely=likely), starts
 
-    def fitted(self, draws: int, failures: Failures, *, ties: bool = True) -> Fitted:
+    def fitted(
+        self, draws: int, failures: Failures, *, ties: bool = True, form: Form = Form.STRONG
+    ) -> Fitted:
         """With `ties`, it has the laws that a higher level starts from."""
         openings, partners, structureless = self.openings, self._partners(), self.level.lengths is None
         if structureless:  # as a few samples are, until they are seen beside a cheap model
             if not partners or (lengths := self.lower[partners[0]].level.lengths) is None:
                 return self._lawless()
             openings = [(replace(problem, lengths=lengths), starts) for problem, starts in openings]
+        openings = [(replace(problem, weak=form != Form.STRONG), starts) for problem, starts in openings]
         minima, hypotheses = Minima.of(openings, self.rng), []
-        alone = refined(minima.chosen.search, widen=True)
+        found = (
+            varied(minima.chosen.search)
+            if form == Form.VARYING
+            else (refined(minima.chosen.search, widen=True), None)
+        )
+        if found is None:
+            return self._lawless()
+        alone, doubt = found
         grown = alone.likelihood.problem
         # An unmeasured state's first path only goes with the numbers that it was simulated with.
         numbers = alone.best.numbers if grown.is_measured else grown.numbers
@@ -109,6 +127,7 @@ class _LevelFit:
             return self._lawless()
         estimate, own, share = average.estimate(choice, estimate, self.rng, draws)
         law = minima.doubted(with_doubt(choice.law(judgement, estimate)))
+        law = law if doubt is None else law.doubted(doubt)
         uses = level_uses(self.lower, self.samples, average, own, share, self.stated)
         law = replace(law, levels=uses, notes=[*law.notes, *self.notes])
         return Fitted(self.level, law, [own, *_ties(choice)] if ties else ())

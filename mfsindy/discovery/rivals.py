@@ -88,7 +88,9 @@ def undetermined(search: Search, best: Fit) -> tuple[float, int] | None:
     """
     subsets, complexity = search.subsets(best), search.library.complexity
     others = subsets.unused(search.prior.closure(best.support))
-    if search.library.transfers is not None:  # one that the law's own can make up would be the same law
+    if (
+        search.library.transfers is not None or search.library.operators
+    ):  # one that the law's own can make up would be the same law
         others = others[[not spans(search.library, best.support, [i]) for i in others.tolist()]]
     if not len(others):
         return None

@@ -18,6 +18,7 @@ from mfsindy.likelihood.quadratic import Quadratic, Support
 from mfsindy.model.evaluation import where_defined
 from mfsindy.model.library import Library
 from mfsindy.model.noise import SLACK
+from mfsindy.model.transfers import redundant
 from mfsindy.model.tuning import FINEST_MEASURED_SHARE, TIE
 
 log = logging.getLogger(__name__)
@@ -116,6 +117,8 @@ class Search:
         small = self.likelihood.unresolved(fit, np.fmin(shares, beyond), fitted=fitted)
         small |= np.isfinite(beyond) & (shares < FINEST_MEASURED_SHARE)  # some function fits any distortion
         small |= is_dependent(sizes, self.likelihood.problem.origin, fit.coefficients, shares)
+        if self.library.operators:
+            small.flat[redundant(self.library, fit.support)] = True
         if self.prior.positive and (
             reversed_ := [i for i in fit.support if fit.coefficients.flat[i] < 0 and self.prior.free[i]]
         ):

@@ -17,6 +17,7 @@ from mfsindy.likelihood.base import Problem
 from mfsindy.likelihood.quadratic import norms
 from mfsindy.model.evaluation import Evaluator, where_defined
 from mfsindy.model.library import Library
+from mfsindy.model.operators import with_operators
 from mfsindy.model.origin import Origin
 
 
@@ -63,6 +64,7 @@ class Sparse:
         """`lower` is the law of a lower level, whose library may have grown."""
         library = self.library
         wider = library.extended(probe_terms(library))
+        wider = with_operators(wider) if len(library.variables.axes) > 1 else wider
         origin = Origin.of(wider if lower is None else inherited(wider, lower), problem.runs)
         centred = regressions(library, self.smoothed, problem.origin.centred) if origin.centres else []
         return Starts(origin, self.coefficients, self.regressions, centred)

@@ -1,9 +1,10 @@
-"""The likelihood of a given law, with one back end for series and one for fields."""
+"""The likelihood of a given law, with back ends for series, for fields and for their weak form."""
 
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from mfsindy.likelihood.base import Likelihood, Problem
+    from mfsindy.likelihood.grids import GridLikelihood
 
 
 def backend(problem: "Problem") -> "type[Likelihood]":
@@ -12,6 +13,14 @@ def backend(problem: "Problem") -> "type[Likelihood]":
         from mfsindy.likelihood.series.likelihood import SeriesLikelihood
 
         return SeriesLikelihood
+    if problem.weak:
+        return weak_backend()
     from mfsindy.likelihood.field.likelihood import FieldLikelihood
 
     return FieldLikelihood
+
+
+def weak_backend() -> "type[GridLikelihood]":
+    from mfsindy.likelihood.weak.likelihood import WeakLikelihood
+
+    return WeakLikelihood

@@ -48,6 +48,7 @@ class Problem:
     sharing: Sharing = Sharing()
     step: float = 0.0  # of a map
     numbers: Array | None = None  # that go with the mean, where they are not the parameters' starts
+    weak: bool = False  # whether a field is fitted in weak form
 
     @property
     def library(self) -> Library:
@@ -68,6 +69,11 @@ class Problem:
 
     def name(self, run: int) -> str:
         return f"run {self.runs[run].label or run}"
+
+    def place(self, run: int, box: Array) -> str:
+        axes = zip(self.library.variables.axes, box.T)
+        ranges = ", ".join(f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in axes)
+        return f"the patch of {self.name(run)} with {ranges}"
 
     def box(self, run: int) -> Array:
         """(2, axes): that of the samples, back to the start of a set-up and out to its ends."""

@@ -4,7 +4,7 @@ import itertools
 import logging
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import sympy
@@ -105,6 +105,17 @@ def build_library(variables: Variables, settings: LibrarySettings, written: Writ
     for k in np.flatnonzero(~(library.written | library.holds.any(0))):
         raise InputError(f"The parameter {library.parameters[k].name!r} is in no equation and no term.")
     return library
+
+
+def within_reach(library: Library, positions: Sequence[int]) -> Library:
+    """A derivative needs twice its order of positions along its axis. Without them it is only a probe."""
+    rough = {
+        symbol
+        for symbol, (_, orders) in library.features.items()
+        if any(order > max(2, (count - 1) // 2) for order, count in zip(orders[1:], positions))
+    }
+    beyond = np.array([bool(term.free_symbols & rough) for term in library.terms])
+    return replace(library, free=library.free & (library.forced | ~beyond))
 
 
 def _searches_functions(variables: Variables, settings: LibrarySettings) -> bool:

@@ -37,6 +37,9 @@ class Evaluator:
         with np.errstate(all="ignore"):
             return self._value(term)
 
+    def learn(self, symbol: Symbol, values: Array) -> None:
+        self._known[symbol] = values
+
     def matrix(self, terms: Sequence[Expr]) -> Array:
         """(terms, n)"""
         rows = np.empty((len(terms), *self.shape))

@@ -2,9 +2,11 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
+import sympy
+from numpy.polynomial.chebyshev import cheb2poly
 from sympy import Expr, Symbol
 
 from mfsindy.data.observations import Array, Orders
@@ -20,6 +22,68 @@ class Function:
     form: Expr = field(compare=False)  # with letters for its parameters, as its copies have it too
     complexity: float = field(compare=False)
     parameters: tuple[Parameter, ...] = field(compare=False)
+
+
+@dataclass(frozen=True)
+class Operator:
+    """A sum of terms with one coefficient, such as a Laplacian. Results list its parts."""
+
+    term: Expr
+    complexity: float = field(compare=False)
+
+    @cached_property
+    def parts(self) -> dict[Expr, float]:
+        return {part: float(factor) for part, factor in self.term.as_coefficients_dict().items()}
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """A term's coefficient as a function of position: a constant, and a series of Chebyshev polynomials."""
+
+    equation: int
+    term: Expr
+    gradient: tuple[Symbol, ...]  # of the state, if the coefficient stands inside the divergence of that
+    places: tuple[Expr, ...]  # each space coordinate, scaled to run from -1 to 1
+    orders: tuple[Orders, ...]
+    box: Array  # (2, space axes)
+
+    @property
+    def name(self) -> str:
+        return (
+            "source"
+            if self.term == 1
+            else "diffusivity in the flux"
+            if self.gradient
+            else f"factor of {self.term}"
+        )
+
+    @cached_property
+    def terms(self) -> list[Expr]:
+        return [sympy.Add(*self.times(self.polynomial({k: 1.0}))) for k in self.orders]
+
+    def polynomial(self, series: Mapping[Orders, float]) -> dict[Orders, float]:
+        """The same function by the powers of the places."""
+        powers: dict[Orders, float] = {}
+        for orders, value in series.items():
+            factors = reduce(np.multiply.outer, [cheb2poly(np.eye(k + 1)[k]) for k in orders])
+            for own in map(tuple, np.argwhere(factors).tolist()):
+                powers[own] = powers.get(own, 0.0) + value * factors[own]
+        return powers
+
+    def times(self, powers: Mapping[Orders, float]) -> list[Expr]:
+        """The terms that this coefficient gives."""
+
+        def written(powers: Mapping[Orders, float]) -> Expr:
+            return sympy.Add(
+                *(float(f"{c:.7g}") * sympy.Mul(*map(pow, self.places, k)) for k, c in powers.items())
+            )
+
+        terms = [written(powers) * part for part in sympy.Add.make_args(self.term)]
+        for a, (slope, place) in enumerate(zip(self.gradient, self.places)):
+            scale = float(place.diff(*place.free_symbols))
+            lower = {(*k[:a], k[a] - 1, *k[a + 1 :]): scale * k[a] * c for k, c in powers.items() if k[a]}
+            terms += [written(lower) * slope] * bool(lower)
+        return terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +107,8 @@ class Library:
     reactions: bool = False  # whether each coefficient is a reaction's rate constant, and so positive
     functions: bool = False  # whether the search may bring in terms beyond polynomials
     brought: tuple[Function, ...] = ()
+    operators: tuple[Operator, ...] = ()
+    profiles: tuple[Profile, ...] = ()  # that every law has
     probes: int = 0  # how many terms follow the candidates, functions included
 
     @cached_property
@@ -95,6 +161,12 @@ class Library:
         return {symbol: feature for symbol, feature in found.items() if feature is not None}
 
     @cached_property
+    def space_orders(self) -> Array:
+        """(terms,): the highest space derivative in each."""
+        used = (term.free_symbols & self.features.keys() for term in self.terms)
+        return np.array([max((sum(self.features[x][1][1:]) for x in own), default=0) for own in used])
+
+    @cached_property
     def own(self) -> Array:
         """(rows, terms): in an ODE, the term by which each state grows, decays or is damped."""
         variables, order = self.variables, self.variables.in_time(self.variables.time_order - 1)
@@ -132,6 +204,24 @@ class Library:
     def forms(self) -> dict[int, Expr]:
         """Of the functions that have been brought in, by their terms' indices."""
         return {self.terms.index(function.term): function.form for function in self.brought}
+
+    @cached_property
+    def parts(self) -> list[dict[Expr, float]]:
+        """Of each term, with their factors. Only an operator has more than itself."""
+        own = {operator.term: operator.parts for operator in self.operators}
+        return [own.get(term, {term: 1.0}) for term in self.terms]
+
+    @cached_property
+    def expanded(self) -> Array:
+        """(terms, plain terms): the same as a matrix."""
+        plain = list({part: None for own in self.parts for part in own})
+        return np.array([[own.get(part, 0.0) for part in plain] for own in self.parts])
+
+    def indices(self, profile: Profile) -> list[int]:
+        """Of its constant and then its series, among the flattened coefficients."""
+        return [
+            profile.equation * len(self.terms) + self.terms.index(x) for x in (profile.term, *profile.terms)
+        ]
 
     def name(self, term: int) -> str:
         return str(self.forms.get(term, self.terms[term])).replace(" of", "")

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass, replace
 
+from mfsindy.data.grids import grid_of
 from mfsindy.data.names import find
 from mfsindy.data.observations import Observations
 from mfsindy.errors import InputError, choices
 from mfsindy.model import sharing
-from mfsindy.model.noise import KINDS
+from mfsindy.model.noise import KINDS, OFFSETS
 
 _ALIASES = {"correlated": "slow", "drifting": "slow", "drift": "slow", "heavy-tailed": "heavy"}
 _SHARING_ALIASES = {"setup": sharing.SET_UP, "set_up": sharing.SET_UP, "none": sharing.NOTHING}
@@ -27,19 +28,35 @@ class MeasurementSettings:
         if self.noise is not None:
             self.noise, known = (
                 [_ALIASES.get(kind, kind) for kind in self.noise],
-                ("white", "rounded", *KINDS),
+                ("white", "rounded", *KINDS, OFFSETS),
             )
             for kind in set(self.noise) - set(known):
                 raise InputError(f"There is no noise {kind!r}. {choices(kind, known)}")
 
     def checked(self, observations: Observations) -> "MeasurementSettings":
         """With the data's spelling of every name."""
-        if len(observations.axes) > 1 and (set(self.noise or ()) - {"white"} or self.angles):
-            raise InputError("A field's noise can only be white, and it has no angles. Those are for ODEs.")
+        noise = self.noise if len(observations.axes) == 1 else self._of_field(observations)
+        if len(observations.axes) == 1 and OFFSETS in (noise or ()):
+            raise InputError("Offsets are for the sensors of a field. A series may have slow noise.")
         hold = _found(self.hold, observations.inputs, "--hold takes inputs (see --inputs)")
         names = observations.states + observations.inputs
         self.shared(len(observations.levels) - 1)
         return replace(self, hold=hold, angles=_found(self.angles, names, "--angles takes states or inputs"))
+
+    def _of_field(self, observations: Observations) -> list[str] | None:
+        kinds = set(self.noise or ()) - {"white"}
+        if kinds - {"slow", OFFSETS} or self.angles:
+            raise InputError(
+                "A field's noise can be white, correlated or offsets, and it has no angles. The rest is for ODEs."
+            )
+        if kinds and (
+            len(observations.levels) > 1
+            or not all(grid_of(run, (1,) * len(observations.axes)) for run in observations.runs)
+        ):
+            raise InputError(
+                "A field's noise can only be white, unless it has one fidelity level and fills a grid."
+            )
+        return self.noise
 
     def shared(self, levels: int) -> list[str | None]:
         """What each of the lower levels is stated to share with the top one."""

@@ -6,13 +6,15 @@ from typing import Any
 
 KINDS = ("relative", "heavy", "slow", "process", "growing", "runs")
 """Those that the likelihood chooses among. White noise is always there, and rounding shows in the values."""
+CORRELATED, OFFSETS, NOISY_INPUTS, FRONTS = "correlated", "offsets", "inputs", "fronts"
+"""Those of a field on a grid. The first two may be stated."""
 SLACK = frozenset({"slow", "process", "growing"})
 """Those that can take up an error of the law."""
 
 
 @dataclass(frozen=True)
 class StateNoise:
-    """All are standard deviations but the correlation time, the step and the limits."""
+    """All are standard deviations but correlation times and lengths, the step and the limits."""
 
     white: float = 0.0
     relative: float = 0.0  # over the state
@@ -23,13 +25,19 @@ class StateNoise:
     stated: float = 0.0  # the root mean square of the deviations that the user gave
     rounding: float = 0.0
     limits: Sequence[float] = ()
+    correlated: float = 0.0  # in a field, between neighbouring samples
+    correlation_lengths: Mapping[str, float] = field(default_factory=dict)  # along each axis
+    offsets: float = 0.0  # of a field's sensors
 
     def text(self) -> str:
+        lengths = " and ".join(f"{length:.2g} in {axis}" for axis, length in self.correlation_lengths.items())
         parts = {
             f"stated {self.stated:.2g}": self.stated,
             f"white {self.white:.2g}": self.white,
             f"relative {100 * self.relative:.2g}%": self.relative,
             f"correlated or drifting {self.slow:.2g} over a time of {self.correlation_time:.2g}": self.slow,
+            f"correlated {self.correlated:.2g} over {lengths}": self.correlated,
+            f"an offset of {self.offsets:.2g} for each sensor": self.offsets,
             f"rounded to {self.rounding:.3g}": self.rounding,
             f"process noise {self.process:.2g} in unit time": self.process,
             f"process noise {100 * self.growing:.2g}% of the state in unit time": self.growing,
@@ -51,6 +59,8 @@ class NoiseModel:
             parts.append(f"heavy-tailed, as Student's t with {self.degrees_of_freedom:g} degrees of freedom")
         if "runs" in self.kinds:
             parts.append("its level differs from run to run")
+        if FRONTS in self.kinds:
+            parts.append("more at fronts that the grid does not resolve")
         return {
             "kinds": list(self.kinds),
             "text": "; ".join(parts),

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -75,7 +75,25 @@ class Origin:
                     matrix[index[divisor], j] = math.prod(
                         math.comb(n, k) * (-centres[x]) ** k for (x, n), k in zip(powers.items(), lost)
                     )
+        for operator in self.library.operators:
+            for lower, factor in _shifted(operator.term, centres, index):
+                matrix[index[lower], index[operator.term]] = factor
         return matrix
+
+
+def _shifted(
+    total: Expr, centres: Mapping[Symbol, float], terms: Iterable[Expr]
+) -> Iterator[tuple[Expr, float]]:
+    """The multiples of these terms that a sum gains about the centres, by Taylor's series in each."""
+    shapes = {term.as_content_primitive()[1]: term for term in terms}
+    for x in total.free_symbols & centres.keys():
+        for k in range(1, sympy.degree(total, x) + 1):
+            size, shape = total.diff(x, k).as_content_primitive()
+            if (term := shapes.get(shape)) is not None:
+                yield (
+                    term,
+                    float(size / term.as_content_primitive()[0]) * (-centres[x]) ** k / math.factorial(k),
+                )
 
 
 def _inverse(matrix: Array) -> Array:

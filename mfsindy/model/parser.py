@@ -20,7 +20,7 @@ from mfsindy.model.variables import Variables
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _TOKEN = re.compile(rf"{_NUMBER}|\w+|\*\*|\S")
 _CALLS = {f.__name__: f for f in FUNCTIONS} | {"sqrt": sympy.sqrt, "abs": sympy.Abs, "ln": sympy.log}
-_MOST_TOKENS = 400
+_MOST_TOKENS = 1000
 _MOST_NESTED = 40  # brackets, signs and powers
 _LARGEST_EXPONENT = 20
 _LARGEST_NUMBER = 1e100

@@ -179,11 +179,29 @@ def described(library: Library, row: int, term: int) -> str:
     return name + f" (in {where})" * (len(variables.states) > 1)
 
 
+def redundant(library: Library, support: Sequence[int]) -> list[int]:
+    """The terms that the others add up to, as a Laplacian and its parts do."""
+    (rows, terms), found = np.divmod(np.array(support, int), len(library.terms)), []
+    for row in {row for row, j in zip(rows, terms) if len(library.parts[j]) > 1}:
+        own = library.expanded[terms[rows == row]]
+        spectrum, sums = np.linalg.eigh(own @ own.T)
+        found += np.array(support)[rows == row][np.abs(sums[:, spectrum < 1e-9]).sum(1) > 1e-6].tolist()
+    return found
+
+
 def spans(library: Library, support: Sequence[int], other: Sequence[int]) -> bool:
     """Whether every law with the other terms is one with these too."""
     (rows, terms), (others, their) = (
         np.divmod(np.array(x, int), len(library.terms)) for x in (support, other)
     )
+    if library.operators and any(len(library.parts[j]) > 1 for j in (*terms, *their)):
+        missing = ~np.isin(other, support)
+        others, their = others[missing], their[missing]
+        if not missing.any():
+            return True
+        known = [library.expanded[terms[rows == row]] for row in others]
+        sums = (x @ np.linalg.pinv(own, 1e-9) @ own for x, own in zip(library.expanded[their], known))
+        return np.allclose(list(sums), library.expanded[their])
     if library.transfers is None or not set(their) <= set(terms):
         return set(other) <= set(support)
     rank = np.linalg.matrix_rank

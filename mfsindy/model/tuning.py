@@ -22,7 +22,7 @@ NEAR_TIE = 2.0  # what one more free number gains by chance, by Akaike's rule
 FINEST_SHARE = 2e-3  # simulators at their usual tolerance are no truer than this
 FINEST_MEASURED_SHARE = 1e-2  # nor are instruments more linear, or the meshes of PDEs more exact
 EXPLAINED_RESIDUAL = 0.12  # of a PDE's residual, against which a chi-square overstates a term
-TRUNCATION = 0.15  # of the low derivatives, for a high one where no finer mesh can tell it from its error
+
 
 # What a law may leave open.
 SMALL_SHARE = 0.05  # up to here, a pattern is put down to the world not being a short polynomial

@@ -85,16 +85,29 @@ class Variables:
         return [self.symbol((i, self.rate)).name for i in range(len(self.states))]
 
     @property
-    def _letters(self) -> tuple[str, ...]:
+    def letters(self) -> tuple[str, ...]:
         return ("t", *self.axes[1:])  # `Hare_t`, whatever the time column is called
 
     @property
+    def initials(self) -> tuple[str, ...]:
+        """For display: x for an axis named x_um, if that leaves them distinct."""
+        short = tuple(name[0] if re.match(r"[^\W\d_]_", name) else name for name in self.letters)
+        return short if len(set(short) - set(self.states + self.inputs)) == len(short) else self.letters
+
+    @property
+    def _abridged(self) -> "Variables":
+        return Variables(self.initials, self.states, time_order=self.time_order)
+
+    def short_name(self, feature: Feature) -> str:
+        return self._abridged.symbol(feature).name
+
+    @property
     def _joint(self) -> str:
-        return "" if all(len(letter) == 1 for letter in self._letters) else "_"
+        return "" if all(len(letter) == 1 for letter in self.letters) else "_"
 
     def symbol(self, feature: Feature) -> Symbol:
         state, orders = feature
-        suffix = self._joint.join(letter for letter, n in zip(self._letters, orders) for _ in range(n))
+        suffix = self._joint.join(letter for letter, n in zip(self.letters, orders) for _ in range(n))
         return Symbol(f"{self.states[state]}_{suffix}" if suffix else self.states[state])
 
     def feature(self, name: str) -> Feature | None:
@@ -107,12 +120,14 @@ class Variables:
         if name == "t":
             return Symbol(self.axes[0])
         feature = self._derivative(name)
+        if feature is None and self.initials != self.letters:  # as the report writes it
+            feature = self._abridged._derivative(name)
         return None if feature is None else self.symbol(feature)
 
     def _derivative(self, name: str) -> Feature | None:
-        letter = "|".join(map(re.escape, sorted(self._letters, key=len, reverse=True)))
+        letter = "|".join(map(re.escape, sorted(self.letters, key=len, reverse=True)))
         for i, state in enumerate(self.states):
             if re.fullmatch(f"{re.escape(state)}_({letter})({self._joint}({letter}))*", name):
                 found = re.findall(letter, name[len(state) + 1 :])
-                return i, tuple(found.count(axis) for axis in self._letters)
+                return i, tuple(found.count(axis) for axis in self.letters)
         return None

@@ -9,12 +9,14 @@ from sympy import Symbol
 
 from mfsindy.data.observations import Array, Samples, grid_points
 from mfsindy.progress import track
-from mfsindy.report.canvas import DATA, FIT, LAW, as_png, band, legend, panels
+from mfsindy.report.canvas import DATA, FIT, LAW, as_png, band, legend, panels, plain
 from mfsindy.report.view import View
+from mfsindy.results import varying
 from mfsindy.results.findings import Findings
 from mfsindy.results.simulation import Request, simulate
 
 _SIMULATION_STEPS = 4000
+_BOUNDARIES = {"periodic": ", on a periodic domain.", "data": ", with boundary values from the data."}
 
 
 @dataclass(frozen=True)
@@ -130,6 +132,8 @@ def _residuals(view: View) -> tuple[Figure, str]:
 
 def _simulation(view: View) -> tuple[Figure, str]:
     result, times = view.result, view.line[:, 0] if view.is_ode else None
+    if 0 not in view.plane:
+        times = np.array([view.box[0, 0], view.nodes[0][0]])
     request = Request(
         None, view.box[1, 0], times, {}, "auto", 50, 0, 0, _SIMULATION_STEPS * (4 if view.is_ode else 1), 1e-6
     )
@@ -165,7 +169,8 @@ def _simulation(view: View) -> tuple[Figure, str]:
         caption += " A chaotic system parts from its data in the end, even under the true law."
     else:
         figure, axes = panels(len(view.states), 2, 3.2)
-        points = frame.iloc[:, :2].to_numpy()
+        frame = frame if 0 in view.plane else frame[frame.iloc[:, 0] == frame.iloc[-1, 0]]
+        points = frame.iloc[:, : len(view.nodes)].to_numpy()
         for (left, right), state in zip(axes, view.states):
             simulated = frame[state].to_numpy()
             view.image(
@@ -176,14 +181,29 @@ def _simulation(view: View) -> tuple[Figure, str]:
             view.image(
                 right, Samples(points, gap), "simulation less denoised data", (-reach, reach), "RdBu_r"
             )
-        caption += (
-            ", on a periodic domain."
-            if simulation.boundary == "periodic"
-            else ", with boundary values from the data."
-        )
+        caption += f" to time {points[0, 0]:.4g}" * (0 not in view.plane)
+        caption += _BOUNDARIES.get(str(simulation.boundary), f", with the boundary {simulation.boundary}.")
     return figure, caption + (
         f" It blows up at time {simulation.blow_up:.4g}." if simulation.blow_up is not None else ""
     )
+
+
+def _profile(view: View) -> tuple[Figure, str]:
+    (profile,) = view.result.profiles
+    names, nodes = zip(*((name, np.array(own)) for name, own in profile["positions"].items()))
+    values, errors = np.array(profile["values"]), np.array(profile["std_errors"])
+    title = plain(varying.symbol(profile))
+    if len(names) == 1:
+        figure, axes = panels(1, height=2.8)
+        band(axes[0, 0], nodes[0], values, errors, FIT, "fit")
+        axes[0, 0].set(xlabel=view.label(names[0]), ylabel=title)
+        return figure, f"{varying.described(profile)} The band is of 95%."
+    figure, axes = panels(1, 2, 3.2)
+    for ax, own, name in zip(axes[0], (values, errors), (title, "its standard error")):
+        plane = own.reshape(*own.shape[:2], -1)
+        figure.colorbar(ax.pcolormesh(*nodes[:2], plane[..., plane.shape[2] // 2].T), ax=ax)
+        ax.set(title=name, xlabel=view.label(names[0]), ylabel=view.label(names[1]))
+    return figure, varying.described(profile) + " The middle plane is shown." * (len(names) > 2)
 
 
 def _levels(view: View) -> tuple[Figure, str]:
@@ -220,10 +240,13 @@ def _training(view: View) -> tuple[Figure, str]:
 
 
 def _plan(view: View) -> Iterator[tuple[str, str, Callable[[View], tuple[Figure, str]]]]:
+    if view.result.profiles:
+        yield "profile", "Varying coefficient", _profile
     yield "fit", "Data against fit", _fit
     yield "derivatives", "Steps" if view.variables.discrete else "Derivatives", _derivatives
     yield "residuals", "Residuals", _residuals
-    yield "simulation", "Simulation against data", _simulation
+    if len(view.variables.axes) < 4:
+        yield "simulation", "Simulation against data", _simulation
     if len(view.field.observations.levels) > 1:
         yield "levels", "Fidelity levels", _levels
     yield "training", "Training curves", _training

@@ -9,7 +9,10 @@ import sympy
 from markupsafe import Markup
 from sympy import Expr, Symbol
 
+from mfsindy.model.operators import laplacian
 from mfsindy.model.variables import Variables
+from mfsindy.report.names import shortened
+from mfsindy.results import varying
 from mfsindy.results.equations import GREEK, Term, magnitude
 from mfsindy.results.findings import Findings
 
@@ -20,7 +23,12 @@ def typeset(result: Findings) -> Iterator[Markup]:
     """Each equation, and then what each observed column measures."""
     printer, model = _Printer(result._variables), result._model
     for equation, terms in zip(result.equations, model.terms):
-        parts = [printer.term(term, x, i == 0) for i, (term, x) in enumerate(zip(equation.terms, terms))]
+        plain = [own for own in equation.grouped(terms) if not varying.is_part(result, equation.lhs, own[0])]
+        parts = []
+        if (short := varying.compact(result, equation)) is not equation:
+            parts.append(f"<mtext>{Markup.escape(shortened(short.terms[0].term, result._variables))}</mtext>")
+        for term, x in plain:
+            parts.append(printer.term(term, x, not parts))
         yield _line(printer(Symbol(equation.lhs)), parts or ["<mn>0</mn>"])
     for name, output in zip(result._variables.observed, model.outputs):
         yield _line(printer(Symbol(name)), [printer(output)])
@@ -66,6 +74,9 @@ def _number(text: str) -> str:
 class _Printer:
     def __init__(self, variables: Variables) -> None:
         self.variables = variables
+        self.laplacians = {
+            laplacian(Symbol(u), variables): u for u in variables.states if len(variables.axes) > 2
+        }
 
     def term(self, term: Term, expression: Expr, is_first: bool) -> str:
         parts = [] if term.is_unit else [_number(magnitude(term, True, "({} ± {})", "{}e{}"))]
@@ -73,6 +84,8 @@ class _Printer:
         return _sign(term.coefficient < 0, is_first) + _THIN.join(parts)
 
     def _factor(self, x: Expr) -> str:
+        if x in self.laplacians:
+            return _row("<msup><mi>∇</mi><mn>2</mn></msup>", _name(self.laplacians[x]))
         return _fenced(self(x)) if x.is_Add or x.could_extract_minus_sign() else self(x)
 
     def _symbol(self, name: str) -> str:
@@ -81,7 +94,7 @@ class _Printer:
             return f"<msub>{_name(name.removesuffix('_next'))}<mtext>next</mtext></msub>"
         if (feature := variables.feature(name)) is None or not any(feature[1]):
             return _name(name)
-        axes = (_name(axis) * n for axis, n in zip(("t", *variables.axes[1:]), feature[1]))
+        axes = (_name(axis) * n for axis, n in zip(variables.initials, feature[1]))
         return f"<msub>{_name(variables.states[feature[0]])}{_row(*axes)}</msub>"
 
     def __call__(self, x: Expr) -> str:

@@ -10,6 +10,7 @@ import yaml
 from mfsindy.discovery.shares import percent
 from mfsindy.report.figures import Picture
 from mfsindy.report.mathml import typeset
+from mfsindy.report.names import shortened
 from mfsindy.results import levels, summary
 from mfsindy.results.findings import Findings
 
@@ -21,6 +22,7 @@ def page(result: Findings, pictures: Sequence[Picture]) -> str:
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
     ).from_string(source)
     return template.render(
+        short=lambda text: shortened(str(text), result._variables),
         result=result,
         data=result._observations,
         trained=result._field.trained,

@@ -2,8 +2,8 @@
 
 import math
 import re
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import sympy
@@ -49,10 +49,26 @@ class Equation:
     lhs: str
     terms: tuple[Term, ...]
 
+    @property
+    def groups(self) -> list[list[int]]:
+        """The places of the terms that share each fitted coefficient, as those of a Laplacian do."""
+        groups: dict[object, list[int]] = {}
+        for i, term in enumerate(self.terms):
+            groups.setdefault(i if term.std_error == 0 else (term.coefficient, term.std_error), []).append(i)
+        return list(groups.values())
+
+    def grouped(self, expressions: Sequence[Expr]) -> Iterator[tuple[Term, Expr]]:
+        """Each coefficient with the sum of its terms, which are given as these expressions."""
+        for group in self.groups:
+            yield self.terms[group[0]], sympy.Add(*(expressions[i] for i in group))
+
     def text(self, *, errors: bool = True) -> str:
         """`u_t = 0.5 u_xx - 1 u*u_x`, each number with its standard error if there is one."""
         parts = []
-        for term in self.terms:
+        for group in self.groups:
+            term = replace(
+                self.terms[group[0]], term=" + ".join(self.terms[i].term for i in group).replace("+ -", "- ")
+            )
             number = magnitude(term, errors, "({} ± {})", "{}e{}")
             factor = "" if term.term == "1" else f" ({term.term})" if _is_sum(term.term) else f" {term.term}"
             both = number + (factor[2:] if factor.startswith(" 1/") else factor)
@@ -122,7 +138,7 @@ class _Printer(LatexPrinter):
             return _latex_name(expr.name.removesuffix("_next")) + "_{n+1}"
         if feature is None or not any(feature[1]):
             return _latex_name(expr.name)
-        letters = ("t", *self.variables.axes[1:])
+        letters = self.variables.initials
         subscript = " ".join(_latex_name(axis) for axis, n in zip(letters, feature[1]) for _ in range(n))
         return f"{_latex_name(self.variables.states[feature[0]])}_{{{subscript}}}"
 
@@ -133,7 +149,7 @@ def latex_output(name: str, output: Expr, variables: Variables) -> str:
 
 def latex(equation: Equation, terms: Sequence[Expr], variables: Variables, *, errors: bool) -> str:
     printer, parts = _Printer(variables), []
-    for term, expr in zip(equation.terms, terms):
+    for term, expr in equation.grouped(terms):
         factor = "" if expr == 1 else printer.doprint(expr)
         factor = f"\\left({factor}\\right)" if expr.is_Add or factor.startswith("-") else factor
         number = magnitude(term, errors, "({} \\pm {})", "{} \\times 10^{{{}}}")

@@ -15,6 +15,7 @@ from mfsindy.model.parameters import PER_RUN, Parameter
 from mfsindy.model.tuning import NEAR_TIE
 from mfsindy.model.written import summands
 from mfsindy.results.equations import Equation, Term, term_text
+from mfsindy.results.profiles import Curve
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,9 @@ class Number:
     value: float
     gradient: Array
     chance: Array  # (parameters,)
+
+    def __add__(self, other: "Number") -> "Number":
+        return Number(self.value + other.value, self.gradient + other.gradient, self.chance + other.chance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,30 +135,47 @@ class Expansion:
         return factor, body
 
     @cached_property
+    def curves(self) -> list[Curve]:
+        return [Curve(self.found, profile) for profile in self.found.library.profiles]
+
+    @cached_property
     def terms(self) -> list[tuple[int, int, Number, Expr]]:
         """Each one's equation, its column in the library, its coefficient, and what that multiplies."""
-        found, library, terms = self.found, self.found.library, []
+        found, library = self.found, self.found.library
+        terms: dict[tuple[int, Expr], tuple[int, int, Number, Expr]] = {}
         rows, columns = np.divmod(found.support, len(library.terms))
-        law = library.by_state(found.values)
+        law = library.by_state(found.values).copy()
+        for curve in self.curves:
+            law.flat[curve.indices] = 0
+            e, j = divmod(curve.indices[0], len(library.terms))
+            terms |= {(e, x): (e, j, self._plain(*curve.size), x) for x in curve.terms}
         for e, j in np.argwhere(law).tolist():
-            term = library.terms[j]
-            factor, body = (sympy.S.One, term)
-            if library.holds[j].any():
-                factor, body = self._factored(term)
-            times, own = self._of(factor), np.zeros(len(found.unknowns))
+            own = np.zeros(len(found.unknowns))
             own[: len(rows)] = library.changes[rows, e] * (columns == j)
-            gradient = times.value * own + law[e, j] * times.gradient
-            number = Number(float(law[e, j] * times.value), gradient, law[e, j] * times.chance)
-            terms += [(e, j, number, body)] * (number.value != 0)
-        return terms
+            for part, count in library.parts[j].items():
+                factor, body = self._factored(part) if library.holds[j].any() else (sympy.S.One, part)
+                times = self._of(count * factor)
+                gradient = times.value * own + law[e, j] * times.gradient
+                number = Number(float(law[e, j] * times.value), gradient, law[e, j] * times.chance)
+                _, first, before, _ = terms.get((e, part), (e, j, None, body))
+                terms[e, part] = e, first, number if before is None else before + number, body
+        return [entry for entry in terms.values() if entry[2].value != 0]
 
     def equations(self, shares: Array | None = None) -> tuple[Equation, ...]:
         def term(e: int, j: int, number: Number, body: Expr) -> Term:
-            share = None if shares is None else float(shares[e, j])
+            parts = sum(entry[:2] == (e, j) for entry in self.terms)  # of an operator, which share alike
+            share = None if shares is None else float(shares[e, j] / parts)
             return Term(term_text(self._rounded(body)), number.value, self.error(number), share)
 
         sides = enumerate(self.found.library.variables.lhs)
         return tuple(Equation(lhs, tuple(term(*x) for x in self.terms if x[0] == e)) for e, lhs in sides)
+
+    @property
+    def gradients(self) -> Array:
+        """(terms, unknowns): of the equations' coefficients."""
+        return np.reshape(
+            [number.gradient for _, _, number, _ in self.terms], (len(self.terms), len(self.found.unknowns))
+        )
 
     @property
     def covariance(self) -> Array | None:
@@ -162,8 +183,7 @@ class Expansion:
         found = self.found
         if found.covariance is None:
             return None
-        numbers = [number for _, _, number, _ in self.terms]
-        gradients = np.reshape([x.gradient for x in numbers], (len(numbers), len(found.unknowns)))
+        numbers, gradients = [number for _, _, number, _ in self.terms], self.gradients
         rest = np.reshape([x.chance for x in numbers], (len(numbers), len(found.used)))
         if found.loose is not None:
             known = np.array([self.error(x) is not None for x in numbers], bool)

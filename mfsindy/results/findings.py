@@ -45,6 +45,7 @@ class Findings:
     parameters: list[dict[str, Any]] = field(default_factory=list)
     conserved: list[str] = field(default_factory=list)
     reactions: list[dict[str, Any]] = field(default_factory=list)
+    profiles: list[dict[str, Any]] = field(default_factory=list)
     _form: Form | None = None
     _step: float = 0.0  # of a map
     _format: int | None = None  # of the folder that it was read from

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.integrate import LSODA, Radau
+from scipy.integrate import LSODA, RK45, Radau
 
 from mfsindy.data.observations import Array
 from mfsindy.errors import InputError
@@ -35,6 +35,16 @@ def iterate(
     return np.array(path), None
 
 
+def stiffness(rates: Callable[[float, Array], Array], times: Array, start: Array, sizes: Array) -> float:
+    """The span over the quickest time scale at the start, by the power method."""
+    base, direction, growth = rates(times[0], start), np.random.default_rng(0).normal(size=start.shape), []
+    for _ in range(12):
+        direction = (rates(times[0], start + 1e-6 * sizes * direction) - base) / (1e-6 * sizes)
+        growth.append(np.sqrt(np.mean(direction**2)) or 1e-300)
+        direction /= growth[-1]
+    return float(np.sqrt(growth[-1] * growth[-2]) * np.ptp(times))  # second order alternates between two
+
+
 def integrate(
     rates: Callable[[float, Array], Array],
     start: Array,
@@ -45,6 +55,7 @@ def integrate(
     bound: float = _BLOW_UP,
     tolerance: float = 1e-9,
     sparsity: Any = None,
+    explicit: bool = False,
     independent: bool = False,
 ) -> tuple[Array, float | None]:
     """The solution (times, *start.shape) up to any blow-up, and the time of that.
@@ -61,7 +72,9 @@ def integrate(
     common = {"fun": flat, "t0": 0.0, "y0": path[0], "t_bound": elapsed[-1], "max_step": elapsed[-1] / 100}
     with np.errstate(all="ignore"), warnings.catch_warnings(), Progress("Simulating") as progress:
         warnings.simplefilter("ignore")
-        if sparsity is not None:  # dispersion has imaginary eigenvalues, at which BDF methods are unstable
+        if explicit:
+            solver = RK45(**common, rtol=1e-5, atol=1e-6 * sizes)
+        elif sparsity is not None:  # dispersion has imaginary eigenvalues, at which BDF methods are unstable
             solver = Radau(**common, rtol=1e-5, atol=1e-6 * sizes, jac_sparsity=sparsity)
         else:
             band = {"lband": len(start) - 1, "uband": len(start) - 1} if independent else {}

@@ -1,8 +1,9 @@
-"""The method of lines for a PDE in one space dimension, by centred finite differences."""
+"""The method of lines for a PDE, by centred finite differences."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import sparse
@@ -10,14 +11,17 @@ from scipy.interpolate import BSpline, make_interp_spline
 from sympy import Symbol
 
 from mfsindy.data.interpolation import Interpolant
-from mfsindy.data.observations import Array, grid_points
+from mfsindy.data.observations import Array, Orders, grid_points
 from mfsindy.errors import InputError, choices
 from mfsindy.results.field import Field
 from mfsindy.results.model import Model
 
 _REACH = 4  # nodes to each side: sixth order or better up to the fourth derivative
-_NODES_PER_LENGTH = 10
 _BOUNDARIES = ("auto", "periodic", "data")
+# By the number of space axes.
+_NODES_PER_LENGTH = {1: 10, 2: 4}
+_NODES = {1: (200, 1000), 2: (48, 128)}
+_EDGE_TIMES = {1: 400, 2: 100}
 
 
 def _stencil(order: int) -> Array:
@@ -27,83 +31,117 @@ def _stencil(order: int) -> Array:
     )
 
 
+def _circulant(weights: Array, n: int) -> sparse.csr_array:
+    columns = (np.arange(n)[:, None] + np.arange(-_REACH, _REACH + 1)) % n
+    return sparse.csr_array((np.tile(weights, n), columns.ravel(), np.arange(n + 1) * len(weights)))
+
+
 @dataclass(frozen=True)
 class Lines:
     model: Model
-    x: Array
-    edges: BSpline | None  # time -> (unknowns, 2·reach) values at the outermost nodes; None if periodic
+    axes: Sequence[Array]  # the nodes along each space axis
+    periodic: Sequence[bool]
+    outer: Array  # the flat indices of the nodes that follow the data
+    edges: BSpline | None  # time -> (unknowns, outer nodes)
 
     @classmethod
     def of(cls, model: Model, field: Field, run: int, boundary: str, times: Array) -> "Lines":
         if boundary not in _BOUNDARIES:
             raise InputError(f"The boundary cannot be {boundary!r}. {choices(boundary, _BOUNDARIES)}")
-        (first, low), (last, high) = field.observations.runs[run].box
-        n = int(np.clip(_NODES_PER_LENGTH * (high - low) / field.shortest_length(1), 200, 1000))
-        period, mismatch = _period(model, field, run)
-        if boundary == "periodic" or (boundary == "auto" and mismatch < 1):
-            return cls(model, np.linspace(low, low + period, n, endpoint=False), None)
+        (first, last), *sides = field.observations.runs[run].box.T
+        axes, periodic = [], []
+        for axis, (low, high) in enumerate(sides, 1):
+            n = _NODES_PER_LENGTH[len(sides)] * (high - low) / field.shortest_length(axis)
+            period, mismatch = _period(field, run, axis)
+            periodic.append(boundary == "periodic" or (boundary == "auto" and mismatch < 1))
+            end = low + period if periodic[-1] else high
+            axes.append(
+                np.linspace(low, end, int(np.clip(n, *_NODES[len(sides)])), endpoint=not periodic[-1])
+            )
+        if all(periodic):
+            return cls(model, axes, periodic, np.zeros(0, int), None)
         if times[0] < first or times[-1] > last + 1e-9 * (last - first):
             raise InputError(
                 f"Boundary values are known from time {first:g} to {last:g} only. Stay within those, "
                 "or use --boundary periodic."
             )
-        x, t = np.linspace(low, high, n), np.linspace(first, last, 400)
-        points, variables = grid_points([t, np.r_[x[:_REACH], x[-_REACH:]]]), model.variables
+        is_outer = np.ones([len(x) for x in axes], bool)
+        is_outer[tuple(slice(None) if own else slice(_REACH, -_REACH) for own in periodic)] = False
+        t, outer = np.linspace(first, last, _EDGE_TIMES[len(sides)]), np.flatnonzero(is_outer)
+        points = np.column_stack([np.repeat(t, len(outer)), np.tile(grid_points(axes)[outer], (len(t), 1))])
         edges = [
-            field(state, run, points, variables.in_time(k), spread=False)[0].reshape(len(t), -1)
-            for k in range(variables.time_order)
-            for state in variables.states
+            field(state, run, points, model.variables.in_time(k), spread=False)[0].reshape(len(t), -1)
+            for k in range(model.variables.time_order)
+            for state in model.variables.states
         ]
-        return cls(model, x, make_interp_spline(t, np.stack(edges, 1)))
+        return cls(model, axes, periodic, outer, make_interp_spline(t, np.stack(edges, 1)))
 
     @property
     def kind(self) -> str:
-        return "periodic" if self.edges is None else "data"
+        if all(self.periodic) or not any(self.periodic):
+            return "periodic" if self.edges is None else "data"
+        names = self.model.variables.axes[1:]
+        return ", ".join(f"{'periodic' if own else 'data'} in {x}" for x, own in zip(names, self.periodic))
 
     def with_boundary(self, t: Array | float, unknowns: Array) -> Array:
         """The outermost nodes follow the data, which gives any order of equation what it needs."""
-        if self.edges is None:
-            return unknowns
-        edges = self.edges(t)
-        return np.concatenate([edges[..., :_REACH], unknowns[..., _REACH:-_REACH], edges[..., _REACH:]], -1)
+        if self.edges is not None:
+            unknowns = unknowns.copy()
+            unknowns[..., self.outer] = self.edges(t)
+        return unknowns
 
-    def _matrix(self, weights: Array) -> sparse.csr_array:
-        n = len(self.x)
-        columns = (np.arange(n)[:, None] + np.arange(-_REACH, _REACH + 1)) % n
-        return sparse.csr_array((np.tile(weights, n), columns.ravel(), np.arange(n + 1) * len(weights)))
+    @cached_property
+    def _operators(self) -> dict[Orders, sparse.csr_array]:
+        """For the space derivatives that the law uses."""
+
+        def along(x: Array, order: int) -> sparse.sparray:
+            return (
+                _circulant(_stencil(order) / (x[1] - x[0]) ** order, len(x))
+                if order
+                else sparse.eye_array(len(x))
+            )
+
+        needed = {orders[1:] for _, orders in self.model.features.values()} | {(0,) * len(self.axes)}
+        return {own: sparse.csr_array(reduce(sparse.kron, map(along, self.axes, own))) for own in needed}
 
     def sparsity(self, unknowns: int) -> sparse.csr_array:
-        return sparse.kron(self._matrix(np.ones(2 * _REACH + 1)), np.ones((unknowns, unknowns)), format="csr")
+        pattern = sum(abs(operator) for operator in self._operators.values())
+        return sparse.kron(pattern != 0, np.ones((unknowns, unknowns)), format="csr")
 
     def rates(self, inputs: Mapping[Symbol, Interpolant]) -> Callable[[float, Array], Array]:
-        model, d, step = self.model, len(self.model.variables.states), self.x[1] - self.x[0]
-        operators = {n: self._matrix(_stencil(n) / step**n) for _, (_, n) in model.features.values()}
+        model, d, nodes = self.model, len(self.model.variables.states), grid_points(self.axes)
 
         def rates(t: float, unknowns: Array) -> Array:
-            unknowns, points = self.with_boundary(t, unknowns), grid_points([np.array([t]), self.x])
+            unknowns, points = (
+                self.with_boundary(t, unknowns),
+                np.column_stack([np.full(len(nodes), t), nodes]),
+            )
             values = dict(zip(map(Symbol, model.variables.axes), points.T))
             values |= {symbol: value(points) for symbol, value in inputs.items()}
             values |= {
-                symbol: operators[n] @ unknowns[k * d + i] for symbol, (i, (k, n)) in model.features.items()
+                symbol: self._operators[orders[1:]] @ unknowns[orders[0] * d + i]
+                for symbol, (i, orders) in model.features.items()
             }
             change = np.concatenate([unknowns[d:], model.rates(values)])
-            if self.edges is not None:
-                change[:, :_REACH] = change[:, -_REACH:] = 0
+            change[:, self.outer] = 0
             return change
 
         return rates
 
 
-def _period(model: Model, field: Field, run: int) -> tuple[float, float]:
+def _period(field: Field, run: int, axis: int) -> tuple[float, float]:
     """The period, with or without a repeated last node, and the ends' mismatch; below 1 they agree."""
     own = field.observations.runs[run]
-    (first, low), (last, high) = own.box
-    t, samples = np.linspace(first, last, 50), next(iter(own.states.values()))
-    spacing = (high - low) / (len(samples.grid.axes[1]) - 1) if samples.grid else 0.0
+    (low, high), samples = own.box[:, axis], next(iter(own.states.values()))
+    spacing = (high - low) / (len(samples.grid.axes[axis]) - 1) if samples.grid else 0.0
+    nodes = [np.linspace(a, b, 50 if len(own.box.T) == 2 else 15) for a, b in own.box.T]
+    ends = [grid_points([*nodes[:axis], np.array([x]), *nodes[axis + 1 :]]) for x in (low, high)]
     mismatch = np.zeros(2)
     for state, samples in own.states.items():
         (left, a), (right, b), (left_slope, c), (right_slope, e) = (
-            field(state, run, grid_points([t, np.array([x])]), (0, n)) for n in (0, 1) for x in (low, high)
+            field(state, run, end, tuple(n * (k == axis) for k in range(len(nodes))))
+            for n in (0, 1)
+            for end in ends
         )
         allowed = 4 * np.mean(a**2 + b**2) + (0.01 * samples.values.std()) ** 2
         steepness = np.mean(left_slope**2 + right_slope**2) + (samples.values.std() / (high - low)) ** 2

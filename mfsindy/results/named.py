@@ -59,7 +59,7 @@ class Named:
             return None
         rows, columns = np.divmod(found.support, len(library.terms))
         sides: list[list[str]] = [[] for _ in library.variables.states]
-        for e, j, _, _ in self.expansion.terms:
+        for e, j in np.argwhere(library.by_state(found.values)).tolist():
             parts = (
                 _short(library.changes[rows[i], e]) * Symbol(self._names[i])
                 for i in np.flatnonzero(columns == j).tolist()

@@ -18,11 +18,12 @@ from mfsindy.model.variables import Feature
 from mfsindy.results.field import Field
 from mfsindy.results.findings import Findings
 from mfsindy.results.forcing import process_noise
-from mfsindy.results.integration import integrate, iterate, restrained
+from mfsindy.results.integration import integrate, iterate, restrained, stiffness
 from mfsindy.results.lines import Lines
 from mfsindy.results.model import Model
 
-_OUTPUT_TIMES = {1: 1001, 2: 101}
+_OUTPUT_TIMES = {1: 1001, 2: 101, 3: 21}
+_EXPLICIT_STEPS = 3e4
 
 
 @dataclass(frozen=True)
@@ -216,17 +217,20 @@ def with_outputs(
 
 def simulate(result: Findings, request: Request) -> Simulation:
     model, field, variables = result._model_of(request.run), result._field, result._variables
-    if len(variables.axes) > 2:
-        raise InputError("Only ODEs and PDEs in one space dimension can be simulated.")
+    if len(variables.axes) > 3:
+        raise InputError("A PDE in three space dimensions cannot be simulated.")
     times, covariance = _times(model, field, request), result._covariance
     lines = Lines.of(model, field, request.run, request.boundary, times) if len(variables.axes) > 1 else None
-    space = [lines.x] if lines else []
+    space = list(lines.axes) if lines else []
     start = _start(model, field, request, grid_points([times[:1], *space]))
     sizes = _sizes(result, request.run, start)
     if lines:
         rates = lines.rates(_inputs(model, field, request.inputs, request.run))
+        # In a plane an implicit step is so dear that it only pays for a very stiff law.
+        is_explicit = len(space) > 1 and stiffness(rates, times, start, sizes) < _EXPLICIT_STEPS
+        sparsity = None if is_explicit else lines.sparsity(len(start))
         path, blow_up = integrate(
-            rates, start, times, sizes, request.most_steps, sparsity=lines.sparsity(len(start))
+            rates, start, times, sizes, request.most_steps, sparsity=sparsity, explicit=is_explicit
         )
         path = lines.with_boundary(times[: len(path)], path)
     elif model.step:

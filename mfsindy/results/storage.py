@@ -23,7 +23,7 @@ from mfsindy.results.files import write_atomically
 from mfsindy.results.findings import Findings, RunnerUp
 from mfsindy.results.form import Form
 
-FORMAT = 4
+FORMAT = 5
 RESULT, ARRAYS = "result.json", "arrays.npz"
 ERROR = "error.txt"  # in place of them, where a job of a sweep has failed
 _PLAIN = (
@@ -77,6 +77,8 @@ def record(result: Findings) -> dict[str, Any]:
             "step": result._step,
             "form": result._form and asdict(result._form),
         }
+    if (result._format or FORMAT) >= 5:
+        content["profiles"] = result.profiles
     # A result that was stored in an earlier format has nothing more to say, and stays as it was.
     content["format"] = result._format or FORMAT
     return _in_format_1(content) if result._format == 1 else content
@@ -214,6 +216,7 @@ def _migrated(content: dict[str, Any]) -> dict[str, Any]:
 
     Before format 3, levels have no laws and pieces no steps; their readers allow for that. Before
     format 4, every law is a differential equation in the columns, with no numbers but its coefficients.
+    Before format 5, no coefficient varies with position.
     """
     if content["format"] == 1:
         content = content | {"noise_model": None, "data": content["data"] | {"periods": {}, "holds": {}}}
@@ -262,6 +265,7 @@ def read(folder: Path, kernel: Any) -> dict[str, Any]:
             ),
             covariance=None if content["covariance"] is None else np.array(content["covariance"]),
             **{name: content[name] for name in (*_PLAIN, *_SINCE_FORMAT_4)},
+            profiles=content["profiles"] if content["format"] >= 5 else [],
             _variables=variables,
             _field=Field(
                 observations, pieces, trained, content["kernel"], kernel, data["holds"], variables.quantities

@@ -4,16 +4,16 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from mfsindy.discovery.shares import percent
-from mfsindy.results import levels
+from mfsindy.results import levels, varying
 from mfsindy.results.equations import Equation, Term
 from mfsindy.results.findings import Findings, RunnerUp
 
 
 def differences(result: Findings, runner_up: RunnerUp) -> str:
     """The runner-up's equations that have other terms than the result's, or else all of them."""
-    pairs = zip(result.equations, runner_up.equations)
+    pairs = list(zip(*([varying.compact(result, e) for e in law.equations] for law in (result, runner_up))))
     others = [b for a, b in pairs if [t.term for t in a.terms] != [t.term for t in b.terms]]
-    return "; ".join(map(str, others or runner_up.equations))
+    return "; ".join(map(str, others or (b for _, b in pairs)))
 
 
 def number(value: float, error: float | None) -> str:
@@ -46,6 +46,7 @@ def _law(result: Findings) -> Iterator[str]:
         yield from (
             f"  {r['reaction']}   {number(r['rate_constant'], r['std_error'])}" for r in result.reactions
         )
+    yield from map(varying.described, result.profiles)
     if result.conserved:
         yield "Conserved: " + "; ".join(result.conserved)
 
@@ -66,7 +67,9 @@ def remarks(result: Findings) -> list[str]:
     if result.runners_up:
         lines.append("Runners-up, and how far behind in chi-square:")
         lines += [f"  {r.behind:7.1f}  {differences(result, r)}" for r in result.runners_up[:3]]
-    if shares := [f"{e.lhs}: {text}" for e in result.equations if (text := _shares(e))]:
+    if shares := [
+        f"{e.lhs}: {text}" for e in result.equations if (text := _shares(varying.compact(result, e)))
+    ]:
         lines.append("Shares of the rate: " + "; ".join(shares))
     lines.append("Noise: " + ", ".join(f"{state} ± {noise:.2g}" for state, noise in result.noise.items()))
     if result.noise_model is not None:

@@ -1,7 +1,7 @@
 """From trained modules and a law to the result that users get."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import asdict, is_dataclass
+from dataclasses import asdict, is_dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -36,15 +36,19 @@ def assemble(
     trained = [entry for module in discovery.modules for entry in _trained(module)]
     noise_model = None if law.noise_model is None else law.noise_model.record()
     holds = law.noise_model.holds if law.noise_model else dict.fromkeys(discovery.held, "held")
+    named, pieces = Named(expansion), law.pieces
+    if library.variables.axes[1:] and named.form is None:  # an operator's step is that of each of its terms
+        listed = expansion.gradients[expansion.gradients.any(1)]
+        pieces = [p if p.steps is None else replace(p, steps=listed @ p.steps) for p in pieces]
     field = Field(
-        observations, law.pieces, trained, _kernel_record(top.kernel), top.kernel, holds, variables.quantities
+        observations, pieces, trained, _kernel_record(top.kernel), top.kernel, holds, variables.quantities
     )
     field.reuse(
         {(m.level, state): model for m in discovery.modules for state, model in m.surrogates().items()}
     )
     measured = [name for name in variables.quantities if name in observations.states]
     noise = [top.surrogates()[name].noise for name in measured] if law.noise is None else law.noise.tolist()
-    equations, covariance, named = expansion.equations(law.shares), expansion.covariance, Named(expansion)
+    equations, covariance = expansion.equations(law.shares), expansion.covariance
     is_series = len(variables.axes) == 1 and variables.time_order == 1 and not variables.discrete
     *lower, fidelity = _fidelity(observations, law)
     return Result(
@@ -68,6 +72,7 @@ def assemble(
         if is_series and covariance is not None
         else [],
         reactions=named.reactions,
+        profiles=[curve.record() for curve in expansion.curves],
         _form=named.form,
         _step=common_step(observations) if variables.discrete else 0.0,
         _variables=variables,

@@ -41,10 +41,8 @@ def level_of(
     # A state that is only noise has a meaningless length scale.
     lively = [found for found in map(module.lengths, surrogates) if found is not None]
     lengths = np.min(lively or [surrogate.lengths for surrogate in surrogates.values()], axis=0)
-    # Along an axis on which nothing changes, a GP's length runs far beyond the data. Capping it
-    # stiffens the law, by more over several axes than their coarse mesh would bear.
-    if len(lengths) < 3:
-        lengths = np.minimum(lengths, np.max([np.ptp(run.box, axis=0) for run in runs if run.states], axis=0))
+    # Along an axis on which nothing changes, a GP's length runs far beyond the data.
+    lengths = np.minimum(lengths, np.max([np.ptp(run.box, axis=0) for run in runs if run.states], axis=0))
     step = common_step(observations) if library.variables.discrete else 0.0
     lengths = np.array([2 * step]) if step else lengths
     level = Level(

@@ -76,7 +76,7 @@ def test_any_text_gives_a_term_that_evaluates_or_an_input_error(text):
         ("1/0", "infinite"),
         ("sin(c)", "'c' is not a column"),
         ("sin(a", "bracket"),
-        ("(" * 500, "too long"),
+        ("(" * 1500, "too long"),
     ],
 )
 def test_bad_terms_are_refused_and_never_run(text, cause, tmp_path):

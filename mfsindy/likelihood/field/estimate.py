@@ -8,6 +8,7 @@ import numpy as np
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.estimate import Estimate, loose_apart, split_draws
 from mfsindy.likelihood.field import evidence
+from mfsindy.likelihood.field.discretisation import mesh_bias
 from mfsindy.likelihood.field.objective import Objective, SplineFit
 from mfsindy.likelihood.field.patch import Patch
 from mfsindy.likelihood.field.periodicity import find_periodic
@@ -54,7 +55,8 @@ def estimate(
     # With few samples the noise is unsure too, as in Student's t.
     unsure = 1.0 if objective.weights.sharing.pooled else 1 + 2 / max(spare.sum() - 2, 2)
     covariance = unsure * basis @ covariance @ basis.T
-    covariance += sum(np.outer(step, step) for step in _calibration_errors(objective, best))
+    errors = [mesh_bias(objective, best)[chosen], *_calibration_errors(objective, best)]
+    covariance += sum(np.outer(step, step) for step in errors)
     noise = problem.scale * np.sqrt(evidence.squares(objective, best).sum(0) / spare.clip(1))
     white = {name: StateNoise(float(size)) for name, size in zip(problem.library.variables.states, noise)}
     model = NoiseModel(["white"], white, holds=dict.fromkeys(sorted(problem.held), "held"))

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import cast
 
 import numpy as np
@@ -23,6 +22,7 @@ from mfsindy.likelihood.base import (
 from mfsindy.likelihood.estimate import DRAWS, Estimate
 from mfsindy.likelihood.field import evidence, layout, ties
 from mfsindy.likelihood.field.continuation import OBJECTION, STEP, Stage, relaxed, stiffened
+from mfsindy.likelihood.field.discretisation import mesh_bias
 from mfsindy.likelihood.field.estimate import estimate
 from mfsindy.likelihood.field.objective import FEW_SAMPLES, Objective, SplineFit
 from mfsindy.likelihood.field.opening import Opening, loose_objective, opening
@@ -32,7 +32,7 @@ from mfsindy.likelihood.field.streaming import Visit, visit
 from mfsindy.likelihood.quadratic import Quadratic
 from mfsindy.model.prior import Prior
 from mfsindy.model.sharing import Sharing
-from mfsindy.model.tuning import FINEST_MEASURED_SHARE, TIE, TRUNCATION
+from mfsindy.model.tuning import FINEST_MEASURED_SHARE, TIE
 
 
 def _own(fit: Fit) -> SplineFit:
@@ -138,15 +138,8 @@ class FieldLikelihood(Likelihood):
     def mischarges(self, fit: Fit) -> bool:
         return bool(np.any(self.cost.surcharged(_own(fit)).surcharge < 0.5 * self.cost.surcharge - 1))
 
-    @cached_property
-    def _orders(self) -> Array:
-        """(terms,): the highest space derivative in each."""
-        features = self.library.features
-        used = (term.free_symbols & features.keys() for term in self.library.terms)
-        return np.array([max((sum(features[x][1][1:]) for x in symbols), default=0) for symbols in used])
-
     def order(self, fit: Fit) -> Hashable:
-        return tuple(((fit.coefficients != 0) * self._orders).max(1))
+        return tuple(((fit.coefficients != 0) * self.library.space_orders).max(1))
 
     def handicap(self, fit: Fit) -> float:
         """u_t = c·u leaves a whole profile free to follow the noise, and diffusion does not."""
@@ -165,11 +158,13 @@ class FieldLikelihood(Likelihood):
         return TermSizes(self.cost.term_root(_own(fit)), rates.clip(1e-300))
 
     def unresolved(self, fit: Fit, shares: Array, *, fitted: bool) -> Array:
-        least = np.full(shares.shape, FINEST_MEASURED_SHARE)
-        if len(self.problem.lengths) > 2:
-            low = np.max(shares, 1, keepdims=True, initial=0, where=(self._orders > 0) & (self._orders <= 2))
-            least = np.maximum(least, TRUNCATION * low * (self._orders > 2))
-        return shares < least
+        """A term that mends the mesh, as a high derivative can, changes with it. Refining shows that too."""
+        small = shares < FINEST_MEASURED_SHARE
+        is_high = (fit.coefficients != 0) & (self.library.space_orders > 2)
+        if fitted and self.cost.is_heavy and is_high.any() and not small[fit.coefficients != 0].any():
+            bias = fit.with_values(mesh_bias(self.cost, _own(fit))).coefficients
+            small |= is_high & (2 * np.abs(bias) > np.abs(fit.coefficients))
+        return small
 
     def refined(self, fits: Sequence[Fit], search: Search) -> tuple[Likelihood, list[Fit]]:
         def search_on(cost: Objective, fits: Sequence[SplineFit]) -> tuple[Objective, list[SplineFit]]:
@@ -253,7 +248,7 @@ class FieldLikelihood(Likelihood):
         best = _own(fit)
         if not best.converged:
             raise Breakdown("Gauss-Newton did not converge")
-        order = int(np.max(self._orders, initial=0, where=best.coefficients.any(0)))
+        order = int(np.max(self.library.space_orders, initial=0, where=best.coefficients.any(0)))
         ends = order * (trusted and self.sharing.slack is None)
         freedom = self.stage.freedom if self.stage else 0.0
         found = estimate(self.cost, best, list(map(_own, rivals)), freedom, rng, ends, draws)

@@ -58,11 +58,7 @@ class Patch:
 
     @property
     def place(self) -> str:
-        region, names = self.mesh.region, self.problem.library.variables.axes
-        ranges = ", ".join(
-            f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in zip(names, region.box.T)
-        )
-        return f"the patch of {self.problem.name(region.run)} with {ranges}"
+        return self.problem.place(self.run, self.mesh.region.box)
 
     def start(self) -> Array:
         problem = self.problem

@@ -67,7 +67,7 @@ def _responses(piece: SplinePiece, points: Array, root: Array) -> Array:
     """(points, states, z)"""
     assert piece.steps is not None and piece.rivals is not None
     draws, size = piece.at(piece.draws, points), np.linalg.norm(piece.steps, axis=1, keepdims=True)
-    slopes = draws @ np.linalg.pinv(piece.steps / size) / size.T
+    slopes = draws @ np.linalg.pinv(piece.steps / size, 1e-12) / size.T
     rest = (draws - slopes @ piece.steps) / np.sqrt(draws.shape[2])
     rivals = [greedy.RIVAL * piece.at(piece.rivals, points)] if piece.rivals.size else []
     return np.dstack([slopes @ root, *rivals, rest])

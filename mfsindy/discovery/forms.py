@@ -1,0 +1,64 @@
+"""Whether a field on a grid is fitted by splines or in weak form, and with constant coefficients or not."""
+
+from collections.abc import Callable
+from enum import Enum, auto
+
+import numpy as np
+
+from mfsindy.data.grids import grid_of
+from mfsindy.discovery.law import Law
+from mfsindy.likelihood import weak_backend
+from mfsindy.likelihood.base import Problem
+from mfsindy.model.noise import FRONTS
+
+_MANY_DERIVATIVES = 4  # terms of an equation along a line, with which it may only imitate another law
+
+
+class Form(Enum):
+    STRONG = auto()
+    WEAK = auto()
+    VARYING = auto()  # weak, with a profile if the data asks for one
+
+
+def in_best_form(problem: Problem, fitted: Callable[[Form], Law]) -> Law:
+    """Splines get the most from a smooth field with white noise, but only along a line are they quick."""
+    orders, is_line = problem.library.highest_orders, len(problem.lengths) == 2
+    if len(problem.lengths) == 1 or not all(grid_of(run, orders) for run in problem.runs):
+        return fitted(Form.STRONG)
+    weak = None if is_line and weak_backend().is_plain(problem) else fitted(Form.WEAK)
+    law = weak
+    if law is None or (is_line and not _needs_weak_form(law)):
+        law = fitted(Form.STRONG)
+        if _is_suspect(law) or _has_flux(law):
+            weak = weak or fitted(Form.WEAK)
+            is_better = _needs_weak_form(weak) or (_is_suspect(law) and not _is_suspect(weak))
+            law = weak if is_better else law
+    if _is_suspect(law) and problem.library.free.any():
+        varying = fitted(Form.VARYING)
+        if varying.coefficients.library.profiles and not _is_suspect(varying):
+            return varying
+    return law
+
+
+def _is_suspect(law: Law) -> bool:
+    found, library = law.coefficients, law.coefficients.library
+    counts = np.sum((found.values != 0) & library.free & ~library.forced & (library.space_orders > 0), 1)
+    return law.verdict == "poor_fit" or (
+        len(library.variables.axes) == 2 and counts.max() >= _MANY_DERIVATIVES
+    )
+
+
+def _has_flux(law: Law) -> bool:
+    """A nonlinear one can leave corners."""
+    return any(
+        len(law.coefficients.library.parts[j]) > 1 for j in np.flatnonzero(law.coefficients.values.any(0))
+    )
+
+
+def _needs_weak_form(law: Law) -> bool:
+    """Whether it fits with other noise or a nonlinear flux, or has fronts that no diffusion smooths."""
+    found, kinds = law.coefficients, set(law.noise_model.kinds if law.noise_model else ())
+    orders = found.library.space_orders[found.values.any(0)]
+    if FRONTS in kinds and orders.max(initial=0) == 1:
+        return True
+    return law.verdict != "poor_fit" and (bool(kinds - {"white", FRONTS}) or _has_flux(law))

@@ -1,0 +1,37 @@
+"""How far the mesh has moved the coefficients, by Richardson's extrapolation from a second one."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mfsindy.data.observations import Array
+from mfsindy.likelihood.field.objective import Objective, SplineFit
+from mfsindy.likelihood.field.patch import Patch
+
+_RATIO = 1.25  # of the two meshes' cells
+_ORDER = 4  # the coefficients' error falls at least as this power of a cell's width
+
+
+def mesh_bias(objective: Objective, fit: SplineFit) -> Array:
+    """(values,): their likely error. The second mesh is the finer one unless that is costly."""
+    degree, meshes = objective.problem.degree, [patch.mesh for patch in objective.patches]
+    can_widen = any(np.any(mesh.region.cells > degree) for mesh in meshes)
+    ratio = _RATIO if objective.is_costly and can_widen else 1 / _RATIO
+    patches = [
+        Patch(
+            objective.problem,
+            replace(x.region, breaks=tuple(_cut(b, ratio, degree) for b in x.region.breaks)),
+        )
+        for x in meshes
+    ]
+    if objective.streamed is not None:  # the patches in memory stand for all
+        objective = replace(objective, streamed=None)
+        fit = objective.minimise(fit, steps=1)
+    fields = [new.mesh.carry(field, old) for new, old, field in zip(patches, meshes, fit.fields)]
+    other = replace(objective, patches=patches).minimise(replace(fit, latent=fields), steps=3)
+    return (other.values - fit.values) / (ratio**_ORDER - 1)
+
+
+def _cut(breaks: Array, ratio: float, fewest: int) -> Array:
+    cells = len(breaks) - 1
+    return np.interp(np.linspace(0, cells, max(round(cells / ratio), fewest) + 1), range(cells + 1), breaks)

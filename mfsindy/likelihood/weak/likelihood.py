@@ -1,0 +1,257 @@
+"""The likelihood of a PDE on a grid, in weak form."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from sympy import Symbol
+
+from mfsindy.data.observations import Array
+from mfsindy.likelihood.base import (
+    HOPELESS,
+    Disagreement,
+    Fit,
+    Likelihood,
+    Problem,
+    Remainder,
+    Search,
+    TermSizes,
+)
+from mfsindy.likelihood.estimate import DRAWS, Estimate, loose_apart
+from mfsindy.likelihood.field.likelihood import FieldLikelihood
+from mfsindy.likelihood.grids import GridLikelihood
+from mfsindy.likelihood.quadratic import Quadratic, Support, triangle
+from mfsindy.likelihood.weak.deviance import Deviance
+from mfsindy.likelihood.weak.gridded import Gridded
+from mfsindy.likelihood.weak.moments import Moments
+from mfsindy.likelihood.weak.reference import Reference
+from mfsindy.likelihood.weak.smoothing import SMOOTH
+from mfsindy.likelihood.weak.weighting import Stage, Weighting
+from mfsindy.model.noise import FRONTS
+from mfsindy.model.prior import Prior
+from mfsindy.model.tuning import (
+    EXPLAINED_RESIDUAL,
+    FINEST_MEASURED_SHARE,
+    LARGE_SHARE,
+    SMALL_SHARE,
+    TERM,
+    TIE,
+)
+
+log = logging.getLogger(__name__)
+
+_ROUNDS = 5  # of each stage
+
+
+@dataclass(frozen=True, eq=False)
+class WeakLikelihood(GridLikelihood):
+    """With its weights held at those of a reference law, the deviance is a quadratic."""
+
+    data: Gridded
+    weighting: Weighting
+
+    @property
+    def problem(self) -> Problem:
+        return self.weighting.reference.problem
+
+    @classmethod
+    def is_plain(cls, problem: Problem) -> bool:
+        data = Gridded.of(problem, np.random.default_rng(0))
+        return data.described(data.noise).kinds == ["white"]
+
+    @classmethod
+    def opened(
+        cls, problem: Problem, laws: Sequence[Array], rng: np.random.Generator
+    ) -> tuple[Likelihood, list[Fit]]:
+        data, numbers = Gridded.of(problem, rng), problem.slots.filled(problem.numbers)
+        starts = [Fit(problem.library.support(law), law, None, numbers=numbers) for law in laws]
+        first = cls(data, Weighting.rough(data, Reference(problem, starts[0])))
+        return first, sorted(map(first.fit, starts), key=lambda fit: fit.deviance + first.prior(fit.support))
+
+    @classmethod
+    def objective(cls, problem: Problem, coefficients: Array) -> float:
+        return FieldLikelihood.objective(problem, coefficients)
+
+    @property
+    def error(self) -> float:
+        return self.weighting.error
+
+    def weighted_for(self, fit: Fit, *, rough: bool) -> "WeakLikelihood":
+        return self._about(fit, Stage.ROUGH if rough else Stage.FINAL)
+
+    def with_problem(self, problem: Problem, fit: Fit) -> "WeakLikelihood":
+        return replace(self, weighting=Weighting.rough(self.data, Reference(problem, fit)))
+
+    def _about(self, fit: Fit, stage: Stage) -> "WeakLikelihood":
+        weighting = self.weighting.renewed(self.data, Reference(self.problem, fit), stage)
+        log.debug("%s %s: %s", weighting.stage.name, weighting.noise, weighting.reference.laws)
+        return replace(self, weighting=weighting)
+
+    @cached_property
+    def _parts(self) -> list[Moments]:
+        library = self.library
+        asked = library.free | (self.weighting.stage == Stage.FINAL) & ~library.holds.any(1)  # the probes too
+        return self.weighting.for_search(
+            np.r_[np.flatnonzero(asked), asked.size + np.arange(len(library.parameters))]
+        )
+
+    @cached_property
+    def _deviance(self) -> Deviance:
+        return Deviance.of(self._parts, self.weighting.reference, self._sizes)
+
+    @cached_property
+    def prior(self) -> Prior:
+        surcharge = EXPLAINED_RESIDUAL * self.weighting.misfit * (self.weighting.stage == Stage.FINAL)
+        origin, likely = self.problem.origin, self.problem.likely
+        if not self.weighting.noise.offsets:
+            return Prior.of(origin, np.inf, surcharge, likely)
+        # The sensors do not agree on a zero, so it means nothing, and a few of them hardly test a constant.
+        prior = Prior.of(replace(origin, remote=frozenset(origin.centres)), np.inf, surcharge, likely)
+        charges, own = prior.charges.reshape(self.library.free.shape).copy(), self._deviance.quadratic
+        precisions = (np.linalg.norm(own.root, axis=0) * own.units)[: charges.size].reshape(charges.shape)
+        occam = np.log1p((self._sizes.rates[:, None] * precisions) ** 2) + surcharge
+        is_constant = self.library.free & np.array([term == 1 for term in self.library.terms])
+        return replace(prior, charges=np.where(is_constant, np.minimum(charges, occam), charges).ravel())
+
+    @property
+    def effort(self) -> int:
+        return 3
+
+    def start(self, coefficients: Array, like: Fit) -> Fit:
+        return self.fit(replace(like, support=self.library.support(coefficients), coefficients=coefficients))
+
+    def fit(self, start: Fit, *, steps: int = 12, hopeless: float = np.inf) -> Fit:
+        return self._deviance.fitted(start)
+
+    def _quadratic(self, fit: Fit, chosen: Array, following: Array) -> Quadratic:
+        return self._deviance.in_coefficients(following)
+
+    def covariance(self, fit: Fit) -> Array:
+        return (root := self._deviance.spread(fit)) @ root.T
+
+    @cached_property
+    def _sizes(self) -> TermSizes:
+        terms = [*self.weighting.reference.terms, *map(Symbol, self.library.variables.lhs)]
+        columns = np.hstack([own.columns(terms)[SMOOTH] for own in self.data.smoothings])
+        columns, rates = np.split(columns / len(self.data.smoothings) ** 0.5, [len(self.library.terms)])
+        return TermSizes(triangle(columns.T), np.linalg.norm(rates, axis=1).clip(1e-300))
+
+    def term_sizes(self, fit: Fit) -> TermSizes:
+        return self._sizes
+
+    def _apart(self, one: Fit, other: Fit) -> Array:
+        """(equations,): by what share their rates differ."""
+        change = self._sizes.root @ (one.coefficients - other.coefficients).T
+        return np.linalg.norm(change, axis=0) / self._sizes.rates
+
+    def unresolved(self, fit: Fit, shares: Array, *, fitted: bool) -> Array:
+        """A constant that the sensors hardly test may be small by chance."""
+        return (shares < FINEST_MEASURED_SHARE) & (self.prior.charges.reshape(shares.shape) >= TERM)
+
+    def refined(self, fits: Sequence[Fit], search: Search) -> tuple[Likelihood, list[Fit]]:
+        own, leaders, tested = self, list(fits), set[Support]()
+        for stage in Stage:
+            for _ in range(_ROUNDS):
+                best = leaders[0]
+                if stage > Stage.ROUGH and own.error < LARGE_SHARE and best.support not in tested:
+                    tested.add(best.support)
+                    best = own._thinned(best)
+                if own.weighting.stage >= stage and own._suits(best):
+                    break
+                before, own = own.weighting, own._about(best, stage)
+                _, leaders = search(own, [best, *leaders])
+                if before.stage == stage and own.error > max(SMALL_SHARE, 0.9 * before.error):
+                    break  # no law in the library will do
+        return own, leaders
+
+    def _suits(self, fit: Fit) -> bool:
+        """Whether the weights are those of this law, or as good."""
+        reference, slack = self.weighting.reference.fit, np.sqrt(self.weighting.noise.slack)
+        allowed = np.where(slack > FINEST_MEASURED_SHARE, 0.2 * slack, 2 * FINEST_MEASURED_SHARE)
+        errors = np.linalg.norm(self._deviance.spread(fit), axis=1)[len(fit.support) :]
+        steps = (fit.values - reference.values)[fit.unknowns(self.problem)][len(fit.support) :]
+        is_near = np.all(self._apart(fit, reference) < allowed) and np.all(np.abs(steps) < 2 * errors)
+        return fit.support == reference.support and bool(is_near)
+
+    def _thinned(self, fit: Fit) -> Fit:
+        """Without the derivatives that the law does not ask for once it lacks them.
+
+        A needless one can cancel the others' response to some waves. Under its own weights, their noise
+        then counts as evidence for it.
+        """
+        orders = np.tile(self.library.space_orders, len(fit.coefficients)) * ~self.prior.forced
+        for index in sorted((i for i in fit.support if orders[i]), key=lambda i: -orders[i]):
+            fewer = self.fit(replace(fit, support=tuple(i for i in fit.support if i != index)))
+            if np.all(self._apart(fewer, fit) < LARGE_SHARE):
+                gain, fewer = self._asking(fewer, fit)
+                fit = fewer if gain < self.prior.charges[index] else fit
+        return fit
+
+    def _asking(self, fit: Fit, other: Fit) -> tuple[float, Fit]:
+        """What a law would gain from another's terms under its own weights, and its fit under those."""
+        union = replace(fit, support=tuple(sorted({*fit.support, *other.support})))
+        reference, noise, smoothings = (
+            Reference(self.problem, fit),
+            self.weighting.noise,
+            self.data.smoothings,
+        )
+        noise = replace(noise, slack=noise.slack * (self.weighting.stage == Stage.FINAL))
+        own = Weighting(reference, Stage.FINAL, noise, self.data.residuals(reference, smoothings), smoothings)
+        deviance = Deviance.of(own.for_few(union.unknowns(self.problem), 0.3), reference, self._sizes)
+        return (fit := deviance.fitted(fit)).deviance - deviance.fitted(union).deviance, fit
+
+    def stand_in(self, best: Fit, start: Fit, worth: float) -> tuple[float, Fit] | None:
+        """Another law responds to other noise, so it is asked under its own weights."""
+        if self.fit(start).deviance - best.deviance > 5 * HOPELESS + FINEST_MEASURED_SHARE * worth:
+            return None
+        gain, fit = self._asking(self._asking(start, best)[1], best)
+        return (gain, fit) if gain < TIE else None
+
+    def remainder(self, fit: Fit) -> Remainder:
+        weighting, shares = self.weighting, np.sqrt(self.weighting.noise.slack)
+        # The grid misplaces a front in a pattern of its own.
+        least = SMALL_SHARE if FRONTS in self.data.described(weighting.noise).kinds else FINEST_MEASURED_SHARE
+        count = sum(own.values.size for own in weighting.residuals)
+        excess = np.sqrt(sum(own.misfit or 0.0 for own in weighting.smoothings) / count)
+        is_clear = excess > 1.3 + 5 / np.sqrt(count) and np.any(
+            weighting.noise.variances[: len(shares)] > (FINEST_MEASURED_SHARE * self.problem.scale / 2) ** 2
+        )
+        return Remainder(shares, weighting.error * (weighting.error > least), excess * is_clear)
+
+    def disagreements(self, fit: Fit) -> list[Disagreement]:
+        return list(self._disagreements(fit)) if len(self._parts) > 1 and fit.support else []
+
+    def _disagreements(self, fit: Fit) -> Iterator[Disagreement]:
+        for part, covariance in zip(self._parts, self.data.covariances):
+            deviance, tile = Deviance.of([part], self.weighting.reference, self._sizes), covariance.tile
+            if Disagreement.is_clear(
+                deviance.at(fit) - (own := deviance.fitted(fit)).deviance, len(fit.support)
+            ):
+                yield Disagreement(self.problem.place(tile.run, tile.box), float(self._apart(own, fit).max()))
+
+    def estimate(
+        self,
+        fit: Fit,
+        rng: np.random.Generator,
+        *,
+        trusted: bool,
+        rivals: Sequence[Fit] = (),
+        draws: int = DRAWS,
+    ) -> Estimate:
+        weighting, deviance, unknowns = self.weighting, self._deviance, fit.unknowns(self.problem)
+        if len(unknowns) and trusted:
+            deviance = Deviance.of(weighting.for_few(unknowns, 4), weighting.reference, self._sizes)
+        fit, noise = deviance.fitted(fit), weighting.noise
+        sizes = self.problem.slots.sizes(fit.numbers)[unknowns[len(fit.support) :] - fit.coefficients.size]
+        root, loose = loose_apart(deviance.spread(fit), sizes)
+        total = np.sqrt(noise.variances * (1 + noise.offsets))[: len(fit.coefficients)]
+        return Estimate(
+            fit.values,
+            root @ root.T,
+            total,
+            self.data.described(noise),
+            list(weighting.pieces(unknowns, root, rng)),
+            loose=loose,
+        )
