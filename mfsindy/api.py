@@ -110,6 +110,7 @@ def discover_with(
     config_dir: Path | None,
     folder: Path | None,
     announce: Callable[[Result], None] | None = None,
+    aside: bool = False,
 ) -> Result:
     """Paths, names and terms join the config after it is resolved: Hydra's grammar would break them."""
     if method not in (None, "joint", "paper"):
@@ -123,7 +124,7 @@ def discover_with(
         section |= {
             key: v.item() if isinstance(v, np.generic) else v for key, v in values.items() if v is not None
         }
-    return pipeline.run(config, folder, announce=announce)
+    return pipeline.run(config, folder, announce=announce, aside=aside)
 
 
 def _names(names: Names | None) -> list[str] | None:

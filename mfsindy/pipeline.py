@@ -35,11 +35,11 @@ from mfsindy.results.equations import Equation
 from mfsindy.results.files import write_atomically
 from mfsindy.systems.base import Truth
 from mfsindy.training.settings import LoggerSettings, MethodSettings, TrainerSettings
+from mfsindy.training.tracking import Tracker
 
 if TYPE_CHECKING:
     from mfsindy.training.callback import Discovery
     from mfsindy.training.fit import Training
-    from mfsindy.training.tracking import Tracker
 
 log = logging.getLogger(__name__)
 
@@ -73,12 +73,13 @@ def run(
     *,
     objective: bool = False,
     worker: int = 0,
+    aside: bool = False,
     announce: Callable[[Result], None] | None = None,
 ) -> Result:
     """`config` is resolved and plain, and its dataset may hold Python objects in place of paths.
 
     `announce` gets the result before anything is written, so that a failure there cannot lose it.
-    `worker` numbers a job that runs beside others, and picks its GPU.
+    `worker` numbers a job that runs beside others, and picks its GPU. For `aside`, see `Tracker`.
     """
     settings = structured(Settings, config, "")
     if folder is not None:
@@ -93,13 +94,13 @@ def run(
     kernel = _kernel(settings, library, multi_fidelity=len(observations.levels) > 1)
     if folder is not None:
         _make_folder(folder)
+    tracker = Tracker(settings.logger, provenance["config"], folder or Path(), aside=aside)
 
     # Lightning takes seconds to import, so it waits until the input has passed its checks.
     from mfsindy.training.assemble import assemble
     from mfsindy.training.callback import DiscoveryCallback
     from mfsindy.training.devices import choose_device
     from mfsindy.training.fit import fit_levels
-    from mfsindy.training.tracking import Tracker
 
     device = choose_device(settings.trainer.accelerator, worker)
     notes += filter(None, [device.note])
@@ -109,7 +110,7 @@ def run(
     training = replace(training, device=device)
     if library.variables.discrete:  # a map need not be smooth, so no surrogate can tell its outliers
         training = replace(training, settings=replace(settings.trainer, outliers=False))
-    with Tracker(settings.logger, provenance["config"], folder or Path()) as tracker:
+    with tracker:
 
         def publish(discovery: "Discovery") -> None:
             result = assemble(
@@ -244,7 +245,7 @@ def _score(variables: Variables, truth: Truth, equations: Sequence[Equation]) ->
     )
 
 
-def _store(result: Result, folder: Path | None, tracker: "Tracker", *, report: bool) -> None:
+def _store(result: Result, folder: Path | None, tracker: Tracker, *, report: bool) -> None:
     pictures, failure = [], None
     try:
         if folder is not None:
@@ -252,7 +253,7 @@ def _store(result: Result, folder: Path | None, tracker: "Tracker", *, report: b
             (folder / "report.html").unlink(missing_ok=True)  # it would show an overwritten result
     except OSError as error:
         failure = error
-    if report and (folder is not None or tracker.logger is not None):
+    if report and (folder is not None or tracker.is_logging):
         from mfsindy.report import figures
         from mfsindy.report.page import page
 

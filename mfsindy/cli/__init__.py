@@ -52,7 +52,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     words = list(sys.argv[1:] if argv is None else argv)
     # All that follows `train` is Hydra's, its --help too.
     arguments = parser().parse_args(words[:1] if words[:1] == ["train"] else words)
-    arguments.words = words[1:]
+    arguments.words, arguments.is_program = words[1:], argv is None
     prepare_process()
     try:
         with memory_errors():

@@ -37,4 +37,5 @@ def run(arguments: Namespace) -> None:
         arguments.config_dir,
         arguments.out or Path("outputs", f"{datetime.now():%Y-%m-%d_%H-%M-%S-%f}"),
         announce,
+        aside=arguments.is_program,
     )

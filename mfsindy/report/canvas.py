@@ -4,6 +4,7 @@ import io
 import warnings
 from typing import Any
 
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from mfsindy.data.observations import Array
@@ -15,7 +16,12 @@ def as_png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph|.*does not support")  # a script that the font lacks
-        figure.savefig(buffer, format="png", dpi=100)
+        # Laid out once: `savefig` would do so twice, and draw twice.
+        canvas = FigureCanvasAgg(figure)
+        if (engine := figure.get_layout_engine()) is not None:
+            engine.execute(figure)
+        figure.set_layout_engine("none")
+        canvas.print_png(buffer)
     return buffer.getvalue()
 
 
@@ -25,7 +31,7 @@ def plain(text: str) -> str:
 
 
 def panels(rows: int, columns: int = 1, height: float = 2.3, **options: Any) -> tuple[Figure, Array]:
-    figure = Figure(figsize=(10, 0.4 + height * rows), layout="constrained")
+    figure = Figure(figsize=(10, 0.4 + height * rows), dpi=100, layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False, **options)
     for ax in axes.flat:
         ax.spines[["top", "right"]].set_visible(False)

@@ -89,7 +89,7 @@ def plot(table: pd.DataFrame, varied: list[str]) -> bytes:
         or varied
         or ["job"]
     )
-    figure = Figure(figsize=(8, 4.5), layout="constrained")
+    figure = Figure(figsize=(8, 4.5), dpi=100, layout="constrained")
     ax = figure.subplots()
     x = done[keys[0]]
     x = x if x.dtype.kind in "if" else x.map(lambda value: plain(str(value)))
