@@ -33,7 +33,7 @@ def in_best_form(problem: Problem, fitted: Callable[[Form], Law]) -> Law:
             weak = weak or fitted(Form.WEAK)
             is_better = _needs_weak_form(weak) or (_is_suspect(law) and not _is_suspect(weak))
             law = weak if is_better else law
-    if _is_suspect(law) and problem.library.free.any():
+    if (_is_suspect(law) or law.may_vary) and problem.library.free.any():
         varying = fitted(Form.VARYING)
         if varying.coefficients.library.profiles and not _is_suspect(varying):
             return varying

@@ -186,4 +186,5 @@ class Choice:
             judgement.unexplained,
             estimate.pieces,
             notes=[*judgement.notes, *estimate.notes],
+            may_vary=judgement.may_vary,
         )

@@ -150,6 +150,7 @@ class Law:
     pieces: Sequence[SplinePiece] = ()
     levels: dict[int, LevelUse] = field(default_factory=dict)
     notes: Sequence[str] = ()
+    may_vary: bool = False  # see Judgement
 
     def doubted(self, doubt: str) -> "Law":
         if self.verdict == "supported":

@@ -15,7 +15,9 @@ from mfsindy.discovery.subsets import Subsets
 from mfsindy.likelihood.base import Breakdown, Fit
 from mfsindy.model.candidates import monomials, plain_symbols
 from mfsindy.model.library import Library
-from mfsindy.model.tuning import PROBE, TIE
+from mfsindy.model.operators import derivative
+from mfsindy.model.tuning import COMPLEXITY, PROBE, TERM, TIE
+from mfsindy.model.variables import Variables
 
 _NEXT_IN_SERIES = 0.3  # c₃c₁/c₂² of the sine. It is more for exp (0.67), x/(1 + x) (1) and tanh (1.2)
 
@@ -29,7 +31,19 @@ def probe_terms(library: Library) -> list[Expr]:
         terms += monomials(plain, degree + 1)
     if len(variables.axes) == 1:  # dry friction and relays, which no polynomial comes close to
         terms += [sign(x) for x in plain if x.name not in variables.inputs]
+    terms += _slanted(library.variables)
     return [t for t in dict.fromkeys([*terms, *map(Symbol, variables.axes)]) if t not in library.terms]
+
+
+def _slanted(variables: Variables) -> list[Expr]:
+    """Along a line, a few constant terms can imitate a diffusivity that varies as these do."""
+    if len(variables.axes) != 2:
+        return []
+    x, slopes = (
+        Symbol(variables.axes[1]),
+        (variables.symbol((s, (0, 1))) for s in range(len(variables.states))),
+    )
+    return [derivative(x**k * slope, (0, 1), variables) for slope in slopes for k in (1, 2, 3)]
 
 
 class Probes:
@@ -64,6 +78,27 @@ class Probes:
                     ):
                         return used
         return set()
+
+    def may_vary(self) -> bool:
+        """Whether a diffusivity that varies, charged as a candidate, fits as well in place of some term."""
+        library, support = self.search.library, self.best.support
+        slanted = np.isin(
+            range(len(library.terms)),
+            [library.terms.index(x) for x in _slanted(library.variables) if x in library.terms],
+        )
+        slanted = (slanted & library.free.any(1, keepdims=True)).ravel() & self.outside
+        if not slanted.any() or sum(not self.prior.forced[i] for i in support) < 2:
+            return False
+        charges = np.where(slanted, TERM + COMPLEXITY, self.prior.charges)
+        subsets = Subsets(
+            self.subsets.quadratic,
+            replace(self.prior, charges=charges, free=self.search.prior.free | slanted),
+        )
+        scores = subsets.explore([support], 12)
+        return any(
+            score < scores[support] + TIE and slanted[list(other)].any() and not set(support) <= set(other)
+            for other, score in scores.items()
+        )
 
     def _promising(self, fit: Fit) -> Iterator[Fit]:
         subsets = self.subsets if fit is self.best else self._subsets(fit)

@@ -12,7 +12,7 @@ from mfsindy.likelihood.grids import GridLikelihood
 from mfsindy.likelihood.profiles import smoothed
 from mfsindy.model.library import Library, Profile
 from mfsindy.model.profiles import candidate_profiles, with_profiles
-from mfsindy.model.tuning import PROBE, SMALL_SHARE, TIE
+from mfsindy.model.tuning import FINEST_MEASURED_SHARE, PROBE, TIE
 
 _EXPLORED = 8
 
@@ -38,6 +38,9 @@ def varied(search: Search) -> tuple[Search, str | None] | None:
     )
     for rough in (True, True, False, None):
         trials = sorted((_tried(wide, best, search, own) for own in (None, *profiles)), key=lambda x: x.score)
+        # Under the weights of a law that imitates it, a profile is given the benefit of the doubt.
+        if rough is not None and trials[0].profile is None and trials[1].score < trials[0].score + PROBE:
+            trials = trials[1:]
         profile, best = trials[0].profile, trials[0].fit
         if profile is None:
             return None
@@ -49,7 +52,7 @@ def varied(search: Search) -> tuple[Search, str | None] | None:
     found = refined(searched(wide.with_problem(_in(problem, narrow), best), [best]))
     equation, series = profile.equation, np.array(narrow.indices(profile)[1:]) % len(narrow.terms)
     variation = found.sizes.root[:, series] @ found.best.coefficients[equation, series]
-    if np.linalg.norm(variation) < SMALL_SHARE * found.sizes.rates[equation]:
+    if np.linalg.norm(variation) < FINEST_MEASURED_SHARE * found.sizes.rates[equation]:
         return None
     return found, doubt if trials[1].score < trials[0].score + TIE else None
 

@@ -17,6 +17,7 @@ from mfsindy.model.tuning import FINEST_MEASURED_SHARE, LARGE_SHARE, SMALL_SHARE
 
 _ADVICE = "Try other candidates (--term, --degree, --derivatives), or add missing states or inputs."
 _WRITTEN_ADVICE = "End an equation with + ? to find what it lacks, or add missing states or inputs."
+_VARYING = "The law fits about as well with a diffusivity that varies with position."
 _NEXT = "More data would decide, and `mfsindy suggest` says where."
 
 
@@ -26,6 +27,7 @@ class Judgement:
     reason: str
     unexplained: float
     notes: list[str]
+    may_vary: bool = False  # whether a coefficient that varies with position might do as well
 
 
 def judge(search: Search, best: Fit, rivals: Sequence[Rival]) -> Judgement:
@@ -42,8 +44,10 @@ def judge(search: Search, best: Fit, rivals: Sequence[Rival]) -> Judgement:
     )
     if small := left_out(search, best):
         fits += f" The data also shows {_named(search.library, small)}, too small to count."
-    if doubt := _doubt(best, probes, rivals, remainder):
-        return Judgement("ambiguous", f"{doubt} {_NEXT} {fits} {_seen(likelihood.problem)}", share, notes)
+    may_vary = probes.may_vary()
+    if doubt := _doubt(best, probes, rivals, remainder) or _VARYING * may_vary:
+        reason = f"{doubt} {_NEXT} {fits} {_seen(likelihood.problem)}"
+        return Judgement("ambiguous", reason, share, notes, may_vary)
     reason = f"{fits} {UNRIVALLED * bool(search.library.free.any())}{_seen(likelihood.problem)}"
     return Judgement("supported", reason, share, notes)
 

@@ -43,15 +43,19 @@ class Lines:
     periodic: Sequence[bool]
     outer: Array  # the flat indices of the nodes that follow the data
     edges: BSpline | None  # time -> (unknowns, outer nodes)
+    has_fronts: bool  # which centred differences cannot follow without some viscosity
 
     @classmethod
-    def of(cls, model: Model, field: Field, run: int, boundary: str, times: Array) -> "Lines":
+    def of(
+        cls, model: Model, field: Field, run: int, boundary: str, times: Array, *, has_fronts: bool
+    ) -> "Lines":
         if boundary not in _BOUNDARIES:
             raise InputError(f"The boundary cannot be {boundary!r}. {choices(boundary, _BOUNDARIES)}")
         (first, last), *sides = field.observations.runs[run].box.T
         axes, periodic = [], []
         for axis, (low, high) in enumerate(sides, 1):
             n = _NODES_PER_LENGTH[len(sides)] * (high - low) / field.shortest_length(axis)
+            n *= 2 if has_fronts else 1  # the viscosity only falls as the spacing does
             period, mismatch = _period(field, run, axis)
             periodic.append(boundary == "periodic" or (boundary == "auto" and mismatch < 1))
             end = low + period if periodic[-1] else high
@@ -59,7 +63,7 @@ class Lines:
                 np.linspace(low, end, int(np.clip(n, *_NODES[len(sides)])), endpoint=not periodic[-1])
             )
         if all(periodic):
-            return cls(model, axes, periodic, np.zeros(0, int), None)
+            return cls(model, axes, periodic, np.zeros(0, int), None, has_fronts)
         if times[0] < first or times[-1] > last + 1e-9 * (last - first):
             raise InputError(
                 f"Boundary values are known from time {first:g} to {last:g} only. Stay within those, "
@@ -74,7 +78,7 @@ class Lines:
             for k in range(model.variables.time_order)
             for state in model.variables.states
         ]
-        return cls(model, axes, periodic, outer, make_interp_spline(t, np.stack(edges, 1)))
+        return cls(model, axes, periodic, outer, make_interp_spline(t, np.stack(edges, 1)), has_fronts)
 
     @property
     def kind(self) -> str:
@@ -92,7 +96,7 @@ class Lines:
 
     @cached_property
     def _operators(self) -> dict[Orders, sparse.csr_array]:
-        """For the space derivatives that the law uses."""
+        """For the space derivatives that the law uses, and those of the viscosity."""
 
         def along(x: Array, order: int) -> sparse.sparray:
             return (
@@ -101,7 +105,10 @@ class Lines:
                 else sparse.eye_array(len(x))
             )
 
-        needed = {orders[1:] for _, orders in self.model.features.values()} | {(0,) * len(self.axes)}
+        needed = {orders[1:] for _, orders in self.model.features.values()}
+        needed |= {
+            tuple(k * unit) for unit in np.eye(len(self.axes), dtype=int) for k in (0, 2 * bool(self.damped))
+        }
         return {own: sparse.csr_array(reduce(sparse.kron, map(along, self.axes, own))) for own in needed}
 
     def sparsity(self, unknowns: int) -> sparse.csr_array:
@@ -123,10 +130,39 @@ class Lines:
                 for symbol, (i, orders) in model.features.items()
             }
             change = np.concatenate([unknowns[d:], model.rates(values)])
+            if self.damped:
+                change += self._viscosity(values, change, unknowns)
             change[:, self.outer] = 0
             return change
 
         return rates
+
+    @cached_property
+    def damped(self) -> list[Symbol]:
+        """In a law of advection and diffusion: slopes that may form shocks, and curvatures whose factor varies."""
+        variables, features = self.model.variables, self.model.features
+        orders = {symbol: sum(own[1:]) for symbol, (_, own) in features.items()}
+        if variables.time_order > 1 or max(orders.values(), default=0) > 2:
+            return []
+        terms = [
+            x.free_symbols for own in self.model.terms for x in own if x.has(*map(Symbol, variables.states))
+        ]
+        nonlinear = {x for x in set().union(*terms) & features.keys() if max(features[x][1]) == 2}
+        return [x for x, order in orders.items() if x in nonlinear or (order == 1 and self.has_fronts)]
+
+    def _viscosity(self, values: Mapping[Symbol, Array], rates: Array, states: Array) -> Array:
+        """Rusanov's, which also undoes the backward diffusion of a state that noise has made negative."""
+        added = np.zeros(rates.shape)
+        for symbol in self.damped:
+            (i, (_, *orders)), step = (
+                self.model.features[symbol],
+                1e-6 * np.abs(values[symbol]).max() + 1e-100,
+            )
+            slope = (self.model.rates({**values, symbol: values[symbol] + step})[i] - rates[i]) / step
+            x, second = self.axes[int(np.argmax(orders))], self._operators[tuple(2 * bool(k) for k in orders)]
+            size = np.abs(slope).max() * (x[1] - x[0]) / 2 if sum(orders) == 1 else (-slope).clip(0)
+            added[i] += size * (second @ states[i])
+        return added
 
 
 def _period(field: Field, run: int, axis: int) -> tuple[float, float]:

@@ -13,6 +13,7 @@ from mfsindy.data.interpolation import Interpolant
 from mfsindy.data.observations import Array, grid_points
 from mfsindy.errors import InputError, choices
 from mfsindy.model.evaluation import Evaluator
+from mfsindy.model.noise import FRONTS
 from mfsindy.model.parser import parse_term
 from mfsindy.model.variables import Feature
 from mfsindy.results.field import Field
@@ -220,14 +221,19 @@ def simulate(result: Findings, request: Request) -> Simulation:
     if len(variables.axes) > 3:
         raise InputError("A PDE in three space dimensions cannot be simulated.")
     times, covariance = _times(model, field, request), result._covariance
-    lines = Lines.of(model, field, request.run, request.boundary, times) if len(variables.axes) > 1 else None
+    lines = None
+    if len(variables.axes) > 1:
+        has_fronts = result.noise_model is not None and FRONTS in result.noise_model["kinds"]
+        lines = Lines.of(model, field, request.run, request.boundary, times, has_fronts=has_fronts)
     space = list(lines.axes) if lines else []
     start = _start(model, field, request, grid_points([times[:1], *space]))
     sizes = _sizes(result, request.run, start)
     if lines:
         rates = lines.rates(_inputs(model, field, request.inputs, request.run))
-        # In a plane an implicit step is so dear that it only pays for a very stiff law.
-        is_explicit = len(space) > 1 and stiffness(rates, times, start, sizes) < _EXPLICIT_STEPS
+        # In a plane, or at a front, an implicit step is so dear that it only pays for a very stiff law.
+        is_explicit = (len(space) > 1 or bool(lines.damped)) and stiffness(
+            rates, times, start, sizes
+        ) < _EXPLICIT_STEPS
         sparsity = None if is_explicit else lines.sparsity(len(start))
         path, blow_up = integrate(
             rates, start, times, sizes, request.most_steps, sparsity=sparsity, explicit=is_explicit

@@ -1,7 +1,5 @@
 """Test functions along one axis of a grid, and their integrals against derivatives of the samples."""
 
-from functools import cached_property
-
 import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline
 from scipy.linalg import eigh
@@ -34,6 +32,7 @@ class Axis:
         self._weighted = waves.T @ values * weights
         self._integrals: dict[tuple[int, bool], Array] = {}
         self._derivatives: dict[int, Array] = {}
+        self._autocorrelations: dict[int, Array] = {}  # (test functions, lags), with both signs of each
         self._cardinals: dict[bool, BSpline] = {}
 
     def _cardinal(self, coarse: bool) -> BSpline:
@@ -58,13 +57,10 @@ class Axis:
             self._derivatives[order] = self._cardinal(False)(self._unit, order) / self._length**order
         return self._derivatives[order]
 
-    @cached_property
-    def _autocorrelations(self) -> Array:
-        """(test functions, lags), with both signs of each lag."""
-        n = len(self.points)
-        own = np.fft.irfft(np.abs(np.fft.rfft(self.integrals(0), 2 * n)) ** 2)[:, :n]
-        return own / own[:, :1] * np.where(np.arange(n), 2, 1)
-
-    def spectrum(self, correlations: Array) -> Array:
-        """Each test function's variance under noise with these correlations by lag, over that of white."""
-        return (self._autocorrelations[:, : len(correlations)] @ correlations).clip(0)
+    def spectrum(self, correlations: Array, order: int = 0) -> Array:
+        """Each integral's variance under noise with these correlations by lag, over that of white."""
+        if order not in self._autocorrelations:
+            n = len(self.points)
+            own = np.fft.irfft(np.abs(np.fft.rfft(self.integrals(order), 2 * n)) ** 2)[:, :n]
+            self._autocorrelations[order] = own / own[:, :1].clip(1e-300) * np.where(np.arange(n), 2, 1)
+        return (self._autocorrelations[order] @ correlations).clip(0)

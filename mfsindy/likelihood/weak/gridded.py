@@ -38,7 +38,7 @@ class Gridded:
         return [Smoothing.of(own, self.problem.library.variables, self.rng) for own in self.covariances]
 
     def residuals(self, reference: Reference, smoothings: Sequence[Smoothing]) -> list[Residuals]:
-        return [Residuals(s.own, reference.laws, c.unresolved) for s, c in zip(smoothings, self.covariances)]
+        return [Residuals(s.own, reference.laws, c) for s, c in zip(smoothings, self.covariances)]
 
     def described(self, noise: GridNoise) -> NoiseModel:
         """Its kinds leave out what is no larger than a simulator's error."""

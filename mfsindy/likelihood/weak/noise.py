@@ -2,18 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import numpy as np
 from scipy import fft, ndimage, special
-from scipy.linalg import toeplitz
+from scipy.linalg import hankel, toeplitz
 
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.weak.tiles import Tile, along
 
 _DIFFERENCE = 6  # the order of those that show what a grid does not resolve
 _FALSE_ALARM = 1e-5
+_LEAST_FRONT = 1e-3  # of the samples; chance gives a few
 _NEIGHBOURS = 20  # at least so many waves or samples measure a local power
 
 
@@ -67,11 +68,18 @@ class Covariance:
 
     @cached_property
     def _blurs(self) -> list[Array]:
-        return [toeplitz(lags) for lags in self.noise.correlations(self.tile)]
+        """No less than that of a blur which ends at the edges, or of one which is mirrored there."""
+        blurs = []
+        for lags in self.noise.correlations(self.tile):
+            mirrored = hankel(np.r_[lags[1:], 0])
+            spectrum, waves = np.linalg.eigh(mirrored + mirrored[::-1, ::-1])
+            blurs.append(toeplitz(lags) + waves * spectrum.clip(0) @ waves.T)
+        return blurs
 
     def drawn(self, rng: np.random.Generator) -> Array:
-        """(columns, *shape)"""
-        noise, tile = self.noise, self.tile
+        """(columns, *shape). A draw of a few offsets would not show what they do on average."""
+        tile = self.tile
+        noise = replace(self.noise, offsets=0.0) if tile.has_few_sensors else self.noise
         root = np.sqrt(noise.cosine_spectrum(tile, np.indices(tile.shape, sparse=True)))
         return np.array(
             [
@@ -115,4 +123,4 @@ def unresolved(values: Array, variance: Array | float) -> Array | float:
         power, chance = local_power(np.pad(squares, margins, "edge"))
         # Neighbouring differences are much alike, so chance reaches further.
         excess = np.maximum(excess, np.where(power > 2 * chance * variance, power - variance, 0))
-    return excess if excess.any() else 0.0
+    return excess if np.mean(excess > 0) > _LEAST_FRONT else 0.0

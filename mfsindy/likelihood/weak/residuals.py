@@ -1,7 +1,7 @@
 """A law's integrals on one tile, which noise alone should keep from zero, and their covariance."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 
@@ -12,16 +12,15 @@ from mfsindy.data.observations import Array, Orders
 from mfsindy.likelihood.field.mesh import along_axes
 from mfsindy.likelihood.weak.noise import Covariance, GridNoise, local_power
 from mfsindy.likelihood.weak.terms import Slopes, Terms
+from mfsindy.likelihood.weak.tiles import along_all
 from mfsindy.progress import heartbeat
 
 
 class Residuals:
     """Arrays over the test functions are (equations, test functions)."""
 
-    def __init__(
-        self, terms: Terms, laws: Sequence[Mapping[Expr, float]], unresolved: Sequence[Array | float]
-    ) -> None:
-        self.terms, self.tile, self.unresolved = terms, terms.tile, unresolved
+    def __init__(self, terms: Terms, laws: Sequence[Mapping[Expr, float]], seen: Covariance) -> None:
+        self.terms, self.tile, self.unresolved, self._seen = terms, terms.tile, seen.unresolved, seen.noise
         self._sides = [
             {Symbol(lhs): 1.0} | {term: -c for term, c in law.items()}
             for lhs, law in zip(terms.variables.lhs, laws)
@@ -66,15 +65,23 @@ class Residuals:
         for one, other in itertools.combinations_with_replacement(orders, 2):
             yield 1 + (one != other), one, other
 
-    def _under(self, variances: Sequence[Array | float]) -> Array:
-        """(columns, equations, test functions): the variances under independent noise."""
+    def _under(self, variances: Sequence[Array | float], rows: Callable[[Orders], list[Array]]) -> Array:
+        """(columns, equations, test functions): the variances of these integrals under independent noise."""
         tile, found = self.tile, np.zeros((len(variances), *self.values.shape))
         for q, e in np.ndindex(found.shape[:2]):
             for times, one, other in self._pairs(e, q) if np.any(variances[q]) else ():
-                rows = [a * b for a, b in zip(tile.integrals(one), tile.integrals(other))]
+                products = [a * b for a, b in zip(rows(one), rows(other))]
                 factor = self.slopes[e][one, q] * self.slopes[e][other, q] * variances[q]
-                found[q, e] += times * along_axes(rows, np.broadcast_to(factor, tile.shape))[0]
+                found[q, e] += times * along_all(products, np.broadcast_to(factor, tile.shape)).ravel()
         return found.clip(0)
+
+    def _blurred(self, orders: Orders) -> list[Array]:
+        """A derivative's integrals are rougher than the test function, and take up less of blurred noise."""
+        own = zip(self.tile.axes, self._seen.correlations(self.tile), orders)
+        return [
+            x.integrals(k) * np.sqrt(x.spectrum(lags, k) / x.spectrum(lags).clip(1e-9))[:, None]
+            for x, lags, k in own
+        ]
 
     def _under_offsets(self) -> Array:
         tile, found = self.tile, np.zeros((len(self.tile.values), *self.values.shape))
@@ -97,9 +104,10 @@ class Residuals:
             for x in self.terms.variables.lhs
         ]
         return Parts(
-            self._under(self.tile.weights),
+            white := self._under(self.tile.weights, self.tile.integrals),
+            self._under(self.tile.weights, self._blurred) if self._seen.white < 1 else white,
             self._under_offsets(),
-            self._under(self.unresolved).sum(0),
+            self._under(self.unresolved, self.tile.integrals).sum(0),
             np.reshape(signal, self.values.shape),
         )
 
@@ -108,13 +116,11 @@ class Residuals:
         tile, spectrum, apart = self.tile, noise.spectrum(self.tile), np.zeros(self.values.shape)
         for row, slopes in zip(apart, self.slopes):
             for (orders, column), factor in slopes.items():
-                time, *space = tile.integrals(orders)
-                white, steady = (
-                    reduce(np.multiply.outer, [own, *(np.sum(x**2, 1) for x in space)]).ravel()
-                    for own in (np.sum(time**2, 1), time.sum(1) ** 2)
-                )
+                time, *space = rows = tile.integrals(orders)
+                white, steady = _squares(rows), _squares([time.sum(1, keepdims=True), *space])
+                blurred = (spectrum - noise.white) * _squares(self._blurred(orders)) if noise.white < 1 else 0
                 power = np.mean(np.square(factor)) * noise.variances[column]
-                row += power * (white * spectrum + noise.offsets * steady)
+                row += power * (noise.white * white + blurred + noise.offsets * steady)
         return (apart / 2 - self.parts.total(noise, spectrum)).clip(0)
 
     @cached_property
@@ -132,15 +138,14 @@ class Residuals:
             if min(slope := np.mean(slopes), curvature := np.mean(curvatures)) > 0:
                 for axis, own in zip(tile.axes[1:], unit[1:]):
                     for order in range(1, axis.vanishing + 1):
-                        noise = reduce(
-                            np.multiply.outer, [np.sum(x**2, 1) for x in tile.integrals(order * own)]
-                        )
-                        total += (
-                            np.mean(terms.variances[s])
-                            * noise.ravel()
-                            / (slope * (curvature / slope) ** (order - 1))
-                        )
+                        size = slope * (curvature / slope) ** (order - 1)
+                        total += np.mean(terms.variances[s]) * _squares(tile.integrals(order * own)) / size
         return np.outer(rates, total)
+
+
+def _squares(rows: Sequence[Array]) -> Array:
+    """Of each of their tensor products."""
+    return reduce(np.multiply.outer, [np.sum(x**2, 1) for x in rows]).ravel()
 
 
 @dataclass(frozen=True)
@@ -148,12 +153,15 @@ class Parts:
     """The residuals' variances under each source of error, at unit size."""
 
     white: Array  # (columns, ...)
+    blurred: Array  # (columns, ...) before the spectrum
     offsets: Array  # (columns, ...)
     fronts: Array
     signal: Array  # of the rates, near each test function
 
     def total(self, noise: GridNoise, spectrum: Array | float) -> Array:
-        total = np.tensordot(noise.variances, self.white, 1) * spectrum + noise.fronts * self.fronts
+        total = noise.white * np.tensordot(noise.variances, self.white, 1) + noise.fronts * self.fronts
+        if noise.white < 1:
+            total += (spectrum - noise.white) * np.tensordot(noise.variances, self.blurred, 1)
         if noise.offsets:
             total += noise.offsets * np.tensordot(noise.variances, self.offsets, 1)
         return (total + noise.slack[:, None] * self.signal).clip(1e-300)

@@ -15,6 +15,7 @@ from mfsindy.data.observations import Array, Grid, Orders, Samples, grid_points
 from mfsindy.likelihood.base import Problem
 from mfsindy.likelihood.weak.axis import Axis
 
+FEW_SENSORS = 8
 _MOST_POINTS = 1024
 _MOST_VALUES = 3e6
 _MOST_WAVES = {2: 128, 3: 64, 4: 32}  # along an axis, by the number of axes
@@ -36,6 +37,10 @@ class Tile:
     @property
     def box(self) -> Array:
         return np.transpose([axis.points[[0, -1]] for axis in self.axes])
+
+    @property
+    def has_few_sensors(self) -> bool:
+        return math.prod(self.shape[1:]) <= FEW_SENSORS
 
     @cached_property
     def waves(self) -> tuple[int, ...]:

@@ -15,13 +15,12 @@ from scipy.optimize import minimize
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.weak.noise import GridNoise
 from mfsindy.likelihood.weak.residuals import Parts, Residuals
-from mfsindy.likelihood.weak.tiles import Tile
+from mfsindy.likelihood.weak.tiles import FEW_SENSORS, Tile
 from mfsindy.model.noise import OFFSETS
 from mfsindy.model.tuning import PROBE
 
 _WITNESSES = 4000  # waves of a state
 _LONGEST = 5.0  # samples of correlation, beyond which noise would pass for signal
-_FEW_SENSORS = 8  # or test functions in space, which cannot measure offsets
 _LEAST_WHITE = 1e-6
 _MEDIAN = special.chdtri(1, 0.5)  # of a squared normal
 _T_SCALE = 0.68  # the squared scale of Student's t with four degrees of freedom that fits a normal best
@@ -89,15 +88,14 @@ def seen_in(tiles: Sequence[Tile], least: Array, stated: frozenset[str] | None) 
     noise = sized(blurred) if is_wanted("slow", is_everywhere * (deviance(noise) - least_deviance)) else noise
     excess = (squares[:states] / noise.variances[:states, None] / _MEDIAN - spectrum(noise))[:, ~moving]
     offset = replace(noise, offsets=max(float(np.median(excess / times[~moving])), _LEAST_WHITE))
-    usual = np.exp(np.log(noise.variances[:states]).mean()) * offset.offsets
-    is_everywhere = _has_few_sensors(tiles) or _roughness(tiles, states, 4, steady=True)[1] > usual / 2
+    usual, is_everywhere = np.exp(np.log(noise.variances[:states]).mean()), True
+    mean, median = _roughness(tiles, states, 4, steady=True) / usual
+    if tiles[0].has_few_sensors:  # which cannot tell their offsets from a steady profile
+        offset = replace(noise, offsets=float(mean))
+    else:
+        is_everywhere = median > offset.offsets / 5
     gain = is_everywhere * (deviance(noise, ~moving) - deviance(offset, ~moving))
     return offset if is_wanted(OFFSETS, gain) else noise
-
-
-def _has_few_sensors(tiles: Sequence[Tile]) -> bool:
-    """Too few to tell their offsets from a steady profile, which then cannot be trusted."""
-    return math.prod(tiles[0].shape[1:]) <= _FEW_SENSORS
 
 
 def _roughness(tiles: Sequence[Tile], states: int, order: int, *, steady: bool = False) -> Array:
@@ -168,7 +166,7 @@ class Whittle:
                 seen, variances=seen.variances * seen.white, white=1.0, offsets=seen.offsets / seen.white
             )
             trials.append((white, sizes(white), 0.0))
-        if seen.offsets and stated is None and math.prod(self.tiles[0].waves[1:]) >= _FEW_SENSORS:
+        if seen.offsets and stated is None and math.prod(self.tiles[0].waves[1:]) >= FEW_SENSORS:
             trials.append(
                 (replace(seen, offsets=0.0), sizes(seen), 0.0)
             )  # a sharp, steady field looks like them

@@ -90,22 +90,24 @@ class Weighting:
 
     def pieces(self, chosen: Array, root: Array, rng: np.random.Generator) -> Iterator[SplinePiece]:
         """The chosen values' covariance has this root."""
-        (steps, shares), law = split_draws(root, _DRAWS), self.reference.fit.coefficients
-        (equations, terms), linear = (
-            np.divmod(chosen[chosen < law.size], law.shape[1]),
-            np.sum(chosen < law.size),
-        )
+        steps, shares = split_draws(root, _DRAWS)
         for own, smoothing in zip(self.residuals, self.smoothings):
             weights = Weights(own, self.noise)
-            weigh, columns = (
-                self._solver(weights, len(chosen), _SOLVED),
-                smoothing.columns([self.reference.terms[j] for j in terms])[SMOOTH],
-            )
-            rows = (
-                np.eye(len(law))[:, equations] * step[:linear] @ columns for step in steps.T[: root.shape[1]]
-            )
-            changes = [weights.explained(weigh(row)) for row in rows]
+            weigh, rates = self._solver(weights, len(chosen), _SOLVED), self._rates(smoothing, chosen)
+            changes = [weights.explained(weigh(np.tensordot(x, rates, 1))) for x in steps.T[: root.shape[1]]]
             yield piece_of(weights.samples, smoothing.values, changes, steps, shares, rng)
+
+    def _rates(self, smoothing: Smoothing, chosen: Array) -> Array:
+        """(chosen, equations, test functions): how the law's side follows each value."""
+        law, terms = self.reference.fit.coefficients, self.reference.terms
+        rates = np.zeros((len(chosen), len(law), np.prod(smoothing.own.tile.waves)))
+        for rate, index in zip(rates, chosen.tolist()):
+            if index < law.size:
+                rate[index // len(terms)] = smoothing.columns([terms[index % len(terms)]])[SMOOTH, 0]
+            else:
+                slopes = self.reference.slopes(index - law.size)
+                rate[:] = law[:, list(slopes)] @ smoothing.columns(list(slopes.values()))[SMOOTH]
+        return rates
 
     def _solver(self, weights: Weights, columns: int, budget: float) -> Callable[[Array], Array]:
         values = sum(max(own.tile.values.size, _SMALLEST) for own in self.residuals)
