@@ -3,10 +3,11 @@
 import numpy as np
 from scipy import ndimage
 
-from mfsindy.data.observations import Grid, Orders, Run
+from mfsindy.data.observations import Array, Grid, Orders, Run
 
 _FEWEST_POINTS = 5
 _MOST_MISSING = 0.1
+_JITTER, _LARGEST_GAP = 0.3, 1.2  # in the logarithm of the spacing; two frames in a row may be lost
 _HOLE = 5  # nodes a side
 
 
@@ -15,7 +16,7 @@ def grid_of(run: Run, orders: Orders) -> Grid | None:
     first, *others = grids = [samples.grid for samples in run.states.values()]
     if first is None or any(n < max(_FEWEST_POINTS, order + 1) for n, order in zip(first.shape, orders)):
         return None
-    if not all(is_same(first, other) for other in others):
+    if not all(is_same(first, other) for other in others) or not all(map(_is_smooth, first.axes)):
         return None
     for counts in (grid.total() for grid in grids if grid is not None and not grid.complete):
         # In a hole there may be no medium, and so no law.
@@ -23,6 +24,12 @@ def grid_of(run: Run, orders: Orders) -> Grid | None:
         if counts.max() > 1 or np.mean(counts == 0) > _MOST_MISSING or hole.any():
             return None
     return first
+
+
+def _is_smooth(points: Array) -> bool:
+    """Whether the spacing changes gently, or a smooth field would look rough from node to node."""
+    changes = np.abs(np.diff(np.log(np.diff(points))))
+    return bool(np.median(changes) < _JITTER and changes.max() < _LARGEST_GAP)
 
 
 def is_same(grid: Grid, other: Grid | None) -> bool:

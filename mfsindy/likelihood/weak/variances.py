@@ -81,11 +81,13 @@ def seen_in(tiles: Sequence[Tile], least: Array, stated: frozenset[str] | None) 
 
     noise = sized(GridNoise(least, np.zeros(len(tiles[0].axes)), np.zeros(states)))
     ranges: Ranges = {"variances": [(v, low, 1e9 * v) for v, low in zip(noise.variances, least[:states])]}
-    ranges |= {"white": [(0.3, _LEAST_WHITE, 1.0)], "lengths": [(0.8, 0.25, _LONGEST)] * len(noise.lengths)}
-    least_deviance, blurred = _fitted(deviance, noise, ranges)
+    ranges["white"] = [(0.3, _LEAST_WHITE**2, 1.0)]
+    starts = ({"lengths": [(x, 0.25, _LONGEST)] * len(noise.lengths)} for x in (0.8, 2.0))
+    least_deviance, blurred = min((_fitted(deviance, noise, ranges | x) for x in starts), key=lambda x: x[0])
     mean, median = _roughness(tiles, states, 2)
     is_everywhere = median > 0.75 * mean  # unlike a sharp feature
     noise = sized(blurred) if is_wanted("slow", is_everywhere * (deviance(noise) - least_deviance)) else noise
+    noise = replace(noise, white=max(noise.white, _LEAST_WHITE))
     excess = (squares[:states] / noise.variances[:states, None] / _MEDIAN - spectrum(noise))[:, ~moving]
     offset = replace(noise, offsets=max(float(np.median(excess / times[~moving])), _LEAST_WHITE))
     usual, is_everywhere = np.exp(np.log(noise.variances[:states]).mean()), True
@@ -116,7 +118,9 @@ def _quick_waves(tile: Tile, count: float) -> tuple[Array, Array]:
     waves = np.indices(tile.shape).reshape(len(tile.shape), -1)
     places = waves.T / tile.shape
     moving, steady = (places > 1 / 5).all(1), (waves[0] == 0) & (places[:, 1:] > 1 / 3).all(1)
-    kept = np.r_[_some(np.flatnonzero(steady), count / 4), _some(np.flatnonzero(moving), count)]
+    slow = places.mean(1) < 1 / 3  # where a long blur shows
+    shares = (steady, 1 / 4), (moving & slow, 1 / 2), (moving & ~slow, 3 / 4)
+    kept = np.concatenate([_some(np.flatnonzero(among), share * count) for among, share in shares])
     squares = [fft.dctn(values - values.mean(), norm="ortho").ravel()[kept] ** 2 for values in tile.values]
     return waves[:, kept], np.array(squares)
 
