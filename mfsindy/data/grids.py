@@ -18,12 +18,16 @@ def grid_of(run: Run, orders: Orders) -> Grid | None:
         return None
     if not all(is_same(first, other) for other in others) or not all(map(_is_smooth, first.axes)):
         return None
-    for counts in (grid.total() for grid in grids if grid is not None and not grid.complete):
-        # In a hole there may be no medium, and so no law.
-        hole = ndimage.minimum_filter(counts == 0, [min(_HOLE, n // 2) for n in counts.shape])
-        if counts.max() > 1 or np.mean(counts == 0) > _MOST_MISSING or hole.any():
-            return None
-    return first
+    return first if all(grid is not None and is_filled(grid) for grid in grids) else None
+
+
+def is_filled(grid: Grid) -> bool:
+    """But for a few scattered nodes. In a hole there may be no medium, and so no law."""
+    if grid.complete:
+        return True
+    counts = grid.total()
+    hole = ndimage.minimum_filter(counts == 0, [max(1, min(_HOLE, n // 2)) for n in counts.shape])
+    return bool(counts.max() <= 1 and np.mean(counts == 0) <= _MOST_MISSING and not hole.any())
 
 
 def _is_smooth(points: Array) -> bool:

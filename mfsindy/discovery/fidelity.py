@@ -64,7 +64,7 @@ def discovered(levels: Sequence[Level], stated: Sequence[str | None], seed: int,
 
         try:
             # Only splines can be tied to a lower level.
-            law = fitted(Form.STRONG) if lower else in_best_form(top.openings[0].problem, fitted)
+            law = fitted(Form.STRONG) if lower else in_best_form(top.openings[0].problem, fitted, failures)
         except failures as error:
             problem, sparse = top.openings[0]
             note = "This is the STWLS result, which has no error bars or verdict."

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from enum import Enum, auto
+from functools import cache
 
 import numpy as np
 
@@ -20,24 +21,42 @@ class Form(Enum):
     VARYING = auto()  # weak, with a profile if the data asks for one
 
 
-def in_best_form(problem: Problem, fitted: Callable[[Form], Law]) -> Law:
+def in_best_form(
+    problem: Problem, fitted: Callable[[Form], Law], failures: tuple[type[Exception], ...]
+) -> Law:
     """Splines get the most from a smooth field with white noise, but only along a line are they quick."""
-    orders, is_line = problem.library.highest_orders, len(problem.lengths) == 2
+    orders, errors = problem.library.highest_orders, []
     if len(problem.lengths) == 1 or not all(grid_of(run, orders) for run in problem.runs):
         return fitted(Form.STRONG)
-    weak = None if is_line and weak_backend().is_plain(problem) else fitted(Form.WEAK)
-    law = weak
-    if law is None or (is_line and not _needs_weak_form(law)):
-        law = fitted(Form.STRONG)
-        if _is_suspect(law) or _has_flux(law):
-            weak = weak or fitted(Form.WEAK)
-            is_better = _needs_weak_form(weak) or (_is_suspect(law) and not _is_suspect(weak))
-            law = weak if is_better else law
+
+    @cache
+    def tried(form: Form) -> Law | None:
+        try:
+            return fitted(form)
+        except failures as error:
+            errors.append(error)
+            return None
+
+    law = (
+        _along_a_line(problem, tried) if len(problem.lengths) == 2 else tried(Form.WEAK) or tried(Form.STRONG)
+    )
+    if law is None:
+        raise errors[0]
     if (_is_suspect(law) or law.may_vary) and problem.library.free.any():
-        varying = fitted(Form.VARYING)
-        if varying.coefficients.library.profiles and not _is_suspect(varying):
+        varying = tried(Form.VARYING)
+        if varying and varying.coefficients.library.profiles and not _is_suspect(varying):
             return varying
     return law
+
+
+def _along_a_line(problem: Problem, tried: Callable[[Form], Law | None]) -> Law | None:
+    if not weak_backend().is_plain(problem) and (weak := tried(Form.WEAK)) and _needs_weak_form(weak):
+        return weak
+    if (strong := tried(Form.STRONG)) is None:
+        return tried(Form.WEAK)
+    if not (_is_suspect(strong) or _has_flux(strong)) or (weak := tried(Form.WEAK)) is None:
+        return strong
+    return weak if _needs_weak_form(weak) or (_is_suspect(strong) and not _is_suspect(weak)) else strong
 
 
 def _is_suspect(law: Law) -> bool:

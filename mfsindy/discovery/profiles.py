@@ -50,11 +50,19 @@ def varied(search: Search) -> tuple[Search, str | None] | None:
     best = _carried(best, library, narrow)
     doubt = f"The law fits about as well with {_named(trials[1].profile)} in place of {_named(profile)}."
     found = refined(searched(wide.with_problem(_in(problem, narrow), best), [best]))
-    equation, series = profile.equation, np.array(narrow.indices(profile)[1:]) % len(narrow.terms)
-    variation = found.sizes.root[:, series] @ found.best.coefficients[equation, series]
-    if np.linalg.norm(variation) < FINEST_MEASURED_SHARE * found.sizes.rates[equation]:
+    if not _varies(found, profile):
         return None
     return found, doubt if trials[1].score < trials[0].score + TIE else None
+
+
+def _varies(search: Search, profile: Profile) -> bool:
+    """Beyond its errors, and by enough to count."""
+    best, series = search.best, np.sort(search.library.indices(profile)[1:])
+    own = np.isin(best.unknowns(search.likelihood.problem), series)
+    values, covariance = best.coefficients.flat[series], search.likelihood.covariance(best)[np.ix_(own, own)]
+    variation = search.sizes.root[:, series % len(search.library.terms)] @ values
+    is_large = np.linalg.norm(variation) > FINEST_MEASURED_SHARE * search.sizes.rates[profile.equation]
+    return bool(is_large and values @ np.linalg.pinv(covariance, 1e-13) @ values > PROBE)
 
 
 def _tried(wide: GridLikelihood, like: Fit, plain: Search, profile: Profile | None) -> _Trial:

@@ -44,7 +44,7 @@ def judge(search: Search, best: Fit, rivals: Sequence[Rival]) -> Judgement:
     )
     if small := left_out(search, best):
         fits += f" The data also shows {_named(search.library, small)}, too small to count."
-    may_vary = probes.may_vary()
+    may_vary = remainder.unseen_noise or probes.may_vary()
     if doubt := _doubt(best, probes, rivals, remainder) or _VARYING * may_vary:
         reason = f"{doubt} {_NEXT} {fits} {_seen(likelihood.problem)}"
         return Judgement("ambiguous", reason, share, notes, may_vary)
@@ -90,6 +90,8 @@ def _doubt(best: Fit, probes: Probes, rivals: Sequence[Rival], remainder: Remain
             f"{_named(library, series[0])} may be the start of the series of a function such as a sine: the "
             f"law fits as well with {_named(library, {series[1]})} added. Try --term, or a wider range."
         )
+    if remainder.unseen_noise:
+        return "What the law leaves may be blurred noise, or a missing term. If it is noise, say --noise correlated."
     if remainder.wander > LARGE_SHARE:
         return "Much of the motion is random, so this may be the law of a driven system or just slow noise."
     if (absent := undetermined(probes.search, best)) and absent[0] > LARGE_SHARE:

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mfsindy.data.observations import Array, Samples, spread
+from mfsindy.gp.filling import filled
 from mfsindy.gp.start import Scales
 
 _PER_LENGTH = 12  # samples kept in a length scale of a series or of a grid's axis
@@ -31,7 +32,7 @@ def training_blocks(
     grids: bool,
 ) -> list[Block]:
     """Independent blocks with about `budget` samples in all; far more on `grids`, which are cheap."""
-    present = [(i, samples) for i, samples in enumerate(runs) if samples is not None]
+    present = [(i, filled(own) if grids else own) for i, own in enumerate(runs) if own is not None]
     total = sum(len(samples) for _, samples in present)
     if budget is None or total <= budget:
         return present

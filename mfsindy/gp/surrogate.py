@@ -12,6 +12,7 @@ from torch import Tensor
 from mfsindy.data.observations import Array, Orders, Samples
 from mfsindy.gp import chain_rule, log_time, solvers
 from mfsindy.gp.covariance import Covariance, Operator
+from mfsindy.gp.filling import filled
 from mfsindy.gp.kernels import Kernel
 from mfsindy.gp.solvers.base import Posterior
 
@@ -117,6 +118,7 @@ class Surrogate:
             zeros = x.new_zeros(len(x))
             return [zeros] * len(orders), [zeros] * variances
         if run not in self._posteriors:
+            samples = filled(samples) if self.lower is None else samples
             solver = solvers.for_posterior(
                 *self.training_pair(run, samples), self.covariance, name=self.solver
             )

@@ -134,6 +134,7 @@ class Remainder:
     wander: float = 0.0  # the largest share of a state's variance that slow or process noise accounts for
     random: bool = False  # whether the noise model accounts for it, however large it is
     used: float = 0.0  # the share of a few samples that a field uses up, and that cannot test its law
+    unseen_noise: bool = False  # whether it rests on noise that the samples alone do not show
 
 
 @dataclass(frozen=True)

@@ -35,15 +35,16 @@ class MeasurementSettings:
 
     def checked(self, observations: Observations) -> "MeasurementSettings":
         """With the data's spelling of every name."""
-        noise = self.noise if len(observations.axes) == 1 else self._of_field(observations)
-        if len(observations.axes) == 1 and OFFSETS in (noise or ()):
+        if len(observations.axes) > 1:
+            self._check_field(observations)
+        elif OFFSETS in (self.noise or ()):
             raise InputError("Offsets are for the sensors of a field. A series may have slow noise.")
         hold = _found(self.hold, observations.inputs, "--hold takes inputs (see --inputs)")
         names = observations.states + observations.inputs
         self.shared(len(observations.levels) - 1)
         return replace(self, hold=hold, angles=_found(self.angles, names, "--angles takes states or inputs"))
 
-    def _of_field(self, observations: Observations) -> list[str] | None:
+    def _check_field(self, observations: Observations) -> None:
         kinds = set(self.noise or ()) - {"white"}
         if kinds - {"slow", OFFSETS} or self.angles:
             raise InputError(
@@ -56,7 +57,6 @@ class MeasurementSettings:
             raise InputError(
                 "A field's noise can only be white, unless it has one fidelity level and fills a grid."
             )
-        return self.noise
 
     def shared(self, levels: int) -> list[str | None]:
         """What each of the lower levels is stated to share with the top one."""

@@ -11,7 +11,7 @@ from mfsindy.likelihood.weak.noise import Covariance, GridNoise, unresolved
 from mfsindy.likelihood.weak.reference import Reference
 from mfsindy.likelihood.weak.residuals import Residuals
 from mfsindy.likelihood.weak.smoothing import Smoothing
-from mfsindy.likelihood.weak.tiles import tiles_of
+from mfsindy.likelihood.weak.tiles import Tile, tiles_of
 from mfsindy.likelihood.weak.variances import seen_in
 from mfsindy.model.noise import CORRELATED, FRONTS, NOISY_INPUTS, OFFSETS, NoiseModel, StateNoise
 from mfsindy.model.tuning import FINEST_SHARE, SMALL_SHARE
@@ -30,8 +30,17 @@ class Gridded:
     def of(cls, problem: Problem, rng: np.random.Generator) -> "Gridded":
         tiles = list(tiles_of(problem))
         noise = seen_in(tiles, (_LEAST_NOISE * problem.scale) ** 2, problem.kinds)
+        return cls._under(problem, tiles, noise, rng)
+
+    @classmethod
+    def _under(
+        cls, problem: Problem, tiles: Sequence[Tile], noise: GridNoise, rng: np.random.Generator
+    ) -> "Gridded":
         rough = ([unresolved(*own) for own in zip(tile.values, noise.at_samples(tile))] for tile in tiles)
         return cls(problem, noise, [Covariance(noise, *own) for own in zip(tiles, rough)], rng)
+
+    def with_noise(self, noise: GridNoise) -> "Gridded":
+        return self._under(self.problem, [own.tile for own in self.covariances], noise, self.rng)
 
     @cached_property
     def smoothings(self) -> list[Smoothing]:

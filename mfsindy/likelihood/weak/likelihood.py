@@ -161,6 +161,11 @@ class WeakLikelihood(GridLikelihood):
                 if own.weighting.stage >= stage and own._suits(best):
                     break
                 before, own = own.weighting, own._about(best, stage)
+                if own.weighting.noise.unseen and not own.data.noise.unseen:
+                    # All so far was smoothed for other noise, which leaves some in the candidates.
+                    data = own.data.with_noise(own.weighting.noise)
+                    again = WeakLikelihood(data, Weighting.rough(data, own.weighting.reference))
+                    return again.refined(search(again, [best, *leaders])[1], search)
                 _, leaders = search(own, [best, *leaders])
                 if before.stage == stage and own.error > max(SMALL_SHARE, 0.9 * before.error):
                     break  # no law in the library will do
@@ -218,7 +223,12 @@ class WeakLikelihood(GridLikelihood):
         is_clear = excess > 1.3 + 5 / np.sqrt(count) and np.any(
             weighting.noise.variances[: len(shares)] > (FINEST_MEASURED_SHARE * self.problem.scale / 2) ** 2
         )
-        return Remainder(shares, weighting.error * (weighting.error > least), excess * is_clear)
+        return Remainder(
+            shares,
+            weighting.error * (weighting.error > least),
+            excess * is_clear,
+            unseen_noise=weighting.noise.unseen,
+        )
 
     def disagreements(self, fit: Fit) -> list[Disagreement]:
         return list(self._disagreements(fit)) if len(self._parts) > 1 and fit.support else []

@@ -14,6 +14,7 @@ from mfsindy.likelihood.weak.tiles import Tile, along
 
 _DIFFERENCE = 6  # the order of those that show what a grid does not resolve
 _FALSE_ALARM = 1e-5
+LONG_BLUR = 2.5  # samples, from which quick waves hardly show it
 _LEAST_FRONT = 1e-3  # of the samples; chance gives a few
 _NEIGHBOURS = 20  # at least so many waves or samples measure a local power
 
@@ -28,6 +29,9 @@ class GridNoise:
     white: float = 1.0  # its share of the variances
     offsets: float = 0.0  # their variance, over the others'
     fronts: float = 1 / 3  # the variance of a sample at a jump, over what `unresolved` finds there
+    unseen: bool = (
+        False  # whether only a law's residuals show the blurred part, which may be that law's fault
+    )
 
     def at_samples(self, tile: Tile) -> list[Array | float]:
         return [variance * (weight + self.offsets) for variance, weight in zip(self.variances, tile.weights)]

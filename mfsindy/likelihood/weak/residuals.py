@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import numpy as np
@@ -10,7 +10,7 @@ from sympy import Expr, Symbol
 
 from mfsindy.data.observations import Array, Orders
 from mfsindy.likelihood.field.mesh import along_axes
-from mfsindy.likelihood.weak.noise import Covariance, GridNoise, local_power
+from mfsindy.likelihood.weak.noise import LONG_BLUR, Covariance, GridNoise, local_power
 from mfsindy.likelihood.weak.terms import Slopes, Terms
 from mfsindy.likelihood.weak.tiles import along_all
 from mfsindy.progress import heartbeat
@@ -77,7 +77,12 @@ class Residuals:
 
     def _blurred(self, orders: Orders) -> list[Array]:
         """A derivative's integrals are rougher than the test function, and take up less of blurred noise."""
-        own = zip(self.tile.axes, self._seen.correlations(self.tile), orders)
+        noise = (
+            self._seen
+            if self._seen.white < 1
+            else replace(self._seen, lengths=np.full(len(orders), LONG_BLUR))
+        )
+        own = zip(self.tile.axes, noise.correlations(self.tile), orders)
         return [
             x.integrals(k) * np.sqrt(x.spectrum(lags, k) / x.spectrum(lags).clip(1e-9))[:, None]
             for x, lags, k in own
@@ -104,8 +109,8 @@ class Residuals:
             for x in self.terms.variables.lhs
         ]
         return Parts(
-            white := self._under(self.tile.weights, self.tile.integrals),
-            self._under(self.tile.weights, self._blurred) if self._seen.white < 1 else white,
+            self._under(self.tile.weights, self.tile.integrals),
+            self._under(self.tile.weights, self._blurred),
             self._under_offsets(),
             self._under(self.unresolved, self.tile.integrals).sum(0),
             np.reshape(signal, self.values.shape),

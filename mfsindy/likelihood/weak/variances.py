@@ -13,11 +13,11 @@ from scipy import fft, special
 from scipy.optimize import minimize
 
 from mfsindy.data.observations import Array
-from mfsindy.likelihood.weak.noise import GridNoise
+from mfsindy.likelihood.weak.noise import LONG_BLUR, GridNoise
 from mfsindy.likelihood.weak.residuals import Parts, Residuals
 from mfsindy.likelihood.weak.tiles import FEW_SENSORS, Tile
 from mfsindy.model.noise import OFFSETS
-from mfsindy.model.tuning import PROBE
+from mfsindy.model.tuning import LARGE_SHARE, PROBE
 
 _WITNESSES = 4000  # waves of a state
 _LONGEST = 5.0  # samples of correlation, beyond which noise would pass for signal
@@ -180,7 +180,28 @@ class Whittle:
         ]
         least, loose, ranges, _ = min(fits, key=lambda fit: fit[0] + fit[3])
         deviance, exact = _fitted(self.deviance, replace(loose, slack=seen.slack), ranges)
-        return exact if deviance < least + PROBE / 2 else loose
+        if deviance < least + PROBE / 2:
+            return exact
+        if stated is None or "slow" in stated:
+            deviance, blurred = self._long_blur(loose)
+            if deviance < least - PROBE:
+                return replace(blurred, unseen=stated is None)
+        return loose
+
+    def _long_blur(self, noise: GridNoise) -> tuple[float, GridNoise]:
+        """In place of the law's error."""
+        spreads = np.mean([[own.var() for own in tile.values] for tile in self.tiles], 0)
+        least = noise.variances[: len(self.squares)]
+        most = np.maximum(LARGE_SHARE**2 * spreads[: len(least)], 9 * least)
+        factor = float(np.sqrt(most / least).min())
+        ranges: Ranges = {
+            "variances": [(factor * low, low, high) for low, high in zip(least, most)],
+            "lengths": [(LONG_BLUR, 0.25, _LONGEST)] * len(noise.lengths),
+            "white": [(max(noise.white / factor, _LEAST_WHITE), _LEAST_WHITE, 1.0)],
+        }
+        if offsets := noise.offsets:
+            ranges["offsets"] = [(offsets / factor, offsets / factor**2, offsets)]
+        return _fitted(self.deviance, replace(noise, slack=0 * noise.slack), ranges)
 
 
 def _some(indices: Array, count: float) -> Array:
