@@ -2,14 +2,17 @@
 
 import numpy as np
 import pytest
+from helpers import heat_modes
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.interpolate import NdBSpline
 
 from mfsindy.data.observations import Run, Samples, grid_points
 from mfsindy.likelihood.field import banded
+from mfsindy.likelihood.field.discretisation import mesh_bias
 from mfsindy.likelihood.field.mesh import Mesh, Region
 from mfsindy.likelihood.field.misfit import Misfit
+from mfsindy.likelihood.field.objective import Objective, SplineFit
 from mfsindy.likelihood.field.patch import Linearisation, Patch, Reduction, Weights
 from mfsindy.likelihood.field.problem import FieldProblem
 from mfsindy.model.candidates import LibrarySettings, build_library
@@ -126,3 +129,28 @@ def test_the_reduced_quadratic_is_the_schur_complement_of_a_numerical_jacobian()
     through = np.linalg.solve(normal[:n, :n], np.c_[normal[:n, n:], gradient[:n]])
     assert np.allclose(reduction.gram, normal[n:, n:] - normal[n:, :n] @ through[:, :-1], atol=1e-5)
     assert np.allclose(reduction.pull, normal[n:, :n] @ through[:, -1] - gradient[n:], atol=1e-5)
+
+
+def test_the_bias_of_a_coarse_mesh_is_estimated():
+    """Of the diffusivity of clean heat, which only the mesh keeps from being 0.1."""
+    points = grid_points([np.linspace(0, 2, 15), np.linspace(0, 2 * np.pi, 80)])
+    run = Run({"u": Samples(points, heat_modes(*points.T))}, {})
+    library = build_library(Variables(("t", "x"), ("u",)), LibrarySettings(degree=1, derivatives=2))
+    one = np.ones(1)
+    problem = FieldProblem(
+        Origin.of(library, [run]),
+        [[run]],
+        lambda _, p: heat_modes(*p.T)[:, None],
+        np.ones(2),
+        0 * one,
+        one,
+        0.01 * one[None],
+        one,
+    )
+    patch = Patch(problem, Region(0, (np.linspace(0, 2, 8), np.linspace(0, 2 * np.pi, 8))))
+    objective = Objective([patch], Weights(np.full((1, 1, 1), 1e4), 1e3 * one, problem.sharing))
+    start = 0.1 * np.array([[str(term) == "u_xx" for term in library.terms]])
+    fit = objective.minimise(SplineFit.of(problem, start, [patch.start()]))
+    error = abs(fit.coefficients.sum() - 0.1)
+    assert error > 1e-6
+    assert error / 2 < np.abs(mesh_bias(objective, fit)).max() < 4 * error

@@ -1,4 +1,5 @@
 import json
+import multiprocessing
 import shutil
 from pathlib import Path
 
@@ -6,6 +7,10 @@ import pytest
 from helpers import oscillator, wandb_records
 
 import mfsindy
+from mfsindy.training.settings import LoggerSettings
+from mfsindy.training.tracking import Tracker
+
+OFFLINE = LoggerSettings("offline", "mfsindy", None, None, None, [])
 
 
 def test_one_offline_run_holds_everything(cli):
@@ -90,3 +95,25 @@ def test_a_copied_offline_run_holds_its_tables_and_nothing_of_the_machine(cli):
     assert str(Path.cwd()) not in str(records)
     assert [path.name for path in (run / "files").iterdir()] == ["media"]
     assert [r.run.host for r in records if r.HasField("run")] == [""]
+
+
+def test_a_process_of_its_own_keeps_the_same_run(ode_result):
+    with Tracker(OFFLINE, {"seed": 3}, Path("out"), aside=True) as tracker:
+        tracker.log_metrics({"loss": 1.5})
+        tracker.log_result(ode_result, [])
+    (run,) = Path("out/wandb").glob("offline-run-*")
+    logged = {i.key or i.nested_key[0]: i.value_json for r in wandb_records(run) for i in r.history.item}
+    assert (logged["loss"], logged["verdict"]) == ("1.5", '"supported"')
+    table = json.loads(next(run.glob("files/media/table/coefficients*")).read_text())
+    assert table["data"] == ode_result.to_frame().to_numpy().tolist()
+
+
+def test_the_end_of_that_process_costs_one_warning(caplog):
+    before = set(multiprocessing.active_children())
+    tracker = Tracker(OFFLINE, {}, Path("out"), aside=True)
+    (process,) = set(multiprocessing.active_children()) - before
+    process.kill()
+    process.join()
+    with tracker:
+        tracker.log_metrics({"loss": 1.5})
+    assert caplog.text.count("W&B failed") == 1

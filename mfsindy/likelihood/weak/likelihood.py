@@ -26,10 +26,11 @@ from mfsindy.likelihood.quadratic import Quadratic, Support, triangle
 from mfsindy.likelihood.weak.deviance import Deviance
 from mfsindy.likelihood.weak.gridded import Gridded
 from mfsindy.likelihood.weak.moments import Moments
+from mfsindy.likelihood.weak.noise import LONG_BLUR
 from mfsindy.likelihood.weak.reference import Reference
 from mfsindy.likelihood.weak.smoothing import SMOOTH
 from mfsindy.likelihood.weak.weighting import Stage, Weighting
-from mfsindy.model.noise import FRONTS
+from mfsindy.model.noise import CORRELATED, FRONTS
 from mfsindy.model.prior import Prior
 from mfsindy.model.tuning import (
     EXPLAINED_RESIDUAL,
@@ -215,19 +216,22 @@ class WeakLikelihood(GridLikelihood):
         return (gain, fit) if gain < TIE else None
 
     def remainder(self, fit: Fit) -> Remainder:
-        weighting, shares = self.weighting, np.sqrt(self.weighting.noise.slack)
+        weighting, noise, scale = self.weighting, self.weighting.noise, self.problem.scale
+        kinds, variances = self.data.described(noise).kinds, noise.variances[: len(scale)]
         # The grid misplaces a front in a pattern of its own.
-        least = SMALL_SHARE if FRONTS in self.data.described(weighting.noise).kinds else FINEST_MEASURED_SHARE
+        least = SMALL_SHARE if FRONTS in kinds else FINEST_MEASURED_SHARE
         count = sum(own.values.size for own in weighting.residuals)
         excess = np.sqrt(sum(own.misfit or 0.0 for own in weighting.smoothings) / count)
         is_clear = excess > 1.3 + 5 / np.sqrt(count) and np.any(
-            weighting.noise.variances[: len(shares)] > (FINEST_MEASURED_SHARE * self.problem.scale / 2) ** 2
+            variances > (FINEST_MEASURED_SHARE * scale / 2) ** 2
         )
+        is_guessed = self.problem.kinds is None and (noise.unseen or noise.lengths.max() > LONG_BLUR)
         return Remainder(
-            shares,
+            np.sqrt(noise.slack),
             weighting.error * (weighting.error > least),
             excess * is_clear,
-            unseen_noise=weighting.noise.unseen,
+            wander=float(np.max((1 - noise.white) * variances / scale**2)),
+            unseen_noise=bool(is_guessed and CORRELATED in kinds),
         )
 
     def disagreements(self, fit: Fit) -> list[Disagreement]:

@@ -14,7 +14,7 @@ from mfsindy.likelihood.weak.tiles import Tile, along
 
 _DIFFERENCE = 6  # the order of those that show what a grid does not resolve
 _FALSE_ALARM = 1e-5
-LONG_BLUR = 2.5  # samples, from which quick waves hardly show it
+LONG_BLUR = 3.0  # samples, from which quick waves hardly show it
 _LEAST_FRONT = 1e-3  # of the samples; chance gives a few
 _NEIGHBOURS = 20  # at least so many waves or samples measure a local power
 

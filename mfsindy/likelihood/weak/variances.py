@@ -182,7 +182,7 @@ class Whittle:
         deviance, exact = _fitted(self.deviance, replace(loose, slack=seen.slack), ranges)
         if deviance < least + PROBE / 2:
             return exact
-        if stated is None or "slow" in stated:
+        if not seen.unseen and (stated is None or "slow" in stated):
             deviance, blurred = self._long_blur(loose)
             if deviance < least - PROBE:
                 return replace(blurred, unseen=stated is None)
