@@ -6,20 +6,25 @@ Run it on an otherwise idle machine.
 import multiprocessing
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from argparse import ArgumentParser
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import cases
+import field_cases
 import gpytorch
 import numpy as np
 import pysindy
 import torch
-from common import FIRST_SEED, Outcome, configured, met, simulated, table
+from common import FIRST_SEED, Job, Outcome, configured, met, simulated, table
+from fields import SPIRAL, field
 from peer import regression
 from public_data import pde_file
 from pytorch_lightning import Callback
@@ -27,6 +32,8 @@ from pytorch_lightning import Callback
 from mfsindy import pipeline
 from mfsindy.config import instantiate, structured
 from mfsindy.data.observations import Observations, grid_points
+from mfsindy.data.options import ReadOptions
+from mfsindy.data.read import read
 from mfsindy.datasets import load_dataset
 from mfsindy.training.fit import Training, fit_levels
 from mfsindy.training.modules import GPModule
@@ -183,14 +190,19 @@ def isolated(*job: Any) -> Outcome:
 
 def growth() -> None:
     lorenz = "experiment=lorenz dataset.shape=[{}] dataset.system.duration={}"
-    pairs = {
+    overrides = {
         "Lorenz, 10⁵ → 10⁶ samples": (lorenz.format(10**5, 100), lorenz.format(10**6, 1000)),
         "Scattered Burgers, 10⁴ → 10⁵ points": ("dataset.points=10000", "dataset.points=100000"),
         "Burgers grid, 10⁵ → 10⁶ values": ("dataset.shape=[250,400]", "dataset.shape=[800,1250]"),
     }
+    pairs: dict[str, list[Job]] = {
+        k: [(simulated, x, FIRST_SEED) for x in own] for k, own in overrides.items()
+    }
+    for name, text, sizes in (("spiral", "108×138×138", (108, 138, 138)), ("cube", "28×36×36×36", (28, 36))):
+        pairs[f"`{name}` → {text}"] = [(field, name, FIRST_SEED, *own) for own in ((), sizes)]
     rows = []
-    for name, sizes in pairs.items():
-        small, large = (isolated(simulated, overrides, FIRST_SEED) for overrides in sizes)
+    for name, jobs in pairs.items():
+        small, large = (isolated(*job) for job in jobs)
         times, memory = (
             f"{small[k]:.1f} → {large[k]:.1f} (×{large[k] / small[k]:.1f})" for k in ("seconds", "gigabytes")
         )
@@ -199,27 +211,59 @@ def growth() -> None:
     table(["Ten times the data", "Seconds", "Peak GB", "Exact terms", "At most ×12 and 4 GB"], rows)
 
 
+def _weak_fit_of(name: str) -> float:
+    """Seconds, at PySINDy's default window, with cubic terms and second derivatives of all the columns."""
+    if name == "spiral":
+        observations = observed(SPIRAL)
+    else:
+        case = field_cases.FIELDS[name](np.random.default_rng(FIRST_SEED))
+        observations = read([case.data], [], ReadOptions(axes=case.options["axes"].split(",")))
+    library = {"degree": 3 if name == "spiral" else 2, "derivatives": 2}
+    return fastest(lambda: pysindy.STLSQ().fit(*regression(observations, library, "weak", 0.05)[:2]))
+
+
 def large_fields(folder: Path | None) -> None:
-    outcomes = {
-        "Reaction-diffusion, 2 × 64×64×50 at 5%": isolated(
-            simulated, "experiment=reaction_diffusion", FIRST_SEED
+    warnings.simplefilter("ignore")
+    rows: list[list[object]] = []
+    for name, size in {"spiral": "2 × 50×64×64", "vorticity": "3 × 40×64×64", "cube": "16×20×20×20"}.items():
+        o, theirs = isolated(field, name, FIRST_SEED), None if name == "cube" else _weak_fit_of(name)
+        ratio = [f"{theirs:.2f}", f"{o['seconds'] / theirs:.1f}"] if theirs else ["–", "–"]
+        is_quick = o["seconds"] <= (15 * theirs if theirs else 60) and o["gigabytes"] < 4
+        rows.append(
+            [
+                f"`{name}`, {size}",
+                f"{o['seconds']:.1f}",
+                *ratio,
+                f"{o['gigabytes']:.1f}",
+                met(o["exact"]),
+                met(is_quick),
+            ]
         )
-    }
     if folder is not None:
-        outcomes["`kuramoto_sivishinky.mat`, 1024×251"] = isolated(
-            pde_file, str(folder / "kuramoto_sivishinky.mat"), 0, 0
-        )
-    rows = [
-        [name, f"{o['seconds']:.0f}", f"{o['gigabytes']:.1f}", f"{100 * o['e_2']:.2f}", met(o["exact"])]
-        for name, o in outcomes.items()
-    ]
-    table(["Large field", "Seconds", "Peak GB", "E₂ (%)", "Exact terms"], rows)
+        o = isolated(pde_file, str(folder / "kuramoto_sivishinky.mat"), 0, 0)
+        name = "`kuramoto_sivishinky.mat`, 1024×251"
+        rows.append([name, f"{o['seconds']:.1f}", "–", "–", f"{o['gigabytes']:.1f}", met(o["exact"]), "–"])
+    header = ["Large field", "Seconds", "One weak-form fit (s)", "Ratio", "Peak GB", "Exact terms"]
+    table([*header, "At most 15 fits or 60 s, and 4 GB"], rows)
 
 
 def start_up() -> None:
     command = [sys.executable, "-X", "importtime", "-m", "mfsindy", "--help"]
     imports = subprocess.run(command, capture_output=True, text=True, check=True).stderr
-    print(f"`mfsindy --help` {'imports' if ' torch' in imports else 'does not import'} torch.")
+    print(f"`mfsindy --help` {'imports' if ' torch' in imports else 'does not import'} torch.\n")
+    system = replace(cases.SYSTEMS["predators"], times=np.linspace(0, 20, 300))
+    data = system.case(cases.with_white(system.path(), 0.02, np.random.default_rng(FIRST_SEED))).data
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(Path(folder, "data.csv"), index=False)
+        actions = [
+            partial(subprocess.run, [sys.executable, *words], cwd=folder, capture_output=True, check=True)
+            for words in (["-m", "mfsindy", "discover", "data.csv"], ["-c", "import pytorch_lightning"])
+        ]
+        ours, lightning = np.median([[fastest(action, 1) for action in actions] for _ in range(9)], 0)
+    row = [f"{ours:.1f}", f"{lightning:.1f}", f"{ours - lightning:.1f}", met(ours - lightning <= 3)]
+    table(
+        ["300 rows, with the report and W&B (s)", "Importing Lightning (s)", "More (s)", "At most 3"], [row]
+    )
 
 
 def main() -> None:

@@ -174,12 +174,12 @@ def _period(field: Field, run: int, axis: int) -> tuple[float, float]:
     ends = [grid_points([*nodes[:axis], np.array([x]), *nodes[axis + 1 :]]) for x in (low, high)]
     mismatch = np.zeros(2)
     for state, samples in own.states.items():
-        (left, a), (right, b), (left_slope, c), (right_slope, e), (left_bend, _), (right_bend, _) = (
+        (left, a), (right, b), (left_slope, c), (right_slope, e), (left_bend, f), (right_bend, g) = (
             field(state, run, end, tuple(n * (k == axis) for k in range(len(nodes))))
             for n in (0, 1, 2)
             for end in ends
         )
-        allowed = 4 * np.mean(a**2 + b**2) + (0.01 * samples.values.std()) ** 2
+        doubts = [4 * np.mean(one**2 + other**2) for one, other in ((a, b), (c, e), (f, g))]
         steepness = np.mean(left_slope**2 + right_slope**2) + (samples.values.std() / (high - low)) ** 2
         for i, gap in enumerate(
             (0.0, spacing)
@@ -188,7 +188,8 @@ def _period(field: Field, run: int, axis: int) -> tuple[float, float]:
             jump = (
                 right + gap * (left_slope + right_slope) / 2 + gap**2 * (right_bend - left_bend) / 12 - left
             )
-            mismatch[i] += np.mean(jump**2) / allowed + np.mean(kink**2) / (
-                4 * np.mean(c**2 + e**2) + 0.05 * steepness
+            mismatch[i] += np.mean(jump**2) / (
+                doubts[0] + gap**2 * doubts[1] / 4 + (0.01 * samples.values.std()) ** 2
             )
+            mismatch[i] += np.mean(kink**2) / (doubts[1] + gap**2 * doubts[2] / 4 + 0.05 * steepness)
     return high - low + spacing * mismatch.argmin(), mismatch.min() / (2 * len(own.states))
