@@ -1,0 +1,49 @@
+"""Sums of terms with one coefficient."""
+
+import numpy as np
+import pytest
+import sympy
+from hypothesis import given
+from hypothesis import strategies as st
+
+from mfsindy.model.candidates import LibrarySettings, build_library, within_reach
+from mfsindy.model.operators import with_operators
+from mfsindy.model.origin import Origin
+from mfsindy.model.transfers import redundant, spans
+from mfsindy.model.variables import Variables
+
+PLANE = Variables(("t", "x", "y"), ("u",))
+LIBRARY = with_operators(build_library(PLANE, LibrarySettings()))
+u, u_x, u_xx, u_yy = sympy.symbols("u u_x u_xx u_yy")
+
+
+def candidates(library):
+    return {term for term, free in zip(library.terms, library.free[0]) if free}
+
+
+@given(st.integers(-300, 300))
+def test_a_flux_about_another_origin_is_its_substitution(centre):
+    line = with_operators(build_library(Variables(("t", "x"), ("u",)), LibrarySettings()))
+    flux = 3 * u**2 * u_xx + 6 * u * u_x**2
+    column = Origin(line, {u: float(centre)}, frozenset()).centred[:, line.terms.index(flux)]
+    assert sympy.expand(sum(round(c) * x for c, x in zip(column, line.terms)) - flux.subs(u, u - centre)) == 0
+
+
+def test_a_laplacian_and_one_part_make_the_other():
+    whole, across, up, slope = map(LIBRARY.terms.index, (u_xx + u_yy, u_xx, u_yy, u_x))
+    assert spans(LIBRARY, [whole, across], [up]) and not spans(LIBRARY, [whole], [up])
+    assert sorted(redundant(LIBRARY, [slope, whole, across, up])) == sorted([whole, across, up])
+    assert redundant(LIBRARY, [slope, whole, across]) == []
+
+
+@pytest.mark.parametrize("rule", [{"exclude": ["u_yy"]}, {"fix": ["u_yy=0.1"]}, {"force": ["u_yy"]}])
+def test_a_rule_for_a_part_rules_out_the_sum(rule):
+    assert u_xx + u_yy in candidates(LIBRARY)
+    assert u_xx + u_yy not in candidates(with_operators(build_library(PLANE, LibrarySettings(**rule))))
+
+
+def test_few_positions_along_an_axis_leave_its_high_derivatives_out():
+    plain = build_library(PLANE, LibrarySettings())
+    lost = candidates(plain) - candidates(within_reach(plain, [7, 5]))
+    assert lost == set(sympy.symbols("u_xxxx u_yyy u_yyyy"))
+    assert np.array_equal(within_reach(plain, [9, 9]).free, plain.free)
