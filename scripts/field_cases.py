@@ -1,4 +1,4 @@
-"""Simulated fields with known laws: in several dimensions, with fronts, and as cameras and probes see them."""
+"""Simulated fields with known laws: in several dimensions, with fronts, and seen by cameras and probes."""
 
 from collections.abc import Callable, Sequence
 from functools import partial

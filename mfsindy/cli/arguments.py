@@ -61,7 +61,7 @@ def _discover(command: ArgumentParser) -> None:
         "--noise",
         type=_names,
         metavar="A,B",
-        help="of white, relative, heavy, slow, rounded, process, growing, runs; for a field, correlated and offsets",
+        help="of white, relative, heavy, slow, rounded, process, growing, runs; or correlated, offsets",
     )
     add(
         "--sigma",

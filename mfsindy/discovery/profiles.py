@@ -25,7 +25,7 @@ class _Trial:
 
 
 def varied(search: Search) -> tuple[Search, str | None] | None:
-    """The final search with the profile that the data asks for, if any, and the doubt that is left about it."""
+    """The final search with the profile that the data asks for, if any, and any doubt about it."""
     assert isinstance(search.likelihood, GridLikelihood)
     likelihood, problem = search.likelihood, search.likelihood.problem
     box = np.array([run.box for run in problem.runs])

@@ -91,7 +91,7 @@ def _doubt(best: Fit, probes: Probes, rivals: Sequence[Rival], remainder: Remain
             f"law fits as well with {_named(library, {series[1]})} added. Try --term, or a wider range."
         )
     if remainder.unseen_noise:
-        return "What the law leaves may be blurred noise, or a missing term. If it is noise, say --noise correlated."
+        return "What the law leaves may be a missing term or blurred noise, which --noise correlated states."
     if remainder.wander > LARGE_SHARE:
         return "Much of the motion is random, so this may be the law of a driven system or just slow noise."
     if (absent := undetermined(probes.search, best)) and absent[0] > LARGE_SHARE:

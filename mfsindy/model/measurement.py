@@ -48,7 +48,7 @@ class MeasurementSettings:
         kinds = set(self.noise or ()) - {"white"}
         if kinds - {"slow", OFFSETS} or self.angles:
             raise InputError(
-                "A field's noise can be white, correlated or offsets, and it has no angles. The rest is for ODEs."
+                "A field's noise can be white, correlated or offsets. Other kinds, and angles, are for ODEs."
             )
         if kinds and (
             len(observations.levels) > 1

@@ -139,7 +139,7 @@ class Lines:
 
     @cached_property
     def damped(self) -> list[Symbol]:
-        """In a law of advection and diffusion: slopes that may form shocks, and curvatures whose factor varies."""
+        """Under advection and diffusion: slopes that may form shocks, and curvatures whose factor varies."""
         variables, features = self.model.variables, self.model.features
         orders = {symbol: sum(own[1:]) for symbol, (_, own) in features.items()}
         if variables.time_order > 1 or max(orders.values(), default=0) > 2:

@@ -26,7 +26,7 @@ def form(profile: Mapping[str, Any], state: str) -> str:
 
 
 def is_part(result: Findings, lhs: str, term: Term) -> bool:
-    """Of a profile, in the result's law or a runner-up: only those terms have a position and a fitted number."""
+    """Of a profile, in the law or a runner-up. Only such a term has a position and a fitted number."""
     return any(
         profile["lhs"] == lhs
         and not profile["positions"].keys().isdisjoint(re.findall(r"\w+", term.term))

@@ -42,7 +42,7 @@ class Smoothing:
         rng: np.random.Generator,
         weights: Weights | None = None,
     ) -> "Smoothing":
-        """The noise that a law's residuals show is taken out first, which makes the estimate independent of them."""
+        """The noise that a law's residuals show is taken out first, so that it is independent of them."""
         tile, noise, drawn = covariance.tile, covariance.noise, covariance.drawn(rng)
         values, extra, misfit = tile.values, drawn, None
         if weights is not None:
