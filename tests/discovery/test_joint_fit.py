@@ -133,16 +133,29 @@ def test_a_random_walk_beside_a_good_law_is_a_poor_fit():
     assert mfsindy.discover(oscillator(TIMES).assign(w=walk)).verdict == "poor_fit"
 
 
+def broken(*_, **__):
+    raise Breakdown("its normal matrix is not positive definite")
+
+
+def test_the_weak_form_takes_over_from_failed_splines(monkeypatch):
+    splines = mfsindy.discover(heat()).to_frame()
+    monkeypatch.setattr("mfsindy.likelihood.field.banded.Factor.__init__", broken)
+    weak = mfsindy.discover(heat()).to_frame()
+    assert list(weak.term) == list(splines.term)
+    assert (np.abs(weak.coefficient - splines.coefficient) < 3 * weak.std_error).all()
+
+
 @pytest.mark.parametrize(
-    ("data", "place"),
-    [(oscillator, "series.kalman.Filter"), (heat, "field.banded.Factor")],
+    ("data", "places"),
+    [
+        (oscillator, ["series.kalman.Filter"]),
+        (heat, ["field.banded.Factor", "weak.likelihood.WeakLikelihood"]),
+    ],
     ids=["ode", "pde"],
 )
-def test_a_failed_joint_fit_gives_the_stwls_result_and_says_so(monkeypatch, data, place):
-    def broken(*_):
-        raise Breakdown("its normal matrix is not positive definite")
-
-    monkeypatch.setattr(f"mfsindy.likelihood.{place}.__init__", broken)
+def test_a_failed_joint_fit_gives_the_stwls_result_and_says_so(monkeypatch, data, places):
+    for place in places:
+        monkeypatch.setattr(f"mfsindy.likelihood.{place}.__init__", broken)
     result = mfsindy.discover(data())
     assert law_of(result) == law_of(mfsindy.discover(data(), method="paper"))
     assert (result.verdict, result.method) == (None, "paper")
