@@ -9,7 +9,7 @@ from scipy.interpolate import NdBSpline
 
 from mfsindy.data.observations import Run, Samples, grid_points
 from mfsindy.likelihood.field import banded
-from mfsindy.likelihood.field.discretisation import mesh_bias
+from mfsindy.likelihood.field.discretisation import artefact, mesh_bias
 from mfsindy.likelihood.field.mesh import Mesh, Region
 from mfsindy.likelihood.field.misfit import Misfit
 from mfsindy.likelihood.field.objective import Objective, SplineFit
@@ -131,26 +131,42 @@ def test_the_reduced_quadratic_is_the_schur_complement_of_a_numerical_jacobian()
     assert np.allclose(reduction.pull, normal[n:, :n] @ through[:, -1] - gradient[n:], atol=1e-5)
 
 
-def test_the_bias_of_a_coarse_mesh_is_estimated():
-    """Of the diffusivity of clean heat, which only the mesh keeps from being 0.1."""
+def fitted_on_a_mesh(function, start, *, cells, stiffness, noise=0.0):
     points = grid_points([np.linspace(0, 2, 15), np.linspace(0, 2 * np.pi, 80)])
-    run = Run({"u": Samples(points, heat_modes(*points.T))}, {})
-    library = build_library(Variables(("t", "x"), ("u",)), LibrarySettings(degree=1, derivatives=2))
+    run = Run({"u": Samples(points, np.random.default_rng(0).normal(function(*points.T), noise))}, {})
+    library = build_library(Variables(("t", "x"), ("u",)), LibrarySettings(degree=1, derivatives=4))
     one = np.ones(1)
     problem = FieldProblem(
         Origin.of(library, [run]),
         [[run]],
-        lambda _, p: heat_modes(*p.T)[:, None],
+        lambda _, p: function(*p.T)[:, None],
         np.ones(2),
         0 * one,
         one,
         0.01 * one[None],
         one,
     )
-    patch = Patch(problem, Region(0, (np.linspace(0, 2, 8), np.linspace(0, 2 * np.pi, 8))))
-    objective = Objective([patch], Weights(np.full((1, 1, 1), 1e4), 1e3 * one, problem.sharing))
-    start = 0.1 * np.array([[str(term) == "u_xx" for term in library.terms]])
-    fit = objective.minimise(SplineFit.of(problem, start, [patch.start()]))
+    patch = Patch(problem, Region(0, (np.linspace(0, 2, 8), np.linspace(0, 2 * np.pi, cells + 1))))
+    objective = Objective([patch], Weights(np.full((1, 1, 1), 1e4), stiffness * one, problem.sharing))
+    law = np.array([[start.get(str(term), 0.0) for term in library.terms]])
+    return objective, objective.minimise(SplineFit.of(problem, law, [patch.start()]))
+
+
+def test_the_bias_of_a_coarse_mesh_is_estimated():
+    """Of the diffusivity of clean heat, which only the mesh keeps from being 0.1."""
+    objective, fit = fitted_on_a_mesh(heat_modes, {"u_xx": 0.1}, cells=7, stiffness=1e3)
     error = abs(fit.coefficients.sum() - 0.1)
     assert error > 1e-6
     assert error / 2 < np.abs(mesh_bias(objective, fit)).max() < 4 * error
+
+
+@pytest.mark.parametrize("true", [0.0, 0.01])
+def test_a_fourth_derivative_that_only_lets_the_field_follow_noise_is_an_artefact(true):
+    def waves(t, x):
+        return sum(np.exp(-(0.1 * k**2 + true * k**4) * t) * np.sin(k * x + k) for k in (1, 2, 3))
+
+    objective, fit = fitted_on_a_mesh(
+        waves, {"u_xx": 0.1, "u_xxxx": -0.005}, cells=24, stiffness=100, noise=0.01
+    )
+    part = artefact(objective, fit, (objective.library.space_orders == 4) & (fit.coefficients != 0))
+    assert part == pytest.approx(0 if true else 1, abs=0.1)

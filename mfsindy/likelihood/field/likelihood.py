@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import cast
 
 import numpy as np
@@ -22,7 +22,7 @@ from mfsindy.likelihood.base import (
 from mfsindy.likelihood.estimate import DRAWS, Estimate
 from mfsindy.likelihood.field import evidence, layout, ties
 from mfsindy.likelihood.field.continuation import OBJECTION, STEP, Stage, relaxed, stiffened
-from mfsindy.likelihood.field.discretisation import mesh_bias
+from mfsindy.likelihood.field.discretisation import artefact
 from mfsindy.likelihood.field.estimate import estimate
 from mfsindy.likelihood.field.objective import FEW_SAMPLES, Objective, SplineFit
 from mfsindy.likelihood.field.opening import Opening, loose_objective, opening
@@ -46,6 +46,7 @@ class FieldLikelihood(Likelihood):
     rng: np.random.Generator
     visited: Visit
     stage: Stage | None = None  # the last of the continuation
+    artefacts: dict[int, float] = field(default_factory=dict)  # shares of the rate, by derivative order
 
     @property
     def problem(self) -> FieldProblem:
@@ -92,7 +93,7 @@ class FieldLikelihood(Likelihood):
 
     def start(self, coefficients: Array, like: Fit) -> Fit:
         meshes = zip(self.first.objective.patches, self.cost.patches, self.first.smoothed)
-        fields = [field if old is new else new.mesh.carry(field, old.mesh) for old, new, field in meshes]
+        fields = [own if old is new else new.mesh.carry(own, old.mesh) for old, new, own in meshes]
         start = SplineFit.of(self.problem, coefficients, fields)
         return self.cost.stiffer(1 / STEP).minimise(start, steps=4)
 
@@ -158,13 +159,15 @@ class FieldLikelihood(Likelihood):
         return TermSizes(self.cost.term_root(_own(fit)), rates.clip(1e-300))
 
     def unresolved(self, fit: Fit, shares: Array, *, fitted: bool) -> Array:
-        """A term that mends the mesh, as a high derivative can, changes with it. Refining shows that too."""
-        small = shares < FINEST_MEASURED_SHARE
-        is_high = (fit.coefficients != 0) & (self.library.space_orders > 2)
-        if fitted and self.cost.is_heavy and is_high.any() and not small[fit.coefficients != 0].any():
-            bias = fit.with_values(mesh_bias(self.cost, _own(fit))).coefficients
-            small |= is_high & (2 * np.abs(bias) > np.abs(fit.coefficients))
-        return small
+        """A heavy fit is neither refined nor made stiff, and a high derivative can profit by that."""
+        orders = self.library.space_orders * (fit.coefficients != 0)
+        high = (orders > 2) & (shares > FINEST_MEASURED_SHARE) & self.library.free & ~self.library.forced
+        if fitted and self.cost.is_heavy:
+            for order in sorted(set(orders[high].tolist()) - self.artefacts.keys()):
+                own = high & (orders == order)
+                self.artefacts[order] = float(np.max(shares[own] * artefact(self.cost, _own(fit), own)))
+        least = [2 * self.artefacts.get(order, 0.0) for order in self.library.space_orders.tolist()]
+        return shares < np.maximum(least, FINEST_MEASURED_SHARE)
 
     def refined(self, fits: Sequence[Fit], search: Search) -> tuple[Likelihood, list[Fit]]:
         def search_on(cost: Objective, fits: Sequence[SplineFit]) -> tuple[Objective, list[SplineFit]]:
