@@ -94,9 +94,9 @@ class _Torus:
         return {"t": np.linspace(0, until, frames), "x": self.x, "y": self.x}
 
 
-def vorticity(rng: Generator) -> Case:
+def vorticity(rng: Generator, frames: int = 40, side: int = 64) -> Case:
     """The velocities are inputs, as noisy as the vorticity."""
-    torus = _Torus(64)
+    torus = _Torus(side)
     stream = 1j / torus.squares.clip(1)
 
     def velocities(w: Array) -> Array:
@@ -106,10 +106,11 @@ def vorticity(rng: Generator) -> Case:
         slopes = np.fft.irfft2([1j * torus.kx * w, 1j * torus.ky * w])
         return -np.fft.rfft2(np.sum(velocities(w) * slopes, 0)) * (torus.squares < 21**2)
 
-    w = etdrk4(torus.random(rng, 2), -0.02 * torus.squares, advection, until=3.9, steps=390, frames=40)
+    start, steps = torus.random(rng, 2), 10 * (frames - 1)
+    w = etdrk4(start, -0.02 * torus.squares, advection, until=3.9, steps=steps, frames=frames)
     fields = {name: _noisy(x, 0.05, rng) for name, x in zip("wuv", [np.fft.irfft2(w), *velocities(w)])}
     law = {"w_t": {"w_xx": 0.02, "w_yy": 0.02, "u*w_x": -1.0, "v*w_y": -1.0}}
-    return Case(torus.grid(3.9, 40) | fields, law, PLANE | {"inputs": "u,v"})
+    return Case(torus.grid(3.9, frames) | fields, law, PLANE | {"inputs": "u,v"})
 
 
 def _reacting(

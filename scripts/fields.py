@@ -27,7 +27,7 @@ SPIRAL = "experiment=reaction_diffusion"
 
 def field(name: str, seed: int, *sizes: int) -> Outcome:
     if name == "spiral":
-        return simulated(SPIRAL + f" dataset.shape=[{','.join(map(str, sizes))}]" * bool(sizes), seed)
+        return simulated(SPIRAL, seed)
     case = (field_cases.FIELDS | field_cases.LAWLESS)[name](np.random.default_rng(seed), *sizes)
     results: list[mfsindy.Result] = []
 

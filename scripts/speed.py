@@ -198,7 +198,7 @@ def growth() -> None:
     pairs: dict[str, list[Job]] = {
         k: [(simulated, x, FIRST_SEED) for x in own] for k, own in overrides.items()
     }
-    for name, text, sizes in (("spiral", "108×138×138", (108, 138, 138)), ("cube", "28×36×36×36", (28, 36))):
+    for name, text, sizes in (("vorticity", "100×128×128", (100, 128)), ("cube", "28×36×36×36", (28, 36))):
         pairs[f"`{name}` → {text}"] = [(field, name, FIRST_SEED, *own) for own in ((), sizes)]
     rows = []
     for name, jobs in pairs.items():

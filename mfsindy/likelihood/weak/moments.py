@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from sympy import Symbol
+from sympy import S, Symbol
 
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import Breakdown
@@ -61,17 +61,20 @@ def moments(
         chosen[chosen >= law.size] - law.size,
     )
     needed = np.union1d(terms, np.flatnonzero(law.any(0)))
-    columns, slopes = np.zeros((4, count, shape[1])), np.zeros((4, len(reference.fit.numbers), *shape))
-    columns[:, needed] = smoothing.columns([reference.terms[j] for j in needed])
+    columns = smoothing.columns([term if j in needed else S.Zero for j, term in enumerate(reference.terms)])
+    slopes = np.zeros((4, len(reference.fit.numbers), *shape))
     for k in numbers:
         own = reference.slopes(k)
         slopes[:, k] = law[:, list(own)] @ smoothing.columns(list(own.values()))
     left = smoothing.columns(list(map(Symbol, origin.library.variables.lhs))) - law @ columns
 
     def weighted(kind: int) -> Array:
-        rows = np.zeros((len(terms), *shape))
+        rows = np.zeros((len(chosen), *shape))
         rows[range(len(terms)), equations] = origin.centred[:, terms].T @ columns[kind]
-        return np.reshape([weigh(row) for row in (*rows, *slopes[kind, numbers])], (len(chosen), *shape))
+        rows[len(terms) :] = slopes[kind, numbers]
+        for row in rows:
+            row[:] = weigh(row)
+        return rows
 
     def sums(rows: Array, kind: int) -> tuple[Array, Array]:
         design = (rows.reshape(-1, shape[1]) @ columns[kind].T).reshape(len(rows), law.size)
@@ -79,10 +82,10 @@ def moments(
             rows, left[kind]
         )
 
-    rows = weighted(SMOOTH)
-    flat, (design, target) = rows.reshape(len(rows), -1), sums(rows, SAMPLED)
     # Noise that is in both the weights and the terms would pass for information about the coefficients.
     echo, bias = sums(weighted(SMOOTH_NOISE), SAMPLED_NOISE)
+    rows = weighted(SMOOTH)
+    flat, (design, target) = rows.reshape(len(rows), -1), sums(rows, SAMPLED)
     design, target = design - echo, target - bias * (not smoothing.is_independent)
     if exact:
         covariance = flat @ np.reshape([weights.times(row) for row in rows], flat.shape).T

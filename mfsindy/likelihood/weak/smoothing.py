@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import fft
-from sympy import Expr
+from sympy import Expr, S
 
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.weak.noise import Covariance, wiener_gain
@@ -66,16 +66,23 @@ class Smoothing:
 
     @cached_property
     def _columns(self) -> dict[Expr, Array]:
-        return {}
+        return {S.Zero: np.zeros((4, 1))}
 
     def columns(self, terms: Sequence[Expr]) -> Array:
         """(4, terms, test functions)"""
-        for term in terms:
-            if term not in self._columns:
-                own, twin = ([side.smoothed(term), side.sampled(term)] for side in (self.own, self.twin))
-                self._columns[term] = np.array([*own, twin[0] - own[0], twin[1] - own[1]])
-        shape = len(terms), 4, math.prod(self.own.tile.waves)
-        return np.reshape([self._columns[term] for term in terms], shape).swapaxes(0, 1)
+        count = math.prod(self.own.tile.waves)
+        if new := {term: np.empty((4, count)) for term in terms if term not in self._columns}:
+            for side, kinds in ((self.own, slice(SMOOTH_NOISE)), (self.twin, slice(SMOOTH_NOISE, None))):
+                for term, rows in new.items():
+                    rows[kinds] = side.smoothed(term), side.sampled(term)
+                side.forget()
+            for rows in new.values():
+                rows[SMOOTH_NOISE:] -= rows[:SMOOTH_NOISE]
+            self._columns.update(new)
+        columns = np.empty((4, len(terms), count))
+        for j, term in enumerate(terms):
+            columns[:, j] = self._columns[term]
+        return columns
 
 
 def _filtered(values: Array, noise: Array, spectrum: Array) -> Array:

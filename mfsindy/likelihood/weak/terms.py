@@ -36,10 +36,15 @@ class Terms:
         self.tile, self.variables, self.smooth = tile, variables, smooth
         self.variances = variances
         self.columns = [Symbol(name) for name in variables.states + variables.inputs]
-        self._values = dict(zip(self.columns, smooth)) | tile.coordinates(variables.axes)
         self._variances = dict(zip(map(_variance, self.columns), map(np.asarray, variances)))
+        self.forget()
+
+    def forget(self) -> None:
+        """Frees the derivatives and powers that terms share, which take many times the samples' memory."""
+        self._values = dict(zip(self.columns, self.smooth)) | self.tile.coordinates(self.variables.axes)
         self._rough: dict[Symbol, Array | float] = {}
         self._smoothly = Evaluator(self._values)
+        vars(self).pop("_sampled", None)
 
     @cached_property
     def _sampled(self) -> Evaluator:
