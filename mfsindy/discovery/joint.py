@@ -10,7 +10,7 @@ import numpy as np
 from mfsindy.data.observations import Array
 from mfsindy.discovery.functions import widened
 from mfsindy.discovery.law import Coefficients, Law, RunnerUp
-from mfsindy.discovery.rivals import Rival, rivals
+from mfsindy.discovery.rivals import Rival, distinct, rivals
 from mfsindy.discovery.search import Search, searched
 from mfsindy.discovery.shares import shares
 from mfsindy.discovery.starts import Starts
@@ -171,13 +171,14 @@ class Choice:
             self.rivals,
         )
         listed = sorted(others, key=lambda rival: (rival is not others[0] or rival.margin > 0, rival.behind))
+        listed = list(islice(distinct(problem.library, listed), _LISTED))
         return Law(
             Coefficients.of(problem, best, estimate.covariance, estimate.loose),
             "joint",
             judgement.verdict,
             judgement.reason,
             sorted(
-                (RunnerUp(Coefficients.of(problem, r.fit), max(r.behind, 0.0)) for r in listed[:_LISTED]),
+                (RunnerUp(Coefficients.of(problem, r.fit), max(r.behind, 0.0)) for r in listed),
                 key=lambda runner_up: runner_up.behind,
             ),
             estimate.noise,

@@ -68,6 +68,15 @@ def rivals(search: Search, best: Fit, regressions: Sequence[Regression]) -> list
     return sorted(found.values(), key=lambda rival: rival.margin)
 
 
+def distinct(library: Library, others: Sequence[Rival]) -> Iterator[Rival]:
+    """Each law once, though a Laplacian and u_xx are also a Laplacian and u_yy."""
+    seen: list[Support] = []
+    for rival in others:
+        if not any(_have_one_span(library, rival.fit.support, support) for support in seen):
+            seen.append(rival.fit.support)
+            yield rival
+
+
 def left_out(search: Search, best: Fit) -> set[int]:
     """Terms that the data clearly shows, and that the law lacks only because they are small."""
     subsets = search.subsets(best)
@@ -149,7 +158,11 @@ def _is_same(search: Search, best: Fit, other: Fit) -> bool:
             for fit in (best, other)
         ]
         return forms[0] == forms[1] or Box.of(search, best).apart(best, other) < FINEST_SHARE / 10
-    return spans(library, best.support, other.support) and spans(library, other.support, best.support)
+    return _have_one_span(library, best.support, other.support)
+
+
+def _have_one_span(library: Library, one: Support, other: Support) -> bool:
+    return spans(library, one, other) and spans(library, other, one)
 
 
 def _replacements(subsets: Subsets, support: Support, library: Library) -> Iterator[Support]:

@@ -6,6 +6,8 @@ import sympy
 from hypothesis import given
 from hypothesis import strategies as st
 
+from mfsindy.discovery.rivals import Rival, distinct
+from mfsindy.likelihood.base import Fit
 from mfsindy.model.candidates import LibrarySettings, build_library, within_reach
 from mfsindy.model.operators import with_operators
 from mfsindy.model.origin import Origin
@@ -34,6 +36,13 @@ def test_a_laplacian_and_one_part_make_the_other():
     assert spans(LIBRARY, [whole, across], [up]) and not spans(LIBRARY, [whole], [up])
     assert sorted(redundant(LIBRARY, [slope, whole, across, up])) == sorted([whole, across, up])
     assert redundant(LIBRARY, [slope, whole, across]) == []
+
+
+def test_a_law_is_listed_once_however_it_is_written():
+    whole, across, up = map(LIBRARY.terms.index, (u_xx + u_yy, u_xx, u_yy))
+    supports = [(across, whole), (across, up), (whole,), (up, whole)]
+    others = [Rival(Fit(support, LIBRARY.fixed, None), 0.0, 0.0) for support in supports]
+    assert [rival.fit.support for rival in distinct(LIBRARY, others)] == [(across, whole), (whole,)]
 
 
 @pytest.mark.parametrize("rule", [{"exclude": ["u_yy"]}, {"fix": ["u_yy=0.1"]}, {"force": ["u_yy"]}])
