@@ -12,7 +12,7 @@ from mfsindy.likelihood import weak_backend
 from mfsindy.likelihood.base import Problem
 from mfsindy.model.noise import FRONTS
 
-_MANY_DERIVATIVES = 4  # terms of an equation along a line, with which it may only imitate another law
+_MANY_DERIVATIVES = 4  # terms of an equation along one axis, with which it may only imitate another law
 
 
 class Form(Enum):
@@ -61,10 +61,9 @@ def _along_a_line(problem: Problem, tried: Callable[[Form], Law | None]) -> Law 
 
 def _is_suspect(law: Law) -> bool:
     found, library = law.coefficients, law.coefficients.library
-    counts = np.sum((found.values != 0) & library.free & ~library.forced & (library.space_orders > 0), 1)
-    return law.verdict == "poor_fit" or (
-        len(library.variables.axes) == 2 and counts.max() >= _MANY_DERIVATIVES
-    )
+    chosen = (found.values != 0) & library.free & ~library.forced
+    counts = chosen.astype(int) @ library.along
+    return law.verdict == "poor_fit" or counts.max() >= _MANY_DERIVATIVES
 
 
 def _has_flux(law: Law) -> bool:

@@ -167,6 +167,13 @@ class Library:
         return np.array([max((sum(self.features[x][1][1:]) for x in own), default=0) for own in used])
 
     @cached_property
+    def along(self) -> Array:
+        """(terms, space axes): whether it has a derivative along each."""
+        used = (term.free_symbols & self.features.keys() for term in self.terms)
+        axes = range(1, len(self.variables.axes))
+        return np.array([[any(self.features[x][1][a] for x in own) for a in axes] for own in used])
+
+    @cached_property
     def own(self) -> Array:
         """(rows, terms): in an ODE, the term by which each state grows, decays or is damped."""
         variables, order = self.variables, self.variables.in_time(self.variables.time_order - 1)
