@@ -10,6 +10,8 @@ from scipy.ndimage import gaussian_filter
 from scipy.special import jv
 
 import mfsindy
+from mfsindy.results import varying
+from mfsindy.results.equations import Term
 
 WAVES = [(1, 0, 0.3), (0, 1, 1.0), (1, 2, 2.0), (2, -1, 0.5), (3, 1, 1.5), (1, -3, 2.5)]
 SIDE = (0, 2 * np.pi * 19 / 20, 20)
@@ -155,6 +157,20 @@ def test_a_diffusivity_that_varies_threefold_has_a_band_and_is_stored():
     end = result.simulate().frame.query("t == 0.6")
     assert np.abs(end.u - bessel(0.6, end.x)).max() < 0.03
     assert 'alt="Varying coefficient"' in Path("out/report.html").read_text()
+    for slope in ("0.2469949*u_x", "-24699.49*u_x"):  # as an exact ramp has it, in any units
+        assert varying.is_part(result, "u_t", Term(slope, 1.0, 0.0, None))
+    assert not varying.is_part(result, "u_t", Term("u_x", 1.0, 0.0, None))
+
+
+def test_a_diffusivity_that_falls_with_time_is_not_taken_for_a_source_in_space():
+    def slowing(t, x):
+        """Solves u_t = 0.04·exp(-2t)·u_xx."""
+        waves = ((np.pi, 1), (2 * np.pi, 0.5), (5 * np.pi, 0.2))
+        return sum(a * np.exp(0.02 * k * k * np.expm1(-2 * t)) * np.sin(k * x) for k, a in waves)
+
+    result = mfsindy.discover(field(slowing, t=(0, 1, 30), x=(0, 1, 40), noise=0.02), degree=1, derivatives=2)
+    assert not result.profiles and result.verdict == "poor_fit", str(result)
+    assert "Try the term t*u_xx." in str(result)
 
 
 def test_a_plane_whose_law_acts_from_afar_is_not_supported():

@@ -57,8 +57,9 @@ def discovered(levels: Sequence[Level], stated: Sequence[str | None], seed: int,
                 loss = "so it has no law of its own, and its set-up cannot be used"
                 notes.append(f"The fit of fidelity level {level.number} failed ({error}), {loss}.")
 
-        def fitted(form: Form) -> Law:
-            law = _LevelFit(top, lower, stated, seed).fitted(DRAWS, failures, ties=False, form=form).law
+        def fitted(form: Form, plain: Coefficients | None = None) -> Law:
+            fit = _LevelFit(top, lower, stated, seed)
+            law = fit.fitted(DRAWS, failures, ties=False, form=form, plain=plain).law
             assert law is not None
             return law
 
@@ -90,9 +91,18 @@ class _LevelFit:
         return replace(problem, origin=starts.origin, likely=likely), starts
 
     def fitted(
-        self, draws: int, failures: Failures, *, ties: bool = True, form: Form = Form.STRONG
+        self,
+        draws: int,
+        failures: Failures,
+        *,
+        ties: bool = True,
+        form: Form = Form.STRONG,
+        plain: Coefficients | None = None,
     ) -> Fitted:
-        """With `ties`, it has the laws that a higher level starts from."""
+        """With `ties`, it has the laws that a higher level starts from.
+
+        Given a `plain` law, it has a profile that beats it, or else no terms and any doubt as a note.
+        """
         openings, partners, structureless = self.openings, self._partners(), self.level.lengths is None
         if structureless:  # as a few samples are, until they are seen beside a cheap model
             if not partners or (lengths := self.lower[partners[0]].level.lengths) is None:
@@ -100,14 +110,11 @@ class _LevelFit:
             openings = [(replace(problem, lengths=lengths), starts) for problem, starts in openings]
         openings = [(replace(problem, weak=form != Form.STRONG), starts) for problem, starts in openings]
         minima, hypotheses = Minima.of(openings, self.rng), []
-        found = (
-            varied(minima.chosen.search)
-            if form == Form.VARYING
-            else (refined(minima.chosen.search, widen=True), None)
-        )
-        if found is None:
+        search = minima.chosen.search
+        alone, doubt = (refined(search, widen=True), None) if plain is None else varied(search, plain)
+        if alone is None:
+            self.notes += [doubt] if doubt else []
             return self._lawless()
-        alone, doubt = found
         grown = alone.likelihood.problem
         # An unmeasured state's first path only goes with the numbers that it was simulated with.
         numbers = alone.best.numbers if grown.is_measured else grown.numbers

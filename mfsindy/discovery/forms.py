@@ -1,13 +1,14 @@
 """Whether a field on a grid is fitted by splines or in weak form, and with constant coefficients or not."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from enum import Enum, auto
-from functools import cache
+from functools import cache, reduce
 
 import numpy as np
 
 from mfsindy.data.grids import grid_of
-from mfsindy.discovery.law import Law
+from mfsindy.discovery.law import Coefficients, Law
 from mfsindy.likelihood import weak_backend
 from mfsindy.likelihood.base import Problem
 from mfsindy.model.noise import FRONTS
@@ -18,21 +19,22 @@ _MANY_DERIVATIVES = 4  # terms of an equation along one axis, with which it may 
 class Form(Enum):
     STRONG = auto()
     WEAK = auto()
-    VARYING = auto()  # weak, with a profile if the data asks for one
 
 
 def in_best_form(
-    problem: Problem, fitted: Callable[[Form], Law], failures: tuple[type[Exception], ...]
+    problem: Problem,
+    fitted: Callable[[Form, Coefficients | None], Law],
+    failures: tuple[type[Exception], ...],
 ) -> Law:
     """Splines get the most from a smooth field with white noise, but only along a line are they quick."""
     orders, errors = problem.library.highest_orders, []
     if len(problem.lengths) == 1 or not all(grid_of(run, orders) for run in problem.runs):
-        return fitted(Form.STRONG)
+        return fitted(Form.STRONG, None)
 
     @cache
     def tried(form: Form) -> Law | None:
         try:
-            return fitted(form)
+            return fitted(form, None)
         except failures as error:
             errors.append(error)
             return None
@@ -43,9 +45,12 @@ def in_best_form(
     if law is None:
         raise errors[0]
     if (_is_suspect(law) or law.may_vary) and problem.library.free.any():
-        varying = tried(Form.VARYING)
-        if varying and varying.coefficients.library.profiles and not _is_suspect(varying):
-            return varying
+        with suppress(*failures):
+            varying = fitted(Form.WEAK, law.coefficients)
+            if not varying.coefficients.library.profiles:
+                return reduce(Law.doubted, varying.notes, law)
+            if not _is_suspect(varying):
+                return varying
     return law
 
 

@@ -23,3 +23,7 @@ class GridLikelihood(Likelihood):
     @abstractmethod
     def with_problem(self, problem: Problem, fit: Fit) -> "GridLikelihood":
         """For a library with other terms, roughly weighted for a fit in that."""
+
+    @abstractmethod
+    def testing(self, problem: Problem, fit: Fit) -> "GridLikelihood":
+        """Weighted for that law, with moments of the free terms alone: a score test of the others."""

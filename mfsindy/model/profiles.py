@@ -14,6 +14,7 @@ from mfsindy.model.library import Library, Profile
 from mfsindy.model.operators import laplacian
 
 _DEGREE = {1: 12, 2: 6, 3: 3}  # by the number of space axes
+_POWERS = (1, 2, 3)
 
 
 def candidate_profiles(library: Library, box: Array) -> Iterator[Profile]:
@@ -32,6 +33,23 @@ def candidate_profiles(library: Library, box: Array) -> Iterator[Profile]:
         for term, gradient in [(diffusion, slopes), *((x, ()) for x in (diffusion, *slopes, u, sympy.S.One))]:
             if term in library.terms and library.free[e, library.terms.index(term)]:
                 yield Profile(e, term, gradient, places, orders, box[:, 1:])
+
+
+def mimics(library: Library, equation: int, box: Array) -> dict[Expr, Expr]:
+    """Coefficients that vary with the state or with time, which in one run can look like a profile.
+
+    Each comes with the plain term that a user would add.
+    """
+    variables = library.variables
+    u, t = Symbol(variables.states[equation]), Symbol(variables.axes[0])
+    found = {}
+    for profile, k in itertools.product(candidate_profiles(library, box), _POWERS):
+        if profile.equation == equation and profile.gradient:
+            found[laplacian(u ** (k + 1), variables)] = u**k * profile.term
+        elif profile.equation == equation:
+            for x, scaled in ((u, u), (t, _place(t, *box[:, 0]))):
+                found[sympy.expand(scaled**k * profile.term)] = x**k * profile.term
+    return found
 
 
 def _place(axis: Symbol, low: float, high: float) -> Expr:

@@ -10,6 +10,8 @@ import numpy as np
 from mfsindy.results.equations import Equation, Term
 from mfsindy.results.findings import Findings
 
+_FITTED = r"(?=[\d.]{6})\d+\.\d"  # a number with more digits than a user would write
+
 
 def symbol(profile: Mapping[str, Any]) -> str:
     letter = "D" if profile["in_flux"] else "f" if profile["term"] == "1" else "c"
@@ -26,11 +28,14 @@ def form(profile: Mapping[str, Any], state: str) -> str:
 
 
 def is_part(result: Findings, lhs: str, term: Term) -> bool:
-    """Of a profile, in the law or a runner-up. Only such a term has a position and a fitted number."""
-    return any(
+    """Of a profile, in the law or a runner-up. Only such a term has a fitted number with a position."""
+    return bool(re.search(_FITTED, term.term)) and any(
         profile["lhs"] == lhs
-        and not profile["positions"].keys().isdisjoint(re.findall(r"\w+", term.term))
-        and re.search(r"\d\.\d{4}", term.term)
+        and (
+            not profile["positions"].keys().isdisjoint(re.findall(r"\w+", term.term))
+            # The slope of a ramp has no position.
+            or (profile["in_flux"] and re.fullmatch(r"-?[\d.e+-]+\*\w+", term.term))
+        )
         for profile in result.profiles
     )
 

@@ -52,6 +52,7 @@ class WeakLikelihood(GridLikelihood):
 
     data: Gridded
     weighting: Weighting
+    is_test: bool = False  # see `testing`
 
     @property
     def problem(self) -> Problem:
@@ -85,6 +86,17 @@ class WeakLikelihood(GridLikelihood):
     def with_problem(self, problem: Problem, fit: Fit) -> "WeakLikelihood":
         return replace(self, weighting=Weighting.rough(self.data, Reference(problem, fit)))
 
+    def testing(self, problem: Problem, fit: Fit) -> "WeakLikelihood":
+        return WeakLikelihood(self.data, self._null(Reference(problem, fit)), is_test=True)
+
+    def _null(self, reference: Reference) -> Weighting:
+        """For another law, but with the noise as it is, which would otherwise take in what that misses."""
+        noise, smoothings = self.weighting.noise, self.data.smoothings
+        noise = replace(noise, slack=noise.slack * (self.weighting.stage == Stage.FINAL))
+        return Weighting(
+            reference, Stage.FINAL, noise, self.data.residuals(reference, smoothings), smoothings
+        )
+
     def _about(self, fit: Fit, stage: Stage) -> "WeakLikelihood":
         weighting = self.weighting.renewed(self.data, Reference(self.problem, fit), stage)
         log.debug("%s %s: %s", weighting.stage.name, weighting.noise, weighting.reference.laws)
@@ -93,10 +105,10 @@ class WeakLikelihood(GridLikelihood):
     @cached_property
     def _parts(self) -> list[Moments]:
         library = self.library
-        asked = library.free | (self.weighting.stage == Stage.FINAL) & ~library.holds.any(1)  # the probes too
-        return self.weighting.for_search(
-            np.r_[np.flatnonzero(asked), asked.size + np.arange(len(library.parameters))]
-        )
+        probed = self.weighting.stage == Stage.FINAL and not self.is_test
+        asked = library.free | probed & ~library.holds.any(1)
+        chosen = np.r_[np.flatnonzero(asked), asked.size + np.arange(len(library.parameters))]
+        return self.weighting.for_few(chosen, 1) if self.is_test else self.weighting.for_search(chosen)
 
     @cached_property
     def _deviance(self) -> Deviance:
@@ -198,14 +210,8 @@ class WeakLikelihood(GridLikelihood):
     def _asking(self, fit: Fit, other: Fit) -> tuple[float, Fit]:
         """What a law would gain from another's terms under its own weights, and its fit under those."""
         union = replace(fit, support=tuple(sorted({*fit.support, *other.support})))
-        reference, noise, smoothings = (
-            Reference(self.problem, fit),
-            self.weighting.noise,
-            self.data.smoothings,
-        )
-        noise = replace(noise, slack=noise.slack * (self.weighting.stage == Stage.FINAL))
-        own = Weighting(reference, Stage.FINAL, noise, self.data.residuals(reference, smoothings), smoothings)
-        deviance = Deviance.of(own.for_few(union.unknowns(self.problem), 0.3), reference, self._sizes)
+        own = self._null(Reference(self.problem, fit))
+        deviance = Deviance.of(own.for_few(union.unknowns(self.problem), 0.3), own.reference, self._sizes)
         return (fit := deviance.fitted(fit)).deviance - deviance.fitted(union).deviance, fit
 
     def stand_in(self, best: Fit, start: Fit, worth: float) -> tuple[float, Fit] | None:
