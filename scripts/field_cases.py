@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from cases import Case, Generator
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from scipy.ndimage import gaussian_filter
 
@@ -171,6 +172,19 @@ def rod(diffusivity: Callable[[Array], Array], rng: Generator) -> Case:
     return Case({"t": t, "x": x[::5], "u": _noisy(np.pad(frames, ((0, 0), (1, 1)))[:, ::5], 0.03, rng)}, {})
 
 
+def _changing_rod(diffusivity: Callable[[Array, float], Array | float], rng: Generator) -> Case:
+    """Its diffusivity depends on the state or on time, and not on position."""
+    t, x = np.linspace(0, 1, 60), np.linspace(0, 1, 241)
+
+    def rate(time: float, inner: Array) -> Array:
+        u = np.pad(inner, 1)
+        return np.diff(diffusivity((u[1:] + u[:-1]) / 2, time) * np.diff(u)) / x[1] ** 2
+
+    start = np.sum([a * np.sin(k * np.pi * x[1:-1]) for k, a in {1: 1, 2: 0.5, 5: 0.2}.items()], 0)
+    inner = solve_ivp(rate, (0, 1), start, "LSODA", t, lband=1, uband=1, rtol=1e-8, atol=1e-10).y.T
+    return Case({"t": t, "x": x[::3], "u": _noisy(np.pad(inner, ((0, 0), (1, 1)))[:, ::3], 0.03, rng)}, {})
+
+
 def _beyond(reaction: Callable[[Array], Array], rng: Generator) -> Case:
     grid, u = _reacting(reaction, 0.05, rng)
     return Case(grid | {"u": _noisy(u, 0.05, rng)}, {}, PLANE)
@@ -205,7 +219,9 @@ DIFFUSIVITIES: dict[str, Callable[[Array], Array]] = {
     "A ramp of 30%": lambda x: 0.017 + 0.005 * x,
 }
 LAWLESS: dict[str, Callable[[Generator], Case]] = {
-    "A reaction sin 3u": partial(_beyond, lambda u: np.sin(3 * u)),
-    "A source that acts from afar": partial(_beyond, lambda u: 0.5 * np.roll(u, 9, 0)),
-    "Smooth noise": _smooth_noise,
+    "A rod, diffusivity 1/(1 + 2u²)": partial(_changing_rod, lambda u, t: 0.03 / (1 + 2 * u**2)),
+    "A rod, diffusivity exp(-2t)": partial(_changing_rod, lambda u, t: 0.04 * np.exp(-2 * t)),
+    "A plane, reaction sin 3u": partial(_beyond, lambda u: np.sin(3 * u)),
+    "A plane, a source that acts from afar": partial(_beyond, lambda u: 0.5 * np.roll(u, 9, 0)),
+    "A plane of smooth noise": _smooth_noise,
 }

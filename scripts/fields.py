@@ -114,7 +114,7 @@ def rods_table(options: Namespace) -> None:
 def lawless_table(options: Namespace) -> None:
     results = _outcomes(field, list(field_cases.LAWLESS), options)
     rows = [[name, _verdicts(own)[0], _seconds(own)] for name, own in results.items()]
-    table(["A plane without a law in the library", "`supported`", "Median and most seconds"], rows)
+    table(["A field without a law in the library", "`supported`", "Median and most seconds"], rows)
 
 
 TABLES = {"laws": laws_table, "rods": rods_table, "lawless": lawless_table}

@@ -173,6 +173,16 @@ def test_a_diffusivity_that_falls_with_time_is_not_taken_for_a_source_in_space()
     assert "Try the term t*u_xx." in str(result)
 
 
+def test_a_diffusivity_that_is_no_polynomial_of_the_state_is_not_supported():
+    x = np.linspace(0, 1, 121)
+    frames = [np.sin(np.pi * x) + 0.6 * np.sin(3 * np.pi * x) + 0.5 * np.sin(4 * np.pi * x)]
+    for _ in range(3000):  # u_t = 0.01·(exp u)_xx
+        frames.append(frames[-1] + np.pad(0.01 * np.diff(np.exp(frames[-1]), 2) / x[1] ** 2 / 3000, 1))
+    u = np.array(frames)[::100, ::3]
+    result = mfsindy.discover(field(lambda *_: u, t=(0, 1, 31), x=(0, 1, 41), noise=0.01), derivatives=2)
+    assert result.verdict != "supported" and "u**3*u_xx" in result.reason, str(result)
+
+
 def test_a_plane_whose_law_acts_from_afar_is_not_supported():
     def echoing(t, x, y):
         """Solves u_t = 0.1·∇²u + 0.5·u(x - 1.5)."""

@@ -8,14 +8,14 @@ from functools import cached_property
 from itertools import count, islice, permutations, takewhile
 
 import numpy as np
-from sympy import Expr, Symbol, sign
+from sympy import Add, Expr, Symbol, sign
 
 from mfsindy.discovery.search import Search
 from mfsindy.discovery.subsets import Subsets
 from mfsindy.likelihood.base import Breakdown, Fit
 from mfsindy.model.candidates import monomials, plain_symbols
 from mfsindy.model.library import Library
-from mfsindy.model.operators import derivative
+from mfsindy.model.operators import conservation_form, derivative, laplacian
 from mfsindy.model.tuning import COMPLEXITY, PROBE, TERM, TIE
 from mfsindy.model.variables import Variables
 
@@ -31,8 +31,31 @@ def probe_terms(library: Library) -> list[Expr]:
         terms += monomials(plain, degree + 1)
     if len(variables.axes) == 1:  # dry friction and relays, which no polynomial comes close to
         terms += [sign(x) for x in plain if x.name not in variables.inputs]
-    terms += _slanted(library.variables)
+    terms += [*_slanted(variables), *_next_fluxes(library, degree)]
     return [t for t in dict.fromkeys([*terms, *map(Symbol, variables.axes)]) if t not in library.terms]
+
+
+def _next_fluxes(library: Library, degree: int) -> Iterator[Expr]:
+    """A diffusivity or a speed that is no polynomial of the state shows in the next power."""
+    variables = library.variables
+    for s, u in enumerate(map(Symbol, variables.states) if len(variables.axes) > 1 and degree > 1 else ()):
+        if set(library.terms) >= set(Add.make_args(laplacian(u, variables))):
+            yield laplacian(u ** (degree + 1), variables)
+        if (
+            len(variables.axes) == 2
+            and u ** (degree - 1) * (slope := variables.symbol((s, (0, 1)))) in library.terms
+        ):
+            yield u**degree * slope
+
+
+def _following(first: Expr, second: Expr, library: Library) -> Expr:
+    """The third term of a series, which may stand inside a derivative."""
+    if (plain := second**2 / first) in library.terms or len(library.variables.axes) == 1:
+        return plain
+    (one, rest), (other, more) = (conservation_form(term, library.variables) for term in (first, second))
+    if rest != 0 or more != 0 or one.keys() != other.keys():
+        return plain
+    return Add(*(derivative(other[k] ** 2 / one[k], k, library.variables) for k in one))
 
 
 def _slanted(variables: Variables) -> list[Expr]:
@@ -120,7 +143,7 @@ class Probes:
             if (
                 equation != other
                 or {i, j} & self.search.library.forms.keys()
-                or (following := terms[j] ** 2 / terms[i]) not in terms
+                or (following := _following(terms[i], terms[j], self.search.library)) not in terms
             ):
                 continue
             third = equation * len(terms) + terms.index(following)

@@ -161,17 +161,22 @@ class Library:
         return {symbol: feature for symbol, feature in found.items() if feature is not None}
 
     @cached_property
+    def _space_derivatives(self) -> list[Array]:
+        """Of each term, (derivatives, space axes), after a row of zeros."""
+        used = (
+            [self.features[x][1] for x in term.free_symbols & self.features.keys()] for term in self.terms
+        )
+        return [np.array([self.variables.value, *own])[:, 1:] for own in used]
+
+    @cached_property
     def space_orders(self) -> Array:
         """(terms,): the highest space derivative in each."""
-        used = (term.free_symbols & self.features.keys() for term in self.terms)
-        return np.array([max((sum(self.features[x][1][1:]) for x in own), default=0) for own in used])
+        return np.array([own.sum(1).max() for own in self._space_derivatives])
 
     @cached_property
     def along(self) -> Array:
         """(terms, space axes): whether it has a derivative along each."""
-        used = (term.free_symbols & self.features.keys() for term in self.terms)
-        axes = range(1, len(self.variables.axes))
-        return np.array([[any(self.features[x][1][a] for x in own) for a in axes] for own in used])
+        return np.array([own.any(0) for own in self._space_derivatives])
 
     @cached_property
     def own(self) -> Array:
