@@ -2,10 +2,13 @@
 
 import dataclasses
 import math
+import re
 import types
 import typing
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from copy import deepcopy
+from functools import cache
 from importlib.resources import files
 from pathlib import Path
 from typing import Any, TypeVar
@@ -66,6 +69,23 @@ def compose(overrides: Sequence[str], config_dir: Path | None = None) -> DictCon
         check_config_dir(config_dir)
         location = QuotedString(f"file://{config_dir.resolve()}", Quote.single).with_quotes()
         overrides = [*overrides, f"hydra.searchpath=[{location}]"]
+    return (
+        deepcopy(_packaged(tuple(overrides))) if all(map(_is_packaged, overrides)) else _composed(overrides)
+    )
+
+
+def _is_packaged(override: str) -> bool:
+    """Whether it picks one of our own files, which do not change while the process runs."""
+    choice = re.fullmatch(r"(\w{1,40})=(\w{1,40})", override)
+    return bool(choice and files(PACKAGE).joinpath(choice[1]).joinpath(f"{choice[2]}.yaml").is_file())
+
+
+@cache
+def _packaged(overrides: tuple[str, ...]) -> DictConfig:
+    return _composed(overrides)
+
+
+def _composed(overrides: Sequence[str]) -> DictConfig:
     running = GlobalHydra.instance().hydra
     GlobalHydra.instance().clear()
     try:

@@ -44,6 +44,11 @@ def test_an_experiment_finds_its_law(overrides, error):
     assert metrics["e_2"] < error
 
 
+def test_a_change_to_a_composed_config_does_not_reach_the_next():
+    compose(["dataset=burgers"]).dataset.noise = 7.0
+    assert compose(["dataset=burgers"]).dataset.noise == 0.1
+
+
 def test_a_dataset_config_takes_every_option_of_the_command_line(cli):
     frame = oscillator().rename(columns={"t": "clock"}).assign(F=lambda f: f.clock % 1, shot=1)
     frame.to_csv("data.csv", sep=";", decimal=",", index=False)

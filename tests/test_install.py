@@ -8,7 +8,7 @@ import sys
 import sysconfig
 from pathlib import Path
 
-from helpers import oscillator
+from helpers import heat
 
 ROOT = Path(__file__).parents[1]
 PLAIN = ["--no-deps", "--no-build-isolation"]
@@ -52,13 +52,14 @@ def test_a_wheel_and_git_install_the_same_copy_and_it_runs_from_another_folder(t
     files = installed(next(tmp_path.glob("*.whl")), venv)
     assert files == installed(f"git+{copy.as_uri()}", tmp_path / "other")
     shutil.rmtree(copy)
+    assert {path.relative_to(ROOT) for path in ROOT.glob("mfsindy/**/*.py")} <= files.keys()
     assert run(venv / "bin/python", "-c", "import mfsindy.conf as c; print(c.__file__)").startswith(str(venv))
 
     run(venv / "bin/mfsindy", "train", "experiment=burgers", "hydra.run.dir=out")
     assert json.loads(Path("out/result.json").read_text())["metrics"]["tpr"] == 1
     assert Path("out/report.html").exists()
 
-    oscillator().to_csv("data.csv", index=False)
+    heat().to_csv("data.csv", index=False)
     Path("my_kernels.py").write_text(KERNEL)
     Path("mine/kernel").mkdir(parents=True)
     Path("mine/kernel/mixture.yaml").write_text("_target_: my_kernels.Mixture")

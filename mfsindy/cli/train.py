@@ -53,10 +53,10 @@ def _essence(config: Mapping[str, Any]) -> dict[str, Any]:
 
 def job(composed: DictConfig) -> float:
     """Returns the objective, for a sweeper."""
+    prepare_process()
     from mfsindy.results import storage
     from mfsindy.results.files import write_atomically
 
-    prepare_process()
     hydra_config = HydraConfig.get()
     folder = Path(hydra_config.runtime.output_dir)
     if hydra_config.mode != RunMode.MULTIRUN:
