@@ -82,7 +82,10 @@ def _tested(found: Search, plain: Coefficients) -> tuple[float, str | None]:
     others = mimics(plain.library, profile.equation, _box(problem))
     library = plain.library.extended([term for term in others if term not in plain.library.terms])
     library = with_profiles(library, [profile], chosen=False)
-    null = replace(found.best, coefficients=plain.values, numbers=plain.numbers)
+    values, place = plain.values.copy(), (profile.equation, plain.library.terms.index(profile.term))
+    # Even if that law lacks the term, its weights have to expect the term's noise.
+    values[place] = values[place] or found.best.coefficients.flat[found.library.indices(profile)[0]]
+    null = replace(found.best, coefficients=values, numbers=plain.numbers)
     null, best = _carried(null, plain.library, library), _carried(found.best, found.library, library)
     asked = np.zeros(library.free.shape, bool)
     asked[profile.equation, [library.terms.index(term) for term in others]] = True
