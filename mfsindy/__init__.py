@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from mfsindy.api import discover
     from mfsindy.result import Result, load
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["InputError", "Result", "SaveError", "discover", "load"]
 
 _HOMES = {"discover": "api", "Result": "result", "load": "result"}

@@ -1,6 +1,6 @@
 """`mfsindy.discover`, which `mfsindy discover` calls too."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -27,6 +27,9 @@ def discover(
     inputs: Names | None = None,
     run: str | None = None,
     axes: Names | None = None,
+    missing: Names | float | Sequence[float] | None = None,
+    long: str | Mapping[str, str] | None = None,
+    positions: Names | Sequence[float] | Mapping[str, float] | None = None,
     degree: int | None = None,
     derivatives: int | None = None,
     time_order: int | None = None,
@@ -75,6 +78,9 @@ def discover(
         "inputs": _names(inputs),
         "axes": _names(axes),
         "sigma": _assigned(sigma),
+        "missing": _texts(missing),
+        "long": ",".join(_assigned(long)) if isinstance(long, Mapping) else long,
+        "positions": _texts(_assigned(positions)),
     }
     library: dict[str, Any] = {
         "degree": degree,
@@ -131,6 +137,13 @@ def _names(names: Names | None) -> list[str] | None:
     if isinstance(names, str):
         return [name.strip() for name in names.split(",") if name.strip()]
     return None if names is None else list(names)
+
+
+def _texts(entries: Any) -> list[str] | None:
+    """Names or numbers, one or several, as the flag would have them."""
+    if entries is None or isinstance(entries, str):
+        return _names(entries)
+    return [str(entry) for entry in (entries if isinstance(entries, Iterable) else [entries])]
 
 
 def _assigned(entries: Any) -> Any:

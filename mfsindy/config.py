@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import re
+import threading
 import types
 import typing
 from collections.abc import Iterator, Mapping, Sequence
@@ -17,7 +18,9 @@ import hydra
 import yaml
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.core.utils import JobRuntime
 from hydra.errors import HydraException, InstantiationException
+from hydra.version import VersionBase
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -25,6 +28,12 @@ from mfsindy.errors import InputError, choices
 
 T = TypeVar("T")
 PACKAGE = "mfsindy.conf"
+_VERSION_BASE = "1.3"
+PROCESS_SETTINGS = threading.RLock()
+"""Held while settings of the whole process are changed: Hydra's, torch's default dtype, the thread pools.
+
+Two threads that changed and restored them at once would each restore the other's change.
+"""
 
 
 @contextmanager
@@ -85,14 +94,24 @@ def _packaged(overrides: tuple[str, ...]) -> DictConfig:
     return _composed(overrides)
 
 
+@contextmanager
+def _own_hydra() -> Iterator[None]:
+    """Hydra keeps its application, version base and job name in singletons, which may be the user's."""
+    application, base, job = GlobalHydra.instance, VersionBase.instance, JobRuntime
+    with PROCESS_SETTINGS, config_errors():
+        before = application().hydra, base().version_base, job().get("name")
+        application().clear()
+        hydra.version.setbase(_VERSION_BASE)
+        try:
+            yield
+        finally:
+            application().hydra, base().version_base = before[:2]
+            job().set("name", before[2])
+
+
 def _composed(overrides: Sequence[str]) -> DictConfig:
-    running = GlobalHydra.instance().hydra
-    GlobalHydra.instance().clear()
-    try:
-        with config_errors(), hydra.initialize_config_module(PACKAGE, version_base="1.3"):
-            return hydra.compose("config", list(overrides))
-    finally:
-        GlobalHydra.instance().hydra = running
+    with _own_hydra(), hydra.initialize_config_module(PACKAGE, version_base=_VERSION_BASE):
+        return hydra.compose("config", list(overrides))
 
 
 def resolve(config: DictConfig) -> dict[str, Any]:
@@ -105,7 +124,7 @@ def resolve(config: DictConfig) -> dict[str, Any]:
 def instantiate(node: Any, where: str) -> Any:
     if not isinstance(node, Mapping) or "_target_" not in node:
         raise InputError(f"{where} must be a config with a _target_, not {node!r}.")
-    with config_errors():
+    with _own_hydra():
         return hydra.utils.instantiate(dict(node), _convert_="all")
 
 

@@ -5,7 +5,9 @@ import json
 import logging
 import os
 import platform
-from collections.abc import Callable, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib.metadata import version
@@ -13,9 +15,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import mfsindy
-from mfsindy.config import instantiate, structured
+from mfsindy.config import PROCESS_SETTINGS, instantiate, structured
 from mfsindy.data.angles import with_angles
 from mfsindy.data.copies import without_copies
+from mfsindy.data.names import collapsed
 from mfsindy.data.observations import Observations
 from mfsindy.data.steps import common_step
 from mfsindy.datasets import load_dataset
@@ -65,6 +68,13 @@ class Settings:
             raise InputError(f"The seed must be zero or more, not {self.seed}.")
 
 
+@contextmanager
+def _one_at_a_time() -> Iterator[None]:
+    with PROCESS_SETTINGS:
+        yield
+
+
+@_one_at_a_time()
 @signals_uncaught()
 @memory_errors()
 def run(
@@ -85,12 +95,16 @@ def run(
     if folder is not None:
         storage.refuse_overwrite(folder, settings.overwrite, "--overwrite (overwrite=true)")
     observations, truth = load_dataset(settings.dataset, settings.fidelity, settings.seed)
-    observations, notes = without_copies(observations)
+    observations, notes = without_copies(_as_spelled(observations, settings))
     provenance, results = _provenance(config, observations), []
     measurement = settings.measurement.checked(observations)
     observations, unwrapped = with_angles(observations, measurement.angles)
     notes += unwrapped
-    library = _library(settings, observations)
+    library, assumed = _library(settings, observations)
+    notes += assumed
+    if not library.starts:  # then nothing is known of the states before they are first measured
+        notes += _late_starts(observations)
+        observations = observations.from_first_samples()
     kernel = _kernel(settings, library, multi_fidelity=len(observations.levels) > 1)
     if folder is not None:
         _make_folder(folder)
@@ -119,7 +133,7 @@ def run(
                 provenance,
                 partial(_score, library.variables, truth) if truth else None,
             )
-            result.notes.extend(notes)
+            result.notes.extend([*notes, *observations.notes])
             results.append(result)
             try:
                 if announce is not None:
@@ -140,7 +154,21 @@ def run(
     return results[0]
 
 
-def _library(settings: Settings, observations: Observations) -> Library:
+def _as_spelled(observations: Observations, settings: Settings) -> Observations:
+    """mfsindy 0.1 read the heading `a__b` as `a_b`. A column takes that name where the settings use it."""
+    flags = {key: settings.dataset.get(key) for key in ("states", "inputs")}
+    words = re.findall(r"\w+", repr([settings.law, settings.library, flags]))
+    names = observations.states + observations.inputs
+
+    def is_used(name: str) -> bool:
+        return any(word == name or word.startswith(f"{name}_t") for word in words)
+
+    earlier = {name: collapsed(name) for name in names if collapsed(name) not in names and not is_used(name)}
+    return observations.renamed({name: old for name, old in earlier.items() if is_used(old)})
+
+
+def _library(settings: Settings, observations: Observations) -> tuple[Library, tuple[str, ...]]:
+    """Return the library, and notes on what it takes for granted."""
     written = Written.of(observations, settings.law, settings.library.time_order)
     library = build_library(written.variables, settings.library, written)
     if settings.library.derivatives is None and not settings.library.terms:
@@ -154,7 +182,21 @@ def _library(settings: Settings, observations: Observations) -> Library:
             "The paper's method only fits coefficients. Parameters, unmeasured states, conserved sums and "
             "reactions need the joint fit."
         )
-    return with_transfers(library, written.conserved, reactions=bool(settings.library.reactions))
+    return with_transfers(
+        library, written.conserved, reactions=bool(settings.library.reactions)
+    ), written.notes
+
+
+def _late_starts(observations: Observations) -> list[str]:
+    """Return a note on the runs of a series whose first rows hold no sample of any state."""
+    late = [
+        f"{run.label or f'run {i}'} at {first.box[0, 0]:.6g}"
+        for i, (run, first) in enumerate(zip(observations.runs, observations.from_first_samples().runs))
+        if run.start < first.box[0, 0] and len(observations.axes) == 1
+    ]
+    if not late:
+        return []
+    return [f"No start is stated (--initial), so these runs begin at their first sample: {', '.join(late)}."]
 
 
 def _kernel(settings: Settings, library: Library, *, multi_fidelity: bool) -> Any:

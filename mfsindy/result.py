@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from mfsindy.data.observations import Array
 from mfsindy.errors import InputError, choices
+from mfsindy.model.evaluation import Abs
 from mfsindy.results import files, scoring, simulation, storage, summary, varying
 from mfsindy.results.design.points import suggested_points
 from mfsindy.results.design.runs import suggested_runs
@@ -44,7 +45,7 @@ class Result(Findings):
         return [
             sympy.Eq(
                 sympy.Symbol(e.lhs),
-                sympy.Add(*(t.coefficient * x for t, x in zip(e.terms, terms))),
+                sympy.Add(*(t.coefficient * _plain(x) for t, x in zip(e.terms, terms))),
                 evaluate=False,
             )
             for e, terms in zip(self.equations, self._model.terms)
@@ -163,6 +164,11 @@ class Result(Findings):
             raise InputError(
                 f"There is no run {run}; they are numbered 0 to {len(self._observations.runs) - 1}."
             )
+
+
+def _plain(term: sympy.Expr) -> sympy.Expr:
+    """With SymPy's own absolute value, so that it compares equal to what a user writes."""
+    return term.replace(Abs, lambda argument: sympy.Abs(argument, evaluate=False))
 
 
 def load(folder: str | PathLike[str], *, kernel: Any = None) -> Result:

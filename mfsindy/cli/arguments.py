@@ -48,7 +48,22 @@ def _discover(command: ArgumentParser) -> None:
     add("--states", type=_names, metavar="A,B", help="the states to find equations for; NEW=OLD renames one")
     add("--inputs", type=_names, metavar="A,B", help="known inputs or fields, which may appear in terms")
     add("--run", metavar="NAME", help="the column that labels runs")
-    add("--axes", type=_names, metavar="t,x", help="the order of an array's axes")
+    add("--axes", type=_names, metavar="t,x", help="the order of an array's axes; each is a coordinate")
+    add(
+        "--missing",
+        action="extend",
+        type=_names,
+        metavar="A,B",
+        help="further cell values that mean no sample, as in --missing=-1,lost; '' keeps even -999 as data",
+    )
+    add("--long", metavar="NAMES=VALUES", help="a column that names quantities, and that of their values")
+    add(
+        "--positions",
+        action="extend",
+        type=_names,
+        metavar="T1=0,T2=5",
+        help="columns that are the probes of one field, with their positions; or the positions alone",
+    )
     add("--decimal", metavar="MARK", help="the decimal mark, . or ,")
     add("--dates", metavar="ORDER", help="dmy or mdy, for dates such as 01/02/2024")
     add(

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mfsindy.data.observations import Array, Observations, Run, Samples
+from mfsindy.data.observations import Array, Observations, Samples
 
 _TURNS = {2 * np.pi: "2π", 360.0: "360"}
 
@@ -36,7 +36,8 @@ def unwrapped(observations: Observations, periods: Mapping[str, float]) -> Obser
     if not periods:
         return observations
     return replace(
-        observations.mapped(lambda run: Run(side(run.states), side(run.inputs), run.label)), periods=periods
+        observations.mapped(lambda run: replace(run, states=side(run.states), inputs=side(run.inputs))),
+        periods=periods,
     )
 
 

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,10 +12,13 @@ from mfsindy.data.observations import Array
 from mfsindy.errors import InputError
 
 _MISSING = re.compile(
-    r"(?i)|[-–—?]|--|n/?a|n\.a\.|nan|nat|<na>|null|none|missing|#(n/a|div/0!|value!|ref!|num!|name\?|null!)"
+    r"(?i)|[-–—?.]|--|n/?a|n\.a\.|nan|nat|<na>|null|none|missing|#(n/a|div/0!|value!|ref!|num!|name\?|null!)"
 )
 _NUMBER = re.compile(r"(?i)[-+(]?([.,]?\d[\d.,' ]*(?<!,)([ed][-+]?\d+)?|inf(inity)?|∞)[-)]?")
 _COMPLEX = re.compile(r"(?i)\(?[-+]?[\d.]+(e[-+]?\d+)? ?[-+] ?[\d.]+(e[-+]?\d+)?[ij]\)?")
+_PLUS_MINUS = re.compile(r"(.+?) *(?:±|\+/?-) *(.+)")
+_BOUND = re.compile(r"(?:(?P<below><=?|≤)|>=?|≥) *(?P<limit>.+)")
+_BEYOND_LIMIT = re.compile(r"(?i)(?P<below>blq|bql|bloq|bld|bdl|< *(l?lo[qd]|[mq]?dl))|alq|aloq|> *u?loq")
 CLOCK = re.compile(
     r"(?i)(?P<minus>-)?(?=\d)(?:(?P<days>\d+)(?: ?days?|(?:d ?|\.)(?=\d+:\d\d:))(?:,? \+?)?)?"
     r"(?:(?P<hours>\d+):(?P<minutes>\d\d)(?::(?P<seconds>\d\d))?(?P<fraction>[.,]\d+)? ?(?P<half>[ap]m)?)?"
@@ -41,8 +45,32 @@ def is_missing(cell: str) -> bool:
     return bool(_MISSING.fullmatch(cell))
 
 
+class Parts(NamedTuple):
+    """What a cell says of one sample."""
+
+    value: str  # empty for a bound whose limit is not given, as in `BLQ`
+    deviation: str = ""
+    side: int = 0  # -1 or 1 where the truth lies below or above the value
+
+
+def parts(cell: str) -> Parts:
+    """Split `1.2 ± 0.1`, `<0.1` or `BLQ`. Any other cell is its own value."""
+    if (match := _PLUS_MINUS.fullmatch(cell)) and all(map(_NUMBER.fullmatch, match.groups())):
+        return Parts(match[1], match[2])
+    if (match := _BOUND.fullmatch(cell)) and _NUMBER.fullmatch(match["limit"]):
+        return Parts(match["limit"], side=-1 if match["below"] else 1)
+    if match := _BEYOND_LIMIT.fullmatch(cell):
+        return Parts("", side=-1 if match["below"] else 1)
+    return Parts(cell)
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell))
+
+
 def is_value(cell: str) -> bool:
-    return any(pattern.fullmatch(cell) for pattern in (_NUMBER, CLOCK, DATE, _COMPLEX))
+    plain = any(pattern.fullmatch(cell) for pattern in (_NUMBER, CLOCK, DATE, _COMPLEX))
+    return plain or parts(cell).value != cell
 
 
 def is_moment(cell: str) -> bool:
@@ -64,7 +92,8 @@ def plain(cell: str, decimal: str) -> str | None:
 
 def decimal_mark(cells: Iterable[str]) -> str:
     """The mark under which more of the numbers can be read."""
-    marked = [c for c in cells if ("," in c or "." in c) and _NUMBER.fullmatch(c) and not is_moment(c)]
+    texts = (text for cell in cells for text in parts(cell)[:2])
+    marked = [c for c in texts if ("," in c or "." in c) and _NUMBER.fullmatch(c) and not is_moment(c)]
     point, comma = (sum(plain(cell, mark) is not None for cell in marked) for mark in ".,")
     if point == comma > 0 and (example := next((cell for cell in marked if "," in cell), None)):
         raise InputError(

@@ -1,12 +1,12 @@
 """Whether observations can be used at all, and within which limits."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
-import psutil
 
-from mfsindy.data.names import listed
+from mfsindy.data.memory import available_memory
 from mfsindy.data.observations import Observations, Run
 from mfsindy.errors import InputError
 
@@ -34,7 +34,7 @@ def check(observations: Observations) -> Observations:
         raise InputError(
             f"There are {len(observations.states)} states, and the limit is {MOST_STATES}. Choose some "
             "with --states. "
-            "If the columns are positions of one field, reshape the table to the columns t, x and u."
+            "If the columns are probes of one field, give their places with --positions."
         )
     check_size(sum(map(observations.count, range(len(observations.levels)))), len(observations.axes))
     usable = {
@@ -43,11 +43,9 @@ def check(observations: Observations) -> Observations:
         if is_usable(run, observations.states + observations.inputs)
     }
     if 0 < len(usable) < len(observations.runs):
-        log.warning(
-            "These runs lack a state or an input, or have under 3 times, and were left out: %s.",
-            listed(run.label or f"run {i}" for i, run in enumerate(observations.runs) if i not in usable),
-        )
-        observations = observations.only(sorted(usable))
+        note = _left_out(observations, usable)
+        log.warning("%s", note)
+        observations = observations.only(sorted(usable)).with_notes(note)
     for level in range(len(observations.levels)):
         top = level == len(observations.levels) - 1
         where = "" if top else f" at fidelity level {level}"
@@ -64,6 +62,20 @@ def check(observations: Observations) -> Observations:
     return observations
 
 
+def _left_out(observations: Observations, usable: set[int]) -> str:
+    """Return a note that names every other run, with what it lacks."""
+    causes = defaultdict(list)
+    for i, run in enumerate(observations.runs):
+        if i not in usable:
+            present = [name for name, samples in {**run.states, **run.inputs}.items() if len(samples)]
+            lacking = [name for name in observations.states + observations.inputs if name not in present]
+            cause = f"no sample of {' or '.join(lacking)}" if lacking else "samples at under 3 times"
+            causes[cause].append(run.label or f"run {i}")
+    said = "; ".join(f"{', '.join(runs)} ({cause})" for cause, runs in causes.items())
+    where = " at every fidelity level" if len(observations.levels) > 1 else ""
+    return f"These runs were left out{where}: {said}. Later runs move up in number."
+
+
 def is_usable(run: Run, names: Sequence[str]) -> bool:
     if not all(len({**run.states, **run.inputs}.get(name, ())) for name in names):
         return False
@@ -77,7 +89,7 @@ def check_size(values: int, axes: int, *, estimated: bool = False) -> None:
     advice = "Average neighbouring samples, or keep a part of the domain or fewer states."
     if values > MOST_VALUES:
         raise InputError(f"There are {count} values, and the limit is {MOST_VALUES:,}. {advice}")
-    if needed > (available := psutil.virtual_memory().available):
+    if needed > (available := available_memory()):
         raise InputError(
             f"The {count} values need about {needed / 1e9:.1f} GB of memory, and {available / 1e9:.1f} "
             f"GB are free. {advice}"
@@ -85,7 +97,7 @@ def check_size(values: int, axes: int, *, estimated: bool = False) -> None:
 
 
 def check_memory(needed: float) -> None:
-    if needed > (available := psutil.virtual_memory().available):
+    if needed > (available := available_memory()):
         raise InputError(
             f"Reading it would take about {needed / 1e9:.1f} GB of memory, and {available / 1e9:.1f} "
             "GB are free. Average neighbouring samples, or keep a part of the domain."
@@ -96,7 +108,7 @@ def _check_state(observations: Observations, state: str, level: int, where: str,
     runs = list(filter(None, observations.samples(state, level)))
     if not runs and not top:
         return
-    if (count := sum(map(len, runs))) < FEWEST_SAMPLES:
+    if (count := sum(len(samples.uncensored) for samples in runs)) < FEWEST_SAMPLES:
         raise InputError(
             f"Too few points: {state!r} has {count} samples{where}, and at least {FEWEST_SAMPLES} are needed."
         )

@@ -2,32 +2,57 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from mfsindy.data import cells, moments
-from mfsindy.data.names import split_heading
+from mfsindy.data import cells, missing, moments, quantities
+from mfsindy.data.names import find, split_heading
 from mfsindy.data.observations import Array, spread
-from mfsindy.data.options import ReadOptions
+from mfsindy.data.options import Caution, ReadOptions
 from mfsindy.data.text import Table
 from mfsindy.errors import InputError
 
 _DATE_HEADING = re.compile(r"(?i)(.*_)?(?<!to_)(date|datetime)(_.*)?|datum|fecha")
 
 
+@dataclass(frozen=True)
+class Measured:
+    """A column of samples. Each array has an entry for every row."""
+
+    values: Array  # NaN where the sample is missing
+    sigma: Array | None = None
+    censored: Array | None = None  # as `Samples` has it
+
+
+def group_numbers(*keys: Array) -> Array:
+    """Return for each row the number of its combination of the keys, counted in order of appearance."""
+    groups = np.zeros(len(keys[0]), int)
+    for key in keys:
+        codes, distinct = pd.factorize(key, use_na_sentinel=False)
+        groups = pd.factorize(groups * len(distinct) + codes)[0]
+    return groups
+
+
 class Columns:
     def __init__(self, table: Table, options: ReadOptions) -> None:
         self.table, self.options = table, options
         self.series: dict[str, pd.Series] = {}
+        self.headings: dict[str, str] = {}  # as they were written
         self.units: dict[str, str] = {}
         self.unnamed: set[str] = set() if table.headed else {"t"}
         self._numbers: dict[str, Array] = {}
+        self._measured: dict[str, Measured] = {}
         self._times = dict(table.times)
         self._samples: dict[str, list[str]] = {}
         headings = [split_heading(heading) for heading in table.frame.columns]
+        for j, (name, unit) in list(enumerate(headings))[2:]:
+            if quantities.BARE_DEVIATION.fullmatch(name) and not _is_flagged(name, options):
+                headings[j] = f"{headings[j - 1][0]}_sd", unit
+        markers = {cells.tidy(marker) for marker in options.missing or () if not cells.is_number(marker)}
         repeated = {name for name, count in Counter(name for name, _ in headings).items() if count > 1}
         for j, (name, unit) in enumerate(headings):
             series = table.frame.iloc[:, j]
@@ -35,14 +60,18 @@ class Columns:
                 name, unit = split_heading(f"{name} {unit}")[0], ""
             if series.dtype.kind == "O":
                 series = series.astype(object).where(series.notna(), "").map(str)
+                series = series.mask(series.map(cells.tidy).isin(markers), "") if markers else series
             if all(cells.is_missing(cells.tidy(str(cell))) for cell in series):
                 table.notes.extend([f"the column {name} is empty and was left out"] if name else [])
                 continue
             if not name or name.startswith("Unnamed_"):
                 self.unnamed.add(name := f"column{j + 1}")
             if name in self.series:
-                raise InputError(f"Two columns are named {name!r}. Give each its own heading.")
-            self.series[name] = series
+                raise InputError(
+                    f"Two columns are named {name!r}. Give each its own heading, such as {name}_rep1 and "
+                    f"{name}_rep2 for replicates."
+                )
+            self.series[name], self.headings[name] = series, str(table.frame.columns[j])
             if unit := unit or (table.units[j] if j < len(table.units) else ""):
                 self.units[name] = unit
         self.decimal = options.decimal or cells.decimal_mark(
@@ -52,6 +81,19 @@ class Columns:
     @property
     def names(self) -> list[str]:
         return list(self.series)
+
+    def rearranged(
+        self,
+        columns: Sequence[tuple[str, pd.Series, str]],
+        lines: pd.Index,
+        options: ReadOptions | None = None,
+    ) -> "Columns":
+        """Return a table of these names, cells and units, whose rows come from these lines of this one."""
+        names, series, units = zip(*columns)
+        frame = pd.concat([own.reset_index(drop=True) for own in series], axis=1)
+        frame = frame.set_axis(["" if name in self.unnamed - {"t"} else name for name in names], axis=1)
+        table = replace(self.table, frame=frame.set_axis(lines), units=units, headed=True)
+        return Columns(table, replace(options or self.options, decimal=self.decimal))
 
     def _sample(self, name: str) -> list[str]:
         series = self.series[name]
@@ -105,12 +147,58 @@ class Columns:
         if name not in self._numbers:
             with self._explained(name):
                 self._numbers[name] = values = self._as_numbers(name)
-            if np.isinf(values).any():
-                raise InputError(
-                    f"The column {name!r} is infinite in {self.place(np.isinf(values))}. Mend or empty "
-                    "the cell."
-                )
+            self._check_finite(name, values)
         return self._numbers[name]
+
+    def _check_finite(self, name: str, values: Array) -> None:
+        if np.isinf(values).any():
+            raise InputError(
+                f"The column {name!r} is infinite in {self.place(np.isinf(values))}. Mend or empty the cell."
+            )
+
+    def measured(self, name: str) -> Measured:
+        """Return the column as samples: cells may be `1.2 ± 0.1`, bounds, or codes for a missing value."""
+        if name not in self._measured:
+            try:
+                found = Measured(self.numbers(name))
+            except InputError:
+                if self.series[name].dtype.kind != "O" or self.is_calendar(name):
+                    raise
+                found = self._annotated(name)
+            values = missing.without_codes(name, found.values, self.options.missing, self.table.notes)
+            if found.censored is not None:
+                values = self._with_limits(name, values, found.censored)
+            self._measured[name] = replace(found, values=values)
+        return self._measured[name]
+
+    def _annotated(self, name: str) -> Measured:
+        texts, deviations, sides = zip(*(cells.parts(cells.tidy(cell)) for cell in self.series[name]))
+        with self._explained(name):
+            values, sigma = (cells.numbers(column, self.decimal) for column in (texts, deviations))
+        self._check_finite(name, values)
+        return Measured(values, sigma if any(deviations) else None, np.array(sides) if any(sides) else None)
+
+    def _with_limits(self, name: str, values: Array, sides: Array) -> Array:
+        """A word such as BLQ gives no limit. That of the column's other bounds, or its range, stands in."""
+        values, notes = values.copy(), self.table.notes
+        for side, word in ((-1, "below"), (1, "above")):
+            own, known = sides == side, ~np.isnan(values)
+            if not own.any():
+                continue
+            notes.append(
+                f"{name} is only known to lie {word} a limit in {own.sum()} rows, the first in "
+                f"{self.place(own)}"
+            )
+            if (own & known).any():
+                values[own & ~known] = side * (side * values[own & known]).min()
+            elif known.any():
+                values[own] = limit = side * (side * values[known]).max()
+                notes.append(
+                    Caution(
+                        f"no limit is given for {name}, so its most extreme reading, {limit:g}, stands in"
+                    )
+                )
+        return values
 
     def _as_numbers(self, name: str) -> Array:
         series = self.series[name]
@@ -128,11 +216,19 @@ class Columns:
             yield
         except cells.BadCell as error:
             kind = "a date or time like the others" if self.is_calendar(name) else "a number"
+            advice = "Mend or empty the cell, or give it to --missing if it means no sample."
+            if self.is_text(name):
+                advice = f"If the column labels runs, add --run {name}; if quantities, --long {name}=COLUMN."
             raise InputError(
                 f"The column {name!r} holds {error.text[:40]!r} in {self.table.place} "
-                f"{self.series[name].index[error.row]}, which is "
-                f"not {kind}. Mend or empty the cell, or name the columns to use with --states."
+                f"{self.series[name].index[error.row]}, which is not {kind}. {advice} --states names the "
+                "columns to use."
             ) from None
 
     def place(self, where: Array) -> str:
         return f"{self.table.place} {self.table.frame.index[where.argmax()]}"
+
+
+def _is_flagged(name: str, options: ReadOptions) -> bool:
+    entries = ",".join([*(options.states or ()), *(options.inputs or ()), *(options.space or ())])
+    return any(find(entry.rpartition("=")[2], [name]) for entry in entries.split(","))

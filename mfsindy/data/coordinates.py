@@ -73,6 +73,4 @@ def _unwrapped(observations: Observations, axis: int) -> Observations:
         wrapped(top).min(),
         wrapped(top).max(),
     )
-    return observations.mapped(
-        lambda run: run.along(axis, wrapped).mapped(lambda s: Samples.of(s.coords, s.values))
-    )
+    return observations.mapped(lambda run: run.along(axis, wrapped).mapped(Samples.in_order))

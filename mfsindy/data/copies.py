@@ -5,7 +5,6 @@ import hashlib
 import numpy as np
 
 from mfsindy.data.checks import check
-from mfsindy.data.names import listed
 from mfsindy.data.observations import Array, Observations, Run, Samples
 
 
@@ -20,7 +19,7 @@ def without_copies(observations: Observations) -> tuple[Observations, list[str]]
     names = [run.label or f"run {i}" for i, run in enumerate(single.runs)]
     twins = [first.setdefault(_fingerprint(run), i) for i, run in enumerate(single.runs)]
     if copies := [f"{names[i]} (of {names[twin]})" for i, twin in enumerate(twins) if twin != i]:
-        notes.append(f"These runs are exact copies, and were left out: {listed(copies)}.")
+        notes.append(f"These runs are exact copies, and were left out: {', '.join(copies)}.")
     if notes:
         observations = check(single.only(list(first.values())))
     return observations, notes + [

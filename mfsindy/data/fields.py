@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mfsindy.data.missing import without_codes
 from mfsindy.data.moments import from_array
 from mfsindy.data.names import find, real_parts, select, split_heading
 from mfsindy.data.observations import Array, Run, Samples, grid_points
@@ -80,6 +81,10 @@ def read_fields(
     partial: bool,
 ) -> Reading:
     """`coords` has time first."""
+    if (options.long or options.positions) and not partial:
+        raise InputError(
+            "--long and --positions are for tables. An array's positions are a vector beside it."
+        )
     (time, times), *space = coords.items()
     for name, values in coords.items():
         if values.dtype.kind not in "iufMm" or not np.isfinite(values).all():
@@ -96,7 +101,8 @@ def read_fields(
                     f"The array {name!r} holds text or infinite values. Mark missing ones as NaN."
                 )
             dims = [*field.dims, *(axis for axis in axes if axis not in field.dims)]
-            values = field.values.reshape(field.values.shape + (1,) * (len(dims) - len(field.dims)))
+            values = without_codes(name, field.values, options.missing, notes)
+            values = values.reshape(values.shape + (1,) * (len(dims) - len(field.dims)))
             values = np.broadcast_to(
                 values.transpose([dims.index(a) for a in axes]), [len(v) for v in axes.values()]
             )
@@ -106,4 +112,5 @@ def read_fields(
         sides.append(samples)
     if not sides[0]:
         raise InputError(f"It has no array over all of {', '.join(axes)} to take as a state.")
-    return Reading(tuple(axes), [Run(sides[0], sides[1])], {}, clock.calendar, clock.origin, notes)
+    run = Run(sides[0], sides[1], start=float(clock.values.min()))
+    return Reading(tuple(axes), [run], {}, clock.calendar, clock.origin, notes)

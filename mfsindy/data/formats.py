@@ -82,7 +82,7 @@ def _text(path: Path, options: ReadOptions, files: ExitStack) -> Table:
         _check_lines(path, options)
     check_memory(_TEXT_EXPANSION * path.stat().st_size)
     notes: list[str] = []
-    return parse_text(decode(path.read_bytes(), options.encoding, notes), options.time, notes)
+    return parse_text(decode(path.read_bytes(), options.encoding, notes), options, notes)
 
 
 def _check_lines(path: Path, options: ReadOptions) -> None:
@@ -93,7 +93,7 @@ def _check_lines(path: Path, options: ReadOptions) -> None:
     table = None
     with suppress(InputError):  # the whole file will tell
         text = decode(head, options.encoding, [])
-        table = parse_text(text[: text.rfind(end.decode())], options.time, [])
+        table = parse_text(text[: text.rfind(end.decode())], options, [])
     if table is not None:
         check_head(table, len(table.frame) * (head.count(end) + rest) // max(head.count(end), 1), options)
 

@@ -6,25 +6,46 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from mfsindy.data.cells import tidy
 from mfsindy.data.observations import Array
 from mfsindy.errors import InputError, choices
 
 SPACE = ("x", "y", "z")
 RUN = re.compile(r"(?i)(run|traj|trajectory|trial|experiment)(_?id)?")
+REMARK = re.compile(
+    r"(?i)(.*_)?(notes?|comments?|remarks?|labels?|names?|id"
+    r"|operator|status|description|source|units?|flags?|extra)(_.*)?"
+)
+COUNTER = re.compile(r"(?i)index|idx|row|no|nr|id")
+_NUMBERED = re.compile(r"(?:[txyz] ?= ?)?([-+]?[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?) ?([^\W\d_]*)")
 _UNIT = re.compile(r"(.+?)\s*(?:\((.*)\)|\[(.*)\]|\s/\s*(.+))")
 _NEGLIGIBLE_IMAGINARY = 2e-5  # of the real part's range; spectral solvers leave up to a tenth of this
 
 
 def split_heading(heading: object) -> tuple[str, str]:
-    """`Wind speed (m/s)` gives `Wind_speed` and `m/s`."""
+    """`Wind speed (m/s)` gives `Wind_speed` and `m/s`. A double underscore, as in `glc__D`, is kept."""
     text, unit = unicodedata.normalize("NFKC", str(heading)).strip(), ""
     if match := _UNIT.fullmatch(text):
         text, unit = match[1], next(group for group in match.groups()[1:] if group is not None).strip()
-    name = re.sub(
-        "_+", "_", "".join(c if f"a{c}".isidentifier() and (c.isalnum() or c == "_") else "_" for c in text)
-    )
-    name = name.strip("_")
+    words = "".join(c if f"a{c}".isidentifier() and (c.isalnum() or c == "_") else " " for c in text)
+    name = re.sub("[_ ]* [_ ]*", "_", words.strip())
+    name = name if "__" in name and name.strip("_") else name.strip("_")
     return (name if not name or name.isidentifier() else f"c{name}"), unit
+
+
+def collapsed(name: str) -> str:
+    """Return the name with single underscores, which is how mfsindy 0.1 spelled `glc__D`."""
+    return split_heading(re.sub("_+", "_", name))[0]
+
+
+def numbered_headings(headings: Sequence[str]) -> tuple[list[str], str] | None:
+    """Return the numbers in headings such as `0.5`, `3 mm` or `x=2` and their common unit, if all are so."""
+    matches = [_NUMBERED.fullmatch(tidy(heading)) for heading in headings]
+    found = [match for match in matches if match]
+    units = {match[2] for match in found if match[2] or match[1] != "0"}
+    if len(found) < len(matches) or len(units) > 1:
+        return None
+    return [match[1] for match in found], next(iter(units), "")
 
 
 def find(wanted: str, names: Iterable[str]) -> str | None:
@@ -33,6 +54,7 @@ def find(wanted: str, names: Iterable[str]) -> str | None:
     for matches in (
         [n for n in known if n in (wanted, clean)],
         [n for n in known if n.casefold() == clean.casefold()],
+        [n for n in known if "__" in n and collapsed(n).casefold() == clean.casefold()],
     ):
         if len(matches) == 1:
             return matches[0]
@@ -67,7 +89,7 @@ def time_candidates(names: Sequence[str]) -> list[str]:
         r"t|(?i:time)",
         r"(?i)times?|tt|ts|tspan|timestamp|datetime|date",
         r"T",
-        r"(?i)(time|t)_\w+",
+        r"(?i)(time|timestamp|t)_\w+",
     ):
         if found := [name for name in names if re.fullmatch(pattern, name)]:
             return found

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mfsindy.data.containers.hdf5 import HDF5
+from mfsindy.data.containers.hdf5 import HDF5, refuse_outside_storage
 
 CLASSIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 # One by one, because `open_groups` ignores `decode_cf`.
@@ -24,15 +24,18 @@ class Groups:
 
 
 def open_netcdf(path: Path, files: ExitStack) -> Groups:
+    import h5py
     import xarray
 
-    with path.open("rb") as file:
-        head = file.read(520)
+    with path.open("rb") as stream:
+        head = stream.read(520)
     ragged: list[str] = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of attributes that contradict each other, in any variable
         if HDF5 in (head[:8], head[512:]):
-            ragged = _ragged(path)
+            with h5py.File(path, "r") as file:
+                refuse_outside_storage(file)
+                ragged = _ragged(file)
             raw = xarray.open_groups(
                 path, engine="h5netcdf", phony_dims="sort", drop_variables=ragged, **_RAW
             )
@@ -52,21 +55,20 @@ def open_netcdf(path: Path, files: ExitStack) -> Groups:
     return Groups(datasets)
 
 
-def _ragged(path: Path) -> list[str]:
+def _ragged(file: Any) -> list[str]:
     """xarray fails to open a file with rows of several lengths, or with text that ends before its records."""
     import h5py
 
     datasets: list[Any] = []
-    with h5py.File(path, "r") as file:
-        file.visititems(lambda _, item: datasets.append(item) if isinstance(item, h5py.Dataset) else None)
-        records = {dataset: len(dataset) for dataset in datasets if dataset.maxshape[:1] == (None,)}
-        most = max(records.values(), default=0)
-        return [
-            dataset.name.rpartition("/")[2]
-            for dataset in datasets
-            if dataset.dtype.kind == "O"
-            and (not h5py.check_string_dtype(dataset.dtype) or records.get(dataset, most) < most)
-        ]
+    file.visititems(lambda _, item: datasets.append(item) if isinstance(item, h5py.Dataset) else None)
+    records = {dataset: len(dataset) for dataset in datasets if dataset.maxshape[:1] == (None,)}
+    most = max(records.values(), default=0)
+    return [
+        dataset.name.rpartition("/")[2]
+        for dataset in datasets
+        if dataset.dtype.kind == "O"
+        and (not h5py.check_string_dtype(dataset.dtype) or records.get(dataset, most) < most)
+    ]
 
 
 def _decoded(raw: Any, dropped: list[str]) -> Any:

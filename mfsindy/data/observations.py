@@ -63,25 +63,40 @@ class Samples:
     coords: Array  # (n, axes), time first
     values: Array  # (n,)
     sigma: Array | None = None  # (n,) known standard deviations
+    censored: Array | None = None  # (n,) -1 or 1 where the truth lies below or above the value, else 0
 
     @classmethod
-    def of(cls, coords: ArrayLike, values: ArrayLike, sigma: ArrayLike | None = None) -> "Samples":
+    def of(
+        cls,
+        coords: ArrayLike,
+        values: ArrayLike,
+        sigma: ArrayLike | None = None,
+        censored: ArrayLike | None = None,
+    ) -> "Samples":
         """Drop missing values and sort, so that the order of rows cannot matter later."""
         y = np.asarray(values, float).ravel()
         x = np.asarray(coords, float)
         x = x[:, None] if x.ndim == 1 else x
         present = ~np.isnan(y)
         known = None if sigma is None else np.asarray(sigma, float).ravel()
-        samples = cls(x, y, known)[present]
-        return samples[np.lexsort((samples.values, *samples.coords.T[::-1]))]
+        sides = None if censored is None else np.asarray(censored, int).ravel()
+        return cls(x, y, known, sides)[present].in_order()
+
+    def in_order(self) -> "Samples":
+        """Sorted by their coordinates, time first, and then by value."""
+        return self[np.lexsort((self.values, *self.coords.T[::-1]))]
 
     def __len__(self) -> int:
         return len(self.values)
 
     def __getitem__(self, index: Array | slice) -> "Samples":
-        return Samples(
-            self.coords[index], self.values[index], None if self.sigma is None else self.sigma[index]
-        )
+        sigma, censored = (None if x is None else x[index] for x in (self.sigma, self.censored))
+        return Samples(self.coords[index], self.values[index], sigma, censored)
+
+    @property
+    def uncensored(self) -> "Samples":
+        """The samples that are values, and not bounds."""
+        return self if self.censored is None else replace(self[self.censored == 0], censored=None)
 
     @cached_property
     def grid(self) -> Grid | None:
@@ -112,15 +127,19 @@ class Run:
     states: Mapping[str, Samples]
     inputs: Mapping[str, Samples] = field(default_factory=dict)
     label: str = ""
+    start: float = math.inf  # the time of its first row, which need not hold a sample
 
     @cached_property
     def box(self) -> Array:
+        """(2, axes): the lowest and the highest coordinates, with time reaching back to the start."""
         boxes = np.stack([samples.box for samples in self.states.values()])
-        return np.stack([boxes[:, 0].min(0), boxes[:, 1].max(0)])
+        box = np.stack([boxes[:, 0].min(0), boxes[:, 1].max(0)])
+        box[0, 0] = min(box[0, 0], self.start)
+        return box
 
     def mapped(self, change: Callable[[Samples], Samples]) -> "Run":
         states, inputs = ({k: change(v) for k, v in side.items()} for side in (self.states, self.inputs))
-        return Run(states, inputs, self.label)
+        return replace(self, states=states, inputs=inputs)
 
     def along(self, axis: int, move: Callable[[Array], Array]) -> "Run":
         """With other coordinates along one axis. They must keep their order, or be sorted afterwards."""
@@ -130,7 +149,8 @@ class Run:
             coords[:, axis] = move(coords[:, axis])
             return replace(samples, coords=coords)
 
-        return self.mapped(moved)
+        start = float(move(np.array([self.start]))[0]) if axis == 0 else self.start
+        return replace(self.mapped(moved), start=start)
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,6 +163,7 @@ class Observations:
     inputs: tuple[str, ...] = ()
     units: Mapping[str, str] = field(default_factory=dict)
     periods: Mapping[str, float] = field(default_factory=dict)  # of the angles that have been unwrapped
+    notes: tuple[str, ...] = ()  # sentences on how the data was read and what was left out, for the result
 
     @property
     def runs(self) -> tuple[Run, ...]:
@@ -174,6 +195,25 @@ class Observations:
             self, levels=tuple((*(level[i] for i in runs), *level[more:]) for level in self.levels)
         )
 
+    def renamed(self, names: Mapping[str, str]) -> "Observations":
+        """With new names for some of the states and inputs."""
+
+        def keyed(named: Mapping[str, Any]) -> dict[str, Any]:
+            return {names.get(name, name): value for name, value in named.items()}
+
+        runs = self.mapped(lambda run: replace(run, states=keyed(run.states), inputs=keyed(run.inputs)))
+        states, inputs = (
+            tuple(names.get(name, name) for name in side) for side in (self.states, self.inputs)
+        )
+        return replace(runs, states=states, inputs=inputs, units=keyed(self.units))
+
+    def from_first_samples(self) -> "Observations":
+        """With every run starting at its first sample."""
+        return self.mapped(lambda run: replace(run, start=math.inf))
+
+    def with_notes(self, *notes: str) -> "Observations":
+        return replace(self, notes=(*self.notes, *notes))
+
     @property
     def paired(self) -> "Observations":
         """Without the runs that the top level lacks."""
@@ -189,6 +229,7 @@ class Observations:
                     sha.update(repr((level, index, name)).encode())
                     sha.update(np.ascontiguousarray(samples.coords).data)
                     sha.update(np.ascontiguousarray(samples.values).data)
-                    if samples.sigma is not None:
-                        sha.update(np.ascontiguousarray(samples.sigma).data)
+                    for known in (samples.sigma, samples.censored):
+                        if known is not None:
+                            sha.update(np.ascontiguousarray(known).data)
         return sha.hexdigest()

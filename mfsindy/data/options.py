@@ -28,6 +28,9 @@ class ReadOptions:
     sheet: str | None = None
     dt: float | None = None
     sigma: list[str] | None = None  # as in `u=COLUMN` or `u=0.1`
+    missing: list[str] | None = None  # further cell values that mean no sample; if empty, not even -999 does
+    long: str | None = None  # a column of names and a column of values, as in `species=conc`
+    positions: list[str] | None = None  # of a field's probes, as in `T1=0.5`, or in the order of the columns
 
     def __post_init__(self) -> None:
         for name, known in {

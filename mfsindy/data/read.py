@@ -2,6 +2,7 @@
 
 import logging
 import os
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
@@ -46,11 +47,14 @@ def read(top: Sequence[Any], low: Sequence[Sequence[Any]], options: ReadOptions)
     first = readings[0][1]
     states, inputs = (tuple(getattr(first.runs[0], side)) for side in ("states", "inputs"))
     runs, count, lower = _aligned(readings, first, partial=False), sum(r.count for _, r in readings), []
+    every, notes = list(readings), list[str]()
     for sources in low:
         readings = _read_level(sources, options, count, partial=True)
+        every += readings
         count += sum(reading.count for _, reading in readings)
         lower.append((readings[0][0], _aligned(readings, first, partial=True)))
-    observations = Observations(first.axes, states, paired(lower, runs), inputs, first.units)
+    observations = Observations(first.axes, states, paired(lower, runs, notes), inputs, first.units)
+    observations = observations.with_notes(*_notes(every), *notes)
     if first.calendar:
         observations = in_time_unit(observations, first.calendar, options.time_unit)
     elif first.origin:
@@ -59,7 +63,27 @@ def read(top: Sequence[Any], low: Sequence[Sequence[Any]], options: ReadOptions)
         log.info(
             "--time-unit is for dates and clock times. These times are plain numbers, and stay as they are."
         )
-    return check(unwrap_longitudes(sigma.attached(observations, stated)))
+    return check(unwrap_longitudes(_without_bounds_in_a_field(sigma.attached(observations, stated))))
+
+
+def _notes(readings: Sequence[tuple[str, Reading]]) -> list[str]:
+    """Return each note once, as a sentence that names the sources that it is about."""
+    sources = defaultdict(list)
+    for name, reading in readings:
+        for note in reading.notes:
+            sources[str(note)].append(name)
+    return [f"In {', '.join(dict.fromkeys(names))}, {note}." for note, names in sources.items()]
+
+
+def _without_bounds_in_a_field(observations: Observations) -> Observations:
+    """Only the likelihood of a series takes censored samples."""
+    samples = (x for runs in observations.levels for run in runs for x in run.states.values())
+    count = sum(np.count_nonzero(x.censored) for x in samples if x.censored is not None)
+    if len(observations.axes) == 1 or not count:
+        return observations
+    note = f"The fit of a field cannot use bounds such as <0.1, so {count} samples were left out."
+    log.warning("%s", note)
+    return observations.mapped(lambda run: run.mapped(lambda x: x.uncensored)).with_notes(note)
 
 
 def _read_level(
@@ -177,7 +201,9 @@ def _aligned(readings: Sequence[tuple[str, Reading]], first: Reading, *, partial
                     f"{', '.join(model.states)}. Give them the same names, or choose some with --states."
                 )
             measured = {state: samples for state, samples in states.items() if len(samples) or not partial}
-            runs.append(Run(measured, _matched(run.inputs, model.inputs, order), run.label))
+            runs.append(replace(run, states=measured, inputs=_matched(run.inputs, model.inputs, order)))
+        if unknown := [state for state in reading.runs[0].states if not find(state, model.states)]:
+            reading.notes.append(f"the high-fidelity data has no {listed(unknown, 99)}, which was left out")
     return runs
 
 
@@ -186,6 +212,5 @@ def _matched(own: Mapping[str, Samples], names: Iterable[str], order: list[int] 
     if order is None or order == sorted(order):
         return found
     return {
-        name: Samples.of(samples.coords[:, order], samples.values, samples.sigma)
-        for name, samples in found.items()
+        name: replace(samples, coords=samples.coords[:, order]).in_order() for name, samples in found.items()
     }

@@ -46,10 +46,10 @@ def _source(given: Stated, state: str) -> str | float | None:
     return given.get(find(state, list(given)) or "")
 
 
-def by_row(given: Stated, states: Mapping[str, Array], inputs: Mapping[str, Array]) -> dict[str, Array]:
+def by_row(given: Stated, state: str, inputs: Mapping[str, Array]) -> Array | None:
     """In a table, where the row tells which of several samples at one time a deviation belongs to."""
-    sources = {state: find(s, inputs) for state in states if isinstance(s := _source(given, state), str)}
-    return {state: inputs[column] for state, column in sources.items() if column}
+    column = find(source, inputs) if isinstance(source := _source(given, state), str) else None
+    return None if column is None else inputs[column]
 
 
 def attached(observations: Observations, given: Stated) -> Observations:
@@ -61,9 +61,10 @@ def attached(observations: Observations, given: Stated) -> Observations:
 
     def moved(run: Run, top: bool) -> Run:
         states = {
-            s: _with_sigma(s, x, _source(given, s) if top else None, run) for s, x in run.states.items()
+            s: _with_sigma(s, x, _source(given, s), run) if top else replace(x, sigma=None)
+            for s, x in run.states.items()
         }
-        return Run(states, {name: x for name, x in run.inputs.items() if name not in used}, run.label)
+        return replace(run, states=states, inputs={n: x for n, x in run.inputs.items() if n not in used})
 
     levels = [tuple(moved(run, runs is observations.runs) for run in runs) for runs in observations.levels]
     inputs = tuple(name for name in observations.inputs if name not in used)
@@ -72,7 +73,7 @@ def attached(observations: Observations, given: Stated) -> Observations:
 
 def _with_sigma(state: str, samples: Samples, source: str | float | None, run: Run) -> Samples:
     if source is None:
-        return replace(samples, sigma=None)
+        return samples
     sigma = np.full(len(samples), source) if isinstance(source, float) else samples.sigma
     if sigma is None:
         column = run.inputs[find(str(source), run.inputs) or ""]

@@ -10,10 +10,11 @@ from dataclasses import dataclass, field, replace
 import charset_normalizer
 import pandas as pd
 
-from mfsindy.data.cells import is_missing, is_value, tidy
+from mfsindy.data.cells import is_missing, is_number, is_value, parts, tidy
 from mfsindy.data.moments import Times
 from mfsindy.data.names import find, split_heading, time_candidates
 from mfsindy.data.observations import spread
+from mfsindy.data.options import ReadOptions
 from mfsindy.errors import InputError
 
 Row = tuple[int, list[str]]
@@ -41,6 +42,7 @@ class Table:
     blank: Sequence[int] = ()  # the numbers of the rows of empty cells, which the frame lacks
     epoch: str = "1899-12-30"  # the day from which a spreadsheet's serial dates count
     times: Mapping[str, Times] = field(default_factory=dict)  # columns that their format has decoded
+    numeric_header: Sequence[str] = ()  # a row such as `t, 0.5, 1.0` above a table without a header
 
 
 def by_position(width: int) -> list[str]:
@@ -101,7 +103,7 @@ def _separator(lines: Sequence[str]) -> str:
     return max(_SEPARATORS, key=merit)
 
 
-def parse_text(text: str, time: str | None, notes: list[str]) -> Table:
+def parse_text(text: str, options: ReadOptions, notes: list[str]) -> Table:
     everything = re.split(r"\r?\r\n|\r|\n", text)  # Python's csv module doubles the CR on Windows
     lines = [(n, line) for n, line in enumerate(everything, 1) if line.strip()]
     declared = lines and re.fullmatch(r'"?sep=(.)"?', lines[0][1])
@@ -117,7 +119,7 @@ def parse_text(text: str, time: str | None, notes: list[str]) -> Table:
         spare = _split(above[-1:], separator)[0] if above else []
     except csv.Error as error:
         raise InputError(f"It is not a readable table ({error}); look for an unclosed quote.") from None
-    table = find_table(rows, time, notes, spare_header=spare, ragged=separator == " ", place="line")
+    table = find_table(rows, options, notes, spare_header=spare, ragged=separator == " ", place="line")
     # A line of nothing but tabs is a row of empty cells. So is an empty line, in a table of one column.
     mark = "" if table.frame.shape[1] == 1 else "\t"
     blank = [n for n, line in enumerate(everything, 1) if mark in line and not line.strip()]
@@ -126,7 +128,7 @@ def parse_text(text: str, time: str | None, notes: list[str]) -> Table:
 
 def find_table(
     rows: Sequence[Row],
-    time: str | None,
+    options: ReadOptions,
     notes: list[str],
     *,
     spare_header: Sequence[str] = (),
@@ -136,6 +138,8 @@ def find_table(
     """`ragged` says that a short row cannot be padded, because nothing marks its empty cells."""
     blank = [number for number, cells in rows if cells and not "".join(cells).strip()]
     rows = [row for row in rows if any(row[1]) and "".join(row[1]).strip()]
+    if markers := {tidy(marker) for marker in options.missing or () if not is_number(marker)}:
+        rows = [(number, ["NA" if tidy(cell) in markers else cell for cell in row]) for number, row in rows]
     sample = [[tidy(cell) for cell in rows[i][1]] for i in spread(len(rows), 200)]
     sample = [row for row in sample if any(map(is_value, row))]
     if not sample:
@@ -147,8 +151,14 @@ def find_table(
         if (cells := [row[j] for row in sample if len(row) > j and not is_missing(row[j])])
         and sum(map(is_value, cells)) > len(cells) / 2
     ]
-    headings, start = _preamble(rows, numeric)
-    header, units = _header(headings, time)
+    headings, start = _preamble(rows, numeric, options.time)
+    numeric_header: list[str] = []
+    if not headings or not _time_columns(headings[-1], options.time):
+        for i in range(max(start - 1, 0), min(start + 1, len(rows) - 1)):
+            if _is_numeric_header(rows[i][1], numeric) and _count_words(headings[-1:]) < len(numeric) / 2:
+                numeric_header, headings, start = [tidy(cell) for cell in rows[i][1]], [], i + 1
+                break
+    header, units = _header(headings, options.time)
     if not header and len(spare_header) == width and not any(map(is_value, spare_header)):
         header = list(spare_header)
     headed, header = bool(header), header or by_position(width)
@@ -165,17 +175,45 @@ def find_table(
                 )
             cells[:] = (cells + [""] * width)[:width]
     frame = pd.DataFrame([cells for _, cells in body], [n for n, _ in body], header, dtype=object)
-    return Table(frame, units, notes, place, headed, blank)
+    return Table(frame, units, notes, place, headed, blank, numeric_header=numeric_header[:width])
 
 
-def _preamble(rows: Sequence[Row], numeric: Sequence[int]) -> tuple[list[list[str]], int]:
+def _count_words(rows: Sequence[Sequence[str]]) -> int:
+    return sum(not (is_value(cell) or is_missing(cell)) for row in rows for cell in map(tidy, row))
+
+
+def _is_numeric_header(row: Sequence[str], numeric: Sequence[int]) -> bool:
+    """Whether the row is like `t, 0.5, 1.0`: words or an empty corner, and then only numbers."""
+    if len(numeric) < 3 or len(row) <= numeric[-1]:
+        return False
+    cells = [tidy(row[j]) for j in numeric]
+    numbers = list(map(is_number, cells))
+    return (
+        not numbers[0]
+        and sum(numbers) > len(cells) / 2
+        and numbers == sorted(numbers)
+        and (_count_words([cells]) == numbers.count(False) or (not cells[0] and all(numbers[1:])))
+    )
+
+
+def _time_columns(row: Sequence[str], time: str | None) -> list[int]:
+    """The places of the headings that could name the time."""
+    names = [split_heading(cell)[0] for cell in row]
+    found = [find(time, names)] if time else time_candidates(names)
+    return [j for j, name in enumerate(names) if name in found]
+
+
+def _preamble(rows: Sequence[Row], numeric: Sequence[int], time: str | None) -> tuple[list[list[str]], int]:
     """The rows of headings just above the data, and the index of the first row of data."""
     headings: list[list[str]] = []
     start, in_a_row = None, 0
     for i, (_, row) in enumerate(rows[:_PREAMBLE]):
         cells = [tidy(row[j]) if j < len(row) else "" for j in numeric]
-        values, words = sum(map(is_value, cells)), sum(not (is_value(c) or is_missing(c)) for c in cells)
-        if words > values and (words > 1 or len(numeric) == 1):
+        # A cell such as `<18` may be a bound or a heading, so it counts for neither.
+        values, words = sum(is_value(c) and not parts(c).side for c in cells), _count_words([cells])
+        clocks = _time_columns(headings[-1], time) if headings else []
+        has_a_time = any(j < len(row) and is_value(tidy(row[j])) for j in clocks)
+        if words > values and (words > 1 or len(numeric) == 1) and not has_a_time:
             headings = [*(headings if start is None else []), [cell.strip() for cell in row]]
             start, in_a_row = None, 0
         elif values:
@@ -194,13 +232,8 @@ def _preamble(rows: Sequence[Row], numeric: Sequence[int]) -> tuple[list[list[st
 def _header(headings: list[list[str]], time: str | None) -> tuple[list[str], list[str]]:
     """Of two rows, the lower holds either the names, under groups or a title, or the units."""
     if len(headings) > 1:
-
-        def has_time(row: list[str]) -> bool:
-            names = [split_heading(cell)[0] for cell in row]
-            return bool(find(time, names) if time else time_candidates(names))
-
         upper, lower = headings[-2:]
-        if has_time(upper) and not has_time(lower) and len(upper) >= len(lower):
+        if _time_columns(upper, time) and not _time_columns(lower, time) and len(upper) >= len(lower):
             return upper, [cell.strip("()[] ") for cell in lower]
     return (headings[-1] if headings else []), []
 

@@ -137,7 +137,7 @@ def stepped_times(columns: Columns, steps: list[str], runs: Array, series: Array
 
 def restates_time(columns: Columns, name: str, times: Times, runs: Array) -> bool:
     """A day number beside the date, or a frame count. A ramp alone is no sign: a state may be one."""
-    values = columns.numbers(name)
+    values = columns.measured(name).values
     named, known = _CLOCK_NAME.fullmatch(name), ~np.isnan(values) & ~np.isnan(times.values)
     if not (named or times.calendar) or np.iscomplexobj(values) or known.sum() < 3:
         return False

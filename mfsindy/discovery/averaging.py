@@ -78,7 +78,7 @@ class Average:
         for h in dict.fromkeys(own[:1] + sorted(own, key=lambda h: -(h.sharing.slack or np.inf))[:1]):
             with suppress(Breakdown):
                 for rival in rivals(h.search, h.best, starts.regressions) if h is not winner else ():
-                    yield Rival(rival.fit, rival.behind + lags[h], rival.margin + lags[h])
+                    yield replace(rival, behind=rival.behind + lags[h], margin=rival.margin + lags[h])
 
     def estimate(
         self, choice: Choice, estimate: Estimate, rng: np.random.Generator, draws: int

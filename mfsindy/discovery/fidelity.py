@@ -45,6 +45,7 @@ def discovered(levels: Sequence[Level], stated: Sequence[str | None], seed: int,
     with np.errstate(all="ignore"):
         for level in below:
             lower.append(Fitted(level))
+            notes += level.notes
             if level.problem is None:
                 continue
             log.info("Finding the law of level %d.", level.number)
@@ -127,20 +128,20 @@ class _LevelFit:
                 self.notes.append(f"Fidelity level {partner} could not be weighed ({error}).")
         average = Average.of(hypotheses, self._allowed(hypotheses), alone)
         if structureless and average.kind == NOTHING:
-            return self._lawless()
+            return self._lawless(hypotheses)
         choice = average.choice(self.starts)
         judgement, estimate = choice.judged(self.rng, draws)
         if structureless and not _stands_out(problem, estimate.noise):  # a tie alone can call for a term
-            return self._lawless()
+            return self._lawless(hypotheses)
         estimate, own, share = average.estimate(choice, estimate, self.rng, draws)
         law = minima.doubted(with_doubt(choice.law(judgement, estimate)))
         law = law if doubt is None else law.doubted(doubt)
-        uses = level_uses(self.lower, self.samples, average, own, share, self.stated)
+        uses = level_uses(self.lower, self.samples, average, own, share, self.stated, hypotheses)
         law = replace(law, levels=uses, notes=[*law.notes, *self.notes])
         return Fitted(self.level, law, [own, *_ties(choice)] if ties else ())
 
-    def _lawless(self) -> Fitted:
-        uses = level_uses(self.lower, self.samples, None, None, 0.0, self.stated)
+    def _lawless(self, tried: Sequence[Hypothesis] = ()) -> Fitted:
+        uses = level_uses(self.lower, self.samples, None, None, 0.0, self.stated, tried)
         known = Coefficients.plain(self.problem, self.problem.library.fixed)
         law = Law(known, "joint", verdict="poor_fit", reason=_NO_STRUCTURE)
         return Fitted(self.level, replace(law, levels=uses, notes=self.notes))

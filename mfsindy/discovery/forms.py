@@ -6,6 +6,7 @@ from enum import Enum, auto
 from functools import cache, reduce
 
 import numpy as np
+from sympy import Expr
 
 from mfsindy.data.grids import grid_of
 from mfsindy.discovery.law import Coefficients, Law
@@ -61,7 +62,14 @@ def _along_a_line(problem: Problem, tried: Callable[[Form], Law | None]) -> Law 
         return tried(Form.WEAK)
     if not (_is_suspect(strong) or _has_flux(strong)) or (weak := tried(Form.WEAK)) is None:
         return strong
-    return weak if _needs_weak_form(weak) or (_is_suspect(strong) and not _is_suspect(weak)) else strong
+    # The weak form tests a law less sharply, so where it finds the same terms it cannot clear them.
+    is_better = _is_suspect(strong) and not _is_suspect(weak) and _terms(weak) != _terms(strong)
+    return weak if _needs_weak_form(weak) or is_better else strong
+
+
+def _terms(law: Law) -> set[tuple[int, Expr]]:
+    found = law.coefficients
+    return {(e, found.library.terms[j]) for e, j in np.argwhere(found.values).tolist()}
 
 
 def _is_suspect(law: Law) -> bool:

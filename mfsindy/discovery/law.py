@@ -134,6 +134,9 @@ class LevelUse:
     law: Coefficients | None = None  # its own
     verdict: str | None = None  # on that law
     upper: Coefficients | None = None  # the upper level's law without this level's samples, to compare with
+    untried: Sequence[
+        str
+    ] = ()  # what it might share, but could not be tested for; the probabilities omit these
 
 
 @dataclass(frozen=True)

@@ -41,6 +41,7 @@ class Level:
     lengths: Array | None  # None if nothing stands out from the noise
     whole: Sequence[int] = ()  # the runs that have every state and input; they are the problem's
     openings: Sequence[Opening] = ()  # none if it cannot have a law of its own
+    notes: Sequence[str] = ()  # for the result
 
     @property
     def problem(self) -> Problem | None:

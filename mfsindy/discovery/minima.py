@@ -5,15 +5,17 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from sympy import Symbol
 
 from mfsindy.discovery.joint import opened
 from mfsindy.discovery.law import Coefficients, Law, RunnerUp
 from mfsindy.discovery.search import Search, searched
 from mfsindy.discovery.starts import Starts
 from mfsindy.likelihood.base import HOPELESS, Breakdown, Fit, Problem
+from mfsindy.model.evaluation import Evaluator, where_defined
 from mfsindy.model.library import Library
 from mfsindy.model.parameters import PER_RUN, SHARED
-from mfsindy.model.tuning import TIE
+from mfsindy.model.tuning import FINEST_SHARE, TIE
 
 _APART = 4.0  # standard errors, between two values that are not one minimum's
 _SWAPS = 15
@@ -111,11 +113,45 @@ class Minima:
     def doubted(self, law: Law) -> Law:
         if not (ties := [tie for tie in self.ties if _is_other(law.coefficients, tie.coefficients)]):
             return law
-        law = replace(law, rivals=sorted([ties[0], *law.rivals], key=lambda rival: rival.behind))
+        chosen = Coefficients.of(self.chosen.problem, self.chosen.fit)
+        if not (others := [tie for tie in ties if not _has_same_rates(chosen, tie.coefficients)]):
+            return law.doubted(
+                f"The same equations follow from {_differing(law.coefficients, ties[0].coefficients)}. "
+                "Bounds (--param) would choose between the two sets of values."
+            )
+        law = replace(law, rivals=sorted([others[0], *law.rivals], key=lambda rival: rival.behind))
         return law.doubted(
             "Other values fit as well, and are among the runners-up. Bounds (--param) would choose between "
             "them, and so would measuring another state."
         )
+
+
+def _has_same_rates(law: Coefficients, other: Coefficients) -> bool:
+    """Whether two sets of values make one function, as they do if k1*k2 and k1 + k2 is all that appears."""
+    library, rng = law.library, np.random.default_rng(0)
+    if library.terms != other.library.terms:
+        return False
+    used = np.flatnonzero(law.values.any(0) | other.values.any(0))
+    terms = [library.terms[j] for j in used]
+    symbols = set().union(*(term.free_symbols for term in terms)) - {p.symbol for p in library.parameters}
+    points = {x: 10 ** rng.uniform(-6, 6, 200) for x in [Symbol(""), *sorted(symbols, key=str)]}
+    runs = rng.integers(law.slots.runs, size=200)
+    ours, theirs = (
+        library.by_state(x.values)[:, used, None]
+        * where_defined(Evaluator(points | x.slots.values(x.numbers, runs)).matrix(terms))
+        for x in (law, other)
+    )
+    return not (np.abs((ours - theirs).sum(1)) > FINEST_SHARE * np.abs(ours).sum(1)).any()
+
+
+def _differing(law: Coefficients, other: Coefficients) -> str:
+    """Return the other values of those parameters that differ by more than their errors, in the first run."""
+    values, found = other.slots.values(other.numbers, 0), []
+    for p in (law.library.parameters[k] for k in _named(law.library)):
+        value, error = law.estimate(p.symbol)
+        if abs(values[p.symbol] - value) > (error or 0):
+            found.append(f"{p.name} = {values[p.symbol]:.4g}")
+    return " and ".join(found)
 
 
 def _is_other(law: Coefficients, other: Coefficients) -> bool:

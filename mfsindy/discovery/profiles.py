@@ -61,7 +61,7 @@ def varied(search: Search, plain: Coefficients) -> tuple[Search | None, str | No
     if lead >= TIE and trials[1].score >= trials[0].score + TIE:
         return found, None
     rival = (mimic or _named(None)) if lead < TIE else _named(trials[1].profile)
-    return found, f"The law fits about as well with {rival} in place of {_named(profile)}."
+    return found, f"The data does not rule out {rival} in place of {_named(profile)}."
 
 
 def _is_large(search: Search, profile: Profile) -> bool:

@@ -32,6 +32,9 @@ class Rival:
     fit: Fit
     behind: float  # with the charges
     margin: float  # by which it misses a tie; below zero it is one
+    is_collinear: bool = (
+        False  # whether its terms are nearly the same function as the best law's on this data
+    )
 
 
 def rivals(search: Search, best: Fit, regressions: Sequence[Regression]) -> list[Rival]:
@@ -190,9 +193,9 @@ def _twins(search: Search, best: Fit, regressions: Sequence[Regression]) -> Iter
     for distance, index, start in _look_alikes(search, best, regressions)[:_FITTED]:
         charges = search.prior(start.support) - search.prior(best.support)
         if distance < 1e-6:  # what an input does between its samples is a guess, and cannot tell them apart
-            yield Rival(start, charges, -TIE)
+            yield Rival(start, charges, -TIE, is_collinear=True)
         elif (found := search.likelihood.stand_in(best, start, worths[index])) is not None:
-            yield Rival(found[1], found[0] + charges, -TIE)
+            yield Rival(found[1], found[0] + charges, -TIE, is_collinear=True)
 
 
 def _look_alikes(

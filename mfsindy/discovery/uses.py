@@ -26,6 +26,7 @@ def level_uses(
     law: Coefficients | None,
     share: float,
     stated: Sequence[str | None],
+    tried: Sequence[Hypothesis],
 ) -> dict[int, LevelUse]:
     """`law` is the upper level's, if it has one, and `share` the part of its information from below."""
     winner, allowed = (average.winner, average.allowed) if average else (None, ())
@@ -63,6 +64,7 @@ def level_uses(
             own,
             fitted.law.verdict if fitted.law else None,
             None if apart or own is None else law,
+            [] if stated[i] else [k for k in (FIELD, SET_UP) if all(kind(h, i) != k for h in tried)],
         )
     return uses
 

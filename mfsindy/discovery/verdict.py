@@ -13,12 +13,16 @@ from mfsindy.discovery.shares import percent
 from mfsindy.likelihood.base import Disagreement, Fit, Problem, Remainder
 from mfsindy.model.library import Library
 from mfsindy.model.transfers import described
-from mfsindy.model.tuning import FINEST_MEASURED_SHARE, LARGE_SHARE, SMALL_SHARE
+from mfsindy.model.tuning import FINEST_MEASURED_SHARE, LARGE_SHARE, SMALL_SHARE, TIE
 
 _ADVICE = "Try other candidates (--term, --degree, --derivatives), or add missing states or inputs."
 _WRITTEN_ADVICE = "End an equation with + ? to find what it lacks, or add missing states or inputs."
-_VARYING = "The law fits about as well with a diffusivity that varies with position."
+_VARYING = "The data does not rule out a diffusivity that varies with position."
 _NEXT = "More data would decide, and `mfsindy suggest` says where."
+_OTHER_RUN = (
+    "On this data those terms are nearly the same function, so it takes a run from another start or with "
+    "other inputs to decide."
+)
 
 
 @dataclass(frozen=True)
@@ -38,18 +42,29 @@ def judge(search: Search, best: Fit, rivals: Sequence[Rival]) -> Judgement:
     notes = [f"{_listed(apart)} from the law."] if apart else []
     if complaint := _complaint(best, probes, remainder, apart):
         return Judgement("poor_fit", complaint, share, notes)
-    left = f"all but {percent(share)} of the rate of change, and the error bars allow for the rest"
-    fits = (
-        f"These terms explain {left if share > FINEST_MEASURED_SHARE / 10 else 'the data down to its noise'}."
-    )
+    fits = _explained(share)
     if small := left_out(search, best):
         fits += f" The data also shows {_named(search.library, small)}, too small to count."
     may_vary = remainder.unseen_noise or probes.may_vary()
     if doubt := _doubt(best, probes, rivals, remainder) or _VARYING * may_vary:
-        reason = f"{doubt} {_NEXT} {fits} {_seen(likelihood.problem)}"
+        reason = f"{doubt} {fits} {_seen(likelihood.problem)}"
         return Judgement("ambiguous", reason, share, notes, may_vary)
     reason = f"{fits} {UNRIVALLED * bool(search.library.free.any())}{_seen(likelihood.problem)}"
     return Judgement("supported", reason, share, notes)
+
+
+def _explained(share: float) -> str:
+    """Say how much the law explains, given the share of the rate that it leaves."""
+    if share <= FINEST_MEASURED_SHARE / 10:
+        return "These terms explain the data down to its noise."
+    if share <= LARGE_SHARE:
+        left = f"all but {percent(share)} of the rate of change"
+        return f"These terms explain {left}, and the error bars allow for the rest."
+    part = "Nearly all" if share > 0.95 else percent(share)
+    return (
+        f"{part} of the rate of change from one sample to the next is random. These terms give its mean, and "
+        "the error bars allow for the rest."
+    )
 
 
 def _complaint(best: Fit, probes: Probes, remainder: Remainder, apart: Sequence[Disagreement]) -> str | None:
@@ -81,10 +96,9 @@ def _doubt(best: Fit, probes: Probes, rivals: Sequence[Rival], remainder: Remain
     if not best.converged:
         return "The fit did not converge, so neither the terms nor the error bars are sure."
     if remainder.used > 1 - LARGE_SHARE:
-        return "The fitted field is free to run through most of the samples, so they hardly test the law."
+        return f"The fitted field can run through most of the samples, so they hardly test the law. {_NEXT}"
     if rivals and rivals[0].margin < 0:
-        change = _change(library, best, rivals[0].fit)
-        return f"The law fits about as well {change}."
+        return _tie(probes.search, best, rivals[0])
     if series := probes.open_series():
         return (
             f"{_named(library, series[0])} may be the start of the series of a function such as a sine: the "
@@ -96,8 +110,27 @@ def _doubt(best: Fit, probes: Probes, rivals: Sequence[Rival], remainder: Remain
         return "Much of the motion is random, so this may be the law of a driven system or just slow noise."
     if (absent := undetermined(probes.search, best)) and absent[0] > LARGE_SHARE:
         named = _named(library, {absent[1]})
-        return f"The data cannot rule out {named}, at up to {percent(absent[0])} of the rate."
+        return f"The data cannot rule out {named}, at up to {percent(absent[0])} of the rate. {_NEXT}"
     return None
+
+
+def _tie(search: Search, best: Fit, rival: Rival) -> str:
+    """Say which other law the data allows, why it counts if it is far behind, and what would decide."""
+    change = _change(search.library, best, rival.fit)
+    penalty = search.prior(rival.fit.support) - search.prior(best.support)
+    if rival.behind < TIE:
+        tie = f"The law fits about as well {change}."
+    elif penalty > 0:
+        tie = (
+            f"The data does not rule out the law {change}. That runner-up is {rival.behind:.1f} behind, but "
+            f"{min(penalty, rival.behind):.1f} of that is the prior's penalty for its terms, and no misfit."
+        )
+    else:
+        tie = (
+            f"The data does not rule out the law {change}. That runner-up is {rival.behind:.1f} behind, "
+            "but the best law could have gained so much by chance."
+        )
+    return f"{tie} {_OTHER_RUN if rival.is_collinear else _NEXT}"
 
 
 def _seen(problem: Problem) -> str:

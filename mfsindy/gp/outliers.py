@@ -46,6 +46,8 @@ def find_outliers(surrogate: Surrogate, residuals: Mapping[int, Array]) -> Outli
         if len(suspects):
             suspects = suspects[_isolated(runs[i], np.abs(residual), suspects, surrogate.lengths)]
         suspects = suspects[~_on_a_steep_start(runs[i], suspects)]
+        if (censored := runs[i].censored) is not None:  # a bound may lie far from the truth
+            suspects = suspects[censored[suspects] == 0]
         if len(suspects):
             found[i] = suspects, runs[i].values[suspects] - residual[suspects]
     return found if sum(len(index) for index, _ in found.values()) <= _LARGEST_SHARE * len(pooled) else {}

@@ -57,7 +57,8 @@ class LowerLevel:
 
     def calibrated(self) -> list[Run]:
         def moved(samples: Samples, c: Calibration) -> Samples:
-            return Samples(samples.coords, c.offset + c.scale * samples.values)
+            censored = None if samples.censored is None else samples.censored * int(np.sign(c.scale))
+            return Samples(samples.coords, c.offset + c.scale * samples.values, censored=censored)
 
         return [Run({s: moved(x, self.calibrations[s]) for s, x in run.states.items()}) for run in self.runs]
 

@@ -10,6 +10,15 @@ from sympy import Expr, Symbol
 
 from mfsindy.data.observations import Array
 
+
+class Abs(sympy.Abs):
+    """Of a real number. SymPy's own turns abs(exp(x)) into exp(re(x)) whenever it is rebuilt."""
+
+    @classmethod
+    def eval(cls, argument: Expr) -> Expr | None:
+        return abs(argument) if argument.is_number else None
+
+
 FUNCTIONS: dict[type, Callable[[Array], Array]] = {
     sympy.sin: np.sin,
     sympy.cos: np.cos,
@@ -20,7 +29,7 @@ FUNCTIONS: dict[type, Callable[[Array], Array]] = {
     sympy.tanh: np.tanh,
     sympy.exp: np.exp,
     sympy.log: np.log,
-    sympy.Abs: np.abs,
+    Abs: np.abs,
     sympy.sign: np.sign,
 }
 
@@ -58,7 +67,7 @@ class Evaluator:
 
     def _compute(self, term: Expr) -> Array | float:
         if term.is_number:
-            return float(term)
+            return float(term) if term.is_extended_real else math.nan
         args = [np.asarray(self._value(arg)) for arg in term.args]
         if term.is_Add:
             return sum(args[1:], args[0])

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import sympy
-from sympy import Abs, Expr, Symbol, cos, exp, log, sin, tanh
+from sympy import Expr, Symbol, cos, exp, log, sin, tanh
 
 from mfsindy.data.observations import Array
-from mfsindy.model.evaluation import Evaluator
+from mfsindy.model.evaluation import Abs, Evaluator
 
 K, RATE, POWER, MIDDLE = (Symbol(f"{letter} of") for letter in ("K", "k", "p", "a"))
 """No column can have these names."""

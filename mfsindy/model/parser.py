@@ -6,7 +6,9 @@ signed  = ("+" | "-") signed | atom [("**" | "^") signed]
 atom    = number | name | function "(" sum ")" | "(" sum ")"
 """
 
+import math
 import re
+import sys
 from collections.abc import Collection
 from typing import NoReturn
 
@@ -14,21 +16,33 @@ import sympy
 from sympy import Expr
 
 from mfsindy.errors import InputError, choices
-from mfsindy.model.evaluation import FUNCTIONS
+from mfsindy.model.evaluation import FUNCTIONS, Abs
 from mfsindy.model.variables import Variables
 
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _TOKEN = re.compile(rf"{_NUMBER}|\w+|\*\*|\S")
-_CALLS = {f.__name__: f for f in FUNCTIONS} | {"sqrt": sympy.sqrt, "abs": sympy.Abs, "ln": sympy.log}
+_CALLS = {f.__name__: f for f in FUNCTIONS} | {"sqrt": sympy.sqrt, "abs": Abs, "ln": sympy.log}
 _MOST_TOKENS = 1000
 _MOST_NESTED = 40  # brackets, signs and powers
+# These bound SymPy's exact arithmetic. A fitted exponent has a decimal point, and is never multiplied out.
 _LARGEST_EXPONENT = 20
 _LARGEST_NUMBER = 1e100
+_MOST_SUMMANDS = 10_000  # of a power that is multiplied out
 REST = sympy.Symbol("?")  # the part of an equation that is to be discovered
 
 
 def parse_term(text: str, variables: Variables, parameters: Collection[str] = ()) -> Expr:
     return _Parser(text, variables, parameters).whole()
+
+
+def _summands(term: Expr) -> int:
+    """Return how many terms multiplying it out gives, before like ones are collected."""
+    counts = [_summands(part) for part in term.args]
+    if term.is_Add:
+        return sum(counts)
+    if term.is_Pow and term.exp.is_Rational:
+        return math.comb(counts[0] + int(abs(term.exp)) - 1, counts[0] - 1)
+    return math.prod(counts) if term.is_Mul else 1
 
 
 class _Parser:
@@ -71,9 +85,11 @@ class _Parser:
         if not self.take("**", "^"):
             return base
         exponent = self.signed()
-        if exponent.is_number and abs(exponent) > _LARGEST_EXPONENT:
-            self.fail(f"exponents are limited to {_LARGEST_EXPONENT}")
-        return self.checked(base**exponent)
+        if exponent.is_number and not exponent.is_Float and abs(exponent) > _LARGEST_EXPONENT:
+            self.fail(f"exponents are limited to {_LARGEST_EXPONENT}, unless they have a decimal point")
+        if _summands(power := self.checked(base**exponent)) > _MOST_SUMMANDS:
+            self.fail(f"multiplied out, it would have over {_MOST_SUMMANDS} terms")
+        return power
 
     def atom(self) -> Expr:
         if self.take("("):
@@ -89,10 +105,7 @@ class _Parser:
         if self.take("("):
             if token not in _CALLS:
                 self.fail(f"{token!r} is not an allowed function", choices(token, _CALLS))
-            inside = self.bracketed()
-            # SymPy would simplify abs for a complex argument, into re() and im().
-            lazy = _CALLS[token] is sympy.Abs and not inside.is_number
-            return self.checked(sympy.Abs(inside, evaluate=False) if lazy else _CALLS[token](inside))
+            return self.checked(_CALLS[token](self.bracketed()))
         if (symbol := self.variables.resolve(token)) is None and token != "pi":
             known = [*self.variables.columns, *filter(str.isidentifier, self.parameters)]
             hint = f"A number to fit is declared with --param {token}. {choices(token, known)}"
@@ -109,7 +122,8 @@ class _Parser:
     def checked(self, term: Expr) -> Expr:
         """Stops before SymPy is asked to work with infinite, complex or enormous numbers."""
         for part in sympy.preorder_traversal(term):
-            if part.is_number and not (part.is_real and abs(part) < _LARGEST_NUMBER):
+            largest = sys.float_info.max if part.is_Float else _LARGEST_NUMBER
+            if part.is_number and not (part.is_real and abs(part) < largest):
                 self.fail("it holds a number that is infinite, complex or too large")
             if part.is_Function and part.func not in FUNCTIONS:
                 self.fail(f"it simplifies to {term}, which has a function that is not allowed")

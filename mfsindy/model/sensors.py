@@ -8,6 +8,18 @@ from mfsindy.data.observations import Array
 
 _PILE = 5  # how many times as often as its neighbours a limit is read
 _ROUND = 5  # digits that prepared starts lack in all
+_ROUND_OFF = 1e-11  # relative; no instrument resolves so little
+
+
+def without_round_off(runs: Sequence[Array]) -> list[Array]:
+    """Return the readings, with those made equal that differ only in the last digits of a float.
+
+    Rounding, saturation and held inputs are all told by readings that recur, and arithmetic on a file's
+    values, as in a change of units, must not hide them.
+    """
+    levels = np.unique(np.concatenate(runs))
+    distinct = levels[np.diff(levels, prepend=-np.inf) > _ROUND_OFF * np.abs(levels)]
+    return [distinct[np.searchsorted(distinct, values, "right") - 1] for values in runs]
 
 
 def repeats(values: Array) -> Array:

@@ -13,6 +13,7 @@ from sympy import Expr, Symbol
 from mfsindy.data.observations import Array
 from mfsindy.errors import InputError
 from mfsindy.model.library import Library
+from mfsindy.model.written import summands
 
 _MOST_REACTIONS = 450
 
@@ -43,9 +44,11 @@ def with_transfers(library: Library, conserved: Sequence[Expr], *, reactions: bo
 
 
 def _weights(total: Expr, library: Library) -> list[float]:
-    states, parts = list(map(Symbol, library.variables.states)), total.expand().as_coefficients_dict()
+    states, parts = list(map(Symbol, library.variables.states)), summands(total, ())
     if not parts.keys() <= set(states):
-        raise InputError(f"--conserve takes a sum of states, as in 'S + I + R' or 'A + 2*B', not {total}.")
+        raise InputError(
+            f"--conserve takes a sum of states, as in 'S + I + R' or 'A + 2*B', not {str(total)[:80]}."
+        )
     return [float(parts.get(state, 0)) for state in states]
 
 

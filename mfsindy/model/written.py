@@ -42,6 +42,7 @@ class Written:
     outputs: tuple[Expr, ...] = ()  # what each of the observed columns measures
     starts: Mapping[Symbol, Expr] = field(default_factory=dict)
     conserved: tuple[Expr, ...] = ()
+    notes: tuple[str, ...] = ()  # on what was assumed, for the result
 
     @property
     def names(self) -> list[str]:
@@ -66,8 +67,12 @@ class Written:
             )
         outputs = tuple(_output(name, observed[name], variables, names) for name in variables.observed)
         starts = _starts(law.initial or [], variables, names)
-        if sides and not law.initial:
-            starts = _prepared(observations, variables)
+        notes = []
+        if sides and not law.initial and (starts := _prepared(observations, variables)):
+            listed = ", ".join(f"{x}={float(value):g}" for x, value in starts.items())
+            notes.append(
+                f"The first row is too round to be measured, so it is taken as the known start: {listed}."
+            )
         for x, start in free_starts(variables, observations.states, outputs).items():
             if x not in starts:
                 parameters.append(start)
@@ -80,6 +85,7 @@ class Written:
             outputs,
             starts,
             tuple(parse_term(text, variables) for text in law.conserve or ()),
+            tuple(notes),
         )
         _check_unmeasured(written, observations)
         return written
@@ -231,10 +237,7 @@ def _prepared(observations: Observations, variables: Variables) -> dict[Symbol, 
     for run, own in zip(observations.runs, runs):
         if any(x.coords[0, 0] > run.box[0, 0] for x in own) or not are_prepared([x.values for x in own]):
             return {}
-    starts = {Symbol(name): sympy.Float(x.values[0]) for name, x in zip(names, runs[0])}
-    listed = ", ".join(f"{x}={float(value):g}" for x, value in starts.items())
-    log.warning("The first row is too round to be measured, so it is taken as the known start: %s.", listed)
-    return starts
+    return {Symbol(name): sympy.Float(x.values[0]) for name, x in zip(names, runs[0])}
 
 
 def _check_unmeasured(written: Written, observations: Observations) -> None:

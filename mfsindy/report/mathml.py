@@ -122,6 +122,6 @@ class _Printer:
             if x.exp == sympy.S.Half:
                 return f"<msqrt>{self(x.base)}</msqrt>"
             return f"<msup>{self(x.base) if x.base.is_Atom else _fenced(self(x.base))}{self(x.exp)}</msup>"
-        if x.func is sympy.Abs:
+        if isinstance(x, sympy.Abs):
             return _fenced(self(x.args[0]), "|", "|")
         return _row(f"<mi>{x.func.__name__}</mi>", _fenced(self(x.args[0])))

@@ -32,6 +32,7 @@ def page(result: Findings, pictures: Sequence[Picture]) -> str:
         share=percent,
         number=summary.number,
         formulas=list(typeset(result)),
+        conserved=summary.conserved(result),
         holds=summary.holds(result),
         config=yaml.safe_dump(result.provenance["config"], sort_keys=False, allow_unicode=True),
     )

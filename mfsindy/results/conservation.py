@@ -1,4 +1,9 @@
-"""Sums of states that a law keeps constant, to within its errors."""
+"""Sums of states that a law keeps constant.
+
+Any two equations with the same single term keep some sum at their fitted values, and that says nothing. So a
+sum counts in two cases. Either the law keeps it exactly, whatever the values of all that was fitted. Or its
+weights are small whole numbers, and coefficients that the search found cancel in it to within their errors.
+"""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -11,10 +16,17 @@ from mfsindy.model.tuning import SMALL_SHARE
 from mfsindy.results.equations import Equation
 
 _MOST_TRIED = 3000  # sets of states
+_ROUND_OFF = 1e-9
 
 
-def conserved(states: Sequence[str], equations: Sequence[Equation], covariance: Array) -> list[str]:
-    """Independent ones, with the fewest states."""
+def conserved(
+    states: Sequence[str], equations: Sequence[Equation], covariance: Array, gradients: Array, searched: Array
+) -> dict[str, bool]:
+    """Return independent sums with the fewest states, and for each whether the law keeps it exactly.
+
+    For each term, `gradients` has the slopes of its coefficient in all that was fitted, and `searched` says
+    whether the search found it, as opposed to the user writing it.
+    """
     entries = [(e, term) for e, equation in enumerate(equations) for term in equation.terms]
     names = list(dict.fromkeys(term.term for _, term in entries))
     owner, values = (
@@ -26,8 +38,16 @@ def conserved(states: Sequence[str], equations: Sequence[Equation], covariance: 
     )
     law = (place * values) @ np.eye(len(states))[owner]  # (terms, states)
 
+    def inexact(weights: Array) -> Array:
+        """Return a row of weights over all terms for each function that does not cancel identically."""
+        rows, both = place * weights[owner], np.column_stack([values, gradients])
+        return rows[(np.abs(rows @ both) > _ROUND_OFF * np.abs(rows) @ np.abs(both)).any(1)]
+
     def holds(weights: Array) -> bool:
-        rows = (place * weights[owner])[(law * weights).any(1)]
+        if not len(rows := inexact(weights)):
+            return True
+        if (weights % 1).any() or not (rows * searched).any(1).all():
+            return False
         left, sizes = rows @ values, np.abs(rows) @ np.abs(values)
         if (np.abs(left) > 3 * SMALL_SHARE * sizes).any():
             return False
@@ -44,7 +64,7 @@ def conserved(states: Sequence[str], equations: Sequence[Equation], covariance: 
                     if holds(weights) and np.linalg.matrix_rank([*found, weights]) > len(found):
                         found.append(weights)
                         break
-    return [_text(states, weights) for weights in found]
+    return {_text(states, weights): not len(inexact(weights)) for weights in found}
 
 
 def _nearest(block: Array) -> Iterator[Array]:

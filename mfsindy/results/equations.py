@@ -2,8 +2,10 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import reduce
 from typing import Any
 
 import sympy
@@ -16,6 +18,18 @@ GREEK = re.compile(
     "alpha|beta|[gG]amma|[dD]elta|epsilon|zeta|eta|[tT]heta|kappa|[lL]ambda|mu|nu|[xX]i|[pP]i|rho|[sS]igma|"
     "tau|[pP]hi|chi|[pP]si|[oO]mega"
 )
+_ACCENTS = {
+    "\u0300": "grave",
+    "\u0301": "acute",
+    "\u0302": "hat",
+    "\u0303": "tilde",
+    "\u0304": "bar",
+    "\u0306": "breve",
+    "\u0307": "dot",
+    "\u0308": "ddot",
+    "\u030a": "mathring",
+    "\u030c": "check",
+}
 
 
 @dataclass(frozen=True)
@@ -34,7 +48,7 @@ class Term:
     @property
     def is_unit(self) -> bool:
         """Whether its coefficient is a known one, which nobody would write."""
-        return abs(self.coefficient) == 1 and self.std_error == 0 and self.term != "1"
+        return abs(self.coefficient) == 1 and not self.std_error and self.term != "1"
 
     @property
     def interval(self) -> str:
@@ -122,7 +136,22 @@ def magnitude(term: Term, errors: bool, with_error: str, with_power: str) -> str
 def _latex_name(name: str) -> str:
     if GREEK.fullmatch(name):
         return f"\\{name}"
-    return name if len(name) == 1 and name.isascii() else "\\mathrm{" + name.replace("_", "\\_") + "}"
+    letters = list(map(_latex_letter, name))
+    return letters[0] if len(letters) == 1 else "\\mathrm{" + "".join(letters) + "}"
+
+
+def _latex_letter(letter: str) -> str:
+    """Return ASCII that pdflatex sets in math mode. A letter without a glyph is spelled by its name."""
+    if letter.isascii():
+        return letter if letter.isalnum() else "\\_"
+    base, *marks = unicodedata.normalize("NFD", letter)
+    if marks and all(mark in _ACCENTS for mark in marks):
+        return reduce(lambda text, mark: f"\\{_ACCENTS[mark]}{{{text}}}", marks, _latex_letter(base))
+    words = unicodedata.name(letter, "unnamed").lower().replace("lamda", "lambda").split()
+    word = words[-1].capitalize() if "capital" in words else words[-1]
+    if words[0] == "greek" and GREEK.fullmatch(word):
+        return f"{{\\{word}}}"
+    return f"\\mathrm{{{word.rpartition('-')[2]}}}"
 
 
 class _Printer(LatexPrinter):

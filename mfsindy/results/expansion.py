@@ -108,8 +108,7 @@ class Expansion:
             return term.func(
                 self._filled(term.func(*own)), *(self._filled(x) for x in term.args if x not in own)
             )
-        parts = map(self._filled, term.args)
-        return sympy.Abs(*parts, evaluate=False) if term.func is sympy.Abs else term.func(*parts)
+        return term.func(*map(self._filled, term.args))
 
     def _rounded(self, term: Expr) -> Expr:
         """SymPy makes exp(x + 1.5) a long number times exp(x)."""

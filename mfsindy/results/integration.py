@@ -1,17 +1,22 @@
 """Time stepping that keeps what it has when a solution blows up."""
 
+import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.integrate import LSODA, RK45, Radau
+from scipy.integrate import LSODA, RK45, OdeSolver, Radau
 
 from mfsindy.data.observations import Array
 from mfsindy.errors import InputError
 from mfsindy.progress import Progress
+from mfsindy.results.pulses import PulseFinder, Signal
 
 _BLOW_UP = 1e6  # times the largest value of the data or of the start
+_OVERFLOW = re.compile(
+    "infs or NaNs|singular"
+)  # how SciPy's factorisations refuse a Jacobian that overflowed
 
 
 def restrained(
@@ -57,10 +62,12 @@ def integrate(
     sparsity: Any = None,
     explicit: bool = False,
     independent: bool = False,
+    signals: Sequence[Signal] = (),
 ) -> tuple[Array, float | None]:
     """The solution (times, *start.shape) up to any blow-up, and the time of that.
 
-    `sizes` broadcasts against the start. With `independent`, its columns do not interact.
+    `sizes` broadcasts against the start. With `independent`, its columns do not interact. No pulse of the
+    `signals` is stepped over.
     """
     sizes = np.broadcast_to(sizes, start.shape).ravel("F")
 
@@ -68,39 +75,47 @@ def integrate(
         return rates(times[0] + t, y.reshape(start.shape, order="F")).ravel("F")
 
     elapsed, path = times - times[0], [start.ravel("F")]
-    # A step limit keeps a pulse of an input from being stepped over.
-    common = {"fun": flat, "t0": 0.0, "y0": path[0], "t_bound": elapsed[-1], "max_step": elapsed[-1] / 100}
+
+    def solver_from(t: float, y: Array, stop: float) -> OdeSolver:
+        common = {"fun": flat, "t0": t, "y0": y, "t_bound": stop, "max_step": elapsed[-1] / 100}
+        if explicit:
+            return RK45(**common, rtol=1e-5, atol=1e-6 * sizes)
+        if sparsity is not None:  # dispersion has imaginary eigenvalues, at which BDF methods are unstable
+            return Radau(**common, rtol=1e-5, atol=1e-6 * sizes, jac_sparsity=sparsity)
+        band = {"lband": len(start) - 1, "uband": len(start) - 1} if independent else {}
+        return LSODA(**common, rtol=tolerance, atol=1e-2 * tolerance * sizes, **band)
+
     with np.errstate(all="ignore"), warnings.catch_warnings(), Progress("Simulating") as progress:
         warnings.simplefilter("ignore")
-        if explicit:
-            solver = RK45(**common, rtol=1e-5, atol=1e-6 * sizes)
-        elif sparsity is not None:  # dispersion has imaginary eigenvalues, at which BDF methods are unstable
-            solver = Radau(**common, rtol=1e-5, atol=1e-6 * sizes, jac_sparsity=sparsity)
-        else:
-            band = {"lband": len(start) - 1, "uband": len(start) - 1} if independent else {}
-            solver = LSODA(**common, rtol=tolerance, atol=1e-2 * tolerance * sizes, **band)
+        pulses, solver = PulseFinder(signals, times[0], times[-1]), solver_from(0.0, path[0], elapsed[-1])
         stopped = None
-        while solver.status == "running":
+        while len(path) < len(times):
             if progress.done >= most_steps:
                 raise InputError(
                     f"The simulation had only reached time {times[0] + solver.t:g} after {most_steps} "
                     "steps. Try a shorter span."
                 )
-            before = solver.t
-            try:
-                solver.step()
-            except (ValueError, RuntimeError) as error:  # an overflow in the Jacobian
-                if isinstance(error, RuntimeError) and "singular" not in str(error):  # not SuperLU's
-                    raise
-                solver.status = "failed"
-            if (
-                solver.status == "failed"
-                or solver.t == before
-                or not (np.abs(solver.y) < bound * sizes).all()
-            ):
+            if solver.status == "finished":  # at a pulse
+                solver = solver_from(solver.t, solver.y, elapsed[-1])
+            before, state = solver.t, solver.y.copy()
+            if not (_advances(solver) and (np.abs(solver.y) < bound * sizes).all()):
                 stopped = float(times[0] + solver.t)
                 break
-            if len(due := elapsed[len(path) : np.searchsorted(elapsed, solver.t, "right")]):
+            if (pulse := pulses.missed(times[0] + before, times[0] + solver.t)) is not None:
+                solver = solver_from(before, state, pulse - times[0])
+            elif len(due := elapsed[len(path) : np.searchsorted(elapsed, solver.t, "right")]):
                 path.extend(solver.dense_output()(due).T)
             progress.advance(f"time {times[0] + solver.t:.4g}")
     return np.stack([y.reshape(start.shape, order="F") for y in path]), stopped
+
+
+def _advances(solver: OdeSolver) -> bool:
+    """Take one step, and return whether that worked. Any error but an overflow is raised."""
+    before = solver.t
+    try:
+        solver.step()
+    except (ValueError, RuntimeError) as error:
+        if not _OVERFLOW.search(str(error)):
+            raise
+        return False
+    return bool(solver.status != "failed" and solver.t != before)

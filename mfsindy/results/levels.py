@@ -79,12 +79,16 @@ def _use(level: Mapping[str, Any]) -> str:
     information = f"gives {level['share']:.0%} of the information on the coefficients"
     if (kind := level.get("shares")) is None:  # before format 3, its rows had a weight
         return f"{information}, at weight {level['weight']:.2g}"
-    odds = level["probabilities"]
+    odds, untried = level["probabilities"], [_SHARED[name] for name in level.get("untried") or ()]
+    untested = f"whether it shares {' or '.join(untried)} with the data could not be tested"
+    if untried and kind == NOTHING:
+        return f"is not used: {untested}" + ("" if len(untried) > 1 else ", and nothing else is shared")
     sure = (
         "as stated"
         if odds is None
         else "probability " + (f"{odds[kind]:.0%}" if odds[kind] < 0.99 else "over 99%")
     )
+    sure += f"; {untested}" if untried else ""
     return f"shares {_SHARED[kind]} with the data ({sure})" + f", and {information}" * (kind != NOTHING)
 
 

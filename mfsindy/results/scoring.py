@@ -57,7 +57,7 @@ def score(model: Model, field: Field, data: Any, options: Mapping[str, Any]) -> 
     time = None if options.get("dt") else variables.axes[0]
     known = ReadOptions(time=time, space=list(variables.axes[1:]), inputs=list(variables.inputs))
     known.time_unit = unit if unit in SECONDS else None  # dates must count in the unit that the law has
-    observations = read(sources(data), [], replace(known, **options))
+    observations = read(sources(data), [], replace(known, **options)).from_first_samples()
     columns = field.observations.states
     if not set(columns) <= set(observations.states) or len(observations.axes) != len(variables.axes):
         raise InputError(

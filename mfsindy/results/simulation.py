@@ -1,16 +1,16 @@
 """Integrating a discovered law, with bands from its coefficients' covariance and its process noise."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sympy import Symbol
+from sympy import Expr, Symbol
 
 from mfsindy.data.interpolation import Interpolant
-from mfsindy.data.observations import Array, grid_points
+from mfsindy.data.observations import Array, grid_points, spread
 from mfsindy.errors import InputError, choices
 from mfsindy.model.evaluation import Evaluator
 from mfsindy.model.noise import FRONTS
@@ -22,9 +22,12 @@ from mfsindy.results.forcing import process_noise
 from mfsindy.results.integration import integrate, iterate, restrained, stiffness
 from mfsindy.results.lines import Lines
 from mfsindy.results.model import Model
+from mfsindy.results.pulses import Signal
 
 _OUTPUT_TIMES = {1: 1001, 2: 101, 3: 21}
 _EXPLICIT_STEPS = 3e4
+_WATCHED_POINTS = 100_000  # in time and space, at which a function of time is searched for pulses
+_WATCHED_PLACES = 20
 
 
 @dataclass(frozen=True)
@@ -104,6 +107,44 @@ def right_hand_side(
         )
 
     return rhs
+
+
+def signals_of(
+    model: Model, field: Field, given: Mapping[str, Any], times: Array, space: Sequence[Array] = ()
+) -> list[Signal]:
+    """Return the law's inputs and its other functions of time alone, for a simulation over these times."""
+    run, axes = model.run or 0, list(map(Symbol, model.variables.axes))
+    places = grid_points([np.zeros(1), *space])[:, 1:]
+    places = places[spread(len(places), _WATCHED_PLACES)]
+    dense = np.linspace(times[0], times[-1], _WATCHED_POINTS // len(places))
+
+    def signal(function: Interpolant, own: Array) -> Signal:
+        def values(t: Array) -> Array:
+            points = np.column_stack([np.repeat(t, len(places)), np.tile(places, (len(t), 1))])
+            return function(points).reshape(len(t), -1)
+
+        return Signal(values, own)
+
+    def of_term(term: Expr) -> Interpolant:
+        return lambda points: Evaluator({**dict(zip(axes, points.T)), **model.named()}).matrix([term])[0]
+
+    found = []
+    for symbol, function in _inputs(model, field, given, run).items():
+        sampled = np.unique(field.observations.runs[run].inputs[symbol.name].coords[:, 0])
+        with_middles = np.union1d(sampled, (sampled[1:] + sampled[:-1]) / 2)
+        found.append(signal(function, dense if symbol.name in given else with_middles))
+    known = {*axes, *model.named()}
+    in_time = {part for side in model.summands for term in side for part in _parts_in(term, known)}
+    return found + [signal(of_term(x), dense) for x in sorted(in_time, key=str) if axes[0] in x.free_symbols]
+
+
+def _parts_in(term: Expr, symbols: set[Symbol]) -> Iterator[Expr]:
+    """Return the largest parts of a term that hold no other symbols."""
+    if term.free_symbols <= symbols:
+        yield term
+    else:
+        for part in term.args:
+            yield from _parts_in(part, symbols)
 
 
 def _times(model: Model, field: Field, request: Request) -> Array:
@@ -228,6 +269,7 @@ def simulate(result: Findings, request: Request) -> Simulation:
     space = list(lines.axes) if lines else []
     start = _start(model, field, request, grid_points([times[:1], *space]))
     sizes = _sizes(result, request.run, start)
+    signals = [] if model.step else signals_of(model, field, request.inputs, times, space)
     if lines:
         rates = lines.rates(_inputs(model, field, request.inputs, request.run))
         # In a plane, or at a front, an implicit step is so dear that it only pays for a very stiff law.
@@ -236,7 +278,14 @@ def simulate(result: Findings, request: Request) -> Simulation:
         ) < _EXPLICIT_STEPS
         sparsity = None if is_explicit else lines.sparsity(len(start))
         path, blow_up = integrate(
-            rates, start, times, sizes, request.most_steps, sparsity=sparsity, explicit=is_explicit
+            rates,
+            start,
+            times,
+            sizes,
+            request.most_steps,
+            sparsity=sparsity,
+            explicit=is_explicit,
+            signals=signals,
         )
         path = lines.with_boundary(times[: len(path)], path)
     elif model.step:
@@ -251,6 +300,7 @@ def simulate(result: Findings, request: Request) -> Simulation:
             sizes[:, 0],
             request.most_steps,
             tolerance=request.tolerance,
+            signals=signals,
         )
 
     path, names = (
@@ -297,6 +347,7 @@ def _bands(
             bound=np.inf,
             tolerance=max(1e-4 if force else 1e-6, request.tolerance),
             independent=True,
+            signals=signals_of(model, field, request.inputs, times),
         )
     paths = with_outputs(model, field, request.inputs, times, paths, drawn)
     quantiles = np.full((2, len(times), paths.shape[1]), np.nan)

@@ -6,6 +6,7 @@
 import hashlib
 import io
 import json
+import math
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -23,7 +24,7 @@ from mfsindy.results.files import write_atomically
 from mfsindy.results.findings import Findings, RunnerUp
 from mfsindy.results.form import Form
 
-FORMAT = 5
+FORMAT = 6
 RESULT, ARRAYS = "result.json", "arrays.npz"
 ERROR = "error.txt"  # in place of them, where a job of a sweep has failed
 _PLAIN = (
@@ -43,10 +44,7 @@ _SINCE_FORMAT_4 = ("parameters", "conserved", "reactions")
 
 def record(result: Findings) -> dict[str, Any]:
     observations, field = result._observations, result._field
-    runs = [
-        [{"label": run.label, "states": list(run.states), "inputs": list(run.inputs)} for run in level]
-        for level in observations.levels
-    ]
+    runs = [[_run_record(run, result._format or FORMAT) for run in level] for level in observations.levels]
     content = {
         "format": FORMAT,
         "verdict": result.verdict,
@@ -84,6 +82,13 @@ def record(result: Findings) -> dict[str, Any]:
     return _in_format_1(content) if result._format == 1 else content
 
 
+def _run_record(run: Run, version: int) -> dict[str, Any]:
+    entry: dict[str, Any] = {"label": run.label, "states": list(run.states), "inputs": list(run.inputs)}
+    if version >= 6:
+        entry["start"] = float(run.box[0, 0]) if run.states else None
+    return entry
+
+
 def _in_format_1(content: dict[str, Any]) -> dict[str, Any]:
     equations = [*content["equations"], *(e for other in content["runners_up"] for e in other["equations"])]
     for term in (term for equation in equations for term in equation["terms"]):
@@ -112,8 +117,8 @@ def _pack(field: Field) -> dict[str, Array]:
             for number, samples in enumerate([*run.states.values(), *run.inputs.values()]):
                 key = f"samples/{level}/{index}/{number}"
                 arrays[f"{key}/values"] = samples.values
-                if samples.sigma is not None:
-                    arrays[f"{key}/sigma"] = samples.sigma
+                known = {"sigma": samples.sigma, "censored": samples.censored}
+                arrays |= {f"{key}/{name}": values for name, values in known.items() if values is not None}
                 if samples.coords.shape[1] > 1 and samples.grid is not None and samples.grid.complete:
                     arrays |= {f"{key}/axis{a}": axis for a, axis in enumerate(samples.grid.axes)}
                 else:
@@ -132,12 +137,15 @@ def _unpack(data: dict[str, Any], arrays: dict[str, Array]) -> tuple[Observation
     def samples(key: str) -> Samples:
         coords = arrays.get(f"{key}/coords")
         coords = grid_points([arrays[f"{key}/axis{a}"] for a in axes]) if coords is None else coords
-        return Samples(coords, arrays[f"{key}/values"], arrays.get(f"{key}/sigma"))
+        return Samples(
+            coords, arrays[f"{key}/values"], arrays.get(f"{key}/sigma"), arrays.get(f"{key}/censored")
+        )
 
     def run(key: str, entry: dict[str, Any]) -> Run:
         found = {name: samples(f"{key}/{i}") for i, name in enumerate(entry["states"] + entry["inputs"])}
+        states, inputs = ({name: found[name] for name in entry[side]} for side in ("states", "inputs"))
         return Run(
-            {n: found[n] for n in entry["states"]}, {n: found[n] for n in entry["inputs"]}, entry["label"]
+            states, inputs, entry["label"], math.inf if entry.get("start") is None else float(entry["start"])
         )
 
     levels = tuple(
@@ -216,7 +224,8 @@ def _migrated(content: dict[str, Any]) -> dict[str, Any]:
 
     Before format 3, levels have no laws and pieces no steps; their readers allow for that. Before
     format 4, every law is a differential equation in the columns, with no numbers but its coefficients.
-    Before format 5, no coefficient varies with position.
+    Before format 5, no coefficient varies with position. Before format 6, a run starts at its first sample,
+    no sample is censored, and no level lists what was `untried`; their readers allow for that.
     """
     if content["format"] == 1:
         content = content | {"noise_model": None, "data": content["data"] | {"periods": {}, "holds": {}}}

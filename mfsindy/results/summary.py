@@ -32,6 +32,12 @@ def outputs(result: Findings) -> list[str]:
     ]
 
 
+def conserved(result: Findings) -> str:
+    """Return the conserved sums, and say which of them the law only keeps as far as the data can tell."""
+    inexact = result._details.get("conserved_within_errors", ())
+    return "; ".join(f"{x} (to within the errors)" if x in inexact else x for x in result.conserved)
+
+
 def _law(result: Findings) -> Iterator[str]:
     """What there is to say of it beyond its equations."""
     if observed := outputs(result):
@@ -48,7 +54,7 @@ def _law(result: Findings) -> Iterator[str]:
         )
     yield from map(varying.described, result.profiles)
     if result.conserved:
-        yield "Conserved: " + "; ".join(result.conserved)
+        yield "Conserved: " + conserved(result)
 
 
 def _shares(equation: Equation) -> str:

@@ -50,6 +50,10 @@ def assemble(
     noise = [top.surrogates()[name].noise for name in measured] if law.noise is None else law.noise.tolist()
     equations, covariance = expansion.equations(law.shares), expansion.covariance
     is_series = len(variables.axes) == 1 and variables.time_order == 1 and not variables.discrete
+    sums = {}
+    if is_series and covariance is not None:
+        searched = expansion.gradients[:, : len(law.coefficients.support)].any(1)
+        sums = conserved(variables.states, equations, covariance, expansion.gradients, searched)
     *lower, fidelity = _fidelity(observations, law)
     return Result(
         equations=equations,
@@ -68,9 +72,7 @@ def assemble(
         notes=list(law.notes),
         provenance=provenance,
         parameters=named.parameters([run.label or i for i, run in enumerate(observations.runs)]),
-        conserved=conserved(variables.states, equations, covariance)
-        if is_series and covariance is not None
-        else [],
+        conserved=list(sums),
         reactions=named.reactions,
         profiles=[curve.record() for curve in expansion.curves],
         _form=named.form,
@@ -81,6 +83,7 @@ def assemble(
             "library": [str(term) for term in library.terms],
             "stwls": [str(equation) for equation in Expansion(discovery.stwls).equations()],
             "unexplained": law.unexplained,
+            "conserved_within_errors": [total for total, is_exact in sums.items() if not is_exact],
         },
     )
 
@@ -125,7 +128,7 @@ def _trained(module: GPModule) -> Iterator[Trained]:
 
 def _fidelity(observations: Observations, law: Law) -> list[dict[str, Any]]:
     empty = dict.fromkeys(
-        ("weight", "share", "shares", "probabilities", "equations", "verdict", "difference")
+        ("weight", "share", "shares", "probabilities", "equations", "verdict", "difference", "untried")
     )
     levels = [{"level": i, "values": observations.count(i), **empty} for i in range(len(observations.levels))]
     for i, use in law.levels.items():

@@ -19,6 +19,7 @@ from mfsindy.errors import InputError
 from mfsindy.likelihood.base import Problem
 from mfsindy.model.library import Library
 from mfsindy.model.origin import Origin
+from mfsindy.model.sensors import without_round_off
 from mfsindy.training.modules import GPModule
 from mfsindy.training.posteriors import smooth
 from mfsindy.training.settings import MethodSettings
@@ -37,6 +38,8 @@ def level_of(
     """With its posteriors and STWLS, if it can have a law of its own."""
     surrogates, top = module.surrogates(), module.level == len(observations.levels) - 1
     runs = _runs(observations, module)
+    if len(observations.axes) == 1:
+        runs = _without_round_off(runs)
     value = library.variables.value
     # A state that is only noise has a meaningless length scale.
     lively = [found for found in map(module.lengths, surrogates) if found is not None]
@@ -89,11 +92,22 @@ def level_of(
     except InputError as error:  # a term may be undefined on a cheap model's states
         if top:
             raise
-        log.warning("Level %d gets no law of its own. %s", module.level, error)
-        return level
+        return replace(level, notes=[f"Fidelity level {module.level} gets no law of its own. {error}"])
     if solvers := sorted(set().union(*(surrogate.solvers_used for surrogate in surrogates.values()))):
         log.info("Posteriors at %d points with the %s solver.", sum(map(len, points)), " and ".join(solvers))
     return replace(level, openings=openings)
+
+
+def _without_round_off(runs: Sequence[Run]) -> list[Run]:
+    found = [{**run.states, **run.inputs} for run in runs]
+    for name in {name for own in found for name in own}:
+        holding = [own for own in found if name in own]
+        for own, values in zip(holding, without_round_off([own[name].values for own in holding])):
+            own[name] = replace(own[name], values=values)
+    return [
+        replace(run, states={s: own[s] for s in run.states}, inputs={u: own[u] for u in run.inputs})
+        for run, own in zip(runs, found)
+    ]
 
 
 def _runs(observations: Observations, module: GPModule) -> list[Run]:
@@ -105,10 +119,10 @@ def _runs(observations: Observations, module: GPModule) -> list[Run]:
 
     inputs = dict(enumerate(run.inputs for run in observations.runs))
     return [
-        Run(
-            {state: kept(state, i, samples) for state, samples in run.states.items()},
-            {**inputs.get(i, {}), **{name: x for name, x in run.inputs.items() if len(x)}},
-            run.label,
+        replace(
+            run,
+            states={state: kept(state, i, samples) for state, samples in run.states.items()},
+            inputs={**inputs.get(i, {}), **{name: x for name, x in run.inputs.items() if len(x)}},
         )
         for i, run in enumerate(observations.levels[module.level])
     ]

@@ -3,10 +3,13 @@
 import logging
 import multiprocessing
 import os
+import queue
+import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
+from unittest.mock import patch
 
 from mfsindy.result import Result
 from mfsindy.training.settings import LoggerSettings
@@ -16,6 +19,8 @@ if TYPE_CHECKING:
     from mfsindy.report.figures import Picture
 
 log = logging.getLogger(__name__)
+
+PATIENCE = 30.0  # seconds that a finished job waits for W&B's process, which usually takes one or two
 
 
 class _Here(WandbRun):
@@ -39,16 +44,31 @@ class _Aside:
         self.failure: str | None = None
         self._pipe, other = context.Pipe()
         self._process = context.Process(target=serve, args=(run, other), daemon=True)
-        self._process.start()
+        # Or Python would look for its own modules in the working folder first, and find a user's signal.py.
+        with patch.dict(os.environ, PYTHONSAFEPATH="1"):
+            self._process.start()
         other.close()
+        self._calls = queue.SimpleQueue[tuple[Any, ...]]()
+        self._sender = threading.Thread(target=self._send, daemon=True)
+        self._sender.start()
+
+    def _send(self) -> None:
+        """In a thread, because a process that hangs lets the pipe fill up, and writing to that blocks."""
+        try:
+            while (call := self._calls.get())[0] != "finish":
+                self._pipe.send(call)
+            self._pipe.send(call)
+            self.failure = self._pipe.recv()
+        except (EOFError, OSError):
+            self.failure = self.failure or "its process has ended"
 
     def call(self, method: str, *arguments: Any) -> None:
-        try:
-            self._pipe.send((method, *arguments))
-            if method == "finish":
-                self.failure = self._pipe.recv()
-        except (EOFError, OSError):
-            self.failure = "its process has ended"
+        self._calls.put((method, *arguments))
+        if method == "finish":
+            self._sender.join(PATIENCE)
+            if self._sender.is_alive():
+                self.failure = f"it did not finish within {PATIENCE:g} seconds"
+                self._process.kill()
 
 
 class Tracker:

@@ -25,12 +25,13 @@ from mfsindy.errors import InputError
 
 
 class Coordinates:
-    """The vectors named x, y and z, or those that `--space` names."""
+    """The vectors that `--space` names, or else those named x, y and z and any others of `--axes`."""
 
     def __init__(self, variables: Sequence[Variable], options: ReadOptions) -> None:
         arrays = [variable for variable in variables if variable.size > 1]
         if options.space is None:
             axes = [[v for v in arrays if short_name(v.name).lower() == axis] for axis in SPACE]
+            axes += [[v for v in arrays if v.name == name] for name in _other_axes(arrays, options)]
         else:
             names = list(dict.fromkeys(variable.name for variable in arrays))
             wanted = [require(entry.rpartition("=")[2], names, "--space") for entry in options.space]
@@ -76,6 +77,14 @@ class Coordinates:
                 shape = mesh_vector(coordinate).shape
             self._lengths[coordinate] = shape[0] if len(shape) == 1 else 0
         return self._lengths[coordinate]
+
+
+def _other_axes(arrays: Sequence[Variable], options: ReadOptions) -> list[str]:
+    """Return the arrays that `--axes` names, other than the time and x, y and z."""
+    names = list(dict.fromkeys(variable.name for variable in arrays))
+    named = [name for axis in options.axes or () if axis != "t" and (name := find(axis, names))]
+    times = [find(options.time, names)] if options.time else time_candidates(names)
+    return [name for name in named if name not in times and short_name(name).lower() not in SPACE]
 
 
 def _is_sorted(coordinate: Variable) -> bool:

@@ -15,6 +15,7 @@ from mfsindy.data.observations import Array
 from mfsindy.errors import InputError
 
 HDF5 = b"\x89HDF\r\n\x1a\n"
+_ELSEWHERE = "is stored in other files. Save the data as one self-contained file."
 
 
 def is_netcdf(path: Path, named_so: bool) -> bool:
@@ -87,11 +88,27 @@ def _linked(group: Any, path: str) -> Any:
     return item
 
 
+def refuse_outside_storage(file: Any) -> None:
+    """Raise an InputError if any link or dataset of an open HDF5 file leads into another file."""
+    import h5py
+
+    def outside(name: str, link: Any) -> str | None:
+        if isinstance(link, h5py.HardLink):
+            return name if isinstance(item := file[name], h5py.Dataset) and _is_elsewhere(item) else None
+        return None if isinstance(link, h5py.SoftLink) else name
+
+    if name := file.visititems_links(outside):
+        raise InputError(f"/{name} {_ELSEWHERE}")
+
+
+def _is_elsewhere(dataset: Any) -> bool:
+    """External and virtual datasets could name any file on this machine."""
+    return bool(dataset.external or dataset.is_virtual)
+
+
 def _stored(dataset: Any) -> Any:
-    if dataset.external or dataset.is_virtual:  # these could name any file on this machine
-        raise InputError(
-            f"{dataset.name} is stored in other files. Save the data as one self-contained file."
-        )
+    if _is_elsewhere(dataset):
+        raise InputError(f"{dataset.name} {_ELSEWHERE}")
     return dataset
 
 

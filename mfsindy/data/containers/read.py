@@ -50,7 +50,8 @@ def _read_run(parts: Sequence[Part], options: ReadOptions, partial: bool) -> Rea
     found: dict[str, dict[str, Samples]] = {"states": {}, "inputs": {}}
     for (role, _), run in zip(roles, whole.runs):
         found[role] |= run.states
-    return replace(whole, runs=[Run(found["states"], found["inputs"])])
+    start = min(run.start for run in whole.runs)
+    return replace(whole, runs=[Run(found["states"], found["inputs"], start=start)])
 
 
 def _read_part(part: Part, options: ReadOptions, partial: bool) -> Reading:

@@ -10,6 +10,7 @@ import sympy
 from sympy import Expr, Symbol
 
 from mfsindy.data.observations import Array
+from mfsindy.model.evaluation import Abs
 
 _IMBALANCE = 1.5  # the deviation, in the logarithm, by which a draw misses each balance
 
@@ -42,7 +43,7 @@ class Balance:
             return np.log(abs(float(term)) or 1.0) * self.one
         if term.is_Symbol:
             return self.logs[term]
-        if term.is_Mul or term.func is sympy.Abs:
+        if term.is_Mul or term.func is Abs:
             return np.sum([self._log(factor) for factor in term.args], 0)
         if term.is_Add:
             first, *others = parts = [self._log(part) for part in term.args]

@@ -49,7 +49,7 @@ class RoughLaw:
         """(runs, steps + 1): closer where the samples are. Unless `whole`, a long run ends early."""
         data, grids = self.data, []
         for run in (data.runs[i] for i in runs):
-            times = np.unique(np.concatenate([samples.coords[:, 0] for samples in run.states.values()]))
+            times = np.union1d(run.box[0, 0], np.concatenate([x.coords[:, 0] for x in run.states.values()]))
             if data.step:
                 grids.append(times[0] + data.step * np.arange(round(np.ptp(times) / data.step) + 1))
                 continue

@@ -10,7 +10,7 @@ A map has the same form, as Euler's step of its increment: its first two stages 
 import numpy as np
 
 from mfsindy.data.observations import Array
-from mfsindy.likelihood.series.kalman import compiled
+from mfsindy.likelihood.series.compilation import compiled
 
 STAGES = np.array([(4 - np.sqrt(6)) / 10, (4 + np.sqrt(6)) / 10, 1.0])
 _MONOMIALS = np.linalg.inv(np.vander(np.r_[0, STAGES], increasing=True))  # from the start and the stages

@@ -125,6 +125,7 @@ def squared_residuals(filtered: Filtered) -> Array:
     for own in mesh.slices:
         for s, name in _measured(grid):
             samples = problem.runs[mesh.run[own.start]].states[name].within(mesh.times[own][[0, -1], None])
+            samples = samples.uncensored
             samples = samples[
                 ~np.isin(samples.values, [limit for _, limit in grid.record.channels[s].limits])
             ]

@@ -9,30 +9,12 @@ law without process noise is no special case. The names follow Durbin and Koopma
 by State Space Methods" where they are single letters.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from mfsindy.data.observations import Array
-
-F = TypeVar("F", bound=Callable[..., Any])
-
-
-def compiled(function: F) -> F:
-    """Compiled at the first call, and kept on disk if there is a place for it."""
-    options: dict[str, Any] = {
-        "error_model": "numpy",
-        "fastmath": {"contract", "reassoc"},
-        "no_cfunc_wrapper": True,
-    }
-    try:
-        return cast(F, numba.njit(function, cache=True, **options))
-    except RuntimeError as error:
-        if "cannot cache" not in str(error):
-            raise
-        return cast(F, numba.njit(function, **options))
+from mfsindy.likelihood.series.compilation import compiled
 
 
 class Chain(NamedTuple):

@@ -66,7 +66,7 @@ class Record:
                     channels.append(Channel(level, state, 0.0, []))
                     series.append(own)
                 elif own:
-                    values = [samples.values for samples in own.values()]
+                    values = [x.values for samples in own.values() if len(x := samples.uncensored)]
                     step = (
                         sensors.resolution(values)
                         if problem.kinds is None or "rounded" in problem.kinds
@@ -185,6 +185,8 @@ def _rows(problem: Problem, segment: int, number: int, channel: Channel, samples
     bound = np.zeros(n, int)
     for side, limit in channel.limits:
         bound[samples.values == limit] = side
+    if samples.censored is not None:
+        bound = np.where(samples.censored, samples.censored, bound)
     # Equal readings in a row share much of their rounding error, so together they count as one.
     known = np.where(bound == 0, sensors.repeats(samples.values), 1) * channel.step**2 / 12
     if samples.sigma is not None:

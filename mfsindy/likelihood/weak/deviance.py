@@ -48,6 +48,7 @@ class Deviance:
             rest = replace(own, target=own.target - own.root @ (own.units * held))
             fit = fit.with_values(self._origin + held + rest.solve(tuple(free.tolist())))
             allowed = problem.slots.within(fit.numbers.clip(numbers - reach, numbers + reach))
+            allowed = self.reference.short_of_poles(allowed)
             if not len(
                 stopped := np.intersect1d(
                     free, fit.coefficients.size + np.flatnonzero(allowed != fit.numbers)

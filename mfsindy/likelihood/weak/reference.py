@@ -7,8 +7,11 @@ import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
+from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import Fit, Problem
-from mfsindy.model.evaluation import slope
+from mfsindy.model.evaluation import Evaluator, slope
+
+_HALVINGS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +36,21 @@ class Reference:
         for e, j in np.argwhere(self.fit.coefficients):
             laws[e][self.terms[j]] = laws[e].get(self.terms[j], 0.0) + self.fit.coefficients[e, j]
         return laws
+
+    @cached_property
+    def _constants(self) -> list[Expr]:
+        """The parts of the terms that are functions of the parameters alone."""
+        parts = (part for term in self.problem.library.terms for part in sympy.preorder_traversal(term))
+        return [part for part in parts if part.args and set() < part.free_symbols <= self._numbers.keys()]
+
+    def short_of_poles(self, numbers: Array) -> Array:
+        """Return the numbers, drawn towards this law's until they are off any pole, as K = 0 is of u/K."""
+        slots, constants = self.problem.slots, self._constants
+        for _ in range(_HALVINGS):
+            if not constants or np.isfinite(Evaluator(slots.values(numbers, 0)).matrix(constants)).all():
+                return numbers
+            numbers = (numbers + self.fit.numbers) / 2
+        return self.fit.numbers
 
     def slopes(self, number: int) -> dict[int, Expr]:
         """Of the law's terms in one of the numbers, by their indices."""

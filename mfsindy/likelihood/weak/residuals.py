@@ -202,11 +202,17 @@ class Weights:
         return target / self.variances
 
     def solve(self, target: Array, steps: int, tolerance: float) -> Array:
-        """By conjugate gradients, until a step adds less than this share to targetᵀ · solution."""
+        """By conjugate gradients, until a step adds less than this share to targetᵀ · solution.
+
+        Each residual is made orthogonal to all earlier ones again. Offsets give the covariance a few huge
+        eigenvalues, and the plain recursion would then amplify round-off until it decided the answer.
+        """
         solution, left = np.zeros(target.shape), target.copy()
+        earlier: list[tuple[Array, float]] = []
         direction = left / self.variances
         size, total = np.vdot(left, direction), 0.0
         for _ in range(steps if size > 0 else 0):
+            earlier.append((left / self.variances, size))
             image = self.times(direction)
             length = size / np.vdot(direction, image)
             solution, left, total = (
@@ -216,6 +222,8 @@ class Weights:
             )
             if not length * size > tolerance * total:
                 break
+            for scaled, norm in earlier:
+                left -= np.vdot(scaled, left) / norm * self.variances * scaled
             size, before = np.vdot(left, scaled := left / self.variances), size
             direction = scaled + size / before * direction
         return solution

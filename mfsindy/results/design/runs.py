@@ -14,7 +14,7 @@ from mfsindy.results.equations import Equation, Term
 from mfsindy.results.findings import Findings
 from mfsindy.results.integration import integrate, iterate, restrained
 from mfsindy.results.model import Model
-from mfsindy.results.simulation import right_hand_side, unknowns_of, with_outputs
+from mfsindy.results.simulation import right_hand_side, signals_of, unknowns_of, with_outputs
 
 _CANDIDATES = 64
 _TIMES = 100
@@ -96,7 +96,8 @@ def _paths(
     result: Findings, model: Model, coefficients: Array, starts: Array, ranges: Array
 ) -> tuple[Array, float]:
     """(times, unknowns and outputs, starts, columns), and the root of the samples that a time stands for."""
-    every = np.unique(next(iter(result._observations.runs[0].states.values())).coords)
+    run = result._observations.runs[0]
+    every = np.union1d(run.box[0], next(iter(run.states.values())).coords)
     length = result._field.shortest_length(0)
     every = every[: max(np.searchsorted(every, every[0] + _TIMES * length / 2), _TIMES)]
     times, flat = every[spread(len(every), _TIMES)], starts.reshape(len(starts), -1)
@@ -116,6 +117,7 @@ def _paths(
             bound=np.inf,
             tolerance=1e-7,
             independent=True,
+            signals=signals_of(model, result._field, {}, times),
         )
     paths = with_outputs(model, result._field, {}, times, paths, coefficients)
     return paths.reshape(len(paths), -1, *starts.shape[1:]), float(np.sqrt(len(every) / len(times)))

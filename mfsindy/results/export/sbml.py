@@ -1,7 +1,7 @@
 """An ODE as an SBML model: reactions where it was found as such, and else a rate rule for each state."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,41 +13,21 @@ from mfsindy.data.observations import Samples
 from mfsindy.errors import InputError
 from mfsindy.model.parser import parse_term
 from mfsindy.results.export.names import identifiers
+from mfsindy.results.export.terms import POWER, portable
 from mfsindy.results.findings import Findings
 from mfsindy.results.simulation import first_state
 
 log = logging.getLogger(__name__)
 
 _MOST_PIECES = 2000
-# What SBML's formulas read as a constant, in any case; and the ids that are made here.
+# What SBML's formulas read as a constant or a function, in any case; and the ids that are made here.
 _RESERVED = {
-    "time",
-    "pi",
-    "avogadro",
-    "exponentiale",
-    "true",
-    "false",
-    "inf",
-    "infinity",
-    "nan",
-    "notanumber",
+    *("time", "pi", "avogadro", "exponentiale", "true", "false", "inf", "infinity", "nan", "notanumber"),
+    *("exp", "ln", "abs", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh", "max", "piecewise"),
+    *("vessel", "law", POWER.name),
 }
-_RESERVED |= {
-    "vessel",
-    "law",
-    "exp",
-    "ln",
-    "abs",
-    "sin",
-    "cos",
-    "tan",
-    "atan",
-    "sinh",
-    "cosh",
-    "tanh",
-    "max",
-    "piecewise",
-}
+_POWER = "lambda(b, e, piecewise(b^e, b > 0 || e == floor(e), 0))"
+_SBML_NAMES = {"log": "ln", "Abs": "abs"}
 
 
 class _Printer(StrPrinter):
@@ -55,17 +35,25 @@ class _Printer(StrPrinter):
         return repr(float(number))
 
     def _print_Pow(self, power: Expr, rational: bool = False) -> str:
-        base = self._print(power.base)
-        return f"({base if power.exp.is_Integer else f'max({base}, 0)'})^({self._print(power.exp)})"
-
-    def _print_Exp1(self, _: Expr) -> str:
-        return "exponentiale"
+        return f"({self._print(power.base)})^({power.exp})"
 
     def _print_Function(self, call: Expr) -> str:
-        inside = self._print(call.args[0])
-        if call.func is sympy.sign:
+        name, inside = call.func.__name__, ", ".join(map(self._print, call.args))
+        if name == "sign":
             return f"piecewise(1, ({inside}) > 0, -1, ({inside}) < 0, 0)"
-        return f"{ {'log': 'ln', 'Abs': 'abs'}.get(call.func.__name__, call.func.__name__) }({inside})"
+        return f"{_SBML_NAMES.get(name, name)}({inside})"
+
+
+def _by_time(pieces: Sequence[str], ends: Sequence[float]) -> str:
+    """Return a formula that is each piece up to its end, and the last piece from then on.
+
+    It halves the pieces at each level. libRoadRunner takes minutes to compile one flat list of 500.
+    """
+    if len(pieces) == 1:
+        return pieces[0]
+    half = len(pieces) // 2
+    early, late = _by_time(pieces[:half], ends[: half - 1]), _by_time(pieces[half:], ends[half:])
+    return f"piecewise({early}, time < {ends[half - 1]!r}, {late})"
 
 
 def as_sbml(result: Findings, run: int | None) -> str:
@@ -92,12 +80,14 @@ class _Writer:
         self.time = {Symbol(self.variables.axes[0]): Symbol("time") + (self.begin or 0)}
 
     def _math(self, owner: Any, formula: Expr | str) -> None:
-        text = (
-            formula
-            if isinstance(formula, str)
-            else _Printer().doprint(formula.xreplace({**self.names, **self.time}))
-        )
-        owner.setMath(self.libsbml.parseL3Formula(text))
+        if not isinstance(formula, str):
+            term = portable(formula, {**self.names, **self.time})
+            if term.has(POWER) and self.target.getFunctionDefinition(POWER.name) is None:
+                definition = self.target.createFunctionDefinition()
+                definition.setId(POWER.name)
+                self._math(definition, _POWER)
+            formula = _Printer().doprint(term)
+        owner.setMath(self.libsbml.parseL3Formula(formula))
 
     def _named(self, element: Any, symbol: Symbol, *, constant: bool) -> Any:
         element.setId(self.names[symbol].name)
@@ -185,10 +175,6 @@ class _Writer:
                 0.0 if is_held else (b - a) / (end - start or 1)
                 for a, b, start, end in zip(u, u[1:], t, t[1:])
             ]
-            pieces = [
-                f"{a!r} + {slope!r} * (time - {start!r}), time < {end!r}"
-                for a, slope, start, end in zip(u, slopes, t, t[1:])
-            ]
-            self._rule(
-                self.target.createAssignmentRule(), Symbol(name), f"piecewise({', '.join(pieces)}, {u[-1]!r})"
-            )
+            pieces = [f"{a!r} + {slope!r} * (time - {start!r})" for a, slope, start in zip(u, slopes, t)]
+            formula = _by_time([repr(u[0]), *pieces, repr(u[-1])], t)
+            self._rule(self.target.createAssignmentRule(), Symbol(name), formula)

@@ -1,0 +1,71 @@
+"""Numbers that stand for a missing sample, as -999 does: those that the user states, and customary ones."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from mfsindy.data.observations import Array
+from mfsindy.data.options import Caution
+
+_NINES = (999, 999.9, 999.99, 9999, 9999.9, 99999, 999999)
+_NEGATIVE_CODES = (-99, -99.9, -99.99, -999.25, -32767, -32768, *(-code for code in _NINES))
+_POSITIVE_CODES = (*_NINES, 32767, 65535, 9.9e37, 9.91e37)
+_FEWEST_LEVELS = 4  # distinct other values; a switch between 0 and 999 holds no code
+_FAR = 10.0  # times the range of the other values, by which a positive code lies above them
+_PILE = 5  # times as often as any other value, with which a code among the data is suspect
+
+
+def stated_codes(markers: Sequence[str] | None) -> list[float]:
+    """Return those entries of `--missing` that are numbers."""
+    codes = []
+    for marker in markers or ():
+        with suppress(ValueError):
+            codes.append(float(marker))
+    return codes
+
+
+def is_code(values: Array, markers: Sequence[str] | None) -> Array:
+    """Return which values are a customary negative code, or a stated one other than zero."""
+    codes = [*_NEGATIVE_CODES, *filter(None, stated_codes(markers))]
+    return np.isin(values, [] if markers == [] else codes)
+
+
+def without_codes(name: str, values: Array, markers: Sequence[str] | None, notes: list[str]) -> Array:
+    """Return the values with NaN in place of every code. An empty list of markers says that there is none."""
+    if values.dtype.kind not in "iuf" or markers == []:
+        return values
+    for code in stated_codes(markers):
+        if (found := _equal(values, code)).any():
+            notes.append(f"{name} is {code:g} in {found.sum()} samples, which are missing (see --missing)")
+            values = np.where(found, np.nan, values)
+    present = values[~np.isnan(values)]
+    reach = 1.001 * float(present.min(initial=0)), 1.001 * float(present.max(initial=0))
+    for code in (*_NEGATIVE_CODES, *_POSITIVE_CODES):
+        if not reach[0] <= code <= reach[1] or not (found := _equal(values, code)).any():
+            continue
+        others = values[~found & ~np.isnan(values)]
+        said = f"{name} is {code:g} in {found.sum()} samples"
+        if _stands_apart(code, others):
+            notes.append(Caution(f"{said}, which are taken to be missing (--missing '' keeps them)"))
+            values = np.where(found, np.nan, values)
+        elif found.sum() > _PILE * np.unique(others, return_counts=True)[1].max(initial=1):
+            notes.append(Caution(f"{said}, which are taken as data (--missing={code:g} leaves them out)"))
+    return values
+
+
+def _equal(values: Array, code: float) -> Array:
+    """Single precision holds -999.9 only roughly, and may have been widened since."""
+    with np.errstate(over="ignore"):
+        return np.asarray((values == code) | (values == float(np.float32(code))))
+
+
+def _stands_apart(code: float, others: Array) -> bool:
+    """Whether no reading could be the code. A positive one might be a large dose, so it has to be far off."""
+    levels = np.setdiff1d(others, (*_NEGATIVE_CODES, *_POSITIVE_CODES))
+    if len(levels) < _FEWEST_LEVELS:
+        return bool(code <= -999 and len(levels) and levels[0] >= 0)
+    low, high = levels[[0, -1]]
+    if code > 0:
+        return bool(code > high + _FAR * (high - low))
+    return bool(low >= 0 or code < low - (high - low))

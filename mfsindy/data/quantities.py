@@ -1,0 +1,79 @@
+"""Columns that belong to one quantity: its replicates, and the standard deviations of its samples."""
+
+import itertools
+import re
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from mfsindy.data.names import find, listed
+from mfsindy.data.observations import Array
+from mfsindy.data.options import Caution
+
+BARE_DEVIATION = re.compile(r"(SE|se|(?i:sd|std|stdev|stddev|std_dev|sem|stderr|std_err|std_error))(_\d+)?")
+"""A heading that belongs to the column before it. pandas numbers those that repeat."""
+REPLICATE_LABEL = re.compile(r"(?i)rep|repl|replicate|replica|repeat")
+_DEVIATION = "sd|std|stdev|stddev|std_dev|se|sem|stderr|std_err|std_error|err|error|sigma|unc|uncertainty"
+_MEAN = "mean|avg|average"
+_REPLICATE = r"(?:rep|repl|replicate|replica|repeat)_?\d+"
+_AGREEMENT = 2.0  # a difference this many times its noise still looks like that of replicates
+
+
+def _stem(name: str, affix: str) -> str | None:
+    """Return the name without a prefix or suffix that matches `affix`, or None if it has neither."""
+    match = re.fullmatch(rf"(?i)(.+?)_(?:{affix})|(?:{affix})_(.+)", name)
+    return match and (match[1] or match[2])
+
+
+def replicates(names: Sequence[str]) -> dict[str, list[str]]:
+    """Return the quantities that have several columns such as `A_rep1` and `A_rep2`, with those columns."""
+    found = defaultdict(list)
+    for name in names:
+        if stem := _stem(name, _REPLICATE):
+            found[stem].append(name)
+        elif re.fullmatch(f"(?i){_REPLICATE}", name):
+            found["x"].append(name)
+    return {stem: columns for stem, columns in found.items() if len(columns) > 1}
+
+
+def summaries(quantity: str, names: Sequence[str]) -> list[str]:
+    """Return the columns that hold the mean or the spread of a quantity's replicates."""
+    return [name for name in names if quantity in (name, _stem(name, f"{_MEAN}|{_DEVIATION}"))]
+
+
+def deviations(names: Sequence[str]) -> dict[str, str]:
+    """Return for each column such as `A_sd` the column of values that it describes: `A`, or `A_mean`."""
+    means = {stem: name for name in names if (stem := _stem(name, _MEAN))}
+    found = {}
+    for name in names:
+        if (stem := _stem(name, _DEVIATION)) and (owner := find(stem, names) or means.get(stem)):
+            found[name] = owner
+    return found
+
+
+def look_like_replicates(values: Mapping[str, Array]) -> list[Caution]:
+    """Return a warning for each set of columns such as `A1` and `A2` that differ by no more than noise.
+
+    The rows are in the order of time. Second differences of white noise have six times its variance.
+    """
+    numbered = defaultdict(list)
+    for name in values:
+        if match := re.fullmatch(r"(.+?)_?\d+", name):
+            numbered[match[1]].append(name)
+
+    def agree(one: str, other: str) -> bool:
+        apart = values[one] - values[other]
+        apart = apart[~np.isnan(apart)]
+        if len(apart) < 8 or np.var(apart) > 0.1 * np.nanvar(values[one]):
+            return False
+        return bool(np.mean(apart**2) < _AGREEMENT**2 * np.mean(np.diff(apart, 2) ** 2) / 6)
+
+    return [
+        Caution(
+            f"{listed(names)} agree to within their noise, and are read as separate states. If they are "
+            f"replicates, head them {stem}_rep1, {stem}_rep2 and so on"
+        )
+        for stem, names in numbered.items()
+        if len(names) > 1 and all(itertools.starmap(agree, itertools.pairwise(names)))
+    ]
