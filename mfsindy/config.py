@@ -9,7 +9,7 @@ import typing
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
-from functools import cache
+from functools import lru_cache
 from importlib.resources import files
 from pathlib import Path
 from typing import Any, TypeVar
@@ -84,12 +84,14 @@ def compose(overrides: Sequence[str], config_dir: Path | None = None) -> DictCon
 
 
 def _is_packaged(override: str) -> bool:
-    """Whether it picks one of our own files, which do not change while the process runs."""
+    """Whether it sets a value or picks one of our own files, which do not change while the process runs."""
+    if re.match(r"(report|seed|overwrite|(?!hydra\.)\w+\.[\w.]+)=", override):
+        return True
     choice = re.fullmatch(r"(\w{1,40})=(\w{1,40})", override)
     return bool(choice and files(PACKAGE).joinpath(choice[1]).joinpath(f"{choice[2]}.yaml").is_file())
 
 
-@cache
+@lru_cache(64)
 def _packaged(overrides: tuple[str, ...]) -> DictConfig:
     return _composed(overrides)
 

@@ -1,11 +1,15 @@
 import gc
+import io
 import logging
 import os
 
 # Before NumPy and torch load: the test workers already fill the cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# Workers inherit these. glibc would hand every large array back to the system, and fault it in again.
+os.environ.update(MALLOC_MMAP_THRESHOLD_=str(2**25), MALLOC_TRIM_THRESHOLD_=str(2**30))
 os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false")
 
+import PIL.Image
 import pytest
 from helpers import enzyme, heat, oscillator
 from hypothesis import settings
@@ -26,6 +30,14 @@ def pytest_collection_finish():
 @pytest.fixture(autouse=True)
 def in_own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def blank_pictures(monkeypatch):
+    """Figures are still composed, but not laid out or rendered, for tests that never look at one."""
+    pixel = io.BytesIO()
+    PIL.Image.new("L", (1, 1)).save(pixel, "PNG")
+    monkeypatch.setattr("mfsindy.report.figures.as_png", lambda figure: pixel.getvalue())
 
 
 @pytest.fixture

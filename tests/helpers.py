@@ -4,6 +4,8 @@ import struct
 import subprocess
 import sys
 import time
+from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,7 @@ import sympy
 from scipy.integrate import solve_ivp
 
 from mfsindy.model.parser import parse_term
+from mfsindy.results.equations import Equation, Term
 
 OSCILLATOR = {"x_t": {"v": 1.0}, "v_t": {"x": -2.0, "v": -0.3}}
 HEAT = {"u_t": {"u_xx": 0.1}}
@@ -26,15 +29,22 @@ def noisy(frame, columns, level, seed=0):
 
 def trajectory(rates, start, times, *, noise=0.02, seed=0):
     times = np.asarray(times, float)
-    path = solve_ivp(
-        rates, (0, times.max()), list(start.values()), dense_output=True, rtol=1e-9, atol=1e-11, max_step=0.05
-    )
-    return noisy(pd.DataFrame({"t": times, **dict(zip(start, path.sol(times)))}), start, noise, seed)
+    path = _solution(rates, tuple(start.values()), times.max())
+    return noisy(pd.DataFrame({"t": times, **dict(zip(start, path(times)))}), start, noise, seed)
+
+
+@lru_cache(64)
+def _solution(rates, start, end):
+    return solve_ivp(rates, (0, end), start, dense_output=True, rtol=1e-9, atol=1e-11, max_step=0.05).sol
+
+
+def _oscillator(t, s):
+    return [s[1], -2 * s[0] - 0.3 * s[1]]
 
 
 def oscillator(times=None, *, start=(2.0, 0.0), **options):
     times = np.linspace(0, 12, 150) if times is None else times
-    return trajectory(lambda t, s: [s[1], -2 * s[0] - 0.3 * s[1]], dict(zip("xv", start)), times, **options)
+    return trajectory(_oscillator, dict(zip("xv", start)), times, **options)
 
 
 def enzyme(start=10, **options):
@@ -74,6 +84,13 @@ def field(function, *, noise=0.02, seed=0, **axes):
 
 def heat(**options):
     return field(heat_modes, t=(0, 4, 21), x=(0, 2 * np.pi, 40), **options)
+
+
+def with_law(result, **equations):
+    rows = tuple(
+        Equation(lhs, tuple(Term(*item) for item in terms.items())) for lhs, terms in equations.items()
+    )
+    return replace(result, equations=rows, covariance=None)
 
 
 def law_of(result):

@@ -1,12 +1,24 @@
+import re
 import subprocess
 import sys
+import threading
+import tomllib
+from concurrent.futures import ThreadPoolExecutor
+from importlib.metadata import packages_distributions
 from pathlib import Path
 
 import hydra
 import pytest
+import torch
 from helpers import assert_law, oscillator
+from hydra.core.utils import JobRuntime
+from hydra.version import VersionBase
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+from packaging.version import Version
 
 import mfsindy
+from mfsindy.training.modules import GPModule
 
 UNTOUCHED = """
 import logging, os, random, signal, warnings
@@ -62,3 +74,50 @@ def test_data_in_memory_is_recorded_by_its_type_alone():
     columns["x"][3] = float("nan")
     mfsindy.discover(columns, terms=("sin(x)",), method="paper", out="out", overrides="report=false")
     assert mfsindy.load("out").provenance["config"]["dataset"]["files"] == "<dict>"
+
+
+@pytest.mark.parametrize("base", ["1.2", None], ids=["set", "not set"])
+def test_hydras_version_base_and_job_name_stay_as_they_were(monkeypatch, base):
+    monkeypatch.setattr(
+        VersionBase.instance(), "version_base", Version(base) if base else hydra.version._UNSPECIFIED_
+    )
+    before = hydra.version.getbase(), JobRuntime().get("name")
+    mfsindy.discover(oscillator(), method="paper", overrides="trainer.max_steps=3")
+    assert (hydra.version.getbase(), JobRuntime().get("name")) == before
+
+
+def test_two_threads_at_once_leave_torch_as_it_was(monkeypatch):
+    """The second starts while the first is training, and would end after it."""
+    before, step = (torch.cuda.is_available, torch.get_default_dtype()), GPModule.training_step
+    training = [threading.Event(), threading.Event()]
+
+    def announced(module, *arguments):
+        training[module.seed].set()
+        if module.seed == 0 and module.global_step == 0:
+            training[1].wait(1)
+        elif module.seed == 1:
+            first.result()
+        return step(module, *arguments)
+
+    monkeypatch.setattr(GPModule, "training_step", announced)
+    with ThreadPoolExecutor(2) as pool:
+        first = pool.submit(mfsindy.discover, oscillator(), method="paper", seed=0)
+        assert training[0].wait(60)
+        second = pool.submit(mfsindy.discover, oscillator(), method="paper", seed=1)
+    assert first.result().equations == second.result().equations
+    assert (torch.cuda.is_available, torch.get_default_dtype()) == before
+
+
+def test_every_imported_package_is_declared():
+    root = Path(__file__).parents[1]
+    project = tomllib.loads((root / "pyproject.toml").read_text())["project"]
+    needed = [*project["dependencies"], *project["optional-dependencies"]["sbml"]]
+    declared = {canonicalize_name(Requirement(text).name) for text in needed}
+    owners = packages_distributions()
+    for path in root.glob("mfsindy/**/*.py"):
+        for name in re.findall(
+            r"^ *(?:from (\w+)[.\w]* import|import (\w+))", path.read_text(), re.MULTILINE
+        ):
+            if (package := "".join(name)) not in {*sys.stdlib_module_names, "mfsindy"}:
+                assert declared & set(map(canonicalize_name, owners[package])), (path, package)
+    assert mfsindy.__version__ == "0.2.0"

@@ -1,20 +1,21 @@
 import errno
 import json
-import os
 import subprocess
 import sys
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import numpy as np
 import pytest
 import sympy
 import yaml
-from helpers import OSCILLATOR, assert_law, command, heat, json_law, oscillator
+from helpers import OSCILLATOR, assert_law, heat, json_law, oscillator
 from scipy.io import savemat
 
 import mfsindy
 
 QUIET = ["--set", "logger=none", "--set", "report=false"]
+pytestmark = pytest.mark.usefixtures("blank_pictures")
 
 
 def test_json_is_all_that_is_printed_and_is_what_is_saved(cli):
@@ -23,7 +24,7 @@ def test_json_is_all_that_is_printed_and_is_what_is_saved(cli):
     code, printed, errors = cli("discover", name, "--json", "--out", "${out}")
     record = json.loads(printed)
     assert (code, record) == (0, json.loads(Path("${out}/result.json").read_text()))
-    assert (record["format"], record["verdict"]) == (5, "supported")
+    assert (record["format"], record["verdict"]) == (6, "supported")
     assert json_law(record) == pytest.approx(
         {(k, sympy.Symbol(t)): c for k, v in OSCILLATOR.items() for t, c in v.items()}, rel=0.02
     )
@@ -122,14 +123,12 @@ def test_help_and_input_errors_do_not_wait_for_heavy_imports(words, heavy):
     assert "mfsindy.cli" in imported and heavy not in imported
 
 
-def test_an_ascii_terminal_still_gets_the_equations():
+def test_an_ascii_terminal_still_gets_the_equations(cli):
     oscillator().rename(columns={"x": "θ"}).to_csv("data.csv", index=False)
-    done = command("discover", "data.csv", *QUIET, env=os.environ | {"PYTHONIOENCODING": "ascii"})
-    assert (done.returncode, done.stdout.startswith("\\u03b8_t = ("), " +/- " in done.stdout) == (
-        0,
-        True,
-        True,
-    )
+    with Path("terminal").open("w", encoding="ascii") as terminal, redirect_stdout(terminal):
+        code = cli("discover", "data.csv", *QUIET)[0]
+    printed = Path("terminal").read_text()
+    assert (code, printed.startswith("\\u03b8_t = ("), " +/- " in printed) == (0, True, True)
 
 
 def test_an_earlier_result_is_kept_unless_asked(cli, ode_result):

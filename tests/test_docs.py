@@ -31,7 +31,10 @@ LAYERS = [
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name
 )
-def test_every_snippet_runs_and_finds_a_law(page, cli, capsys):
+@pytest.mark.usefixtures("blank_pictures")
+def test_every_snippet_runs_and_finds_a_law(page, cli, capsys, monkeypatch):
+    if page.name != "configs.md":  # the page about tracking
+        monkeypatch.setenv("WANDB_MODE", "disabled")
     names, printed = {}, ""
     for language, code in BLOCK.findall(page.read_text()):
         if language == "python":

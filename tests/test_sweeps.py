@@ -13,6 +13,7 @@ from mfsindy.results.files import as_csv
 
 SMALL = ["experiment=burgers", "dataset.shape=[21,33]", "method=paper", "report=false"]
 QUIET = [*SMALL, "logger=none", "hydra.sweep.dir=sweep"]
+pytestmark = pytest.mark.usefixtures("blank_pictures")
 
 
 def records(folder="sweep"):
@@ -87,13 +88,15 @@ def test_the_slurm_config_runs_on_submitits_local_executor():
     assert (done.returncode, [r["provenance"]["seed"] for r in records()]) == (0, [0, 1]), done.stderr
 
 
-def test_the_optuna_sweeper_outlives_a_failed_trial_and_reports_the_lowest_objective():
+def test_the_optuna_sweeper_outlives_a_failed_trial_and_reports_the_lowest_objective(cli):
     study = ["hydra.sweeper.n_trials=5", "hydra.sweeper.storage=sqlite:///study.db"]
-    done = command("train", "sweep=optuna", *study, "+hydra.sweeper.params.seed='choice(-1,0)'", *QUIET)
-    assert (done.returncode, "The seed must be zero or more" in done.stderr) == (0, True), done.stderr
+    code, printed, errors = cli(
+        "train", "sweep=optuna", *study, "+hydra.sweeper.params.seed='choice(-1,0)'", *QUIET
+    )
+    assert (code, "The seed must be zero or more" in errors) == (0, True), errors
     best = yaml.safe_load(Path("sweep/optimization_results.yaml").read_text())
     assert best["best_value"] == min(record["objective"] for record in records())
-    assert f"kernel={best['best_params']['kernel']} " in done.stdout.splitlines()[-1]
+    assert f"kernel={best['best_params']['kernel']} " in printed.splitlines()[-1]
 
 
 def test_optuna_runs_as_many_trials_at_once_as_joblib_has_workers(cli):

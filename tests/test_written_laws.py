@@ -2,6 +2,8 @@
 
 import json
 import pickle
+import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -228,3 +230,66 @@ def test_a_chaotic_map_is_found_iterated_and_stored():
     assert steps.to_numpy() == pytest.approx(truth[["t", "x", "y"]][:4].to_numpy(), abs=0.03)
     assert result.rhs()(0, path[5]) == pytest.approx(path[6], abs=0.02)
     assert result.score(truth) > 0.999
+
+
+@pytest.mark.parametrize("gain", [1.0, 1.37])
+def test_a_sum_that_only_the_fitted_values_keep_is_not_conserved(gain):
+    data = trajectory(lambda t, s: np.array([-1, gain]) * 0.3 * s[0], {"A": 1, "B": 0}, np.arange(20) / 2)
+    assert mfsindy.discover(data, equations=["A_t = -a*A", "B_t = b*A"], params="a,b").conserved == []
+    written = mfsindy.discover(data, equations=["A_t = -a*A", f"B_t = {gain}*a*A"], params="a")
+    assert "\nConserved: " + ("A + B" if gain == 1 else "1.37*A + B") + "\n" in str(written)
+    found = mfsindy.discover(data, degree=1)
+    assert ("Conserved: A + B (to within the errors)" in str(found), bool(found.conserved)) == (
+        gain == 1,
+    ) * 2
+
+
+def test_values_that_give_the_same_equations_are_named_and_are_no_runner_up():
+    t = np.linspace(0, 10, 40)
+    data = {"t": t, "B": np.random.default_rng(0).normal(5 * (np.exp(-0.3 * t) - np.exp(-1.2 * t)), 0.02)}
+    equations = ["B_t = v", "v_t = -k1*k2*B - (k1 + k2)*v"]
+    result = mfsindy.discover(data, equations=equations, params=["k1=0.2", "k2=1"], initial="B=0")
+    assert (result.verdict, result.runners_up) == ("ambiguous", ())
+    assert re.match(r"The same equations follow from k1 = 1\.2\d* and k2 = 0\.[23]", result.reason)
+
+
+def test_a_hill_exponent_of_thirty_is_fitted_stored_and_simulated():
+    def rates(t, s):
+        return 2 * s**30 / (1 + s**30) - s
+
+    runs = [trajectory(rates, {"x": x}, np.linspace(0, 4, 30), noise=0.003) for x in (0.98, 1.03)]
+    result = mfsindy.discover(runs, equations="x_t = 2*x**n/(1 + x**n) - x", params="n=25")
+    result.save("out", report=False)
+    assert_parameters(result, n=30)
+    simulation = mfsindy.load("out").simulate(times=runs[1].t, run=1, draws=0)
+    assert simulation.frame.x.to_numpy() == pytest.approx(runs[1].x, abs=0.01)
+
+
+def test_a_step_in_weak_form_does_not_land_on_a_pole():
+    """From five frames of growth that sets in late. The weak form's first step took K to exactly zero."""
+    t, x = 12.0 * np.arange(5), 25 + 50.0 * np.arange(38)
+    start = 0.45 / (1 + np.exp((330 - abs(x - 950)) / 40))
+
+    def rates(t, u):
+        return 150 * np.diff(np.r_[u[0], u, u[-1]], 2) / 50**2 + (0.02 if t < 12 else 0.065) * u * (
+            1 - u / 1.6
+        )
+
+    u = solve_ivp(rates, (0, 48), start, t_eval=t, max_step=0.5).y.T
+    data = {"t": t, "x": x, "u": 1e-3 * np.random.default_rng(0).normal(u, 0.1 * np.sqrt(u))}
+    result = mfsindy.discover(data, equations="u_t = D*u_xx + r*u*(1 - u/K)", params="D,r,K")
+    assert {p["name"]: p["value"] for p in result.parameters}["r"] == pytest.approx(0.052, rel=0.2)
+
+
+def test_a_state_with_one_sample_in_a_run_raises_no_warning():
+    """The tests take every RuntimeWarning for an error."""
+    whole = enzyme().assign(run=1)
+    whole.loc[0, ["S", "P"]] = 10, 0
+    brief = whole.assign(run=2, P=whole.P.where(whole.t == 0))
+    equations = ["S_t = -V*S/(3 + S)", "P_t = V*S/(3 + S)"]
+    assert_parameters(mfsindy.discover(pd.concat([whole, brief]), equations=equations, params="V"), V=2)
+
+
+def test_a_term_whose_parameter_ends_at_zero_is_still_part_of_the_model(enzyme_result):
+    result = replace(enzyme_result, equations=tuple(replace(e, terms=()) for e in enzyme_result.equations))
+    assert result.score(enzyme()) == enzyme_result.score(enzyme())

@@ -86,14 +86,14 @@ class Columns:
         self,
         columns: Sequence[tuple[str, pd.Series, str]],
         lines: pd.Index,
-        options: ReadOptions | None = None,
+        options: ReadOptions,
     ) -> "Columns":
         """Return a table of these names, cells and units, whose rows come from these lines of this one."""
         names, series, units = zip(*columns)
         frame = pd.concat([own.reset_index(drop=True) for own in series], axis=1)
         frame = frame.set_axis(["" if name in self.unnamed - {"t"} else name for name in names], axis=1)
         table = replace(self.table, frame=frame.set_axis(lines), units=units, headed=True)
-        return Columns(table, replace(options or self.options, decimal=self.decimal))
+        return Columns(table, replace(options, decimal=self.decimal))
 
     def _sample(self, name: str) -> list[str]:
         series = self.series[name]

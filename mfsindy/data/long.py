@@ -1,6 +1,7 @@
 """Long tables, in which one column names the quantity that a row measures and another holds its value."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -30,7 +31,7 @@ def with_a_column_for_each_quantity(columns: Columns, *, partial: bool) -> Colum
         return columns
     label, value = pair
     columns.measured(value)  # a bad cell is named while its line is still known
-    _, times, used = find_time(columns)
+    time, times, used = find_time(columns)
     codes, labels = runs_of(
         columns, label, np.arange(float(len(columns.table.frame))) if times is None else times.values
     )
@@ -65,7 +66,10 @@ def with_a_column_for_each_quantity(columns: Columns, *, partial: bool) -> Colum
         f"it is a long table: {label} names the quantities {listed(filter(None, labels))}, and {value} holds "
         "their values (see --long)"
     )
-    return columns.rearranged(wide, columns.table.frame.index[first])
+    options = columns.options
+    if times is not None and options.dt is None:  # or a quantity called T could be taken for the time
+        options = replace(options, time=time)
+    return columns.rearranged(wide, columns.table.frame.index[first], options)
 
 
 def _stated(columns: Columns, partial: bool) -> tuple[str, str] | None:

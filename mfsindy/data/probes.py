@@ -57,14 +57,18 @@ def with_a_row_for_each_sample(columns: Columns, *, partial: bool) -> Columns:
     rest = [name for name in columns.names if name not in coordinates]
     space = [name for name in options.space or SPACE if find(name, rest)]
     if space and not (time_candidates(rest) or options.time or options.dt or options.positions):
+        options = replace(options, time="t")
         axis, kept = "t", [find(name, rest) for name in space]  # a row for each position
     elif find(axis, rest):
         raise InputError(f"It has a column {axis} already. Name the axis of the positions with --space.")
     else:
-        kept = [*find_time(columns)[2], *(find(name, rest) for name in (options.space or ())[:-1])]
+        time, times, used = find_time(columns)
+        if times is not None and options.dt is None:  # or a field called T could be taken for the time
+            options = replace(options, time=time)
+        kept = [*used, *(find(name, rest) for name in (options.space or ())[:-1])]
         space = [*(options.space or ())[:-1], axis]
     kept += select(options.inputs or [], rest, "--inputs", partial=partial).values()
-    kept += [find(options.run, rest)] if options.run else filter(RUN.fullmatch, rest)
+    kept += [find(options.run, rest)] if options.run else [name for name in rest if RUN.fullmatch(name)]
     field = _field_name(options, columns.names)
     if left_out := [name for name in rest if name not in kept]:
         columns.table.notes.append(f"these columns are no probes, and were left out: {listed(left_out, 99)}")

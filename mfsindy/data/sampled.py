@@ -23,7 +23,7 @@ class Sources:
 
 def grouped(columns: Columns, names: Sequence[str]) -> dict[str, Sources]:
     """Return the quantities in these columns, each with its replicates or its standard deviations."""
-    notes, owners = columns.table.notes, {}
+    notes, owners = columns.table.notes, dict[str, str]()
     for quantity, own in quantities.replicates(names).items():
         notes.append(f"{listed(own)} are replicates, and count as repeated measurements of {quantity}")
         owners |= dict.fromkeys(own, quantity)

@@ -76,6 +76,12 @@ def read_table(table: Table, options: ReadOptions, *, partial: bool = False) -> 
             new: Sources(replicated.get(old, [old]) if old not in columns.names else [old])
             for new, old in states.items()
         }
+        notes += [
+            f"{name} was left out; --sigma {new}={name} makes it the standard deviations of {new}"
+            for name, owner in quantities.deviations([*left, *states.values()]).items()
+            for new, old in states.items()
+            if old == owner and name in left
+        ]
     if not sources:
         raise InputError(f"It has no column to take as a state. Its columns are {', '.join(columns.names)}.")
 

@@ -9,6 +9,7 @@ from sympy import Expr, Symbol
 
 from mfsindy.data.observations import Array
 from mfsindy.discovery.law import Coefficients, Law
+from mfsindy.model.display import readable
 from mfsindy.model.evaluation import Evaluator, slope
 from mfsindy.model.parameters import SHAPE
 
@@ -27,7 +28,9 @@ def with_doubt(law: Law) -> Law:
         return law
     if not (named := [p.symbol for p in loose if p.role != SHAPE]):
         return law.doubted("The data does not determine the shape of a function in this law.")
-    known = [f"{x} = {value:.4g} ± {error:.2g}" for x, value, error in combinations(found, named)]
+    known = [
+        f"{readable(str(x))} = {value:.4g} ± {error:.2g}" for x, value, error in combinations(found, named)
+    ]
     where = (
         " in the first run" * any(found.slots.run[found.slot(x)] >= 0 for x in named) * (found.slots.runs > 1)
     )

@@ -3,7 +3,7 @@
 import heapq
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -35,8 +35,18 @@ class Projection:
 class Subsets:
     quadratic: Quadratic
     prior: Prior
+    # Searches from different starts soon pass through the same supports.
+    _scores: dict[Support, float] = field(default_factory=dict, init=False, repr=False)
+    _neighbours: dict[Support, list[tuple[float, Support]]] = field(
+        default_factory=dict, init=False, repr=False
+    )
 
     def score(self, support: Support) -> float:
+        if support not in self._scores:
+            self._scores[support] = self._score(support)
+        return self._scores[support]
+
+    def _score(self, support: Support) -> float:
         if self.prior.positive and (self.quadratic.solve(support) < 0).any():
             return math.inf
         return self.quadratic.least(support) + self.prior(support)
@@ -100,7 +110,9 @@ class Subsets:
                 break
             support = heapq.heappop(frontier)[1]
             scores[support] = self.score(support)  # the rank-one estimate is poor for collinear terms
-            for score, neighbour in self.neighbours(support):
+            if support not in self._neighbours:
+                self._neighbours[support] = list(self.neighbours(support))
+            for score, neighbour in self._neighbours[support]:
                 if neighbour not in scores:
                     scores[neighbour] = score
                     heapq.heappush(frontier, (score, neighbour))
@@ -128,4 +140,5 @@ def closest(columns: Array) -> list[tuple[float, list[int]]]:
 
 
 def _lowest(scores: Array) -> list[int]:
-    return [k for k in np.argsort(scores, kind="stable")[:_BRANCHES].tolist() if np.isfinite(scores[k])]
+    lowest = scores.argsort(kind="stable")[:_BRANCHES]
+    return lowest[np.isfinite(scores[lowest])].tolist()

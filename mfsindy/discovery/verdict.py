@@ -11,9 +11,10 @@ from mfsindy.discovery.rivals import Rival, left_out, undetermined
 from mfsindy.discovery.search import Search
 from mfsindy.discovery.shares import percent
 from mfsindy.likelihood.base import Disagreement, Fit, Problem, Remainder
+from mfsindy.likelihood.quadratic import norms
 from mfsindy.model.library import Library
 from mfsindy.model.transfers import described
-from mfsindy.model.tuning import FINEST_MEASURED_SHARE, LARGE_SHARE, SMALL_SHARE, TIE
+from mfsindy.model.tuning import FINEST_MEASURED_SHARE, FINEST_SHARE, LARGE_SHARE, SMALL_SHARE, TIE
 
 _ADVICE = "Try other candidates (--term, --degree, --derivatives), or add missing states or inputs."
 _WRITTEN_ADVICE = "End an equation with + ? to find what it lacks, or add missing states or inputs."
@@ -57,13 +58,12 @@ def _explained(share: float) -> str:
     """Say how much the law explains, given the share of the rate that it leaves."""
     if share <= FINEST_MEASURED_SHARE / 10:
         return "These terms explain the data down to its noise."
-    if share <= LARGE_SHARE:
+    if share <= 1 - LARGE_SHARE:
         left = f"all but {percent(share)} of the rate of change"
         return f"These terms explain {left}, and the error bars allow for the rest."
-    part = "Nearly all" if share > 0.95 else percent(share)
     return (
-        f"{part} of the rate of change from one sample to the next is random. These terms give its mean, and "
-        "the error bars allow for the rest."
+        "Most of the change from one sample to the next is random. These terms give its mean, and the error "
+        "bars allow for the rest."
     )
 
 
@@ -130,7 +130,18 @@ def _tie(search: Search, best: Fit, rival: Rival) -> str:
             f"The data does not rule out the law {change}. That runner-up is {rival.behind:.1f} behind, "
             "but the best law could have gained so much by chance."
         )
-    return f"{tie} {_OTHER_RUN if rival.is_collinear else _NEXT}"
+    return f"{tie} {_OTHER_RUN if rival.is_collinear or _is_made_up(search, best, rival.fit) else _NEXT}"
+
+
+def _is_made_up(search: Search, best: Fit, other: Fit) -> bool:
+    """Whether the other law's terms add up to each term that it lacks, on the fitted states."""
+    library, columns = search.library, search.sizes.root / norms(search.sizes.root)
+    ours, theirs = (library.by_state(library.padded(fit.coefficients)) != 0 for fit in (best, other))
+    misses = []
+    for e, j in np.argwhere(ours & ~theirs):
+        basis = np.linalg.qr(columns[:, theirs[e]])[0]
+        misses.append(np.linalg.norm(columns[:, j] - basis @ (basis.T @ columns[:, j])))
+    return bool(misses and max(misses) < FINEST_SHARE)
 
 
 def _seen(problem: Problem) -> str:

@@ -6,6 +6,7 @@ a temperature in kelvin does, are close to collinear.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.linalg import lapack
@@ -23,7 +24,13 @@ def triangle(rows: Array) -> Array:
     k = rows.shape[1]
     if len(rows) < k:
         rows = np.vstack([rows, np.zeros((k - len(rows), k))])
-    return np.triu(lapack.dgeqrt(min(k, 16), rows)[0][:k]) if k else np.zeros((0, 0))
+    return np.where(_upper(k), lapack.dgeqrt(min(k, 16), rows)[0][:k], 0.0) if k else np.zeros((0, 0))
+
+
+@lru_cache(128)
+def _upper(size: int) -> Array:
+    """`np.triu` would build this mask anew each time, which takes longer than a small factorisation."""
+    return ~np.tri(size, k=-1, dtype=bool)
 
 
 def profiled(rows: Array, kept: int) -> Array:

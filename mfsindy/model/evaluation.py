@@ -85,7 +85,7 @@ class Evaluator:
 
 def where_defined(values: Array) -> Array:
     """With zero in place of what is undefined or has overflowed."""
-    return values if np.isfinite(values.sum()) else np.nan_to_num(values, posinf=0, neginf=0)
+    return values if np.isfinite(values).all() else np.nan_to_num(values, posinf=0, neginf=0)
 
 
 @cache

@@ -10,6 +10,7 @@ from numpy.polynomial.chebyshev import cheb2poly
 from sympy import Expr, Symbol
 
 from mfsindy.data.observations import Array, Orders
+from mfsindy.model.display import readable
 from mfsindy.model.parameters import Parameter
 from mfsindy.model.variables import Feature, Variables
 
@@ -236,7 +237,7 @@ class Library:
         ]
 
     def name(self, term: int) -> str:
-        return str(self.forms.get(term, self.terms[term])).replace(" of", "")
+        return readable(str(self.forms.get(term, self.terms[term])).replace(" of", ""))
 
     def extended(self, terms: Sequence[Expr]) -> "Library":
         """With more terms, which no equation may use."""

@@ -52,6 +52,16 @@ class Prior:
         )
 
     def __call__(self, support: Sequence[int]) -> float:
+        if (key := tuple(support)) not in self._totals:
+            self._totals[key] = self._total(key)
+        return self._totals[key]
+
+    @cached_property
+    def _totals(self) -> dict[tuple[int, ...], float]:
+        """A search asks for the same laws again and again."""
+        return {}
+
+    def _total(self, support: Sequence[int]) -> float:
         charges, inflation = self._charges, self.dearer(len(support))
         total = sum(charges[index] * (index in self.likely or inflation) for index in support)
         # What one state loses by an interaction, another often gains, so its second use counts as simpler.

@@ -74,5 +74,6 @@ def are_prepared(series: Sequence[Array]) -> bool:
         ]
         if digits[0] > 2:
             return False
-        spared += np.median(digits[1:]) - max(digits[0], 1) * bool(first)
+        if len(digits) > 1:
+            spared += np.median(digits[1:]) - max(digits[0], 1) * bool(first)
     return 0 in firsts and any(firsts) and spared >= _ROUND

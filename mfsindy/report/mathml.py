@@ -9,6 +9,7 @@ import sympy
 from markupsafe import Markup
 from sympy import Expr, Symbol
 
+from mfsindy.model.display import readable
 from mfsindy.model.operators import laplacian
 from mfsindy.model.variables import Variables
 from mfsindy.report.names import shortened
@@ -112,7 +113,7 @@ class _Printer:
         if x.could_extract_minus_sign():
             return _row(_sign(True, True), self(-x))
         if x.is_Integer or x.is_Float:
-            return _number(f"{float(x):.12g}")
+            return _number(readable(f"{float(x):.15g}"))
         top, bottom = sympy.fraction(x, exact=True)
         if bottom != 1 and x.func is not sympy.exp:
             return f"<mfrac>{self(top)}{self(bottom)}</mfrac>"

@@ -8,6 +8,7 @@ import jinja2
 import yaml
 
 from mfsindy.discovery.shares import percent
+from mfsindy.model.display import readable
 from mfsindy.report.figures import Picture
 from mfsindy.report.mathml import typeset
 from mfsindy.report.names import shortened
@@ -33,6 +34,8 @@ def page(result: Findings, pictures: Sequence[Picture]) -> str:
         number=summary.number,
         formulas=list(typeset(result)),
         conserved=summary.conserved(result),
+        readable=readable,
+        behind=summary.behind,
         holds=summary.holds(result),
         config=yaml.safe_dump(result.provenance["config"], sort_keys=False, allow_unicode=True),
     )

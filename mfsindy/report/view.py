@@ -82,9 +82,11 @@ class View:
     def dots(self, ax: Any, samples: Samples, **style: Any) -> None:
         shown = samples[spread(len(samples), _MOST_POINTS)]
         size = np.clip(60 / np.sqrt(max(len(shown), 1)), 1.5, 7)
-        ax.plot(
-            shown.coords[:, 0], shown.values, ".", **{"ms": size, "color": DATA, "label": "data", **style}
-        )
+        style, measured = {"ms": size, "color": DATA, "label": "data", **style}, shown.uncensored
+        ax.plot(measured.coords[:, 0], measured.values, ".", **style)
+        for side, marker, label in ((-1, "v", "below this"), (1, "^", "above this")):
+            if shown.censored is not None and len(own := shown[shown.censored == side]):
+                ax.plot(own.coords[:, 0], own.values, marker, mfc="none", **style | {"label": label})
 
     def image(
         self, ax: Any, samples: Samples, title: str, limits: tuple[float, float], colours: str = "viridis"
@@ -110,5 +112,5 @@ class View:
         return ends[:, 0].min(), ends[:, 1].max()
 
     def residuals(self, state: str) -> Samples:
-        own = self.samples(state)
+        own = self.samples(state).uncensored
         return Samples(own.coords, own.values - self.mean(state, own.coords))

@@ -12,12 +12,14 @@ import sympy
 from sympy import Expr
 from sympy.printing.latex import LatexPrinter
 
+from mfsindy.model.display import readable
 from mfsindy.model.variables import Variables
 
 GREEK = re.compile(
     "alpha|beta|[gG]amma|[dD]elta|epsilon|zeta|eta|[tT]heta|kappa|[lL]ambda|mu|nu|[xX]i|[pP]i|rho|[sS]igma|"
     "tau|[pP]hi|chi|[pP]si|[oO]mega"
 )
+_MOST_DIGITS = 10  # of a coefficient; an error below the last of them is rounded up
 _ACCENTS = {
     "\u0300": "grave",
     "\u0301": "acute",
@@ -80,9 +82,8 @@ class Equation:
         """`u_t = 0.5 u_xx - 1 u*u_x`, each number with its standard error if there is one."""
         parts = []
         for group in self.groups:
-            term = replace(
-                self.terms[group[0]], term=" + ".join(self.terms[i].term for i in group).replace("+ -", "- ")
-            )
+            total = " + ".join(self.terms[i].term for i in group).replace("+ -", "- ")
+            term = replace(self.terms[group[0]], term=readable(total))
             number = magnitude(term, errors, "({} ± {})", "{}e{}")
             factor = "" if term.term == "1" else f" ({term.term})" if _is_sum(term.term) else f" {term.term}"
             both = number + (factor[2:] if factor.startswith(" 1/") else factor)
@@ -128,8 +129,10 @@ def magnitude(term: Term, errors: bool, with_error: str, with_power: str) -> str
     size /= 10.0**power
     text = f"{size:.4g}" if size < 1e4 else f"{size:.0f}"
     if error:
-        digits = min(max(0, 1 - math.floor(math.log10(error / 10.0**power))), 10)
-        text = with_error.format(f"{size:.{digits}f}", f"{error / 10.0**power:.{digits}f}")
+        most = _MOST_DIGITS - 1 - math.floor(math.log10(size or 1))
+        digits = min(max(0, 1 - math.floor(math.log10(error / 10.0**power))), most)
+        rounded = max(error / 10.0**power, 10.0**-digits)
+        text = with_error.format(f"{size:.{digits}f}", f"{rounded:.{digits}f}")
     return with_power.format(text, power) if power else text
 
 
@@ -144,7 +147,7 @@ def _latex_letter(letter: str) -> str:
     """Return ASCII that pdflatex sets in math mode. A letter without a glyph is spelled by its name."""
     if letter.isascii():
         return letter if letter.isalnum() else "\\_"
-    base, *marks = unicodedata.normalize("NFD", letter)
+    base, *marks = list(unicodedata.normalize("NFD", letter))
     if marks and all(mark in _ACCENTS for mark in marks):
         return reduce(lambda text, mark: f"\\{_ACCENTS[mark]}{{{text}}}", marks, _latex_letter(base))
     words = unicodedata.name(letter, "unnamed").lower().replace("lamda", "lambda").split()
@@ -160,6 +163,9 @@ class _Printer(LatexPrinter):
     def __init__(self, variables: Variables) -> None:
         super().__init__({"mul_symbol": "\\,"})
         self.variables = variables
+
+    def _print_Float(self, expr: sympy.Float) -> str:
+        return readable(super()._print_Float(expr))
 
     def _print_Symbol(self, expr: sympy.Symbol, style: str = "plain") -> str:
         feature = self.variables.feature(expr.name)

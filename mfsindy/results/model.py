@@ -82,7 +82,9 @@ class Model:
 
     @cached_property
     def symbols(self) -> set[Symbol]:
-        return set().union(*(term.free_symbols for row in (*self.terms, self.outputs) for term in row))
+        """The variables that it uses. A written term whose coefficient is zero is only among the summands."""
+        rows = (*self.summands, self.outputs)
+        return set().union(*(term.free_symbols for row in rows for term in row)) - self.named().keys()
 
     @cached_property
     def features(self) -> dict[Symbol, Feature]:

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from mfsindy.discovery.shares import percent
+from mfsindy.model.display import readable
 from mfsindy.results import levels, varying
 from mfsindy.results.equations import Equation, Term
 from mfsindy.results.findings import Findings, RunnerUp
@@ -14,6 +15,11 @@ def differences(result: Findings, runner_up: RunnerUp) -> str:
     pairs = list(zip(*([varying.compact(result, e) for e in law.equations] for law in (result, runner_up))))
     others = [b for a, b in pairs if [t.term for t in a.terms] != [t.term for t in b.terms]]
     return "; ".join(map(str, others or (b for _, b in pairs)))
+
+
+def behind(runner_up: RunnerUp) -> str:
+    """Return its distance in chi-square, which is astronomical on data without noise."""
+    return f"{runner_up.behind:.1f}" if runner_up.behind < 1e5 else f"{runner_up.behind:.1e}"
 
 
 def number(value: float, error: float | None) -> str:
@@ -28,7 +34,8 @@ def _parameter(entry: Mapping[str, Any]) -> str:
 
 def outputs(result: Findings) -> list[str]:
     return [
-        f"{y} = {h}" for y, h in zip(result._variables.observed, result._form.outputs if result._form else ())
+        f"{y} = {readable(h)}"
+        for y, h in zip(result._variables.observed, result._form.outputs if result._form else ())
     ]
 
 
@@ -58,7 +65,9 @@ def _law(result: Findings) -> Iterator[str]:
 
 
 def _shares(equation: Equation) -> str:
-    known = [f"{term.term} {percent(term.share)}" for term in equation.terms if term.share is not None]
+    known = [
+        f"{readable(term.term)} {percent(term.share)}" for term in equation.terms if term.share is not None
+    ]
     return ", ".join(known) if len(known) > 1 else ""
 
 
@@ -72,7 +81,7 @@ def remarks(result: Findings) -> list[str]:
         lines.append(f"Verdict: {result.verdict}. {result.reason}")
     if result.runners_up:
         lines.append("Runners-up, and how far behind in chi-square:")
-        lines += [f"  {r.behind:7.1f}  {differences(result, r)}" for r in result.runners_up[:3]]
+        lines += [f"  {behind(r):>7}  {differences(result, r)}" for r in result.runners_up[:3]]
     if shares := [
         f"{e.lhs}: {text}" for e in result.equations if (text := _shares(varying.compact(result, e)))
     ]:

@@ -52,7 +52,7 @@ def assemble(
     is_series = len(variables.axes) == 1 and variables.time_order == 1 and not variables.discrete
     sums = {}
     if is_series and covariance is not None:
-        searched = expansion.gradients[:, : len(law.coefficients.support)].any(1)
+        searched = np.count_nonzero(expansion.gradients[:, : len(law.coefficients.support)], axis=1) > 0
         sums = conserved(variables.states, equations, covariance, expansion.gradients, searched)
     *lower, fidelity = _fidelity(observations, law)
     return Result(

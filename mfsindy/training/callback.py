@@ -52,7 +52,9 @@ class DiscoveryCallback(Callback):
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         assert isinstance(pl_module, GPModule)
-        self.then(self.discover([*pl_module.earlier, pl_module]))
+        # Laws that overflow are tried as a matter of course, and are told by their values.
+        with np.errstate(all="ignore"):
+            self.then(self.discover([*pl_module.earlier, pl_module]))
 
     def discover(self, modules: Sequence[GPModule]) -> Discovery:
         library, measurement, joint = self.library, self.measurement, self.method.name == "joint"

@@ -240,3 +240,12 @@ def test_a_small_term_that_only_the_cheap_level_shows_is_left_to_it():
     assert (weighed.verdict, weighed.fidelity[0]["probabilities"]["field"] < 0.1) == ("supported", True)
     assert list(terms(weighed.fidelity[0]["equations"])) == [("x_t", "x"), ("x_t", "x**2")]
     assert_law(stated, {"x_t": {"x": -0.97, "x**2": -0.05}})
+
+
+def test_a_tie_that_could_not_be_tried_is_not_said_to_be_ruled_out():
+    """The lower level starts later, so its start cannot be the top level's."""
+    low = oscillator(np.linspace(3, 12, 60), start=(0, 2), seed=1)
+    result = mfsindy.discover(oscillator(np.linspace(0, 12, 25)), low=low, degree=1)
+    assert (result.fidelity[0]["shares"], result.fidelity[0]["untried"]) == ("nothing", ["set-up"])
+    assert "whether it shares the set-up with the data could not be tested" in str(result)
+    assert "99%" not in str(result)

@@ -124,3 +124,25 @@ def test_the_remainder(left, verdict):
 def test_a_run_that_disagrees_is_named(share, verdict):
     judgement = Regression(*CLEAR, apart=(Disagreement("run cold", share),)).judgement()[1]
     assert (judgement.verdict, "run cold" in judgement.notes[0]) == (verdict, True)
+
+
+def test_a_law_that_leaves_nearly_all_to_chance_does_not_explain_all_but_all():
+    reason = Regression(*CLEAR, left=Remainder(np.array([1.0]), random=True)).judgement()[1].reason
+    assert reason.startswith("Most of the change from one sample to the next is random.")
+
+
+def test_a_tie_that_is_listed_far_behind_says_why_it_counts_and_what_would_decide():
+    angle = np.linspace(0, 9, 300)  # on a circle, b is b³ + a²b, however many samples there are
+    reason = (
+        Regression({"a": np.cos(angle), "b": np.sin(angle)}, 40 * np.sin(angle) + NOISE).judgement()[1].reason
+    )
+    assert "about as well" not in reason and "More data" not in reason
+    assert "of that is the prior's penalty" in reason and "another start" in reason
+
+
+@pytest.mark.parametrize(
+    "left", [Remainder(np.array([0.6]), wander=0.5, random=True), Remainder(np.zeros(1), unseen_noise=True)]
+)
+def test_more_data_is_not_advised_for_a_doubt_about_the_noise(left):
+    judgement = Regression(*CLEAR, left=left).judgement()[1]
+    assert (judgement.verdict, "More data" in judgement.reason) == ("ambiguous", False)

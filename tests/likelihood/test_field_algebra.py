@@ -115,8 +115,11 @@ def test_the_reduced_quadratic_is_the_schur_complement_of_a_numerical_jacobian()
         ).residual.ravel()
 
     here = np.r_[field.ravel(), c.ravel()]
+    # The normal matrix has a condition number of 5e9, which would magnify the round-off of a short step. A
+    # five-point stencil with a long one is a hundred times within the tolerance.
+    stencil = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
     jacobian = np.transpose(
-        [(residual(here + h) - residual(here - h)) / 2e-6 for h in 1e-6 * np.eye(len(here))]
+        [sum(w * residual(here + k * h) for k, w in stencil.items()) / 1e-3 for h in 1e-3 * np.eye(len(here))]
     )
     normal, gradient, n = jacobian.T @ jacobian, jacobian.T @ residual(here), field.size
     bands, pull = patch.base(weights).bands, patch.base(weights).pull

@@ -73,6 +73,7 @@ def test_any_text_gives_a_term_that_evaluates_or_an_input_error(text):
         ("a[0]", "operator"),
         ("2a", "operator"),
         ("9**9**9**9", "exponents are limited"),
+        ("((a + b + 1)**20 + 1)**20", "multiplied out"),
         ("1/0", "infinite"),
         ("sin(c)", "'c' is not a column"),
         ("sin(a", "bracket"),

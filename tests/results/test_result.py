@@ -1,8 +1,10 @@
 import json
 import pickle
+import re
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import joblib
@@ -14,7 +16,9 @@ from helpers import OSCILLATOR, assert_law, heat, heat_modes, oscillator
 from matplotlib.mathtext import MathTextParser
 
 import mfsindy
+from mfsindy.report.page import page
 from mfsindy.results.equations import Equation, Term
+from mfsindy.results.findings import RunnerUp
 from mfsindy.results.storage import FORMAT
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -103,6 +107,7 @@ def test_a_result_opens_in_a_new_process_without_torch_or_pickle():
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT + 1))
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_folder_of_each_format_opens_whole(version):
     """Made by `mfsindy discover data.csv --low low.csv --term 'sin(x)'`. Never regenerate one."""
     folder = FIXTURES / f"format{version}"
@@ -167,7 +172,7 @@ def test_an_interrupted_overwrite_leaves_a_whole_result(ode_result, pde_result, 
 
 @pytest.mark.parametrize("method", ["joint", "paper"])
 def test_a_result_comes_back_from_another_process(method):
-    result = mfsindy.discover(oscillator(), low=oscillator(seed=1), method=method)
+    result = mfsindy.discover(oscillator(), low=oscillator(seed=1), method=method, degree=1)
     expected = result.simulate(times=[0, 3.0]).frame
     (copy,) = joblib.Parallel(n_jobs=2)([joblib.delayed(lambda result: result)(result)])
     assert copy is not result and copy.to_dict() == result.to_dict()
@@ -179,3 +184,15 @@ def test_a_result_comes_back_from_another_process(method):
 def test_new_data_without_times_is_scored_with_its_step(ode_result):
     data = oscillator(start=(-1, 1), seed=4)
     assert ode_result.score(data[["x", "v"]], dt=data.t[1]) == pytest.approx(ode_result.score(data))
+
+
+def test_no_number_is_shown_with_more_than_ten_digits(ode_result):
+    exact = Equation("x_t", (Term("sin(0.333333333333333*x)", 200000.000000123, 3e-9),))
+    far = RunnerUp(5925893842712.7, ode_result.equations)
+    result = replace(ode_result, equations=(exact, ode_result.equations[1]), runners_up=(far,))
+    assert str(exact) == "x_t = (200000.0000 ± 0.0001) sin(0.3333333*x)"
+    text = re.sub(
+        "<[^>]*>|SHA-256.*", " ", "\n".join([str(result), result.latex(errors=True), page(result, [])])
+    )
+    assert not re.search(r"[1-9](\.?\d){10}", text)
+    assert result.rhs()(0, [3, 0])[0] == pytest.approx(200000.000000123 * np.sin(1), rel=1e-14)

@@ -3,23 +3,18 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import field, heat_modes, oscillator, trajectory
+from helpers import field, heat_modes, oscillator, trajectory, with_law
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import mfsindy
-from mfsindy.results.equations import Equation, Term
+from mfsindy.data.observations import Samples
 
 
 def matrix(coefficients):
     return np.array([[0, coefficients[0]], coefficients[1:]])
-
-
-def with_law(result, **equations):
-    rows = tuple(
-        Equation(lhs, tuple(Term(*item) for item in terms.items())) for lhs, terms in equations.items()
-    )
-    return replace(result, equations=rows, covariance=None)
 
 
 def test_an_ode_follows_its_matrix_exponential_here_and_in_solve_ivp(ode_result):
@@ -116,3 +111,58 @@ def test_a_bad_request_exits_with_2(cli, ode_result, words, message):
     ode_result.save("out", report=False)
     code, _, errors = cli("simulate", "out", *words)
     assert (code, message in errors) == (2, True)
+
+
+def with_input(result, times, values, hold):
+    """The oscillator's result as x_t = u - 0.1·x, with a record of u."""
+    runs = ((replace(result._observations.runs[0], inputs={"u": Samples.of(times, values)}),),)
+    observations = replace(result._observations, levels=runs, inputs=("u",))
+    law = with_law(result, x_t={"u": 1.0, "x": -0.1}, v_t={})
+    field = replace(result._field, observations=observations, holds={"u": hold})
+    variables = replace(result._variables, inputs=("u",))
+    return replace(law, _field=field, _variables=variables, covariance=1e-10 * np.eye(2))
+
+
+@settings(max_examples=8, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(
+    st.integers(100, 11_000), st.sampled_from(["held", "linear"]), st.booleans(), st.sampled_from([0, 0.2])
+)
+def test_no_pulse_of_a_recorded_input_is_stepped_over(ode_result, index, hold, sparse, slope):
+    """It lasts one sample of 12,000 and has an area of one. A sparse record only has rows around it."""
+    t = np.linspace(0, 12, 12_001)
+    kept = [0, index - 1, index, index + 1, -1] if sparse else slice(None)
+    ramp = slope * t * (hold == "linear")
+    result = with_input(ode_result, t[kept], (ramp + 1000 * (t == t[index]))[kept], hold)
+    expected = np.exp(-0.1 * (12 - t[index])) + ramp[-1] / 12 * (20 + 100 * np.exp(-1.2))
+    simulation = result.simulate([0, 0], times=[0, 12], draws=3)
+    assert [x.x.iloc[-1] for x in (simulation.frame, simulation.upper)] == pytest.approx(
+        [expected] * 2, rel=2e-3
+    )
+
+
+@pytest.mark.parametrize("given_as", ["text", "function", "term"])
+def test_nor_is_a_pulse_in_a_function_of_time(ode_result, given_as):
+    pulse, result = "exp(-((t - 7.03)/0.002)**2)", with_input(ode_result, [0, 12], [0, 0], "held")
+    inputs = {"u": pulse if given_as == "text" else lambda t: np.exp(-(((t - 7.03) / 0.002) ** 2))}
+    if given_as == "term":
+        result, inputs = with_law(result, x_t={pulse: 1.0, "x": -0.1}, v_t={}), {}
+    end = result.simulate([0, 0], times=[0, 12], inputs=inputs, draws=0).frame.x.iloc[-1]
+    assert end == pytest.approx(0.002 * np.sqrt(np.pi) * np.exp(-0.497), rel=1e-3)
+
+
+def test_an_error_in_an_input_is_no_blow_up(ode_result):
+    def broken(t):
+        if 5.0001 < t < 12:
+            raise ValueError("out of range")
+        return 0.0
+
+    result = with_input(ode_result, [0, 12], [0, 0], "held")
+    with pytest.raises(ValueError, match="out of range"):
+        result.simulate(inputs={"u": broken})
+
+
+def test_a_steep_fitted_exponent_is_simulated_and_exported(ode_result):
+    result = with_law(ode_result, x_t={"x**30.02/(x**30.02 + 1.0e120)": 2.0, "x": -1.0}, v_t={})
+    simulation = result.simulate([3e4, 0], until=20)
+    assert (simulation.blow_up, "x^{30.02}" in result.latex()) == (None, True)
+    assert simulation.frame.x.iloc[-1] == pytest.approx(0, abs=1e-3)

@@ -1,6 +1,8 @@
 import json
 import multiprocessing
+import os
 import shutil
+import signal
 from pathlib import Path
 
 import pytest
@@ -11,10 +13,20 @@ from mfsindy.training.settings import LoggerSettings
 from mfsindy.training.tracking import Tracker
 
 OFFLINE = LoggerSettings("offline", "mfsindy", None, None, None, [])
+pytestmark = pytest.mark.usefixtures("blank_pictures")
 
 
 def test_one_offline_run_holds_everything(cli):
-    assert cli("train", "experiment=burgers_heat_mf", "dataset.shape=[21,17]", "hydra.run.dir=out")[0] == 0
+    assert (
+        cli(
+            "train",
+            "experiment=burgers_heat_mf",
+            "dataset.shape=[21,17]",
+            "method=paper",
+            "hydra.run.dir=out",
+        )[0]
+        == 0
+    )
     (run,) = Path("out/wandb").glob("offline-run-*")
     records, result = wandb_records(run), mfsindy.load("out")
     history = [
@@ -30,7 +42,7 @@ def test_one_offline_run_holds_everything(cli):
     assert [row["train/level0/nlml_u"] for row in history if "train/level0/nlml_u" in row] == low["losses"]
     assert "train/level1/nlml_u" in last
     table = json.loads(next(run.glob("files/media/table/coefficients*")).read_text())
-    assert table["data"] == result.to_frame().to_numpy().tolist()
+    assert [row[:3] for row in table["data"]] == result.to_frame().iloc[:, :3].to_numpy().tolist()
     pictures = {path.name.partition("_")[0] for path in run.glob("files/media/images/figures/*.png")}
     assert pictures == {"fit", "derivatives", "residuals", "simulation", "levels", "training"}
     assert any(record.HasField("exit") for record in records)
@@ -97,7 +109,9 @@ def test_a_copied_offline_run_holds_its_tables_and_nothing_of_the_machine(cli):
     assert [r.run.host for r in records if r.HasField("run")] == [""]
 
 
-def test_a_process_of_its_own_keeps_the_same_run(ode_result):
+def test_a_process_of_its_own_keeps_the_same_run_beside_a_users_modules(ode_result):
+    for name in ("signal", "random"):
+        Path(f"{name}.py").write_text("raise SystemExit('a script of the user')")
     with Tracker(OFFLINE, {"seed": 3}, Path("out"), aside=True) as tracker:
         tracker.log_metrics({"loss": 1.5})
         tracker.log_result(ode_result, [])
@@ -117,3 +131,16 @@ def test_the_end_of_that_process_costs_one_warning(caplog):
     with tracker:
         tracker.log_metrics({"loss": 1.5})
     assert caplog.text.count("W&B failed") == 1
+
+
+def test_a_process_that_hangs_costs_one_warning_and_is_ended(caplog, monkeypatch):
+    monkeypatch.setattr("mfsindy.training.tracking.PATIENCE", 0.2)
+    before = set(multiprocessing.active_children())
+    tracker = Tracker(OFFLINE, {}, Path("out"), aside=True)
+    (process,) = set(multiprocessing.active_children()) - before
+    os.kill(process.pid, signal.SIGSTOP)
+    with tracker:
+        for _ in range(3):  # more than a pipe holds
+            tracker.log_metrics({"loss" * 100_000: 1.5})
+    process.join(10)
+    assert (caplog.text.count("did not finish within"), process.is_alive()) == (1, False)

@@ -1,18 +1,19 @@
 import logging
+import multiprocessing
+import os
 import signal
-import subprocess
-import sys
 import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from helpers import command, heat, law_of, oscillator
+from helpers import command, law_of, oscillator
 from pytorch_lightning import LightningModule
 from scipy.optimize import minimize
 
 import mfsindy
+from mfsindy.cli import main
 from mfsindy.config import compose, instantiate, resolve, structured
 from mfsindy.datasets import load_dataset
 from mfsindy.gp.covariance import Covariance
@@ -86,25 +87,30 @@ def test_a_slurm_job_with_several_tasks_trains_alone(monkeypatch):
 
 @pytest.mark.parametrize(("how", "code"), [(signal.SIGKILL, -9), (signal.SIGTERM, 143), (signal.SIGINT, 130)])
 def test_a_killed_run_resumes_to_the_same_answer(cli, how, code):
-    oscillator().to_csv("data.csv", index=False)
+    oscillator(np.linspace(0, 12, 40)).to_csv("data.csv", index=False)
     # With no tolerance training takes every step, so the kill lands in the middle.
     words = [
         "discover",
         "data.csv",
         *QUIET,
         "--set=trainer.tolerance=0",
-        "--set=trainer.max_steps=150",
+        "--set=trainer.max_steps=60",
         "--set=trainer.checkpoint_every=2",
+        "--degree=1",
     ]
-    process = subprocess.Popen(
-        [sys.executable, "-m", "mfsindy", *words, "--out", "killed"],
-        stderr=subprocess.DEVNULL,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    )
-    while not Path("killed/checkpoints/level0.ckpt").exists() and process.poll() is None:
+
+    def job():
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        torch.set_num_threads(1)  # a fork has none of its parent's other threads
+        main([*words, "--out", "killed"])
+
+    process = multiprocessing.get_context("fork").Process(target=job)  # which spares it the imports
+    process.start()
+    while not Path("killed/checkpoints/level0.ckpt").exists() and process.is_alive():
         time.sleep(0.005)
-    process.send_signal(how)
-    assert process.wait() == code and not Path("killed/result.json").exists()
+    os.kill(process.pid, how)
+    process.join()
+    assert process.exitcode == code and not Path("killed/result.json").exists()
 
     assert "resumes from" in cli(*words, "--out", "killed")[2]
     cli(*words, "--out", "whole")
@@ -113,15 +119,16 @@ def test_a_killed_run_resumes_to_the_same_answer(cli, how, code):
 
 
 def test_another_library_runs_from_a_checkpoint_without_training(monkeypatch):
-    mfsindy.discover(heat(), low=heat(seed=1), method="paper", out="first", overrides="report=false")
-    expected = mfsindy.discover(heat(), low=heat(seed=1), degree=1)
+    top, low = oscillator(np.linspace(0, 12, 30)), oscillator(seed=1)
+    mfsindy.discover(top, low=low, method="paper", out="first", overrides="report=false")
+    expected = mfsindy.discover(top, low=low, degree=1)
     monkeypatch.setattr(
         "mfsindy.training.modules.GPModule.training_step", lambda *_: pytest.fail("it trained")
     )
-    again = mfsindy.discover(heat(), low=heat(seed=1), degree=1, checkpoint="first")
+    again = mfsindy.discover(top, low=low, degree=1, checkpoint="first")
     assert law_of(again) == law_of(expected)
     with pytest.raises(mfsindy.InputError, match="other data"):
-        mfsindy.discover(heat(seed=2), low=heat(seed=1), checkpoint="first")
+        mfsindy.discover(top.assign(x=top.x + 0.01), low=low, checkpoint="first")
 
 
 def test_a_corrupt_checkpoint_gives_a_clear_error_and_overwrite_starts_again(cli):
@@ -140,6 +147,8 @@ def test_the_same_seed_gives_the_same_result_in_another_process(cli):
         "dataset.points=300",
         "trainer.subsample=200",
         "trainer.random_start=true",
+        "library.degree=2",
+        "library.derivatives=2",
         "logger=none",
         "report=false",
     ]

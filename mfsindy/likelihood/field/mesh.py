@@ -15,7 +15,7 @@ from scipy import sparse
 
 from mfsindy.data.observations import Array, Orders, grid_points
 from mfsindy.likelihood.field.banded import sparse_lu
-from mfsindy.likelihood.field.splines import Axis, Matrix, compact
+from mfsindy.likelihood.field.splines import Matrix, compact, shared_axis
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +62,7 @@ class Mesh:
     def __init__(self, region: Region, degree: int) -> None:
         self.region, self.degree = region, degree
         self.order = region.order
-        self.axes = [Axis(region.breaks[a], degree) for a in self.order]
+        self.axes = [shared_axis(tuple(region.breaks[a].tolist()), degree) for a in self.order]
         self.shape = tuple(axis.size for axis in self.axes)
         self.size = math.prod(self.shape)
         self.gauss_shape = tuple(len(axis.point_widths) for axis in self.axes)

@@ -1,6 +1,6 @@
 """B-splines along one axis, with two Gauss points a cell."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TypeAlias
 
 import numpy as np
@@ -108,3 +108,9 @@ class Axis:
         """Points that are enough to pin a spline down, ends included."""
         count = len(self.breaks)
         return np.interp(np.linspace(0, count - 1, 3 * self.size // 2), np.arange(count), self.breaks)
+
+
+@lru_cache(32)
+def shared_axis(breaks: tuple[float, ...], degree: int) -> Axis:
+    """Return one axis for all meshes with these breaks, so that its matrices are computed once."""
+    return Axis(np.array(breaks), degree)

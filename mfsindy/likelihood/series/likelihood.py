@@ -55,6 +55,7 @@ from mfsindy.model.tuning import FEW_DRIFTS
 log = logging.getLogger(__name__)
 
 _ROUNDS = 6
+_LONE = "These samples lie too far from all others to tell anything of the law, and were left out"
 
 
 @dataclass(frozen=True, eq=False)
@@ -318,6 +319,7 @@ class SeriesLikelihood(PathLikelihood):
             np.sqrt(squares / (counts - used).clip(1))[measured],
             estimate.noise_model(filtered),
             [*(replace(piece, steps=steps) for piece in pieces), *self.visited.pieces],
+            [f"{_LONE}: {', '.join(grid.record.lone)}."] if grid.record.lone else [],
             loose=loose,
         )
 

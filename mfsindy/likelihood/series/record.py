@@ -55,6 +55,7 @@ class Record:
     channels: list[Channel]  # the top level's first, one for each quantity
     segments: list[Segment]
     rows: Rows
+    lone: Sequence[str] = ()  # the places of samples that stand alone between long gaps, and are left out
 
     @classmethod
     def of(cls, problem: Problem) -> "Record":
@@ -76,10 +77,14 @@ class Record:
                     series.append(own)
         segments: list[Segment] = []
         parts: list[Rows] = []
+        lone: list[str] = []
         most = [_bin_size(runs) for runs in problem.levels]
         for run in range(len(problem.runs)):
             present = {c: own[run] for c, own in enumerate(series) if run in own}
             for times in _stretches(problem, run, list(present.values())):
+                if len(times) == 1:  # its own start would fit it exactly
+                    lone.append(f"{problem.name(run)} at time {times[0]:.6g}")
+                    continue
                 inside = {c: samples.within(times[[0, -1], None]) for c, samples in present.items()}
                 inside = {c: _measured(problem, run, channels[c], samples) for c, samples in inside.items()}
                 found = {
@@ -98,7 +103,7 @@ class Record:
         # Some law always runs through a few samples, so those cannot vouch for more than a few digits.
         doubt = np.sqrt(0.1) ** np.bincount(rows.channel, rows.count)[rows.channel]
         rows = replace(rows, known=rows.known + doubt)
-        return cls(channels, segments, rows[np.lexsort((rows.time, rows.segment))])
+        return cls(channels, segments, rows[np.lexsort((rows.time, rows.segment))], lone)
 
     def cut(self, most: int) -> "Record":
         """With segments of at most so many times."""
@@ -110,12 +115,12 @@ class Record:
             ends = [part[-1] for part in parts]
             numbers[first:last] = len(segments) + np.searchsorted(ends, self.rows.time[first:last])
             segments += [Segment(segment.run, part) for part in parts]
-        return Record(self.channels, segments, replace(self.rows, segment=numbers))
+        return Record(self.channels, segments, replace(self.rows, segment=numbers), self.lone)
 
     def only(self, segments: Array) -> "Record":
         rows = self.rows[np.isin(self.rows.segment, segments)]
         rows = replace(rows, segment=np.searchsorted(segments, rows.segment))
-        return Record(self.channels, [self.segments[i] for i in segments], rows)
+        return Record(self.channels, [self.segments[i] for i in segments], rows, self.lone)
 
     def place(self, problem: Problem) -> str:
         first, last = (problem.name(s.run) for s in (self.segments[0], self.segments[-1]))
@@ -134,7 +139,7 @@ def _stretches(problem: Problem, run: int, series: list[Samples]) -> Iterator[Ar
         # Without the law there is no telling where an unmeasured state would start again.
         parts = np.split(times, cuts + 1 if problem.is_measured else [])
         parts[0] = np.union1d(first, parts[0])  # a set-up's start may come before any sample
-        yield from (part for part in parts if len(part) > 1)
+        yield from parts
 
 
 def _measured(problem: Problem, run: int, channel: Channel, samples: Samples) -> Samples:

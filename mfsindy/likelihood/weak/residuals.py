@@ -212,7 +212,7 @@ class Weights:
         direction = left / self.variances
         size, total = np.vdot(left, direction), 0.0
         for _ in range(steps if size > 0 else 0):
-            earlier.append((left / self.variances, size))
+            earlier.append((left / self.variances, float(size)))
             image = self.times(direction)
             length = size / np.vdot(direction, image)
             solution, left, total = (
