@@ -2,6 +2,8 @@ import gc
 import io
 import logging
 import os
+from dataclasses import replace
+from unittest.mock import patch
 
 # Before NumPy and torch load: the test workers already fill the cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -9,6 +11,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.update(MALLOC_MMAP_THRESHOLD_=str(2**25), MALLOC_TRIM_THRESHOLD_=str(2**30))
 os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false")
 
+import numpy as np
 import PIL.Image
 import pytest
 from helpers import enzyme, heat, oscillator
@@ -16,9 +19,33 @@ from hypothesis import settings
 
 import mfsindy
 from mfsindy.cli import main
+from mfsindy.datasets import load_dataset
 
 settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--disturb", type=int, metavar="SEED", help="change the last digits of all samples")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def disturbed(request):
+    """With --disturb, a test that hangs on round-off is likely to fail. Equal values stay equal."""
+    if (seed := request.config.getoption("disturb")) is None:
+        yield
+        return
+
+    def nudged(samples):
+        change = 1e-12 * np.sin(np.frexp(samples.values)[0] * (1e6 + seed))
+        return replace(samples, values=samples.values * (1 + change))
+
+    def load(*arguments):
+        observations, truth = load_dataset(*arguments)
+        return observations.mapped(lambda run: run.mapped(nudged)), truth
+
+    with patch("mfsindy.pipeline.load_dataset", load):
+        yield
 
 
 def pytest_collection_finish():
@@ -41,7 +68,7 @@ def blank_pictures(monkeypatch):
 
 
 @pytest.fixture
-def cli(capsys):
+def cli(capfd):
     """Runs `mfsindy` in this process, and gives its exit code, standard output and standard error."""
     logger = logging.getLogger("mfsindy")
 
@@ -51,7 +78,7 @@ def cli(capsys):
             code = 0
         except SystemExit as stop:
             code = stop.code
-        return code, *capsys.readouterr()
+        return code, *capfd.readouterr()
 
     yield run
     logger.handlers.clear()

@@ -60,6 +60,7 @@ def test_a_dataset_config_takes_every_option_of_the_command_line(cli):
         "dataset=lab",
         "library.terms=['sin(x)']",
         "library.fix=['x_t: v=1']",
+        "library.degree=1",
         "logger=none",
         "report=false",
         "hydra.run.dir=out",

@@ -32,14 +32,14 @@ LAYERS = [
     "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name
 )
 @pytest.mark.usefixtures("blank_pictures")
-def test_every_snippet_runs_and_finds_a_law(page, cli, capsys, monkeypatch):
+def test_every_snippet_runs_and_finds_a_law(page, cli, capfd, monkeypatch):
     if page.name != "configs.md":  # the page about tracking
         monkeypatch.setenv("WANDB_MODE", "disabled")
     names, printed = {}, ""
     for language, code in BLOCK.findall(page.read_text()):
         if language == "python":
             exec(compile(code, page.name, "exec"), names)  # noqa: S102 (our own pages)
-            printed += capsys.readouterr().out
+            printed += capfd.readouterr().out
         for line in code.splitlines() if language == "bash" else []:
             program, *words = shlex.split(line, comments=True)
             if program != "scripts/test":  # which is what is running

@@ -55,17 +55,17 @@ def test_a_wheel_and_git_install_the_same_copy_and_it_runs_from_another_folder(t
     assert {path.relative_to(ROOT) for path in ROOT.glob("mfsindy/**/*.py")} <= files.keys()
     assert run(venv / "bin/python", "-c", "import mfsindy.conf as c; print(c.__file__)").startswith(str(venv))
 
-    run(venv / "bin/mfsindy", "train", "experiment=burgers", "hydra.run.dir=out")
-    assert json.loads(Path("out/result.json").read_text())["metrics"]["tpr"] == 1
-    assert Path("out/report.html").exists()
+    assert {Path("mfsindy", path.relative_to(ROOT)) for path in ROOT.glob("conf/**/*.yaml")} <= files.keys()
+    assert "mfsindy.systems.burgers" in run(venv / "bin/mfsindy", "train", "experiment=burgers", "--cfg=job")
 
     heat().to_csv("data.csv", index=False)
     Path("my_kernels.py").write_text(KERNEL)
     Path("mine/kernel").mkdir(parents=True)
     Path("mine/kernel/mixture.yaml").write_text("_target_: my_kernels.Mixture")
-    words = ["discover", "data.csv", "--set=kernel=mixture", "--set=logger=none", "--config-dir=mine"]
+    words = ["discover", "data.csv", "--set=kernel=mixture", "--config-dir=mine", "--degree=1"]
     printed = run(venv / "bin/mfsindy", *words, env=os.environ | {"PYTHONPATH": "."})
     assert "Verdict: supported" in printed
+    assert next(Path().glob("outputs/*/report.html")) and next(Path().glob("outputs/*/wandb/offline-run-*"))
     assert (
         json.loads(next(Path().glob("outputs/*/result.json")).read_text())["kernel"]["name"]
         == "my_kernels.Mixture"

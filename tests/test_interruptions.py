@@ -15,12 +15,14 @@ from scipy import sparse
 import mfsindy
 from mfsindy.likelihood.field.banded import sparse_lu
 
-SWEEP = ["dataset.shape=[11,17]", "logger=none", "report=false", "hydra.sweep.dir=sweep"]
+SWEEP = ["dataset.shape=[11,17]", "library.degree=1", "library.derivatives=2"]
+SWEEP += ["logger=none", "report=false", "hydra.sweep.dir=sweep"]
 JOINT_FIT = "mfsindy.discovery.minima.opened"
 
 # A kernel is the one place where a config brings code of our own into a worker.
 TIMES_OUT = """
 import os, signal
+from contextlib import suppress
 from pathlib import Path
 
 from mfsindy.likelihood.field import banded
@@ -30,8 +32,8 @@ def kernel():
     factor = banded.Factor.__init__
 
     def signalled(self, band):
-        if not Path("signalled").exists():
-            Path("signalled").touch()
+        with suppress(FileExistsError):  # only the first job to get here
+            Path("signalled").touch(exist_ok=False)
             os.kill(os.getpid(), signal.SIGUSR2)
         factor(self, band)
 
@@ -40,11 +42,11 @@ def kernel():
 """
 
 
-def submit(requeues):
+def submit(requeues, *more):
     Path("times_out.py").write_text(TIMES_OUT)
     # So short a limit makes submitit take the signal for a time-out, and not for a pre-emption.
     launcher = ["hydra/launcher=submitit_local", "hydra.launcher.timeout_min=9"]
-    words = ["sweep=slurm", *launcher, f"+hydra.launcher.max_num_timeout={requeues}", *SWEEP]
+    words = ["sweep=slurm", *launcher, f"+hydra.launcher.max_num_timeout={requeues}", *SWEEP, *more]
     return subprocess.run(
         [sys.executable, "-m", "mfsindy", "train", *words, "kernel._target_=times_out.kernel"],
         capture_output=True,
@@ -67,10 +69,11 @@ def test_submitits_time_out_in_the_joint_fit_leaves_no_result_and_the_rerun_fini
     assert mfsindy.load(folder).method == "joint"
 
 
-def test_a_job_that_is_requeued_finishes():
-    done = submit(requeues=1)
-    (path,) = Path("sweep").glob("*/result.json")
-    assert (done.returncode, Path("signalled").exists(), mfsindy.load(path).method) == (0, True, "joint")
+def test_the_slurm_config_runs_every_job_on_submitits_local_executor_and_requeues_one():
+    done = submit(1, "seed=0,1")
+    results = [mfsindy.load(path) for path in sorted(Path("sweep").glob("*/result.json"))]
+    assert (done.returncode, Path("signalled").exists()) == (0, True), done.stderr
+    assert [(result.provenance["seed"], result.method) for result in results] == [(0, "joint"), (1, "joint")]
 
 
 def test_the_slurm_preset_requeues(cli):

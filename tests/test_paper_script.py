@@ -1,7 +1,7 @@
 """The quick mode of the script that reruns the paper's experiments."""
 
-import subprocess
-import sys
+import os
+from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
 from pathlib import Path
 
@@ -20,16 +20,22 @@ def test_every_section_has_a_config_for_both_methods(monkeypatch):
             assert (config["method"]["name"], config["dataset"]["noise"]) == (method, case.noise)
 
 
-def test_quick_mode_fills_its_sections_and_a_rerun_only_reads_its_cache():
+def test_quick_mode_fills_its_sections_and_a_rerun_only_reads_its_cache(monkeypatch, capsys):
+    monkeypatch.syspath_prepend(SCRIPT.parent)
+    # A thread in place of the worker process, which would import everything again.
+    monkeypatch.setattr("common.ProcessPoolExecutor", lambda *_: ThreadPoolExecutor(1))
+    monkeypatch.setenv("OMP_NUM_THREADS", os.environ["OMP_NUM_THREADS"])  # the script sets it
+    monkeypatch.setattr(
+        "sys.argv", ["paper.py", "--quick", "--sections", "KdV. Printed", "high fidelity alone"]
+    )
+
     def run():
-        words = ["--quick", "--workers", "1", "--sections", "KdV. Printed", "high fidelity alone"]
-        done = subprocess.run([sys.executable, SCRIPT, *words], capture_output=True, text=True)
-        assert done.returncode == 0, done.stderr
-        return done
+        import_module("paper").main()
+        return capsys.readouterr()
 
     first, again = run(), run()
-    assert first.stdout.count("| `method=paper` | Default |") == 2
-    kdv = next(line for line in first.stdout.splitlines() if line.startswith("| 41×81 | 3% | 12.12"))
+    assert first.out.count("| `method=paper` | Default |") == 2
+    kdv = next(line for line in first.out.splitlines() if line.startswith("| 41×81 | 3% | 12.12"))
     published, default, *peers = (float(cell.split()[0]) for cell in kdv.strip("| ").split(" | ")[4:])
     assert default < min(peers) < published
-    assert (again.stdout, "jobs" in first.stderr, "jobs" in again.stderr) == (first.stdout, True, False)
+    assert (again.out, "jobs" in first.err, "jobs" in again.err) == (first.out, True, False)

@@ -6,7 +6,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import yaml
-from helpers import command, oscillator, wandb_records
+from helpers import oscillator, wandb_records
+from joblib.externals.loky import get_reusable_executor
 
 from mfsindy.cli.workers import worker_threads
 from mfsindy.results.files import as_csv
@@ -73,19 +74,31 @@ def test_workers_share_the_cores(launcher, threads):
     assert worker_threads(launcher, 8) == threads
 
 
-def test_the_joblib_launcher_gives_each_worker_one_thread():
-    environment = {key: value for key, value in os.environ.items() if key != "OMP_NUM_THREADS"}
-    done = command("train", "sweep=joblib", "seed=0,1", *QUIET, env=environment)
-    assert (done.returncode, len(records()), done.stderr.count("uses 1 of the machine's threads")) == (
-        0,
-        2,
-        2,
-    ), done.stderr
+@pytest.fixture
+def ascii_workers(monkeypatch):
+    """joblib's workers start afresh, on an ASCII console and with no limit on their threads."""
+    monkeypatch.setenv("PYTHONIOENCODING", "ascii")
+    monkeypatch.delenv("OMP_NUM_THREADS")
+    get_reusable_executor().shutdown()
+    yield
+    get_reusable_executor().shutdown()
 
 
-def test_the_slurm_config_runs_on_submitits_local_executor():
-    done = command("train", "sweep=slurm", "hydra/launcher=submitit_local", "seed=0,1", *QUIET)
-    assert (done.returncode, [r["provenance"]["seed"] for r in records()]) == (0, [0, 1]), done.stderr
+def test_joblibs_workers_share_the_threads_and_a_trial_that_was_drawn_twice(ascii_workers, cli):
+    """One test, so that both sweeps use the same two workers, which take seconds to import Lightning."""
+    code, printed, errors = cli("train", "sweep=joblib", "hydra.launcher.n_jobs=2", "seed=0,1", *QUIET)
+    threads = max(1, len(os.sched_getaffinity(0)) // 2)
+    assert (code, len(records()), errors.count(f"uses {threads} of the machine's threads")) == (0, 2, 2), (
+        errors
+    )
+
+    oscillator().rename(columns={"x": "θ"}).to_csv("data.csv", index=False)
+    shutil.rmtree("sweep")
+    study = ["sweep=optuna", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "hydra.sweeper.n_trials=2"]
+    fixed = ["kernel=se", "method.stwls.eta=0.01", "dataset=file", "dataset.files=data.csv", *QUIET[2:]]
+    code, printed, errors = cli("train", *study, *fixed)
+    assert (code, errors.count("Saved in"), errors.count("Skipping")) == (0, 1, 1), errors
+    assert (records()[0]["equations"][0]["lhs"], "\\u03b8_t = " in printed) == ("θ_t", True)
 
 
 def test_the_optuna_sweeper_outlives_a_failed_trial_and_reports_the_lowest_objective(cli):
@@ -108,17 +121,6 @@ def test_optuna_runs_as_many_trials_at_once_as_joblib_has_workers(cli):
     assert at_once() == 1
     assert at_once("hydra/launcher=joblib") == len(os.sched_getaffinity(0))
     assert at_once("hydra/launcher=joblib", "hydra.launcher.n_jobs=5") == 5
-
-
-def test_parallel_workers_with_an_ascii_console_share_a_trial_that_was_drawn_twice():
-    oscillator().rename(columns={"x": "θ"}).to_csv("data.csv", index=False)
-    study = ["sweep=optuna", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "hydra.sweeper.n_trials=2"]
-    fixed = ["kernel=se", "method.stwls.eta=0.01", "dataset=file", "dataset.files=data.csv", *QUIET[2:]]
-    done = command("train", *study, *fixed, env=os.environ | {"PYTHONIOENCODING": "ascii"})
-    assert (done.returncode, done.stderr.count("Saved in"), done.stderr.count("Skipping")) == (0, 1, 1), (
-        done.stderr
-    )
-    assert (records()[0]["equations"][0]["lhs"], "\\u03b8_t = " in done.stdout) == ("θ_t", True)
 
 
 @pytest.mark.parametrize("storage", ["null", "sqlite:///study.db"])

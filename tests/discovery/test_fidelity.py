@@ -81,7 +81,7 @@ def test_a_misleading_level_changes_nothing(alone, function):
 
 def test_of_three_levels_the_good_one_is_used():
     low = [spring(100, 0, start=-0.5, seed=1), spring(100, 0.5, seed=2)]
-    result = mfsindy.discover(spring(12, 0.5, noise=0.05), low=low)
+    result = mfsindy.discover(spring(12, 0.5, noise=0.05), low=low, degree=3)
     assert_law(result, DUFFING, rel=0.1)
     lowest, middle, _ = result.fidelity
     assert (lowest["shares"], lowest["share"]) == ("nothing", 0)
@@ -153,7 +153,7 @@ def test_two_terms_that_only_help_together_are_found_from_nine_samples():
         return trajectory(rates, {"x": 2.0, "v": 0}, t, noise=noise)
 
     result = mfsindy.discover(
-        run(1, np.linspace(0, 10, 12), 0.04)[3:], low=run(0, np.linspace(0, 10, 100), 0)
+        run(1, np.linspace(0, 10, 12), 0.04)[3:], low=run(0, np.linspace(0, 10, 100), 0), degree=3
     )
     assert_law(result, {"x_t": {"v": 1}, "v_t": {"x": -1, "v": 1, "v*x**2": -1}}, rel=0.1)
 
@@ -176,7 +176,7 @@ def test_the_error_bars_allow_for_a_bias_that_is_too_small_to_see():
 
 
 def test_a_start_that_is_somewhat_off_does_not_bias_the_law():
-    result = mfsindy.discover(spring(16, 0.5, start=1.65), low=spring(100, 0, seed=1))
+    result = mfsindy.discover(spring(16, 0.5, start=1.65), low=spring(100, 0, seed=1), degree=3)
     assert_law(result, DUFFING, rel=0.15)
     assert_within_errors(terms(result.fidelity[1]["equations"]), DUFFING)
 

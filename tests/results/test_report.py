@@ -30,7 +30,9 @@ def test_the_report_shows_everything_from_one_file(browser, kind, pde_result):
     if kind == "ode":
         oscillator().rename(columns={"x": HOSTILE}).to_csv("<b>run.csv", index=False)
     make = {"ode": lambda: mfsindy.discover("<b>run.csv"), "pde": lambda: pde_result}
-    result = make.get(kind, lambda: mfsindy.discover(heat()[::3], low=heat(seed=1)))()
+    result = make.get(
+        kind, lambda: mfsindy.discover(heat()[::3], low=heat(seed=1), degree=1, derivatives=2)
+    )()
     result.report("report.html")
     page, events, address = browser.new_page(), [], Path("report.html").resolve().as_uri()
     page.on("request", lambda request: events.append(request.url))
