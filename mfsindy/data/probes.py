@@ -26,9 +26,9 @@ def with_numeric_header(table: Table, options: ReadOptions) -> Table:
     if not table.numeric_header:
         return table
     header = list(table.numeric_header)
-    first = next(j for j, heading in enumerate(header) if cells.is_number(heading))
+    numbers = list(filter(cells.is_number, header))
     by_place = any(re.fullmatch(r"(.*=)?x\d+", entry) for entry in options.states or ())
-    if by_place or not (options.positions or _coordinates(header[first:], options)):
+    if by_place or not (options.positions or _coordinates(numbers, options)):
         table.notes.append(
             Caution(
                 f"the row {listed(header, 5)} is no sample and was left out. If its numbers are the "

@@ -15,6 +15,7 @@ BARE_DEVIATION = re.compile(r"(SE|se|(?i:sd|std|stdev|stddev|std_dev|sem|stderr|
 """A heading that belongs to the column before it. pandas numbers those that repeat."""
 REPLICATE_LABEL = re.compile(r"(?i)rep|repl|replicate|replica|repeat")
 _DEVIATION = "sd|std|stdev|stddev|std_dev|se|sem|stderr|std_err|std_error|err|error|sigma|unc|uncertainty"
+_TOTAL = re.compile(r"(?i)total|sum")
 _MEAN = "mean|avg|average"
 _REPLICATE = r"(?:rep|repl|replicate|replica|repeat)_?\d+"
 _AGREEMENT = 2.0  # a difference this many times its noise still looks like that of replicates
@@ -50,6 +51,17 @@ def deviations(names: Sequence[str]) -> dict[str, str]:
         if (stem := _stem(name, _DEVIATION)) and (owner := find(stem, names) or means.get(stem)):
             found[name] = owner
     return found
+
+
+def totals(values: Mapping[str, Array], times: Array) -> list[str]:
+    """Return the columns such as `Total` that were computed as the sum of the others, and not measured."""
+
+    def is_sum(name: str) -> bool:
+        others = np.nansum([x for other, x in values.items() if other != name], 0)
+        # A spreadsheet's automatic sum takes in the time as well.
+        return any(np.allclose(values[name], total, 1e-6, 0) for total in (others, others + times))
+
+    return list(filter(is_sum, filter(_TOTAL.fullmatch, values)))
 
 
 def look_like_replicates(values: Mapping[str, Array]) -> list[Caution]:

@@ -149,6 +149,9 @@ def _state_columns(columns: Columns, left: list[str], times: Times, runs: Array)
             del sources[name]
     order = np.lexsort((times.values.real, runs))
     plain = {name: columns.measured(name).values.real[order] for name in sources if name in left}
+    for name in quantities.totals(plain, times.values.real[order]):
+        notes.append(f"{name} is the sum of the other states and was left out")
+        del sources[name]
     notes += quantities.look_like_replicates(plain)
     return sources
 

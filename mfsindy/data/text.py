@@ -183,17 +183,14 @@ def _count_words(rows: Sequence[Sequence[str]]) -> int:
 
 
 def _is_numeric_header(row: Sequence[str], numeric: Sequence[int]) -> bool:
-    """Whether the row is like `t, 0.5, 1.0`: words or an empty corner, and then only numbers."""
+    """Whether the row is like `t, 0.5, 1.0`: mostly numbers, after a word or an empty corner."""
     if len(numeric) < 3 or len(row) <= numeric[-1]:
         return False
     cells = [tidy(row[j]) for j in numeric]
     numbers = list(map(is_number, cells))
-    return (
-        not numbers[0]
-        and sum(numbers) > len(cells) / 2
-        and numbers == sorted(numbers)
-        and (_count_words([cells]) == numbers.count(False) or (not cells[0] and all(numbers[1:])))
-    )
+    if not cells[0]:
+        return all(numbers[1:])
+    return _count_words([cells[:1]]) == 1 and sum(numbers) > len(cells) / 2
 
 
 def _time_columns(row: Sequence[str], time: str | None) -> list[int]:

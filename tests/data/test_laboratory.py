@@ -228,6 +228,24 @@ def test_a_wide_field_with_an_empty_corner_a_title_or_a_row_for_each_position():
         assert opened("a.csv").digest == opened(FIELD).digest
 
 
+@pytest.mark.parametrize(("heading", "cell"), [("", ""), ("NaN", 1.5), ("ambient", 20.5), ("remark", "ok")])
+@pytest.mark.parametrize("place", [0, len(WIDE.columns)])
+def test_a_stray_column_does_not_turn_probes_into_states(heading, cell, place):
+    table = WIDE.copy()
+    table.insert(place, heading, cell)
+    table.to_csv("a.csv")
+    observations = opened("a.csv")
+    assert (observations.digest, "left out" in said(observations)) == (opened(FIELD).digest, cell != "")
+
+
+def test_a_computed_total_is_no_state_and_a_measured_one_is():
+    table = TABLE.assign(Total=TABLE.x + TABLE.v)
+    for source in (table, table.assign(Total=TABLE.sum(axis=1)).set_index("t").T):
+        observations = opened(source)
+        assert (observations.digest, "Total is the sum" in said(observations)) == (opened(TABLE).digest, True)
+    assert opened(table.assign(Total=table.Total + 0.01 * OTHER.x)).states == ("x", "v", "Total")
+
+
 def test_headings_that_may_only_number_the_columns_are_states_unless_they_are_stated_as_space(caplog):
     WIDE.iloc[:, :5].set_axis(range(5), axis=1).to_csv("a.csv")
     assert (opened("a.csv").states, "--space x" in caplog.text) == (("x1", "x2", "x3", "x4", "x5"), True)
