@@ -48,6 +48,12 @@ def disturbed(request):
         yield
 
 
+@pytest.fixture
+def undisturbed(monkeypatch):
+    """For a test whose data must be those of a stored checkpoint or of another process, bit for bit."""
+    monkeypatch.setattr("mfsindy.pipeline.load_dataset", load_dataset)
+
+
 def pytest_collection_finish():
     # The collector would walk torch's and SymPy's million objects again and again.
     gc.freeze()

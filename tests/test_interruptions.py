@@ -55,6 +55,7 @@ def submit(requeues, *more):
     )
 
 
+@pytest.mark.usefixtures("undisturbed")
 def test_submitits_time_out_in_the_joint_fit_leaves_no_result_and_the_rerun_finishes(cli, monkeypatch):
     done = submit(requeues=0)
     assert Path("signalled").exists() and not list(Path("sweep").glob("*/result.json"))

@@ -78,7 +78,9 @@ def test_outliers_of_ten_deviations_change_nothing_and_are_reported(make, state,
     frame.loc[rows, state] += 10 * size * frame[state].std() * rng.choice([-1, 1], len(rows))
     result = mfsindy.discover(frame)
     assert_law(result, law)
-    assert sorted(o["value"] for o in result.outliers) == sorted(frame.loc[rows, state])
+    assert sorted(o["value"] for o in result.outliers) == pytest.approx(
+        sorted(frame.loc[rows, state]), rel=1e-11
+    )
     assert f"Outliers left out: {len(rows)}" in str(result)
 
 

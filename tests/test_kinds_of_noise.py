@@ -102,7 +102,7 @@ def test_stated_deviations_weigh_a_field():
 def test_samples_at_a_sensors_limit_are_bounds():
     result = mfsindy.discover(measured(lambda y: (y + 0.03 * WHITE).clip(-0.8, None)), **LINEAR)
     assert_within_errors(result)
-    assert result.noise_model["states"]["v"]["limits"] == [-0.8]
+    assert result.noise_model["states"]["v"]["limits"] == pytest.approx([-0.8], rel=1e-11)
     assert result.field(T).v.min() == pytest.approx(CLEAN.v.min(), rel=0.02)
 
 

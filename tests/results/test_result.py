@@ -107,7 +107,7 @@ def test_a_result_opens_in_a_new_process_without_torch_or_pickle():
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT + 1))
-@pytest.mark.usefixtures("blank_pictures")
+@pytest.mark.usefixtures("blank_pictures", "undisturbed")
 def test_a_folder_of_each_format_opens_whole(version):
     """Made by `mfsindy discover data.csv --low low.csv --term 'sin(x)'`. Never regenerate one."""
     folder = FIXTURES / f"format{version}"

@@ -140,6 +140,7 @@ def test_a_corrupt_checkpoint_gives_a_clear_error_and_overwrite_starts_again(cli
     assert cli("discover", "data.csv", "--out", "out", "--overwrite", *QUIET)[0] == 0
 
 
+@pytest.mark.usefixtures("undisturbed")
 def test_the_same_seed_gives_the_same_result_in_another_process(cli):
     words = [
         "train",
