@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -269,13 +269,19 @@ def _config_record(config: Mapping[str, Any]) -> dict[str, Any]:
     return json.loads(json.dumps({**config, "dataset": {**dataset, **named}}))
 
 
-def _provenance(config: Mapping[str, Any], observations: Observations) -> dict[str, Any]:
+@cache
+def _versions() -> dict[str, str]:
     versions = {"mfsindy": mfsindy.__version__, "python": platform.python_version()}
-    versions |= {name: version(name) for name in ("torch", "pytorch-lightning", "numpy", "scipy", "sympy")}
+    return versions | {
+        name: version(name) for name in ("torch", "pytorch-lightning", "numpy", "scipy", "sympy")
+    }
+
+
+def _provenance(config: Mapping[str, Any], observations: Observations) -> dict[str, Any]:
     return {
         "seed": config["seed"],
         "data_sha256": observations.digest,
-        "versions": versions,
+        "versions": dict(_versions()),
         "config": _config_record(config),
     }
 

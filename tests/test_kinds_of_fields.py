@@ -71,7 +71,9 @@ def test_parameters_are_fitted_in_a_plane_and_steer_the_next_measurements():
 def test_scattered_points_in_a_plane_have_honest_errors():
     t, x, y = np.random.default_rng(0).uniform(0, (2, 2.5, 2.5), (700, 3)).T
     data = noisy(pd.DataFrame({"t": t, "x": x, "y": y, "u": fading(t, x, y)}), ["u"], 0.01)
-    assert_covered(mfsindy.discover(data, space="x,y", degree=1), {"u_t": {"u_xx": 0.1, "u_yy": 0.1}})
+    assert_covered(
+        mfsindy.discover(data, space="x,y", degree=1, derivatives=2), {"u_t": {"u_xx": 0.1, "u_yy": 0.1}}
+    )
 
 
 def test_a_noisy_input_does_not_shrink_its_coefficient():

@@ -41,6 +41,7 @@ class Axis:
         self.point_widths = np.repeat(self.widths, len(GAUSS))
         self._knots = knot_vector(breaks - breaks[0], degree)  # from zero, which keeps digits
         self._cache: dict[tuple[object, ...], Matrix] = {}
+        self._derivatives = [sparse.eye_array(self.size, format="csr")]
 
     @property
     def knots(self) -> Array:
@@ -48,11 +49,11 @@ class Axis:
 
     def _differences(self, order: int) -> sparse.csr_array:
         """Takes coefficients to those of the derivative's spline."""
-        matrix = sparse.eye_array(self.size, format="csr")
-        for k in range(order):
-            p, t = self.degree - k, self._knots[k : len(self._knots) - k]
-            matrix = sparse.diags_array(p / (t[p + 1 : -1] - t[1 : -p - 1])) @ (matrix[1:] - matrix[:-1])
-        return sparse.csr_array(matrix)
+        while (k := len(self._derivatives) - 1) < order:
+            p, t, last = self.degree - k, self._knots[k : len(self._knots) - k], self._derivatives[-1]
+            scale = sparse.diags_array(p / (t[p + 1 : -1] - t[1 : -p - 1]))
+            self._derivatives.append(sparse.csr_array(scale @ (last[1:] - last[:-1])))
+        return self._derivatives[order]
 
     def basis(self, points: Array, order: int = 0) -> sparse.csr_array:
         """(points, coefficients)"""

@@ -59,7 +59,9 @@ def _newton(filtered: Filtered, tilt: Array) -> Filtered:
             except np.linalg.LinAlgError as error:  # under a wild law, which must not end the search
                 raise Breakdown("its noise is not determined") from error
             kept = np.clip(step, (low - logs).clip(-_LONGEST_STEP, 0), (high - logs).clip(0, _LONGEST_STEP))
-            loose, step = loose & (kept == step), kept
+            is_inside, loose, step = (kept == step).all(), loose & (kept == step), kept
+            if is_inside:
+                break
         if 0 <= -gradient @ step < _CONVERGED:
             break
         values = noise.values.copy()
