@@ -266,17 +266,16 @@ def test_a_hill_exponent_of_thirty_is_fitted_stored_and_simulated():
 
 
 def test_a_step_in_weak_form_does_not_land_on_a_pole():
-    """From five frames of growth that sets in late. The weak form's first step took K to exactly zero."""
-    t, x = 12.0 * np.arange(5), 25 + 50.0 * np.arange(38)
-    start = 0.45 / (1 + np.exp((330 - abs(x - 950)) / 40))
+    """From five frames of growth that sets in late. In this draw, a step of the weak form aims at K = 0."""
+    t, x = 12.0 * np.arange(5), 75 + 50.0 * np.arange(37)
+    start = 0.45 / (1 + np.exp((260 - abs(x - 950)) / 40))
 
     def rates(t, u):
-        return 150 * np.diff(np.r_[u[0], u, u[-1]], 2) / 50**2 + (0.02 if t < 12 else 0.065) * u * (
-            1 - u / 1.6
-        )
+        growth = 0.015 if t < 12 else 0.065
+        return 150 * np.diff(np.r_[u[0], u, u[-1]], 2) / 50**2 + growth * u * (1 - u / 1.6)
 
     u = solve_ivp(rates, (0, 48), start, t_eval=t, max_step=0.5).y.T
-    data = {"t": t, "x": x, "u": 1e-3 * np.random.default_rng(0).normal(u, 0.1 * np.sqrt(u))}
+    data = {"t": t, "x": x, "u": 1e-3 * np.random.default_rng(6).normal(u, 0.1 * np.sqrt(u))}
     result = mfsindy.discover(data, equations="u_t = D*u_xx + r*u*(1 - u/K)", params="D,r,K")
     assert {p["name"]: p["value"] for p in result.parameters}["r"] == pytest.approx(0.052, rel=0.2)
 
