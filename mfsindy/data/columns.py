@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mfsindy.data import cells, missing, moments, quantities
-from mfsindy.data.names import find, split_heading
+from mfsindy.data.names import counted, find, split_heading
 from mfsindy.data.observations import Array, spread
 from mfsindy.data.options import Caution, ReadOptions
 from mfsindy.data.text import Table
@@ -186,7 +186,7 @@ class Columns:
             if not own.any():
                 continue
             notes.append(
-                f"{name} is only known to lie {word} a limit in {own.sum()} rows, the first in "
+                f"{name} is only known to lie {word} a limit in {counted(own.sum(), 'row')}, the first in "
                 f"{self.place(own)}"
             )
             if (own & known).any():

@@ -5,6 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from mfsindy.data.names import counted
 from mfsindy.data.observations import Array
 from mfsindy.data.options import Caution
 
@@ -37,7 +38,7 @@ def without_codes(name: str, values: Array, markers: Sequence[str] | None, notes
         return values
     for code in stated_codes(markers):
         if (found := _equal(values, code)).any():
-            notes.append(f"{name} is {code:g} in {found.sum()} samples, which are missing (see --missing)")
+            notes.append(f"{_where(name, code, found)}, and that counts as missing (see --missing)")
             values = np.where(found, np.nan, values)
     present = values[~np.isnan(values)]
     reach = 1.001 * float(present.min(initial=0)), 1.001 * float(present.max(initial=0))
@@ -45,13 +46,17 @@ def without_codes(name: str, values: Array, markers: Sequence[str] | None, notes
         if not reach[0] <= code <= reach[1] or not (found := _equal(values, code)).any():
             continue
         others = values[~found & ~np.isnan(values)]
-        said = f"{name} is {code:g} in {found.sum()} samples"
+        said = _where(name, code, found)
         if _stands_apart(code, others):
-            notes.append(Caution(f"{said}, which are taken to be missing (--missing '' keeps them)"))
+            notes.append(Caution(f"{said}, and that is taken to mean missing (--missing '' keeps it)"))
             values = np.where(found, np.nan, values)
         elif found.sum() > _PILE * np.unique(others, return_counts=True)[1].max(initial=1):
-            notes.append(Caution(f"{said}, which are taken as data (--missing={code:g} leaves them out)"))
+            notes.append(Caution(f"{said}, and that is taken as data (--missing={code:g} leaves it out)"))
     return values
+
+
+def _where(name: str, code: float, found: Array) -> str:
+    return f"{name} is {code:g} in {counted(found.sum(), 'sample')}"
 
 
 def _equal(values: Array, code: float) -> Array:

@@ -111,6 +111,10 @@ def listed(names: Iterable[str], most: int = 8) -> str:
     return ", ".join(distinct[:most]) + (f" and {len(distinct) - most} more" if len(distinct) > most else "")
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
 def real_parts(name: str, values: Array, notes: list[str]) -> dict[str, Array]:
     """A truly complex quantity becomes two real ones."""
     if not np.iscomplexobj(values):

@@ -7,7 +7,7 @@ import numpy as np
 
 from mfsindy.data import quantities, sigma
 from mfsindy.data.columns import Columns, Measured
-from mfsindy.data.names import listed, real_parts
+from mfsindy.data.names import counted, listed, real_parts
 from mfsindy.data.observations import Array, Samples
 from mfsindy.data.options import Caution
 from mfsindy.errors import InputError
@@ -96,7 +96,9 @@ def _noted(columns: Columns, name: str) -> Measured:
     measured = columns.measured(name)
     if (absent := np.isnan(measured.values)).any():
         first = columns.place(absent)
-        columns.table.notes.append(f"{name} has no value in {absent.sum()} rows, the first in {first}")
+        columns.table.notes.append(
+            f"{name} has no value in {counted(absent.sum(), 'row')}, the first in {first}"
+        )
     if measured.sigma is not None:
         columns.table.notes.append(f"the numbers after ± are taken as the standard deviations of {name}")
     return measured
@@ -113,7 +115,7 @@ def _with_every_deviation(columns: Columns, name: str, measured: Measured) -> Me
     usual = np.median(measured.sigma[usable])
     if (lacking := ~usable & ~np.isnan(measured.values)).any():
         columns.table.notes.append(
-            f"{lacking.sum()} samples of {name} have no positive deviation and get the median, {usual:.3g}, "
-            f"the first in {columns.place(lacking)}"
+            f"the median, {usual:.3g}, stands in where {name} has no positive deviation: in "
+            f"{counted(lacking.sum(), 'row')}, the first in {columns.place(lacking)}"
         )
     return replace(measured, sigma=np.where(usable, measured.sigma, usual))

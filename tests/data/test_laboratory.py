@@ -75,7 +75,7 @@ def test_a_code_that_could_be_a_reading_is_kept(caplog):
     assert_runs(opened(with_cells([3], -999), missing=[]), with_cells([3], -999))
     wide = TABLE.assign(x=np.where(TABLE.index % 3 == 0, -999, 2000 * TABLE.x))
     assert_runs(opened(wide), wide)
-    assert "--missing=-999 leaves them out" in caplog.text
+    assert "--missing=-999 leaves it out" in caplog.text
 
 
 @in_each_format

@@ -17,16 +17,7 @@ pytestmark = pytest.mark.usefixtures("blank_pictures")
 
 
 def test_one_offline_run_holds_everything(cli):
-    assert (
-        cli(
-            "train",
-            "experiment=burgers_heat_mf",
-            "dataset.shape=[21,17]",
-            "method=paper",
-            "hydra.run.dir=out",
-        )[0]
-        == 0
-    )
+    assert cli("train", "experiment=burgers_heat_mf", "dataset.shape=[21,17]", "hydra.run.dir=out")[0] == 0
     (run,) = Path("out/wandb").glob("offline-run-*")
     records, result = wandb_records(run), mfsindy.load("out")
     history = [
@@ -42,7 +33,7 @@ def test_one_offline_run_holds_everything(cli):
     assert [row["train/level0/nlml_u"] for row in history if "train/level0/nlml_u" in row] == low["losses"]
     assert "train/level1/nlml_u" in last
     table = json.loads(next(run.glob("files/media/table/coefficients*")).read_text())
-    assert [row[:3] for row in table["data"]] == result.to_frame().iloc[:, :3].to_numpy().tolist()
+    assert table["data"] == result.to_frame().to_numpy().tolist()
     pictures = {path.name.partition("_")[0] for path in run.glob("files/media/images/figures/*.png")}
     assert pictures == {"fit", "derivatives", "residuals", "simulation", "levels", "training"}
     assert any(record.HasField("exit") for record in records)
