@@ -1,7 +1,6 @@
 """A table's columns by clean name, converted to numbers on demand."""
 
 import re
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -10,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mfsindy.data import cells, missing, moments, quantities
-from mfsindy.data.names import counted, find, split_heading
+from mfsindy.data.names import counted, distinct_headings, find, listed, split_heading
 from mfsindy.data.observations import Array, spread
 from mfsindy.data.options import Caution, ReadOptions
 from mfsindy.data.text import Table
@@ -48,16 +47,10 @@ class Columns:
         self._measured: dict[str, Measured] = {}
         self._times = dict(table.times)
         self._samples: dict[str, list[str]] = {}
-        headings = [split_heading(heading) for heading in table.frame.columns]
-        for j, (name, unit) in list(enumerate(headings))[2:]:
-            if quantities.BARE_DEVIATION.fullmatch(name) and not _is_flagged(name, options):
-                headings[j] = f"{headings[j - 1][0]}_sd", unit
+        headings = _with_owners(distinct_headings(list(table.frame.columns)), table, options)
         markers = {cells.tidy(marker) for marker in options.missing or () if not cells.is_number(marker)}
-        repeated = {name for name, count in Counter(name for name, _ in headings).items() if count > 1}
         for j, (name, unit) in enumerate(headings):
             series = table.frame.iloc[:, j]
-            if name in repeated and unit:  # `Signal (A)` and `Signal (B)`
-                name, unit = split_heading(f"{name} {unit}")[0], ""
             if series.dtype.kind == "O":
                 series = series.astype(object).where(series.notna(), "").map(str)
                 series = series.mask(series.map(cells.tidy).isin(markers), "") if markers else series
@@ -81,6 +74,16 @@ class Columns:
     @property
     def names(self) -> list[str]:
         return list(self.series)
+
+    def common_unit(self, names: Sequence[str]) -> str:
+        """Return the unit of columns that hold one quantity."""
+        units = {self.units[name]: name for name in names if name in self.units}
+        if len(units) > 1:
+            raise InputError(
+                f"The columns {listed(f'{name} ({unit})' for unit, name in units.items())} belong to one "
+                "quantity, but differ in their units. Convert them to one."
+            )
+        return next(iter(units), "")
 
     def rearranged(
         self,
@@ -227,6 +230,17 @@ class Columns:
 
     def place(self, where: Array) -> str:
         return f"{self.table.place} {self.table.frame.index[where.argmax()]}"
+
+
+def _with_owners(named: list[tuple[str, str]], table: Table, options: ReadOptions) -> list[tuple[str, str]]:
+    """Return the names and units, where a heading such as `SD` takes the name of the values before it."""
+    named, owner = named.copy(), ""
+    for j, (name, unit) in enumerate(map(split_heading, table.frame.columns)):
+        if j > 1 and (suffix := quantities.deviation_suffix(name)) and not _is_flagged(name, options):
+            named[j] = f"{owner}_{suffix}", unit
+        else:
+            owner = named[j][0]
+    return named
 
 
 def _is_flagged(name: str, options: ReadOptions) -> bool:

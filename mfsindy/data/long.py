@@ -9,7 +9,17 @@ import pandas as pd
 from mfsindy.data import quantities
 from mfsindy.data.columns import Columns, group_numbers
 from mfsindy.data.labels import runs_of
-from mfsindy.data.names import COUNTER, REMARK, RUN, SPACE, find, listed, require, split_heading
+from mfsindy.data.names import (
+    COUNTER,
+    REMARK,
+    RUN,
+    SPACE,
+    distinct_headings,
+    find,
+    listed,
+    require,
+    split_heading,
+)
 from mfsindy.data.options import Caution
 from mfsindy.data.time_column import find_time
 from mfsindy.errors import InputError
@@ -25,14 +35,17 @@ _MOST_QUANTITIES = 200
 
 
 def with_a_column_for_each_quantity(columns: Columns, *, partial: bool) -> Columns:
-    """Return the table in wide form if it is long, and else as it is."""
+    """Return the table in wide form if it is long, and else as it is.
+
+    With `partial`, as for a lower fidelity level, the table may be wide in spite of `--long`.
+    """
     pair = _stated(columns, partial) if columns.options.long is not None else _evident(columns)
     if pair is None:
         return columns
     label, value = pair
     columns.measured(value)  # a bad cell is named while its line is still known
     time, times, used = find_time(columns)
-    codes, labels = runs_of(
+    codes, labels = runs_of(  # names are spelled, and left blank, as the labels of runs are
         columns, label, np.arange(float(len(columns.table.frame))) if times is None else times.values
     )
     if len(labels) > _MOST_QUANTITIES:
@@ -42,23 +55,24 @@ def with_a_column_for_each_quantity(columns: Columns, *, partial: bool) -> Colum
         lack = f"{(~named).sum()} rows without a name in {label} were left out"
         columns.table.notes.append(Caution(f"{lack}, the first in {columns.place(~named)}"))
     others = [name for name in columns.names if name not in pair]
-    deviation = next((name for name, owner in _deviations(columns).items() if owner == value), None)
+    deviations = [name for name, owner in _deviations(columns).items() if owner == value]
     unit = next(filter(_UNITS.fullmatch, others), None)
     remarks = [name for name in others if name not in (*used, unit) and _is_remark(columns, name)]
-    keys = [name for name in others if name not in (deviation, unit, *remarks)]
+    keys = [name for name in others if name not in (*deviations, unit, *remarks)]
     # Rows that agree in all else become one row. A repeated measurement starts another.
-    place = group_numbers(0 * codes, *(columns.series[name].to_numpy() for name in keys))
-    repeat = pd.Series(codes).groupby([place, codes]).cumcount().to_numpy()
-    row = group_numbers(place, repeat)
+    occasion = group_numbers(np.zeros_like(codes), *(columns.series[name].to_numpy() for name in keys))
+    repeat = pd.Series(codes).groupby([occasion, codes]).cumcount().to_numpy()
+    row = group_numbers(occasion, repeat)
     first = np.unique(row, return_index=True)[1]
     wide = [(name, columns.series[name].iloc[first], columns.units.get(name, "")) for name in keys]
+    deviation, headings = quantities.preferred(deviations) if deviations else "", distinct_headings(labels)
     for code in np.unique(codes[named]):
-        own, (name, own_unit) = codes == code, split_heading(labels[code])
+        own, (name, own_unit) = codes == code, headings[code]
         own_unit = own_unit or (_one_unit(columns, unit, name, own) if unit else columns.units.get(value, ""))
         for heading, source in ((name, value), (f"{name}_sd", deviation)):
-            if source is not None:
+            if source:
                 cells = columns.series[source][own].set_axis(row[own]).reindex(range(len(first)))
-                wide.append((heading, cells, own_unit))
+                wide.append((heading, cells, own_unit if source == value else columns.units.get(source, "")))
     columns.table.notes.extend(
         f"the column {name} holds no measurements and was left out" for name in remarks
     )
@@ -73,7 +87,7 @@ def with_a_column_for_each_quantity(columns: Columns, *, partial: bool) -> Colum
 
 
 def _stated(columns: Columns, partial: bool) -> tuple[str, str] | None:
-    """With `partial`, as for a lower fidelity level, the table may be wide all the same."""
+    """Return the column of names and that of values, as `--long` gives them."""
     label, _, value = (part.strip() for part in (columns.options.long or "").partition("="))
     if not columns.options.long or (partial and not find(label, columns.names)):
         return None
@@ -97,7 +111,10 @@ def _evident(columns: Columns) -> tuple[str, str] | None:
     ]
     if len(labels) != 1:
         return None
-    taken = {*find_time(columns)[2], *flagged, *_deviations(columns)}
+    _, times, used = find_time(columns)
+    if times is not None and pd.Series(times.values).is_unique:  # the names may be phases, such as `heating`
+        return None
+    taken = {*used, *flagged, *_deviations(columns)}
     values = [
         name
         for name in columns.names
@@ -114,7 +131,7 @@ def _deviations(columns: Columns) -> dict[str, str]:
 
 
 def _is_remark(columns: Columns, name: str) -> bool:
-    """Such a column differs between rows that belong together. One that a flag names is kept."""
+    """Whether the column holds comments or row numbers, which differ between rows that belong together."""
     if find(columns.options.run or "", [name]):
         return False
     if name in columns.unnamed or COUNTER.fullmatch(name):

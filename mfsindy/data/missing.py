@@ -10,11 +10,11 @@ from mfsindy.data.observations import Array
 from mfsindy.data.options import Caution
 
 _NINES = (999, 999.9, 999.99, 9999, 9999.9, 99999, 999999)
-_NEGATIVE_CODES = (-99, -99.9, -99.99, -999.25, -32767, -32768, *(-code for code in _NINES))
+_NEGATIVE_CODES = (-99, -99.9, -99.99, -999.25, -7777, -8888, -32767, -32768, *(-code for code in _NINES))
 _POSITIVE_CODES = (*_NINES, 32767, 65535, 9.9e37, 9.91e37)
 _FEWEST_LEVELS = 4  # distinct other values; a switch between 0 and 999 holds no code
 _FAR = 10.0  # times the range of the other values, by which a positive code lies above them
-_PILE = 5  # times as often as any other value, with which a code among the data is suspect
+_PILE = 5  # a code that could be a reading gets a warning if it is this many times as frequent as any other
 
 
 def stated_codes(markers: Sequence[str] | None) -> list[float]:
@@ -26,10 +26,11 @@ def stated_codes(markers: Sequence[str] | None) -> list[float]:
     return codes
 
 
-def is_code(values: Array, markers: Sequence[str] | None) -> Array:
-    """Return which values are a customary negative code, or a stated one other than zero."""
-    codes = [*_NEGATIVE_CODES, *filter(None, stated_codes(markers))]
-    return np.isin(values, [] if markers == [] else codes)
+def lost_times(name: str, times: Array, markers: Sequence[str] | None, notes: list[str]) -> Array:
+    """Return which times are codes. Zero is a time in any case, as is a code between other times."""
+    outside = [code for code in stated_codes(markers) if not ((times < code).any() and (times > code).any())]
+    codes = markers and ([str(code) for code in outside if code] or None)
+    return np.asarray(np.isnan(without_codes(name, times, codes, notes)))
 
 
 def without_codes(name: str, values: Array, markers: Sequence[str] | None, notes: list[str]) -> Array:
@@ -41,6 +42,7 @@ def without_codes(name: str, values: Array, markers: Sequence[str] | None, notes
             notes.append(f"{_where(name, code, found)}, and that counts as missing (see --missing)")
             values = np.where(found, np.nan, values)
     present = values[~np.isnan(values)]
+    # Only codes within the values' range need a search. The margin is for single precision.
     reach = 1.001 * float(present.min(initial=0)), 1.001 * float(present.max(initial=0))
     for code in (*_NEGATIVE_CODES, *_POSITIVE_CODES):
         if not reach[0] <= code <= reach[1] or not (found := _equal(values, code)).any():
@@ -66,7 +68,12 @@ def _equal(values: Array, code: float) -> Array:
 
 
 def _stands_apart(code: float, others: Array) -> bool:
-    """Whether no reading could be the code. A positive one might be a large dose, so it has to be far off."""
+    """Whether no reading could be the code.
+
+    A negative code stands apart from values that are never negative, or that lie more than their range
+    above it. A positive one might be a large dose, so it has to be further off. Few distinct values
+    have no range to judge by, and then only the most unmistakable codes count.
+    """
     levels = np.setdiff1d(others, (*_NEGATIVE_CODES, *_POSITIVE_CODES))
     if len(levels) < _FEWEST_LEVELS:
         return bool(code <= -999 and len(levels) and levels[0] >= 0)

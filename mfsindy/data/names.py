@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -31,6 +32,23 @@ def split_heading(heading: object) -> tuple[str, str]:
     name = re.sub("[_ ]* [_ ]*", "_", words.strip())
     name = name if "__" in name and name.strip("_") else name.strip("_")
     return (name if not name or name.isidentifier() else f"c{name}"), unit
+
+
+def distinct_headings(headings: Sequence[object]) -> list[tuple[str, str]]:
+    """Return each heading's name and unit. Names that would be equal keep what tells them apart.
+
+    That is the sign in `CD4+` and `CD4-`, or the bracket in `Fe(II)` and `Fe(III)`.
+    """
+    plain = list(map(split_heading, headings))
+    same_name, same_unit_too, named = Counter(name for name, _ in plain), Counter(plain), []
+    for heading, (name, unit) in zip(headings, plain):
+        if same_unit_too[name, unit] > 1:
+            signed = re.sub("[-−]", " minus ", str(heading)).replace("+", " plus ")
+            name = split_heading(signed)[0]
+        elif same_name[name] > 1 and unit:
+            name, unit = split_heading(f"{name} {unit}")[0], ""
+        named.append((name, unit))
+    return named
 
 
 def collapsed(name: str) -> str:

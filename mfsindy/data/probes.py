@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mfsindy.data import cells
+from mfsindy.data import cells, quantities
 from mfsindy.data.checks import FEWEST_POSITIONS, MOST_STATES, check_size
 from mfsindy.data.columns import Columns
 from mfsindy.data.names import RUN, SPACE, find, listed, numbered_headings, require, select, time_candidates
@@ -27,8 +27,9 @@ def with_numeric_header(table: Table, options: ReadOptions) -> Table:
         return table
     header = list(table.numeric_header)
     numbers = list(filter(cells.is_number, header))
-    by_place = any(re.fullmatch(r"(.*=)?x\d+", entry) for entry in options.states or ())
-    if by_place or not (options.positions or _coordinates(numbers, options)):
+    # `--states x2` refers to the names that a table without a header gets.
+    by_number = any(re.fullmatch(r"(.*=)?x\d+", entry) for entry in options.states or ())
+    if by_number or not (options.positions or _coordinates(numbers, options)):
         table.notes.append(
             Caution(
                 f"the row {listed(header, 5)} is no sample and was left out. If its numbers are the "
@@ -82,7 +83,7 @@ def with_a_row_for_each_sample(columns: Columns, *, partial: bool) -> Columns:
     long = [(n, columns.series[n].iloc[rows], columns.units.get(n, "")) for n in rest if n in kept]
     long.append((axis, pd.Series(np.repeat(list(coordinates.values()), len(index))), unit))
     samples = pd.concat([columns.series[name] for name in coordinates])
-    long.append((field, samples, columns.units.get(next(iter(coordinates)), "")))
+    long.append((field, samples, columns.common_unit(list(coordinates))))
     return columns.rearranged(long, index[rows], replace(options, space=space, states=[field]))
 
 
@@ -98,6 +99,7 @@ def _coordinates(headings: Sequence[str], options: ReadOptions) -> tuple[list[fl
     if unit not in _LENGTH_UNITS and not options.space:
         return None
     steps = set(np.diff(np.sort(values)))
+    # Subjects or wells are numbered one by one, or with gaps where some were lost.
     may_be_states = all(map(str.isdigit, headings)) and (steps == {1} or len(steps) > 1)
     if may_be_states and len(values) <= MOST_STATES and not options.space:
         return None
@@ -136,12 +138,13 @@ def _position(text: str) -> float:
 
 
 def _probes(columns: Columns, count: int, partial: bool) -> list[str]:
-    """Return the columns that so many positions belong to: those of `--states`, all, or like-named ones."""
+    """Return the columns for a bare list of positions: those of `--states`, all, or like-named ones."""
     options, used = columns.options, find_time(columns)[2]
     if len(options.states or ()) > 1:
         free = list(select(options.states or [], columns.names, "--states", partial=partial).values())
     else:
         used += select(options.inputs or [], columns.names, "--inputs", partial=True).values()
+        used += quantities.deviations(columns.names)
         free = [name for name in columns.names if name not in used and not columns.is_text(name)]
         free = [name for name in free if not (RUN.fullmatch(name) or find(options.run or "", [name]))]
     alike = defaultdict(list)

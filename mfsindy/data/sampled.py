@@ -1,5 +1,6 @@
 """From the columns of a table to the samples of its states and inputs."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -23,27 +24,31 @@ class Sources:
 
 def grouped(columns: Columns, names: Sequence[str]) -> dict[str, Sources]:
     """Return the quantities in these columns, each with its replicates or its standard deviations."""
-    notes, owners = columns.table.notes, dict[str, str]()
+    notes, quantity_of = columns.table.notes, dict[str, str]()
     for quantity, own in quantities.replicates(names).items():
         notes.append(f"{listed(own)} are replicates, and count as repeated measurements of {quantity}")
-        owners |= dict.fromkeys(own, quantity)
+        quantity_of |= dict.fromkeys(own, quantity)
         if summaries := quantities.summaries(quantity, names):
             notes.append(f"the replicates of {quantity} take the place of {listed(summaries)}")
             names = [name for name in names if name not in summaries]
-    deviations = {
-        owner: name
-        for name, owner in quantities.deviations(names).items()
-        if not columns.is_text(name) and not (columns.measured(name).values.real < 0).any()
-    }
+    deviations_of = defaultdict(list)
+    for name, owner in quantities.deviations(names).items():
+        if not columns.is_text(name) and not (columns.measured(name).values.real < 0).any():
+            deviations_of[owner].append(name)
+        else:
+            notes.append(Caution(f"{name} is not all positive numbers, so it holds no deviations of {owner}"))
+    spreads = [name for own in deviations_of.values() for name in own]
     found: dict[str, Sources] = {}
     for name in names:
-        if name in owners:
-            found.setdefault(owners[name], Sources([])).values.append(name)
-        elif name in deviations:
-            notes.append(f"{deviations[name]} holds the standard deviations of {name} (see --sigma)")
-            found[name] = Sources([name], deviations[name])
-        elif name not in deviations.values():
+        if name in quantity_of:
+            found.setdefault(quantity_of[name], Sources([])).values.append(name)
+        elif name in deviations_of:
+            found[name] = Sources([name], chosen := quantities.preferred(deviations_of[name]))
+            notes.append(f"{chosen} holds the standard deviations of {name} (see --sigma)")
+        elif name not in spreads:
             found[name] = Sources([name])
+    if unused := [name for name in spreads if name not in {own.deviations for own in found.values()}]:
+        notes.append(f"these deviations were left out: {listed(unused, 99)}")
     return found
 
 
@@ -64,13 +69,14 @@ def input_values(columns: Columns, chosen: Mapping[str, str]) -> dict[str, Array
 def state_values(
     columns: Columns, sources: Mapping[str, Sources], inputs: Mapping[str, Array]
 ) -> dict[str, list[Measured]]:
-    """Return the replicates of each state. The columns that `--sigma` names are among the inputs."""
+    """Return the replicates of each state. `inputs` also holds the columns that `--sigma` names."""
     stated, found = sigma.stated(columns.options.sigma or []), dict[str, list[Measured]]()
     for state, own in sources.items():
+        columns.common_unit(own.values)
         for column in own.values:
             measured = _noted(columns, column)
             if own.deviations is not None:
-                measured = replace(measured, sigma=columns.measured(own.deviations).values.real)
+                measured = replace(measured, sigma=_deviations(columns, column, own.deviations))
             measured = _with_every_deviation(columns, column, measured)
             for name, values in real_parts(state, measured.values, columns.table.notes).items():
                 given = sigma.by_row(stated, name, inputs)
@@ -83,13 +89,24 @@ def samples_of(replicates: Sequence[Measured], coords: Array, rows: Array) -> Sa
     """Return the samples in these rows. Deviations count only if every replicate has them."""
     values = np.concatenate([own.values[rows] for own in replicates])
     known = [own.sigma[rows] for own in replicates if own.sigma is not None]
-    sides = np.concatenate([0 * rows if own.censored is None else own.censored[rows] for own in replicates])
+    exact = np.zeros(len(rows), int)
+    censored = np.concatenate([exact if own.censored is None else own.censored[rows] for own in replicates])
     return Samples.of(
         np.tile(coords[rows], (len(replicates), 1)),
         values,
         np.concatenate(known) if len(known) == len(replicates) else None,
-        sides if sides.any() else None,
+        censored if censored.any() else None,
     )
+
+
+def _deviations(columns: Columns, values: str, deviations: str) -> Array:
+    """Return the standard deviations in the unit of the values."""
+    sigma = columns.measured(deviations).values.real
+    if columns.units.get(deviations) == "%" != columns.units.get(values):
+        columns.table.notes.append(f"{deviations} is taken as a percentage of {values}")
+        return np.asarray(sigma * np.abs(columns.measured(values).values) / 100)
+    columns.common_unit([values, deviations])
+    return sigma
 
 
 def _noted(columns: Columns, name: str) -> Measured:

@@ -1,13 +1,11 @@
 """Which columns of a table are time, space, runs, states and inputs."""
 
-from collections.abc import Mapping, Sequence
-
 import numpy as np
 import pandas as pd
 
 from mfsindy.data import missing, quantities
 from mfsindy.data.checks import MOST_VALUES, check_size
-from mfsindy.data.columns import Columns, Measured, group_numbers
+from mfsindy.data.columns import Columns, group_numbers
 from mfsindy.data.headerless import with_names
 from mfsindy.data.labels import runs_of
 from mfsindy.data.long import with_a_column_for_each_quantity
@@ -18,6 +16,7 @@ from mfsindy.data.names import (
     RUN,
     SPACE,
     find,
+    listed,
     numbered_headings,
     require,
     select,
@@ -91,7 +90,7 @@ def read_table(table: Table, options: ReadOptions, *, partial: bool = False) -> 
     check_size(
         sum(int((~np.isnan(x.values)).sum()) for own in measured.values() for x in own), coords.shape[1]
     )
-    placed = _placed(columns, coords, codes, measured)
+    placed = _placed(columns, time, coords, codes)
     order = np.flatnonzero(placed)[np.argsort(codes[placed], kind="stable")]
     ends = np.bincount(codes[placed], minlength=len(names)).cumsum()[:-1]
     runs = [
@@ -116,6 +115,11 @@ def _with_one_layout(table: Table, options: ReadOptions, partial: bool) -> Colum
         return Columns(table, options)
     table = with_numeric_header(with_time_down_the_rows(table, options), options)
     columns = Columns(table if table.headed else with_names(table, options), options)
+    columns.table.notes.extend(
+        Caution(f"the signs in {name} are not used. A bound has its sign in its own cell, as in <0.1")
+        for name, series in columns.series.items()
+        if series.dtype.kind == "O" and series.isin(["<", ">"]).any()
+    )
     return with_a_row_for_each_sample(
         with_a_column_for_each_quantity(columns, partial=partial), partial=partial
     )
@@ -147,6 +151,9 @@ def _state_columns(columns: Columns, left: list[str], times: Times, runs: Array)
         elif restates_time(columns, name, times, runs):
             notes.append(f"the column {name} only restates the time and was left out")
             del sources[name]
+    if columns.table.headed and (nameless := [name for name in sources if name in columns.unnamed - {"t"}]):
+        said = f"{listed(nameless)} had no heading, and each is read as a state of its own"
+        notes.append(Caution(f"{said}. Replicates are headed A_rep1, A_rep2 and so on"))
     order = np.lexsort((times.values.real, runs))
     plain = {name: columns.measured(name).values.real[order] for name in sources if name in left}
     for name in quantities.totals(plain, times.values.real[order]):
@@ -156,16 +163,14 @@ def _state_columns(columns: Columns, left: list[str], times: Times, runs: Array)
     return sources
 
 
-def _placed(
-    columns: Columns, coords: Array, runs: Array, measured: Mapping[str, Sequence[Measured]]
-) -> Array:
+def _placed(columns: Columns, time: str, coords: Array, runs: Array) -> Array:
     """Return which rows have a time, a place and a run, and note the others."""
     if np.iscomplexobj(coords):
         raise InputError("Its coordinates are complex numbers.")
-    # A logger that has lost a whole row writes its code for the time too.
-    is_empty = np.all([np.isnan(x.values) for own in measured.values() for x in own], 0)
-    is_lost = is_empty & missing.is_code(coords[:, 0], columns.options.missing)
-    placed, notes = ~np.isnan(coords).any(1) & ~is_lost, columns.table.notes
+    notes = columns.table.notes
+    placed = ~np.isnan(coords).any(1) & ~missing.lost_times(
+        time, coords[:, 0], columns.options.missing, notes
+    )
     for kept, lack in ((placed, "a time or place"), (~placed | (runs >= 0), "a run label")):
         if not kept.all():
             said = f"{(~kept).sum()} rows without {lack} were left out, the first in {columns.place(~kept)}"

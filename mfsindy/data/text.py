@@ -15,6 +15,7 @@ from mfsindy.data.moments import Times
 from mfsindy.data.names import find, split_heading, time_candidates
 from mfsindy.data.observations import spread
 from mfsindy.data.options import ReadOptions
+from mfsindy.data.quantities import is_statistic
 from mfsindy.errors import InputError
 
 Row = tuple[int, list[str]]
@@ -227,12 +228,30 @@ def _preamble(rows: Sequence[Row], numeric: Sequence[int], time: str | None) -> 
 
 
 def _header(headings: list[list[str]], time: str | None) -> tuple[list[str], list[str]]:
-    """Of two rows, the lower holds either the names, under groups or a title, or the units."""
+    """Of two rows, the lower holds the names (under groups or a title), the units, or statistics."""
+    if len(headings) > 2 and not any([*headings[-1][1:], headings[-2][0]]):  # pandas names its index below
+        headings = [[headings[-1][0], *headings[-3][1:]], headings[-2]]
     if len(headings) > 1:
         upper, lower = headings[-2:]
+        if len(upper) == len(lower) and (joined := _with_statistics(upper, lower, time)):
+            return joined, []
         if _time_columns(upper, time) and not _time_columns(lower, time) and len(upper) >= len(lower):
             return upper, [cell.strip("()[] ") for cell in lower]
     return (headings[-1] if headings else []), []
+
+
+def _with_statistics(upper: list[str], lower: list[str], time: str | None) -> list[str] | None:
+    """Return one row of headings, if each quantity spans columns such as `Mean` and `SD`, or `Rep 1`."""
+    statistics = [split_heading(cell) for cell in lower[1:] if cell]
+    if not (statistics and upper[1] and all(is_statistic(name) for name, _ in statistics)):
+        return None
+    is_named_below = _time_columns(lower[:1], time) or not upper[0]
+    joined, quantity = [lower[0] if is_named_below else f"{upper[0]} ({lower[0].strip('()[] ')})"], ""
+    for above, below in zip(upper[1:], lower[1:]):
+        quantity = above or quantity
+        (name, unit), (statistic, own_unit) = split_heading(quantity), split_heading(below)
+        joined.append(f"{name}_{statistic} ({own_unit or unit})" if below else above)
+    return joined
 
 
 def _joined_units(header: list[str]) -> list[str]:

@@ -1,4 +1,4 @@
-"""Tables in which time runs along the rows, and the first column names the quantities."""
+"""Transposed tables, which have a row for each quantity and a column for each time."""
 
 from dataclasses import replace
 
@@ -22,6 +22,7 @@ def with_time_down_the_rows(table: Table, options: ReadOptions) -> Table:
     if len(frame) > _MOST_ROWS or frame.shape[1] <= FEWEST_POSITIONS or frame.iloc[:, 0].dtype.kind != "O":
         return table
     labels = ["" if pd.isna(cell) else tidy(str(cell)) for cell in frame.iloc[:, 0]]
+    # Quantities have names, each its own.
     if any(map(is_value, labels)) or len(set(labels)) < len(labels) or not all(labels[1:]):
         return table
     cells, units = frame.iloc[:, 1:].to_numpy(object), [""] * len(labels)
@@ -36,7 +37,7 @@ def with_time_down_the_rows(table: Table, options: ReadOptions) -> Table:
             cells = np.vstack([np.array(numbered[0], object), cells])
         elif is_missing(labels[0]) or NAMES.fullmatch(labels[0]):
             labels[0] = "t"
-        elif frame.shape[1] <= len(frame):  # a label for each sample
+        elif frame.shape[1] <= len(frame):  # a tall table, whose first column labels the samples
             return table
         elif options.dt is None:
             raise InputError(

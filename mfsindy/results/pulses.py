@@ -2,7 +2,8 @@
 
 A solver sees an input, or a term in time, only at the points of its steps, and takes it to be smooth between
 them. Where the solution is at rest its steps grow long, and a short pulse can fall between two points. So
-after each step the input is compared with a cubic in time, and any pulse shortens the step.
+after each step the input is compared with a cubic in time, which a smooth input follows and a pulse does not.
+`integration.integrate` then takes the step again, up to the pulse.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,7 +22,7 @@ _EVEN_POINTS = 8  # in each step, besides the signal's own times
 class Signal:
     """A known function of time in the law."""
 
-    values: Callable[[Array], Array]  # times (n,) -> (n, places); a series has one place
+    values: Callable[[Array], Array]  # times (n,) -> (n, positions in space); (n, 1) for a series
     times: Array  # sorted, and so close that every pulse holds one of them
 
 
@@ -48,13 +49,14 @@ class PulseFinder:
 
 
 def _between(times: Array, first: float, last: float) -> Array:
-    """Return the times that lie inside by more than round-off, so that a step up to one is shorter."""
+    """Return the times that lie inside by more than round-off, so that a step cut there gets shorter."""
     margin = 4 * np.spacing(max(abs(first), abs(last)))
     return times[np.searchsorted(times, first + margin, "right") : np.searchsorted(times, last - margin)]
 
 
 def _sampled(signal: Signal, first: float, last: float) -> tuple[Array, Array]:
     times = np.union1d(np.linspace(first, last, _EVEN_POINTS), _between(signal.times, first, last))
+    # A term that is not finite stops the solver itself, so it need not count as a pulse.
     return times, np.nan_to_num(signal.values(times), posinf=0, neginf=0)
 
 

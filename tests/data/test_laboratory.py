@@ -238,6 +238,90 @@ def test_a_stray_column_does_not_turn_probes_into_states(heading, cell, place):
     assert (observations.digest, "left out" in said(observations)) == (opened(FIELD).digest, cell != "")
 
 
+def test_positions_on_both_sides_of_zero():
+    centred = FIELD.assign(x=np.round(np.unique(FIELD.x, return_inverse=True)[1] - 19.5, 1))
+    centred.pivot(index="t", columns="x", values="u").to_csv("a.csv")
+    assert opened("a.csv").digest == opened(centred).digest
+
+
+@pytest.mark.parametrize(
+    ("headings", "names"),
+    [(["CD4+", "CD4-"], ("CD4_plus", "CD4_minus")), (["Fe(II)", "Fe(III)"], ("Fe_II", "Fe_III"))],
+)
+def test_names_keep_the_sign_or_bracket_that_tells_them_apart(headings, names):
+    table = TABLE.set_axis(["t", *headings], axis=1)
+    assert opened(table).states == opened(table.melt("t")).states == names
+
+
+def sigma_of(observations, state):
+    return observations.runs[0].states[state].sigma
+
+
+def test_deviations_in_percent_are_relative():
+    table = pd.DataFrame({"t": TABLE.t, "x (mM)": TABLE.x + 5, "x_err (%)": 2.0})
+    long = table.set_axis(["t", "conc", "sd (%)"], axis=1)
+    for source in (table, pd.concat([long.assign(analyte=name) for name in "xy"])):
+        assert sigma_of(opened(source), "x") == pytest.approx(0.02 * (TABLE.x + 5))
+
+
+@pytest.mark.parametrize(
+    ("headings", "options"),
+    [
+        (["A (mM)", "SD (uM)"], {}),
+        (["A_rep1 (mM)", "A_rep2 (uM)"], {}),
+        (["T1 (C)", "T2 (K)"], {"positions": ["0", "1"]}),
+    ],
+)
+def test_columns_of_one_quantity_in_two_units_are_refused(headings, options):
+    with pytest.raises(InputError, match="differ in their units"):
+        opened(TABLE.abs().set_axis(["t", *headings], axis=1), **options)
+
+
+@pytest.mark.parametrize("headings", [["A_mean", "A_sd", "A_sem"], ["Mean", "S.D.", "SEM"]])
+def test_a_mean_with_both_kinds_of_deviation_takes_the_standard_error(headings):
+    observations = opened(pd.DataFrame({"t": TABLE.t} | dict(zip(headings, (TABLE.x, 0.3, 0.1)))))
+    assert (observations.states, set(sigma_of(observations, headings[0]))) == ((headings[0],), {0.1})
+
+
+def test_a_bare_mean_beside_replicates_is_no_state():
+    table = pd.DataFrame({"t": TABLE.t, "A_rep1": TABLE.x, "A_rep2": OTHER.x, "Mean": TABLE.v, "SD": 0.1})
+    assert opened(table).states == ("A",)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "t,x,,v,\n,Mean,SD,Mean,SD",
+        "Analyte,x,,v,\nTime,Mean,SD,Mean,SD",
+        ",x,x,v,v\n,mean,std,mean,std\nt,,,,",
+    ],
+)
+def test_quantities_above_their_statistics(header):
+    table = TABLE.assign(a=0.1, b=0.2)[["t", "x", "a", "v", "b"]]
+    Path("a.csv").write_text(f"{header}\n{table.to_csv(header=False, index=False)}")
+    observations = opened("a.csv")
+    assert [set(sigma_of(observations, state)) for state in observations.states] == [{0.1}, {0.2}]
+    assert observations.runs[0].states[observations.states[1]].values.tolist() == TABLE.v.tolist()
+
+
+@pytest.mark.parametrize(("code", "markers"), [(-999, None), (9999, None), (-1, ["-1", "0"])])
+def test_a_code_in_place_of_a_time(code, markers):
+    table = TABLE.assign(x=TABLE.x + 5, v=TABLE.v + 5)
+    assert_runs(opened(table.assign(t=table.t.mask(table.index == 7, code)), missing=markers), table.drop(7))
+
+
+def test_phases_that_follow_each_other_are_no_quantities():
+    with pytest.raises(InputError, match="'state'"):
+        opened(TABLE[["t", "x"]].assign(state=np.where(TABLE.t < 3, "heating", "cooling")))
+
+
+def test_columns_without_a_heading_and_signs_beside_the_values_get_a_warning(caplog):
+    table = TABLE.assign(flag=np.where(TABLE.x < 0, "<", ""))
+    table.rename(columns={"v": ""}).to_csv("a.csv", index=False)
+    assert opened("a.csv").states == ("x", "column3")
+    assert "column3 had no heading" in caplog.text and "the signs in flag are not used" in caplog.text
+
+
 def test_a_computed_total_is_no_state_and_a_measured_one_is():
     table = TABLE.assign(Total=TABLE.x + TABLE.v)
     for source in (table, table.assign(Total=TABLE.sum(axis=1)).set_index("t").T):

@@ -62,7 +62,7 @@ def test_any_dialect_gives_the_same_numbers(
         *([repr(float(x)).replace(".", decimal) for x in (TIMES[i], values[i])] for i in order),
     ]
     lines = [separator.join(map(quote.format, row)) + separator * trailing for row in rows]
-    observations = opened(newline.join(preamble + lines).encode(encoding))
+    observations = opened(newline.join(preamble + lines).encode(encoding), missing=[])  # 9999 is a value too
     assert observations.states == ("Größe",)
     assert_samples(observations, values=values)
 
