@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 import charset_normalizer
 import pandas as pd
 
-from mfsindy.data.cells import is_missing, is_number, is_value, parts, tidy
+from mfsindy.data.cells import is_missing, is_number, is_value, parts, plain, tidy
 from mfsindy.data.moments import Times
 from mfsindy.data.names import find, split_heading, time_candidates
 from mfsindy.data.observations import spread
@@ -92,11 +92,17 @@ def _split(lines: Sequence[str], separator: str) -> list[list[str]]:
 def _separator(lines: Sequence[str]) -> str:
     """The one that parts the lines evenly and into the most values."""
 
+    def is_whole(cell: str) -> bool:
+        """`25 1` only looks like a number: it is what commas leave of `0,25 1,5`."""
+        if " " in cell and is_number(cell):
+            return any(plain(cell, mark) for mark in ".,")
+        return is_value(cell)
+
     def merit(separator: str) -> float:
         rows = [_split([line], separator)[0] for line in lines]
         rows = [[tidy(cell) for cell in row] for row in rows if len(row) > 1]
         values = sum(
-            all(map(is_missing, row)) or sum(map(is_value, row)) / sum(not is_missing(c) for c in row)
+            all(map(is_missing, row)) or sum(map(is_whole, row)) / sum(not is_missing(c) for c in row)
             for row in rows
         )
         return round(values / len(lines), 1) + 0.05 * (len(rows) > len(lines) / 2)

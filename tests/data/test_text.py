@@ -67,6 +67,11 @@ def test_any_dialect_gives_the_same_numbers(
     assert_samples(observations, values=values)
 
 
+def test_spaces_between_positive_numbers_with_decimal_commas():
+    rows = [f"{t} {x}".replace(".", ",") for t, x in zip(TIMES, abs(VALUES))]
+    assert_samples(opened("\n".join(["t x", *rows])), values=abs(VALUES))
+
+
 @settings(max_examples=200)
 @given(
     st.binary(max_size=60) | st.text('tx,;.\n 0123-#"e:', max_size=120).map(str.encode), st.integers(0, 120)
