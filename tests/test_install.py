@@ -56,7 +56,9 @@ def test_a_wheel_and_git_install_the_same_copy_and_it_runs_from_another_folder(t
     assert run(venv / "bin/python", "-c", "import mfsindy.conf as c; print(c.__file__)").startswith(str(venv))
 
     assert {Path("mfsindy", path.relative_to(ROOT)) for path in ROOT.glob("conf/**/*.yaml")} <= files.keys()
-    assert "mfsindy.systems.burgers" in run(venv / "bin/mfsindy", "train", "experiment=burgers", "--cfg=job")
+    run(venv / "bin/mfsindy", "train", "experiment=burgers", "hydra.run.dir=out")
+    assert json.loads(Path("out/result.json").read_text())["metrics"]["tpr"] == 1
+    assert Path("out/report.html").exists()
 
     heat().to_csv("data.csv", index=False)
     Path("my_kernels.py").write_text(KERNEL)
