@@ -48,7 +48,7 @@ class Columns:
         self._times = dict(table.times)
         self._samples: dict[str, list[str]] = {}
         headings = _with_owners(distinct_headings(list(table.frame.columns)), table, options)
-        markers = {cells.tidy(marker) for marker in options.missing or () if not cells.is_number(marker)}
+        markers = missing.stated_words(options.missing)
         for j, (name, unit) in enumerate(headings):
             series = table.frame.iloc[:, j]
             if series.dtype.kind == "O":

@@ -5,6 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from mfsindy.data import cells
 from mfsindy.data.names import counted
 from mfsindy.data.observations import Array
 from mfsindy.data.options import Caution
@@ -24,6 +25,11 @@ def stated_codes(markers: Sequence[str] | None) -> list[float]:
         with suppress(ValueError):
             codes.append(float(marker))
     return codes
+
+
+def stated_words(markers: Sequence[str] | None) -> set[str]:
+    """Return those entries of `--missing` that are not numbers, spelled as cells are."""
+    return {cells.tidy(marker) for marker in markers or () if not cells.is_number(marker)}
 
 
 def lost_times(name: str, times: Array, markers: Sequence[str] | None, notes: list[str]) -> Array:

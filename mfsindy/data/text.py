@@ -11,6 +11,7 @@ import charset_normalizer
 import pandas as pd
 
 from mfsindy.data.cells import is_missing, is_number, is_value, parts, plain, tidy
+from mfsindy.data.missing import stated_words
 from mfsindy.data.moments import Times
 from mfsindy.data.names import find, split_heading, time_candidates
 from mfsindy.data.observations import spread
@@ -145,7 +146,7 @@ def find_table(
     """`ragged` says that a short row cannot be padded, because nothing marks its empty cells."""
     blank = [number for number, cells in rows if cells and not "".join(cells).strip()]
     rows = [row for row in rows if any(row[1]) and "".join(row[1]).strip()]
-    if markers := {tidy(marker) for marker in options.missing or () if not is_number(marker)}:
+    if markers := stated_words(options.missing):
         rows = [(number, ["NA" if tidy(cell) in markers else cell for cell in row]) for number, row in rows]
     sample = [[tidy(cell) for cell in rows[i][1]] for i in spread(len(rows), 200)]
     sample = [row for row in sample if any(map(is_value, row))]

@@ -62,7 +62,8 @@ def _along_a_line(problem: Problem, tried: Callable[[Form], Law | None]) -> Law 
         return tried(Form.WEAK)
     if not (_is_suspect(strong) or _has_flux(strong)) or (weak := tried(Form.WEAK)) is None:
         return strong
-    # The weak form tests a law less sharply, so where it finds the same terms it cannot clear them.
+    # The weak form has less power to detect a misfit. If it finds the same terms as the splines, its
+    # acceptance of them is no evidence against the misfit that the splines show.
     is_better = _is_suspect(strong) and not _is_suspect(weak) and _terms(weak) != _terms(strong)
     return weak if _needs_weak_form(weak) or is_better else strong
 

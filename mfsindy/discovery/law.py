@@ -134,9 +134,8 @@ class LevelUse:
     law: Coefficients | None = None  # its own
     verdict: str | None = None  # on that law
     upper: Coefficients | None = None  # the upper level's law without this level's samples, to compare with
-    untried: Sequence[
-        str
-    ] = ()  # what it might share, but could not be tested for; the probabilities omit these
+    # What it might share, but could not be tested for. The probabilities omit these.
+    untried: Sequence[str] = ()
 
 
 @dataclass(frozen=True)

@@ -134,6 +134,7 @@ def _has_same_rates(law: Coefficients, other: Coefficients) -> bool:
     used = np.flatnonzero(law.values.any(0) | other.values.any(0))
     terms = [library.terms[j] for j in used]
     symbols = set().union(*(term.free_symbols for term in terms)) - {p.symbol for p in library.parameters}
+    # The nameless symbol gives the points their count where the terms hold no variable.
     points = {x: 10 ** rng.uniform(-6, 6, 200) for x in [Symbol(""), *sorted(symbols, key=str)]}
     runs = rng.integers(law.slots.runs, size=200)
     ours, theirs = (

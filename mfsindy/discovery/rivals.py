@@ -32,9 +32,8 @@ class Rival:
     fit: Fit
     behind: float  # with the charges
     margin: float  # by which it misses a tie; below zero it is one
-    is_collinear: bool = (
-        False  # whether its terms are nearly the same function as the best law's on this data
-    )
+    # Whether its terms are nearly the same function as the best law's on this data.
+    is_collinear: bool = False
 
 
 def rivals(search: Search, best: Fit, regressions: Sequence[Regression]) -> list[Rival]:

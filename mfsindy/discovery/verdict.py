@@ -130,11 +130,12 @@ def _tie(search: Search, best: Fit, rival: Rival) -> str:
             f"The data does not rule out the law {change}. That runner-up is {rival.behind:.1f} behind, "
             "but the best law could have gained so much by chance."
         )
-    return f"{tie} {_OTHER_RUN if rival.is_collinear or _is_made_up(search, best, rival.fit) else _NEXT}"
+    is_collinear = rival.is_collinear or _spans_what_it_lacks(search, best, rival.fit)
+    return f"{tie} {_OTHER_RUN if is_collinear else _NEXT}"
 
 
-def _is_made_up(search: Search, best: Fit, other: Fit) -> bool:
-    """Whether the other law's terms add up to each term that it lacks, on the fitted states."""
+def _spans_what_it_lacks(search: Search, best: Fit, other: Fit) -> bool:
+    """Whether each term that the other law lacks is a linear combination of its own, on the fitted states."""
     library, columns = search.library, search.sizes.root / norms(search.sizes.root)
     ours, theirs = (library.by_state(library.padded(fit.coefficients)) != 0 for fit in (best, other))
     misses = []
