@@ -9,7 +9,7 @@ import numpy as np
 
 from mfsindy import pipeline
 from mfsindy.config import compose, resolve
-from mfsindy.data.read import sources, with_times
+from mfsindy.data.reading.sources import sources, with_times
 from mfsindy.errors import InputError, choices
 from mfsindy.result import Result
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from mfsindy.config import instantiate, structured
 from mfsindy.data.observations import Observations
-from mfsindy.data.options import ReadOptions
-from mfsindy.data.read import read, sources
+from mfsindy.data.reading.options import ReadOptions
+from mfsindy.data.reading.sources import read, sources
 from mfsindy.errors import InputError
 from mfsindy.systems.base import System, Truth
 from mfsindy.systems.sampling import Level, observe

@@ -25,17 +25,17 @@ from mfsindy.datasets import load_dataset
 from mfsindy.discovery.metrics import compare
 from mfsindy.errors import InputError, SaveError
 from mfsindy.interruptions import memory_errors, signals_uncaught
-from mfsindy.model.candidates import LibrarySettings, build_library, within_reach
-from mfsindy.model.library import Library
-from mfsindy.model.measurement import MeasurementSettings
-from mfsindy.model.parser import parse_term
-from mfsindy.model.transfers import with_transfers
-from mfsindy.model.variables import Variables
+from mfsindy.model.candidates.building import LibrarySettings, build_library, within_reach
+from mfsindy.model.candidates.library import Library
+from mfsindy.model.candidates.stoichiometry import with_transfers
+from mfsindy.model.measurement.statements import MeasurementSettings
+from mfsindy.model.terms.parser import parse_term
+from mfsindy.model.terms.variables import Variables
 from mfsindy.model.written import LawSettings, Written
+from mfsindy.postprocess.law.equations import Equation
+from mfsindy.postprocess.store import storage
+from mfsindy.postprocess.store.files import write_atomically
 from mfsindy.result import Result
-from mfsindy.results import storage
-from mfsindy.results.equations import Equation
-from mfsindy.results.files import write_atomically
 from mfsindy.systems.base import Truth
 from mfsindy.training.settings import LoggerSettings, MethodSettings, TrainerSettings
 from mfsindy.training.tracking import Tracker

@@ -14,13 +14,16 @@ from numpy.typing import ArrayLike
 
 from mfsindy.data.observations import Array
 from mfsindy.errors import InputError, choices
-from mfsindy.model.evaluation import Abs
-from mfsindy.results import files, scoring, simulation, storage, summary, varying
-from mfsindy.results.design.points import suggested_points
-from mfsindy.results.design.runs import suggested_runs
-from mfsindy.results.export import exported
-from mfsindy.results.findings import Findings
-from mfsindy.results.simulation import Simulation
+from mfsindy.model.terms.evaluation import Abs
+from mfsindy.postprocess import scoring
+from mfsindy.postprocess.contents import Findings
+from mfsindy.postprocess.describe import summary, varying_text
+from mfsindy.postprocess.design.initial_states import suggested_runs
+from mfsindy.postprocess.design.points import suggested_points
+from mfsindy.postprocess.export import exported
+from mfsindy.postprocess.simulate import simulation
+from mfsindy.postprocess.simulate.simulation import Simulation
+from mfsindy.postprocess.store import files, storage
 
 _MOST_SUGGESTIONS = 1000
 
@@ -29,7 +32,7 @@ class Result(Findings):
     """The discovered equations in the user's names and units, with what is known about them."""
 
     def __str__(self) -> str:
-        equations = (str(varying.compact(self, equation)) for equation in self.equations)
+        equations = (str(varying_text.compact(self, equation)) for equation in self.equations)
         return "\n".join([*equations, *summary.remarks(self)])
 
     def __repr__(self) -> str:

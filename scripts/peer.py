@@ -13,8 +13,8 @@ from scipy.signal import savgol_filter
 from mfsindy.data.observations import Array, Observations
 from mfsindy.datasets import load_dataset
 from mfsindy.discovery.metrics import compare
-from mfsindy.model.parser import parse_term
-from mfsindy.model.variables import Variables
+from mfsindy.model.terms.parser import parse_term
+from mfsindy.model.terms.variables import Variables
 
 VARIANTS = ("plain", "smoothed", "weak")
 THRESHOLDS = (0.01, 0.03, 0.1, 0.2, 0.3, 0.4, 0.6)

@@ -9,8 +9,8 @@ from common import Outcome, arguments, error_and_count, judged, run_all, seeds, 
 from scipy.io import loadmat
 
 import mfsindy
-from mfsindy.model.parser import parse_term
-from mfsindy.model.variables import Variables
+from mfsindy.model.terms.parser import parse_term
+from mfsindy.model.terms.variables import Variables
 
 PDES = {
     "burgers.mat": {"u_xx": 0.1, "u*u_x": -1.0},

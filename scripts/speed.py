@@ -32,8 +32,8 @@ from pytorch_lightning import Callback
 from mfsindy import pipeline
 from mfsindy.config import instantiate, structured
 from mfsindy.data.observations import Observations, grid_points
-from mfsindy.data.options import ReadOptions
-from mfsindy.data.read import read
+from mfsindy.data.reading.options import ReadOptions
+from mfsindy.data.reading.sources import read
 from mfsindy.datasets import load_dataset
 from mfsindy.training.fit import Training, fit_levels
 from mfsindy.training.modules import GPModule

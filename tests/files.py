@@ -8,8 +8,8 @@ import pytest
 from helpers import oscillator
 from scipy.io import savemat
 
-from mfsindy.data.options import ReadOptions
-from mfsindy.data.read import read
+from mfsindy.data.reading.options import ReadOptions
+from mfsindy.data.reading.sources import read
 
 A = oscillator(0.1 * np.arange(60))
 B = oscillator(0.1 * np.arange(60), start=(0, 2), seed=1)

@@ -13,8 +13,8 @@ import pytest
 import sympy
 from scipy.integrate import solve_ivp
 
-from mfsindy.model.parser import parse_term
-from mfsindy.results.equations import Equation, Term
+from mfsindy.model.terms.parser import parse_term
+from mfsindy.postprocess.law.equations import Equation, Term
 
 OSCILLATOR = {"x_t": {"v": 1.0}, "v_t": {"x": -2.0, "v": -0.3}}
 HEAT = {"u_t": {"u_xx": 0.1}}

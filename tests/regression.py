@@ -6,18 +6,18 @@ import numpy as np
 from sympy import Symbol
 
 from mfsindy.data.observations import Run, Samples
-from mfsindy.discovery.probes import probe_terms
+from mfsindy.discovery.diagnose.lack_of_fit import probe_terms
+from mfsindy.discovery.diagnose.verdict import judge
 from mfsindy.discovery.regression import Smoothed, regressions
-from mfsindy.discovery.rivals import rivals
-from mfsindy.discovery.search import searched
-from mfsindy.discovery.verdict import judge
+from mfsindy.discovery.select.competitors import rivals
+from mfsindy.discovery.select.search import searched
 from mfsindy.likelihood.base import Fit, Likelihood, Problem, Remainder, TermSizes
 from mfsindy.likelihood.quadratic import Quadratic, triangle
-from mfsindy.model.candidates import LibrarySettings, build_library
-from mfsindy.model.evaluation import Evaluator
-from mfsindy.model.origin import Origin
+from mfsindy.model.candidates.building import LibrarySettings, build_library
+from mfsindy.model.candidates.centring import Origin
 from mfsindy.model.prior import Prior
-from mfsindy.model.variables import Variables
+from mfsindy.model.terms.evaluation import Evaluator
+from mfsindy.model.terms.variables import Variables
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,13 +15,14 @@ BLOCK = re.compile(r"^```(python|bash)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 LAYERS = [
     "errors",
     "progress",
+    "tuning",
     "data",
     "systems",
     "gp",
     "model",
     "likelihood",
     "discovery",
-    "results",
+    "postprocess",
     "report",
     "result",
     "training",
@@ -69,7 +70,7 @@ def test_the_api_page_lists_the_public_names():
     assert {*mfsindy.__all__, *members} <= set(listed)
 
 
-@pytest.mark.parametrize("layer", LAYERS[2:])
+@pytest.mark.parametrize("layer", LAYERS[3:])
 def test_imports_point_one_way(layer):
     for path in (ROOT / "mfsindy" / layer).rglob("*.py"):
         modules = [

@@ -13,11 +13,11 @@ from helpers import oscillator
 from scipy import sparse
 
 import mfsindy
-from mfsindy.likelihood.field.banded import sparse_lu
+from mfsindy.likelihood.spline.banded import sparse_lu
 
 SWEEP = ["dataset.shape=[11,17]", "library.degree=1", "library.derivatives=2"]
 SWEEP += ["logger=none", "report=false", "hydra.sweep.dir=sweep"]
-JOINT_FIT = "mfsindy.discovery.minima.opened"
+JOINT_FIT = "mfsindy.discovery.select.local_minima.opened"
 
 # A kernel is the one place where a config brings code of our own into a worker.
 TIMES_OUT = """
@@ -25,7 +25,7 @@ import os, signal
 from contextlib import suppress
 from pathlib import Path
 
-from mfsindy.likelihood.field import banded
+from mfsindy.likelihood.spline import banded
 from mfsindy.gp.kernels import SquaredExponential
 
 def kernel():
@@ -84,7 +84,7 @@ def test_the_slurm_preset_requeues(cli):
 @pytest.mark.parametrize(
     "place",
     [
-        "mfsindy.data.formats.decode",
+        "mfsindy.data.reading.formats.decode",
         "mfsindy.training.checkpoints.write_atomically",
         "pytorch_lightning.loggers.WandbLogger.log_metrics",
         JOINT_FIT,

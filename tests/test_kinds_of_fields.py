@@ -10,8 +10,8 @@ from scipy.ndimage import gaussian_filter
 from scipy.special import jv
 
 import mfsindy
-from mfsindy.results import varying
-from mfsindy.results.equations import Term
+from mfsindy.postprocess.describe import varying_text
+from mfsindy.postprocess.law.equations import Term
 
 WAVES = [(1, 0, 0.3), (0, 1, 1.0), (1, 2, 2.0), (2, -1, 0.5), (3, 1, 1.5), (1, -3, 2.5)]
 SIDE = (0, 2 * np.pi * 19 / 20, 20)
@@ -160,8 +160,8 @@ def test_a_diffusivity_that_varies_threefold_has_a_band_and_is_stored():
     assert np.abs(end.u - bessel(0.6, end.x)).max() < 0.03
     assert 'alt="Varying coefficient"' in Path("out/report.html").read_text()
     for slope in ("0.2469949*u_x", "-24699.49*u_x"):  # as an exact ramp has it, in any units
-        assert varying.is_part(result, "u_t", Term(slope, 1.0, 0.0, None))
-    assert not varying.is_part(result, "u_t", Term("u_x", 1.0, 0.0, None))
+        assert varying_text.is_part(result, "u_t", Term(slope, 1.0, 0.0, None))
+    assert not varying_text.is_part(result, "u_t", Term("u_x", 1.0, 0.0, None))
 
 
 def test_a_diffusivity_that_falls_with_time_is_not_taken_for_a_source_in_space():

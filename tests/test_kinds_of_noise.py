@@ -10,7 +10,7 @@ from scipy.optimize import curve_fit
 from scipy.signal import lfilter
 
 import mfsindy
-from mfsindy.model import sensors
+from mfsindy.model.measurement import sensors
 
 T = np.linspace(0, 12, 300)
 CLEAN = oscillator(T, noise=0)

@@ -10,7 +10,7 @@ from helpers import oscillator, wandb_records
 from joblib.externals.loky import get_reusable_executor
 
 from mfsindy.cli.workers import worker_threads
-from mfsindy.results.files import as_csv
+from mfsindy.postprocess.store.files import as_csv
 
 SMALL = ["experiment=burgers", "dataset.shape=[21,33]", "method=paper", "report=false"]
 QUIET = [*SMALL, "logger=none", "hydra.sweep.dir=sweep"]

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from mfsindy.api import discover_with
-from mfsindy.data.options import ReadOptions
-from mfsindy.model.candidates import LibrarySettings
-from mfsindy.model.measurement import MeasurementSettings
+from mfsindy.data.reading.options import ReadOptions
+from mfsindy.model.candidates.building import LibrarySettings
+from mfsindy.model.measurement.statements import MeasurementSettings
 from mfsindy.model.written import LawSettings
+from mfsindy.postprocess.store.storage import as_json
 from mfsindy.result import Result
-from mfsindy.results.storage import as_json
 
 
 def run(arguments: Namespace) -> None:

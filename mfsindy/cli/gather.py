@@ -3,8 +3,8 @@
 import logging
 from argparse import Namespace
 
+from mfsindy.postprocess.store.files import as_csv, write_atomically
 from mfsindy.report import sweeps
-from mfsindy.results.files import as_csv, write_atomically
 
 log = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ from argparse import Namespace
 import pandas as pd
 
 from mfsindy.errors import InputError
-from mfsindy.results.files import as_csv, write_atomically
+from mfsindy.postprocess.store.files import as_csv, write_atomically
 
 log = logging.getLogger(__name__)
 

@@ -54,8 +54,8 @@ def _essence(config: Mapping[str, Any]) -> dict[str, Any]:
 def job(composed: DictConfig) -> float:
     """Returns the objective, for a sweeper."""
     prepare_process()
-    from mfsindy.results import storage
-    from mfsindy.results.files import write_atomically
+    from mfsindy.postprocess.store import storage
+    from mfsindy.postprocess.store.files import write_atomically
 
     hydra_config = HydraConfig.get()
     folder = Path(hydra_config.runtime.output_dir)
@@ -73,8 +73,8 @@ def job(composed: DictConfig) -> float:
 
 
 def _sweep_job(config: dict[str, Any], folder: Path, launcher: Mapping[str, Any], number: int) -> float:
+    from mfsindy.postprocess.store import storage
     from mfsindy.result import load
-    from mfsindy.results import storage
 
     config["logger"] |= {
         "group": config["logger"]["group"] or folder.parent.name,

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from mfsindy.data.cells import tidy
 from mfsindy.data.observations import Array
+from mfsindy.data.tables.cells import tidy
 from mfsindy.errors import InputError, choices
 
 SPACE = ("x", "y", "z")

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from mfsindy.data.observations import Array, Observations
-from mfsindy.data.options import Caution
+from mfsindy.data.reading.options import Caution
 from mfsindy.errors import InputError
 
 PERIOD = re.compile(r"(?i)dt|ts|δt|delta_?t|(time|t)_?step|sampl(e|ing)_?(time|period|interval)")

@@ -10,11 +10,11 @@ from sympy import Expr, Symbol
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import Fit, Problem
 from mfsindy.likelihood.estimate import SplinePiece
-from mfsindy.model.evaluation import Evaluator, slope
-from mfsindy.model.library import Library
-from mfsindy.model.noise import NoiseModel
+from mfsindy.model.candidates.library import Library
+from mfsindy.model.measurement.noise_model import NoiseModel
 from mfsindy.model.parameters import Parameter, Slots
-from mfsindy.model.tuning import TIE
+from mfsindy.model.terms.evaluation import Evaluator, slope
+from mfsindy.tuning import TIE
 
 UNRIVALLED = "No other set of candidates comes close. "
 

@@ -10,8 +10,8 @@ from sympy import Symbol
 from mfsindy.data.observations import Array
 from mfsindy.errors import InputError
 from mfsindy.likelihood.quadratic import Quadratic, norms
-from mfsindy.model.evaluation import Evaluator, slope, where_defined
-from mfsindy.model.library import Library
+from mfsindy.model.candidates.library import Library
+from mfsindy.model.terms.evaluation import Evaluator, slope, where_defined
 
 _LARGEST_UNDEFINED_SHARE = 0.05
 _FAINT = 0.03

@@ -5,20 +5,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mfsindy.data.observations import Array
-from mfsindy.discovery.functions import inherited
+from mfsindy.discovery.diagnose.lack_of_fit import probe_terms
+from mfsindy.discovery.initialise.starting_laws import Starts
 from mfsindy.discovery.law import Coefficients, Law
-from mfsindy.discovery.probes import probe_terms
 from mfsindy.discovery.regression import Regression, Smoothed, regressions
-from mfsindy.discovery.shares import shares
-from mfsindy.discovery.starts import Starts
+from mfsindy.discovery.select.contributions import shares
+from mfsindy.discovery.select.functions.widening import inherited
 from mfsindy.discovery.stwls import StwlsSettings, stwls
 from mfsindy.likelihood import backend
 from mfsindy.likelihood.base import Problem
 from mfsindy.likelihood.quadratic import norms
-from mfsindy.model.evaluation import Evaluator, where_defined
-from mfsindy.model.library import Library
-from mfsindy.model.operators import with_operators
-from mfsindy.model.origin import Origin
+from mfsindy.model.candidates.centring import Origin
+from mfsindy.model.candidates.library import Library
+from mfsindy.model.terms.evaluation import Evaluator, where_defined
+from mfsindy.model.terms.operators import with_operators
 
 
 @dataclass(frozen=True)

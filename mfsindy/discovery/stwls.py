@@ -8,7 +8,7 @@ import numpy as np
 
 from mfsindy.data.observations import Array
 from mfsindy.discovery.regression import Regression
-from mfsindy.discovery.subsets import Subsets
+from mfsindy.discovery.select.subsets import Subsets
 from mfsindy.errors import InputError
 from mfsindy.likelihood.quadratic import Support
 from mfsindy.model.prior import Prior

@@ -10,12 +10,12 @@ if TYPE_CHECKING:
 def backend(problem: "Problem") -> "type[Likelihood]":
     """Imported when needed, so that neither a field nor a stored result loads the compiler."""
     if len(problem.lengths) == 1:
-        from mfsindy.likelihood.series.likelihood import SeriesLikelihood
+        from mfsindy.likelihood.kalman.likelihood import SeriesLikelihood
 
         return SeriesLikelihood
     if problem.weak:
         return weak_backend()
-    from mfsindy.likelihood.field.likelihood import FieldLikelihood
+    from mfsindy.likelihood.spline.likelihood import FieldLikelihood
 
     return FieldLikelihood
 

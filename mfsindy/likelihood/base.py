@@ -9,16 +9,16 @@ from typing import Any, Self
 import numpy as np
 
 from mfsindy.data.observations import Array, Run
+from mfsindy.likelihood.calibration import Calibration, LowerLevel
+from mfsindy.likelihood.conditions import SetUp
 from mfsindy.likelihood.estimate import DRAWS, Estimate
-from mfsindy.likelihood.levels import Calibration, LowerLevel
 from mfsindy.likelihood.quadratic import Quadratic, Support
-from mfsindy.likelihood.set_up import SetUp
-from mfsindy.model.library import Library
-from mfsindy.model.origin import Origin
+from mfsindy.model.candidates.centring import Origin
+from mfsindy.model.candidates.library import Library
+from mfsindy.model.measurement.sharing import Sharing
 from mfsindy.model.parameters import Slots
 from mfsindy.model.prior import Prior
-from mfsindy.model.sharing import Sharing
-from mfsindy.model.tuning import NEAR_TIE, PROBE
+from mfsindy.tuning import NEAR_TIE, PROBE
 
 HOPELESS = 40.0  # to save time, a law that seems this far behind is not fitted to the end
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.interpolate import NdBSpline
 
 from mfsindy.data.observations import Array, Orders
-from mfsindy.model.noise import NoiseModel
+from mfsindy.model.measurement.noise_model import NoiseModel
 
 DRAWS = 64
 LOOSE = 30.0  # the error, over its size, that a number gets if the samples say nothing of it

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from mfsindy.data.observations import Array
-from mfsindy.model.library import Library
-from mfsindy.model.origin import Origin
-from mfsindy.model.transfers import intricacy
-from mfsindy.model.tuning import COMPLEXITY, NEAR_TIE, PROBE, TERM
+from mfsindy.model.candidates.centring import Origin
+from mfsindy.model.candidates.library import Library
+from mfsindy.model.candidates.stoichiometry import intricacy
+from mfsindy.tuning import COMPLEXITY, NEAR_TIE, PROBE, TERM
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,10 @@ from sympy import Expr, Symbol
 
 from mfsindy.data.observations import Observations
 from mfsindy.errors import InputError, choices
+from mfsindy.model.measurement.sensors import are_prepared
 from mfsindy.model.parameters import PER_RUN, START, Parameter
-from mfsindy.model.parser import REST, parse_term
-from mfsindy.model.sensors import are_prepared
-from mfsindy.model.variables import Variables
+from mfsindy.model.terms.parser import REST, parse_term
+from mfsindy.model.terms.variables import Variables
 
 log = logging.getLogger(__name__)
 

@@ -8,12 +8,12 @@ from matplotlib.figure import Figure
 from sympy import Symbol
 
 from mfsindy.data.observations import Array, Samples, grid_points
+from mfsindy.postprocess.contents import Findings
+from mfsindy.postprocess.describe import varying_text
+from mfsindy.postprocess.simulate.simulation import Request, simulate
 from mfsindy.progress import track
 from mfsindy.report.canvas import DATA, FIT, LAW, as_png, band, legend, panels, plain
 from mfsindy.report.view import View
-from mfsindy.results import varying
-from mfsindy.results.findings import Findings
-from mfsindy.results.simulation import Request, simulate
 
 _SIMULATION_STEPS = 4000
 _BOUNDARIES = {"periodic": ", on a periodic domain.", "data": ", with boundary values from the data."}
@@ -192,18 +192,18 @@ def _profile(view: View) -> tuple[Figure, str]:
     (profile,) = view.result.profiles
     names, nodes = zip(*((name, np.array(own)) for name, own in profile["positions"].items()))
     values, errors = np.array(profile["values"]), np.array(profile["std_errors"])
-    title = plain(varying.symbol(profile))
+    title = plain(varying_text.symbol(profile))
     if len(names) == 1:
         figure, axes = panels(1, height=2.8)
         band(axes[0, 0], nodes[0], values, errors, FIT, "fit")
         axes[0, 0].set(xlabel=view.label(names[0]), ylabel=title)
-        return figure, f"{varying.described(profile)} The band is of 95%."
+        return figure, f"{varying_text.described(profile)} The band is of 95%."
     figure, axes = panels(1, 2, 3.2)
     for ax, own, name in zip(axes[0], (values, errors), (title, "its standard error")):
         plane = own.reshape(*own.shape[:2], -1)
         figure.colorbar(ax.pcolormesh(*nodes[:2], plane[..., plane.shape[2] // 2].T), ax=ax)
         ax.set(title=name, xlabel=view.label(names[0]), ylabel=view.label(names[1]))
-    return figure, varying.described(profile) + " The middle plane is shown." * (len(names) > 2)
+    return figure, varying_text.described(profile) + " The middle plane is shown." * (len(names) > 2)
 
 
 def _levels(view: View) -> tuple[Figure, str]:

@@ -9,13 +9,13 @@ import sympy
 from markupsafe import Markup
 from sympy import Expr, Symbol
 
-from mfsindy.model.display import readable
-from mfsindy.model.operators import laplacian
-from mfsindy.model.variables import Variables
-from mfsindy.report.names import shortened
-from mfsindy.results import varying
-from mfsindy.results.equations import GREEK, Term, magnitude
-from mfsindy.results.findings import Findings
+from mfsindy.model.terms.display import readable
+from mfsindy.model.terms.operators import laplacian
+from mfsindy.model.terms.variables import Variables
+from mfsindy.postprocess.contents import Findings
+from mfsindy.postprocess.describe import varying_text
+from mfsindy.postprocess.law.equations import GREEK, Term, magnitude
+from mfsindy.report.short_names import shortened
 
 _THIN = '<mspace width="0.17em"/>'
 
@@ -24,9 +24,11 @@ def typeset(result: Findings) -> Iterator[Markup]:
     """Each equation, and then what each observed column measures."""
     printer, model = _Printer(result._variables), result._model
     for equation, terms in zip(result.equations, model.terms):
-        plain = [own for own in equation.grouped(terms) if not varying.is_part(result, equation.lhs, own[0])]
+        plain = [
+            own for own in equation.grouped(terms) if not varying_text.is_part(result, equation.lhs, own[0])
+        ]
         parts = []
-        if (short := varying.compact(result, equation)) is not equation:
+        if (short := varying_text.compact(result, equation)) is not equation:
             parts.append(f"<mtext>{Markup.escape(shortened(short.terms[0].term, result._variables))}</mtext>")
         for term, x in plain:
             parts.append(printer.term(term, x, not parts))

@@ -7,13 +7,13 @@ from importlib.resources import files
 import jinja2
 import yaml
 
-from mfsindy.discovery.shares import percent
-from mfsindy.model.display import readable
+from mfsindy.discovery.select.contributions import percent
+from mfsindy.model.terms.display import readable
+from mfsindy.postprocess.contents import Findings
+from mfsindy.postprocess.describe import lower_levels, summary
 from mfsindy.report.figures import Picture
 from mfsindy.report.mathml import typeset
-from mfsindy.report.names import shortened
-from mfsindy.results import levels, summary
-from mfsindy.results.findings import Findings
+from mfsindy.report.short_names import shortened
 
 
 def page(result: Findings, pictures: Sequence[Picture]) -> str:
@@ -29,7 +29,7 @@ def page(result: Findings, pictures: Sequence[Picture]) -> str:
         trained=result._field.trained,
         pictures=[(p, p.png and base64.b64encode(p.png).decode()) for p in pictures],
         differences=summary.differences,
-        levels=list(levels.described(result)),
+        levels=list(lower_levels.described(result)),
         share=percent,
         number=summary.number,
         formulas=list(typeset(result)),

@@ -10,8 +10,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from mfsindy.errors import InputError
+from mfsindy.postprocess.store import storage
 from mfsindy.report.canvas import as_png, plain
-from mfsindy.results import storage
 
 _MEASURES = ("objective", "e_2", "e_inf", "tpr")
 _NOT_SETTINGS = re.compile(r"(logger|overwrite|report|checkpoint)\b")

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from mfsindy.data.observations import Array, Samples, grid_points, spread
+from mfsindy.postprocess.contents import Findings
 from mfsindy.report.canvas import DATA, plain
-from mfsindy.results.findings import Findings
 
 _MOST_STATES = 6
 _MOST_POINTS = 6000

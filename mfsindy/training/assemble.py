@@ -11,15 +11,15 @@ from mfsindy.data.steps import common_step
 from mfsindy.discovery.law import Law
 from mfsindy.gp.covariance import parameter_names
 from mfsindy.gp.kernels import BUILT_IN, Kernel
-from mfsindy.model.sharing import FIELD
+from mfsindy.model.measurement.sharing import FIELD
+from mfsindy.postprocess.contents import RunnerUp
+from mfsindy.postprocess.denoised import Field, Trained
+from mfsindy.postprocess.describe.lower_levels import difference
+from mfsindy.postprocess.law.conservation import conserved
+from mfsindy.postprocess.law.equations import Equation, records_of
+from mfsindy.postprocess.law.expansion import Expansion
+from mfsindy.postprocess.law.named import Named
 from mfsindy.result import Result
-from mfsindy.results.conservation import conserved
-from mfsindy.results.equations import Equation, records_of
-from mfsindy.results.expansion import Expansion
-from mfsindy.results.field import Field, Trained
-from mfsindy.results.findings import RunnerUp
-from mfsindy.results.levels import difference
-from mfsindy.results.named import Named
 from mfsindy.training.callback import Discovery
 from mfsindy.training.modules import GPModule
 

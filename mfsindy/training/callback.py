@@ -9,14 +9,14 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from threadpoolctl import threadpool_limits
 
 from mfsindy.data.observations import Observations
-from mfsindy.discovery.fidelity import discovered
+from mfsindy.discovery.fidelity.levels import Opening
 from mfsindy.discovery.law import Coefficients, Law
-from mfsindy.discovery.levels import Opening
 from mfsindy.discovery.stages import sweep_objective
-from mfsindy.model.library import Library
-from mfsindy.model.measurement import MeasurementSettings
-from mfsindy.training.levels import level_of
+from mfsindy.inference import discovered
+from mfsindy.model.candidates.library import Library
+from mfsindy.model.measurement.statements import MeasurementSettings
 from mfsindy.training.modules import GPModule
+from mfsindy.training.preparation import level_of
 from mfsindy.training.settings import MethodSettings
 
 # Never RuntimeError as a whole: a time-out and a lack of memory are ones too.

@@ -12,7 +12,7 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from mfsindy.errors import InputError
-from mfsindy.results.files import write_atomically
+from mfsindy.postprocess.store.files import write_atomically
 
 log = logging.getLogger(__name__)
 

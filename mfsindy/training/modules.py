@@ -20,8 +20,8 @@ from mfsindy.gp.outliers import are_correlated, find_outliers, residuals_of
 from mfsindy.gp.solvers.base import Solver
 from mfsindy.gp.subsample import training_blocks
 from mfsindy.gp.surrogate import Surrogate
-from mfsindy.model.tuning import STRUCTURE
 from mfsindy.training.settings import TrainerSettings
+from mfsindy.tuning import STRUCTURE
 
 log = logging.getLogger(__name__)
 

@@ -8,10 +8,10 @@ from sympy import Symbol
 
 from mfsindy.data.interpolation import interpolant
 from mfsindy.data.observations import Array, Run
-from mfsindy.discovery.guessing.guesses import Guess
+from mfsindy.discovery.initialise.guesses import Guess
 from mfsindy.discovery.regression import Smoothed
 from mfsindy.model.parameters import Slots
-from mfsindy.model.variables import Feature
+from mfsindy.model.terms.variables import Feature
 from mfsindy.progress import track
 
 

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from scipy.io import savemat
 
 from mfsindy import InputError
-from mfsindy.data.options import ReadOptions
-from mfsindy.data.read import read
+from mfsindy.data.reading.options import ReadOptions
+from mfsindy.data.reading.sources import read
 
 TABLE, ODE = heat().round(9), oscillator()
 T, X = TABLE.t.unique(), TABLE.x.unique()

@@ -12,8 +12,8 @@ from files import CONTAINERS, A, arrays, container, opened
 from helpers import heat
 
 from mfsindy import InputError
-from mfsindy.data.options import ReadOptions
-from mfsindy.data.read import read
+from mfsindy.data.reading.options import ReadOptions
+from mfsindy.data.reading.sources import read
 
 
 @pytest.mark.parametrize("name", ["a.h5", "a.nc"])
@@ -48,7 +48,7 @@ def limit(monkeypatch):
                 monkeypatch.setattr(module, "MOST_VALUES", most)
             if name.startswith("mfsindy.data") and hasattr(module, "HEAD_ROWS"):
                 monkeypatch.setattr(module, "HEAD_ROWS", 200)
-        monkeypatch.setattr("mfsindy.data.formats._HEAD_BYTES", 10_000)
+        monkeypatch.setattr("mfsindy.data.reading.formats._HEAD_BYTES", 10_000)
         built, build = [], Samples.of
         monkeypatch.setattr(Samples, "of", lambda x, y, *more: built.append(np.size(y)) or build(x, y, *more))
         return built

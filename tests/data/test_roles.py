@@ -8,8 +8,8 @@ from helpers import field, heat, oscillator
 from mfsindy import InputError
 from mfsindy.data.interpolation import interpolant
 from mfsindy.data.observations import Samples, grid_points
-from mfsindy.data.options import ReadOptions
-from mfsindy.data.read import read
+from mfsindy.data.reading.options import ReadOptions
+from mfsindy.data.reading.sources import read
 
 XY = oscillator().rename(columns={"v": "y"})
 PLANE = field(lambda t, x, y: t + x * y, t=(0, 1, 5), x=(0, 1, 6), y=(0, 1, 7))

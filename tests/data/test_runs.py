@@ -12,8 +12,8 @@ from helpers import heat, oscillator
 import mfsindy
 from mfsindy import InputError
 from mfsindy.data.copies import without_copies
-from mfsindy.data.options import ReadOptions
-from mfsindy.data.read import read
+from mfsindy.data.reading.options import ReadOptions
+from mfsindy.data.reading.sources import read
 
 
 def labelled(first, second, runs=(A, B)):

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mfsindy import InputError
-from mfsindy.data.options import ReadOptions
-from mfsindy.data.read import read
+from mfsindy.data.reading.options import ReadOptions
+from mfsindy.data.reading.sources import read
 
 TIMES = np.arange(10) / 4
 VALUES = np.array([1.5, -2.25, 1200.75, 0.001, 7, -3, 4.5, 8.125, 2, 6])

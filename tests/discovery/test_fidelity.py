@@ -6,7 +6,7 @@ from helpers import HEAT, OSCILLATOR, assert_law, field, heat_modes, oscillator,
 import mfsindy
 from mfsindy import pipeline
 from mfsindy.config import compose, resolve
-from mfsindy.discovery import joint
+from mfsindy.discovery.select import strategy
 from mfsindy.likelihood.base import Breakdown
 
 SPARSE = {"t": (0, 4, 7), "x": (0, 6, 14), "noise": 0.08}
@@ -214,9 +214,9 @@ def test_a_lower_level_whose_fit_fails_is_named(monkeypatch):
     def opened(problem, *rest):
         if len(problem.runs[0].states["x"]) > 25:
             raise Breakdown("it overflowed")
-        return joint.opened(problem, *rest)
+        return strategy.opened(problem, *rest)
 
-    monkeypatch.setattr("mfsindy.discovery.minima.opened", opened)
+    monkeypatch.setattr("mfsindy.discovery.select.local_minima.opened", opened)
     result = mfsindy.discover(oscillator(np.linspace(0, 12, 25)), low=oscillator(seed=1), degree=1)
     assert_law(result, OSCILLATOR)
     assert result.fidelity[0]["equations"] is None

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from sympy import Symbol, sin
 
 import mfsindy
-from mfsindy.discovery.dictionary import Dictionary
-from mfsindy.model.evaluation import Evaluator
+from mfsindy.discovery.select.functions.dictionary import Dictionary
+from mfsindy.model.terms.evaluation import Evaluator
 
 
 def pendulum(amplitude, noise):

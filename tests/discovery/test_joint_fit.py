@@ -9,8 +9,8 @@ from scipy.optimize import least_squares
 
 import mfsindy
 from mfsindy.likelihood.base import Breakdown
-from mfsindy.likelihood.field import layout
-from mfsindy.likelihood.series import streaming
+from mfsindy.likelihood.kalman import streaming
+from mfsindy.likelihood.spline import partition
 
 TIMES = np.linspace(0, 20, 400)
 
@@ -139,7 +139,7 @@ def broken(*_, **__):
 
 def test_the_weak_form_takes_over_from_failed_splines(monkeypatch):
     splines = mfsindy.discover(heat()).to_frame()
-    monkeypatch.setattr("mfsindy.likelihood.field.banded.Factor.__init__", broken)
+    monkeypatch.setattr("mfsindy.likelihood.spline.banded.Factor.__init__", broken)
     weak = mfsindy.discover(heat()).to_frame()
     assert list(weak.term) == list(splines.term)
     assert (np.abs(weak.coefficient - splines.coefficient) < 3 * weak.std_error).all()
@@ -148,8 +148,8 @@ def test_the_weak_form_takes_over_from_failed_splines(monkeypatch):
 @pytest.mark.parametrize(
     ("data", "places"),
     [
-        (oscillator, ["series.kalman.Filter"]),
-        (heat, ["field.banded.Factor", "weak.likelihood.WeakLikelihood"]),
+        (oscillator, ["kalman.recursions.Filter"]),
+        (heat, ["spline.banded.Factor", "weak.likelihood.WeakLikelihood"]),
     ],
     ids=["ode", "pde"],
 )
@@ -167,8 +167,8 @@ def test_patches_that_are_visited_in_turn_give_the_whole_fits_answer(monkeypatch
     whole = mfsindy.discover(data(), degree=1).to_frame()
     monkeypatch.setattr(streaming, "IN_MEMORY", 600)
     monkeypatch.setattr(streaming, "_WINDOWS", 1)
-    monkeypatch.setattr(layout, "_TILE_WORK", {2: 8e6})
-    monkeypatch.setitem(layout.SEARCH_WORK, 2, 3.2e7)
+    monkeypatch.setattr(partition, "_TILE_WORK", {2: 8e6})
+    monkeypatch.setitem(partition.SEARCH_WORK, 2, 3.2e7)
     with caplog.at_level("INFO", "mfsindy"):
         tiled = mfsindy.discover(data(), degree=1).to_frame()
     assert "visited in turn" in caplog.text

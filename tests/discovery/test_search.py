@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from regression import Regression, draws
 
 from mfsindy.likelihood.base import Breakdown
-from mfsindy.model.candidates import LibrarySettings
+from mfsindy.model.candidates.building import LibrarySettings
 
 
 @settings(max_examples=15)

@@ -7,12 +7,12 @@ from hypothesis import strategies as st
 from sympy import symbols
 
 from mfsindy.discovery.regression import Smoothed, regressions
+from mfsindy.discovery.select.subsets import Subsets
 from mfsindy.discovery.stwls import StwlsSettings, stwls
-from mfsindy.discovery.subsets import Subsets
 from mfsindy.likelihood.quadratic import Quadratic
-from mfsindy.model.candidates import LibrarySettings, build_library
+from mfsindy.model.candidates.building import LibrarySettings, build_library
 from mfsindy.model.prior import Prior
-from mfsindy.model.variables import Variables
+from mfsindy.model.terms.variables import Variables
 
 LIBRARY = build_library(Variables(("t",), ("a", "b")), LibrarySettings())
 

@@ -5,7 +5,7 @@ import pytest
 from regression import Regression, draws
 
 from mfsindy.likelihood.base import Disagreement, Remainder
-from mfsindy.model.candidates import LibrarySettings
+from mfsindy.model.candidates.building import LibrarySettings
 
 A, B, NOISE = draws(1)
 CLEAR = {"a": A, "b": B}, 8 * A - 5 * A * B + NOISE

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 SOURCE = """
-from mfsindy.likelihood.series.compilation import compiled
+from mfsindy.likelihood.kalman.compilation import compiled
 
 @compiled
 def doubled(x):

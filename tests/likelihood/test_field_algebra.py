@@ -8,16 +8,16 @@ from hypothesis import strategies as st
 from scipy.interpolate import NdBSpline
 
 from mfsindy.data.observations import Run, Samples, grid_points
-from mfsindy.likelihood.field import banded
-from mfsindy.likelihood.field.discretisation import artefact, mesh_bias
-from mfsindy.likelihood.field.mesh import Mesh, Region
-from mfsindy.likelihood.field.misfit import Misfit
-from mfsindy.likelihood.field.objective import Objective, SplineFit
-from mfsindy.likelihood.field.patch import Linearisation, Patch, Reduction, Weights
-from mfsindy.likelihood.field.problem import FieldProblem
-from mfsindy.model.candidates import LibrarySettings, build_library
-from mfsindy.model.origin import Origin
-from mfsindy.model.variables import Variables
+from mfsindy.likelihood.spline import banded
+from mfsindy.likelihood.spline.discretisation import artefact, mesh_bias
+from mfsindy.likelihood.spline.mesh import Mesh, Region
+from mfsindy.likelihood.spline.misfit import Misfit
+from mfsindy.likelihood.spline.objective import Objective, SplineFit
+from mfsindy.likelihood.spline.patch import Linearisation, Patch, Reduction, Weights
+from mfsindy.likelihood.spline.problem import FieldProblem
+from mfsindy.model.candidates.building import LibrarySettings, build_library
+from mfsindy.model.candidates.centring import Origin
+from mfsindy.model.terms.variables import Variables
 
 
 def region(rng, cells, run=0):

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mfsindy.likelihood.estimate import SplinePiece, evaluate
-from mfsindy.likelihood.field.splines import knot_vector
 from mfsindy.likelihood.mixture import mixed
+from mfsindy.likelihood.spline.splines import knot_vector
 
 
 @given(st.integers(0, 999), st.integers(1, 2), st.floats(0, 1))

@@ -11,13 +11,13 @@ from scipy.optimize import curve_fit
 import mfsindy
 from mfsindy.data.observations import Observations, Run, Samples
 from mfsindy.likelihood.base import Problem
-from mfsindy.likelihood.series import kinds
-from mfsindy.likelihood.series.discretisation import START_VARIANCE, Discretisation
-from mfsindy.likelihood.series.linearised import Filtered, Linearised
-from mfsindy.likelihood.series.noise import PROCESS, WHITE
-from mfsindy.likelihood.series.record import Record
-from mfsindy.model.candidates import LibrarySettings, build_library
-from mfsindy.model.origin import Origin
+from mfsindy.likelihood.kalman import kinds
+from mfsindy.likelihood.kalman.discretisation import START_VARIANCE, Discretisation
+from mfsindy.likelihood.kalman.linearised import Filtered, Linearised
+from mfsindy.likelihood.kalman.noise import PROCESS, WHITE
+from mfsindy.likelihood.kalman.record import Record
+from mfsindy.model.candidates.building import LibrarySettings, build_library
+from mfsindy.model.candidates.centring import Origin
 from mfsindy.model.written import LawSettings, Written
 
 

@@ -11,15 +11,15 @@ from scipy.linalg import block_diag, expm
 
 from mfsindy.data.observations import Run, Samples
 from mfsindy.likelihood.base import Fit, Problem
-from mfsindy.likelihood.series import estimate, kinds, refinement, variances
-from mfsindy.likelihood.series.discretisation import START_VARIANCE, Discretisation
-from mfsindy.likelihood.series.linearised import Filtered, Linearised
-from mfsindy.likelihood.series.newton import Latent, filtered_at, maximise
-from mfsindy.likelihood.series.noise import GROWTH, PROCESS, RELATIVE, SLOW, TIME, WHITE, Precisions
-from mfsindy.likelihood.series.record import Record
-from mfsindy.model.candidates import LibrarySettings, build_library
-from mfsindy.model.origin import Origin
-from mfsindy.model.variables import Variables
+from mfsindy.likelihood.kalman import estimate, kinds, refinement, variances
+from mfsindy.likelihood.kalman.discretisation import START_VARIANCE, Discretisation
+from mfsindy.likelihood.kalman.linearised import Filtered, Linearised
+from mfsindy.likelihood.kalman.newton import Latent, filtered_at, maximise
+from mfsindy.likelihood.kalman.noise import GROWTH, PROCESS, RELATIVE, SLOW, TIME, WHITE, Precisions
+from mfsindy.likelihood.kalman.record import Record
+from mfsindy.model.candidates.building import LibrarySettings, build_library
+from mfsindy.model.candidates.centring import Origin
+from mfsindy.model.terms.variables import Variables
 
 A = np.array([[-0.2, 1.0], [-2.0, -0.3]])
 NOISE = {WHITE: [0.04, 0.01], SLOW: [0.02, 0.03], TIME: [0.5, 2.0], PROCESS: [0.05, 0.2]}
@@ -190,6 +190,6 @@ def test_means_of_close_samples_lose_nothing(monkeypatch):
         return len(grid.mesh), fit.coefficients[0, 1], abs(filtered_at(grid, fit).spread[0, 0])
 
     few, rate, error = estimate()
-    monkeypatch.setattr("mfsindy.likelihood.series.record._ENOUGH_TIMES", 10**6)
+    monkeypatch.setattr("mfsindy.likelihood.kalman.record._ENOUGH_TIMES", 10**6)
     assert few < 1600
     assert estimate() == (6000, pytest.approx(rate, abs=0.05 * error), pytest.approx(error, rel=0.05))

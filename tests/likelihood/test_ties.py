@@ -8,17 +8,17 @@ from scipy import stats
 from scipy.interpolate import NdBSpline
 
 from mfsindy.data.observations import Run, Samples, grid_points
+from mfsindy.likelihood.boundary_values import Trace
+from mfsindy.likelihood.conditions import Face, SetUp
 from mfsindy.likelihood.estimate import SplinePiece, split_draws
-from mfsindy.likelihood.field import banded
-from mfsindy.likelihood.field.mesh import Mesh, Region
-from mfsindy.likelihood.field.problem import FieldProblem
-from mfsindy.likelihood.field.ties import kinds_of_ends, tie_of
-from mfsindy.likelihood.set_up import Face, SetUp
-from mfsindy.likelihood.trace import Trace
-from mfsindy.model.candidates import LibrarySettings, build_library
-from mfsindy.model.origin import Origin
-from mfsindy.model.sharing import Sharing
-from mfsindy.model.variables import Variables
+from mfsindy.likelihood.spline import banded
+from mfsindy.likelihood.spline.mesh import Mesh, Region
+from mfsindy.likelihood.spline.problem import FieldProblem
+from mfsindy.likelihood.spline.ties import kinds_of_ends, tie_of
+from mfsindy.model.candidates.building import LibrarySettings, build_library
+from mfsindy.model.candidates.centring import Origin
+from mfsindy.model.measurement.sharing import Sharing
+from mfsindy.model.terms.variables import Variables
 
 LENGTHS = np.ones(2)
 

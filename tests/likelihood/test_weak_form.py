@@ -14,8 +14,8 @@ from mfsindy.likelihood.weak.noise import Covariance, GridNoise
 from mfsindy.likelihood.weak.residuals import Residuals, Weights
 from mfsindy.likelihood.weak.terms import Terms
 from mfsindy.likelihood.weak.tiles import Tile
-from mfsindy.model.operators import conservation_form
-from mfsindy.model.variables import Variables
+from mfsindy.model.terms.operators import conservation_form
+from mfsindy.model.terms.variables import Variables
 
 LINE = Variables(("t", "x"), ("u",))
 t, x, u, u_x, u_xx = sympy.symbols("t x u u_x u_xx")

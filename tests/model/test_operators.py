@@ -6,13 +6,13 @@ import sympy
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mfsindy.discovery.rivals import Rival, distinct
+from mfsindy.discovery.select.competitors import Rival, distinct
 from mfsindy.likelihood.base import Fit
-from mfsindy.model.candidates import LibrarySettings, build_library, within_reach
-from mfsindy.model.operators import with_operators
-from mfsindy.model.origin import Origin
-from mfsindy.model.transfers import redundant, spans
-from mfsindy.model.variables import Variables
+from mfsindy.model.candidates.building import LibrarySettings, build_library, within_reach
+from mfsindy.model.candidates.centring import Origin
+from mfsindy.model.candidates.stoichiometry import redundant, spans
+from mfsindy.model.terms.operators import with_operators
+from mfsindy.model.terms.variables import Variables
 
 PLANE = Variables(("t", "x", "y"), ("u",))
 LIBRARY = with_operators(build_library(PLANE, LibrarySettings()))

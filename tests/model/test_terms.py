@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 
 from mfsindy import InputError
 from mfsindy.discovery.metrics import compare
-from mfsindy.model.candidates import LibrarySettings, build_library
-from mfsindy.model.evaluation import Evaluator, slope
-from mfsindy.model.parser import parse_term
-from mfsindy.model.variables import Variables
-from mfsindy.results.equations import term_text
+from mfsindy.model.candidates.building import LibrarySettings, build_library
+from mfsindy.model.terms.evaluation import Evaluator, slope
+from mfsindy.model.terms.parser import parse_term
+from mfsindy.model.terms.variables import Variables
+from mfsindy.postprocess.law.equations import term_text
 
 ODE, PDE = Variables(("t",), ("a", "b")), Variables(("t", "x"), ("u",))
 A, B = sympy.symbols("a b")

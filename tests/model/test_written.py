@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mfsindy
-from mfsindy.model.candidates import LibrarySettings, build_library
+from mfsindy.model.candidates.building import LibrarySettings, build_library
+from mfsindy.model.candidates.stoichiometry import described, with_transfers
+from mfsindy.model.measurement.sensors import are_prepared
 from mfsindy.model.parameters import Parameter
-from mfsindy.model.sensors import are_prepared
-from mfsindy.model.transfers import described, with_transfers
-from mfsindy.model.variables import Variables
+from mfsindy.model.terms.variables import Variables
 from mfsindy.model.written import summands
 
 x, y, a, b = SYMBOLS = sympy.symbols("x y a b")

@@ -18,8 +18,8 @@ from scipy.integrate import solve_ivp
 
 import mfsindy
 from mfsindy.data.observations import Samples
-from mfsindy.model.variables import Variables
-from mfsindy.results.equations import latex_output
+from mfsindy.model.terms.variables import Variables
+from mfsindy.postprocess.law.equations import latex_output
 
 
 @pytest.fixture(scope="module")

@@ -16,10 +16,10 @@ from helpers import OSCILLATOR, assert_law, heat, heat_modes, oscillator
 from matplotlib.mathtext import MathTextParser
 
 import mfsindy
+from mfsindy.postprocess.contents import RunnerUp
+from mfsindy.postprocess.law.equations import Equation, Term
+from mfsindy.postprocess.store.storage import FORMAT
 from mfsindy.report.page import page
-from mfsindy.results.equations import Equation, Term
-from mfsindy.results.findings import RunnerUp
-from mfsindy.results.storage import FORMAT
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

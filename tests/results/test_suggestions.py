@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import mfsindy
 from mfsindy.cli import main
-from mfsindy.results.design import greedy
+from mfsindy.postprocess.design import greedy
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

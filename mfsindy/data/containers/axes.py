@@ -7,8 +7,7 @@ from functools import cache, partial
 import numpy as np
 
 from mfsindy.data.checks import FEWEST_POSITIONS, MOST_VALUES
-from mfsindy.data.containers.nearby import Nearby, is_above
-from mfsindy.data.containers.variables import (
+from mfsindy.data.containers.listing import (
     Path,
     Variable,
     mesh_vector,
@@ -17,9 +16,10 @@ from mfsindy.data.containers.variables import (
     short_name,
     spans,
 )
-from mfsindy.data.moments import from_array
+from mfsindy.data.containers.nearby import Nearby, is_above
 from mfsindy.data.names import SPACE, find, listed, require, surely_time, time_candidates
-from mfsindy.data.options import ReadOptions
+from mfsindy.data.reading.dates import from_array
+from mfsindy.data.reading.options import ReadOptions
 from mfsindy.data.steps import check_step, names_a_step, stored_step
 from mfsindy.errors import InputError
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from mfsindy.data.containers import variables
+from mfsindy.data.containers import listing
+from mfsindy.data.containers.listing import Container, Variable, cells
 from mfsindy.data.containers.matlab import NUMERIC, OBJECT
-from mfsindy.data.containers.variables import Container, Variable, cells
 from mfsindy.data.observations import Array
 from mfsindy.errors import InputError
 
@@ -35,7 +35,7 @@ def open_hdf5(path: Path, files: ExitStack, *, matlab: bool) -> Container:
     file = files.enter_context(h5py.File(path, "r"))
     seen = {file["/"].id}
 
-    def members(steps: variables.Path, group: Any) -> Iterator[Variable]:
+    def members(steps: listing.Path, group: Any) -> Iterator[Variable]:
         for name in sorted(key for key in group if not key.startswith("#")):
             link = group.get(name, getlink=True)
             if isinstance(link, h5py.HardLink):
@@ -47,7 +47,7 @@ def open_hdf5(path: Path, files: ExitStack, *, matlab: bool) -> Container:
             else:  # a link could name any file on this machine
                 yield Variable((*steps, name), remark="a link")
 
-    def walk(steps: variables.Path, item: Any, *, element: bool = False) -> Iterator[Variable]:
+    def walk(steps: listing.Path, item: Any, *, element: bool = False) -> Iterator[Variable]:
         alias, kind = item.id in seen, _matlab_class(item)
         seen.add(item.id)
         if "MATLAB_object_decode" in item.attrs and kind != "function_handle":
@@ -112,7 +112,7 @@ def _stored(dataset: Any) -> Any:
     return dataset
 
 
-def _datasets(steps: variables.Path, dataset: Any, matlab: bool, *, alias: bool) -> Iterator[Variable]:
+def _datasets(steps: listing.Path, dataset: Any, matlab: bool, *, alias: bool) -> Iterator[Variable]:
     """The dataset, or the columns of a compound one."""
     import h5py
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from mfsindy.data.checks import MOST_VALUES
-from mfsindy.data.containers import variables
-from mfsindy.data.containers.variables import Container, Variable, cells, held
+from mfsindy.data.containers import listing
+from mfsindy.data.containers.listing import Container, Variable, cells, held
 
 OBJECT = "a MATLAB object; save tables with writetable, and dates as numbers"
 NUMERIC = ("double", "single", "logical", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)))
@@ -43,7 +43,7 @@ def open_matlab(path: Path) -> Container:
     return Container(found)
 
 
-def _walk(path: variables.Path, value: Any) -> Iterator[Variable]:
+def _walk(path: listing.Path, value: Any) -> Iterator[Variable]:
     kind = type(value).__name__
     if kind == "MatlabOpaque":
         name = value[0][0]

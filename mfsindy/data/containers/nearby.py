@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 
-from mfsindy.data.containers.variables import Cell, Path, Variable
+from mfsindy.data.containers.listing import Cell, Path, Variable
 
 
 class Nearby:

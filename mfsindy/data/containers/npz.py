@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.lib import format as npy
 
-from mfsindy.data.containers.variables import Container, Variable, key_paths
+from mfsindy.data.containers.listing import Container, Variable, key_paths
 from mfsindy.data.observations import Array
 from mfsindy.errors import InputError
 

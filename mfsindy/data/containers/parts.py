@@ -8,10 +8,10 @@ import numpy as np
 
 from mfsindy.data.checks import MOST_VALUES
 from mfsindy.data.containers.axes import Coordinates
+from mfsindy.data.containers.listing import Path, Variable, same_values, spans
 from mfsindy.data.containers.nearby import Nearby, is_above
-from mfsindy.data.containers.variables import Path, Variable, same_values, spans
 from mfsindy.data.names import RUN, SPACE, find, listed
-from mfsindy.data.options import ReadOptions
+from mfsindy.data.reading.options import ReadOptions
 from mfsindy.errors import InputError
 
 

@@ -4,9 +4,9 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
-from mfsindy.data.containers.variables import Cell, Variable
+from mfsindy.data.containers.listing import Cell, Variable
 from mfsindy.data.names import find, split_heading, time_candidates
-from mfsindy.data.options import ReadOptions
+from mfsindy.data.reading.options import ReadOptions
 
 
 def with_paths_named(

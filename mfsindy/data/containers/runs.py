@@ -6,10 +6,7 @@ from dataclasses import dataclass
 
 from mfsindy.data.checks import FEWEST_SAMPLES
 from mfsindy.data.containers.axes import Coordinates, find_clocks
-from mfsindy.data.containers.parts import Assembly, Part, labels_runs
-from mfsindy.data.containers.paths import with_paths_named
-from mfsindy.data.containers.states import inferred_states, named_states
-from mfsindy.data.containers.variables import (
+from mfsindy.data.containers.listing import (
     Container,
     Path,
     Variable,
@@ -18,8 +15,11 @@ from mfsindy.data.containers.variables import (
     short_name,
     spelled,
 )
+from mfsindy.data.containers.parts import Assembly, Part, labels_runs
+from mfsindy.data.containers.paths import with_paths_named
+from mfsindy.data.containers.states import inferred_states, named_states
 from mfsindy.data.names import listed, require
-from mfsindy.data.options import Caution, ReadOptions
+from mfsindy.data.reading.options import Caution, ReadOptions
 from mfsindy.errors import InputError
 
 Groups = dict[Path, list[Variable]]

@@ -7,9 +7,9 @@ import numpy as np
 
 from mfsindy.data.checks import FEWEST_SAMPLES, MOST_VALUES
 from mfsindy.data.containers.axes import Coordinates
-from mfsindy.data.containers.variables import Cell, Path, Variable, mesh_vector
-from mfsindy.data.fields import MOST_COMPONENTS
-from mfsindy.data.options import ReadOptions
+from mfsindy.data.containers.listing import Cell, Path, Variable, mesh_vector
+from mfsindy.data.reading.labelled_arrays import MOST_COMPONENTS
+from mfsindy.data.reading.options import ReadOptions
 
 Clocks = Mapping[Variable, Variable]
 

@@ -8,8 +8,8 @@ import numpy as np
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import Fit, TermSizes
 from mfsindy.likelihood.estimate import LOOSE
-from mfsindy.likelihood.profiles import smoothed
 from mfsindy.likelihood.quadratic import Quadratic
+from mfsindy.likelihood.smoothness_prior import smoothed
 from mfsindy.likelihood.weak.moments import Moments
 from mfsindy.likelihood.weak.reference import Reference
 

@@ -13,8 +13,15 @@ from mfsindy.likelihood.weak.residuals import Residuals
 from mfsindy.likelihood.weak.smoothing import Smoothing
 from mfsindy.likelihood.weak.tiles import Tile, tiles_of
 from mfsindy.likelihood.weak.variances import seen_in
-from mfsindy.model.noise import CORRELATED, FRONTS, NOISY_INPUTS, OFFSETS, NoiseModel, StateNoise
-from mfsindy.model.tuning import FINEST_SHARE, SMALL_SHARE
+from mfsindy.model.measurement.noise_model import (
+    CORRELATED,
+    FRONTS,
+    NOISY_INPUTS,
+    OFFSETS,
+    NoiseModel,
+    StateNoise,
+)
+from mfsindy.tuning import FINEST_SHARE, SMALL_SHARE
 
 _LEAST_NOISE = 1e-4  # over a state's deviation
 

@@ -20,9 +20,9 @@ from mfsindy.likelihood.base import (
     TermSizes,
 )
 from mfsindy.likelihood.estimate import DRAWS, Estimate, loose_apart
-from mfsindy.likelihood.field.likelihood import FieldLikelihood
 from mfsindy.likelihood.grids import GridLikelihood
 from mfsindy.likelihood.quadratic import Quadratic, Support, triangle
+from mfsindy.likelihood.spline.likelihood import FieldLikelihood
 from mfsindy.likelihood.weak.deviance import Deviance
 from mfsindy.likelihood.weak.gridded import Gridded
 from mfsindy.likelihood.weak.moments import Moments
@@ -30,9 +30,9 @@ from mfsindy.likelihood.weak.noise import LONG_BLUR
 from mfsindy.likelihood.weak.reference import Reference
 from mfsindy.likelihood.weak.smoothing import SMOOTH
 from mfsindy.likelihood.weak.weighting import Stage, Weighting
-from mfsindy.model.noise import CORRELATED, FRONTS
+from mfsindy.model.measurement.noise_model import CORRELATED, FRONTS
 from mfsindy.model.prior import Prior
-from mfsindy.model.tuning import (
+from mfsindy.tuning import (
     EXPLAINED_RESIDUAL,
     FINEST_MEASURED_SHARE,
     LARGE_SHARE,

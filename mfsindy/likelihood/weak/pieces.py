@@ -10,8 +10,8 @@ from scipy.linalg import eigh, toeplitz
 
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.estimate import SplinePiece
-from mfsindy.likelihood.field.mesh import along_axes
-from mfsindy.likelihood.field.splines import knot_vector
+from mfsindy.likelihood.spline.mesh import along_axes
+from mfsindy.likelihood.spline.splines import knot_vector
 from mfsindy.likelihood.weak.noise import Covariance, wiener_gain
 
 _DEGREE = 5

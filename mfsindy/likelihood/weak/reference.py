@@ -9,7 +9,7 @@ from sympy import Expr, Symbol
 
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import Fit, Problem
-from mfsindy.model.evaluation import Evaluator, slope
+from mfsindy.model.terms.evaluation import Evaluator, slope
 
 _HALVINGS = 10
 

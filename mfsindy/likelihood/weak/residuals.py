@@ -9,7 +9,7 @@ import numpy as np
 from sympy import Expr, Symbol
 
 from mfsindy.data.observations import Array, Orders
-from mfsindy.likelihood.field.mesh import along_axes
+from mfsindy.likelihood.spline.mesh import along_axes
 from mfsindy.likelihood.weak.noise import LONG_BLUR, Covariance, GridNoise, local_power
 from mfsindy.likelihood.weak.terms import Slopes, Terms
 from mfsindy.likelihood.weak.tiles import along_all

@@ -13,7 +13,7 @@ from mfsindy.data.observations import Array
 from mfsindy.likelihood.weak.noise import Covariance, wiener_gain
 from mfsindy.likelihood.weak.residuals import Weights
 from mfsindy.likelihood.weak.terms import Terms
-from mfsindy.model.variables import Variables
+from mfsindy.model.terms.variables import Variables
 
 SMOOTH, SAMPLED, SMOOTH_NOISE, SAMPLED_NOISE = range(4)
 """A term on the smooth field and on the samples, and the twin's change of each."""

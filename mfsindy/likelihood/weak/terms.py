@@ -15,9 +15,9 @@ from sympy import Expr, Symbol
 
 from mfsindy.data.observations import Array, Orders
 from mfsindy.likelihood.weak.tiles import Tile
-from mfsindy.model.evaluation import Evaluator, slope, where_defined
-from mfsindy.model.operators import conservation_form
-from mfsindy.model.variables import Variables
+from mfsindy.model.terms.evaluation import Evaluator, slope, where_defined
+from mfsindy.model.terms.operators import conservation_form
+from mfsindy.model.terms.variables import Variables
 
 Slopes = dict[tuple[Orders, int], Array | float]
 """For a derivative and a column: the factor of that column's noise, under that derivative."""

@@ -16,8 +16,8 @@ from mfsindy.data.observations import Array
 from mfsindy.likelihood.weak.noise import LONG_BLUR, GridNoise
 from mfsindy.likelihood.weak.residuals import Parts, Residuals
 from mfsindy.likelihood.weak.tiles import FEW_SENSORS, Tile
-from mfsindy.model.noise import OFFSETS
-from mfsindy.model.tuning import LARGE_SHARE, PROBE
+from mfsindy.model.measurement.noise_model import OFFSETS
+from mfsindy.tuning import LARGE_SHARE, PROBE
 
 _WITNESSES = 4000  # waves of a state
 _LONGEST = 5.0  # samples of correlation, beyond which noise would pass for signal

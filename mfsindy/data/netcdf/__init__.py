@@ -1,0 +1,1 @@
+"""Readers of NetCDF files and xarray objects."""

@@ -1,0 +1,1 @@
+"""What all readers share: the options, the choice of format, dates, and joining sources into levels."""

@@ -1,0 +1,1 @@
+"""Checks of the chosen law give findings, and the findings give the verdict."""

@@ -1,0 +1,1 @@
+"""The library of candidate terms, and how it is built and extended."""

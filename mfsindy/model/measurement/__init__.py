@@ -1,0 +1,1 @@
+"""How the states are measured: noise, sensors, and what fidelity levels have in common."""

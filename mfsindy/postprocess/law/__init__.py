@@ -1,0 +1,1 @@
+"""A fitted law as equations in the user's names and units, and as a function."""

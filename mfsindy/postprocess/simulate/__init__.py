@@ -1,0 +1,1 @@
+"""Solving a discovered law forward in time."""
