@@ -1,225 +1,142 @@
-"""The law of each fidelity level in turn, with whatever it shares with the levels below."""
+"""The method on one page: from the surrogates of each fidelity level to a law and its verdict.
+
+The levels are taken in turn, lowest first. For each:
+
+1. Initialise. Sparse regression on its surrogates, and the laws of lower levels, give starting laws.
+2. Select. A search finds the law with the least deviance plus penalty on the level's own samples.
+3. Weigh the levels. What the level shares with lower ones is chosen by its posterior probability.
+4. Diagnose. Checks of the law give findings, and the findings give the verdict.
+"""
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
-from mfsindy.data.observations import Array
-from mfsindy.discovery.diagnose.identifiability import with_doubt
-from mfsindy.discovery.fidelity.averaging import Average
-from mfsindy.discovery.fidelity.hypotheses import Hypothesis, Weighing, likeliest
-from mfsindy.discovery.fidelity.levels import Fitted, Level
-from mfsindy.discovery.fidelity.usage import level_uses, relation
-from mfsindy.discovery.initialise.starting_laws import Starts
-from mfsindy.discovery.law import Coefficients, Law
-from mfsindy.discovery.select.local_minima import Minima
-from mfsindy.discovery.select.search import Search
-from mfsindy.discovery.select.strategy import Choice, chosen, refined
-from mfsindy.discovery.select.varying_search import varied
-from mfsindy.discovery.select.weak_or_strong import Form, in_best_form
-from mfsindy.discovery.stages import Sparse
-from mfsindy.likelihood.base import HOPELESS, Breakdown, Problem
-from mfsindy.likelihood.calibration import Calibration, LowerLevel
-from mfsindy.likelihood.estimate import DRAWS
-from mfsindy.model.measurement.sharing import FIELD, KINDS, NOTHING, SET_UP
-from mfsindy.tuning import STRUCTURE
+from mfsindy.discovery.diagnose.adequacy import ONLY_WHITE_NOISE, beats_white_noise
+from mfsindy.discovery.diagnose.diagnosis import diagnose
+from mfsindy.discovery.diagnose.findings import Verdict
+from mfsindy.discovery.diagnose.identifiability import check_other_minima, check_parameters
+from mfsindy.discovery.diagnose.uniqueness import check_varying_coefficient
+from mfsindy.discovery.failures import NUMERICAL_FAILURES
+from mfsindy.discovery.fidelity.averaging import ModelAverage
+from mfsindy.discovery.fidelity.hierarchy import Hierarchy
+from mfsindy.discovery.fidelity.levels import FittedLevel, Level
+from mfsindy.discovery.fidelity.usage import level_uses, open_competitors, unused_levels
+from mfsindy.discovery.fidelity.weighing import weigh_levels
+from mfsindy.discovery.law import FittedLaw
+from mfsindy.discovery.outcome import Discovery
+from mfsindy.discovery.select.local_minima import LocalMinima
+from mfsindy.discovery.select.search import LawSearch
+from mfsindy.discovery.select.strategy import final_search
+from mfsindy.discovery.select.varying_search import search_varying_coefficient
+from mfsindy.discovery.select.weak_or_strong import has_weak_form, in_better_form, seems_misspecified
+from mfsindy.likelihood.problem import Problem
+from mfsindy.model.measurement.sharing import NOTHING
 
 log = logging.getLogger(__name__)
 
-_START_DRAWS = 512  # enough for the covariance of a start along one axis
-_NO_STRUCTURE = "The data has no structure that stands out from its noise, so there is no law to find."
 
-Failures = tuple[type[Exception], ...]
+def infer(levels: Sequence[Level], stated: Sequence[str | None], seed: int) -> Discovery:
+    """Return the law of the last level, or the STWLS result with a note if its fit fails numerically.
 
-
-def discovered(levels: Sequence[Level], stated: Sequence[str | None], seed: int, failures: Failures) -> Law:
-    """The last level's law, or STWLS's with a note if its fit breaks down with one of the `failures`.
-
-    `stated` is what each lower level shares with it, as far as the user has said.
+    `stated` says what each lower level shares with the last, where the user has said so.
     """
     *below, top = levels
-    lower, notes = list[Fitted](), list[str]()
-    with np.errstate(all="ignore"):
-        for level in below:
-            lower.append(Fitted(level))
-            notes += level.notes
-            if level.problem is None:
-                continue
-            log.info("Finding the law of level %d.", level.number)
-            draws = _START_DRAWS if len(level.problem.lengths) == 2 else DRAWS
-            try:
-                fit = _LevelFit(level, lower[:-1], [None] * level.number, seed)
-                lower[-1] = fit.fitted(draws, failures)
-                notes += [f"In the fit of fidelity level {level.number}: {note}" for note in fit.notes]
-            except failures as error:
-                loss = "so it has no law of its own, and its set-up cannot be used"
-                notes.append(f"The fit of fidelity level {level.number} failed ({error}), {loss}.")
-
-        def fitted(form: Form, plain: Coefficients | None = None) -> Law:
-            fit = _LevelFit(top, lower, stated, seed)
-            law = fit.fitted(DRAWS, failures, ties=False, form=form, plain=plain).law
-            assert law is not None
-            return law
-
-        try:
-            # Only splines can be tied to a lower level.
-            law = fitted(Form.STRONG) if lower else in_best_form(top.openings[0].problem, fitted, failures)
-        except failures as error:
-            problem, sparse = top.openings[0]
-            note = "This is the STWLS result, which has no error bars or verdict."
-            law = replace(sparse.law(problem), notes=[f"The joint fit failed ({error}). {note}"])
-    return replace(law, notes=[*law.notes, *notes])
+    lower = list[FittedLevel]()
+    for level in below:
+        lower.append(_infer_lower_level(level, lower, seed))
+    problem, stwls = top.initialisations[0]
+    try:
+        hierarchy = Hierarchy.of(top, lower, stated)
+        if lower or not has_weak_form(problem):  # the weak form cannot be tied to a lower level
+            discovery = _infer_level(hierarchy, seed)
+        else:
+            discovery = in_better_form(problem, lambda weak: _infer_level(hierarchy, seed, weak_form=weak))
+            with suppress(*NUMERICAL_FAILURES):
+                discovery = _with_varying_coefficient(hierarchy, discovery, seed)
+    except NUMERICAL_FAILURES as error:
+        note = "This is the STWLS result, which has no error bars or verdict."
+        discovery = stwls.as_discovery(problem).with_notes([f"The joint fit failed ({error}). {note}"])
+    return discovery.with_notes(note for fitted in lower for note in (*fitted.level.notes, *fitted.notes))
 
 
-class _LevelFit:
-    def __init__(
-        self, level: Level, lower: Sequence[Fitted], stated: Sequence[str | None], seed: int
-    ) -> None:
-        self.level, self.lower, self.stated, self.rng = level, lower, stated, np.random.default_rng(seed)
-        self.samples, self.notes = [fitted.level.seen_from(level) for fitted in lower], list[str]()
-        self.openings = [self._opening(*opening) for opening in level.openings]
-        self.problem, self.starts = self.openings[0]
-
-    def _opening(self, problem: Problem, sparse: Sparse) -> tuple[Problem, Starts]:
-        """With the probes, and with the functions that lower levels have brought in."""
-        laws = [fitted.laws for fitted in self.lower if fitted.laws]
-        starts = sparse.starts(problem, laws[-1][0] if laws else None)
-        padded = starts.origin.library.padded
-        likely = np.any([np.all([padded(law.values) for law in own], 0) for own in laws], 0)
-        return replace(problem, origin=starts.origin, likely=likely), starts
-
-    def fitted(
-        self,
-        draws: int,
-        failures: Failures,
-        *,
-        ties: bool = True,
-        form: Form = Form.STRONG,
-        plain: Coefficients | None = None,
-    ) -> Fitted:
-        """With `ties`, it has the laws that a higher level starts from.
-
-        Given a `plain` law, it has a profile that beats it, or else no terms and any doubt as a note.
-        """
-        openings, partners, structureless = self.openings, self._partners(), self.level.lengths is None
-        if structureless:  # as a few samples are, until they are seen beside a cheap model
-            if not partners or (lengths := self.lower[partners[0]].level.lengths) is None:
-                return self._lawless()
-            openings = [(replace(problem, lengths=lengths), starts) for problem, starts in openings]
-        openings = [(replace(problem, weak=form != Form.STRONG), starts) for problem, starts in openings]
-        minima, hypotheses = Minima.of(openings, self.rng), []
-        search = minima.chosen.search
-        alone, doubt = (refined(search, widen=True), None) if plain is None else varied(search, plain)
-        if alone is None:
-            self.notes += [doubt] if doubt else []
-            return self._lawless()
-        grown = alone.likelihood.problem
-        # An unmeasured state's first path only goes with the numbers that it was simulated with.
-        numbers = alone.best.numbers if grown.is_measured else grown.numbers
-        problem = replace(minima.chosen.problem, origin=grown.origin, likely=grown.likely, numbers=numbers)
-        self.starts = replace(minima.chosen.starts, origin=problem.origin)
-        for partner in partners:
-            try:
-                hypotheses += self._weighed(partner, problem, alone)
-            except failures as error:
-                self.notes.append(f"Fidelity level {partner} could not be weighed ({error}).")
-        average = Average.of(hypotheses, self._allowed(hypotheses), alone)
-        if structureless and average.kind == NOTHING:
-            return self._lawless(hypotheses)
-        choice = average.choice(self.starts)
-        judgement, estimate = choice.judged(self.rng, draws)
-        if structureless and not _stands_out(problem, estimate.noise):  # a tie alone can call for a term
-            return self._lawless(hypotheses)
-        estimate, own, share = average.estimate(choice, estimate, self.rng, draws)
-        law = minima.doubted(with_doubt(choice.law(judgement, estimate)))
-        law = law if doubt is None else law.doubted(doubt)
-        uses = level_uses(self.lower, self.samples, average, own, share, self.stated, hypotheses)
-        law = replace(law, levels=uses, notes=[*law.notes, *self.notes])
-        return Fitted(self.level, law, [own, *_ties(choice)] if ties else ())
-
-    def _lawless(self, tried: Sequence[Hypothesis] = ()) -> Fitted:
-        uses = level_uses(self.lower, self.samples, None, None, 0.0, self.stated, tried)
-        known = Coefficients.plain(self.problem, self.problem.library.fixed)
-        law = Law(known, "joint", verdict="poor_fit", reason=_NO_STRUCTURE)
-        return Fitted(self.level, replace(law, levels=uses, notes=self.notes))
-
-    def _partners(self) -> list[int]:
-        """The lower levels to weigh, the highest first."""
-        usable = [
-            i
-            for i, fitted in reversed(list(enumerate(self.lower)))
-            if fitted.level.lengths is not None and any(run.states for run in self.samples[i].runs)
-        ]
-        for kind in (FIELD, SET_UP):
-            if stated := [i for i in usable if self.stated[i] == kind]:
-                return stated[:1] if kind == FIELD else stated
-        usable = [i for i in usable if self.stated[i] is None]
-        # One that is part of a higher level's field comes with that.
-        return [i for i in usable if not any(j > i and relation(self.lower, i, j) == FIELD for j in usable)]
-
-    def _pool(self, partner: int) -> list[LowerLevel]:
-        """The levels whose field is the partner's."""
-        return [
-            self.samples[i]
-            for i in range(partner, -1, -1)
-            if i == partner or (self.stated[i] or relation(self.lower, i, partner)) == FIELD
-        ]
-
-    def _weighed(self, partner: int, problem: Problem, alone: Search) -> list[Hypothesis]:
-        fitted, problem = self.lower[partner], replace(problem, lower=self._pool(partner))
-        kinds, library = [self.stated[partner]] if self.stated[partner] else KINDS, problem.library
-        laws = [np.where(library.free, library.padded(law.values), library.fixed) for law in fitted.laws]
-        starts = replace(self.starts, lower=laws, others=[fit.coefficients for fit in alone.leaders()[:2]])
-
-        def weighed(base: Search) -> list[Hypothesis]:
-            return Weighing(partner, base, laws, alone).hypotheses(FIELD in kinds)
-
-        def under_tie(tied: Problem) -> list[Hypothesis]:
-            best = likeliest(found := weighed(chosen(tied, starts, self.rng)))
-            # The first tie has shaped the mesh and the search, so a far likelier one starts afresh.
-            if best.sharing.kind == SET_UP and best.score < found[0].score - HOPELESS / 4:
-                return weighed(chosen(replace(tied, sharing=best.sharing), starts, self.rng))
-            return found
-
-        def under(conversions: Sequence[Mapping[str, Calibration]]) -> list[list[Hypothesis]]:
-            return [under_tie(tied) for x in conversions if (tied := fitted.tied(problem, self.level, x))]
-
-        try:
-            conversions = self.samples[partner].conversions() if SET_UP in kinds else []
-            if ties := under(conversions):
-                # A model that runs away, as a linearised one may, only looks as if it were in other units.
-                if conversions[0] and all(likeliest(found).sharing.kind == NOTHING for found in ties):
-                    with suppress(Breakdown):
-                        ties += under([{}])
-                return min(ties, key=lambda found: likeliest(found).score)
-        except Breakdown as error:
-            self.notes.append(f"The set-up of fidelity level {partner} could not be used: {error}.")
-        return weighed(chosen(problem, starts, self.rng))
-
-    def _allowed(self, hypotheses: Sequence[Hypothesis]) -> list[Hypothesis]:
-        allowed = [h for h in hypotheses if self.stated[h.level] in (None, h.sharing.kind)]
-        for i, kind in enumerate(self.stated):
-            if kind in (FIELD, SET_UP) and not any(h.sharing.kind == kind for h in allowed):
-                self.notes.append(f"Fidelity level {i} cannot share its {kind} here, as was stated.")
-        return allowed
+def _infer_level(hierarchy: Hierarchy, seed: int, *, weak_form: bool = False) -> Discovery:
+    """Return the law of one level, given the levels below it."""
+    rng = np.random.default_rng(seed)
+    starts = hierarchy.starts(weak_form=weak_form)  # 1. Initialise.
+    if not hierarchy.level.has_structure and not hierarchy.partners:
+        return _without_law(hierarchy, starts[0].problem)
+    minima = LocalMinima.from_starts(starts, rng)  # 2. Select.
+    alone = final_search(minima.chosen.search, try_functions=True)
+    return _weigh_and_diagnose(hierarchy, minima, alone, rng)
 
 
-def _stands_out(problem: Problem, noise: Array) -> bool:
-    """Whether a field that leaves this noise (states,) beats white noise about the mean."""
-    states = problem.library.variables.states
-    samples = (np.concatenate([run.states[state].values for run in problem.runs]) for state in states)
-    return any(len(y) * np.log(y.var() / left**2) > STRUCTURE for y, left in zip(samples, noise))
+def _weigh_and_diagnose(
+    hierarchy: Hierarchy, minima: LocalMinima, alone: LawSearch, rng: np.random.Generator
+) -> Discovery:
+    """Return the law of a level, from the search `alone` that has used only its own samples."""
+    level, problem = hierarchy.level, minima.chosen.start.problem
+    average = weigh_levels(hierarchy, minima.chosen.start, alone, rng)  # 3. Weigh the levels.
+    if not level.has_structure and average.kind == NOTHING:
+        return _without_law(hierarchy, problem, average)
+    selection = average.selection()
+
+    diagnosis = diagnose(selection)  # 4. Diagnose.
+    estimate = selection.estimate(rng, level.draws, law_fits=diagnosis.verdict != Verdict.POOR_FIT)
+    # A tie to a lower level can call for a term even if these samples are pure noise.
+    if not level.has_structure and not beats_white_noise(problem, estimate.noise):
+        return _without_law(hierarchy, problem, average)
+    averaged = average.averaged(selection, estimate, rng, level.draws)
+    law = selection.law(averaged.estimate)
+    doubts, other_minima = check_other_minima(law, minima)
+    return Discovery(
+        law=law,
+        diagnosis=diagnosis.with_findings([*check_parameters(law), *doubts]),
+        estimate=averaged.estimate,
+        relative_sizes=selection.relative_sizes(law),
+        runners_up=sorted([*other_minima, *selection.runners_up()], key=lambda x: x.delta_score),
+        levels=level_uses(hierarchy, average, averaged),
+        open_laws=[] if level.is_top else [averaged.unpooled_law, *open_competitors(selection)],
+        notes=average.notes,
+    )
 
 
-def _ties(choice: Choice) -> Iterator[Coefficients]:
-    """The laws that fit a level as well as its best one."""
-    search, likelihood = choice.search, choice.search.likelihood
-    for rival in [rival for rival in choice.rivals if rival.margin < 0][:2]:
-        with suppress(Breakdown):
-            fit = search.fits.get(rival.fit.support)
-            fit = fit or likelihood.fit(likelihood.start(rival.fit.coefficients, choice.best))
-            if np.isfinite(fit.deviance) and np.isfinite(covariance := likelihood.covariance(fit)).all():
-                yield Coefficients.of(likelihood.problem, fit, covariance)
+def _infer_lower_level(level: Level, lower: Sequence[FittedLevel], seed: int) -> FittedLevel:
+    """Return a lower level with its own law. Without one, its samples can still be pooled."""
+    if level.problem is None:
+        return FittedLevel(level)
+    log.info("Finding the law of level %d.", level.number)
+    subject = f"fit of fidelity level {level.number}"
+    try:
+        discovery = _infer_level(Hierarchy.of(level, lower), seed)
+    except NUMERICAL_FAILURES as error:
+        loss = "so it has no law of its own, and its initial and boundary conditions cannot be used"
+        return FittedLevel(level, notes=[f"The {subject} failed ({error}), {loss}."])
+    return FittedLevel(level, discovery, [f"In the {subject}: {note}" for note in discovery.notes])
+
+
+def _with_varying_coefficient(hierarchy: Hierarchy, constant: Discovery, seed: int) -> Discovery:
+    """Return a PDE in which one coefficient varies with position, if that mends the constant one's misfit."""
+    assert constant.diagnosis is not None
+    is_worth_trying = seems_misspecified(constant) or constant.diagnosis.coefficient_may_vary
+    if not (is_worth_trying and hierarchy.level.has_structure and constant.law.library.free.any()):
+        return constant
+    rng = np.random.default_rng(seed)
+    minima = LocalMinima.from_starts(hierarchy.starts(weak_form=True), rng)
+    varying = search_varying_coefficient(minima.chosen.search, constant.law)
+    if varying is None:
+        return constant
+    if varying.has_lost:
+        return constant.with_findings(check_varying_coefficient(varying))
+    discovery = _weigh_and_diagnose(hierarchy, minima, varying.search, rng)
+    discovery = discovery.with_findings(check_varying_coefficient(varying))
+    return constant if seems_misspecified(discovery) else discovery
+
+
+def _without_law(hierarchy: Hierarchy, problem: Problem, average: ModelAverage | None = None) -> Discovery:
+    """Return the discovery for samples that are only white noise. It has the known terms alone."""
+    tried, notes = (average.tried, average.notes) if average else ((), ())
+    known = FittedLaw.from_coefficients(problem, problem.library.fixed)
+    return Discovery(known, ONLY_WHITE_NOISE, levels=unused_levels(hierarchy, tried), notes=notes)

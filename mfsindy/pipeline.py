@@ -23,25 +23,24 @@ from mfsindy.data.observations import Observations
 from mfsindy.data.steps import common_step
 from mfsindy.datasets import load_dataset
 from mfsindy.discovery.metrics import compare
-from mfsindy.errors import InputError, SaveError
+from mfsindy.errors import InputError
 from mfsindy.interruptions import memory_errors, signals_uncaught
-from mfsindy.model.candidates.building import LibrarySettings, build_library, within_reach
+from mfsindy.model.candidates.building import LibrarySettings, build_library, within_resolvable_orders
 from mfsindy.model.candidates.library import Library
-from mfsindy.model.candidates.stoichiometry import with_transfers
+from mfsindy.model.candidates.stoichiometry import with_flows
 from mfsindy.model.measurement.statements import MeasurementSettings
 from mfsindy.model.terms.parser import parse_term
 from mfsindy.model.terms.variables import Variables
 from mfsindy.model.written import LawSettings, Written
 from mfsindy.postprocess.law.equations import Equation
 from mfsindy.postprocess.store import storage
-from mfsindy.postprocess.store.files import write_atomically
 from mfsindy.result import Result
 from mfsindy.systems.base import Truth
+from mfsindy.training.publishing import Publisher
 from mfsindy.training.settings import LoggerSettings, MethodSettings, TrainerSettings
 from mfsindy.training.tracking import Tracker
 
 if TYPE_CHECKING:
-    from mfsindy.training.callback import Discovery
     from mfsindy.training.fit import Training
 
 log = logging.getLogger(__name__)
@@ -96,13 +95,13 @@ def run(
         storage.refuse_overwrite(folder, settings.overwrite, "--overwrite (overwrite=true)")
     observations, truth = load_dataset(settings.dataset, settings.fidelity, settings.seed)
     observations, notes = without_copies(_as_spelled(observations, settings))
-    provenance, results = _provenance(config, observations), []
+    provenance = _provenance(config, observations)
     measurement = settings.measurement.checked(observations)
     observations, unwrapped = with_angles(observations, measurement.angles)
     notes += unwrapped
     library, assumed = _library(settings, observations)
     notes += assumed
-    if not library.starts:  # then nothing is known of the states before they are first measured
+    if not library.initial_states:  # then nothing is known of the states before they are first measured
         notes += _late_starts(observations)
         observations = observations.from_first_samples()
     kernel = _kernel(settings, library, multi_fidelity=len(observations.levels) > 1)
@@ -111,7 +110,7 @@ def run(
     tracker = Tracker(settings.logger, provenance["config"], folder or Path(), aside=aside)
 
     # Lightning takes seconds to import, so it waits until the input has passed its checks.
-    from mfsindy.training.assemble import assemble
+    from mfsindy.training.assemble import Study
     from mfsindy.training.callback import DiscoveryCallback
     from mfsindy.training.devices import choose_device
     from mfsindy.training.fit import fit_levels
@@ -124,34 +123,16 @@ def run(
     training = replace(training, device=device)
     if library.variables.discrete:  # a map need not be smooth, so no surrogate can tell its outliers
         training = replace(training, settings=replace(settings.trainer, outliers=False))
+    score = partial(_score, library.variables, truth) if truth else None
+    study = Study(
+        observations, library, measurement.hold or [], provenance, [*notes, *observations.notes], score
+    )
+    publisher = Publisher(announce, folder, tracker, settings.report)
+    callback = DiscoveryCallback(study, settings.method, measurement, publisher, settings.seed, objective)
     with tracker:
-
-        def publish(discovery: "Discovery") -> None:
-            result = assemble(
-                discovery,
-                observations,
-                provenance,
-                partial(_score, library.variables, truth) if truth else None,
-            )
-            result.notes.extend([*notes, *observations.notes])
-            results.append(result)
-            try:
-                if announce is not None:
-                    announce(result)
-            finally:  # nor may a closed pipe lose it
-                _store(result, folder, tracker, report=settings.report)
-
-        callback = DiscoveryCallback(
-            observations,
-            library,
-            settings.method,
-            measurement,
-            publish,
-            seed=settings.seed,
-            objective=objective,
-        )
         fit_levels(observations, training, [callback], tracker.log_metrics)
-    return results[0]
+    assert callback.result is not None
+    return callback.result
 
 
 def _as_spelled(observations: Observations, settings: Settings) -> Observations:
@@ -172,7 +153,7 @@ def _library(settings: Settings, observations: Observations) -> tuple[Library, t
     written = Written.of(observations, settings.law, settings.library.time_order)
     library = build_library(written.variables, settings.library, written)
     if settings.library.derivatives is None and not settings.library.terms:
-        library = within_reach(library, observations.positions)
+        library = within_resolvable_orders(library, observations.positions)
     if written.variables.discrete:
         common_step(observations)
     if settings.method.name == "paper" and (
@@ -182,9 +163,7 @@ def _library(settings: Settings, observations: Observations) -> tuple[Library, t
             "The paper's method only fits coefficients. Parameters, unmeasured states, conserved sums and "
             "reactions need the joint fit."
         )
-    return with_transfers(
-        library, written.conserved, reactions=bool(settings.library.reactions)
-    ), written.notes
+    return with_flows(library, written.conserved, reactions=bool(settings.library.reactions)), written.notes
 
 
 def _late_starts(observations: Observations) -> list[str]:
@@ -291,30 +270,3 @@ def _score(variables: Variables, truth: Truth, equations: Sequence[Equation]) ->
     return compare(
         {(e.lhs, parse_term(t.term, variables)): t.coefficient for e in equations for t in e.terms}, true
     )
-
-
-def _store(result: Result, folder: Path | None, tracker: Tracker, *, report: bool) -> None:
-    pictures, failure = [], None
-    try:
-        if folder is not None:
-            storage.save(result, folder)
-            (folder / "report.html").unlink(missing_ok=True)  # it would show an overwritten result
-    except OSError as error:
-        failure = error
-    if report and (folder is not None or tracker.is_logging):
-        from mfsindy.report import figures
-        from mfsindy.report.page import page
-
-        pictures = figures.draw(result)
-    tracker.log_result(result, pictures)
-    try:
-        if folder is not None and pictures and failure is None:
-            write_atomically(folder / "report.html", page(result, pictures))
-    except OSError as error:
-        failure = error
-    if failure is not None:
-        unsaved = SaveError(f"Could not write to {folder}: {failure.strerror}.")
-        unsaved.result = result
-        raise unsaved from failure
-    if folder is not None:
-        log.info("Saved in %s", folder)

@@ -16,7 +16,7 @@ from mfsindy.data.observations import Array
 from mfsindy.errors import InputError, choices
 from mfsindy.model.terms.evaluation import Abs
 from mfsindy.postprocess import scoring
-from mfsindy.postprocess.contents import Findings
+from mfsindy.postprocess.contents import ResultContents
 from mfsindy.postprocess.describe import summary, varying_text
 from mfsindy.postprocess.design.initial_states import suggested_runs
 from mfsindy.postprocess.design.points import suggested_points
@@ -28,7 +28,7 @@ from mfsindy.postprocess.store import files, storage
 _MOST_SUGGESTIONS = 1000
 
 
-class Result(Findings):
+class Result(ResultContents):
     """The discovered equations in the user's names and units, with what is known about them."""
 
     def __str__(self) -> str:

@@ -6,15 +6,18 @@ import numpy as np
 from sympy import Symbol
 
 from mfsindy.data.observations import Run, Samples
-from mfsindy.discovery.diagnose.lack_of_fit import probe_terms
-from mfsindy.discovery.diagnose.verdict import judge
-from mfsindy.discovery.regression import Smoothed, regressions
-from mfsindy.discovery.select.competitors import rivals
-from mfsindy.discovery.select.search import searched
-from mfsindy.likelihood.base import Fit, Likelihood, Problem, Remainder, TermSizes
-from mfsindy.likelihood.quadratic import Quadratic, triangle
+from mfsindy.discovery.diagnose.diagnosis import diagnose
+from mfsindy.discovery.regression import DerivativePosterior, regressions
+from mfsindy.discovery.select.competitors import find_competitors
+from mfsindy.discovery.select.local_search import search_from
+from mfsindy.discovery.select.selection import Selection
+from mfsindy.likelihood.base import Fit, Likelihood, SearchEffort, TermSizes
+from mfsindy.likelihood.problem import Problem
+from mfsindy.likelihood.quadratic import Quadratic, qr_factor
+from mfsindy.likelihood.statistics import ResidualSummary
 from mfsindy.model.candidates.building import LibrarySettings, build_library
-from mfsindy.model.candidates.centring import Origin
+from mfsindy.model.candidates.centring import Centring
+from mfsindy.model.candidates.neighbouring_terms import lack_of_fit_terms
 from mfsindy.model.prior import Prior
 from mfsindy.model.terms.evaluation import Evaluator
 from mfsindy.model.terms.variables import Variables
@@ -27,10 +30,9 @@ class Regression(Likelihood):
     columns: dict
     rate: np.ndarray
     settings: LibrarySettings = field(default_factory=LibrarySettings)
-    left: Remainder = field(default_factory=lambda: Remainder(np.zeros(1)))
-    apart: tuple = ()
-    effort = 1
-    opened = objective = start = refined = estimate = covariance = None
+    left: ResidualSummary = field(default_factory=lambda: ResidualSummary(np.zeros(1)))
+    search_effort = SearchEffort.SPARSE_STARTS
+    from_data = initial_fit = refined = estimate = covariance = None
 
     def __post_init__(self):
         t = np.arange(float(len(self.rate)))
@@ -38,11 +40,13 @@ class Regression(Likelihood):
         run = Run(a, {name: x for entry in inputs for name, x in entry.items()})
         library = build_library(Variables(("t",), ("a",), tuple(run.inputs)), self.settings)
         values = {Symbol(name): column for name, column in {"t": t, **self.columns}.items()}
-        origin = Origin.of(library.extended(probe_terms(library)), [run])
+        centring = Centring.of(library.extended(lack_of_fit_terms(library)), [run])
         vars(self).update(
-            _problem=Problem(origin, [[run]], *[None] * 6),
-            design=np.nan_to_num(Evaluator(values).matrix(origin.library.terms).T, posinf=0),
-            smoothed=regressions(library, Smoothed(values, self.rate[None], np.ones((1, len(t))))),
+            _problem=Problem(centring, [[run]], *[None] * 6),
+            design=np.nan_to_num(Evaluator(values).matrix(centring.library.terms).T, posinf=0),
+            regressions=regressions(
+                library, DerivativePosterior(values, self.rate[None], np.ones((1, len(t))))
+            ),
         )
 
     @property
@@ -51,42 +55,40 @@ class Regression(Likelihood):
 
     @property
     def prior(self):
-        return Prior.of(self.problem.origin, np.inf)
+        return Prior.of(self.problem.centring, np.inf)
 
     def fit(self, start, **_):
-        quadratic = self.quadratic(start, None)
+        quadratic = self.quadratic(start, None, None)
         law = self.library.fixed + quadratic.solve(start.support)
-        return replace(start, coefficients=law, deviance=quadratic.least(start.support), converged=True)
+        return replace(start, coefficients=law, deviance=quadratic.minimum(start.support), converged=True)
 
-    def _quadratic(self, fit, chosen, following):
+    def quadratic(self, fit, chosen, refitted):
         sizes = np.abs(self.design).max(0).clip(1e-300)
         rows = np.c_[self.design, self.rate - self.design @ self.library.fixed[0]]
-        reduced = triangle(np.vstack([rows, np.c_[np.diag(1e-12 * sizes), 0 * sizes]]))
+        reduced = qr_factor(np.vstack([rows, np.c_[np.diag(1e-12 * sizes), 0 * sizes]]))
         return Quadratic.of(reduced[:-1, :-1], reduced[:-1, -1], reduced[-1, -1] ** 2)
 
     def term_sizes(self, fit):
-        return TermSizes(triangle(self.design) / np.sqrt(len(self.rate)), np.sqrt([np.mean(self.rate**2)]))
+        return TermSizes(qr_factor(self.design) / np.sqrt(len(self.rate)), np.sqrt([np.mean(self.rate**2)]))
 
-    def unresolved(self, fit, shares, *, fitted):
-        return np.zeros(shares.shape, bool)
+    def resolution(self, fit, contributions, *, is_fitted):
+        return np.zeros(contributions.shape)
 
-    def remainder(self, fit):
+    def residuals(self, fit):
         return self.left
-
-    def disagreements(self, fit):
-        return list(self.apart)
 
     def search(self, *terms):
         """From a law with these terms."""
         law = self.library.fixed + [str(term) in terms for term in self.library.terms]
-        return searched(self, [Fit(self.library.support(law), law, None)])
+        return search_from(self, [Fit(self.library.support(law), law, None)])
 
     def terms(self, fit):
         return {str(self.library.terms[i]) for i in fit.support}
 
-    def judgement(self):
+    def diagnosis(self):
         search = self.search()
-        return self.terms(search.best), judge(search, search.best, rivals(search, search.best, self.smoothed))
+        competitors = find_competitors(search, search.best, self.regressions)
+        return self.terms(search.best), diagnose(Selection(search, search.best, competitors))
 
 
 def draws(seed=0, n=300):

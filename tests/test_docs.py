@@ -22,6 +22,7 @@ LAYERS = [
     "model",
     "likelihood",
     "discovery",
+    "inference",
     "postprocess",
     "report",
     "result",

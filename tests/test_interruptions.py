@@ -17,7 +17,7 @@ from mfsindy.likelihood.spline.banded import sparse_lu
 
 SWEEP = ["dataset.shape=[11,17]", "library.degree=1", "library.derivatives=2"]
 SWEEP += ["logger=none", "report=false", "hydra.sweep.dir=sweep"]
-JOINT_FIT = "mfsindy.discovery.select.local_minima.opened"
+JOINT_FIT = "mfsindy.discovery.select.local_minima.first_search"
 
 # A kernel is the one place where a config brings code of our own into a worker.
 TIMES_OUT = """
@@ -125,7 +125,7 @@ def fail(error):
     raise error
 
 
-@pytest.mark.parametrize("place", [JOINT_FIT, "mfsindy.discovery.stages.backend"])
+@pytest.mark.parametrize("place", [JOINT_FIT, "mfsindy.training.callback.bic_per_sample"])
 def test_no_other_error_does(cli, monkeypatch, place):
     monkeypatch.setattr(place, lambda *_: fail(RuntimeError("something else")))
     with pytest.raises(RuntimeError, match="something else"):

@@ -1,1 +1,1 @@
-"""From derivatives and observations to equations: arrays in, arrays out."""
+"""The steps that `mfsindy.inference` takes: initialise, select, weigh the fidelity levels, and diagnose."""

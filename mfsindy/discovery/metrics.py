@@ -1,4 +1,4 @@
-"""The paper's error measures. This is the only code that sees a true equation."""
+"""The error measures of Meng and Qiu's paper. This is the only code that sees a true equation."""
 
 from collections.abc import Mapping
 
@@ -10,7 +10,11 @@ Coefficients = Mapping[tuple[str, Expr], float]
 
 
 def compare(found: Coefficients, truth: Coefficients) -> dict[str, float]:
-    """E_inf and E_2 as fractions, and TPR, which is 1 for exactly the true terms."""
+    """Return the errors of the coefficients that were found.
+
+    `e_inf` is the largest relative error of a true coefficient, and `e_2` the relative error in the
+    Euclidean norm. `tpr`, the true positivity ratio, is TP/(TP + FP + FN): 1 for exactly the true terms.
+    """
     keys = list({**truth, **found})
     estimate, true = (np.array([side.get(key, 0.0) for key in keys]) for side in (found, truth))
     error = estimate - true

@@ -1,4 +1,8 @@
-"""The weighted regression of a smoothed rate on the library, as a small quadratic."""
+"""Weighted least squares of the surrogates' rates on the candidate terms.
+
+For each equation, the posterior mean of the left-hand side, its rate, is regressed on the terms evaluated
+at the posterior means of the states. The weights are one over the rate's posterior variance.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -8,87 +12,113 @@ import numpy as np
 from sympy import Symbol
 
 from mfsindy.data.observations import Array
+from mfsindy.discovery.select.subsets import Subsets
 from mfsindy.errors import InputError
-from mfsindy.likelihood.quadratic import Quadratic, norms
+from mfsindy.likelihood.quadratic import Quadratic, column_norms
 from mfsindy.model.candidates.library import Library
+from mfsindy.model.prior import Prior
 from mfsindy.model.terms.evaluation import Evaluator, slope, where_defined
-
-_LARGEST_UNDEFINED_SHARE = 0.05
-_FAINT = 0.03
+from mfsindy.tuning import (
+    LEAST_RELATIVE_VARIANCE,
+    LEAST_SIGNAL_TO_NOISE,
+    MOST_UNDEFINED_FRACTION,
+    SURROGATE_ROUND_OFF,
+)
 
 
 @dataclass(frozen=True)
-class Smoothed:
-    """A surrogate's posterior at n prediction points."""
+class DerivativePosterior:
+    """The surrogates' posterior of the states and their derivatives, at n prediction points."""
 
-    values: Mapping[Symbol, Array]  # everything that the terms use
-    rates: Array  # (equations, n) the left-hand sides
+    values: Mapping[Symbol, Array]  # the means of all variables that the terms use
+    rates: Array  # (equations, n) the means of the left-hand sides
     variances: Array  # (equations, n) of the rates
-    feature_variances: Mapping[Symbol, Array] = field(default_factory=dict)
+    feature_variances: Mapping[Symbol, Array] = field(default_factory=dict)  # of states and derivatives
 
-    def through(self, library: Library, coefficients: Array) -> "Smoothed":
-        """With the variance of rate - law in place of the rate's, to first order and without covariances.
+    def with_term_variances(self, library: Library, coefficients: Array) -> "DerivativePosterior":
+        """Return it with the variance of a law's right-hand side added to that of the rate.
 
-        The terms are uncertain too, and most of all where smoothing has flattened them.
+        The terms are uncertain too, most of all where smoothing has flattened them. Their variance is
+        taken by the delta method, without covariances.
         """
         evaluate, variances = Evaluator(self.values), self.variances.copy()
-        for row, own in zip(coefficients, variances):
+        for row, total in zip(coefficients, variances):
             for symbol, variance in self.feature_variances.items():
                 slopes = evaluate.matrix([slope(term, symbol) for term, c in zip(library.terms, row) if c])
-                own += (row[row != 0] @ where_defined(slopes)) ** 2 * variance
+                total += (row[row != 0] @ where_defined(slopes)) ** 2 * variance
         return replace(self, variances=variances)
 
 
 @dataclass(frozen=True)
 class Regression:
-    """The unexplained share of one equation's rate: 1 - 2 c·moment + cᵀ gram c.
+    """One equation's normal equations. The fraction of its rate that is unexplained is 1 - 2 cᵀm + cᵀGc.
 
-    Columns and rate have unit weighted norm, so nothing depends on units or on n.
+    The terms and the rate are scaled to a weighted norm of one, so nothing depends on units or on n.
     """
 
-    gram: Array  # (terms, terms)
-    moment: Array  # (terms,)
-    units: Array  # (terms,) turns c into the user's units
-    free: Array
-    forced: Array
+    gram: Array  # G (terms, terms)
+    moment: Array  # m (terms,)
+    units: Array  # (terms,) the factors that turn c into coefficients in the user's units
+    free: Array  # (terms,) whether the equation may have the term
+    forced: Array  # (terms,) whether it has to
 
     @cached_property
     def quadratic(self) -> Quadratic:
+        """The unexplained fraction as a function of c."""
         return Quadratic.of_gram(self.gram, self.moment, 1.0)
 
     def solve(self, support: Array, ridge: float = 0.0) -> Array:
+        """Return the ridge estimate of c, which is zero outside the support."""
         c = np.zeros(len(self.moment))
         gram = self.gram[np.ix_(support, support)]
         c[support] = np.linalg.solve(gram + (ridge + 1e-13) * np.eye(len(gram)), self.moment[support])
         return c
 
     def unexplained(self, c: Array) -> float:
+        """Return the fraction of the rate's sum of squares that these coefficients leave."""
         return max(0.0, float(1 - 2 * c @ self.moment + c @ self.gram @ c))
 
+    def subsets(self, penalties: Array) -> Subsets:
+        """Return the subset selection that minimises log(unexplained fraction) + Σ penalties of the terms."""
+        quadratic = replace(self.quadratic, transform=lambda left: np.log(abs(left) + SURROGATE_ROUND_OFF))
+        return Subsets(quadratic, Prior(penalties, self.free, self.forced))
 
-def regressions(library: Library, smoothed: Smoothed, basis: Array | None = None) -> list[Regression]:
-    """On the library's terms, or on the combinations of them that are the columns of `basis`."""
-    values = dict(smoothed.values)
-    for symbol, variance in smoothed.feature_variances.items():
-        # A derivative that is lost in its own uncertainty is noise, which a huge coefficient could exploit.
-        if any(library.features[symbol][1]) and np.mean(values[symbol] ** 2) < _FAINT * np.mean(variance):
-            values[symbol] = np.zeros_like(variance)
-    columns = Evaluator(values).matrix(library.terms)
-    undefined = ~np.isfinite(columns)
-    for term, share in zip(library.terms, undefined.mean(1)):
-        if share > _LARGEST_UNDEFINED_SHARE:
-            raise InputError(f"The term {term} is undefined or overflows at {share:.0%} of the data.")
-    usable = ~undefined.any(0)
-    columns = columns[:, usable]
-    found, known = [], library.fixed @ columns
-    # An equation may have whatever term changes its state, alone or with others.
-    allowed = (library.changes != 0).T @ library.free
-    columns = columns if basis is None else basis.T @ columns
-    for i, (rate, variance) in enumerate(zip(smoothed.rates[:, usable], smoothed.variances[:, usable])):
-        # Rounding can leave a variance at zero.
-        root = np.maximum(variance, 1e-3 * np.median(variance) or 1.0) ** -0.5
-        phi, z = columns * root, (rate - known[i]) * root
-        free, lengths = allowed[i] & phi.any(1) & z.any(), norms(phi.T)
-        phi, size = phi / lengths[:, None], float(np.linalg.norm(z)) or 1.0
-        found.append(Regression(phi @ phi.T, phi @ z / size, size / lengths, free, library.forced[i] & free))
+
+def regressions(
+    library: Library, posterior: DerivativePosterior, basis: Array | None = None
+) -> list[Regression]:
+    """Return each equation's regression on the terms, or on the combinations in the columns of `basis`."""
+    design, usable = _design(library, posterior)
+    known = library.fixed @ design
+    # An equation may have any term that changes its state, alone or together with other states.
+    allowed = (library.stoichiometry != 0).T @ library.free
+    if basis is not None:
+        design = basis.T @ design
+    found = []
+    for i, (rate, variance) in enumerate(zip(posterior.rates[:, usable], posterior.variances[:, usable])):
+        least = LEAST_RELATIVE_VARIANCE * np.median(variance) or 1.0
+        weights = np.maximum(variance, least) ** -0.5
+        terms, response = design * weights, (rate - known[i]) * weights
+        free = allowed[i] & terms.any(1) & response.any()
+        norms, size = column_norms(terms.T), float(np.linalg.norm(response)) or 1.0
+        terms = terms / norms[:, None]
+        forced = library.forced[i] & free
+        found.append(Regression(terms @ terms.T, terms @ response / size, size / norms, free, forced))
     return found
+
+
+def _design(library: Library, posterior: DerivativePosterior) -> tuple[Array, Array]:
+    """Return the terms (terms, points) at the points where all are defined, and which points those are."""
+    values = dict(posterior.values)
+    for symbol, variance in posterior.feature_variances.items():
+        is_derivative = any(library.features[symbol][1])
+        # A derivative that is lost in its own uncertainty is noise, which a huge coefficient could exploit.
+        if is_derivative and np.mean(values[symbol] ** 2) < LEAST_SIGNAL_TO_NOISE * np.mean(variance):
+            values[symbol] = np.zeros_like(variance)
+    design = Evaluator(values).matrix(library.terms)
+    undefined = ~np.isfinite(design)
+    for term, fraction in zip(library.terms, undefined.mean(1)):
+        if fraction > MOST_UNDEFINED_FRACTION:
+            raise InputError(f"The term {term} is undefined or overflows at {fraction:.0%} of the data.")
+    usable = np.flatnonzero(~undefined.any(0))
+    return design[:, usable], usable

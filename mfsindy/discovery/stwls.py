@@ -1,4 +1,12 @@
-"""Sequentially thresholded weighted least squares (the paper's Algorithm 1)."""
+"""Sequentially thresholded weighted least squares (STWLS): Algorithm 1 of Meng and Qiu's paper.
+
+For each ridge weight λ, coefficients below a threshold τ are dropped and the others refitted, for ever
+higher τ. Of all sets of terms on those paths, the one with the least
+
+    unexplained fraction of the rate + η · number of terms
+
+is chosen. By default η is in proportion to that fraction, so the criterion is its logarithm plus a penalty.
+"""
 
 import math
 from collections.abc import Iterator
@@ -7,72 +15,120 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mfsindy.data.observations import Array
-from mfsindy.discovery.regression import Regression
+from mfsindy.discovery.law import FittedLaw
+from mfsindy.discovery.outcome import Discovery
+from mfsindy.discovery.regression import DerivativePosterior, Regression, regressions
+from mfsindy.discovery.select.contributions import relative_sizes
 from mfsindy.discovery.select.subsets import Subsets
 from mfsindy.errors import InputError
-from mfsindy.likelihood.quadratic import Support
+from mfsindy.likelihood.problem import Problem
+from mfsindy.likelihood.quadratic import Support, column_norms
+from mfsindy.model.candidates.library import Library
 from mfsindy.model.prior import Prior
-
-_LOG_GAIN = 0.3  # by which a term must lower log(unexplained share), for each unit of complexity
-_EXACT = 1e-5  # an unexplained share below this is the surrogate's rounding
+from mfsindy.model.terms.evaluation import Evaluator, where_defined
+from mfsindy.tuning import (
+    REGRESSION_SEARCH_STEPS,
+    STWLS_PENALTY,
+    STWLS_POLISHED,
+    STWLS_RESIDUAL_DIVISOR,
+    STWLS_THRESHOLD_GROWTH,
+)
 
 
 @dataclass
 class StwlsSettings:
-    lambdas: list[float]
-    eta: float | None  # the share of the rate that a term must explain; None sets it from the residual
-    outer: int  # K
-    inner: int  # J
-    polish: bool
+    """The config group `method.stwls`."""
+
+    lambdas: list[float]  # the ridge weights
+    eta: float | None  # the fraction of the rate that a term must explain; None sets it from the residual
+    outer: int  # the paper's K: how many thresholds are tried
+    inner: int  # the paper's J: how often the terms are refitted at one threshold
+    polish: bool  # whether single terms are then added, dropped and swapped
 
     def __post_init__(self) -> None:
-        if (
-            not self.lambdas
-            or min(self.lambdas) < 0
-            or (self.eta or 0) < 0
-            or min(self.outer, self.inner) < 1
-        ):
+        is_negative = min(self.lambdas, default=-1) < 0 or (self.eta or 0) < 0
+        if is_negative or min(self.outer, self.inner) < 1:
             raise InputError(
                 "method.stwls needs lambdas and eta of zero or more, and outer and inner of 1 or more."
             )
 
 
 def stwls(regression: Regression, complexity: Array, settings: StwlsSettings) -> Array:
-    """The sparse coefficients (terms,) of one equation, in the user's units."""
-    r = regression
+    """Return the sparse coefficients (terms,) of one equation, in the user's units."""
     if settings.eta is None:
-        problem = priced(r, _LOG_GAIN * complexity)
+        subsets = regression.subsets(STWLS_PENALTY * complexity)
     else:
-        problem = Subsets(r.quadratic, Prior(np.full(len(complexity), settings.eta), r.free, r.forced))
-    supports = {support for ridge in settings.lambdas for support in _path(r, ridge, settings)}
-    ranked = sorted(supports, key=problem.score)
-    best = next(iter(problem.explore(ranked[:5], 30))) if settings.polish else ranked[0]
-    return r.solve(np.array(best, int)) * r.units
+        penalties = np.full(len(complexity), settings.eta)
+        subsets = Subsets(regression.quadratic, Prior(penalties, regression.free, regression.forced))
+    supports = {x for ridge in settings.lambdas for x in _threshold_path(regression, ridge, settings)}
+    ranked = sorted(supports, key=subsets.score)
+    if settings.polish:
+        ranked = list(subsets.explore(ranked[:STWLS_POLISHED], REGRESSION_SEARCH_STEPS))
+    return regression.solve(np.array(ranked[0], int)) * regression.units
 
 
-def priced(r: Regression, charges: Array) -> Subsets:
-    """Charges on the log of the unexplained share, which is an η in proportion to that share."""
-    quadratic = replace(r.quadratic, scale=lambda share: np.log(abs(share) + _EXACT))
-    return Subsets(quadratic, Prior(charges, r.free, r.forced))
+def _threshold_path(regression: Regression, ridge: float, settings: StwlsSettings) -> Iterator[Support]:
+    """Yield the sets of terms that ever higher thresholds leave.
 
-
-def _path(r: Regression, ridge: float, settings: StwlsSettings) -> Iterator[Support]:
-    """The supports that ever higher thresholds leave.
-
-    The paper raises τ only after an improvement, which can stall on a dense model. Here it always
-    moves on, and fast enough to reach the sparsest model within K rounds.
+    The paper raises τ only after an improvement, which can stall on a dense model. Here it always rises,
+    and fast enough to reach the sparsest model within K rounds.
     """
-    threshold = 0.0
+    threshold, forced = 0.0, regression.forced
     for rounds_left in range(settings.outer, 0, -1):
-        support = np.flatnonzero(r.free)
+        support = np.flatnonzero(regression.free)
         for _ in range(settings.inner):
-            kept = support[(np.abs(r.solve(support, ridge)[support]) >= threshold) | r.forced[support]]
+            is_large = np.abs(regression.solve(support, ridge)[support]) >= threshold
+            kept = support[is_large | forced[support]]
             if len(kept) == len(support):
                 break
             support = kept
         yield tuple(support.tolist())
-        sizes = np.sort(np.abs(r.solve(support, ridge)[support[~r.forced[support]]]))
+        sizes = np.sort(np.abs(regression.solve(support, ridge)[support[~forced[support]]]))
         if len(sizes) == 0:
             return
-        skip = math.ceil(len(sizes) ** (1 - 1 / rounds_left)) if len(sizes) > rounds_left else len(sizes)
-        threshold = 1.05 * max(threshold, sizes[len(sizes) - skip])
+        # The next threshold just passes the smallest of so many of the largest coefficients.
+        largest = len(sizes)
+        if len(sizes) > rounds_left:
+            largest = math.ceil(len(sizes) ** (1 - 1 / rounds_left))
+        threshold = STWLS_THRESHOLD_GROWTH * max(threshold, sizes[len(sizes) - largest])
+
+
+@dataclass(frozen=True)
+class StwlsFit:
+    """The result of STWLS for all equations."""
+
+    library: Library
+    posterior: DerivativePosterior
+    regressions: list[Regression]
+    coefficients: Array  # (equations, terms), without the known ones
+
+    @classmethod
+    def of(
+        cls, library: Library, posterior: DerivativePosterior, settings: StwlsSettings, *, reweight: bool
+    ) -> "StwlsFit":
+        """Return the fit. With `reweight`, a second pass also weights by the chosen terms' variance."""
+        equations = regressions(library, posterior)
+        coefficients = np.array([stwls(equation, library.complexity, settings) for equation in equations])
+        if not reweight:
+            return cls(library, posterior, equations, coefficients)
+        reweighted = posterior.with_term_variances(library, library.fixed + library.padded(coefficients))
+        return replace(cls.of(library, reweighted, settings, reweight=False), posterior=posterior)
+
+    def as_discovery(self, problem: Problem) -> Discovery:
+        """Return the law as the published method gives it: without errors or a verdict."""
+        library = self.library
+        design = where_defined(Evaluator(self.posterior.values).matrix(library.terms))
+        coefficients = library.fixed + library.padded(self.coefficients)
+        sizes = relative_sizes(column_norms(design.T), library.by_state(coefficients))
+        return Discovery(FittedLaw.from_coefficients(problem, coefficients), relative_sizes=sizes)
+
+    @property
+    def rate_deviation(self) -> Array:
+        """For each equation, the error in the rate that the first joint fit has to allow for.
+
+        It is the surrogate's posterior standard deviation, or a part of the residual if that is larger.
+        """
+        unexplained = [r.unexplained(c / r.units) for r, c in zip(self.regressions, self.coefficients)]
+        rates = np.sqrt((self.posterior.rates**2).mean(1))
+        residuals = np.sqrt(unexplained) / STWLS_RESIDUAL_DIVISOR * rates
+        return np.maximum(np.sqrt(np.median(self.posterior.variances, 1)), residuals)

@@ -13,7 +13,7 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.spatial.distance import cdist
 
 from mfsindy.data.observations import Array
-from mfsindy.tuning import FINEST_SHARE
+from mfsindy.tuning import SOLVER_ACCURACY
 
 _STRETCHES = np.geomspace(0.15, 8, 12)  # of the length scales
 _VARIANCES = (1e-4, 1e-2, 0.3, 3.0, 30.0)
@@ -40,7 +40,7 @@ class _Kernel:
 
 
 @dataclass(frozen=True)
-class Trace:
+class BoundaryValues:
     kernel: _Kernel
     points: Array
     centre: float
@@ -58,13 +58,13 @@ class Trace:
         lengths: Array,
         periods: Mapping[int, float],
         size: float,
-    ) -> "Trace":
+    ) -> "BoundaryValues":
         """From the fit's mean and errors at the points, which are NaN where it has none."""
         known = np.isfinite(mean)
         if covariance is None:  # neighbours share their errors, so together they count as one
             covariance = np.diag(variance[known] * 3.0 ** (points.shape[1] - 1))
         points, centre = points[known], float(mean[known].mean())
-        errors, found = covariance + (FINEST_SHARE * size) ** 2 * np.eye(len(points)), []
+        errors, found = covariance + (SOLVER_ACCURACY * size) ** 2 * np.eye(len(points)), []
         for stretch, share in itertools.product(_STRETCHES, _VARIANCES) if len(points) > 1 else [(1, 0)]:
             kernel = _Kernel(stretch * lengths, periods, share * size**2, 100 * size**2)
             root = cholesky(kernel(points, points) + errors, lower=True)
@@ -83,5 +83,5 @@ class Trace:
         scales = (replace(self.kernel, lengths=lengths * s, variance=0.3 * s, level=0.1) for s in (0.4, 2))
         differences = self.size**2 * sum(kernel(points, points) for kernel in scales) + np.outer(shape, shape)
         # No mesh holds the finest detail. This leaves that open, and averages out over the face.
-        floor = len(points) * (FINEST_SHARE * self.size) ** 2 * np.eye(len(points))
+        floor = len(points) * (SOLVER_ACCURACY * self.size) ** 2 * np.eye(len(points))
         return self.centre + shape, covariance + slack**2 * differences + floor

@@ -6,7 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mfsindy.data.observations import Array, Run, Samples
-from mfsindy.tuning import MISCALIBRATED, NEAR_TIE, NEVER_APART, SELDOM_APART, TERM
+from mfsindy.tuning import (
+    AIC_PENALTY,
+    MAYBE_OTHER_UNITS,
+    MISCALIBRATION_CHI_SQUARE,
+    SURELY_OTHER_UNITS,
+    TERM_PENALTY,
+)
 
 
 @dataclass(frozen=True)
@@ -16,7 +22,7 @@ class Calibration:
     offset: float = 0.0
     scale: float = 1.0
     covariance: Array | None = None  # of the two, where they were fitted
-    apart: float = 0.0  # the ratio of the levels' deviations, or the distance of their means in those
+    separation: float = 0.0  # the ratio of the levels' deviations, or the distance of their means in those
 
     @classmethod
     def of(cls, lower: Array, top: Array) -> "Calibration":
@@ -26,7 +32,7 @@ class Calibration:
         line = np.stack([np.ones(len(lower)), (lower - lower.mean()) / lower.std()], 1)
         fitted = line.T @ top / len(top)
         variance = max(np.sum((top - line @ fitted) ** 2) / (len(top) - 2), 1e-12 * top.var())
-        if np.sum((lower - line @ fitted) ** 2) <= MISCALIBRATED * variance:
+        if np.sum((lower - line @ fitted) ** 2) <= MISCALIBRATION_CHI_SQUARE * variance:
             return cls()
         back = np.array([[1, -lower.mean() / lower.std()], [0, 1 / lower.std()]])
         offset, scale = back @ fitted
@@ -36,12 +42,12 @@ class Calibration:
 
     @property
     def other_units(self) -> bool:
-        return self.apart > NEVER_APART
+        return self.separation > SURELY_OTHER_UNITS
 
     @property
-    def charge(self) -> float:
+    def penalty(self) -> float:
         """Two more numbers, which a model's error can use as well as an instrument's gain."""
-        return (self.covariance is not None) * (2 * NEAR_TIE + TERM * (not self.other_units))
+        return (self.covariance is not None) * (2 * AIC_PENALTY + TERM_PENALTY * (not self.other_units))
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +71,8 @@ class LowerLevel:
     def conversions(self) -> list[dict[str, Calibration]]:
         """Of the states that may be in other units: the sure ones, and then all that might be."""
         sure, maybe = (
-            {state: c for state, c in self.calibrations.items() if c.apart > limit}
-            for limit in (NEVER_APART, SELDOM_APART)
+            {state: c for state, c in self.calibrations.items() if c.separation > limit}
+            for limit in (SURELY_OTHER_UNITS, MAYBE_OTHER_UNITS)
         )
         return [sure] + [maybe] * (len(maybe) > len(sure))
 

@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from mfsindy.data.observations import Array, Run, grid_points
-from mfsindy.likelihood.boundary_values import Trace
-from mfsindy.likelihood.estimate import SplinePiece, evaluate
-from mfsindy.tuning import AGREEMENT, FINEST_MEASURED_SHARE
+from mfsindy.likelihood.boundary_values import BoundaryValues
+from mfsindy.likelihood.estimate import SplinePiece, evaluate_pieces
+from mfsindy.tuning import BOUNDARY_AGREEMENT, INSTRUMENT_ACCURACY
 
 _REACH = 0.25  # length scales, by which the lower level's field may be continued
 _MOST_POINTS = {0: 1, 1: 120, 2: 24, 3: 9}  # along each axis of a face, by their number
@@ -27,7 +27,7 @@ class Face:
 
 
 @dataclass(frozen=True, eq=False)
-class SetUp:
+class Conditions:
     pieces: Sequence[SplinePiece]  # of the lower level's run, in the upper level's units
     run: Run  # the lower one
     lengths: Array  # (axes,)
@@ -37,7 +37,7 @@ class SetUp:
     @classmethod
     def of(
         cls, pieces: Sequence[SplinePiece], lower: Run, upper: Run, lengths: Array, scale: Array
-    ) -> "SetUp | None":
+    ) -> "Conditions | None":
         """None if the lower level begins too late to know the start."""
         first = min((piece.box[0, 0] for piece in pieces), default=np.inf)
         begin = min(first, upper.box[0, 0])
@@ -63,13 +63,13 @@ class SetUp:
         for axis, (low, high) in list(enumerate(self.run.box.T))[1:]:
             step = (high - low) / (len(np.unique(samples.coords[:, axis])) - 1)
             gaps = {end - low: self._gap(axis, low, end, (0, 1)) for end in (high, high + step)}
-            if min(gaps.values()) < AGREEMENT:
+            if min(gaps.values()) < BOUNDARY_AGREEMENT:
                 found[axis] = min(gaps, key=gaps.__getitem__)
         return found
 
     def is_insulated(self, axis: int, position: float) -> bool:
         """Whether the slopes across this end are zero."""
-        return self._gap(axis, position, None, (1,)) < AGREEMENT
+        return self._gap(axis, position, None, (1,)) < BOUNDARY_AGREEMENT
 
     def _gap(self, axis: int, one: float, other: float | None, orders: Sequence[int]) -> float:
         """The mean squared deviations between two faces, or between one and zero, for the worst state."""
@@ -79,7 +79,7 @@ class SetUp:
             if other is not None:
                 there, more, _ = self._raw(Face(axis, other, state, order))
                 mean, variance = mean - there, variance + more
-            floor = FINEST_MEASURED_SHARE * self.scale[state] * (3 / self.lengths[axis]) ** order
+            floor = INSTRUMENT_ACCURACY * self.scale[state] * (3 / self.lengths[axis]) ** order
             gaps[state] += np.nanmean(mean**2 / (variance + floor**2)) / len(orders)
         return float(np.nan_to_num(gaps, nan=np.inf).max())
 
@@ -95,15 +95,17 @@ class SetUp:
     def _raw(self, face: Face) -> tuple[Array, Array, Array | None]:
         orders = tuple(face.order * (axis == face.axis) for axis in range(len(self.lengths)))
         reach = np.maximum(_REACH * self.lengths, 0.1 * np.ptp(self.run.box, axis=0))
-        return evaluate(self.pieces, face.state, self._points(face), orders, reach)
+        return evaluate_pieces(self.pieces, face.state, self._points(face), orders, reach)
 
-    def trace(self, face: Face) -> Trace:
+    def trace(self, face: Face) -> BoundaryValues:
         if face not in self._traces:
             size = self.scale[face.state] / self.lengths[face.axis] ** face.order
             periods = {axis: period for axis, period in self.periods.items() if axis != face.axis}
-            self._traces[face] = Trace.of(self._points(face), *self._raw(face), self.lengths, periods, size)
+            self._traces[face] = BoundaryValues.of(
+                self._points(face), *self._raw(face), self.lengths, periods, size
+            )
         return self._traces[face]
 
     @cached_property
-    def _traces(self) -> dict[Face, Trace]:
+    def _traces(self) -> dict[Face, BoundaryValues]:
         return {}

@@ -9,8 +9,7 @@ from scipy.interpolate import NdBSpline
 from mfsindy.data.observations import Array, Orders
 from mfsindy.model.measurement.noise_model import NoiseModel
 
-DRAWS = 64
-LOOSE = 30.0  # the error, over its size, that a number gets if the samples say nothing of it
+UNDETERMINED_ERROR = 30.0  # the error, over its size, that a number gets if the samples say nothing of it
 
 
 @dataclass(frozen=True)
@@ -22,14 +21,16 @@ class SplinePiece:
     knots: Sequence[Array]
     coefficients: Array  # (*shape, states)
     draws: Array  # (*shape, states, draws) deviations, whose mean products are the posterior's
-    steps: Array | None = None  # (support, draws) those of the law's coefficients in the same draws
-    rivals: Array | None = None  # (*shape, states, rivals) how the fields of the closest laws differ
+    coefficient_draws: Array | None = (
+        None  # (support, draws) those of the law's coefficients in the same draws
+    )
+    competitors: Array | None = None  # (*shape, states, rivals) how the fields of the closest laws differ
 
     @property
     def box(self) -> Array:
         return np.transpose([(t[self.degree], t[-self.degree - 1]) for t in self.knots])
 
-    def holds(self, points: Array, reach: Array | float = 0.0) -> Array:
+    def contains(self, points: Array, reach: Array | float = 0.0) -> Array:
         low, high = self.box
         reach = reach + 1e-9 * (high - low)
         return ((points >= low - reach) & (points <= high + reach)).all(1)
@@ -44,14 +45,14 @@ class SplinePiece:
         )
 
 
-def evaluate(
+def evaluate_pieces(
     pieces: Sequence[SplinePiece], state: int, points: Array, orders: Orders, reach: Array | float = 0.0
 ) -> tuple[Array, Array, Array | None]:
     """A derivative's mean and variance, NaN beyond `reach`, and its covariance if the draws can tell it."""
     mean, variance = np.full((2, len(points)), np.nan)
     covariance = None
     for piece, margin in [(piece, margin) for margin in (0.0, reach) for piece in pieces]:
-        if (inside := np.isnan(mean) & piece.holds(points, margin)).any():
+        if (inside := np.isnan(mean) & piece.contains(points, margin)).any():
             mean[inside] = piece.at(piece.coefficients[..., state], points[inside], orders)
             draws = piece.at(piece.draws[..., state, :], points[inside], orders)
             variance[inside] = np.mean(draws**2, axis=1)
@@ -70,7 +71,7 @@ def split_draws(root: Array, count: int) -> tuple[Array, Array]:
     return steps, np.r_[np.zeros(root.shape[1]), np.full(count, np.sqrt(total / count))]
 
 
-def loose_apart(root: Array, sizes: Array) -> tuple[Array, Array]:
+def split_undetermined(root: Array, sizes: Array) -> tuple[Array, Array]:
     """The root with the numbers held whose error exceeds their size, and what it has lost by that.
 
     The numbers are its last rows. Holding one may well determine the others.
@@ -91,4 +92,4 @@ class Estimate:
     noise_model: NoiseModel
     pieces: Sequence[SplinePiece]
     notes: Sequence[str] = ()
-    loose: Array | None = None  # (unknowns, directions) the rest of the covariance's root
+    undetermined: Array | None = None  # (unknowns, directions) the rest of the covariance's root

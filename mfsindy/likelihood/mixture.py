@@ -14,7 +14,7 @@ def mixed(piece: SplinePiece, other: SplinePiece, step: Array, probability: floa
 
     The other piece has this `probability`, and its law's coefficients are `step` away.
     """
-    assert piece.steps is not None and other.steps is not None
+    assert piece.coefficient_draws is not None and other.coefficient_draws is not None
     theirs = _carried(np.concatenate([other.coefficients[..., None], other.draws], -1), other, piece)
     theirs[..., 0] -= piece.coefficients
     own, more = piece.draws.shape[-1], other.draws.shape[-1]
@@ -23,7 +23,7 @@ def mixed(piece: SplinePiece, other: SplinePiece, step: Array, probability: floa
     return replace(
         piece,
         draws=sizes * np.concatenate([piece.draws, theirs], -1),
-        steps=sizes * np.column_stack([piece.steps, step, other.steps]),
+        coefficient_draws=sizes * np.column_stack([piece.coefficient_draws, step, other.coefficient_draws]),
     )
 
 

@@ -56,7 +56,7 @@ class Parameter:
 
 
 @dataclass(frozen=True)
-class Slots:
+class ParameterLayout:
     """A flat vector of numbers. One that differs by run has a slot for each, and then one for its spread."""
 
     parameters: tuple[Parameter, ...]
@@ -71,52 +71,54 @@ class Slots:
         return self._edges[-1]
 
     @cached_property
-    def owner(self) -> Array:
+    def parameter_index(self) -> Array:
         """(slots,): the index of each one's parameter."""
         return np.repeat(np.arange(len(self.parameters)), np.diff(self._edges))
 
     @cached_property
-    def run(self) -> Array:
+    def run_index(self) -> Array:
         """(slots,): -1 for what all runs share."""
-        own = np.array([p.role in (PER_RUN, START) for p in self.parameters], bool)[self.owner]
-        return np.where(own, np.arange(len(self)) - np.array(self._edges)[self.owner], -1)
+        own = np.array([p.role in (PER_RUN, START) for p in self.parameters], bool)[self.parameter_index]
+        return np.where(own, np.arange(len(self)) - np.array(self._edges)[self.parameter_index], -1)
 
     @cached_property
     def low(self) -> Array:
-        return np.array([p.low for p in self.parameters])[self.owner]
+        return np.array([p.low for p in self.parameters])[self.parameter_index]
 
     @cached_property
     def high(self) -> Array:
-        return np.array([p.high for p in self.parameters])[self.owner]
+        return np.array([p.high for p in self.parameters])[self.parameter_index]
 
     @cached_property
     def populations(self) -> list[tuple[Array, int]]:
         """For each parameter that differs by run, the slots of its values and that of their spread."""
         pooled = (k for k, p in enumerate(self.parameters) if p.role == PER_RUN)
-        return [(self.of([k]), self._edges[k + 1] - 1) for k in pooled]
+        return [(self.indices([k]), self._edges[k + 1] - 1) for k in pooled]
 
-    def of(self, parameters: Iterable[int]) -> Array:
+    def indices(self, parameters: Iterable[int]) -> Array:
         """The slots of their values."""
-        return np.flatnonzero(np.isin(self.owner, list(parameters)) & (self.run < self.runs))
+        return np.flatnonzero(np.isin(self.parameter_index, list(parameters)) & (self.run_index < self.runs))
 
-    def sizes(self, numbers: Array) -> Array:
+    def scales(self, numbers: Array) -> Array:
         """Against which a step or an error of each number is large."""
-        return np.maximum(np.abs(numbers), np.array([p.typical for p in self.parameters])[self.owner])
+        return np.maximum(
+            np.abs(numbers), np.array([p.typical for p in self.parameters])[self.parameter_index]
+        )
 
-    def within(self, numbers: Array) -> Array:
-        return np.where(self.run == self.runs, numbers, numbers.clip(self.low, self.high))
+    def clipped(self, numbers: Array) -> Array:
+        return np.where(self.run_index == self.runs, numbers, numbers.clip(self.low, self.high))
 
-    def sides(self, numbers: Array) -> Array:
+    def active_bounds(self, numbers: Array) -> Array:
         """1 for a number at its upper bound, -1 at its lower one, and else 0."""
         return 1 * (numbers >= self.high) - (numbers <= self.low)
 
-    def filled(self, numbers: Array | None = None) -> Array:
+    def with_starts(self, numbers: Array | None = None) -> Array:
         """With the starts of the parameters that have been added since."""
-        starts = np.array([p.start or 0.0 for p in self.parameters])[self.owner]
-        starts[self.run == self.runs] = 1.0
+        starts = np.array([p.start or 0.0 for p in self.parameters])[self.parameter_index]
+        starts[self.run_index == self.runs] = 1.0
         return starts if numbers is None else np.r_[numbers, starts[len(numbers) :]]
 
-    def values(self, numbers: Array, run: Array | int) -> dict[Symbol, Array]:
+    def by_symbol(self, numbers: Array, run: Array | int) -> dict[Symbol, Array]:
         """Of each parameter, in the shape of `run` if it differs by run."""
         return {
             p.symbol: numbers[first + run if p.role in (PER_RUN, START) else first]

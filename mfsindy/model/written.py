@@ -98,7 +98,7 @@ def free_starts(
     measured = {*columns, *(h.name for h in outputs if h.is_Symbol)}
     return {
         x: Parameter(f"{x}(0)", role=START)
-        for x in variables.unknowns
+        for x in variables.state_vector
         if variables.state_of(x) not in measured
     }
 
@@ -209,7 +209,7 @@ def _side(text: str, variables: Variables, names: Sequence[str]) -> tuple[Expr, 
 def _output(name: str, text: str, variables: Variables, names: Sequence[str]) -> Expr:
     output = parse_term(text, variables, names)
     variables.check_side(output, text)
-    if not output.free_symbols & set(variables.unknowns):
+    if not output.free_symbols & set(variables.state_vector):
         raise InputError(f"{name} = {text[:80]} does not depend on any state.")
     return output
 
@@ -218,7 +218,7 @@ def _starts(entries: Iterable[str], variables: Variables, names: Sequence[str]) 
     pairs = _once([_sides(x, "--initial", "S=760") for text in entries for x in text.split(",")], "--initial")
     if pairs and len(variables.axes) > 1:
         raise InputError("--initial is for series. A field's start is fitted to its samples.")
-    starts, unknowns = {}, [x.name for x in variables.unknowns]
+    starts, unknowns = {}, [x.name for x in variables.state_vector]
     for name, text in pairs:
         if name not in unknowns:
             raise InputError(f"--initial takes a state, not {name!r}. {choices(name, unknowns)}")

@@ -23,7 +23,7 @@ class RunnerUp:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Findings:
+class ResultContents:
     """The discovered equations in the user's names and units, with what is known about them."""
 
     equations: tuple[Equation, ...]

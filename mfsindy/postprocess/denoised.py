@@ -54,7 +54,7 @@ class Field:
         index = (self.names or self.observations.states).index(state)
         mean, deviation = np.full((2, len(points)), np.nan)
         for piece in self.pieces:
-            if piece.run == run and max(orders) < piece.degree and (inside := piece.holds(points)).any():
+            if piece.run == run and max(orders) < piece.degree and (inside := piece.contains(points)).any():
                 mean[inside] = piece.at(piece.coefficients[..., index], points[inside], orders)
                 if spread:
                     draws = piece.at(piece.draws[..., index, :], points[inside], orders)

@@ -18,7 +18,7 @@ from mfsindy.discovery.initialise.rough import Data
 from mfsindy.errors import InputError
 from mfsindy.model.candidates.building import LibrarySettings, build_library
 from mfsindy.model.candidates.library import Library
-from mfsindy.model.parameters import START, Parameter, Slots
+from mfsindy.model.parameters import START, Parameter, ParameterLayout
 from mfsindy.model.terms.evaluation import where_defined
 from mfsindy.model.terms.variables import Variables
 from mfsindy.model.written import Written, free_starts
@@ -84,7 +84,11 @@ def score(model: Model, field: Field, data: Any, options: Mapping[str, Any]) -> 
     for (index, run), x in zip(runs.items(), points):
         values = {Symbol(name): column for name, column in zip(variables.axes, x.T)}
         values |= {Symbol(name): field.input(run, name)(x) for name in model.inputs}
-        values |= Slots(guess.library.parameters, len(runs)).values(guess.numbers, index) if guess else {}
+        values |= (
+            ParameterLayout(guess.library.parameters, len(runs)).by_symbol(guess.numbers, index)
+            if guess
+            else {}
+        )
         for symbol, (i, orders) in model.features.items():
             values[symbol] = curves[variables.states[i]].predict(index, x, [orders])[0][orders]
         found = dict(

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from sympy import Symbol
 
 from mfsindy.data.observations import Array, Samples, grid_points
-from mfsindy.postprocess.contents import Findings
+from mfsindy.postprocess.contents import ResultContents
 from mfsindy.postprocess.describe import varying_text
 from mfsindy.postprocess.simulate.simulation import Request, simulate
 from mfsindy.progress import track
@@ -252,7 +252,7 @@ def _plan(view: View) -> Iterator[tuple[str, str, Callable[[View], tuple[Figure,
     yield "training", "Training curves", _training
 
 
-def draw(result: Findings) -> list[Picture]:
+def draw(result: ResultContents) -> list[Picture]:
     view, pictures = View(result), []
     for name, title, make in track(list(_plan(view)), "Figures"):
         try:

@@ -12,7 +12,7 @@ from sympy import Expr, Symbol
 from mfsindy.model.terms.display import readable
 from mfsindy.model.terms.operators import laplacian
 from mfsindy.model.terms.variables import Variables
-from mfsindy.postprocess.contents import Findings
+from mfsindy.postprocess.contents import ResultContents
 from mfsindy.postprocess.describe import varying_text
 from mfsindy.postprocess.law.equations import GREEK, Term, magnitude
 from mfsindy.report.short_names import shortened
@@ -20,7 +20,7 @@ from mfsindy.report.short_names import shortened
 _THIN = '<mspace width="0.17em"/>'
 
 
-def typeset(result: Findings) -> Iterator[Markup]:
+def typeset(result: ResultContents) -> Iterator[Markup]:
     """Each equation, and then what each observed column measures."""
     printer, model = _Printer(result._variables), result._model
     for equation, terms in zip(result.equations, model.terms):

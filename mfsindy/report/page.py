@@ -7,16 +7,16 @@ from importlib.resources import files
 import jinja2
 import yaml
 
-from mfsindy.discovery.select.contributions import percent
+from mfsindy.discovery.diagnose.wording import percent
 from mfsindy.model.terms.display import readable
-from mfsindy.postprocess.contents import Findings
+from mfsindy.postprocess.contents import ResultContents
 from mfsindy.postprocess.describe import lower_levels, summary
 from mfsindy.report.figures import Picture
 from mfsindy.report.mathml import typeset
 from mfsindy.report.short_names import shortened
 
 
-def page(result: Findings, pictures: Sequence[Picture]) -> str:
+def page(result: ResultContents, pictures: Sequence[Picture]) -> str:
     source = files("mfsindy.report").joinpath("report.html").read_text(encoding="utf-8")
     # Autoescaping keeps names, units and paths from users' files as text.
     template = jinja2.Environment(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mfsindy.data.observations import Array, Samples, grid_points, spread
-from mfsindy.postprocess.contents import Findings
+from mfsindy.postprocess.contents import ResultContents
 from mfsindy.report.canvas import DATA, plain
 
 _MOST_STATES = 6
@@ -17,7 +17,7 @@ _MOST_LENGTHS = 100  # of time shown; more would be a blur
 class View:
     """What is shown: a stretch of an ODE, the t-x plane of a PDE, or else one x-y plane at one time."""
 
-    def __init__(self, result: Findings) -> None:
+    def __init__(self, result: ResultContents) -> None:
         self.result, self.field, self.variables = result, result._field, result._variables
         self.run, quantities = self.field.observations.runs[0], self.variables.quantities
         self.states = [name for name in quantities if name in self.run.states][:_MOST_STATES]  # with samples

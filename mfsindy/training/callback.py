@@ -1,79 +1,75 @@
-"""The post-training callback: derivative posteriors, library, STWLS and the joint fit."""
+"""The post-training callback: derivative posteriors, STWLS and the joint fit, then the equations to W&B."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 from threadpoolctl import threadpool_limits
 
-from mfsindy.data.observations import Observations
-from mfsindy.discovery.fidelity.levels import Opening
-from mfsindy.discovery.law import Coefficients, Law
-from mfsindy.discovery.stages import sweep_objective
-from mfsindy.inference import discovered
-from mfsindy.model.candidates.library import Library
+from mfsindy.discovery.failures import NUMERICAL_FAILURES
+from mfsindy.discovery.fidelity.levels import Initialisation
+from mfsindy.discovery.law import FittedLaw
+from mfsindy.inference import infer
+from mfsindy.likelihood import bic_per_sample
+from mfsindy.likelihood.problem import Problem
 from mfsindy.model.measurement.statements import MeasurementSettings
+from mfsindy.result import Result
+from mfsindy.training.assemble import Study, assemble
 from mfsindy.training.modules import GPModule
 from mfsindy.training.preparation import level_of
+from mfsindy.training.publishing import Publisher
 from mfsindy.training.settings import MethodSettings
 
-# Never RuntimeError as a whole: a time-out and a lack of memory are ones too.
-_NUMERICAL_FAILURES = (ArithmeticError, np.linalg.LinAlgError, torch.linalg.LinAlgError)
 
-
-@dataclass(frozen=True)
-class Discovery:
-    library: Library
-    law: Law
-    stwls: Coefficients
-    modules: Sequence[GPModule]  # lowest level first
-    objective: float | None
-    held: Sequence[str]  # the inputs that the user has stated to be
-
-
+@dataclass(eq=False)
 class DiscoveryCallback(Callback):
-    """Runs when the top level has been trained, and hands what it found to `then` to log and save."""
+    """Finds the law once the top level has been trained, publishes it, and keeps it as `result`."""
 
-    def __init__(
-        self,
-        observations: Observations,
-        library: Library,
-        method: MethodSettings,
-        measurement: MeasurementSettings,
-        then: Callable[[Discovery], None],
-        *,
-        seed: int,
-        objective: bool = False,
-    ) -> None:
-        self.observations, self.library, self.method = observations, library, method
-        self.measurement, self.then, self.seed, self.objective = measurement, then, seed, objective
+    study: Study
+    method: MethodSettings
+    measurement: MeasurementSettings
+    publisher: Publisher
+    seed: int
+    wants_objective: bool = False  # for a sweep to minimise
+    result: Result | None = None
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Find and publish the law. A Lightning hook returns nothing, so the result is kept."""
         assert isinstance(pl_module, GPModule)
-        # Laws that overflow are tried as a matter of course, and are told by their values.
+        # Laws that overflow are tried as a matter of course, and are recognised by their values.
         with np.errstate(all="ignore"):
-            self.then(self.discover([*pl_module.earlier, pl_module]))
+            self.result = self.discover([*pl_module.earlier, pl_module])
+            self.publisher.publish(self.result)
 
-    def discover(self, modules: Sequence[GPModule]) -> Discovery:
-        library, measurement, joint = self.library, self.measurement, self.method.name == "joint"
-        held, kinds = (
-            measurement.hold or [],
-            None if measurement.noise is None else frozenset(measurement.noise),
-        )
+    def discover(self, modules: Sequence[GPModule]) -> Result:
+        """Return the result for the trained modules of all levels, lowest first."""
+        study, is_joint, stated = self.study, self.method.name == "joint", self.measurement.noise
+        stated_noise = None if stated is None else frozenset(stated)
         # NumPy's and SciPy's thread pools fight over small matrices; only large bands gain from threads.
-        with threadpool_limits(1 if len(self.observations.axes) < 3 else None, "blas"):
+        with threadpool_limits(1 if len(study.observations.axes) < 3 else None, "blas"):
             *lower, top = (
-                level_of(self.observations, module, library, self.method, held, self.seed)
-                for module in (modules if joint else modules[-1:])
+                level_of(study.observations, module, study.library, self.method, study.held_inputs, self.seed)
+                for module in (modules if is_joint else modules[-1:])
             )
-            top = replace(top, openings=[Opening(replace(p, kinds=kinds), x) for p, x in top.openings])
-            problem, sparse = top.openings[0]
-            if joint:
-                levels, stated = [*lower, top], measurement.shared(len(lower))
-                law = discovered(levels, stated, self.seed, _NUMERICAL_FAILURES)
-            else:
-                law = sparse.law(problem)
-            objective = sweep_objective(problem, law, _NUMERICAL_FAILURES) if self.objective else None
-        return Discovery(library, law, sparse.law(problem).coefficients, modules, objective, held)
+            initialisations = [
+                Initialisation(replace(problem, stated_noise=stated_noise), stwls)
+                for problem, stwls in top.initialisations
+            ]
+            problem, stwls = initialisations[0]
+            discovery = by_stwls = stwls.as_discovery(problem)
+            if is_joint:
+                levels = [*lower, replace(top, initialisations=initialisations)]
+                discovery = infer(levels, self.measurement.shared(len(lower)), self.seed)
+            objective = _objective(problem, discovery.law) if self.wants_objective else None
+        return assemble(study, modules, discovery, by_stwls.law, objective)
+
+
+def _objective(problem: Problem, law: FittedLaw) -> float | None:
+    """Return the law's Bayesian information criterion per sample, or None if it cannot be computed."""
+    problem = replace(problem.with_library(law.library), initial_parameters=law.parameters)
+    try:
+        value = bic_per_sample(problem, law.coefficients)
+    except NUMERICAL_FAILURES:
+        return None
+    return value if np.isfinite(value) else None

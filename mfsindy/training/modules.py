@@ -21,7 +21,7 @@ from mfsindy.gp.solvers.base import Solver
 from mfsindy.gp.subsample import training_blocks
 from mfsindy.gp.surrogate import Surrogate
 from mfsindy.training.settings import TrainerSettings
-from mfsindy.tuning import STRUCTURE
+from mfsindy.tuning import LEAD_OVER_WHITE_NOISE
 
 log = logging.getLogger(__name__)
 
@@ -223,7 +223,7 @@ class GPModule(LightningModule):
             white = (
                 0.5 * len(y) * (1 + math.log(2 * math.pi * max(float(y.square().mean()), start.NOISE_FLOOR)))
             )
-            if y.any() and min(descent.losses) < white - STRUCTURE / 2:
+            if y.any() and min(descent.losses) < white - LEAD_OVER_WHITE_NOISE / 2:
                 found.append(self._surrogate(descent, descent.best).lengths)
         return np.min(found, axis=0) if found else None
 

@@ -9,15 +9,15 @@ from sympy import Symbol
 from mfsindy.data.interpolation import interpolant
 from mfsindy.data.observations import Array, Run
 from mfsindy.discovery.initialise.guesses import Guess
-from mfsindy.discovery.regression import Smoothed
-from mfsindy.model.parameters import Slots
+from mfsindy.discovery.regression import DerivativePosterior
+from mfsindy.model.parameters import ParameterLayout
 from mfsindy.model.terms.variables import Feature
 from mfsindy.progress import track
 
 
 def smooth(
     guess: Guess, runs: Mapping[int, Run], points: Sequence[Array], held: Sequence[str] = ()
-) -> Smoothed:
+) -> DerivativePosterior:
     """`points` are those of each of the runs, which are given by their numbers."""
     library, surrogates = guess.library, guess.curves
     variables, states = library.variables, range(len(library.variables.states))
@@ -44,10 +44,10 @@ def smooth(
             ]
         )
     values |= {symbol: np.concatenate(means[feature]) for symbol, feature in library.features.items()}
-    values |= Slots(library.parameters, len(runs)).values(guess.numbers, 0)
+    values |= ParameterLayout(library.parameters, len(runs)).by_symbol(guess.numbers, 0)
     rates, variances = (
         np.array([np.concatenate(side[i, variables.rate]) for i in states]) for side in (means, spreads)
     )
-    return Smoothed(
+    return DerivativePosterior(
         values, rates, variances, {s: np.concatenate(spreads[f]) for s, f in library.features.items()}
     )

@@ -10,19 +10,20 @@ from mfsindy.data.checks import is_usable
 from mfsindy.data.coverage import map_points, prediction_points
 from mfsindy.data.observations import Observations, Run, Samples
 from mfsindy.data.steps import common_step
-from mfsindy.discovery.fidelity.levels import Level, Opening
+from mfsindy.discovery.fidelity.levels import Initialisation, Level
 from mfsindy.discovery.initialise.curves import Curve, Tabulated
 from mfsindy.discovery.initialise.guesses import Guess, guesses
 from mfsindy.discovery.initialise.rough import Data
-from mfsindy.discovery.stages import Sparse
+from mfsindy.discovery.stwls import StwlsFit
 from mfsindy.errors import InputError
-from mfsindy.likelihood.base import Problem
-from mfsindy.model.candidates.centring import Origin
+from mfsindy.likelihood.problem import Problem
+from mfsindy.model.candidates.centring import Centring
 from mfsindy.model.candidates.library import Library
 from mfsindy.model.measurement.sensors import without_round_off
 from mfsindy.training.modules import GPModule
 from mfsindy.training.posteriors import smooth
 from mfsindy.training.settings import MethodSettings
+from mfsindy.tuning import MAP_LENGTH_SCALE
 
 log = logging.getLogger(__name__)
 
@@ -35,67 +36,80 @@ def level_of(
     held: Sequence[str],
     seed: int,
 ) -> Level:
-    """With its posteriors and STWLS, if it can have a law of its own."""
+    """Return the level, with its derivative posteriors and STWLS if it can have a law of its own."""
     surrogates, top = module.surrogates(), module.level == len(observations.levels) - 1
     runs = _runs(observations, module)
     if len(observations.axes) == 1:
         runs = _without_round_off(runs)
     value = library.variables.value
     # A state that is only noise has a meaningless length scale.
-    lively = [found for found in map(module.lengths, surrogates) if found is not None]
-    lengths = np.min(lively or [surrogate.lengths for surrogate in surrogates.values()], axis=0)
+    structured = [found for found in map(module.lengths, surrogates) if found is not None]
+    lengths = np.min(structured or [surrogate.lengths for surrogate in surrogates.values()], axis=0)
     # Along an axis on which nothing changes, a GP's length runs far beyond the data.
     lengths = np.minimum(lengths, np.max([np.ptp(run.box, axis=0) for run in runs if run.states], axis=0))
     step = common_step(observations) if library.variables.discrete else 0.0
-    lengths = np.array([2 * step]) if step else lengths
+    lengths = np.array([MAP_LENGTH_SCALE * step]) if step else lengths
     level = Level(
         module.level,
+        top,
         runs,
         lambda state, run, points: surrogates[state].mean(run, points),
         lambda state, run, points: surrogates[state].predict(run, points, [], variances=[value])[1][value],
         {state: surrogate.noise for state, surrogate in surrogates.items()},
-        lengths if lively or step or library.parameters else None,
+        lengths if structured or step or library.parameters else None,
         [i for i, run in enumerate(runs) if top or is_usable(run, observations.states + observations.inputs)],
     )
-    if not level.whole:
+    if not level.complete_runs:
         return level
     # Outliers do not narrow a run's extent.
-    whole = {i: replace(observations.levels[module.level][i], inputs=runs[i].inputs) for i in level.whole}
+    complete = {
+        i: replace(observations.levels[module.level][i], inputs=runs[i].inputs) for i in level.complete_runs
+    }
     at_data = method.at_data or any(surrogate.log_offset for surrogate in surrogates.values())
-    points = prediction_points(list(whole.values()), lengths, method.points, at_data=at_data)
+    points = prediction_points(list(complete.values()), lengths, method.points, at_data=at_data)
     curves: Mapping[str, Curve] = surrogates
     if step:
-        points = map_points(list(whole.values()), step)
-        curves = {y: Tabulated.of_map({i: run.states[y] for i, run in whole.items()}, step) for y in curves}
+        points = map_points(list(complete.values()), step)
+        curves = {
+            y: Tabulated.of_map({i: run.states[y] for i, run in complete.items()}, step) for y in curves
+        }
 
-    def opening(guess: Guess) -> Opening:
-        sparse = Sparse.of(
-            guess.library, smooth(guess, whole, points, held), method.stwls, reweight=method.reweight
+    def initialisation(guess: Guess) -> Initialisation:
+        stwls = StwlsFit.of(
+            guess.library, smooth(guess, complete, points, held), method.stwls, reweight=method.reweight
         )
-        models, own = [guess.curves[name] for name in library.variables.quantities], [runs[i] for i in whole]
+        models, own = (
+            [guess.curves[name] for name in library.variables.quantities],
+            [runs[i] for i in complete],
+        )
         shift, scale, noise = np.transpose([(model.shift, model.scale, model.noise) for model in models])
         problem = Problem(
-            Origin.of(guess.library, own),
+            Centring.of(guess.library, own),
             [own],
-            lambda run, x: np.stack([model.mean(level.whole[run], x) for model in models], 1),
+            lambda run, x: np.stack([model.mean(level.complete_runs[run], x) for model in models], 1),
             lengths,
             shift,
             scale,
             (noise / scale)[None],
-            sparse.rate_deviation,
+            stwls.rate_deviation,
         )
-        return Opening(replace(problem, held=frozenset(held), step=step, numbers=guess.numbers), sparse)
+        return Initialisation(
+            replace(problem, held_inputs=frozenset(held), map_step=step, initial_parameters=guess.numbers),
+            stwls,
+        )
 
     try:
-        data, rng = Data(whole, curves, lengths[0], step, points=points), np.random.default_rng(seed)
-        openings = [opening(guess) for guess in guesses(library if top else library.unconstrained, data, rng)]
+        data, rng = Data(complete, curves, lengths[0], step, points=points), np.random.default_rng(seed)
+        initialisations = [
+            initialisation(guess) for guess in guesses(library if top else library.unconstrained, data, rng)
+        ]
     except InputError as error:  # a term may be undefined on a cheap model's states
         if top:
             raise
         return replace(level, notes=[f"Fidelity level {module.level} gets no law of its own. {error}"])
     if solvers := sorted(set().union(*(surrogate.solvers_used for surrogate in surrogates.values()))):
         log.info("Posteriors at %d points with the %s solver.", sum(map(len, points)), " and ".join(solvers))
-    return replace(level, openings=openings)
+    return replace(level, initialisations=initialisations)
 
 
 def _without_round_off(runs: Sequence[Run]) -> list[Run]:
@@ -111,7 +125,7 @@ def _without_round_off(runs: Sequence[Run]) -> list[Run]:
 
 
 def _runs(observations: Observations, module: GPModule) -> list[Run]:
-    """Without their outliers, and with the top level's inputs where they have none."""
+    """Return the level's runs without outliers, and with the top level's inputs where they have none."""
 
     def kept(state: str, run: int, samples: Samples) -> Samples:
         found = module.outliers.get(state, {}).get(run)

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sympy import symbols
 
-from mfsindy.discovery.regression import Smoothed, regressions
+from mfsindy.discovery.regression import DerivativePosterior, regressions
 from mfsindy.discovery.select.subsets import Subsets
 from mfsindy.discovery.stwls import StwlsSettings, stwls
 from mfsindy.likelihood.quadratic import Quadratic
@@ -23,7 +23,9 @@ def found(*, eta=None, copies=1, unit=1.0, polish=False):
     (a, b), deviation = rng.uniform(-2, 2, (2, 400)), 10 ** rng.uniform(-2, 0, 400)
     rate = 2 * a - 0.5 * a * b + 0.1 * b**3 + deviation * rng.standard_normal(400)
     tiled = [np.tile(x, copies) for x in (a, b * unit, rate, deviation**2)]
-    smoothed = Smoothed(dict(zip(symbols("a b"), tiled)), np.array([tiled[2]] * 2), np.array([tiled[3]] * 2))
+    smoothed = DerivativePosterior(
+        dict(zip(symbols("a b"), tiled)), np.array([tiled[2]] * 2), np.array([tiled[3]] * 2)
+    )
     c = stwls(
         regressions(LIBRARY, smoothed)[0], LIBRARY.complexity, StwlsSettings([0, 1e-3], eta, 20, 10, polish)
     )

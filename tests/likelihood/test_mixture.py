@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mfsindy.likelihood.estimate import SplinePiece, evaluate
+from mfsindy.likelihood.estimate import SplinePiece, evaluate_pieces
 from mfsindy.likelihood.mixture import mixed
 from mfsindy.likelihood.spline.splines import knot_vector
 
@@ -19,8 +19,8 @@ def test_the_draws_have_the_moments_of_the_mixture(seed, axes, probability):
 
     def moments(piece):
         """Of the field at the points and the coefficients, together."""
-        draws = np.vstack([piece.at(piece.draws[..., 0, :], points), piece.steps])
-        return evaluate([piece], 0, points, (0,) * axes)[0], draws @ draws.T / draws.shape[1]
+        draws = np.vstack([piece.at(piece.draws[..., 0, :], points), piece.coefficient_draws])
+        return evaluate_pieces([piece], 0, points, (0,) * axes)[0], draws @ draws.T / draws.shape[1]
 
     fine, coarse, step, points = (
         piece(4, 3),

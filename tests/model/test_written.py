@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import mfsindy
 from mfsindy.model.candidates.building import LibrarySettings, build_library
-from mfsindy.model.candidates.stoichiometry import described, with_transfers
+from mfsindy.model.candidates.stoichiometry import candidate_name, with_flows
 from mfsindy.model.measurement.sensors import are_prepared
 from mfsindy.model.parameters import Parameter
 from mfsindy.model.terms.variables import Variables
@@ -107,13 +107,13 @@ def test_a_bad_law_is_refused_with_its_cause(options, cause, tmp_path):
 
 def library(*conserved, reactions=False):
     plain = build_library(Variables(("t",), ("A", "B", "C")), LibrarySettings(2, reactions=reactions))
-    return with_transfers(plain, conserved, reactions=reactions)
+    return with_flows(plain, conserved, reactions=reactions)
 
 
 @given(st.lists(st.integers(0, 3), min_size=3, max_size=3).filter(any), st.booleans())
 def test_every_candidate_keeps_a_conserved_sum_and_no_such_change_is_lost(weights, reactions):
     found = library(np.dot(weights, sympy.symbols("A B C")), reactions=reactions)
-    changes = found.changes[found.free.any(1)]
+    changes = found.stoichiometry[found.free.any(1)]
     assert changes @ weights == pytest.approx(0, abs=1e-9)
     assert reactions or np.linalg.matrix_rank(changes) == 2
 
@@ -122,6 +122,6 @@ def test_a_reaction_consumes_only_its_reactants():
     found = library(reactions=True)
     for row, j in np.argwhere(found.free):
         orders = [sympy.degree(found.terms[j], state) for state in sympy.symbols("A B C")]
-        assert (found.changes[row] + orders >= 0).all()
-    names = {described(found, row, j) for row, j in np.argwhere(found.free)}
+        assert (found.stoichiometry[row] + orders >= 0).all()
+    names = {candidate_name(found, row, j) for row, j in np.argwhere(found.free)}
     assert {"A + B -> C", "A + B -> 2 B", "0 -> A", "C -> 0", "2 A -> B"} <= names

@@ -1,164 +1,130 @@
-"""Terms just outside the library. They are never chosen; they test whether the library is wide enough."""
+"""Lack-of-fit tests: does a term from outside the library improve the best law?
 
-import math
+The outside terms are those of `model.candidates.neighbouring_terms`, and any that the user has excluded.
+They are tested on the quadratic approximation of the deviance near the best fit.
+"""
+
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from itertools import count, islice, permutations, takewhile
+from itertools import islice, permutations
 
 import numpy as np
-from sympy import Add, Expr, Symbol, sign
 
-from mfsindy.discovery.select.search import Search
+from mfsindy.discovery.select.search import LawSearch
 from mfsindy.discovery.select.subsets import Subsets
 from mfsindy.likelihood.base import Breakdown, Fit
-from mfsindy.model.candidates.building import monomials, plain_symbols
-from mfsindy.model.candidates.library import Library
-from mfsindy.model.terms.operators import conservation_form, derivative, laplacian
-from mfsindy.model.terms.variables import Variables
-from mfsindy.tuning import COMPLEXITY, PROBE, TERM, TIE
-
-_NEXT_IN_SERIES = 0.3  # c₃c₁/c₂² of the sine. It is more for exp (0.67), x/(1 + x) (1) and tanh (1.2)
-
-
-def probe_terms(library: Library) -> list[Expr]:
-    variables, plain = library.variables, plain_symbols(library.variables)
-    # A high power that the user has added, or fixed, does not make the library that rich.
-    degree = next(k for k in count() if any(x ** (k + 1) not in library.terms for x in plain))
-    terms = [symbol ** (degree + k) for symbol in plain for k in (1, 2)]
-    if math.comb(len(plain) + degree + 1, len(plain)) <= 40:
-        terms += monomials(plain, degree + 1)
-    if len(variables.axes) == 1:  # dry friction and relays, which no polynomial comes close to
-        terms += [sign(x) for x in plain if x.name not in variables.inputs]
-    terms += [*_slanted(variables), *_next_fluxes(library, degree)]
-    return [t for t in dict.fromkeys([*terms, *map(Symbol, variables.axes)]) if t not in library.terms]
+from mfsindy.model.candidates.neighbouring_terms import next_in_series, varying_diffusion_terms
+from mfsindy.tuning import (
+    CLEAR_LEAD,
+    LACK_OF_FIT_FITS,
+    LACK_OF_FIT_PENALTY,
+    LACK_OF_FIT_SEARCH_STEPS,
+    LACK_OF_FIT_STRICT_STEPS,
+    LINEAR_TERM_PENALTY,
+    POWER_SERIES_RATIO,
+)
 
 
-def _next_fluxes(library: Library, degree: int) -> Iterator[Expr]:
-    """A diffusivity or a speed that is no polynomial of the state shows in the next power."""
-    variables = library.variables
-    for s, u in enumerate(map(Symbol, variables.states) if len(variables.axes) > 1 and degree > 1 else ()):
-        if set(library.terms) >= set(Add.make_args(laplacian(u, variables))):
-            yield laplacian(u ** (degree + 1), variables)
-        if (
-            len(variables.axes) == 2
-            and u ** (degree - 1) * (slope := variables.symbol((s, (0, 1)))) in library.terms
-        ):
-            yield u**degree * slope
+class LackOfFitTests:
+    """The tests for one law. A term is given by its index among the flattened coefficients."""
 
-
-def _following(first: Expr, second: Expr, library: Library) -> Expr:
-    """The third term of a series, which may stand inside a derivative."""
-    if (plain := second**2 / first) in library.terms or len(library.variables.axes) == 1:
-        return plain
-    (one, rest), (other, more) = (conservation_form(term, library.variables) for term in (first, second))
-    if rest != 0 or more != 0 or one.keys() != other.keys():
-        return plain
-    return Add(*(derivative(other[k] ** 2 / one[k], k, library.variables) for k in one))
-
-
-def _slanted(variables: Variables) -> list[Expr]:
-    """Along a line, a few constant terms can imitate a diffusivity that varies as these do."""
-    if len(variables.axes) != 2:
-        return []
-    x, slopes = (
-        Symbol(variables.axes[1]),
-        (variables.symbol((s, (0, 1))) for s in range(len(variables.states))),
-    )
-    return [derivative(x**k * slope, (0, 1), variables) for slope in slopes for k in (1, 2, 3)]
-
-
-class Probes:
-    """The deviance near the best fit, with the probes and the terms that the user has excluded."""
-
-    def __init__(self, search: Search, best: Fit) -> None:
+    def __init__(self, search: LawSearch, best: Fit) -> None:
+        """Find the outside terms, and a prior under which they may be chosen."""
         self.search, self.best, library = search, best, search.library
-        outside = ~library.free & (library.fixed == 0) & ~library.holds.any(1)
-        outside[len(library.variables.states) :] = False  # a probe changes one state
-        self.outside = outside.ravel()
-        self.prior = replace(search.prior, free=search.prior.free | self.outside, positive=False)
+        outside = ~library.free & (library.fixed == 0) & ~library.has_parameter.any(1)
+        outside[len(library.variables.states) :] = False  # they are tested in one equation at a time
+        self.is_outside = outside.ravel()
+        self.prior = replace(search.prior, free=search.prior.free | self.is_outside, positive=False)
 
     @cached_property
-    def subsets(self) -> Subsets:
-        return self._subsets(self.best)
+    def _near_best(self) -> Subsets:
+        return self._near(self.best)
 
-    def _subsets(self, fit: Fit) -> Subsets:
-        return Subsets(
-            self.search.likelihood.rigid_quadratic(fit, np.flatnonzero(self.prior.free)), self.prior
-        )
+    def _near(self, fit: Fit) -> Subsets:
+        written_parameters = self.search.library.parameters_of(())
+        quadratic = self.search.likelihood.quadratic(fit, np.flatnonzero(self.prior.free), written_parameters)
+        return Subsets(quadratic, self.prior)
 
-    def wanted(self) -> set[int]:
-        """The probes of a law that beats the best one."""
+    def missing_terms(self) -> set[int]:
+        """Return the outside terms of a law that beats the best one in a full fit, if there is such a law."""
         search, best = self.search, self.best
-        # Noise that has swallowed a term hides its worth from the quadratic, so that is asked without it too.
-        for fit in [best, *search.likelihood.with_other_noise(best)]:
+        # Noise that has absorbed a term hides it from the quadratic, so stricter noise is tried too.
+        for fit in [best, *search.with_stricter_noise(best)]:
             with suppress(Breakdown):
-                for start in islice(self._promising(fit), 2):
-                    found = search.attempt(start, rival=best)
-                    if search.lead(found, best) > 0 and (
-                        used := {i for i in found.support if self.outside[i]}
-                    ):
-                        return used
+                for start in islice(self._promising(fit), LACK_OF_FIT_FITS):
+                    other = search.attempt(start, to_beat=best)
+                    outside = {i for i in other.support if self.is_outside[i]}
+                    if search.lead(other, best) > 0 and outside:
+                        return outside
         return set()
 
-    def may_vary(self) -> bool:
-        """Whether a diffusivity that varies, charged as a candidate, fits as well in place of some term."""
+    def _promising(self, fit: Fit) -> Iterator[Fit]:
+        """Yield starts for the laws with outside terms that the quadratic expects to beat the fit."""
+        if fit is self.best:
+            subsets, steps = self._near_best, LACK_OF_FIT_SEARCH_STEPS
+        else:
+            subsets, steps = self._near(fit), LACK_OF_FIT_STRICT_STEPS
+        scores = subsets.explore([fit.support], steps)
+        for support, score in scores.items():
+            if not score < scores[fit.support]:
+                break
+            if self.is_outside[list(support)].any():
+                start = self.search.start_for(support, subsets.quadratic, fit)
+                if self.search.negligible_term(start) is None:
+                    yield start
+
+    @cached_property
+    def diffusivity_may_vary(self) -> bool:
+        """Whether a varying diffusivity, penalised as a linear term, fits as well in place of some term."""
         library, support = self.search.library, self.best.support
-        slanted = np.isin(
-            range(len(library.terms)),
-            [library.terms.index(x) for x in _slanted(library.variables) if x in library.terms],
-        )
-        slanted = (slanted & library.free.any(1, keepdims=True)).ravel() & self.outside
-        if not slanted.any() or sum(not self.prior.forced[i] for i in support) < 2:
+        varying_terms = set(varying_diffusion_terms(library.variables))
+        is_varying = np.array([term in varying_terms for term in library.terms])
+        is_varying = (is_varying & library.free.any(1, keepdims=True)).ravel() & self.is_outside
+        # It takes two chosen terms or more to imitate one.
+        if not is_varying.any() or sum(not self.prior.forced[i] for i in support) < 2:
             return False
-        charges = np.where(slanted, TERM + COMPLEXITY, self.prior.charges)
-        subsets = Subsets(
-            self.subsets.quadratic,
-            replace(self.prior, charges=charges, free=self.search.prior.free | slanted),
-        )
-        scores = subsets.explore([support], 12)
+        penalties = np.where(is_varying, LINEAR_TERM_PENALTY, self.prior.penalties)
+        prior = replace(self.prior, penalties=penalties, free=self.search.prior.free | is_varying)
+        scores = Subsets(self._near_best.quadratic, prior).explore([support], LACK_OF_FIT_SEARCH_STEPS)
         return any(
-            score < scores[support] + TIE and slanted[list(other)].any() and not set(support) <= set(other)
+            score < scores[support] + CLEAR_LEAD
+            and is_varying[list(other)].any()
+            and set(support) - set(other)
             for other, score in scores.items()
         )
 
-    def _promising(self, fit: Fit) -> Iterator[Fit]:
-        subsets = self.subsets if fit is self.best else self._subsets(fit)
-        scores = subsets.explore([fit.support], 12 if fit is self.best else 2)
-        for support in takewhile(lambda other: scores[other] < scores[fit.support], scores):
-            if self.outside[list(support)].any():
-                start = self.search.moved(fit, subsets.quadratic, support)
-                if self.search.needless(start, fitted=False) is None:
-                    yield start
+    def possible_power_series(self) -> tuple[int, int, int] | None:
+        """Return two of the law's terms and the next one of their power series, unless that is ruled out.
 
-    def open_series(self) -> tuple[set[int], int] | None:
-        """Two terms that may start a power series, and its next term, if the data cannot rule that out.
-
-        This is how x - x³/6 gives itself away as a possible sine, in any units.
+        If c₁x + c₂x³ begins a function such as a sine, the coefficient of x⁵ is about POWER_SERIES_RATIO ·
+        c₂²/c₁, in any units. The likelihood of that value is compared with the likelihood of zero.
         """
-        terms, c = self.search.library.terms, self.best.coefficients.ravel()
+        c = self.best.coefficients.ravel()
         for first, second in permutations(self.best.support, 2):
-            (equation, i), (other, j) = divmod(first, len(terms)), divmod(second, len(terms))
-            if (
-                equation != other
-                or {i, j} & self.search.library.forms.keys()
-                or (following := _following(terms[i], terms[j], self.search.library)) not in terms
-            ):
+            third = self._next_outside_term(first, second)
+            if third is None:
                 continue
-            third = equation * len(terms) + terms.index(following)
-            if (
-                self.outside[third]
-                and not following.free_symbols & self.search.likelihood.problem.origin.remote
-            ):
-                support, quadratic = (*self.best.support, third), self.subsets.quadratic
-                estimate, variance = (
-                    quadratic.solve(support)[third],
-                    np.sum(quadratic.spread(support)[-1] ** 2),
-                )
-                expected = _NEXT_IN_SERIES * c[second] ** 2 / c[first]
-                if ((expected - estimate) ** 2 - estimate**2) / variance < TIE + self.prior.charges[
-                    third
-                ] - PROBE:
-                    return {first, second}, third
+            support, quadratic = (*self.best.support, third), self._near_best.quadratic
+            estimate = quadratic.solve(support)[third]
+            variance = np.sum(quadratic.covariance_root(support)[-1] ** 2)
+            expected = POWER_SERIES_RATIO * c[second] ** 2 / c[first]
+            more_deviance = ((expected - estimate) ** 2 - estimate**2) / variance
+            # What the back end adds to all penalties, for residuals that are not white, is added here too.
+            if more_deviance < CLEAR_LEAD + self.prior.penalties[third] - LACK_OF_FIT_PENALTY:
+                return first, second, third
         return None
+
+    def _next_outside_term(self, first: int, second: int) -> int | None:
+        """Return the term that would continue a power series of these two, if it is an outside term."""
+        library, count = self.search.library, len(self.search.library.terms)
+        (row, i), (other_row, j) = divmod(first, count), divmod(second, count)
+        if row != other_row or i in library.function_forms or j in library.function_forms:
+            return None
+        term = next_in_series(library.terms[i], library.terms[j], library)
+        # A series about zero means nothing for a variable that stays far from zero.
+        if term not in library.terms or term.free_symbols & self.search.problem.centring.far_from_zero:
+            return None
+        third = row * count + library.terms.index(term)
+        return third if self.is_outside[third] else None

@@ -1,6 +1,11 @@
-"""One law from several hypotheses: the likeliest gives its terms, and all give its errors and rivals."""
+"""Bayesian model averaging over the hypotheses about what is shared with the lower fidelity levels.
 
-from collections.abc import Iterable, Iterator, Sequence
+The likeliest hypothesis gives the law's terms, and the likeliest kind of hypothesis its values. The
+covariance is the mean squared error of those values over all hypotheses, and the competitors come from all.
+Levels are pooled if they have the same field, and tied if they have the same initial and boundary conditions.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import product
@@ -9,180 +14,221 @@ import numpy as np
 from scipy.special import logsumexp
 
 from mfsindy.data.observations import Array
-from mfsindy.discovery.fidelity.hypotheses import Hypothesis, likeliest, weights
-from mfsindy.discovery.initialise.starting_laws import Starts
-from mfsindy.discovery.law import Coefficients
-from mfsindy.discovery.select.competitors import Rival, rivals
-from mfsindy.discovery.select.search import Search, searched
-from mfsindy.discovery.select.strategy import Choice, refined
+from mfsindy.discovery.fidelity.hypotheses import Hypothesis, likeliest, probabilities, tying_likelihood
+from mfsindy.discovery.law import FittedLaw
+from mfsindy.discovery.regression import Regression
+from mfsindy.discovery.select.competitors import Competitor, find_competitors
+from mfsindy.discovery.select.local_search import search_from
+from mfsindy.discovery.select.search import LawSearch
+from mfsindy.discovery.select.selection import Selection
+from mfsindy.discovery.select.strategy import final_search
 from mfsindy.likelihood.base import Breakdown
 from mfsindy.likelihood.estimate import Estimate, SplinePiece
 from mfsindy.likelihood.mixture import mixed
 from mfsindy.likelihood.quadratic import Support
 from mfsindy.model.measurement.sharing import NOTHING, Sharing
-from mfsindy.tuning import TIE
+from mfsindy.tuning import AVERAGING_WINDOW, CLEAR_LEAD
+
+_NOTABLY_WIDER = 1.5  # the ratio of error bars from which a note says what stating a shared field would gain
 
 Moments = tuple[Array, Array]
-"""A mean and a covariance."""
+"""The mean and the covariance of a law's fitted values."""
 
 
 @dataclass(frozen=True)
-class Average:
+class AveragedEstimate:
+    """The estimate of a law over all hypotheses."""
+
+    estimate: Estimate
+    unpooled_law: FittedLaw  # the same law under the hypotheses that do not take it to be the lower level's
+    information_fraction: float = 0.0  # of the information about the values, which comes from lower levels
+
+
+@dataclass(frozen=True)
+class ModelAverage:
+    """The hypotheses about all lower levels."""
+
     tried: Sequence[Hypothesis]
-    allowed: Sequence[Hypothesis]  # by what the user has stated
-    winner: Hypothesis | None
-    alone: Search  # without any lower level
+    allowed: Sequence[Hypothesis]  # those that agree with what the user has stated
+    winner: Hypothesis | None  # None if none is allowed, as when there is no lower level
+    alone: LawSearch  # without any lower level
+    regressions: Sequence[Regression]  # those of STWLS
+    notes: Sequence[str]  # on the lower levels that could not be used
 
     @classmethod
-    def of(cls, tried: Sequence[Hypothesis], allowed: Sequence[Hypothesis], alone: Search) -> "Average":
+    def of(
+        cls,
+        tried: Sequence[Hypothesis],
+        allowed: Sequence[Hypothesis],
+        alone: LawSearch,
+        regressions: Sequence[Regression],
+        notes: Sequence[str],
+    ) -> "ModelAverage":
+        """Return the average, with the winner's search made final."""
         if not allowed:
-            return cls(tried, (), None, alone)
+            return cls(tried, (), None, alone, regressions, notes)
         winner = likeliest(allowed)
-        if winner.sharing.kind == NOTHING:  # then it keeps the law that it has alone, with all their weight
+        if winner.sharing.kind == NOTHING:  # the level keeps the law that it has alone, with all their weight
             score = -2 * logsumexp([-h.score / 2 for h in allowed if h.sharing.kind == NOTHING])
             winner = Hypothesis(winner.level, alone, alone.best, float(score))
             allowed = [winner, *(h for h in allowed if h.sharing.kind != NOTHING)]
-        final = _refined(winner) if winner.sharing.pooled else winner
-        return cls(tried, [final if h is winner else h for h in allowed], final, alone)
+        final = _with_final_search(winner) if winner.sharing.pooled else winner
+        return cls(tried, [final if h is winner else h for h in allowed], final, alone, regressions, notes)
 
     @property
     def kind(self) -> str:
+        """What the winner says is shared."""
         return self.winner.sharing.kind if self.winner else NOTHING
 
-    def choice(self, starts: Starts) -> Choice:
-        choice = Choice.of(self.winner.search if self.winner else self.alone, starts)
-        found = {rival.fit.support: rival for rival in choice.rivals}
-        for rival in self._rivals(choice.best.support, starts):
-            if rival.fit.support not in found or rival.margin < found[rival.fit.support].margin:
-                found[rival.fit.support] = rival
-        found.pop(choice.best.support, None)
-        return replace(choice, rivals=sorted(found.values(), key=lambda rival: rival.margin))
+    def selection(self) -> Selection:
+        """Return the winner's best law, with its competitors under every hypothesis that remains open."""
+        selection = Selection.of(self.winner.search if self.winner else self.alone, self.regressions)
+        found = {competitor.fit.support: competitor for competitor in selection.competitors}
+        for competitor in self._competitors_under_others(selection.best.support):
+            support = competitor.fit.support
+            if support not in found or competitor.margin < found[support].margin:
+                found[support] = competitor
+        found.pop(selection.best.support, None)
+        return replace(selection, competitors=sorted(found.values(), key=lambda x: x.margin))
 
-    def _rivals(self, support: Support, starts: Starts) -> Iterator[Rival]:
-        """A law is only as sure as it is under each hypothesis that remains open.
+    def _competitors_under_others(self, support: Support) -> Iterator[Competitor]:
+        """Yield the best laws of the open hypotheses, and the competitors that this law has under them.
 
-        A shared field always leaves one open, so a term that only the cheap level shows is in doubt.
+        Pooling always leaves another hypothesis open, so a term that only a lower level shows stays in doubt.
         """
-        if (winner := self.winner) is None:
+        lags = self._open_hypotheses()
+        for hypothesis, lag in lags.items():
+            yield Competitor(hypothesis.best, lag, lag - CLEAR_LEAD)
+        if self.winner is not None and self.kind == NOTHING:  # a very wide tie may have found a better law
+            unshared = [h for h in self.tried if h.sharing.kind == NOTHING]
+            least = min(h.score for h in unshared)
+            yield from (Competitor(h.best, h.score - least, h.score - least - CLEAR_LEAD) for h in unshared)
+        agreeing = [h for h in lags if not h.sharing.pooled and h.best.support == support]
+        if not agreeing:
             return
-        odds = dict(zip(self.allowed, weights(self.allowed)))
-        behind = {h: 2 * float(np.log(odds[winner] / odds[h])) for h in odds if odds[h] > 0}
-        close = sorted((h for h in behind if behind[h] < TIE), key=behind.__getitem__)
-        lags = {h: max(behind[h], 0.0) for h in close}
-        yield from (Rival(h.best, lag, lag - TIE) for h, lag in lags.items())
-        if self.kind == NOTHING:  # it keeps the law that it has alone, which a loose tie may have bettered
-            apart = [h for h in self.tried if h.sharing.kind == NOTHING]
-            least = min(h.score for h in apart)
-            yield from (Rival(h.best, h.score - least, h.score - least - TIE) for h in apart)
-        own = [h for h in close if not h.sharing.pooled and h.best.support == support]
-        for h in dict.fromkeys(own[:1] + sorted(own, key=lambda h: -(h.sharing.slack or np.inf))[:1]):
-            with suppress(Breakdown):
-                for rival in rivals(h.search, h.best, starts.regressions) if h is not winner else ():
-                    yield replace(rival, behind=rival.behind + lags[h], margin=rival.margin + lags[h])
+        # Finding competitors is costly, so only the likeliest of these and the least tied one are asked.
+        least_tied = max(agreeing, key=lambda h: h.sharing.discrepancy or np.inf)
+        for h in dict.fromkeys([agreeing[0], least_tied]):
+            if h is not self.winner:
+                with suppress(Breakdown):
+                    for x in find_competitors(h.search, h.best, self.regressions):
+                        yield replace(x, delta_score=x.delta_score + lags[h], margin=x.margin + lags[h])
 
-    def estimate(
-        self, choice: Choice, estimate: Estimate, rng: np.random.Generator, draws: int
-    ) -> tuple[Estimate, Coefficients, float]:
-        """Averaged over the hypotheses.
+    def _open_hypotheses(self) -> dict[Hypothesis, float]:
+        """Return those that the winner does not clearly lead, likeliest first, with its lead over each."""
+        if self.winner is None:
+            return {}
+        odds = dict(zip(self.allowed, probabilities(self.allowed)))
+        leads = {h: 2 * float(np.log(odds[self.winner] / odds[h])) for h in odds if odds[h] > 0}
+        return {h: max(leads[h], 0.0) for h in sorted(leads, key=leads.__getitem__) if leads[h] < CLEAR_LEAD}
 
-        With it come the law if it is not taken to be the lower level's, and that level's share of the
-        information.
-        """
-        support, winner, problem = choice.best.support, self.winner, choice.search.likelihood.problem
-        unknowns = choice.best.unknowns(problem)
+    def averaged(
+        self, selection: Selection, estimate: Estimate, rng: np.random.Generator, draws: int
+    ) -> AveragedEstimate:
+        """Return the average over all hypotheses, given the estimate under the winner."""
+        winner, fitted = self.winner, selection.best.fitted_indices(selection.search.problem)
+        if winner is None or not len(fitted):
+            return AveragedEstimate(estimate, selection.law(estimate))
 
-        def values(mean: Array) -> Array:
-            found = estimate.values.copy()
-            found[unknowns] = mean
-            return found
+        def with_moments(mean: Array, covariance: Array) -> Estimate:
+            values = estimate.values.copy()
+            values[fitted] = mean
+            return replace(estimate, values=values, covariance=covariance)
 
-        def coefficients(mean: Array, covariance: Array) -> Coefficients:
-            return Coefficients.of(problem, choice.best.with_values(values(mean)), covariance, estimate.loose)
+        moments = {winner: (estimate.values[fitted], estimate.covariance)}
+        moments |= self._moments_under_others(winner, selection.best.support)
+        mean = _mixture({h: x for h, x in moments.items() if h.sharing.kind == self.kind})[0]
+        overall_mean, covariance = _mixture(moments)
+        averaged = with_moments(mean, covariance + np.outer(mean - overall_mean, mean - overall_mean))
+        unpooled = {h: x for h, x in moments.items() if not h.sharing.pooled}
+        if winner.sharing.pooled and unpooled:
+            probability = probabilities(list(moments))[[h in unpooled for h in moments]].sum()
+            pieces = _with_bias_allowed(
+                estimate, min(unpooled, key=lambda h: h.score), probability, rng, draws
+            )
+            notes = [*estimate.notes, *_note_on_bias(winner.level, estimate.covariance, averaged.covariance)]
+            averaged = replace(averaged, pieces=pieces, notes=notes)
+        # Ties are compared with each other as they were fitted, before any allowance for estimated noise.
+        if winner.sharing.pooled:
+            covariance = estimate.covariance
+        else:
+            covariance = winner.search.likelihood.covariance(selection.best)
+        unpooled_law = selection.law(with_moments(*_mixture(unpooled or moments)))
+        fraction = self._information_fraction(winner, selection.best.support, covariance)
+        return AveragedEstimate(averaged, unpooled_law, fraction)
 
-        first = estimate.values[unknowns], estimate.covariance
-        if winner is None or not len(unknowns):
-            return estimate, coefficients(*first), 0.0
-        unpooled = min((h.score for h in self.allowed if not h.sharing.pooled), default=-np.inf)
-        reach = max(winner.score, unpooled) + 2 * TIE
-        others = (h.on(support) for h in self.allowed if h is not winner and h.score < reach)
-        parts = {winner: first} | _with_moments(others)
-        # The law is that of the likeliest kind, and is off by more if another kind is right.
-        mean = _mixture({h: moments for h, moments in parts.items() if h.sharing.kind == self.kind})[0]
-        middle, covariance = _mixture(parts)
-        covariance = covariance + np.outer(mean - middle, mean - middle)
-        separate = {h: moments for h, moments in parts.items() if not h.sharing.pooled}
-        pieces, notes = estimate.pieces, list(estimate.notes)
-        if winner.sharing.pooled and separate:
-            doubt = weights(list(parts))[[h in separate for h in parts]].sum()
-            pieces = _doubted(estimate, min(separate, key=lambda h: h.score), doubt, rng, draws)
-            notes += _cost_of_doubt(winner.level, estimate.covariance, covariance)
-        averaged = replace(estimate, values=values(mean), covariance=covariance, pieces=pieces, notes=notes)
-        # A tie is set against a looser one as it was weighed, before either allows for unsure noise.
-        plain = (
-            estimate.covariance if winner.sharing.pooled else winner.search.likelihood.covariance(choice.best)
-        )
-        return averaged, coefficients(*_mixture(separate or parts)), self._share(support, plain)
+    def _moments_under_others(self, winner: Hypothesis, support: Support) -> dict[Hypothesis, Moments]:
+        """Return the moments of the law with these terms under each other hypothesis that has any weight."""
+        best_unpooled = min((h.score for h in self.allowed if not h.sharing.pooled), default=-np.inf)
+        limit, found = max(winner.score, best_unpooled) + AVERAGING_WINDOW, {}
+        for other in self.allowed:
+            if other is not winner and other.score < limit and (refitted := other.with_terms(support)):
+                with suppress(Breakdown):
+                    mean, covariance = refitted.mean_and_covariance()
+                    if np.isfinite(covariance).all():
+                        found[refitted] = mean, covariance
+        return found
 
-    def _share(self, support: Support, covariance: Array) -> float:
-        """The part of the coefficients' precision that they would lack if nothing were shared."""
-        level = self.winner and self.winner.level
-        apart = [h for h in self.tried if h.level == level and h.sharing.kind == NOTHING]
-        if self.kind == NOTHING or not apart:
+    def _information_fraction(self, winner: Hypothesis, support: Support, covariance: Array) -> float:
+        """Return 1 - (det C / det C₀)^(1/k), where C₀ is the k values' covariance if nothing is shared."""
+        unshared = [h for h in self.tried if h.level == winner.level and h.sharing.kind == NOTHING]
+        if self.kind == NOTHING or not unshared:
             return 0.0
-        loosest = next((h for h in reversed(apart) if h.sharing.slack), apart[-1])
-        loosest = loosest.on(support) or loosest
-        alone = loosest.search.likelihood.covariance(replace(loosest.best, support=support))
-        log_ratio = np.linalg.slogdet(covariance)[1] - np.linalg.slogdet(alone)[1]
+        # The widest tie has the winner's mesh, so it is the better comparison if there is one.
+        reference = next((h for h in reversed(unshared) if h.sharing.discrepancy), unshared[-1])
+        reference = reference.with_terms(support) or reference
+        without = reference.search.likelihood.covariance(replace(reference.best, support=support))
+        log_ratio = np.linalg.slogdet(covariance)[1] - np.linalg.slogdet(without)[1]
         return float(np.fmax(1 - np.exp(log_ratio / len(covariance)), 0))
 
 
-def _refined(hypothesis: Hypothesis) -> Hypothesis:
-    """Pooled samples bear a finer mesh and a stiffer law than the hypotheses were compared on."""
+def _with_final_search(pooled: Hypothesis) -> Hypothesis:
+    """Return it after a search of its own, since pooled samples justify a finer mesh than the others."""
     with suppress(Breakdown):
-        search = hypothesis.search
-        if hypothesis.sharing.slack is not None:  # a tie would count the lower level's samples twice
-            untied = search.likelihood.under(Sharing(pooled=True), hypothesis.best)
-            search = searched(untied[0], [untied[1]]) if untied else search
-        search = refined(search)
-        return replace(hypothesis, search=search, best=search.best)
-    return hypothesis
+        search = pooled.search
+        if pooled.sharing.discrepancy is not None:  # a tie would count the lower level's samples twice
+            untied = tying_likelihood(search).with_sharing(Sharing(pooled=True), pooled.best)
+            if untied is not None:
+                likelihood, fit = untied
+                search = search_from(likelihood, [fit])
+        search = final_search(search)
+        return replace(pooled, search=search, best=search.best)
+    return pooled
 
 
-def _doubted(
-    pooled: Estimate, rival: Hypothesis, probability: float, rng: np.random.Generator, draws: int
+def _mixture(moments: Mapping[Hypothesis, Moments]) -> Moments:
+    """Return the mean and covariance of the mixture, weighted by the hypotheses' probabilities."""
+    weights, means = probabilities(list(moments)), np.array([mean for mean, _ in moments.values()])
+    within = np.tensordot(weights, [covariance for _, covariance in moments.values()], 1)
+    deviations = means - weights @ means
+    return weights @ means, within + (weights * deviations.T) @ deviations
+
+
+def _with_bias_allowed(
+    pooled: Estimate, unpooled: Hypothesis, probability: float, rng: np.random.Generator, draws: int
 ) -> Sequence[SplinePiece]:
-    """A pooled field is held by the lower level's samples, and would seem to need no more of this level's."""
-    pieces, likelihood = list(pooled.pieces), rival.search.likelihood
+    """Return the pooled field, with draws from a mixture in which the other hypothesis has this probability.
+
+    Otherwise the lower level's samples would fix the field, and no further sample would seem worth taking.
+    """
+    pieces, likelihood = list(pooled.pieces), unpooled.search.likelihood
     with suppress(Breakdown):
-        fit = rival.best if rival.best.converged else likelihood.fit(rival.best)
-        other = likelihood.estimate(fit, rng, trusted=False, draws=draws)
-        step = (other.values - pooled.values)[fit.unknowns(likelihood.problem)]
-        for (i, own), theirs in product(enumerate(pooled.pieces), other.pieces):
-            is_same = own.run == theirs.run and theirs.holds(own.box.mean(0, keepdims=True))[0]
-            if is_same and own.steps is not None and theirs.steps is not None:
-                pieces[i] = mixed(own, theirs, step, probability)
+        fit = unpooled.best if unpooled.best.converged else likelihood.fit(unpooled.best)
+        other = likelihood.estimate(fit, rng, law_fits=False, draws=draws)
+        difference = (other.values - pooled.values)[fit.fitted_indices(likelihood.problem)]
+        for (i, ours), theirs in product(enumerate(pooled.pieces), other.pieces):
+            overlaps = ours.run == theirs.run and theirs.contains(ours.box.mean(0, keepdims=True))[0]
+            if overlaps and ours.coefficient_draws is not None and theirs.coefficient_draws is not None:
+                pieces[i] = mixed(ours, theirs, difference, probability)
     return pieces
 
 
-def _cost_of_doubt(level: int, pooled: Array, averaged: Array) -> Iterator[str]:
-    """A note, if stating that the field is shared would narrow the errors by much."""
-    if (wider := np.median(np.sqrt(averaged.diagonal() / pooled.diagonal()))) > 1.5:
-        yield (
-            f"The error bars allow for a bias of fidelity level {level} that is too small to see. "
-            f"If it has none, --low-shares field makes them about {wider:.2g} times narrower."
-        )
-
-
-def _with_moments(hypotheses: Iterable[Hypothesis | None]) -> dict[Hypothesis, Moments]:
-    found = {}
-    for hypothesis in filter(None, hypotheses):
-        with suppress(Breakdown):
-            if np.isfinite((moments := hypothesis.moments)[1]).all():
-                found[hypothesis] = moments
-    return found
-
-
-def _mixture(parts: dict[Hypothesis, Moments]) -> Moments:
-    odds, means = weights(list(parts)), np.array([mean for mean, _ in parts.values()])
-    apart = means - odds @ means
-    return odds @ means, np.tensordot(odds, [v for _, v in parts.values()], 1) + (odds * apart.T) @ apart
+def _note_on_bias(level: int, pooled: Array, averaged: Array) -> list[str]:
+    """Return a note if the pooled covariance, which the user may ask for, has much narrower error bars."""
+    ratio = np.median(np.sqrt(averaged.diagonal() / pooled.diagonal()))
+    if not ratio > _NOTABLY_WIDER:
+        return []
+    return [
+        f"The error bars allow for a bias of fidelity level {level} that is too small to see. "
+        f"If it has none, --low-shares field makes them about {ratio:.2g} times narrower."
+    ]

@@ -28,7 +28,7 @@ def balance_of(law: RoughLaw, matching: Matching, unmeasured: Mapping[Symbol, fl
     for x, side in matching.laws.items():
         balance.match(side, x if law.data.step else x / min(law.data.length, span))
         balance.match(x, usual, 0.1)
-    for x, start in law.library.starts.items():
+    for x, start in law.library.initial_states.items():
         balance.match(start, x, 0.5)
     for p in law.parameters:
         if p.start:

@@ -14,9 +14,9 @@ from mfsindy.discovery.initialise.matching import Matching
 from mfsindy.discovery.initialise.rough import DOUBT, Data, RoughLaw, size_of
 from mfsindy.errors import InputError
 from mfsindy.model.candidates.library import Library
-from mfsindy.model.parameters import START, Slots
+from mfsindy.model.parameters import START, ParameterLayout
 from mfsindy.model.terms.evaluation import where_defined
-from mfsindy.tuning import LARGE_SHARE
+from mfsindy.tuning import LARGE_FRACTION
 
 log = logging.getLogger(__name__)
 
@@ -56,8 +56,10 @@ def guesses(library: Library, data: Data, rng: np.random.Generator) -> list[Gues
 def _stand_ins(library: Library, data: Data) -> list[Array]:
     """Candidates (states, terms) that are fitted along in place of each `?`: none, and ever more."""
     states = len(library.variables.states)
-    free, own = library.free[:states], library.holds.sum(1) > 0
-    unmeasured = {x for x in library.variables.unknowns if library.variables.state_of(x) not in data.curves}
+    free, own = library.free[:states], library.has_parameter.sum(1) > 0
+    unmeasured = {
+        x for x in library.variables.state_vector if library.variables.state_of(x) not in data.curves
+    }
     involved = own | [bool(term.free_symbols & unmeasured) for term in library.terms]
     matters = ((library.fixed != 0)[:states] & involved).any(1) | (free & own).any(1)
     matters |= [state not in data.curves for state in library.variables.states]
@@ -73,7 +75,7 @@ def _minima(law: RoughLaw, most: int, rng: np.random.Generator) -> Iterator[Gues
     matching = law.matching(some, whole=False)
     coordinates, points, costs = _descent(law, matching, rng)
     for _ in range(0 if law.library.free.any() else _RETRIES):  # a law that is whole should fit
-        if costs[0] < (LARGE_SHARE / DOUBT) ** 2:
+        if costs[0] < (LARGE_FRACTION / DOUBT) ** 2:
             break
         tries = (coordinates, points, costs), _descent(law, matching, rng)
         coordinates, points, costs = min(tries, key=lambda found: found[2][0])
@@ -136,8 +138,8 @@ def _guess(law: RoughLaw, whole: Matching, values: Array, has_more_runs: bool) -
     sizes = dict(zip(law.unmeasured, map(size_of, np.moveaxis(path, 3, 0))))
     typical = balance_of(law, whole, sizes).draws(1, np.random.default_rng(0))[0]
     parameters = tuple(replace(p, typical=float(size)) for p, size in zip(library.parameters, typical))
-    slots = Slots(parameters, len(runs))
-    numbers = slots.filled()
+    slots = ParameterLayout(parameters, len(runs))
+    numbers = slots.with_starts()
     for k in range(len(parameters)):
-        numbers[slots.of([k])] = values[: len(slots.of([k])), k]
+        numbers[slots.indices([k])] = values[: len(slots.indices([k])), k]
     return Guess(replace(library, parameters=parameters), numbers, curves)

@@ -41,9 +41,9 @@ class RoughLaw:
         for (e, j), coefficient in extra.items():
             sides[e] += coefficient.symbol * library.terms[j]
         self.laws: dict[Symbol, Expr] = dict(
-            zip(variables.unknowns, [*variables.unknowns[len(sides) :], *sides])
+            zip(variables.state_vector, [*variables.state_vector[len(sides) :], *sides])
         )
-        self.unmeasured = [x for x in variables.unknowns if variables.state_of(x) not in self.data.curves]
+        self.unmeasured = [x for x in variables.state_vector if variables.state_of(x) not in self.data.curves]
 
     def _times(self, runs: Sequence[int], whole: bool) -> Array:
         """(runs, steps + 1): closer where the samples are. Unless `whole`, a long run ends early."""
@@ -91,7 +91,7 @@ class RoughLaw:
             curves = [interpolant(data.runs[i].inputs[name], "linear") for i in runs]
             known[Symbol(name)] = np.array([curve(x) for curve, x in zip(curves, at)])
             first[Symbol(name)] = np.array([curve(data.runs[i].box[:1])[0] for curve, i in zip(curves, runs)])
-        used = set(variables.unknowns).union(*(law.free_symbols for law in self.laws.values()))
+        used = set(variables.state_vector).union(*(law.free_symbols for law in self.laws.values()))
         for x in sorted(used - set(self.unmeasured), key=str):
             if feature := variables.feature(x.name):
                 known[x] = predicted(variables.states[feature[0]], feature[1])[0]
@@ -104,7 +104,7 @@ class RoughLaw:
         return Matching(
             [p.symbol for p in self.parameters],
             {x: self.laws[x] for x in self.unmeasured},
-            [self.library.starts[x] for x in self.unmeasured],
+            [self.library.initial_states[x] for x in self.unmeasured],
             [t for t in targets if t.expression.free_symbols & open_] or targets,
             times,
             known,

@@ -1,83 +1,120 @@
-"""How large the terms of a law are, as functions on the fitted states."""
+"""How much each term contributes to its equation, and which terms are too small to keep.
+
+Terms are taken as functions on the fitted states. The contribution of term φ with coefficient c is
+
+    |c| · rms(residual of φ regressed on the equation's other terms) / rms(left-hand side),
+
+the fraction of the rate that is lost if the term is dropped and the others make up what they can. Unlike
+the size of c·φ, it does not grow with the distance of the data from zero.
+"""
 
 import numpy as np
 
 from mfsindy.data.observations import Array
-from mfsindy.likelihood.base import TermSizes
-from mfsindy.likelihood.quadratic import inverted, norms, triangle
-from mfsindy.model.candidates.centring import Origin
+from mfsindy.likelihood.base import Fit, Likelihood, TermSizes
+from mfsindy.likelihood.quadratic import column_norms, qr_factor, triangular_inverse
+from mfsindy.model.candidates.centring import Centring
 from mfsindy.model.candidates.library import Library
-
-_ROUNDING = 1e-5  # the part of a centred term, beside the others, below which it is a combination of them
-
-
-def shares(sizes: Array, coefficients: Array) -> Array:
-    """(equations, terms): each term's root mean square, over the sum of those in its equation."""
-    parts = np.abs(coefficients) * sizes
-    return parts / parts.sum(1, keepdims=True).clip(1e-300)
+from mfsindy.model.candidates.stoichiometry import redundant_terms
+from mfsindy.model.prior import Prior
+from mfsindy.tuning import COLLINEARITY_TOLERANCE, INSTRUMENT_ACCURACY
 
 
-def percent(share: float) -> str:
-    return f"{min(share, 1):.0%}" if share >= 0.095 else f"{100 * share:.2g}%"
+def relative_sizes(sizes: Array, coefficients: Array) -> Array:
+    """Return each term's root mean square (equations, terms), divided by their sum in its equation."""
+    scaled = np.abs(coefficients) * sizes
+    return scaled / scaled.sum(1, keepdims=True).clip(1e-300)
 
 
-def _novel(columns: Array) -> Array:
-    """The length of each column beside the span of the others."""
-    lengths = norms(columns)
-    upper = triangle(np.vstack([columns / lengths, 1e-15 * np.eye(len(lengths))]))
-    return lengths / np.linalg.norm(inverted(upper), axis=1)
+def contributions(sizes: TermSizes, library: Library, coefficients: Array) -> Array:
+    """Return the contribution of each term (rows, terms).
 
-
-def own_shares(sizes: TermSizes, library: Library, coefficients: Array) -> Array:
-    """(equations, terms): the part of the rate that is lost without each term, once the others make up.
-
-    Unlike a term's size, this does not grow with the distance to the origin. A nonlinear term gets no credit
-    for what a constant could do.
+    A nonlinear term gets no credit for what a constant could do, even if the law has no constant.
     """
-    own, constant = np.zeros(coefficients.shape), library.terms.index(1)
-    for row, c, rate, free in zip(own, coefficients, sizes.rates, library.free):
-        if len(used := np.flatnonzero(c)):
-            novel, nonlinear = _novel(sizes.root[:, used]), library.complexity[used] > 1
-            if free[constant] and not c[constant] and nonlinear.any():
-                novel = np.where(nonlinear, _novel(sizes.root[:, [*used, constant]])[:-1], novel)
-            row[used] = np.abs(c[used]) * novel / rate
-    return own
-
-
-def beyond_monomials(sizes: TermSizes, library: Library, coefficients: Array) -> Array:
-    """(rows, terms): a function's own share, if any one plain term may take its place; else infinite."""
-    shares = np.full(coefficients.shape, np.inf)
-    for j in library.forms:
-        for row in np.flatnonzero(coefficients[:, j]):
-            basis = np.linalg.qr(
-                sizes.root[:, (coefficients[row] != 0) & (np.arange(len(library.terms)) != j)]
-            )[0]
-            columns = sizes.root[:, [*range(library.candidates), j]]
-            rest = columns - basis @ (basis.T @ columns)
-            lengths = np.linalg.norm(rest, axis=0)
-            usable = np.flatnonzero(lengths[:-1] > 1e-9 * np.linalg.norm(columns[:, :-1], axis=0))
-            along = np.max((rest[:, -1] @ rest[:, usable] / lengths[usable]) ** 2, initial=0)
-            shares[row, j] = (
-                abs(coefficients[row, j]) * np.sqrt(max(lengths[-1] ** 2 - along, 0)) / sizes.rates[row]
-            )
-    return shares
-
-
-def unused_shares(sizes: TermSizes, coefficients: Array) -> Array:
-    """(equations, terms): the own share that each further term would have with a coefficient of one."""
-    bases = (np.linalg.qr(sizes.root[:, c != 0])[0] for c in coefficients)
-    novel = [np.linalg.norm(sizes.root - basis @ (basis.T @ sizes.root), axis=0) for basis in bases]
-    return np.array(novel) / sizes.rates[:, None]
-
-
-def is_dependent(sizes: TermSizes, origin: Origin, coefficients: Array, own: Array) -> Array:
-    """(equations, terms): whether the equation's other terms are the same function at every sample."""
-    dependent = np.zeros(coefficients.shape, bool)
-    for row, c, shares, rate in zip(dependent, coefficients, own, sizes.rates):
+    found, constant = np.zeros(coefficients.shape), library.terms.index(1)
+    for row, c, rate, free in zip(found, coefficients, sizes.rates, library.free):
         used = np.flatnonzero(c)
-        novel = shares[used] * rate / np.abs(c[used])
-        if (novel < _ROUNDING * np.abs(sizes.root[:, used]).sum(0)).any():
-            # Powers of a remote state are nearly dependent on any data, which is what this compares with.
-            usual = _novel(norms(sizes.root @ origin.centred)[:, None] * origin.uncentred[:, used])
-            row[used] = novel < _ROUNDING * usual
+        if not len(used):
+            continue
+        residuals, nonlinear = _residual_norms(sizes.root[:, used]), library.complexity[used] > 1
+        if free[constant] and not c[constant] and nonlinear.any():
+            beside_constant = _residual_norms(sizes.root[:, [*used, constant]])[:-1]
+            residuals = np.where(nonlinear, beside_constant, residuals)
+        row[used] = np.abs(c[used]) * residuals / rate
+    return found
+
+
+def contributions_if_added(sizes: TermSizes, coefficients: Array) -> Array:
+    """Return the contribution (rows, terms) that each further term would have with a coefficient of one."""
+    bases = (np.linalg.qr(sizes.root[:, c != 0])[0] for c in coefficients)
+    residuals = [np.linalg.norm(sizes.root - basis @ (basis.T @ sizes.root), axis=0) for basis in bases]
+    return np.array(residuals) / sizes.rates[:, None]
+
+
+def negligible_term(
+    likelihood: Likelihood, prior: Prior, sizes: TermSizes, fit: Fit, *, is_fitted: bool
+) -> int | None:
+    """Return the index of a term that the fit should lose, or None if it has no such term.
+
+    A coefficient with a forbidden sign goes first. Then comes the most heavily penalised of the terms that
+    are below the likelihood's resolution, or that the other terms equal at every sample.
+    """
+    library, coefficients = likelihood.library, fit.coefficients
+    own = contributions(sizes, library, coefficients)
+    beyond_monomials = _function_contributions(sizes, library, coefficients)
+    least = np.fmin(own, beyond_monomials)
+    negligible = least < likelihood.resolution(fit, least, is_fitted=is_fitted)
+    # Among so many functions, one fits any slight nonlinearity of the instrument.
+    negligible |= np.isfinite(beyond_monomials) & (own < INSTRUMENT_ACCURACY)
+    negligible |= _is_linearly_dependent(sizes, likelihood.problem.centring, coefficients, own)
+    if library.operators:
+        negligible.flat[redundant_terms(library, fit.support)] = True
+    if prior.positive:
+        negative = [i for i in fit.support if coefficients.flat[i] < 0 and prior.free[i]]
+        if negative:
+            return max(negative, key=lambda i: own.flat[i])
+    found = [i for i in fit.support if negligible.flat[i] and not prior.forced[i]]
+    return min(found, key=lambda i: (-prior.penalties[i], own.flat[i]), default=None)
+
+
+def _residual_norms(columns: Array) -> Array:
+    """Return the norm of each column's residual when it is regressed on the others."""
+    norms = column_norms(columns)
+    upper = qr_factor(np.vstack([columns / norms, 1e-15 * np.eye(len(norms))]))
+    return norms / np.linalg.norm(triangular_inverse(upper), axis=1)
+
+
+def _function_contributions(sizes: TermSizes, library: Library, coefficients: Array) -> Array:
+    """Return each added function's contribution (rows, terms) if any one candidate may take its place.
+
+    It is infinite for all other terms.
+    """
+    found, indices = np.full(coefficients.shape, np.inf), np.arange(len(library.terms))
+    for j in library.function_forms:
+        for row in np.flatnonzero(coefficients[:, j]):
+            basis = np.linalg.qr(sizes.root[:, (coefficients[row] != 0) & (indices != j)])[0]
+            columns = sizes.root[:, [*range(library.candidate_count), j]]
+            residuals = columns - basis @ (basis.T @ columns)
+            norms = np.linalg.norm(residuals, axis=0)
+            usable = np.flatnonzero(norms[:-1] > 1e-9 * np.linalg.norm(columns[:, :-1], axis=0))
+            explained = np.max((residuals[:, -1] @ residuals[:, usable] / norms[usable]) ** 2, initial=0)
+            left = np.sqrt(max(norms[-1] ** 2 - explained, 0))
+            found[row, j] = abs(coefficients[row, j]) * left / sizes.rates[row]
+    return found
+
+
+def _is_linearly_dependent(
+    sizes: TermSizes, centring: Centring, coefficients: Array, contributions: Array
+) -> Array:
+    """Return whether each term (rows, terms) is a combination of its equation's others at every sample."""
+    dependent = np.zeros(coefficients.shape, bool)
+    for row, c, fractions, rate in zip(dependent, coefficients, contributions, sizes.rates):
+        used = np.flatnonzero(c)
+        residuals = fractions[used] * rate / np.abs(c[used])
+        if (residuals < COLLINEARITY_TOLERANCE * np.abs(sizes.root[:, used]).sum(0)).any():
+            # Powers of a variable that is far from zero are nearly dependent on any data. So compare with
+            # the residuals that the terms would have if the centred terms were orthogonal.
+            centred_norms = column_norms(sizes.root @ centring.centred)
+            usual = _residual_norms(centred_norms[:, None] * centring.uncentred[:, used])
+            row[used] = residuals < COLLINEARITY_TOLERANCE * usual
     return dependent

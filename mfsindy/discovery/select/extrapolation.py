@@ -1,4 +1,4 @@
-"""How far two laws part a little beyond their data, where its users will also apply a law."""
+"""How far the right-hand sides of two ODEs differ a little beyond the data, where users will apply them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,45 +7,49 @@ import numpy as np
 from sympy import Symbol
 
 from mfsindy.data.observations import Array
-from mfsindy.discovery.select.search import Search
-from mfsindy.likelihood.base import Fit, Problem
+from mfsindy.discovery.select.search import LawSearch
+from mfsindy.likelihood.base import Fit
+from mfsindy.likelihood.problem import Problem
 from mfsindy.model.terms.evaluation import Evaluator
-
-_WIDER = 1.5
-_POINTS = 500
+from mfsindy.tuning import EXTRAPOLATION_POINTS, EXTRAPOLATION_WIDTH
 
 
 @dataclass(frozen=True)
-class Box:
+class Extrapolation:
+    """Uniform random points in a box that is somewhat larger than the range of the fitted variables."""
+
     problem: Problem
     points: Mapping[Symbol, Array]
 
     @classmethod
-    def of(cls, search: Search, fit: Fit) -> "Box":
-        """Around the fit's path."""
-        rng, values = np.random.default_rng(0), search.series.along(fit)
-        points = {
-            x: (v.min() + v.max()) / 2 + _WIDER * np.ptp(v) * rng.uniform(-0.5, 0.5, _POINTS)
-            for x, v in values.items()
-        }
-        return cls(search.likelihood.problem, points)
+    def of(cls, search: LawSearch, fit: Fit) -> "Extrapolation":
+        """Return the points around this fit's path. They are the same on every call."""
+        rng, points = np.random.default_rng(0), {}
+        for x, values in search.series.variables_on_path(fit).items():
+            middle, width = (values.min() + values.max()) / 2, EXTRAPOLATION_WIDTH * np.ptp(values)
+            points[x] = middle + width * rng.uniform(-0.5, 0.5, EXTRAPOLATION_POINTS)
+        return cls(search.problem, points)
 
     def values(self, fit: Fit) -> dict[Symbol, Array]:
-        return {**self.points, **self.problem.slots.values(fit.numbers, 0)}
+        """Return the points, and the fit's parameters in the first run."""
+        return {**self.points, **self.problem.layout.by_symbol(fit.parameters, 0)}
 
     def rates(self, fit: Fit) -> Array:
-        """(states, points)"""
-        library = self.problem.library
-        used = np.flatnonzero(fit.coefficients.any(0))
+        """Return the fit's right-hand sides (states, points)."""
+        library, used = self.problem.library, np.flatnonzero(fit.coefficients.any(0))
         terms = Evaluator(self.values(fit)).matrix([library.terms[j] for j in used])
         return library.by_state(fit.coefficients)[:, used] @ terms
 
-    def share(self, fit: Fit, change: Array) -> float:
-        """Of the fit's rates, for the equation where it is largest, as far as both are defined."""
+    def relative_size(self, fit: Fit, change: Array) -> float:
+        """Return the norm of a change (states, points) over that of the fit's rates, in the worst equation.
+
+        Points at which either is undefined are left out.
+        """
         rates = self.rates(fit)
         defined = np.isfinite(rates + change).all(0)
-        sizes = [np.linalg.norm(x[:, defined], axis=1) for x in (change, rates)]
-        return float(np.max(sizes[0] / sizes[1].clip(1e-300)))
+        change_norms, rate_norms = (np.linalg.norm(x[:, defined], axis=1) for x in (change, rates))
+        return float(np.max(change_norms / rate_norms.clip(1e-300)))
 
-    def apart(self, fit: Fit, other: Fit) -> float:
-        return self.share(fit, self.rates(other) - self.rates(fit))
+    def distance(self, fit: Fit, other: Fit) -> float:
+        """Return by what fraction the other law's rates differ from the fit's, in the worst equation."""
+        return self.relative_size(fit, self.rates(other) - self.rates(fit))

@@ -1,169 +1,153 @@
-"""The minima of a written law's deviance, which may lie far apart and yet fit alike."""
+"""The local minima of the deviance in the nonlinear parameters of a law that the user has written.
+
+They may lie far apart and yet fit alike. With an unmeasured state, for one, two rates can often be
+exchanged without any change in what is measured.
+"""
 
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from sympy import Symbol
 
-from mfsindy.discovery.initialise.starting_laws import Starts
-from mfsindy.discovery.law import Coefficients, Law, RunnerUp
-from mfsindy.discovery.select.search import Search, searched
-from mfsindy.discovery.select.strategy import opened
-from mfsindy.likelihood.base import HOPELESS, Breakdown, Fit, Problem
+from mfsindy.discovery.initialise.starting_laws import Start
+from mfsindy.discovery.law import FittedLaw, RunnerUp
+from mfsindy.discovery.select.local_search import search_from
+from mfsindy.discovery.select.search import LawSearch
+from mfsindy.discovery.select.strategy import first_search
+from mfsindy.likelihood.base import Breakdown, Fit
 from mfsindy.model.candidates.library import Library
 from mfsindy.model.parameters import PER_RUN, SHARED
-from mfsindy.model.terms.evaluation import Evaluator, where_defined
-from mfsindy.tuning import FINEST_SHARE, TIE
-
-_APART = 4.0  # standard errors, between two values that are not one minimum's
-_SWAPS = 15
+from mfsindy.tuning import (
+    ABANDON_MARGIN,
+    CLEAR_LEAD,
+    DISTINCT_MINIMUM_ERRORS,
+    FAR_MARGIN,
+    PARAMETER_EXCHANGES,
+    START_DISTANCE_DECIMALS,
+)
 
 
 @dataclass(frozen=True)
 class Minimum:
-    problem: Problem
-    starts: Starts
-    search: Search
+    """A local minimum, with the start and the search that led to it."""
+
+    start: Start
+    search: LawSearch
     fit: Fit
-    score: float
+    score: float  # deviance plus penalty
 
     @property
-    def strangeness(self) -> tuple[float, int, float]:
-        """How far it is from the user's starts, how many signs it reverses, and how much of it is unseen."""
-        problem, variables = self.problem, self.problem.library.variables
-        values = problem.slots.values(self.fit.numbers, 0)
-        named = [problem.library.parameters[k] for k in _named(problem.library)]
-        away = [
+    def law(self) -> FittedLaw:
+        """Its coefficients and parameters."""
+        return FittedLaw.of(self.start.problem, self.fit)
+
+    @property
+    def implausibility(self) -> tuple[float, int, float]:
+        """The order of preference among minima that fit alike, the lowest first.
+
+        It is the distance from the user's starting values, then the number of negative parameters, and then
+        the size of the unmeasured states.
+        """
+        problem, variables = self.start.problem, self.start.problem.library.variables
+        values = problem.layout.by_symbol(self.fit.parameters, 0)
+        named = [problem.library.parameters[k] for k in named_parameters(problem.library)]
+        distances = [
             np.diff(np.arcsinh(np.array([p.start, values[p.symbol]]) / abs(p.start)))
             for p in named
             if p.start
         ]
-        paths = {} if problem.is_measured else self.search.series.along(self.fit)
-        unseen = [
-            np.mean(paths[x] ** 2)
-            for x in variables.unknowns
-            if variables.state_of(x) not in problem.runs[0].states
+        unmeasured = [
+            x for x in variables.state_vector if variables.state_of(x) not in problem.runs[0].states
         ]
+        paths = self.search.series.variables_on_path(self.fit) if unmeasured else {}
         return (
-            round(np.abs(away).sum(), 1),
+            round(np.abs(distances).sum(), START_DISTANCE_DECIMALS),
             sum(bool(values[p.symbol] < 0) for p in named),
-            np.log(unseen).sum(),
+            np.log([np.mean(paths[x] ** 2) for x in unmeasured]).sum(),
         )
 
-    def swapped(self) -> Iterator["Minimum"]:
-        """With two parameters exchanged. Behind an unmeasured state, the order of two lags does not show."""
-        likelihood, slots, fit = self.search.likelihood, self.problem.slots, self.fit
-        pairs = (
-            itertools.combinations(_named(self.problem.library), 2) if not self.problem.is_measured else ()
-        )
-        for pair in itertools.islice(pairs, _SWAPS):
-            numbers, (one, other) = fit.numbers.copy(), (np.flatnonzero(slots.owner == k) for k in pair)
-            for here, there, k in ((one, other, pair[1]), (other, one, pair[0])):
-                numbers[here] = (
-                    fit.numbers[there] if len(here) == len(there) else fit.numbers[slots.of([k])].mean()
-                )
-            values = slots.of(pair)
-            if (slots.within(numbers) != numbers).any():
+    def with_parameters_exchanged(self) -> Iterator["Minimum"]:
+        """Yield the minima that are reached by exchanging two parameters, if some state is not measured."""
+        problem, fit = self.start.problem, self.fit
+        if problem.all_states_measured:
+            return
+        layout, pairs = problem.layout, itertools.combinations(named_parameters(problem.library), 2)
+        for pair in itertools.islice(pairs, PARAMETER_EXCHANGES):
+            parameters = fit.parameters.copy()
+            for taker, giver in (pair, pair[::-1]):
+                here, there = layout.parameter_index == taker, layout.parameter_index == giver
+                if here.sum() == there.sum():
+                    parameters[here] = fit.parameters[there]
+                else:  # only one of them differs by run
+                    parameters[here] = fit.parameters[layout.indices([giver])].mean()
+            if (layout.clipped(parameters) != parameters).any():
                 continue
-            start = self.search.series.with_numbers(fit, numbers, values)
-            if (lag := start.deviance - fit.deviance) < 5 * HOPELESS:
-                found = likelihood.fit(start, hopeless=fit.deviance + HOPELESS)
-                # A twin has the same path. What it gains by integrating over the start is no evidence.
-                yield replace(
-                    self, fit=found, score=self.score + lag if abs(lag) < TIE else self.search.score(found)
-                )
-
-
-def _named(library: Library) -> list[int]:
-    return [k for k, p in enumerate(library.parameters) if p.role in (SHARED, PER_RUN) and library.written[k]]
+            start = self.search.series.with_parameters(fit, parameters, layout.indices(pair))
+            lag = start.deviance - fit.deviance
+            if lag < FAR_MARGIN:
+                found = self.search.likelihood.fit(start, abandon_above=fit.deviance + ABANDON_MARGIN)
+                # If the measured path is the same, the deviances differ only through the volume of the
+                # unmeasured start, which is no evidence.
+                score = self.score + lag if abs(lag) < CLEAR_LEAD else self.search.score(found)
+                yield replace(self, fit=found, score=score)
 
 
 @dataclass(frozen=True)
-class Minima:
+class LocalMinima:
+    """The chosen minimum, and the others whose score is about as low."""
+
     chosen: Minimum
-    ties: Sequence[RunnerUp]
+    others: Sequence[RunnerUp]
 
     @classmethod
-    def of(cls, openings: Sequence[tuple[Problem, Starts]], rng: np.random.Generator) -> "Minima":
-        """Of those that tie with the best one and have its terms, the least strange is chosen."""
+    def from_starts(cls, starts: Sequence[Start], rng: np.random.Generator) -> "LocalMinima":
+        """Return the minima after a first search from each start. Raises Breakdown if all of them fail.
+
+        Of the minima that fit about as well as the lowest and have its terms, the most plausible is chosen.
+        """
         found = list[Minimum]()
-        for number, (problem, starts) in enumerate(openings, 1):
+        for start in starts:
             try:
-                search = opened(problem, starts, rng)
-                found.append(Minimum(problem, starts, search, search.best, search.score(search.best)))
+                search = first_search(start, rng)
+                found.append(Minimum(start, search, search.best, search.score(search.best)))
             except Breakdown:
-                if number == len(openings) and not found:
+                if start is starts[-1] and not found:
                     raise
-        found += min(found, key=lambda x: x.score).swapped()
-        least = min(found, key=lambda x: x.score)
-        ties = [x for x in found if x.score < least.score + TIE]
-        alike = [x for x in ties if x.fit.support == least.fit.support]
-        best = min(alike, key=lambda x: x.strangeness) if len(alike) > 1 else least
-        rivals = [
-            RunnerUp(Coefficients.of(x.problem, x.fit), max(x.score - best.score, 0))
-            for x in ties
-            if x is not best
-        ]
-        if best.fit is not best.search.best:  # a search keeps one fit for each set of terms
-            best = replace(best, search=searched(best.search.likelihood, [best.fit]))
-        return cls(best, rivals)
+        found += min(found, key=lambda x: x.score).with_parameters_exchanged()
+        lowest = min(found, key=lambda x: x.score)
+        close = [x for x in found if x.score < lowest.score + CLEAR_LEAD]
+        same_terms = [x for x in close if x.fit.support == lowest.fit.support]
+        chosen = min(same_terms, key=lambda x: x.implausibility) if len(same_terms) > 1 else lowest
+        others = [RunnerUp(x.law, max(x.score - chosen.score, 0)) for x in close if x is not chosen]
+        if chosen.fit is not chosen.search.best:  # a search keeps only one fit for each set of terms
+            chosen = replace(chosen, search=search_from(chosen.search.likelihood, [chosen.fit]))
+        return cls(chosen, others)
 
-    def doubted(self, law: Law) -> Law:
-        if not (ties := [tie for tie in self.ties if _is_other(law.coefficients, tie.coefficients)]):
-            return law
-        chosen = Coefficients.of(self.chosen.problem, self.chosen.fit)
-        if not (others := [tie for tie in ties if not _has_same_rates(chosen, tie.coefficients)]):
-            return law.doubted(
-                f"The same equations follow from {_differing(law.coefficients, ties[0].coefficients)}. "
-                "Bounds (--param) would choose between the two sets of values."
-            )
-        law = replace(law, rivals=sorted([others[0], *law.rivals], key=lambda rival: rival.behind))
-        return law.doubted(
-            "Other values fit as well, and are among the runners-up. Bounds (--param) would choose between "
-            "them, and so would measuring another state."
-        )
+    def distinct_from(self, law: FittedLaw) -> list[RunnerUp]:
+        """Return the other minima that differ from the final law by more than its errors."""
+        return [other for other in self.others if _is_distinct(law, other.law)]
 
 
-def _has_same_rates(law: Coefficients, other: Coefficients) -> bool:
-    """Whether two sets of values make one function, as they do if k1*k2 and k1 + k2 is all that appears."""
-    library, rng = law.library, np.random.default_rng(0)
-    if library.terms != other.library.terms:
+def named_parameters(library: Library) -> list[int]:
+    """Return the indices of the parameters that the user has named in the written law."""
+    return [
+        k
+        for k, parameter in enumerate(library.parameters)
+        if parameter.role in (SHARED, PER_RUN) and library.is_required_parameter[k]
+    ]
+
+
+def _is_distinct(law: FittedLaw, other: FittedLaw) -> bool:
+    library, named = law.library, law.layout.indices(named_parameters(law.library))
+    # More negative parameters mean the same law with the sign of an unmeasured state reversed.
+    if np.sum(other.parameters[named] < 0) > np.sum(law.parameters[named] < 0) or law.covariance is None:
         return False
-    used = np.flatnonzero(law.values.any(0) | other.values.any(0))
-    terms = [library.terms[j] for j in used]
-    symbols = set().union(*(term.free_symbols for term in terms)) - {p.symbol for p in library.parameters}
-    # The nameless symbol gives the points their count where the terms hold no variable.
-    points = {x: 10 ** rng.uniform(-6, 6, 200) for x in [Symbol(""), *sorted(symbols, key=str)]}
-    runs = rng.integers(law.slots.runs, size=200)
-    ours, theirs = (
-        library.by_state(x.values)[:, used, None]
-        * where_defined(Evaluator(points | x.slots.values(x.numbers, runs)).matrix(terms))
-        for x in (law, other)
-    )
-    return not (np.abs((ours - theirs).sum(1)) > FINEST_SHARE * np.abs(ours).sum(1)).any()
-
-
-def _differing(law: Coefficients, other: Coefficients) -> str:
-    """Return the other values of those parameters that differ by more than their errors, in the first run."""
-    values, found = other.slots.values(other.numbers, 0), []
-    for p in (law.library.parameters[k] for k in _named(law.library)):
-        value, error = law.estimate(p.symbol)
-        if abs(values[p.symbol] - value) > (error or 0):
-            found.append(f"{p.name} = {values[p.symbol]:.4g}")
-    return " and ".join(found)
-
-
-def _is_other(law: Coefficients, other: Coefficients) -> bool:
-    library, theirs = law.library, law.library.padded(other.values)
-    slots, values = law.slots.of(_named(library)), np.r_[law.values.ravel(), law.numbers]
-    if np.sum(other.numbers[slots] < 0) > np.sum(law.numbers[slots] < 0) or law.covariance is None:
-        return False  # the mirror image of an unmeasured state
-    if ((law.values != 0) != (theirs != 0)).any():
-        return (
-            bool(((law.values != 0) & (theirs == 0)).any()) and not law.values[:, list(library.forms)].any()
-        )
-    apart = (np.r_[theirs.ravel(), law.slots.filled(other.numbers)] - values)[law.unknowns]
-    counted = np.isin(law.unknowns, law.values.size + slots)
-    return bool((np.abs(apart) > _APART * law.errors)[counted].any())
+    coefficients = library.padded(other.coefficients)
+    ours, theirs = law.coefficients != 0, coefficients != 0
+    if (ours != theirs).any():  # functions were added after the first searches, so no other minimum has one
+        return bool((ours & ~theirs).any()) and not ours[:, list(library.function_forms)].any()
+    values = np.r_[coefficients.ravel(), law.layout.with_starts(other.parameters)]
+    differences = (values - np.r_[law.coefficients.ravel(), law.parameters])[law.fitted_indices]
+    is_named = np.isin(law.fitted_indices, law.coefficients.size + named)
+    return bool((np.abs(differences) > DISTINCT_MINIMUM_ERRORS * law.errors)[is_named].any())

@@ -1,97 +1,127 @@
-"""The search over laws: the quadratic proposes, and a true fit decides."""
+"""The laws that have been fitted under one likelihood, and proposals for further ones.
+
+A law is given by its support, the set of its terms, and its score is the deviance plus the prior's penalty.
+Near any fit the deviance is approximately quadratic in all coefficients. Subset selection on that quadratic
+is cheap and proposes other laws, and a full fit then gives each its true score.
+"""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from heapq import merge
-from itertools import chain, islice, takewhile
+from itertools import islice
 from operator import itemgetter
 
 import numpy as np
 
-from mfsindy.discovery.select.contributions import beyond_monomials, is_dependent, own_shares
+from mfsindy.discovery.select.contributions import negligible_term
 from mfsindy.discovery.select.subsets import Subsets
-from mfsindy.likelihood.base import HOPELESS, Breakdown, Fit, Likelihood, TermSizes
-from mfsindy.likelihood.paths import PathLikelihood
+from mfsindy.likelihood.base import Breakdown, Fit, Likelihood, TermSizes
+from mfsindy.likelihood.capabilities import ChoosesNoise, CountsDegreesOfFreedom, FollowsPaths
 from mfsindy.likelihood.quadratic import Quadratic, Support
 from mfsindy.model.candidates.library import Library
-from mfsindy.model.candidates.stoichiometry import redundant
-from mfsindy.model.measurement.noise_model import SLACK
 from mfsindy.model.terms.evaluation import where_defined
-from mfsindy.tuning import FINEST_MEASURED_SHARE, TIE
+from mfsindy.tuning import (
+    ABANDON_MARGIN,
+    CARRIED_FITS,
+    CARRIED_OF_OTHER_ORDER,
+    DESCENT_MARGIN,
+    FIT_STEPS,
+    ORDER_CORRECTION_MARGIN,
+    PROPOSAL_SEARCH_STEPS,
+    PROPOSALS_FITTED,
+)
 
 log = logging.getLogger(__name__)
 
-# These bound the effort. More of it could only find a law with a better score.
-_TRIES = 3  # proposals fitted before a support counts as a local minimum
-_EXPLORED = 25
-_CARRIED = 3
 
-
-class Search:
-    """The fits of the supports that have been tried under one likelihood."""
+class LawSearch:
+    """Fits laws under one likelihood, and keeps the best fit of each support."""
 
     def __init__(self, likelihood: Likelihood, like: Fit) -> None:
+        """Begin with no fits. The sizes of the terms are taken on the states of `like`."""
         self.likelihood, self.library, self.prior = likelihood, likelihood.library, likelihood.prior
-        self.sizes = likelihood.term_sizes(like)
+        self.problem, self.sizes = likelihood.problem, likelihood.term_sizes(like)
         self.fits: dict[Support, Fit] = {}
-        self._tried: dict[tuple[Support, frozenset[str]], Fit] = {}
-        self._quadratics: dict[Fit, Quadratic] = {}
-        self._rigid: dict[Fit, Quadratic] = {}
-        self._sizes: dict[bytes, TermSizes] = {like.numbers.tobytes(): self.sizes}
-        self._handicaps: dict[Support, float] = {}
-        self._next: dict[tuple[Fit, float], Fit | None] = {}
-        self._settled: set[Support] = set()
+        self.noise_chosen: set[Support] = set()  # the supports whose noise model has been selected
+        self.improvements: dict[tuple[Fit, float], Fit | None] = {}  # the moves that local search has made
+        # Caches.
+        self._attempts: dict[tuple[Support, frozenset[str]], Fit] = {}
+        self._quadratics: dict[tuple[Fit, bool], Quadratic] = {}
+        self._sizes: dict[bytes, TermSizes] = {like.parameters.tobytes(): self.sizes}
+        self._degrees_of_freedom: dict[Support, float] = {}
 
     @property
-    def series(self) -> PathLikelihood:
-        """The likelihood, where it is known to be of a series."""
-        assert isinstance(self.likelihood, PathLikelihood)
+    def series(self) -> FollowsPaths:
+        """The likelihood, where the caller knows it to be that of an ODE or a map."""
+        assert isinstance(self.likelihood, FollowsPaths)
         return self.likelihood
 
-    def with_library(self, library: Library) -> "Search":
-        """The same fits, in a library that has gained terms."""
-        problem = self.likelihood.problem
-        likely = library.padded(problem.likely) if isinstance(problem.likely, np.ndarray) else problem.likely
-        problem = replace(problem, origin=replace(problem.origin, library=library), likely=likely)
+    def with_library(self, library: Library) -> "LawSearch":
+        """Return a search with the same fits, in a library that has gained terms."""
+        problem = self.problem.with_library(library)
+        if isinstance(problem.lower_level_terms, np.ndarray):
+            problem = replace(problem, lower_level_terms=library.padded(problem.lower_level_terms))
 
-        def indices(support: Support) -> Support:
+        def reindexed(support: Support) -> Support:
             return tuple(i // self.prior.terms * len(library.terms) + i % self.prior.terms for i in support)
 
-        def carried(fit: Fit) -> Fit:
-            coefficients, numbers = library.padded(fit.coefficients), problem.slots.filled(fit.numbers)
-            return replace(fit, support=indices(fit.support), coefficients=coefficients, numbers=numbers)
+        def padded(fit: Fit) -> Fit:
+            return replace(
+                fit,
+                support=reindexed(fit.support),
+                coefficients=library.padded(fit.coefficients),
+                parameters=problem.layout.with_starts(fit.parameters),
+            )
 
-        search = Search(self.series.with_problem(problem), carried(self.best))
-        search.fits = {fit.support: fit for fit in map(carried, self.fits.values())}
-        search._tried = {(fit.support, fit.kinds): fit for fit in search.fits.values()}
-        search._settled = set(map(indices, self._settled))
+        search = LawSearch(self.series.with_problem(problem), padded(self.best))
+        search.fits = {fit.support: fit for fit in map(padded, self.fits.values())}
+        search._attempts = {(fit.support, fit.noise_kinds): fit for fit in search.fits.values()}
+        search.noise_chosen = set(map(reindexed, self.noise_chosen))
         return search
 
     def sizes_of(self, fit: Fit) -> TermSizes:
-        """A term's size follows the numbers in it."""
-        if (key := fit.numbers.tobytes()) not in self._sizes:
+        """Return the sizes of the terms at the fit's nonlinear parameters."""
+        key = fit.parameters.tobytes()
+        if key not in self._sizes:
             self._sizes[key] = self.likelihood.term_sizes(fit)
         return self._sizes[key]
 
+    # Comparing laws.
+
     def score(self, fit: Fit) -> float:
-        return fit.deviance + self.prior(fit.support)
+        """Return the deviance plus the prior's penalty. Lower is better."""
+        return fit.deviance + self.prior.penalty(fit.support)
 
     def lead(self, fit: Fit, other: Fit) -> float:
-        """By how much `fit` beats `other`."""
+        """Return by how much `fit` beats `other`, allowing for PDEs of different order."""
         lead = self.score(other) - self.score(fit)
-        if abs(lead) < 3 * HOPELESS and self.likelihood.order(fit) != self.likelihood.order(other):
+        if abs(lead) < ORDER_CORRECTION_MARGIN and self._differ_in_order(fit, other):
             with suppress(Breakdown):
-                lead += self._handicap(other) - self._handicap(fit)
+                lead += self._effective_degrees_of_freedom(other) - self._effective_degrees_of_freedom(fit)
         return lead
 
-    def _handicap(self, fit: Fit) -> float:
-        if fit.support not in self._handicaps:
-            self._handicaps[fit.support] = self.likelihood.handicap(fit)
-        return self._handicaps[fit.support]
+    def chance_lead(self, fit: Fit, other: Fit) -> float:
+        """Return the lead that `fit` can have by chance, since PDEs of different order follow other noise."""
+        if isinstance(self.likelihood, CountsDegreesOfFreedom) and self._differ_in_order(fit, other):
+            with suppress(Breakdown):
+                return self.likelihood.chance_gain(max(self._effective_degrees_of_freedom(fit), 0))
+        return 0.0
+
+    def _differ_in_order(self, fit: Fit, other: Fit) -> bool:
+        if not isinstance(self.likelihood, CountsDegreesOfFreedom):
+            return False
+        return self.likelihood.derivative_orders(fit) != self.likelihood.derivative_orders(other)
+
+    def _effective_degrees_of_freedom(self, fit: Fit) -> float:
+        assert isinstance(self.likelihood, CountsDegreesOfFreedom)
+        if fit.support not in self._degrees_of_freedom:
+            self._degrees_of_freedom[fit.support] = self.likelihood.effective_degrees_of_freedom(fit)
+        return self._degrees_of_freedom[fit.support]
 
     def ranked(self) -> list[Fit]:
+        """Return the fits with a finite deviance, the best first."""
         fits = sorted((fit for fit in self.fits.values() if np.isfinite(fit.deviance)), key=self.score)
         if not fits:
             raise Breakdown("no set of terms gave a finite deviance")
@@ -99,250 +129,189 @@ class Search:
 
     @property
     def best(self) -> Fit:
+        """The fit that leads all others."""
         return self.ranked()[0]
 
     def leaders(self) -> list[Fit]:
-        """The best fit, and the few that are worth carrying along."""
+        """Return the best fit, followed by the few that are worth refitting under another likelihood."""
         best, *others = self.ranked()
-        near = [best, *(fit for fit in others[:_CARRIED] if self.lead(best, fit) < HOPELESS / 2)]
-        # No quadratic would find its way back to a law of another order.
-        order, terms = self.likelihood.order(best), set(best.support)
-        apart = [fit for fit in others if self.likelihood.order(fit) != order and terms - set(fit.support)]
-        return near + [fit for fit in apart[:2] if fit not in near and self.lead(best, fit) < HOPELESS]
+        leaders = [best, *(fit for fit in others[:CARRIED_FITS] if self.lead(best, fit) < DESCENT_MARGIN)]
+        # No quadratic would find its way back to a PDE of another order.
+        distant = [
+            fit for fit in others if self._differ_in_order(fit, best) and set(best.support) - set(fit.support)
+        ]
+        for fit in distant[:CARRIED_OF_OTHER_ORDER]:
+            if fit not in leaders and self.lead(best, fit) < ABANDON_MARGIN:
+                leaders.append(fit)
+        return leaders
 
-    def needless(self, fit: Fit, *, fitted: bool) -> int | None:
-        """The dearest of the terms that are too small to count, or that others make up at every sample."""
-        shares = own_shares(sizes := self.sizes_of(fit), self.library, fit.coefficients)
-        beyond = beyond_monomials(sizes, self.library, fit.coefficients)
-        small = self.likelihood.unresolved(fit, np.fmin(shares, beyond), fitted=fitted)
-        small |= np.isfinite(beyond) & (shares < FINEST_MEASURED_SHARE)  # some function fits any distortion
-        small |= is_dependent(sizes, self.likelihood.problem.origin, fit.coefficients, shares)
-        if self.library.operators:
-            small.flat[redundant(self.library, fit.support)] = True
-        if self.prior.positive and (
-            reversed_ := [i for i in fit.support if fit.coefficients.flat[i] < 0 and self.prior.free[i]]
-        ):
-            return max(reversed_, key=lambda i: shares.flat[i])
-        found = [i for i in fit.support if small.flat[i] and not self.prior.forced[i]]
-        return min(found, key=lambda i: (-self.prior.charges[i], shares.flat[i]), default=None)
+    # Fitting laws.
 
-    def attempt(self, start: Fit, *, rival: Fit | None = None, steps: int = 12) -> Fit:
-        """Fit it, with less effort once it clearly cannot beat the rival. Needless terms are dropped."""
-        if (key := (start.support, start.kinds)) not in self._tried:
-            limit = np.inf if rival is None else self.score(rival) + HOPELESS - self.prior(start.support)
-            fit = self.likelihood.fit(start, steps=steps, hopeless=limit)
+    def attempt(self, start: Fit, *, to_beat: Fit | None = None, steps: int = FIT_STEPS) -> Fit:
+        """Return the fit from this start without its negligible terms, but do not rank it.
+
+        The fit is abandoned once it clearly cannot reach `to_beat`.
+        """
+        key = start.support, start.noise_kinds
+        if key not in self._attempts:
+            limit = np.inf
+            if to_beat is not None:
+                limit = self.score(to_beat) + ABANDON_MARGIN - self.prior.penalty(start.support)
+            fit = self.likelihood.fit(start, steps=steps, abandon_above=limit)
             self._log(fit)
-            self._tried[key] = self._pruned(fit, rival, steps) if fit.deviance <= limit else fit
-        return self._tried[key]
+            self._attempts[key] = self._pruned(fit, to_beat, steps) if fit.deviance <= limit else fit
+        return self._attempts[key]
 
-    def _pruned(self, fit: Fit, rival: Fit | None, steps: int) -> Fit:
-        fewer = fit
-        while np.isfinite(fit.deviance) and (index := self.needless(fewer, fitted=fewer is fit)) is not None:
-            fewer = self._without(fewer, index)
-        return fit if fewer is fit else self.attempt(fewer, rival=rival, steps=steps)
-
-    def _without(self, fit: Fit, index: int) -> Fit:
-        """The other terms of the equation take over what they can."""
-        support, terms = tuple(i for i in fit.support if i != index), len(self.library.terms)
-        equation, term = divmod(index, terms)
-        others = [i % terms for i in support if i // terms == equation]
-        coefficients = fit.coefficients.copy()
-        root = self.sizes_of(fit).root
-        lost = Quadratic.of(root, root[:, term] * coefficients[equation, term], 0.0)
-        coefficients[equation] += where_defined(lost.solve(tuple(others)))
-        coefficients[equation, term] = 0
-        return replace(fit, support=support, coefficients=coefficients)
-
-    def add(self, start: Fit, *, rival: Fit | None = None, steps: int = 12) -> Fit:
-        return self._keep(self.attempt(start, rival=rival, steps=steps))
+    def add(self, start: Fit, *, to_beat: Fit | None = None, steps: int = FIT_STEPS) -> Fit:
+        """Rank the result of `attempt`, and return the best fit so far with its terms."""
+        return self._keep(self.attempt(start, to_beat=to_beat, steps=steps))
 
     def _keep(self, fit: Fit) -> Fit:
         if fit.support not in self.fits or fit.deviance < self.fits[fit.support].deviance:
             self.fits[fit.support] = fit
         return self.fits[fit.support]
 
-    def settle(self, fit: Fit) -> Fit:
-        """With the noise that suits it, which is chosen once for each support."""
-        if fit.support in self._settled or not np.isfinite(fit.deviance):
+    def negligible_term(self, fit: Fit, *, is_fitted: bool = False) -> int | None:
+        """Return the index of a term that is too small to keep, if the fit has one."""
+        return negligible_term(self.likelihood, self.prior, self.sizes_of(fit), fit, is_fitted=is_fitted)
+
+    def _pruned(self, fit: Fit, to_beat: Fit | None, steps: int) -> Fit:
+        """Return the law refitted without its negligible terms; the same object if it has none."""
+        if not np.isfinite(fit.deviance):
+            return fit
+        fewer = fit
+        while (index := self.negligible_term(fewer, is_fitted=fewer is fit)) is not None:
+            fewer = self._without(fewer, index)
+        return fit if fewer is fit else self.attempt(fewer, to_beat=to_beat, steps=steps)
+
+    def _without(self, fit: Fit, index: int) -> Fit:
+        """Return a start in which a term is replaced by its regression on the equation's other terms."""
+        support, count = tuple(i for i in fit.support if i != index), len(self.library.terms)
+        equation, term = divmod(index, count)
+        others = tuple(i % count for i in support if i // count == equation)
+        coefficients, root = fit.coefficients.copy(), self.sizes_of(fit).root
+        regression = Quadratic.of(root, root[:, term] * coefficients[equation, term], 0.0)
+        coefficients[equation] += where_defined(regression.solve(others))
+        coefficients[equation, term] = 0
+        return replace(fit, support=support, coefficients=coefficients)
+
+    # The noise model, for the back ends that select one.
+
+    def choose_noise(self, fit: Fit) -> Fit:
+        """Return the law with the noise model that suits it, which is selected once for each support."""
+        if fit.support in self.noise_chosen or not np.isfinite(fit.deviance):
             return self.fits.get(fit.support, fit)
-        self._settled.add(fit.support)
-        if (other := self.likelihood.with_best_noise(fit)) is fit:
+        self.noise_chosen.add(fit.support)
+        if not isinstance(self.likelihood, ChoosesNoise):
+            return fit
+        other = self.likelihood.with_best_noise(fit)
+        if other is fit:
             return fit
         self._log(other)
-        self._tried[other.support, other.kinds] = other
-        if (pruned := self._pruned(other, None, 12)) is not other:
-            self._tried[other.support, other.kinds] = pruned
-            self.fits.pop(fit.support, None)  # under the right noise it has needless terms
+        self._attempts[other.support, other.noise_kinds] = other
+        pruned = self._pruned(other, None, FIT_STEPS)
+        if pruned is not other:  # under the right noise, this support has negligible terms
+            self._attempts[other.support, other.noise_kinds] = pruned
+            self.fits.pop(fit.support, None)
         return self._keep(pruned)
 
-    def quadratic(self, fit: Fit) -> Quadratic:
-        if fit not in self._quadratics:
-            self._quadratics[fit] = self.likelihood.quadratic(fit, np.flatnonzero(self.prior.free))
-        return self._quadratics[fit]
+    def with_stricter_noise(self, fit: Fit) -> list[Fit]:
+        """Return starts for the same law without the kinds of noise that could absorb a missing term."""
+        return self.likelihood.with_stricter_noise(fit) if isinstance(self.likelihood, ChoosesNoise) else []
+
+    def has_few_samples(self, fit: Fit) -> bool:
+        """Return whether there are so few samples that what this law misses would pass for noise."""
+        return isinstance(self.likelihood, ChoosesNoise) and self.likelihood.has_few_samples(fit)
+
+    # Proposing laws.
+
+    def quadratic(self, fit: Fit, *, hold_shapes: bool = False) -> Quadratic:
+        """Return the deviance near the fit, as a quadratic in the coefficients of all candidates.
+
+        The law's nonlinear parameters are profiled out. With `hold_shapes`, those inside candidate terms
+        are held instead, so that the quadratic can tell what dropping such a term costs.
+        """
+        if (fit, hold_shapes) not in self._quadratics:
+            refitted = self.library.parameters_of(() if hold_shapes else fit.support)
+            candidates = np.flatnonzero(self.prior.free)
+            self._quadratics[fit, hold_shapes] = self.likelihood.quadratic(fit, candidates, refitted)
+        return self._quadratics[fit, hold_shapes]
 
     def subsets(self, fit: Fit) -> Subsets:
-        """A candidate whose numbers follow the coefficients has to stay, or they would act without it."""
+        """Return the subset selection near the fit.
+
+        A term whose parameters are profiled out cannot be dropped in it, or they would act without it.
+        """
         forced = self.prior.forced.copy()
-        forced[self.library.shaped(fit.support)] = True
+        forced[self.library.with_own_parameters(fit.support)] = True
         return Subsets(self.quadratic(fit), replace(self.prior, forced=forced))
 
-    def views(self, fit: Fit) -> Iterator[Subsets]:
-        """Those subsets, and the ones in which any term may go."""
+    def all_subsets(self, fit: Fit) -> Iterator[Subsets]:
+        """Yield `subsets`, and if that cannot drop some term, another selection that can."""
         yield self.subsets(fit)
-        if self.library.shaped(fit.support):
-            if fit not in self._rigid:
-                self._rigid[fit] = self.likelihood.rigid_quadratic(fit, np.flatnonzero(self.prior.free))
-            yield Subsets(self._rigid[fit], self.prior)
+        if self.library.with_own_parameters(fit.support):
+            yield Subsets(self.quadratic(fit, hold_shapes=True), self.prior)
 
-    def moved(self, fit: Fit, quadratic: Quadratic, support: Support) -> Fit:
-        """Where the quadratic puts other terms' coefficients."""
-        coefficients = self.library.fixed + quadratic.solve(support).reshape(fit.coefficients.shape)
-        return replace(fit, support=support, coefficients=coefficients, deviance=np.inf, converged=False)
+    def start_for(self, support: Support, quadratic: Quadratic, like: Fit) -> Fit:
+        """Return a start for another support: the quadratic's coefficients, and the states of `like`."""
+        coefficients = self.library.fixed + quadratic.solve(support).reshape(like.coefficients.shape)
+        return replace(like, support=support, coefficients=coefficients, deviance=np.inf, converged=False)
 
     def proposals(self, fit: Fit, within: float = np.inf) -> Iterator[tuple[float, Fit]]:
-        """Other supports, the most promising first, with how far behind `fit` each is expected."""
-        return merge(
-            *(self._proposals(fit, subsets, within) for subsets in self.views(fit)), key=itemgetter(0)
-        )
+        """Return starts for other laws, the most promising first, each after its expected lag behind `fit`.
+
+        Laws that are expected to lag by more than `within` are left out.
+        """
+        streams = [self._proposals(fit, subsets, within) for subsets in self.all_subsets(fit)]
+        return merge(*streams, key=itemgetter(0))
 
     def _proposals(self, fit: Fit, subsets: Subsets, within: float) -> Iterator[tuple[float, Fit]]:
-        starts = [
-            fit.support,
-            *(smaller for _, smaller in islice(subsets.eliminate(fit.support), _TRIES)),
-            *self._recentred(subsets, fit.support),
-        ]
-        promised = subsets.explore(starts, _EXPLORED)
-        for support, value in takewhile(
-            lambda item: item[1] <= promised[fit.support] + within, promised.items()
-        ):
-            proposal = self.moved(fit, subsets.quadratic, support)
-            if support != fit.support and self.needless(proposal, fitted=False) is None:
-                yield value - promised[fit.support], proposal
+        smaller = [support for _, support in islice(subsets.eliminate(fit.support), PROPOSALS_FITTED)]
+        starts = [fit.support, *smaller, *self._best_in_centred_terms(subsets, fit.support)]
+        scores = subsets.explore(starts, PROPOSAL_SEARCH_STEPS)
+        for support, score in scores.items():
+            if not score <= scores[fit.support] + within:
+                break
+            proposal = self.start_for(support, subsets.quadratic, fit)
+            if support != fit.support and self.negligible_term(proposal) is None:
+                yield score - scores[fit.support], proposal
+
+    def _best_in_centred_terms(self, subsets: Subsets, support: Support) -> list[Support]:
+        """Return the supports of the best laws in centred variables, such as 1, x and x² for (x - m)².
+
+        Far from zero, x² is of no use without x and 1, so no single move would bring them in.
+        """
+        centring, quadratic = self.problem.centring, subsets.quadratic
+        if not (centring.centres and self.prior.free.any()):
+            return []
+        closure = replace(self.prior, divisors=centring.centred != 0).closure
+        root = (quadratic.root * quadratic.scales).reshape(len(quadratic.root), -1, len(centring.centred))
+        root = (root @ centring.centred).reshape(len(root), -1)
+        centred = Subsets(
+            Quadratic.of(root, quadratic.target, quadratic.constant, quadratic.transform),
+            replace(subsets.prior, divisors=None),
+        )
+        found = centred.explore([closure(support)], PROPOSAL_SEARCH_STEPS)
+        return [closure(other) for other in islice(found, PROPOSALS_FITTED)]
 
     def additions(self, fit: Fit) -> Iterator[Fit]:
-        """With one more term, the most promising first."""
+        """Yield starts for the laws with one more term, the most promising first."""
         subsets = self.subsets(fit)
         supports = [tuple(sorted([*fit.support, index])) for index in subsets.unused(fit.support).tolist()]
         for support in sorted(supports, key=subsets.score):
-            yield self.moved(fit, subsets.quadratic, support)
+            yield self.start_for(support, subsets.quadratic, fit)
 
-    def scatter(self, fit: Fit, other: Fit) -> float:
-        """How far apart two laws may be by chance, because their fields follow other parts of the noise."""
-        if self.likelihood.order(fit) != self.likelihood.order(other):
-            with suppress(Breakdown):
-                return self.likelihood.scatter(max(self._handicap(fit), 0))
-        return 0.0
-
-    def _recentred(self, subsets: Subsets, support: Support) -> list[Support]:
-        """Far from the origin, a term is of no use without its divisors, so they have to come in together."""
-        origin, quadratic = self.likelihood.problem.origin, subsets.quadratic
-        if not (origin.centres and self.prior.free.any()):
-            return []
-        closure = replace(self.prior, divisors=origin.centred != 0).closure
-        root = (quadratic.root * quadratic.units).reshape(len(quadratic.root), -1, len(origin.centred))
-        root = (root @ origin.centred).reshape(len(root), -1)
-        centred = Quadratic.of(root, quadratic.target, quadratic.floor, quadratic.scale)
-        found = Subsets(centred, replace(subsets.prior, divisors=None)).explore([closure(support)], _EXPLORED)
-        return [closure(other) for other in islice(found, _TRIES)]
-
-    def descend(self, fit: Fit, *, slack: float = 0.0, settle: bool = False) -> Fit:
-        """Move to better supports until those that promise to come within `slack` have failed.
-
-        It ends, because each move lowers the score or follows a choice of noise, and no fit is left twice.
-        """
-        left: set[Fit] = set()
-        while np.isfinite(fit.deviance) and fit not in left:
-            left.add(fit)
-            if (fit, slack) not in self._next:
-                self._next[fit, slack] = self._better(fit, slack)
-            better = self._next[fit, slack]
-            if better is None and settle and (better := self.settle(fit)) is fit:
-                better = self._under_other_noise(fit)
-            fit = better or fit
-        return fit
-
-    def follow(self, start: Fit) -> None:
-        """Descend from another start, and choose the noise where that comes near the best law."""
-        if start.support not in self._settled:
-            fit = self.descend(self.add(start))
-            if self.lead(self.best, fit) < HOPELESS:
-                self.descend(fit, settle=True)
-
-    def _better(self, fit: Fit, slack: float) -> Fit | None:
-        with suppress(Breakdown):
-            hopeful = (start for _, start in self.proposals(fit, slack))
-            # One more try is a single move, for when the quadratic is not to be trusted far.
-            near = (start for start in hopeful if len(set(start.support) ^ set(fit.support)) <= 2)
-            for start in chain(islice(hopeful, _TRIES), islice(near, 1)):
-                if self.lead(other := self.add(start, rival=fit, steps=8), fit) > 0:
-                    return other
-        return None
-
-    def _under_other_noise(self, fit: Fit) -> Fit | None:
-        with suppress(Breakdown):
-            for start in self._hidden_moves(fit):
-                other = self.add(start, rival=fit)
-                # Noise of another kind can stand in for a dropped term, and so make up much more.
-                reach = HOPELESS * (2 if len(other.support) < len(fit.support) else 0.5)
-                if 0 < self.lead(fit, other) < reach:
-                    other = self.settle(other)
-                if self.lead(other, fit) > 0:
-                    return other
-        return None
-
-    def _hidden_moves(self, fit: Fit) -> Iterator[Fit]:
-        """The quadratic holds the noise fixed, and so misses trades between terms and noise."""
-        if fit.kinds & SLACK:  # a term that has swallowed noise looks worth more than it is
-            subsets = self.subsets(fit)
-            for score, support in islice(subsets.eliminate(fit.support), _TRIES):
-                if score < subsets.score(fit.support) + 5 * HOPELESS:
-                    yield self.moved(fit, subsets.quadratic, support)
-        for start in self.likelihood.with_other_noise(fit):  # and one that noise has swallowed, less
-            subsets = self.subsets(start)
-            for support in takewhile(
-                lambda s: s != fit.support, islice(subsets.explore([fit.support], _TRIES), 2)
-            ):
-                yield self.moved(start, subsets.quadratic, support)
-
-    def thinned(self, fit: Fit) -> Fit:
-        """Backward elimination from a dense law, linearising again after every few terms."""
-        with suppress(Breakdown):
-            while np.isfinite((fit := self.likelihood.fit(fit, steps=1)).deviance):
-                subsets = Subsets(self.likelihood.quadratic(fit, np.array(fit.support, int)), self.prior)
-                scores, path = zip((subsets.score(fit.support), fit.support), *subsets.eliminate(fit.support))
-                best = int(np.argmin(scores))
-                if best == 0:
-                    break
-                fit = self.moved(fit, subsets.quadratic, path[min(best, max(1, len(fit.support) // 3))])
-        return fit
-
-    def described(self, fit: Fit) -> str:
-        law = "; ".join(
+    def describe(self, fit: Fit) -> str:
+        """Return one line about the fit, for the debugging log."""
+        equations = [
             " ".join(f"{c:+.4g} {self.library.name(j)}" for j, c in enumerate(row) if c)
             for row in self.library.by_state(fit.coefficients)
-        )
-        law += "".join(
-            f", {number:.4g}"
-            for number in fit.values[fit.unknowns(self.likelihood.problem)][len(fit.support) :][:8]
-        )
-        state = ", ".join([*sorted(fit.kinds), *["not converged"] * (not fit.converged)])
-        return f"score {self.score(fit):.1f} ({state}): {law}"
+        ]
+        parameters = fit.values[fit.fitted_indices(self.problem)][len(fit.support) :]
+        remarks = sorted(fit.noise_kinds) + ([] if fit.converged else ["not converged"])
+        law = ", ".join(["; ".join(equations), *(f"{value:.4g}" for value in parameters)])
+        return f"score {self.score(fit):.1f} ({', '.join(remarks)}): {law}"
 
     def _log(self, fit: Fit) -> None:
         if log.isEnabledFor(logging.DEBUG):
-            log.debug("%s", self.described(fit))
-
-
-def searched(likelihood: Likelihood, fits: Sequence[Fit]) -> Search:
-    """Refit the fits under this likelihood, and search on from the best."""
-    likelihood = likelihood.around(fits[0])
-    for _ in range(4):
-        search = Search(likelihood, fits[0])
-        first = search.add(fits[0])
-        for fit in fits[1:]:
-            search.add(fit, rival=first, steps=6)
-        best = search.descend(search.best, slack=TIE, settle=True)
-        if not likelihood.mischarges(best):
-            break
-        likelihood, fits = likelihood.around(best), search.leaders()
-    return search
+            log.debug("%s", self.describe(fit))

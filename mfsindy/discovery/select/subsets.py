@@ -1,4 +1,8 @@
-"""Searching the subsets of a small least-squares problem, for the least deviance plus charges."""
+"""Best-subset selection on a quadratic: the set of terms with the least deviance plus penalty.
+
+This is stepwise regression (Miller, Subset Selection in Regression, 2002) run as a best-first search. The
+scores of all sets that differ by one added, dropped or swapped term follow from one QR factorisation.
+"""
 
 import heapq
 import math
@@ -8,100 +12,121 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mfsindy.data.observations import Array
-from mfsindy.likelihood.quadratic import Quadratic, Support, inverted
+from mfsindy.likelihood.quadratic import Quadratic, Support, triangular_inverse
 from mfsindy.model.prior import Prior
-
-_BRANCHES = 6  # neighbours kept of each kind: add, drop and swap
-_PAIRS = 4
+from mfsindy.tuning import CLOSEST_PAIRS, CLOSEST_SINGLES, SUBSET_BRANCHES, SUBSETS_RESCORED
 
 
 @dataclass(frozen=True)
 class Projection:
-    """A quadratic's other columns and its target, split into what a support can do and the rest."""
+    """The regression of a quadratic's other columns, and lastly its target, on the columns of a support."""
 
-    inverse: Array  # of the support's triangle
-    along: Array  # (support, others + 1), in the support's coefficients
-    rest: Array  # (rows, others + 1)
+    inverse: Array  # R⁻¹, where QR are the support's columns
+    coefficients: Array  # (support, others + 1)
+    residuals: Array  # (rows, others + 1)
 
     @classmethod
     def of(cls, quadratic: Quadratic, support: Support, others: Array) -> "Projection":
+        """Return the regression of the columns with the indices `others`, and of the target."""
         basis, upper = np.linalg.qr(quadratic.root[:, list(support)])
         columns = np.column_stack([quadratic.root[:, others], quadratic.target])
-        inverse, inside = inverted(upper), basis.T @ columns
-        return cls(inverse, inverse @ inside, columns - basis @ inside)
+        inverse, coordinates = triangular_inverse(upper), basis.T @ columns
+        return cls(inverse, inverse @ coordinates, columns - basis @ coordinates)
 
 
 @dataclass(frozen=True)
 class Subsets:
+    """Scores sets of terms, called supports, by a quadratic's minimum plus a prior's penalty."""
+
     quadratic: Quadratic
     prior: Prior
-    # Searches from different starts soon pass through the same supports.
+    # Caches, since searches from different starts soon pass through the same supports.
     _scores: dict[Support, float] = field(default_factory=dict, init=False, repr=False)
     _neighbours: dict[Support, list[tuple[float, Support]]] = field(
         default_factory=dict, init=False, repr=False
     )
 
     def score(self, support: Support) -> float:
+        """Return the deviance plus the penalty, or infinity if a coefficient has a forbidden sign."""
         if support not in self._scores:
-            self._scores[support] = self._score(support)
+            if self.prior.positive and (self.quadratic.solve(support) < 0).any():
+                self._scores[support] = math.inf
+            else:
+                self._scores[support] = self.quadratic.minimum(support) + self.prior.penalty(support)
         return self._scores[support]
 
-    def _score(self, support: Support) -> float:
-        if self.prior.positive and (self.quadratic.solve(support) < 0).any():
-            return math.inf
-        return self.quadratic.least(support) + self.prior(support)
-
     def unused(self, support: Support) -> Array:
+        """Return the indices of the candidates that are not in the support."""
         unused = self.prior.free.copy()
         unused[list(support)] = False
         return np.flatnonzero(unused)
 
     def neighbours(self, support: Support) -> Iterator[tuple[float, Support]]:
-        """The best supports one add, drop or swap away, from one factorisation and rank-one updates."""
-        inside, outside, scale = np.array(support, int), self.unused(support), self.quadratic.scale
-        split = Projection.of(self.quadratic, support, outside)
-        c, through, left = split.along[:, -1], split.along[:, :-1], split.rest[:, -1]
-        misfit, pull = self.quadratic.floor + left @ left, left @ split.rest[:, :-1]
-        novel, spread = (split.rest[:, :-1] ** 2).sum(0).clip(1e-28), (split.inverse**2).sum(1)
-        loss = np.where(self.prior.forced[inside], np.inf, c * c / spread)
-        swap_pull = pull + through * (c / spread)[:, None]
-        if self.prior.positive:
-            pull, swap_pull = pull.clip(0), swap_pull.clip(0)
-        swap_gain = swap_pull**2 / (novel + through**2 / spread[:, None])
-
-        added, dropped = scale(misfit - pull**2 / novel), scale(misfit + loss)
-        swapped = scale(misfit + loss[:, None] - swap_gain)
-        members, new, old = set(support), self.prior.charges[outside], self.prior.charges[inside]
+        """Yield the best supports with one term added, dropped or swapped, each after its score."""
+        inside, outside = np.array(support, int), self.unused(support)
+        added, dropped, swapped = self._deviances_after_moves(support, outside)
+        members, new, old = set(support), self.prior.penalties[outside], self.prior.penalties[inside]
         moves = [(added[o], members | {int(outside[o])}) for o in _lowest(added + new)]
         moves += [(dropped[i], members - {support[i]}) for i in _lowest(dropped - old)]
         for i, o in (divmod(k, len(outside)) for k in _lowest((swapped + new - old[:, None]).ravel())):
             moves.append((swapped[i, o], members - {support[i]} | {int(outside[o])}))
         for deviance, terms in moves:
             other = tuple(sorted(terms))
-            yield float(deviance) + self.prior(other), other
+            yield float(deviance) + self.prior.penalty(other), other
+
+    def _deviances_after_moves(self, support: Support, outside: Array) -> tuple[Array, Array, Array]:
+        """Return them after each addition (outside,), drop (support,) and swap (support, outside).
+
+        Adding a column whose residual is z lowers the sum of squares by (zᵀr)²/zᵀz, where r is the target's
+        residual. Dropping a term raises it by its Wald statistic c²/var(c). A swap is one after the other.
+        """
+        projection, transform = Projection.of(self.quadratic, support, outside), self.quadratic.transform
+        c, on_support = projection.coefficients[:, -1], projection.coefficients[:, :-1]
+        r, z = projection.residuals[:, -1], projection.residuals[:, :-1]
+        squares, zr, zz = self.quadratic.constant + r @ r, r @ z, (z**2).sum(0).clip(1e-28)
+        variances = (projection.inverse**2).sum(1)
+        wald = np.where(self.prior.forced[list(support)], np.inf, c * c / variances)
+        zr_after_drop = zr + on_support * (c / variances)[:, None]
+        if self.prior.positive:
+            zr, zr_after_drop = zr.clip(0), zr_after_drop.clip(0)
+        gain_after_drop = zr_after_drop**2 / (zz + on_support**2 / variances[:, None])
+        return (
+            transform(squares - zr**2 / zz),
+            transform(squares + wald),
+            transform(squares + wald[:, None] - gain_after_drop),
+        )
 
     def eliminate(self, support: Support) -> Iterator[tuple[float, Support]]:
-        """Ever smaller supports with their scores, each without the term worth least for its charge."""
-        inside, prior = np.array(support, int), self.prior
-        spread = self.quadratic.spread(support) * self.quadratic.units[inside, None]
-        c = (self.quadratic.solve(support) * self.quadratic.units)[inside]
-        misfit = self.quadratic.misfit(support)
+        """Yield the supports of a backward elimination, each after its score.
+
+        Each step drops the term with the least Wald statistic in relation to its penalty.
+        """
+        inside, prior, quadratic = np.array(support, int), self.prior, self.quadratic
+        root = quadratic.covariance_root(support) * quadratic.scales[inside, None]
+        c = (quadratic.solve(support) * quadratic.scales)[inside]
+        squares = quadratic.sum_of_squares(support)
         while not prior.forced[inside].all():
-            variances = (spread**2).sum(1)
-            worth = c * (np.abs(c) if prior.positive else c) / variances / prior.charges[inside].clip(1e-300)
-            i = int(np.where(prior.forced[inside], np.inf, worth).argmin())
-            misfit += c[i] ** 2 / variances[i]
-            keep, shared = np.arange(len(inside)) != i, spread @ spread[i] / variances[i]
-            inside, c, spread = (
-                inside[keep],
-                (c - shared * c[i])[keep],
-                (spread - np.outer(shared, spread[i]))[keep],
+            variances = (root**2).sum(1)
+            # A negative coefficient that ought to be positive goes first.
+            wald = c * (np.abs(c) if prior.positive else c) / variances
+            ratios = wald / prior.penalties[inside].clip(1e-300)
+            i = int(np.where(prior.forced[inside], np.inf, ratios).argmin())
+            squares += c[i] ** 2 / variances[i]
+            # Condition the other coefficients on this one being zero.
+            kept, slopes = np.arange(len(inside)) != i, root @ root[i] / variances[i]
+            inside, c, root = (
+                inside[kept],
+                (c - slopes * c[i])[kept],
+                (root - np.outer(slopes, root[i]))[kept],
             )
             smaller = tuple(inside.tolist())
-            yield float(self.quadratic.scale(np.array(misfit))) + prior(smaller), smaller
+            yield float(quadratic.transform(np.array(squares))) + prior.penalty(smaller), smaller
 
     def explore(self, starts: Iterable[Support], steps: int) -> dict[Support, float]:
-        """Scores of the supports met in a best-first search, best first. It climbs out of shallow minima."""
+        """Return the scores of all supports that a best-first search meets, the best first.
+
+        It takes all its steps even if the score rises, and so climbs out of shallow local minima.
+        """
         scores = {support: self.score(support) for support in starts}
         frontier = [(-np.inf, support) for support in scores]
         heapq.heapify(frontier)
@@ -109,36 +134,40 @@ class Subsets:
             if not frontier:
                 break
             support = heapq.heappop(frontier)[1]
-            scores[support] = self.score(support)  # the rank-one estimate is poor for collinear terms
+            scores[support] = self.score(support)  # a neighbour's score is inexact for collinear terms
             if support not in self._neighbours:
                 self._neighbours[support] = list(self.neighbours(support))
             for score, neighbour in self._neighbours[support]:
                 if neighbour not in scores:
                     scores[neighbour] = score
                     heapq.heappush(frontier, (score, neighbour))
-        for _, support in heapq.nsmallest(5, frontier):
+        for _, support in heapq.nsmallest(SUBSETS_RESCORED, frontier):
             scores[support] = self.score(support)
-        finite = (item for item in scores.items() if not np.isnan(item[1]))
-        return dict(sorted(finite, key=lambda item: item[1]))
+        defined = (item for item in scores.items() if not np.isnan(item[1]))
+        return dict(sorted(defined, key=lambda item: item[1]))
 
 
-def closest(columns: Array) -> list[tuple[float, list[int]]]:
-    """The columns and pairs of them that come closest to the last one, with their relative distances."""
-    lengths = np.linalg.norm(columns, axis=0)
-    usable = np.flatnonzero(lengths[:-1] > 1e-13)
-    if len(usable) == 0 or not lengths[-1] > 0:
+def best_approximations(columns: Array) -> list[tuple[float, list[int]]]:
+    """Return the single columns and the pairs that approximate the last column best.
+
+    Each list of indices comes after the norm of its residual, relative to that of the last column.
+    """
+    norms = np.linalg.norm(columns, axis=0)
+    usable = np.flatnonzero(norms[:-1] > 1e-13)
+    if len(usable) == 0 or not norms[-1] > 0:
         return []
-    unit = columns[:, usable] / lengths[usable]
-    along, between = columns[:, -1] @ unit / lengths[-1], unit.T @ unit
-    singles = 1 - along**2
-    pairs = singles[:, None] - (along - between * along[:, None]) ** 2 / (1 - between**2).clip(1e-10)
+    unit = columns[:, usable] / norms[usable]
+    with_last, between = columns[:, -1] @ unit / norms[-1], unit.T @ unit  # cosines
+    singles = 1 - with_last**2
+    pairs = singles[:, None] - (with_last - between * with_last[:, None]) ** 2 / (1 - between**2).clip(1e-10)
     pairs[np.tril_indices(len(usable))] = np.inf
-    best = np.transpose(np.unravel_index(np.argsort(pairs, None, kind="stable")[:_PAIRS], pairs.shape))
-    found = [(singles[a], [a]) for a in np.argsort(singles, kind="stable")[:2]]
-    found += [(pairs[a, b], [a, b]) for a, b in best if a < b]
+    best_pairs = np.unravel_index(np.argsort(pairs, None, kind="stable")[:CLOSEST_PAIRS], pairs.shape)
+    found = [(singles[a], [a]) for a in np.argsort(singles, kind="stable")[:CLOSEST_SINGLES]]
+    found += [(pairs[a, b], [a, b]) for a, b in zip(*best_pairs) if a < b]
     return [(math.sqrt(max(square, 0)), usable[chosen].tolist()) for square, chosen in found]
 
 
 def _lowest(scores: Array) -> list[int]:
-    lowest = scores.argsort(kind="stable")[:_BRANCHES]
+    """Return the indices of the few lowest finite scores."""
+    lowest = scores.argsort(kind="stable")[:SUBSET_BRANCHES]
     return lowest[np.isfinite(scores[lowest])].tolist()

@@ -1,96 +1,102 @@
-"""Whether a field on a grid is fitted by splines or in weak form, and with constant coefficients or not."""
+"""Whether a PDE on a grid is taken from the spline fit of its strong form, or from its weak form.
+
+Splines get the most from a smooth field with white noise, but they are only quick in one space dimension.
+The weak form also allows for correlated noise, sensor offsets, fronts and corners.
+"""
 
 from collections.abc import Callable
-from contextlib import suppress
-from enum import Enum, auto
-from functools import cache, reduce
+from functools import cache
 
 import numpy as np
 from sympy import Expr
 
 from mfsindy.data.grids import grid_of
-from mfsindy.discovery.law import Coefficients, Law
+from mfsindy.discovery.diagnose.findings import Verdict
+from mfsindy.discovery.failures import NUMERICAL_FAILURES
+from mfsindy.discovery.outcome import Discovery
 from mfsindy.likelihood import weak_backend
-from mfsindy.likelihood.base import Problem
+from mfsindy.likelihood.problem import Problem
 from mfsindy.model.measurement.noise_model import FRONTS
-
-_MANY_DERIVATIVES = 4  # terms of an equation along one axis, with which it may only imitate another law
-
-
-class Form(Enum):
-    STRONG = auto()
-    WEAK = auto()
+from mfsindy.tuning import MANY_DERIVATIVES
 
 
-def in_best_form(
-    problem: Problem,
-    fitted: Callable[[Form, Coefficients | None], Law],
-    failures: tuple[type[Exception], ...],
-) -> Law:
-    """Splines get the most from a smooth field with white noise, but only along a line are they quick."""
-    orders, errors = problem.library.highest_orders, []
-    if len(problem.lengths) == 1 or not all(grid_of(run, orders) for run in problem.runs):
-        return fitted(Form.STRONG, None)
+def has_weak_form(problem: Problem) -> bool:
+    """Return whether the law is a PDE and every run's samples fill a grid."""
+    orders = problem.library.highest_orders
+    return not problem.is_series and all(grid_of(run, orders) for run in problem.runs)
+
+
+def in_better_form(problem: Problem, discover: Callable[[bool], Discovery]) -> Discovery:
+    """Return the discovery in the form that suits the data. `discover` takes whether the form is weak.
+
+    If one form fails numerically, the other is taken. If both do, the first error is raised.
+    """
+    errors = []
 
     @cache
-    def tried(form: Form) -> Law | None:
+    def attempt(weak_form: bool) -> Discovery | None:
         try:
-            return fitted(form, None)
-        except failures as error:
+            return discover(weak_form)
+        except NUMERICAL_FAILURES as error:
             errors.append(error)
             return None
 
-    law = (
-        _along_a_line(problem, tried) if len(problem.lengths) == 2 else tried(Form.WEAK) or tried(Form.STRONG)
-    )
-    if law is None:
+    if len(problem.length_scales) == 2:
+        discovery = _in_one_space_dimension(problem, attempt)
+    else:
+        discovery = attempt(True) or attempt(False)
+    if discovery is None:
         raise errors[0]
-    if (_is_suspect(law) or law.may_vary) and problem.library.free.any():
-        with suppress(*failures):
-            varying = fitted(Form.WEAK, law.coefficients)
-            if not varying.coefficients.library.profiles:
-                return reduce(Law.doubted, varying.notes, law)
-            if not _is_suspect(varying):
-                return varying
-    return law
+    return discovery
 
 
-def _along_a_line(problem: Problem, tried: Callable[[Form], Law | None]) -> Law | None:
-    if not weak_backend().is_plain(problem) and (weak := tried(Form.WEAK)) and _needs_weak_form(weak):
-        return weak
-    if (strong := tried(Form.STRONG)) is None:
-        return tried(Form.WEAK)
-    if not (_is_suspect(strong) or _has_flux(strong)) or (weak := tried(Form.WEAK)) is None:
+def seems_misspecified(discovery: Discovery) -> bool:
+    """Return whether a PDE fits poorly, or has so many derivatives that it may be another's Taylor series."""
+    library = discovery.law.library
+    chosen = (discovery.law.coefficients != 0) & library.free & ~library.forced
+    derivatives = chosen.astype(int) @ library.differentiates_along  # (equations, space axes)
+    return _fits_poorly(discovery) or derivatives.max() >= MANY_DERIVATIVES
+
+
+def _in_one_space_dimension(
+    problem: Problem, attempt: Callable[[bool], Discovery | None]
+) -> Discovery | None:
+    """Return the discovery by splines, unless the data or the law needs the weak form."""
+    if not weak_backend().is_smooth_with_white_noise(problem):
+        weak = attempt(True)
+        if weak is not None and _needs_weak_form(weak):
+            return weak
+    strong = attempt(False)
+    if strong is not None and not seems_misspecified(strong) and not _has_nonlinear_flux(strong):
         return strong
+    weak = attempt(True)
+    if strong is None or weak is None:
+        return strong or weak
     # The weak form has less power to detect a misfit. If it finds the same terms as the splines, its
     # acceptance of them is no evidence against the misfit that the splines show.
-    is_better = _is_suspect(strong) and not _is_suspect(weak) and _terms(weak) != _terms(strong)
+    is_better = seems_misspecified(strong) and not seems_misspecified(weak) and _terms(weak) != _terms(strong)
     return weak if _needs_weak_form(weak) or is_better else strong
 
 
-def _terms(law: Law) -> set[tuple[int, Expr]]:
-    found = law.coefficients
-    return {(e, found.library.terms[j]) for e, j in np.argwhere(found.values).tolist()}
-
-
-def _is_suspect(law: Law) -> bool:
-    found, library = law.coefficients, law.coefficients.library
-    chosen = (found.values != 0) & library.free & ~library.forced
-    counts = chosen.astype(int) @ library.along
-    return law.verdict == "poor_fit" or counts.max() >= _MANY_DERIVATIVES
-
-
-def _has_flux(law: Law) -> bool:
-    """A nonlinear one can leave corners."""
-    return any(
-        len(law.coefficients.library.parts[j]) > 1 for j in np.flatnonzero(law.coefficients.values.any(0))
-    )
-
-
-def _needs_weak_form(law: Law) -> bool:
-    """Whether it fits with other noise or a nonlinear flux, or has fronts that no diffusion smooths."""
-    found, kinds = law.coefficients, set(law.noise_model.kinds if law.noise_model else ())
-    orders = found.library.space_orders[found.values.any(0)]
+def _needs_weak_form(weak: Discovery) -> bool:
+    """Return whether it has fronts that no diffusion smooths, or fits with other noise or nonlinear flux."""
+    kinds = set(weak.estimate.noise_model.kinds) if weak.estimate else set()
+    orders = weak.law.library.space_orders[weak.law.coefficients.any(0)]
     if FRONTS in kinds and orders.max(initial=0) == 1:
         return True
-    return law.verdict != "poor_fit" and (bool(kinds - {"white", FRONTS}) or _has_flux(law))
+    return not _fits_poorly(weak) and (bool(kinds - {"white", FRONTS}) or _has_nonlinear_flux(weak))
+
+
+def _fits_poorly(discovery: Discovery) -> bool:
+    return discovery.diagnosis is not None and discovery.diagnosis.verdict == Verdict.POOR_FIT
+
+
+def _has_nonlinear_flux(discovery: Discovery) -> bool:
+    """Return whether it has a term such as (u²)_xx, whose solutions can have corners."""
+    law = discovery.law
+    return any(len(law.library.summands[j]) > 1 for j in np.flatnonzero(law.coefficients.any(0)))
+
+
+def _terms(discovery: Discovery) -> set[tuple[int, Expr]]:
+    law = discovery.law
+    return {(row, law.library.terms[j]) for row, j in np.argwhere(law.coefficients).tolist()}

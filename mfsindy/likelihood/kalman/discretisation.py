@@ -9,13 +9,14 @@ import numpy as np
 from sympy import Symbol
 
 from mfsindy.data.observations import Array
-from mfsindy.likelihood.base import Fit, Problem
+from mfsindy.likelihood.base import Fit
 from mfsindy.likelihood.conditions import Face
 from mfsindy.likelihood.kalman.mesh import Mesh
 from mfsindy.likelihood.kalman.rates import Rates
 from mfsindy.likelihood.kalman.record import Record
-from mfsindy.likelihood.quadratic import norms
-from mfsindy.model.measurement.sharing import SET_UP
+from mfsindy.likelihood.problem import Problem
+from mfsindy.likelihood.quadratic import column_norms
+from mfsindy.model.measurement.sharing import CONDITIONS
 from mfsindy.model.terms.evaluation import Evaluator, slope, where_defined
 
 START_VARIANCE = 100.0  # of each standardised unknown, before any sample
@@ -56,7 +57,15 @@ class Discretisation:
             speeds = path[:, :, len(sizes) :]
             sizes = np.r_[sizes, np.maximum(np.sqrt(np.mean(speeds**2, (0, 1))), sizes / mesh.longest)]
         units = sizes if units is None else units
-        return cls(problem, record, mesh, holds, units, path / units, problem.slots.filled(problem.numbers))
+        return cls(
+            problem,
+            record,
+            mesh,
+            holds,
+            units,
+            path / units,
+            problem.layout.with_starts(problem.initial_parameters),
+        )
 
     @property
     def surrogates_path(self) -> Array:
@@ -64,7 +73,7 @@ class Discretisation:
 
     def along(self, fit: Fit) -> "Discretisation":
         """With its path for the reference."""
-        return replace(self, reference=fit.latent.path, numbers=fit.numbers)
+        return replace(self, reference=fit.latent.path, numbers=fit.parameters)
 
     def on(self, mesh: Mesh) -> "Discretisation":
         return replace(self, mesh=mesh, reference=mesh.carry(self.reference, self.mesh))
@@ -76,7 +85,7 @@ class Discretisation:
     @cached_property
     def tied(self) -> list[int]:
         """The segments that begin where a lower level's set-up does, and are tied to it."""
-        set_ups = {} if self.problem.sharing.slack is None else self.problem.set_ups
+        set_ups = {} if self.problem.sharing.discrepancy is None else self.problem.conditions
         return [
             i
             for i, segment in enumerate(self.record.segments)
@@ -89,10 +98,10 @@ class Discretisation:
         problem, means = self.problem, self.reference[self.mesh.first, -1]
         variances = np.full(means.shape, START_VARIANCE)
         for i, unknown in itertools.product(self.tied, range(len(self.units))):
-            set_up, unit = problem.set_ups[self.record.segments[i].run], self.units[unknown]
+            set_up, unit = problem.conditions[self.record.segments[i].run], self.units[unknown]
             order, state = divmod(unknown, self.rates.states)
             trace = set_up.trace(Face(0, set_up.begin, state, order))
-            mean, variance = trace(trace.points, problem.sharing.slack or 0.0, problem.lengths)
+            mean, variance = trace(trace.points, problem.sharing.discrepancy or 0.0, problem.length_scales)
             means[i, unknown] = (mean[0] - self.rates.shift[unknown]) / unit
             variances[i, unknown] = variance[0, 0] / unit**2
         return means, np.where(self.stated, _STATED_VARIANCE, variances)
@@ -102,28 +111,28 @@ class Discretisation:
         """(segments, unknowns): the starts that the law gives, as numbers or in its parameters."""
         problem, segments = self.problem, self.record.segments
         opens = [i == 0 or segment.run != segments[i - 1].run for i, segment in enumerate(segments)]
-        if problem.library.starts:  # a window may lie further on
+        if problem.library.initial_states:  # a window may lie further on
             opens &= np.array([segment.times[0] <= problem.box(segment.run)[0, 0] for segment in segments])
-        return np.outer(opens, [x in problem.library.starts for x in self.rates.symbols])
+        return np.outer(opens, [x in problem.library.initial_states for x in self.rates.symbols])
 
     def stated_starts(self, numbers: Array, symbol: Symbol | None = None) -> Array:
         """(segments, unknowns): those, standardised, or their slopes in a parameter; else zero."""
-        rates, first, starts = self.rates, self.mesh.first, self.problem.library.starts
+        rates, first, starts = self.rates, self.mesh.first, self.problem.library.initial_states
         values = {x: known[first, -1] for x, known in rates.known.items()}
-        evaluate = Evaluator(values | self.problem.slots.values(numbers, self.mesh.run[first]))
+        evaluate = Evaluator(values | self.problem.layout.by_symbol(numbers, self.mesh.run[first]))
         given = [starts.get(x, x - x) for x in rates.symbols]
         found = evaluate.matrix(given if symbol is None else [slope(start, symbol) for start in given]).T
         return self.stated * (found - rates.shift * (symbol is None)) / self.units
 
     def start_means(self, numbers: Array) -> Array:
-        if not self.problem.library.starts:
+        if not self.problem.library.initial_states:
             return self.starts[0]
         return np.where(self.stated, self.stated_starts(numbers), self.starts[0])
 
     @cached_property
     def free_starts(self) -> int:
         """How many numbers of the starts the samples have to supply."""
-        tied = len(self.tied) * (self.problem.sharing.kind == SET_UP)
+        tied = len(self.tied) * (self.problem.sharing.kind == CONDITIONS)
         return max((len(self.mesh.slices) - tied) * len(self.units) - int(self.stated.sum()), 0)
 
     @cached_property
@@ -203,14 +212,14 @@ class Discretisation:
 
     @cached_property
     def _centred_sizes(self) -> Array:
-        columns = self.rates.at_nodes(self.rates.evaluator(self.reference)) @ self.problem.origin.centred
-        return norms(columns) / np.sqrt(len(columns))
+        columns = self.rates.at_nodes(self.rates.evaluator(self.reference)) @ self.problem.centring.centred
+        return column_norms(columns) / np.sqrt(len(columns))
 
     def damping(self, chosen: Array) -> Array:
         """Rows that keep a step in these coefficients finite where the data does not determine it."""
-        uncentred = self.problem.origin.uncentred
+        uncentred = self.problem.centring.uncentred
         equations, columns = np.divmod(chosen, len(uncentred))
-        paces = self.paces[self.problem.library.most_moved(self.paces)]
+        paces = self.paces[self.problem.library.dominant_state(self.paces)]
         rows = (self._centred_sizes[:, None] * uncentred[:, columns]) / (_BOLDEST_STEP * paces[equations])
         rows = np.vstack([rows[:0], *(rows * (equations == e) for e in np.unique(equations))])
         return rows[rows.any(1)]
@@ -219,7 +228,9 @@ class Discretisation:
 def _surrogates_path(problem: Problem, mesh: Mesh) -> Array:
     """In the user's units, less the shift."""
     variables = problem.library.variables
-    means = [problem.mean(mesh.run[own.start], mesh.stages[own].reshape(-1, 1)) for own in mesh.slices]
+    means = [
+        problem.surrogate_mean(mesh.run[own.start], mesh.stages[own].reshape(-1, 1)) for own in mesh.slices
+    ]
     path = (np.concatenate(means) - problem.shift)[:, : len(variables.states)].reshape(len(mesh), 3, -1)
     return np.dstack([path, slopes(mesh, path)]) if variables.time_order == 2 else path
 

@@ -9,7 +9,7 @@ from scipy.ndimage import uniform_filter1d
 
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import Fit
-from mfsindy.likelihood.estimate import LOOSE, SplinePiece
+from mfsindy.likelihood.estimate import UNDETERMINED_ERROR, SplinePiece
 from mfsindy.likelihood.kalman import noise as rows
 from mfsindy.likelihood.kalman import refinement
 from mfsindy.likelihood.kalman.discretisation import Discretisation
@@ -32,7 +32,10 @@ def unrestrained(filtered: Filtered) -> Filtered:
         return filtered
     grid = linearised.grid
     vars(linearised).pop("other_rows")
-    linearised.reach, linearised.sides = LOOSE * np.sqrt(len(grid.problem.runs)), 0 * linearised.sides
+    linearised.reach, linearised.sides = (
+        UNDETERMINED_ERROR * np.sqrt(len(grid.problem.runs)),
+        0 * linearised.sides,
+    )
     for e in np.flatnonzero(grid.counts[: grid.rates.states] == 0).tolist():
         if filtered.kicks[:, :, grid.rates.forced + e].any():
             forces = linearised.defects[:, :, grid.rates.forced + e, None] * grid.rates.lhs_units[e]
@@ -88,19 +91,21 @@ def deviations(filtered: Filtered, steps: Array, noise: Array, rng: np.random.Ge
 
 def pieces(filtered: Filtered, draws: Array, rivals: Sequence[Fit] = ()) -> Iterator[SplinePiece]:
     grid, linearised = filtered.linearised.grid, filtered.linearised
-    mesh, problem, degree = grid.mesh, grid.problem, 1 if grid.problem.step else _DEGREE
-    laws = [(linearised.path, linearised.numbers), *((fit.latent.path, fit.numbers) for fit in rivals)]
+    mesh, problem, degree = grid.mesh, grid.problem, 1 if grid.problem.map_step else _DEGREE
+    laws = [(linearised.path, linearised.numbers), *((fit.latent.path, fit.parameters) for fit in rivals)]
     paths = [where_defined(grid.rates.quantities(*law)) for law in laws]
     for own in mesh.slices:
         nodes = mesh.times[own]
-        times = nodes if problem.step else _evened(nodes)
+        times = nodes if problem.map_step else _evened(nodes)
         segment = np.full(len(times), mesh.segment[own.start])
         values, *others = (mesh[own].at(x[own], segment, times) for x in paths)
         errors = make_interp_spline(nodes, draws[own], 1)(times)
         columns = [values + problem.shift / problem.scale, *(other - values for other in others), errors]
         spline = make_interp_spline(times, np.dstack(columns) * problem.scale[:, None], degree)
         mean, apart, errors = np.split(spline.c, [1, 1 + len(rivals)], axis=2)
-        yield SplinePiece(int(mesh.run[own.start]), degree, [spline.t], mean[..., 0], errors, rivals=apart)
+        yield SplinePiece(
+            int(mesh.run[own.start]), degree, [spline.t], mean[..., 0], errors, competitors=apart
+        )
 
 
 def _evened(nodes: Array) -> Array:
@@ -161,4 +166,4 @@ def noise_model(filtered: Filtered) -> NoiseModel:
     kinds = ["white", *(kind for kind in KINDS if kind in noise.kinds)]
     kinds += ["rounded"] * any(state.rounding for state in states.values())
     tails = noise.precisions.get("heavy")
-    return NoiseModel(kinds, states, tails.degrees if tails else None, {} if problem.step else grid.holds)
+    return NoiseModel(kinds, states, tails.degrees if tails else None, {} if problem.map_step else grid.holds)

@@ -14,8 +14,8 @@ from mfsindy.likelihood.kalman.linearised import Filtered
 from mfsindy.likelihood.kalman.newton import filtered_at, maximise, with_noise
 from mfsindy.likelihood.kalman.noise import GROWTH, PROCESS, RELATIVE, SLOW, TIME, WHITE, Bounds, Noise
 from mfsindy.likelihood.kalman.variances import FLOOR, reweighted, tuned
-from mfsindy.model.measurement.noise_model import KINDS, SLACK
-from mfsindy.tuning import USUAL_DRIFT
+from mfsindy.model.measurement.noise_model import ABSORBING_KINDS, KINDS
+from mfsindy.tuning import DRIFT_PRIOR_MEAN
 
 
 def first_noise(grid: Discretisation) -> Noise:
@@ -24,14 +24,16 @@ def first_noise(grid: Discretisation) -> Noise:
     values = np.zeros((6, len(channels)))
     values[WHITE] = np.clip([problem.noise[c.level, c.state] ** 2 for c in channels], FLOOR, 1)
     error = np.maximum(problem.rate_deviation, 1e-3 * grid.paces)
-    if problem.set_ups:  # the surrogates may have too few samples to tell, and a cheap model's law is off
+    if problem.conditions:  # the surrogates may have too few samples to tell, and a cheap model's law is off
         values[WHITE], error = values[WHITE].clip(0.02**2, 0.1**2), 0.1 * grid.paces
-    values[PROCESS, : rates.states] = (error / rates.lhs_units) ** 2 * problem.lengths[0]
+    values[PROCESS, : rates.states] = (error / rates.lhs_units) ** 2 * problem.length_scales[0]
     bounded = np.count_nonzero(grid.record.rows.bound)
     # An equation that the user has written in full is expected to hold.
     library, usual = problem.library, np.full(len(channels), np.inf)
-    whole = np.flatnonzero(~library.changes[library.free.any(1)].any(0))
-    usual[whole] = (USUAL_DRIFT * grid.paces / rates.lhs_units * np.sqrt(problem.lengths[0]))[whole]
+    whole = np.flatnonzero(~library.stoichiometry[library.free.any(1)].any(0))
+    usual[whole] = (DRIFT_PRIOR_MEAN * grid.paces / rates.lhs_units * np.sqrt(problem.length_scales[0]))[
+        whole
+    ]
     return Noise(values, {}, Bounds(np.zeros(bounded), np.ones(bounded), 0.0), usual)
 
 
@@ -59,23 +61,23 @@ def _stripped(noise: Noise, kinds: frozenset[str]) -> Noise:
 
 def with_best_noise(grid: Discretisation, fit: Fit) -> Fit:
     """The same object if it has the likeliest kinds, or the stated ones."""
-    stated = grid.problem.kinds is not None
+    stated = grid.problem.stated_noise is not None
     with suppress(Breakdown):
         for _ in range(3):  # other noise moves the path, which may change the choice
             filtered = filtered_at(grid, fit)
-            if (noise := _chosen(filtered, filtered.tilt).noise).kinds == fit.kinds:
+            if (noise := _chosen(filtered, filtered.tilt).noise).kinds == fit.noise_kinds:
                 break
             other = maximise(grid, with_noise(fit, noise), 24)
             if not other.deviance < (np.inf if stated else fit.deviance):
                 break
             fit = other
-            if stated or not fit.kinds:
+            if stated or not fit.noise_kinds:
                 break
     return fit
 
 
 def _chosen(filtered: Filtered, tilt: Array) -> Filtered:
-    stated, runs = filtered.linearised.grid.problem.kinds, len(filtered.linearised.grid.problem.runs)
+    stated, runs = filtered.linearised.grid.problem.stated_noise, len(filtered.linearised.grid.problem.runs)
     kinds = [kind for kind in KINDS if kind != "runs" or runs > 1]
     tried = {filtered.noise.kinds}
     while True:
@@ -100,14 +102,16 @@ def _chosen(filtered: Filtered, tilt: Array) -> Filtered:
 def alternatives(filtered: Filtered, tilt: Array) -> Iterator[Noise]:
     """The likeliest noise with no slack, and with slow noise in place of process noise."""
     now = filtered.noise.kinds
-    for other in [now - SLACK] + [now - SLACK | {"slow"}] * bool(now & SLACK - {"slow"}):
+    for other in [now - ABSORBING_KINDS] + [now - ABSORBING_KINDS | {"slow"}] * bool(
+        now & ABSORBING_KINDS - {"slow"}
+    ):
         *_, start = _starts(filtered, tilt, other)
         yield tuned(start, tilt, 8).noise
 
 
 def _starts(filtered: Filtered, tilt: Array, kinds: frozenset[str]) -> Iterator[Filtered]:
     noise, grid = filtered.noise, filtered.linearised.grid
-    old, now, length = noise.values, noise.kinds, grid.problem.lengths[0]
+    old, now, length = noise.values, noise.kinds, grid.problem.length_scales[0]
     noise = _stripped(noise, now - kinds)
     white, top = old[WHITE] + old[RELATIVE], np.arange(old.shape[1]) < grid.rates.states
     hidden = np.maximum(grid.by_channel(filtered.own_variance) + old[SLOW], FLOOR)

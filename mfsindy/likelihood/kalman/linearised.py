@@ -15,7 +15,7 @@ from mfsindy.likelihood.kalman.discretisation import Discretisation
 from mfsindy.likelihood.kalman.noise import GROWTH, PROCESS, RELATIVE, SLOW, TIME, WHITE, Noise
 from mfsindy.likelihood.kalman.recursions import Chain, Filter
 from mfsindy.likelihood.kalman.sensitivities import Sensitivities, population_charge, population_rows
-from mfsindy.likelihood.quadratic import inverted, triangle
+from mfsindy.likelihood.quadratic import qr_factor, triangular_inverse
 from mfsindy.model.candidates.library import Library
 from mfsindy.model.terms.evaluation import where_defined
 from mfsindy.model.terms.poles import crossings, fractions
@@ -82,7 +82,7 @@ class Linearised:
     def crosses_pole(self) -> bool:
         """One that the numbers can move. A map may well jump over it."""
         grid, parameters = self.grid, frozenset(p.symbol for p in self.grid.problem.library.parameters)
-        if not len(self.slots) or grid.problem.step:
+        if not len(self.slots) or grid.problem.map_step:
             return False
         within = np.diff(np.repeat(grid.mesh.run, 3)) == 0
         sides = ([(own[j], grid.rates.terms[j]) for j in np.flatnonzero(own)] for own in self.law)
@@ -114,7 +114,7 @@ class Linearised:
     @cached_property
     def sizes(self) -> Array:
         """Of the chosen numbers."""
-        return self.grid.problem.slots.sizes(self.numbers)[self.slots]
+        return self.grid.problem.layout.scales(self.numbers)[self.slots]
 
     @cached_property
     def other_rows(self) -> Array:
@@ -123,7 +123,7 @@ class Linearised:
         rows = np.pad(grid.damping(self.chosen[:linear]), ((0, 0), (0, len(self.slots) + 1)))
         if len(self.slots):
             damping = np.c_[np.diag(1 / (self.reach * self.sizes)), 0 * self.sizes]
-            own = np.vstack([damping, population_rows(grid.problem.slots, self.numbers, self.slots)])
+            own = np.vstack([damping, population_rows(grid.problem.layout, self.numbers, self.slots)])
             rows = np.vstack([rows, np.pad(own, ((0, 0), (linear, 0)))])
         if (remote := grid.remote) is None:
             return rows
@@ -132,7 +132,7 @@ class Linearised:
 
     @cached_property
     def sides(self) -> Array:
-        return self.grid.problem.slots.sides(self.numbers)[self.slots]
+        return self.grid.problem.layout.active_bounds(self.numbers)[self.slots]
 
     def force_drive(self, equation: int, forces: Array) -> Array:
         """Columns of the drive for forces (nodes, 3, k) of unknown size."""
@@ -167,13 +167,13 @@ class Linearised:
 
 def _places(library: Library, chosen: Array) -> tuple[Array, Array | None]:
     """The flat places (states, terms) that the coefficients act on, and how much, unless one by one."""
-    if library.transfers is None:
+    if library.flows is None:
         return chosen, None
     rows, terms = np.divmod(chosen, len(library.terms))
-    which, states = np.nonzero(library.changes[rows])
+    which, states = np.nonzero(library.stoichiometry[rows])
     places, where = np.unique(states * len(library.terms) + terms[which], return_inverse=True)
     mixing = np.zeros((len(places), len(chosen)))
-    mixing[where, which] = library.changes[rows[which], states]
+    mixing[where, which] = library.stoichiometry[rows[which], states]
     return places, mixing
 
 
@@ -195,7 +195,7 @@ class Filtered:
         forced, states = grid.rates.forced, grid.rates.states
         self.kicks = np.zeros(linearised.path.shape)
         # A map folds errors flat, where its linearisation would lose all doubt. Their squares remain.
-        folded = 2 * np.mean(self.own_variance) ** 2 / step if (step := grid.problem.step) else 0.0
+        folded = 2 * np.mean(self.own_variance) ** 2 / step if (step := grid.problem.map_step) else 0.0
         if folded or values[[PROCESS, GROWTH]].any():
             growth = values[GROWTH, :states] * grid.squares
             self.kicks[:, :, forced:] = grid.kicks * (values[PROCESS, :states] + growth + folded)
@@ -218,16 +218,16 @@ class Filtered:
         columns[:, linearised.of_numbers], columns[:, -1] = linearised.direct, self.residuals
         # The innovations after a step are the last column less the others times the step.
         self.whitened = self.filter.innovations(columns, linearised.drive)
-        self.reduced = triangle(np.vstack([self.whitened, linearised.other_rows]))
+        self.reduced = qr_factor(np.vstack([self.whitened, linearised.other_rows]))
         self.misfit = float(self.reduced[:, -1] @ self.reduced[:, -1])
         self.deviance = float(self.misfit + np.log(self.filter.spread).sum() + noise.charge)
         if not np.isfinite(self.deviance):
             raise Breakdown("its filter overflowed")
         self._integrated = np.zeros((self.whitened.shape[1] - 1, 0))
         if len(slots := linearised.slots):
-            root = inverted(self.reduced[:-1, :-1])
+            root = triangular_inverse(self.reduced[:-1, :-1])
             charge, basis = population_charge(
-                grid.problem.slots, linearised.numbers, slots, root[linearised.of_numbers]
+                grid.problem.layout, linearised.numbers, slots, root[linearised.of_numbers]
             )
             self.deviance, self._integrated = self.deviance + charge, root @ basis
             self._hold_at_bounds()
@@ -237,12 +237,12 @@ class Filtered:
         linearised, own = self.linearised, self.linearised.of_numbers
         sides = linearised.sides.copy()
         while sides.any():
-            step = (inverted(self.reduced[:-1, :-1]) @ self.reduced[:-1, -1])[own]
+            step = (triangular_inverse(self.reduced[:-1, :-1]) @ self.reduced[:-1, -1])[own]
             if not (outward := sides * step / linearised.sizes).max() > 0:
                 break
             row, i = np.zeros(len(self.reduced)), outward.argmax()
             row[own.start + i], sides[i] = 1 / (_HELD * linearised.sizes[i]), 0
-            self.reduced = triangle(np.vstack([row, self.reduced]))
+            self.reduced = qr_factor(np.vstack([row, self.reduced]))
 
     @cached_property
     def score_variances(self) -> tuple[Array, Array]:
@@ -337,7 +337,7 @@ class Filtered:
     @cached_property
     def spread(self) -> Array:
         """A square root of the covariance of the chosen values."""
-        return inverted(self.reduced[:-1, :-1])
+        return triangular_inverse(self.reduced[:-1, :-1])
 
     def target(self, tilt: Array) -> Array:
         """After a step, the deviance has changed by |target - reduced·step|² - |target|²."""

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from mfsindy.data.observations import Array
-from mfsindy.likelihood.base import Problem
 from mfsindy.likelihood.kalman import collocation
 from mfsindy.likelihood.kalman.record import Rows, Segment
+from mfsindy.likelihood.problem import Problem
 
 _WIDTH = 0.5  # of an interval at first, in length scales
 _MOST_PARTS = 8
@@ -30,11 +30,11 @@ class Mesh:
         times = [_with_inputs(problem, segment) for segment in segments]
         numbers = np.repeat(np.arange(len(segments)), list(map(len, times)))
         runs = np.array([segment.run for segment in segments])[numbers]
-        if problem.step:  # a node for each step, sampled or not
+        if problem.map_step:  # a node for each step, sampled or not
             mesh = cls(numbers, runs, np.concatenate(times), collocation.Euler())
-            return mesh.split(np.round(mesh.lengths / problem.step).astype(int))
+            return mesh.split(np.round(mesh.lengths / problem.map_step).astype(int))
         mesh = cls(numbers, runs, np.concatenate(times), collocation.Radau())
-        parts = np.ceil(mesh.lengths / (_WIDTH * problem.lengths[0]) - 1e-6)
+        parts = np.ceil(mesh.lengths / (_WIDTH * problem.length_scales[0]) - 1e-6)
         return mesh.split(parts.clip(1, _MOST_PARTS).astype(int))
 
     def __len__(self) -> int:
@@ -100,7 +100,7 @@ class Mesh:
 
 def _with_inputs(problem: Problem, segment: Segment) -> Array:
     times = segment.times
-    for samples in () if problem.step else problem.runs[segment.run].inputs.values():
+    for samples in () if problem.map_step else problem.runs[segment.run].inputs.values():
         t, u = samples.coords[:, 0], samples.values
         bends = t[1:-1][np.abs(np.diff(u, 2)) > _BEND * np.ptp(u)]
         times = np.union1d(times, bends[(bends > times[0]) & (bends < times[-1])])

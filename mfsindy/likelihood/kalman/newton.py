@@ -26,9 +26,9 @@ class Latent:
 
 
 def filtered_at(grid: Discretisation, fit: Fit, chosen: Array | None = None) -> Filtered:
-    chosen = fit.unknowns(grid.problem) if chosen is None else chosen
+    chosen = fit.fitted_indices(grid.problem) if chosen is None else chosen
     return Filtered(
-        Linearised(grid, fit.latent.path, fit.coefficients, chosen, fit.numbers), fit.latent.noise
+        Linearised(grid, fit.latent.path, fit.coefficients, chosen, fit.parameters), fit.latent.noise
     )
 
 
@@ -36,11 +36,11 @@ def fit_of(filtered: Filtered, like: Fit) -> Fit:
     """With the terms and the deviance of `like`."""
     linearised, noise = filtered.linearised, filtered.noise
     fit = like.with_values(linearised.values)
-    return replace(fit, latent=Latent(linearised.path, noise), kinds=noise.kinds)
+    return replace(fit, latent=Latent(linearised.path, noise), noise_kinds=noise.kinds)
 
 
 def with_noise(fit: Fit, noise: Noise) -> Fit:
-    return replace(fit, latent=Latent(fit.latent.path, noise), kinds=noise.kinds, deviance=np.inf)
+    return replace(fit, latent=Latent(fit.latent.path, noise), noise_kinds=noise.kinds, deviance=np.inf)
 
 
 def carried(fit: Fit, old: Mesh, new: Mesh) -> Fit:
@@ -53,7 +53,7 @@ def maximise(
     grid: Discretisation,
     start: Fit,
     steps: int,
-    hopeless: float = np.inf,
+    abandon_above: float = np.inf,
     *,
     hold: bool = False,
     chosen: Array | None = None,
@@ -89,7 +89,7 @@ def maximise(
         if converged := abs(before - promised) < 10 * _CONVERGED and surprise < _CONVERGED and number > 0:
             break
         gain, lowest = lowest - filtered.deviance, min(lowest, filtered.deviance)
-        if number and lowest - 3 * max(gain, 0) > hopeless:
+        if number and lowest - 3 * max(gain, 0) > abandon_above:
             break
     return replace(fit_of(filtered, start), deviance=filtered.deviance + surprise, converged=converged)
 
@@ -114,7 +114,7 @@ def _stepped(filtered: Filtered, step: Array) -> Iterator[Array]:
 
     A valley such as that of Arrhenius' two numbers is only straight in those.
     """
-    linearised, slots = filtered.linearised, filtered.linearised.grid.problem.slots
+    linearised, slots = filtered.linearised, filtered.linearised.grid.problem.layout
     if not len(chosen := linearised.slots):
         yield linearised.numbers
         return

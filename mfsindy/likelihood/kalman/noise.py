@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from mfsindy.data.observations import Array
-from mfsindy.tuning import NOISE_NUMBER, USUAL_DRIFT
+from mfsindy.tuning import DRIFT_PRIOR_MEAN, NOISE_PARAMETER_PENALTY
 
 # The rows of `Noise.values`. All but the correlation time are variances of standardised states.
 WHITE, RELATIVE, SLOW, TIME, PROCESS, GROWTH = range(6)
@@ -78,7 +78,7 @@ class Noise:
     def charge(self) -> float:
         """The prior's, and what the weights and the bounds add to a normal deviance."""
         numbers = np.count_nonzero(self.values[WHITE + 1 :]) + len(self.precisions)
-        prior = NOISE_NUMBER * numbers + 2 * np.sqrt(self.values[SLOW]).sum() / USUAL_DRIFT
+        prior = NOISE_PARAMETER_PENALTY * numbers + 2 * np.sqrt(self.values[SLOW]).sum() / DRIFT_PRIOR_MEAN
         prior += 2 * np.sum(np.sqrt(self.values[[PROCESS, GROWTH]]) / self.usual)
         return float(prior + self.bounds.deviance + sum(p.deviance for p in self.precisions.values()))
 

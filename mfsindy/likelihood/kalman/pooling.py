@@ -29,6 +29,6 @@ def lower_deviance(grid: Discretisation, fit: Fit) -> float:
 
 def calibration_errors(grid: Discretisation, fit: Fit) -> Iterator[Array]:
     """How the unknowns move when a fitted scale or offset is off by one deviation."""
-    for lower in miscalibrated(grid.problem.lower if grid.problem.sharing.pooled else ()):
+    for lower in miscalibrated(grid.problem.lower_levels if grid.problem.sharing.pooled else ()):
         moved = replace(grid, record=Record.of(grid.problem.with_levels(lower)))
-        yield (maximise(moved, fit, 4).values - fit.values)[fit.unknowns(grid.problem)]
+        yield (maximise(moved, fit, 4).values - fit.values)[fit.fitted_indices(grid.problem)]

@@ -9,9 +9,9 @@ from sympy import Expr, Symbol
 
 from mfsindy.data.interpolation import interpolant
 from mfsindy.data.observations import Array
-from mfsindy.likelihood.base import Problem
 from mfsindy.likelihood.kalman import collocation
 from mfsindy.likelihood.kalman.mesh import Mesh
+from mfsindy.likelihood.problem import Problem
 from mfsindy.model.terms.evaluation import Evaluator, slope, where_defined
 
 _SWITCH = 0.25  # the width of a smoothed sign, in changes of its argument over an interval
@@ -33,10 +33,10 @@ class Rates:
         """`units` are those of the unknowns. Along `reference`, each sign is smoothed over its interval."""
         self.problem, self.mesh, self.holds, self.units = problem, mesh, holds, units
         variables, self.numbers = problem.library.variables, numbers
-        self.states, self.symbols = len(variables.states), variables.unknowns
+        self.states, self.symbols = len(variables.states), variables.state_vector
         self.shift = np.r_[problem.shift[: self.states], np.zeros(len(units) - self.states)]
         self.forced = len(units) - self.states  # the first of the unknowns whose rates the law gives
-        self.lhs_units = units[self.forced :] * (problem.step or 1.0)  # of a standardised rate
+        self.lhs_units = units[self.forced :] * (problem.map_step or 1.0)  # of a standardised rate
         self.known = {Symbol(variables.axes[0]): mesh.stages, **self.inputs(holds)}
         self.terms = [self._smoothed(term, self.evaluator(reference)) for term in problem.library.terms]
 
@@ -46,7 +46,7 @@ class Rates:
             own = self.mesh.run == run
             for name, hold in holds.items():
                 curve = interpolant(
-                    self.problem.runs[run].inputs[name], "linear" if self.problem.step else hold
+                    self.problem.runs[run].inputs[name], "linear" if self.problem.map_step else hold
                 )
                 values[name][own] = curve(self.mesh.stages[own].reshape(-1, 1)).reshape(-1, 3)
         return {Symbol(name): value for name, value in values.items()}
@@ -54,7 +54,7 @@ class Rates:
     def _smoothed(self, term: Expr, evaluate: Evaluator) -> Expr:
         """A jump has no slope, and Gauss-Newton would not see that the time of a switch can move."""
         smooth = {}
-        for jump in () if self.problem.step else term.atoms(sympy.sign):
+        for jump in () if self.problem.map_step else term.atoms(sympy.sign):
             argument = np.nan_to_num(evaluate.matrix(jump.args)[0])
             change = np.abs(argument[:, 2] - argument[:, 0]) / (1 - collocation.STAGES[0])
             width = Symbol(f"width of {jump}")
@@ -66,7 +66,7 @@ class Rates:
         self, path: Array, numbers: Array | None = None, known: Mapping[Symbol, Array] | None = None
     ) -> Evaluator:
         values = {x: path[:, :, i] * self.units[i] + self.shift[i] for i, x in enumerate(self.symbols)}
-        values |= self.problem.slots.values(
+        values |= self.problem.layout.by_symbol(
             self.numbers if numbers is None else numbers, self.mesh.run[:, None]
         )
         return Evaluator({**values, **self.known, **(known or {})})
@@ -138,7 +138,7 @@ class Rates:
                 rates[:, :, self.forced + e] += scaled[e, j] * value
                 for i, derivative in slopes:
                     jacobians[:, :, self.forced + e, i] += scaled[e, j] * derivative
-        if step := self.problem.step:  # a map's increment
+        if step := self.problem.map_step:  # a map's increment
             rates -= (path + self.shift / self.units) / step
             jacobians -= np.eye(self.states) / step
         # A power has no slope at a state that is just zero, as at a known start.

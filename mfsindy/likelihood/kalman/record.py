@@ -8,7 +8,8 @@ from scipy.interpolate import CubicSpline
 from sympy import Symbol
 
 from mfsindy.data.observations import Array, Run, Samples
-from mfsindy.likelihood.base import Breakdown, Problem
+from mfsindy.likelihood.base import Breakdown
+from mfsindy.likelihood.problem import Problem
 from mfsindy.model.measurement import sensors
 
 _ENOUGH_TIMES = 1500  # beyond which close samples are averaged
@@ -70,7 +71,7 @@ class Record:
                     values = [x.values for samples in own.values() if len(x := samples.uncensored)]
                     step = (
                         sensors.resolution(values)
-                        if problem.kinds is None or "rounded" in problem.kinds
+                        if problem.stated_noise is None or "rounded" in problem.stated_noise
                         else 0.0
                     )
                     channels.append(Channel(level, state, step, sensors.limits(values)))
@@ -83,7 +84,7 @@ class Record:
             present = {c: own[run] for c, own in enumerate(series) if run in own}
             for times in _stretches(problem, run, list(present.values())):
                 if len(times) == 1:  # its own start would fit it exactly
-                    lone.append(f"{problem.name(run)} at time {times[0]:.6g}")
+                    lone.append(f"{problem.run_name(run)} at time {times[0]:.6g}")
                     continue
                 inside = {c: samples.within(times[[0, -1], None]) for c, samples in present.items()}
                 inside = {c: _measured(problem, run, channels[c], samples) for c, samples in inside.items()}
@@ -123,7 +124,7 @@ class Record:
         return Record(self.channels, [self.segments[i] for i in segments], rows, self.lone)
 
     def place(self, problem: Problem) -> str:
-        first, last = (problem.name(s.run) for s in (self.segments[0], self.segments[-1]))
+        first, last = (problem.run_name(s.run) for s in (self.segments[0], self.segments[-1]))
         times = self.segments[0].times[0], self.segments[-1].times[-1]
         return f"{first} from time {times[0]:.6g} to " + f"{last} at " * (first != last) + f"{times[1]:.6g}"
 
@@ -135,16 +136,16 @@ def _stretches(problem: Problem, run: int, series: list[Samples]) -> Iterator[Ar
     steps = np.diff(times)
     if len(steps):
         usual = np.maximum(np.median(steps), np.minimum(np.r_[0, steps[:-1]], np.r_[steps[1:], np.inf]))
-        cuts = np.flatnonzero(steps > np.maximum(3 * problem.lengths[0], 5 * usual))
+        cuts = np.flatnonzero(steps > np.maximum(3 * problem.length_scales[0], 5 * usual))
         # Without the law there is no telling where an unmeasured state would start again.
-        parts = np.split(times, cuts + 1 if problem.is_measured else [])
+        parts = np.split(times, cuts + 1 if problem.all_states_measured else [])
         parts[0] = np.union1d(first, parts[0])  # a set-up's start may come before any sample
         yield from parts
 
 
 def _measured(problem: Problem, run: int, channel: Channel, samples: Samples) -> Samples:
     """A row that only repeats a known start was not measured, and would pass for one without noise."""
-    start = problem.library.starts.get(Symbol(problem.library.variables.quantities[channel.state]))
+    start = problem.library.initial_states.get(Symbol(problem.library.variables.quantities[channel.state]))
     if start is None or not start.is_number:
         return samples
     return samples[(samples.coords[:, 0] != problem.box(run)[0, 0]) | (samples.values != float(start))]
@@ -160,11 +161,13 @@ def _thinned(
 ) -> dict[int, Rows]:
     """The channels' rows with close ones averaged; or nothing, if they are few."""
     times = np.unique(np.concatenate([rows.time for rows in found.values()]))
-    nodes, bins = _binned(times, problem.lengths[0], most) if len(times) > 1 else (times, times)
+    nodes, bins = _binned(times, problem.length_scales[0], most) if len(times) > 1 else (times, times)
     if len(nodes) == len(times):
         return {}
     # A mean misses the value at its bin's middle by the curvature, which the surrogate knows.
-    trends = [CubicSpline(nodes, mean) for mean in (problem.mean(run, nodes[:, None]) / problem.scale).T]
+    trends = [
+        CubicSpline(nodes, mean) for mean in (problem.surrogate_mean(run, nodes[:, None]) / problem.scale).T
+    ]
     return {
         c: _averaged(rows, bins[np.searchsorted(times, rows.time)], nodes, trends[channels[c].state])
         for c, rows in found.items()

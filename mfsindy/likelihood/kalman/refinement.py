@@ -21,7 +21,7 @@ def step_errors(filtered: Filtered) -> Array:
     """(nodes, unknowns): how much further the law carries each node to the next in two half steps."""
     coarse = filtered.linearised
     grid, mesh = coarse.grid, coarse.grid.mesh
-    if grid.problem.step:  # a map has no error
+    if grid.problem.map_step:  # a map has no error
         return np.zeros(coarse.drive.shape[:2])
     halved = grid.on(mesh.split(np.full(len(mesh), 2)))
     path = halved.mesh.carry(coarse.path, mesh)

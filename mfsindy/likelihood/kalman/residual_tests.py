@@ -5,25 +5,32 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from mfsindy.data.observations import Array
-from mfsindy.likelihood.base import Disagreement, Remainder
 from mfsindy.likelihood.kalman.linearised import Filtered
 from mfsindy.likelihood.kalman.noise import SLOW, TIME
 from mfsindy.likelihood.kalman.variances import tuned, worth
-from mfsindy.likelihood.quadratic import triangle
-from mfsindy.model.measurement.noise_model import SLACK
-from mfsindy.tuning import FINEST_MEASURED_SHARE, HARMONICS, PROBE, SMALL_SHARE
+from mfsindy.likelihood.quadratic import qr_factor
+from mfsindy.likelihood.statistics import (
+    PartComparison,
+    ResidualSummary,
+    Statistic,
+    likelihood_ratio,
+)
+from mfsindy.model.measurement.noise_model import ABSORBING_KINDS
+from mfsindy.tuning import HARMONICS, INSTRUMENT_ACCURACY, LACK_OF_FIT_PENALTY, SMALL_FRACTION
 
 _PEAKS = 3
 
 
-def appraise(filtered: Filtered) -> tuple[Remainder, bool]:
+def appraise(filtered: Filtered) -> tuple[ResidualSummary, bool]:
     """With whether it has any pattern, however small."""
     tilt = filtered.tilt
-    wave = _wave(filtered, tilt) if filtered.noise.kinds & SLACK else None
+    wave = _wave(filtered, tilt) if filtered.noise.kinds & ABSORBING_KINDS else None
     share, left = wave or (0.0, 0.0)
-    pattern = share * (share > np.clip(left, FINEST_MEASURED_SHARE, SMALL_SHARE))
-    found = Remainder(
-        shares(filtered, tilt), pattern, wander=_wander(filtered, tilt), random=is_random(filtered)
+    found = ResidualSummary(
+        shares(filtered, tilt),
+        Statistic(share, float(np.clip(left, INSTRUMENT_ACCURACY, SMALL_FRACTION))),
+        autocorrelation=ljung_box(filtered),
+        noise_driven=_wander(filtered, tilt),
     )
     return found, wave is not None
 
@@ -67,21 +74,20 @@ def drift_time(filtered: Filtered) -> float:
     return float(np.max(values[TIME], initial=0, where=present))
 
 
-def is_random(filtered: Filtered) -> bool:
-    """Whether each state's innovations are uncorrelated, by Ljung and Box's test."""
-    channel, innovations = filtered.linearised.grid.record.rows.channel, filtered.whitened[:, -1]
-    for state in np.flatnonzero(
-        filtered.linearised.grid.counts[: len(filtered.linearised.grid.problem.scale)]
-    ):
-        own = innovations[channel == state]
-        if len(own) * sum((own[lag:] @ own[:-lag] / (own @ own)) ** 2 for lag in range(1, 6)) > PROBE:
-            return False
-    return True
+def ljung_box(filtered: Filtered) -> Statistic:
+    """Return Ljung and Box's test for autocorrelated innovations, for the state where it is largest."""
+    grid, innovations = filtered.linearised.grid, filtered.whitened[:, -1]
+    largest = 0.0
+    for state in np.flatnonzero(grid.counts[: len(grid.problem.scale)]):
+        own = innovations[grid.record.rows.channel == state]
+        correlations = [own[lag:] @ own[:-lag] / (own @ own) for lag in range(1, 6)]
+        largest = np.fmax(largest, len(own) * sum(r**2 for r in correlations))
+    return Statistic(float(largest), LACK_OF_FIT_PENALTY)
 
 
 def overdispersion(filtered: Filtered) -> Array:
     """(chosen,): how much wider the errors are for innovations that are not random, by batch means."""
-    if is_random(filtered):
+    if not ljung_box(filtered).is_significant:
         return np.ones(len(filtered.spread))
     pulls = filtered.whitened[:, :-1] @ filtered.spread * filtered.whitened[:, -1:]
     batches = np.add.reduceat(pulls - pulls.mean(0), np.arange(0, len(pulls), round(len(pulls) ** 0.5)))
@@ -102,8 +108,8 @@ def _wave(filtered: Filtered, tilt: Array) -> tuple[float, float] | None:
         return None
     equation, columns = candidates[_likeliest(filtered, tilt, candidates)]
     forced, tilt = Filtered(linearised.with_forces(equation, columns), filtered.noise), np.r_[tilt, 0, 0]
-    forced = tuned(forced, tilt, 6, least - PROBE)
-    if forced.least(tilt) > least - PROBE:
+    forced = tuned(forced, tilt, 6, least - LACK_OF_FIT_PENALTY)
+    if forced.least(tilt) > least - LACK_OF_FIT_PENALTY:
         return None
     force = columns @ forced.step(tilt)[-2:]
     share = np.sqrt(np.mean(force**2)) / grid.paces_of(linearised.path)[equation]
@@ -115,7 +121,7 @@ def _likeliest(filtered: Filtered, tilt: Array, forces: Sequence[tuple[int, Arra
     columns = filtered.filter.innovations(np.zeros((len(filtered.variance), drive.shape[2])), drive)
     basis, left = filtered.whitened[:, :-1] @ filtered.spread, filtered.innovations(filtered.step(tilt))
     pairs = np.hsplit(columns - basis @ (basis.T @ columns), len(forces))
-    return int(np.argmin([abs(triangle(np.column_stack([pair, left]))[-1, -1]) for pair in pairs]))
+    return int(np.argmin([abs(qr_factor(np.column_stack([pair, left]))[-1, -1]) for pair in pairs]))
 
 
 def _sinusoids(filtered: Filtered, scores: Array) -> Iterator[tuple[int, Array]]:
@@ -134,8 +140,8 @@ def _sinusoids(filtered: Filtered, scores: Array) -> Iterator[tuple[int, Array]]
             yield equation, np.dstack([np.cos(peak * phases), np.sin(peak * phases)])
 
 
-def disagreements(filtered: Filtered, tilt: Array) -> Iterator[Disagreement]:
-    """The runs, or the stretches of a single run, whose samples clearly want coefficients of their own."""
+def compare_parts(filtered: Filtered, tilt: Array) -> Iterator[PartComparison]:
+    """Test each run, or each stretch of a single run, for coefficients of its own."""
     linearised = filtered.linearised
     grid, k = linearised.grid, len(linearised.chosen)
     several = len(grid.problem.runs) > 1
@@ -146,18 +152,18 @@ def disagreements(filtered: Filtered, tilt: Array) -> Iterator[Disagreement]:
     whitened = filtered.whitened[:, :-1] @ filtered.spread  # all runs together have a unit covariance
     left, paces = filtered.innovations(filtered.step(0 * tilt)), grid.paces_of(linearised.path)
     for run in np.unique(runs):
-        reduced = triangle(np.column_stack([whitened[runs == run], left[runs == run]]))
+        reduced = qr_factor(np.column_stack([whitened[runs == run], left[runs == run]]))
         basis, leverage, directions = np.linalg.svd(reduced[:k, :k])
         seen = (leverage > 1e-3) & (leverage < 1 - 1e-6)
         own = (basis.T @ reduced[:k, k])[seen] / (1 - leverage[seen] ** 2)
-        if Disagreement.is_clear(own**2 @ (1 - leverage[seen] ** 2), k):
-            step = filtered.spread @ directions[seen].T @ (own / leverage[seen])
-            nodes = (parts == run) & ~grid.mesh.first
-            change = (linearised.stage_impulses(step) - linearised.defects)[nodes] / grid.mesh.lengths[
-                nodes, None, None
-            ]
-            sizes = np.sqrt(np.mean(change**2, (0, 1)))[grid.rates.forced :] * grid.rates.lhs_units
-            place = (
-                grid.problem.name(run) if several else grid.record.only(np.array([run])).place(grid.problem)
-            )
-            yield Disagreement(place, float(np.max(sizes / paces)))
+        test = likelihood_ratio(own**2 @ (1 - leverage[seen] ** 2), k)
+        step = filtered.spread @ directions[seen].T @ (own / leverage[seen])
+        nodes = (parts == run) & ~grid.mesh.first
+        change = (linearised.stage_impulses(step) - linearised.defects)[nodes] / grid.mesh.lengths[
+            nodes, None, None
+        ]
+        sizes = np.sqrt(np.mean(change**2, (0, 1)))[grid.rates.forced :] * grid.rates.lhs_units
+        place = (
+            grid.problem.run_name(run) if several else grid.record.only(np.array([run])).place(grid.problem)
+        )
+        yield PartComparison(place, float(np.max(sizes / paces)), test)

@@ -20,14 +20,14 @@ _SHORT = 10  # samples of a state for each coefficient; with more, the two maxim
 
 
 def is_short(grid: Discretisation, fit: Fit) -> bool:
-    few = grid.counts[grid.counts > 0].min() < _SHORT * len(fit.unknowns(grid.problem))
+    few = grid.counts[grid.counts > 0].min() < _SHORT * len(fit.fitted_indices(grid.problem))
     return bool(few and not grid.problem.sharing.pooled)
 
 
 def applies(grid: Discretisation, fit: Fit) -> bool:
     """To a short series with only white noise. A population's values are integrated out anyway."""
     return is_short(grid, fit) and not (
-        fit.kinds or grid.record.rows.bound.any() or grid.problem.slots.populations
+        fit.noise_kinds or grid.record.rows.bound.any() or grid.problem.layout.populations
     )
 
 

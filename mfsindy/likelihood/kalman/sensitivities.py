@@ -8,7 +8,7 @@ from scipy.linalg import helmert
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.kalman.collocation import Responses
 from mfsindy.likelihood.kalman.discretisation import Discretisation
-from mfsindy.model.parameters import Slots
+from mfsindy.model.parameters import ParameterLayout
 from mfsindy.model.terms.evaluation import Evaluator, slope, where_defined
 
 _SPREADS = (1e-3, 3.0)  # of a population, over its mean: from as good as one value, to no pooling at all
@@ -21,12 +21,16 @@ class Sensitivities:
         self, grid: Discretisation, evaluate: Evaluator, law: Array, numbers: Array, chosen: Array
     ) -> None:
         """`law` is (states, terms)."""
-        self.grid, self.evaluate, self.numbers, slots = grid, evaluate, numbers, grid.problem.slots
-        owners, self.where = np.unique(slots.owner[chosen], return_inverse=True)
+        self.grid, self.evaluate, self.numbers, slots = grid, evaluate, numbers, grid.problem.layout
+        owners, self.where = np.unique(slots.parameter_index[chosen], return_inverse=True)
         self.symbols, rates = [slots.parameters[k].symbol for k in owners], grid.rates
-        self.acts = (slots.run[chosen] < 0) | (slots.run[chosen] == grid.mesh.run[:, None])  # (nodes, chosen)
+        self.acts = (slots.run_index[chosen] < 0) | (
+            slots.run_index[chosen] == grid.mesh.run[:, None]
+        )  # (nodes, chosen)
         self.scaled = law / rates.lhs_units[:, None]
-        self.pairs = np.argwhere(grid.problem.library.holds[:, owners] & law.any(0, keepdims=True).T).tolist()
+        self.pairs = np.argwhere(
+            grid.problem.library.has_parameter[:, owners] & law.any(0, keepdims=True).T
+        ).tolist()
         self.impulses = np.zeros((len(grid.mesh), 3, len(grid.units), len(owners)))
         for j, k in self.pairs:
             force = where_defined(evaluate.matrix([slope(rates.terms[j], self.symbols[k])])[0])
@@ -66,16 +70,16 @@ class Sensitivities:
         return (by_node[:, self.where] * self.acts).sum(0)
 
 
-def _contrasts(slots: Slots, numbers: Array, own: Array) -> tuple[Array, Array]:
+def _contrasts(slots: ParameterLayout, numbers: Array, own: Array) -> tuple[Array, Array]:
     """How a parameter differs between runs, and the slopes of that; in logarithms if it keeps its sign."""
     values, contrasts = numbers[own], helmert(len(own))
     if (values * values[0] > 0).all():
         return contrasts @ np.log(np.abs(values)), contrasts / values
-    size = slots.sizes(numbers)[own].max()
+    size = slots.scales(numbers)[own].max()
     return contrasts @ values / size, contrasts / size
 
 
-def _populations(slots: Slots, numbers: Array, chosen: Array) -> Iterator[tuple[int, Array, Array]]:
+def _populations(slots: ParameterLayout, numbers: Array, chosen: Array) -> Iterator[tuple[int, Array, Array]]:
     """The slot of each one's spread, its contrasts, and their slopes in the `chosen` slots."""
     for own, spread in slots.populations:
         if own[0] in chosen:
@@ -83,13 +87,15 @@ def _populations(slots: Slots, numbers: Array, chosen: Array) -> Iterator[tuple[
             yield spread, apart, slopes @ (own[:, None] == chosen)
 
 
-def population_rows(slots: Slots, numbers: Array, chosen: Array) -> Array:
+def population_rows(slots: ParameterLayout, numbers: Array, chosen: Array) -> Array:
     """(rows, chosen + 1): the runs' values are drawn from one normal distribution, as in a mixed model."""
     rows = [np.c_[slopes, -apart] / numbers[i] for i, apart, slopes in _populations(slots, numbers, chosen)]
     return np.vstack([np.zeros((0, len(chosen) + 1)), *rows])
 
 
-def population_charge(slots: Slots, numbers: Array, chosen: Array, root: Array) -> tuple[float, Array]:
+def population_charge(
+    slots: ParameterLayout, numbers: Array, chosen: Array, root: Array
+) -> tuple[float, Array]:
     """What integrating the runs' values out adds to the deviance, with a flat prior on each spread.
 
     `root` is that of the chosen slots' covariance. With the charge comes a basis for the columns of the
@@ -102,7 +108,7 @@ def population_charge(slots: Slots, numbers: Array, chosen: Array, root: Array) 
     return float(-2 * np.log([*np.abs(upper.diagonal()), *(numbers[i] for i, _, _ in found)]).sum()), basis
 
 
-def respread(slots: Slots, numbers: Array, chosen: Array, root: Array) -> Array:
+def respread(slots: ParameterLayout, numbers: Array, chosen: Array, root: Array) -> Array:
     """After a step of expectation-maximisation in the spreads."""
     numbers = numbers.copy()
     for i, apart, slopes in list(_populations(slots, numbers, chosen)):

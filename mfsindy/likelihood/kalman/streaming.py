@@ -7,14 +7,19 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from mfsindy.data.observations import Array, spread
-from mfsindy.likelihood.base import Disagreement, Fit
+from mfsindy.likelihood.base import Fit
 from mfsindy.likelihood.estimate import SplinePiece
 from mfsindy.likelihood.kalman import estimate, kinds, refinement, residual_tests
 from mfsindy.likelihood.kalman.discretisation import Discretisation, Remote
 from mfsindy.likelihood.kalman.newton import Latent, filtered_at, maximise, with_noise
 from mfsindy.likelihood.kalman.record import Record
 from mfsindy.likelihood.kalman.variances import reweighted
-from mfsindy.likelihood.quadratic import triangle
+from mfsindy.likelihood.quadratic import qr_factor
+from mfsindy.likelihood.statistics import (
+    PartComparison,
+    Statistic,
+    likelihood_ratio,
+)
 from mfsindy.progress import track
 
 log = logging.getLogger(__name__)
@@ -29,7 +34,7 @@ class Visit:
     remote: Remote | None = None
     pieces: Sequence[SplinePiece] = ()
     squares: Array | float = 0.0  # see estimate.squared_residuals
-    disagreements: list[Disagreement] = field(default_factory=list)
+    disagreements: list[PartComparison] = field(default_factory=list)
 
 
 def windows(record: Record, unknowns: int) -> list[Record]:
@@ -57,24 +62,29 @@ def visit(searched: Discretisation, fit: Fit, others: Sequence[Record], rng: np.
         coarse = grid
         grid, own = refinement.refined(grid.along(own), own, hold=True)
         filtered = filtered_at(grid, own, np.zeros(0, int))
-        missed = np.median(filtered.whitened**2) > 2  # four times what normal noise gives
+        missed = Statistic(float(np.median(filtered.whitened**2)), 2)  # four times what normal noise gives
         filtered = reweighted(filtered, none, *fit.latent.noise.precisions)
         pull = filtered_at(grid, with_noise(own, filtered.noise))
-        if missed or Disagreement.is_clear(pull.deviance - pull.least(pull.tilt), len(pull.spread)):
+        test = missed
+        if not missed.is_significant:
+            test = likelihood_ratio(pull.deviance - pull.least(pull.tilt), len(pull.spread))
+        if test.is_significant:
             # It counts only as far as it agrees with the law, and is named.
             loose = Fit(
                 (),
                 fit.coefficients,
                 Latent(grid.mesh.carry(coarse.reference, coarse.mesh), kinds.loosened(grid, noise)),
-                numbers=fit.numbers,
+                parameters=fit.parameters,
             )
             loose = maximise(grid, loose, 12, chosen=np.zeros(0, int))
             own, filtered = replace(own, latent=loose.latent), filtered_at(grid, loose, np.zeros(0, int))
             apart.append(
-                Disagreement(record.place(grid.problem), float(residual_tests.shares(filtered, none).max()))
+                PartComparison(
+                    record.place(grid.problem), float(residual_tests.shares(filtered, none).max()), test
+                )
             )
         whole = filtered_at(grid, with_noise(own, filtered.noise), np.arange(size))
-        rows = triangle(
+        rows = qr_factor(
             np.vstack([rows, np.column_stack([whole.reduced[:-1, :-1], whole.target(whole.tilt)])])
         )
         draws = estimate.deviations(filtered, np.zeros((0, _DRAWS)), np.ones(_DRAWS), rng)

@@ -6,22 +6,22 @@ import numpy as np
 
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import Fit
+from mfsindy.likelihood.capabilities import TrialQuadratic
 from mfsindy.likelihood.kalman.discretisation import Discretisation
 from mfsindy.likelihood.kalman.linearised import Filtered, Linearised
 from mfsindy.likelihood.kalman.noise import GROWTH, PROCESS
-from mfsindy.likelihood.paths import Trial
-from mfsindy.likelihood.quadratic import triangle
+from mfsindy.likelihood.quadratic import qr_factor
 from mfsindy.model.terms.evaluation import where_defined
 
 
-def trials(grid: Discretisation, fit: Fit, row: int, columns: Array) -> Iterator[Trial]:
+def trials(grid: Discretisation, fit: Fit, row: int, columns: Array) -> Iterator[TrialQuadratic]:
     library, noise = grid.problem.library, fit.latent.noise
     others = [i for i in fit.support if i // len(library.terms) != row]
-    slots = fit.coefficients.size + grid.problem.slots.of(library.used(others))
+    slots = fit.coefficients.size + grid.problem.layout.indices(library.parameters_of(others))
     linearised = Linearised(
-        grid, fit.latent.path, fit.coefficients, np.r_[others, slots].astype(int), fit.numbers
+        grid, fit.latent.path, fit.coefficients, np.r_[others, slots].astype(int), fit.parameters
     )
-    free, changes = np.flatnonzero(library.free[row]), library.changes[row]
+    free, changes = np.flatnonzero(library.free[row]), library.stoichiometry[row]
     own = where_defined(grid.rates.values(linearised.evaluate, free))
     forces = np.ascontiguousarray(np.moveaxis(np.vstack([own, columns.reshape(-1, *own.shape[1:])]), 0, 2))
     drive = sum(changes[e] * linearised.force_drive(e, forces) for e in np.flatnonzero(changes).tolist())
@@ -35,11 +35,11 @@ def trials(grid: Discretisation, fit: Fit, row: int, columns: Array) -> Iterator
             np.zeros((len(filtered.variance), len(forces.T))), np.asarray(drive)
         )
         rows = np.hstack([filtered.whitened[:, :-1], whitened, filtered.whitened[:, -1:]])
-        upper = triangle(
+        upper = qr_factor(
             np.vstack([rows, np.insert(linearised.other_rows, [k] * whitened.shape[1], 0, axis=1)])
         )
         # With few samples, the last rows are empty.
         rank = min(len(upper) - 1, len(rows) + k)
         root, floor = upper[k:rank, k:-1], float(np.sum(upper[rank:, -1] ** 2))
         target = upper[k:rank, -1] + root[:, : len(free)] @ fit.coefficients[row, free]
-        yield Trial(root, target, floor, len(rows), filtered.deviance - filtered.misfit)
+        yield TrialQuadratic(root, target, floor, len(rows), filtered.deviance - filtered.misfit)

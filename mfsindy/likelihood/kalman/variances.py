@@ -20,7 +20,7 @@ from mfsindy.likelihood.kalman.noise import (
     Precisions,
 )
 from mfsindy.likelihood.kalman.recursions import exponential_sums
-from mfsindy.tuning import USUAL_DRIFT
+from mfsindy.tuning import DRIFT_PRIOR_MEAN
 
 FLOOR = 1e-12  # of the white variance; below it the filter would run out of digits
 _LONGEST_STEP = 3.5  # in a logarithm
@@ -28,7 +28,7 @@ _IDLE = 0.01  # the samples' worth that a variance keeps, so that it can grow ag
 _CONVERGED = 0.05
 
 
-def tuned(filtered: Filtered, tilt: Array, steps: int, hopeless: float = np.inf) -> Filtered:
+def tuned(filtered: Filtered, tilt: Array, steps: int, abandon_above: float = np.inf) -> Filtered:
     """Newton's method on the logarithms, with the average information for the curvature.
 
     It gives up when the deviance seems unable to fall below `hopeless`.
@@ -37,7 +37,7 @@ def tuned(filtered: Filtered, tilt: Array, steps: int, hopeless: float = np.inf)
         before = filtered.least(tilt)
         filtered = _newton(reweighted(filtered, tilt), tilt)
         gain = before - filtered.least(tilt)
-        if abs(gain) < 2 * _CONVERGED or (number and before - 4 * gain > hopeless):
+        if abs(gain) < 2 * _CONVERGED or (number and before - 4 * gain > abandon_above):
             break
     return filtered
 
@@ -122,7 +122,7 @@ def derivatives(filtered: Filtered, step: Array) -> tuple[Array, Array, Array]:
         expected[SLOW, slow], actual[SLOW, slow] = (
             (filtered.slow_shocks * x).sum(0) for x in (own_N, own_r**2)
         )
-        expected[SLOW] += np.sqrt(values[SLOW]) / USUAL_DRIFT
+        expected[SLOW] += np.sqrt(values[SLOW]) / DRIFT_PRIOR_MEAN
         gradient[SLOW] = expected[SLOW] - actual[SLOW]
         carried = np.einsum("kij,kij->ki", N[:, d:], filtered.filter.predicted[:, d:]) - own_r * z[:, d:]
         gradient[TIME, slow] = 2 * (filtered.spans * (carried - values[SLOW, slow] * (own_N - own_r**2))).sum(

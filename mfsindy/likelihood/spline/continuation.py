@@ -17,7 +17,7 @@ STEP = 3.0
 OBJECTION = 12.0  # in deviance
 _MOST_STAGES = 7
 
-Search = Callable[[Objective, Sequence[SplineFit]], tuple[Objective, list[SplineFit]]]
+ObjectiveSearchStep = Callable[[Objective, Sequence[SplineFit]], tuple[Objective, list[SplineFit]]]
 
 
 @dataclass(frozen=True)
@@ -36,13 +36,13 @@ class Stage:
         return f"{place}, score {score:.1f}, objection {self.objection:.1f}: {found}"
 
 
-def stiffened(stage: Stage, search: Search) -> Stage:
+def stiffened(stage: Stage, search: ObjectiveSearchStep) -> Stage:
     """Stops where the error bars no longer shrink, the mesh gives out, or the data objects."""
     before, gain = evidence.appraise(stage.objective, stage.fits[0]), np.inf
     for _ in range(_MOST_STAGES):
         log.debug("%s", stage)
         if (
-            before.freedom.sum() < len(stage.fits[0].unknowns(stage.objective.problem)) + 1
+            before.freedom.sum() < len(stage.fits[0].fitted_indices(stage.objective.problem)) + 1
         ):  # a tie has left the field no freedom
             stage = replace(stage, freedom=before.freedom)
             break
@@ -76,7 +76,7 @@ def stiffened(stage: Stage, search: Search) -> Stage:
     return replace(stage, objective=evidence.with_noise_of(stage.objective, stage.fits[0], before.freedom))
 
 
-def relaxed(stage: Stage, search: Search) -> Stage:
+def relaxed(stage: Stage, search: ObjectiveSearchStep) -> Stage:
     """For data that objects from the start: loosen the law until the error bars match its residual."""
     before = evidence.appraise(stage.objective, stage.fits[0])
     for _ in range(_MOST_STAGES):

@@ -6,12 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mfsindy.data.observations import Array
-from mfsindy.likelihood.base import Disagreement
-from mfsindy.likelihood.quadratic import inverted, root_of
+from mfsindy.likelihood.quadratic import gram_root, triangular_inverse
 from mfsindy.likelihood.spline.banded import Factor
 from mfsindy.likelihood.spline.objective import Objective, SplineFit
 from mfsindy.likelihood.spline.patch import Linearisation
-from mfsindy.tuning import FINEST_MEASURED_SHARE
+from mfsindy.likelihood.statistics import (
+    PartComparison,
+    Statistic,
+    likelihood_ratio,
+    noise_ratio,
+)
+from mfsindy.tuning import INSTRUMENT_ACCURACY
 
 _OWN_NOISE_SAMPLES = 40  # with fewer, a run shares the noise level of all
 _NUDGE = 0.05
@@ -49,7 +54,11 @@ def appraise(objective: Objective, fit: SplineFit) -> Appraisal:
 
     A looser law always fits closer; the determinants charge it for the freedom that it takes.
     """
-    precision, n, chosen = objective.weights.precision, counts(objective), fit.unknowns(objective.problem)
+    precision, n, chosen = (
+        objective.weights.precision,
+        counts(objective),
+        fit.fitted_indices(objective.problem),
+    )
     faint = _faint(objective) * (np.arange(len(precision)) == 0)[:, None, None]
     deviance = replace(objective, surcharge=0, spare=np.inf).score(fit) - float(
         (n * np.log(precision[0])).sum()
@@ -74,14 +83,14 @@ def _faint(objective: Objective) -> Array:
 def given_lower(objective: Objective, fit: SplineFit) -> float:
     """The deviance of the top level's samples, with the field integrated out under its law and ties."""
     # Pooled samples have coefficients that suit them best; a tie alone says nothing about those.
-    chosen = fit.unknowns(objective.problem) if objective.weights.sharing.pooled else np.zeros(0, int)
+    chosen = fit.fitted_indices(objective.problem) if objective.weights.sharing.pooled else np.zeros(0, int)
     laws = [local.law_band() for local in objective.linearised(fit)]
 
     def laplace(cost: Objective) -> Array:
         states = cost.linearised(fit)
         factors = [local.factor(None, law) for local, law in zip(states, laws)]
         gram, pull, floor, _ = cost.reduce(states, factors, chosen)
-        gain = np.sum((inverted(root_of(gram)).T @ pull) ** 2)
+        gain = np.sum((triangular_inverse(gram_root(gram)).T @ pull) ** 2)
         return np.array([floor - gain, sum(factor.log_det for factor in factors)])
 
     without = replace(
@@ -114,7 +123,7 @@ def _used_up(objective: Objective, fit: SplineFit, groups: Groups) -> Array:
 
 def _coefficients(objective: Objective, fit: SplineFit) -> Array:
     """(equations,): how many are fitted."""
-    numbers = len(objective.library.used(fit.support)) / len(fit.coefficients)
+    numbers = len(objective.library.parameters_of(fit.support)) / len(fit.coefficients)
     return np.sum(objective.library.free & (fit.coefficients != 0), 1) + numbers
 
 
@@ -140,32 +149,35 @@ def with_noise_of(objective: Objective, fit: SplineFit, freedom: Array) -> Objec
     precision[0] = 1 / np.maximum(variance, objective.problem.noise_floor**2)
     weights = replace(objective.weights, precision=precision)
     # Samples that the field follows still count, through the law's residual.
-    left_over = n.sum() - min(freedom.sum(), len(fit.unknowns(objective.problem)) + 0.1 * n.sum())
+    left_over = n.sum() - min(freedom.sum(), len(fit.fitted_indices(objective.problem)) + 0.1 * n.sum())
     return replace(objective, weights=weights, spare=max(3.0, float(left_over)))
 
 
-def excess_noise(objective: Objective, fit: SplineFit) -> float:
-    """See `Remainder`."""
+def noise_ratios(objective: Objective, fit: SplineFit) -> list[Statistic]:
+    """Return the test of each state's residuals against the noise that its surrogate has found."""
     problem, n = objective.problem, counts(objective).sum(0)
     residual = np.sqrt(squares(objective, fit).sum(0) / n)
-    ratio = residual / np.maximum(problem.noise[0], FINEST_MEASURED_SHARE)
+    ratio = residual / np.maximum(problem.noise[0], INSTRUMENT_ACCURACY)
     # Patches may differ in noise from the whole, and a GP cannot tell noise from signal in sparse data.
-    clear = (ratio > 1.3 + 5 / np.sqrt(n)) & (problem.density > 4) & (objective.streamed is None)
-    return float(np.max(ratio, initial=0, where=clear))
+    if not problem.density > 4 or objective.streamed is not None:
+        return []
+    return list(map(noise_ratio, ratio, n))
 
 
-def disagreements(objective: Objective, fit: SplineFit) -> Iterator[Disagreement]:
-    """The patches in memory that clearly want coefficients of their own."""
-    chosen, states = fit.unknowns(objective.problem), objective.linearised(fit)
+def compare_patches(objective: Objective, fit: SplineFit) -> Iterator[PartComparison]:
+    """Test each patch in memory for coefficients of its own."""
+    chosen, states = fit.fitted_indices(objective.problem), objective.linearised(fit)
     if len(states) < 2 or not len(chosen):
         return
     gram, _, _, parts = objective.reduce(states, [local.factor() for local in states], chosen)
     for local, part in zip(states, parts):
-        spread = inverted(root_of(part.gram + 1e-6 * gram))
-        if Disagreement.is_clear(np.sum((whitened := spread.T @ part.pull) ** 2), len(chosen)):
-            rows, equations, places = local.forces(chosen)
-            change = (
-                (np.arange(len(fit.coefficients))[:, None] == equations) * (spread @ whitened)[places] @ rows
-            ) ** 2
-            share = np.sqrt(np.max(change.sum(1) / local.rate_cost.clip(1e-300)))
-            yield Disagreement(local.patch.place, float(share))
+        spread = triangular_inverse(gram_root(part.gram + 1e-6 * gram))
+        whitened = spread.T @ part.pull
+        rows, equations, places = local.forces(chosen)
+        change = (
+            (np.arange(len(fit.coefficients))[:, None] == equations) * (spread @ whitened)[places] @ rows
+        ) ** 2
+        share = np.sqrt(np.max(change.sum(1) / local.rate_cost.clip(1e-300)))
+        yield PartComparison(
+            local.patch.place, float(share), likelihood_ratio(np.sum(whitened**2), len(chosen))
+        )

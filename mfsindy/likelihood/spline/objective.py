@@ -8,8 +8,8 @@ import numpy as np
 
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import Breakdown, Fit
-from mfsindy.likelihood.estimate import LOOSE
-from mfsindy.likelihood.quadratic import Quadratic, inverted, profiled, root_of
+from mfsindy.likelihood.estimate import UNDETERMINED_ERROR
+from mfsindy.likelihood.quadratic import Quadratic, gram_root, profile_out, triangular_inverse
 from mfsindy.likelihood.spline.banded import Factor
 from mfsindy.likelihood.spline.patch import Linearisation, Patch, Reduction, Weights
 from mfsindy.likelihood.spline.problem import FieldProblem
@@ -31,8 +31,8 @@ class SplineFit(Fit):
 
     @classmethod
     def of(cls, problem: FieldProblem, coefficients: Array, fields: Sequence[Array]) -> "SplineFit":
-        numbers = problem.slots.filled(problem.numbers)
-        return cls(problem.library.support(coefficients), coefficients, fields, numbers=numbers)
+        numbers = problem.layout.with_starts(problem.initial_parameters)
+        return cls(problem.library.support(coefficients), coefficients, fields, parameters=numbers)
 
     @property
     def fields(self) -> Sequence[Array]:
@@ -95,10 +95,10 @@ class Objective:
 
     @cached_property
     def prior(self) -> Prior:
-        return Prior.of(self.problem.origin, np.inf, self.surcharge, self.problem.likely)
+        return Prior.of(self.problem.centring, np.inf, self.surcharge, self.problem.lower_level_terms)
 
     def score(self, fit: SplineFit) -> float:
-        return float(self.profiled(np.array(fit.cost))) + self.prior(fit.support)
+        return float(self.profiled(np.array(fit.cost))) + self.prior.penalty(fit.support)
 
     def profiled(self, cost: Array) -> Array:
         """With few samples the noise level is unsure, so each law is judged at the one that suits it.
@@ -136,7 +136,7 @@ class Objective:
 
     def linearised(self, fit: SplineFit) -> list[Linearisation]:
         return [
-            Linearisation(patch, field, fit.coefficients, self.weights, fit.numbers)
+            Linearisation(patch, field, fit.coefficients, self.weights, fit.parameters)
             for patch, field in zip(self.patches, fit.fields)
         ]
 
@@ -152,7 +152,7 @@ class Objective:
         floor = sum(part.floor for part in parts)
         if (other := self.streamed) is not None:
             here = states[0].values
-            into = other.into_basis[:, chosen] @ self.problem.origin.basis(chosen)
+            into = other.into_basis[:, chosen] @ self.problem.centring.basis(chosen)
             gram = gram + into.T @ other.gram @ into
             pull = pull + into.T @ (other.pull - other.gram @ other.step(here))
             floor += other.cost(here)
@@ -161,24 +161,26 @@ class Objective:
         equations = (chosen // len(self.library.terms)).clip(max=len(energy) - 1)
         damping = np.sum([part.sizes for part in parts], 0) * (1e-4 / (1 + energy[equations]) + 1e-13)
         if (slots := chosen[chosen >= self.library.free.size] - self.library.free.size).size:
-            damping[-len(slots) :] = (LOOSE * self.problem.slots.sizes(states[0].numbers)[slots]) ** -2.0
+            damping[-len(slots) :] = (
+                UNDETERMINED_ERROR * self.problem.layout.scales(states[0].numbers)[slots]
+            ) ** -2.0
         gram[np.diag_indices_from(gram)] += np.where(damping > 0, damping, 1.0)
         if not (np.isfinite(gram).all() and np.isfinite(floor)):
             raise Breakdown("its linearisation overflowed")
         return gram, pull, floor, parts
 
     def minimise(
-        self, fit: SplineFit, *, steps: int = 12, hopeless: float = np.inf, hold: bool = False
+        self, fit: SplineFit, *, steps: int = 12, abandon_above: float = np.inf, hold: bool = False
     ) -> SplineFit:
         """From `fit`'s field and coefficients, giving up once the deviance cannot fall below `hopeless`.
 
         With `hold`, only the field moves.
         """
-        fit = self._minimised(fit, steps, self._cost_at(hopeless), hold)
+        fit = self._minimised(fit, steps, self._cost_at(abandon_above), hold)
         return replace(fit, deviance=float(self.profiled(np.array(fit.cost))))
 
-    def _minimised(self, fit: SplineFit, steps: int, hopeless: float, hold: bool) -> SplineFit:
-        chosen = np.zeros(0, int) if hold else fit.unknowns(self.problem)
+    def _minimised(self, fit: SplineFit, steps: int, abandon_above: float, hold: bool) -> SplineFit:
+        chosen = np.zeros(0, int) if hold else fit.fitted_indices(self.problem)
         states = self.linearised(fit)
         fit = replace(fit, cost=self._cost(states), converged=False)
         for number in range(steps if np.isfinite(fit.cost) else 0):
@@ -190,10 +192,10 @@ class Objective:
                 break
             step = self._step(fit, chosen, gram, pull)
             promised = floor - float(step @ pull)
-            if number and promised > hopeless + 0.5 * (fit.cost - promised):
+            if number and promised > abandon_above + 0.5 * (fit.cost - promised):
                 break
             before = fit.cost
-            moves, step = [p.field_step(step) for p in parts], self.problem.origin.basis(chosen) @ step
+            moves, step = [p.field_step(step) for p in parts], self.problem.centring.basis(chosen) @ step
             fit, states = self._advance(fit, states, factors, chosen, step, moves)
             # The second test stops a slow crawl along a flat valley, such as noise fitted at an edge.
             if before - promised < _CONVERGED or before - fit.cost < _CONVERGED:
@@ -204,7 +206,7 @@ class Objective:
 
     def _step(self, fit: SplineFit, chosen: Array, gram: Array, pull: Array) -> Array:
         """With the numbers held that it would take further beyond their bounds."""
-        sides = np.pad(self.problem.slots.sides(fit.numbers), (fit.coefficients.size, 0))[chosen]
+        sides = np.pad(self.problem.layout.active_bounds(fit.parameters), (fit.coefficients.size, 0))[chosen]
         size, step, free = np.sqrt(np.abs(gram.diagonal())), np.zeros(len(chosen)), np.ones(len(chosen), bool)
         while True:
             unit = (gram / np.outer(size, size))[np.ix_(free, free)]
@@ -227,7 +229,7 @@ class Objective:
             values[chosen] += length * step
             fields = [field + length * move.reshape(field.shape) for field, move in zip(fit.fields, moves)]
             trial = fit.with_values(values)
-            trial = replace(trial, latent=fields, numbers=self.problem.slots.within(trial.numbers))
+            trial = replace(trial, latent=fields, parameters=self.problem.layout.clipped(trial.parameters))
             moved = self.linearised(trial)
             # A stiff law makes the valley narrow and curved. Steps with the same factor lead back into it.
             for _ in range(2):
@@ -247,25 +249,25 @@ class Objective:
 
     def quadratic(self, fit: SplineFit, chosen: Array, following: Sequence[int] | Array = ()) -> Quadratic:
         """The deviance near `fit` in the chosen coefficients, which the field and those parameters follow."""
-        states, origin = self.linearised(fit), self.problem.origin
-        moving = np.r_[chosen, fit.coefficients.size + self.problem.slots.of(following)]
+        states, origin = self.linearised(fit), self.problem.centring
+        moving = np.r_[chosen, fit.coefficients.size + self.problem.layout.indices(following)]
         gram, pull, floor, _ = self.reduce(states, [local.factor() for local in states], moving)
-        upper, root = root_of(gram), np.zeros((len(chosen), fit.coefficients.size))
-        target = inverted(upper).T @ pull
-        rows = profiled(np.column_stack([upper, target]), len(chosen))
+        upper, root = gram_root(gram), np.zeros((len(chosen), fit.coefficients.size))
+        target = triangular_inverse(upper).T @ pull
+        rows = profile_out(np.column_stack([upper, target]), len(chosen))
         root[:, chosen] = rows[:, :-1] @ origin.into_basis(chosen)
         here = root @ (fit.coefficients - self.library.fixed).ravel()
         return Quadratic.of(root, rows[:, -1] + here, floor - float(target @ target), self.profiled)
 
     def spread(self, fit: SplineFit) -> Array:
         """A square root of the covariance of its unknowns."""
-        states, chosen = self.linearised(fit), fit.unknowns(self.problem)
+        states, chosen = self.linearised(fit), fit.fitted_indices(self.problem)
         gram = self.reduce(states, [local.factor() for local in states], chosen)[0]
-        return self.problem.origin.basis(chosen) @ inverted(root_of(gram))
+        return self.problem.centring.basis(chosen) @ triangular_inverse(gram_root(gram))
 
     def term_root(self, fit: SplineFit) -> Array:
         """(terms, terms): its columns have the terms' mean products on the fitted field."""
-        everything, origin = np.arange(len(self.library.terms)), self.problem.origin
+        everything, origin = np.arange(len(self.library.terms)), self.problem.centring
         rows = [local.terms(everything) * local.patch.root_volume for local in self.linearised(fit)]
         if origin.centres:
             rows = [origin.basis(everything).T @ r for r in rows]
@@ -273,4 +275,4 @@ class Objective:
         gram = np.sum([(unit := r / sizes) @ unit.T for r in rows], 0) / sum(
             patch.volume for patch in self.patches
         )
-        return (root_of(gram) * sizes.T) @ origin.into_basis(everything)
+        return (gram_root(gram) * sizes.T) @ origin.into_basis(everything)

@@ -48,7 +48,7 @@ def opening(problem: FieldProblem, laws: Sequence[Array]) -> Opening:
         found = _suited(*loose_objective(problem, widths), laws)
         # Smaller patches have more free edges, with which any law would run through a few samples.
         if (
-            problem.set_ups
+            problem.conditions
             or _undersampled(problem)
             or found.objective.work < 1.4 * partition.SEARCH_WORK[len(widths)]
         ):

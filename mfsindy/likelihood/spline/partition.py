@@ -30,17 +30,17 @@ class Layout:
 def first_widths(problem: FieldProblem) -> Array:
     # Under little noise a GP shortens its lengths to suit the sharpest feature.
     widths = (
-        problem.lengths
-        * _WIDTH[len(problem.lengths)]
+        problem.length_scales
+        * _WIDTH[len(problem.length_scales)]
         * np.clip((0.05 / problem.noise[0].min()) ** 0.1, 0.85, 1.8)
     )
     # On few noisy samples it misses such features altogether. There, finer cells cost next to nothing.
-    least = 0.3 if problem.set_ups else 0.6  # a cheap model's field may be far smoother than the true one
+    least = 0.3 if problem.conditions else 0.6  # a cheap model's field may be far smoother than the true one
     return widths * np.clip((_whole_work(problem, widths) / _TRIFLING_WORK) ** 0.25, least, 1)
 
 
 def _whole(problem: FieldProblem, run: int, widths: Array) -> Region:
-    return replace(_even(run, problem.box(run), widths, problem.degree), tied=run in problem.set_ups)
+    return replace(_even(run, problem.box(run), widths, problem.degree), tied=run in problem.conditions)
 
 
 def _whole_work(problem: FieldProblem, widths: Array) -> float:
@@ -50,11 +50,11 @@ def _whole_work(problem: FieldProblem, widths: Array) -> float:
 
 def can_be_tied(problem: FieldProblem) -> bool:
     """A set-up acts through the whole of its run, so that has to be one patch."""
-    return _whole_work(problem, first_widths(problem)) <= 2 * SEARCH_WORK[len(problem.lengths)]
+    return _whole_work(problem, first_widths(problem)) <= 2 * SEARCH_WORK[len(problem.length_scales)]
 
 
 def plan(problem: FieldProblem, widths: Array) -> Layout:
-    axes, states = len(problem.lengths), len(problem.shift)
+    axes, states = len(problem.length_scales), len(problem.shift)
 
     def cost(regions: Sequence[Region]) -> float:
         return sum(work(region, problem.degree, states) for region in regions)
@@ -63,7 +63,7 @@ def plan(problem: FieldProblem, widths: Array) -> Layout:
     whole = [_whole(problem, run, widths) for run in runs]
     if not whole:
         raise Breakdown("no run has an extent along every axis")
-    if problem.set_ups or cost(whole) <= SEARCH_WORK[axes] / (2 if axes < 3 else 1):
+    if problem.conditions or cost(whole) <= SEARCH_WORK[axes] / (2 if axes < 3 else 1):
         return Layout(whole, [])
     tiles = []
     for region in whole:

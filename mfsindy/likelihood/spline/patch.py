@@ -40,9 +40,9 @@ class Patch:
         self.known = problem.known(self.run, self.mesh.points)
         # In a hole there is no medium, so no law.
         inside = np.any(
-            [covered(runs[self.run], self.mesh.points, problem.lengths) for runs in problem.levels], 0
+            [covered(runs[self.run], self.mesh.points, problem.length_scales) for runs in problem.levels], 0
         )
-        share = inside * self.mesh.volumes / problem.lengths.prod()
+        share = inside * self.mesh.volumes / problem.length_scales.prod()
         self.root_volume, self.volume = np.sqrt(share), float(share.sum())
         self._misfits: dict[int, list[Misfit]] = {}
         self._ties: dict[Sharing, BandedCost] = {}
@@ -58,11 +58,11 @@ class Patch:
 
     @property
     def place(self) -> str:
-        return self.problem.place(self.run, self.mesh.region.box)
+        return self.problem.patch_name(self.run, self.mesh.region.box)
 
     def start(self) -> Array:
         problem = self.problem
-        values = problem.mean(self.run, self.mesh.nodes)
+        values = problem.surrogate_mean(self.run, self.mesh.nodes)
         return self.mesh.interpolate((values - problem.shift) / problem.scale)
 
     @cached_property
@@ -94,7 +94,7 @@ class Patch:
                 bands[s] += weight * misfit.band
                 pull[:, s] += weight * misfit.projection
                 constant += weight * misfit.squares
-        if sharing.slack is None or self.run not in self.problem.set_ups:
+        if sharing.discrepancy is None or self.run not in self.problem.conditions:
             return BandedCost(bands, pull, constant)
         if sharing not in self._ties:
             self._ties[sharing] = tie_of(self.problem, self.mesh, sharing)
@@ -144,7 +144,7 @@ class Linearisation:
     def _evaluator(self, terms: Sequence[Expr]) -> Evaluator:
         needed = set().union(*(term.free_symbols for term in terms))
         values = {x: self.derivative(o)[s] for x, (s, o) in self.library.features.items() if x in needed}
-        return Evaluator(self.patch.known | values | self.patch.problem.slots.values(self.numbers, 0))
+        return Evaluator(self.patch.known | values | self.patch.problem.layout.by_symbol(self.numbers, 0))
 
     @property
     def law_cost(self) -> float:
@@ -181,7 +181,7 @@ class Linearisation:
         equations, columns = np.divmod(linear, self.coefficients.shape[1])
         unique, where = np.unique(columns, return_inverse=True)
         rows, places = self.terms(unique)[where] * self.row_weights[equations], np.arange(len(linear))
-        if (origin := self.patch.problem.origin).centres:
+        if (origin := self.patch.problem.centring).centres:
             rows = origin.basis(linear).T @ rows
         for place, slot in enumerate(chosen[len(linear) :] - self.coefficients.size, len(linear)):
             slopes = self.evaluator.matrix(

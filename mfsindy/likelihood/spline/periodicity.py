@@ -29,7 +29,7 @@ class Periodic:
 
 def _constraints(local: Linearisation, period: float, orders: int) -> Array:
     """(rows, coefficients·states): the jump across the ends of each derivative, for each spline in time."""
-    mesh, length = local.patch.mesh, local.patch.problem.lengths[1]
+    mesh, length = local.patch.mesh, local.patch.problem.length_scales[1]
     space, time = (mesh.axes[mesh.order.index(a)] for a in (1, 0))
     ends = mesh.region.box[0, 1] + np.array([0, period])
     jumps = np.array([[-1, 1] @ space.basis(ends, k).toarray() * length**k for k in range(orders)])

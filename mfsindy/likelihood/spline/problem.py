@@ -8,7 +8,7 @@ from sympy import Symbol
 
 from mfsindy.data.interpolation import Interpolant, interpolant
 from mfsindy.data.observations import Array, Samples
-from mfsindy.likelihood.base import Problem
+from mfsindy.likelihood.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +18,7 @@ class FieldProblem(Problem):
     @classmethod
     def of(cls, problem: Problem) -> "FieldProblem":
         own = cls(*(getattr(problem, entry.name) for entry in fields(Problem)))
-        return own.with_levels(problem.lower)
+        return own.with_levels(problem.lower_levels)
 
     @cached_property
     def deviations(self) -> Array:
@@ -28,12 +28,12 @@ class FieldProblem(Problem):
     @cached_property
     def degree(self) -> int:
         """High degrees pay where a mesh is costly and derivatives are high, but widen the band."""
-        return max({2: 7, 3: 5, 4: 3}[len(self.lengths)], max(self.library.highest_orders) + 1)
+        return max({2: 7, 3: 5, 4: 3}[len(self.length_scales)], max(self.library.highest_orders) + 1)
 
     @cached_property
     def density(self) -> float:
         """Samples of a state in a box of one length scale a side."""
-        boxes = sum(np.maximum(np.ptp(run.box, axis=0) / self.lengths, 1).prod() for run in self.runs)
+        boxes = sum(np.maximum(np.ptp(run.box, axis=0) / self.length_scales, 1).prod() for run in self.runs)
         return (
             sum(len(samples) for run in self.runs for samples in run.states.values())
             / len(self.shift)
@@ -52,7 +52,7 @@ class FieldProblem(Problem):
     @cached_property
     def rate_error(self) -> Array:
         """(states,): the error in the equation that the first, loosest fit allows."""
-        per_time = self.scale / self.lengths[0] ** self.library.variables.time_order
+        per_time = self.scale / self.length_scales[0] ** self.library.variables.time_order
         return np.maximum(
             self.rate_deviation, per_time * max(5e-4, 2 * self.noise_floor / np.sqrt(self.density))
         )
@@ -81,7 +81,7 @@ class FieldProblem(Problem):
         for name in variables.inputs:
             if (run, name) not in self._inputs:
                 self._inputs[run, name] = interpolant(
-                    self.runs[run].inputs[name], "held" if name in self.held else None
+                    self.runs[run].inputs[name], "held" if name in self.held_inputs else None
                 )
             values[Symbol(name)] = self._inputs[run, name](points)
         return values

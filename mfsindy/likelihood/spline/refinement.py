@@ -8,7 +8,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from mfsindy.data.observations import Array
-from mfsindy.likelihood.quadratic import norms
+from mfsindy.likelihood.quadratic import column_norms
 from mfsindy.likelihood.spline.evidence import field_freedom
 from mfsindy.likelihood.spline.mesh import Region, work
 from mfsindy.likelihood.spline.objective import Objective, SplineFit
@@ -105,9 +105,9 @@ def refine_for_coefficients(objective: Objective, fits: Sequence[SplineFit]) -> 
     kept = objective, list(fits)
     for (_, (before, *_)), (trial, carried) in () if objective.is_heavy else _trials(*kept):
         carried[0] = trial.minimise(carried[0])
-        step = (carried[0].values - before.values)[before.unknowns(trial.problem)]
+        step = (carried[0].values - before.values)[before.fitted_indices(trial.problem)]
         root = trial.spread(carried[0])
-        moved = np.linalg.solve(root / (errors := norms(root.T))[:, None], step / errors)
+        moved = np.linalg.solve(root / (errors := column_norms(root.T))[:, None], step / errors)
         if not np.linalg.norm(moved) > _MOVED:
             break
         kept = trial, carried

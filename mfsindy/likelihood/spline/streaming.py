@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mfsindy.data.observations import Array
-from mfsindy.likelihood.base import Disagreement
 from mfsindy.likelihood.estimate import SplinePiece
 from mfsindy.likelihood.quadratic import Support
 from mfsindy.likelihood.spline.continuation import STEP
@@ -15,6 +14,10 @@ from mfsindy.likelihood.spline.partition import Layout
 from mfsindy.likelihood.spline.patch import Linearisation, Patch, Reduction
 from mfsindy.likelihood.spline.pieces import piece_of
 from mfsindy.likelihood.spline.refinement import mesh_excess, remesh
+from mfsindy.likelihood.statistics import (
+    PartComparison,
+    Statistic,
+)
 from mfsindy.progress import track
 
 _DRAWS = 16
@@ -25,7 +28,7 @@ class Visit:
     support: Support | None = None  # that the patches were fitted with
     streamed: Streamed | None = None
     pieces: Sequence[SplinePiece] = ()
-    disagreements: Sequence[Disagreement] = ()  # patches that would not bear the searched ones' stiffness
+    disagreements: Sequence[PartComparison] = ()  # patches that would not bear the searched ones' stiffness
     notes: Sequence[str] = ()
 
 
@@ -47,16 +50,15 @@ def visit(objective: Objective, fit: SplineFit, plan: Layout, rng: np.random.Gen
             linearisation.law_cost / (30 + 10 * usual * patch.volume),
             mesh_excess(local, [linearisation])[1],
         )
-        if strain > max(excess, 2):
-            share = np.sqrt(np.max(linearisation.law_costs / linearisation.rate_cost.clip(1e-300)))
-            apart.append(Disagreement(patch.place, float(share)))
+        share = np.sqrt(np.max(linearisation.law_costs / linearisation.rate_cost.clip(1e-300)))
+        apart.append(PartComparison(patch.place, float(share), Statistic(strain, max(excess, 2))))
         if max(excess, strain) > 2:
             own_gram, own_pull, part, linearisation = _reduced(local.within(max(excess, strain)), here)
         gram, pull, law_costs = gram + own_gram, pull + own_pull, law_costs + linearisation.law_costs
         pieces.append(
             piece_of(linearisation, part.field_draws(np.zeros((size, _DRAWS)), np.ones(_DRAWS), rng))
         )
-    streamed = Streamed(gram, pull, fit.values, law_costs, problem.origin.into_basis(np.arange(size)))
+    streamed = Streamed(gram, pull, fit.values, law_costs, problem.centring.into_basis(np.arange(size)))
     return Visit(fit.support, streamed, pieces, apart, plan.notes)
 
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mfsindy.likelihood.base import Problem
+from mfsindy.likelihood.problem import Problem
 from mfsindy.likelihood.weak.noise import Covariance, GridNoise, unresolved
 from mfsindy.likelihood.weak.reference import Reference
 from mfsindy.likelihood.weak.residuals import Residuals
@@ -21,7 +21,7 @@ from mfsindy.model.measurement.noise_model import (
     NoiseModel,
     StateNoise,
 )
-from mfsindy.tuning import FINEST_SHARE, SMALL_SHARE
+from mfsindy.tuning import SMALL_FRACTION, SOLVER_ACCURACY
 
 _LEAST_NOISE = 1e-4  # over a state's deviation
 
@@ -36,7 +36,7 @@ class Gridded:
     @classmethod
     def of(cls, problem: Problem, rng: np.random.Generator) -> "Gridded":
         tiles = list(tiles_of(problem))
-        noise = seen_in(tiles, (_LEAST_NOISE * problem.scale) ** 2, problem.kinds)
+        noise = seen_in(tiles, (_LEAST_NOISE * problem.scale) ** 2, problem.stated_noise)
         return cls._under(problem, tiles, noise, rng)
 
     @classmethod
@@ -69,10 +69,10 @@ class Gridded:
             / scales[:states]
         )
         present = {
-            CORRELATED: np.sqrt(1 - noise.white) * shares[:states].max() > FINEST_SHARE,
-            OFFSETS: np.sqrt(noise.offsets) * shares[:states].max() > FINEST_SHARE,
-            NOISY_INPUTS: shares[states:].max(initial=0) > FINEST_SHARE,
-            FRONTS: jumps.max() > SMALL_SHARE,
+            CORRELATED: np.sqrt(1 - noise.white) * shares[:states].max() > SOLVER_ACCURACY,
+            OFFSETS: np.sqrt(noise.offsets) * shares[:states].max() > SOLVER_ACCURACY,
+            NOISY_INPUTS: shares[states:].max(initial=0) > SOLVER_ACCURACY,
+            FRONTS: jumps.max() > SMALL_FRACTION,
         }
         spacings = np.ptp(tile.box, axis=0) / (np.array(tile.shape) - 1)
         lengths = (
@@ -87,7 +87,7 @@ class Gridded:
                 offsets=float(np.sqrt(variance * noise.offsets * present[OFFSETS])),
             )
             for name, variance, share in zip(variables.states + variables.inputs, noise.variances, shares)
-            if name in variables.states or share > FINEST_SHARE
+            if name in variables.states or share > SOLVER_ACCURACY
         }
         kinds = ["white", *(kind for kind in present if present[kind])]
-        return NoiseModel(kinds, columns, holds=dict.fromkeys(sorted(problem.held), "held"))
+        return NoiseModel(kinds, columns, holds=dict.fromkeys(sorted(problem.held_inputs), "held"))

@@ -54,7 +54,7 @@ def moments(
     exact: bool = True,
 ) -> Moments:
     """Of the chosen values. `weigh` divides by the covariance; unless `exact`, that is diagonal."""
-    origin, law, residuals = reference.problem.origin, reference.fit.coefficients, weights.residuals
+    origin, law, residuals = reference.problem.centring, reference.fit.coefficients, weights.residuals
     count, shape = law.shape[1], residuals.values.shape
     (equations, terms), numbers = (
         np.divmod(chosen[chosen < law.size], count),
@@ -62,7 +62,7 @@ def moments(
     )
     needed = np.union1d(terms, np.flatnonzero(law.any(0)))
     columns = smoothing.columns([term if j in needed else S.Zero for j, term in enumerate(reference.terms)])
-    slopes = np.zeros((4, len(reference.fit.numbers), *shape))
+    slopes = np.zeros((4, len(reference.fit.parameters), *shape))
     for k in numbers:
         own = reference.slopes(k)
         slopes[:, k] = law[:, list(own)] @ smoothing.columns(list(own.values()))

@@ -8,7 +8,8 @@ import sympy
 from sympy import Expr, Symbol
 
 from mfsindy.data.observations import Array
-from mfsindy.likelihood.base import Fit, Problem
+from mfsindy.likelihood.base import Fit
+from mfsindy.likelihood.problem import Problem
 from mfsindy.model.terms.evaluation import Evaluator, slope
 
 _HALVINGS = 10
@@ -22,7 +23,7 @@ class Reference:
     @cached_property
     def _numbers(self) -> dict[Symbol, Expr]:
         """As fractions, so that the terms of a conservation form cancel exactly."""
-        values = self.problem.slots.values(self.fit.numbers, 0)
+        values = self.problem.layout.by_symbol(self.fit.parameters, 0)
         return {symbol: sympy.Rational(f"{value:.12g}") for symbol, value in values.items()}
 
     @cached_property
@@ -45,16 +46,16 @@ class Reference:
 
     def short_of_poles(self, numbers: Array) -> Array:
         """Return the numbers, drawn towards this law's until they are off any pole, as K = 0 is of u/K."""
-        slots, constants = self.problem.slots, self._constants
+        slots, constants = self.problem.layout, self._constants
         for _ in range(_HALVINGS):
-            if not constants or np.isfinite(Evaluator(slots.values(numbers, 0)).matrix(constants)).all():
+            if not constants or np.isfinite(Evaluator(slots.by_symbol(numbers, 0)).matrix(constants)).all():
                 return numbers
-            numbers = (numbers + self.fit.numbers) / 2
-        return self.fit.numbers
+            numbers = (numbers + self.fit.parameters) / 2
+        return self.fit.parameters
 
     def slopes(self, number: int) -> dict[int, Expr]:
         """Of the law's terms in one of the numbers, by their indices."""
         library = self.problem.library
-        holding = np.flatnonzero(library.holds[:, number] & self.fit.coefficients.any(0)).tolist()
+        holding = np.flatnonzero(library.has_parameter[:, number] & self.fit.coefficients.any(0)).tolist()
         symbol = library.parameters[number].symbol
         return {j: slope(library.terms[j], symbol).xreplace(self._numbers) for j in holding}

@@ -12,7 +12,7 @@ from sympy import Symbol
 from mfsindy.data.grids import grid_of, is_same
 from mfsindy.data.interpolation import interpolant
 from mfsindy.data.observations import Array, Grid, Orders, Samples, grid_points
-from mfsindy.likelihood.base import Problem
+from mfsindy.likelihood.problem import Problem
 from mfsindy.likelihood.weak.axis import Axis
 
 FEW_SENSORS = 8
@@ -91,9 +91,9 @@ def tiles_of(problem: Problem) -> Iterator[Tile]:
         grid = grid_of(run, orders)
         assert grid is not None
         values, missing, weights = zip(*_columns(problem, number, grid))
-        for part in itertools.product(*_cuts(grid, problem.lengths)):
+        for part in itertools.product(*_cuts(grid, problem.length_scales)):
             axes = []
-            for points, cut, order, length in zip(grid.axes, part, orders, problem.lengths):
+            for points, cut, order, length in zip(grid.axes, part, orders, problem.length_scales):
                 count = _waves(points[cut], length, len(part))
                 if (key := (points[cut].tobytes(), order, count)) not in made:
                     made[key] = Axis(points[cut], max(order, 1), count)
@@ -131,7 +131,7 @@ def _columns(problem: Problem, run: int, grid: Grid) -> Iterator[tuple[Array, Ar
     for s, samples in enumerate(own.states[name] for name in variables.states):
         values = placed(samples, samples.values, np.nan)
         if (missing := np.isnan(values)).any():
-            values[missing] = problem.mean(run, grid_points(grid.axes)[missing.ravel()])[:, s]
+            values[missing] = problem.surrogate_mean(run, grid_points(grid.axes)[missing.ravel()])[:, s]
         stated = samples.sigma
         yield values, missing, 1.0 if stated is None else placed(samples, stated**2 / np.mean(stated**2), 1)
     for name in variables.inputs:
@@ -139,5 +139,7 @@ def _columns(problem: Problem, run: int, grid: Grid) -> Iterator[tuple[Array, Ar
         if samples.grid is not None and samples.grid.complete and is_same(grid, samples.grid):
             values = samples.values
         else:
-            values = interpolant(samples, "held" if name in problem.held else None)(grid_points(grid.axes))
+            values = interpolant(samples, "held" if name in problem.held_inputs else None)(
+                grid_points(grid.axes)
+            )
         yield values.reshape(grid.shape), np.zeros(grid.shape, bool), 1.0

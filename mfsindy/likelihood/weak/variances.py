@@ -17,7 +17,7 @@ from mfsindy.likelihood.weak.noise import LONG_BLUR, GridNoise
 from mfsindy.likelihood.weak.residuals import Parts, Residuals
 from mfsindy.likelihood.weak.tiles import FEW_SENSORS, Tile
 from mfsindy.model.measurement.noise_model import OFFSETS
-from mfsindy.tuning import LARGE_SHARE, PROBE
+from mfsindy.tuning import LACK_OF_FIT_PENALTY, LARGE_FRACTION
 
 _WITNESSES = 4000  # waves of a state
 _LONGEST = 5.0  # samples of correlation, beyond which noise would pass for signal
@@ -77,7 +77,7 @@ def seen_in(tiles: Sequence[Tile], least: Array, stated: frozenset[str] | None) 
         return float(np.sum(np.log(total) + 5 * np.log1p(squares[:states, among] / (4 * total))))
 
     def is_wanted(kind: str, gain: float) -> bool:
-        return gain > PROBE if stated is None else kind in stated
+        return gain > LACK_OF_FIT_PENALTY if stated is None else kind in stated
 
     noise = sized(GridNoise(least, np.zeros(len(tiles[0].axes)), np.zeros(states)))
     ranges: Ranges = {"variances": [(v, low, 1e9 * v) for v, low in zip(noise.variances, least[:states])]}
@@ -164,7 +164,7 @@ class Whittle:
             reach = 2.0 if stated is None else 1e3
             lengths = [(x, x / reach, min(x * reach, 2 * _LONGEST)) for x in seen.lengths]
             shape: Ranges = {"lengths": lengths, "white": [(min(seen.white, 0.9), _LEAST_WHITE, 1.0)]}
-            trials.append((seen, sizes(seen, 5 * reach) | shape, PROBE))
+            trials.append((seen, sizes(seen, 5 * reach) | shape, LACK_OF_FIT_PENALTY))
         if seen.white < 1 and stated is None:
             white = replace(
                 seen, variances=seen.variances * seen.white, white=1.0, offsets=seen.offsets / seen.white
@@ -180,11 +180,11 @@ class Whittle:
         ]
         least, loose, ranges, _ = min(fits, key=lambda fit: fit[0] + fit[3])
         deviance, exact = _fitted(self.deviance, replace(loose, slack=seen.slack), ranges)
-        if deviance < least + PROBE / 2:
+        if deviance < least + LACK_OF_FIT_PENALTY / 2:
             return exact
         if not seen.unseen and (stated is None or "slow" in stated):
             deviance, blurred = self._long_blur(loose)
-            if deviance < least - PROBE:
+            if deviance < least - LACK_OF_FIT_PENALTY:
                 return replace(blurred, unseen=stated is None)
         return loose
 
@@ -192,7 +192,7 @@ class Whittle:
         """In place of the law's error."""
         spreads = np.mean([[own.var() for own in tile.values] for tile in self.tiles], 0)
         least = noise.variances[: len(self.squares)]
-        most = np.maximum(LARGE_SHARE**2 * spreads[: len(least)], 9 * least)
+        most = np.maximum(LARGE_FRACTION**2 * spreads[: len(least)], 9 * least)
         factor = float(np.sqrt(most / least).min())
         ranges: Ranges = {
             "variances": [(factor * low, low, high) for low, high in zip(least, most)],

@@ -52,7 +52,7 @@ class Weighting:
         if stage == Stage.ROUGH:
             return self.rough(data, reference)
         residuals, variables = data.residuals(reference, self.smoothings), data.problem.library.variables
-        noise = Whittle(residuals).corrected(data.noise, data.problem.kinds)
+        noise = Whittle(residuals).corrected(data.noise, data.problem.stated_noise)
         weights = (Weights(own, noise) for own in residuals)
         smoothings = [Smoothing.of(own.samples, variables, data.rng, own) for own in weights]
         return Weighting(reference, stage if noise.slack.any() else Stage.FINAL, noise, residuals, smoothings)

@@ -100,14 +100,14 @@ def build_library(variables: Variables, settings: LibrarySettings, written: Writ
         written.outputs,
         written.starts,
         {name: terms.index(term) for name, term in named.items()},
-        functions=_searches_functions(variables, settings),
+        may_add_functions=_searches_functions(variables, settings),
     )
-    for k in np.flatnonzero(~(library.written | library.holds.any(0))):
+    for k in np.flatnonzero(~(library.is_required_parameter | library.has_parameter.any(0))):
         raise InputError(f"The parameter {library.parameters[k].name!r} is in no equation and no term.")
     return library
 
 
-def within_reach(library: Library, positions: Sequence[int]) -> Library:
+def within_resolvable_orders(library: Library, positions: Sequence[int]) -> Library:
     """A derivative needs twice its order of positions along its axis. Without them it is only a probe."""
     rough = {
         symbol

@@ -12,17 +12,17 @@ from sympy import Expr, Symbol
 
 from mfsindy.data.observations import Array, Run
 from mfsindy.model.candidates.library import Library
-from mfsindy.tuning import REMOTE
+from mfsindy.tuning import FAR_FROM_ZERO
 
 
 @dataclass(frozen=True, eq=False)
-class Origin:
+class Centring:
     library: Library
     centres: Mapping[Symbol, float]  # of the variables whose mean is over twice their spread
-    remote: frozenset[Symbol]  # those of them that stay far further from zero than they range
+    far_from_zero: frozenset[Symbol]  # those of them that stay far further from zero than they range
 
     @classmethod
-    def of(cls, library: Library, runs: Iterable[Run]) -> "Origin":
+    def of(cls, library: Library, runs: Iterable[Run]) -> "Centring":
         columns: dict[str, list[Array]] = {}
         for run in runs:
             for name, samples in {**run.states, **run.inputs}.items():
@@ -34,7 +34,7 @@ class Origin:
         return cls(
             library,
             centres,
-            frozenset(x for x in centres if np.abs(values[x]).min() > REMOTE * np.ptp(values[x])),
+            frozenset(x for x in centres if np.abs(values[x]).min() > FAR_FROM_ZERO * np.ptp(values[x])),
         )
 
     @cached_property
@@ -62,7 +62,7 @@ class Origin:
     @cached_property
     def divisors(self) -> Array:
         """(terms, terms): whether term i arises from term j when the remote variables' origins move."""
-        return self._expansion(dict.fromkeys(self.remote, 1.0)) != 0
+        return self._expansion(dict.fromkeys(self.far_from_zero, 1.0)) != 0
 
     def _expansion(self, centres: Mapping[Symbol, float]) -> Array:
         index = {term: i for i, term in enumerate(self.library.terms)}

@@ -56,7 +56,7 @@ class Family:
         return np.asarray(found)
 
 
-def of_one(x: Symbol, values: Array) -> Iterator[Family]:
+def univariate(x: Symbol, values: Array) -> Iterator[Family]:
     """Those that are defined, and could be told from a polynomial, on these values."""
     low, high, top, span = values.min(), values.max(), np.abs(values).max(), np.ptp(values)
     is_positive = low > -0.02 * span  # a fitted concentration may dip below zero
@@ -94,7 +94,7 @@ def of_one(x: Symbol, values: Array) -> Iterator[Family]:
         yield Family(exp(-K / x), 7.5, {K: Range(low / 3, min(12 * low * high / span, 100 * low))})
 
 
-def of_several(values: Mapping[Symbol, Array]) -> Iterator[Family]:
+def multivariate(values: Mapping[Symbol, Array]) -> Iterator[Family]:
     """Besides a variable times a function of one."""
     for x, y in itertools.combinations(values, 2):
         if 0.3 < np.ptp(values[x] - values[y]) < 300:

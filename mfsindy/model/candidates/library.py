@@ -33,12 +33,12 @@ class Operator:
     complexity: float = field(compare=False)
 
     @cached_property
-    def parts(self) -> dict[Expr, float]:
+    def summands(self) -> dict[Expr, float]:
         return {part: float(factor) for part, factor in self.term.as_coefficients_dict().items()}
 
 
 @dataclass(frozen=True, eq=False)
-class Profile:
+class VaryingCoefficient:
     """A term's coefficient as a function of position: a constant, and a series of Chebyshev polynomials."""
 
     equation: int
@@ -102,36 +102,40 @@ class Library:
     fixed: Array  # (rows, terms) known coefficients, else zero
     parameters: tuple[Parameter, ...] = ()
     outputs: tuple[Expr, ...] = ()  # what each of the observed columns measures
-    starts: Mapping[Symbol, Expr] = field(default_factory=dict)  # those that are not left to the samples
-    named: Mapping[str, int] = field(default_factory=dict)  # the terms whose coefficients have names
-    transfers: Array | None = None  # (further rows, states): rates that change several states at once
+    initial_states: Mapping[Symbol, Expr] = field(
+        default_factory=dict
+    )  # those that are not left to the samples
+    named_coefficients: Mapping[str, int] = field(
+        default_factory=dict
+    )  # the terms whose coefficients have names
+    flows: Array | None = None  # (further rows, states): rates that change several states at once
     reactions: bool = False  # whether each coefficient is a reaction's rate constant, and so positive
-    functions: bool = False  # whether the search may bring in terms beyond polynomials
-    brought: tuple[Function, ...] = ()
+    may_add_functions: bool = False  # whether the search may bring in terms beyond polynomials
+    added_functions: tuple[Function, ...] = ()
     operators: tuple[Operator, ...] = ()
-    profiles: tuple[Profile, ...] = ()  # that every law has
-    probes: int = 0  # how many terms follow the candidates, functions included
+    varying_coefficients: tuple[VaryingCoefficient, ...] = ()  # that every law has
+    appended_count: int = 0  # how many terms follow the candidates, functions included
 
     @cached_property
-    def changes(self) -> Array:
+    def stoichiometry(self) -> Array:
         """(rows, states)"""
         own = np.eye(len(self.variables.states))
-        return own if self.transfers is None else np.vstack([own, self.transfers])
+        return own if self.flows is None else np.vstack([own, self.flows])
 
     def by_state(self, coefficients: Array) -> Array:
         """(states, terms)"""
-        return coefficients if self.transfers is None else self.changes.T @ coefficients
+        return coefficients if self.flows is None else self.stoichiometry.T @ coefficients
 
-    def most_moved(self, paces: Array) -> Array:
+    def dominant_state(self, paces: Array) -> Array:
         """(rows,): the state in whose rate, of these sizes, each row's terms have the largest share."""
-        return np.argmax(np.abs(self.changes) / paces, axis=1)
+        return np.argmax(np.abs(self.stoichiometry) / paces, axis=1)
 
     @cached_property
-    def holds(self) -> Array:
+    def has_parameter(self) -> Array:
         """(terms, parameters): whether the term has the parameter in it."""
-        return self._holds(self.terms)
+        return self._has_parameter(self.terms)
 
-    def _holds(self, expressions: Iterable[Expr]) -> Array:
+    def _has_parameter(self, expressions: Iterable[Expr]) -> Array:
         symbols = [p.symbol for p in self.parameters]
         rows = [
             [x in own for x in symbols] for own in (e.free_symbols if symbols else () for e in expressions)
@@ -139,18 +143,27 @@ class Library:
         return np.array(rows, bool).reshape(len(rows), len(symbols))
 
     @cached_property
-    def written(self) -> Array:
+    def is_required_parameter(self) -> Array:
         """(parameters,): those that every law has."""
-        always = self.holds[((self.fixed != 0) | self.forced).any(0)]
-        return np.vstack([always, self._holds([*self.outputs, *self.starts.values()])]).sum(0) > 0
+        always = self.has_parameter[((self.fixed != 0) | self.forced).any(0)]
+        return (
+            np.vstack([always, self._has_parameter([*self.outputs, *self.initial_states.values()])]).sum(0)
+            > 0
+        )
 
-    def used(self, support: Sequence[int]) -> Array:
+    def parameters_of(self, support: Sequence[int]) -> Array:
         """The indices of the parameters in a law."""
-        return np.flatnonzero(self.written | self.holds[np.array(support, int) % len(self.terms)].any(0))
+        return np.flatnonzero(
+            self.is_required_parameter | self.has_parameter[np.array(support, int) % len(self.terms)].any(0)
+        )
 
-    def shaped(self, support: Sequence[int]) -> list[int]:
+    def with_own_parameters(self, support: Sequence[int]) -> list[int]:
         """Those of the terms that take parameters with them if they go."""
-        return [i for i in support if (self.holds[i % len(self.terms)] & ~self.written).any()]
+        return [
+            i
+            for i in support
+            if (self.has_parameter[i % len(self.terms)] & ~self.is_required_parameter).any()
+        ]
 
     @cached_property
     def features(self) -> dict[Symbol, Feature]:
@@ -175,17 +188,17 @@ class Library:
         return np.array([own.sum(1).max() for own in self._space_derivatives])
 
     @cached_property
-    def along(self) -> Array:
+    def differentiates_along(self) -> Array:
         """(terms, space axes): whether it has a derivative along each."""
         return np.array([own.any(0) for own in self._space_derivatives])
 
     @cached_property
-    def own(self) -> Array:
+    def is_self_term(self) -> Array:
         """(rows, terms): in an ODE, the term by which each state grows, decays or is damped."""
         variables, order = self.variables, self.variables.in_time(self.variables.time_order - 1)
         symbols = [variables.symbol((i, order)) for i in range(len(variables.states))]
         own = np.array([[term == x for term in self.terms] for x in symbols]) & (len(variables.axes) == 1)
-        return (self.changes != 0) @ own
+        return (self.stoichiometry != 0) @ own
 
     @property
     def highest_orders(self) -> Orders:
@@ -205,61 +218,65 @@ class Library:
         if (
             self.parameters or self.outputs
         ):  # it has the same form, with numbers of its own and any more terms
-            return replace(self, free=(self.fixed == 0) & ~self.holds[:, self.written].any(1) | self.forced)
+            return replace(
+                self,
+                free=(self.fixed == 0) & ~self.has_parameter[:, self.is_required_parameter].any(1)
+                | self.forced,
+            )
         none = np.zeros(self.free.shape, bool)
         return replace(self, free=~none, forced=none, fixed=none * 0.0)
 
     @property
-    def candidates(self) -> int:
-        return len(self.terms) - self.probes
+    def candidate_count(self) -> int:
+        return len(self.terms) - self.appended_count
 
     @cached_property
-    def forms(self) -> dict[int, Expr]:
+    def function_forms(self) -> dict[int, Expr]:
         """Of the functions that have been brought in, by their terms' indices."""
-        return {self.terms.index(function.term): function.form for function in self.brought}
+        return {self.terms.index(function.term): function.form for function in self.added_functions}
 
     @cached_property
-    def parts(self) -> list[dict[Expr, float]]:
+    def summands(self) -> list[dict[Expr, float]]:
         """Of each term, with their factors. Only an operator has more than itself."""
-        own = {operator.term: operator.parts for operator in self.operators}
+        own = {operator.term: operator.summands for operator in self.operators}
         return [own.get(term, {term: 1.0}) for term in self.terms]
 
     @cached_property
-    def expanded(self) -> Array:
+    def summand_matrix(self) -> Array:
         """(terms, plain terms): the same as a matrix."""
-        plain = list({part: None for own in self.parts for part in own})
-        return np.array([[own.get(part, 0.0) for part in plain] for own in self.parts])
+        plain = list({part: None for own in self.summands for part in own})
+        return np.array([[own.get(part, 0.0) for part in plain] for own in self.summands])
 
-    def indices(self, profile: Profile) -> list[int]:
+    def varying_indices(self, profile: VaryingCoefficient) -> list[int]:
         """Of its constant and then its series, among the flattened coefficients."""
         return [
             profile.equation * len(self.terms) + self.terms.index(x) for x in (profile.term, *profile.terms)
         ]
 
     def name(self, term: int) -> str:
-        return readable(str(self.forms.get(term, self.terms[term])).replace(" of", ""))
+        return readable(str(self.function_forms.get(term, self.terms[term])).replace(" of", ""))
 
     def extended(self, terms: Sequence[Expr]) -> "Library":
         """With more terms, which no equation may use."""
-        wider = replace(self, terms=(*self.terms, *terms), probes=self.probes + len(terms))
+        wider = replace(self, terms=(*self.terms, *terms), appended_count=self.appended_count + len(terms))
         free, forced, fixed = map(wider.padded, (self.free, self.forced, self.fixed))
         complexity = np.r_[self.complexity, [complexity_of(term, self.variables) for term in terms]]
         return replace(wider, complexity=complexity, free=free, forced=forced, fixed=fixed)
 
     def with_functions(self, functions: Sequence[Function]) -> "Library":
         """As candidates for every open equation. Some may have been probes."""
-        new = [function for function in dict.fromkeys(functions) if function not in self.brought]
+        new = [function for function in dict.fromkeys(functions) if function not in self.added_functions]
         wider = self.extended([function.term for function in new if function.term not in self.terms])
         for function in new:
             j = wider.terms.index(function.term)
             wider.free[:, j], wider.complexity[j] = self.free.any(1), function.complexity
         parameters = (*self.parameters, *(p for function in new for p in function.parameters))
-        return replace(wider, parameters=parameters, brought=(*self.brought, *new))
+        return replace(wider, parameters=parameters, added_functions=(*self.added_functions, *new))
 
     def padded(self, coefficients: Array) -> Array:
         """Those of a library that this one has grown from."""
         rows, terms = coefficients.shape
-        return np.pad(coefficients, ((0, len(self.changes) - rows), (0, len(self.terms) - terms)))
+        return np.pad(coefficients, ((0, len(self.stoichiometry) - rows), (0, len(self.terms) - terms)))
 
 
 def complexity_of(term: Expr, variables: Variables) -> float:

@@ -18,7 +18,7 @@ from mfsindy.model.written import summands
 _MOST_REACTIONS = 450
 
 
-def with_transfers(library: Library, conserved: Sequence[Expr], *, reactions: bool) -> Library:
+def with_flows(library: Library, conserved: Sequence[Expr], *, reactions: bool) -> Library:
     """With its free terms moved to the rows of transfers, where a state cannot change alone."""
     variables = library.variables
     if not (conserved or reactions):
@@ -38,7 +38,7 @@ def with_transfers(library: Library, conserved: Sequence[Expr], *, reactions: bo
         free = library.free[change != 0].all(0) & terms
         if free.any():
             rows[tuple(change)] = rows.get(tuple(change), np.zeros(len(free), bool)) | free
-    wider = replace(library, transfers=np.reshape(list(rows), (-1, len(bound))), reactions=reactions)
+    wider = replace(library, flows=np.reshape(list(rows), (-1, len(bound))), reactions=reactions)
     free = np.vstack([library.free & ~bound[:, None], *rows.values()])
     return replace(wider, free=free, forced=wider.padded(library.forced), fixed=wider.padded(library.fixed))
 
@@ -125,40 +125,42 @@ def _reactions(library: Library, weights: Array) -> Iterator[tuple[Array, Array]
                 yield after - before, np.arange(len(library.terms)) == j
 
 
-def intricacy(library: Library) -> Array | float:
+def reaction_complexity(library: Library) -> Array | float:
     """(rows, terms): what a reaction adds to its term's complexity."""
     if not library.reactions:
         return 0.0
     found = np.zeros(library.free.shape)
     for j in np.flatnonzero(library.free.any(0)):
         before = reactants(library, library.terms[j])
-        before = (-library.changes).clip(0) if before is None else before
-        found[:, j] = _intricacy(np.broadcast_to(before, library.changes.shape), before + library.changes)
+        before = (-library.stoichiometry).clip(0) if before is None else before
+        found[:, j] = _intricacy(
+            np.broadcast_to(before, library.stoichiometry.shape), before + library.stoichiometry
+        )
     return found
 
 
-def as_transfers(library: Library, by_state: Array) -> Array:
+def as_flows(library: Library, by_state: Array) -> Array:
     """(rows, terms): few free coefficients that come close to these of the equations, by matching pursuit."""
-    if library.transfers is None:
+    if library.flows is None:
         return library.padded(by_state)
-    found, lengths = np.zeros(library.free.shape), np.linalg.norm(library.changes, axis=1)
+    found, lengths = np.zeros(library.free.shape), np.linalg.norm(library.stoichiometry, axis=1)
     for j, wanted in enumerate(by_state.T):
         rows, left = list[int](), wanted
         while np.linalg.norm(left) > 0.1 * np.linalg.norm(wanted):
-            gains = library.free[:, j] * (library.changes @ left) / lengths
+            gains = library.free[:, j] * (library.stoichiometry @ left) / lengths
             if not (gains := gains if library.reactions else np.abs(gains)).max() > 0.3 * np.linalg.norm(
                 left
             ):
                 break
             rows.append(int(gains.argmax()))
-            found[rows, j] = np.linalg.lstsq(library.changes[rows].T, wanted)[0]
-            left = wanted - found[:, j] @ library.changes
+            found[rows, j] = np.linalg.lstsq(library.stoichiometry[rows].T, wanted)[0]
+            left = wanted - found[:, j] @ library.stoichiometry
     return found.clip(0) if library.reactions else found
 
 
-def sides(library: Library, row: int, term: int) -> tuple[dict[str, int], dict[str, int]]:
+def reaction_sides(library: Library, row: int, term: int) -> tuple[dict[str, int], dict[str, int]]:
     """A reaction's reactants and products."""
-    change, before = library.changes[row], reactants(library, library.terms[term])
+    change, before = library.stoichiometry[row], reactants(library, library.terms[term])
     before = (-change).clip(0) if before is None else before
     first, second = (
         {x: int(n) for x, n in zip(library.variables.states, own) if n} for own in (before, before + change)
@@ -166,27 +168,27 @@ def sides(library: Library, row: int, term: int) -> tuple[dict[str, int], dict[s
     return first, second
 
 
-def described(library: Library, row: int, term: int) -> str:
+def candidate_name(library: Library, row: int, term: int) -> str:
     """A candidate in words."""
     variables, name = library.variables, library.name(term)
     if library.reactions and row >= len(variables.states):
         left, right = (
             " + ".join(f"{n} " * (n > 1) + x for x, n in own.items()) or "0"
-            for own in sides(library, row, term)
+            for own in reaction_sides(library, row, term)
         )
         is_plain = library.terms[term].is_polynomial() and {
             x.name for x in library.terms[term].free_symbols
         } <= set(variables.states)
         return f"{left} -> {right}" + f" at {name}" * (not is_plain)
-    where = " and ".join(variables.lhs[e] for e in np.flatnonzero(library.changes[row]))
+    where = " and ".join(variables.lhs[e] for e in np.flatnonzero(library.stoichiometry[row]))
     return name + f" (in {where})" * (len(variables.states) > 1)
 
 
-def redundant(library: Library, support: Sequence[int]) -> list[int]:
+def redundant_terms(library: Library, support: Sequence[int]) -> list[int]:
     """The terms that the others add up to, as a Laplacian and its parts do."""
     (rows, terms), found = np.divmod(np.array(support, int), len(library.terms)), []
-    for row in {row for row, j in zip(rows, terms) if len(library.parts[j]) > 1}:
-        own = library.expanded[terms[rows == row]]
+    for row in {row for row, j in zip(rows, terms) if len(library.summands[j]) > 1}:
+        own = library.summand_matrix[terms[rows == row]]
         spectrum, sums = np.linalg.eigh(own @ own.T)
         found += np.array(support)[rows == row][np.abs(sums[:, spectrum < 1e-9]).sum(1) > 1e-6].tolist()
     return found
@@ -197,19 +199,19 @@ def spans(library: Library, support: Sequence[int], other: Sequence[int]) -> boo
     (rows, terms), (others, their) = (
         np.divmod(np.array(x, int), len(library.terms)) for x in (support, other)
     )
-    if library.operators and any(len(library.parts[j]) > 1 for j in (*terms, *their)):
+    if library.operators and any(len(library.summands[j]) > 1 for j in (*terms, *their)):
         missing = ~np.isin(other, support)
         others, their = others[missing], their[missing]
         if not missing.any():
             return True
-        known = [library.expanded[terms[rows == row]] for row in others]
-        sums = (x @ np.linalg.pinv(own, 1e-9) @ own for x, own in zip(library.expanded[their], known))
-        return np.allclose(list(sums), library.expanded[their])
-    if library.transfers is None or not set(their) <= set(terms):
+        known = [library.summand_matrix[terms[rows == row]] for row in others]
+        sums = (x @ np.linalg.pinv(own, 1e-9) @ own for x, own in zip(library.summand_matrix[their], known))
+        return np.allclose(list(sums), library.summand_matrix[their])
+    if library.flows is None or not set(their) <= set(terms):
         return set(other) <= set(support)
     rank = np.linalg.matrix_rank
     return all(
-        rank(library.changes[[*rows[terms == j], *others[their == j]]])
-        == rank(library.changes[rows[terms == j]])
+        rank(library.stoichiometry[[*rows[terms == j], *others[their == j]]])
+        == rank(library.stoichiometry[rows[terms == j]])
         for j in set(their)
     )

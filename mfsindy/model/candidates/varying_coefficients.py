@@ -10,14 +10,14 @@ import sympy
 from sympy import Expr, Symbol
 
 from mfsindy.data.observations import Array
-from mfsindy.model.candidates.library import Library, Profile
+from mfsindy.model.candidates.library import Library, VaryingCoefficient
 from mfsindy.model.terms.operators import laplacian
 
 _DEGREE = {1: 12, 2: 6, 3: 3}  # by the number of space axes
 _POWERS = (1, 2, 3)
 
 
-def candidate_profiles(library: Library, box: Array) -> Iterator[Profile]:
+def varying_candidates(library: Library, box: Array) -> Iterator[VaryingCoefficient]:
     """A diffusivity inside or outside the flux, a speed, a rate or a source, within a box (2, axes)."""
     variables = library.variables
     places = tuple(_place(Symbol(name), *ends) for name, ends in zip(variables.axes[1:], box.T[1:]))
@@ -32,10 +32,10 @@ def candidate_profiles(library: Library, box: Array) -> Iterator[Profile]:
         )
         for term, gradient in [(diffusion, slopes), *((x, ()) for x in (diffusion, *slopes, u, sympy.S.One))]:
             if term in library.terms and library.free[e, library.terms.index(term)]:
-                yield Profile(e, term, gradient, places, orders, box[:, 1:])
+                yield VaryingCoefficient(e, term, gradient, places, orders, box[:, 1:])
 
 
-def mimics(library: Library, equation: int, box: Array) -> dict[Expr, Expr]:
+def confounding_terms(library: Library, equation: int, box: Array) -> dict[Expr, Expr]:
     """Coefficients that vary with the state or with time, which in one run can look like a profile.
 
     Each comes with the plain term that a user would add.
@@ -43,7 +43,7 @@ def mimics(library: Library, equation: int, box: Array) -> dict[Expr, Expr]:
     variables = library.variables
     u, t = Symbol(variables.states[equation]), Symbol(variables.axes[0])
     found = {}
-    for profile, k in itertools.product(candidate_profiles(library, box), _POWERS):
+    for profile, k in itertools.product(varying_candidates(library, box), _POWERS):
         if profile.equation == equation and profile.gradient:
             found[laplacian(u ** (k + 1), variables)] = u**k * profile.term
         elif profile.equation == equation:
@@ -58,17 +58,19 @@ def _place(axis: Symbol, low: float, high: float) -> Expr:
     return scale * axis - round(scale * (low + high) / 2, 2)
 
 
-def with_profiles(library: Library, profiles: Sequence[Profile], *, chosen: bool) -> Library:
+def with_varying_coefficients(
+    library: Library, profiles: Sequence[VaryingCoefficient], *, chosen: bool
+) -> Library:
     """With their terms as candidates, or as part of every law if they are `chosen`."""
     new = dict.fromkeys(term for profile in profiles for term in profile.terms)
     wider = library.extended([term for term in new if term not in library.terms])
     for profile in profiles:
-        own = wider.indices(profile)
+        own = wider.varying_indices(profile)
         wider.free.flat[own], wider.forced.flat[own] = True, wider.forced.flat[own] | chosen
-    return replace(wider, profiles=tuple(profiles) * chosen)
+    return replace(wider, varying_coefficients=tuple(profiles) * chosen)
 
 
-def deviations(profile: Profile, size: float) -> Iterator[Array]:
+def prior_deviations(profile: VaryingCoefficient, size: float) -> Iterator[Array]:
     """Priors for its series, from nearly flat to rough, if the coefficient has about this size."""
     orders = np.sum(profile.orders, 1)
     for share, decay in itertools.product((0.03, 0.1, 0.3, 1.0), (0.2, 0.4, 0.6, 0.8)):

@@ -8,7 +8,7 @@ KINDS = ("relative", "heavy", "slow", "process", "growing", "runs")
 """Those that the likelihood chooses among. White noise is always there, and rounding shows in the values."""
 CORRELATED, OFFSETS, NOISY_INPUTS, FRONTS = "correlated", "offsets", "inputs", "fronts"
 """Those of a field on a grid. The first two may be stated."""
-SLACK = frozenset({"slow", "process", "growing"})
+ABSORBING_KINDS = frozenset({"slow", "process", "growing"})
 """Those that can take up an error of the law."""
 
 

@@ -10,7 +10,7 @@ from mfsindy.model.measurement import sharing
 from mfsindy.model.measurement.noise_model import KINDS, OFFSETS
 
 _ALIASES = {"correlated": "slow", "drifting": "slow", "drift": "slow", "heavy-tailed": "heavy"}
-_SHARING_ALIASES = {"setup": sharing.SET_UP, "set_up": sharing.SET_UP, "none": sharing.NOTHING}
+_SHARING_ALIASES = {"setup": sharing.CONDITIONS, "set_up": sharing.CONDITIONS, "none": sharing.NOTHING}
 
 
 @dataclass

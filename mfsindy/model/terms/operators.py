@@ -65,14 +65,16 @@ def with_operators(library: Library) -> Library:
     wider = library.extended([operator.term for operator in operators])
     plain = library.free & ~library.forced
     for j, operator in enumerate(operators, len(library.terms)):
-        own = [k for k, term in enumerate(library.terms[: library.candidates]) if term in operator.parts]
+        own = [
+            k for k, term in enumerate(library.terms[: library.candidate_count]) if term in operator.summands
+        ]
         wider.free[:, j], wider.complexity[j] = plain[:, own].all(1) & plain.any(1), operator.complexity
     return replace(wider, operators=(*library.operators, *operators))
 
 
 def _operators(library: Library) -> Iterator[Operator]:
     """Those of no higher degree or order than the library has."""
-    variables, terms = library.variables, set(library.terms[: library.candidates])
+    variables, terms = library.variables, set(library.terms[: library.candidate_count])
     states, axes = [Symbol(name) for name in variables.states], range(1, len(variables.axes))
 
     along, diffusion = partial(_along, variables=variables), partial(laplacian, variables=variables)

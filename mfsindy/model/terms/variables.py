@@ -47,7 +47,7 @@ class Variables:
         return self.states + self.observed
 
     @property
-    def unknowns(self) -> list[Symbol]:
+    def state_vector(self) -> list[Symbol]:
         """The states and, in second order, their rates."""
         states = range(len(self.states))
         return [self.symbol((i, self.in_time(order))) for order in range(self.time_order) for i in states]

@@ -5,11 +5,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from mfsindy.model.measurement.sharing import FIELD, NOTHING, SET_UP
-from mfsindy.postprocess.contents import Findings
+from mfsindy.model.measurement.sharing import CONDITIONS, FIELD, NOTHING
+from mfsindy.postprocess.contents import ResultContents
 from mfsindy.postprocess.law.equations import Equation, Term, equations_from
 
-_SHARED = {FIELD: "the field", SET_UP: "the set-up", NOTHING: "nothing"}
+_SHARED = {FIELD: "the field", CONDITIONS: "the set-up", NOTHING: "nothing"}
 _CLEAR = 3.0  # standard errors
 
 
@@ -58,7 +58,7 @@ class Described:
         return laws
 
 
-def described(result: Findings) -> Iterator[Described]:
+def described(result: ResultContents) -> Iterator[Described]:
     for level in result.fidelity[:-1]:
         own, differences = (equations_from(level.get(key) or []) for key in ("equations", "difference"))
         changes = [

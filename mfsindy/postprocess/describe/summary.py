@@ -3,14 +3,14 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from mfsindy.discovery.select.contributions import percent
+from mfsindy.discovery.diagnose.wording import percent
 from mfsindy.model.terms.display import readable
-from mfsindy.postprocess.contents import Findings, RunnerUp
+from mfsindy.postprocess.contents import ResultContents, RunnerUp
 from mfsindy.postprocess.describe import lower_levels, varying_text
 from mfsindy.postprocess.law.equations import Equation, Term
 
 
-def differences(result: Findings, runner_up: RunnerUp) -> str:
+def differences(result: ResultContents, runner_up: RunnerUp) -> str:
     """The runner-up's equations that have other terms than the result's, or else all of them."""
     pairs = list(
         zip(*([varying_text.compact(result, e) for e in law.equations] for law in (result, runner_up)))
@@ -34,20 +34,20 @@ def _parameter(entry: Mapping[str, Any]) -> str:
     return f"{entry['name']} = {number(entry['value'], entry['std_error'])}" + f" ({said})" * bool(said)
 
 
-def outputs(result: Findings) -> list[str]:
+def outputs(result: ResultContents) -> list[str]:
     return [
         f"{y} = {readable(h)}"
         for y, h in zip(result._variables.observed, result._form.outputs if result._form else ())
     ]
 
 
-def conserved(result: Findings) -> str:
+def conserved(result: ResultContents) -> str:
     """Return the conserved sums, and say which of them the law only keeps as far as the data can tell."""
     inexact = result._details.get("conserved_within_errors", ())
     return "; ".join(f"{x} (to within the errors)" if x in inexact else x for x in result.conserved)
 
 
-def _law(result: Findings) -> Iterator[str]:
+def _law(result: ResultContents) -> Iterator[str]:
     """What there is to say of it beyond its equations."""
     if observed := outputs(result):
         yield "Observed: " + "; ".join(observed)
@@ -73,11 +73,11 @@ def _shares(equation: Equation) -> str:
     return ", ".join(known) if len(known) > 1 else ""
 
 
-def holds(result: Findings) -> str:
+def holds(result: ResultContents) -> str:
     return ", ".join(f"{name} {hold}" for name, hold in result._field.holds.items())
 
 
-def remarks(result: Findings) -> list[str]:
+def remarks(result: ResultContents) -> list[str]:
     lines = list(_law(result))
     if result.verdict is not None:
         lines.append(f"Verdict: {result.verdict}. {result.reason}")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mfsindy.postprocess.contents import Findings
+from mfsindy.postprocess.contents import ResultContents
 from mfsindy.postprocess.law.equations import Equation, Term
 
 _FITTED = r"(?=[\d.]{6})\d+\.\d"  # a number with more digits than a user would write
@@ -27,7 +27,7 @@ def form(profile: Mapping[str, Any], state: str) -> str:
     return symbol(profile) + ("" if term == "1" else f"*({term})" if " + " in term else f"*{term}")
 
 
-def is_part(result: Findings, lhs: str, term: Term) -> bool:
+def is_part(result: ResultContents, lhs: str, term: Term) -> bool:
     """Of a profile, in the law or a runner-up. Only such a term has a fitted number with a position."""
     return bool(re.search(_FITTED, term.term)) and any(
         profile["lhs"] == lhs
@@ -40,7 +40,7 @@ def is_part(result: Findings, lhs: str, term: Term) -> bool:
     )
 
 
-def compact(result: Findings, equation: Equation) -> Equation:
+def compact(result: ResultContents, equation: Equation) -> Equation:
     parts = [term for term in equation.terms if is_part(result, equation.lhs, term)]
     if not parts:
         return equation

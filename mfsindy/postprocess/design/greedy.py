@@ -11,12 +11,12 @@ from scipy.linalg import block_diag
 
 from mfsindy.data.observations import Array
 from mfsindy.errors import InputError
-from mfsindy.postprocess.contents import Findings
+from mfsindy.postprocess.contents import ResultContents
 
 RIVAL = 0.5  # the deviation along a runner-up's direction, on which it lies at one; as if at even odds
 
 
-def spread(result: Findings) -> tuple[Array, Array]:
+def spread(result: ResultContents) -> tuple[Array, Array]:
     """Which of the coefficients were fitted, and a square root of their covariance."""
     if (covariance := result._covariance) is None or not (fitted := covariance.diagonal() > 0).any():
         raise InputError("Suggestions need a law with error bars, and this result has none.")
@@ -25,7 +25,7 @@ def spread(result: Findings) -> tuple[Array, Array]:
     return fitted, size[:, None] * basis * np.sqrt(spectrum.clip(0))
 
 
-def errors(result: Findings, rivals: int, unknowns: int) -> Array:
+def errors(result: ResultContents, rivals: int, unknowns: int) -> Array:
     """As rows on z: each coefficient's relative error. The runners-up together count as much again."""
     fitted, root = spread(result)
     sizes = np.abs(result._model.coefficients[fitted, None])

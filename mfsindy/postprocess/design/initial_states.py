@@ -7,14 +7,14 @@ import pandas as pd
 
 from mfsindy.data.observations import Array, spread
 from mfsindy.errors import InputError
-from mfsindy.likelihood.quadratic import triangle
-from mfsindy.postprocess.contents import Findings
+from mfsindy.likelihood.quadratic import qr_factor
+from mfsindy.postprocess.contents import ResultContents
 from mfsindy.postprocess.design import greedy
 from mfsindy.postprocess.law.equations import Equation, Term
 from mfsindy.postprocess.law.right_hand_side import Model
 from mfsindy.postprocess.simulate.integration import integrate, iterate, restrained
 from mfsindy.postprocess.simulate.simulation import right_hand_side, signals_of, unknowns_of, with_outputs
-from mfsindy.tuning import TIE
+from mfsindy.tuning import CLEAR_LEAD
 
 _CANDIDATES = 64
 _TIMES = 100
@@ -24,7 +24,7 @@ _PREDICTABLE = 100.0  # the growth of an error in the start, beyond which a path
 _MOST_STEPS = 100_000
 
 
-def suggested_runs(result: Findings, count: int) -> pd.DataFrame:
+def suggested_runs(result: ResultContents, count: int) -> pd.DataFrame:
     if len(result._variables.axes) > 1:
         raise InputError("Only for an ODE can the start of another run be suggested. Ask for points.")
     fitted, root = greedy.spread(result)
@@ -57,7 +57,7 @@ def suggested_runs(result: Findings, count: int) -> pd.DataFrame:
     )
     apart *= np.r_[np.full(d, 1 / _NUDGE), np.full(k, 0.01 / _NUDGE), np.full(len(laws.T) - 1, greedy.RIVAL)]
     # The new run's start is fitted too, which takes up what it can.
-    rows = np.array([triangle(x.reshape(-1, x.shape[2]))[d:, d:] for x in np.moveaxis(apart, 2, 0)])
+    rows = np.array([qr_factor(x.reshape(-1, x.shape[2]))[d:, d:] for x in np.moveaxis(apart, 2, 0)])
     errors = greedy.errors(result, len(laws.T) - 1, rows.shape[2])
     picks = greedy.chosen(rows, errors, lambda i: np.arange(len(rows)) == i)
     index, left = map(list, zip(*islice(picks, count)))
@@ -66,11 +66,14 @@ def suggested_runs(result: Findings, count: int) -> pd.DataFrame:
     return table
 
 
-def _with_runners_up(result: Findings) -> tuple[Model, Array]:
+def _with_runners_up(result: ResultContents) -> tuple[Model, Array]:
     """A model with the terms of the law and of those close to it, and their coefficients (terms, laws)."""
     if result._form:  # whose values are not those of its terms
         return result._model_of(0), result._model.coefficients[:, None]
-    laws = [result.equations, *(other.equations for other in result.runners_up if other.behind < 2 * TIE)]
+    laws = [
+        result.equations,
+        *(other.equations for other in result.runners_up if other.behind < 2 * CLEAR_LEAD),
+    ]
     equations, rows = [], []
     for versions in zip(*laws):
         values = [{term.term: term.coefficient for term in equation.terms} for equation in versions]
@@ -80,7 +83,7 @@ def _with_runners_up(result: Findings) -> tuple[Model, Array]:
     return Model(result._variables, equations, step=result._step), np.array(rows)
 
 
-def _range(result: Findings) -> tuple[Array, Array]:
+def _range(result: ResultContents) -> tuple[Array, Array]:
     """Of the denoised unknowns."""
     states, values = result._variables.states, []
     for state, orders in unknowns_of(result._model).values():
@@ -93,7 +96,7 @@ def _range(result: Findings) -> tuple[Array, Array]:
 
 
 def _paths(
-    result: Findings, model: Model, coefficients: Array, starts: Array, ranges: Array
+    result: ResultContents, model: Model, coefficients: Array, starts: Array, ranges: Array
 ) -> tuple[Array, float]:
     """(times, unknowns and outputs, starts, columns), and the root of the samples that a time stands for."""
     run = result._observations.runs[0]

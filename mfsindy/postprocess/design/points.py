@@ -10,22 +10,24 @@ from mfsindy.data.coverage import covered
 from mfsindy.data.observations import Array, grid_points
 from mfsindy.errors import InputError
 from mfsindy.likelihood.estimate import SplinePiece
-from mfsindy.postprocess.contents import Findings
+from mfsindy.postprocess.contents import ResultContents
 from mfsindy.postprocess.design import greedy
 
 _CANDIDATES = 2500
 
 
-def suggested_points(result: Findings, count: int) -> pd.DataFrame:
+def suggested_points(result: ResultContents, count: int) -> pd.DataFrame:
     (fitted, root), axes = greedy.spread(result), result._variables.axes
-    pieces = [piece for piece in result._field.pieces if piece.steps is not None]
+    pieces = [piece for piece in result._field.pieces if piece.coefficient_draws is not None]
     if not pieces:
         raise InputError(
             "This result was stored before it could suggest points. Run the discovery again; with "
             "--checkpoint it need not train again."
         )
     if result._form:  # a value that is held has no steps
-        pieces = [replace(piece, steps=np.asarray(piece.steps)[fitted]) for piece in pieces]
+        pieces = [
+            replace(piece, coefficient_draws=np.asarray(piece.coefficient_draws)[fitted]) for piece in pieces
+        ]
     measured = [result._variables.quantities.index(name) for name in result.noise]
     side = int(np.ceil((max(_CANDIDATES, 20 * count) / len(pieces)) ** (1 / len(axes))))
     places = [_candidates(result, piece, max(side, 3)) for piece in pieces]
@@ -41,7 +43,7 @@ def suggested_points(result: Findings, count: int) -> pd.DataFrame:
     def near(i: int) -> Array:
         return (runs == runs[i]) & (np.abs(points - points[i]) < cells[i]).all(1)
 
-    rivals = 0 if pieces[0].rivals is None else pieces[0].rivals.shape[-1]
+    rivals = 0 if pieces[0].competitors is None else pieces[0].competitors.shape[-1]
     picks = greedy.chosen(rows, greedy.errors(result, rivals, rows.shape[2]), near)
     index, left = map(list, zip(*islice(picks, count)))
     table = pd.DataFrame(greedy.rounded(points[index], cells.min(0)), columns=list(axes))
@@ -51,7 +53,7 @@ def suggested_points(result: Findings, count: int) -> pd.DataFrame:
     return table
 
 
-def _candidates(result: Findings, piece: SplinePiece, side: int) -> Array:
+def _candidates(result: ResultContents, piece: SplinePiece, side: int) -> Array:
     """Not in a hole that no level has samples of."""
     points = grid_points([np.linspace(low, high, side) for low, high in piece.box.T])
     if points.shape[1] == 1:
@@ -65,9 +67,12 @@ def _candidates(result: Findings, piece: SplinePiece, side: int) -> Array:
 
 def _responses(piece: SplinePiece, points: Array, root: Array) -> Array:
     """(points, states, z)"""
-    assert piece.steps is not None and piece.rivals is not None
-    draws, size = piece.at(piece.draws, points), np.linalg.norm(piece.steps, axis=1, keepdims=True)
-    slopes = draws @ np.linalg.pinv(piece.steps / size, 1e-12) / size.T
-    rest = (draws - slopes @ piece.steps) / np.sqrt(draws.shape[2])
-    rivals = [greedy.RIVAL * piece.at(piece.rivals, points)] if piece.rivals.size else []
+    assert piece.coefficient_draws is not None and piece.competitors is not None
+    draws, size = (
+        piece.at(piece.draws, points),
+        np.linalg.norm(piece.coefficient_draws, axis=1, keepdims=True),
+    )
+    slopes = draws @ np.linalg.pinv(piece.coefficient_draws / size, 1e-12) / size.T
+    rest = (draws - slopes @ piece.coefficient_draws) / np.sqrt(draws.shape[2])
+    rivals = [greedy.RIVAL * piece.at(piece.competitors, points)] if piece.competitors.size else []
     return np.dstack([slopes @ root, *rivals, rest])

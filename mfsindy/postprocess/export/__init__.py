@@ -1,12 +1,12 @@
 """A law as text for other tools."""
 
 from mfsindy.errors import InputError, choices
-from mfsindy.postprocess.contents import Findings
+from mfsindy.postprocess.contents import ResultContents
 from mfsindy.postprocess.export.python import as_python
 from mfsindy.postprocess.export.sbml import as_sbml
 
 
-def exported(result: Findings, to: str, run: int | None) -> str:
+def exported(result: ResultContents, to: str, run: int | None) -> str:
     if to not in (formats := ("python", "sbml", "latex")):
         raise InputError(f"Cannot export to {to!r}. {choices(str(to), formats)}")
     if to == "latex":

@@ -9,7 +9,7 @@ import sympy
 from sympy import Expr, Symbol
 from sympy.printing.str import StrPrinter
 
-from mfsindy.postprocess.contents import Findings
+from mfsindy.postprocess.contents import ResultContents
 from mfsindy.postprocess.export.identifiers import identifiers
 from mfsindy.postprocess.export.printable import POWER, portable
 from mfsindy.postprocess.simulate.simulation import first_state
@@ -41,10 +41,10 @@ class _Printer(StrPrinter):
         return f"{function}({', '.join(map(self._print, call.args))})"
 
 
-def as_python(result: Findings, run: int | None) -> str:
+def as_python(result: ResultContents, run: int | None) -> str:
     model, variables = result._model_of(run), result._variables
     time, numbers, symbols = Symbol(variables.axes[0]), model.named(), sorted(model.symbols, key=str)
-    names = identifiers([time, *variables.unknowns, *symbols, *numbers], _RESERVED)
+    names = identifiers([time, *variables.state_vector, *symbols, *numbers], _RESERVED)
     defaults = [f"{names[x]}={float(value)!r}" for x, value in numbers.items()]
     sides = [sympy.Add(*side) for side in model.summands]
     verdict = f", with the verdict {_words([result.verdict])}" if result.verdict else ""
@@ -67,7 +67,7 @@ def as_python(result: Findings, run: int | None) -> str:
 
     t, inputs = names[time], [names[Symbol(name)] for name in model.inputs]
     unknowns, begin = (
-        [names[x].name for x in variables.unknowns],
+        [names[x].name for x in variables.state_vector],
         result._observations.runs[run or 0].box[0, 0],
     )
     start = first_state(result, run or 0).tolist()
@@ -78,7 +78,7 @@ def as_python(result: Findings, run: int | None) -> str:
     ]
     doc = "The next state." if model.step else "The rates, as solve_ivp takes them."
     doc += " An input is a number or a function of time." * bool(inputs)
-    define("rhs", [t, "state", *inputs], doc, body, [*variables.unknowns[len(sides) :], *sides])
+    define("rhs", [t, "state", *inputs], doc, body, [*variables.state_vector[len(sides) :], *sides])
     if model.outputs:
         define("observe", [t, "state", *inputs], f"Gives {_words(variables.observed)}.", body, model.outputs)
     return "\n".join([*lines, *helpers]) + "\n"

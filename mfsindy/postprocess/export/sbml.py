@@ -12,7 +12,7 @@ from sympy.printing.str import StrPrinter
 from mfsindy.data.observations import Samples
 from mfsindy.errors import InputError
 from mfsindy.model.terms.parser import parse_term
-from mfsindy.postprocess.contents import Findings
+from mfsindy.postprocess.contents import ResultContents
 from mfsindy.postprocess.export.identifiers import identifiers
 from mfsindy.postprocess.export.printable import POWER, portable
 from mfsindy.postprocess.simulate.simulation import first_state
@@ -56,7 +56,7 @@ def _by_time(pieces: Sequence[str], ends: Sequence[float]) -> str:
     return f"piecewise({early}, time < {ends[half - 1]!r}, {late})"
 
 
-def as_sbml(result: Findings, run: int | None) -> str:
+def as_sbml(result: ResultContents, run: int | None) -> str:
     if len(result._variables.axes) > 1 or result._variables.discrete:
         raise InputError("SBML holds ODEs, and this law is a PDE or a map. Export it to python or latex.")
     try:
@@ -69,10 +69,10 @@ def as_sbml(result: Findings, run: int | None) -> str:
 
 
 class _Writer:
-    def __init__(self, libsbml: Any, target: Any, result: Findings, run: int | None) -> None:
+    def __init__(self, libsbml: Any, target: Any, result: ResultContents, run: int | None) -> None:
         self.libsbml, self.target, self.result, self.run = libsbml, target, result, run or 0
         self.model, self.variables = result._model_of(run), result._variables
-        symbols = [*self.variables.unknowns, *map(Symbol, (*self.variables.observed, *self.model.inputs))]
+        symbols = [*self.variables.state_vector, *map(Symbol, (*self.variables.observed, *self.model.inputs))]
         reactions = {f"reaction_{n}" for n in range(1, len(result.reactions) + 1)}
         self.names = identifiers([*symbols, *self.model.named()], _RESERVED | reactions)
         # A simulation counts its time from zero.
@@ -100,7 +100,7 @@ class _Writer:
         self._math(rule, formula)
 
     def write(self) -> None:
-        target, model, unknowns = self.target, self.model, self.variables.unknowns
+        target, model, unknowns = self.target, self.model, self.variables.state_vector
         vessel = target.createCompartment()
         vessel.setId("vessel")
         vessel.setSize(1.0)
@@ -152,7 +152,7 @@ class _Writer:
                 reference.setSpecies(self.names[Symbol(name)].name)
                 reference.setStoichiometry(count)
                 reference.setConstant(True)
-        for x in self.variables.unknowns:
+        for x in self.variables.state_vector:
             if x in rate.free_symbols and x.name not in {*entry["reactants"], *entry["products"]}:
                 reaction.createModifier().setSpecies(self.names[x].name)
         self._math(reaction.createKineticLaw(), rate)

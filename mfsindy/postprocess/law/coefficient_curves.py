@@ -10,8 +10,8 @@ from numpy.polynomial.chebyshev import chebvander
 from sympy import Expr
 
 from mfsindy.data.observations import Array, grid_points
-from mfsindy.discovery.law import Coefficients
-from mfsindy.model.candidates.library import Profile
+from mfsindy.discovery.law import FittedLaw
+from mfsindy.model.candidates.library import VaryingCoefficient
 from mfsindy.model.terms.evaluation import Evaluator
 
 _POINTS = {1: 101, 2: 31, 3: 11}  # along each axis, by the number of space axes
@@ -20,12 +20,12 @@ _NEGLIGIBLE = 1e-3  # of the coefficient's size
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    found: Coefficients
-    profile: Profile
+    found: FittedLaw
+    profile: VaryingCoefficient
 
     @cached_property
     def indices(self) -> list[int]:
-        return self.found.library.indices(self.profile)
+        return self.found.library.varying_indices(self.profile)
 
     @cached_property
     def _axes(self) -> list[Array]:
@@ -42,12 +42,12 @@ class Curve:
 
     @cached_property
     def _values(self) -> Array:
-        return self._basis @ self.found.values.flat[self.indices]
+        return self._basis @ self.found.coefficients.flat[self.indices]
 
     @cached_property
     def _slopes(self) -> Array:
         """(points, unknowns)"""
-        return self._basis @ (np.array(self.indices)[:, None] == self.found.unknowns)
+        return self._basis @ (np.array(self.indices)[:, None] == self.found.fitted_indices)
 
     @cached_property
     def size(self) -> tuple[float, Array]:
@@ -62,7 +62,7 @@ class Curve:
     def terms(self) -> list[Expr]:
         """Which that size multiplies."""
         orders = [(0,) * len(self.profile.places), *self.profile.orders]
-        series = zip(orders, self.found.values.flat[self.indices] / (self.size[0] or 1.0))
+        series = zip(orders, self.found.coefficients.flat[self.indices] / (self.size[0] or 1.0))
         return self.profile.times(self.profile.polynomial({k: c for k, c in series if abs(c) > _NEGLIGIBLE}))
 
     def record(self) -> dict[str, Any]:

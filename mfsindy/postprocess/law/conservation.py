@@ -13,7 +13,7 @@ from scipy.stats import chi2
 
 from mfsindy.data.observations import Array
 from mfsindy.postprocess.law.equations import Equation
-from mfsindy.tuning import SMALL_SHARE
+from mfsindy.tuning import SMALL_FRACTION
 
 _MOST_TRIED = 3000  # sets of states
 _ROUND_OFF = 1e-9
@@ -49,7 +49,7 @@ def conserved(
         if (weights % 1).any() or not (rows * searched).any(1).all():
             return False
         left, sizes = rows @ values, np.abs(rows) @ np.abs(values)
-        if (np.abs(left) > 3 * SMALL_SHARE * sizes).any():
+        if (np.abs(left) > 3 * SMALL_FRACTION * sizes).any():
             return False
         spread = rows @ covariance @ rows.T / np.outer(sizes, sizes) + 1e-10 * np.eye(len(rows))
         return bool((left / sizes) @ np.linalg.solve(spread, left / sizes) < chi2.isf(1e-3, len(rows)))

@@ -9,13 +9,13 @@ import sympy
 from sympy import Expr, Symbol
 
 from mfsindy.data.observations import Array
-from mfsindy.discovery.law import Coefficients
+from mfsindy.discovery.law import FittedLaw
 from mfsindy.model.parameters import PER_RUN, Parameter
 from mfsindy.model.terms.evaluation import Evaluator, slope
 from mfsindy.model.written import summands
 from mfsindy.postprocess.law.coefficient_curves import Curve
 from mfsindy.postprocess.law.equations import Equation, Term, term_text
-from mfsindy.tuning import NEAR_TIE
+from mfsindy.tuning import AIC_PENALTY
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Number:
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    found: Coefficients
+    found: FittedLaw
 
     @cached_property
     def symbols(self) -> set[Symbol]:
@@ -40,16 +40,16 @@ class Expansion:
 
     def population(self, p: Parameter) -> tuple[Number, float, bool]:
         """Its mean over the runs, their spread, and whether they are so skewed that the mean is geometric."""
-        found, runs = self.found, range(self.found.slots.runs)
-        values = found.numbers[[found.slot(p.symbol, run) for run in runs]]
+        found, runs = self.found, range(self.found.layout.runs)
+        values = found.parameters[[found.parameter_index(p.symbol, run) for run in runs]]
         units, logs = (
-            np.array([found.unit(p.symbol, run) for run in runs]),
+            np.array([found.parameter_gradient(p.symbol, run) for run in runs]),
             np.log(np.abs(values).clip(1e-300)),
         )
         middle = np.sign(values[0]) * np.exp(logs.mean())
         is_skewed = bool(
             (values * middle > 0).all()
-            and values.var() > logs.var() * middle**2 * np.exp(NEAR_TIE / len(runs))
+            and values.var() > logs.var() * middle**2 * np.exp(AIC_PENALTY / len(runs))
         )
         mean, apart, units = (
             (middle, logs * middle, units * (middle / values)[:, None])
@@ -60,7 +60,7 @@ class Expansion:
         centred = units - units.mean(0)
         unsure = 0 if found.covariance is None else np.trace(centred @ found.covariance @ centred.T)
         spread = float(np.sqrt((len(runs) * apart.var() + unsure) / (len(runs) - 1)))
-        chance = np.array([spread / np.sqrt(len(runs)) * (other is p) for other in found.used])
+        chance = np.array([spread / np.sqrt(len(runs)) * (other is p) for other in found.used_parameters])
         return Number(float(mean), units.mean(0), chance), spread, is_skewed
 
     @cached_property
@@ -69,17 +69,19 @@ class Expansion:
         return {
             p.symbol: self.population(p)[0]
             if p.role == PER_RUN
-            else self._plain(found.numbers[found.slot(p.symbol)], found.unit(p.symbol))
-            for p in found.used
+            else self._plain(
+                found.parameters[found.parameter_index(p.symbol)], found.parameter_gradient(p.symbol)
+            )
+            for p in found.used_parameters
         }
 
     def _plain(self, value: float, gradient: Array) -> Number:
-        return Number(float(value), gradient, np.zeros(len(self.found.used)))
+        return Number(float(value), gradient, np.zeros(len(self.found.used_parameters)))
 
     def _of(self, expression: Expr) -> Number:
         """At the parameters' means."""
         if expression.is_number:
-            return self._plain(float(expression), np.zeros(len(self.found.unknowns)))
+            return self._plain(float(expression), np.zeros(len(self.found.fitted_indices)))
         evaluate = Evaluator({x: np.array(mean.value) for x, mean in self.means.items()})
         slopes = [(float(evaluate(slope(expression, x))), self.means[x]) for x in expression.free_symbols]
         gradient, chance = (
@@ -135,7 +137,7 @@ class Expansion:
 
     @cached_property
     def curves(self) -> list[Curve]:
-        return [Curve(self.found, profile) for profile in self.found.library.profiles]
+        return [Curve(self.found, profile) for profile in self.found.library.varying_coefficients]
 
     @cached_property
     def terms(self) -> list[tuple[int, int, Number, Expr]]:
@@ -143,16 +145,16 @@ class Expansion:
         found, library = self.found, self.found.library
         terms: dict[tuple[int, Expr], tuple[int, int, Number, Expr]] = {}
         rows, columns = np.divmod(found.support, len(library.terms))
-        law = library.by_state(found.values).copy()
+        law = library.by_state(found.coefficients).copy()
         for curve in self.curves:
             law.flat[curve.indices] = 0
             e, j = divmod(curve.indices[0], len(library.terms))
             terms |= {(e, x): (e, j, self._plain(*curve.size), x) for x in curve.terms}
         for e, j in np.argwhere(law).tolist():
-            own = np.zeros(len(found.unknowns))
-            own[: len(rows)] = library.changes[rows, e] * (columns == j)
-            for part, count in library.parts[j].items():
-                factor, body = self._factored(part) if library.holds[j].any() else (sympy.S.One, part)
+            own = np.zeros(len(found.fitted_indices))
+            own[: len(rows)] = library.stoichiometry[rows, e] * (columns == j)
+            for part, count in library.summands[j].items():
+                factor, body = self._factored(part) if library.has_parameter[j].any() else (sympy.S.One, part)
                 times = self._of(count * factor)
                 gradient = times.value * own + law[e, j] * times.gradient
                 number = Number(float(law[e, j] * times.value), gradient, law[e, j] * times.chance)
@@ -173,7 +175,8 @@ class Expansion:
     def gradients(self) -> Array:
         """(terms, unknowns): of the equations' coefficients."""
         return np.reshape(
-            [number.gradient for _, _, number, _ in self.terms], (len(self.terms), len(self.found.unknowns))
+            [number.gradient for _, _, number, _ in self.terms],
+            (len(self.terms), len(self.found.fitted_indices)),
         )
 
     @property
@@ -183,8 +186,8 @@ class Expansion:
         if found.covariance is None:
             return None
         numbers, gradients = [number for _, _, number, _ in self.terms], self.gradients
-        rest = np.reshape([x.chance for x in numbers], (len(numbers), len(found.used)))
-        if found.loose is not None:
+        rest = np.reshape([x.chance for x in numbers], (len(numbers), len(found.used_parameters)))
+        if found.undetermined is not None:
             known = np.array([self.error(x) is not None for x in numbers], bool)
-            rest = np.hstack([rest, known[:, None] * gradients @ found.loose])
+            rest = np.hstack([rest, known[:, None] * gradients @ found.undetermined])
         return gradients @ found.covariance @ gradients.T + rest @ rest.T

@@ -10,7 +10,7 @@ import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
-from mfsindy.discovery.law import Coefficients
+from mfsindy.discovery.law import FittedLaw
 from mfsindy.model.candidates import stoichiometry
 from mfsindy.model.parameters import PER_RUN, SHAPE, START, Parameter
 from mfsindy.postprocess.law.equations import term_text
@@ -23,7 +23,7 @@ class Named:
     expansion: Expansion
 
     @property
-    def found(self) -> Coefficients:
+    def found(self) -> FittedLaw:
         return self.expansion.found
 
     @cached_property
@@ -34,7 +34,7 @@ class Named:
             *library.variables.columns,
             *library.variables.observed,
             *map(str, self.expansion.symbols),
-            *library.named,
+            *library.named_coefficients,
             "t",
         }
 
@@ -43,7 +43,7 @@ class Named:
             taken.add(name := next(name for name in options if name not in taken))
             return name
 
-        for p in self.found.used:
+        for p in self.found.used_parameters:
             names[p.symbol] = free(p.name[0], "") if p.role == SHAPE else p.name
         return names | {
             i: free("k" if library.reactions else "c", "1") for i in range(len(self.found.support))
@@ -55,34 +55,42 @@ class Named:
     @property
     def form(self) -> Form | None:
         found, library = self.found, self.found.library
-        if not (found.used or library.outputs or library.transfers is not None):
+        if not (found.used_parameters or library.outputs or library.flows is not None):
             return None
         rows, columns = np.divmod(found.support, len(library.terms))
         sides: list[list[str]] = [[] for _ in library.variables.states]
-        for e, j in np.argwhere(library.by_state(found.values)).tolist():
+        for e, j in np.argwhere(library.by_state(found.coefficients)).tolist():
             parts = (
-                _short(library.changes[rows[i], e]) * Symbol(self._names[i])
+                _short(library.stoichiometry[rows[i], e]) * Symbol(self._names[i])
                 for i in np.flatnonzero(columns == j).tolist()
             )
             coefficient = sympy.Add(_short(library.fixed[e, j]), *parts)
             sides[e].append(term_text(coefficient * self._renamed(library.terms[j])))
-        values, runs = np.r_[found.values.ravel(), found.numbers][found.unknowns], range(found.slots.runs)
+        values, runs = (
+            np.r_[found.coefficients.ravel(), found.parameters][found.fitted_indices],
+            range(found.layout.runs),
+        )
         places = {self._names[i]: [i] * len(runs) for i in range(len(rows))}
         means = {name: float(values[own[0]]) for name, own in places.items()}
-        for p in (p for p in found.used if p.role != START):
-            places[self._names[p.symbol]] = [int(found.unit(p.symbol, run).argmax()) for run in runs]
+        for p in (p for p in found.used_parameters if p.role != START):
+            places[self._names[p.symbol]] = [
+                int(found.parameter_gradient(p.symbol, run).argmax()) for run in runs
+            ]
             means[self._names[p.symbol]] = self.expansion.means[p.symbol].value
         covariance = None if found.covariance is None else found.covariance.tolist()
         return Form(sides, list(map(term_text, library.outputs)), values.tolist(), covariance, places, means)
 
     def parameters(self, labels: Sequence[str | int]) -> list[dict[str, Any]]:
         """`labels` are those of the runs."""
-        return [*self._named(), *(entry for p in self.found.used for entry in self._entries(p, labels))]
+        return [
+            *self._named(),
+            *(entry for p in self.found.used_parameters for entry in self._entries(p, labels)),
+        ]
 
     def _named(self) -> Iterator[dict[str, Any]]:
         """Those that are coefficients."""
         library = self.found.library
-        for name, column in library.named.items():
+        for name, column in library.named_coefficients.items():
             own = [(e, x) for e, j, x, _ in self.expansion.terms if j == column]
             for e, number in own:
                 note = f"in {library.variables.lhs[e]}" if len(own) > 1 else None
@@ -101,7 +109,7 @@ class Named:
             if p.role == SHAPE:
                 notes += [
                     f"in {self._renamed(f.term)}"
-                    for f in found.library.brought
+                    for f in found.library.added_functions
                     if p.symbol in f.term.free_symbols
                 ]
             notes += [
@@ -115,11 +123,11 @@ class Named:
         places = [divmod(i, len(library.terms)) for i in found.support.tolist()] if library.reactions else []
         return [
             {
-                "reaction": stoichiometry.described(library, row, j),
-                **dict(zip(("reactants", "products"), stoichiometry.sides(library, row, j))),
+                "reaction": stoichiometry.candidate_name(library, row, j),
+                **dict(zip(("reactants", "products"), stoichiometry.reaction_sides(library, row, j))),
                 "rate": term_text(Symbol(self._names[i]) * self._renamed(library.terms[j])),
-                "rate_constant": float(found.values[row, j]),
-                "std_error": found.error(found.values[row, j], np.eye(len(found.unknowns))[i]),
+                "rate_constant": float(found.coefficients[row, j]),
+                "std_error": found.error(found.coefficients[row, j], np.eye(len(found.fitted_indices))[i]),
             }
             for i, (row, j) in sorted(enumerate(places), key=lambda item: item[1][::-1])
         ]

@@ -6,14 +6,14 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from mfsindy.data.observations import Array
-from mfsindy.postprocess.contents import Findings
+from mfsindy.postprocess.contents import ResultContents
 
 _PER_LENGTH = 3  # knots in a length scale; a law hardly feels a force that changes faster
 _KNOTS = (100, 20_000)
 
 
 def process_noise(
-    result: Findings, times: Array, draws: int, rng: np.random.Generator
+    result: ResultContents, times: Array, draws: int, rng: np.random.Generator
 ) -> Callable[[float, Array], Array] | None:
     """f(t, y) for y (unknowns, draws). It is a spline with the power of white noise at low frequencies."""
     states = [result.noise_model["states"][s] for s in result._variables.states] if result.noise_model else []

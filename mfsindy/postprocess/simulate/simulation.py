@@ -16,7 +16,7 @@ from mfsindy.model.measurement.noise_model import FRONTS
 from mfsindy.model.terms.evaluation import Evaluator
 from mfsindy.model.terms.parser import parse_term
 from mfsindy.model.terms.variables import Feature
-from mfsindy.postprocess.contents import Findings
+from mfsindy.postprocess.contents import ResultContents
 from mfsindy.postprocess.denoised import Field
 from mfsindy.postprocess.law.right_hand_side import Model
 from mfsindy.postprocess.simulate.forcing import process_noise
@@ -212,13 +212,13 @@ def _start(model: Model, field: Field, request: Request, points: Array) -> Array
     return np.array(rows)
 
 
-def first_state(result: Findings, run: int) -> Array:
+def first_state(result: ResultContents, run: int) -> Array:
     """(unknowns,): of a series, as it was fitted."""
     request = Request(None, None, None, {}, "auto", 0, run, 0)
     return _start(result._model, result._field, request, result._observations.runs[run].box[:1])[:, 0]
 
 
-def _sizes(result: Findings, run: int, start: Array) -> Array:
+def _sizes(result: ResultContents, run: int, start: Array) -> Array:
     """(unknowns, 1): each one's size in the data sets its tolerance and its bound."""
     own = result._observations.runs[run]
 
@@ -247,7 +247,7 @@ def with_outputs(
     if not model.outputs:
         return path
     t = times[: len(path)].reshape(-1, *[1] * (path.ndim - 2))
-    values = dict(zip(model.variables.unknowns, np.moveaxis(path, 1, 0))) | {
+    values = dict(zip(model.variables.state_vector, np.moveaxis(path, 1, 0))) | {
         Symbol(model.variables.axes[0]): t
     }
     values |= {
@@ -257,7 +257,7 @@ def with_outputs(
     return np.concatenate([path, np.moveaxis(model.observed(values, coefficients), 0, 1)], 1)
 
 
-def simulate(result: Findings, request: Request) -> Simulation:
+def simulate(result: ResultContents, request: Request) -> Simulation:
     model, field, variables = result._model_of(request.run), result._field, result._variables
     if len(variables.axes) > 3:
         raise InputError("A PDE in three space dimensions cannot be simulated.")
@@ -321,7 +321,7 @@ def simulate(result: Findings, request: Request) -> Simulation:
 
 
 def _bands(
-    result: Findings, covariance: Array, request: Request, start: Array, times: Array, sizes: Array
+    result: ResultContents, covariance: Array, request: Request, start: Array, times: Array, sizes: Array
 ) -> Array:
     """All draws are integrated as one system. One that runs away is frozen, far outside any plot."""
     model, field, rng = result._model_of(request.run), result._field, np.random.default_rng(request.seed)

@@ -18,7 +18,7 @@ from mfsindy.data.observations import Array, Observations, Run, Samples, grid_po
 from mfsindy.errors import InputError
 from mfsindy.likelihood.estimate import SplinePiece
 from mfsindy.model.terms.variables import Variables
-from mfsindy.postprocess.contents import Findings, RunnerUp
+from mfsindy.postprocess.contents import ResultContents, RunnerUp
 from mfsindy.postprocess.denoised import Field, Trained
 from mfsindy.postprocess.law.equations import equations_from, records_of
 from mfsindy.postprocess.law.form import Form
@@ -42,7 +42,7 @@ _PLAIN = (
 _SINCE_FORMAT_4 = ("parameters", "conserved", "reactions")
 
 
-def record(result: Findings) -> dict[str, Any]:
+def record(result: ResultContents) -> dict[str, Any]:
     observations, field = result._observations, result._field
     runs = [[_run_record(run, result._format or FORMAT) for run in level] for level in observations.levels]
     content = {
@@ -99,7 +99,7 @@ def _in_format_1(content: dict[str, Any]) -> dict[str, Any]:
     return content
 
 
-def as_json(result: Findings) -> str:
+def as_json(result: ResultContents) -> str:
     return json.dumps(record(result), indent=1, allow_nan=False) + "\n"
 
 
@@ -126,7 +126,12 @@ def _pack(field: Field) -> dict[str, Array]:
     arrays["pieces"] = np.array([(piece.run, piece.degree) for piece in field.pieces], int).reshape(-1, 2)
     for i, piece in enumerate(field.pieces):
         arrays |= {f"piece/{i}/knots{a}": knots for a, knots in enumerate(piece.knots)}
-        parts = {name: getattr(piece, name) for name in ("coefficients", "draws", "steps", "rivals")}
+        parts = {
+            "coefficients": piece.coefficients,
+            "draws": piece.draws,
+            "steps": piece.coefficient_draws,
+            "rivals": piece.competitors,
+        }
         arrays |= {f"piece/{i}/{name}": part for name, part in parts.items() if part is not None}
     return arrays
 
@@ -173,7 +178,7 @@ def _unpack(data: dict[str, Any], arrays: dict[str, Array]) -> tuple[Observation
     ), pieces
 
 
-def save(result: Findings, folder: Path) -> None:
+def save(result: ResultContents, folder: Path) -> None:
     """`result.json` comes last, so a folder that has one is whole."""
     buffer, text = io.BytesIO(), as_json(result)
     np.savez(buffer, allow_pickle=False, **_pack(result._field), result=np.array(_digest(text)))

@@ -1,7 +1,8 @@
-"""Every function of an equation's variables, in few columns.
+"""Every function of an equation's variables that may be tried, represented in few columns.
 
-Shapes with numbers in them are many, but each is close to a spline in its variable. So a likelihood only has
-to be asked about the splines.
+A family such as x/(K + x) has a shape for each value of its parameters, but every shape is close to a cubic
+spline in x. So the likelihood is only asked about the spline basis, and a shape is a vector of spline
+coefficients. A family's parameters are given as fractions of their ranges.
 """
 
 import itertools
@@ -15,127 +16,140 @@ from scipy.interpolate import BSpline
 from sympy import Expr, Symbol
 
 from mfsindy.data.observations import Array
-from mfsindy.likelihood.quadratic import norms
+from mfsindy.likelihood.quadratic import column_norms
 from mfsindy.model.candidates import families
 from mfsindy.model.candidates.families import Family
 from mfsindy.model.terms.evaluation import Evaluator, where_defined
+from mfsindy.tuning import (
+    DICTIONARY_FITTED_POINTS,
+    DICTIONARY_KNOTS,
+    DICTIONARY_QUANTILE_WEIGHT,
+    DICTIONARY_QUANTILES,
+    FACTOR_COMPLEXITY,
+    FACTOR_COMPLEXITY_WITHOUT_PARAMETERS,
+    SHAPE_GRIDS,
+)
 
-_KNOTS = 16
-_GRIDS = {0: (), 1: (15,), 2: (11, 7)}  # points, by how many numbers a family has
+_CUBIC = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Splines:
-    """Of one variable, closer where its path dwells."""
+class SplineBasis:
+    """Cubic B-splines in one variable, with their knots closer where the path spends more time."""
 
     variable: Symbol
-    values: Array
+    values: Array  # along the path
 
     def _spaced(self, count: int) -> Array:
-        values = self.values
-        nodes = np.unique(np.r_[values.min(), values[:: len(values) // 500 + 1], values.max()])
-        progress = 0.6 * (nodes - nodes[0]) / np.ptp(nodes) + 0.4 * np.linspace(0, 1, len(nodes))
-        return np.interp(np.linspace(0, 1, count), progress, nodes)
+        """Return so many points, between evenly spaced ones and quantiles of the values."""
+        some = self.values[:: len(self.values) // DICTIONARY_QUANTILES + 1]
+        nodes = np.unique(np.r_[self.values.min(), some, self.values.max()])
+        by_distance = (1 - DICTIONARY_QUANTILE_WEIGHT) * (nodes - nodes[0]) / np.ptp(nodes)
+        by_rank = DICTIONARY_QUANTILE_WEIGHT * np.linspace(0, 1, len(nodes))
+        return np.interp(np.linspace(0, 1, count), by_distance + by_rank, nodes)
 
     def at(self, points: Array) -> Array:
-        """(points, splines)"""
-        return BSpline.design_matrix(
-            points, np.pad(self._spaced(_KNOTS), 3, "edge"), 3, extrapolate=True
-        ).toarray()
+        """Return the design matrix (points, splines)."""
+        knots = np.pad(self._spaced(DICTIONARY_KNOTS), _CUBIC, "edge")
+        return BSpline.design_matrix(points, knots, _CUBIC, extrapolate=True).toarray()
 
     @cached_property
     def points(self) -> Array:
-        return self._spaced(6 * _KNOTS)
+        """Where a shape is evaluated, to be approximated by the splines."""
+        return self._spaced(DICTIONARY_FITTED_POINTS)
 
     @cached_property
-    def fitting(self) -> Array:
+    def least_squares(self) -> Array:
+        """The matrix that takes a function's values at `points` to its spline coefficients."""
         return np.linalg.pinv(self.at(self.points))
 
 
 @dataclass(frozen=True, eq=False)
 class Shapes:
-    """A family in the columns that stand for it. Its numbers are given as fractions of their ranges."""
+    """The members of a family, as coefficients of the columns that represent it."""
 
     family: Family
-    splines: Splines | None = None  # where it has numbers; else it is one column
+    basis: SplineBasis | None = None  # a family without parameters is one column, and needs none
 
     @cached_property
     def grid(self) -> Array:
-        """(points, numbers)"""
-        return np.array(
-            list(itertools.product(*(np.linspace(0, 1, n) for n in _GRIDS[len(self.family.ranges)])))
-        )
+        """Evenly spaced values (points, parameters) of its parameters."""
+        axes = (np.linspace(0, 1, count) for count in SHAPE_GRIDS[len(self.family.ranges)])
+        return np.array(list(itertools.product(*axes)))
 
     @cached_property
     def on_grid(self) -> Array:
-        return self.of(self.grid)[0]
+        """The coefficients (columns, points) of the shapes on the grid."""
+        return self.at(self.grid)[0]
 
-    def of(self, fractions: Array) -> tuple[Array, Array]:
-        """(columns, shapes), and what each shape has been divided by."""
-        if self.splines is None:
+    def at(self, fractions: Array) -> tuple[Array, Array]:
+        """Return the coefficients (columns, shapes) of the normalised shapes, and their norms."""
+        if self.basis is None:
             return np.ones((1, 1)), np.ones(1)
-        shapes = where_defined(self.family.values({self.splines.variable: self.splines.points}, fractions))
-        return self.splines.fitting @ (shapes / (sizes := norms(shapes))), sizes
+        values = where_defined(self.family.values({self.basis.variable: self.basis.points}, fractions))
+        norms = column_norms(values)
+        return self.basis.least_squares @ (values / norms), norms
 
     def with_slopes(self, fractions: Array) -> Array:
-        """(columns, 1 + numbers)"""
-        shapes = self.of(fractions + 1e-5 * np.eye(len(fractions) + 1, len(fractions), -1))[0]
+        """Return one shape and its forward differences in the parameters (columns, 1 + parameters)."""
+        shapes = self.at(fractions + 1e-5 * np.eye(len(fractions) + 1, len(fractions), -1))[0]
         shapes[:, 1:] = 1e5 * (shapes[:, 1:] - shapes[:, :1])
         return shapes
 
 
 @dataclass(frozen=True)
 class Entry:
-    family: Family  # times a variable, perhaps
-    shapes: Shapes  # without that
-    place: slice  # among the columns
+    """A family of functions, perhaps times a variable, and where the dictionary has it."""
+
+    family: Family  # with that factor
+    shapes: Shapes  # without it, since the columns have it
+    columns: slice
 
 
 @dataclass(frozen=True, eq=False)
 class Dictionary:
+    """The families of functions, and the columns that represent them."""
+
     columns: Array  # (columns, points)
     entries: list[Entry]
 
     @classmethod
     def of(cls, values: Mapping[Symbol, Array]) -> "Dictionary":
-        """From the variables, wherever the likelihood takes its rates."""
+        """Return the dictionary of these variables, given at the points where the law is evaluated."""
         evaluate, columns, entries = Evaluator(values), list[Array](), dict[Expr, Entry]()
 
-        def plain(family: Family) -> None:
+        def add_single_column(family: Family) -> None:
             if family.form not in entries:
                 entries[family.form] = Entry(family, Shapes(family), slice(len(columns), len(columns) + 1))
                 columns.append(evaluate.matrix([family.form])[0])
 
-        for family in families.of_several(values):
-            plain(family)
-        for x, own in values.items():
-            found, splines = list(families.of_one(x, own)), Splines(x, own)
-            shaped, basis = [Shapes(family, splines) for family in found if family.ranges], splines.at(own).T
+        for family in families.multivariate(values):
+            add_single_column(family)
+        for x, path in values.items():
+            univariate, basis = list(families.univariate(x, path)), SplineBasis(x, path)
+            parametric, splines = [Shapes(f, basis) for f in univariate if f.ranges], basis.at(path).T
             for factor in (sympy.S.One, *values):
-                for family in found:
-                    if not family.ranges and (times := _times(family, factor, x)):
-                        plain(times)
-                place = slice(len(columns), len(columns) + len(basis))
-                columns += list(basis * evaluate(factor))
-                for shapes in shaped:
-                    if times := _times(shapes.family, factor, x):
-                        entries.setdefault(times.form, Entry(times, shapes, place))
+                for family in univariate:
+                    if not family.ranges and _is_usual_product(family, factor, x):
+                        add_single_column(_product(family, factor))
+                place = slice(len(columns), len(columns) + len(splines))
+                columns.extend(splines * evaluate(factor))
+                for shapes in parametric:
+                    if _is_usual_product(shapes.family, factor, x):
+                        product = _product(shapes.family, factor)
+                        entries.setdefault(product.form, Entry(product, shapes, place))
         return cls(where_defined(np.array(columns)), list(entries.values()))
 
 
-def _times(family: Family, factor: Expr, x: Symbol) -> Family | None:
-    """Its own variable is only a usual factor of a logarithm or an exponential, as in laws of growth.
+def _is_usual_product(family: Family, factor: Expr, x: Symbol) -> bool:
+    """Return whether laws often have this function of x times this factor."""
+    if factor == x and family.form.func not in (sympy.log, sympy.exp):  # x·log(x) and x·exp(kx) are growth
+        return False
+    return factor == 1 or not family.form.has(2 * x)  # sin(2x) already stands for a product
 
-    A double angle stands alone, for a sine times a cosine.
-    """
-    if (
-        factor == x
-        and family.form.func not in (sympy.log, sympy.exp)
-        or (factor != 1 and family.form.has(2 * x))
-    ):
-        return None
-    return replace(
-        family,
-        form=factor * family.form,
-        complexity=family.complexity + (factor != 1) * (1 + (not family.ranges)),
-    )
+
+def _product(family: Family, factor: Expr) -> Family:
+    if factor == 1:
+        return family
+    more = FACTOR_COMPLEXITY if family.ranges else FACTOR_COMPLEXITY_WITHOUT_PARAMETERS
+    return replace(family, form=factor * family.form, complexity=family.complexity + more)

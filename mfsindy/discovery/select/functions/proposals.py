@@ -1,4 +1,8 @@
-"""For each equation, the laws with functions beyond polynomials that promise to win or to tie."""
+"""For each equation, the laws with functions beyond polynomials that promise to win or to compete.
+
+The likelihood gives the equation's quadratic for the columns of a `Dictionary`, along the path of a fit. A
+`Screen` searches that quadratic, and its best solutions become proposals for a full fit.
+"""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -9,211 +13,237 @@ import numpy as np
 from sympy import Symbol
 
 from mfsindy.data.observations import Array
-from mfsindy.discovery.select.extrapolation import Box
+from mfsindy.discovery.select.extrapolation import Extrapolation
 from mfsindy.discovery.select.functions.dictionary import Dictionary, Entry
-from mfsindy.discovery.select.functions.screening import Choice, Screen, Solution, Term
-from mfsindy.discovery.select.search import Search
-from mfsindy.likelihood.base import HOPELESS, Breakdown, Fit
-from mfsindy.likelihood.paths import Trial
+from mfsindy.discovery.select.functions.screening import Screen, ScreenedTerm, Solution, TermSet
+from mfsindy.discovery.select.search import LawSearch
+from mfsindy.likelihood.base import Breakdown, Fit
+from mfsindy.likelihood.capabilities import TrialQuadratic
 from mfsindy.model.candidates.building import plain_symbols
 from mfsindy.model.candidates.library import Function
 from mfsindy.model.parameters import SHAPE, Parameter
 from mfsindy.model.terms.evaluation import Evaluator, where_defined
-from mfsindy.tuning import COMPLEXITY, SMALL_SHARE, TERM, TIE
-
-# These bound the effort.
-_VARIABLES = 3  # whose functions an equation is offered
-_EXPLORED = (14, 200)  # where no function promises anything, and where one does
-_KEPT = 8
-
-_CANCELLING = 10.0  # the variation of an equation's terms, over its rate
+from mfsindy.tuning import (
+    ABANDON_MARGIN,
+    CANCELLING_TERMS,
+    CLEAR_LEAD,
+    COMPLEXITY_PENALTY,
+    CONTINUOUS_VALUES,
+    CONTINUOUS_VALUES_STRIDE,
+    DESCENT_MARGIN,
+    FUNCTION_VARIABLES,
+    SCREEN_COMPETITORS,
+    SCREEN_FIRST_STEPS,
+    SCREEN_FURTHER_STEPS,
+    SCREEN_KEPT,
+    SCREEN_LEADERS,
+    SCREEN_RANKED,
+    SMALL_FRACTION,
+    STRICT_NOISE_GAIN_DIVISOR,
+    TERM_PENALTY,
+)
 
 
 @dataclass(frozen=True)
 class Proposal:
-    """For one row of the coefficients."""
+    """Other terms for one row of a law's coefficients, each with its coefficient."""
 
     like: Fit  # along whose path it was found
     row: int
-    terms: Mapping[int, float]  # of the library
+    terms: Mapping[int, float]  # by their index in the library
     functions: Sequence[tuple[Function, float]]
-    gain: float  # in score, as the quadratic has it
+    gain: float  # in deviance plus penalty, as the quadratic expects it
 
     @property
     def key(self) -> Hashable:
+        """What proposals of the same terms for the same row have in common."""
         return self.row, frozenset(self.terms), frozenset(function for function, _ in self.functions)
 
 
-def proposals(search: Search, best: Fit) -> Iterator[list[Proposal]]:
-    """Row by row; within one, the best under each kind of noise in turn."""
+def proposals_by_row(search: LawSearch, best: Fit) -> Iterator[list[Proposal]]:
+    """Yield each row's proposals. Within a row, the paths and noise models take turns, each best first."""
     library, likelihood = search.library, search.series
-    paths = [(fit, likelihood.along(fit), dict[Hashable, Dictionary]()) for fit in _paths(search, best)]
+    paths = {fit: likelihood.variables_on_path(fit) for fit in _fits_to_screen(search, best)}
     # An input that is only on or off has no functions.
-    moving = [x for x in plain_symbols(library.variables) if len(np.unique(paths[0][1][x][::7])) > 12]
-    for row in np.flatnonzero(library.free.any(1)).tolist() if moving else ():
+    continuous = [
+        x
+        for x in plain_symbols(library.variables)
+        if len(np.unique(paths[best][x][::CONTINUOUS_VALUES_STRIDE])) > CONTINUOUS_VALUES
+    ]
+    if not continuous:
+        return
+    dictionaries: dict[Hashable, Dictionary] = {}
+    for row in np.flatnonzero(library.free.any(1)).tolist():
         if row >= len(library.variables.states) and not best.coefficients[row].any():
-            continue
-        own, found = _variables(search, best, row, moving), []
-        for fit, values, dictionaries in paths:
-            dictionary = dictionaries[own] = dictionaries.get(own) or Dictionary.of(
-                {x: values[x] for x in own}
-            )
+            continue  # a flow between states that the law does not have
+        variables, found = _leading_variables(search, best, row, continuous), []
+        for fit, values in paths.items():
+            if (fit, variables) not in dictionaries:
+                dictionaries[fit, variables] = Dictionary.of({x: values[x] for x in variables})
+            dictionary = dictionaries[fit, variables]
+            deviance = best.deviance if fit.support == best.support else np.inf
             with suppress(Breakdown):
-                trials = likelihood.trials(fit, row, dictionary.columns)
-                found += [
-                    _Row(search, fit, row, dictionary, trial).proposals(
-                        best.deviance if fit.support == best.support else np.inf
-                    )
-                    for trial in trials
-                ]
+                quadratics = likelihood.trial_quadratics(fit, row, dictionary.columns)
+                found += [_RowScreen(search, fit, row, dictionary, x).proposals(deviance) for x in quadratics]
         yield list(filter(None, chain(*zip_longest(*found))))
 
 
-def _paths(search: Search, best: Fit) -> list[Fit]:
-    """The best law's, and another if that may stray from the truth.
+def _fits_to_screen(search: LawSearch, best: Fit) -> list[Fit]:
+    """Return the best fit, and another whose path follows the samples if the best one's may not.
 
-    Terms that all but cancel live on a sum of states that is nearly constant. With that, a law can act as if
-    it had one more state, and no small change leads from it to the true one. Nor can a wrong map follow
-    chaotic samples.
+    Large terms that nearly cancel act like an unmeasured state, and no small change leads from such a law to
+    the true one. Nor can a wrong map follow chaotic samples.
     """
-    likelihood, library, sizes = search.series, search.library, search.sizes_of(best)
-    spreads = np.linalg.norm(sizes.root - np.outer(sizes.root[:, 0], sizes.root[:, 0] @ sizes.root), axis=0)
-    if (
-        np.abs(best.coefficients - library.fixed) @ spreads > _CANCELLING * sizes.rates
-    ).any() or likelihood.problem.step:
-        return [best, likelihood.afresh(best)]
-    return likelihood.paths_to_try(best)
+    sizes = search.sizes_of(best)
+    constant = sizes.root[:, 0]
+    deviations = np.linalg.norm(sizes.root - np.outer(constant, constant @ sizes.root), axis=0)
+    variation = np.abs(best.coefficients - search.library.fixed) @ deviations
+    if (variation > CANCELLING_TERMS * sizes.rates).any() or search.problem.map_step:
+        return [best, search.series.known_terms_only(best)]
+    return search.series.paths_to_try(best)
 
 
-def _variables(search: Search, best: Fit, row: int, moving: Sequence[Symbol]) -> tuple[Symbol, ...]:
-    """Those that the equation's terms have most of, and its own state."""
+def _leading_variables(
+    search: LawSearch, best: Fit, row: int, variables: Sequence[Symbol]
+) -> tuple[Symbol, ...]:
+    """Return the few variables whose functions a row is offered: its state, and those of its main terms."""
     library = search.library
     sizes = np.abs(best.coefficients[row]) * np.linalg.norm(search.sizes_of(best).root, axis=0)
-    changed = {library.variables.states[e] for e in np.flatnonzero(library.changes[row])}
+    changed = {library.variables.states[state] for state in np.flatnonzero(library.stoichiometry[row])}
 
     def weight(x: Symbol) -> float:
-        own = sum(size for size, term in zip(sizes, library.terms) if size and x in term.free_symbols)
-        return own + (sizes.max() or 1.0) * (library.variables.state_of(x) in changed)
+        total = sum(size for size, term in zip(sizes, library.terms) if size and x in term.free_symbols)
+        if library.variables.state_of(x) in changed:
+            total += sizes.max() or 1.0
+        return total
 
-    chosen = sorted(moving, key=lambda x: -weight(x))[:_VARIABLES]
-    return tuple(x for x in moving if x in chosen)
+    chosen = sorted(variables, key=lambda x: -weight(x))[:FUNCTION_VARIABLES]
+    return tuple(x for x in variables if x in chosen)
 
 
-class _Row:
-    """The screen of one row's terms: first the library's own, and then the dictionary's."""
+class _RowScreen:
+    """The screen of one row. Its terms are the library's candidates, and then the dictionary's families."""
 
-    def __init__(self, search: Search, fit: Fit, row: int, dictionary: Dictionary, trial: Trial) -> None:
-        library, self.search, self.fit, self.row = search.library, search, fit, row
-        free, taken = np.flatnonzero(library.free[row]).tolist(), set(library.terms[: library.candidates])
-        self.own = [j for j in free if j not in library.forms]
-        self.entries = [entry for entry in dictionary.entries if entry.family.form not in taken]
-        charges, one = search.prior.charges.reshape(library.free.shape)[row], np.ones((1, 1))
-        dearer = search.prior.dearer(len(fit.support))
-        terms = [
-            Term(
-                trial.root[:, [free.index(j)]],
-                np.zeros((1, 0)),
-                one,
-                lambda _: one,
-                charges[j] * dearer,
-                False,
-            )
-            for j in self.own
-        ]
-        for x in self.entries:
-            root, shapes = trial.root[:, len(free) :][:, x.place], x.shapes
-            charge = dearer * search.prior.caution * (TERM + COMPLEXITY * x.family.complexity)
-            terms.append(Term(root, shapes.grid, shapes.on_grid, shapes.with_slopes, charge, True))
-        forced = frozenset(k for k, j in enumerate(self.own) if library.forced[row, j])
-        self.screen = Screen(terms, trial.target, trial.floor, trial.samples, trial.rest, forced)
-
-    def _present(self) -> Choice:
-        library, slots, used = (
-            self.search.library,
-            self.search.likelihood.problem.slots,
-            self.fit.coefficients[self.row],
+    def __init__(
+        self, search: LawSearch, fit: Fit, row: int, dictionary: Dictionary, quadratic: TrialQuadratic
+    ) -> None:
+        library, prior = search.library, search.prior
+        self.search, self.fit, self.row = search, fit, row
+        free, taken = (
+            np.flatnonzero(library.free[row]).tolist(),
+            set(library.terms[: library.candidate_count]),
         )
-        places = {entry.family.form: k for k, entry in enumerate(self.entries)}
-        choice = {k: np.zeros(0) for k, j in enumerate(self.own) if used[j]}
-        for j, form in library.forms.items():
-            if used[j] and form in places:
-                numbers = self.fit.numbers[slots.of(np.flatnonzero(library.holds[j]))]
-                ranges = self.entries[places[form]].family.ranges.values()
-                choice[len(self.own) + places[form]] = np.array(
-                    [own.fraction(x) for own, x in zip(ranges, numbers)]
-                )
-        return choice
+        self.candidates = [j for j in free if j not in library.function_forms]
+        self.entries = [entry for entry in dictionary.entries if entry.family.form not in taken]
+        penalties = prior.penalties.reshape(library.free.shape)[row]
+        factor = prior.small_sample_factor(len(fit.support))
+        terms = [
+            ScreenedTerm.of_column(quadratic.root[:, [free.index(j)]], penalties[j] * factor)
+            for j in self.candidates
+        ]
+        for entry in self.entries:
+            root, shapes = quadratic.root[:, len(free) :][:, entry.columns], entry.shapes
+            usual = TERM_PENALTY + COMPLEXITY_PENALTY * entry.family.complexity
+            penalty = factor * prior.penalty_factor * usual
+            terms.append(ScreenedTerm(root, shapes.grid, shapes.on_grid, shapes.with_slopes, penalty, True))
+        forced = frozenset(k for k, j in enumerate(self.candidates) if library.forced[row, j])
+        self.screen = Screen(terms, quadratic, forced)
 
-    def proposals(self, deviance: float) -> list[Proposal]:
-        """`deviance` is that of the best law, whose noise may be of another kind than the screen's."""
-        screen, here = self.screen, self.screen.solved(self._present())
-        # All the columns together gain about their number by chance.
-        if screen.deviance(0.0) + len(screen.target) / 2 > deviance + HOPELESS:
+    def proposals(self, best_deviance: float) -> list[Proposal]:
+        """Return the laws with functions that promise to win, and a few that fit as well as the present one.
+
+        `best_deviance` is that of the best law, whose noise may be of another kind than the screen's.
+        """
+        present = self.screen.solve(self._present_terms())
+        # A perfect fit of all the columns gains about their number by chance.
+        least = self.screen.deviance(0.0) + len(self.screen.quadratic.target) / 2
+        if least > best_deviance + ABANDON_MARGIN:
             return []
-        linear = np.flatnonzero(self.search.library.complexity[self.own] <= 1).tolist()
-        plain = (dict.fromkeys(own, np.zeros(0)) for own in (screen.forced, [*screen.forced, *linear]))
-        walk = screen.explore([here.choice, *plain])
-        found = list(islice(walk, _EXPLORED[0]))
-        # Under stricter noise any function gains, and the right one soon makes up much of what that has cost.
-        needed = max(here.deviance - deviance - HOPELESS, 0) / 3
-        if any(self._has_functions(x) and x.score <= here.score - needed for x in found):
-            found += islice(walk, _EXPLORED[1])
-        found.sort(key=lambda x: x.score)
-        new = [x for x in found if self._has_functions(x) and x.choice.keys() != here.choice.keys()]
+        found = self._explore(present, best_deviance)
+        new = [x for x in found if self._has_functions(x) and x.terms.keys() != present.terms.keys()]
+
+        to_beat = min(present.deviance, best_deviance + ABANDON_MARGIN) + present.penalty + CLEAR_LEAD
         winners = [
             x
-            for x in new[: 5 * _KEPT]
-            if x.score
-            < min(found[0].score + HOPELESS / 2, min(here.deviance, deviance + HOPELESS) + here.charge + TIE)
-            and not any(y.choice.keys() < x.choice.keys() for y in found if y.score < x.score)
+            for x in new[:SCREEN_RANKED]
+            if x.score < min(found[0].score + DESCENT_MARGIN, to_beat)
+            and not any(y.terms.keys() < x.terms.keys() for y in found if y.score < x.score)
         ]
-        ties = sorted(
-            (x for x in new if x.deviance < min(here.deviance, deviance) + TIE and x.count <= here.count),
-            key=lambda x: x.deviance,
-        )
-        best = [self._proposal(x, here) for x in winners[:_KEPT]]
-        others = filter(self._differs, (self._proposal(x, here) for x in ties[:_KEPT]))
-        return [*best[:3], *islice(others, 2), *best[3:]]
+        as_good = min(present.deviance, best_deviance) + CLEAR_LEAD
+        competing = [x for x in new if x.deviance < as_good and x.fitted_values <= present.fitted_values]
+        competing.sort(key=lambda x: x.deviance)
+
+        best = [self._proposal(x, present) for x in winners[:SCREEN_KEPT]]
+        others = filter(self._is_another_law, (self._proposal(x, present) for x in competing[:SCREEN_KEPT]))
+        return [*best[:SCREEN_LEADERS], *islice(others, SCREEN_COMPETITORS), *best[SCREEN_LEADERS:]]
+
+    def _explore(self, present: Solution, best_deviance: float) -> list[Solution]:
+        """Return the solutions of a short search, best first, or of a long one if some function gains."""
+        forced = self.screen.forced
+        linear = np.flatnonzero(self.search.library.complexity[self.candidates] <= 1).tolist()
+        simple = (dict.fromkeys(terms, np.zeros(0)) for terms in (forced, [*forced, *linear]))
+        solutions = self.screen.explore([present.terms, *simple])
+        found = list(islice(solutions, SCREEN_FIRST_STEPS))
+        # Under stricter noise any function gains. The right one soon makes up much of what that noise costs.
+        needed = max(present.deviance - best_deviance - ABANDON_MARGIN, 0) / STRICT_NOISE_GAIN_DIVISOR
+        if any(self._has_functions(x) and x.score <= present.score - needed for x in found):
+            found += islice(solutions, SCREEN_FURTHER_STEPS)
+        return sorted(found, key=lambda x: x.score)
+
+    def _present_terms(self) -> TermSet:
+        """Return the terms that the fit has in this row."""
+        library, coefficients = self.search.library, self.fit.coefficients[self.row]
+        places = {entry.family.form: k for k, entry in enumerate(self.entries)}
+        terms = {k: np.zeros(0) for k, j in enumerate(self.candidates) if coefficients[j]}
+        for j, form in library.function_forms.items():
+            if coefficients[j] and form in places:
+                inside = self.search.problem.layout.indices(np.flatnonzero(library.has_parameter[j]))
+                ranges = self.entries[places[form]].family.ranges.values()
+                fractions = [own.fraction(x) for own, x in zip(ranges, self.fit.parameters[inside])]
+                terms[len(self.candidates) + places[form]] = np.array(fractions)
+        return terms
 
     def _has_functions(self, solution: Solution) -> bool:
-        return max(solution.choice, default=-1) >= len(self.own)
+        return max(solution.terms, default=-1) >= len(self.candidates)
+
+    def _proposal(self, solution: Solution, present: Solution) -> Proposal:
+        terms, functions = {}, []
+        for (k, fractions), c in zip(solution.terms.items(), solution.coefficients.tolist()):
+            if k < len(self.candidates):
+                terms[self.candidates[k]] = c
+            else:
+                entry = self.entries[k - len(self.candidates)]
+                _, (norm,) = entry.shapes.at(fractions[None])
+                functions.append((self._function(entry, fractions), c / norm))
+        return Proposal(self.fit, self.row, terms, functions, present.score - solution.score)
 
     def _function(self, entry: Entry, fractions: Array) -> Function:
-        """Each row has its own copy, with numbers that the others may come to share."""
-        family = entry.family
-        parameters = tuple(
-            Parameter(
-                f"{x} {family.form} {self.row}", float(own.at(f)), own.low, own.high, SHAPE, own.typical
-            )
-            for (x, own), f in zip(family.ranges.items(), fractions)
-        )
+        """Return the family's member as a term with parameters of this row's own, which others may adopt."""
+        family, parameters = entry.family, []
+        for (symbol, own), fraction in zip(family.ranges.items(), fractions):
+            name, start = f"{symbol} {family.form} {self.row}", float(own.at(fraction))
+            parameters.append(Parameter(name, start, own.low, own.high, SHAPE, own.typical))
         term = family.form.xreplace({x: p.symbol for x, p in zip(family.ranges, parameters)})
-        return Function(term, family.form, family.complexity, parameters)
+        return Function(term, family.form, family.complexity, tuple(parameters))
 
-    def _proposal(self, solution: Solution, here: Solution) -> Proposal:
-        terms, functions = {}, []
-        for (k, fractions), c in zip(solution.choice.items(), solution.coefficients.tolist()):
-            if k < len(self.own):
-                terms[self.own[k]] = c
-            else:
-                entry = self.entries[k - len(self.own)]
-                functions.append(
-                    (self._function(entry, fractions), c / entry.shapes.of(fractions[None])[1][0])
-                )
-        return Proposal(self.fit, self.row, terms, functions, here.score - solution.score)
+    def _is_another_law(self, proposal: Proposal) -> bool:
+        """Return whether it differs from the present law a little beyond the data.
 
-    def _differs(self, proposal: Proposal) -> bool:
-        """Whether it is another law at all, as sin(x) is not for a small x."""
-        library, own = self.search.library, (self.fit.coefficients - self.search.library.fixed)[self.row]
-        if own[list(library.forms)].any():
+        For small x, sin(x) does not differ from x.
+        """
+        library = self.search.library
+        present = (self.fit.coefficients - library.fixed)[self.row]
+        if present[list(library.function_forms)].any():
             return True
-        box, starts = Box.of(self.search, self.fit), [p for f, _ in proposal.functions for p in f.parameters]
-        evaluate = Evaluator({**box.values(self.fit), **{p.symbol: np.array(p.start) for p in starts}})
+        beyond = Extrapolation.of(self.search, self.fit)
+        starts = {
+            p.symbol: np.array(p.start) for function, _ in proposal.functions for p in function.parameters
+        }
+        evaluate = Evaluator({**beyond.values(self.fit), **starts})
         terms = [*(library.terms[j] for j in proposal.terms), *(f.term for f, _ in proposal.functions)]
-        theirs = np.array([*proposal.terms.values(), *(c for _, c in proposal.functions)]) @ evaluate.matrix(
-            terms
+        coefficients = np.array([*proposal.terms.values(), *(c for _, c in proposal.functions)])
+        present_terms = where_defined(evaluate.matrix([library.terms[j] for j in np.flatnonzero(present)]))
+        change = coefficients @ evaluate.matrix(terms) - present[present != 0] @ present_terms
+        return (
+            beyond.relative_size(self.fit, np.outer(library.stoichiometry[self.row], change)) > SMALL_FRACTION
         )
-        change = theirs - own[own != 0] @ where_defined(
-            evaluate.matrix([library.terms[j] for j in np.flatnonzero(own)])
-        )
-        return box.share(self.fit, np.outer(library.changes[self.row], change)) > SMALL_SHARE

@@ -1,4 +1,4 @@
-"""Bringing functions beyond polynomials into the library, where they could win or tie."""
+"""Adds to the library those functions beyond polynomials that promise to win or to compete, and fits them."""
 
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
@@ -6,70 +6,69 @@ from dataclasses import replace
 
 import numpy as np
 
-from mfsindy.discovery.law import Coefficients
-from mfsindy.discovery.select.functions.proposals import Proposal, proposals
-from mfsindy.discovery.select.search import Search
-from mfsindy.likelihood.base import HOPELESS, Breakdown, Fit
-from mfsindy.model.candidates.library import Library
-from mfsindy.tuning import TIE
-
-# These bound the effort.
-_ROUNDS = 5
-_FITTED = 5  # for each equation in a round
+from mfsindy.discovery.select.functions.proposals import Proposal, proposals_by_row
+from mfsindy.discovery.select.local_search import descend
+from mfsindy.discovery.select.search import LawSearch
+from mfsindy.likelihood.base import Breakdown, Fit
+from mfsindy.tuning import ABANDON_MARGIN, CLEAR_LEAD, DESCENT_MARGIN, FUNCTION_ROUNDS, FUNCTIONS_FITTED
 
 
-def inherited(library: Library, lower: Coefficients) -> Library:
-    """With the functions that a lower level has brought in, in the shapes that it found."""
-    values = lower.slots.values(lower.numbers, 0)
-    return library.with_functions(
-        [
-            replace(f, parameters=tuple(replace(p, start=float(values[p.symbol])) for p in f.parameters))
-            for f in lower.library.brought
-        ]
-    )
-
-
-def widened(search: Search) -> Search:
-    """The search after it has been offered functions, until they no longer change its best law."""
-    fitted = set[Hashable]()
-    for _ in range(_ROUNDS if search.library.functions and search.series.can_widen else 0):
-        found = [
-            list({p.key: p for p in own[::-1] if p.key not in fitted}.values())[::-1][:_FITTED]
-            for own in proposals(search, search.best)
-        ]
-        fitted |= {proposal.key for own in found for proposal in own}
-        if not any(found):
+def with_functions_tried(search: LawSearch) -> LawSearch:
+    """Return the search after functions have been proposed and fitted, until its best law stays the same."""
+    if not (search.library.may_add_functions and search.series.can_add_terms):
+        return search
+    tried = set[Hashable]()
+    for _ in range(FUNCTION_ROUNDS):
+        by_row = [_untried(row, tried)[:FUNCTIONS_FITTED] for row in proposals_by_row(search, search.best)]
+        proposals = [proposal for row in by_row for proposal in row]
+        if not proposals:
             break
-        functions = [function for own in found for proposal in own for function, _ in proposal.functions]
+        tried |= {proposal.key for proposal in proposals}
+        functions = [function for proposal in proposals for function, _ in proposal.functions]
         search = search.with_library(search.library.with_functions(functions))
         before = search.best
-        for like in dict.fromkeys(p.like for own in found for p in own):  # all equations at once
-            winners = ([p for p in own if p.like is like and p.gain > 0] for own in found)
-            _try(search, before, [max(own, key=lambda p: p.gain) for own in winners if own])
-        for proposal in (proposal for own in found for proposal in own):
-            _try(search, search.best, [proposal])
-        if search.descend(search.best, slack=TIE, settle=True).support == before.support:
+        # First all equations at once, with the best proposal for each that was found along the same path.
+        for like in dict.fromkeys(proposal.like for proposal in proposals):
+            gaining = ([x for x in row if x.like is like and x.gain > 0] for row in by_row)
+            _fit(search, before, [max(row, key=lambda x: x.gain) for row in gaining if row])
+        for proposal in proposals:
+            _fit(search, search.best, [proposal])
+        if descend(search, search.best, within=CLEAR_LEAD, choose_noise=True).support == before.support:
             break
     return search
 
 
-def _try(search: Search, like: Fit, changes: Sequence[Proposal]) -> None:
-    library, slots = search.library, search.likelihood.problem.slots
-    coefficients, numbers = like.coefficients.copy(), like.numbers.copy()
-    for proposal in changes:
+def _untried(proposals: Sequence[Proposal], tried: set[Hashable]) -> list[Proposal]:
+    """Return the first proposal with each new set of terms. One that recurs takes the place of its last."""
+    first = {proposal.key: proposal for proposal in reversed(proposals) if proposal.key not in tried}
+    return list(reversed(first.values()))
+
+
+def _fit(search: LawSearch, like: Fit, proposals: Sequence[Proposal]) -> None:
+    """Fit the law of `like` with the proposed equations in place of its own, and descend if it is close."""
+    library, layout = search.library, search.problem.layout
+    coefficients, parameters = like.coefficients.copy(), like.parameters.copy()
+    for proposal in proposals:
         row = coefficients[proposal.row]
         row[:] = library.fixed[proposal.row]
         row[list(proposal.terms)] = list(proposal.terms.values())
         for function, coefficient in proposal.functions:
             j = library.terms.index(function.term)
             row[j] = coefficient
-            numbers[slots.of(np.flatnonzero(library.holds[j]))] = [p.start for p in function.parameters]
-    numbers = slots.within(numbers)
-    start = replace(like, support=library.support(coefficients), coefficients=coefficients, numbers=numbers)
-    # A large gain under other noise may need that noise's path too.
-    if changes and changes[0].like.kinds != like.kinds and changes[0].gain > HOPELESS:
-        start = replace(start, latent=changes[0].like.latent, kinds=changes[0].like.kinds)
+            inside = layout.indices(np.flatnonzero(library.has_parameter[j]))
+            parameters[inside] = [parameter.start for parameter in function.parameters]
+    start = replace(
+        like,
+        support=library.support(coefficients),
+        coefficients=coefficients,
+        parameters=layout.clipped(parameters),
+        deviance=np.inf,
+        converged=False,
+    )
+    # A large gain that was found under other noise may need the path that goes with that noise.
+    if proposals and proposals[0].like.noise_kinds != like.noise_kinds and proposals[0].gain > ABANDON_MARGIN:
+        start = replace(start, latent=proposals[0].like.latent, noise_kinds=proposals[0].like.noise_kinds)
     with suppress(Breakdown):
-        fit = search.add(replace(start, deviance=np.inf, converged=False), rival=like)
-        if changes and search.lead(search.best, fit) < HOPELESS / 2:
-            search.descend(fit, settle=search.lead(search.best, fit) < TIE or bool(fit.kinds))
+        fit = search.add(start, to_beat=like)
+        if proposals and (lag := search.lead(search.best, fit)) < DESCENT_MARGIN:
+            descend(search, fit, choose_noise=lag < CLEAR_LEAD or bool(fit.noise_kinds))

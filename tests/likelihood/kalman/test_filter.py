@@ -10,15 +10,16 @@ from scipy import stats
 from scipy.linalg import block_diag, expm
 
 from mfsindy.data.observations import Run, Samples
-from mfsindy.likelihood.base import Fit, Problem
+from mfsindy.likelihood.base import Fit
 from mfsindy.likelihood.kalman import estimate, kinds, refinement, variances
 from mfsindy.likelihood.kalman.discretisation import START_VARIANCE, Discretisation
 from mfsindy.likelihood.kalman.linearised import Filtered, Linearised
 from mfsindy.likelihood.kalman.newton import Latent, filtered_at, maximise
 from mfsindy.likelihood.kalman.noise import GROWTH, PROCESS, RELATIVE, SLOW, TIME, WHITE, Precisions
 from mfsindy.likelihood.kalman.record import Record
+from mfsindy.likelihood.problem import Problem
 from mfsindy.model.candidates.building import LibrarySettings, build_library
-from mfsindy.model.candidates.centring import Origin
+from mfsindy.model.candidates.centring import Centring
 from mfsindy.model.terms.variables import Variables
 
 A = np.array([[-0.2, 1.0], [-2.0, -0.3]])
@@ -33,7 +34,7 @@ def grid_of(series, *, length=0.2, degree=1, mean=lambda t: 0 * t):
         np.ones(len(series)),
     )
     run = Run({name: Samples.of(*pair) for name, pair in series.items()})
-    origin, lengths = Origin(library, {}, frozenset()), np.array([length])
+    origin, lengths = Centring(library, {}, frozenset()), np.array([length])
     problem = Problem(
         origin, [[run]], lambda _, t: mean(t) * ones, lengths, 0 * ones, ones, 0.1 * ones[None], ones
     )

@@ -6,11 +6,11 @@ import sympy
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mfsindy.discovery.select.competitors import Rival, distinct
+from mfsindy.discovery.select.competitors import Competitor, distinct
 from mfsindy.likelihood.base import Fit
-from mfsindy.model.candidates.building import LibrarySettings, build_library, within_reach
-from mfsindy.model.candidates.centring import Origin
-from mfsindy.model.candidates.stoichiometry import redundant, spans
+from mfsindy.model.candidates.building import LibrarySettings, build_library, within_resolvable_orders
+from mfsindy.model.candidates.centring import Centring
+from mfsindy.model.candidates.stoichiometry import redundant_terms, spans
 from mfsindy.model.terms.operators import with_operators
 from mfsindy.model.terms.variables import Variables
 
@@ -27,21 +27,21 @@ def candidates(library):
 def test_a_flux_about_another_origin_is_its_substitution(centre):
     line = with_operators(build_library(Variables(("t", "x"), ("u",)), LibrarySettings()))
     flux = 3 * u**2 * u_xx + 6 * u * u_x**2
-    column = Origin(line, {u: float(centre)}, frozenset()).centred[:, line.terms.index(flux)]
+    column = Centring(line, {u: float(centre)}, frozenset()).centred[:, line.terms.index(flux)]
     assert sympy.expand(sum(round(c) * x for c, x in zip(column, line.terms)) - flux.subs(u, u - centre)) == 0
 
 
 def test_a_laplacian_and_one_part_make_the_other():
     whole, across, up, slope = map(LIBRARY.terms.index, (u_xx + u_yy, u_xx, u_yy, u_x))
     assert spans(LIBRARY, [whole, across], [up]) and not spans(LIBRARY, [whole], [up])
-    assert sorted(redundant(LIBRARY, [slope, whole, across, up])) == sorted([whole, across, up])
-    assert redundant(LIBRARY, [slope, whole, across]) == []
+    assert sorted(redundant_terms(LIBRARY, [slope, whole, across, up])) == sorted([whole, across, up])
+    assert redundant_terms(LIBRARY, [slope, whole, across]) == []
 
 
 def test_a_law_is_listed_once_however_it_is_written():
     whole, across, up = map(LIBRARY.terms.index, (u_xx + u_yy, u_xx, u_yy))
     supports = [(across, whole), (across, up), (whole,), (up, whole)]
-    others = [Rival(Fit(support, LIBRARY.fixed, None), 0.0, 0.0) for support in supports]
+    others = [Competitor(Fit(support, LIBRARY.fixed, None), 0.0, 0.0) for support in supports]
     assert [rival.fit.support for rival in distinct(LIBRARY, others)] == [(across, whole), (whole,)]
 
 
@@ -53,6 +53,6 @@ def test_a_rule_for_a_part_rules_out_the_sum(rule):
 
 def test_few_positions_along_an_axis_leave_its_high_derivatives_out():
     plain = build_library(PLANE, LibrarySettings())
-    lost = candidates(plain) - candidates(within_reach(plain, [7, 5]))
+    lost = candidates(plain) - candidates(within_resolvable_orders(plain, [7, 5]))
     assert lost == set(sympy.symbols("u_xxxx u_yyy u_yyyy"))
-    assert np.array_equal(within_reach(plain, [9, 9]).free, plain.free)
+    assert np.array_equal(within_resolvable_orders(plain, [9, 9]).free, plain.free)

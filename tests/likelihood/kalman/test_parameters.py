@@ -10,14 +10,14 @@ from scipy.optimize import curve_fit
 
 import mfsindy
 from mfsindy.data.observations import Observations, Run, Samples
-from mfsindy.likelihood.base import Problem
 from mfsindy.likelihood.kalman import kinds
 from mfsindy.likelihood.kalman.discretisation import START_VARIANCE, Discretisation
 from mfsindy.likelihood.kalman.linearised import Filtered, Linearised
 from mfsindy.likelihood.kalman.noise import PROCESS, WHITE
 from mfsindy.likelihood.kalman.record import Record
+from mfsindy.likelihood.problem import Problem
 from mfsindy.model.candidates.building import LibrarySettings, build_library
-from mfsindy.model.candidates.centring import Origin
+from mfsindy.model.candidates.centring import Centring
 from mfsindy.model.written import LawSettings, Written
 
 
@@ -51,13 +51,13 @@ def filtered(series, law, numbers, noise, step=0.0):
     runs = tuple(Run({"y": Samples.of(*pair)}) for pair in series)
     written = Written.of(Observations(("t",), ("y",), (runs,)), law)
     library = build_library(written.variables, LibrarySettings(0), written)
-    ones, origin = np.ones(len(written.variables.quantities)), Origin(library, {}, frozenset())
+    ones, origin = np.ones(len(written.variables.quantities)), Centring(library, {}, frozenset())
     problem = Problem(
         origin, [runs], lambda _, t: 0 * t * ones, np.ones(1), 0 * ones, ones, ones[None], ones[:1]
     )
-    problem = replace(problem, step=step, numbers=np.array(numbers))
+    problem = replace(problem, map_step=step, initial_parameters=np.array(numbers))
     grid = Discretisation.of(problem, Record.of(problem), {})
-    chosen = library.fixed.size + problem.slots.of(range(len(library.parameters)))
+    chosen = library.fixed.size + problem.layout.indices(range(len(library.parameters)))
     linearised = Linearised(grid, grid.reference, library.fixed, chosen)
     return Filtered(linearised, kinds.first_noise(grid).changed(noise))
 

@@ -21,7 +21,7 @@ from mfsindy.postprocess.law.equations import Equation, Term
 from mfsindy.postprocess.store.storage import FORMAT
 from mfsindy.report.page import page
 
-FIXTURES = Path(__file__).parents[1] / "fixtures"
+FIXTURES = Path(__file__).parent / "fixtures"
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from mfsindy.likelihood.spline.objective import Objective, SplineFit
 from mfsindy.likelihood.spline.patch import Linearisation, Patch, Reduction, Weights
 from mfsindy.likelihood.spline.problem import FieldProblem
 from mfsindy.model.candidates.building import LibrarySettings, build_library
-from mfsindy.model.candidates.centring import Origin
+from mfsindy.model.candidates.centring import Centring
 from mfsindy.model.terms.variables import Variables
 
 
@@ -103,7 +103,7 @@ def test_the_reduced_quadratic_is_the_schur_complement_of_a_numerical_jacobian()
         return np.c_[np.sin(p.sum(1)), 3 + np.cos(p[:, 0] - p[:, 1])]
 
     run = Run({name: Samples.of(points, values) for name, values in zip("ab", mean(0, points).T)})
-    origin = Origin(library, {}, frozenset())
+    origin = Centring(library, {}, frozenset())
     problem = FieldProblem(origin, [[run]], mean, ones, np.array([0, 3.0]), ones * [1, 2], ones[None], ones)
     patch = Patch(problem, Region(0, (np.linspace(0, 3, 3),) * 2))
     weights = Weights(np.full((1, 1, 2), 50.0), ones * [2, 3])
@@ -140,7 +140,7 @@ def fitted_on_a_mesh(function, start, *, cells, stiffness, noise=0.0):
     library = build_library(Variables(("t", "x"), ("u",)), LibrarySettings(degree=1, derivatives=4))
     one = np.ones(1)
     problem = FieldProblem(
-        Origin.of(library, [run]),
+        Centring.of(library, [run]),
         [[run]],
         lambda _, p: function(*p.T)[:, None],
         np.ones(2),

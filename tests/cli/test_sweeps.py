@@ -141,13 +141,13 @@ def test_a_rerun_skips_a_job_of_a_release_with_fewer_keys_and_draws_its_missing_
         "logger=none",
         "hydra.sweep.dir=sweep",
     ]
-    shutil.copytree(Path(__file__).parent / "fixtures/format1", "sweep/old")
+    shutil.copytree(Path(__file__).parents[1] / "fixtures/format1", "sweep/old")
     code, _, errors = cli(*words, "library.terms=['sin(x)']", "hydra.sweep.subdir=old")
     assert (code, "Skipping old" in errors, Path("sweep/old/report.html").exists()) == (0, True, True), errors
 
 
 def test_the_command_line_of_the_wandb_sweep_logs_its_metric(cli):
-    sweep = yaml.safe_load((Path(__file__).parents[1] / "scripts/wandb_sweep.yaml").read_text())
+    sweep = yaml.safe_load((Path(__file__).parents[2] / "scripts/wandb_sweep.yaml").read_text())
     chosen = [
         f"{name}={spec.get('values', [spec.get('min')])[-1]}" for name, spec in sweep["parameters"].items()
     ]

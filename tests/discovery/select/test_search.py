@@ -23,7 +23,7 @@ def test_it_finds_the_best_of_all_laws(seed):
     def score(support):
         columns = problem.design[:, support]
         left = problem.rate - columns @ np.linalg.lstsq(columns, problem.rate)[0]
-        return left @ left + problem.prior(support)
+        return left @ left + problem.prior.penalty(support)
 
     laws = (s for k in range(7) for s in itertools.combinations(range(6), k))
     assert problem.search("1", "a**2").best.support == min(laws, key=score)

@@ -8,15 +8,15 @@ from scipy import stats
 from scipy.interpolate import NdBSpline
 
 from mfsindy.data.observations import Run, Samples, grid_points
-from mfsindy.likelihood.boundary_values import Trace
-from mfsindy.likelihood.conditions import Face, SetUp
+from mfsindy.likelihood.boundary_values import BoundaryValues
+from mfsindy.likelihood.conditions import Conditions, Face
 from mfsindy.likelihood.estimate import SplinePiece, split_draws
 from mfsindy.likelihood.spline import banded
 from mfsindy.likelihood.spline.mesh import Mesh, Region
 from mfsindy.likelihood.spline.problem import FieldProblem
 from mfsindy.likelihood.spline.ties import kinds_of_ends, tie_of
 from mfsindy.model.candidates.building import LibrarySettings, build_library
-from mfsindy.model.candidates.centring import Origin
+from mfsindy.model.candidates.centring import Centring
 from mfsindy.model.measurement.sharing import Sharing
 from mfsindy.model.terms.variables import Variables
 
@@ -35,10 +35,10 @@ def problem_of(function, last):
     piece = SplinePiece(0, 7, [axis.knots for axis in mesh.axes], values, draws)
     run = Run({"u": Samples.of(points, function(*points.T))})
     library = build_library(Variables(("t", "x"), ("u",)), LibrarySettings(degree=1, derivatives=2))
-    set_ups = {0: SetUp.of([piece], run, run, LENGTHS, np.ones(1))}
+    set_ups = {0: Conditions.of([piece], run, run, LENGTHS, np.ones(1))}
     shift, scale, one = np.array([0.3]), np.array([2.0]), np.ones((1, 1))
     return FieldProblem(
-        Origin.of(library, [run]), [[run]], None, LENGTHS, shift, scale, one, one, set_ups=set_ups
+        Centring.of(library, [run]), [[run]], None, LENGTHS, shift, scale, one, one, conditions=set_ups
     )
 
 
@@ -54,14 +54,16 @@ def problem_of(function, last):
 )
 def test_the_lower_level_shows_its_kind_of_ends(function, last, periods, ends):
     problem = problem_of(function, last)
-    assert (problem.set_ups[0].periods, kinds_of_ends(problem)[0]) == (pytest.approx(periods), ends)
+    assert (problem.conditions[0].periods, kinds_of_ends(problem)[0]) == (pytest.approx(periods), ends)
 
 
 def test_the_banded_tie_is_the_starts_normal_density_and_the_jumps_at_the_ends():
     problem, mesh = problem_of(lambda t, x: np.sin(x - t), 2 * np.pi), mesh_to(2 * np.pi)
-    tie = tie_of(problem, mesh, Sharing(slack=0.03, ends="periodic"))
+    tie = tie_of(problem, mesh, Sharing(discrepancy=0.03, boundary="periodic"))
     start = np.c_[0 * mesh.axes[1].nodes, mesh.axes[1].nodes]
-    density = stats.multivariate_normal(*problem.set_ups[0].trace(Face(0, 0.0, 0, 0))(start, 0.03, LENGTHS))
+    density = stats.multivariate_normal(
+        *problem.conditions[0].trace(Face(0, 0.0, 0, 0))(start, 0.03, LENGTHS)
+    )
 
     def both(function):
         field = mesh.interpolate((function(*mesh.nodes.T)[:, None] - 0.3) / 2)[..., 0]
@@ -80,7 +82,7 @@ def test_a_noisy_start_is_smoothed_and_its_errors_cover_the_truth():
     points = np.c_[np.zeros(80), np.linspace(0, 6, 80)]
     truth, variance = np.sin(points[:, 1]), np.full(80, 0.01)
     noisy = np.random.default_rng(0).normal(truth, 0.1)
-    mean, covariance = Trace.of(points, noisy, variance, np.diag(variance), LENGTHS, {}, 1.0)(
+    mean, covariance = BoundaryValues.of(points, noisy, variance, np.diag(variance), LENGTHS, {}, 1.0)(
         points, 0, LENGTHS
     )
     assert np.std(mean - truth) < 0.04

@@ -211,12 +211,12 @@ def test_a_checkpoint_that_left_out_a_levels_other_runs_is_still_used():
 
 
 def test_a_lower_level_whose_fit_fails_is_named(monkeypatch):
-    def opened(problem, *rest):
-        if len(problem.runs[0].states["x"]) > 25:
+    def first_search(start, rng):
+        if len(start.problem.runs[0].states["x"]) > 25:
             raise Breakdown("it overflowed")
-        return strategy.opened(problem, *rest)
+        return strategy.first_search(start, rng)
 
-    monkeypatch.setattr("mfsindy.discovery.select.local_minima.opened", opened)
+    monkeypatch.setattr("mfsindy.discovery.select.local_minima.first_search", first_search)
     result = mfsindy.discover(oscillator(np.linspace(0, 12, 25)), low=oscillator(seed=1), degree=1)
     assert_law(result, OSCILLATOR)
     assert result.fidelity[0]["equations"] is None

@@ -1,0 +1,177 @@
+"""The message of each finding. `MESSAGES` holds, for each code, a function of the finding's data."""
+
+from collections.abc import Callable, Mapping, Sequence
+from math import log10
+
+from mfsindy.discovery.diagnose.findings import Code, Finding
+
+_MOST_PARTS_NAMED = 12
+_MORE_CANDIDATES = "Try other candidates (--term, --degree, --derivatives), or add missing states or inputs."
+_OPEN_AN_EQUATION = "End an equation with + ? to find what it lacks, or add missing states or inputs."
+_MORE_DATA = "More data would decide, and `mfsindy suggest` says where."
+_ANOTHER_RUN = (
+    "On this data those terms are nearly the same function, so it takes a run from another start or with "
+    "other inputs to decide."
+)
+
+Names = Sequence[str]
+
+
+def message(finding: Finding) -> str:
+    """Return the finding in words."""
+    return MESSAGES[finding.code](**finding.data)
+
+
+def percent(fraction: float) -> str:
+    """Return a fraction as a percentage of about two digits, and of at most 100%."""
+    return f"{min(fraction, 1):.0%}" if fraction >= 0.095 else f"{100 * fraction:.2g}%"
+
+
+def _joined(names: Names) -> str:
+    return " and ".join(names)
+
+
+def _listed(names: Names) -> str:
+    return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
+
+
+def _shortfall(searched: bool, what: str) -> str:
+    """Return what a law fails to do, with advice. `searched` says whether any terms were left to choose."""
+    if searched:
+        return f"The best candidates {what}. {_MORE_CANDIDATES}"
+    return f"The equations {what}. {_OPEN_AN_EQUATION}"
+
+
+def _rates_differ(differences: Sequence[tuple[str, float]]) -> str:
+    ranked = sorted(differences, key=lambda part: -part[1])
+    named = [f"{place} ({percent(fraction)})" for place, fraction in ranked[:_MOST_PARTS_NAMED]]
+    if len(ranked) > _MOST_PARTS_NAMED:
+        named.append(f"{len(ranked) - _MOST_PARTS_NAMED} more")
+    return f"The rates in {', '.join(named)} differ"
+
+
+def _parts_disagree(differences: Sequence[tuple[str, float]], has_parameters: bool) -> str:
+    remedy = "add an input that differs or use --per-run" if has_parameters else "add an input that differs"
+    return f"No one law fits all the data. {_rates_differ(differences)}. Fit them apart, or {remedy}."
+
+
+def _missing_term(terms: Names, searched: bool) -> str:
+    lack = f"to lack a term: the fit improves with {_joined(terms)}."
+    if searched:
+        return f"The library seems {lack} {_MORE_CANDIDATES}"
+    return f"The equations seem {lack} {_OPEN_AN_EQUATION}"
+
+
+def _change(added: Names, removed: Names) -> str:
+    if not added:
+        return f"without {_joined(removed)}"
+    if not removed:
+        return f"with {_joined(added)} added"
+    return f"with {_joined(added)} in place of {_joined(removed)}"
+
+
+def _remedy(collinear: bool) -> str:
+    return _ANOTHER_RUN if collinear else _MORE_DATA
+
+
+def _undetermined(names: Names, determined: Sequence[tuple[str, float, float]], differs_by_run: bool) -> str:
+    sentences = [f"The data cannot determine {_listed(names)}, so this law is one choice of many."]
+    if determined:
+        values = _listed([f"{name} = {value:.4g} ± {error:.2g}" for name, value, error in determined])
+        sentences.append(f"It does determine {values}{' in the first run' if differs_by_run else ''}.")
+    sentences.append("A known value, a known start (--initial) or another measured state would decide.")
+    return " ".join(sentences)
+
+
+def _observed_range(ranges: Mapping[str, tuple[float, float]]) -> str:
+    parts = []
+    for name, (low, high) in ranges.items():
+        # A narrow range far from zero needs more digits.
+        digits = 3 + int(log10(max(abs(low), abs(high)) / (high - low))) if high > low else 3
+        parts.append(f"{name} from {low:.{digits}g} to {high:.{digits}g}")
+    return f"The law was seen for {', '.join(parts)}."
+
+
+def _varying(coefficient: str | None) -> str:
+    return "constant coefficients" if coefficient is None else f"a varying {coefficient}"
+
+
+MESSAGES: dict[Code, Callable[..., str]] = {
+    Code.NO_STRUCTURE: lambda: (
+        "The data has no structure that stands out from its noise, so there is no law to find."
+    ),
+    Code.NO_TERMS: lambda: f"No candidate term explains how the data changes. {_MORE_CANDIDATES}",
+    Code.PARTS_DISAGREE: _parts_disagree,
+    Code.PARTS_DIFFER: lambda differences: f"{_rates_differ(differences)} from the law.",
+    Code.MOTION_UNEXPLAINED: lambda fraction, searched: _shortfall(
+        searched, f"leave {percent(fraction)} of a state's motion unexplained"
+    ),
+    Code.EXCESS_RESIDUALS: lambda ratio, searched: _shortfall(
+        searched, f"miss the data by {ratio:.2g} times its noise"
+    ),
+    Code.MISSING_TERM: _missing_term,
+    Code.SYSTEMATIC_RESIDUAL: lambda fraction, searched: _shortfall(
+        searched, f"leave a pattern of {percent(fraction)} of a rate"
+    ),
+    Code.NOT_CONVERGED: lambda: "The fit did not converge, so neither the terms nor the error bars are sure.",
+    Code.FIELD_INTERPOLATES: lambda: (
+        f"The fitted field can run through most of the samples, so they hardly test the law. {_MORE_DATA}"
+    ),
+    Code.CLOSE_COMPETITOR: lambda added, removed, collinear: (
+        f"The law fits about as well {_change(added, removed)}. {_remedy(collinear)}"
+    ),
+    Code.COMPETITOR_BEHIND_BY_PRIOR: lambda added, removed, collinear, delta_score, penalty: (
+        f"The data does not rule out the law {_change(added, removed)}. That runner-up is {delta_score:.1f} "
+        f"behind, but {penalty:.1f} of that is the prior's penalty for its terms, and no misfit. "
+        f"{_remedy(collinear)}"
+    ),
+    Code.COMPETITOR_BEHIND_BY_CHANCE: lambda added, removed, collinear, delta_score: (
+        f"The data does not rule out the law {_change(added, removed)}. That runner-up is {delta_score:.1f} "
+        f"behind, but the best law could have gained so much by chance. {_remedy(collinear)}"
+    ),
+    Code.POWER_SERIES: lambda terms, following: (
+        f"{_joined(terms)} may be the start of the series of a function such as a sine: the law fits as well "
+        f"with {following} added. Try --term, or a wider range."
+    ),
+    Code.ASSUMED_CORRELATION: lambda: (
+        "What the law leaves may be a missing term or blurred noise, which --noise correlated states."
+    ),
+    Code.NOISE_DRIVEN: lambda: (
+        "Much of the motion is random, so this may be the law of a driven system or just slow noise."
+    ),
+    Code.TERM_NOT_RULED_OUT: lambda term, fraction: (
+        f"The data cannot rule out {term}, at up to {percent(fraction)} of the rate. {_MORE_DATA}"
+    ),
+    Code.DIFFUSIVITY_MAY_VARY: lambda: "The data does not rule out a diffusivity that varies with position.",
+    Code.VARIES_WITH_STATE_OR_TIME: lambda term: (
+        f"A coefficient seems to vary with time or the state. Try the term {term}."
+    ),
+    Code.OTHER_COEFFICIENT_MAY_VARY: lambda chosen, other=None, term=None: (
+        f"The data does not rule out {term or _varying(other)} in place of {_varying(chosen)}."
+    ),
+    Code.PARAMETER_AT_BOUND: lambda name: (
+        f"{name or 'The shape of a function'} is held at a bound, beyond which the data would take it."
+    ),
+    Code.SHAPE_UNDETERMINED: lambda: "The data does not determine the shape of a function in this law.",
+    Code.UNDETERMINED: _undetermined,
+    Code.EQUIVALENT_VALUES: lambda values: (
+        f"The same equations follow from {_joined([f'{name} = {x:.4g}' for name, x in values.items()])}. "
+        "Bounds (--param) would choose between the two sets of values."
+    ),
+    Code.OTHER_MINIMUM: lambda: (
+        "Other values fit as well, and are among the runners-up. Bounds (--param) would choose between them, "
+        "and so would measuring another state."
+    ),
+    Code.EXPLAINS_ALL: lambda: "These terms explain the data down to its noise.",
+    Code.EXPLAINS_MOST: lambda unexplained: (
+        f"These terms explain all but {percent(unexplained)} of the rate of change, and the error bars allow "
+        "for the rest."
+    ),
+    Code.EXPLAINS_MEAN: lambda: (
+        "Most of the change from one sample to the next is random. These terms give its mean, and the error "
+        "bars allow for the rest."
+    ),
+    Code.NEGLIGIBLE_TERMS: lambda terms: f"The data also shows {_joined(terms)}, too small to count.",
+    Code.NO_COMPETITOR: lambda: "No other set of candidates comes close.",
+    Code.OBSERVED_RANGE: _observed_range,
+}

@@ -1,0 +1,79 @@
+"""The fidelity levels below one level, and which of them that level is compared with."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from mfsindy.discovery.fidelity.levels import FittedLevel, Level
+from mfsindy.discovery.initialise.starting_laws import Start, start_from
+from mfsindy.likelihood.calibration import LowerLevel
+from mfsindy.model.measurement.sharing import CONDITIONS, FIELD, NOTHING
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    """A level with the levels below it, which are indexed by their numbers.
+
+    Two levels may share their field, their initial and boundary conditions, or nothing.
+    """
+
+    level: Level
+    lower: Sequence[FittedLevel]
+    samples: Sequence[LowerLevel]  # of each lower level, calibrated against this one
+    stated: Sequence[str | None]  # what each shares with this one, if the user has said
+
+    @classmethod
+    def of(
+        cls, level: Level, lower: Sequence[FittedLevel], stated: Sequence[str | None] | None = None
+    ) -> "Hierarchy":
+        """Return the hierarchy. By default nothing is stated."""
+        samples = [fitted.level.calibrated_against(level) for fitted in lower]
+        return cls(level, list(lower), samples, stated or [None] * len(lower))
+
+    def starts(self, *, weak_form: bool = False) -> list[Start]:
+        """Return the starts of this level's search, which draw on the laws of the lower levels.
+
+        A few samples look like white noise until they are seen beside a cheap model. They then take that
+        model's length scales.
+        """
+        laws, starts = [fitted.laws for fitted in self.lower if fitted.laws], []
+        for problem, stwls in self.level.initialisations:
+            problem = replace(problem, weak_form=weak_form)
+            if not self.level.has_structure and self.partners:
+                length_scales = self.lower[self.partners[0]].level.length_scales
+                assert length_scales is not None
+                problem = replace(problem, length_scales=length_scales)
+            starts.append(start_from(problem, stwls, laws))
+        return starts
+
+    def shared_between(self, one: int, other: int) -> str:
+        """Return what two of the lower levels were found to share with each other."""
+        if one == other:
+            return FIELD
+        discovery = self.lower[max(one, other)].discovery
+        if discovery is None or min(one, other) not in discovery.levels:
+            return NOTHING
+        return discovery.levels[min(one, other)].shared
+
+    @property
+    def partners(self) -> list[int]:
+        """The lower levels that this one is compared with, the highest first."""
+        usable = [
+            i
+            for i in reversed(range(len(self.lower)))
+            if self.lower[i].level.has_structure and any(run.states for run in self.samples[i].runs)
+        ]
+        if same_field := [i for i in usable if self.stated[i] == FIELD]:
+            return same_field[:1]
+        if same_conditions := [i for i in usable if self.stated[i] == CONDITIONS]:
+            return same_conditions
+        unstated = [i for i in usable if self.stated[i] is None]
+        # A level that shares the field of a higher one is pooled with that, and not compared by itself.
+        return [
+            i for i in unstated if not any(j > i and self.shared_between(i, j) == FIELD for j in unstated)
+        ]
+
+    def pool(self, partner: int) -> list[LowerLevel]:
+        """Return the samples of a lower level, and of those below it that have the same field."""
+        below = reversed(range(partner))
+        same = [i for i in below if (self.stated[i] or self.shared_between(i, partner)) == FIELD]
+        return [self.samples[i] for i in (partner, *same)]

@@ -1,0 +1,121 @@
+"""Weighs what a level shares with the levels below it: runs the searches that the hypotheses need.
+
+Levels are pooled if they have the same field, and tied if they have the same initial and boundary conditions.
+"""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mfsindy.discovery.failures import NUMERICAL_FAILURES
+from mfsindy.discovery.fidelity.averaging import ModelAverage
+from mfsindy.discovery.fidelity.comparison import Comparison
+from mfsindy.discovery.fidelity.hierarchy import Hierarchy
+from mfsindy.discovery.fidelity.hypotheses import Hypothesis, likeliest
+from mfsindy.discovery.fidelity.tying import tied_problem
+from mfsindy.discovery.initialise.starting_laws import Start
+from mfsindy.discovery.select.search import LawSearch
+from mfsindy.discovery.select.strategy import final_search, first_search
+from mfsindy.likelihood.base import Breakdown
+from mfsindy.likelihood.calibration import Calibration
+from mfsindy.likelihood.problem import Problem
+from mfsindy.model.measurement.sharing import CONDITIONS, FIELD, NOTHING
+from mfsindy.tuning import CLOSE_MARGIN, OWN_LAWS_AS_STARTS
+
+_IN_WORDS = {FIELD: "field", CONDITIONS: "initial and boundary conditions"}
+
+
+def weigh_levels(
+    hierarchy: Hierarchy, start: Start, alone: LawSearch, rng: np.random.Generator
+) -> ModelAverage:
+    """Return the hypotheses about all lower levels, and the likeliest. Without any, the level stands alone.
+
+    `alone` is the final search without the lower levels, and `start` is where it began.
+    """
+    start, tried, notes = _in_library_of(alone, start), list[Hypothesis](), list[str]()
+    for partner in hierarchy.partners:
+        try:
+            tried += _Weighing(hierarchy, partner, start, alone, rng).hypotheses(notes)
+        except NUMERICAL_FAILURES as error:
+            notes.append(f"Fidelity level {partner} could not be weighed ({error}).")
+    allowed = [h for h in tried if hierarchy.stated[h.level] in (None, h.sharing.kind)]
+    for number, kind in enumerate(hierarchy.stated):
+        if kind in _IN_WORDS and not any(h.sharing.kind == kind for h in allowed):
+            notes.append(f"Fidelity level {number} cannot share its {_IN_WORDS[kind]} here, as was stated.")
+    return ModelAverage.of(tried, allowed, alone, start.laws.regressions, notes)
+
+
+def _in_library_of(search: LawSearch, start: Start) -> Start:
+    """Return the start with the functions that the search has added to the library, and its parameters."""
+    grown = search.problem
+    # An unmeasured state's first path only goes with the parameters that it was simulated with.
+    parameters = search.best.parameters if grown.all_states_measured else grown.initial_parameters
+    problem = replace(
+        start.problem,
+        centring=grown.centring,
+        lower_level_terms=grown.lower_level_terms,
+        initial_parameters=parameters,
+    )
+    return Start(problem, replace(start.laws, centring=grown.centring))
+
+
+@dataclass
+class _Weighing:
+    """The searches for the hypotheses about one lower level, the partner."""
+
+    hierarchy: Hierarchy
+    partner: int
+    start: Start
+    alone: LawSearch
+    rng: np.random.Generator
+
+    def __post_init__(self) -> None:
+        self.problem = replace(self.start.problem, lower_levels=self.hierarchy.pool(self.partner))
+        self.stated, library = self.hierarchy.stated[self.partner], self.problem.library
+        lower_laws = [
+            np.where(library.free, library.padded(law.coefficients), library.fixed)
+            for law in self.hierarchy.lower[self.partner].laws
+        ]
+        own_laws = [fit.coefficients for fit in self.alone.leaders()[:OWN_LAWS_AS_STARTS]]
+        self.laws = replace(self.start.laws, lower_level_laws=lower_laws, other_laws=own_laws)
+
+    def hypotheses(self, notes: list[str]) -> list[Hypothesis]:
+        """Return them from a search under a tie, or else from one without. A failed tie adds to `notes`."""
+        if self.stated in (None, CONDITIONS):
+            try:
+                if ties := self._ties_in_any_units():
+                    return min(ties, key=lambda hypotheses: likeliest(hypotheses).score)
+            except Breakdown as error:
+                subject = f"The {_IN_WORDS[CONDITIONS]} of fidelity level {self.partner}"
+                notes.append(f"{subject} could not be used: {error}.")
+        return self._from_search_of(self.problem)
+
+    def _ties_in_any_units(self) -> list[list[Hypothesis]]:
+        """Return the hypotheses for each guess at which states the lower level has in other units."""
+        conversions = self.hierarchy.samples[self.partner].conversions()
+        ties = self._ties(conversions)
+        # A model that diverges, as a linearised one may, only looks as if it were in other units.
+        if ties and conversions[0] and all(likeliest(found).sharing.kind == NOTHING for found in ties):
+            with suppress(Breakdown):
+                ties += self._ties([{}])
+        return ties
+
+    def _ties(self, conversions: Sequence[Mapping[str, Calibration]]) -> list[list[Hypothesis]]:
+        level, lower = self.hierarchy.level, self.hierarchy.lower[self.partner]
+        problems = (tied_problem(self.problem, level, lower, calibrations) for calibrations in conversions)
+        return [self._from_tie(problem) for problem in problems if problem is not None]
+
+    def _from_tie(self, tied: Problem) -> list[Hypothesis]:
+        hypotheses = self._from_search_of(tied)
+        best = likeliest(hypotheses)
+        # The first tie has shaped the mesh and the search, so a far likelier one gets a search of its own.
+        if best.sharing.kind == CONDITIONS and best.score < hypotheses[0].score - CLOSE_MARGIN:
+            return self._from_search_of(replace(tied, sharing=best.sharing))
+        return hypotheses
+
+    def _from_search_of(self, problem: Problem) -> list[Hypothesis]:
+        search = final_search(first_search(Start(problem, self.laws), self.rng))
+        comparison = Comparison(self.partner, search, self.laws.lower_level_laws, self.alone)
+        return comparison.hypotheses(may_pool=self.stated in (None, FIELD))

@@ -1,0 +1,141 @@
+"""Local search over laws: fit the most promising neighbours of a law, and move to the first that is better.
+
+The score of a law is its deviance plus the prior's penalty, and its support is the set of its terms.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import chain, islice
+
+import numpy as np
+
+from mfsindy.discovery.select.search import LawSearch
+from mfsindy.discovery.select.subsets import Subsets
+from mfsindy.likelihood.base import Breakdown, Fit, Likelihood
+from mfsindy.likelihood.capabilities import AdaptsPrior
+from mfsindy.model.measurement.noise_model import ABSORBING_KINDS
+from mfsindy.tuning import (
+    ABANDON_MARGIN,
+    CLEAR_LEAD,
+    DESCENT_MARGIN,
+    DROPPED_TERM_MARGIN,
+    ELIMINATION_DIVISOR,
+    FAR_MARGIN,
+    NEIGHBOUR_FIT_STEPS,
+    PRIOR_UPDATES,
+    PROPOSALS_FITTED,
+    SECONDARY_FIT_STEPS,
+    STRICT_NOISE_PROPOSALS,
+)
+
+
+def with_prior_for(likelihood: Likelihood, fit: Fit) -> Likelihood:
+    """Return the likelihood with the penalties that suit laws near this fit."""
+    return likelihood.with_prior_for(fit) if isinstance(likelihood, AdaptsPrior) else likelihood
+
+
+def search_from(likelihood: Likelihood, fits: Sequence[Fit]) -> LawSearch:
+    """Return the search that refits these fits under the likelihood, and descends from the best.
+
+    It is repeated if the law that it ends with calls for other penalties.
+    """
+    likelihood = with_prior_for(likelihood, fits[0])
+    for _ in range(PRIOR_UPDATES):
+        search = LawSearch(likelihood, fits[0])
+        first = search.add(fits[0])
+        for fit in fits[1:]:
+            search.add(fit, to_beat=first, steps=SECONDARY_FIT_STEPS)
+        best = descend(search, search.best, within=CLEAR_LEAD, choose_noise=True)
+        if not isinstance(likelihood, AdaptsPrior) or likelihood.prior_suits(best):
+            break
+        likelihood, fits = likelihood.with_prior_for(best), search.leaders()
+    return search
+
+
+def descend(search: LawSearch, fit: Fit, *, within: float = 0.0, choose_noise: bool = False) -> Fit:
+    """Return the local minimum of the score that is reached from this fit.
+
+    Neighbours are fitted if they are expected to lag by less than `within`. With `choose_noise`, the noise
+    model is selected too. No fit is left twice, so the descent ends.
+    """
+    visited: set[Fit] = set()
+    while np.isfinite(fit.deviance) and fit not in visited:
+        visited.add(fit)
+        if (fit, within) not in search.improvements:
+            search.improvements[fit, within] = _better_neighbour(search, fit, within)
+        better = search.improvements[fit, within]
+        if better is None and choose_noise:
+            better = search.choose_noise(fit)
+            if better is fit:
+                better = _better_with_other_noise(search, fit)
+        fit = better or fit
+    return fit
+
+
+def descend_from_start(search: LawSearch, start: Fit) -> None:
+    """Fit a further start and descend from it. If that comes near the best law, select its noise too."""
+    if start.support in search.noise_chosen:
+        return
+    fit = descend(search, search.add(start))
+    if search.lead(search.best, fit) < ABANDON_MARGIN:
+        descend(search, fit, choose_noise=True)
+
+
+def eliminate_backwards(search: LawSearch, fit: Fit) -> Fit:
+    """Return the law that backward elimination leaves of a dense one, refitting after every few terms."""
+    likelihood = search.likelihood
+    with suppress(Breakdown):
+        while np.isfinite((fit := likelihood.fit(fit, steps=1)).deviance):
+            refitted = search.library.parameters_of(fit.support)
+            subsets = Subsets(likelihood.quadratic(fit, np.array(fit.support, int), refitted), search.prior)
+            scores, supports = zip((subsets.score(fit.support), fit.support), *subsets.eliminate(fit.support))
+            best_to_drop = int(np.argmin(scores))
+            if best_to_drop == 0:
+                break
+            most_to_drop = max(1, len(fit.support) // ELIMINATION_DIVISOR)
+            fit = search.start_for(supports[min(best_to_drop, most_to_drop)], subsets.quadratic, fit)
+    return fit
+
+
+def _better_neighbour(search: LawSearch, fit: Fit, within: float) -> Fit | None:
+    """Return the first of a few proposals that beats the fit once it is fitted, if one does."""
+    with suppress(Breakdown):
+        proposals = (start for _, start in search.proposals(fit, within))
+        # The quadratic may be wrong far from the fit, so the last try differs by one term or one swap.
+        single_moves = (start for start in proposals if len(set(start.support) ^ set(fit.support)) <= 2)
+        for start in chain(islice(proposals, PROPOSALS_FITTED), islice(single_moves, 1)):
+            other = search.add(start, to_beat=fit, steps=NEIGHBOUR_FIT_STEPS)
+            if search.lead(other, fit) > 0:
+                return other
+    return None
+
+
+def _better_with_other_noise(search: LawSearch, fit: Fit) -> Fit | None:
+    """Return a law that beats the fit when terms and noise model change together, if there is one."""
+    with suppress(Breakdown):
+        for start in _trades_with_noise(search, fit):
+            other = search.add(start, to_beat=fit)
+            # Noise of another kind can take the place of a dropped term, and so make up a larger lag.
+            margin = DROPPED_TERM_MARGIN if len(other.support) < len(fit.support) else DESCENT_MARGIN
+            if 0 < search.lead(fit, other) < margin:
+                other = search.choose_noise(other)
+            if search.lead(other, fit) > 0:
+                return other
+    return None
+
+
+def _trades_with_noise(search: LawSearch, fit: Fit) -> Iterator[Fit]:
+    """Yield starts that the fit's quadratic undervalues, because it holds the noise fixed."""
+    # A term that imitates correlated noise seems to be worth more than it is.
+    if fit.noise_kinds & ABSORBING_KINDS:
+        subsets = search.subsets(fit)
+        for score, support in islice(subsets.eliminate(fit.support), PROPOSALS_FITTED):
+            if score < subsets.score(fit.support) + FAR_MARGIN:
+                yield search.start_for(support, subsets.quadratic, fit)
+    # A term that the noise has absorbed seems to be worth less.
+    for strict in search.with_stricter_noise(fit):
+        subsets = search.subsets(strict)
+        for support in islice(subsets.explore([fit.support], PROPOSALS_FITTED), STRICT_NOISE_PROPOSALS):
+            if support == fit.support:
+                break
+            yield search.start_for(support, subsets.quadratic, strict)

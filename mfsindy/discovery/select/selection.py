@@ -1,0 +1,88 @@
+"""The end of model selection: the best law with its competitors, and its final estimate."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from mfsindy.data.observations import Array
+from mfsindy.discovery.law import FittedLaw, RunnerUp
+from mfsindy.discovery.regression import Regression
+from mfsindy.discovery.select.competitors import Competitor, distinct, find_competitors
+from mfsindy.discovery.select.contributions import relative_sizes
+from mfsindy.discovery.select.local_search import descend
+from mfsindy.discovery.select.search import LawSearch
+from mfsindy.discovery.select.strategy import try_for_few_samples
+from mfsindy.likelihood.base import Breakdown, Fit
+from mfsindy.likelihood.estimate import Estimate
+from mfsindy.likelihood.quadratic import column_norms
+from mfsindy.model.measurement.noise_model import ABSORBING_KINDS
+from mfsindy.progress import Progress
+from mfsindy.tuning import AIC_PENALTY, CLEAR_LEAD, COMPETITOR_ROUNDS, FINAL_FIT_STEPS
+
+_LISTED = 4  # runners-up in a result
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The best law of a search, and the laws that compete with it, the least ruled out first."""
+
+    search: LawSearch
+    best: Fit
+    competitors: Sequence[Competitor]
+
+    @classmethod
+    def of(cls, search: LawSearch, regressions: Sequence[Regression]) -> "Selection":
+        """Return the selection, after fitting the competitors. `regressions` are those of STWLS."""
+        with Progress("Joint fit, runners-up"):
+            try_for_few_samples(search)
+            _choose_noise_of_closer_fits(search)
+            for _ in range(COMPETITOR_ROUNDS):  # a competitor may turn out to be the better law
+                best = descend(search, search.best, within=CLEAR_LEAD, choose_noise=True)
+                competitors = find_competitors(search, best, regressions)
+                if search.best.support == best.support:
+                    break
+            if not best.converged:
+                best = search.likelihood.fit(best, steps=FINAL_FIT_STEPS)
+        return cls(search, best, competitors)
+
+    def estimate(self, rng: np.random.Generator, draws: int, *, law_fits: bool) -> Estimate:
+        """Return the final estimate of the best law. See `Likelihood.estimate`."""
+        fitted = (x for x in self.competitors if self.search.fits.get(x.fit.support) is x.fit)
+        close = [x.fit for x in fitted if x.margin < AIC_PENALTY]
+        estimate = self.search.likelihood.estimate(
+            self.best, rng, law_fits=law_fits, competitors=close[:_LISTED], draws=draws
+        )
+        if not np.isfinite(estimate.covariance).all():
+            raise Breakdown("the coefficients' covariance is not finite")
+        return estimate
+
+    def law(self, estimate: Estimate) -> FittedLaw:
+        """Return the best law with the estimate's values and errors."""
+        fit = self.best.with_values(estimate.values)
+        return FittedLaw.of(self.search.problem, fit, estimate.covariance, estimate.undetermined)
+
+    def relative_sizes(self, law: FittedLaw) -> Array:
+        """Return the sizes of a law's terms on the best fit's states. Each equation's add up to one."""
+        sizes = column_norms(self.search.sizes_of(self.best).root)
+        return relative_sizes(sizes, law.library.by_state(law.coefficients))
+
+    def runners_up(self) -> list[RunnerUp]:
+        """Return the few competitors with the best scores, and the least ruled out one if it is open."""
+        first = [x for x in self.competitors[:1] if not x.margin > 0]
+        rest = sorted(self.competitors[len(first) :], key=lambda x: x.delta_score)
+        listed = islice(distinct(self.search.library, [*first, *rest]), _LISTED)
+        found = [RunnerUp(FittedLaw.of(self.search.problem, x.fit), max(x.delta_score, 0.0)) for x in listed]
+        return sorted(found, key=lambda runner_up: runner_up.delta_score)
+
+
+def _choose_noise_of_closer_fits(search: LawSearch) -> None:
+    """Select the noise of the laws with a clearly lower deviance than the best one's.
+
+    They have inherited the noise that absorbs the best law's error, and may do better without it.
+    """
+    best, *others = search.leaders()
+    for fit in others:
+        if fit.noise_kinds & ABSORBING_KINDS and fit.deviance < best.deviance - CLEAR_LEAD:
+            search.choose_noise(fit)

@@ -1,0 +1,73 @@
+"""Terms just outside the library, for lack-of-fit tests.
+
+They are never chosen. If one of them improves the fit by much, the library is too narrow.
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import count
+
+from sympy import Add, Expr, Symbol, sign
+
+from mfsindy.model.candidates.building import monomials, plain_symbols
+from mfsindy.model.candidates.library import Library
+from mfsindy.model.terms.operators import conservation_form, derivative, laplacian
+from mfsindy.model.terms.variables import Variables
+from mfsindy.tuning import MOST_TESTED_MONOMIALS, TESTED_DIFFUSIVITY_POWERS, TESTED_FURTHER_POWERS
+
+
+def lack_of_fit_terms(library: Library) -> list[Expr]:
+    """Return the terms to test: higher powers, signs, nonlinear or varying fluxes, and the coordinates."""
+    variables, symbols = library.variables, plain_symbols(library.variables)
+    # The degree up to which every power is there. One high power that the user has added does not raise it.
+    degree = next(k for k in count() if any(x ** (k + 1) not in library.terms for x in symbols))
+    terms = [x ** (degree + k) for x in symbols for k in TESTED_FURTHER_POWERS]
+    if math.comb(len(symbols) + degree + 1, len(symbols)) <= MOST_TESTED_MONOMIALS:
+        terms += monomials(symbols, degree + 1)
+    if len(variables.axes) == 1:  # dry friction and relays, which no polynomial comes close to
+        terms += [sign(x) for x in symbols if x.name not in variables.inputs]
+    terms += varying_diffusion_terms(variables)
+    terms += _fluxes_of_next_degree(library, degree)
+    terms += map(Symbol, variables.axes)
+    return [term for term in dict.fromkeys(terms) if term not in library.terms]
+
+
+def varying_diffusion_terms(variables: Variables) -> list[Expr]:
+    """Return ∂(xᵏ u_x)/∂x for each state u, if there is one space axis x.
+
+    There a few terms with constant coefficients can imitate a diffusivity that varies with position.
+    """
+    if len(variables.axes) != 2:
+        return []
+    x = Symbol(variables.axes[1])
+    slopes = [variables.symbol((state, (0, 1))) for state in range(len(variables.states))]
+    return [derivative(x**k * u_x, (0, 1), variables) for u_x in slopes for k in TESTED_DIFFUSIVITY_POWERS]
+
+
+def _fluxes_of_next_degree(library: Library, degree: int) -> Iterator[Expr]:
+    """Yield the terms in which a diffusivity or a speed that is no polynomial of the state would show."""
+    variables = library.variables
+    if len(variables.axes) == 1 or degree <= 1:
+        return
+    for state, u in enumerate(map(Symbol, variables.states)):
+        if set(library.terms) >= set(Add.make_args(laplacian(u, variables))):
+            yield laplacian(u ** (degree + 1), variables)
+        if len(variables.axes) == 2:
+            u_x = variables.symbol((state, (0, 1)))
+            if u ** (degree - 1) * u_x in library.terms:
+                yield u**degree * u_x
+
+
+def next_in_series(first: Expr, second: Expr, library: Library) -> Expr:
+    """Return the third term of the power series that starts with these two, such as x⁵ for x and x³.
+
+    If both are derivatives of fluxes, it is the series of the fluxes that is continued.
+    """
+    variables, third = library.variables, second**2 / first
+    if third in library.terms or len(variables.axes) == 1:
+        return third
+    first_fluxes, first_rest = conservation_form(first, variables)
+    second_fluxes, second_rest = conservation_form(second, variables)
+    if first_rest != 0 or second_rest != 0 or first_fluxes.keys() != second_fluxes.keys():
+        return third
+    return Add(*(derivative(second_fluxes[k] ** 2 / first_fluxes[k], k, variables) for k in first_fluxes))
