@@ -109,6 +109,8 @@ MOST_TESTED_MONOMIALS = 40
 TESTED_DIFFUSIVITY_POWERS = (1, 2, 3)
 # A value is not determined if the undetermined directions give it over so many times its other error.
 UNDETERMINED_ERROR_RATIO = 3
+# A vague prior gives a parameter an error of so many times its size, if the samples say nothing of it.
+UNDETERMINED_ERROR = 30.0
 
 # --- What fidelity levels share ---
 
@@ -128,6 +130,27 @@ MISCALIBRATION_CHI_SQUARE = 14.0
 MAYBE_OTHER_UNITS = 1.7
 # It only does so by this if it diverges, so other units are tried first.
 SURELY_OTHER_UNITS = 9.0
+# A scale and an offset are only fitted to so many samples or more, which leaves three to judge them by.
+LEAST_CALIBRATION_SAMPLES = 5
+# A level that varies by less than this fraction of its size is constant, and has no scale to fit.
+CONSTANT_LEVEL_TOLERANCE = 1e-6
+# By so many length scales a lower level's fitted field may be extrapolated, to reach the upper level's start.
+CONDITIONS_REACH = 0.25
+# A mesh's error varies this many times as fast as the field, which makes a slope less accurate than a value.
+SLOPE_ERROR_FACTOR = 3
+# The smoothness of a lower level's conditions is the likeliest on a grid, from nearly flat to rough: the
+# first, the last and the number of multiples of the length scales, and variances relative to the state's.
+FACE_LENGTH_GRID = (0.15, 8, 12)
+FACE_VARIANCE_GRID = (1e-4, 1e-2, 0.3, 3.0, 30.0)
+# The relative variance of their constant part, large enough to leave it to the data.
+FACE_CONSTANT_VARIANCE = 100
+# Where their covariance is unknown, so many neighbours along each axis are taken to have the same error.
+FACE_CORRELATED_POINTS = 3.0
+# Two levels' conditions differ on a short and a long multiple of the length scale. Each part has a variance
+# in proportion to its multiple, and a constant; together they come to about one.
+DISCREPANCY_LENGTHS = (0.4, 2)
+DISCREPANCY_VARIANCE = 0.3
+DISCREPANCY_CONSTANT_VARIANCE = 0.1
 
 # --- STWLS, and the regressions that give starting laws ---
 
@@ -312,5 +335,14 @@ EXTRAPOLATION_POINTS = 500
 COMPARED_SAMPLES = 5000
 # Posterior draws of a fitted field, which give its standard deviation to about a tenth.
 DRAWS = 64
-# Of a lower level's field along one space axis: four for each point of its initial state's covariance.
+# Draws for each point, from which they also give a usable covariance between the points.
+DRAWS_PER_POINT = 4
+# Draws of a lower level's field along one space axis, which is enough for that on its largest face.
 BOUNDARY_DRAWS = 512
+# A face is evaluated at so many points for each cell of its splines, and a few more for the ends, but at no
+# more along each axis than keeps their covariance small, by the number of the face's axes.
+FACE_POINTS_PER_CELL = 1.5
+FACE_EXTRA_POINTS = 4
+MOST_FACE_POINTS = {1: 120, 2: 24, 3: 9}
+# By this fraction of the domain a field is extrapolated to a face, which may lie a step beyond the samples.
+FACE_EXTRAPOLATION = 0.1

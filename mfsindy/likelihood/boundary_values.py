@@ -1,7 +1,8 @@
-"""A fitted field on one face of its domain, smoothed by a Gaussian process.
+"""Gaussian-process regression of a fitted field on one face of its domain, such as its initial state.
 
-A law says little about the fine detail of its own start, so a fit follows the noise there. Starts are
-mostly smoother than what becomes of them, and a prior of the likeliest smoothness removes that noise.
+A law says little about the fine detail of its own initial state, so a fit follows the noise there. Initial
+states are mostly smoother than what becomes of them, and a prior of the likeliest smoothness removes that
+noise. The kernel is a constant plus a squared exponential, chosen from a grid by the marginal likelihood.
 """
 
 import itertools
@@ -13,40 +14,53 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.spatial.distance import cdist
 
 from mfsindy.data.observations import Array
-from mfsindy.tuning import SOLVER_ACCURACY
-
-_STRETCHES = np.geomspace(0.15, 8, 12)  # of the length scales
-_VARIANCES = (1e-4, 1e-2, 0.3, 3.0, 30.0)
+from mfsindy.tuning import (
+    DISCREPANCY_CONSTANT_VARIANCE,
+    DISCREPANCY_LENGTHS,
+    DISCREPANCY_VARIANCE,
+    FACE_CONSTANT_VARIANCE,
+    FACE_CORRELATED_POINTS,
+    FACE_LENGTH_GRID,
+    FACE_VARIANCE_GRID,
+    SOLVER_ACCURACY,
+)
 
 
 @dataclass(frozen=True)
 class _Kernel:
-    lengths: Array
-    periods: Mapping[int, float]
+    """constant + variance · exp(-r²/2), where r is the distance in length scales."""
+
+    length_scales: Array
+    periods: Mapping[int, float]  # by axis
     variance: float
-    level: float  # the variance of a constant
+    constant: float
 
     def _embedded(self, points: Array) -> Array:
-        """A periodic axis is bent into a circle."""
-        columns = [x / self.lengths[a] for a, x in enumerate(points.T) if a not in self.periods]
-        for a, period in self.periods.items():
-            radius, angle = period / (2 * np.pi * self.lengths[a]), 2 * np.pi * points[:, a] / period
+        """Return the points in length scales, with each periodic axis bent into a circle."""
+        columns = [
+            x / self.length_scales[axis] for axis, x in enumerate(points.T) if axis not in self.periods
+        ]
+        for axis, period in self.periods.items():
+            radius = period / (2 * np.pi * self.length_scales[axis])
+            angle = 2 * np.pi * points[:, axis] / period
             columns += [radius * np.cos(angle), radius * np.sin(angle)]
         return np.transpose(columns)
 
     def __call__(self, a: Array, b: Array) -> Array:
         squares = cdist(self._embedded(a), self._embedded(b), "sqeuclidean")
-        return self.level + self.variance * np.exp(-squares / 2)
+        return self.constant + self.variance * np.exp(-squares / 2)
 
 
 @dataclass(frozen=True)
 class BoundaryValues:
+    """The posterior of a state, or of its slope, on a face."""
+
     kernel: _Kernel
-    points: Array
-    centre: float
-    root: Array  # of the covariance at the points, errors included
-    whitened: Array
-    size: float  # the field's usual deviation
+    points: Array  # where the fitted field was evaluated
+    centre: float  # the average of its values there
+    factor: Array  # the Cholesky factor L of their covariance: the kernel's plus the fit's own
+    whitened: Array  # L⁻¹ (values - centre)
+    size: float  # the typical standard deviation of the quantity
 
     @classmethod
     def of(
@@ -55,33 +69,53 @@ class BoundaryValues:
         mean: Array,
         variance: Array,
         covariance: Array | None,
-        lengths: Array,
+        length_scales: Array,
         periods: Mapping[int, float],
         size: float,
     ) -> "BoundaryValues":
-        """From the fit's mean and errors at the points, which are NaN where it has none."""
+        """Return the regression on a fit's mean at the points, which is NaN where the fit does not reach."""
         known = np.isfinite(mean)
-        if covariance is None:  # neighbours share their errors, so together they count as one
-            covariance = np.diag(variance[known] * 3.0 ** (points.shape[1] - 1))
+        if covariance is None:  # neighbours have the same error, so together they count as one point
+            covariance = np.diag(variance[known] * FACE_CORRELATED_POINTS ** (points.shape[1] - 1))
         points, centre = points[known], float(mean[known].mean())
-        errors, found = covariance + (SOLVER_ACCURACY * size) ** 2 * np.eye(len(points)), []
-        for stretch, share in itertools.product(_STRETCHES, _VARIANCES) if len(points) > 1 else [(1, 0)]:
-            kernel = _Kernel(stretch * lengths, periods, share * size**2, 100 * size**2)
-            root = cholesky(kernel(points, points) + errors, lower=True)
-            whitened = solve_triangular(root, mean[known] - centre, lower=True)
-            found.append(cls(kernel, points, centre, root, whitened, size))
-        return min(found, key=lambda trace: trace.deviance)
+        errors = covariance + (SOLVER_ACCURACY * size) ** 2 * np.eye(len(points))
+        grid = list(itertools.product(np.geomspace(*FACE_LENGTH_GRID), FACE_VARIANCE_GRID))
+        if len(points) <= 1:  # the initial state of an ODE, which has nothing to smooth
+            grid = [(1, 0)]
+        regressions = []
+        for stretch, relative_variance in grid:
+            constant = FACE_CONSTANT_VARIANCE * size**2
+            kernel = _Kernel(stretch * length_scales, periods, relative_variance * size**2, constant)
+            factor = cholesky(kernel(points, points) + errors, lower=True)
+            whitened = solve_triangular(factor, mean[known] - centre, lower=True)
+            regressions.append(cls(kernel, points, centre, factor, whitened, size))
+        return min(regressions, key=lambda regression: regression.deviance)
 
     @property
     def deviance(self) -> float:
-        return float(self.whitened @ self.whitened + 2 * np.log(self.root.diagonal()).sum())
+        """-2 log of the marginal likelihood, up to a constant."""
+        return float(self.whitened @ self.whitened + 2 * np.log(self.factor.diagonal()).sum())
 
-    def __call__(self, points: Array, slack: float, lengths: Array) -> tuple[Array, Array]:
-        """The mean and covariance of a field that may differ by `slack`, in shape, amplitude or level."""
-        cross = solve_triangular(self.root, self.kernel(self.points, points), lower=True)
+    def __call__(self, points: Array, discrepancy: float, length_scales: Array) -> tuple[Array, Array]:
+        """Return the prior mean and covariance of another level's values at the points.
+
+        They may differ from these in shape, in amplitude and by a constant, by about the `discrepancy` times
+        the quantity's size.
+        """
+        cross = solve_triangular(self.factor, self.kernel(self.points, points), lower=True)
         shape, covariance = self.whitened @ cross, self.kernel(points, points) - cross.T @ cross
-        scales = (replace(self.kernel, lengths=lengths * s, variance=0.3 * s, level=0.1) for s in (0.4, 2))
-        differences = self.size**2 * sum(kernel(points, points) for kernel in scales) + np.outer(shape, shape)
-        # No mesh holds the finest detail. This leaves that open, and averages out over the face.
-        floor = len(points) * (SOLVER_ACCURACY * self.size) ** 2 * np.eye(len(points))
-        return self.centre + shape, covariance + slack**2 * differences + floor
+        kernels = (
+            replace(
+                self.kernel,
+                length_scales=length_scales * stretch,
+                variance=DISCREPANCY_VARIANCE * stretch,
+                constant=DISCREPANCY_CONSTANT_VARIANCE,
+            )
+            for stretch in DISCREPANCY_LENGTHS
+        )
+        differences = self.size**2 * sum(kernel(points, points) for kernel in kernels) + np.outer(
+            shape, shape
+        )
+        # No mesh holds the finest detail. This white noise leaves that open, and averages out over the face.
+        white = len(points) * (SOLVER_ACCURACY * self.size) ** 2 * np.eye(len(points))
+        return self.centre + shape, covariance + discrepancy**2 * differences + white

@@ -1,4 +1,8 @@
-"""What a lower level's fit says about the set-up of a run: its start, and the ends of its space."""
+"""The initial and boundary conditions of a run, as the fit of a lower fidelity level has found them.
+
+They are the lower level's fitted states on the faces of its domain: at the first time, and at each end of
+each space axis. A higher level's fit can take them as a prior.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -10,42 +14,52 @@ import numpy as np
 from mfsindy.data.observations import Array, Run, grid_points
 from mfsindy.likelihood.boundary_values import BoundaryValues
 from mfsindy.likelihood.estimate import SplinePiece, evaluate_pieces
-from mfsindy.tuning import BOUNDARY_AGREEMENT, INSTRUMENT_ACCURACY
-
-_REACH = 0.25  # length scales, by which the lower level's field may be continued
-_MOST_POINTS = {0: 1, 1: 120, 2: 24, 3: 9}  # along each axis of a face, by their number
+from mfsindy.tuning import (
+    BOUNDARY_AGREEMENT,
+    CONDITIONS_REACH,
+    FACE_EXTRA_POINTS,
+    FACE_EXTRAPOLATION,
+    FACE_POINTS_PER_CELL,
+    INSTRUMENT_ACCURACY,
+    MOST_FACE_POINTS,
+    SLOPE_ERROR_FACTOR,
+)
 
 
 @dataclass(frozen=True)
 class Face:
-    """One state's derivative across the plane where an axis has the given position."""
+    """One state's value, or its derivative along an axis, on the plane where that axis has a position."""
 
     axis: int
     position: float
     state: int
-    order: int
+    order: int  # of the derivative
 
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
-    pieces: Sequence[SplinePiece]  # of the lower level's run, in the upper level's units
-    run: Run  # the lower one
-    lengths: Array  # (axes,)
-    scale: Array  # (states,)
-    begin: float  # the time of the start
+    """One run of a lower level, with its fitted states in the upper level's units."""
+
+    pieces: Sequence[SplinePiece]
+    run: Run  # of the lower level
+    lengths: Array  # (axes,) the length scales of the states
+    scale: Array  # (states,) their standard deviations
+    begin: float  # the time of the initial condition
 
     @classmethod
     def of(
         cls, pieces: Sequence[SplinePiece], lower: Run, upper: Run, lengths: Array, scale: Array
     ) -> "Conditions | None":
-        """None if the lower level begins too late to know the start."""
+        """Return the conditions, or None if the lower level begins too late to know the initial one."""
         first = min((piece.box[0, 0] for piece in pieces), default=np.inf)
         begin = min(first, upper.box[0, 0])
-        return cls(pieces, lower, lengths, scale, begin) if first - begin <= _REACH * lengths[0] else None
+        if first - begin <= CONDITIONS_REACH * lengths[0]:
+            return cls(pieces, lower, lengths, scale, begin)
+        return None
 
     @cached_property
     def box(self) -> Array:
-        """(2, axes), with whole periods."""
+        """The lower and upper corner (2, axes) of the domain, with a whole period along periodic axes."""
         box = self.run.box.copy()
         box[0, 0] = self.begin
         for axis, period in self.periods.items():
@@ -53,59 +67,68 @@ class Conditions:
         return box
 
     def covers(self, points: Array) -> Array:
-        reach = _REACH * self.lengths
+        """Return whether each point is close enough to the domain for the fitted states to hold there."""
+        reach = CONDITIONS_REACH * self.lengths
         return ((points >= self.box[0] - reach) & (points <= self.box[1] + reach)).all(1)
 
     @cached_property
     def periods(self) -> dict[int, float]:
-        """Of the space axes whose two ends are one place. The last sample may repeat the first, or not."""
-        found, samples = {}, next(iter(self.run.states.values()))
-        for axis, (low, high) in list(enumerate(self.run.box.T))[1:]:
+        """The period of each space axis whose two ends have the same values and slopes."""
+        periods, samples = {}, next(iter(self.run.states.values()))
+        for axis, (low, high) in enumerate(self.run.box.T[1:], 1):
             step = (high - low) / (len(np.unique(samples.coords[:, axis])) - 1)
-            gaps = {end - low: self._gap(axis, low, end, (0, 1)) for end in (high, high + step)}
-            if min(gaps.values()) < BOUNDARY_AGREEMENT:
-                found[axis] = min(gaps, key=gaps.__getitem__)
-        return found
+            # The last sample may repeat the first, or lie one step before it.
+            mismatches = {end - low: self._mismatch(axis, low, end, (0, 1)) for end in (high, high + step)}
+            if min(mismatches.values()) < BOUNDARY_AGREEMENT:
+                periods[axis] = min(mismatches, key=mismatches.__getitem__)
+        return periods
 
     def is_insulated(self, axis: int, position: float) -> bool:
-        """Whether the slopes across this end are zero."""
-        return self._gap(axis, position, None, (1,)) < BOUNDARY_AGREEMENT
+        """Return whether the slopes across this end are zero, within their errors."""
+        return self._mismatch(axis, position, None, (1,)) < BOUNDARY_AGREEMENT
 
-    def _gap(self, axis: int, one: float, other: float | None, orders: Sequence[int]) -> float:
-        """The mean squared deviations between two faces, or between one and zero, for the worst state."""
-        gaps = np.zeros(len(self.scale))
-        for state, order in itertools.product(range(len(gaps)), orders):
-            mean, variance, _ = self._raw(Face(axis, one, state, order))
+    def _mismatch(self, axis: int, position: float, other: float | None, orders: Sequence[int]) -> float:
+        """Return the mean squared z-score between two faces, or between one and zero, for the worst state."""
+        mismatches = np.zeros(len(self.scale))
+        for state, order in itertools.product(range(len(mismatches)), orders):
+            difference, variance, _ = self._fitted(Face(axis, position, state, order))
             if other is not None:
-                there, more, _ = self._raw(Face(axis, other, state, order))
-                mean, variance = mean - there, variance + more
-            floor = INSTRUMENT_ACCURACY * self.scale[state] * (3 / self.lengths[axis]) ** order
-            gaps[state] += np.nanmean(mean**2 / (variance + floor**2)) / len(orders)
-        return float(np.nan_to_num(gaps, nan=np.inf).max())
+                other_mean, other_variance, _ = self._fitted(Face(axis, other, state, order))
+                difference, variance = difference - other_mean, variance + other_variance
+            mesh_error = (
+                INSTRUMENT_ACCURACY * self.scale[state] * (SLOPE_ERROR_FACTOR / self.lengths[axis]) ** order
+            )
+            mismatches[state] += np.nanmean(difference**2 / (variance + mesh_error**2)) / len(orders)
+        return float(np.nan_to_num(mismatches, nan=np.inf).max())
 
     def _points(self, face: Face) -> Array:
-        """As close as the finest of the lower level's cells."""
-        lines = []
+        """Return a grid on the face that resolves the finest cells of the lower level's splines."""
+        axes = []
         for axis, (low, high) in enumerate(self.run.box.T):
+            if axis == face.axis:
+                axes.append(np.array([face.position]))
+                continue
             cell = min(np.diff(np.unique(piece.knots[axis])).min() for piece in self.pieces)
-            count = min(int(1.5 * (high - low) / cell) + 4, _MOST_POINTS[len(self.lengths) - 1])
-            lines.append(np.array([face.position]) if axis == face.axis else np.linspace(low, high, count))
-        return grid_points(lines)
+            count = int(FACE_POINTS_PER_CELL * (high - low) / cell) + FACE_EXTRA_POINTS
+            axes.append(np.linspace(low, high, min(count, MOST_FACE_POINTS[len(self.lengths) - 1])))
+        return grid_points(axes)
 
-    def _raw(self, face: Face) -> tuple[Array, Array, Array | None]:
-        orders = tuple(face.order * (axis == face.axis) for axis in range(len(self.lengths)))
-        reach = np.maximum(_REACH * self.lengths, 0.1 * np.ptp(self.run.box, axis=0))
+    def _fitted(self, face: Face) -> tuple[Array, Array, Array | None]:
+        """Return the lower level's mean, variance and covariance at the face's points."""
+        orders = tuple(face.order if axis == face.axis else 0 for axis in range(len(self.lengths)))
+        reach = np.maximum(CONDITIONS_REACH * self.lengths, FACE_EXTRAPOLATION * np.ptp(self.run.box, axis=0))
         return evaluate_pieces(self.pieces, face.state, self._points(face), orders, reach)
 
     def trace(self, face: Face) -> BoundaryValues:
-        if face not in self._traces:
+        """Return the smoothed values on a face."""
+        if face not in self._smoothed:
             size = self.scale[face.state] / self.lengths[face.axis] ** face.order
             periods = {axis: period for axis, period in self.periods.items() if axis != face.axis}
-            self._traces[face] = BoundaryValues.of(
-                self._points(face), *self._raw(face), self.lengths, periods, size
-            )
-        return self._traces[face]
+            points, fitted = self._points(face), self._fitted(face)
+            self._smoothed[face] = BoundaryValues.of(points, *fitted, self.lengths, periods, size)
+        return self._smoothed[face]
 
     @cached_property
-    def _traces(self) -> dict[Face, BoundaryValues]:
+    def _smoothed(self) -> dict[Face, BoundaryValues]:
+        """A cache of the faces that have been smoothed."""
         return {}

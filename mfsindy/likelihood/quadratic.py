@@ -1,7 +1,7 @@
-"""A deviance that is quadratic in the coefficients, kept as a least-squares problem.
+"""A deviance that is quadratic in the coefficients, kept as a least-squares problem and solved by QR.
 
-Normal equations would square the condition number, and powers of a state that lies far from its origin, as
-a temperature in kelvin does, are close to collinear.
+Normal equations would square the condition number, and powers of a state that lies far from zero, as a
+temperature in kelvin does, are close to collinear. A root of a matrix A is any R with RᵀR = A.
 """
 
 from collections.abc import Callable
@@ -14,88 +14,104 @@ from scipy.linalg import lapack
 from mfsindy.data.observations import Array
 
 Support = tuple[int, ...]
-"""The sorted indices of the terms in use, among the flattened coefficients (equations, terms)."""
+"""The sorted indices of the terms in use, among the flattened coefficients (rows, terms)."""
 
-Scale = Callable[[Array], Array]
+Transform = Callable[[Array], Array]
+
+_BLOCK = 16  # the columns that LAPACK factorises at a time
 
 
 def qr_factor(rows: Array) -> Array:
-    """The square R of rows = QR."""
+    """Return the square, upper triangular R of rows = QR."""
     k = rows.shape[1]
+    if k == 0:
+        return np.zeros((0, 0))
     if len(rows) < k:
         rows = np.vstack([rows, np.zeros((k - len(rows), k))])
-    return np.where(_upper(k), lapack.dgeqrt(min(k, 16), rows)[0][:k], 0.0) if k else np.zeros((0, 0))
+    return np.where(_upper_mask(k), lapack.dgeqrt(min(k, _BLOCK), rows)[0][:k], 0.0)
 
 
 @lru_cache(128)
-def _upper(size: int) -> Array:
-    """`np.triu` would build this mask anew each time, which takes longer than a small factorisation."""
+def _upper_mask(size: int) -> Array:
+    """Return the mask that `np.triu` would build anew each time, which takes longer than a small QR."""
     return ~np.tri(size, k=-1, dtype=bool)
 
 
 def profile_out(rows: Array, kept: int) -> Array:
-    """A triangle's rows [R | target] for its first columns, with the others refitted."""
-    if (others := rows.shape[1] - 1 - kept) == 0:
+    """Return a least-squares problem [R | target] in its first `kept` unknowns, minimised over the others."""
+    others = rows.shape[1] - 1 - kept
+    if others == 0:
         return rows
     return qr_factor(np.hstack([rows[:, kept:-1], rows[:, :kept], rows[:, -1:]]))[others:-1, others:]
 
 
 def triangular_inverse(upper: Array) -> Array:
+    """Return the inverse of an upper triangular matrix, which may be empty."""
     return lapack.dtrtri(upper)[0] if len(upper) else upper
 
 
 def column_norms(columns: Array) -> Array:
-    """Without overflow, and one in place of zero."""
+    """Return the Euclidean norm of each column without overflow, and one for a column of zeros."""
     peaks = np.abs(columns).max(0, initial=0)
     peaks = np.where(peaks > 0, peaks, 1.0)
     return peaks * np.linalg.norm(columns / peaks, axis=0).clip(1)
 
 
 def gram_root(gram: Array, ridge: float = 1e-13) -> Array:
-    """An upper triangle R with RᵀR = gram, but for a relative ridge."""
+    """Return an upper triangular root of a Gram matrix, after adding a ridge relative to its diagonal."""
     size = np.sqrt(np.abs(gram.diagonal()))
     size = np.where(size > 0, size, 1.0)
-    spectrum, basis = np.linalg.eigh(gram / np.outer(size, size))
-    return qr_factor(np.sqrt(spectrum.clip(0) + ridge)[:, None] * basis.T) * size
+    eigenvalues, eigenvectors = np.linalg.eigh(gram / np.outer(size, size))
+    return qr_factor(np.sqrt(eigenvalues.clip(0) + ridge)[:, None] * eigenvectors.T) * size
+
+
+def _identity(squares: Array) -> Array:
+    return squares
 
 
 @dataclass(frozen=True)
 class Quadratic:
-    """scale(floor + |target - root (units·c)|²), where the columns of the root have unit length."""
+    """The function transform(constant + |target - root (scales · c)|²) of the coefficients c."""
 
-    root: Array
+    root: Array  # its columns have unit norm
     scales: Array
     target: Array
     constant: float
-    transform: Scale = lambda misfit: misfit
+    transform: Transform = _identity  # an increasing function, such as the logarithm
 
     @classmethod
-    def of(cls, root: Array, target: Array, floor: float, scale: Scale = lambda x: x) -> "Quadratic":
-        units = column_norms(root)
-        return cls(root / units, units, target, floor, scale)
+    def of(cls, root: Array, target: Array, constant: float, transform: Transform = _identity) -> "Quadratic":
+        """Return transform(constant + |target - root c|²), for a root with columns of any norm."""
+        scales = column_norms(root)
+        return cls(root / scales, scales, target, constant, transform)
 
     @classmethod
-    def of_gram(cls, gram: Array, moment: Array, constant: float, scale: Scale = lambda x: x) -> "Quadratic":
-        """From constant - 2 c·moment + cᵀ gram c."""
+    def of_gram(
+        cls, gram: Array, moment: Array, constant: float, transform: Transform = _identity
+    ) -> "Quadratic":
+        """Return transform(constant - 2 cᵀ moment + cᵀ gram c)."""
         root = gram_root(gram, 1e-12)
         target = triangular_inverse(root).T @ moment
-        return cls.of(root, target, constant - float(target @ target), scale)
+        return cls.of(root, target, constant - float(target @ target), transform)
 
-    def _reduced(self, support: Support) -> Array:
+    def _factor(self, support: Support) -> Array:
+        """Return the R of the support's columns followed by the target."""
         return qr_factor(np.column_stack([self.root[:, list(support)], self.target]))
 
     def solve(self, support: Support) -> Array:
-        """The best coefficients, which are zero outside the support."""
-        reduced, c = self._reduced(support), np.zeros(len(self.scales))
-        c[list(support)] = triangular_inverse(reduced[:-1, :-1]) @ reduced[:-1, -1]
+        """Return the minimising coefficients, which are zero outside the support."""
+        factor, c = self._factor(support), np.zeros(len(self.scales))
+        c[list(support)] = triangular_inverse(factor[:-1, :-1]) @ factor[:-1, -1]
         return c / self.scales
 
     def sum_of_squares(self, support: Support) -> float:
-        return float(self.constant + self._reduced(support)[-1, -1] ** 2)
+        """Return the least sum of squares that this support reaches, with the constant."""
+        return float(self.constant + self._factor(support)[-1, -1] ** 2)
 
     def minimum(self, support: Support) -> float:
+        """Return the least value that this support reaches."""
         return float(self.transform(np.array(self.sum_of_squares(support))))
 
     def covariance_root(self, support: Support) -> Array:
-        """A square root of the covariance of the support's coefficients."""
-        return triangular_inverse(self._reduced(support)[:-1, :-1]) / self.scales[list(support), None]
+        """Return a matrix L for which L Lᵀ is the covariance of the support's coefficients."""
+        return triangular_inverse(self._factor(support)[:-1, :-1]) / self.scales[list(support), None]

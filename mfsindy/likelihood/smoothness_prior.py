@@ -1,6 +1,9 @@
-"""A profile's prior, as further rows of a quadratic."""
+"""Integrates the Chebyshev series of a varying coefficient out of a quadratic deviance.
 
-from dataclasses import replace
+The series' coefficients have independent normal priors with deviations s. If their columns are X, the
+marginal deviance is that of a ridge regression plus log det(I + S XᵀX S), with S = diag(s). The prior is
+chosen from a grid by that deviance (empirical Bayes).
+"""
 
 import numpy as np
 
@@ -12,20 +15,19 @@ from mfsindy.model.candidates.varying_coefficients import prior_deviations
 
 
 def with_smoothness_prior(
-    quadratic: Quadratic, support: Support, library: Library, profile: VaryingCoefficient, sizes: TermSizes
+    quadratic: Quadratic, support: Support, library: Library, varying: VaryingCoefficient, sizes: TermSizes
 ) -> Quadratic:
-    """With the series integrated out, under the prior that suits the law with this support best."""
-    constant, *series = library.varying_indices(profile)
-    size = sizes.rates[profile.equation] / np.linalg.norm(sizes.root[:, constant % len(library.terms)])
+    """Return the marginal deviance, under the prior that suits the law with this support best."""
+    constant, *series = library.varying_indices(varying)
+    # The coefficient at which the term alone would be as large as the left-hand side.
+    size = sizes.rates[varying.equation] / np.linalg.norm(sizes.root[:, constant % len(library.terms)])
     root = quadratic.root * quadratic.scales
 
-    def under(prior: Array) -> Quadratic:
-        rows = np.zeros((len(series), root.shape[1]))
-        rows[range(len(series)), series] = 1 / prior
-        freedom = np.log1p(np.linalg.svd(root[:, series] * prior, compute_uv=False) ** 2).sum()
-        own = Quadratic.of(
-            np.vstack([root, rows]), np.pad(quadratic.target, (0, len(rows))), quadratic.constant
-        )
-        return replace(own, constant=own.constant + float(freedom))
+    def marginal(deviations: Array) -> Quadratic:
+        ridge = np.zeros((len(series), root.shape[1]))
+        ridge[range(len(series)), series] = 1 / deviations
+        log_determinant = np.log1p(np.linalg.svd(root[:, series] * deviations, compute_uv=False) ** 2).sum()
+        target = np.pad(quadratic.target, (0, len(ridge)))
+        return Quadratic.of(np.vstack([root, ridge]), target, quadratic.constant + float(log_determinant))
 
-    return min(map(under, prior_deviations(profile, size)), key=lambda own: own.minimum(support))
+    return min(map(marginal, prior_deviations(varying, size)), key=lambda x: x.minimum(support))
