@@ -45,9 +45,9 @@ def test_each_shape_in_the_dictionarys_columns_is_its_function(decades, seed):
     dictionary = Dictionary.of(values)
     for entry in dictionary.entries:
         fractions = rng.uniform(0.2, 0.8, len(entry.family.ranges))
-        shape, size = entry.shapes.of(fractions[None])
+        shape, size = entry.shapes.at(fractions[None])
         numbers = {name: own.at(f) for (name, own), f in zip(entry.family.ranges.items(), fractions)}
         exact = Evaluator(values | numbers)(entry.family.form)
-        found = size * shape[:, 0] @ dictionary.columns[entry.place]
+        found = size * shape[:, 0] @ dictionary.columns[entry.columns]
         tolerance = 0.03 if entry.family.form.has(x**8) else 0.01  # the steepest Hill term is nearly a step
         assert np.abs(found - exact).max() < tolerance * np.abs(exact).max(), entry.family.form
