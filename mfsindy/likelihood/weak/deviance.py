@@ -1,4 +1,9 @@
-"""The moments as a quadratic in a law's coefficients, and in steps of its numbers from the reference's."""
+"""The deviance of any law, as one quadratic.
+
+It is the objective of the generalised method of moments, g(θ)ᵀ Cov(g)⁻¹ g(θ), for the moments g of `moments`.
+Its unknowns are the coefficients less their known parts, and the steps of the nonlinear parameters from the
+reference law's. It is exact in the coefficients, and a Gauss-Newton approximation in the parameters.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,67 +21,73 @@ from mfsindy.likelihood.weak.reference import Reference
 
 @dataclass(frozen=True)
 class Deviance:
+    """The quadratic under one reference law's weights."""
+
     quadratic: Quadratic
     reference: Reference
 
     @classmethod
-    def of(cls, parts: Sequence[Moments], reference: Reference, sizes: TermSizes) -> "Deviance":
-        (design, target), problem = sum(parts[1:], parts[0]).whitened, reference.problem
-        fixed, numbers = problem.library.fixed.ravel(), reference.fit.parameters
-        damping = np.pad(
-            np.diag(1 / (UNDETERMINED_ERROR * problem.layout.scales(numbers))), ((0, 0), (len(fixed), 0))
-        )
-        target = np.pad(target - design[:, : len(fixed)] @ fixed, (0, len(numbers)))
-        quadratic = Quadratic.of(np.vstack([design, damping]), target, 0.0)
-        for profile in problem.library.varying_coefficients:
-            quadratic = with_smoothness_prior(
-                quadratic, reference.fit.support, problem.library, profile, sizes
-            )
+    def of(cls, moments: Sequence[Moments], reference: Reference, sizes: TermSizes) -> "Deviance":
+        """Return the deviance of some tiles' summed moments, with varying coefficients integrated out."""
+        problem, parameters = reference.problem, reference.fit.parameters
+        library = problem.library
+        design, target = sum(moments[1:], moments[0]).whitened
+        known = library.fixed.ravel()
+        # A wide prior on each step gives a finite error to a parameter of which the data says nothing.
+        precisions = np.diag(1 / (UNDETERMINED_ERROR * problem.layout.scales(parameters)))
+        prior_rows = np.pad(precisions, ((0, 0), (len(known), 0)))
+        target = np.pad(target - design[:, : len(known)] @ known, (0, len(parameters)))
+        quadratic = Quadratic.of(np.vstack([design, prior_rows]), target, 0.0)
+        for varying in library.varying_coefficients:
+            quadratic = with_smoothness_prior(quadratic, reference.fit.support, library, varying, sizes)
         return cls(quadratic, reference)
 
-    @property
-    def _origin(self) -> Array:
-        return np.r_[self.reference.problem.library.fixed.ravel(), self.reference.fit.parameters]
-
     def at(self, fit: Fit) -> float:
-        own = self.quadratic
+        """Return the deviance at a fit's values, without refitting them."""
         return float(
-            own.constant + np.sum((own.target - own.root @ (own.scales * (fit.values - self._origin))) ** 2)
+            self.quadratic.constant + np.sum(self._whitened_moments(fit.values - self._baseline) ** 2)
         )
 
-    def fitted(self, fit: Fit) -> Fit:
-        """A number stops at its bound, and moves by no more than its size, beyond which the slopes fail."""
-        problem, own, numbers = self.reference.problem, self.quadratic, self.reference.fit.parameters
-        free, held, reach = (
-            fit.fitted_indices(problem),
-            np.zeros(len(own.scales)),
-            problem.layout.scales(numbers),
-        )
+    def minimise(self, fit: Fit) -> Fit:
+        """Return the best fit with the same terms.
+
+        A nonlinear parameter stops at its bound, and moves by no more than its typical size, beyond which the
+        linearisation fails. One that has been stopped is held there, and the other values are fitted again.
+        """
+        layout, start = self.reference.problem.layout, self.reference.fit.parameters
+        longest_steps = layout.scales(start)
+        free = fit.fitted_indices(self.reference.problem)
+        held_steps = np.zeros(len(self.quadratic.scales))
         while True:
-            rest = replace(own, target=own.target - own.root @ (own.scales * held))
-            fit = fit.with_values(self._origin + held + rest.solve(tuple(free.tolist())))
-            allowed = problem.layout.clipped(fit.parameters.clip(numbers - reach, numbers + reach))
-            allowed = self.reference.short_of_poles(allowed)
-            if not len(
-                stopped := np.intersect1d(
-                    free, fit.coefficients.size + np.flatnonzero(allowed != fit.parameters)
-                )
-            ):
-                return replace(
-                    fit, parameters=allowed, deviance=rest.minimum(tuple(free.tolist())), converged=True
-                )
-            held[stopped], free = (
-                (allowed - numbers)[stopped - fit.coefficients.size],
-                np.setdiff1d(free, stopped),
-            )
+            quadratic = replace(self.quadratic, target=self._whitened_moments(held_steps))
+            indices = tuple(free.tolist())
+            fit = fit.with_values(self._baseline + held_steps + quadratic.solve(indices))
+            allowed = layout.clipped(fit.parameters.clip(start - longest_steps, start + longest_steps))
+            allowed = self.reference.move_off_poles(allowed)
+            stopped = np.intersect1d(free, fit.coefficients.size + np.flatnonzero(allowed != fit.parameters))
+            if not len(stopped):
+                return replace(fit, parameters=allowed, deviance=quadratic.minimum(indices), converged=True)
+            held_steps[stopped] = (allowed - start)[stopped - fit.coefficients.size]
+            free = np.setdiff1d(free, stopped)
 
-    def spread(self, fit: Fit) -> Array:
-        """A square root of the covariance of its unknowns."""
+    def covariance_root(self, fit: Fit) -> Array:
+        """Return a square root of the covariance of the values at `fit.fitted_indices`."""
         return self.quadratic.covariance_root(tuple(fit.fitted_indices(self.reference.problem).tolist()))
 
-    def in_coefficients(self, following: Array) -> Quadratic:
-        """With these parameters refitted."""
-        own, size = self.quadratic, self.reference.fit.coefficients.size
-        basis = np.linalg.qr(own.root[:, size + self.reference.problem.layout.indices(following)])[0]
-        root, target = (x - basis @ (basis.T @ x) for x in ((own.root * own.scales)[:, :size], own.target))
-        return Quadratic.of(root, target, own.constant)
+    def in_coefficients(self, refitted: Array) -> Quadratic:
+        """Return the quadratic in the coefficients, with these nonlinear parameters profiled out."""
+        quadratic, count = self.quadratic, self.reference.fit.coefficients.size
+        basis = np.linalg.qr(quadratic.root[:, count + self.reference.problem.layout.indices(refitted)])[0]
+        root = (quadratic.root * quadratic.scales)[:, :count]
+        root = root - basis @ (basis.T @ root)
+        target = quadratic.target - basis @ (basis.T @ quadratic.target)
+        return Quadratic.of(root, target, quadratic.constant)
+
+    @property
+    def _baseline(self) -> Array:
+        """The values of a fit at which all of the quadratic's unknowns are zero."""
+        return np.r_[self.reference.problem.library.fixed.ravel(), self.reference.fit.parameters]
+
+    def _whitened_moments(self, unknowns: Array) -> Array:
+        """Return the whitened moments at these values of the unknowns."""
+        return self.quadratic.target - self.quadratic.root @ (self.quadratic.scales * unknowns)

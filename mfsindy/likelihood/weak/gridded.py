@@ -1,4 +1,4 @@
-"""The samples on their tiles, with the noise that they show without any law."""
+"""What the weak form knows before any law: the samples on their tiles, their noise, and a first smoothing."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,13 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
+from mfsindy.data.observations import Array
 from mfsindy.likelihood.problem import Problem
-from mfsindy.likelihood.weak.noise import Covariance, GridNoise, unresolved
+from mfsindy.likelihood.weak.noise import GridNoise, SampleCovariance, front_variances
+from mfsindy.likelihood.weak.noise_from_samples import noise_from_samples
 from mfsindy.likelihood.weak.reference import Reference
 from mfsindy.likelihood.weak.residuals import Residuals
 from mfsindy.likelihood.weak.smoothing import Smoothing
-from mfsindy.likelihood.weak.tiles import Tile, tiles_of
-from mfsindy.likelihood.weak.variances import seen_in
+from mfsindy.likelihood.weak.tiles import Tile, cut_into_tiles
 from mfsindy.model.measurement.noise_model import (
     CORRELATED,
     FRONTS,
@@ -22,72 +23,97 @@ from mfsindy.model.measurement.noise_model import (
     StateNoise,
 )
 from mfsindy.tuning import SMALL_FRACTION, SOLVER_ACCURACY
-
-_LEAST_NOISE = 1e-4  # over a state's deviation
+from mfsindy.tuning_weak import WEAK_LEAST_NOISE
 
 
 @dataclass(frozen=True, eq=False)
-class Gridded:
+class GriddedData:
+    """The tiles of all runs, with the noise that their samples show."""
+
     problem: Problem
     noise: GridNoise
-    covariances: Sequence[Covariance]  # of each tile
-    rng: np.random.Generator
+    covariances: Sequence[SampleCovariance]  # one for each tile, which it holds
+    rng: np.random.Generator  # for the perturbed copies of `Smoothing`
 
     @classmethod
-    def of(cls, problem: Problem, rng: np.random.Generator) -> "Gridded":
-        tiles = list(tiles_of(problem))
-        noise = seen_in(tiles, (_LEAST_NOISE * problem.scale) ** 2, problem.stated_noise)
-        return cls._under(problem, tiles, noise, rng)
+    def of(cls, problem: Problem, rng: np.random.Generator) -> "GriddedData":
+        """Return the problem's runs cut into tiles, with their noise estimated."""
+        tiles = list(cut_into_tiles(problem))
+        noise = noise_from_samples(tiles, (WEAK_LEAST_NOISE * problem.scale) ** 2, problem.stated_noise)
+        return cls(problem, noise, [_sample_covariance(tile, noise) for tile in tiles], rng)
 
-    @classmethod
-    def _under(
-        cls, problem: Problem, tiles: Sequence[Tile], noise: GridNoise, rng: np.random.Generator
-    ) -> "Gridded":
-        rough = ([unresolved(*own) for own in zip(tile.values, noise.at_samples(tile))] for tile in tiles)
-        return cls(problem, noise, [Covariance(noise, *own) for own in zip(tiles, rough)], rng)
+    def with_noise(self, noise: GridNoise) -> "GriddedData":
+        """Return the same tiles under other noise, with their fronts found and their fields smoothed anew."""
+        covariances = [_sample_covariance(tile, noise) for tile in self.tiles]
+        return GriddedData(self.problem, noise, covariances, self.rng)
 
-    def with_noise(self, noise: GridNoise) -> "Gridded":
-        return self._under(self.problem, [own.tile for own in self.covariances], noise, self.rng)
+    @property
+    def tiles(self) -> list[Tile]:
+        """The tiles of all runs."""
+        return [covariance.tile for covariance in self.covariances]
 
     @cached_property
     def smoothings(self) -> list[Smoothing]:
-        return [Smoothing.of(own, self.problem.library.variables, self.rng) for own in self.covariances]
+        """Each tile's smoothing without a law."""
+        variables = self.problem.library.variables
+        return [Smoothing.of(covariance, variables, self.rng) for covariance in self.covariances]
 
     def residuals(self, reference: Reference, smoothings: Sequence[Smoothing]) -> list[Residuals]:
-        return [Residuals(s.own, reference.laws, c) for s, c in zip(smoothings, self.covariances)]
+        """Return a law's residuals on each tile, linearised about these smoothed fields."""
+        pairs = zip(smoothings, self.covariances)
+        return [
+            Residuals(smoothing.original, reference.equations, covariance) for smoothing, covariance in pairs
+        ]
 
-    def described(self, noise: GridNoise) -> NoiseModel:
-        """Its kinds leave out what is no larger than a simulator's error."""
-        problem, variables, tile = self.problem, self.problem.library.variables, self.covariances[0].tile
-        states, scales = (
-            len(variables.states),
-            np.max([c.tile.values.std(tuple(range(1, tile.values.ndim))) for c in self.covariances], 0),
-        )
-        shares = np.sqrt(noise.variances) / scales.clip(1e-300)
-        jumps = (
-            np.sqrt([[np.max(own) for own in c.unresolved[:states]] for c in self.covariances])
-            / scales[:states]
-        )
-        present = {
-            CORRELATED: np.sqrt(1 - noise.white) * shares[:states].max() > SOLVER_ACCURACY,
-            OFFSETS: np.sqrt(noise.offsets) * shares[:states].max() > SOLVER_ACCURACY,
-            NOISY_INPUTS: shares[states:].max(initial=0) > SOLVER_ACCURACY,
-            FRONTS: jumps.max() > SMALL_FRACTION,
-        }
-        spacings = np.ptp(tile.box, axis=0) / (np.array(tile.shape) - 1)
-        lengths = (
-            dict(zip(variables.axes, (noise.lengths * spacings).tolist())) if present[CORRELATED] else {}
-        )
-        white = noise.white if present[CORRELATED] else 1.0
+    def noise_model(self, noise: GridNoise) -> NoiseModel:
+        """Return the noise in the user's units, without what is no larger than a simulator's error."""
+        variables, tile = self.problem.library.variables, self.tiles[0]
+        kinds = self._noise_kinds(noise)
+        white_fraction, lengths = 1.0, {}
+        if CORRELATED in kinds:
+            white_fraction = noise.white_fraction
+            spacings = np.ptp(tile.box, axis=0) / (np.array(tile.shape) - 1)
+            lengths = dict(zip(variables.axes, (noise.correlation_lengths * spacings).tolist()))
+        offset_ratio = noise.offset_ratio if OFFSETS in kinds else 0.0
+        fractions = np.sqrt(noise.variances) / self._deviations.clip(1e-300)
         columns = {
             name: StateNoise(
-                float(np.sqrt(variance * white)),
-                correlated=float(np.sqrt(variance * (1 - white))),
+                float(np.sqrt(variance * white_fraction)),
+                correlated=float(np.sqrt(variance * (1 - white_fraction))),
                 correlation_lengths=lengths,
-                offsets=float(np.sqrt(variance * noise.offsets * present[OFFSETS])),
+                offsets=float(np.sqrt(variance * offset_ratio)),
             )
-            for name, variance, share in zip(variables.states + variables.inputs, noise.variances, shares)
-            if name in variables.states or share > SOLVER_ACCURACY
+            for name, variance, fraction in zip(
+                variables.states + variables.inputs, noise.variances, fractions
+            )
+            if name in variables.states or fraction > SOLVER_ACCURACY
         }
-        kinds = ["white", *(kind for kind in present if present[kind])]
-        return NoiseModel(kinds, columns, holds=dict.fromkeys(sorted(problem.held_inputs), "held"))
+        return NoiseModel(kinds, columns, holds=dict.fromkeys(sorted(self.problem.held_inputs), "held"))
+
+    def _noise_kinds(self, noise: GridNoise) -> list[str]:
+        """Return the kinds of noise that are large enough to be reported."""
+        states = len(self.problem.library.variables.states)
+        fractions = np.sqrt(noise.variances) / self._deviations.clip(1e-300)
+        largest = fractions[:states].max()
+        at_fronts = [
+            list(map(np.max, covariance.front_variances[:states])) for covariance in self.covariances
+        ]
+        is_present = {
+            "white": True,
+            CORRELATED: np.sqrt(1 - noise.white_fraction) * largest > SOLVER_ACCURACY,
+            OFFSETS: np.sqrt(noise.offset_ratio) * largest > SOLVER_ACCURACY,
+            NOISY_INPUTS: fractions[states:].max(initial=0) > SOLVER_ACCURACY,
+            FRONTS: (np.sqrt(at_fronts) / self._deviations[:states]).max() > SMALL_FRACTION,
+        }
+        return [kind for kind in is_present if is_present[kind]]
+
+    @cached_property
+    def _deviations(self) -> Array:
+        """Each column's standard deviation, on the tile where that is largest."""
+        return np.max([tile.values.std(tuple(range(1, tile.values.ndim))) for tile in self.tiles], 0)
+
+
+def _sample_covariance(tile: Tile, noise: GridNoise) -> SampleCovariance:
+    """Return the covariance of a tile's samples, with the fronts that stand out from this noise."""
+    columns = zip(tile.values, noise.sample_variances(tile))
+    return SampleCovariance(noise, tile, [front_variances(values, variance) for values, variance in columns])

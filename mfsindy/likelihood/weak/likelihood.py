@@ -1,259 +1,178 @@
-"""The likelihood of a PDE on a grid, in weak form."""
+"""The `Likelihood` of a PDE on a grid, in weak form. The package's docstring describes the method."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from sympy import Symbol
 
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import Fit, Likelihood, SearchEffort, SearchStep, TermSizes
-from mfsindy.likelihood.capabilities import (
-    ComparesDistantLaws,
-    HasFixedWeights,
-)
-from mfsindy.likelihood.estimate import Estimate, split_undetermined
+from mfsindy.likelihood.capabilities import ComparesDistantLaws, HasFixedWeights
+from mfsindy.likelihood.estimate import Estimate
 from mfsindy.likelihood.problem import Problem
-from mfsindy.likelihood.quadratic import Quadratic, Support, qr_factor
-from mfsindy.likelihood.statistics import (
-    PartComparison,
-    ResidualSummary,
-    Statistic,
-    likelihood_ratio,
-    noise_ratio,
-)
+from mfsindy.likelihood.quadratic import Quadratic
+from mfsindy.likelihood.statistics import ResidualSummary, Statistic
 from mfsindy.likelihood.weak.deviance import Deviance
-from mfsindy.likelihood.weak.gridded import Gridded
+from mfsindy.likelihood.weak.estimate import final_estimate
+from mfsindy.likelihood.weak.gridded import GriddedData
 from mfsindy.likelihood.weak.moments import Moments
-from mfsindy.likelihood.weak.noise import LONG_BLUR
+from mfsindy.likelihood.weak.penalties import prior_with_offsets, prior_without_offsets
 from mfsindy.likelihood.weak.reference import Reference
-from mfsindy.likelihood.weak.smoothing import SMOOTH
+from mfsindy.likelihood.weak.refinement import iterate_weights
+from mfsindy.likelihood.weak.residual_tests import compare_tiles, summarise_residuals
+from mfsindy.likelihood.weak.score_tests import compare_laws
+from mfsindy.likelihood.weak.sizes import measure_terms
 from mfsindy.likelihood.weak.weighting import Stage, Weighting
-from mfsindy.model.measurement.noise_model import CORRELATED, FRONTS
 from mfsindy.model.prior import Prior
-from mfsindy.tuning import (
-    ABANDON_MARGIN,
-    CLEAR_LEAD,
-    DRAWS,
-    EXPLAINED_RESIDUAL,
-    FIT_STEPS,
-    INSTRUMENT_ACCURACY,
-    LARGE_FRACTION,
-    SMALL_FRACTION,
-    TERM_PENALTY,
-)
+from mfsindy.tuning import DRAWS, FIT_STEPS, INSTRUMENT_ACCURACY, TERM_PENALTY
+from mfsindy.tuning_weak import WEAK_ESTIMATE_BUDGET, WEAK_SOLVER_BUDGET
 
 log = logging.getLogger(__name__)
-
-_ROUNDS = 5  # of each stage
 
 
 @dataclass(frozen=True, eq=False)
 class WeakLikelihood(HasFixedWeights, ComparesDistantLaws):
-    """With its weights held at those of a reference law, the deviance is a quadratic."""
+    """The generalised method of moments on the weak form, with the weights of one reference law."""
 
-    data: Gridded
+    data: GriddedData
     weighting: Weighting
-    is_test: bool = False  # see `testing`
+    is_score_test: bool = False  # whether it comes from `for_score_test`
 
-    @property
-    def problem(self) -> Problem:
-        return self.weighting.reference.problem
-
-    @classmethod
-    def is_smooth_with_white_noise(cls, problem: Problem) -> bool:
-        data = Gridded.of(problem, np.random.default_rng(0))
-        return data.described(data.noise).kinds == ["white"]
+    # --- Making one ---
 
     @classmethod
     def from_data(
         cls, problem: Problem, laws: Sequence[Array], rng: np.random.Generator
     ) -> tuple[Likelihood, list[Fit]]:
-        data, numbers = Gridded.of(problem, rng), problem.layout.with_starts(problem.initial_parameters)
-        starts = [Fit(problem.library.support(law), law, None, parameters=numbers) for law in laws]
-        first = cls(data, Weighting.rough(data, Reference(problem, starts[0])))
-        return first, sorted(
-            map(first.fit, starts), key=lambda fit: fit.deviance + first.prior.penalty(fit.support)
-        )
+        """Return the likelihood with rough weights for the first law, and all the laws' fits, best first."""
+        data = GriddedData.of(problem, rng)
+        parameters = problem.layout.with_starts(problem.initial_parameters)
+        starts = [Fit(problem.library.support(law), law, None, parameters=parameters) for law in laws]
+        likelihood = cls(data, Weighting.rough(data, Reference(problem, starts[0])))
+        fits = [likelihood.fit(start) for start in starts]
+        return likelihood, sorted(fits, key=lambda fit: fit.deviance + likelihood.prior.penalty(fit.support))
 
-    @property
-    def equation_error(self) -> float:
-        return self.weighting.error
+    @classmethod
+    def is_smooth_with_white_noise(cls, problem: Problem) -> bool:
+        """Return whether the samples show no fronts, no noise in the inputs, and none but white noise."""
+        data = GriddedData.of(problem, np.random.default_rng(0))
+        return data.noise_model(data.noise).kinds == ["white"]
 
     def weighted_for(self, fit: Fit, *, rough: bool) -> "WeakLikelihood":
-        return self._about(fit, Stage.ROUGH if rough else Stage.FINAL)
+        """Return the likelihood with the fit as its reference law, and rough or final weights."""
+        return self.reweighted(fit, Stage.ROUGH if rough else Stage.FINAL)
+
+    def reweighted(self, fit: Fit, stage: Stage) -> "WeakLikelihood":
+        """Return the likelihood with the fit as its reference law, and the weights of this stage."""
+        weighting = self.weighting.renewed(self.data, Reference(self.problem, fit), stage)
+        log.debug("%s %s: %s", weighting.stage.name, weighting.noise, weighting.reference.equations)
+        return replace(self, weighting=weighting)
+
+    def restarted_with_present_noise(self) -> "WeakLikelihood":
+        """Return the likelihood with rough weights, as if the samples had shown the residuals' noise."""
+        data = self.data.with_noise(self.weighting.noise)
+        return WeakLikelihood(data, Weighting.rough(data, self.weighting.reference))
 
     def with_problem(self, problem: Problem, fit: Fit) -> "WeakLikelihood":
+        """Return the likelihood for another library, with rough weights for a fit in that library."""
         return replace(self, weighting=Weighting.rough(self.data, Reference(problem, fit)))
 
     def for_score_test(self, problem: Problem, fit: Fit) -> "WeakLikelihood":
-        return WeakLikelihood(self.data, self._null(Reference(problem, fit)), is_test=True)
+        """Return the likelihood with the null fit's weights, and the moments of the free terms alone."""
+        weighting = self.weighting.under_null(self.data, Reference(problem, fit))
+        return WeakLikelihood(self.data, weighting, is_score_test=True)
 
-    def _null(self, reference: Reference) -> Weighting:
-        """For another law, but with the noise as it is, which would otherwise take in what that misses."""
-        noise, smoothings = self.weighting.noise, self.data.smoothings
-        noise = replace(noise, slack=noise.slack * (self.weighting.stage == Stage.FINAL))
-        return Weighting(
-            reference, Stage.FINAL, noise, self.data.residuals(reference, smoothings), smoothings
-        )
+    def refined(self, fits: Sequence[Fit], search: SearchStep) -> tuple[Likelihood, list[Fit]]:
+        """Return the likelihood whose final weights suit the best law, and its best fits."""
+        return iterate_weights(self, fits, search)
 
-    def _about(self, fit: Fit, stage: Stage) -> "WeakLikelihood":
-        weighting = self.weighting.renewed(self.data, Reference(self.problem, fit), stage)
-        log.debug("%s %s: %s", weighting.stage.name, weighting.noise, weighting.reference.laws)
-        return replace(self, weighting=weighting)
+    # --- What it holds ---
 
-    @cached_property
-    def _parts(self) -> list[Moments]:
-        library = self.library
-        probed = self.weighting.stage == Stage.FINAL and not self.is_test
-        asked = library.free | probed & ~library.has_parameter.any(1)
-        chosen = np.r_[np.flatnonzero(asked), asked.size + np.arange(len(library.parameters))]
-        return self.weighting.for_few(chosen, 1) if self.is_test else self.weighting.for_search(chosen)
-
-    @cached_property
-    def _deviance(self) -> Deviance:
-        return Deviance.of(self._parts, self.weighting.reference, self._sizes)
-
-    @cached_property
-    def prior(self) -> Prior:
-        surcharge = EXPLAINED_RESIDUAL * self.weighting.misfit * (self.weighting.stage == Stage.FINAL)
-        origin, likely = self.problem.centring, self.problem.lower_level_terms
-        if not self.weighting.noise.offsets:
-            return Prior.of(origin, np.inf, surcharge, likely)
-        # The sensors do not agree on a zero, so it means nothing, and a few of them hardly test a constant.
-        prior = Prior.of(replace(origin, far_from_zero=frozenset(origin.centres)), np.inf, surcharge, likely)
-        charges, own = prior.penalties.reshape(self.library.free.shape).copy(), self._deviance.quadratic
-        precisions = (np.linalg.norm(own.root, axis=0) * own.scales)[: charges.size].reshape(charges.shape)
-        occam = np.log1p((self._sizes.rates[:, None] * precisions) ** 2) + surcharge
-        is_constant = self.library.free & np.array([term == 1 for term in self.library.terms])
-        return replace(prior, penalties=np.where(is_constant, np.minimum(charges, occam), charges).ravel())
+    @property
+    def problem(self) -> Problem:
+        """The data and the candidate terms."""
+        return self.weighting.reference.problem
 
     @property
     def search_effort(self) -> SearchEffort:
+        """Every kind of start but single terms, which only a field with few samples needs."""
         return SearchEffort.REPLACED_TERMS
 
+    @cached_property
+    def prior(self) -> Prior:
+        """The prior over laws, corrected for the reference law's error and for sensor offsets."""
+        if self.weighting.noise.offset_ratio:
+            return prior_with_offsets(self.weighting, self.deviance.quadratic, self.sizes)
+        return prior_without_offsets(self.weighting)
+
+    @cached_property
+    def deviance(self) -> Deviance:
+        """The quadratic that gives the deviance of every law."""
+        return Deviance.of(self._tile_moments, self.weighting.reference, self.sizes)
+
+    @cached_property
+    def sizes(self) -> TermSizes:
+        """The sizes of all terms on the smoothed field."""
+        return measure_terms(self.data, self.weighting.reference)
+
+    @cached_property
+    def _tile_moments(self) -> list[Moments]:
+        """Each tile's moments: one for each candidate coefficient, and one for each nonlinear parameter."""
+        library = self.library
+        has_moment = library.free
+        if self.weighting.stage == Stage.FINAL and not self.is_score_test:
+            # The lack-of-fit tests need the terms that are no candidates too.
+            has_moment = has_moment | ~library.has_parameter.any(1)
+        chosen = np.r_[np.flatnonzero(has_moment), has_moment.size + np.arange(len(library.parameters))]
+        if self.is_score_test:
+            return self.weighting.efficient_moments(chosen, WEAK_SOLVER_BUDGET)
+        return self.weighting.search_moments(chosen)
+
+    # --- Fitting and comparing laws ---
+
     def initial_fit(self, coefficients: Array, like: Fit) -> Fit:
+        """Return the best fit of the terms that have these coefficients."""
         return self.fit(replace(like, support=self.library.support(coefficients), coefficients=coefficients))
 
     def fit(self, start: Fit, *, steps: int = FIT_STEPS, abandon_above: float = np.inf) -> Fit:
-        return self._deviance.fitted(start)
+        """Return the best fit of the start's terms. It takes no iteration, so the limits are not needed."""
+        return self.deviance.minimise(start)
 
     def quadratic(self, fit: Fit, chosen: Array, refitted: Array) -> Quadratic:
-        return self._deviance.in_coefficients(refitted)
+        """Return the deviance as a quadratic in all coefficients, which is the same near every fit."""
+        return self.deviance.in_coefficients(refitted)
 
     def covariance(self, fit: Fit) -> Array:
-        return (root := self._deviance.spread(fit)) @ root.T
-
-    @cached_property
-    def _sizes(self) -> TermSizes:
-        terms = [*self.weighting.reference.terms, *map(Symbol, self.library.variables.lhs)]
-        columns = np.hstack([own.columns(terms)[SMOOTH] for own in self.data.smoothings])
-        columns, rates = np.split(columns / len(self.data.smoothings) ** 0.5, [len(self.library.terms)])
-        return TermSizes(qr_factor(columns.T), np.linalg.norm(rates, axis=1).clip(1e-300))
+        """Return the covariance of the values at `fit.fitted_indices`."""
+        root = self.deviance.covariance_root(fit)
+        return root @ root.T
 
     def term_sizes(self, fit: Fit) -> TermSizes:
-        return self._sizes
-
-    def _apart(self, one: Fit, other: Fit) -> Array:
-        """(equations,): by what share their rates differ."""
-        change = self._sizes.root @ (one.coefficients - other.coefficients).T
-        return np.linalg.norm(change, axis=0) / self._sizes.rates
+        """Return the sizes of all terms, which are the same for every fit."""
+        return self.sizes
 
     def resolution(self, fit: Fit, contributions: Array, *, is_fitted: bool) -> Array:
-        """A constant that the sensors hardly test may be small by chance."""
-        return np.where(
-            self.prior.penalties.reshape(contributions.shape) >= TERM_PENALTY, INSTRUMENT_ACCURACY, 0.0
-        )
+        """Return the accuracy of a sensor as the least contribution of any term with a full penalty.
 
-    def refined(self, fits: Sequence[Fit], search: SearchStep) -> tuple[Likelihood, list[Fit]]:
-        own, leaders, tested = self, list(fits), set[Support]()
-        for stage in Stage:
-            for _ in range(_ROUNDS):
-                best = leaders[0]
-                if stage > Stage.ROUGH and own.equation_error < LARGE_FRACTION and best.support not in tested:
-                    tested.add(best.support)
-                    best = own._thinned(best)
-                if own.weighting.stage >= stage and own._suits(best):
-                    break
-                before, own = own.weighting, own._about(best, stage)
-                if own.weighting.noise.unseen and not own.data.noise.unseen:
-                    # All so far was smoothed for other noise, which leaves some in the candidates.
-                    data = own.data.with_noise(own.weighting.noise)
-                    again = WeakLikelihood(data, Weighting.rough(data, own.weighting.reference))
-                    return again.refined(search(again, [best, *leaders])[1], search)
-                _, leaders = search(own, [best, *leaders])
-                if before.stage == stage and own.equation_error > max(SMALL_FRACTION, 0.9 * before.error):
-                    break  # no law in the library will do
-        return own, leaders
-
-    def _suits(self, fit: Fit) -> bool:
-        """Whether the weights are those of this law, or as good."""
-        reference, slack = self.weighting.reference.fit, np.sqrt(self.weighting.noise.slack)
-        allowed = np.where(slack > INSTRUMENT_ACCURACY, 0.2 * slack, 2 * INSTRUMENT_ACCURACY)
-        errors = np.linalg.norm(self._deviance.spread(fit), axis=1)[len(fit.support) :]
-        steps = (fit.values - reference.values)[fit.fitted_indices(self.problem)][len(fit.support) :]
-        is_near = np.all(self._apart(fit, reference) < allowed) and np.all(np.abs(steps) < 2 * errors)
-        return fit.support == reference.support and bool(is_near)
-
-    def _thinned(self, fit: Fit) -> Fit:
-        """Without the derivatives that the law does not ask for once it lacks them.
-
-        A needless one can cancel the others' response to some waves. Under its own weights, their noise
-        then counts as evidence for it.
+        A constant that the sensors hardly test has a lower penalty, and is exempt: it may be small by chance.
         """
-        orders = np.tile(self.library.space_orders, len(fit.coefficients)) * ~self.prior.forced
-        for index in sorted((i for i in fit.support if orders[i]), key=lambda i: -orders[i]):
-            fewer = self.fit(replace(fit, support=tuple(i for i in fit.support if i != index)))
-            if np.all(self._apart(fewer, fit) < LARGE_FRACTION):
-                gain, fewer = self._asking(fewer, fit)
-                fit = fewer if gain < self.prior.penalties[index] else fit
-        return fit
-
-    def _asking(self, fit: Fit, other: Fit) -> tuple[float, Fit]:
-        """What a law would gain from another's terms under its own weights, and its fit under those."""
-        union = replace(fit, support=tuple(sorted({*fit.support, *other.support})))
-        own = self._null(Reference(self.problem, fit))
-        deviance = Deviance.of(
-            own.for_few(union.fitted_indices(self.problem), 0.3), own.reference, self._sizes
-        )
-        return (fit := deviance.fitted(fit)).deviance - deviance.fitted(union).deviance, fit
+        has_full_penalty = self.prior.penalties.reshape(contributions.shape) >= TERM_PENALTY
+        return np.where(has_full_penalty, INSTRUMENT_ACCURACY, 0.0)
 
     def compare(self, best: Fit, other: Fit, wald: float) -> tuple[Statistic, Fit] | None:
-        """Another law responds to other noise, so it is asked under its own weights."""
-        if self.fit(other).deviance - best.deviance > 5 * ABANDON_MARGIN + INSTRUMENT_ACCURACY * wald:
-            return None
-        gain, fit = self._asking(self._asking(other, best)[1], best)
-        return Statistic(gain, CLEAR_LEAD), fit
+        """Return the score test of another law under its own weights, and its fit, unless it is far worse."""
+        return compare_laws(self, best, other, wald)
+
+    # --- The result ---
 
     def residuals(self, fit: Fit) -> ResidualSummary:
-        weighting, noise, scale = self.weighting, self.weighting.noise, self.problem.scale
-        kinds, variances = self.data.described(noise).kinds, noise.variances[: len(scale)]
-        # The grid misplaces a front in a pattern of its own.
-        least = SMALL_FRACTION if FRONTS in kinds else INSTRUMENT_ACCURACY
-        count = sum(own.values.size for own in weighting.residuals)
-        excess = np.sqrt(sum(own.misfit or 0.0 for own in weighting.smoothings) / count)
-        is_noisy = np.any(variances > (INSTRUMENT_ACCURACY * scale / 2) ** 2)
-        is_guessed = self.problem.stated_noise is None and (noise.unseen or noise.lengths.max() > LONG_BLUR)
-        return ResidualSummary(
-            np.sqrt(noise.slack),
-            Statistic(weighting.error, least),
-            [noise_ratio(excess, count)] if is_noisy else [],
-            noise_driven=float(np.max((1 - noise.white) * variances / scale**2)),
-            assumes_correlation=bool(is_guessed and CORRELATED in kinds),
-            parts=list(self._compare_tiles(fit)),
+        """Return the statistics of the residuals, and how each tile differs from the fit."""
+        comparisons = compare_tiles(
+            fit, self.data.tiles, self._tile_moments, self.weighting.reference, self.sizes
         )
-
-    def _compare_tiles(self, fit: Fit) -> Iterator[PartComparison]:
-        if len(self._parts) < 2 or not fit.support:
-            return
-        for part, covariance in zip(self._parts, self.data.covariances):
-            deviance, tile = Deviance.of([part], self.weighting.reference, self._sizes), covariance.tile
-            own = deviance.fitted(fit)
-            test = likelihood_ratio(deviance.at(fit) - own.deviance, len(fit.support))
-            place = self.problem.patch_name(tile.run, tile.box)
-            yield PartComparison(place, float(self._apart(own, fit).max()), test)
+        return summarise_residuals(self.data, self.weighting, list(comparisons))
 
     def estimate(
         self,
@@ -264,20 +183,13 @@ class WeakLikelihood(HasFixedWeights, ComparesDistantLaws):
         competitors: Sequence[Fit] = (),
         draws: int = DRAWS,
     ) -> Estimate:
-        weighting, deviance, unknowns = self.weighting, self._deviance, fit.fitted_indices(self.problem)
-        if len(unknowns) and law_fits:
-            deviance = Deviance.of(weighting.for_few(unknowns, 4), weighting.reference, self._sizes)
-        fit, noise = deviance.fitted(fit), weighting.noise
-        sizes = self.problem.layout.scales(fit.parameters)[
-            unknowns[len(fit.support) :] - fit.coefficients.size
-        ]
-        root, loose = split_undetermined(deviance.spread(fit), sizes)
-        total = np.sqrt(noise.variances * (1 + noise.offsets))[: len(fit.coefficients)]
-        return Estimate(
-            fit.values,
-            root @ root.T,
-            total,
-            self.data.described(noise),
-            list(weighting.pieces(unknowns, root, rng)),
-            undetermined=loose,
-        )
+        """Return the final estimate. If the law fits, it comes from the law's own moments, weighted better.
+
+        The competitors' fields are not kept, and the number of draws is always `WEAK_FIELD_DRAWS`.
+        """
+        deviance = self.deviance
+        fitted = fit.fitted_indices(self.problem)
+        if len(fitted) and law_fits:
+            moments = self.weighting.efficient_moments(fitted, WEAK_ESTIMATE_BUDGET)
+            deviance = Deviance.of(moments, self.weighting.reference, self.sizes)
+        return final_estimate(self.data, self.weighting, deviance, fit, rng)

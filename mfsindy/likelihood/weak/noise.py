@@ -1,4 +1,15 @@
-"""The noise of a grid's samples: white, blurred over neighbours, an offset for each sensor, and fronts."""
+"""The model of the noise on a grid, and the covariance of a tile's samples under it.
+
+For a column (a state or an input) with variance σ², the covariance of samples i and j is
+
+    σ² [w δ_ij + (1 - w) Π_axes exp(-(i - j)²/2ℓ²) + o · (same sensor)] + f v_i δ_ij.
+
+The parts are white noise with fraction w; noise that is correlated over ℓ samples, as by a camera's blur; a
+constant offset for each sensor; and an error at fronts. A front is a jump that the grid does not resolve, and
+v is the variance that `front_variances` finds there. Variances that the user has stated scale the white part.
+
+A spectrum is the variance of the noise in each function of a basis, over that of white noise of variance σ².
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,121 +21,159 @@ from scipy import fft, ndimage, special
 from scipy.linalg import hankel, toeplitz
 
 from mfsindy.data.observations import Array
-from mfsindy.likelihood.weak.tiles import Tile, along
-
-_DIFFERENCE = 6  # the order of those that show what a grid does not resolve
-_FALSE_ALARM = 1e-5
-LONG_BLUR = 3.0  # samples, from which quick waves hardly show it
-_LEAST_FRONT = 1e-3  # of the samples; chance gives a few
-_NEIGHBOURS = 20  # at least so many waves or samples measure a local power
+from mfsindy.likelihood.weak.tiles import Tile, apply_along
+from mfsindy.tuning_weak import (
+    WEAK_FRONT_CRITICAL_FACTOR,
+    WEAK_FRONT_DIFFERENCE_ORDER,
+    WEAK_FRONT_FACTOR,
+    WEAK_LEAST_FRONT_FRACTION,
+    WEAK_MOST_POWER_RATIO,
+    WEAK_POWER_FALSE_ALARM,
+    WEAK_POWER_NEIGHBOURS,
+)
 
 
 @dataclass(frozen=True, eq=False)
 class GridNoise:
-    """The columns differ only in its size."""
+    """The noise's parameters, of which only σ² differs between columns, and the size of the law's error."""
 
-    variances: Array  # (columns,) of the white and the blurred part together
-    lengths: Array  # (axes,) of the blurred part's correlation, in samples
-    slack: Array  # (equations,) the law's error, as a share of the rate's variance
-    white: float = 1.0  # its share of the variances
-    offsets: float = 0.0  # their variance, over the others'
-    fronts: float = 1 / 3  # the variance of a sample at a jump, over what `unresolved` finds there
-    unseen: bool = (
-        False  # whether only a law's residuals show the blurred part, which may be that law's fault
-    )
+    variances: Array  # (columns,) σ², of the white and the correlated part together
+    correlation_lengths: Array  # (axes,) ℓ, in samples
+    misspecification: Array  # (equations,) the variance of the law's own error, over that of its rate
+    white_fraction: float = 1.0  # w
+    offset_ratio: float = 0.0  # o
+    front_factor: float = WEAK_FRONT_FACTOR  # f
+    # Whether only a law's residuals show the correlated part, which may then be that law's fault.
+    assumes_correlation: bool = False
 
-    def at_samples(self, tile: Tile) -> list[Array | float]:
-        return [variance * (weight + self.offsets) for variance, weight in zip(self.variances, tile.weights)]
+    @property
+    def is_correlated(self) -> bool:
+        """Whether the noise has a correlated part."""
+        return self.white_fraction < 1
+
+    def sample_variances(self, tile: Tile) -> list[Array | float]:
+        """Return the variance of each column's samples, without the error at fronts."""
+        pairs = zip(self.variances, tile.relative_variances)
+        return [variance * (relative + self.offset_ratio) for variance, relative in pairs]
 
     def correlations(self, tile: Tile) -> list[Array]:
-        """By lag, for each axis."""
-        return [np.exp(-0.5 * (np.arange(n) / length) ** 2) for n, length in zip(tile.shape, self.lengths)]
+        """Return the correlated part's autocorrelation by lag, along each axis."""
+        pairs = zip(tile.shape, self.correlation_lengths)
+        return [np.exp(-0.5 * (np.arange(n) / length) ** 2) for n, length in pairs]
 
-    def spectrum(self, tile: Tile) -> Array | float:
-        """(test functions,): the white and the blurred part's variance, over that of white noise."""
-        if self.white == 1:
+    def test_spectrum(self, tile: Tile) -> Array | float:
+        """Return the spectrum (test functions,) of the white and the correlated part."""
+        if not self.is_correlated:
             return 1.0
-        own = [axis.spectrum(lags) for axis, lags in zip(tile.axes, self.correlations(tile))]
-        return self.white + (1 - self.white) * reduce(np.multiply.outer, own).ravel()
+        ratios = [axis.variance_ratios(by_lag) for axis, by_lag in zip(tile.axes, self.correlations(tile))]
+        return self.white_fraction + (1 - self.white_fraction) * reduce(np.multiply.outer, ratios).ravel()
 
-    def cosine_spectrum(self, tile: Tile, waves: Sequence[Array] | Array) -> Array:
-        """The same with the offsets, at these indices of the cosine transform."""
-        spectrum = self.white + self.offsets * tile.shape[0] * (waves[0] == 0)
-        if self.white == 1:
+    def cosine_spectrum(self, tile: Tile, frequencies: Sequence[Array] | Array) -> Array:
+        """Return the spectrum, offsets included, at these indices (axes, ...) of the cosine transform."""
+        offsets = np.where(frequencies[0] == 0, self.offset_ratio * tile.shape[0], 0.0)
+        spectrum = self.white_fraction + offsets
+        if not self.is_correlated:
             return spectrum
-        own = (fft.dct(np.r_[lags, 0], 1).clip(0)[k] for lags, k in zip(self.correlations(tile), waves))
-        return spectrum + (1 - self.white) * math.prod(own)
+        pairs = zip(self.correlations(tile), frequencies)
+        factors = (fft.dct(np.r_[by_lag, 0], 1).clip(0)[indices] for by_lag, indices in pairs)
+        return spectrum + (1 - self.white_fraction) * math.prod(factors)
 
 
 @dataclass(frozen=True, eq=False)
-class Covariance:
-    """Of one tile's samples."""
+class SampleCovariance:
+    """The covariance of one tile's samples. It is applied to fields, and never formed."""
 
     noise: GridNoise
     tile: Tile
-    unresolved: Sequence[Array | float]  # for each column
-
-    @cached_property
-    def _independent(self) -> list[Array | float]:
-        noise = self.noise
-        parts = zip(noise.variances, self.tile.weights, self.unresolved)
-        return [noise.white * own * weight + noise.fronts * rough for own, weight, rough in parts]
-
-    @cached_property
-    def _blurs(self) -> list[Array]:
-        """No less than that of a blur which ends at the edges, or of one which is mirrored there."""
-        blurs = []
-        for lags in self.noise.correlations(self.tile):
-            mirrored = hankel(np.r_[lags[1:], 0])
-            spectrum, waves = np.linalg.eigh(mirrored + mirrored[::-1, ::-1])
-            blurs.append(toeplitz(lags) + waves * spectrum.clip(0) @ waves.T)
-        return blurs
-
-    def drawn(self, rng: np.random.Generator) -> Array:
-        """(columns, *shape). A draw of a few offsets would not show what they do on average."""
-        tile = self.tile
-        noise = replace(self.noise, offsets=0.0) if tile.has_few_sensors else self.noise
-        root = np.sqrt(noise.cosine_spectrum(tile, np.indices(tile.shape, sparse=True)))
-        return np.array(
-            [
-                np.sqrt(variance * weight) * fft.idctn(root * rng.standard_normal(tile.shape), norm="ortho")
-                + np.sqrt(noise.fronts * rough) * rng.standard_normal(np.shape(rough))
-                for variance, weight, rough in zip(noise.variances, tile.weights, self.unresolved)
-            ]
-        )
+    front_variances: Sequence[Array | float]  # v, for each column
 
     def times(self, column: int, field: Array) -> Array:
+        """Return the product of one column's covariance with a field."""
         noise, variance = self.noise, self.noise.variances[column]
-        product = self._independent[column] * field
-        if noise.offsets:
-            product += variance * noise.offsets * field.sum(0)
-        if noise.white < 1:
-            for axis, blur in enumerate(self._blurs):
-                field = along(blur, field, axis)
-            product += variance * (1 - noise.white) * field
+        product = self._independent_variances[column] * field
+        if noise.offset_ratio:
+            product += variance * noise.offset_ratio * field.sum(0)
+        if noise.is_correlated:
+            for axis, matrix in enumerate(self._correlation_matrices):
+                field = apply_along(matrix, field, axis)
+            product += variance * (1 - noise.white_fraction) * field
         return product
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Return a draw (columns, *shape) of the noise.
+
+        With few sensors it has no offsets, since one draw of a few would not show what they do on average.
+        """
+        tile, noise = self.tile, self.noise
+        if tile.has_few_sensors:
+            noise = replace(noise, offset_ratio=0.0)
+        amplitudes = np.sqrt(noise.cosine_spectrum(tile, np.indices(tile.shape, sparse=True)))
+        columns = []
+        for variance, relative, at_fronts in zip(
+            noise.variances, tile.relative_variances, self.front_variances
+        ):
+            stationary = fft.idctn(amplitudes * rng.standard_normal(tile.shape), norm="ortho")
+            front_error = np.sqrt(noise.front_factor * at_fronts) * rng.standard_normal(np.shape(at_fronts))
+            columns.append(np.sqrt(variance * relative) * stationary + front_error)
+        return np.array(columns)
+
+    @cached_property
+    def _independent_variances(self) -> list[Array | float]:
+        """Each column's variances of the white noise and the error at fronts."""
+        noise = self.noise
+        columns = zip(noise.variances, self.tile.relative_variances, self.front_variances)
+        return [
+            noise.white_fraction * variance * relative + noise.front_factor * at_fronts
+            for variance, relative, at_fronts in columns
+        ]
+
+    @cached_property
+    def _correlation_matrices(self) -> list[Array]:
+        """The correlated part's covariance along each axis.
+
+        Noise that continues beyond the edges has a Toeplitz matrix, and noise that is mirrored there has
+        Hankel matrices added. Only their positive part is added here, so the result understates neither.
+        """
+        matrices = []
+        for by_lag in self.noise.correlations(self.tile):
+            mirrored = hankel(np.r_[by_lag[1:], 0])
+            eigenvalues, eigenvectors = np.linalg.eigh(mirrored + mirrored[::-1, ::-1])
+            matrices.append(toeplitz(by_lag) + eigenvectors * eigenvalues.clip(0) @ eigenvectors.T)
+        return matrices
 
 
 def local_power(squares: Array) -> tuple[Array, float]:
-    """Their means over neighbours, and the most that those reach by chance if each has a mean of one."""
-    width = 1 + 2 * math.ceil((_NEIGHBOURS ** (1 / squares.ndim) - 1) / 2)
+    """Return the moving average of some squares, and its critical value if they are of standard normals."""
+    width = 1 + 2 * math.ceil((WEAK_POWER_NEIGHBOURS ** (1 / squares.ndim) - 1) / 2)
     count = math.prod(min(width, n) for n in squares.shape)
-    return ndimage.uniform_filter(squares, width).clip(0), special.chdtri(count, _FALSE_ALARM) / count
+    critical = special.chdtri(count, WEAK_POWER_FALSE_ALARM) / count
+    return ndimage.uniform_filter(squares, width).clip(0), critical
 
 
-def wiener_gain(waves: Array, variances: Array) -> Array:
-    """Under noise with these variances. The signal's spectrum is read off the waves themselves."""
-    power, chance = local_power((waves**2 / variances.clip(1e-300)).clip(max=1e6))
-    return np.where(power > chance, 1 - 1 / power.clip(1), 0)
+def wiener_gain(coefficients: Array, variances: Array) -> Array:
+    """Return the gain of Wiener's filter for the coefficients of waves, whose noise has these variances.
+
+    The gain is 1 - noise/power, with the power averaged over neighbouring frequencies. It is zero where that
+    is not significantly above the noise.
+    """
+    power, critical = local_power((coefficients**2 / variances.clip(1e-300)).clip(max=WEAK_MOST_POWER_RATIO))
+    return np.where(power > critical, 1 - 1 / power.clip(1), 0)
 
 
-def unresolved(values: Array, variance: Array | float) -> Array | float:
-    """The variance that high differences show beyond this noise. The grid misplaces a front by as much."""
+def front_variances(values: Array, noise_variance: Array | float) -> Array | float:
+    """Return the variance at each sample that high differences show beyond the noise, or 0 without fronts.
+
+    Such differences vanish wherever the grid resolves the field. It misplaces a front by about their size.
+    """
+    order = WEAK_FRONT_DIFFERENCE_ORDER
     excess = np.zeros(values.shape)
-    for axis in (a for a, n in enumerate(values.shape) if n > 2 * _DIFFERENCE):
-        squares = np.diff(values, _DIFFERENCE, axis) ** 2 / math.comb(2 * _DIFFERENCE, _DIFFERENCE)
-        margins = [(_DIFFERENCE // 2 * (a == axis),) * 2 for a in range(values.ndim)]
-        power, chance = local_power(np.pad(squares, margins, "edge"))
-        # Neighbouring differences are much alike, so chance reaches further.
-        excess = np.maximum(excess, np.where(power > 2 * chance * variance, power - variance, 0))
-    return excess if np.mean(excess > 0) > _LEAST_FRONT else 0.0
+    for axis, length in enumerate(values.shape):
+        if length <= 2 * order:
+            continue
+        squares = np.diff(values, order, axis) ** 2 / math.comb(2 * order, order)  # white noise keeps its σ²
+        margins = [(0, 0)] * values.ndim
+        margins[axis] = (order // 2, order // 2)
+        power, critical = local_power(np.pad(squares, margins, "edge"))
+        is_front = power > WEAK_FRONT_CRITICAL_FACTOR * critical * noise_variance
+        excess = np.maximum(excess, np.where(is_front, power - noise_variance, 0))
+    return excess if np.mean(excess > 0) > WEAK_LEAST_FRONT_FRACTION else 0.0

@@ -1,4 +1,13 @@
-"""A law's integrals on one tile, which noise alone should keep from zero, and their covariance."""
+"""The weak residuals of a law on one tile, their Jacobian in the samples, and their variances.
+
+For each equation and each test function ψ_k, the residual is r_k = ∫ ψ_k (u_t - Φ(u) c). Noise ε in the
+samples changes it by J ε to first order, where
+
+    (J ε)_k = Σ over derivatives α and columns q of ∫ ψ_k ∂^α(f[α, q] · ε_q),
+
+and the fields f are the law's `Sensitivities`. A column is a state or an input. Arrays of residuals have the
+shape (equations, test functions). The noise and its spectrum are defined in `noise`.
+"""
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -10,220 +19,214 @@ from sympy import Expr, Symbol
 
 from mfsindy.data.observations import Array, Orders
 from mfsindy.likelihood.spline.mesh import along_axes
-from mfsindy.likelihood.weak.noise import LONG_BLUR, Covariance, GridNoise, local_power
-from mfsindy.likelihood.weak.terms import Slopes, Terms
-from mfsindy.likelihood.weak.tiles import along_all
-from mfsindy.progress import heartbeat
-
-
-class Residuals:
-    """Arrays over the test functions are (equations, test functions)."""
-
-    def __init__(self, terms: Terms, laws: Sequence[Mapping[Expr, float]], seen: Covariance) -> None:
-        self.terms, self.tile, self.unresolved, self._seen = terms, terms.tile, seen.unresolved, seen.noise
-        self._sides = [
-            {Symbol(lhs): 1.0} | {term: -c for term, c in law.items()}
-            for lhs, law in zip(terms.variables.lhs, laws)
-        ]
-        self.slopes: list[Slopes] = [terms.slopes(side) for side in self._sides]
-        self.values = self._values(coarse=False)
-
-    def _values(self, *, coarse: bool) -> Array:
-        sampled = self.terms.sampled
-        return np.array([sum(c * sampled(x, coarse=coarse) for x, c in side.items()) for side in self._sides])
-
-    @cached_property
-    def truncation(self) -> Array:
-        """How they change with a cruder interpolation of the samples."""
-        return self._values(coarse=True) - self.values
-
-    def response(self, noise: Mapping[int, Array]) -> Array:
-        """To a change of the samples in some columns."""
-        response = np.zeros(self.values.shape)
-        for row, slopes in zip(response, self.slopes):
-            for orders, group in itertools.groupby(sorted(slopes), lambda key: key[0]):
-                if parts := [slopes[key] * noise[key[1]] for key in group if key[1] in noise]:
-                    row += self.tile.tested(sum(parts[1:], parts[0]), orders)
-        return response
-
-    def gradient(self, multipliers: Array) -> dict[int, Array]:
-        """The transpose of `response`."""
-        fields: dict[int, Array] = {}
-        for row, slopes in zip(multipliers, self.slopes):
-            for orders, group in itertools.groupby(sorted(slopes) if row.any() else (), lambda key: key[0]):
-                spread = self.tile.spread(row, orders)
-                for _, column in group:
-                    if column in fields:
-                        fields[column] += slopes[orders, column] * spread
-                    else:
-                        fields[column] = slopes[orders, column] * spread
-        return fields
-
-    def _pairs(self, equation: int, column: int) -> Iterator[tuple[int, Orders, Orders]]:
-        """Of the derivatives under which a column's noise enters, with how often each pair occurs."""
-        orders = sorted(own for own, other in self.slopes[equation] if other == column)
-        for one, other in itertools.combinations_with_replacement(orders, 2):
-            yield 1 + (one != other), one, other
-
-    def _under(self, variances: Sequence[Array | float], rows: Callable[[Orders], list[Array]]) -> Array:
-        """(columns, equations, test functions): the variances of these integrals under independent noise."""
-        tile, found = self.tile, np.zeros((len(variances), *self.values.shape))
-        for q, e in np.ndindex(found.shape[:2]):
-            for times, one, other in self._pairs(e, q) if np.any(variances[q]) else ():
-                products = [a * b for a, b in zip(rows(one), rows(other))]
-                factor = self.slopes[e][one, q] * self.slopes[e][other, q] * variances[q]
-                found[q, e] += times * along_all(products, np.broadcast_to(factor, tile.shape)).ravel()
-        return found.clip(0)
-
-    def _blurred(self, orders: Orders) -> list[Array]:
-        """A derivative's integrals are rougher than the test function, and take up less of blurred noise."""
-        noise = (
-            self._seen
-            if self._seen.white < 1
-            else replace(self._seen, lengths=np.full(len(orders), LONG_BLUR))
-        )
-        own = zip(self.tile.axes, noise.correlations(self.tile), orders)
-        return [
-            x.integrals(k) * np.sqrt(x.spectrum(lags, k) / x.spectrum(lags).clip(1e-9))[:, None]
-            for x, lags, k in own
-        ]
-
-    def _under_offsets(self) -> Array:
-        tile, found = self.tile, np.zeros((len(self.tile.values), *self.values.shape))
-        for q, e in np.ndindex(found.shape[:2]):
-            over_time = {
-                orders: along_axes(tile.integrals(orders)[:1], np.broadcast_to(factor, tile.shape))
-                for (orders, column), factor in self.slopes[e].items()
-                if column == q
-            }
-            for times, one, other in self._pairs(e, q):
-                rows = [a * b for a, b in zip(tile.integrals(one), tile.integrals(other))][1:]
-                found[q, e] += times * along_axes(rows, over_time[one] * over_time[other]).ravel()
-        return found.clip(0)
-
-    @cached_property
-    def parts(self) -> "Parts":
-        waves = self.tile.waves
-        signal = [
-            local_power(self.terms.smoothed(Symbol(x)).reshape(waves) ** 2)[0]
-            for x in self.terms.variables.lhs
-        ]
-        return Parts(
-            self._under(self.tile.weights, self.tile.integrals),
-            self._under(self.tile.weights, self._blurred),
-            self._under_offsets(),
-            self._under(self.unresolved, self.tile.integrals).sum(0),
-            np.reshape(signal, self.values.shape),
-        )
-
-    def cancelled(self, noise: GridNoise) -> Array:
-        """The variance that is missing where one derivative undoes another's response to the noise."""
-        tile, spectrum, apart = self.tile, noise.spectrum(self.tile), np.zeros(self.values.shape)
-        for row, slopes in zip(apart, self.slopes):
-            for (orders, column), factor in slopes.items():
-                time, *space = rows = tile.integrals(orders)
-                white, steady = _squares(rows), _squares([time.sum(1, keepdims=True), *space])
-                blurred = (spectrum - noise.white) * _squares(self._blurred(orders)) if noise.white < 1 else 0
-                power = np.mean(np.square(factor)) * noise.variances[column]
-                row += power * (noise.white * white + blurred + noise.offsets * steady)
-        return (apart / 2 - self.parts.total(noise, spectrum)).clip(0)
-
-    @cached_property
-    def doubt(self) -> Array:
-        """The variances that space derivatives of every order would add, if each had the size of the rate."""
-        terms, variables, tile = self.terms, self.terms.variables, self.tile
-        rates = np.array([np.sum(terms.smoothed(Symbol(lhs)) ** 2) for lhs in variables.lhs])
-        total, unit = np.zeros(self.values.shape[1]), np.eye(len(tile.axes), dtype=int)
-        for s in range(len(rates)):
-            # Higher derivatives are too rough to be measured, so they follow from the first two.
-            slopes, curvatures = (
-                [np.sum(terms.smoothed(variables.symbol((s, tuple(n * own)))) ** 2) for own in unit[1:]]
-                for n in (1, 2)
-            )
-            if min(slope := np.mean(slopes), curvature := np.mean(curvatures)) > 0:
-                for axis, own in zip(tile.axes[1:], unit[1:]):
-                    for order in range(1, axis.vanishing + 1):
-                        size = slope * (curvature / slope) ** (order - 1)
-                        total += np.mean(terms.variances[s]) * _squares(tile.integrals(order * own)) / size
-        return np.outer(rates, total)
-
-
-def _squares(rows: Sequence[Array]) -> Array:
-    """Of each of their tensor products."""
-    return reduce(np.multiply.outer, [np.sum(x**2, 1) for x in rows]).ravel()
+from mfsindy.likelihood.weak.integrals import TermIntegrals
+from mfsindy.likelihood.weak.noise import GridNoise, SampleCovariance, local_power
+from mfsindy.likelihood.weak.tiles import apply_along_each
+from mfsindy.tuning_weak import WEAK_LONG_CORRELATION, WEAK_UNCANCELLED_FRACTION
 
 
 @dataclass(frozen=True)
-class Parts:
-    """The residuals' variances under each source of error, at unit size."""
+class VarianceComponents:
+    """The residuals' variances (..., equations, test functions) under each source of error, at unit size."""
 
-    white: Array  # (columns, ...)
-    blurred: Array  # (columns, ...) before the spectrum
-    offsets: Array  # (columns, ...)
+    white: Array  # for each column
+    correlated: Array  # for each column, still to be multiplied by the correlated part's spectrum
+    offsets: Array  # for each column
     fronts: Array
-    signal: Array  # of the rates, near each test function
+    rate_power: Array  # the local power of the rate's integrals, which the law's own error is taken to follow
 
     def total(self, noise: GridNoise, spectrum: Array | float) -> Array:
-        total = noise.white * np.tensordot(noise.variances, self.white, 1) + noise.fronts * self.fronts
-        if noise.white < 1:
-            total += (spectrum - noise.white) * np.tensordot(noise.variances, self.blurred, 1)
-        if noise.offsets:
-            total += noise.offsets * np.tensordot(noise.variances, self.offsets, 1)
-        return (total + noise.slack[:, None] * self.signal).clip(1e-300)
+        """Return the residuals' variances under this noise, whose `GridNoise.test_spectrum` is given."""
+        white = noise.white_fraction * np.tensordot(noise.variances, self.white, 1)
+        total = white + noise.front_factor * self.fronts
+        if noise.is_correlated:
+            total += (spectrum - noise.white_fraction) * np.tensordot(noise.variances, self.correlated, 1)
+        if noise.offset_ratio:
+            total += noise.offset_ratio * np.tensordot(noise.variances, self.offsets, 1)
+        return (total + noise.misspecification[:, None] * self.rate_power).clip(1e-300)
 
 
-class Weights:
-    """The residuals' covariance under some noise. It is only ever applied, and never formed."""
+class Residuals:
+    """The residuals of a law, given as each equation's terms with their coefficients.
 
-    def __init__(self, residuals: Residuals, noise: GridNoise, doubt: Array | float = 0.0) -> None:
-        self.residuals, self.noise = residuals, noise
-        self.samples = Covariance(noise, residuals.tile, residuals.unresolved)
-        self._slack = noise.slack[:, None] * residuals.parts.signal + doubt
-        self.variances = residuals.parts.total(noise, noise.spectrum(residuals.tile)) + doubt
+    `covariance` is that of the tile's samples as it was estimated without the law.
+    """
 
-    def noise_of(self, multipliers: Array) -> dict[int, Array]:
-        """The likeliest noise in each column that gives the residuals `times(multipliers)`."""
-        fields = self.residuals.gradient(multipliers)
-        return {q: self.samples.times(q, field) for q, field in fields.items()}
+    def __init__(
+        self,
+        integrals: TermIntegrals,
+        equations: Sequence[Mapping[Expr, float]],
+        covariance: SampleCovariance,
+    ) -> None:
+        self.integrals = integrals
+        self.tile = integrals.tile
+        self.front_variances = covariance.front_variances
+        self._sample_noise = covariance.noise
+        # Each equation with all its terms on the left-hand side.
+        self._equations = [
+            {Symbol(lhs): 1.0} | {term: -c for term, c in equation.items()}
+            for lhs, equation in zip(integrals.variables.lhs, equations)
+        ]
+        self._sensitivities = [integrals.sensitivities(equation) for equation in self._equations]
+        self.values = self._integrate(coarse=False)
 
-    def explained(self, multipliers: Array) -> Array:
-        """The same as an array (columns, *shape)."""
-        noise = np.zeros(self.residuals.tile.values.shape)
-        for column, own in self.noise_of(multipliers).items():
-            noise[column] = own
-        return noise
+    @cached_property
+    def interpolation_error(self) -> Array:
+        """The change of the residuals when the samples are interpolated with a lower degree."""
+        return self._integrate(coarse=True) - self.values
 
-    def times(self, multipliers: Array) -> Array:
-        heartbeat()
-        return self.residuals.response(self.noise_of(multipliers)) + self._slack * multipliers
+    def jacobian_times(self, noise: Mapping[int, Array]) -> Array:
+        """Return J ε, for noise that is given by column and is zero in all other columns."""
+        response = np.zeros(self.values.shape)
+        for row, sensitivities in zip(response, self._sensitivities):
+            for orders, keys in itertools.groupby(sorted(sensitivities), lambda key: key[0]):
+                fields = [
+                    sensitivities[orders, column] * noise[column] for _, column in keys if column in noise
+                ]
+                if fields:
+                    row += self.tile.integrate(sum(fields[1:], fields[0]), orders)
+        return response
 
-    def divided(self, target: Array) -> Array:
-        """As if the residuals were independent."""
-        return target / self.variances
+    def jacobian_transposed_times(self, multipliers: Array) -> dict[int, Array]:
+        """Return Jᵀ λ by column, for one multiplier λ per residual. Zero columns may be left out."""
+        fields: dict[int, Array] = {}
+        for row, sensitivities in zip(multipliers, self._sensitivities):
+            if not row.any():
+                continue
+            for orders, keys in itertools.groupby(sorted(sensitivities), lambda key: key[0]):
+                on_grid = self.tile.integrate_transposed(row, orders)
+                for _, column in keys:
+                    if column in fields:
+                        fields[column] += sensitivities[orders, column] * on_grid
+                    else:
+                        fields[column] = sensitivities[orders, column] * on_grid
+        return fields
 
-    def solve(self, target: Array, steps: int, tolerance: float) -> Array:
-        """By conjugate gradients, until a step adds less than this share to targetᵀ · solution.
+    @cached_property
+    def components(self) -> VarianceComponents:
+        """The diagonal of the residuals' covariance, split by the source of the error."""
+        tile = self.tile
+        rate_power = [
+            local_power(self.integrals.smoothed(Symbol(lhs)).reshape(tile.test_shape) ** 2)[0]
+            for lhs in self.integrals.variables.lhs
+        ]
+        return VarianceComponents(
+            white=self._independent_variances(tile.relative_variances, tile.integral_matrices),
+            correlated=self._independent_variances(tile.relative_variances, self._correlated_matrices),
+            offsets=self._offset_variances(),
+            fronts=self._independent_variances(self.front_variances, tile.integral_matrices).sum(0),
+            rate_power=np.reshape(rate_power, self.values.shape),
+        )
 
-        Each residual is made orthogonal to all earlier ones again. Offsets give the covariance a few huge
-        eigenvalues, and the plain recursion would then amplify round-off until it decided the answer.
+    def cancelled_variances(self, noise: GridNoise) -> Array:
+        """Return the variance that is missing where one derivative undoes another's response to the noise.
+
+        It makes up each residual's variance to a fraction of the sum of the derivatives' separate variances.
         """
-        solution, left = np.zeros(target.shape), target.copy()
-        earlier: list[tuple[Array, float]] = []
-        direction = left / self.variances
-        size, total = np.vdot(left, direction), 0.0
-        for _ in range(steps if size > 0 else 0):
-            earlier.append((left / self.variances, float(size)))
-            image = self.times(direction)
-            length = size / np.vdot(direction, image)
-            solution, left, total = (
-                solution + length * direction,
-                left - length * image,
-                total + length * size,
-            )
-            if not length * size > tolerance * total:
-                break
-            for scaled, norm in earlier:
-                left -= np.vdot(scaled, left) / norm * self.variances * scaled
-            size, before = np.vdot(left, scaled := left / self.variances), size
-            direction = scaled + size / before * direction
-        return solution
+        spectrum = noise.test_spectrum(self.tile)
+        separate = np.zeros(self.values.shape)
+        for row, sensitivities in zip(separate, self._sensitivities):
+            for (orders, column), field in sensitivities.items():
+                matrices = self.tile.integral_matrices(orders)
+                unit_variances = noise.white_fraction * _squared_norms(matrices)
+                if noise.is_correlated:
+                    correlated = _squared_norms(self._correlated_matrices(orders))
+                    unit_variances += (spectrum - noise.white_fraction) * correlated
+                summed_over_time = [matrices[0].sum(1, keepdims=True), *matrices[1:]]
+                unit_variances += noise.offset_ratio * _squared_norms(summed_over_time)
+                row += np.mean(np.square(field)) * noise.variances[column] * unit_variances
+        return (WEAK_UNCANCELLED_FRACTION * separate - self.components.total(noise, spectrum)).clip(0)
+
+    @cached_property
+    def derivative_variances(self) -> Array:
+        """The variances that space derivatives of every order would add, if each had the size of the rate."""
+        integrals, tile = self.integrals, self.tile
+        rates = np.array([np.sum(integrals.smoothed(Symbol(lhs)) ** 2) for lhs in integrals.variables.lhs])
+        directions = np.eye(len(tile.axes), dtype=int)[1:]
+        total = np.zeros(self.values.shape[1])
+        for state in range(len(rates)):
+            first = self._derivative_power(state, directions)
+            second = self._derivative_power(state, 2 * directions)
+            if not min(first, second) > 0:
+                continue
+            for axis, direction in zip(tile.axes[1:], directions):
+                for order in range(1, axis.highest_order + 1):
+                    # Higher derivatives are too rough to be measured, so their power is extrapolated.
+                    power = first * (second / first) ** (order - 1)
+                    unit_variances = _squared_norms(tile.integral_matrices(order * direction))
+                    total += np.mean(integrals.variances[state]) * unit_variances / power
+        return np.outer(rates, total)
+
+    def _integrate(self, *, coarse: bool) -> Array:
+        rows = [
+            sum(c * self.integrals.sampled(term, coarse=coarse) for term, c in equation.items())
+            for equation in self._equations
+        ]
+        return np.array(rows)
+
+    def _derivative_power(self, state: int, derivatives: Array) -> float:
+        """Return the sum of squares of a smoothed derivative's integrals, averaged over some derivatives."""
+        symbols = [self.integrals.variables.symbol((state, tuple(orders))) for orders in derivatives]
+        return np.mean([np.sum(self.integrals.smoothed(symbol) ** 2) for symbol in symbols])
+
+    def _derivative_pairs(self, equation: int, column: int) -> Iterator[tuple[int, Orders, Orders]]:
+        """Yield the terms of (Σ_α ∂^α)² for one column's derivatives α: a multiplicity and two orders."""
+        derivatives = sorted(orders for orders, q in self._sensitivities[equation] if q == column)
+        for first, second in itertools.combinations_with_replacement(derivatives, 2):
+            yield (1 if first == second else 2), first, second
+
+    def _independent_variances(
+        self, variances: Sequence[Array | float], matrices: Callable[[Orders], list[Array]]
+    ) -> Array:
+        """Return the residuals' variances that are due to independent noise in each column.
+
+        `variances` are the noise's, and `matrices` gives the integral matrices of a derivative.
+        """
+        result = np.zeros((len(variances), *self.values.shape))
+        for column, equation in np.ndindex(result.shape[:2]):
+            if not np.any(variances[column]):
+                continue
+            sensitivities = self._sensitivities[equation]
+            for count, first, second in self._derivative_pairs(equation, column):
+                products = [a * b for a, b in zip(matrices(first), matrices(second))]
+                field = sensitivities[first, column] * sensitivities[second, column] * variances[column]
+                field = np.broadcast_to(field, self.tile.shape)
+                result[column, equation] += count * apply_along_each(products, field).ravel()
+        return result.clip(0)
+
+    def _correlated_matrices(self, orders: Orders) -> list[Array]:
+        """Return a derivative's integral matrices, scaled for the part of correlated noise that they take up.
+
+        Their rows are rougher than the test functions, and so take up less than the spectrum says. If the
+        samples show no correlation, the scale is for a long one, the only kind that they could have hidden.
+        """
+        noise = self._sample_noise
+        if not noise.is_correlated:
+            noise = replace(noise, correlation_lengths=np.full(len(orders), WEAK_LONG_CORRELATION))
+        matrices = []
+        for axis, by_lag, order in zip(self.tile.axes, noise.correlations(self.tile), orders):
+            ratios = axis.variance_ratios(by_lag, order) / axis.variance_ratios(by_lag).clip(1e-9)
+            matrices.append(axis.integral_matrix(order) * np.sqrt(ratios)[:, None])
+        return matrices
+
+    def _offset_variances(self) -> Array:
+        """Return the residuals' variances that are due to sensor offsets of unit variance in each column."""
+        tile = self.tile
+        result = np.zeros((len(tile.values), *self.values.shape))
+        for column, equation in np.ndindex(result.shape[:2]):
+            # An offset is constant in time, so the integral over time comes before the square.
+            over_time = {
+                orders: along_axes(tile.integral_matrices(orders)[:1], np.broadcast_to(field, tile.shape))
+                for (orders, q), field in self._sensitivities[equation].items()
+                if q == column
+            }
+            for count, first, second in self._derivative_pairs(equation, column):
+                pairs = zip(tile.integral_matrices(first)[1:], tile.integral_matrices(second)[1:])
+                over_space = along_axes([a * b for a, b in pairs], over_time[first] * over_time[second])
+                result[column, equation] += count * over_space.ravel()
+        return result.clip(0)
+
+
+def _squared_norms(matrices: Sequence[Array]) -> Array:
+    """Return the squared norm of each row of the matrices' Kronecker product."""
+    return reduce(np.multiply.outer, [np.sum(matrix**2, 1) for matrix in matrices]).ravel()

@@ -1,95 +1,124 @@
-"""A smooth estimate of the samples, on which candidates are nearly free of noise."""
+"""The smoothed field, on which the candidate terms are nearly free of noise and so serve as instruments.
+
+An instrumental variable has to follow its term, but not the noise in the residuals. Three steps see to that:
+
+1. Once a law has been fitted, the noise that its residuals reveal is subtracted from the samples. What
+   remains is independent of those residuals.
+2. Wiener's filter, in the cosine transform, removes most of the remaining noise.
+3. A perturbed copy of the samples, with one further draw of the noise, goes through the same steps. The
+   change that this makes in any sum estimates what the real noise does to it, as in a parametric bootstrap.
+"""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import fft
 from sympy import Expr, S
 
 from mfsindy.data.observations import Array
-from mfsindy.likelihood.weak.noise import Covariance, wiener_gain
-from mfsindy.likelihood.weak.residuals import Weights
-from mfsindy.likelihood.weak.terms import Terms
+from mfsindy.likelihood.weak.integrals import TermIntegrals
+from mfsindy.likelihood.weak.noise import SampleCovariance, wiener_gain
+from mfsindy.likelihood.weak.residual_covariance import ResidualCovariance
 from mfsindy.model.terms.variables import Variables
+from mfsindy.tuning_weak import WEAK_SMOOTHING_STEPS, WEAK_SMOOTHING_TOLERANCE
 
-SMOOTH, SAMPLED, SMOOTH_NOISE, SAMPLED_NOISE = range(4)
-"""A term on the smooth field and on the samples, and the twin's change of each."""
-_STEPS = 40
+# The versions of a term's integrals, along the first axis of `Smoothing.integrals`.
+SMOOTH = 0  # on the smoothed field
+SAMPLED = 1  # on the samples
+SMOOTH_NOISE = 2  # the change of the first in the perturbed copy
+SAMPLED_NOISE = 3  # the change of the second
+VERSIONS = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Smoothing:
-    """Of one tile. Its twin has a further draw of the noise, and so shows what noise does to any sum."""
+    """One tile's smoothed field and its perturbed copy, with the integrals of terms on both."""
 
-    own: Terms
-    twin: Terms
-    values: Array  # that were smoothed
-    misfit: float | None  # the chi-square of the law that it was made for
-
-    @property
-    def is_independent(self) -> bool:
-        """Of that law's residuals."""
-        return self.misfit is not None
+    original: TermIntegrals
+    perturbed: TermIntegrals
+    unfiltered: Array  # (columns, *shape) the samples after step 1
+    chi_square: float | None  # rᵀ V⁻¹ r for the residuals r of step 1, or None without that step
+    _known_integrals: dict[Expr, Array] = field(
+        default_factory=lambda: {S.Zero: np.zeros((VERSIONS, 1))}, init=False, repr=False
+    )
 
     @classmethod
     def of(
         cls,
-        covariance: Covariance,
+        covariance: SampleCovariance,
         variables: Variables,
         rng: np.random.Generator,
-        weights: Weights | None = None,
+        residual_covariance: ResidualCovariance | None = None,
     ) -> "Smoothing":
-        """The noise that a law's residuals show is taken out first, so that it is independent of them."""
-        tile, noise, drawn = covariance.tile, covariance.noise, covariance.drawn(rng)
-        values, extra, misfit = tile.values, drawn, None
-        if weights is not None:
-            residuals = weights.residuals
-            values = np.where(tile.missing, residuals.terms.smooth, values)
-            own, other = (
-                weights.solve(x, _STEPS, 1e-5)
-                for x in (residuals.values, residuals.response(dict(enumerate(drawn))))
-            )
-            values, extra = values - weights.explained(own), drawn - weights.explained(other)
-            misfit = float(np.vdot(own, residuals.values))
+        """Return the smoothing of a tile. Step 1 is taken if the covariance of a law's residuals is given."""
+        tile, noise = covariance.tile, covariance.noise
+        draw = covariance.draw(rng)
+        if residual_covariance is None:
+            values, perturbation, chi_square = tile.values, draw, None
+        else:
+            values, perturbation, chi_square = _subtract_revealed_noise(residual_covariance, draw)
         spectrum = noise.cosine_spectrum(tile, np.indices(tile.shape, sparse=True))
-        smooth, moved = np.stack(
-            [_filtered(y, more, v * spectrum) for y, more, v in zip(values, extra, noise.variances)], 1
+        filtered = [
+            _wiener_filter(column, added, variance * spectrum)
+            for column, added, variance in zip(values, perturbation, noise.variances)
+        ]
+        smooth, smooth_perturbation = np.stack(filtered, 1)
+        variances = noise.sample_variances(tile)
+        perturbed = TermIntegrals(
+            replace(tile, values=tile.values + draw),
+            variables,
+            smooth + smooth_perturbation,
+            [2 * variance for variance in variances],
         )
-        variances = noise.at_samples(tile)
-        twin = Terms(
-            replace(tile, values=tile.values + drawn), variables, smooth + moved, [2 * v for v in variances]
-        )
-        return cls(Terms(tile, variables, smooth, variances), twin, values, misfit)
+        return cls(TermIntegrals(tile, variables, smooth, variances), perturbed, values, chi_square)
 
-    @cached_property
-    def _columns(self) -> dict[Expr, Array]:
-        return {S.Zero: np.zeros((4, 1))}
+    @property
+    def is_independent_of_residuals(self) -> bool:
+        """Whether step 1 was taken."""
+        return self.chi_square is not None
 
-    def columns(self, terms: Sequence[Expr]) -> Array:
-        """(4, terms, test functions)"""
-        count = math.prod(self.own.tile.waves)
-        if new := {term: np.empty((4, count)) for term in terms if term not in self._columns}:
-            for side, kinds in ((self.own, slice(SMOOTH_NOISE)), (self.twin, slice(SMOOTH_NOISE, None))):
-                for term, rows in new.items():
-                    rows[kinds] = side.smoothed(term), side.sampled(term)
-                side.forget()
-            for rows in new.values():
-                rows[SMOOTH_NOISE:] -= rows[:SMOOTH_NOISE]
-            self._columns.update(new)
-        columns = np.empty((4, len(terms), count))
+    def integrals(self, terms: Sequence[Expr]) -> Array:
+        """Return all versions of the terms' integrals (versions, terms, test functions)."""
+        count = math.prod(self.original.tile.test_shape)
+        new = {term: np.empty((VERSIONS, count)) for term in terms if term not in self._known_integrals}
+        if new:
+            # One copy at a time, so that only one holds its caches.
+            for copy, first in ((self.original, SMOOTH), (self.perturbed, SMOOTH_NOISE)):
+                for term, versions in new.items():
+                    versions[first : first + 2] = copy.smoothed(term), copy.sampled(term)
+                copy.clear_caches()
+            for versions in new.values():
+                versions[SMOOTH_NOISE] -= versions[SMOOTH]
+                versions[SAMPLED_NOISE] -= versions[SAMPLED]
+            self._known_integrals.update(new)
+        integrals = np.empty((VERSIONS, len(terms), count))
         for j, term in enumerate(terms):
-            columns[:, j] = self._columns[term]
-        return columns
+            integrals[:, j] = self._known_integrals[term]
+        return integrals
 
 
-def _filtered(values: Array, noise: Array, spectrum: Array) -> Array:
-    """Both by Wiener's filter, as the values call for."""
-    if not spectrum.any():
-        return np.array([values, noise])
-    waves = fft.dctn(values - (mean := values.mean()), norm="ortho")
-    gain = wiener_gain(waves, spectrum)
-    smooth, moved = (fft.idctn(gain * x, norm="ortho") for x in (waves, fft.dctn(noise, norm="ortho")))
-    return np.array([mean + smooth, moved])
+def _subtract_revealed_noise(covariance: ResidualCovariance, draw: Array) -> tuple[Array, Array, float]:
+    """Return the samples and a draw of noise, each less what its residuals reveal, and the chi-square."""
+    residuals = covariance.residuals
+    samples = np.where(residuals.tile.missing, residuals.integrals.smooth, residuals.tile.values)
+    draw_residuals = residuals.jacobian_times(dict(enumerate(draw)))
+    multipliers = covariance.solve(residuals.values, WEAK_SMOOTHING_STEPS, WEAK_SMOOTHING_TOLERANCE)
+    draw_multipliers = covariance.solve(draw_residuals, WEAK_SMOOTHING_STEPS, WEAK_SMOOTHING_TOLERANCE)
+    return (
+        samples - covariance.expected_noise(multipliers),
+        draw - covariance.expected_noise(draw_multipliers),
+        float(np.vdot(multipliers, residuals.values)),
+    )
+
+
+def _wiener_filter(values: Array, perturbation: Array, noise_variances: Array) -> Array:
+    """Return a field and its perturbation (2, *shape), both filtered with the gain that suits the field."""
+    if not noise_variances.any():
+        return np.array([values, perturbation])
+    mean = values.mean()
+    coefficients = fft.dctn(values - mean, norm="ortho")
+    gain = wiener_gain(coefficients, noise_variances)
+    smooth = mean + fft.idctn(gain * coefficients, norm="ortho")
+    return np.array([smooth, fft.idctn(gain * fft.dctn(perturbation, norm="ortho"), norm="ortho")])

@@ -1,4 +1,9 @@
-"""The runs as arrays on their grids, cut into tiles of bounded size."""
+"""The runs as arrays on their grids, cut into tiles of bounded size.
+
+A tile is a box of one run's grid with test functions of its own: the products of one test function from each
+axis. An integral over a tile is therefore one small matrix applied along each axis in turn. A column is one
+measured variable, a state or an input. A sensor is one position in space, which is sampled at all times.
+"""
 
 import itertools
 import math
@@ -14,132 +19,178 @@ from mfsindy.data.interpolation import interpolant
 from mfsindy.data.observations import Array, Grid, Orders, Samples, grid_points
 from mfsindy.likelihood.problem import Problem
 from mfsindy.likelihood.weak.axis import Axis
-
-FEW_SENSORS = 8
-_MOST_POINTS = 1024
-_MOST_VALUES = 3e6
-_MOST_WAVES = {2: 128, 3: 64, 4: 32}  # along an axis, by the number of axes
-_WAVES_PER_LENGTH = 3.0
+from mfsindy.tuning_weak import (
+    WEAK_FEW_SENSORS,
+    WEAK_LEAST_TEST_FUNCTIONS,
+    WEAK_MOST_AXIS_POINTS,
+    WEAK_MOST_TEST_FUNCTIONS,
+    WEAK_MOST_TILE_POINTS,
+    WEAK_SAMPLES_PER_TEST_FUNCTION,
+    WEAK_TEST_FUNCTIONS_PER_LENGTH,
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Tile:
+    """The samples in one box of a run's grid. Time is the first axis."""
+
     run: int
     axes: Sequence[Axis]
     values: Array  # (columns, *shape): the states and then the inputs
     missing: Array  # (columns, *shape): where those are not samples, but filled in
-    weights: Sequence[Array | float]  # each column's stated variances, over their mean
+    relative_variances: Sequence[Array | float]  # each column's stated variances, over their mean
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The number of points along each axis."""
         return self.values.shape[1:]
+
+    @cached_property
+    def test_shape(self) -> tuple[int, ...]:
+        """The number of test functions along each axis."""
+        return tuple(axis.count for axis in self.axes)
 
     @property
     def box(self) -> Array:
+        """The lower and upper corner (2, axes)."""
         return np.transpose([axis.points[[0, -1]] for axis in self.axes])
 
     @property
     def has_few_sensors(self) -> bool:
-        return math.prod(self.shape[1:]) <= FEW_SENSORS
-
-    @cached_property
-    def waves(self) -> tuple[int, ...]:
-        return tuple(axis.count for axis in self.axes)
+        """Whether there are too few sensors to tell their offsets from a steady part of the field."""
+        return math.prod(self.shape[1:]) <= WEAK_FEW_SENSORS
 
     def coordinates(self, names: Sequence[str]) -> dict[Symbol, Array]:
-        """They broadcast against the values."""
+        """Return the points of each axis, shaped so that they broadcast against a field."""
         return dict(zip(map(Symbol, names), np.ix_(*(axis.points for axis in self.axes))))
 
-    def integrals(self, orders: Orders, *, coarse: bool = False) -> list[Array]:
-        return [axis.integrals(order, coarse=coarse) for axis, order in zip(self.axes, orders)]
+    def integral_matrices(self, orders: Orders, *, coarse: bool = False) -> list[Array]:
+        """Return each axis's `Axis.integral_matrix` for a derivative of these orders."""
+        return [axis.integral_matrix(order, coarse=coarse) for axis, order in zip(self.axes, orders)]
 
-    def tested(self, field: Array | float, orders: Orders, *, coarse: bool = False) -> Array:
-        """(test functions,): the integrals of a derivative of the field."""
-        return along_all(self.integrals(orders, coarse=coarse), np.broadcast_to(field, self.shape)).ravel()
+    def integrate(self, field: Array | float, orders: Orders, *, coarse: bool = False) -> Array:
+        """Return the integrals (test functions,) of a derivative of the field against the test functions."""
+        matrices = self.integral_matrices(orders, coarse=coarse)
+        return apply_along_each(matrices, np.broadcast_to(field, self.shape)).ravel()
 
-    def spread(self, multipliers: Array, orders: Orders) -> Array:
-        """The transpose of `tested`."""
-        return along_all([rows.T for rows in self.integrals(orders)], multipliers.reshape(self.waves))
+    def integrate_transposed(self, multipliers: Array, orders: Orders) -> Array:
+        """Return the field that the transpose of `integrate` gives for one multiplier per test function."""
+        transposes = [matrix.T for matrix in self.integral_matrices(orders)]
+        return apply_along_each(transposes, multipliers.reshape(self.test_shape))
 
-    def derivative(self, field: Array | float, orders: Orders) -> Array | float:
+    def differentiate(self, field: Array | float, orders: Orders) -> Array | float:
+        """Return a derivative of the field, which may be constant along an axis and so have length one."""
         for a, (axis, order) in enumerate(zip(self.axes, orders)):
-            if order and (np.ndim(field) == 0 or np.shape(field)[a] == 1):
+            if not order:
+                continue
+            if np.ndim(field) == 0 or np.shape(field)[a] == 1:
                 return 0.0
-            if order:
-                field = along(axis.derivative(order), np.asarray(field), a)
+            field = apply_along(axis.derivative_matrix(order), np.asarray(field), a)
         return field
 
 
-def along(matrix: Array, field: Array, axis: int) -> Array:
-    """With a matrix applied along one axis."""
-    shape, count = (*field.shape[:axis], len(matrix), *field.shape[axis + 1 :]), field.shape[axis]
+def apply_along(matrix: Array, field: Array, axis: int) -> Array:
+    """Return the field with a matrix applied along one axis."""
+    length = field.shape[axis]
+    shape = (*field.shape[:axis], len(matrix), *field.shape[axis + 1 :])
     if axis == field.ndim - 1:
-        return (field.reshape(-1, count) @ matrix.T).reshape(shape)
-    return (matrix @ field.reshape(math.prod(field.shape[:axis]), count, -1)).reshape(shape)
+        return (field.reshape(-1, length) @ matrix.T).reshape(shape)
+    return (matrix @ field.reshape(math.prod(field.shape[:axis]), length, -1)).reshape(shape)
 
 
-def along_all(matrices: Sequence[Array], field: Array) -> Array:
-    """With one applied along each of its leading axes."""
+def apply_along_each(matrices: Sequence[Array], field: Array) -> Array:
+    """Return the field with one matrix applied along each of its leading axes."""
     for axis, matrix in enumerate(matrices):
-        field = along(matrix, field, axis)
+        field = apply_along(matrix, field, axis)
     return field
 
 
-def tiles_of(problem: Problem) -> Iterator[Tile]:
-    orders, made = problem.library.highest_orders, dict[tuple[object, ...], Axis]()
-    for number, run in enumerate(problem.runs):
+def cut_into_tiles(problem: Problem) -> Iterator[Tile]:
+    """Yield the tiles of all runs. Tiles with the same points along an axis use one `Axis` and its caches."""
+    orders = problem.library.highest_orders
+    known_axes: dict[tuple[bytes, int, int], Axis] = {}
+    for index, run in enumerate(problem.runs):
         grid = grid_of(run, orders)
         assert grid is not None
-        values, missing, weights = zip(*_columns(problem, number, grid))
-        for part in itertools.product(*_cuts(grid, problem.length_scales)):
+        values, missing, variances = zip(*_columns(problem, index, grid))
+        for slices in itertools.product(*_slices(grid, problem.length_scales)):
             axes = []
-            for points, cut, order, length in zip(grid.axes, part, orders, problem.length_scales):
-                count = _waves(points[cut], length, len(part))
-                if (key := (points[cut].tobytes(), order, count)) not in made:
-                    made[key] = Axis(points[cut], max(order, 1), count)
-                axes.append(made[key])
-            own, gaps = (np.array([column[part] for column in side]) for side in (values, missing))
-            yield Tile(number, axes, own, gaps, [w if np.ndim(w) == 0 else w[part] for w in weights])
+            for all_points, part, order, length_scale in zip(
+                grid.axes, slices, orders, problem.length_scales
+            ):
+                points = all_points[part]
+                count = _test_function_count(points, length_scale, len(slices))
+                key = (points.tobytes(), order, count)
+                if key not in known_axes:
+                    known_axes[key] = Axis(points, max(order, 1), count)
+                axes.append(known_axes[key])
+            yield Tile(
+                run=index,
+                axes=axes,
+                values=np.array([column[slices] for column in values]),
+                missing=np.array([column[slices] for column in missing]),
+                relative_variances=[column[slices] if np.ndim(column) else column for column in variances],
+            )
 
 
-def _waves(points: Array, length: float, axes: int) -> int:
-    """Up to half of what the samples can show, beyond which interpolating them is not to be trusted."""
-    wanted = max(48, round(_WAVES_PER_LENGTH * np.ptp(points) / length))
-    return min(len(points) // 2 - 1, wanted, _MOST_WAVES[axes])
+def _test_function_count(points: Array, length_scale: float, dimensions: int) -> int:
+    """Return as many test functions as resolve the field, if the samples and the cost allow them."""
+    resolving = round(WEAK_TEST_FUNCTIONS_PER_LENGTH * np.ptp(points) / length_scale)
+    return min(
+        len(points) // WEAK_SAMPLES_PER_TEST_FUNCTION - 1,
+        max(WEAK_LEAST_TEST_FUNCTIONS, resolving),
+        WEAK_MOST_TEST_FUNCTIONS[dimensions],
+    )
 
 
-def _cuts(grid: Grid, lengths: Array) -> list[list[slice]]:
-    shape, spans = np.array(grid.shape), np.array([np.ptp(points) for points in grid.axes]) / lengths
-    waves = np.minimum(shape / 2, _WAVES_PER_LENGTH * spans)
-    counts = np.ceil(np.maximum(shape / _MOST_POINTS, waves / _MOST_WAVES[len(shape)])).astype(int)
-    while np.prod(shape / counts) > _MOST_VALUES:
+def _slices(grid: Grid, length_scales: Array) -> list[list[slice]]:
+    """Return each axis cut into equal parts, so that no tile has too many samples or test functions."""
+    shape = np.array(grid.shape)
+    spans = np.array([np.ptp(points) for points in grid.axes]) / length_scales
+    test_functions = np.minimum(
+        shape / WEAK_SAMPLES_PER_TEST_FUNCTION, WEAK_TEST_FUNCTIONS_PER_LENGTH * spans
+    )
+    needed = np.maximum(shape / WEAK_MOST_AXIS_POINTS, test_functions / WEAK_MOST_TEST_FUNCTIONS[len(shape)])
+    counts = np.ceil(needed).astype(int)
+    while np.prod(shape / counts) > WEAK_MOST_TILE_POINTS:
         counts[np.argmax(shape / counts)] += 1
     edges = (np.linspace(0, n, count + 1).round().astype(int) for n, count in zip(shape, counts))
-    return [[slice(*pair) for pair in itertools.pairwise(own)] for own in edges]
+    return [[slice(*pair) for pair in itertools.pairwise(axis_edges)] for axis_edges in edges]
 
 
-def _columns(problem: Problem, run: int, grid: Grid) -> Iterator[tuple[Array, Array, Array | float]]:
-    """Each one's values, where they are missing, and their relative variances."""
-    variables, own = problem.library.variables, problem.runs[run]
+def _columns(problem: Problem, index: int, grid: Grid) -> Iterator[tuple[Array, Array, Array | float]]:
+    """Yield each column of a run on the grid: its values, where they are missing, and relative variances.
 
-    def placed(samples: Samples, values: Array, fill: float) -> Array:
-        assert samples.grid is not None
-        full = np.full(math.prod(grid.shape), fill)
-        full[samples.grid.nodes] = values
-        return full.reshape(grid.shape)
-
-    for s, samples in enumerate(own.states[name] for name in variables.states):
-        values = placed(samples, samples.values, np.nan)
-        if (missing := np.isnan(values)).any():
-            values[missing] = problem.surrogate_mean(run, grid_points(grid.axes)[missing.ravel()])[:, s]
-        stated = samples.sigma
-        yield values, missing, 1.0 if stated is None else placed(samples, stated**2 / np.mean(stated**2), 1)
+    A state's gaps are filled with its surrogate's mean, and an input on other points is interpolated.
+    """
+    variables, run = problem.library.variables, problem.runs[index]
+    for state, name in enumerate(variables.states):
+        samples = run.states[name]
+        values = _on_grid(grid, samples, samples.values, fill=np.nan)
+        missing = np.isnan(values)
+        if missing.any():
+            values[missing] = problem.surrogate_mean(index, grid_points(grid.axes)[missing.ravel()])[:, state]
+        if samples.sigma is None:
+            yield values, missing, 1.0
+        else:
+            yield (
+                values,
+                missing,
+                _on_grid(grid, samples, samples.sigma**2 / np.mean(samples.sigma**2), fill=1),
+            )
     for name in variables.inputs:
-        samples = own.inputs[name]
+        samples = run.inputs[name]
         if samples.grid is not None and samples.grid.complete and is_same(grid, samples.grid):
             values = samples.values
         else:
-            values = interpolant(samples, "held" if name in problem.held_inputs else None)(
-                grid_points(grid.axes)
-            )
+            hold = "held" if name in problem.held_inputs else None
+            values = interpolant(samples, hold)(grid_points(grid.axes))
         yield values.reshape(grid.shape), np.zeros(grid.shape, bool), 1.0
+
+
+def _on_grid(grid: Grid, samples: Samples, values: Array, *, fill: float) -> Array:
+    """Return one value for each sample as an array on the grid, with `fill` where there is no sample."""
+    assert samples.grid is not None
+    full = np.full(math.prod(grid.shape), fill)
+    full[samples.grid.nodes] = values
+    return full.reshape(grid.shape)

@@ -1,6 +1,11 @@
-"""The weights of the residuals under one reference law, and the moments that they give."""
+"""The weights of the residuals under one reference law, and the moments that they give.
 
-from collections.abc import Callable, Iterator, Sequence
+The best weights are the inverse of the residuals' covariance V under the true law. Since that law is unknown,
+the weights and the law are improved in turn, as in the iterated method of moments, and `Stage` says how far
+that has come. The misspecification is the variance of the reference law's own error, over that of the rate.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import partial
@@ -8,117 +13,135 @@ from functools import partial
 import numpy as np
 
 from mfsindy.data.observations import Array
-from mfsindy.likelihood.estimate import SplinePiece, split_draws
-from mfsindy.likelihood.weak.gridded import Gridded
-from mfsindy.likelihood.weak.moments import Moments, moments
+from mfsindy.likelihood.weak.gridded import GriddedData
+from mfsindy.likelihood.weak.moments import Moments, Weights, compute_moments
 from mfsindy.likelihood.weak.noise import GridNoise
-from mfsindy.likelihood.weak.pieces import piece_of
+from mfsindy.likelihood.weak.noise_from_residuals import ResidualWhittle
 from mfsindy.likelihood.weak.reference import Reference
-from mfsindy.likelihood.weak.residuals import Residuals, Weights
-from mfsindy.likelihood.weak.smoothing import SMOOTH, Smoothing
-from mfsindy.likelihood.weak.variances import Whittle
-
-# Other laws are judged under these weights too, so no wave may count as freer of noise than it is in those.
-_DOUBT = 1e-5
-_CAUTION = 10.0  # times the slack: look-alike terms can be off by far more than the law is
-_BOLDNESS = 100.0
-_SOLVED = 2e7  # values of the grid times steps of conjugate gradients, for one set of moments
-_DRAWS = 16
-_SMALLEST = 5000  # values, below which a step is no quicker
+from mfsindy.likelihood.weak.residual_covariance import ResidualCovariance
+from mfsindy.likelihood.weak.residuals import Residuals
+from mfsindy.likelihood.weak.smoothing import Smoothing
+from mfsindy.tuning_weak import (
+    WEAK_LEAST_SOLVER_STEPS,
+    WEAK_LEAST_STEP_COST,
+    WEAK_MISSPECIFICATION_DIVISOR,
+    WEAK_MOST_SOLVER_STEPS,
+    WEAK_OTHER_DERIVATIVES_FRACTION,
+    WEAK_ROUGH_MISSPECIFICATION_FACTOR,
+    WEAK_SOLVER_BUDGET,
+    WEAK_SOLVER_TOLERANCE,
+)
 
 
 class Stage(IntEnum):
-    ROUGH = 0  # the law may be far off, and the residuals are taken one by one
-    BOLD = 1  # with their covariance. What the law misses must still not hide the terms that would mend it
+    """How much of the residuals' covariance V the weights use."""
+
+    # The law may be far off, so only V's diagonal is used, under the noise that the samples show.
+    ROUGH = 0
+    # All of V, but with little of the misspecification, which would hide the terms that could mend the law.
+    INTERMEDIATE = 1
+    # All of V, with all of the misspecification.
     FINAL = 2
 
 
 @dataclass(frozen=True, eq=False)
 class Weighting:
+    """A reference law with all that its weights and instrumental variables are computed from."""
+
     reference: Reference
     stage: Stage
     noise: GridNoise
-    residuals: Sequence[Residuals]  # of each tile
-    smoothings: Sequence[Smoothing]
+    residuals: Sequence[Residuals]  # the reference law's, on each tile
+    smoothings: Sequence[Smoothing]  # of each tile
 
     @classmethod
-    def rough(cls, data: Gridded, reference: Reference) -> "Weighting":
+    def rough(cls, data: GriddedData, reference: Reference) -> "Weighting":
+        """Return the first stage's weighting for a law."""
         residuals = data.residuals(reference, data.smoothings)
-        return cls(
-            reference, Stage.ROUGH, Whittle(residuals).with_slack(data.noise), residuals, data.smoothings
-        )
+        noise = ResidualWhittle(residuals).with_misspecification(data.noise)
+        return cls(reference, Stage.ROUGH, noise, residuals, data.smoothings)
 
-    def renewed(self, data: Gridded, reference: Reference, stage: Stage) -> "Weighting":
+    def renewed(self, data: GriddedData, reference: Reference, stage: Stage) -> "Weighting":
+        """Return the weighting for another law, with the noise and the smoothed fields estimated under it."""
         if stage == Stage.ROUGH:
             return self.rough(data, reference)
-        residuals, variables = data.residuals(reference, self.smoothings), data.problem.library.variables
-        noise = Whittle(residuals).corrected(data.noise, data.problem.stated_noise)
-        weights = (Weights(own, noise) for own in residuals)
-        smoothings = [Smoothing.of(own.samples, variables, data.rng, own) for own in weights]
-        return Weighting(reference, stage if noise.slack.any() else Stage.FINAL, noise, residuals, smoothings)
+        residuals = data.residuals(reference, self.smoothings)
+        noise = ResidualWhittle(residuals).corrected(data.noise, data.problem.stated_noise)
+        variables = data.problem.library.variables
+        smoothings = []
+        for on_tile in residuals:
+            covariance = ResidualCovariance(on_tile, noise)
+            smoothings.append(Smoothing.of(covariance.sample_covariance, variables, data.rng, covariance))
+        if not noise.misspecification.any():
+            stage = Stage.FINAL  # which then does not differ from the one before
+        return Weighting(reference, stage, noise, residuals, smoothings)
 
-    @property
-    def slack(self) -> Array:
-        """(equations, 1)"""
-        return self.noise.slack[:, None]
+    def under_null(self, data: GriddedData, null: Reference) -> "Weighting":
+        """Return the weighting for a score test of another law.
 
-    @property
-    def error(self) -> float:
-        """Of the law in its worst equation, as a share of the rate."""
-        return float(np.sqrt(self.slack.max()))
-
-    def for_search(self, chosen: Array) -> list[Moments]:
-        """Of each tile."""
-        noise, found, is_rough = self.noise, [], self.stage == Stage.ROUGH
-        noise = noise if self.stage == Stage.FINAL else replace(noise, slack=noise.slack / _BOLDNESS)
-        for own, smoothing in zip(self.residuals, self.smoothings):
-            doubt = own.doubt * np.maximum(noise.spectrum(own.tile), 1)
-            weights = Weights(own, noise, (_DOUBT + self.slack / _BOLDNESS) * doubt + own.cancelled(noise))
-            weigh = self._solver(weights, len(chosen), _SOLVED)
-            if is_rough:
-                weigh = Weights(own, noise, _CAUTION * self.slack * doubt + weights.variances).divided
-            found.append(moments(smoothing, weights, self.reference, chosen, weigh, exact=not is_rough))
-        return found
-
-    def for_few(self, chosen: Array, effort: float) -> list[Moments]:
-        """With better weights, and no allowance for other laws."""
-        weights = [Weights(own, self.noise) for own in self.residuals]
-        return [
-            moments(smoothing, own, self.reference, chosen, self._solver(own, len(chosen), effort * _SOLVED))
-            for own, smoothing in zip(weights, self.smoothings)
-        ]
-
-    def pieces(self, chosen: Array, root: Array, rng: np.random.Generator) -> Iterator[SplinePiece]:
-        """The chosen values' covariance has this root."""
-        steps, shares = split_draws(root, _DRAWS)
-        for own, smoothing in zip(self.residuals, self.smoothings):
-            weights = Weights(own, self.noise)
-            weigh, rates = self._solver(weights, len(chosen), _SOLVED), self._rates(smoothing, chosen)
-            changes = [weights.explained(weigh(np.tensordot(x, rates, 1))) for x in steps.T[: root.shape[1]]]
-            yield piece_of(weights.samples, smoothing.values, changes, steps, shares, rng)
-
-    def _rates(self, smoothing: Smoothing, chosen: Array) -> Array:
-        """(chosen, equations, test functions): how the law's side follows each value."""
-        law, terms = self.reference.fit.coefficients, self.reference.terms
-        rates = np.zeros((len(chosen), len(law), np.prod(smoothing.own.tile.waves)))
-        for rate, index in zip(rates, chosen.tolist()):
-            if index < law.size:
-                rate[index // len(terms)] = smoothing.columns([terms[index % len(terms)]])[SMOOTH, 0]
-            else:
-                slopes = self.reference.slopes(index - law.size)
-                rate[:] = law[:, list(slopes)] @ smoothing.columns(list(slopes.values()))[SMOOTH]
-        return rates
-
-    def _solver(self, weights: Weights, columns: int, budget: float) -> Callable[[Array], Array]:
-        values = sum(max(own.tile.values.size, _SMALLEST) for own in self.residuals)
-        steps = int(min(budget / (2 * max(columns, 1) * values), 60))
-        return partial(weights.solve, steps=steps, tolerance=3e-3) if steps > 3 else weights.divided
-
-    @property
-    def misfit(self) -> Array:
-        """(equations, 1): how many residuals the law's own error accounts for."""
+        The noise is not estimated again, since it would take up what that law misses. The misspecification is
+        kept only if it is the final one.
+        """
         noise = self.noise
-        shares = (
-            own.parts.signal / own.parts.total(noise, noise.spectrum(own.tile)) for own in self.residuals
-        )
-        return self.slack * np.sum([share.sum(1, keepdims=True) for share in shares], 0)
+        if self.stage != Stage.FINAL:
+            noise = replace(noise, misspecification=np.zeros_like(noise.misspecification))
+        return Weighting(null, Stage.FINAL, noise, data.residuals(null, data.smoothings), data.smoothings)
+
+    @property
+    def equation_error(self) -> float:
+        """The law's own error in its worst equation, as a fraction of the rate."""
+        return float(np.sqrt(self.noise.misspecification.max()))
+
+    @property
+    def misspecified_residuals(self) -> Array:
+        """The effective number (equations, 1) of residuals that are due to the law's own error."""
+        sums = []
+        for on_tile in self.residuals:
+            variances = on_tile.components.total(self.noise, self.noise.test_spectrum(on_tile.tile))
+            sums.append((on_tile.components.rate_power / variances).sum(1, keepdims=True))
+        return self.noise.misspecification[:, None] * np.sum(sums, 0)
+
+    def search_moments(self, chosen: Array) -> list[Moments]:
+        """Return each tile's moments for a search among many laws. `chosen` indexes `Fit.values`.
+
+        Other laws are judged under these weights too, and their derivatives respond to other frequencies of
+        the noise. So variances are added, lest a residual count as more precise than it is under those laws.
+        """
+        tiles = zip(self.residuals, self.smoothings)
+        return [self._tile_search_moments(residuals, smoothing, chosen) for residuals, smoothing in tiles]
+
+    def _tile_search_moments(self, residuals: Residuals, smoothing: Smoothing, chosen: Array) -> Moments:
+        noise, misspecification = self.noise, self.noise.misspecification[:, None]
+        if self.stage != Stage.FINAL:
+            noise = replace(noise, misspecification=noise.misspecification / WEAK_MISSPECIFICATION_DIVISOR)
+        from_derivatives = residuals.derivative_variances * np.maximum(noise.test_spectrum(residuals.tile), 1)
+        fraction = WEAK_OTHER_DERIVATIVES_FRACTION + misspecification / WEAK_MISSPECIFICATION_DIVISOR
+        extra = fraction * from_derivatives + residuals.cancelled_variances(noise)
+        covariance = ResidualCovariance(residuals, noise, extra)
+        if self.stage != Stage.ROUGH:
+            weights = self.affordable_weights(covariance, len(chosen), WEAK_SOLVER_BUDGET)
+            return compute_moments(smoothing, covariance, self.reference, chosen, weights)
+        extra = WEAK_ROUGH_MISSPECIFICATION_FACTOR * misspecification * from_derivatives + covariance.diagonal
+        weights = ResidualCovariance(residuals, noise, extra).solve_diagonal
+        return compute_moments(smoothing, covariance, self.reference, chosen, weights, diagonal=True)
+
+    def efficient_moments(self, chosen: Array, budget: float) -> list[Moments]:
+        """Return each tile's moments for a few entries of `Fit.values`, with no allowance for other laws."""
+        moments = []
+        for residuals, smoothing in zip(self.residuals, self.smoothings):
+            covariance = ResidualCovariance(residuals, self.noise)
+            weights = self.affordable_weights(covariance, len(chosen), budget)
+            moments.append(compute_moments(smoothing, covariance, self.reference, chosen, weights))
+        return moments
+
+    def affordable_weights(self, covariance: ResidualCovariance, instruments: int, budget: float) -> Weights:
+        """Return the closest approximation of V⁻¹ that the budget allows for so many instruments.
+
+        The budget is in values of the grid times steps of conjugate gradients, over all tiles.
+        """
+        values = sum(max(on_tile.tile.values.size, WEAK_LEAST_STEP_COST) for on_tile in self.residuals)
+        solves = 2 * max(instruments, 1)  # each instrument has a perturbed copy
+        steps = int(min(budget / (solves * values), WEAK_MOST_SOLVER_STEPS))
+        if steps < WEAK_LEAST_SOLVER_STEPS:
+            return covariance.solve_diagonal
+        return partial(covariance.solve, steps=steps, tolerance=WEAK_SOLVER_TOLERANCE)
