@@ -12,13 +12,13 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 __all__ = ["InputError", "Result", "SaveError", "discover", "load"]
 
-_HOMES = {"discover": "api", "Result": "result", "load": "result"}
+_MODULE_OF = {"discover": "api", "Result": "result", "load": "result"}
 
 
 def __getattr__(name: str) -> Any:
-    # Imported on first use, so that `mfsindy --help` does not wait for the numerical stack.
-    if name in _HOMES:
-        return getattr(import_module(f"mfsindy.{_HOMES[name]}"), name)
+    """Return a public name, imported on first use so that `--help` does not wait for numerical libraries."""
+    if name in _MODULE_OF:
+        return getattr(import_module(f"mfsindy.{_MODULE_OF[name]}"), name)
     raise AttributeError(f"module 'mfsindy' has no attribute {name!r}")
 
 

@@ -1,3 +1,5 @@
+"""Makes `python -m mfsindy` run the `mfsindy` command."""
+
 import sys
 from pathlib import Path
 

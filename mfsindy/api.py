@@ -1,4 +1,7 @@
-"""`mfsindy.discover`, which `mfsindy discover` calls too."""
+"""`mfsindy.discover`, which turns its arguments into a config and runs the pipeline on that.
+
+The command `mfsindy discover` takes the same route from `discover_with_settings` on.
+"""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from os import PathLike
@@ -73,14 +76,14 @@ def discover(
         data, time = _with_times(data, time), None
     dataset = {"files": data, "low": low, "time": time, "dt": dt, "run": run, **reading}
     dataset |= {
-        "space": _names(space),
-        "states": _names(states),
-        "inputs": _names(inputs),
-        "axes": _names(axes),
-        "sigma": _assigned(sigma),
-        "missing": _texts(missing),
-        "long": ",".join(_assigned(long)) if isinstance(long, Mapping) else long,
-        "positions": _texts(_assigned(positions)),
+        "space": _split_names(space),
+        "states": _split_names(states),
+        "inputs": _split_names(inputs),
+        "axes": _split_names(axes),
+        "sigma": _as_assignments(sigma),
+        "missing": _as_strings(missing),
+        "long": ",".join(_as_assignments(long)) if isinstance(long, Mapping) else long,
+        "positions": _as_strings(_as_assignments(positions)),
     }
     library: dict[str, Any] = {
         "degree": degree,
@@ -89,16 +92,35 @@ def discover(
         "harmonics": harmonics,
         "functions": functions,
     }
-    library |= {"terms": terms, "explicit": _names(explicit), "force": force, "exclude": exclude, "fix": fix}
-    law = {"equations": equations, "per_run": _names(per_run), "conserve": conserve, "discrete": discrete}
-    law |= {"params": _assigned(params), "initial": _assigned(initial), "observe": _assigned(observe)}
+    library |= {
+        "terms": terms,
+        "explicit": _split_names(explicit),
+        "force": force,
+        "exclude": exclude,
+        "fix": fix,
+    }
+    law = {
+        "equations": equations,
+        "per_run": _split_names(per_run),
+        "conserve": conserve,
+        "discrete": discrete,
+    }
+    law |= {
+        "params": _as_assignments(params),
+        "initial": _as_assignments(initial),
+        "observe": _as_assignments(observe),
+    }
     stated = {"noise": noise, "hold": hold, "angles": angles, "low_shares": low_shares}
-    measurement = {key: _names(names) for key, names in stated.items()}
-    general = {"seed": seed, "overwrite": overwrite, "checkpoint": checkpoint and str(checkpoint)}
+    measurement = {key: _split_names(names) for key, names in stated.items()}
+    general = {
+        "seed": seed,
+        "overwrite": overwrite,
+        "checkpoint": str(checkpoint) if checkpoint else checkpoint,
+    }
     overrides = [overrides] if isinstance(overrides, str) else list(overrides)
     if not any(entry.startswith("logger") for entry in overrides):
         overrides.insert(0, "logger=none")
-    return discover_with(
+    return discover_with_settings(
         {"dataset": dataset, "library": library, "law": law, "measurement": measurement},
         general,
         method,
@@ -108,7 +130,7 @@ def discover(
     )
 
 
-def discover_with(
+def discover_with_settings(
     groups: Mapping[str, dict[str, Any]],
     general: dict[str, Any],
     method: str | None,
@@ -116,44 +138,59 @@ def discover_with(
     config_dir: Path | None,
     folder: Path | None,
     announce: Callable[[Result], None] | None = None,
-    aside: bool = False,
+    wandb_in_subprocess: bool = False,
 ) -> Result:
-    """Paths, names and terms join the config after it is resolved: Hydra's grammar would break them."""
+    """Return the result for the default config, changed by Hydra's `overrides` and then by plain values.
+
+    `groups` holds values by config group and `general` those at the top level; None means not given. They
+    join the config after it is resolved, since Hydra's grammar would break paths, names and terms.
+    `pipeline.run` describes the last three arguments.
+    """
     if method not in (None, "joint", "paper"):
         raise InputError(f"There is no method {method!r}. {choices(str(method), ['joint', 'paper'])}")
-    composed = compose(["dataset=file", *([f"method={method}"] if method else []), *overrides], config_dir)
+    chosen = ["dataset=file"]
+    if method is not None:
+        chosen.append(f"method={method}")
+    composed = compose([*chosen, *overrides], config_dir)
     if "files" not in composed.dataset.keys():  # noqa: SIM118 (`in` is false for a missing value)
         raise InputError("A simulated dataset cannot be combined with data. Use `mfsindy train` for it.")
     composed.dataset.files = None
     config = resolve(composed)
-    for section, values in [*((config[name], values) for name, values in groups.items()), (config, general)]:
-        section |= {
-            key: v.item() if isinstance(v, np.generic) else v for key, v in values.items() if v is not None
-        }
-    return pipeline.run(config, folder, announce=announce, aside=aside)
+    for name, values in groups.items():
+        config[name] |= _given_values(values)
+    config |= _given_values(general)
+    return pipeline.run(config, folder, announce=announce, wandb_in_subprocess=wandb_in_subprocess)
 
 
-def _names(names: Names | None) -> list[str] | None:
+def _given_values(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the settings that are not None, with NumPy's scalars as Python's."""
+    return {key: v.item() if isinstance(v, np.generic) else v for key, v in values.items() if v is not None}
+
+
+def _split_names(names: Names | None) -> list[str] | None:
+    """Return a list of names, which may be given as "a,b"."""
     if isinstance(names, str):
         return [name.strip() for name in names.split(",") if name.strip()]
     return None if names is None else list(names)
 
 
-def _texts(entries: Any) -> list[str] | None:
-    """Names or numbers, one or several, as the flag would have them."""
+def _as_strings(entries: Any) -> list[str] | None:
+    """Return one or several names or numbers as the list of strings that a flag would give."""
     if entries is None or isinstance(entries, str):
-        return _names(entries)
+        return _split_names(entries)
     return [str(entry) for entry in (entries if isinstance(entries, Iterable) else [entries])]
 
 
-def _assigned(entries: Any) -> Any:
-    """A dict as the flag would have it."""
+def _as_assignments(entries: Any) -> Any:
+    """Return a dict as the list of NAME=VALUE that a flag would give, and anything else unchanged."""
     if isinstance(entries, Mapping):
         return [name if value is None else f"{name}={value}" for name, value in entries.items()]
     return entries
 
 
 def _with_times(data: Any, time: Any) -> list[dict[str, Any]]:
+    """Return each run's plain array with its times. `time` serves all runs, or has an entry for each."""
     runs = sources(data)
-    times = time if isinstance(time, list | tuple) and len(time) == len(runs) else [time] * len(runs)
+    is_per_run = isinstance(time, list | tuple) and len(time) == len(runs)
+    times = time if is_per_run else [time] * len(runs)
     return [with_times(values, t) for values, t in zip(runs, times)]

@@ -1,4 +1,7 @@
-"""Composing the Hydra config, and turning it into checked plain values."""
+"""Composes the Hydra config from the files in conf/, and turns it into plain values whose types are checked.
+
+An argument `where` is the dotted key of a setting, for error messages.
+"""
 
 import dataclasses
 import math
@@ -38,13 +41,14 @@ Two threads that changed and restored them at once would each restore the other'
 
 @contextmanager
 def config_errors() -> Iterator[None]:
-    """Hydra's errors as one paragraph."""
+    """Turn an error of Hydra, OmegaConf or YAML within the block into an InputError of one paragraph."""
     try:
         yield
     except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
         if isinstance(error.__cause__, InputError):
             raise error.__cause__ from None
         text = str(error)
+        # Cut off what Hydra appends for developers.
         for tail in (
             "Config search path:",
             "To append to your config",
@@ -53,16 +57,17 @@ def config_errors() -> Iterator[None]:
             "Set the environment",
         ):
             text = text.partition(tail)[0]
-        hint = (
-            ""
-            if isinstance(error, InstantiationException)
-            else " `mfsindy train --help` lists the groups and keys."
-        )
-        raise InputError(f"The config is not valid. {' '.join(text.split()).rstrip('.')}.{hint}") from None
+        message = f"The config is not valid. {' '.join(text.split()).rstrip('.')}."
+        if not isinstance(error, InstantiationException):
+            message += " `mfsindy train --help` lists the groups and keys."
+        raise InputError(message) from None
 
 
 def check_config_dir(folder: Path) -> None:
-    """Hydra would silently prefer a packaged config to the user's own of the same name."""
+    """Raise InputError if the user's folder of configs is missing, or reuses the name of a packaged one.
+
+    Hydra would silently prefer the packaged config.
+    """
     if not folder.is_dir():
         raise InputError(f"The config folder {folder} does not exist.")
     for path in folder.glob("*/*.yaml"):
@@ -73,50 +78,59 @@ def check_config_dir(folder: Path) -> None:
 
 
 def compose(overrides: Sequence[str], config_dir: Path | None = None) -> DictConfig:
-    """Works inside a user's own Hydra application too, and leaves it as it was."""
+    """Return the default config with the overrides applied, which may pick configs from `config_dir`.
+
+    This works inside a user's own Hydra application too, and leaves that as it was.
+    """
     if config_dir is not None:
         check_config_dir(config_dir)
         location = QuotedString(f"file://{config_dir.resolve()}", Quote.single).with_quotes()
         overrides = [*overrides, f"hydra.searchpath=[{location}]"]
-    return (
-        deepcopy(_packaged(tuple(overrides))) if all(map(_is_packaged, overrides)) else _composed(overrides)
-    )
+    if all(map(_is_cacheable, overrides)):
+        return deepcopy(_compose_cached(tuple(overrides)))
+    return _compose_afresh(overrides)
 
 
-def _is_packaged(override: str) -> bool:
-    """Whether it sets a value or picks one of our own files, which do not change while the process runs."""
+def _is_cacheable(override: str) -> bool:
+    """Return whether it sets a value or picks a packaged file, which cannot change while we run."""
     if re.match(r"(report|seed|overwrite|(?!hydra\.)\w+\.[\w.]+)=", override):
         return True
     choice = re.fullmatch(r"(\w{1,40})=(\w{1,40})", override)
-    return bool(choice and files(PACKAGE).joinpath(choice[1]).joinpath(f"{choice[2]}.yaml").is_file())
+    if choice is None:
+        return False
+    group, option = choice.groups()
+    return files(PACKAGE).joinpath(group).joinpath(f"{option}.yaml").is_file()
 
 
 @lru_cache(64)
-def _packaged(overrides: tuple[str, ...]) -> DictConfig:
-    return _composed(overrides)
+def _compose_cached(overrides: tuple[str, ...]) -> DictConfig:
+    return _compose_afresh(overrides)
 
 
 @contextmanager
-def _own_hydra() -> Iterator[None]:
-    """Hydra keeps its application, version base and job name in singletons, which may be the user's."""
-    application, base, job = GlobalHydra.instance, VersionBase.instance, JobRuntime
+def _isolated_hydra() -> Iterator[None]:
+    """Clear Hydra's singletons within the block and restore them after, since they may be the user's."""
     with PROCESS_SETTINGS, config_errors():
-        before = application().hydra, base().version_base, job().get("name")
-        application().clear()
+        application = GlobalHydra.instance().hydra
+        version_base = VersionBase.instance().version_base
+        job_name = JobRuntime().get("name")
+        GlobalHydra.instance().clear()
         hydra.version.setbase(_VERSION_BASE)
         try:
             yield
         finally:
-            application().hydra, base().version_base = before[:2]
-            job().set("name", before[2])
+            GlobalHydra.instance().hydra = application
+            VersionBase.instance().version_base = version_base
+            JobRuntime().set("name", job_name)
 
 
-def _composed(overrides: Sequence[str]) -> DictConfig:
-    with _own_hydra(), hydra.initialize_config_module(PACKAGE, version_base=_VERSION_BASE):
+def _compose_afresh(overrides: Sequence[str]) -> DictConfig:
+    with _isolated_hydra(), hydra.initialize_config_module(PACKAGE, version_base=_VERSION_BASE):
         return hydra.compose("config", list(overrides))
 
 
 def resolve(config: DictConfig) -> dict[str, Any]:
+    """Return the config as plain dicts and lists, with its interpolations filled in."""
     with config_errors():
         return typing.cast(
             dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
@@ -124,42 +138,59 @@ def resolve(config: DictConfig) -> dict[str, Any]:
 
 
 def instantiate(node: Any, where: str) -> Any:
+    """Return the object that a config with a `_target_` describes."""
     if not isinstance(node, Mapping) or "_target_" not in node:
         raise InputError(f"{where} must be a config with a _target_, not {node!r}.")
-    with _own_hydra():
+    with _isolated_hydra():
         return hydra.utils.instantiate(dict(node), _convert_="all")
 
 
 def structured(kind: type[T], values: Any, where: str) -> T:
-    """A dataclass from plain values, with its types checked.
+    """Return an instance of the dataclass `kind` from plain values, with their names and types checked.
 
     OmegaConf's own structured configs would read `${` in a user's path or term as an interpolation.
     """
     if not isinstance(values, Mapping):
         raise InputError(f"{where} must be a group of settings, not {values!r}.")
-    hints, prefix = typing.get_type_hints(kind), f"{where}." if where else ""
-    for key in values.keys() - hints.keys():
+    hints = typing.get_type_hints(kind)
+    prefix = f"{where}." if where else ""
+    unknown = values.keys() - hints.keys()
+    if unknown:
+        key = next(iter(unknown))
         raise InputError(f"There is no setting {prefix}{key}. {choices(str(key), hints)}")
     for field in dataclasses.fields(typing.cast(Any, kind)):
-        if field.name not in values and field.default is field.default_factory is dataclasses.MISSING:
+        is_required = field.default is dataclasses.MISSING and field.default_factory is dataclasses.MISSING
+        if is_required and field.name not in values:
             raise InputError(f"The setting {prefix}{field.name} is missing.")
-    return kind(**{key: _typed(hints[key], value, prefix + key) for key, value in values.items()})
+    return kind(**{key: _checked_value(hints[key], value, prefix + key) for key, value in values.items()})
 
 
-def _typed(kind: Any, value: Any, where: str) -> Any:
+def _checked_value(kind: Any, value: Any, where: str) -> Any:
+    """Return the value as the type hint `kind` wants it, or raise InputError. One item will do as a list."""
     if isinstance(kind, types.UnionType):  # only ever `something | None`
-        return None if value is None else _typed(typing.get_args(kind)[0], value, where)
+        return None if value is None else _checked_value(typing.get_args(kind)[0], value, where)
     if kind is Any:
         return value
     if dataclasses.is_dataclass(kind):
         return structured(typing.cast(type, kind), value, where)
     if typing.get_origin(kind) is list:
-        items = value if isinstance(value, list | tuple) else [] if value is None else [value]
-        return [_typed(typing.get_args(kind)[0], item, where) for item in items]
-    number = isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
-    if (kind is bool and isinstance(value, bool)) or (kind is str and (number or isinstance(value, str))):
-        return kind(value)
-    if number and (kind is float or (kind is int and value == int(value))):
+        if value is None:
+            return []
+        items = value if isinstance(value, list | tuple) else [value]
+        return [_checked_value(typing.get_args(kind)[0], item, where) for item in items]
+    return _checked_scalar(kind, value, where)
+
+
+def _checked_scalar(kind: type, value: Any, where: str) -> Any:
+    """Return the value as a bool, str, float or int. A number will do as text, and 2.0 as a whole number."""
+    is_number = isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+    is_acceptable = {
+        bool: isinstance(value, bool),
+        str: is_number or isinstance(value, str),
+        float: is_number,
+        int: is_number and value == int(value),
+    }
+    if is_acceptable[kind]:
         return kind(value)
     expected = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}[kind]
     raise InputError(f"{where} must be {expected}, not {value!r}.")

@@ -1,4 +1,4 @@
-"""The `dataset` and `fidelity` config groups: a simulator, or the user's own data."""
+"""Loads the data that the `dataset` and `fidelity` config groups describe: simulated, or the user's own."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -13,7 +13,7 @@ from mfsindy.systems.sampling import Level, observe
 
 
 def load_dataset(dataset: Any, fidelity: Any, seed: int) -> tuple[Observations, Truth | None]:
-    """The observations, and for a simulator its true equation."""
+    """Return the observations, and the true equations if they come from a simulator that states them."""
     if not isinstance(dataset, Mapping) or not isinstance(fidelity, Mapping):
         raise InputError("dataset and fidelity must be groups of settings.")
     settings = dict(dataset)
@@ -24,7 +24,8 @@ def load_dataset(dataset: Any, fidelity: Any, seed: int) -> tuple[Observations, 
                 f"dataset.system must give a mfsindy.systems.System, not a {type(system).__name__}."
             )
         levels = [structured(Level, level, f"fidelity.{name}") for name, level in fidelity.items()]
-        return observe(system, [*levels, structured(Level, settings, "dataset")], seed), system.truth or None
+        levels.append(structured(Level, settings, "dataset"))
+        return observe(system, levels, seed), system.truth or None
     if fidelity:
         raise InputError(
             "The fidelity group is for simulated datasets. Give low-fidelity files in dataset.low, or "

@@ -20,8 +20,9 @@ class JobError(RuntimeError):
 
 
 def choices(name: str, known: Iterable[str]) -> str:
-    """The closing sentence of an error about an unknown name."""
+    """Return the end of an error about an unknown name: the closest known one, and a list of them."""
     names = [str(k) for k in known]
     close = get_close_matches(name, names, n=1)
     listed = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
-    return (f"Did you mean {close[0]!r}? " if close else "") + f"Available: {listed or 'none'}."
+    suggestion = f"Did you mean {close[0]!r}? " if close else ""
+    return f"{suggestion}Available: {listed or 'none'}."

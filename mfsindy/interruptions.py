@@ -1,4 +1,7 @@
-"""What ends a run from outside: a scheduler's signal, or a lack of memory. Neither may pass for a result."""
+"""Handles what ends a job from outside: a scheduler's signal, or a lack of memory.
+
+Both have to reach the caller as errors. Neither may pass for a numerical failure that still leaves a result.
+"""
 
 import re
 import signal
@@ -8,14 +11,14 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-_TIME_LIMITS = ("SIGUSR1", "SIGUSR2", "SIGALRM", "SIGXCPU", "SIGTERM")
+_TIME_LIMIT_SIGNALS = ("SIGUSR1", "SIGUSR2", "SIGALRM", "SIGXCPU", "SIGTERM")
 _NO_MEMORY = re.compile(
     r"(?i)out of memory|(can't|cannot) allocate memory|not enough memory|bad_alloc|ALLOC_FAILED"
 )
 
 
 class OutOfMemory(MemoryError, RuntimeError):
-    """With advice. It is still the error that NumPy or torch would have raised."""
+    """A lack of memory, with advice. Handlers for NumPy's error and for torch's both catch it."""
 
 
 class _Signalled(BaseException):
@@ -23,24 +26,28 @@ class _Signalled(BaseException):
 
 
 @contextmanager
-def signals_uncaught() -> Iterator[None]:
-    """An error that the caller's signal handler raises, such as submitit's time-out, reaches the caller.
+def propagate_signal_errors() -> Iterator[None]:
+    """Let an error from the caller's signal handler, such as submitit's time-out, reach the caller.
 
-    It can arise at any line, where a guard for a full disk or a failing logger would take it for its own.
+    It can arise at any line, where a guard for a full disk or a failing logger would otherwise swallow it.
     """
 
-    def carried(handler: Callable[..., Any], *arguments: Any) -> None:
+    def call_handler(handler: Callable[..., Any], *arguments: Any) -> None:
         try:
             handler(*arguments)
         except Exception as error:
             raise _Signalled from error
 
-    known = [getattr(signal, name) for name in _TIME_LIMITS if hasattr(signal, name)]
-    main = threading.current_thread() is threading.main_thread()
-    handlers = {number: handler for number in known if main and callable(handler := signal.getsignal(number))}
+    handlers = {}
+    if threading.current_thread() is threading.main_thread():  # no other thread may set a handler
+        numbers = [getattr(signal, name) for name in _TIME_LIMIT_SIGNALS if hasattr(signal, name)]
+        for number in numbers:
+            handler = signal.getsignal(number)
+            if callable(handler):
+                handlers[number] = handler
     try:
         for number, handler in handlers.items():
-            signal.signal(number, partial(carried, handler))
+            signal.signal(number, partial(call_handler, handler))
         yield
     except _Signalled as signalled:
         assert signalled.__cause__ is not None
@@ -52,7 +59,10 @@ def signals_uncaught() -> Iterator[None]:
 
 @contextmanager
 def memory_errors() -> Iterator[None]:
-    """torch reports a lack of memory as a RuntimeError, on the CPU with no class of its own."""
+    """Turn any lack of memory within the block into OutOfMemory.
+
+    torch reports one as a RuntimeError, which on the CPU has no class of its own, so the message is read.
+    """
     try:
         yield
     except OutOfMemory:

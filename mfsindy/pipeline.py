@@ -1,4 +1,9 @@
-"""The one pipeline: config -> observations -> surrogates -> callback -> result."""
+"""The steps from a config to a result, which the Python function and all commands take.
+
+The data is read and checked, and the library of candidate terms is built. Then a surrogate, which is a
+Gaussian process, is trained for each state at each fidelity level. When the last level has been trained, a
+Lightning callback discovers the law and publishes it.
+"""
 
 import hashlib
 import json
@@ -24,7 +29,7 @@ from mfsindy.data.steps import common_step
 from mfsindy.datasets import load_dataset
 from mfsindy.discovery.metrics import compare
 from mfsindy.errors import InputError
-from mfsindy.interruptions import memory_errors, signals_uncaught
+from mfsindy.interruptions import memory_errors, propagate_signal_errors
 from mfsindy.model.candidates.building import LibrarySettings, build_library, within_resolvable_orders
 from mfsindy.model.candidates.library import Library
 from mfsindy.model.candidates.stoichiometry import with_flows
@@ -48,6 +53,8 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class Settings:
+    """The whole config, checked. The groups typed `Any` are checked where they are used."""
+
     dataset: Any
     fidelity: Any
     kernel: Any
@@ -69,12 +76,13 @@ class Settings:
 
 @contextmanager
 def _one_at_a_time() -> Iterator[None]:
+    """Make threads take turns, since training changes settings of the whole process."""
     with PROCESS_SETTINGS:
         yield
 
 
 @_one_at_a_time()
-@signals_uncaught()
+@propagate_signal_errors()
 @memory_errors()
 def run(
     config: Mapping[str, Any],
@@ -82,61 +90,74 @@ def run(
     *,
     objective: bool = False,
     worker: int = 0,
-    aside: bool = False,
+    wandb_in_subprocess: bool = False,
     announce: Callable[[Result], None] | None = None,
 ) -> Result:
-    """`config` is resolved and plain, and its dataset may hold Python objects in place of paths.
+    """Return the result for a config, and write it to `folder` unless that is None.
 
-    `announce` gets the result before anything is written, so that a failure there cannot lose it.
-    `worker` numbers a job that runs beside others, and picks its GPU. For `aside`, see `Tracker`.
+    `config` is resolved and plain, and its dataset may hold Python objects in place of paths. With
+    `objective`, the result gets the number that a sweep minimises. `worker` numbers a job that runs beside
+    others, and picks its GPU. With `wandb_in_subprocess`, another process writes an offline Weights & Biases
+    log. `announce` gets the result before anything is written, so that a failure to write cannot lose it.
     """
     settings = structured(Settings, config, "")
     if folder is not None:
         storage.refuse_overwrite(folder, settings.overwrite, "--overwrite (overwrite=true)")
     observations, truth = load_dataset(settings.dataset, settings.fidelity, settings.seed)
-    observations, notes = without_copies(_as_spelled(observations, settings))
+    observations, notes = without_copies(_with_legacy_names(observations, settings))
     provenance = _provenance(config, observations)
     measurement = settings.measurement.checked(observations)
-    observations, unwrapped = with_angles(observations, measurement.angles)
-    notes += unwrapped
-    library, assumed = _library(settings, observations)
-    notes += assumed
+    observations, angle_notes = with_angles(observations, measurement.angles)
+    notes += angle_notes
+    library, library_notes = _build_library(settings, observations)
+    notes += library_notes
     if not library.initial_states:  # then nothing is known of the states before they are first measured
-        notes += _late_starts(observations)
+        notes += _late_start_notes(observations)
         observations = observations.from_first_samples()
-    kernel = _kernel(settings, library, multi_fidelity=len(observations.levels) > 1)
+    kernel = _build_kernel(settings, library, multi_fidelity=len(observations.levels) > 1)
     if folder is not None:
         _make_folder(folder)
-    tracker = Tracker(settings.logger, provenance["config"], folder or Path(), aside=aside)
+    tracker = Tracker(
+        settings.logger, provenance["config"], folder or Path(), in_subprocess=wandb_in_subprocess
+    )
 
     # Lightning takes seconds to import, so it waits until the input has passed its checks.
-    from mfsindy.training.assemble import Study
+    from mfsindy.training.assemble import DiscoveryContext
     from mfsindy.training.callback import DiscoveryCallback
     from mfsindy.training.devices import choose_device
     from mfsindy.training.fit import fit_levels
 
     device = choose_device(settings.trainer.accelerator, worker)
-    notes += filter(None, [device.note])
+    if device.note:
+        notes.append(device.note)
     for note in notes:
         log.warning("%s", note)
-    training = _training(settings, kernel, provenance, folder, observations)
+    training = _plan_training(settings, kernel, provenance, folder, observations)
     training = replace(training, device=device)
     if library.variables.discrete:  # a map need not be smooth, so no surrogate can tell its outliers
         training = replace(training, settings=replace(settings.trainer, outliers=False))
-    score = partial(_score, library.variables, truth) if truth else None
-    study = Study(
-        observations, library, measurement.hold or [], provenance, [*notes, *observations.notes], score
+    compare_with_truth = partial(_compare_with_truth, library.variables, truth) if truth else None
+    context = DiscoveryContext(
+        observations,
+        library,
+        measurement.hold or [],
+        provenance,
+        [*notes, *observations.notes],
+        compare_with_truth,
     )
     publisher = Publisher(announce, folder, tracker, settings.report)
-    callback = DiscoveryCallback(study, settings.method, measurement, publisher, settings.seed, objective)
+    callback = DiscoveryCallback(context, settings.method, measurement, publisher, settings.seed, objective)
     with tracker:
         fit_levels(observations, training, [callback], tracker.log_metrics)
     assert callback.result is not None
     return callback.result
 
 
-def _as_spelled(observations: Observations, settings: Settings) -> Observations:
-    """mfsindy 0.1 read the heading `a__b` as `a_b`. A column takes that name where the settings use it."""
+def _with_legacy_names(observations: Observations, settings: Settings) -> Observations:
+    """Return the observations, with a column under its name in mfsindy 0.1 if the settings only use that.
+
+    That release read the heading `a__b` as `a_b`.
+    """
     flags = {key: settings.dataset.get(key) for key in ("states", "inputs")}
     words = re.findall(r"\w+", repr([settings.law, settings.library, flags]))
     names = observations.states + observations.inputs
@@ -144,18 +165,18 @@ def _as_spelled(observations: Observations, settings: Settings) -> Observations:
     def is_used(name: str) -> bool:
         return any(word == name or word.startswith(f"{name}_t") for word in words)
 
-    earlier = {name: collapsed(name) for name in names if collapsed(name) not in names and not is_used(name)}
-    return observations.renamed({name: old for name, old in earlier.items() if is_used(old)})
+    legacy = {name: collapsed(name) for name in names if collapsed(name) not in names and not is_used(name)}
+    return observations.renamed({name: old for name, old in legacy.items() if is_used(old)})
 
 
-def _library(settings: Settings, observations: Observations) -> tuple[Library, tuple[str, ...]]:
+def _build_library(settings: Settings, observations: Observations) -> tuple[Library, tuple[str, ...]]:
     """Return the library, and notes on what it takes for granted."""
     written = Written.of(observations, settings.law, settings.library.time_order)
     library = build_library(written.variables, settings.library, written)
     if settings.library.derivatives is None and not settings.library.terms:
         library = within_resolvable_orders(library, observations.positions)
     if written.variables.discrete:
-        common_step(observations)
+        common_step(observations)  # for its error, if a map's samples have no common step
     if settings.method.name == "paper" and (
         library.parameters or library.outputs or written.conserved or settings.library.reactions
     ):
@@ -166,7 +187,7 @@ def _library(settings: Settings, observations: Observations) -> tuple[Library, t
     return with_flows(library, written.conserved, reactions=bool(settings.library.reactions)), written.notes
 
 
-def _late_starts(observations: Observations) -> list[str]:
+def _late_start_notes(observations: Observations) -> list[str]:
     """Return a note on the runs of a series whose first rows hold no sample of any state."""
     late = [
         f"{run.label or f'run {i}'} at {first.box[0, 0]:.6g}"
@@ -178,19 +199,22 @@ def _late_starts(observations: Observations) -> list[str]:
     return [f"No start is stated (--initial), so these runs begin at their first sample: {', '.join(late)}."]
 
 
-def _kernel(settings: Settings, library: Library, *, multi_fidelity: bool) -> Any:
+def _build_kernel(settings: Settings, library: Library, *, multi_fidelity: bool) -> Any:
+    """Return the configured kernel, or raise InputError if it is too rough for the library's derivatives."""
     from mfsindy.gp.kernels import Kernel
 
     kernel = instantiate(settings.kernel, "kernel")
     if not isinstance(kernel, Kernel):
         raise InputError(f"kernel must give a mfsindy.gp.kernels.Kernel, not a {type(kernel).__name__}.")
-    # Through the lower level's mean, an MFGP's mixed derivative needs its whole order along one input.
-    total = max(sum(orders) for _, orders in library.features.values())
-    kernel.check_order(max(*library.highest_orders, total * multi_fidelity))
+    order = max(library.highest_orders)
+    if multi_fidelity:  # through the lower level's mean, a mixed derivative is all taken along one input
+        order = max(order, *(sum(orders) for _, orders in library.features.values()))
+    kernel.check_order(order)
     return kernel
 
 
 def _make_folder(folder: Path) -> None:
+    """Create the output folder. A bad path is an InputError, and any other failure only a warning."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except (PermissionError, NotADirectoryError, FileNotFoundError) as error:
@@ -199,50 +223,57 @@ def _make_folder(folder: Path) -> None:
         log.warning("Cannot create the output folder %s: %s.", folder, error.strerror)
 
 
-def _training(
+def _plan_training(
     settings: Settings,
     kernel: Any,
     provenance: Mapping[str, Any],
     folder: Path | None,
     observations: Observations,
 ) -> "Training":
+    """Return how to train the surrogates, and where their checkpoints are read and written."""
     from mfsindy.training.checkpoints import checkpoint_path
     from mfsindy.training.fit import Training
 
-    compete = settings.method.name == "joint"
-    trainer = {
-        k: v
-        for k, v in provenance["config"]["trainer"].items()
-        if k not in ("accelerator", "checkpoint_every")
-    }
-    identity = [settings.seed, provenance["config"]["kernel"], trainer]
     resume_from = None if settings.overwrite else folder
     if settings.checkpoint is not None:
         resume_from = Path(settings.checkpoint).expanduser()
-        if not (needed := checkpoint_path(resume_from, len(observations.levels) - 1)).exists():
+        needed = checkpoint_path(resume_from, len(observations.levels) - 1)
+        if not needed.exists():
             raise InputError(
                 f"There is no checkpoint {needed}. Expected the output folder of a run on the same data."
             )
-    # Earlier checkpoints were trained without the runs that only a lower level has.
-    fewer = [observations.paired] * (len(observations.levels[0]) > len(observations.runs))
-    fingerprints = [
-        hashlib.sha256(json.dumps([data.digest, *identity], sort_keys=True).encode()).hexdigest()
-        for data in (observations, *fewer)
-    ]
-    optimizer = instantiate(settings.trainer.optimizer, "trainer.optimizer")
     return Training(
-        kernel, optimizer, settings.trainer, settings.seed, compete, folder, resume_from, fingerprints
+        kernel,
+        instantiate(settings.trainer.optimizer, "trainer.optimizer"),
+        settings.trainer,
+        settings.seed,
+        always_multi_fidelity=settings.method.name == "paper",
+        save_to=folder,
+        resume_from=resume_from,
+        fingerprints=_fingerprints(settings.seed, provenance["config"], observations),
     )
 
 
+def _fingerprints(seed: int, config: Mapping[str, Any], observations: Observations) -> list[str]:
+    """Return the hash of all that training depends on, and then any other that a checkpoint may have."""
+    ignored = ("accelerator", "checkpoint_every")
+    trainer = {key: value for key, value in config["trainer"].items() if key not in ignored}
+    datasets = [observations]
+    if len(observations.levels[0]) > len(observations.runs):
+        datasets.append(observations.paired)  # earlier releases left out the runs that only a lower level has
+    texts = [json.dumps([data.digest, seed, config["kernel"], trainer], sort_keys=True) for data in datasets]
+    return [hashlib.sha256(text.encode()).hexdigest() for text in texts]
+
+
 def _source_record(source: Any) -> Any:
-    """A path as text, and data that was passed in memory by its type."""
+    """Return a path as text, and for data that was passed in memory the name of its type."""
     if isinstance(source, list | tuple):
         return [_source_record(item) for item in source]
     return os.fspath(source) if isinstance(source, str | os.PathLike) else f"<{type(source).__name__}>"
 
 
 def _config_record(config: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a copy of the config that JSON can hold."""
     dataset = config["dataset"]
     named = {key: _source_record(dataset[key]) for key in ("files", "low") if dataset.get(key) is not None}
     return json.loads(json.dumps({**config, "dataset": {**dataset, **named}}))
@@ -250,6 +281,7 @@ def _config_record(config: Mapping[str, Any]) -> dict[str, Any]:
 
 @cache
 def _versions() -> dict[str, str]:
+    """Return the versions of the packages that a result depends on."""
     versions = {"mfsindy": mfsindy.__version__, "python": platform.python_version()}
     return versions | {
         name: version(name) for name in ("torch", "pytorch-lightning", "numpy", "scipy", "sympy")
@@ -257,6 +289,7 @@ def _versions() -> dict[str, str]:
 
 
 def _provenance(config: Mapping[str, Any], observations: Observations) -> dict[str, Any]:
+    """Return what it takes to repeat the discovery: the seed, a hash of the data, versions and config."""
     return {
         "seed": config["seed"],
         "data_sha256": observations.digest,
@@ -265,8 +298,10 @@ def _provenance(config: Mapping[str, Any], observations: Observations) -> dict[s
     }
 
 
-def _score(variables: Variables, truth: Truth, equations: Sequence[Equation]) -> dict[str, float]:
+def _compare_with_truth(
+    variables: Variables, truth: Truth, equations: Sequence[Equation]
+) -> dict[str, float]:
+    """Return the errors of the discovered coefficients against a simulator's true ones."""
     true = {(lhs, parse_term(t, variables)): c for lhs, terms in truth.items() for t, c in terms.items()}
-    return compare(
-        {(e.lhs, parse_term(t.term, variables)): t.coefficient for e in equations for t in e.terms}, true
-    )
+    estimated = {(e.lhs, parse_term(t.term, variables)): t.coefficient for e in equations for t in e.terms}
+    return compare(estimated, true)

@@ -1,4 +1,8 @@
-"""The `mfsindy` command. Each subcommand imports what it needs when it runs, so help is instant."""
+"""The `mfsindy` command.
+
+Each subcommand is the function `run` in the module of its name. That module is only imported when it runs, so
+that help is instant.
+"""
 
 import atexit
 import codecs
@@ -8,51 +12,49 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from mfsindy.cli.arguments import parser
+from mfsindy.cli.arguments import build_parser
 from mfsindy.errors import InputError, JobError, SaveError
 from mfsindy.interruptions import memory_errors
 
 
-class _Stderr(logging.Handler):
-    """Looks the stream up at every record, because a progress bar swaps it."""
+class _StderrHandler(logging.Handler):
+    """Logs to standard error, and looks that up for every record because a progress bar swaps it."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        print(
-            "Warning: " * (record.levelno == logging.WARNING) + record.getMessage(),
-            file=sys.stderr,
-            flush=True,
-        )
+        prefix = "Warning: " if record.levelno == logging.WARNING else ""
+        print(prefix + record.getMessage(), file=sys.stderr, flush=True)
 
 
-def _spelled_out(error: UnicodeError) -> tuple[str | bytes, int]:
-    """A narrow code page must not lose the equations."""
+def _replace_with_ascii(error: UnicodeError) -> tuple[str | bytes, int]:
+    """Return ASCII for characters that the terminal cannot show, so that the equations are still printed."""
     assert isinstance(error, UnicodeEncodeError)
     text = error.object[error.start : error.end].replace("±", "+/-").replace("×", "x")
     return text.encode("ascii", "backslashreplace").decode(), error.end
 
 
 def prepare_process() -> None:
-    """For the command, and again for each worker that a launcher starts."""
-    # The collector would walk the million objects of torch and SymPy as they load, and again at the exit.
+    """Set up logging, output encoding and garbage collection, for the command or a worker of a sweep."""
+    # The garbage collector would walk the million objects of torch and SymPy as they load, and at exit.
     gc.set_threshold(50_000, 20, 20)
     atexit.register(gc.freeze)
-    codecs.register_error("mfsindy", _spelled_out)
+    codecs.register_error("mfsindy", _replace_with_ascii)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="mfsindy")
     logger = logging.getLogger("mfsindy")
-    if not any(isinstance(handler, _Stderr) for handler in logger.handlers):
-        logger.addHandler(_Stderr())
+    if not any(isinstance(handler, _StderrHandler) for handler in logger.handlers):
+        logger.addHandler(_StderrHandler())
         logger.setLevel(logging.INFO)
         logger.propagate = False
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    """Exits with 2 for bad input, and with 1 if a run could not finish or be written."""
+    """Run the command. It exits with 2 for bad input, and with 1 if a job could not finish or be written."""
     words = list(sys.argv[1:] if argv is None else argv)
     # All that follows `train` is Hydra's, its --help too.
-    arguments = parser().parse_args(words[:1] if words[:1] == ["train"] else words)
-    arguments.words, arguments.is_program = words[1:], argv is None
+    arguments = build_parser().parse_args(words[:1] if words[:1] == ["train"] else words)
+    arguments.words = words[1:]
+    arguments.is_program = argv is None  # as opposed to a call from Python
     prepare_process()
     try:
         with memory_errors():
@@ -65,7 +67,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         sys.stdout = None
         sys.exit(1)
     except OSError as error:
-        _fail(f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}.", 1)
+        where = f": {error.filename}" if error.filename else ""
+        _fail(f"{error.strerror or error}{where}.", 1)
     except (MemoryError, JobError) as error:
         _fail(str(error), 1)
     except KeyboardInterrupt:
@@ -73,5 +76,6 @@ def main(argv: Sequence[str] | None = None) -> None:
 
 
 def _fail(message: str, code: int) -> None:
+    """Print the message as one paragraph, and exit with the code."""
     print(f"Error: {' '.join(message.split())}", file=sys.stderr)
     sys.exit(code)

@@ -1,4 +1,4 @@
-"""The flags of each subcommand."""
+"""The flags of each subcommand. Nothing numerical may be imported here, so that help is instant."""
 
 from argparse import ArgumentParser, BooleanOptionalAction
 from pathlib import Path
@@ -6,11 +6,12 @@ from pathlib import Path
 from mfsindy import __version__
 
 
-def _names(text: str) -> list[str]:
+def _split_names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
 
 
-def parser() -> ArgumentParser:
+def build_parser() -> ArgumentParser:
+    """Return the parser of `mfsindy` and its subcommands. Hydra parses the arguments of `train`."""
     main = ArgumentParser(
         prog="mfsindy",
         description="Find the differential equation behind noisy, sparse, multi-fidelity data.",
@@ -24,11 +25,11 @@ def parser() -> ArgumentParser:
             name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False
         )
 
-    _discover(command("discover", "find the law behind your own files"))
+    _add_discover_flags(command("discover", "find the law behind your own files"))
     command("train", "run from Hydra configs, as in: train experiment=lorenz seed=3")
-    _simulate(command("simulate", "integrate a discovered law"))
-    _suggest(command("suggest", "say where to measure next"))
-    _export(command("export", "write a law as Python, SBML or LaTeX"))
+    _add_simulate_flags(command("simulate", "integrate a discovered law"))
+    _add_suggest_flags(command("suggest", "say where to measure next"))
+    _add_export_flags(command("export", "write a law as Python, SBML or LaTeX"))
     gather = command("gather", "collect a sweep into a table and a plot")
     gather.add_argument(
         "folder", type=Path, metavar="DIR", help="the sweep's folder; gets sweep.csv and sweep.png"
@@ -36,23 +37,38 @@ def parser() -> ArgumentParser:
     return main
 
 
-def _discover(command: ArgumentParser) -> None:
+def _add_discover_flags(command: ArgumentParser) -> None:
     command.add_argument(
         "files", nargs="+", metavar="FILE", help="several files are independent runs of one system"
     )
+    _add_data_flags(command)
+    _add_measurement_flags(command)
+    _add_law_flags(command)
+    _add_library_flags(command)
+    _add_method_flags(command)
+
+
+def _add_data_flags(command: ArgumentParser) -> None:
     add = command.add_argument_group("data (inferred where not given)").add_argument
     add("--low", action="append", metavar="FILE", help="a lower fidelity level; repeat, lowest first")
     add("--time", metavar="NAME", help="the time column or array")
     add("--dt", type=float, metavar="STEP", help="the time between samples, where the data has no times")
-    add("--space", type=_names, metavar="A,B", help="the space coordinates; '' for none")
-    add("--states", type=_names, metavar="A,B", help="the states to find equations for; NEW=OLD renames one")
-    add("--inputs", type=_names, metavar="A,B", help="known inputs or fields, which may appear in terms")
+    add("--space", type=_split_names, metavar="A,B", help="the space coordinates; '' for none")
+    add(
+        "--states",
+        type=_split_names,
+        metavar="A,B",
+        help="the states to find equations for; NEW=OLD renames one",
+    )
+    add(
+        "--inputs", type=_split_names, metavar="A,B", help="known inputs or fields, which may appear in terms"
+    )
     add("--run", metavar="NAME", help="the column that labels runs")
-    add("--axes", type=_names, metavar="t,x", help="the order of an array's axes; each is a coordinate")
+    add("--axes", type=_split_names, metavar="t,x", help="the order of an array's axes; each is a coordinate")
     add(
         "--missing",
         action="extend",
-        type=_names,
+        type=_split_names,
         metavar="A,B",
         help="further cell values that mean no sample, as in --missing=-1,lost; '' keeps even -999 as data",
     )
@@ -60,7 +76,7 @@ def _discover(command: ArgumentParser) -> None:
     add(
         "--positions",
         action="extend",
-        type=_names,
+        type=_split_names,
         metavar="T1=0,T2=5",
         help="columns that are the probes of one field, with their positions; or the positions alone",
     )
@@ -71,10 +87,13 @@ def _discover(command: ArgumentParser) -> None:
     )
     add("--encoding", metavar="NAME", help="of a text file")
     add("--sheet", metavar="NAME", help="of a workbook")
+
+
+def _add_measurement_flags(command: ArgumentParser) -> None:
     add = command.add_argument_group("measurement (chosen from the data where not given)").add_argument
     add(
         "--noise",
-        type=_names,
+        type=_split_names,
         metavar="A,B",
         help="of white, relative, heavy, slow, rounded, process, growing, runs; or correlated, offsets",
     )
@@ -84,14 +103,22 @@ def _discover(command: ArgumentParser) -> None:
         metavar="STATE=COLUMN",
         help="known standard deviations, or one number; repeatable",
     )
-    add("--hold", type=_names, metavar="A,B", help="inputs that are held from each sample to the next")
-    add("--angles", type=_names, metavar="A,B", help="wrapped angles, in radians or degrees; '' for none")
+    add("--hold", type=_split_names, metavar="A,B", help="inputs that are held from each sample to the next")
+    add(
+        "--angles",
+        type=_split_names,
+        metavar="A,B",
+        help="wrapped angles, in radians or degrees; '' for none",
+    )
     add(
         "--low-shares",
-        type=_names,
+        type=_split_names,
         metavar="A,B",
         help="what each lower level shares with the data: field, set-up, nothing or auto",
     )
+
+
+def _add_law_flags(command: ArgumentParser) -> None:
     add = command.add_argument_group("what is known of the law").add_argument
     add(
         "--equation",
@@ -110,7 +137,7 @@ def _discover(command: ArgumentParser) -> None:
     add(
         "--per-run",
         action="extend",
-        type=_names,
+        type=_split_names,
         metavar="A,B",
         help="parameters that differ from run to run",
     )
@@ -133,6 +160,9 @@ def _discover(command: ArgumentParser) -> None:
         default=None,
         help="find a map, x_next = f(x), from each sample to the next",
     )
+
+
+def _add_library_flags(command: ArgumentParser) -> None:
     add = command.add_argument_group("candidate terms").add_argument
     add("--degree", type=int, metavar="N", help="the highest degree of a term")
     add(
@@ -155,10 +185,13 @@ def _discover(command: ArgumentParser) -> None:
         help="search beyond polynomials (default: for a series, unless --degree is given)",
     )
     add("--harmonics", type=int, metavar="N", help="add sin and cos of each state, up to this multiple")
-    add("--explicit", type=_names, metavar="t,x", help="coordinates that may appear in terms")
+    add("--explicit", type=_split_names, metavar="t,x", help="coordinates that may appear in terms")
     add("--force", action="append", metavar="[LHS:]TERM", help="keep a term in; repeatable")
     add("--exclude", action="append", metavar="[LHS:]TERM", help="leave a term out; repeatable")
     add("--fix", action="append", metavar="[LHS:]TERM=VALUE", help="hold a coefficient; repeatable")
+
+
+def _add_method_flags(command: ArgumentParser) -> None:
     add = command.add_argument_group("method and output").add_argument
     add("--method", choices=["joint", "paper"], help="joint is the default; paper stops after STWLS")
     add("--out", type=Path, metavar="DIR", help="the output folder (default: outputs/<date and time>)")
@@ -176,12 +209,12 @@ def _discover(command: ArgumentParser) -> None:
     add("--config-dir", type=Path, metavar="DIR", help="a folder of your own configs")
 
 
-def _table(command: ArgumentParser, name: str = "FILE.csv") -> None:
-    command.add_argument("--out", type=Path, metavar=name, help="default: standard output")
+def _add_output_file_flags(command: ArgumentParser, metavar: str = "FILE.csv") -> None:
+    command.add_argument("--out", type=Path, metavar=metavar, help="default: standard output")
     command.add_argument("--overwrite", action="store_true", help="replace that file")
 
 
-def _export(command: ArgumentParser) -> None:
+def _add_export_flags(command: ArgumentParser) -> None:
     add = command.add_argument
     add("folder", type=Path, metavar="DIR", help="the output folder of a discovery")
     add("--to", choices=["python", "sbml", "latex"], required=True)
@@ -191,10 +224,10 @@ def _export(command: ArgumentParser) -> None:
         metavar="N",
         help="whose start and parameters (default: run 0's start, and the means)",
     )
-    _table(command, "FILE")
+    _add_output_file_flags(command, "FILE")
 
 
-def _suggest(command: ArgumentParser) -> None:
+def _add_suggest_flags(command: ArgumentParser) -> None:
     add = command.add_argument
     add("folder", type=Path, metavar="DIR", help="the output folder of a discovery")
     add("--count", type=int, metavar="N", help="how many (default: 10 points, or 1 run)")
@@ -203,10 +236,10 @@ def _suggest(command: ArgumentParser) -> None:
         choices=["points", "runs"],
         help="points within the runs so far, or initial states of other runs (the default for an ODE)",
     )
-    _table(command)
+    _add_output_file_flags(command)
 
 
-def _simulate(command: ArgumentParser) -> None:
+def _add_simulate_flags(command: ArgumentParser) -> None:
     add = command.add_argument
     add("folder", type=Path, metavar="DIR", help="the output folder of a discovery")
     add(
@@ -220,7 +253,7 @@ def _simulate(command: ArgumentParser) -> None:
         metavar="T",
         help="the last time (default: the data's); the first is the data's",
     )
-    _table(command)
+    _add_output_file_flags(command)
     add(
         "--input",
         action="append",

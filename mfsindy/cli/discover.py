@@ -1,4 +1,4 @@
-"""`mfsindy discover`"""
+"""`mfsindy discover`, which finds the law behind the user's files."""
 
 from argparse import Namespace
 from dataclasses import fields
@@ -6,7 +6,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from mfsindy.api import discover_with
+from mfsindy.api import discover_with_settings
 from mfsindy.data.reading.options import ReadOptions
 from mfsindy.model.candidates.building import LibrarySettings
 from mfsindy.model.measurement.statements import MeasurementSettings
@@ -16,26 +16,32 @@ from mfsindy.result import Result
 
 
 def run(arguments: Namespace) -> None:
-    def picked(*names: str) -> dict[str, Any]:
+    """Discover the law, print it and save the output folder."""
+
+    def values_of(*names: str) -> dict[str, Any]:
         return {name: getattr(arguments, name) for name in names}
 
     def announce(result: Result) -> None:
         print(as_json(result).rstrip() if arguments.json else result, flush=True)
 
-    discover_with(
+    # Each setting has a flag of its name, except for this one.
+    library_flags = [name for name in _field_names(LibrarySettings) if name != "reactions"]
+    discover_with_settings(
         {
-            "dataset": picked("files", "low", *(field.name for field in fields(ReadOptions))),
-            "library": picked(
-                *(field.name for field in fields(LibrarySettings) if field.name != "reactions")
-            ),
-            "law": picked(*(field.name for field in fields(LawSettings))),
-            "measurement": picked(*(field.name for field in fields(MeasurementSettings))),
+            "dataset": values_of("files", "low", *_field_names(ReadOptions)),
+            "library": values_of(*library_flags),
+            "law": values_of(*_field_names(LawSettings)),
+            "measurement": values_of(*_field_names(MeasurementSettings)),
         },
-        picked("seed", "overwrite", "checkpoint"),
+        values_of("seed", "overwrite", "checkpoint"),
         arguments.method,
         arguments.set,
         arguments.config_dir,
         arguments.out or Path("outputs", f"{datetime.now():%Y-%m-%d_%H-%M-%S-%f}"),
         announce,
-        aside=arguments.is_program,
+        wandb_in_subprocess=arguments.is_program,
     )
+
+
+def _field_names(settings: type) -> list[str]:
+    return [field.name for field in fields(settings)]

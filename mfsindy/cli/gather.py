@@ -1,4 +1,4 @@
-"""`mfsindy gather`"""
+"""`mfsindy gather`, which collects the results of a sweep's jobs."""
 
 import logging
 from argparse import Namespace
@@ -10,6 +10,7 @@ log = logging.getLogger(__name__)
 
 
 def run(arguments: Namespace) -> None:
+    """Write sweep.csv and sweep.png, print a summary, and warn of each job that failed."""
     table, varied = sweeps.gather(arguments.folder)
     write_atomically(arguments.folder / "sweep.csv", as_csv(table))
     failed = table[table["status"] == "failed"]

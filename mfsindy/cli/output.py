@@ -1,4 +1,4 @@
-"""A command's table or text, on standard output or in the file of `--out`."""
+"""Sends a command's table or text to standard output, or to the file of `--out`."""
 
 import logging
 from argparse import Namespace
@@ -12,15 +12,18 @@ log = logging.getLogger(__name__)
 
 
 def refuse_overwrite(arguments: Namespace) -> None:
+    """Raise InputError if the file of `--out` exists and `--overwrite` is not given."""
     if arguments.out and arguments.out.exists() and not arguments.overwrite:
         raise InputError(f"{arguments.out} exists. Choose another file, or replace it with --overwrite.")
 
 
-def write(table: pd.DataFrame, arguments: Namespace) -> None:
+def write_table(table: pd.DataFrame, arguments: Namespace) -> None:
+    """Print or write the table as CSV."""
     write_text(as_csv(table), arguments, f"{len(table)} rows")
 
 
 def write_text(text: str, arguments: Namespace, what: str) -> None:
+    """Print or write the text. `what` describes it in the log."""
     if arguments.out is None:
         print(text, end="")
     else:

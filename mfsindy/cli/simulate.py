@@ -1,4 +1,4 @@
-"""`mfsindy simulate`"""
+"""`mfsindy simulate`, which integrates a saved law."""
 
 import logging
 from argparse import Namespace
@@ -6,14 +6,17 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from mfsindy.cli.output import refuse_overwrite, write
+from mfsindy.cli.output import refuse_overwrite, write_table
 from mfsindy.errors import InputError
 from mfsindy.result import load
 
 log = logging.getLogger(__name__)
 
+_BAND_DRAWS = 200  # random simulations whose quantiles are the 95% bands
 
-def _assignments(entries: Iterable[str], flag: str) -> dict[str, str]:
+
+def _parse_assignments(entries: Iterable[str], flag: str) -> dict[str, str]:
+    """Return entries of the form NAME=VALUE as a dict."""
     pairs = [entry.partition("=") for entry in entries]
     if not all(name.strip() and value.strip() for name, _, value in pairs):
         raise InputError(f"{flag} takes NAME=VALUE, as in x=1.")
@@ -21,20 +24,25 @@ def _assignments(entries: Iterable[str], flag: str) -> dict[str, str]:
 
 
 def run(arguments: Namespace) -> None:
+    """Print or write the solution as a table, with its bands if they are asked for."""
     refuse_overwrite(arguments)
-    result, times = load(arguments.folder), None
+    result = load(arguments.folder)
+    times = None
     if arguments.points is not None:
         first, last = result.time_span(arguments.run)
-        times = np.linspace(
-            first, last if arguments.until is None else arguments.until, max(arguments.points, 2)
-        )
+        if arguments.until is not None:
+            last = arguments.until
+        times = np.linspace(first, last, max(arguments.points, 2))
+    initial = arguments.initial
+    if initial:
+        initial = _parse_assignments(initial.split(","), "--initial")
     simulation = result.simulate(
-        arguments.initial and _assignments(arguments.initial.split(","), "--initial"),
+        initial,
         until=arguments.until,
         times=times,
-        inputs=_assignments(arguments.input, "--input"),
+        inputs=_parse_assignments(arguments.input, "--input"),
         boundary=arguments.boundary,
-        draws=200 * arguments.bands,
+        draws=_BAND_DRAWS if arguments.bands else 0,
         run=arguments.run,
     )
     table = simulation.frame
@@ -51,4 +59,4 @@ def run(arguments: Namespace) -> None:
         log.info("Boundary: %s.", simulation.boundary)
     if simulation.blow_up is not None:
         log.warning("The solution blows up at t = %.6g; the table ends before that.", simulation.blow_up)
-    write(table, arguments)
+    write_table(table, arguments)

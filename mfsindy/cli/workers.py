@@ -1,4 +1,4 @@
-"""How the jobs of a sweep share one machine."""
+"""Divides one machine among the jobs of a sweep. A launcher is the Hydra plugin that starts them."""
 
 import logging
 import os
@@ -10,18 +10,19 @@ from typing import Any
 log = logging.getLogger(__name__)
 
 
-def cores() -> int:
+def core_count() -> int:
+    """Return the number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def worker_count(launcher: Mapping[str, Any], cores: int) -> int:
-    """How many jobs joblib runs at once; 1 for any other launcher."""
+    """Return how many jobs joblib runs at once, or 1 for any other launcher."""
     jobs = launcher.get("n_jobs") or 1
-    return jobs if jobs > 0 else max(1, cores + 1 + jobs)
+    return jobs if jobs > 0 else max(1, cores + 1 + jobs)  # to joblib, -1 means all cores
 
 
 def worker_threads(launcher: Mapping[str, Any], cores: int) -> int | None:
-    """How many threads a job may use beside the launcher's other jobs; None if it is alone."""
+    """Return how many threads a job may use beside the launcher's other jobs, or None if it is alone."""
     if "cpus_per_task" in launcher:
         return launcher["cpus_per_task"] or 1
     if "n_jobs" in launcher:
@@ -30,7 +31,8 @@ def worker_threads(launcher: Mapping[str, Any], cores: int) -> int | None:
 
 
 @contextmanager
-def threads(count: int | None) -> Iterator[None]:
+def limit_threads(count: int | None) -> Iterator[None]:
+    """Limit torch and the numerical libraries to `count` threads within the block, unless that is None."""
     if count is None:
         yield
         return
@@ -49,12 +51,16 @@ def threads(count: int | None) -> Iterator[None]:
 
 
 @contextmanager
-def claim(folder: Path) -> Iterator[None]:
-    """Optuna may draw the same trial twice at once. The second waits, and then finds the result."""
-    with ExitStack() as held:
+def lock_folder(folder: Path) -> Iterator[None]:
+    """Hold an exclusive lock on a job's folder within the block.
+
+    Optuna may draw the same trial twice at once. The second then waits, and finds the result.
+    """
+    with ExitStack() as cleanup:
         with suppress(ImportError, OSError):  # Windows and some network file systems have no such lock
             import fcntl
 
-            held.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
+            descriptor = os.open(folder, os.O_RDONLY)
+            cleanup.callback(os.close, descriptor)
             fcntl.flock(descriptor, fcntl.LOCK_EX)
         yield

@@ -1,4 +1,8 @@
-"""A large grid with a few gaps, such as dead pixels leave, made whole for the Kronecker solver."""
+"""Fills the few gaps of a large grid, such as dead pixels leave, so that the Kronecker solver can be used.
+
+The gaps get the values that bend the field least: they minimise Σ |Dᵢ field|² over the axes i, where Dᵢ takes
+second differences. Only the surrogates see these values. The joint fit counts the true samples alone.
+"""
 
 import numpy as np
 from scipy.ndimage import distance_transform_edt
@@ -6,33 +10,39 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from mfsindy.data.grids import is_filled
 from mfsindy.data.observations import Array, Samples, grid_points
+from mfsindy.tuning_gp import GP_FILLING_STEPS, GP_FILLING_TOLERANCE, GP_SMALLEST_FILLED_GRID
 
-_LARGE = 20_000  # samples, below which the exact solvers are quick enough
 
-
-def filled(samples: Samples) -> Samples:
-    """With the values that bend the field least. The joint fit only ever counts the true samples."""
+def fill_gaps(samples: Samples) -> Samples:
+    """Return a complete grid if the samples are a large one with scattered gaps, and else the samples."""
     grid = samples.grid
-    if len(samples) < _LARGE or grid is None or grid.complete or len(grid.shape) < 2 or not is_filled(grid):
+    if len(samples) < GP_SMALLEST_FILLED_GRID or grid is None:
         return samples
-    values, missing = grid.total(samples.values), grid.total() == 0
+    if grid.complete or len(grid.shape) < 2 or not is_filled(grid):
+        return samples
+    values = grid.total(samples.values)
+    missing = grid.total() == 0
+    # Start from each gap's nearest sample. The bending is quadratic, so one Newton step then minimises it.
     nearest = distance_transform_edt(missing, return_distances=False, return_indices=True)
     values = values[tuple(nearest)]
 
-    def pull(step: Array) -> Array:
+    def hessian_times(step: Array) -> Array:
         field = np.zeros(grid.shape)
         field[missing] = step
-        return _bending(field)[missing]
+        return _bending_gradient(field)[missing]
 
-    operator = LinearOperator((int(missing.sum()),) * 2, pull, dtype=float)
-    values[missing] -= cg(operator, _bending(values)[missing], rtol=1e-4, maxiter=100)[0]
+    gaps = int(missing.sum())
+    hessian = LinearOperator((gaps, gaps), hessian_times, dtype=float)
+    gradient = _bending_gradient(values)[missing]
+    values[missing] -= cg(hessian, gradient, rtol=GP_FILLING_TOLERANCE, maxiter=GP_FILLING_STEPS)[0]
     return Samples(grid_points(grid.axes), values.ravel())
 
 
-def _bending(field: Array) -> Array:
-    """The gradient of the squared second differences along all axes."""
+def _bending_gradient(field: Array) -> Array:
+    """Return Σ DᵢᵀDᵢ field, the gradient of half the sum of the squared second differences."""
     total = np.zeros(field.shape)
-    for axis in (a for a, n in enumerate(field.shape) if n > 2):
-        margins = [(2 * (a == axis),) * 2 for a in range(field.ndim)]
-        total += np.diff(np.pad(np.diff(field, 2, axis), margins), 2, axis)
+    for axis, size in enumerate(field.shape):
+        if size > 2:
+            padding = [(2, 2) if other == axis else (0, 0) for other in range(field.ndim)]
+            total += np.diff(np.pad(np.diff(field, 2, axis), padding), 2, axis)
     return total

@@ -1,4 +1,8 @@
-"""One-dimensional correlation functions. A covariance multiplies one of these over the axes."""
+"""One-dimensional correlation functions of a Gaussian process, with their derivatives of every order.
+
+The kernels are those of Rasmussen and Williams (2006), chapter 4. A covariance multiplies one of them over
+the axes. Each derivative is a polynomial, built by a recurrence, times an exponential or a power.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -13,57 +17,62 @@ from mfsindy.errors import InputError
 
 
 class Kernel(ABC):
-    """k(r) with k(0) = 1, where r is a signed distance in length scales."""
+    """A correlation function k(r) with k(0) = 1, where r is a signed distance in length scales."""
 
     @abstractmethod
     def derivative(self, r: Tensor, n: int) -> Tensor:
-        """The n-th derivative of k at r."""
+        """Return the n-th derivative of k at r."""
 
     def check_order(self, order: int) -> None:  # noqa: B027
-        """Raise if the process has no derivative of this order."""
+        """Raise InputError if the process has no derivative of this order."""
 
     def gram(self, a: Tensor, b: Tensor) -> Tensor:
-        """(..., n, m): the product of k over the axes, between rows of a and b."""
+        """Return the product (..., n, m) of k over the axes, between the rows of a and those of b."""
         factors = (self.derivative(a[..., :, None, i] - b[..., None, :, i], 0) for i in range(a.shape[-1]))
         return math.prod(factors, start=a.new_ones(()))
 
 
 def _horner(polynomial: Polynomial, x: Tensor) -> Tensor:
+    """Return the polynomial's value at x, by Horner's rule."""
     value = torch.full_like(x, polynomial.coef[-1])
     for coefficient in polynomial.coef[-2::-1]:
         value = value * x + float(coefficient)
     return value
 
 
-def _gaussian(exponent: Tensor) -> Tensor:
-    # Far tails would become denormal numbers, which slow every later product many times over.
+def _clamped_exp(exponent: Tensor) -> Tensor:
+    """Return the exponential, kept clear of denormal numbers, which slow later products many times over."""
     return torch.exp(exponent.clamp_min(-100.0))
 
 
 @dataclass(frozen=True)
 class SquaredExponential(Kernel):
-    """k(r) = exp(-r²/2), so that k⁽ⁿ⁾(r) = (-1)ⁿ Heₙ(r) k(r)."""
+    """The kernel k(r) = exp(-r²/2), whose process has derivatives of every order."""
 
     def derivative(self, r: Tensor, n: int) -> Tensor:
-        k = _gaussian(-0.5 * r * r)
+        """Return k⁽ⁿ⁾(r) = (-1)ⁿ Heₙ(r) k(r), where Heₙ is the probabilists' Hermite polynomial."""
+        k = _clamped_exp(-0.5 * r * r)
         return _horner(_signed_hermite(n), r) * k if n else k
 
     def gram(self, a: Tensor, b: Tensor) -> Tensor:
-        # -|a - b|²/2 as one matrix product, several times cheaper than a pass for each axis.
+        """Return exp(-|a - b|²/2) (..., n, m) between the rows of a and those of b."""
+        # -|a - b|²/2 = a·b - |a|²/2 - |b|²/2 is one matrix product, which is several times cheaper than a
+        # pass for each axis.
         one_a, one_b = torch.ones_like(a[..., :1]), torch.ones_like(b[..., :1])
-        left = torch.cat([a, -0.5 * (a * a).sum(-1, keepdim=True), one_a], -1)
-        right = torch.cat([b, one_b, -0.5 * (b * b).sum(-1, keepdim=True)], -1)
-        return _gaussian(left @ right.mT)
+        extended_a = torch.cat([a, -0.5 * (a * a).sum(-1, keepdim=True), one_a], -1)
+        extended_b = torch.cat([b, one_b, -0.5 * (b * b).sum(-1, keepdim=True)], -1)
+        return _clamped_exp(extended_a @ extended_b.mT)
 
 
 @cache
 def _signed_hermite(n: int) -> Polynomial:
+    """Return (-1)ⁿ Heₙ."""
     return (-1) ** n * HermiteE.basis(n).convert(kind=Polynomial)
 
 
 @dataclass(frozen=True)
 class Matern(Kernel):
-    """k(r) = P(s) exp(-s) with s = √(2ν) |r| and P of degree ν - 1/2."""
+    """The kernel k(r) = P₀(s) exp(-s), with s = √(2ν) |r| and a polynomial P₀ of degree ν - 1/2."""
 
     nu: float = 4.5
 
@@ -72,6 +81,7 @@ class Matern(Kernel):
             raise InputError(f"kernel.nu must be a half-integer such as 2.5 or 4.5, not {self.nu!r}.")
 
     def check_order(self, order: int) -> None:
+        """Raise InputError if the order is above ν, where the process has no derivative."""
         if order > self.nu:
             raise InputError(
                 f"A Matérn kernel with nu={self.nu} is only {int(self.nu)} times differentiable, but a "
@@ -80,14 +90,16 @@ class Matern(Kernel):
             )
 
     def derivative(self, r: Tensor, n: int) -> Tensor:
-        rate = math.sqrt(2 * self.nu)
-        s = rate * r.abs()
-        value = rate**n * _horner(_matern_polynomial(int(self.nu), n), s) * _gaussian(-s)
+        """Return k⁽ⁿ⁾(r) = (√(2ν) sign r)ⁿ Pₙ(s) exp(-s)."""
+        scale = math.sqrt(2 * self.nu)
+        s = scale * r.abs()
+        value = scale**n * _horner(_matern_polynomial(int(self.nu), n), s) * _clamped_exp(-s)
         return value * r.sign() if n % 2 else value
 
 
 @cache
 def _matern_polynomial(p: int, n: int) -> Polynomial:
+    """Return Pₙ = Pₙ₋₁′ - Pₙ₋₁ for ν = p + 1/2."""
     if n:
         previous = _matern_polynomial(p, n - 1)
         return previous.deriv() - previous
@@ -96,7 +108,7 @@ def _matern_polynomial(p: int, n: int) -> Polynomial:
 
 @dataclass(frozen=True)
 class RationalQuadratic(Kernel):
-    """k(r) = q^(-α) with q = 1 + r²/(2α), so that k⁽ⁿ⁾(r) = Qₙ(r) q^(-α-n)."""
+    """The kernel k(r) = q^(-α) with q = 1 + r²/(2α), a mixture of squared exponentials of all lengths."""
 
     alpha: float = 2.0
 
@@ -105,12 +117,14 @@ class RationalQuadratic(Kernel):
             raise InputError(f"kernel.alpha must be a positive number, not {self.alpha!r}.")
 
     def derivative(self, r: Tensor, n: int) -> Tensor:
+        """Return k⁽ⁿ⁾(r) = Qₙ(r) q^(-α-n), where Qₙ is a polynomial."""
         power = (1 + r * r / (2 * self.alpha)) ** (-self.alpha - n)
         return _horner(_rational_polynomial(self.alpha, n), r) * power if n else power
 
 
 @cache
 def _rational_polynomial(alpha: float, n: int) -> Polynomial:
+    """Return Qₙ = Qₙ₋₁′ q - (α + n - 1) q′ Qₙ₋₁."""
     if n == 0:
         return Polynomial([1.0])
     q, previous = Polynomial([1, 0, 0.5 / alpha]), _rational_polynomial(alpha, n - 1)
@@ -118,3 +132,4 @@ def _rational_polynomial(alpha: float, n: int) -> Polynomial:
 
 
 BUILT_IN: dict[str, type[Kernel]] = {k.__name__: k for k in (SquaredExponential, Matern, RationalQuadratic)}
+"""The kernels that a stored result can name, since opening one never imports code."""

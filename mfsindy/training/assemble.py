@@ -1,4 +1,8 @@
-"""From trained modules and a law to the result that users get."""
+"""Builds the `Result` that users get, from the law that was discovered and the trained surrogates.
+
+The surrogates are the Gaussian processes of the states. A record is a plain dict that goes into result.json,
+so its keys are fixed.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, is_dataclass, replace
@@ -27,7 +31,7 @@ from mfsindy.training.modules import GPModule
 
 
 @dataclass(frozen=True)
-class Study:
+class DiscoveryContext:
     """What is known before any training, and goes into the result."""
 
     observations: Observations
@@ -39,37 +43,48 @@ class Study:
 
 
 def assemble(
-    study: Study, modules: Sequence[GPModule], discovery: Discovery, stwls: FittedLaw, objective: float | None
+    context: DiscoveryContext,
+    modules: Sequence[GPModule],
+    discovery: Discovery,
+    stwls: FittedLaw,
+    objective: float | None,
 ) -> Result:
-    """Return the result, in the user's names and units. `modules` are those of all levels, lowest first."""
-    observations, variables = study.observations, study.library.variables
-    diagnosis, estimate, expansion = discovery.diagnosis, discovery.estimate, Expansion(discovery.law)
-    named, equations = Named(expansion), expansion.equations(discovery.relative_sizes)
+    """Return the result, in the user's names and units.
+
+    `modules` are those of all fidelity levels, lowest first. `stwls` is the law that sparse regression chose
+    before the joint fit, and `objective` is what a sweep minimises.
+    """
+    observations, variables = context.observations, context.library.variables
+    diagnosis, estimate = discovery.diagnosis, discovery.estimate
+    expansion = Expansion(discovery.law)
+    named = Named(expansion)
+    equations = expansion.equations(discovery.relative_sizes)
     measured = [name for name in variables.quantities if name in observations.states]
     noise = estimate.noise.tolist() if estimate else [modules[-1].surrogates()[x].noise for x in measured]
     sums = _conserved_sums(discovery.law, expansion, equations)
-    *lower, top = _fidelity(observations, discovery)
+    *lower, top = _fidelity_records(observations, discovery)
     return Result(
         equations=equations,
         verdict=_verdict(diagnosis),
         reason=diagnosis.reason if diagnosis else None,
         runners_up=tuple(
-            RunnerUp(float(x.delta_score), Expansion(x.law).equations()) for x in discovery.runners_up
+            RunnerUp(float(other.delta_score), Expansion(other.law).equations())
+            for other in discovery.runners_up
         ),
         covariance=expansion.covariance,
         method="joint" if diagnosis else "paper",
         noise=dict(zip(measured, noise)),
         noise_model=estimate.noise_model.record() if estimate else None,
         fidelity=[*lower, top | {"equations": records_of(equations), "verdict": _verdict(diagnosis)}],
-        metrics=study.compare_with_truth(equations) if study.compare_with_truth else None,
+        metrics=context.compare_with_truth(equations) if context.compare_with_truth else None,
         objective=objective,
         notes=[
             *(diagnosis.notes if diagnosis else []),
             *(estimate.notes if estimate else []),
             *discovery.notes,
-            *study.notes,
+            *context.notes,
         ],
-        provenance=study.provenance,
+        provenance=context.provenance,
         parameters=named.parameters([run.label or i for i, run in enumerate(observations.runs)]),
         conserved=list(sums),
         reactions=named.reactions,
@@ -77,9 +92,9 @@ def assemble(
         _form=named.form,
         _step=common_step(observations) if variables.discrete else 0.0,
         _variables=variables,
-        _field=_field(study, modules, discovery, expansion, named),
+        _field=_field(context, modules, discovery, expansion, named),
         _details={
-            "library": [str(term) for term in study.library.terms],
+            "library": [str(term) for term in context.library.terms],
             "stwls": [str(equation) for equation in Expansion(stwls).equations()],
             "unexplained": diagnosis.unexplained if diagnosis else None,
             "conserved_within_errors": [total for total, is_exact in sums.items() if not is_exact],
@@ -88,85 +103,91 @@ def assemble(
 
 
 def _verdict(diagnosis: Diagnosis | None) -> str | None:
+    """Return the verdict's name, or None if there was no joint fit to diagnose."""
     return diagnosis.verdict.value if diagnosis else None
 
 
 def _conserved_sums(law: FittedLaw, expansion: Expansion, equations: Sequence[Equation]) -> dict[str, bool]:
     """Return the sums of states that a first-order ODE conserves, and whether each holds exactly."""
     variables = law.library.variables
-    if (
-        len(variables.axes) > 1
-        or variables.time_order > 1
-        or variables.discrete
-        or expansion.covariance is None
-    ):
+    is_first_order_ode = len(variables.axes) == 1 and variables.time_order <= 1 and not variables.discrete
+    if not is_first_order_ode or expansion.covariance is None:
         return {}
+    # Whether the search chose each printed term, as opposed to the user writing it.
     searched = np.count_nonzero(expansion.gradients[:, : len(law.support)], axis=1) > 0
     return conserved(variables.states, equations, expansion.covariance, expansion.gradients, searched)
 
 
 def _field(
-    study: Study, modules: Sequence[GPModule], discovery: Discovery, expansion: Expansion, named: Named
+    context: DiscoveryContext,
+    modules: Sequence[GPModule],
+    discovery: Discovery,
+    expansion: Expansion,
+    named: Named,
 ) -> Field:
     """Return the denoised field: the joint fit's where there is one, and the surrogates."""
-    variables, estimate, kernel = study.library.variables, discovery.estimate, modules[-1].kernel
+    variables, estimate = context.library.variables, discovery.estimate
+    kernel = modules[-1].kernel
     pieces = estimate.pieces if estimate else ()
-    holds = estimate.noise_model.holds if estimate else dict.fromkeys(study.held_inputs, "held")
-    if (
-        len(variables.axes) > 1 and named.form is None
-    ):  # an operator's draws become those of each of its terms
-        listed = expansion.gradients[expansion.gradients.any(1)]
+    holds = estimate.noise_model.holds if estimate else dict.fromkeys(context.held_inputs, "held")
+    if len(variables.axes) > 1 and named.form is None:
+        # One fitted coefficient of an operator, such as a Laplacian, is printed as several terms. So turn the
+        # posterior draws of the fitted coefficients into draws of the printed ones.
+        jacobian = expansion.gradients[expansion.gradients.any(1)]
         pieces = [
-            p if p.coefficient_draws is None else replace(p, coefficient_draws=listed @ p.coefficient_draws)
+            p if p.coefficient_draws is None else replace(p, coefficient_draws=jacobian @ p.coefficient_draws)
             for p in pieces
         ]
-    trained = [entry for module in modules for entry in _trained(module)]
+    trained = [entry for module in modules for entry in _surrogate_records(module)]
     field = Field(
-        study.observations, pieces, trained, _kernel_record(kernel), kernel, holds, variables.quantities
+        context.observations, pieces, trained, _kernel_record(kernel), kernel, holds, variables.quantities
     )
     field.reuse({(m.level, state): model for m in modules for state, model in m.surrogates().items()})
     return field
 
 
 def _kernel_record(kernel: Kernel) -> Mapping[str, Any]:
+    """Return a built-in kernel's name and settings, or the full name of a user's class."""
     if type(kernel) in BUILT_IN.values() and is_dataclass(kernel):
         return {"name": type(kernel).__name__, "settings": asdict(kernel)}
     return {"name": f"{type(kernel).__module__}.{type(kernel).__qualname__}", "settings": {}}
 
 
-def _trained(module: GPModule) -> Iterator[Trained]:
-    for state, model in module.surrogates().items():
-        descent, outliers = module.winner(state), []
-        for run, found in module.outliers.get(state, {}).items():
-            samples = module.samples[state][run]
-            assert samples is not None
-            outliers += [
-                {
-                    "run": run,
-                    "index": i,
-                    "coordinates": samples.coords[i].tolist(),
-                    "value": float(samples.values[i]),
-                    "expected": v,
-                }
-                for i, v in zip(*found)
-            ]
-        names = parameter_names(module.axes, multi_fidelity=descent.multi_fidelity, slow=descent.slow)
-        values = dict(zip(names, np.exp(descent.best).tolist()))
+def _surrogate_records(module: GPModule) -> Iterator[Trained]:
+    """Yield for each state what it takes to build its surrogate again."""
+    for state, surrogate in module.surrogates().items():
+        descent = module.best_descent(state)
+        names = parameter_names(module.axes, multi_fidelity=descent.multi_fidelity, slow_noise=descent.slow)
         yield Trained(
             module.level,
             state,
-            values,
-            model.shift,
-            model.scale,
+            dict(zip(names, np.exp(descent.best).tolist())),
+            surrogate.shift,
+            surrogate.scale,
             descent.multi_fidelity,
-            model.solver,
+            surrogate.solver,
             descent.losses,
-            outliers,
+            list(_outlier_records(module, state)),
             descent.log_offset,
         )
 
 
-def _fidelity(observations: Observations, discovery: Discovery) -> list[dict[str, Any]]:
+def _outlier_records(module: GPModule, state: str) -> Iterator[dict[str, Any]]:
+    """Yield each outlier's place and value, with the surrogate's value that replaced it."""
+    for run, (indices, replacements) in module.outliers.get(state, {}).items():
+        samples = module.samples[state][run]
+        assert samples is not None
+        for index, expected in zip(indices, replacements):
+            yield {
+                "run": run,
+                "index": index,
+                "coordinates": samples.coords[index].tolist(),
+                "value": float(samples.values[index]),
+                "expected": expected,
+            }
+
+
+def _fidelity_records(observations: Observations, discovery: Discovery) -> list[dict[str, Any]]:
     """Return the records of `Result.fidelity`, lowest level first."""
     empty = dict.fromkeys(
         ("weight", "share", "shares", "probabilities", "equations", "verdict", "difference", "untried")
@@ -181,15 +202,22 @@ def _fidelity(observations: Observations, discovery: Discovery) -> list[dict[str
 
 
 def _use_record(use: LevelUse) -> dict[str, Any]:
-    own, upper = (law and Expansion(law).equations() for law in (use.law, use.upper_law))
+    """Return the record of how a lower level was used, and of how its law differs from the next one's."""
+    records = differences = None
+    if use.law is not None:
+        equations = Expansion(use.law).equations()
+        records = records_of(equations)
+        if use.upper_law is not None:
+            upper_equations = Expansion(use.upper_law).equations()
+            differences = records_of(list(map(difference, upper_equations, equations)))
     return {
-        "weight": float(use.shared == FIELD),
+        "weight": 1.0 if use.shared == FIELD else 0.0,
         "share": use.information_fraction,
         "shares": use.shared,
         "probabilities": use.probabilities,
-        "equations": own and records_of(own),
+        "equations": records,
         "verdict": _verdict(use.diagnosis),
-        "difference": own and upper and records_of(list(map(difference, upper, own))),
+        "difference": differences,
         "untried": use.untried,
         "scale": use.scale,
         "offset": use.offset,

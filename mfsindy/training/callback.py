@@ -1,4 +1,8 @@
-"""The post-training callback: derivative posteriors, STWLS and the joint fit, then the equations to W&B."""
+"""The Lightning callback that finds the law once the surrogates, the states' Gaussian processes, are trained.
+
+Sparse regression (STWLS) on the surrogates' derivatives gives a first law, and the published method ends
+there. The joint method goes on to `inference.infer`, which fits the law and the states together.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,9 +19,9 @@ from mfsindy.likelihood import bic_per_sample
 from mfsindy.likelihood.problem import Problem
 from mfsindy.model.measurement.statements import MeasurementSettings
 from mfsindy.result import Result
-from mfsindy.training.assemble import Study, assemble
+from mfsindy.training.assemble import DiscoveryContext, assemble
 from mfsindy.training.modules import GPModule
-from mfsindy.training.preparation import level_of
+from mfsindy.training.preparation import prepare_level
 from mfsindy.training.publishing import Publisher
 from mfsindy.training.settings import MethodSettings
 
@@ -26,7 +30,7 @@ from mfsindy.training.settings import MethodSettings
 class DiscoveryCallback(Callback):
     """Finds the law once the top level has been trained, publishes it, and keeps it as `result`."""
 
-    study: Study
+    context: DiscoveryContext
     method: MethodSettings
     measurement: MeasurementSettings
     publisher: Publisher
@@ -39,18 +43,23 @@ class DiscoveryCallback(Callback):
         assert isinstance(pl_module, GPModule)
         # Laws that overflow are tried as a matter of course, and are recognised by their values.
         with np.errstate(all="ignore"):
-            self.result = self.discover([*pl_module.earlier, pl_module])
+            self.result = self.discover([*pl_module.lower_modules, pl_module])
             self.publisher.publish(self.result)
 
     def discover(self, modules: Sequence[GPModule]) -> Result:
         """Return the result for the trained modules of all levels, lowest first."""
-        study, is_joint, stated = self.study, self.method.name == "joint", self.measurement.noise
-        stated_noise = None if stated is None else frozenset(stated)
+        context = self.context
+        is_joint = self.method.name == "joint"
+        stated_noise = None if self.measurement.noise is None else frozenset(self.measurement.noise)
+        # The published method only uses the lower levels through the top level's surrogates.
+        used_modules = modules if is_joint else modules[-1:]
         # NumPy's and SciPy's thread pools fight over small matrices; only large bands gain from threads.
-        with threadpool_limits(1 if len(study.observations.axes) < 3 else None, "blas"):
+        with threadpool_limits(1 if len(context.observations.axes) < 3 else None, "blas"):
             *lower, top = (
-                level_of(study.observations, module, study.library, self.method, study.held_inputs, self.seed)
-                for module in (modules if is_joint else modules[-1:])
+                prepare_level(
+                    context.observations, module, context.library, self.method, context.held_inputs, self.seed
+                )
+                for module in used_modules
             )
             initialisations = [
                 Initialisation(replace(problem, stated_noise=stated_noise), stwls)
@@ -62,7 +71,7 @@ class DiscoveryCallback(Callback):
                 levels = [*lower, replace(top, initialisations=initialisations)]
                 discovery = infer(levels, self.measurement.shared(len(lower)), self.seed)
             objective = _objective(problem, discovery.law) if self.wants_objective else None
-        return assemble(study, modules, discovery, by_stwls.law, objective)
+        return assemble(context, modules, discovery, by_stwls.law, objective)
 
 
 def _objective(problem: Problem, law: FittedLaw) -> float | None:

@@ -1,4 +1,7 @@
-"""Training the fidelity levels one after another, each with a Lightning Trainer of its own."""
+"""Trains the surrogates of the fidelity levels one after another, each with a Lightning Trainer of its own.
+
+A surrogate is the Gaussian process of one state, and its loss is the negative log marginal likelihood (NLML).
+"""
 
 import logging
 import os
@@ -25,37 +28,43 @@ from mfsindy.training.settings import TrainerSettings
 
 log = logging.getLogger(__name__)
 
-MetricsSink = Callable[[Mapping[str, float]], None]
+MetricsLogger = Callable[[Mapping[str, float]], None]
 
 
 @dataclass(frozen=True)
 class Training:
+    """How the levels are trained, and where their checkpoints go."""
+
     kernel: Kernel
     optimizer: OptimizerFactory
     settings: TrainerSettings
     seed: int = 0
-    compete: bool = True  # see MFGPModule
-    save_to: Path | None = None
-    resume_from: Path | None = None
-    fingerprints: Sequence[str] = ("",)  # of all that training depends on; then any that will do as well
+    always_multi_fidelity: bool = False  # whether a level builds on the one below even if that is useless
+    save_to: Path | None = None  # the output folder that gets the checkpoints
+    resume_from: Path | None = None  # an output folder whose checkpoints are taken up
+    # Hashes of all that training depends on. The first is written, and a checkpoint with any is accepted.
+    fingerprints: Sequence[str] = ("",)
     device: Device = Device()
 
 
-class _Report(Callback):
-    """The progress bar and the loss curves."""
+class _ProgressReport(Callback):
+    """Advances the progress bar and logs each state's loss at every step."""
 
-    def __init__(self, level: int, sink: MetricsSink | None) -> None:
-        self.progress, self.sink = Progress(f"Training level {level}"), sink
+    def __init__(self, level: int, log_metrics: MetricsLogger | None) -> None:
+        self.progress = Progress(f"Training level {level}")
+        self.log_metrics = log_metrics
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.progress.__enter__()
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         assert isinstance(pl_module, GPModule)
-        losses = {state: pl_module.winner(state).losses[-1] for state in pl_module.started}
+        losses = {state: pl_module.best_descent(state).losses[-1] for state in pl_module.started_states}
         self.progress.advance(f"step {trainer.global_step}, NLML {sum(losses.values()):.1f}")
-        if self.sink is not None:
-            self.sink({f"train/level{pl_module.level}/nlml_{state}": loss for state, loss in losses.items()})
+        if self.log_metrics is not None:
+            self.log_metrics(
+                {f"train/level{pl_module.level}/nlml_{state}": loss for state, loss in losses.items()}
+            )
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.progress.__exit__()
@@ -70,7 +79,7 @@ class _Report(Callback):
 
 @contextmanager
 def _quiet_lightning() -> Iterator[None]:
-    """Lightning announces the hardware and gives tips at every fit."""
+    """Silence Lightning, which announces the hardware and gives tips at every fit, and enable gradients."""
     names = ("pytorch_lightning", "lightning_fabric", "lightning.pytorch", "lightning.fabric")
     levels = {logger: logger.level for logger in map(logging.getLogger, names)}
     try:
@@ -86,60 +95,76 @@ def _quiet_lightning() -> Iterator[None]:
 
 
 def fit_module(
-    module: GPModule, training: Training, after: Sequence[Callback] = (), sink: MetricsSink | None = None
+    module: GPModule,
+    training: Training,
+    extra_callbacks: Sequence[Callback] = (),
+    log_metrics: MetricsLogger | None = None,
 ) -> None:
     """Train one level, or take it up from its checkpoint. The callbacks' `on_fit_end` runs either way."""
-    callbacks: list[Callback] = [_Report(module.level, sink)]
-    resume = checkpoint_path(training.resume_from, module.level) if training.resume_from else None
-    if resume is not None and resume.exists():
-        module.on_load_checkpoint(read_checkpoint(resume, training.fingerprints))
-        log.info(
-            "Level %d %s %s.", module.level, "is read from" if module.finished else "resumes from", resume
-        )
-    else:
-        resume = None
+    callbacks: list[Callback] = [_ProgressReport(module.level, log_metrics)]
+    resume = _load_checkpoint(module, training)
     if training.save_to is not None:
         path = checkpoint_path(training.save_to, module.level)
         callbacks.append(
             Checkpoints(path, training.fingerprints[0], training.settings.checkpoint_every, resume)
         )
     gpu = training.device.gpu
-    with _quiet_lightning(), training.device.alone():
+    with _quiet_lightning(), training.device.hide_unused_gpus():
         trainer = Trainer(
             accelerator="cpu" if gpu is None else "cuda",
             devices=1 if gpu is None else [gpu],
             default_root_dir=os.devnull,  # under SLURM, Lightning resumes from any hpc_ckpt_*.ckpt in it
             precision="64-true",
             max_epochs=0 if module.finished else -1,  # an epoch is one step, and the module says when to stop
-            callbacks=[*callbacks, *after],
+            callbacks=[*callbacks, *extra_callbacks],
             logger=False,
-            plugins=[LightningEnvironment(), AtomicIO()],  # a SLURM job's tasks are not ours to share
+            plugins=[LightningEnvironment(), AtomicIO()],  # never spread over a SLURM job's tasks
             enable_checkpointing=False,
             enable_progress_bar=False,
             enable_model_summary=False,
         )
+        # The module holds its data, so one dummy batch makes an epoch.
         trainer.fit(
             module, train_dataloaders=[0], ckpt_path=None if module.finished else resume, weights_only=True
         )
 
 
+def _load_checkpoint(module: GPModule, training: Training) -> Path | None:
+    """Load the level's checkpoint into the module and return its path, or return None if there is none."""
+    if training.resume_from is None:
+        return None
+    path = checkpoint_path(training.resume_from, module.level)
+    if not path.exists():
+        return None
+    module.on_load_checkpoint(read_checkpoint(path, training.fingerprints))
+    log.info("Level %d %s %s.", module.level, "is read from" if module.finished else "resumes from", path)
+    return path
+
+
 def fit_levels(
     observations: Observations,
     training: Training,
-    after: Sequence[Callback] = (),
-    sink: MetricsSink | None = None,
+    extra_callbacks: Sequence[Callback] = (),
+    log_metrics: MetricsLogger | None = None,
 ) -> list[GPModule]:
-    """Every level's trained module, lowest first. The callbacks run with the top level's Trainer."""
+    """Return every level's trained module, lowest first. The callbacks run with the top level's Trainer."""
     options = {name: getattr(training, name) for name in ("kernel", "optimizer", "settings", "seed")}
     modules: list[GPModule] = []
-    below: dict[str, Surrogate] = {}
+    lower_surrogates: dict[str, Surrogate] = {}
     for level in range(len(observations.levels)):
         if level == 0:
             module = GPModule(observations, level, **options)
         else:
-            module = MFGPModule(observations, level, below, compete=training.compete, **options)
-        module.earlier = list(modules)
-        fit_module(module, training, after if level == len(observations.levels) - 1 else (), sink)
+            module = MFGPModule(
+                observations,
+                level,
+                lower_surrogates,
+                always_multi_fidelity=training.always_multi_fidelity,
+                **options,
+            )
+        module.lower_modules = list(modules)
+        is_top = level == len(observations.levels) - 1
+        fit_module(module, training, extra_callbacks if is_top else (), log_metrics)
         modules.append(module)
-        below |= module.surrogates()
+        lower_surrogates |= module.surrogates()
     return modules

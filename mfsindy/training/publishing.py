@@ -1,4 +1,4 @@
-"""Hands a result to the user: to the terminal, the output folder and W&B, in that order."""
+"""Hands a result to the terminal, the output folder and Weights & Biases (W&B), in that order."""
 
 import logging
 from collections.abc import Callable
@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 class Publisher:
     """Where a result goes. A failure in one place does not keep it from the others."""
 
-    announce: Callable[[Result], None] | None
+    announce: Callable[[Result], None] | None  # prints it
     folder: Path | None
     tracker: Tracker
     report: bool  # whether figures are drawn, for the page and for W&B
@@ -32,7 +32,10 @@ class Publisher:
             self._store(result)
 
     def _store(self, result: Result) -> None:
-        folder, pictures, failure = self.folder, [], None
+        """Save the result, log it with its figures and write the report, and only then raise a failure."""
+        folder = self.folder
+        pictures = []
+        failure = None
         try:
             if folder is not None:
                 storage.save(result, folder)

@@ -112,15 +112,15 @@ def test_one_constant_state_beside_others_gives_a_result():
 
 
 @pytest.mark.parametrize(
-    ("words", "heavy"),
+    ("words", "slow_import"),
     [(["--help"], "numpy"), (["train", "--help"], "torch"), (["discover", "missing.csv"], "torch")],
 )
-def test_help_and_input_errors_do_not_wait_for_heavy_imports(words, heavy):
+def test_help_and_input_errors_do_not_wait_for_slow_imports(words, slow_import):
     done = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", "mfsindy", *words], capture_output=True, text=True
     )
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
-    assert "mfsindy.cli" in imported and heavy not in imported
+    assert "mfsindy.cli" in imported and slow_import not in imported
 
 
 def test_an_ascii_terminal_still_gets_the_equations(cli):

@@ -85,18 +85,18 @@ def test_chunks_do_not_change_the_answer(monkeypatch):
 @pytest.mark.parametrize("solver", ["auto", "dense", "low_rank", "local"])
 @pytest.mark.parametrize("kernel", [SquaredExponential(), Matern(), RationalQuadratic()], ids=repr)
 def test_no_tensor_is_made_on_the_default_device(kernel, solver):
-    """On a GPU the default device is not the data's. Here `meta` plays that part, and has no numbers."""
+    """On a GPU the default device is not the data's. Here `meta` plays that part, and holds no values."""
     from mfsindy.gp import solvers
     from mfsindy.gp.covariance import Covariance
 
     def everything():
-        top, numbers = stack(kernel, 2, solver=solver), []
+        top, values = stack(kernel, 2, solver=solver), []
         for model in (top.lower, top):
             parameters = model.log_parameters.clone().requires_grad_()
             (one,) = solvers.for_training([model.training_pair(0, model.runs[0])], axes=2, name=solver)
             one.nlml(Covariance.from_parameters(kernel, parameters, 2)).backward()
-            numbers += parameters.grad.tolist()
-        return numbers + [side[1, 2].item() for side in top.predict(0, POINT, [], variances=[(1, 2)])]
+            values += parameters.grad.tolist()
+        return values + [side[1, 2].item() for side in top.predict(0, POINT, [], variances=[(1, 2)])]
 
     expected = everything()
     with torch.device("meta"):
@@ -121,11 +121,11 @@ def test_derivatives_through_the_logarithm_of_time_are_those_of_the_mean():
     parameters = torch.tensor([1.0, 1.5, 1e-4], dtype=torch.float64).log()
     samples = [Samples.of(t, np.tanh(np.log(t) / 3))]
     model = Surrogate(
-        SquaredExponential(), parameters, samples, 0.0, 1.0, log_offset=log_time.offset_for(samples)
+        SquaredExponential(), parameters, samples, 0.0, 1.0, log_offset=log_time.choose_offset(samples)
     )
     low, middle, high = (model.mean(0, points + k * h) for k in (-1, 0, 1))
-    found = model.predict(0, points, [(1,), (2,)])[0]
+    derivatives = model.predict(0, points, [(1,), (2,)])[0]
     assert model.log_offset == pytest.approx(1e-3, rel=0.4)
-    assert found[1,] == pytest.approx((high - low) / (2 * h[:, 0]), rel=1e-4)
-    assert found[2,] == pytest.approx((high - 2 * middle + low) / h[:, 0] ** 2, rel=1e-2)
-    assert log_time.offset_for([Samples.of(np.random.default_rng(0).random(50), t)]) is None
+    assert derivatives[1,] == pytest.approx((high - low) / (2 * h[:, 0]), rel=1e-4)
+    assert derivatives[2,] == pytest.approx((high - 2 * middle + low) / h[:, 0] ** 2, rel=1e-2)
+    assert log_time.choose_offset([Samples.of(np.random.default_rng(0).random(50), t)]) is None

@@ -103,7 +103,7 @@ def test_a_copied_offline_run_holds_its_tables_and_nothing_of_the_machine(cli):
 def test_a_process_of_its_own_keeps_the_same_run_beside_a_users_modules(ode_result):
     for name in ("signal", "random"):
         Path(f"{name}.py").write_text("raise SystemExit('a script of the user')")
-    with Tracker(OFFLINE, {"seed": 3}, Path("out"), aside=True) as tracker:
+    with Tracker(OFFLINE, {"seed": 3}, Path("out"), in_subprocess=True) as tracker:
         tracker.log_metrics({"loss": 1.5})
         tracker.log_result(ode_result, [])
     (run,) = Path("out/wandb").glob("offline-run-*")
@@ -115,7 +115,7 @@ def test_a_process_of_its_own_keeps_the_same_run_beside_a_users_modules(ode_resu
 
 def test_the_end_of_that_process_costs_one_warning(caplog):
     before = set(multiprocessing.active_children())
-    tracker = Tracker(OFFLINE, {}, Path("out"), aside=True)
+    tracker = Tracker(OFFLINE, {}, Path("out"), in_subprocess=True)
     (process,) = set(multiprocessing.active_children()) - before
     process.kill()
     process.join()
@@ -125,9 +125,9 @@ def test_the_end_of_that_process_costs_one_warning(caplog):
 
 
 def test_a_process_that_hangs_costs_one_warning_and_is_ended(caplog, monkeypatch):
-    monkeypatch.setattr("mfsindy.training.tracking.PATIENCE", 0.2)
+    monkeypatch.setattr("mfsindy.training.tracking.FINISH_TIMEOUT", 0.2)
     before = set(multiprocessing.active_children())
-    tracker = Tracker(OFFLINE, {}, Path("out"), aside=True)
+    tracker = Tracker(OFFLINE, {}, Path("out"), in_subprocess=True)
     (process,) = set(multiprocessing.active_children()) - before
     os.kill(process.pid, signal.SIGSTOP)
     with tracker:

@@ -1,4 +1,13 @@
-"""The interface that every likelihood solver implements."""
+"""The interface of the Gaussian-process solvers, and the linear algebra that they have in common.
+
+With K the covariance of the n samples y, noise included, and α = K⁻¹y, a solver gives the negative log
+marginal likelihood and the posterior (Rasmussen and Williams, 2006):
+
+    NLML = (yᵀα + log det K + n log 2π)/2,        ∂NLML/∂K = (K⁻¹ - ααᵀ)/2,
+    mean = kᵀα,                                   variance = prior variance - kᵀK⁻¹k,
+
+where k is the covariance of the samples with the value or derivative that is predicted.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -8,51 +17,56 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mfsindy.gp.covariance import Covariance, Operator, restrict
+from mfsindy.gp.covariance import Covariance, Operator, operators_at
 from mfsindy.progress import heartbeat
+from mfsindy.tuning_gp import GP_CHOLESKY_DIAGONAL_FACTORS
 
 LOG_2PI = math.log(2 * math.pi)
 CHUNK = 2**19  # matrix entries worked on at once; small enough to stay in cache
 
 Moments = tuple[list[Tensor], list[Tensor]]
+"""Posterior means (n,) of some operators, and the variances (n,) of the first few of them."""
 
 
 class Posterior(ABC):
+    """A Gaussian process that has been conditioned on samples."""
+
     @abstractmethod
-    def predict(self, x: Tensor, operators: Sequence[Operator], variances: int = 0) -> Moments:
-        """Means (n,) of all operators at x (n, columns), and variances of the first `variances`."""
+    def predict(self, x: Tensor, operators: Sequence[Operator], variance_count: int = 0) -> Moments:
+        """Return all operators' means at x (n, columns), and the variances of the first `variance_count`."""
 
 
 class Solver(ABC):
-    """Holds inputs x (n, columns) and standardised outputs y (n,)."""
+    """Inputs x (n, columns) and standardised values y (n,), with a way to solve for them."""
 
-    name: str
+    name: str  # its value of `trainer.solver`
 
     def __init__(self, x: Tensor, y: Tensor) -> None:
         self.x, self.y = x, y
 
     @abstractmethod
     def nlml(self, covariance: Covariance) -> Tensor:
-        """The negative log marginal likelihood, differentiable in the covariance's parameters."""
+        """Return the negative log marginal likelihood, differentiable in the covariance's parameters."""
 
     @abstractmethod
-    def condition(self, covariance: Covariance) -> Posterior: ...
+    def condition(self, covariance: Covariance) -> Posterior:
+        """Return the posterior given the samples."""
 
 
-def with_gradient(value: Tensor, linear: Tensor) -> Tensor:
-    """`value`, with the gradient of `linear`.
+def with_gradient(value: Tensor, linearisation: Tensor) -> Tensor:
+    """Return a tensor that equals `value` and has the gradient of `linearisation`.
 
     Solvers work out ∂NLML/∂K by hand and pass Σ (∂NLML/∂K) ∘ K, so that autograd only ever
     sees the kernel and never a factorisation.
     """
-    return value.detach() + (linear - linear.detach())
+    return value.detach() + (linearisation - linearisation.detach())
 
 
 def cholesky(matrix: Tensor, diagonal: Tensor | float) -> Tensor:
-    """The factor of matrix + diagonal · I, with more on the diagonal only if rounding demands it."""
-    for boost in (1, 1e2, 1e4, 1e6):
+    """Return the lower factor of matrix + diagonal · I, with a larger diagonal if round-off demands it."""
+    for multiple in GP_CHOLESKY_DIAGONAL_FACTORS:
         shifted = matrix.clone()
-        shifted.diagonal(dim1=-2, dim2=-1).add_(boost * diagonal)
+        shifted.diagonal(dim1=-2, dim2=-1).add_(multiple * diagonal)
         factor, failed = torch.linalg.cholesky_ex(shifted)
         if not failed.any():
             return factor
@@ -60,24 +74,25 @@ def cholesky(matrix: Tensor, diagonal: Tensor | float) -> Tensor:
 
 
 def forward_solve(factor: Tensor, right: Tensor) -> Tensor:
+    """Return factor⁻¹ · right for a lower triangular factor."""
     return torch.linalg.solve_triangular(factor, right, upper=False)
 
 
-def in_chunks(
+def predict_in_chunks(
     predict: Callable[[Tensor, Sequence[Operator]], Moments],
     x: Tensor,
     operators: Sequence[Operator],
     width: int,
 ) -> Moments:
-    """Call `predict` on few enough rows at a time that rows × width stays small."""
+    """Return `predict` at all of x, calling it on few enough rows at a time that rows × width stays small."""
     step = max(256, CHUNK // width)
-    parts = []
+    chunks = []
     for start in range(0, len(x), step):
         rows = slice(start, start + step)
-        parts.append(predict(x[rows], restrict(operators, rows)))
+        chunks.append(predict(x[rows], operators_at(operators, rows)))
         heartbeat()
-    means, variances = ([torch.cat(pieces) for pieces in zip(*moment)] for moment in zip(*parts))
-    return means, variances
+    means, variances = zip(*chunks)
+    return [torch.cat(pieces) for pieces in zip(*means)], [torch.cat(pieces) for pieces in zip(*variances)]
 
 
 @dataclass(frozen=True)
@@ -87,12 +102,16 @@ class KernelExpansion(Posterior):
     covariance: Covariance
     centres: Tensor
     weights: Tensor
-    explained: Callable[[Tensor], Tensor]  # cross-covariance (n, centres) -> variance removed (n,)
+    # Takes the covariance (n, centres) with the centres, and returns prior less posterior variance (n,).
+    explained_variance: Callable[[Tensor], Tensor]
 
-    def predict(self, x: Tensor, operators: Sequence[Operator], variances: int = 0) -> Moments:
-        def chunk(x: Tensor, operators: Sequence[Operator]) -> Moments:
+    def predict(self, x: Tensor, operators: Sequence[Operator], variance_count: int = 0) -> Moments:
+        """Return the moments, from the covariance of each operator with the centres."""
+
+        def predict_chunk(x: Tensor, operators: Sequence[Operator]) -> Moments:
             cross = self.covariance.cross(x, self.centres, operators)
-            prior = [self.covariance.prior_variance(op) for op in operators[:variances]]
-            return [k @ self.weights for k in cross], [p - self.explained(k) for p, k in zip(prior, cross)]
+            priors = [self.covariance.prior_variance(operator) for operator in operators[:variance_count]]
+            means = [k @ self.weights for k in cross]
+            return means, [prior - self.explained_variance(k) for prior, k in zip(priors, cross)]
 
-        return in_chunks(chunk, x, operators, len(self.centres))
+        return predict_in_chunks(predict_chunk, x, operators, len(self.centres))

@@ -1,7 +1,9 @@
 """A Nyström solver whose rank follows from a bound on its error.
 
-With K ≈ VVᵀ, the posterior and the NLML are off by about tr(K - VVᵀ)/noise nats, so pivots
-are added until that ratio is small.
+The signal's covariance is replaced by VVᵀ = K_xz K_zz⁻¹ K_zx, where z are m of the n samples x, the pivots of
+a partial Cholesky factorisation. The Woodbury identity then only needs the inner matrix I + VᵀV/noise (m, m).
+The posterior and the negative log marginal likelihood (NLML) are off by about tr(K_xx - VVᵀ)/noise nats, so
+pivots are added until that ratio is small.
 """
 
 import logging
@@ -22,96 +24,116 @@ from mfsindy.gp.solvers.base import (
     with_gradient,
 )
 from mfsindy.progress import heartbeat
+from mfsindy.tuning_gp import (
+    GP_HIGHEST_RANK,
+    GP_LEAST_RELATIVE_PIVOT,
+    GP_LOW_RANK_POSTERIOR_ERROR,
+    GP_LOW_RANK_TRAINING_ERROR,
+    GP_PIVOT_BLOCK,
+    GP_PIVOT_CANDIDATES,
+)
 
 log = logging.getLogger(__name__)
 
-MAX_RANK = 3000
-_TRAINING_NATS = 1.0
-_POSTERIOR_NATS = 1e-3
-_BLOCK = 96
-_PIVOT_CANDIDATES = 8000
-
-
-def _uniform(n: int, like: Tensor) -> Tensor:
-    """Always the same draws, so that a resumed run picks the same pivots."""
-    generator = torch.Generator().manual_seed(0)
-    return torch.rand(n, generator=generator, dtype=like.dtype, device="cpu").to(like.device)
-
-
-def pivoted_cholesky(covariance: Covariance, x: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
-    """Pivots (m,) and V (n, m) that leave a mean diagonal below `tolerance`.
-
-    Candidates are drawn a block at a time, in proportion to what is left of their variance,
-    which turns the work into matrix products.
-    """
-    n, most = len(x), min(len(x), MAX_RANK)
-    left = covariance.variance.expand(n).clone()
-    tolerance = max(tolerance, 1e-12 * float(covariance.variance))
-    clock = -_uniform(n, x).log()
-    rows, pivots, rank = x.new_empty(most, n), [], 0
-    while rank < most and (rank == 0 or left.mean() > tolerance):
-        priority = left / clock.roll(rank)
-        priority[left.argmax()] = torch.inf
-        block = priority.topk(min(_BLOCK, n)).indices
-        known = rows[:rank, block]
-        residual = covariance.gram(x[block], x[block]) - known.T @ known
-        # Pivots far below the largest one left would amplify rounding errors.
-        factor, order, taken, _ = dpstrf(residual.cpu().numpy(), lower=1, tol=0.01 * float(left.max()))
-        if (taken := min(taken, most - rank)) == 0:
-            break
-        block = block[torch.as_tensor(order[:taken] - 1, device=x.device)]
-        fresh = covariance.gram(x[block], x) - rows[:rank, block].T @ rows[:rank]
-        fresh = forward_solve(x.new_tensor(factor[:taken, :taken]).tril(), fresh)
-        rows[rank : rank + taken] = fresh
-        left = (left - fresh.square().sum(0)).clamp_min(0)
-        pivots.append(block)
-        rank += taken
-    return torch.cat(pivots), rows[:rank].T
-
 
 class LowRank(Solver):
+    """The solver for many samples that are not a complete grid."""
+
     name = "low_rank"
 
     def nlml(self, covariance: Covariance) -> Tensor:
+        """Return the NLML under K = VVᵀ + noise · I. Its gradient takes the pivots as fixed."""
         x, y, n = self.x, self.y, len(self.y)
         with torch.no_grad():
             noise = covariance.noise.detach()
-            pivots, v = pivoted_cholesky(covariance, x, _TRAINING_NATS * float(noise) / n)
-            inner = cholesky(v.T @ v / noise, 1.0)
-            inverse = torch.cholesky_inverse(inner)
-            weights = inverse @ (v.T @ y) / noise
-            alpha = (y - v @ weights) / noise
-            value = 0.5 * (alpha @ y + n * (noise.log() + LOG_2PI)) + inner.diagonal().log().sum()
-            # With G = (K⁻¹ - ααᵀ)/2 and W = K_xz K_zz⁻¹: ∂/∂K_xz = 2GW and ∂/∂K_zz = -WᵀGW.
+            pivots, v = pivoted_cholesky(covariance, x, GP_LOW_RANK_TRAINING_ERROR * float(noise) / n)
+            inner_factor = cholesky(v.T @ v / noise, 1.0)
+            inner_inverse = torch.cholesky_inverse(inner_factor)
+            weights = inner_inverse @ (v.T @ y) / noise
+            alpha = (y - v @ weights) / noise  # K⁻¹y
+            value = 0.5 * (alpha @ y + n * (noise.log() + LOG_2PI)) + inner_factor.diagonal().log().sum()
+            # With G = (K⁻¹ - ααᵀ)/2 and W = K_xz K_zz⁻¹: ∂/∂K_xz = 2GW and ∂/∂K_zz = -WᵀGW. The second is
+            # added to the pivots' rows of the first, since K_zz is those rows of K_xz.
             eye = torch.eye(len(pivots), dtype=x.dtype, device=x.device)
-            whiten = forward_solve(v[pivots].tril(), eye)
-            slope = (v @ (inverse @ whiten / noise)).addr_(alpha, weights @ whiten, alpha=-1)
-            slope[pivots] -= 0.5 * whiten.T @ (eye - inverse - torch.outer(weights, weights)) @ whiten
-            trace = 0.5 * ((n - len(pivots) + inverse.trace()) / noise - alpha @ alpha)
-        linear = slope.flatten() @ covariance.gram(x, x[pivots]).flatten()
-        return with_gradient(value, linear + trace * covariance.noise)
+            whiten = forward_solve(v[pivots].tril(), eye)  # the inverse of the Cholesky factor of K_zz
+            gradient = (v @ (inner_inverse @ whiten / noise)).addr_(alpha, weights @ whiten, alpha=-1)
+            gradient[pivots] -= (
+                0.5 * whiten.T @ (eye - inner_inverse - torch.outer(weights, weights)) @ whiten
+            )
+            noise_gradient = 0.5 * ((n - len(pivots) + inner_inverse.trace()) / noise - alpha @ alpha)  # tr G
+        linearisation = gradient.flatten() @ covariance.gram(x, x[pivots]).flatten()
+        return with_gradient(value, linearisation + noise_gradient * covariance.noise)
 
     def condition(self, covariance: Covariance) -> Posterior:
-        covariance = covariance.whitened(self.x)  # slow noise has no low rank
+        """Return the posterior given all samples, with its centres at pivots among a random subset."""
+        covariance = covariance.with_equivalent_white_noise(self.x)  # slow noise has no low rank
         x, y, noise = self.x, self.y, covariance.noise
-        candidates = x[_uniform(len(x), x).argsort()[:_PIVOT_CANDIDATES]]
-        pivots, v = pivoted_cholesky(covariance, candidates, _POSTERIOR_NATS * float(noise) / len(x))
-        if len(pivots) == MAX_RANK:
-            log.warning("The low-rank solver stopped at rank %d; the surrogate is approximate.", MAX_RANK)
-        centres, factor = candidates[pivots], v[pivots].tril()
-        precision, projected = torch.zeros_like(factor), torch.zeros_like(factor[0])
+        candidates = x[_fixed_uniform_draws(len(x), x).argsort()[:GP_PIVOT_CANDIDATES]]
+        tolerance = GP_LOW_RANK_POSTERIOR_ERROR * float(noise) / len(x)
+        pivots, v = pivoted_cholesky(covariance, candidates, tolerance)
+        if len(pivots) == GP_HIGHEST_RANK:
+            log.warning(
+                "The low-rank solver stopped at rank %d; the surrogate is approximate.", GP_HIGHEST_RANK
+            )
+        centres = candidates[pivots]
+        factor = v[pivots].tril()  # of K_zz
+        # VᵀV and Vᵀy are summed over chunks, so that V is never held for all the samples.
+        vt_v, vt_y = torch.zeros_like(factor), torch.zeros_like(factor[0])
         step = max(1024, CHUNK // len(pivots))
-        for xs, ys in zip(x.split(step), y.split(step)):
-            features = forward_solve(factor, covariance.gram(xs, centres).T)
-            precision.addmm_(features, features.T)
-            projected += features @ ys
+        for x_chunk, y_chunk in zip(x.split(step), y.split(step)):
+            vt = forward_solve(factor, covariance.gram(x_chunk, centres).T)
+            vt_v.addmm_(vt, vt.T)
+            vt_y += vt @ y_chunk
             heartbeat()
-        inner = cholesky(precision / noise, 1.0)
-        weights = torch.cholesky_solve(projected[:, None] / noise, inner)
+        inner_factor = cholesky(vt_v / noise, 1.0)
+        weights = torch.cholesky_solve(vt_y[:, None] / noise, inner_factor)
         weights = torch.linalg.solve_triangular(factor.T, weights, upper=True)[:, 0]
 
-        def explained(cross: Tensor) -> Tensor:
-            features = forward_solve(factor, cross.T)
-            return features.square().sum(0) - forward_solve(inner, features).square().sum(0)
+        def explained_variance(cross: Tensor) -> Tensor:
+            whitened = forward_solve(factor, cross.T)
+            return whitened.square().sum(0) - forward_solve(inner_factor, whitened).square().sum(0)
 
-        return KernelExpansion(covariance, centres, weights, explained)
+        return KernelExpansion(covariance, centres, weights, explained_variance)
+
+
+def pivoted_cholesky(covariance: Covariance, x: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
+    """Return pivots (m,) and V (n, m) such that the mean of the diagonal of K_xx - VVᵀ is below `tolerance`.
+
+    That diagonal is each sample's residual variance given the pivots. Candidates are drawn in proportion to
+    it, a block at a time, which turns the work into matrix products.
+    """
+    n = len(x)
+    highest_rank = min(n, GP_HIGHEST_RANK)
+    residual_variance = covariance.variance.expand(n).clone()
+    tolerance = max(tolerance, 1e-12 * float(covariance.variance))
+    # The largest of weight/exponential are a weighted draw without replacement. Rolling renews the draw.
+    exponentials = -_fixed_uniform_draws(n, x).log()
+    vt = x.new_empty(highest_rank, n)
+    pivots = []
+    rank = 0
+    while rank < highest_rank and (rank == 0 or residual_variance.mean() > tolerance):
+        priority = residual_variance / exponentials.roll(rank)
+        priority[residual_variance.argmax()] = torch.inf
+        block = priority.topk(min(GP_PIVOT_BLOCK, n)).indices
+        known = vt[:rank, block]
+        residual_covariance = covariance.gram(x[block], x[block]) - known.T @ known
+        # LAPACK's pivoted Cholesky orders the block, from 1, and stops before the pivots that are too small.
+        least_pivot = GP_LEAST_RELATIVE_PIVOT * float(residual_variance.max())
+        factor, order, taken, _ = dpstrf(residual_covariance.cpu().numpy(), lower=1, tol=least_pivot)
+        taken = min(taken, highest_rank - rank)
+        if taken == 0:
+            break
+        block = block[torch.as_tensor(order[:taken] - 1, device=x.device)]
+        new_rows = covariance.gram(x[block], x) - vt[:rank, block].T @ vt[:rank]
+        new_rows = forward_solve(x.new_tensor(factor[:taken, :taken]).tril(), new_rows)
+        vt[rank : rank + taken] = new_rows
+        residual_variance = (residual_variance - new_rows.square().sum(0)).clamp_min(0)
+        pivots.append(block)
+        rank += taken
+    return torch.cat(pivots), vt[:rank].T
+
+
+def _fixed_uniform_draws(n: int, like: Tensor) -> Tensor:
+    """Return n uniform draws that are always the same, so that a resumed training picks the same pivots."""
+    generator = torch.Generator().manual_seed(0)
+    return torch.rand(n, generator=generator, dtype=like.dtype, device="cpu").to(like.device)

@@ -43,7 +43,7 @@ def trained(*overrides):
 )
 def test_rprop_stops_early_at_the_optimum_that_scipy_finds(overrides):
     (module,) = trained(*overrides)
-    descent = module.winner("u")
+    descent = module.best_descent("u")
     (solver,) = module.solvers(descent)
     best = minimize(
         lambda p: solver.nlml(Covariance.from_parameters(module.kernel, torch.tensor(p), 2)).item(),
@@ -57,7 +57,7 @@ def test_rprop_stops_early_at_the_optimum_that_scipy_finds(overrides):
 
 def test_the_hyperparameters_are_those_in_the_papers_table():
     variance, time_length, space_length, noise = np.exp(
-        trained("dataset.shape=[41,65]", "dataset.noise=0.02")[0].winner("u").best
+        trained("dataset.shape=[41,65]", "dataset.noise=0.02")[0].best_descent("u").best
     )
     assert [variance, time_length**2, space_length**2, noise] == pytest.approx(
         [0.493, 10.112, 2.542, 0.0004], rel=0.15
@@ -158,10 +158,10 @@ def test_the_same_seed_gives_the_same_result_in_another_process(cli):
 
 
 def test_a_strangers_checkpoint_in_the_working_folder_is_ignored(monkeypatch):
-    expected = trained()[0].winner("u").best
+    expected = trained()[0].best_descent("u").best
     monkeypatch.setenv("SLURM_NTASKS", "1")
     monkeypatch.setenv("SLURM_JOB_NAME", "sweep")
     torch.save(
         {"state_dict": {"other": torch.zeros(3)}, "pytorch-lightning_version": "2.6.6"}, "hpc_ckpt_1.ckpt"
     )
-    assert trained()[0].winner("u").best == expected
+    assert trained()[0].best_descent("u").best == expected
