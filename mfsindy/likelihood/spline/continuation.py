@@ -1,4 +1,10 @@
-"""Raising the equation's weight step by step, while terms, mesh and noise level follow."""
+"""Continuation in the penalty weight: it is changed by stages, while the terms, mesh and noise level follow.
+
+A low weight on the equation lets the field follow the samples, so a fit converges from a poor start. A high
+one makes the field a solution of the law, which gives the smallest errors if the law is right (Ramsay,
+Hooker, Campbell and Cao, 2007). Weights are compared by the marginal score of `laplace`. If that rises with
+the weight, the samples show that the law does not hold so exactly.
+"""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -7,84 +13,140 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mfsindy.data.observations import Array
-from mfsindy.likelihood.spline import evidence
+from mfsindy.likelihood.spline import laplace
+from mfsindy.likelihood.spline.gauss_newton import minimise
+from mfsindy.likelihood.spline.noise_level import with_estimated_noise
 from mfsindy.likelihood.spline.objective import Objective, SplineFit
-from mfsindy.likelihood.spline.refinement import refine_by_trial, remesh
+from mfsindy.likelihood.spline.refinement import refine_by_trial, refine_to_tolerance
+from mfsindy.tuning_spline import (
+    SPLINE_LEAST_FIELD_DEGREES,
+    SPLINE_LEAST_LOWERING_GAIN,
+    SPLINE_LEAST_NARROWING,
+    SPLINE_LEAST_NARROWING_IF_SLOW,
+    SPLINE_LEAST_NARROWING_TO_REFINE,
+    SPLINE_MOST_MESH_EXCESS,
+    SPLINE_MOST_SCORE_RISE,
+    SPLINE_MOST_STAGES,
+    SPLINE_REFINEMENT_ROUNDS,
+    SPLINE_SAME_PRECISION_TOLERANCE,
+    SPLINE_WEIGHT_STEP,
+)
 
 log = logging.getLogger(__name__)
 
-STEP = 3.0
-OBJECTION = 12.0  # in deviance
-_MOST_STAGES = 7
-
-ObjectiveSearchStep = Callable[[Objective, Sequence[SplineFit]], tuple[Objective, list[SplineFit]]]
+ObjectiveSearch = Callable[[Objective, Sequence[SplineFit]], tuple[Objective, list[SplineFit]]]
+"""Continues model selection from some fits. It returns its last objective and the best fits, best first."""
 
 
 @dataclass(frozen=True)
 class Stage:
+    """An objective at one penalty weight, with its best fits."""
+
     objective: Objective
     fits: list[SplineFit]  # the best first
-    objection: float = 0.0  # how much worse the evidence gets under a stiffer law
-    freedom: Array | float = 0.0  # see Appraisal
+    score_rise: float = (
+        0.0  # of the marginal score, from its lowest value to that at the highest weight tried
+    )
+    degrees_of_freedom: Array | float = 0.0  # (states,) the effective ones of the best fit
+
+    @property
+    def rejects_higher_weight(self) -> bool:
+        """Whether the samples show that the law does not hold as exactly as a higher weight would have it."""
+        return self.score_rise > SPLINE_MOST_SCORE_RISE
 
     def __str__(self) -> str:
+        """Return a line for the debugging log."""
         objective, fit, terms = self.objective, self.fits[0], self.objective.library.terms
-        found = ", ".join(f"{fit.coefficients.flat[i]:.4g} {terms[i % len(terms)]}" for i in fit.support)
-        stiffness = objective.weights.stiffness[0] * objective.problem.rate_error[0]
-        mesh, score = objective.patches[0].mesh.shape, objective.score(fit)
-        place = f"stiffness {stiffness:.3g}, mesh {mesh}"
-        return f"{place}, score {score:.1f}, objection {self.objection:.1f}: {found}"
+        law = ", ".join(f"{fit.coefficients.flat[i]:.4g} {terms[i % len(terms)]}" for i in fit.support)
+        return (
+            f"relative weight {objective.relative_weight[0]:.3g}, mesh {objective.patches[0].mesh.shape}, "
+            f"score {objective.score(fit):.1f}, rise of the marginal score {self.score_rise:.1f}: {law}"
+        )
 
 
-def stiffened(stage: Stage, search: ObjectiveSearchStep) -> Stage:
-    """Stops where the error bars no longer shrink, the mesh gives out, or the data objects."""
-    before, gain = evidence.appraise(stage.objective, stage.fits[0]), np.inf
-    for _ in range(_MOST_STAGES):
+def choose_weight(
+    objective: Objective, fits: list[SplineFit], search: ObjectiveSearch, *, may_lower: bool
+) -> Stage:
+    """Return the last stage. The weight is only lowered if the samples reject its very first increase."""
+    stage = _raise_weight(Stage(objective, fits), search)
+    was_never_raised = stage.fits is fits
+    if may_lower and stage.rejects_higher_weight and was_never_raised:
+        return _lower_weight(stage, search)
+    return stage
+
+
+def _raise_weight(stage: Stage, search: ObjectiveSearch) -> Stage:
+    """Return the stage at which the errors stop narrowing, the mesh gives out, or the samples reject more."""
+    before = laplace.summarise(stage.objective, stage.fits[0])
+    narrowing = np.inf  # the fall in the log of the standard errors by the last stage
+    for _ in range(SPLINE_MOST_STAGES):
         log.debug("%s", stage)
-        if (
-            before.freedom.sum() < len(stage.fits[0].fitted_indices(stage.objective.problem)) + 1
-        ):  # a tie has left the field no freedom
-            stage = replace(stage, freedom=before.freedom)
-            break
-        objective = evidence.with_noise_of(stage.objective, stage.fits[0], before.freedom)
-        reweighted = not np.allclose(objective.weights.precision, stage.objective.weights.precision, 0.1, 0)
-        stage = replace(stage, objective=objective, freedom=before.freedom)
-        stiff = objective.stiffer(STEP)
-        fits = [stiff.minimise(stage.fits[0]), *stage.fits]
-        if not stiff.is_costly:
-            stiff, fits = refine_by_trial(stiff, fits)
-        # A PDE's gain falls several times over with each stage, so a costly mesh is not refined for the rest.
-        rounds = 0 if stiff.is_costly and gain < 0.5 else 4
-        stiff, (best, *fits), excess = remesh(stiff, fits, rounds=rounds)
-        if excess > 0.5 * STEP**2:
+        stage = replace(stage, degrees_of_freedom=before.degrees_of_freedom)
+        fitted_values = len(stage.fits[0].fitted_indices(stage.objective.problem))
+        if before.degrees_of_freedom.sum() < fitted_values + SPLINE_LEAST_FIELD_DEGREES:
+            break  # a tie already determines the field
+        objective = with_estimated_noise(stage.objective, stage.fits[0], before.degrees_of_freedom)
+        has_same_noise = np.allclose(
+            objective.weights.precision,
+            stage.objective.weights.precision,
+            rtol=SPLINE_SAME_PRECISION_TOLERANCE,
+            atol=0,
+        )
+        stage = replace(stage, objective=objective)
+
+        raised, (best, previous_best, *runners_up), excess = _refit_at_next_weight(stage, narrowing)
+        if excess > SPLINE_MOST_MESH_EXCESS:
             return stage
-        stiff, leaders = search(stiff.within(excess), [best, *fits[1:]])
-        after = evidence.appraise(stiff, leaders[0])
-        if reweighted or after.deviance - before.deviance + stage.objection > OBJECTION:
-            # Only a comparison on one mesh and at one noise level can convict.
-            loose = replace(stiff, weights=objective.weights)
-            before = evidence.appraise(loose, loose.minimise(fits[0]))
-        objection = max(0.0, after.deviance - before.deviance + stage.objection)
-        if objection > OBJECTION:
-            log.debug("rejected: %s", Stage(stiff, leaders, objection))
-            return replace(stage, objection=objection)
-        same, gain = leaders[0].support == stage.fits[0].support, before.spread - after.spread
-        stage, before = Stage(stiff, leaders, objection, after.freedom), after
-        if excess > 1 or stiff.is_heavy or (same and gain < (0.2 if stiff.is_costly else 0.05)):
+        raised, fits = search(raised.with_excess_removed(excess), [best, *runners_up])
+        after = laplace.summarise(raised, fits[0])
+        if not has_same_noise or _score_rise(stage, before, after) > SPLINE_MOST_SCORE_RISE:
+            # A weight may only be rejected by a comparison on one mesh and at one noise level.
+            at_previous_weight = replace(raised, weights=objective.weights)
+            before = laplace.summarise(at_previous_weight, minimise(at_previous_weight, previous_best))
+        next_stage = Stage(raised, fits, _score_rise(stage, before, after), after.degrees_of_freedom)
+        if next_stage.rejects_higher_weight:
+            log.debug("rejected: %s", next_stage)
+            return replace(stage, score_rise=next_stage.score_rise)
+
+        narrowing = before.log_error - after.log_error
+        least_narrowing = SPLINE_LEAST_NARROWING_IF_SLOW if raised.is_slow else SPLINE_LEAST_NARROWING
+        has_settled = fits[0].support == stage.fits[0].support and narrowing < least_narrowing
+        stage, before = next_stage, after
+        if has_settled or excess > 1 or raised.is_very_slow:
             break
     log.debug("%s", stage)
-    return replace(stage, objective=evidence.with_noise_of(stage.objective, stage.fits[0], before.freedom))
+    objective = with_estimated_noise(stage.objective, stage.fits[0], before.degrees_of_freedom)
+    return replace(stage, objective=objective)
 
 
-def relaxed(stage: Stage, search: ObjectiveSearchStep) -> Stage:
-    """For data that objects from the start: loosen the law until the error bars match its residual."""
-    before = evidence.appraise(stage.objective, stage.fits[0])
-    for _ in range(_MOST_STAGES):
-        objective = evidence.with_noise_of(stage.objective, stage.fits[0], before.freedom)
-        loose, leaders = search(objective.stiffer(1 / STEP), stage.fits)
-        after = evidence.appraise(loose, leaders[0])
-        if after.deviance > before.deviance - 2:
+def _refit_at_next_weight(stage: Stage, narrowing: float) -> tuple[Objective, list[SplineFit], float]:
+    """Return the objective at the next weight on refined meshes, its fits, and the remaining mesh excess.
+
+    The fits are the best law refitted, followed by all of the stage's fits, transferred to the new meshes.
+    """
+    raised = stage.objective.with_weight_times(SPLINE_WEIGHT_STEP)
+    fits = [minimise(raised, stage.fits[0]), *stage.fits]
+    if not raised.is_slow:
+        raised, fits = refine_by_trial(raised, fits)
+    is_not_worth_refining = raised.is_slow and narrowing < SPLINE_LEAST_NARROWING_TO_REFINE
+    return refine_to_tolerance(raised, fits, rounds=0 if is_not_worth_refining else SPLINE_REFINEMENT_ROUNDS)
+
+
+def _score_rise(stage: Stage, before: laplace.LaplaceSummary, after: laplace.LaplaceSummary) -> float:
+    """Return the stage's rise of the marginal score, continued by one more step."""
+    return max(0.0, after.marginal_score - before.marginal_score + stage.score_rise)
+
+
+def _lower_weight(stage: Stage, search: ObjectiveSearch) -> Stage:
+    """Return the stage at which the marginal score stops falling, so that the errors match the residual."""
+    before = laplace.summarise(stage.objective, stage.fits[0])
+    for _ in range(SPLINE_MOST_STAGES):
+        objective = with_estimated_noise(stage.objective, stage.fits[0], before.degrees_of_freedom)
+        lowered, fits = search(objective.with_weight_times(1 / SPLINE_WEIGHT_STEP), stage.fits)
+        after = laplace.summarise(lowered, fits[0])
+        if after.marginal_score > before.marginal_score - SPLINE_LEAST_LOWERING_GAIN:
             break
-        stage, before = replace(stage, objective=loose, fits=leaders, freedom=after.freedom), after
-        log.debug("relaxed: %s", stage)
+        stage = replace(stage, objective=lowered, fits=fits, degrees_of_freedom=after.degrees_of_freedom)
+        before = after
+        log.debug("lowered: %s", stage)
     return stage

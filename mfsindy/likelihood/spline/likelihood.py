@@ -1,8 +1,19 @@
-"""The likelihood of a PDE."""
+"""The likelihood of a PDE, by penalised spline smoothing with a differential-equation penalty.
+
+The states u are tensor-product splines, which together with the law's coefficients c minimise
+
+    cost = Σ (y - u)²/σ²  +  w² ∫ (u_t - Φ(u) c)²
+
+(Ramsay, Hooker, Campbell and Cao, 2007). The penalty weight w starts low and is raised by continuation, on
+meshes that adapt to the best law. Large runs are cut into patches. The search refits the patches in memory,
+and the streamed ones enter through a quadratic. A tie is a lower level's initial and boundary conditions,
+used as a prior. This module maps the interface of `base` and `capabilities` to the modules that compute.
+"""
 
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -18,228 +29,210 @@ from mfsindy.likelihood.capabilities import (
 from mfsindy.likelihood.estimate import Estimate
 from mfsindy.likelihood.problem import Problem
 from mfsindy.likelihood.quadratic import Quadratic
-from mfsindy.likelihood.spline import evidence, partition, ties
-from mfsindy.likelihood.spline.continuation import OBJECTION, STEP, Stage, relaxed, stiffened
-from mfsindy.likelihood.spline.discretisation import artefact
-from mfsindy.likelihood.spline.estimate import estimate
-from mfsindy.likelihood.spline.objective import FEW_SAMPLES, Objective, SplineFit
-from mfsindy.likelihood.spline.opening import Opening, loose_objective, opening
-from mfsindy.likelihood.spline.problem import FieldProblem
-from mfsindy.likelihood.spline.refinement import refine_by_trial, refine_for_coefficients, remesh
-from mfsindy.likelihood.spline.streaming import Visit, visit
-from mfsindy.likelihood.statistics import (
-    ResidualSummary,
-    Statistic,
+from mfsindy.likelihood.spline import (
+    degrees_of_freedom,
+    distant_laws,
+    laplace,
+    partition,
+    residual_tests,
+    ties,
 )
+from mfsindy.likelihood.spline.continuation import ObjectiveSearch, Stage, choose_weight
+from mfsindy.likelihood.spline.field_problem import FieldProblem
+from mfsindy.likelihood.spline.final_estimate import final_estimate
+from mfsindy.likelihood.spline.first_fits import FirstFits, first_objective, fit_starting_laws
+from mfsindy.likelihood.spline.gauss_newton import minimise
+from mfsindy.likelihood.spline.mesh_bias import spurious_contributions
+from mfsindy.likelihood.spline.noise_level import fit_with_noise, residual_squares, sample_counts
+from mfsindy.likelihood.spline.objective import Objective, SplineFit
+from mfsindy.likelihood.spline.refinement import (
+    refine_by_trial,
+    refine_to_tolerance,
+    refine_until_law_settles,
+    transfer_fields,
+)
+from mfsindy.likelihood.spline.streaming import StreamedPatches, stream
+from mfsindy.likelihood.statistics import ResidualSummary, Statistic
 from mfsindy.model.measurement.sharing import Sharing
 from mfsindy.model.prior import Prior
-from mfsindy.tuning import ABANDON_MARGIN, CLEAR_LEAD, DRAWS, FIT_STEPS, INSTRUMENT_ACCURACY
+from mfsindy.tuning import DRAWS, FIT_STEPS, INSTRUMENT_ACCURACY
+from mfsindy.tuning_spline import (
+    SPLINE_BIC_TOLERANCE,
+    SPLINE_CHANCE_DEVIATIONS,
+    SPLINE_FIELD_ONLY_STEPS,
+    SPLINE_LAWS_ON_TRIAL_MESH,
+    SPLINE_NEW_LAW_STEPS,
+    SPLINE_ROUGH_REFINEMENT_ROUNDS,
+    SPLINE_SPURIOUS_TERM_FACTOR,
+    SPLINE_STALE_PENALTY_FRACTION,
+    SPLINE_STALE_PENALTY_MARGIN,
+    SPLINE_STREAMING_PASSES,
+    SPLINE_WEIGHT_STEP,
+)
 
 
-def _own(fit: Fit) -> SplineFit:
+def _as_spline(fit: Fit) -> SplineFit:
+    """Return the same object. The interface only ever hands this back end its own fits."""
     return cast(SplineFit, fit)
 
 
 @dataclass(frozen=True, eq=False)
 class SplineLikelihood(TiesLevels, AdaptsPrior, CountsDegreesOfFreedom, ComparesDistantLaws):
-    cost: Objective
-    first: Opening
-    rng: np.random.Generator
-    visited: Visit
-    stage: Stage | None = None  # the last of the continuation
-    artefacts: dict[int, float] = field(default_factory=dict)  # shares of the rate, by derivative order
+    """An objective, with what is needed to adapt it to another law."""
 
-    @property
-    def problem(self) -> FieldProblem:
-        return self.cost.problem
+    objective: Objective
+    first: FirstFits
+    rng: np.random.Generator  # for the posterior draws of streamed patches
+    streamed: StreamedPatches
+    stage: Stage | None = None  # the last of the continuation, once there has been one
+    # By order of derivative, the contribution that may be spurious. It is a cache that all copies share.
+    spurious_by_order: dict[int, float] = field(default_factory=dict)
+
+    # --- Likelihood ---
 
     @classmethod
     def from_data(
         cls, problem: Problem, laws: Sequence[Array], rng: np.random.Generator
     ) -> tuple[Likelihood, list[Fit]]:
-        own = FieldProblem.of(problem)
-        if own.conditions and not partition.can_be_tied(own):
+        """Return the likelihood at a low penalty weight, and rough fits of the laws, best first."""
+        problem = FieldProblem.of(problem)
+        if problem.conditions and not partition.can_be_tied(problem):
             raise Breakdown("its runs are too large to be fitted in one piece")
-        first = opening(own, laws)
-        cost, visited = first.objective, Visit(notes=first.plan.notes)
-        if cost.is_heavy and first.plan.others:
-            # One small patch cannot choose terms, so all of them are heard before any search.
-            visited = visit(cost, first.starts[0], first.plan, rng)
-            cost = replace(cost, streamed=visited.streamed)
-        starts = [cost.minimise(first.starts[0]), *first.starts[1:]]
-        return cls(cost, replace(first, starts=starts), rng, visited), list(starts)
+        first = fit_starting_laws(problem, laws)
+        objective, streamed = first.objective, StreamedPatches()
+        if objective.is_very_slow and first.partition.streamed:
+            # One small patch in memory cannot choose terms, so the others are streamed before any search.
+            streamed = stream(objective, first.fits[0], first.partition.streamed, rng)
+            objective = replace(objective, streamed=streamed.cost)
+        fits = [minimise(objective, first.fits[0]), *first.fits[1:]]
+        return cls(objective, replace(first, fits=fits), rng, streamed), list(fits)
+
+    @property
+    def problem(self) -> FieldProblem:
+        """The data and the candidate terms."""
+        return self.objective.problem
 
     @property
     def prior(self) -> Prior:
-        return self.cost.prior
+        """The prior over laws, with an extra penalty for the residual that no term explains."""
+        return self.objective.prior
 
     @property
     def search_effort(self) -> SearchEffort:
-        if self.cost.is_heavy:
+        """How many starting laws the meshes are small enough to try."""
+        if self.objective.is_very_slow:
             return SearchEffort.SPARSE_STARTS
-        if self.cost.is_costly:
+        if self.objective.is_slow:
             return SearchEffort.DENSE_STARTS
-        return SearchEffort.SINGLE_TERMS if self.cost.is_sparse else SearchEffort.REPLACED_TERMS
+        return SearchEffort.SINGLE_TERMS if self.objective.has_few_samples else SearchEffort.REPLACED_TERMS
 
     def initial_fit(self, coefficients: Array, like: Fit) -> Fit:
-        meshes = zip(self.first.objective.patches, self.cost.patches, self.first.smoothed)
-        fields = [own if old is new else new.mesh.carry(own, old.mesh) for old, new, own in meshes]
+        """Return a rough fit from the surrogates' fields, at the next lower penalty weight."""
+        first, objective = self.first, self.objective
+        fields = transfer_fields(first.surrogate_fields, first.objective.patches, objective.patches)
         start = SplineFit.of(self.problem, coefficients, fields)
-        return self.cost.stiffer(1 / STEP).minimise(start, steps=4)
+        return minimise(
+            objective.with_weight_times(1 / SPLINE_WEIGHT_STEP), start, steps=SPLINE_NEW_LAW_STEPS
+        )
 
     def fit(self, start: Fit, *, steps: int = FIT_STEPS, abandon_above: float = np.inf) -> Fit:
-        return self.cost.minimise(_own(start), steps=steps, abandon_above=abandon_above)
+        """Return the fit of the start's terms and fields by Gauss-Newton."""
+        return minimise(self.objective, _as_spline(start), steps=steps, abandon_above=abandon_above)
 
     def quadratic(self, fit: Fit, chosen: Array, refitted: Array) -> Quadratic:
-        return self.cost.quadratic(_own(fit), chosen, refitted)
+        """Return the deviance near a fit in the chosen coefficients, with the fields profiled out."""
+        return self.objective.quadratic(_as_spline(fit), chosen, refitted)
 
     def covariance(self, fit: Fit) -> Array:
-        return (root := self.cost.spread(_own(fit))) @ root.T
-
-    @property
-    def sharing(self) -> Sharing:
-        return self.cost.weights.sharing
-
-    @classmethod
-    def boundary_kinds(cls, problem: Problem) -> list[str]:
-        return ties.kinds_of_ends(problem)
-
-    def with_sharing(self, sharing: Sharing, fit: Fit) -> tuple[TiesLevels, Fit]:
-        cost, own = self.cost.under(sharing), _own(fit)
-        for _ in range(4):  # a wrong tie has inflated the noise, and that comes down by steps
-            own, before = cost.minimise(own, steps=2), cost.weights.precision[0]
-            cost = evidence.with_noise_of(cost, own, freedom := evidence.freedom_of(cost, own))
-            if np.all(cost.weights.precision[0] < 1.5 * before):
-                break
-        stage = replace(self.stage or Stage(cost, [own]), freedom=freedom)
-        # Other patches were visited without the lower level's samples.
-        other = replace(self, cost=cost, stage=stage, visited=replace(self.visited, support=None))
-        return other, own
-
-    @property
-    def covers_all_samples(self) -> bool:
-        return not self.first.plan.others
-
-    def conditional_deviance(self, fit: Fit) -> float:
-        return evidence.given_lower(self.cost, _own(fit))
-
-    def with_prior_for(self, fit: Fit) -> Likelihood:
-        return replace(self, cost=self.cost.surcharged(_own(fit)))
-
-    def prior_suits(self, fit: Fit) -> bool:
-        return not (np.any(self.cost.surcharged(_own(fit)).surcharge < 0.5 * self.cost.surcharge - 1))
-
-    def derivative_orders(self, fit: Fit) -> Hashable:
-        return tuple(((fit.coefficients != 0) * self.library.space_orders).max(1))
-
-    def effective_degrees_of_freedom(self, fit: Fit) -> float:
-        """u_t = c·u leaves a whole profile free to follow the noise, and diffusion does not."""
-        return evidence.field_freedom(self.cost, _own(fit))
-
-    def chance_gain(self, degrees_of_freedom: float) -> float:
-        """The noise is measured by the samples that are left, so with few the same gain counts for more."""
-        n = evidence.counts(self.cost).sum()
-        return (
-            2
-            * math.sqrt(2 * degrees_of_freedom)
-            * (n / max(n - degrees_of_freedom, 1) if self.cost.is_sparse else 1)
-        )
+        """Return the inverse of the information matrix, with the fields profiled out."""
+        root = self.objective.covariance_root(_as_spline(fit))
+        return root @ root.T
 
     def term_sizes(self, fit: Fit) -> TermSizes:
-        rates = np.sum([local.rate_cost for local in self.cost.linearised(_own(fit))], 0)
-        rates = (
-            np.sqrt(rates / sum(patch.volume for patch in self.cost.patches)) / self.cost.weights.stiffness
-        )
-        return TermSizes(self.cost.term_root(_own(fit)), rates.clip(1e-300))
+        """Return the sizes of all terms on the fit's fields."""
+        return self.objective.term_sizes(_as_spline(fit))
 
     def resolution(self, fit: Fit, contributions: Array, *, is_fitted: bool) -> Array:
-        """A heavy fit is neither refined nor made stiff, and a high derivative can profit by that."""
-        orders = self.library.space_orders * (fit.coefficients != 0)
-        high = (orders > 2) & (contributions > INSTRUMENT_ACCURACY) & self.library.free & ~self.library.forced
-        if is_fitted and self.cost.is_heavy:
-            for order in sorted(set(orders[high].tolist()) - self.artefacts.keys()):
-                own = high & (orders == order)
-                self.artefacts[order] = float(
-                    np.max(contributions[own] * artefact(self.cost, _own(fit), own))
-                )
-        least = [2 * self.artefacts.get(order, 0.0) for order in self.library.space_orders.tolist()]
-        return np.broadcast_to(np.maximum(least, INSTRUMENT_ACCURACY), contributions.shape)
+        """Return the least contribution of each term that the mesh or the instrument does not explain.
+
+        A very slow fit keeps a coarse mesh and a low penalty weight, and a high derivative can profit by
+        both. So there the spurious contribution of each high order is measured, once.
+        """
+        spurious = self.spurious_by_order
+        if is_fitted and self.objective.is_very_slow:
+            spurious.update(
+                spurious_contributions(self.objective, _as_spline(fit), contributions, set(spurious))
+            )
+        by_term = np.array([spurious.get(order, 0.0) for order in self.library.space_orders.tolist()])
+        least = np.maximum(SPLINE_SPURIOUS_TERM_FACTOR * by_term, INSTRUMENT_ACCURACY)
+        return np.broadcast_to(least, contributions.shape)
 
     def refined(self, fits: Sequence[Fit], search: SearchStep) -> tuple[Likelihood, list[Fit]]:
-        def search_on(cost: Objective, fits: Sequence[SplineFit]) -> tuple[Objective, list[SplineFit]]:
-            likelihood, leaders = search(replace(self, cost=cost), fits)
-            return cast(SplineLikelihood, likelihood).cost, list(map(_own, leaders))
+        """Return the likelihood and its best fits, after refinement, continuation and streaming."""
+        search_on = partial(self._search_on, search)
+        objective, leaders = self._adapt_meshes([_as_spline(fit) for fit in fits], search_on)
+        stage = choose_weight(objective, leaders, search_on, may_lower=not self.objective.is_very_slow)
+        objective = stage.objective
+        leaders = [minimise(objective, stage.fits[0]), *stage.fits[1:]]
+        if self._is_tie_worth_refining(objective, leaders[0]):
+            objective, leaders = refine_until_law_settles(objective, leaders)
+        objective, leaders, streamed = self._add_streamed_patches(objective, leaders, search_on)
+        return search(replace(self, objective=objective, streamed=streamed, stage=stage), leaders)
 
-        cost, leaders, visited, plan = self.cost, list(map(_own, fits)), self.visited, self.first.plan
-        if leaders[0].support != self.first.starts[0].support:  # other terms may need another mesh
-            cost, leaders = refine_by_trial(cost, leaders, witnesses=2)
-        cost, leaders, excess = remesh(cost, leaders)
-        if cost is not self.cost or not self.prior_suits(leaders[0]):
-            cost, leaders = search_on(cost.within(excess), leaders)
-        stage = stiffened(Stage(cost, leaders), search_on)
-        if stage.objection > OBJECTION and stage.fits is leaders and not self.cost.is_heavy:
-            stage = relaxed(stage, search_on)
-        cost, leaders = stage.objective, [stage.objective.minimise(stage.fits[0]), *stage.fits[1:]]
-        # No mesh mends a tie that the samples reject, and a costly one is not worth the trial.
-        if self.sharing.discrepancy is not None and not (
-            cost.is_costly and any(ratio.is_significant for ratio in evidence.noise_ratios(cost, leaders[0]))
-        ):
-            cost, leaders = refine_for_coefficients(cost, leaders)
-        for _ in range(2):  # once more if all the data prefers other terms
-            if plan.others:
-                cost, leaders = search_on(cost, leaders)
-                if visited.support == leaders[0].support:
-                    break
-                visited = visit(replace(cost, streamed=None), leaders[0], plan, self.rng)
-                cost = replace(cost, streamed=visited.streamed)
-        return search(replace(self, cost=cost, visited=visited, stage=stage), leaders)
+    def _search_on(
+        self, search: SearchStep, objective: Objective, fits: Sequence[SplineFit]
+    ) -> tuple[Objective, list[SplineFit]]:
+        """Return the last objective and the best fits of a search that starts on another objective."""
+        likelihood, leaders = search(replace(self, objective=objective), fits)
+        return cast(SplineLikelihood, likelihood).objective, [_as_spline(fit) for fit in leaders]
 
-    def compare(self, best: Fit, other: Fit, wald: float) -> tuple[Statistic, Fit] | None:
-        """The mesh was made for one law's derivatives, so both are tried more loosely and on a new one."""
-        if (allowed := INSTRUMENT_ACCURACY * wald) < CLEAR_LEAD:
-            return None
-        cost, problem = self.cost, self.problem
-        if cost.streamed is not None:  # other patches only have their quadratic
-            refitted = self.library.parameters_of(best.support)
-            quadratic = self.quadratic(best, np.union1d(best.support, other.support), refitted)
-            if quadratic.minimum(other.support) - quadratic.minimum(best.support) > allowed:
-                return None
-        cost = cost.stiffer(min(1.0, STEP**2 / (cost.weights.stiffness * problem.rate_error).max()))
-        reference = cost.minimise(_own(best))
-        fit = cost.stiffer(1 / STEP**2).minimise(replace(_own(other), latent=reference.fields), steps=2)
-        limit = max(allowed, 2.5 * ABANDON_MARGIN)
-        fit = cost.minimise(fit, steps=8, abandon_above=reference.deviance + limit)
-        if fit.cost > reference.cost + limit:
-            return None
-        cost, (fit, reference), _ = remesh(cost, [fit, reference], rounds=2)
-        reference = cost.minimise(reference)
-        freedoms = [evidence.field_freedom(cost, law) for law in (fit, reference)]
-        gap = fit.cost - reference.cost + freedoms[0] - freedoms[1]
-        surcharge = np.sum(cost.surcharge * ((fit.coefficients != 0) * 1.0 - (best.coefficients != 0)))
-        chance = 3 * math.sqrt(2 * max(*freedoms, 0))  # two PDEs follow different parts of the noise
-        return Statistic(gap, min(CLEAR_LEAD + chance, allowed) - surcharge), fit
+    def _adapt_meshes(
+        self, fits: list[SplineFit], search_on: ObjectiveSearch
+    ) -> tuple[Objective, list[SplineFit]]:
+        """Return the objective whose meshes and prior suit the best law, and its best fits."""
+        objective = self.objective
+        if fits[0].support != self.first.fits[0].support:  # other terms may need another mesh
+            objective, fits = refine_by_trial(objective, fits, refitted=SPLINE_LAWS_ON_TRIAL_MESH)
+        objective, fits, excess = refine_to_tolerance(objective, fits)
+        if objective is self.objective and self.prior_suits(fits[0]):
+            return objective, fits
+        return search_on(objective.with_excess_removed(excess), fits)
+
+    def _is_tie_worth_refining(self, objective: Objective, fit: SplineFit) -> bool:
+        """Return whether there is a tie, unless the samples reject it and finer meshes would be slow.
+
+        No mesh mends a wrong tie.
+        """
+        if self.sharing.discrepancy is None:
+            return False
+        if not objective.is_slow:
+            return True
+        return not any(ratio.is_significant for ratio in residual_tests.noise_ratios(objective, fit))
+
+    def _add_streamed_patches(
+        self, objective: Objective, fits: list[SplineFit], search_on: ObjectiveSearch
+    ) -> tuple[Objective, list[SplineFit], StreamedPatches]:
+        """Return the objective with the streamed patches' cost added, its best fits, and those patches.
+
+        They are streamed again if all the data together prefers other terms.
+        """
+        regions, streamed = self.first.partition.streamed, self.streamed
+        if not regions:
+            return objective, fits, streamed
+        for _ in range(SPLINE_STREAMING_PASSES):
+            objective, fits = search_on(objective, fits)
+            if streamed.support == fits[0].support:
+                break
+            streamed = stream(objective, fits[0], regions, self.rng)
+            objective = replace(objective, streamed=streamed.cost)
+        return objective, fits, streamed
 
     def residuals(self, fit: Fit) -> ResidualSummary:
-        cost, problem, states = self.cost, self.problem, self.cost.linearised(_own(fit))
-        # An equation without terms leaves all of its rate, so that is measured against the usual pace.
-        pace = (
-            cost.weights.stiffness
-            * problem.scale
-            / problem.length_scales[0] ** self.library.variables.time_order
+        """Return the statistics of what the law leaves in its equations, in the samples and in each patch."""
+        is_systematic = self.stage is not None and self.stage.rejects_higher_weight
+        return residual_tests.summarise(
+            self.objective, _as_spline(fit), self.streamed.comparisons, is_systematic=is_systematic
         )
-        usual = pace**2 * sum(patch.volume for patch in cost.patches)
-        rates = np.where(fit.coefficients.any(1), np.sum([local.rate_cost for local in states], 0), usual)
-        shares = np.sqrt(np.sum([local.law_costs for local in states], 0) / rates.clip(1e-300))
-        objected = self.stage is not None and self.stage.objection > OBJECTION
-        systematic = Statistic(float(shares.max()) if objected else 0.0, INSTRUMENT_ACCURACY)
-        used = (
-            self.effective_degrees_of_freedom(fit) / evidence.counts(cost).sum()
-            if cost.spare <= FEW_SAMPLES
-            else 0.0
-        )
-        parts = [*self.visited.disagreements, *evidence.compare_patches(cost, _own(fit))]
-        ratios = evidence.noise_ratios(cost, _own(fit))
-        return ResidualSummary(shares, systematic, ratios, interpolated=used, parts=parts)
 
     def estimate(
         self,
@@ -250,28 +243,110 @@ class SplineLikelihood(TiesLevels, AdaptsPrior, CountsDegreesOfFreedom, Compares
         competitors: Sequence[Fit] = (),
         draws: int = DRAWS,
     ) -> Estimate:
-        best = _own(fit)
-        if not best.converged:
+        """Return the final values with their covariance, the noise, and the fields of all patches."""
+        if not fit.converged:
             raise Breakdown("Gauss-Newton did not converge")
-        order = int(np.max(self.library.space_orders, initial=0, where=best.coefficients.any(0)))
-        ends = order * (law_fits and self.sharing.discrepancy is None)
-        freedom = self.stage.freedom if self.stage else 0.0
-        found = estimate(self.cost, best, list(map(_own, competitors)), freedom, rng, ends, draws)
-        return replace(
-            found, pieces=[*found.pieces, *self.visited.pieces], notes=[*found.notes, *self.visited.notes]
+        others = [_as_spline(competitor) for competitor in competitors]
+        degrees = 0.0 if self.stage is None else self.stage.degrees_of_freedom
+        in_memory = final_estimate(
+            self.objective, _as_spline(fit), others, degrees, rng, law_fits=law_fits, draws=draws
         )
+        pieces = [*in_memory.pieces, *self.streamed.pieces]
+        return replace(in_memory, pieces=pieces, notes=[*in_memory.notes, *self.first.partition.notes])
+
+    # --- TiesLevels ---
+
+    @classmethod
+    def boundary_kinds(cls, problem: Problem) -> list[str]:
+        """Return the kinds of tie at the ends of space that the lower level allows, the most usual first."""
+        return ties.boundary_kinds(problem)
+
+    @property
+    def sharing(self) -> Sharing:
+        """What is assumed to be shared with the lower level."""
+        return self.objective.weights.sharing
+
+    def with_sharing(self, sharing: Sharing, fit: Fit) -> tuple[TiesLevels, Fit]:
+        """Return the likelihood under another assumption, with the law and the noise level refitted."""
+        objective, refitted, degrees = fit_with_noise(self.objective.with_sharing(sharing), _as_spline(fit))
+        stage = replace(self.stage or Stage(objective, [refitted]), degrees_of_freedom=degrees)
+        # Any streamed patches were fitted without the lower level's samples.
+        streamed = replace(self.streamed, support=None)
+        return replace(self, objective=objective, stage=stage, streamed=streamed), refitted
+
+    @property
+    def covers_all_samples(self) -> bool:
+        """Whether all patches are in memory."""
+        return not self.first.partition.streamed
+
+    def conditional_deviance(self, fit: Fit) -> float:
+        """Return -2 log p(top level's samples | lower levels' samples), by Laplace's approximation."""
+        return laplace.conditional_deviance(self.objective, _as_spline(fit))
+
+    # --- AdaptsPrior ---
+
+    def with_prior_for(self, fit: Fit) -> Likelihood:
+        """Return the likelihood whose prior has the extra penalty for this fit's residual."""
+        return replace(self, objective=self.objective.with_extra_penalty_for(_as_spline(fit)))
+
+    def prior_suits(self, fit: Fit) -> bool:
+        """Return whether the extra penalty for this fit would not be much lower than the present one."""
+        for_fit = self.objective.with_extra_penalty_for(_as_spline(fit)).extra_penalty
+        least = SPLINE_STALE_PENALTY_FRACTION * self.objective.extra_penalty - SPLINE_STALE_PENALTY_MARGIN
+        return not np.any(for_fit < least)
+
+    # --- CountsDegreesOfFreedom ---
+
+    def derivative_orders(self, fit: Fit) -> Hashable:
+        """Return the highest derivative in space of each equation."""
+        return tuple(((fit.coefficients != 0) * self.library.space_orders).max(1))
+
+    def effective_degrees_of_freedom(self, fit: Fit) -> float:
+        """Return the trace of the field's hat matrix.
+
+        It depends on the law: u_t = c·u lets every position follow the noise, and diffusion does not.
+        """
+        return degrees_of_freedom.of_field(self.objective, _as_spline(fit))
+
+    def chance_gain(self, degrees_of_freedom: float) -> float:
+        """Return two standard deviations of a chi-square with so many degrees of freedom.
+
+        Few samples measure the noise only by those that the field leaves, so there the same gain counts more.
+        """
+        gain = SPLINE_CHANCE_DEVIATIONS * math.sqrt(2 * degrees_of_freedom)
+        if not self.objective.has_few_samples:
+            return gain
+        samples = sample_counts(self.objective).sum()
+        return gain * (samples / max(samples - degrees_of_freedom, 1))
+
+    # --- ComparesDistantLaws ---
+
+    def compare(self, best: Fit, other: Fit, wald: float) -> tuple[Statistic, Fit] | None:
+        """Return the test of another law against the best and its fit, on meshes that suit both, or None."""
+        return distant_laws.compare(self.objective, _as_spline(best), _as_spline(other), wald)
 
 
 def bic_per_sample(problem: Problem, coefficients: Array) -> float:
-    """At one stiffness: a tolerance of 1% of the rate, where the surrogate's error differs by kernel."""
-    own = FieldProblem.of(problem)
-    cost, _ = loose_objective(own, partition.first_widths(own))
-    fit = SplineFit.of(own, coefficients, [patch.start() for patch in cost.patches])
-    rates = np.sqrt(np.mean([(local.rate**2).mean(1) for local in cost.linearised(fit)], 0))
-    target = own.rate_error / (0.01 * np.where(rates > 0, rates, 1.0))
-    for factor in (np.minimum(target, STEP), target):
-        fit = cost.stiffer(factor).minimise(fit, hold=True, steps=6)
-    cost, (fit,), _ = remesh(cost.stiffer(target), [fit], hold=True, rounds=2)
-    n = evidence.counts(cost).sum(0)
-    misfit = n @ np.log(evidence.squares(cost, fit).sum(0) / n + own.noise_floor**2)
-    return float((misfit + np.count_nonzero(coefficients) * np.log(n.sum())) / n.sum())
+    """Return the Bayesian information criterion of a PDE with given coefficients, per sample.
+
+    Only the field is fitted. The equation is allowed an error of a fixed fraction of its rate, and not the
+    surrogates' error, which would differ between the kernels that are compared.
+    """
+    problem = FieldProblem.of(problem)
+    objective = first_objective(problem, partition.divide(problem, partition.first_widths(problem)))
+    fit = SplineFit.of(problem, coefficients, [patch.surrogate_field() for patch in objective.patches])
+    rates = np.sqrt(np.mean([(each.rate**2).mean(1) for each in objective.linearise(fit)], 0))
+    relative_weight = problem.first_tolerance / (SPLINE_BIC_TOLERANCE * np.where(rates > 0, rates, 1.0))
+    for factor in (np.minimum(relative_weight, SPLINE_WEIGHT_STEP), relative_weight):
+        fit = minimise(
+            objective.with_weight_times(factor), fit, steps=SPLINE_FIELD_ONLY_STEPS, field_only=True
+        )
+    objective, (fit,), _ = refine_to_tolerance(
+        objective.with_weight_times(relative_weight),
+        [fit],
+        field_only=True,
+        rounds=SPLINE_ROUGH_REFINEMENT_ROUNDS,
+    )
+    counts = sample_counts(objective).sum(0)
+    deviance = counts @ np.log(residual_squares(objective, fit).sum(0) / counts + problem.noise_floor**2)
+    return float((deviance + np.count_nonzero(coefficients) * np.log(counts.sum())) / counts.sum())

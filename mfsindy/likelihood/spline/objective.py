@@ -1,4 +1,12 @@
-"""The cost over all patches, minimised by Gauss-Newton for a given set of terms."""
+"""The cost of a law over all patches, its deviance, and its quadratic approximation in the law's values.
+
+    cost = Σ (y - u)²/σ²  +  w² ∫ (rate - Φ(u) c)²  +  a weak roughness penalty  +  any tie
+
+The second part is the equation penalty, and w its weight. Each patch in memory adds its cost at a field of
+its own. Streamed patches, which are not held in memory, add a fixed quadratic. The deviance is the cost
+itself, unless the samples are so few that the noise level is profiled out. A law's values are its flattened
+coefficients, followed by its nonlinear parameters.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,272 +15,271 @@ from functools import cached_property
 import numpy as np
 
 from mfsindy.data.observations import Array
-from mfsindy.likelihood.base import Breakdown, Fit
+from mfsindy.likelihood.base import Breakdown, Fit, TermSizes
 from mfsindy.likelihood.estimate import UNDETERMINED_ERROR
 from mfsindy.likelihood.quadratic import Quadratic, gram_root, profile_out, triangular_inverse
 from mfsindy.likelihood.spline.banded import Factor
-from mfsindy.likelihood.spline.patch import Linearisation, Patch, Reduction, Weights
-from mfsindy.likelihood.spline.problem import FieldProblem
+from mfsindy.likelihood.spline.field_problem import FieldProblem
+from mfsindy.likelihood.spline.linearisation import Linearisation, Reduction
+from mfsindy.likelihood.spline.patch import Patch, Weights
 from mfsindy.model.candidates.library import Library
 from mfsindy.model.measurement.sharing import Sharing
 from mfsindy.model.prior import Prior
-from mfsindy.progress import heartbeat
 from mfsindy.tuning import EXPLAINED_RESIDUAL
-
-_COSTLY_WORK = 2e8
-_HEAVY_WORK = 4e9
-_CONVERGED = 0.1
-FEW_SAMPLES = 300
+from mfsindy.tuning_spline import SPLINE_DAMPING, SPLINE_FEW_SAMPLES, SPLINE_SLOW_WORK, SPLINE_VERY_SLOW_WORK
 
 
 @dataclass(frozen=True, eq=False)
 class SplineFit(Fit):
-    cost: float = np.inf  # the deviance at the present noise level
+    """A law with a field on each patch in memory."""
+
+    cost: float = np.inf  # the deviance at the objective's noise level, before that is profiled out
 
     @classmethod
     def of(cls, problem: FieldProblem, coefficients: Array, fields: Sequence[Array]) -> "SplineFit":
-        numbers = problem.layout.with_starts(problem.initial_parameters)
-        return cls(problem.library.support(coefficients), coefficients, fields, parameters=numbers)
+        """Return a start with these coefficients and fields, and the problem's initial parameters."""
+        parameters = problem.layout.with_starts(problem.initial_parameters)
+        return cls(problem.library.support(coefficients), coefficients, fields, parameters=parameters)
 
     @property
     def fields(self) -> Sequence[Array]:
-        """The splines' coefficients, for each patch."""
+        """The spline coefficients on each patch in memory."""
         return self.latent
 
 
 @dataclass(frozen=True, eq=False)
-class Streamed:
-    """The cost of patches that are not held in memory, as a quadratic about `centre`."""
+class StreamedCost:
+    """The streamed patches' cost up to a constant, as Δᵀ gram Δ - 2 Δ·linear for a step Δ from `centre`."""
 
     gram: Array
-    pull: Array
-    centre: Array
-    law_costs: Array  # (equations,)
-    into_basis: Array  # from steps of all values to those that gram and pull are for
+    linear: Array
+    centre: Array  # the law's values at which the patches were fitted
+    equation_penalties: Array  # (equations,) at those values
+    into_basis: Array  # takes a change of the values to Δ, which is in the basis of centred terms
 
-    def step(self, values: Array) -> Array:
+    def step_to(self, values: Array) -> Array:
+        """Return the step Δ from the centre to these values."""
         return self.into_basis @ (values - self.centre)
 
-    def cost(self, values: Array) -> float:
-        step = self.step(values)
-        return float(step @ (self.gram @ step - 2 * self.pull))
+    def __call__(self, values: Array) -> float:
+        """Return the cost at these values, less that at the centre."""
+        step = self.step_to(values)
+        return float(step @ (self.gram @ step - 2 * self.linear))
+
+
+@dataclass(frozen=True)
+class TotalReduction:
+    """The cost of all patches with their fields eliminated: constant - 2 Δ·linear + Δᵀ gram Δ.
+
+    Δ is a step of the chosen values, in `Centring.basis`. `gram` is their information matrix.
+    """
+
+    gram: Array
+    linear: Array
+    constant: float
+    by_patch: list[Reduction]  # of the patches in memory
 
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    patches: Sequence[Patch]
-    weights: Weights
-    streamed: Streamed | None = None
-    surcharge: Array | float = 0.0  # (equations, 1) on every term; see `surcharged`
-    spare: float = np.inf  # the samples that the fit leaves over to measure the noise
+    """The cost of any law, for fixed meshes, noise levels and penalty weights."""
 
-    @property
-    def library(self) -> Library:
-        return self.problem.library
+    patches: Sequence[Patch]  # those in memory
+    weights: Weights
+    streamed: StreamedCost | None = None
+    extra_penalty: Array | float = 0.0  # (equations, 1) added to the prior's penalty of every term
+    residual_degrees_of_freedom: float = np.inf  # the samples that the fit leaves over to measure the noise
 
     @property
     def problem(self) -> FieldProblem:
+        """The data and the candidate terms."""
         return self.patches[0].problem
 
     @property
-    def work(self) -> float:
-        return sum(patch.work for patch in self.patches)
-
-    @property
-    def is_costly(self) -> bool:
-        """Whether its steps are too slow for trials that seldom pay."""
-        return self.work > _COSTLY_WORK
-
-    @property
-    def is_heavy(self) -> bool:
-        """Whether a step takes so long, as in two space dimensions, that only one start is followed."""
-        return self.work > _HEAVY_WORK
-
-    @property
-    def is_sparse(self) -> bool:
-        """Whether its samples are so few that their noise level is unsure."""
-        return self.spare <= FEW_SAMPLES and self.streamed is None and not self.weights.sharing.pooled
+    def library(self) -> Library:
+        """The candidate terms."""
+        return self.problem.library
 
     @cached_property
     def prior(self) -> Prior:
-        return Prior.of(self.problem.centring, np.inf, self.surcharge, self.problem.lower_level_terms)
+        """The prior over laws, with the extra penalty."""
+        return Prior.of(self.problem.centring, np.inf, self.extra_penalty, self.problem.lower_level_terms)
 
-    def score(self, fit: SplineFit) -> float:
-        return float(self.profiled(np.array(fit.cost))) + self.prior.penalty(fit.support)
+    @property
+    def volume(self) -> float:
+        """The volume over which the law is imposed in the patches in memory, in units of length scales."""
+        return sum(patch.volume for patch in self.patches)
 
-    def profiled(self, cost: Array) -> Array:
-        """With few samples the noise level is unsure, so each law is judged at the one that suits it.
+    @property
+    def relative_weight(self) -> Array:
+        """Each equation's penalty weight, divided by that of the first fit."""
+        return self.weights.penalty_weight * self.problem.first_tolerance
 
-        Otherwise a poor law would inflate the noise, and then no further term could earn its charge.
+    @property
+    def work(self) -> float:
+        """The floating-point operations of one Gauss-Newton step."""
+        return sum(patch.work for patch in self.patches)
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether a step takes too long for trials that seldom pay."""
+        return self.work > SPLINE_SLOW_WORK
+
+    @property
+    def is_very_slow(self) -> bool:
+        """Whether a step takes so long, as in two space dimensions, that only one start is followed."""
+        return self.work > SPLINE_VERY_SLOW_WORK
+
+    @property
+    def has_few_samples(self) -> bool:
+        """Whether so few samples measure the noise that its level is uncertain."""
+        uses_other_samples = self.streamed is not None or self.weights.sharing.pooled
+        return self.residual_degrees_of_freedom <= SPLINE_FEW_SAMPLES and not uses_other_samples
+
+    def with_weight_times(self, factor: float | Array) -> "Objective":
+        """Return the objective with its penalty weights multiplied by a factor, or by one factor each."""
+        weights = replace(self.weights, penalty_weight=self.weights.penalty_weight * factor)
+        return replace(self, weights=weights)
+
+    def with_excess_removed(self, excess: float) -> "Objective":
+        """Return the objective with weights so much lower that the equation penalty is divided by `excess`.
+
+        That is the ratio of a part of the penalty to what is tolerated. Below one, nothing changes.
         """
-        if not self.is_sparse:
-            return cost
-        floor = self.spare * self.problem.noise_floor**2 * self.weights.precision[0].mean()
-        return self.spare * np.log((np.abs(cost) + floor) / self.spare)
+        return self.with_weight_times(max(excess, 1) ** -0.5)
 
-    def _cost_at(self, deviance: float) -> float:
-        """The inverse of `profiled`, as far as giving up on a fit needs it."""
-        if self.profiled(np.array(0.0)) == 0:
-            return deviance
-        return float(self.spare * np.exp(deviance / self.spare))
-
-    def stiffer(self, factor: float | Array) -> "Objective":
-        return replace(self, weights=replace(self.weights, stiffness=self.weights.stiffness * factor))
-
-    def under(self, sharing: Sharing) -> "Objective":
+    def with_sharing(self, sharing: Sharing) -> "Objective":
+        """Return the objective with this tie, and with the lower levels' samples if they are pooled."""
         precision = self.weights.precision.copy()
-        precision[1:] = sharing.pooled / self.problem.deviations[1:, None] ** 2
+        precision[1:] = 1 / self.problem.floored_noise[1:, None] ** 2 if sharing.pooled else 0.0
         return replace(self, weights=replace(self.weights, precision=precision, sharing=sharing))
 
-    def within(self, mesh_excess: float) -> "Objective":
-        """No stiffer than the mesh can bear."""
-        return self.stiffer(max(mesh_excess, 1) ** -0.5)
+    def with_extra_penalty_for(self, fit: SplineFit) -> "Objective":
+        """Return the objective whose prior penalises each term by a fraction of the fit's equation penalty.
 
-    def surcharged(self, fit: SplineFit) -> "Objective":
-        """Against a residual that no term explains, as real data leaves, a chi-square overstates a term."""
-        left = np.sum([local.law_costs for local in self.linearised(fit)], 0)
-        left += self.streamed.law_costs if self.streamed else 0
-        return replace(self, surcharge=EXPLAINED_RESIDUAL * left[:, None])
+        Real data leaves a residual that no term explains, and against that a chi-square overstates a term.
+        """
+        penalties = np.sum([each.equation_penalties for each in self.linearise(fit)], 0)
+        if self.streamed is not None:
+            penalties += self.streamed.equation_penalties
+        return replace(self, extra_penalty=EXPLAINED_RESIDUAL * penalties[:, None])
 
-    def linearised(self, fit: SplineFit) -> list[Linearisation]:
+    def linearise(self, fit: SplineFit) -> list[Linearisation]:
+        """Return each patch in memory at the fit's field and values."""
         return [
             Linearisation(patch, field, fit.coefficients, self.weights, fit.parameters)
             for patch, field in zip(self.patches, fit.fields)
         ]
 
-    def _cost(self, states: Sequence[Linearisation]) -> float:
-        return sum(s.cost for s in states) + (self.streamed.cost(states[0].values) if self.streamed else 0)
+    def cost(self, linearisations: Sequence[Linearisation]) -> float:
+        """Return the cost of the linearised patches in memory, plus that of the streamed ones."""
+        in_memory = sum(each.cost for each in linearisations)
+        if self.streamed is None:
+            return in_memory
+        return in_memory + self.streamed(linearisations[0].values)
+
+    def to_deviance(self, cost: Array) -> Array:
+        """Return the deviance for a cost. With few samples it is ν log(cost/ν), and else the cost itself.
+
+        ν is the residual degrees of freedom. This judges each law at the noise level that suits it, though
+        never below the noise floor. Otherwise a poor law would inflate the noise, and then no further term
+        could make up for its penalty.
+        """
+        if not self.has_few_samples:
+            return cost
+        nu = self.residual_degrees_of_freedom
+        cost_at_floor = nu * self.problem.noise_floor**2 * self.weights.precision[0].mean()
+        return nu * np.log((np.abs(cost) + cost_at_floor) / nu)
+
+    def to_cost(self, deviance: float) -> float:
+        """Return the inverse of `to_deviance` without the noise floor, which is enough to abandon a fit."""
+        if self.to_deviance(np.array(0.0)) == 0:  # taken to mean that the deviance is the cost
+            return deviance
+        nu = self.residual_degrees_of_freedom
+        return float(nu * np.exp(deviance / nu))
+
+    def score(self, fit: SplineFit) -> float:
+        """Return the fit's deviance plus the prior's penalty."""
+        return float(self.to_deviance(np.array(fit.cost))) + self.prior.penalty(fit.support)
 
     def reduce(
-        self, states: Sequence[Linearisation], factors: Sequence[Factor], chosen: Array
-    ) -> tuple[Array, Array, float, list[Reduction]]:
-        """The gram, pull and floor of all patches together, in `Origin.basis`, and each patch's own."""
-        parts = [Reduction.of(local, factor, chosen) for local, factor in zip(states, factors)]
-        gram, pull = (np.sum([getattr(part, name) for part in parts], 0) for name in ("gram", "pull"))
-        floor = sum(part.floor for part in parts)
-        if (other := self.streamed) is not None:
-            here = states[0].values
-            into = other.into_basis[:, chosen] @ self.problem.centring.basis(chosen)
-            gram = gram + into.T @ other.gram @ into
-            pull = pull + into.T @ (other.pull - other.gram @ other.step(here))
-            floor += other.cost(here)
-        # Damping: no step makes a term a hundred times the rate, and rounding cannot make gram indefinite.
-        energy = np.sum([s.rate_cost for s in states], 0)
-        equations = (chosen // len(self.library.terms)).clip(max=len(energy) - 1)
-        damping = np.sum([part.sizes for part in parts], 0) * (1e-4 / (1 + energy[equations]) + 1e-13)
-        if (slots := chosen[chosen >= self.library.free.size] - self.library.free.size).size:
-            damping[-len(slots) :] = (
-                UNDETERMINED_ERROR * self.problem.layout.scales(states[0].numbers)[slots]
-            ) ** -2.0
-        gram[np.diag_indices_from(gram)] += np.where(damping > 0, damping, 1.0)
-        if not (np.isfinite(gram).all() and np.isfinite(floor)):
-            raise Breakdown("its linearisation overflowed")
-        return gram, pull, floor, parts
+        self, linearisations: Sequence[Linearisation], chosen: Array, factors: Sequence[Factor] | None = None
+    ) -> TotalReduction:
+        """Return the cost as a damped quadratic in the values with these indices, with the fields refitted.
 
-    def minimise(
-        self, fit: SplineFit, *, steps: int = 12, abandon_above: float = np.inf, hold: bool = False
-    ) -> SplineFit:
-        """From `fit`'s field and coefficients, giving up once the deviance cannot fall below `hopeless`.
-
-        With `hold`, only the field moves.
+        `factors` are those of the patches' normal matrices, if the caller has them.
         """
-        fit = self._minimised(fit, steps, self._cost_at(abandon_above), hold)
-        return replace(fit, deviance=float(self.profiled(np.array(fit.cost))))
+        if factors is None:
+            factors = [each.factor() for each in linearisations]
+        by_patch = [Reduction.of(each, factor, chosen) for each, factor in zip(linearisations, factors)]
+        gram = np.sum([patch.gram for patch in by_patch], 0)
+        linear = np.sum([patch.linear for patch in by_patch], 0)
+        constant = sum(patch.constant for patch in by_patch)
+        if self.streamed is not None:
+            streamed, values = self.streamed, linearisations[0].values
+            embedding = streamed.into_basis[:, chosen] @ self.problem.centring.basis(chosen)
+            gram = gram + embedding.T @ streamed.gram @ embedding
+            linear = linear + embedding.T @ (streamed.linear - streamed.gram @ streamed.step_to(values))
+            constant += streamed(values)
+        gram[np.diag_indices_from(gram)] += self._damping(linearisations, by_patch, chosen)
+        if not (np.isfinite(gram).all() and np.isfinite(constant)):
+            raise Breakdown("its linearisation overflowed")
+        return TotalReduction(gram, linear, constant, by_patch)
 
-    def _minimised(self, fit: SplineFit, steps: int, abandon_above: float, hold: bool) -> SplineFit:
-        chosen = np.zeros(0, int) if hold else fit.fitted_indices(self.problem)
-        states = self.linearised(fit)
-        fit = replace(fit, cost=self._cost(states), converged=False)
-        for number in range(steps if np.isfinite(fit.cost) else 0):
-            heartbeat()
-            try:
-                factors = [local.factor() for local in states]
-                gram, pull, floor, parts = self.reduce(states, factors, chosen)
-            except Breakdown:
-                break
-            step = self._step(fit, chosen, gram, pull)
-            promised = floor - float(step @ pull)
-            if number and promised > abandon_above + 0.5 * (fit.cost - promised):
-                break
-            before = fit.cost
-            moves, step = [p.field_step(step) for p in parts], self.problem.centring.basis(chosen) @ step
-            fit, states = self._advance(fit, states, factors, chosen, step, moves)
-            # The second test stops a slow crawl along a flat valley, such as noise fitted at an edge.
-            if before - promised < _CONVERGED or before - fit.cost < _CONVERGED:
-                return replace(fit, converged=before - promised < 10 + 1e-3 * abs(before))
-            if abs(fit.cost - promised) < _CONVERGED and before - fit.cost < 3:
-                return replace(fit, converged=True)
-        return fit
+    def _damping(
+        self, linearisations: Sequence[Linearisation], by_patch: Sequence[Reduction], chosen: Array
+    ) -> Array:
+        """Return the precision of a very wide prior on the step of each chosen value.
 
-    def _step(self, fit: SplineFit, chosen: Array, gram: Array, pull: Array) -> Array:
-        """With the numbers held that it would take further beyond their bounds."""
-        sides = np.pad(self.problem.layout.active_bounds(fit.parameters), (fit.coefficients.size, 0))[chosen]
-        size, step, free = np.sqrt(np.abs(gram.diagonal())), np.zeros(len(chosen)), np.ones(len(chosen), bool)
-        while True:
-            unit = (gram / np.outer(size, size))[np.ix_(free, free)]
-            step[free] = np.linalg.solve(unit, (pull / size)[free]) / size[free]
-            if not (outward := sides * step * size).max(initial=0) > 0:
-                return step
-            free[outward.argmax()], step[outward.argmax()] = False, 0.0
+        It keeps a step from making a term far larger than the rate, and rounding from making the information
+        matrix indefinite. A parameter that the samples say nothing of gets the error UNDETERMINED_ERROR.
+        """
+        null_penalties = np.sum([each.null_penalties for each in linearisations], 0)
+        equations = (chosen // len(self.library.terms)).clip(max=len(null_penalties) - 1)
+        squared_norms = np.sum([patch.squared_norms for patch in by_patch], 0)
+        damping = squared_norms * (SPLINE_DAMPING / (1 + null_penalties[equations]) + 1e-13)
+        coefficient_count = self.library.free.size
+        parameters = chosen[chosen >= coefficient_count] - coefficient_count
+        if parameters.size:
+            scales = self.problem.layout.scales(linearisations[0].parameters)[parameters]
+            damping[-len(parameters) :] = (UNDETERMINED_ERROR * scales) ** -2.0
+        return np.where(damping > 0, damping, 1.0)
 
-    def _advance(
-        self,
-        fit: SplineFit,
-        states: list[Linearisation],
-        factors: Sequence[Factor],
-        chosen: Array,
-        step: Array,
-        moves: Sequence[Array],
-    ) -> tuple[SplineFit, list[Linearisation]]:
-        for length in 0.4 ** np.arange(7):
-            values = fit.values
-            values[chosen] += length * step
-            fields = [field + length * move.reshape(field.shape) for field, move in zip(fit.fields, moves)]
-            trial = fit.with_values(values)
-            trial = replace(trial, latent=fields, parameters=self.problem.layout.clipped(trial.parameters))
-            moved = self.linearised(trial)
-            # A stiff law makes the valley narrow and curved. Steps with the same factor lead back into it.
-            for _ in range(2):
-                if not np.isfinite(self._cost(moved)):
-                    break
-                back = [f.backward(f.forward(s.descent[None])[0]) for f, s in zip(factors, moved)]
-                other = replace(trial, latent=[f + b.reshape(f.shape) for f, b in zip(trial.fields, back)])
-                corrected = self.linearised(other)
-                if not self._cost(corrected) < self._cost(moved):
-                    break
-                trial, moved = other, corrected
-                if self._cost(moved) < fit.cost:
-                    break
-            if self._cost(moved) < fit.cost:
-                return replace(trial, cost=self._cost(moved)), moved
-        return fit, states
+    def quadratic(self, fit: SplineFit, chosen: Array, refitted: Sequence[int] | Array) -> Quadratic:
+        """Return the deviance near a fit in the chosen coefficients, with the fields profiled out.
 
-    def quadratic(self, fit: SplineFit, chosen: Array, following: Sequence[int] | Array = ()) -> Quadratic:
-        """The deviance near `fit` in the chosen coefficients, which the field and those parameters follow."""
-        states, origin = self.linearised(fit), self.problem.centring
-        moving = np.r_[chosen, fit.coefficients.size + self.problem.layout.indices(following)]
-        gram, pull, floor, _ = self.reduce(states, [local.factor() for local in states], moving)
-        upper, root = gram_root(gram), np.zeros((len(chosen), fit.coefficients.size))
-        target = triangular_inverse(upper).T @ pull
+        So are the library's nonlinear parameters with the indices `refitted`.
+        """
+        varied = np.r_[chosen, fit.coefficients.size + self.problem.layout.indices(refitted)]
+        reduction = self.reduce(self.linearise(fit), varied)
+        upper = gram_root(reduction.gram)
+        target = triangular_inverse(upper).T @ reduction.linear
         rows = profile_out(np.column_stack([upper, target]), len(chosen))
-        root[:, chosen] = rows[:, :-1] @ origin.into_basis(chosen)
-        here = root @ (fit.coefficients - self.library.fixed).ravel()
-        return Quadratic.of(root, rows[:, -1] + here, floor - float(target @ target), self.profiled)
+        # From steps in the centred basis to the coefficients themselves.
+        root = np.zeros((len(chosen), fit.coefficients.size))
+        root[:, chosen] = rows[:, :-1] @ self.problem.centring.into_basis(chosen)
+        at_fit = root @ (fit.coefficients - self.library.fixed).ravel()
+        least_cost = reduction.constant - float(target @ target)
+        return Quadratic.of(root, rows[:, -1] + at_fit, least_cost, self.to_deviance)
 
-    def spread(self, fit: SplineFit) -> Array:
-        """A square root of the covariance of its unknowns."""
-        states, chosen = self.linearised(fit), fit.fitted_indices(self.problem)
-        gram = self.reduce(states, [local.factor() for local in states], chosen)[0]
+    def covariance_root(self, fit: SplineFit) -> Array:
+        """Return a matrix R for which RRᵀ is the covariance of the values at `fit.fitted_indices`."""
+        chosen = fit.fitted_indices(self.problem)
+        gram = self.reduce(self.linearise(fit), chosen).gram
         return self.problem.centring.basis(chosen) @ triangular_inverse(gram_root(gram))
 
-    def term_root(self, fit: SplineFit) -> Array:
-        """(terms, terms): its columns have the terms' mean products on the fitted field."""
-        everything, origin = np.arange(len(self.library.terms)), self.problem.centring
-        rows = [local.terms(everything) * local.patch.root_volume for local in self.linearised(fit)]
-        if origin.centres:
-            rows = [origin.basis(everything).T @ r for r in rows]
-        sizes = np.max([np.abs(r).max(1) for r in rows], 0).clip(1e-300)[:, None]
-        gram = np.sum([(unit := r / sizes) @ unit.T for r in rows], 0) / sum(
-            patch.volume for patch in self.patches
-        )
-        return (gram_root(gram) * sizes.T) @ origin.into_basis(everything)
+    def term_sizes(self, fit: SplineFit) -> TermSizes:
+        """Return the sizes of all terms and of the rates, on the fit's fields in the patches in memory."""
+        linearisations, centring = self.linearise(fit), self.problem.centring
+        null_penalties = np.sum([each.null_penalties for each in linearisations], 0)
+        rates = np.sqrt(null_penalties / self.volume) / self.weights.penalty_weight
+
+        all_terms = np.arange(len(self.library.terms))
+        by_patch = [each.term_values(all_terms) * each.patch.root_volumes for each in linearisations]
+        if centring.centres:
+            by_patch = [centring.basis(all_terms).T @ rows for rows in by_patch]
+        # Each term is divided by its peak, so that no product overflows.
+        peaks = np.max([np.abs(rows).max(1) for rows in by_patch], 0).clip(1e-300)[:, None]
+        scaled = (rows / peaks for rows in by_patch)
+        gram = np.sum([rows @ rows.T for rows in scaled], 0) / self.volume
+        return TermSizes((gram_root(gram) * peaks.T) @ centring.into_basis(all_terms), rates.clip(1e-300))

@@ -1,126 +1,167 @@
-"""Cutting the runs into patches of bounded cost, which share only the coefficients."""
+"""The first meshes, and the division of large runs into patches that share only the law.
+
+The work of a mesh is the number of floating-point operations in one Gauss-Newton step. It grows much faster
+than the mesh, so runs that exceed a budget are cut into patches. A few patches are held in memory while terms
+are chosen. The others are streamed: fitted one at a time, and kept only as a quadratic in the coefficients.
+"""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mfsindy.data.observations import Array, spread
 from mfsindy.likelihood.base import Breakdown
-from mfsindy.likelihood.spline.mesh import Region, work
-from mfsindy.likelihood.spline.problem import FieldProblem
+from mfsindy.likelihood.spline.field_problem import FieldProblem
+from mfsindy.likelihood.spline.mesh import Region
+from mfsindy.tuning_spline import (
+    SPLINE_CANDIDATE_PATCH_DIVISORS,
+    SPLINE_CELL_WIDTHS,
+    SPLINE_CUT_GROWTH_DIVISOR,
+    SPLINE_FIRST_WORK_DIVISORS,
+    SPLINE_LEAST_PATCHES_IN_MEMORY,
+    SPLINE_LEAST_TIED_WIDTH_FACTOR,
+    SPLINE_LEAST_WIDTH_FACTOR,
+    SPLINE_MOST_WORK_FACTOR,
+    SPLINE_NEGLIGIBLE_WORK,
+    SPLINE_PATCH_WORK,
+    SPLINE_SEARCH_WORK,
+    SPLINE_STREAMED_WORK,
+    SPLINE_VARIANCE_DECIMALS,
+    SPLINE_WIDTH_NOISE_EXPONENT,
+    SPLINE_WIDTH_NOISE_FACTOR_RANGE,
+    SPLINE_WIDTH_REFERENCE_NOISE,
+)
 
-_WIDTH = {2: 0.42, 3: 0.34, 4: 0.4}  # of a cell in length scales, by the number of axes
-
-# In floating-point operations of one step, by the number of axes.
-SEARCH_WORK = {2: 1.5e9, 3: 8e9, 4: 1.6e10}
-_TILE_WORK = {2: 2.5e8, 3: 1.2e10, 4: 3e10}
-_TRIFLING_WORK = 5e7
-_TOTAL_WORK = 2e12
+# Tests lower the budgets under these names, to cut a small run into patches.
+SEARCH_WORK = SPLINE_SEARCH_WORK
+_TILE_WORK = SPLINE_PATCH_WORK
 
 
 @dataclass(frozen=True)
-class Layout:
-    searched: list[Region]  # the patches that are held in memory while terms are chosen
-    others: list[Region]  # those that are visited in turn afterwards
-    notes: Sequence[str] = ()
+class Partition:
+    """The regions of a problem's patches."""
+
+    in_memory: list[Region]
+    streamed: list[Region]
+    notes: Sequence[str] = ()  # for the user, if some patches are left out
 
 
 def first_widths(problem: FieldProblem) -> Array:
-    # Under little noise a GP shortens its lengths to suit the sharpest feature.
-    widths = (
-        problem.length_scales
-        * _WIDTH[len(problem.length_scales)]
-        * np.clip((0.05 / problem.noise[0].min()) ** 0.1, 0.85, 1.8)
-    )
-    # On few noisy samples it misses such features altogether. There, finer cells cost next to nothing.
-    least = 0.3 if problem.conditions else 0.6  # a cheap model's field may be far smoother than the true one
-    return widths * np.clip((_whole_work(problem, widths) / _TRIFLING_WORK) ** 0.25, least, 1)
+    """Return the width of the first mesh's cells along each axis, from the surrogates' length scales."""
+    # Under little noise a surrogate shortens its length scales to suit the sharpest feature, so most cells
+    # can be wider in proportion.
+    noise_factor = (SPLINE_WIDTH_REFERENCE_NOISE / problem.noise[0].min()) ** SPLINE_WIDTH_NOISE_EXPONENT
+    noise_factor = np.clip(noise_factor, *SPLINE_WIDTH_NOISE_FACTOR_RANGE)
+    widths = problem.length_scales * SPLINE_CELL_WIDTHS[problem.axis_count] * noise_factor
+    # On few noisy samples it misses such features altogether, so cells are made finer while that takes next
+    # to no time. With two axes, the work grows as the inverse fourth power of their width.
+    affordable = (_uncut_work(problem, widths) / SPLINE_NEGLIGIBLE_WORK) ** 0.25
+    least = SPLINE_LEAST_TIED_WIDTH_FACTOR if problem.conditions else SPLINE_LEAST_WIDTH_FACTOR
+    return widths * np.clip(affordable, least, 1)
 
 
-def _whole(problem: FieldProblem, run: int, widths: Array) -> Region:
-    return replace(_even(run, problem.box(run), widths, problem.degree), tied=run in problem.conditions)
-
-
-def _whole_work(problem: FieldProblem, widths: Array) -> float:
-    whole = [_whole(problem, run, widths) for run in range(len(problem.runs))]
-    return sum(work(region, problem.degree, len(problem.shift)) for region in whole)
+def most_work(problem: FieldProblem) -> float:
+    """Return the work that the patches in memory may reach together."""
+    return SPLINE_MOST_WORK_FACTOR * SEARCH_WORK[problem.axis_count]
 
 
 def can_be_tied(problem: FieldProblem) -> bool:
-    """A set-up acts through the whole of its run, so that has to be one patch."""
-    return _whole_work(problem, first_widths(problem)) <= 2 * SEARCH_WORK[len(problem.length_scales)]
+    """Return whether each run can be one patch, as it must if a lower level's conditions are its prior."""
+    return _uncut_work(problem, first_widths(problem)) <= most_work(problem)
 
 
-def plan(problem: FieldProblem, widths: Array) -> Layout:
-    axes, states = len(problem.length_scales), len(problem.shift)
-
-    def cost(regions: Sequence[Region]) -> float:
-        return sum(work(region, problem.degree, states) for region in regions)
-
-    runs = (i for i, run in enumerate(problem.runs) if (run.box[1] > run.box[0]).all())
-    whole = [_whole(problem, run, widths) for run in runs]
-    if not whole:
+def divide(problem: FieldProblem, widths: Array) -> Partition:
+    """Return the patches for cells of these widths: whole runs, if those are tied or within the budget."""
+    extended = [i for i, run in enumerate(problem.runs) if (run.box[1] > run.box[0]).all()]
+    runs = [_whole_run(problem, run, widths) for run in extended]
+    if not runs:
         raise Breakdown("no run has an extent along every axis")
-    if problem.conditions or cost(whole) <= SEARCH_WORK[axes] / (2 if axes < 3 else 1):
-        return Layout(whole, [])
-    tiles = []
-    for region in whole:
-        counts = np.ones(axes, int)
-        while cost([tile := _tiles(region, counts, widths, problem.degree)[0]]) > _TILE_WORK[axes]:
-            if tile.cells.max() <= problem.degree + 1:
-                break
-            longest = tile.cells.argmax()
-            counts[longest] += max(1, counts[longest] // 4)
-        tiles += [
-            tile
-            for tile in _tiles(region, counts, widths, problem.degree, every=True)
-            if _has_data(problem, tile)
-        ]
-    if not tiles:
+    budget = SEARCH_WORK[problem.axis_count] / SPLINE_FIRST_WORK_DIVISORS[problem.axis_count]
+    if problem.conditions or _work(problem, runs) <= budget:
+        return Partition(runs, [])
+    regions = [part for run in runs for part in _cut(problem, run, widths) if _has_all_states(problem, part)]
+    if not regions:
         raise Breakdown("no part of the domain has samples of every state")
-    count = max(
-        2 if axes < 3 else 1, int(SEARCH_WORK[axes] / (2 if axes < 3 else 1) / (cost(tiles) / len(tiles)))
-    )
-    # The searched tiles are spread over the livelier half; the quiet ones say little about any law.
-    activity = np.array([_activity(problem, tile) for tile in tiles])
-    lively = np.sort(
-        np.argsort(-activity.round(6), kind="stable")[: max(count, len(tiles) // (2 if axes < 3 else 4))]
-    )
-    picked = set(lively[spread(len(lively), count)].tolist())
-    searched = [tiles[i] for i in sorted(picked)]
-    others = [tiles[i] for i in np.argsort(-activity.round(6), kind="stable") if i not in picked]
-    notes = []
-    if (most := int(_TOTAL_WORK / (cost(tiles) / len(tiles)))) < len(others):
-        notes.append(
-            f"The joint fit used the liveliest {most + len(searched)} of {len(tiles)} patches, to "
-            "bound its time."
-        )
-        others = others[:most]
-    return Layout(searched, others, notes)
+    return _choose_in_memory(problem, regions, budget)
 
 
-def _even(run: int, box: Array, widths: Array, degree: int) -> Region:
-    # Fewer cells than the degree would have more coefficients than Gauss points.
+def _choose_in_memory(problem: FieldProblem, regions: Sequence[Region], budget: float) -> Partition:
+    """Return the partition whose patches in memory are spread evenly over those whose samples vary most.
+
+    Where the samples hardly vary they say little about any law, so those patches are left out first.
+    """
+    mean_work = _work(problem, regions) / len(regions)
+    count = max(SPLINE_LEAST_PATCHES_IN_MEMORY[problem.axis_count], int(budget / mean_work))
+    variances = np.array([_sample_variance(problem, region) for region in regions])
+    ranking = np.argsort(-variances.round(SPLINE_VARIANCE_DECIMALS), kind="stable")
+    candidate_count = max(count, len(regions) // SPLINE_CANDIDATE_PATCH_DIVISORS[problem.axis_count])
+    candidates = np.sort(ranking[:candidate_count])
+    chosen = set(candidates[spread(len(candidates), count)].tolist())
+    in_memory = [regions[i] for i in sorted(chosen)]
+    streamed = [regions[i] for i in ranking if i not in chosen]
+    most_streamed = int(SPLINE_STREAMED_WORK / mean_work)
+    if len(streamed) <= most_streamed:
+        return Partition(in_memory, streamed)
+    note = (
+        f"The joint fit used {most_streamed + len(in_memory)} of {len(regions)} patches, those whose samples "
+        "vary most, to bound its time."
+    )
+    return Partition(in_memory, streamed[:most_streamed], [note])
+
+
+def _cut(problem: FieldProblem, whole: Region, widths: Array) -> list[Region]:
+    """Return equal parts of a region, cut along their longest axis until each is within a patch's budget."""
+    counts = np.ones(problem.axis_count, int)
+    while True:
+        part = next(_equal_parts(whole, counts, widths, problem.degree))
+        is_smallest = part.cells.max() <= problem.degree + 1
+        if is_smallest or _work(problem, [part]) <= _TILE_WORK[problem.axis_count]:
+            return list(_equal_parts(whole, counts, widths, problem.degree))
+        longest = part.cells.argmax()
+        counts[longest] += max(1, counts[longest] // SPLINE_CUT_GROWTH_DIVISOR)
+
+
+def _equal_parts(whole: Region, counts: Array, widths: Array, degree: int) -> Iterator[Region]:
+    """Yield the parts of a region that is cut into so many equal intervals along each axis."""
+    intervals = []
+    for (low, high), count in zip(whole.box.T, counts):
+        edges = np.linspace(low, high, count + 1)
+        starts = np.nextafter(edges[:-1], np.inf)  # a sample on an edge belongs to one part only
+        starts[0] = low
+        intervals.append(list(zip(starts, edges[1:])))
+    for box in itertools.product(*intervals):
+        yield _uniform_region(whole.run, np.transpose(box), widths, degree)
+
+
+def _uniform_region(run: int, box: Array, widths: Array, degree: int) -> Region:
+    """Return a box cut into equal cells of at most these widths."""
+    # With fewer cells than the degree, there would be more spline coefficients than Gauss points.
     cells = np.maximum(np.ceil((box[1] - box[0]) / widths).astype(int), degree)
     return Region(run, tuple(np.linspace(low, high, n + 1) for low, high, n in zip(*box, cells)))
 
 
-def _tiles(region: Region, counts: Array, widths: Array, degree: int, *, every: bool = False) -> list[Region]:
-    """The first of the equal tiles, or all of them."""
-    ends = []
-    for (low, high), count in zip(region.box.T, counts):
-        edges = np.linspace(low, high, count + 1)
-        starts = np.nextafter(edges[:-1], np.inf)  # a sample on an edge belongs to one tile
-        starts[0] = low
-        ends.append(list(zip(starts, edges[1:]))[: None if every else 1])
-    return [_even(region.run, np.transpose(box), widths, degree) for box in itertools.product(*ends)]
+def _whole_run(problem: FieldProblem, run: int, widths: Array) -> Region:
+    region = _uniform_region(run, problem.box(run), widths, problem.degree)
+    return replace(region, tied=run in problem.conditions)
 
 
-def _has_data(problem: FieldProblem, tile: Region) -> bool:
-    return all(len(problem.samples(0, tile.run, s, tile.box)) for s in range(len(problem.shift)))
+def _work(problem: FieldProblem, regions: Sequence[Region]) -> float:
+    return sum(region.work(problem.degree, problem.state_count) for region in regions)
 
 
-def _activity(problem: FieldProblem, tile: Region) -> float:
-    return sum(problem.samples(0, tile.run, s, tile.box).values.var() for s in range(len(problem.shift)))
+def _uncut_work(problem: FieldProblem, widths: Array) -> float:
+    """Return the work if every run is one patch."""
+    return _work(problem, [_whole_run(problem, run, widths) for run in range(len(problem.runs))])
+
+
+def _has_all_states(problem: FieldProblem, region: Region) -> bool:
+    """Return whether the top level has samples of every state in the region."""
+    return all(len(problem.samples(0, region.run, state, region.box)) for state in range(problem.state_count))
+
+
+def _sample_variance(problem: FieldProblem, region: Region) -> float:
+    """Return the variance of the top level's standardised samples in the region, summed over the states."""
+    states = range(problem.state_count)
+    return sum(problem.samples(0, region.run, state, region.box).values.var() for state in states)

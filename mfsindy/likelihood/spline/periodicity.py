@@ -1,8 +1,9 @@
-"""Sharper coefficients where the data shows that its two ends in space are one place.
+"""A test that a field is periodic in its one axis of space, and the sharper coefficients if it is.
 
-With free ends, whatever flows in is one more unknown, which for a dispersive law widens the
-errors by a quarter. Equal ends are a few linear constraints on the field, so the fit's Gaussian posterior can
-test them and be conditioned on them without fitting again.
+With free ends, whatever flows in is one more unknown, which for a dispersive law widens the errors by a
+quarter. Periodicity says that the jumps of the field and its derivatives between the two ends are zero. Those
+are a few linear constraints, so the fit's Gaussian posterior can test them and be conditioned on them without
+another fit. The law's values and their covariance are in the basis of centred terms, `Centring.basis`.
 """
 
 from dataclasses import dataclass
@@ -11,72 +12,119 @@ import numpy as np
 
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.spline import banded
-from mfsindy.likelihood.spline.patch import Linearisation, Reduction
-
-_SLACK = 1e-3  # of the state's deviation; the mesh does not hold a field's ends more exactly
-_LEAST_GAIN = 0.1  # in the log of the errors; less is not worth an assumption
-_DECISIVE = 10.0  # in chi-square, between a last node that repeats the first and one that does not
+from mfsindy.likelihood.spline.linearisation import Linearisation, Reduction
+from mfsindy.likelihood.spline.patch import Patch
+from mfsindy.tuning_spline import (
+    SPLINE_EVEN_GRID_TOLERANCE,
+    SPLINE_HAUSMAN_DEVIATIONS,
+    SPLINE_HAUSMAN_INFLATION,
+    SPLINE_JUMP_TEST_DEVIATIONS,
+    SPLINE_PERIOD_LEAD,
+    SPLINE_PERIODIC_JUMP,
+    SPLINE_PERIODIC_NARROWING,
+)
 
 
 @dataclass(frozen=True)
-class Periodic:
+class PeriodicPosterior:
+    """The posterior of the law's fitted values, given that the field has this period."""
+
     period: float
-    step: Array  # of the chosen coefficients
+    step: Array  # from the values of the fit with free ends
     covariance: Array
-    excess: float  # the ends' chi-square, less what noise would give
-    freedom: float
+    expected_chi_square: float  # of the jumps between the ends, from the noise alone
+    excess_chi_square: float  # the observed one, less that
 
 
-def _constraints(local: Linearisation, period: float, orders: int) -> Array:
-    """(rows, coefficients·states): the jump across the ends of each derivative, for each spline in time."""
-    mesh, length = local.patch.mesh, local.patch.problem.length_scales[1]
-    space, time = (mesh.axes[mesh.order.index(a)] for a in (1, 0))
-    ends = mesh.region.box[0, 1] + np.array([0, period])
-    jumps = np.array([[-1, 1] @ space.basis(ends, k).toarray() * length**k for k in range(orders)])
-    factors = [jumps if a == 1 else np.eye(time.size) for a in mesh.order]
-    return np.kron(np.kron(*factors), np.eye(local.patch.states))
+def periodic_posterior(
+    linearisation: Linearisation, reduction: Reduction, covariance: Array, law_order: int
+) -> PeriodicPosterior | None:
+    """Return the posterior with periodic ends, or None unless the samples show them and it is much narrower.
+
+    The patch must be a whole run. `law_order` is the law's highest derivative in space, and all lower ones
+    have to agree at the ends. Only samples on an even grid suggest a period: the last position may repeat the
+    first, or lie one step short of that.
+    """
+    grid = next(iter(linearisation.patch.problem.runs[0].states.values())).grid
+    if grid is None or law_order == 0 or not len(covariance):
+        return None
+    positions = grid.axes[1]
+    extent = float(np.ptp(positions))
+    if np.ptp(np.diff(positions)) > SPLINE_EVEN_GRID_TOLERANCE * extent:
+        return None
+    periods = (extent, extent + extent / (len(positions) - 1))
+    posteriors = [_conditioned(linearisation, reduction, covariance, period, law_order) for period in periods]
+    best, other = sorted(posteriors, key=lambda posterior: posterior.excess_chi_square)
+
+    # A chi-square's variance is twice its mean.
+    count = len(covariance)
+    ends_agree = best.excess_chi_square < SPLINE_JUMP_TEST_DEVIATIONS * np.sqrt(2 * best.expected_chi_square)
+    values_agree = _hausman(covariance, best) < count + SPLINE_HAUSMAN_DEVIATIONS * np.sqrt(2 * count)
+    is_only_period = other.excess_chi_square > best.excess_chi_square + SPLINE_PERIOD_LEAD
+    narrowing = (np.linalg.slogdet(covariance)[1] - np.linalg.slogdet(best.covariance)[1]) / (2 * count)
+    if ends_agree and values_agree and is_only_period and narrowing > SPLINE_PERIODIC_NARROWING:
+        return best
+    return None
+
+
+def _hausman(covariance: Array, periodic: PeriodicPosterior) -> float:
+    """Return Hausman's (1978) chi-square for the change in the values, whose covariance is the one lost."""
+    errors = np.sqrt(covariance.diagonal())
+    of_step = (SPLINE_HAUSMAN_INFLATION * covariance - periodic.covariance) / np.outer(errors, errors)
+    scaled_step = periodic.step / errors
+    return float(scaled_step @ np.linalg.solve(of_step, scaled_step))
 
 
 def _conditioned(
-    local: Linearisation, reduction: Reduction, covariance: Array, period: float, orders: int
-) -> Periodic:
-    rows = _constraints(local, period, orders)
-    whitened, shift, slopes = reduction.response(rows)
-    jump = rows @ local.field.ravel() + shift
-    spread = whitened @ whitened.T + slopes @ covariance @ slopes.T + _SLACK**2 * np.eye(len(rows))
-    inverse = np.linalg.inv(spread)
-    gain = covariance @ slopes.T @ inverse
-    # Only jumps that the samples pin down scatter with the noise; the law and the roughness hold the rest.
-    moves = np.array([reduction.factor.backward(row) for row in whitened]).reshape(
-        len(rows), -1, local.patch.states
+    linearisation: Linearisation, reduction: Reduction, covariance: Array, period: float, law_order: int
+) -> PeriodicPosterior:
+    """Return the posterior after observing that the jumps are zero, by a Kalman update."""
+    rows = _jump_matrix(linearisation.patch, period, law_order)
+    whitened, by_field_step, slopes = reduction.response(rows)
+    jumps = rows @ linearisation.field.ravel() + by_field_step
+    jump_covariance = (
+        whitened @ whitened.T + slopes @ covariance @ slopes.T + SPLINE_PERIODIC_JUMP**2 * np.eye(len(rows))
     )
-    freedom = 0.0
-    for s, band in enumerate(local.patch.base(local.weights).bands):
-        pulled = np.array([banded.multiply(band - local.patch.roughness, move) for move in moves[:, :, s]])
-        freedom += float(np.sum(inverse * (pulled @ moves[:, :, s].T)))
-    narrowed = covariance - gain @ slopes @ covariance
-    return Periodic(period, -gain @ jump, narrowed, float(jump @ inverse @ jump) - freedom, freedom)
+    jump_precision = np.linalg.inv(jump_covariance)
+    kalman_gain = covariance @ slopes.T @ jump_precision
+    expected = _expected_chi_square(linearisation, reduction, whitened, jump_precision)
+    return PeriodicPosterior(
+        period=period,
+        step=-kalman_gain @ jumps,
+        covariance=covariance - kalman_gain @ slopes @ covariance,
+        expected_chi_square=expected,
+        excess_chi_square=float(jumps @ jump_precision @ jumps) - expected,
+    )
 
 
-def find_periodic(
-    local: Linearisation, reduction: Reduction, covariance: Array, orders: int
-) -> Periodic | None:
-    """For a patch that is a whole run on an even grid, and a law with space derivatives up to `orders`."""
-    grid = next(iter(local.patch.problem.runs[0].states.values())).grid
-    if (
-        grid is None
-        or not (orders and len(covariance))
-        or np.ptp(np.diff(grid.axes[1])) > 1e-3 * np.ptp(grid.axes[1])
-    ):
-        return None
-    extent, k = float(np.ptp(grid.axes[1])), len(covariance)
-    periods = (extent, extent + extent / (len(grid.axes[1]) - 1))
-    best, other = sorted(
-        (_conditioned(local, reduction, covariance, p, orders) for p in periods), key=lambda p: p.excess
-    )
-    size = np.sqrt(covariance.diagonal())
-    allowed = (1.01 * covariance - best.covariance) / np.outer(size, size)
-    discord = best.step / size @ np.linalg.solve(allowed, best.step / size)  # Hausman's test
-    gain = (np.linalg.slogdet(covariance)[1] - np.linalg.slogdet(best.covariance)[1]) / (2 * k)
-    agree = best.excess < 3 * np.sqrt(2 * best.freedom) and discord < k + 4 * np.sqrt(2 * k)
-    return best if agree and gain > _LEAST_GAIN and other.excess > best.excess + _DECISIVE else None
+def _expected_chi_square(
+    linearisation: Linearisation, reduction: Reduction, whitened: Array, jump_precision: Array
+) -> float:
+    """Return the trace of the jumps' precision times their covariance over repeated draws of the noise.
+
+    It is below the number of jumps. Only those that the samples determine scatter with the noise, and the
+    equation penalty and the roughness penalty hold the rest.
+    """
+    patch = linearisation.patch
+    influence = np.array([reduction.factor.backward(row) for row in whitened])  # of the field on each jump
+    influence = influence.reshape(len(whitened), -1, patch.state_count)
+    expected = 0.0
+    for state, band in enumerate(patch.smoothing_cost(linearisation.weights).bands):
+        of_samples, of_state = band - patch.roughness, influence[:, :, state]
+        weighted = np.array([banded.multiply(of_samples, row) for row in of_state])
+        expected += float(np.sum(jump_precision * (weighted @ of_state.T)))
+    return expected
+
+
+def _jump_matrix(patch: Patch, period: float, law_order: int) -> Array:
+    """Return the matrix from the flattened field to its jumps over one period.
+
+    It has a row for each state, each B-spline in time and each derivative below `law_order`. Derivatives are
+    in units of the length scale.
+    """
+    mesh, length = patch.mesh, patch.problem.length_scales[1]
+    time, space = (mesh.axes[mesh.axis_order.index(a)] for a in (0, 1))
+    ends = mesh.region.box[0, 1] + np.array([0, period])
+    jumps = np.array([[-1, 1] @ space.basis(ends, k).toarray() * length**k for k in range(law_order)])
+    factors = [jumps if a == 1 else np.eye(time.size) for a in mesh.axis_order]
+    return np.kron(np.kron(*factors), np.eye(patch.state_count))

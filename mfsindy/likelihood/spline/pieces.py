@@ -1,23 +1,23 @@
-"""A patch's fitted field in a form that needs nothing of the fit to be evaluated."""
+"""A patch's fitted field as a `SplinePiece`, which can be stored and evaluated without the fit."""
 
 import numpy as np
 
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.estimate import SplinePiece
-from mfsindy.likelihood.spline.patch import Linearisation, Patch
+from mfsindy.likelihood.spline.patch import Patch
 
 
-def in_users_terms(patch: Patch, deviations: Array) -> Array:
-    """Of standardised spline coefficients (coefficients·states, k), as (*shape, states, k)."""
+def piece_of(patch: Patch, field: Array, draws: Array) -> SplinePiece:
+    """Return the piece with this field, and with draws (field.size, k) of its posterior deviations."""
     mesh = patch.mesh
-    scaled = (
-        deviations.reshape(*mesh.shape, patch.states, deviations.shape[-1]) * patch.problem.scale[:, None]
-    )
-    return np.moveaxis(scaled, range(len(mesh.order)), mesh.order)
+    # B-splines add up to one, so shifting their coefficients shifts the field.
+    coefficients = patch.problem.shift + in_user_units(patch, field[..., None])[..., 0]
+    knots = [mesh.axes[i].knots for i in np.argsort(mesh.axis_order)]
+    return SplinePiece(patch.run, mesh.degree, knots, coefficients, in_user_units(patch, draws))
 
 
-def piece_of(local: Linearisation, draws: Array) -> SplinePiece:
-    patch, mesh = local.patch, local.patch.mesh
-    values = patch.problem.shift + in_users_terms(patch, local.field[..., None])[..., 0]  # splines sum to one
-    knots = [mesh.axes[i].knots for i in np.argsort(mesh.order)]
-    return SplinePiece(mesh.region.run, mesh.degree, knots, values, in_users_terms(patch, draws))
+def in_user_units(patch: Patch, deviations: Array) -> Array:
+    """Return k differences of standardised fields in the user's units, as (*shape, states, k), time first."""
+    mesh = patch.mesh
+    deviations = deviations.reshape(*mesh.shape, patch.state_count, deviations.shape[-1])
+    return np.moveaxis(deviations * patch.problem.scale[:, None], range(len(mesh.axes)), mesh.axis_order)

@@ -1,7 +1,15 @@
-"""The mesh's own error in the equation, and finer meshes where it matters."""
+"""Adaptive meshes: estimates of the mesh's error in the equation, and finer cells where it is large.
+
+The residual that the samples or a wrong law leave in the equation is smooth. So the part of it that is too
+rough for the splines along an axis is taken for that axis's truncation error. The mesh error is that part's
+contribution to the equation penalty, and the mesh excess is its ratio to the error that is tolerated. Cells
+are split so as to even out their errors (de Boor's equidistribution).
+
+Each way of refining takes several fits. It refits the first, and only transfers the others to the new meshes.
+"""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,172 +17,230 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.quadratic import column_norms
-from mfsindy.likelihood.spline.evidence import field_freedom
-from mfsindy.likelihood.spline.mesh import Region, work
+from mfsindy.likelihood.spline import degrees_of_freedom, partition
+from mfsindy.likelihood.spline.gauss_newton import minimise
+from mfsindy.likelihood.spline.linearisation import Linearisation
+from mfsindy.likelihood.spline.mesh import Region
 from mfsindy.likelihood.spline.objective import Objective, SplineFit
-from mfsindy.likelihood.spline.partition import SEARCH_WORK
-from mfsindy.likelihood.spline.patch import Linearisation, Patch
+from mfsindy.likelihood.spline.patch import Patch
+from mfsindy.tuning_spline import (
+    SPLINE_CELL_COUNT_ROUND_OFF,
+    SPLINE_CHANCE_DEVIATIONS,
+    SPLINE_ERROR_LEVEL_RATIO,
+    SPLINE_ERROR_LEVELS,
+    SPLINE_GRADING_CELLS,
+    SPLINE_LEAST_COEFFICIENT_MOVE,
+    SPLINE_LEAST_ERROR_REDUCTION,
+    SPLINE_MESH_ERROR_ORDER,
+    SPLINE_MOST_CELL_PARTS,
+    SPLINE_MOST_TRIAL_AXES,
+    SPLINE_REACHABLE_ERROR_FACTOR,
+    SPLINE_REFINEMENT_ROUNDS,
+    SPLINE_REFINEMENT_TARGET,
+    SPLINE_TARGET_GROWTH,
+    SPLINE_TOLERATED_ERROR_PER_POINT,
+    SPLINE_TOLERATED_MESH_ERROR,
+    SPLINE_TOLERATED_RESIDUAL_FRACTION,
+    SPLINE_TRIAL_ERROR_REDUCTION,
+    SPLINE_TRIAL_MESH_STEPS,
+    SPLINE_TRIAL_MESHES,
+)
 
-_CONVERGENCE = 8  # a cell's cost falls about as this power of its width
-_TRIALS = 5
-_TRIAL_REDUCTION = 20.0  # of the mesh's visible error
-_WORTHWHILE = 3.0
-_MOVED = 0.1  # in standard errors
-_MOST_PARTS = 2.5  # of a cell in one round
-
-Meshed = tuple[Objective, list[SplineFit]]
+MeshErrors = list[Array]
+"""For each axis of one patch's mesh, the error that it leaves in each slab of cells across it."""
 
 
-def mesh_errors(local: Linearisation) -> list[Array]:
-    """For each of the mesh's axes, the cost that it leaves in each slab of cells.
+def refine_to_tolerance(
+    objective: Objective,
+    fits: Sequence[SplineFit],
+    *,
+    field_only: bool = False,
+    rounds: int = SPLINE_REFINEMENT_ROUNDS,
+) -> tuple[Objective, list[SplineFit], float]:
+    """Return the objective and the fits on meshes whose error is tolerated, and the remaining mesh excess.
 
-    What the data pulls into the residual is smooth. What is too rough for an axis's splines is
-    that axis's truncation error.
+    The excess stays above one if the rounds or the budget of work run out first.
     """
-    mesh, root = local.patch.mesh, local.patch.root_volume
+    fits = list(fits)
+    errors, excess = mesh_excess(objective.linearise(fits[0]))
+    for _ in range(rounds):
+        if not excess > 1:
+            break
+        refined = _refined(objective, fits, errors, SPLINE_REFINEMENT_TARGET * _total(errors) / excess)
+        if refined is None:
+            break
+        objective, fits = refined
+        fits[0] = minimise(objective, fits[0], field_only=field_only)
+        errors, excess = mesh_excess(objective.linearise(fits[0]))
+    return objective, fits, excess
+
+
+def refine_by_trial(
+    objective: Objective, fits: Sequence[SplineFit], *, refitted: int = 1
+) -> tuple[Objective, list[SplineFit]]:
+    """Return the objective and the fits, refined while that lowers the cost of one of the first `refitted`.
+
+    Under a high penalty weight, a mesh that is too coarse smooths the field instead of leaving a residual,
+    so its estimated error is small. Only a trial of a finer one shows it.
+    """
+    fits = list(fits)
+    if objective.problem.axis_count > SPLINE_MOST_TRIAL_AXES:
+        return objective, fits
+    for _ in range(SPLINE_TRIAL_MESHES):
+        trial = _trial_mesh(objective, fits)
+        if trial is None:
+            break
+        finer, finer_fits = trial
+        finer_fits[:refitted] = [
+            minimise(finer, fit, steps=SPLINE_TRIAL_MESH_STEPS) for fit in finer_fits[:refitted]
+        ]
+        before, after = max(zip(fits, finer_fits[:refitted]), key=lambda pair: pair[0].cost - pair[1].cost)
+        if not _gains_significantly(objective, before, finer, after):
+            break
+        objective, fits = finer, finer_fits
+    return objective, fits
+
+
+def _gains_significantly(coarse: Objective, before: SplineFit, finer: Objective, after: SplineFit) -> bool:
+    """Return whether the cost falls by more than a tolerated error and a better fit to the noise explain."""
+    gain = before.cost - after.cost - SPLINE_TOLERATED_MESH_ERROR
+    if gain < 0:
+        return False
+    added = max(0.0, degrees_of_freedom.of_field(finer, after) - degrees_of_freedom.of_field(coarse, before))
+    tolerated = SPLINE_TOLERATED_RESIDUAL_FRACTION * coarse.linearise(before)[0].equation_penalty
+    # Further degrees of freedom gain a chi-square, whose mean is their number and whose variance twice that.
+    return not gain < tolerated + added + SPLINE_CHANCE_DEVIATIONS * np.sqrt(2 * added)
+
+
+def refine_until_law_settles(
+    objective: Objective, fits: Sequence[SplineFit]
+) -> tuple[Objective, list[SplineFit]]:
+    """Return the objective and the fits, refined while that moves the first fit's coefficients.
+
+    A field whose initial and boundary conditions are tied cannot give way to a coarse mesh. So the
+    coefficients do, and a few samples are fitted none the worse, which hides the error from the cost.
+    """
+    fits = list(fits)
+    if objective.is_very_slow:
+        return objective, fits
+    for _ in range(SPLINE_TRIAL_MESHES):
+        trial = _trial_mesh(objective, fits)
+        if trial is None:
+            break
+        finer, finer_fits = trial
+        finer_fits[0] = minimise(finer, finer_fits[0])
+        change = (finer_fits[0].values - fits[0].values)[fits[0].fitted_indices(finer.problem)]
+        root = finer.covariance_root(finer_fits[0])
+        standard_errors = column_norms(root.T)
+        whitened = np.linalg.solve(root / standard_errors[:, None], change / standard_errors)
+        if not np.linalg.norm(whitened) > SPLINE_LEAST_COEFFICIENT_MOVE:
+            break
+        objective, fits = finer, finer_fits
+    return objective, fits
+
+
+def mesh_excess(linearisations: Sequence[Linearisation]) -> tuple[list[MeshErrors], float]:
+    """Return the mesh errors of each patch, and their sum divided by the tolerated error."""
+    errors = [_mesh_errors(each) for each in linearisations]
+    rough = _total(errors)
+    smooth = max(0.0, sum(each.equation_penalty for each in linearisations) - rough)
+    gauss_points = sum(len(each.patch.root_volumes) for each in linearisations)
+    tolerated = (
+        SPLINE_TOLERATED_MESH_ERROR
+        + SPLINE_TOLERATED_ERROR_PER_POINT * gauss_points
+        + SPLINE_TOLERATED_RESIDUAL_FRACTION * smooth
+    )
+    return errors, rough / tolerated
+
+
+def _mesh_errors(linearisation: Linearisation) -> MeshErrors:
+    """Return the equation penalty of the part of the residual that each axis's splines cannot represent."""
+    mesh, root_volumes = linearisation.patch.mesh, linearisation.patch.root_volumes
     shape = (-1, *mesh.gauss_shape)
-    plain, errors = (local.residual / np.where(root > 0, root, 1)).reshape(shape), []
+    # The quadrature's weights jump from cell to cell, so they are taken out for the projection.
+    residual = (linearisation.residual / np.where(root_volumes > 0, root_volumes, 1)).reshape(shape)
+    errors = []
     for i, axis in enumerate(mesh.axes, 1):
-        lines = np.moveaxis(plain, i, 0)
+        lines = np.moveaxis(residual, i, 0)
         rough = axis.unresolved(lines.reshape(len(lines), -1)).reshape(lines.shape)
-        errors.append(
-            ((rough * np.moveaxis(root.reshape(shape), i, 0)) ** 2).reshape(len(axis.widths), -1).sum(1)
-        )
+        weighted = rough * np.moveaxis(root_volumes.reshape(shape), i, 0)
+        errors.append((weighted**2).reshape(len(axis.widths), -1).sum(1))
     return errors
 
 
-def mesh_excess(objective: Objective, states: Sequence[Linearisation]) -> tuple[list[list[Array]], float]:
-    """Each patch's `mesh_errors`, and their sum over the tolerated one.
+def _total(errors: Sequence[MeshErrors]) -> float:
+    return float(sum(of_axis.sum() for of_patch in errors for of_axis in of_patch))
 
-    That is about a term's charge, so no term can earn its place by mending the mesh.
+
+def _trial_mesh(objective: Objective, fits: Sequence[SplineFit]) -> tuple[Objective, list[SplineFit]] | None:
+    """Return `_refined` for a fixed fraction of the first fit's mesh error, however small that error is."""
+    errors = [_mesh_errors(each) for each in objective.linearise(fits[0])]
+    return _refined(objective, fits, errors, _total(errors) / SPLINE_TRIAL_ERROR_REDUCTION)
+
+
+def _refined(
+    objective: Objective, fits: Sequence[SplineFit], errors: Sequence[MeshErrors], target: float
+) -> tuple[Objective, list[SplineFit]] | None:
+    """Return the objective and the fits on meshes that aim at a total error, or None if no mesh changes.
+
+    The target and the budget of work are divided among the patches in proportion to their present work.
     """
-    errors = [mesh_errors(local) for local in states]
-    rough = _total(errors)
-    smooth = max(0.0, sum(local.law_cost for local in states) - rough)
-    # Many small errors bias nothing, and a tenth of a large smooth residual only looks rough.
-    return errors, rough / (
-        3 + 1e-3 * sum(len(patch.root_volume) for patch in objective.patches) + 0.1 * smooth
-    )
-
-
-def _total(errors: Sequence[Sequence[Array]]) -> float:
-    return float(sum(e.sum() for by_axis in errors for e in by_axis))
-
-
-def remesh(
-    objective: Objective, fits: Sequence[SplineFit], *, hold: bool = False, rounds: int = 4
-) -> tuple[Objective, list[SplineFit], float]:
-    """Refine for the first fit and carry the others over. The number is what remains of `mesh_excess`."""
-    fits = list(fits)
-    while True:
-        errors, excess = mesh_excess(objective, objective.linearised(fits[0]))
-        if (
-            not excess > 1
-            or rounds == 0
-            or not (finer := _finer(objective, fits, errors, 0.3 * _total(errors) / excess))
-        ):
-            return objective, fits, excess
-        (objective, fits), rounds = finer, rounds - 1
-        fits[0] = objective.minimise(fits[0], hold=hold)
-
-
-def refine_by_trial(objective: Objective, fits: Sequence[SplineFit], *, witnesses: int = 1) -> Meshed:
-    """Refine for as long as that lets one of the first fits follow the data more closely.
-
-    Under a stiff law, a mesh that is too coarse smooths the field instead of leaving a residual,
-    and `remesh` sees nothing. Only a trial shows it.
-    """
-    kept = objective, list(fits)
-    for (cost, own), (trial, carried) in _trials(*kept) if len(objective.library.variables.axes) < 3 else ():
-        carried[:witnesses] = [trial.minimise(fit, steps=3) for fit in carried[:witnesses]]
-        before, after = max(zip(own, carried[:witnesses]), key=lambda pair: pair[0].cost - pair[1].cost)
-        if (gain := before.cost - after.cost - _WORTHWHILE) < 0:
-            break
-        freed = max(0.0, field_freedom(trial, after) - field_freedom(cost, before))  # to follow noise
-        if gain < 0.1 * cost.linearised(before)[0].law_cost + freed + 2 * np.sqrt(2 * freed):
-            break
-        kept = trial, carried
-    return kept
-
-
-def refine_for_coefficients(objective: Objective, fits: Sequence[SplineFit]) -> Meshed:
-    """Refine for as long as that moves the first fit's coefficients.
-
-    A tied field cannot give way to a coarse mesh, so they do, and a few samples are fitted none the worse.
-    """
-    kept = objective, list(fits)
-    for (_, (before, *_)), (trial, carried) in () if objective.is_heavy else _trials(*kept):
-        carried[0] = trial.minimise(carried[0])
-        step = (carried[0].values - before.values)[before.fitted_indices(trial.problem)]
-        root = trial.spread(carried[0])
-        moved = np.linalg.solve(root / (errors := column_norms(root.T))[:, None], step / errors)
-        if not np.linalg.norm(moved) > _MOVED:
-            break
-        kept = trial, carried
-    return kept
-
-
-def _trials(objective: Objective, fits: list[SplineFit]) -> Iterator[tuple[Meshed, Meshed]]:
-    """Ever finer meshes, each after the one before it. The caller refits the carried fits in place."""
-    for _ in range(_TRIALS):
-        errors = [mesh_errors(local) for local in objective.linearised(fits[0])]
-        if not (finer := _finer(objective, fits, errors, _total(errors) / _TRIAL_REDUCTION)):
-            return
-        yield (objective, fits), finer
-        objective, fits = finer
-
-
-def _finer(
-    objective: Objective, fits: Sequence[SplineFit], errors: Sequence[Sequence[Array]], tolerance: float
-) -> Meshed | None:
-    most_work = 2 * SEARCH_WORK[len(errors[0])]
-    costs = np.array([patch.work for patch in objective.patches])
-    pairs = [
-        (patch, _refined(patch, e, tolerance * share, most_work * share))
-        for patch, e, share in zip(objective.patches, errors, costs / costs.sum())
+    most_work = partition.most_work(objective.problem)
+    work = np.array([patch.work for patch in objective.patches])
+    patches = [
+        _refined_patch(patch, patch_errors, target * fraction, most_work * fraction)
+        for patch, patch_errors, fraction in zip(objective.patches, errors, work / work.sum())
     ]
-    if all(old is new for old, new in pairs):
+    if all(old is new for old, new in zip(objective.patches, patches)):
         return None
-    carried = [
-        replace(
-            fit,
-            latent=[
-                f if old is new else new.mesh.carry(f, old.mesh) for (old, new), f in zip(pairs, fit.fields)
-            ],
-        )
-        for fit in fits
+    transferred = [
+        replace(fit, latent=transfer_fields(fit.fields, objective.patches, patches)) for fit in fits
     ]
-    return replace(objective, patches=[new for _, new in pairs]), carried
+    return replace(objective, patches=patches), transferred
 
 
-def _refined(patch: Patch, errors: Sequence[Array], tolerance: float, most_work: float) -> Patch:
-    """The cheapest mesh that should meet the tolerance, or else the best within `most_work`."""
-    total = sum(e.sum() for e in errors)
-    while tolerance < total / 2:
-        region = _region(patch, [_parts(e, tolerance / len(errors)) for e in errors])
-        if work(region, patch.mesh.degree, patch.states) <= most_work:
+def transfer_fields(fields: Sequence[Array], old: Sequence[Patch], new: Sequence[Patch]) -> list[Array]:
+    """Return the fields of some patches on other meshes of the same boxes."""
+    return [target.mesh.transfer(field, source.mesh) for field, source, target in zip(fields, old, new)]
+
+
+def _refined_patch(patch: Patch, errors: MeshErrors, target: float, most_work: float) -> Patch:
+    """Return the patch with the coarsest mesh that should meet the target, or the best within `most_work`.
+
+    It is the same object if no mesh within the budget would lower the error by much.
+    """
+    total = sum(of_axis.sum() for of_axis in errors)
+    while target < total / SPLINE_LEAST_ERROR_REDUCTION:
+        region = _split_cells(patch, [_parts_per_cell(of_axis, target / len(errors)) for of_axis in errors])
+        if region.work(patch.mesh.degree, patch.state_count) <= most_work:
             return Patch(patch.problem, region)
-        tolerance *= 2
+        target *= SPLINE_TARGET_GROWTH
     return patch
 
 
-def _parts(errors: Array, tolerance: float) -> Array:
-    """Into how many parts to cut each cell, so that the errors even out and add up to the tolerance."""
-    if errors.sum() <= tolerance:
+def _parts_per_cell(errors: Array, target: float) -> Array:
+    """Return into how many parts to cut each cell of an axis, for even errors that add up to the target.
+
+    The numbers need not be whole. A cell in k parts has k^-order of its error, so each part has k^-(order +
+    1) of it. The level at which all parts have the same error is lowered until their sum is small enough.
+    """
+    if errors.sum() <= target:
         return np.ones(len(errors))
-    for level in errors.max() * 0.7 ** np.arange(80):
-        parts = np.clip((errors / level) ** (1 / (_CONVERGENCE + 1)), 1, _MOST_PARTS)
-        parts = uniform_filter1d(maximum_filter1d(parts, 3), 3)  # sudden changes of width cost accuracy
-        if (errors / parts**_CONVERGENCE).sum() <= max(
-            tolerance, 2 * errors.sum() / _MOST_PARTS**_CONVERGENCE
-        ):
+    order = SPLINE_MESH_ERROR_ORDER
+    reachable = SPLINE_REACHABLE_ERROR_FACTOR * errors.sum() / SPLINE_MOST_CELL_PARTS**order
+    for level in errors.max() * SPLINE_ERROR_LEVEL_RATIO ** np.arange(SPLINE_ERROR_LEVELS):
+        parts = np.clip((errors / level) ** (1 / (order + 1)), 1, SPLINE_MOST_CELL_PARTS)
+        parts = uniform_filter1d(maximum_filter1d(parts, SPLINE_GRADING_CELLS), SPLINE_GRADING_CELLS)
+        if (errors / parts**order).sum() <= max(target, reachable):
             break
     return parts
 
 
-def _region(patch: Patch, parts: Sequence[Array]) -> Region:
+def _split_cells(patch: Patch, parts: Sequence[Array]) -> Region:
+    """Return the patch's region with about so many new cells in place of each old one, along each axis."""
     breaks = list(patch.mesh.region.breaks)
-    for own, a in zip(parts, patch.mesh.order):
-        count = np.cumsum([0, *own])
-        breaks[a] = np.interp(np.linspace(0, count[-1], math.ceil(count[-1] - 1e-6) + 1), count, breaks[a])
+    for a, axis_parts in zip(patch.mesh.axis_order, parts):
+        cumulative = np.cumsum([0, *axis_parts])
+        cells = math.ceil(cumulative[-1] - SPLINE_CELL_COUNT_ROUND_OFF)
+        breaks[a] = np.interp(np.linspace(0, cumulative[-1], cells + 1), cumulative, breaks[a])
     return replace(patch.mesh.region, breaks=tuple(breaks))

@@ -1,84 +1,131 @@
-"""Patches beyond the searched ones: each is fitted, reduced to a quadratic and let go."""
+"""The streamed patches: those that are not held in memory, so that memory stays bounded.
+
+One at a time, each gets a field under the best law so far. Its cost is then reduced to a quadratic in all of
+the library's coefficients and parameters, and its matrices are dropped. With the sum of those quadratics, the
+search on the patches in memory uses the samples of all.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mfsindy.data.observations import Array
 from mfsindy.likelihood.estimate import SplinePiece
 from mfsindy.likelihood.quadratic import Support
-from mfsindy.likelihood.spline.continuation import STEP
-from mfsindy.likelihood.spline.objective import Objective, SplineFit, Streamed
-from mfsindy.likelihood.spline.partition import Layout
-from mfsindy.likelihood.spline.patch import Linearisation, Patch, Reduction
+from mfsindy.likelihood.spline.gauss_newton import minimise
+from mfsindy.likelihood.spline.linearisation import Linearisation
+from mfsindy.likelihood.spline.mesh import Region
+from mfsindy.likelihood.spline.objective import Objective, SplineFit, StreamedCost, TotalReduction
+from mfsindy.likelihood.spline.patch import Patch
 from mfsindy.likelihood.spline.pieces import piece_of
-from mfsindy.likelihood.spline.refinement import mesh_excess, remesh
-from mfsindy.likelihood.statistics import (
-    PartComparison,
-    Statistic,
-)
+from mfsindy.likelihood.spline.refinement import mesh_excess, refine_to_tolerance
+from mfsindy.likelihood.statistics import PartComparison, Statistic
 from mfsindy.progress import track
-
-_DRAWS = 16
+from mfsindy.tuning_spline import (
+    SPLINE_FIELD_ONLY_STEPS,
+    SPLINE_STREAMED_DRAWS,
+    SPLINE_STREAMED_EXCESS_LIMIT,
+    SPLINE_STREAMED_LAST_LOG_GAP,
+    SPLINE_STREAMED_PENALTY_ALLOWANCE,
+    SPLINE_STREAMED_PENALTY_FACTOR,
+    SPLINE_STREAMED_REFINEMENT_ROUNDS,
+    SPLINE_STREAMED_STAGES_AT_ONCE,
+    SPLINE_WARM_UP_STEPS,
+    SPLINE_WEIGHT_STEP,
+)
 
 
 @dataclass(frozen=True)
-class Visit:
-    support: Support | None = None  # that the patches were fitted with
-    streamed: Streamed | None = None
-    pieces: Sequence[SplinePiece] = ()
-    disagreements: Sequence[PartComparison] = ()  # patches that would not bear the searched ones' stiffness
-    notes: Sequence[str] = ()
+class StreamedPatches:
+    """What is kept of the streamed patches. It is empty until they have been fitted."""
+
+    support: Support | None = None  # of the law that they were fitted with, or None if they need a new fit
+    cost: StreamedCost | None = None
+    pieces: Sequence[SplinePiece] = ()  # their fields
+    comparisons: Sequence[PartComparison] = ()  # whether the law holds in each as in the patches in memory
 
 
-def visit(objective: Objective, fit: SplineFit, plan: Layout, rng: np.random.Generator) -> Visit:
+def stream(
+    objective: Objective, fit: SplineFit, regions: Sequence[Region], rng: np.random.Generator
+) -> StreamedPatches:
+    """Return what is kept of these regions, fitted with a law and the weights of the patches in memory."""
     problem, size = objective.problem, len(fit.values)
-    usual = sum(s.law_cost for s in objective.linearised(fit)) / sum(
-        patch.volume for patch in objective.patches
+    penalty_per_volume = sum(each.equation_penalty for each in objective.linearise(fit)) / objective.volume
+    gram, linear = np.zeros((size, size)), np.zeros(size)
+    equation_penalties = np.zeros(problem.state_count)
+    pieces, comparisons = [], []
+    for region in track(regions, "Joint fit, remaining patches"):
+        reduction, linearisation, comparison = _fit_region(objective, fit, region, penalty_per_volume)
+        gram += reduction.gram
+        linear += reduction.linear
+        equation_penalties += linearisation.equation_penalties
+        comparisons.append(comparison)
+        # The draws are for a known law, since its covariance needs all patches.
+        no_steps = np.zeros((size, SPLINE_STREAMED_DRAWS))
+        draws = reduction.by_patch[0].field_draws(no_steps, np.ones(SPLINE_STREAMED_DRAWS), rng)
+        pieces.append(piece_of(linearisation.patch, linearisation.field, draws))
+    into_basis = problem.centring.into_basis(np.arange(size))
+    cost = StreamedCost(gram, linear, fit.values, equation_penalties, into_basis)
+    return StreamedPatches(fit.support, cost, pieces, comparisons)
+
+
+def _fit_region(
+    in_memory: Objective, fit: SplineFit, region: Region, penalty_per_volume: float
+) -> tuple[TotalReduction, Linearisation, PartComparison]:
+    """Return one region's quadratic, its fitted field, and the test that the law holds less well there.
+
+    The test's statistic is the region's equation penalty over a generous multiple of what the same volume
+    has in memory. It only counts if it exceeds the mesh excess, which would explain it as well.
+    """
+    patch = Patch(in_memory.problem, region)
+    objective = Objective([patch], in_memory.weights)
+    fit = replace(fit, latent=[patch.surrogate_field()])
+    if not in_memory.is_very_slow:
+        objective, fit = _fit_field(objective, fit)
+    reduction, linearisation = _reduce(objective, fit)
+
+    allowed = (
+        SPLINE_STREAMED_PENALTY_ALLOWANCE + SPLINE_STREAMED_PENALTY_FACTOR * penalty_per_volume * patch.volume
     )
-    gram, pull, law_costs = np.zeros((size, size)), np.zeros(size), np.zeros(len(problem.shift))
-    pieces, apart = [], []
-    for region in track(plan.others, "Joint fit, remaining patches"):
-        patch = Patch(problem, region)
-        local, here = Objective([patch], objective.weights), replace(fit, latent=[patch.start()])
-        if not objective.is_heavy:
-            local, here = _settled(local, here)
-        own_gram, own_pull, part, linearisation = _reduced(local, here)
-        # Where the law or the mesh holds less well than in the searched patches, it counts for less.
-        strain, excess = (
-            linearisation.law_cost / (30 + 10 * usual * patch.volume),
-            mesh_excess(local, [linearisation])[1],
-        )
-        share = np.sqrt(np.max(linearisation.law_costs / linearisation.rate_cost.clip(1e-300)))
-        apart.append(PartComparison(patch.place, float(share), Statistic(strain, max(excess, 2))))
-        if max(excess, strain) > 2:
-            own_gram, own_pull, part, linearisation = _reduced(local.within(max(excess, strain)), here)
-        gram, pull, law_costs = gram + own_gram, pull + own_pull, law_costs + linearisation.law_costs
-        pieces.append(
-            piece_of(linearisation, part.field_draws(np.zeros((size, _DRAWS)), np.ones(_DRAWS), rng))
-        )
-    streamed = Streamed(gram, pull, fit.values, law_costs, problem.centring.into_basis(np.arange(size)))
-    return Visit(fit.support, streamed, pieces, apart, plan.notes)
+    penalty_excess = linearisation.equation_penalty / allowed
+    _, excess_of_mesh = mesh_excess([linearisation])
+    unexplained = np.sqrt(
+        np.max(linearisation.equation_penalties / linearisation.null_penalties.clip(1e-300))
+    )
+    test = Statistic(penalty_excess, max(excess_of_mesh, SPLINE_STREAMED_EXCESS_LIMIT))
+
+    # Where the law or the mesh holds less well than in the patches in memory, the equation counts for less.
+    excess = max(excess_of_mesh, penalty_excess)
+    if excess > SPLINE_STREAMED_EXCESS_LIMIT:
+        reduction, linearisation = _reduce(objective.with_excess_removed(excess), fit)
+    return reduction, linearisation, PartComparison(patch.name, float(unexplained), test)
 
 
-def _settled(objective: Objective, fit: SplineFit) -> tuple[Objective, SplineFit]:
-    """The field alone, fitted under a law that stiffens in a few leaps."""
-    height = float((objective.weights.stiffness * objective.problem.rate_error).max())
-    for lower in np.arange(np.log(height / STEP), 1.5, -3 * np.log(STEP)):
-        fit = objective.stiffer(np.exp(-lower)).minimise(fit, steps=2, hold=True)
-    objective, (fit,), _ = remesh(
-        objective, [objective.minimise(fit, steps=6, hold=True)], hold=True, rounds=3
+def _fit_field(objective: Objective, fit: SplineFit) -> tuple[Objective, SplineFit]:
+    """Return the objective on a refined mesh, and the field for a fixed law.
+
+    The penalty weight is reached by a quick continuation, which starts from that of the first fits.
+    """
+    first_log_gap = np.log(float(objective.relative_weight.max()) / SPLINE_WEIGHT_STEP)
+    log_step = SPLINE_STREAMED_STAGES_AT_ONCE * np.log(SPLINE_WEIGHT_STEP)
+    for log_gap in np.arange(first_log_gap, SPLINE_STREAMED_LAST_LOG_GAP, -log_step):
+        lowered = objective.with_weight_times(np.exp(-log_gap))
+        fit = minimise(lowered, fit, steps=SPLINE_WARM_UP_STEPS, field_only=True)
+    fit = minimise(objective, fit, steps=SPLINE_FIELD_ONLY_STEPS, field_only=True)
+    objective, (fit,), _ = refine_to_tolerance(
+        objective, [fit], field_only=True, rounds=SPLINE_STREAMED_REFINEMENT_ROUNDS
     )
     return objective, fit
 
 
-def _reduced(objective: Objective, fit: SplineFit) -> tuple[Array, Array, Reduction, Linearisation]:
-    """The quadratic about `fit` from one factorisation, and the linearisation after the field's own step."""
-    (linearisation,) = objective.linearised(fit)
-    gram, pull, _, (part,) = objective.reduce(
-        [linearisation], [linearisation.factor()], np.arange(len(fit.values))
-    )
-    field = linearisation.field + part.field_step(np.zeros(len(pull))).reshape(linearisation.field.shape)
-    (moved,) = objective.linearised(replace(fit, latent=[field]))
-    return gram, pull, part, min(linearisation, moved, key=lambda s: s.cost)
+def _reduce(objective: Objective, fit: SplineFit) -> tuple[TotalReduction, Linearisation]:
+    """Return one patch's quadratic in all values, and its linearisation after one more step of the field.
+
+    One factorisation gives both. The step is not taken if it would raise the cost.
+    """
+    (before,) = objective.linearise(fit)
+    size = len(fit.values)
+    reduction = objective.reduce([before], np.arange(size))
+    step = reduction.by_patch[0].field_step(np.zeros(size)).reshape(before.field.shape)
+    (after,) = objective.linearise(replace(fit, latent=[before.field + step]))
+    return reduction, after if after.cost < before.cost else before

@@ -1,4 +1,4 @@
-"""A lower level's set-up as a prior, against dense Gaussian algebra and known fields."""
+"""A lower level's initial and boundary conditions as a prior, against dense algebra and known fields."""
 
 import numpy as np
 import pytest
@@ -12,9 +12,9 @@ from mfsindy.likelihood.boundary_values import BoundaryValues
 from mfsindy.likelihood.conditions import Conditions, Face
 from mfsindy.likelihood.estimate import SplinePiece, split_draws
 from mfsindy.likelihood.spline import banded
+from mfsindy.likelihood.spline.field_problem import FieldProblem
 from mfsindy.likelihood.spline.mesh import Mesh, Region
-from mfsindy.likelihood.spline.problem import FieldProblem
-from mfsindy.likelihood.spline.ties import kinds_of_ends, tie_of
+from mfsindy.likelihood.spline.ties import boundary_kinds, tie_cost
 from mfsindy.model.candidates.building import LibrarySettings, build_library
 from mfsindy.model.candidates.centring import Centring
 from mfsindy.model.measurement.sharing import Sharing
@@ -35,10 +35,10 @@ def problem_of(function, last):
     piece = SplinePiece(0, 7, [axis.knots for axis in mesh.axes], values, draws)
     run = Run({"u": Samples.of(points, function(*points.T))})
     library = build_library(Variables(("t", "x"), ("u",)), LibrarySettings(degree=1, derivatives=2))
-    set_ups = {0: Conditions.of([piece], run, run, LENGTHS, np.ones(1))}
+    conditions = {0: Conditions.of([piece], run, run, LENGTHS, np.ones(1))}
     shift, scale, one = np.array([0.3]), np.array([2.0]), np.ones((1, 1))
     return FieldProblem(
-        Centring.of(library, [run]), [[run]], None, LENGTHS, shift, scale, one, one, conditions=set_ups
+        Centring.of(library, [run]), [[run]], None, LENGTHS, shift, scale, one, one, conditions=conditions
     )
 
 
@@ -54,12 +54,12 @@ def problem_of(function, last):
 )
 def test_the_lower_level_shows_its_kind_of_ends(function, last, periods, ends):
     problem = problem_of(function, last)
-    assert (problem.conditions[0].periods, kinds_of_ends(problem)[0]) == (pytest.approx(periods), ends)
+    assert (problem.conditions[0].periods, boundary_kinds(problem)[0]) == (pytest.approx(periods), ends)
 
 
 def test_the_banded_tie_is_the_starts_normal_density_and_the_jumps_at_the_ends():
     problem, mesh = problem_of(lambda t, x: np.sin(x - t), 2 * np.pi), mesh_to(2 * np.pi)
-    tie = tie_of(problem, mesh, Sharing(discrepancy=0.03, boundary="periodic"))
+    tie = tie_cost(problem, mesh, Sharing(discrepancy=0.03, boundary="periodic"))
     start = np.c_[0 * mesh.axes[1].nodes, mesh.axes[1].nodes]
     density = stats.multivariate_normal(
         *problem.conditions[0].trace(Face(0, 0.0, 0, 0))(start, 0.03, LENGTHS)
@@ -69,7 +69,7 @@ def test_the_banded_tie_is_the_starts_normal_density_and_the_jumps_at_the_ends()
         field = mesh.interpolate((function(*mesh.nodes.T)[:, None] - 0.3) / 2)[..., 0]
         there = 0.3 + 2 * NdBSpline(tuple(axis.knots for axis in mesh.axes), field, 7)(start)
         flat = field.ravel()
-        cost = flat @ banded.multiply(tie.bands[0], flat) - 2 * flat @ tie.pull[:, 0] + tie.constant
+        cost = flat @ banded.multiply(tie.bands[0], flat) - 2 * flat @ tie.linear[:, 0] + tie.constant
         return cost, 2 * (density.logpdf(density.mean) - density.logpdf(there))
 
     cost, distance = both(lambda t, x: 1.1 * np.sin(x) + 0.05 * np.cos(2 * x + t))

@@ -1,0 +1,156 @@
+"""The minimum of the cost over the fields and the values of one law, by Gauss-Newton with a line search.
+
+Each step eliminates the fields, solves the small system in the law's coefficients and nonlinear parameters,
+and recovers the step of the fields from that. Bounds on the parameters are kept by an active set.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mfsindy.data.observations import Array
+from mfsindy.likelihood.base import Breakdown
+from mfsindy.likelihood.spline.banded import Factor
+from mfsindy.likelihood.spline.linearisation import Linearisation
+from mfsindy.likelihood.spline.objective import Objective, SplineFit, TotalReduction
+from mfsindy.progress import heartbeat
+from mfsindy.tuning import FIT_STEPS
+from mfsindy.tuning_spline import (
+    SPLINE_BACKTRACKING_FACTOR,
+    SPLINE_BACKTRACKING_TRIALS,
+    SPLINE_CHORD_STEPS,
+    SPLINE_CONVERGED_GAIN,
+    SPLINE_FURTHER_GAIN_FRACTION,
+    SPLINE_PREDICTABLE_GAIN,
+    SPLINE_STALLED_GAIN,
+    SPLINE_STALLED_GAIN_FRACTION,
+)
+
+
+@dataclass(frozen=True)
+class _Iterate:
+    """A fit whose cost is up to date, with its linearisation on each patch in memory."""
+
+    fit: SplineFit
+    linearisations: list[Linearisation]
+
+    @classmethod
+    def at(cls, objective: Objective, fit: SplineFit) -> "_Iterate":
+        linearisations = objective.linearise(fit)
+        return cls(replace(fit, cost=objective.cost(linearisations)), linearisations)
+
+    @property
+    def cost(self) -> float:
+        return self.fit.cost
+
+
+def minimise(
+    objective: Objective,
+    start: SplineFit,
+    *,
+    steps: int = FIT_STEPS,
+    abandon_above: float = np.inf,
+    field_only: bool = False,
+) -> SplineFit:
+    """Return the fit of the start's terms, as far as so many steps reach it.
+
+    It is returned unfinished once its deviance is not expected to fall below `abandon_above`, or if the
+    algebra breaks down. With `field_only`, the law's coefficients and parameters stay as they are.
+    """
+    chosen = np.zeros(0, int) if field_only else start.fitted_indices(objective.problem)
+    fit = _iterate(
+        objective, replace(start, converged=False), chosen, steps, objective.to_cost(abandon_above)
+    )
+    return replace(fit, deviance=float(objective.to_deviance(np.array(fit.cost))))
+
+
+def _iterate(
+    objective: Objective, start: SplineFit, chosen: Array, steps: int, cost_limit: float
+) -> SplineFit:
+    """Return the fit after Gauss-Newton steps in the fields and in the values with the chosen indices."""
+    current = _Iterate.at(objective, start)
+    if not np.isfinite(current.cost):
+        return current.fit
+    for steps_taken in range(steps):
+        heartbeat()
+        try:
+            reduction = objective.reduce(current.linearisations, chosen)
+        except Breakdown:
+            break
+        step = _bounded_step(objective, current.fit, chosen, reduction)
+        before, predicted = current.cost, reduction.constant - float(step @ reduction.linear)
+        predicted_gain = before - predicted
+        if steps_taken > 0 and predicted > cost_limit + SPLINE_FURTHER_GAIN_FRACTION * predicted_gain:
+            break
+        current = _line_search(objective, current, chosen, reduction, step)
+        gain = before - current.cost
+        # The second test stops a slow crawl along a flat valley, such as noise fitted at an edge.
+        if predicted_gain < SPLINE_CONVERGED_GAIN or gain < SPLINE_CONVERGED_GAIN:
+            tolerance = SPLINE_STALLED_GAIN + SPLINE_STALLED_GAIN_FRACTION * abs(before)
+            return replace(current.fit, converged=predicted_gain < tolerance)
+        # A short step that does just what the quadratic predicts has reached the minimum.
+        if abs(current.cost - predicted) < SPLINE_CONVERGED_GAIN and gain < SPLINE_PREDICTABLE_GAIN:
+            return replace(current.fit, converged=True)
+    return current.fit
+
+
+def _bounded_step(objective: Objective, fit: SplineFit, chosen: Array, reduction: TotalReduction) -> Array:
+    """Return the quadratic's minimiser, with those parameters held that are at a bound and would cross it."""
+    sides = objective.problem.layout.active_bounds(fit.parameters)  # 1 at an upper bound, -1 at a lower one
+    sides = np.pad(sides, (fit.coefficients.size, 0))[chosen]
+    scales = np.sqrt(np.abs(reduction.gram.diagonal()))
+    gram, linear = reduction.gram / np.outer(scales, scales), reduction.linear / scales
+    step, free = np.zeros(len(chosen)), np.ones(len(chosen), bool)
+    while True:
+        step[free] = np.linalg.solve(gram[np.ix_(free, free)], linear[free]) / scales[free]
+        outward = sides * step * scales
+        if not outward.max(initial=0) > 0:
+            return step
+        held = outward.argmax()
+        free[held] = False
+        step[held] = 0.0
+
+
+def _line_search(
+    objective: Objective, current: _Iterate, chosen: Array, reduction: TotalReduction, step: Array
+) -> _Iterate:
+    """Return the first of ever shorter steps that lowers the cost, or `current` if none does."""
+    fit, problem = current.fit, objective.problem
+    factors = [patch.factor for patch in reduction.by_patch]
+    field_steps = [patch.field_step(step) for patch in reduction.by_patch]
+    value_step = problem.centring.basis(chosen) @ step
+    for length in SPLINE_BACKTRACKING_FACTOR ** np.arange(SPLINE_BACKTRACKING_TRIALS):
+        values = fit.values
+        values[chosen] += length * value_step
+        fields = _moved(fit.fields, [length * field_step for field_step in field_steps])
+        moved = fit.with_values(values)
+        moved = replace(moved, latent=fields, parameters=problem.layout.clipped(moved.parameters))
+        trial = _corrected(objective, _Iterate.at(objective, moved), factors, current.cost)
+        if trial.cost < current.cost:
+            return trial
+    return current
+
+
+def _corrected(objective: Objective, trial: _Iterate, factors: Sequence[Factor], target: float) -> _Iterate:
+    """Return the trial after chord steps, which move only the fields and reuse the normal matrices' factors.
+
+    A high penalty weight makes the cost's valley narrow and curved, and these steps lead back into it. They
+    end when one fails, or takes the cost below `target`.
+    """
+    if not np.isfinite(trial.cost):
+        return trial
+    for _ in range(SPLINE_CHORD_STEPS):
+        field_steps = [factor.solve(each.descent) for factor, each in zip(factors, trial.linearisations)]
+        corrected = _Iterate.at(objective, replace(trial.fit, latent=_moved(trial.fit.fields, field_steps)))
+        if not corrected.cost < trial.cost:
+            break
+        trial = corrected
+        if trial.cost < target:
+            break
+    return trial
+
+
+def _moved(fields: Sequence[Array], flat_steps: Sequence[Array]) -> list[Array]:
+    """Return each patch's field plus its step."""
+    return [field + step.reshape(field.shape) for field, step in zip(fields, flat_steps)]

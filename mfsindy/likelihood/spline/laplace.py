@@ -1,0 +1,98 @@
+"""The marginal likelihood of the samples, with the field integrated out by Laplace's approximation.
+
+The equation penalty, the roughness penalty and any tie are -2 log of the field's prior. If H₀ is the normal
+matrix of that prior, H that of the whole cost, and τ the precision of a sample, then up to a constant
+
+    marginal deviance = -2 log p(y) = least cost - Σ log τ + log det H - log det H₀.
+
+A lower penalty weight always fits the samples more closely, and the determinants make it pay for that. A law
+without initial and boundary conditions leaves the prior improper. So H₀ includes the top level's samples at
+the weight of a single one, as a unit-information prior does (Kass and Wasserman, 1995).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mfsindy.data.observations import Array
+from mfsindy.likelihood.quadratic import gram_root, triangular_inverse
+from mfsindy.likelihood.spline import degrees_of_freedom
+from mfsindy.likelihood.spline.noise_level import sample_counts
+from mfsindy.likelihood.spline.objective import Objective, SplineFit
+
+
+@dataclass(frozen=True)
+class LaplaceSummary:
+    """The numbers by which fits at different penalty weights are compared."""
+
+    marginal_score: float  # the marginal deviance, plus the prior's penalty on the law's terms
+    log_error: float  # the log of the geometric mean of the law's standard errors, along their principal axes
+    degrees_of_freedom: Array  # (states,) the effective ones, of the law and the field together
+
+
+def summarise(objective: Objective, fit: SplineFit) -> LaplaceSummary:
+    """Return Laplace's approximation at a fit whose cost is of this objective."""
+    # The extra penalty and the profiled noise level depend on the weight, so they are left out.
+    score = replace(objective, extra_penalty=0, residual_degrees_of_freedom=np.inf).score(fit)
+    score -= float(_summed_log_precision(objective))
+    prior_precision = _unit_information_precision(objective)
+    prior_precision[1:] = 0.0
+    degrees = degrees_of_freedom.of_law(objective, fit)
+    linearisations, factors = objective.linearise(fit), []
+    for linearisation in linearisations:
+        band = linearisation.equation_band()
+        factor = linearisation.factor(band)
+        score += factor.log_det - linearisation.factor(band, prior_precision).log_det
+        degrees += degrees_of_freedom.hat_traces(linearisation, band, factor, range(len(degrees)))
+        factors.append(factor)
+    information = objective.reduce(linearisations, fit.fitted_indices(objective.problem), factors).gram
+    log_error = -0.5 * np.linalg.slogdet(information)[1] / max(1, len(information))
+    return LaplaceSummary(score, log_error, degrees)
+
+
+def conditional_deviance(objective: Objective, fit: SplineFit) -> float:
+    """Return -2 log p(top level's samples | lower levels' samples), under the fit's law and the tie.
+
+    It is the marginal deviance of all samples, less that of the lower levels' alone.
+    """
+    # Pooled samples have coefficients that suit them best. A tie alone says nothing about those.
+    refitted = fit.fitted_indices(objective.problem) if objective.weights.sharing.pooled else np.zeros(0, int)
+    bands = [each.equation_band() for each in objective.linearise(fit)]
+    lower_weights = replace(objective.weights, precision=_unit_information_precision(objective))
+    lower_only = replace(objective, weights=lower_weights, streamed=None)
+    cost, log_det = _least_cost_and_log_det(objective, fit, bands, refitted)
+    lower_cost, lower_log_det = _least_cost_and_log_det(lower_only, fit, bands, refitted)
+    cost -= lower_cost
+    log_det = log_det - lower_log_det - _summed_log_precision(objective)
+    if objective.streamed is not None:
+        return float(cost + log_det)
+    # The noise level only roughly suits this law, so a factor on its variance is profiled out, down to the
+    # noise floor at most.
+    samples = sample_counts(objective).sum()
+    least_factor = objective.problem.noise_floor**2 * objective.weights.precision[0].mean()
+    variance_factor = max(cost / samples, least_factor)
+    return float(cost / variance_factor + samples * np.log(variance_factor) + log_det)
+
+
+def _least_cost_and_log_det(
+    objective: Objective, fit: SplineFit, equation_bands: Sequence[Array], refitted: Array
+) -> tuple[float, float]:
+    """Return the linearised cost's minimum over the fields and the `refitted` values, and log det H."""
+    linearisations = objective.linearise(fit)
+    factors = [each.factor(band) for each, band in zip(linearisations, equation_bands)]
+    reduction = objective.reduce(linearisations, refitted, factors)
+    gain = np.sum((triangular_inverse(gram_root(reduction.gram)).T @ reduction.linear) ** 2)
+    return reduction.constant - gain, sum(factor.log_det for factor in factors)
+
+
+def _summed_log_precision(objective: Objective) -> float:
+    """Return Σ log τ over the top level's samples."""
+    return np.sum(sample_counts(objective) * np.log(objective.weights.precision[0]))
+
+
+def _unit_information_precision(objective: Objective) -> Array:
+    """Return the precisions, but with a state's top-level samples together weighing as one of variance 1."""
+    precision = objective.weights.precision.copy()
+    precision[0] = 1 / sample_counts(objective).sum(0).clip(1)
+    return precision

@@ -1,0 +1,263 @@
+"""One patch's cost at a given field and law, and its Gauss-Newton system with the field eliminated.
+
+The equation penalty is |r|², where r = w √volume (rate - Φ(u; p) c) is the weighted residual at the Gauss
+points. The law's values are its flattened coefficients c, followed by its nonlinear parameters p. For steps δ
+of the spline coefficients and Δ of some chosen values,
+
+    r(δ, Δ) ≈ r + Jδ - AΔ.
+
+The field's normal matrix is H = JᵀJ + S = LLᵀ, where S is that of the patch's smoothing cost. With g as minus
+half the cost's gradient in the field, the best step for a given Δ is δ = H⁻¹(g + JᵀAΔ). That leaves a small
+quadratic in Δ, whose matrix is the Schur complement AᵀA - AᵀJ H⁻¹ JᵀA.
+
+Δ is always in the basis of centred terms, `Centring.basis`, which is better conditioned.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from sympy import Expr
+
+from mfsindy.data.observations import Array, Orders
+from mfsindy.likelihood.spline import banded
+from mfsindy.likelihood.spline.patch import Patch, Weights
+from mfsindy.model.terms.evaluation import Evaluator, slope, where_defined
+
+_CHUNK = 64  # columns of A that are multiplied by Jᵀ at a time
+
+
+class ValueJacobian(NamedTuple):
+    """Aᵀ without its blocks of zeros. A coefficient has one row, and a parameter one for each equation."""
+
+    rows: Array  # (rows, Gauss points)
+    equations: Array  # (rows,) the equation that each row acts in
+    positions: Array  # (rows,) the position of each row's value among the chosen ones
+
+
+class Linearisation:
+    """A patch at one field, one array of coefficients (equations, terms) and one set of parameters.
+
+    The residual r and the cost are computed at once, and the derivatives when they are needed. The cost is
+    infinite if the law overflows or is undefined on the field.
+    """
+
+    def __init__(
+        self,
+        patch: Patch,
+        field: Array,
+        coefficients: Array,
+        weights: Weights,
+        parameters: Array | None = None,
+    ) -> None:
+        self.patch, self.field, self.coefficients, self.weights = patch, field, coefficients, weights
+        self.parameters = np.zeros(0) if parameters is None else parameters
+        self._library = patch.problem.library
+        self._derivatives: dict[Orders, Array] = {}
+        self._used = np.flatnonzero(coefficients.any(0))  # the terms that some equation has
+        used_terms = [self._library.terms[j] for j in self._used]
+        self._evaluator = self._evaluator_for(used_terms)
+        self._residual_weights = weights.penalty_weight[:, None] * patch.root_volumes
+        self.rate = self._derivative(self._library.variables.rate)  # (equations, Gauss points)
+        with np.errstate(all="ignore"):
+            law = coefficients[:, self._used] @ self._evaluator.matrix(used_terms)
+            self.residual = self._residual_weights * (self.rate - law)
+            smoothing = patch.smoothing_cost(weights)
+            flat = field.reshape(smoothing.linear.shape)
+            product = np.transpose([banded.multiply(*pair) for pair in zip(smoothing.bands, flat.T)])
+            self._smoothing_half_gradient = product - smoothing.linear
+            varying_part = np.vdot(flat, self._smoothing_half_gradient - smoothing.linear)
+            cost = smoothing.constant + varying_part + self.equation_penalty
+        self.cost = float(cost) if np.isfinite(cost) else np.inf
+
+    def _derivative(self, orders: Orders) -> Array:
+        """Return a derivative of the field (states, Gauss points), in the user's units."""
+        if orders not in self._derivatives:
+            problem = self.patch.problem
+            values = problem.scale[:, None] * self.patch.mesh.evaluate(self.field, orders)
+            self._derivatives[orders] = values if any(orders) else values + problem.shift[:, None]
+        return self._derivatives[orders]
+
+    def _evaluator_for(self, terms: Sequence[Expr]) -> Evaluator:
+        """Return an evaluator that knows every variable of these terms at the Gauss points."""
+        needed = set().union(*(term.free_symbols for term in terms))
+        derivatives = {
+            symbol: self._derivative(orders)[state]
+            for symbol, (state, orders) in self._library.features.items()
+            if symbol in needed
+        }
+        parameters = self.patch.problem.layout.by_symbol(self.parameters, 0)
+        return Evaluator(self.patch.known_variables | derivatives | parameters)
+
+    @property
+    def values(self) -> Array:
+        """The flattened coefficients, followed by the nonlinear parameters."""
+        return np.concatenate([self.coefficients.ravel(), self.parameters])
+
+    @property
+    def equation_penalty(self) -> float:
+        """|r|², of all equations together."""
+        return float(np.vdot(self.residual, self.residual))
+
+    @property
+    def equation_penalties(self) -> Array:
+        """|r|² of each equation."""
+        return (self.residual**2).sum(1)
+
+    @property
+    def null_penalties(self) -> Array:
+        """What the penalty of each equation would be if it had no terms: the weighted rate's squared norm."""
+        return ((self._residual_weights * self.rate) ** 2).sum(1)
+
+    def term_values(self, indices: Array) -> Array:
+        """Return these terms of the library, as (terms, Gauss points), with zero where one is undefined."""
+        terms = [self._library.terms[j] for j in indices]
+        evaluator = self._evaluator if np.isin(indices, self._used).all() else self._evaluator_for(terms)
+        return where_defined(evaluator.matrix(terms))
+
+    def value_jacobian(self, chosen: Array) -> ValueJacobian:
+        """Return Aᵀ for the values with these indices, of which the coefficients come first."""
+        centring, states = self.patch.problem.centring, self.patch.state_count
+        chosen_coefficients = chosen[chosen < self.coefficients.size]
+        count = len(chosen_coefficients)
+        equations, terms = np.divmod(chosen_coefficients, self.coefficients.shape[1])
+        distinct_terms, inverse = np.unique(terms, return_inverse=True)
+        rows = self.term_values(distinct_terms)[inverse] * self._residual_weights[equations]
+        if centring.centres:
+            rows = centring.basis(chosen_coefficients).T @ rows
+        positions = np.arange(count)
+        for position, parameter in enumerate(chosen[count:] - self.coefficients.size, count):
+            rows = np.vstack([rows, self._residual_weights * self._law_slope(parameter)])
+            equations = np.r_[equations, np.arange(states)]
+            positions = np.r_[positions, np.full(states, position)]
+        return ValueJacobian(rows, equations, positions)
+
+    def _law_slope(self, parameter: int) -> Array:
+        """Return ∂(Φc)/∂p for one nonlinear parameter, as (equations, Gauss points)."""
+        symbol = self._library.parameters[parameter].symbol
+        slopes = self._evaluator.matrix([slope(self._library.terms[j], symbol) for j in self._used])
+        return self.coefficients[:, self._used] @ where_defined(slopes)
+
+    @cached_property
+    def _residual_slopes(self) -> dict[Orders, Array]:
+        """∂r/∂(∂ᵅu) for each derivative α of the standardised field, as (Gauss points, equations, states).
+
+        J is the sum over α of these slopes times the derivative α of the spline basis.
+        """
+        points, states = len(self.patch.root_volumes), self.patch.state_count
+        slopes = {self._library.variables.rate: np.tile(np.eye(states)[:, :, None], points)}
+        for j in self._used:
+            term = self._library.terms[j]
+            for symbol in sorted(term.free_symbols & self._library.features.keys(), key=str):
+                state, orders = self._library.features[symbol]
+                if orders not in slopes:
+                    slopes[orders] = np.zeros((states, states, points))
+                term_slope = self._evaluator(slope(term, symbol))
+                slopes[orders][:, state] -= self.coefficients[:, j, None] * term_slope
+        weights = self._residual_weights[:, None] * self.patch.problem.scale[:, None]
+        return {
+            orders: np.ascontiguousarray((values * weights).transpose(2, 0, 1))
+            for orders, values in slopes.items()
+        }
+
+    def adjoint(self, rows: Array, equations: Array) -> Array:
+        """Return Jᵀ times each row (k, Gauss points), which acts in one equation, as (k, field.size)."""
+        mesh = self.patch.mesh
+        total = sum(
+            mesh.adjoint(slopes[:, equations] * rows.T[:, :, None], orders)
+            for orders, slopes in self._residual_slopes.items()
+        )
+        return np.reshape(total, (len(rows), -1, mesh.size)).transpose(0, 2, 1).reshape(len(rows), -1)
+
+    @cached_property
+    def descent(self) -> Array:
+        """The vector g: minus half the cost's gradient in the flattened field."""
+        of_equations = self.adjoint(self.residual, np.arange(self.patch.state_count)).sum(0)
+        return -self._smoothing_half_gradient.ravel() - of_equations
+
+    def equation_band(self) -> Array:
+        """Return JᵀJ, the equation penalty's part of the normal matrix."""
+        states = self.patch.state_count
+
+        def product(left: Array, right: Array) -> Array:
+            """Return leftᵀ right at each Gauss point. For one state, the elementwise product is faster."""
+            return left * right if states == 1 else left.transpose(0, 2, 1) @ right
+
+        band, slopes = self.patch.mesh.empty_band(states), self._residual_slopes
+        pairs = {(alpha, beta): product(slopes[alpha], slopes[beta]) for alpha in slopes for beta in slopes}
+        self.patch.mesh.add_gram(band, pairs)
+        return band
+
+    def factor(self, equation_band: Array | None = None, precision: Array | None = None) -> banded.Factor:
+        """Return the Cholesky factor of H, optionally from a known JᵀJ or with other sample precisions."""
+        band = self.equation_band() if equation_band is None else equation_band.copy()
+        if precision is None:
+            smoothing = self.patch.smoothing_cost(self.weights)
+        else:
+            smoothing = self.patch.assemble_smoothing_cost(precision, self.weights.sharing)
+        states = self.patch.state_count  # they alternate in the flattened field
+        for state, state_band in enumerate(smoothing.bands):
+            band[state::states, ::states] += state_band
+        return banded.Factor(band)
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """A patch's cost with the field eliminated: constant - 2 Δ·linear + Δᵀ gram Δ."""
+
+    gram: Array
+    linear: Array
+    constant: float
+    squared_norms: Array  # the diagonal of AᵀA, which is that of `gram` if the field is held
+    factor: banded.Factor  # L
+    _whitened: Array  # the row L⁻¹g, and then a row of L⁻¹JᵀA for each chosen value
+
+    @classmethod
+    def of(cls, linearisation: Linearisation, factor: banded.Factor, chosen: Array) -> "Reduction":
+        """Return the reduction to the values with these indices, given the factor of H."""
+        rows, equations, positions = linearisation.value_jacobian(chosen)
+        couplings = [
+            linearisation.adjoint(rows[i : i + _CHUNK], equations[i : i + _CHUNK])
+            for i in range(0, len(rows), _CHUNK)
+        ]
+        whitened = factor.forward(np.vstack([linearisation.descent, *couplings]))
+        gram = (rows @ rows.T) * (equations[:, None] == equations)  # AᵀA
+        linear = np.einsum("kq,kq->k", rows, linearisation.residual[equations])  # Aᵀr
+        if len(rows) > len(chosen):  # a parameter has a row for each equation, and those are added up
+            adding = (np.arange(len(chosen))[:, None] == positions).astype(float)
+            whitened = np.vstack([whitened[0], adding @ whitened[1:]])
+            gram = adding @ gram @ adding.T
+            linear = adding @ linear
+        through_field = whitened @ whitened.T
+        return cls(
+            gram=gram - through_field[1:, 1:],
+            linear=linear + through_field[0, 1:],
+            constant=linearisation.cost - through_field[0, 0],
+            squared_norms=gram.diagonal(),
+            factor=factor,
+            _whitened=whitened,
+        )
+
+    def field_step(self, step: Array) -> Array:
+        """Return the best step δ of the flattened field for a step Δ of the chosen values."""
+        return self.factor.backward(self._whitened[0] + step @ self._whitened[1:])
+
+    def field_draws(self, steps: Array, noise_scales: Array, rng: np.random.Generator) -> Array:
+        """Return posterior draws (field.size, draws) of the field's deviation from its fit.
+
+        In each draw the field follows a column of `steps` (chosen values, draws), and gains noise of
+        covariance H⁻¹ times the square of the draw's scale. `split_draws` gives both.
+        """
+        noise = noise_scales[:, None] * rng.standard_normal((len(noise_scales), self._whitened.shape[1]))
+        return np.transpose([self.factor.backward(row) for row in noise + steps.T @ self._whitened[1:]])
+
+    def response(self, rows: Array) -> tuple[Array, Array, Array]:
+        """Return how linear functions of the flattened field, one in each row, respond to the fit.
+
+        The results are L⁻¹ times each row, whose products are the functions' covariance for a known law;
+        their change by the field's step for Δ = 0; and their slopes (functions, chosen values) in Δ.
+        """
+        whitened = self.factor.forward(rows)
+        return whitened, whitened @ self._whitened[0], whitened @ self._whitened[1:].T

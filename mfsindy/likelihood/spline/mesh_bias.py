@@ -1,0 +1,88 @@
+"""The bias that the mesh leaves in a law's values, by Richardson's extrapolation from a second mesh.
+
+If the bias grows as the power q of the cells' width, and the second mesh's cells are ρ times as wide, then
+
+    bias ≈ (values on the second mesh - values) / (ρ^q - 1).
+
+It widens the standard errors, and it shows whether a high derivative is only there to make up for the mesh.
+"""
+
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from mfsindy.data.observations import Array
+from mfsindy.likelihood.spline import degrees_of_freedom
+from mfsindy.likelihood.spline.gauss_newton import minimise
+from mfsindy.likelihood.spline.mesh import Region
+from mfsindy.likelihood.spline.objective import Objective, SplineFit
+from mfsindy.likelihood.spline.patch import Patch
+from mfsindy.likelihood.spline.refinement import transfer_fields
+from mfsindy.tuning import AIC_PENALTY, INSTRUMENT_ACCURACY
+from mfsindy.tuning_spline import (
+    SPLINE_BIAS_FIT_STEPS,
+    SPLINE_BIAS_ORDER,
+    SPLINE_BIAS_WIDTH_RATIO,
+    SPLINE_HIGHEST_TRUSTED_ORDER,
+    SPLINE_IN_MEMORY_REFIT_STEPS,
+)
+
+
+def mesh_bias(objective: Objective, fit: SplineFit) -> Array:
+    """Return the estimated bias of each of the fit's values.
+
+    The second mesh is finer along every axis, or coarser if a finer one would be slow.
+    """
+    problem, regions = objective.problem, [patch.mesh.region for patch in objective.patches]
+    can_be_coarser = all(np.all(region.cells > problem.degree) for region in regions)
+    ratio = SPLINE_BIAS_WIDTH_RATIO if objective.is_slow and can_be_coarser else 1 / SPLINE_BIAS_WIDTH_RATIO
+    patches = [Patch(problem, _with_widths_times(region, ratio, problem.degree)) for region in regions]
+    if objective.streamed is not None:  # the patches in memory stand for all
+        objective = replace(objective, streamed=None)
+        fit = minimise(objective, fit, steps=SPLINE_IN_MEMORY_REFIT_STEPS)
+    start = replace(fit, latent=transfer_fields(fit.fields, objective.patches, patches))
+    second = minimise(replace(objective, patches=patches), start, steps=SPLINE_BIAS_FIT_STEPS)
+    return (second.values - fit.values) / (ratio**SPLINE_BIAS_ORDER - 1)
+
+
+def _with_widths_times(region: Region, ratio: float, fewest_cells: int) -> Region:
+    """Return the region with cells that are everywhere about `ratio` times as wide."""
+    breaks = []
+    for edges in region.breaks:
+        cells = len(edges) - 1
+        new_cells = max(round(cells / ratio), fewest_cells)
+        breaks.append(np.interp(np.linspace(0, cells, new_cells + 1), range(cells + 1), edges))
+    return replace(region, breaks=tuple(breaks))
+
+
+def spurious_contributions(
+    objective: Objective, fit: SplineFit, contributions: Array, skipped_orders: Collection[int]
+) -> Iterator[tuple[int, float]]:
+    """Yield each high order of derivative in the law, with the largest spurious contribution among its terms.
+
+    `contributions` (equations, terms) are the fractions of the rate that would be lost without each term.
+    """
+    library = objective.library
+    orders = library.space_orders * (fit.coefficients != 0)
+    suspect = (orders > SPLINE_HIGHEST_TRUSTED_ORDER) & (contributions > INSTRUMENT_ACCURACY)
+    suspect &= library.free & ~library.forced
+    for order in sorted(set(orders[suspect].tolist()).difference(skipped_orders)):
+        terms = suspect & (orders == order)
+        yield order, float(np.max(contributions[terms] * spurious_fraction(objective, fit, terms)))
+
+
+def spurious_fraction(objective: Objective, fit: SplineFit, terms: Array) -> Array | float:
+    """Return the fraction of each coefficient in the mask `terms` that is the mesh's bias.
+
+    It is one for all of them if they gain no more than Akaike's criterion allows for the degrees of freedom
+    that they give the field, since then they only let it follow the noise.
+    """
+    coefficients = fit.coefficients * ~terms
+    without = replace(fit, support=objective.library.support(coefficients), coefficients=coefficients)
+    without = minimise(objective, without, steps=SPLINE_BIAS_FIT_STEPS)
+    added = degrees_of_freedom.of_field(objective, fit) - degrees_of_freedom.of_field(objective, without)
+    if without.cost - fit.cost < AIC_PENALTY * added:
+        return 1.0
+    bias = fit.with_values(mesh_bias(objective, fit)).coefficients
+    return np.abs(bias[terms] / fit.coefficients[terms])

@@ -1,0 +1,54 @@
+"""The samples' sum of squared residuals, as a quadratic in the spline coefficients θ of one state.
+
+    (y - Bθ)ᵀ W (y - Bθ) = yᵀWy - 2 θᵀBᵀWy + θᵀBᵀWBθ
+
+B is the basis at the samples, and the diagonal W holds their relative weights. The three products are formed
+once for each mesh, so that no iteration touches the samples.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from mfsindy.data.observations import Array, Samples
+from mfsindy.likelihood.spline import banded
+from mfsindy.likelihood.spline.mesh import Mesh, along_axes
+
+_CHUNK = 4_000_000  # values of the basis that are held at a time, for scattered samples
+
+
+@dataclass(frozen=True)
+class SumOfSquares:
+    """The sufficient statistics of one state's samples on one mesh."""
+
+    band: Array  # BᵀWB
+    linear: Array  # BᵀWy
+    constant: float  # yᵀWy
+    count: int  # of the samples
+
+    @classmethod
+    def of(cls, mesh: Mesh, samples: Samples) -> "SumOfSquares":
+        """Return the statistics of the samples. On a grid they are summed along one axis at a time."""
+        band, linear = mesh.empty_band(1), np.zeros(mesh.size)
+        weights = np.ones(len(samples)) if samples.sigma is None else samples.sigma**-2.0
+        grid = samples.grid if len(samples) else None
+        if grid is not None:
+            bases = [axis.basis(grid.axes[a]) for a, axis in zip(mesh.axis_order, mesh.axes)]
+            products = [mesh.axes[i].products(basis, basis, upper=i == 0) for i, basis in enumerate(bases)]
+            mesh.add_stencil(band, along_axes(products, grid.total(weights).transpose(mesh.axis_order)))
+            totals = grid.total(weights * samples.values).transpose(mesh.axis_order)
+            linear += along_axes([basis.T for basis in bases], totals)[0]
+        else:
+            step = _CHUNK // (mesh.degree + 1) ** len(mesh.axes)
+            for start in range(0, len(samples), step):
+                chunk = slice(start, start + step)
+                basis = mesh.basis(samples.coords[chunk])
+                banded.add_sparse(band, basis.T @ (sparse.diags_array(weights[chunk]) @ basis))
+                linear += basis.T @ (weights[chunk] * samples.values[chunk])
+        return cls(band, linear, float(weights @ samples.values**2), len(samples))
+
+    def __call__(self, spline_coefficients: Array) -> float:
+        """Return the sum of squares for a state's flattened spline coefficients."""
+        change = spline_coefficients @ (banded.multiply(self.band, spline_coefficients) - 2 * self.linear)
+        return max(self.constant + float(change), 0.0)
