@@ -1,4 +1,9 @@
-"""Where a run has data, as opposed to its gaps and holes."""
+"""Where a run has data, as opposed to its gaps and holes, and the points at which a law is regressed.
+
+`lengths` holds a length scale for each axis, time first: that of the surrogates, which are the Gaussian
+processes of the states. A point is covered if a sample is near it, in units of the sample spacing or of a
+fraction of the length scale, whichever is larger.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,66 +12,101 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from mfsindy.data.observations import Array, Run, Samples, grid_points
-
-_REACH = 1.3  # sample spacings; beyond half a cell's diagonal, and beyond most gaps in random points
+from mfsindy.tuning_data import (
+    COVERAGE_LENGTH_SCALE_DIVISOR,
+    COVERAGE_RADIUS,
+    DISCRETE_AXIS_FACTOR,
+    FEWEST_SAMPLES_PER_FRAME,
+    MAP_CONSECUTIVE_STEPS,
+    PREDICTION_FEWEST_POINTS,
+    PREDICTION_LEAST_LENGTH_SCALES,
+    PREDICTION_MARGIN_FRACTION,
+    PREDICTION_MARGIN_LENGTH_SCALES,
+)
 
 
 def covered(run: Run, points: Array, lengths: Array) -> Array:
-    """(n,): whether some state has a sample near the point."""
+    """Return, for each of the points (n, axes), whether some state has a sample near it.
+
+    On a complete grid, anything within one length scale of a node along every axis is near as well.
+    """
     near = np.zeros(len(points), bool)
     for samples in run.states.values():
         if near.all():
             break
         grid = samples.grid
-        unit = np.maximum(_spacing(samples), lengths / 4)
+        unit = np.maximum(_spacing(samples), lengths / COVERAGE_LENGTH_SCALE_DIVISOR)
         if grid is not None and grid.complete:
-            gaps = [_distance_to(axis, column) for axis, column in zip(grid.axes, points.T)]
-            near |= (np.transpose(gaps) <= np.maximum(_REACH * unit, lengths)).all(1)
+            gaps = [_distance_to_nearest(axis, column) for axis, column in zip(grid.axes, points.T)]
+            near |= (np.transpose(gaps) <= np.maximum(COVERAGE_RADIUS * unit, lengths)).all(1)
         else:
             tree = KDTree((samples.coords - samples.box[0]) / unit)
-            near |= tree.query((points - samples.box[0]) / unit, distance_upper_bound=_REACH)[0] < np.inf
+            distances, _ = tree.query((points - samples.box[0]) / unit, distance_upper_bound=COVERAGE_RADIUS)
+            near |= distances < np.inf
     return near
 
 
 def prediction_points(
     runs: Sequence[Run], lengths: Array, count: int, *, at_data: bool = False
 ) -> list[Array]:
-    """About `count` points in all: grids with equal steps in length scales, less their gaps and holes."""
+    """Return for each run the points (n, axes) at which the surrogates are evaluated, about `count` in all.
+
+    They are the covered nodes of a grid that has the same number of nodes per length scale in every run and
+    along every axis. With `at_data`, they are the distinct coordinates of the samples instead.
+    """
     if at_data:
-        return [np.unique(np.concatenate([s.coords for s in run.states.values()]), axis=0) for run in runs]
-    spans = np.array([np.ptp(run.box, axis=0) / lengths for run in runs]).clip(1.0)
+        return [_sampled_points(run) for run in runs]
+    spans = np.array([np.ptp(run.box, axis=0) / lengths for run in runs]).clip(PREDICTION_LEAST_LENGTH_SCALES)
     density = (count / spans.prod(1).sum()) ** (1 / len(lengths))
     points = []
-    for run, span in zip(runs, spans):
-        # A GP is most biased at the edges, by more than its variance admits.
-        margin = np.minimum(0.25 * lengths, 0.1 * np.ptp(run.box, axis=0))
-        ends = zip(run.box[0] + margin, run.box[1] - margin, span)
-        grid = grid_points([np.linspace(low, high, max(3, round(density * s))) for low, high, s in ends])
+    for run, run_spans in zip(runs, spans):
+        margin = np.minimum(
+            PREDICTION_MARGIN_LENGTH_SCALES * lengths, PREDICTION_MARGIN_FRACTION * np.ptp(run.box, axis=0)
+        )
+        axes = [
+            np.linspace(low, high, max(PREDICTION_FEWEST_POINTS, round(density * span)))
+            for low, high, span in zip(run.box[0] + margin, run.box[1] - margin, run_spans)
+        ]
+        grid = grid_points(axes)
         near = covered(run, grid, lengths)
         points.append(grid[near] if near.any() else grid)
     return points
 
 
 def map_points(runs: Sequence[Run], step: float) -> list[Array]:
-    """The times of the samples that have a next one."""
-    every = prediction_points(runs, np.zeros(1), 0, at_data=True)
-    return [times[:-1][np.diff(times[:, 0]) < 1.5 * step] for times in every]
+    """Return for each run of a discrete map the sample times (n, 1) that have a sample one step later."""
+    return [
+        times[:-1][np.diff(times[:, 0]) < MAP_CONSECUTIVE_STEPS * step]
+        for times in map(_sampled_points, runs)
+    ]
+
+
+def _sampled_points(run: Run) -> Array:
+    """Return the distinct coordinates at which any state has a sample, sorted."""
+    return np.unique(np.concatenate([samples.coords for samples in run.states.values()]), axis=0)
 
 
 def _spacing(samples: Samples) -> Array:
-    levels = [np.unique(column) for column in samples.coords.T]
-    usual = np.array([np.median(np.diff(level)) if len(level) > 1 else 0.0 for level in levels])
+    """Return the typical distance between neighbouring samples along each axis.
+
+    On a grid it is the median step. So it is along a discrete axis of scattered samples, such as time when
+    moving points are recorded in frames. Along the other axes, it is the step that each frame's samples would
+    have if they filled an even grid.
+    """
+    distinct = [np.unique(column) for column in samples.coords.T]
+    median_steps = np.array([np.median(np.diff(values)) if len(values) > 1 else 0.0 for values in distinct])
     if samples.grid is not None:
-        return usual
-    # Axes with few distinct values (frames of moving points) keep them; the rest share what is left.
-    even = len(samples) ** (1 / len(levels))
-    few = np.array([len(level) ** 2 <= 25 * len(samples) ** (2 / len(levels)) for level in levels])
-    if not few.all():
-        frames = math.prod(len(level) for level, is_few in zip(levels, few) if is_few)
-        even = max(2.0, len(samples) / frames) ** (1 / (~few).sum())
-    return np.where(few, np.maximum(usual, 0), np.ptp(samples.box, axis=0) / even)
+        return median_steps
+    per_axis = len(samples) ** (1 / len(distinct))
+    squared_limit = DISCRETE_AXIS_FACTOR**2 * len(samples) ** (2 / len(distinct))
+    discrete = np.array([len(values) ** 2 <= squared_limit for values in distinct])
+    if not discrete.all():
+        frames = math.prod(len(values) for values, is_discrete in zip(distinct, discrete) if is_discrete)
+        per_axis = max(FEWEST_SAMPLES_PER_FRAME, len(samples) / frames) ** (1 / (~discrete).sum())
+    return np.where(discrete, np.maximum(median_steps, 0), np.ptp(samples.box, axis=0) / per_axis)
 
 
-def _distance_to(nodes: Array, x: Array) -> Array:
+def _distance_to_nearest(nodes: Array, x: Array) -> Array:
+    """Return the distance from each x to the nearest of the sorted nodes."""
     right = np.searchsorted(nodes, x).clip(0, len(nodes) - 1)
     return np.minimum(np.abs(nodes[right] - x), np.abs(nodes[(right - 1).clip(0)] - x))

@@ -1,4 +1,10 @@
-"""Known inputs between their samples. They are taken as exact, so they are not smoothed."""
+"""Interpolation of known inputs between their samples, which are taken as exact and so are not smoothed.
+
+An input that varies along one axis gets a modified Akima cubic (Akima 1970), unless it has a "hold". That
+says how the signal was generated: held constant between samples, linear between them, or band-limited. An
+input that varies along several axes gets a tensor-product cubic spline on a complete grid, and local
+thin-plate splines otherwise.
+"""
 
 from collections.abc import Callable
 
@@ -6,6 +12,11 @@ import numpy as np
 from scipy.interpolate import Akima1DInterpolator, NdBSpline, RBFInterpolator, make_interp_spline
 
 from mfsindy.data.observations import Array, Grid, Samples, find_grid
+from mfsindy.tuning_data import (
+    BAND_LIMITED_SPLINE_DEGREE,
+    BAND_LIMITED_STEP_RATIO,
+    INPUT_INTERPOLATION_NEIGHBOURS,
+)
 
 Interpolant = Callable[[Array], Array]
 
@@ -14,9 +25,10 @@ HOLDS = ("held", "linear", "band-limited")
 
 
 def interpolant(samples: Samples, hold: str | None = None) -> Interpolant:
-    """A function of points (n, axes). Outside the sampled box it holds the edge value.
+    """Return a function that gives the input at points (n, axes), and its edge value outside the samples.
 
-    `hold` says what an input that varies along one axis does between samples.
+    Samples at the same point are averaged. `hold` is one of `HOLDS`, and only matters for an input that
+    varies along one axis.
     """
     varying = _varying_axes(samples)
     if not varying:
@@ -24,32 +36,39 @@ def interpolant(samples: Samples, hold: str | None = None) -> Interpolant:
     coords, index = np.unique(samples.coords[:, varying], axis=0, return_inverse=True)
     values = np.bincount(index, samples.values) / np.bincount(index)
     low, high = samples.box[:, varying]
-    unit = (coords - low) / (high - low)
-    grid = find_grid(unit)
-    inner: Interpolant
-    if len(varying) == 1:
-        curve = _curve(unit[:, 0], values, hold)
-        inner = lambda points: curve(points[:, 0])  # noqa: E731
-    elif grid is not None and grid.complete:
-        inner = _grid_spline(grid, values)
-    else:
-        inner = RBFInterpolator(unit, values, neighbors=min(len(unit), 30))
-    return lambda points: inner(np.clip((points[:, varying] - low) / (high - low), 0, 1))
+    on_unit_box = _interpolate((coords - low) / (high - low), values, hold)
+    return lambda points: on_unit_box(np.clip((points[:, varying] - low) / (high - low), 0, 1))
+
+
+def _interpolate(coords: Array, values: Array, hold: str | None) -> Interpolant:
+    """Return the interpolant of values at distinct, sorted coordinates (n, axes)."""
+    if coords.shape[1] == 1:
+        curve = _curve(coords[:, 0], values, hold)
+        return lambda points: curve(points[:, 0])
+    grid = find_grid(coords)
+    if grid is not None and grid.complete:
+        return _grid_spline(grid, values)
+    return RBFInterpolator(coords, values, neighbors=min(len(coords), INPUT_INTERPOLATION_NEIGHBOURS))
 
 
 def _curve(x: Array, values: Array, hold: str | None) -> Callable[[Array], Array]:
-    if hold == "held":  # at a sample, the value that has been acting up to it
+    """Return the interpolant along one axis, under the given hold."""
+    if hold == "held":  # exactly at a sample, this gives the previous sample's value
         return lambda points: values[(np.searchsorted(x, points) - 1).clip(0)]
     if hold == "linear":
         return lambda points: np.interp(points, x, values)
-    if hold == "band-limited" and len(x) > 7 and np.diff(x).max() < 1.5 * np.diff(x).min():
-        return make_interp_spline(x, values, 7)  # close to sinc interpolation, and local
+    if (
+        hold == "band-limited"
+        and len(x) > BAND_LIMITED_SPLINE_DEGREE
+        and np.diff(x).max() < BAND_LIMITED_STEP_RATIO * np.diff(x).min()
+    ):
+        return make_interp_spline(x, values, BAND_LIMITED_SPLINE_DEGREE)
     # Akima's cubic does not ring at steps, nor swing out in gaps.
     return Akima1DInterpolator(x, values, method="makima")
 
 
 def _varying_axes(samples: Samples) -> list[int]:
-    """The axes that the values depend on: a field k(x) is often stored at every time."""
+    """Return the axes that the values depend on. A field k(x) is often stored again at every time."""
     axes = list(range(samples.coords.shape[1]))
     if np.ptp(samples.values) == 0:
         return []
@@ -65,6 +84,7 @@ def _varying_axes(samples: Samples) -> list[int]:
 
 
 def _grid_spline(grid: Grid, values: Array) -> NdBSpline:
+    """Return the tensor-product spline through the values: cubic, or lower along an axis of few nodes."""
     coefficients, knots, degrees = values.reshape(grid.shape), [], []
     for axis, nodes in enumerate(grid.axes):
         spline = make_interp_spline(nodes, coefficients, k=min(3, len(nodes) - 1), axis=axis)

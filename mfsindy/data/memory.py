@@ -1,4 +1,8 @@
-"""How much more memory this process may take: the least that the machine, cgroups and rlimits allow."""
+"""The memory that this process may still take: the least that the machine, cgroups and rlimits allow.
+
+SLURM and containers set a limit on a Linux control group (cgroup), and kill a job that passes it. `ulimit`
+sets resource limits (rlimits).
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -16,12 +20,15 @@ _FILES = {
 
 
 def available_memory() -> float:
-    """Return the bytes that are left. SLURM and containers kill a job at its cgroup's limit."""
-    return max(min([psutil.virtual_memory().available, *_left_in_cgroups(), *_left_by_rlimits()]), 0)
+    """Return the number of bytes that can still be allocated."""
+    return max(min([psutil.virtual_memory().available, *_free_in_cgroups(), *_free_under_rlimits()]), 0)
 
 
-def _left_in_cgroups() -> Iterator[int]:
-    """A limit on any ancestor holds too: SLURM sets it on the job, and runs the process in a step below."""
+def _free_in_cgroups() -> Iterator[int]:
+    """Yield the free bytes of each cgroup of this process, and of each of its ancestors.
+
+    A limit on an ancestor holds too: SLURM sets it on the job, and runs the process in a step below that.
+    """
     try:
         memberships = [line.split(":", 2) for line in _MEMBERSHIP.read_text().splitlines()]
     except OSError:  # not Linux
@@ -29,21 +36,23 @@ def _left_in_cgroups() -> Iterator[int]:
     for _, controllers, path in memberships:
         for controller in set(controllers.split(",")) & _FILES.keys():
             limit, usage, cache = _FILES[controller]
-            own = Path(path.lstrip("/"))
-            for group in (_MOUNT / controller / folder for folder in (own, *own.parents)):
+            innermost = Path(path.lstrip("/"))
+            for group in (_MOUNT / controller / folder for folder in (innermost, *innermost.parents)):
                 with suppress(OSError, ValueError):  # no such group in this container, or a limit of "max"
-                    left = int((group / limit).read_text()) - int((group / usage).read_text())
-                    yield left + _statistic(group, cache)
+                    free = int((group / limit).read_text()) - int((group / usage).read_text())
+                    yield free + _read_statistic(group, cache)
 
 
-def _statistic(group: Path, name: str) -> int:
+def _read_statistic(group: Path, name: str) -> int:
+    """Return an entry of a cgroup's memory.stat, or 0 if it cannot be read."""
     try:
         return int(dict(line.split() for line in (group / "memory.stat").read_text().splitlines())[name])
     except (OSError, ValueError, KeyError):
         return 0
 
 
-def _left_by_rlimits() -> Iterator[int]:
+def _free_under_rlimits() -> Iterator[int]:
+    """Yield the free bytes under the limits on address space and on data, where they are set."""
     if not psutil.LINUX:
         return
     process = psutil.Process()

@@ -1,4 +1,12 @@
-"""What was measured: fidelity levels hold runs, and in a run every state has its own samples."""
+"""The types that hold what was measured.
+
+    Observations    all the data: one or more fidelity levels, of which the last, or top, is the best
+    Run             one experiment at one level: a trajectory, or a field in space and time
+    Samples         the values of one state or input in one run, each with its coordinates
+
+A state is a quantity whose law is sought, and an input is a known one that may drive it. Each has separate
+samples, so they need not be measured at the same times or places.
+"""
 
 import hashlib
 import math
@@ -18,12 +26,12 @@ _SPARSEST_GRID = 4  # nodes per sample, beyond which points count as scattered
 
 
 def grid_points(axes: Sequence[Array]) -> Array:
-    """The nodes of a product grid as rows, the last axis running fastest."""
+    """Return the nodes of a product grid as rows (nodes, axes), with the last axis running fastest."""
     return np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))
 
 
 def spread(n: int, most: int) -> Array:
-    """At most `most` indices of `range(n)`, evenly spaced and with both ends."""
+    """Return at most `most` indices of `range(n)`, evenly spaced and including both ends."""
     return np.unique(np.linspace(0, n - 1, min(n, most)).round().astype(int))
 
 
@@ -36,6 +44,7 @@ class Grid:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The number of nodes along each axis."""
         return tuple(len(axis) for axis in self.axes)
 
     @cached_property
@@ -44,11 +53,12 @@ class Grid:
         return len(self.nodes) == math.prod(self.shape) and bool((np.diff(self.nodes) == 1).all())
 
     def total(self, values: Array | None = None) -> Array:
-        """The sum of the values, or else the number of samples, at each node."""
+        """Return the sum of the samples' `values` at each node, or without them the number of samples."""
         return np.bincount(self.nodes, values, math.prod(self.shape)).reshape(self.shape).astype(float)
 
 
 def find_grid(coords: Array) -> Grid | None:
+    """Return the grid of the distinct values in coordinates (n, axes), or None if it is mostly empty."""
     axes, indices = zip(*(np.unique(column, return_inverse=True) for column in coords.T))
     shape = [len(axis) for axis in axes]
     if not 0 < math.prod(shape) <= _SPARSEST_GRID * len(coords):
@@ -58,7 +68,7 @@ def find_grid(coords: Array) -> Grid | None:
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """One quantity in one run."""
+    """The samples of one state or input in one run."""
 
     coords: Array  # (n, axes), time first
     values: Array  # (n,)
@@ -73,7 +83,7 @@ class Samples:
         sigma: ArrayLike | None = None,
         censored: ArrayLike | None = None,
     ) -> "Samples":
-        """Drop missing values and sort, so that the order of rows cannot matter later."""
+        """Return samples without the NaN values, and sorted so that the order of rows cannot matter."""
         y = np.asarray(values, float).ravel()
         x = np.asarray(coords, float)
         x = x[:, None] if x.ndim == 1 else x
@@ -83,7 +93,7 @@ class Samples:
         return cls(x, y, known, sides)[present].in_order()
 
     def in_order(self) -> "Samples":
-        """Sorted by their coordinates, time first, and then by value."""
+        """Return the samples sorted by their coordinates, time first, and then by value."""
         return self[np.lexsort((self.values, *self.coords.T[::-1]))]
 
     def __len__(self) -> int:
@@ -100,21 +110,25 @@ class Samples:
 
     @cached_property
     def grid(self) -> Grid | None:
+        """The product grid on which the samples lie, or None if they are scattered."""
         return find_grid(self.coords)
 
     @cached_property
     def box(self) -> Array:
-        """(2, axes): the lowest and the highest coordinates."""
+        """The bounding box (2, axes): the lowest and the highest coordinates."""
         return np.stack([self.coords.min(0), self.coords.max(0)])
 
     def mended(self, index: Sequence[int], values: Sequence[float]) -> "Samples":
-        """Outliers are replaced rather than dropped, so that a grid stays a grid."""
+        """Return the samples with other values at these indices.
+
+        Outliers are replaced in this way rather than dropped, so that a complete grid stays complete.
+        """
         mended = self.values.copy()
         mended[list(index)] = values
         return replace(self, values=mended)
 
     def within(self, box: Array) -> "Samples":
-        """The samples in a closed box."""
+        """Return the samples in a closed box (2, axes). They have to be sorted by time."""
         time = self.coords[:, 0]
         near = self[np.searchsorted(time, box[0, 0]) : np.searchsorted(time, box[1, 0], "right")]
         return near[((near.coords >= box[0]) & (near.coords <= box[1])).all(1)]
@@ -131,31 +145,39 @@ class Run:
 
     @cached_property
     def box(self) -> Array:
-        """(2, axes): the lowest and the highest coordinates, with time reaching back to the start."""
+        """The bounding box (2, axes) of all states, with time reaching back to `start`."""
         boxes = np.stack([samples.box for samples in self.states.values()])
         box = np.stack([boxes[:, 0].min(0), boxes[:, 1].max(0)])
         box[0, 0] = min(box[0, 0], self.start)
         return box
 
     def mapped(self, change: Callable[[Samples], Samples]) -> "Run":
-        states, inputs = ({k: change(v) for k, v in side.items()} for side in (self.states, self.inputs))
+        """Return the run with `change` applied to the samples of every state and input."""
+        states = {name: change(samples) for name, samples in self.states.items()}
+        inputs = {name: change(samples) for name, samples in self.inputs.items()}
         return replace(self, states=states, inputs=inputs)
 
-    def along(self, axis: int, move: Callable[[Array], Array]) -> "Run":
-        """With other coordinates along one axis. They must keep their order, or be sorted afterwards."""
+    def along(self, axis: int, transform: Callable[[Array], Array]) -> "Run":
+        """Return the run with its coordinates along one axis transformed.
 
-        def moved(samples: Samples) -> Samples:
+        If the transform does not keep their order, the caller has to sort the samples afterwards.
+        """
+
+        def transform_samples(samples: Samples) -> Samples:
             coords = samples.coords.copy()
-            coords[:, axis] = move(coords[:, axis])
+            coords[:, axis] = transform(coords[:, axis])
             return replace(samples, coords=coords)
 
-        start = float(move(np.array([self.start]))[0]) if axis == 0 else self.start
-        return replace(self.mapped(moved), start=start)
+        start = float(transform(np.array([self.start]))[0]) if axis == 0 else self.start
+        return replace(self.mapped(transform_samples), start=start)
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """Run `i` is the same experiment at every level. Lower levels may have more runs after the top one's."""
+    """All the data: the runs of each fidelity level, with the names and units that they have in common.
+
+    Run `i` is the same experiment at every level. A lower level may have further runs after those.
+    """
 
     axes: tuple[str, ...]  # time, then 0 to 3 space axes
     states: tuple[str, ...]
@@ -171,52 +193,55 @@ class Observations:
         return self.levels[-1]
 
     def samples(self, state: str, level: int = -1) -> list[Samples | None]:
+        """Return a state's samples in each run of a level, with None where a run lacks the state."""
         return [run.states.get(state) for run in self.levels[level]]
 
     def count(self, level: int = -1) -> int:
+        """Return the number of samples at a level, over all its states and runs."""
         return sum(len(samples) for run in self.levels[level] for samples in run.states.values())
 
     @property
     def positions(self) -> list[int]:
-        """Along each space axis, the most that the samples of one state and run have."""
-        samples = [own for level in self.levels for run in level for own in run.states.values()]
+        """For each space axis, the most distinct positions that one state has in one run."""
+        all_samples = [samples for level in self.levels for run in level for samples in run.states.values()]
         return [
-            max(len(own.grid.axes[a] if own.grid else np.unique(own.coords[:, a])) for own in samples)
-            for a in range(1, len(self.axes))
+            max(len(s.grid.axes[axis] if s.grid else np.unique(s.coords[:, axis])) for s in all_samples)
+            for axis in range(1, len(self.axes))
         ]
 
     def mapped(self, change: Callable[[Run], Run]) -> "Observations":
+        """Return the observations with `change` applied to every run of every level."""
         return replace(self, levels=tuple(tuple(map(change, runs)) for runs in self.levels))
 
     def only(self, runs: Sequence[int]) -> "Observations":
-        """These of the top level's runs, and those that it lacks."""
-        more = len(self.runs)
+        """Return only these runs, at every level. Runs that the top level lacks are all kept."""
+        top_count = len(self.runs)
         return replace(
-            self, levels=tuple((*(level[i] for i in runs), *level[more:]) for level in self.levels)
+            self, levels=tuple((*(level[i] for i in runs), *level[top_count:]) for level in self.levels)
         )
 
     def renamed(self, names: Mapping[str, str]) -> "Observations":
-        """With new names for some of the states and inputs."""
+        """Return the observations with some states and inputs renamed. `names` maps old to new."""
 
-        def keyed(named: Mapping[str, Any]) -> dict[str, Any]:
+        def rename(named: Mapping[str, Any]) -> dict[str, Any]:
             return {names.get(name, name): value for name, value in named.items()}
 
-        runs = self.mapped(lambda run: replace(run, states=keyed(run.states), inputs=keyed(run.inputs)))
-        states, inputs = (
-            tuple(names.get(name, name) for name in side) for side in (self.states, self.inputs)
-        )
-        return replace(runs, states=states, inputs=inputs, units=keyed(self.units))
+        runs = self.mapped(lambda run: replace(run, states=rename(run.states), inputs=rename(run.inputs)))
+        states = tuple(names.get(name, name) for name in self.states)
+        inputs = tuple(names.get(name, name) for name in self.inputs)
+        return replace(runs, states=states, inputs=inputs, units=rename(self.units))
 
     def from_first_samples(self) -> "Observations":
-        """With every run starting at its first sample."""
+        """Return the observations with every run starting at its first sample, and not its first row."""
         return self.mapped(lambda run: replace(run, start=math.inf))
 
     def with_notes(self, *notes: str) -> "Observations":
+        """Return the observations with these notes after the present ones."""
         return replace(self, notes=(*self.notes, *notes))
 
     @property
     def paired(self) -> "Observations":
-        """Without the runs that the top level lacks."""
+        """The observations without the lower levels' runs that the top level lacks."""
         return replace(self, levels=tuple(level[: len(self.runs)] for level in self.levels))
 
     @cached_property

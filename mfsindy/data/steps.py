@@ -1,4 +1,8 @@
-"""Data without times, whose samples lie one step apart."""
+"""Time steps: those that stand in for missing times, and the step of a discrete map.
+
+Data without times may store its sampling period under a name such as `dt`, or its sampling rate under one
+such as `fs`. Otherwise the user gives the step with `--dt`.
+"""
 
 import re
 
@@ -7,17 +11,19 @@ import numpy as np
 from mfsindy.data.observations import Array, Observations
 from mfsindy.data.reading.options import Caution
 from mfsindy.errors import InputError
+from mfsindy.tuning_data import MAP_CONSECUTIVE_STEPS
 
 PERIOD = re.compile(r"(?i)dt|ts|δt|delta_?t|(time|t)_?step|sampl(e|ing)_?(time|period|interval)")
 RATE = re.compile(r"(?i)fs|sampl(e|ing)_?(rate|freq(uency)?)")
 
 
-def names_a_step(name: str) -> bool:
+def is_step_name(name: str) -> bool:
+    """Return whether the name is that of a sampling period or a sampling rate."""
     return bool(PERIOD.fullmatch(name) or RATE.fullmatch(name))
 
 
 def stored_step(name: str, values: Array, notes: list[str]) -> float:
-    """The step from a column or a variable that holds it, or its inverse, once or many times."""
+    """Return the step from a column or variable that holds one period or rate, once or many times."""
     distinct = np.unique(values[~np.isnan(values)])
     if len(distinct) != 1 or np.iscomplexobj(distinct) or not 0 < distinct[0] < np.inf:
         raise InputError(
@@ -30,12 +36,17 @@ def stored_step(name: str, values: Array, notes: list[str]) -> float:
 
 
 def common_step(observations: Observations) -> float:
-    """Of a map, whose samples have to be whole steps apart."""
+    """Return the step of a discrete map, or raise an InputError if its samples do not have one.
+
+    All samples have to be about a whole number of steps apart, and at least half of them one step.
+    """
     times = (np.unique(np.concatenate([x.coords for x in run.states.values()])) for run in observations.runs)
-    gaps = np.concatenate([np.diff(own) for own in times])
+    gaps = np.concatenate([np.diff(run_times) for run_times in times])
     # Months and years differ in length, and times are often rounded.
-    step = float(gaps[gaps < 1.5 * gaps.min()].mean())
-    if np.abs(gaps / step - np.round(gaps / step)).max() > 0.15 or np.mean(gaps < 1.5 * step) < 0.5:
+    step = float(gaps[gaps < MAP_CONSECUTIVE_STEPS * gaps.min()].mean())
+    largest_offset = np.abs(gaps / step - np.round(gaps / step)).max()  # from a whole number of steps
+    consecutive_fraction = np.mean(gaps < MAP_CONSECUTIVE_STEPS * step)
+    if largest_offset > 0.15 or consecutive_fraction < 0.5:
         raise InputError(
             f"--discrete needs samples that are one step apart, but for gaps. These are from "
             f"{gaps.min():g} to {gaps.max():g} apart."
@@ -44,7 +55,7 @@ def common_step(observations: Observations) -> float:
 
 
 def check_step(name: str, times: Array, step: float | None) -> None:
-    """`--dt` beside real times must not pass unheeded."""
+    """Raise an InputError if the step of `--dt` disagrees with the data's times, rather than ignore it."""
     steps = np.diff(np.unique(times[~np.isnan(times)]))
     if step and len(steps) and not np.isclose(np.median(steps), step, rtol=1e-3, atol=0):
         raise InputError(

@@ -1,4 +1,7 @@
-"""HDF5 files, and MATLAB's version 7.3 on top of them."""
+"""Listing the variables of HDF5 files, and of MATLAB's version 7.3, which is built on HDF5.
+
+Nothing that is stored in another file is ever read, since a link could name any file on this machine.
+"""
 
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -15,60 +18,87 @@ from mfsindy.data.observations import Array
 from mfsindy.errors import InputError
 
 HDF5 = b"\x89HDF\r\n\x1a\n"
-_ELSEWHERE = "is stored in other files. Save the data as one self-contained file."
+_STORED_ELSEWHERE = "is stored in other files. Save the data as one self-contained file."
 
 
-def is_netcdf(path: Path, named_so: bool) -> bool:
-    """Early NetCDF-4 files lack the mark, but label their dimensions as all do."""
+def is_netcdf(path: Path, has_netcdf_suffix: bool) -> bool:
+    """Return whether an HDF5 file is NetCDF-4.
+
+    Early NetCDF-4 files lack the attribute that marks them, and are known by their suffix together with their
+    labelled dimensions.
+    """
     import h5py
 
     with h5py.File(path, "r") as file:
-        marked = "_NCProperties" in file.attrs
-        return marked or bool(
-            named_so and file.visititems(lambda _, item: "DIMENSION_LIST" in item.attrs or None)
-        )
+        if "_NCProperties" in file.attrs:
+            return True
+        if not has_netcdf_suffix:
+            return False
+        # The visit stops at the first result that is not None.
+        return bool(file.visititems(lambda _, item: True if "DIMENSION_LIST" in item.attrs else None))
 
 
 def open_hdf5(path: Path, files: ExitStack, *, matlab: bool) -> Container:
+    """Return the variables of an HDF5 file, which can be loaded until `files` is closed."""
     import h5py
 
     file = files.enter_context(h5py.File(path, "r"))
-    seen = {file["/"].id}
+    return Container(list(_Walker(file, matlab).members((), file)))
 
-    def members(steps: listing.Path, group: Any) -> Iterator[Variable]:
+
+class _Walker:
+    """A walk through an open file's tree. An object that it meets again is an alias, and is not entered."""
+
+    def __init__(self, file: Any, matlab: bool) -> None:
+        self._file, self._matlab = file, matlab
+        self._seen = {file["/"].id}
+
+    def members(self, path: listing.Path, group: Any) -> Iterator[Variable]:
+        """Yield the variables in a group, at any depth. MATLAB's internal groups start with `#`."""
+        import h5py
+
         for name in sorted(key for key in group if not key.startswith("#")):
             link = group.get(name, getlink=True)
             if isinstance(link, h5py.HardLink):
-                yield from walk((*steps, name), group[name])
-            elif isinstance(link, h5py.SoftLink) and isinstance(
-                target := _linked(group, link.path), h5py.Dataset
-            ):
-                yield from _datasets((*steps, name), target, matlab, alias=True)
-            else:  # a link could name any file on this machine
-                yield Variable((*steps, name), remark="a link")
+                yield from self._visit((*path, name), group[name])
+                continue
+            target = _follow_soft_link(group, link.path) if isinstance(link, h5py.SoftLink) else None
+            if isinstance(target, h5py.Dataset):
+                yield from _dataset_variables((*path, name), target, self._matlab, alias=True)
+            else:
+                yield Variable((*path, name), remark="a link")
 
-    def walk(steps: listing.Path, item: Any, *, element: bool = False) -> Iterator[Variable]:
-        alias, kind = item.id in seen, _matlab_class(item)
-        seen.add(item.id)
+    def _visit(self, path: listing.Path, item: Any, *, is_element: bool = False) -> Iterator[Variable]:
+        """Yield the variables in a group or a dataset, which may be an element of a cell or struct array."""
+        import h5py
+
+        alias = item.id in self._seen
+        self._seen.add(item.id)
+        kind = _matlab_class(item)
         if "MATLAB_object_decode" in item.attrs and kind != "function_handle":
-            yield Variable(steps, remark=OBJECT)
+            yield Variable(path, remark=OBJECT)
         elif "MATLAB_empty" in item.attrs:
-            yield Variable(steps, (0,))
+            yield Variable(path, (0,))
         elif "MATLAB_sparse" in item.attrs or kind not in ("", "cell", "struct", *NUMERIC):
-            yield Variable(steps)
+            yield Variable(path)
         elif isinstance(item, h5py.Group):
-            yield from [] if alias else members(steps, item)
+            if not alias:
+                yield from self.members(path, item)
         elif isinstance(item, h5py.Dataset) and not h5py.check_ref_dtype(item.dtype):
-            yield from _datasets(steps, item, matlab, alias=alias and not element)
+            yield from _dataset_variables(path, item, self._matlab, alias=alias and not is_element)
         elif isinstance(item, h5py.Dataset) and not alias and item.shape is not None:
             # A struct array keeps each field as a cell without a class.
-            field = not kind and not element and _matlab_class(item.parent) == "struct"
-            references = np.asarray(_stored(item)[()], object)
-            for own, index in cells(steps[:-1] if field else steps, references.shape):
-                if references[index]:
-                    yield from walk(own + steps[-1:] * field, file[references[index]], element=True)
+            is_field = not kind and not is_element and _matlab_class(item.parent) == "struct"
+            yield from self._elements(path, item, is_field)
 
-    return Container(list(members((), file)))
+    def _elements(self, path: listing.Path, dataset: Any, is_field: bool) -> Iterator[Variable]:
+        """Yield the variables behind a dataset of references: `c{i}` of a cell, or `s{i}/x` of a field."""
+        references = np.asarray(_require_local(dataset)[()], object)
+        array_path, field_name = (path[:-1], path[-1:]) if is_field else (path, ())
+        for element_path, index in cells(array_path, references.shape):
+            if references[index]:
+                element = self._file[references[index]]
+                yield from self._visit(element_path + field_name, element, is_element=True)
 
 
 def _matlab_class(item: Any) -> str:
@@ -76,8 +106,8 @@ def _matlab_class(item: Any) -> str:
     return kind.decode() if isinstance(kind, bytes) else str(kind)
 
 
-def _linked(group: Any, path: str) -> Any:
-    """What a soft link points to, if the way there stays in this file."""
+def _follow_soft_link(group: Any, path: str) -> Any:
+    """Return what a soft link points to, or None unless the way there has only hard links in this file."""
     import h5py
 
     item = group.file if path.startswith("/") else group
@@ -92,32 +122,37 @@ def refuse_outside_storage(file: Any) -> None:
     """Raise an InputError if any link or dataset of an open HDF5 file leads into another file."""
     import h5py
 
-    def outside(name: str, link: Any) -> str | None:
+    def name_if_outside(name: str, link: Any) -> str | None:
         if isinstance(link, h5py.HardLink):
-            return name if isinstance(item := file[name], h5py.Dataset) and _is_elsewhere(item) else None
+            item = file[name]
+            return name if isinstance(item, h5py.Dataset) and _is_stored_elsewhere(item) else None
         return None if isinstance(link, h5py.SoftLink) else name
 
-    if name := file.visititems_links(outside):
-        raise InputError(f"/{name} {_ELSEWHERE}")
+    if name := file.visititems_links(name_if_outside):
+        raise InputError(f"/{name} {_STORED_ELSEWHERE}")
 
 
-def _is_elsewhere(dataset: Any) -> bool:
-    """External and virtual datasets could name any file on this machine."""
+def _is_stored_elsewhere(dataset: Any) -> bool:
+    """Return whether a dataset is external or virtual, and so may take its values from other files."""
     return bool(dataset.external or dataset.is_virtual)
 
 
-def _stored(dataset: Any) -> Any:
-    if _is_elsewhere(dataset):
-        raise InputError(f"{dataset.name} {_ELSEWHERE}")
+def _require_local(dataset: Any) -> Any:
+    """Return the dataset, or raise an InputError if its values are in other files."""
+    if _is_stored_elsewhere(dataset):
+        raise InputError(f"{dataset.name} {_STORED_ELSEWHERE}")
     return dataset
 
 
-def _datasets(steps: listing.Path, dataset: Any, matlab: bool, *, alias: bool) -> Iterator[Variable]:
-    """The dataset, or the columns of a compound one."""
+def _dataset_variables(path: listing.Path, dataset: Any, matlab: bool, *, alias: bool) -> Iterator[Variable]:
+    """Yield a variable for the dataset, or one for each column of a compound dataset.
+
+    A compound of `real` and `imag` is one complex array. Only numbers and text can be loaded.
+    """
     import h5py
 
     def load(field: str | None) -> Array:
-        values = np.asarray(_stored(dataset)[() if field is None else field])
+        values = np.asarray(_require_local(dataset)[() if field is None else field])
         if values.dtype.names:
             values = values["real"] + 1j * values["imag"]
         if values.dtype.kind in "SO":
@@ -126,14 +161,14 @@ def _datasets(steps: listing.Path, dataset: Any, matlab: bool, *, alias: bool) -
 
     fields = dataset.dtype.names if set(dataset.dtype.names or ()) != {"real", "imag"} else None
     for field in fields or [None]:
-        own, dtype = (steps, dataset.dtype) if field is None else ((*steps, field), dataset.dtype[field])
+        field_path = path if field is None else (*path, field)
+        dtype = dataset.dtype if field is None else dataset.dtype[field]
         text = h5py.check_string_dtype(dtype) is not None
-        if dataset.shape is None or not (
-            text or dtype.base.kind in "biufc" or dtype.names == ("real", "imag")
-        ):
-            yield Variable(own)
+        is_numeric = dtype.base.kind in "biufc" or dtype.names == ("real", "imag")
+        if dataset.shape is None or not (text or is_numeric):
+            yield Variable(field_path)
         else:
             shape = dataset.shape + dtype.shape
             yield Variable(
-                own, shape[::-1] if matlab else shape, partial(load, field), text=text, alias=alias
+                field_path, shape[::-1] if matlab else shape, partial(load, field), text=text, alias=alias
             )

@@ -1,4 +1,8 @@
-"""Which of several variables goes with another one: the nearest in the container's tree."""
+"""The search for the variable that goes with another one: the nearest in the container's tree.
+
+A variable's place is its path without its name. A variable is above a place if it is in that group or in one
+that encloses it. Any other is in a side branch, as `grid/t` is for `fields/u`.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
@@ -7,6 +11,8 @@ from mfsindy.data.containers.listing import Cell, Path, Variable
 
 
 class Nearby:
+    """Some variables, indexed by their places."""
+
     def __init__(self, variables: Iterable[Variable]) -> None:
         self._at: dict[Path, list[Variable]] = defaultdict(list)
         self._under: dict[Path, list[Variable]] = defaultdict(list)
@@ -15,29 +21,38 @@ class Nearby:
             for depth in range(len(variable.place)):
                 self._under[variable.place[:depth]].append(variable)
 
-    def to(self, place: Path, fits: Callable[[Variable], bool], *, past_own: bool = False) -> list[Variable]:
-        """The nearest that fit: in the place, above it, or in a side branch, as `grid/t` is to `fields/u`.
+    def nearest(
+        self, place: Path, fits: Callable[[Variable], bool], *, all_branches: bool = False
+    ) -> list[Variable]:
+        """Return the variables that fit and are nearest to a place, or an empty list.
 
-        Once a group has any of its own, side branches further out belong to other runs, unless `past_own`.
+        The search goes outwards, and tries each enclosing group and then its side branches. Once it has
+        passed a group that holds any of the variables, side branches further out are taken to belong to other
+        runs and are skipped, unless `all_branches` is set.
         """
-        branches = True
+        search_branches = True
         for depth in range(len(place), -1, -1):
             at, under = self._at.get(place[:depth], []), self._under.get(place[:depth], [])
-            if found := list(filter(fits, at)):
-                return found
-            if branches:
-                # As with `times/run1/t` and `states/run1/x`, or two cells side by side in different structs.
+            if fitting := list(filter(fits, at)):
+                return fitting
+            if search_branches:
+                # Branches that end alike come first, as `times/run1/t` does for `states/run1/x`. So does the
+                # same element of a cell in another struct.
                 parallel = [variable for variable in under if variable.place[-1:] == place[-1:]]
-                if found := [v for v in parallel or under if fits(v) and not _in_other_cells(v.place, place)]:
-                    return found
-            branches &= past_own or not (at or under)
+                fitting = [v for v in parallel or under if fits(v) and not _in_other_cells(v.place, place)]
+                if fitting:
+                    return fitting
+            if (at or under) and not all_branches:
+                search_branches = False
         return []
 
 
 def _in_other_cells(one: Path, other: Path) -> bool:
-    own, others = ({step for step in place if isinstance(step, Cell)} for place in (one, other))
-    return not (own <= others or others <= own)
+    """Return whether each of two places lies in an element of a cell that the other does not lie in."""
+    cells, other_cells = ({step for step in place if isinstance(step, Cell)} for place in (one, other))
+    return not (cells <= other_cells or other_cells <= cells)
 
 
 def is_above(variable: Variable, place: Path) -> bool:
+    """Return whether the variable is in the group `place`, or in a group that encloses it."""
     return place[: len(variable.place)] == variable.place

@@ -1,4 +1,4 @@
-"""NumPy's archives and single arrays."""
+"""Listing the variables of NumPy's archives, and opening its single arrays. Nothing is unpickled."""
 
 import zipfile
 from contextlib import ExitStack
@@ -14,9 +14,13 @@ from mfsindy.errors import InputError
 
 
 def open_numpy(path: Path, files: ExitStack) -> Container | Array:
+    """Return the variables of an .npz file, or the memory-mapped array of an .npy file.
+
+    The variables can be loaded until `files` is closed.
+    """
     if not zipfile.is_zipfile(path):
-        with path.open("rb") as start:
-            if start.read(len(npy.MAGIC_PREFIX)) != npy.MAGIC_PREFIX:
+        with path.open("rb") as stream:
+            if stream.read(len(npy.MAGIC_PREFIX)) != npy.MAGIC_PREFIX:
                 raise ValueError("it is not a NumPy archive")
         try:
             return np.load(path, mmap_mode="r", allow_pickle=False)
@@ -33,13 +37,14 @@ def open_numpy(path: Path, files: ExitStack) -> Container | Array:
             values = npy.read_array(file, allow_pickle=False)
         return values if field is None else values[field]
 
-    variables, entries = [], [entry for entry in archive.namelist() if entry.endswith(".npy")]
+    variables = []
+    entries = [entry for entry in archive.namelist() if entry.endswith(".npy")]
     for entry, steps in zip(entries, key_paths(entry.removesuffix(".npy") for entry in entries)):
         with archive.open(entry) as file:
-            header = (
+            read_header = (
                 npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
             )
-            shape, _, dtype = header(file)
+            shape, _, dtype = read_header(file)
         if dtype.hasobject:
             variables.append(Variable(steps, remark="pickled, and never loaded"))
         elif dtype.names:

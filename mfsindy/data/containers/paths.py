@@ -1,7 +1,7 @@
-"""Flags that pick variables by path, as in `--states x=left/value`."""
+"""Flags that pick variables by path, as in `--states x=left/value`, turned into flags that use names."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from mfsindy.data.containers.listing import Cell, Variable
@@ -12,38 +12,51 @@ from mfsindy.data.reading.options import ReadOptions
 def with_paths_named(
     variables: Sequence[Variable], options: ReadOptions
 ) -> tuple[list[Variable], ReadOptions]:
-    """What a path picks gets the name, and its namesakes step aside. The flags then hold names alone."""
+    """Return the variables and options with a plain name in place of each path in the flags.
+
+    The variables that a path picks get that name, and any others of that name become unreadable entries.
+    """
     names = list({variable.name for variable in variables})
-    given: dict[Variable, str] = {}
+    new_names: dict[Variable, str] = {}
 
-    def at(path: str) -> list[Variable]:
-        return [] if find(path, names) else [variable for variable in variables if variable.lies_at(path)]
+    def at_path(path: str) -> list[Variable]:
+        return [] if find(path, names) else [v for v in variables if v.matches_path(path)]
 
-    def by_name(entry: str) -> str:
+    def to_name(entry: str) -> str:
         new, _, path = entry.rpartition("=")
-        if find(entry, names) or not (picked := at(path)):
+        picked = [] if find(entry, names) else at_path(path)
+        if not picked:
             return entry
-        given.update(dict.fromkeys(picked, name := split_heading(new)[0] or picked[0].name))
+        name = split_heading(new)[0] or picked[0].name
+        new_names.update(dict.fromkeys(picked, name))
         return name
 
-    def by_names(entries: list[str] | None) -> list[str] | None:
-        return entries and list(map(by_name, entries))
+    def to_names(entries: list[str] | None) -> list[str] | None:
+        return None if entries is None else [to_name(entry) for entry in entries]
 
-    # Times keep their path, for their namesakes belong to other runs. One in a cell of grids needs a name.
+    # `--time` keeps its path, since other arrays of that name are the times of other runs and have to stay.
+    # Only times whose name does not say so, as in a cell of coordinate vectors, are renamed.
     time = options.time
-    if time and (clocks := at(time)) and not time_candidates([clocks[0].name]):
-        time = by_name(f"t={time}")
-    space, states, inputs = map(by_names, (options.space, options.states, options.inputs))
+    clocks = at_path(time) if time else []
+    if clocks and not time_candidates([clocks[0].name]):
+        time = to_name(f"t={time}")
+    space, states, inputs = map(to_names, (options.space, options.states, options.inputs))
+    options = replace(options, time=time, space=space, states=states, inputs=inputs)
+    return _rename(variables, new_names), options
 
-    def renamed(variable: Variable) -> Variable:
-        if name := given.get(variable):
+
+def _rename(variables: Sequence[Variable], new_names: Mapping[Variable, str]) -> list[Variable]:
+    """Return the variables under their new names. Others that have such a name keep only their path."""
+    counts = Counter(new_names.values())
+    renamed = []
+    for variable in variables:
+        if name := new_names.get(variable):
             path = variable.path
-            if taken[name] == 1:  # picked out of its cell, it is no longer one of several runs
-                path = tuple(step._replace(of=1) if isinstance(step, Cell) else step for step in path)
-            return replace(variable, path=path, name=name, short=name, alias=False)
-        return Variable(variable.path) if variable.name in taken else variable
-
-    taken = Counter(given.values())
-    return list(map(renamed, variables)), replace(
-        options, time=time, space=space, states=states, inputs=inputs
-    )
+            if counts[name] == 1:  # picked out of its cell, it is no longer one of several runs
+                path = tuple(step._replace(length=1) if isinstance(step, Cell) else step for step in path)
+            renamed.append(replace(variable, path=path, name=name, short=name, alias=False))
+        elif variable.name in counts:
+            renamed.append(Variable(variable.path))
+        else:
+            renamed.append(variable)
+    return renamed

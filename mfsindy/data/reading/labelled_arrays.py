@@ -1,4 +1,8 @@
-"""Arrays whose dimensions are labelled, from an xarray object or a container."""
+"""Reading arrays on a grid whose dimensions are labelled, from an xarray object or a container.
+
+An array may have one dimension that is no axis. It counts components, each of which becomes a state. With
+`partial`, as for a lower fidelity level, states and inputs that the flags name may be absent.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -17,13 +21,16 @@ MOST_COMPONENTS = 20
 
 @dataclass(frozen=True)
 class Field:
+    """An array with a name for each of its dimensions."""
+
     dims: tuple[str, ...]  # axes, and at most one more that counts states
     values: Array
     alias: str = ""  # the name in the file, if that differs
-    components: tuple[str, ...] = ()
+    components: tuple[str, ...] = ()  # the names of its components, if the file has them
 
 
 def too_many_axes(name: str, shape: tuple[int, ...], axes: Iterable[str]) -> InputError:
+    """Return the error for an array with dimensions that neither the axes nor a few states explain."""
     return InputError(
         f"The array {name!r} has shape {shape}, which is more than {', '.join(axes)} and a few states "
         "explain. Name its coordinate vectors with --space, its dimension of runs with --run, or the arrays "
@@ -31,45 +38,57 @@ def too_many_axes(name: str, shape: tuple[int, ...], axes: Iterable[str]) -> Inp
     )
 
 
-def _split(name: str, field: Field, axes: Mapping[str, Array]) -> dict[str, Field]:
+def _split_components(name: str, field: Field, axes: Mapping[str, Array]) -> dict[str, Field]:
+    """Return an array's components by name: their labels, or else `u0`, `u1` and so on for `u`."""
     extra = [i for i, dim in enumerate(field.dims) if dim not in axes]
     if not extra:
         return {name: field}
     if len(extra) > 1 or field.values.shape[extra[0]] > MOST_COMPONENTS:
         raise too_many_axes(name, field.values.shape, axes)
-    parts, dims = np.moveaxis(field.values, extra[0], 0), tuple(dim for dim in field.dims if dim in axes)
-    names = field.components or ([f"{name}{i}" for i in range(len(parts))] if len(parts) > 1 else [name])
-    return {part: Field(dims, values) for part, values in zip(names, parts)}
+    components = np.moveaxis(field.values, extra[0], 0)
+    dims = tuple(dim for dim in field.dims if dim in axes)
+    numbered = [f"{name}{i}" for i in range(len(components))] if len(components) > 1 else [name]
+    return {label: Field(dims, values) for label, values in zip(field.components or numbered, components)}
 
 
-def _chosen(
+def _choose_states_and_inputs(
     fields: Mapping[str, Field], axes: Mapping[str, Array], options: ReadOptions, partial: bool
-) -> list[dict[str, Field]]:
-    """The states and the inputs. `--states a,b` also names the columns of one matrix."""
-    parts = {name: _split(name, field, axes) for name, field in fields.items()}
-    flat = {name: part for split in parts.values() for name, part in split.items()}
-    known = parts | {field.alias: parts[name] for name, field in fields.items() if field.alias}
-    known |= {name: {name: part} for name, part in flat.items()}
+) -> tuple[dict[str, Field], dict[str, Field]]:
+    """Return the states and the inputs by name, each with a single component.
 
-    def picked(wanted: list[str], flag: str) -> dict[str, Field]:
-        found: dict[str, Field] = {}
-        for new, old in select(wanted, list(known), flag, partial=partial).items():
-            found |= (
-                known[old] if len(known[old]) > 1 or new == old else {new: next(iter(known[old].values()))}
-            )
-        return found
+    A flag may name an array or one of its components. `--states a,b` may also give new names to all of them.
+    """
+    by_array = {name: _split_components(name, field, axes) for name, field in fields.items()}
+    components = {name: field for split in by_array.values() for name, field in split.items()}
+    # The components that each name in a flag would select.
+    selectable = by_array | {field.alias: by_array[name] for name, field in fields.items() if field.alias}
+    selectable |= {name: {name: field} for name, field in components.items()}
 
-    inputs = picked(options.inputs or [], "--inputs")
-    rest = {name: part for name, part in flat.items() if all(part is not other for other in inputs.values())}
-    rest = {name: part for name, part in rest.items() if len(part.dims) == len(axes)}
+    def pick(entries: list[str], flag: str) -> dict[str, Field]:
+        picked: dict[str, Field] = {}
+        for new, old in select(entries, list(selectable), flag, partial=partial).items():
+            if len(selectable[old]) > 1 or new == old:
+                picked |= selectable[old]
+            else:
+                picked[new] = next(iter(selectable[old].values()))
+        return picked
+
+    inputs = pick(options.inputs or [], "--inputs")
+    candidates = {
+        name: field
+        for name, field in components.items()
+        if len(field.dims) == len(axes) and all(field is not other for other in inputs.values())
+    }
     if options.states is None:
-        return [rest, inputs]
-    single = [name for name, parts in known.items() if len(parts) == 1]
-    if len(options.states) == len(rest) and not any("=" in s or find(s, single) for s in options.states):
-        labels = [split_heading(name)[0] for name in options.states]
-        if len(set(filter(None, labels))) == len(labels):
-            return [dict(zip(labels, rest.values())), inputs]
-    return [picked(options.states, "--states"), inputs]
+        return candidates, inputs
+    single = [name for name, selected in selectable.items() if len(selected) == 1]
+    if len(options.states) == len(candidates) and not any(
+        "=" in s or find(s, single) for s in options.states
+    ):
+        new_names = [split_heading(name)[0] for name in options.states]
+        if len(set(filter(None, new_names))) == len(new_names):
+            return dict(zip(new_names, candidates.values())), inputs
+    return pick(options.states, "--states"), inputs
 
 
 def read_fields(
@@ -80,7 +99,7 @@ def read_fields(
     *,
     partial: bool,
 ) -> Reading:
-    """`coords` has time first."""
+    """Return the one run that the arrays hold. `coords` has the vector of each axis, time first."""
     if (options.long or options.positions) and not partial:
         raise InputError(
             "--long and --positions are for tables. An array's positions are a vector beside it."
@@ -91,26 +110,32 @@ def read_fields(
             raise InputError(f"The coordinate {name!r} must hold finite real numbers.")
     clock = from_array(times)
     axes = {time: clock.values} | {name: from_array(values).absolute for name, values in space}
-    picked = _chosen(fields, axes, options, partial)
-    points, sides = grid_points(list(axes.values())), []
-    for chosen in picked:
-        samples: dict[str, Samples] = {}
+    state_fields, input_fields = _choose_states_and_inputs(fields, axes, options, partial)
+    points = grid_points(list(axes.values()))
+
+    def to_samples(chosen: Mapping[str, Field]) -> dict[str, Samples]:
+        samples = {}
         for name, field in chosen.items():
-            if field.values.dtype.kind not in "biufc" or np.isinf(field.values).any():
-                raise InputError(
-                    f"The array {name!r} holds text or infinite values. Mark missing ones as NaN."
-                )
-            dims = [*field.dims, *(axis for axis in axes if axis not in field.dims)]
-            values = without_codes(name, field.values, options.missing, notes)
-            values = values.reshape(values.shape + (1,) * (len(dims) - len(field.dims)))
-            values = np.broadcast_to(
-                values.transpose([dims.index(a) for a in axes]), [len(v) for v in axes.values()]
-            )
-            samples |= {
-                part: Samples.of(points, real) for part, real in real_parts(name, values, notes).items()
-            }
-        sides.append(samples)
-    if not sides[0]:
+            values = _values_on_grid(name, field, axes, options, notes)
+            for part, real in real_parts(name, values, notes).items():
+                samples[part] = Samples.of(points, real)
+        return samples
+
+    states, inputs = to_samples(state_fields), to_samples(input_fields)
+    if not states:
         raise InputError(f"It has no array over all of {', '.join(axes)} to take as a state.")
-    run = Run(sides[0], sides[1], start=float(clock.values.min()))
+    run = Run(states, inputs, start=float(clock.values.min()))
     return Reading(tuple(axes), [run], {}, clock.calendar, clock.origin, notes)
+
+
+def _values_on_grid(
+    name: str, field: Field, axes: Mapping[str, Array], options: ReadOptions, notes: list[str]
+) -> Array:
+    """Return an array in the order of the axes, repeated along those that it lacks, and NaN where missing."""
+    if field.values.dtype.kind not in "biufc" or np.isinf(field.values).any():
+        raise InputError(f"The array {name!r} holds text or infinite values. Mark missing ones as NaN.")
+    dims = [*field.dims, *(axis for axis in axes if axis not in field.dims)]
+    values = without_codes(name, field.values, options.missing, notes)
+    values = values.reshape(values.shape + (1,) * (len(dims) - len(field.dims)))
+    values = values.transpose([dims.index(axis) for axis in axes])
+    return np.broadcast_to(values, [len(vector) for vector in axes.values()])

@@ -1,4 +1,4 @@
-"""How to read a source, and what reading one gives."""
+"""The options for reading a source, which is one file or Python object, and the result of reading it."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -13,7 +13,10 @@ SECONDS |= {"month": 365.25 * 86400 / 12, "yr": 365.25 * 86400}
 
 @dataclass
 class ReadOptions:
-    """Whatever is None is inferred. A state or an input may be renamed, as in `theta=Y0`."""
+    """The flags that say how to read the data, as docs/data.md describes them.
+
+    Whatever is None is inferred. A state or an input may be renamed, as in `theta=Y0`.
+    """
 
     time: str | None = None
     space: list[str] | None = None
@@ -33,12 +36,10 @@ class ReadOptions:
     positions: list[str] | None = None  # of a field's probes, as in `T1=0.5`, or in the order of the columns
 
     def __post_init__(self) -> None:
-        for name, known in {
-            "decimal": (".", ","),
-            "dates": ("dmy", "mdy"),
-            "time_unit": tuple(SECONDS),
-        }.items():
-            if (value := getattr(self, name)) is not None and value not in known:
+        allowed = {"decimal": (".", ","), "dates": ("dmy", "mdy"), "time_unit": tuple(SECONDS)}
+        for name, known in allowed.items():
+            value = getattr(self, name)
+            if value is not None and value not in known:
                 raise InputError(
                     f"--{name.replace('_', '-')} cannot be {value!r}. {choices(value, map(repr, known))}"
                 )
@@ -54,18 +55,19 @@ class Caution(str):
 
 @dataclass(frozen=True)
 class Calendar:
-    """Says that time came as dates or clock times, and now is in seconds."""
+    """The calendar of times that came as dates or clock times, and have been converted to seconds."""
 
-    unit: str | None = None  # the file's own, where the law should keep it
-    year: float = SECONDS["yr"]
+    unit: str | None = None  # the file's unit of time, where the law should keep it
+    year: float = SECONDS["yr"]  # in seconds
 
     def seconds(self, unit: str) -> float:
+        """Return the length of a unit in seconds. A month is a twelfth of this calendar's year."""
         return {"yr": self.year, "month": self.year / 12}.get(unit, SECONDS[unit])
 
 
 @dataclass(frozen=True)
 class Reading:
-    """One file or object."""
+    """The runs that were read from one file or object, with notes on how they were read."""
 
     axes: tuple[str, ...]
     runs: list[Run]
@@ -76,21 +78,24 @@ class Reading:
 
     @property
     def count(self) -> int:
+        """The number of samples, over all states and runs."""
         return sum(len(samples) for run in self.runs for samples in run.states.values())
 
     @property
     def described_axes(self) -> str:
-        return ", ".join(self.axes) + " (time as dates)" * bool(self.calendar)
+        """The axes as text for a message."""
+        names = ", ".join(self.axes)
+        return f"{names} (time as dates)" if self.calendar else names
 
     def since(self, origin: int) -> list[Run]:
-        """The runs, with times that count from another origin."""
+        """Return the runs with their times counted from another origin."""
         if origin == self.origin:
             return self.runs
         return [run.along(0, lambda times: times + float(self.origin - origin)) for run in self.runs]
 
 
 def joined(readings: Sequence[Reading], notes: Sequence[str] = ()) -> Reading:
-    """The runs of one file, which were read one by one."""
+    """Return one reading with all the runs of a file that was read in parts, and each note once."""
     first = readings[0]
     if other := next((r for r in readings if (r.axes, r.calendar) != (first.axes, first.calendar)), None):
         raise InputError(

@@ -1,4 +1,8 @@
-"""Known standard deviations of the samples. Their columns are read as inputs, and then change places."""
+"""Known standard deviations of the samples, which `--sigma` gives as numbers or as columns of the data.
+
+The readers treat such a column as one more input. Afterwards `attach` moves it from the inputs to the samples
+of its state.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -10,77 +14,101 @@ from mfsindy.data.names import find
 from mfsindy.data.observations import Array, Observations, Run, Samples
 from mfsindy.errors import InputError, choices
 
-Stated = Mapping[str, str | float]
+SigmaSources = Mapping[str, str | float]
 """A column or a number for each state. The key "" stands for every state."""
 
 
-def stated(entries: Sequence[str]) -> Stated:
-    found: dict[str, str | float] = {}
-    for entry in ",".join(entries).split(",") if entries else ():
+def parse_entries(entries: Sequence[str]) -> SigmaSources:
+    """Return the column or number for each state, from entries such as `u=COLUMN`, `u=0.1` or `0.1`."""
+    sources: dict[str, str | float] = {}
+    if not entries:
+        return sources
+    for entry in ",".join(entries).split(","):
         state, _, source = (part.strip() for part in entry.rpartition("="))
         try:
-            found[state] = float(source)
+            sources[state] = float(source)
         except ValueError:
-            found[state] = source
+            sources[state] = source
         if not source:
             raise InputError(f"--sigma is written as STATE=COLUMN or STATE=NUMBER, not {entry!r}.")
-    return found
+    return sources
 
 
-def columns(given: Stated) -> list[str]:
+def named_columns(given: SigmaSources) -> list[str]:
+    """Return the distinct columns that hold standard deviations."""
     return list(dict.fromkeys(source for source in given.values() if isinstance(source, str)))
 
 
 @contextmanager
-def blamed(given: Stated) -> Iterator[None]:
-    """A column that is not there is reported under the flag that named it."""
+def naming_the_flag(given: SigmaSources) -> Iterator[None]:
+    """Make an error about one of these columns name `--sigma`, although it was read through `--inputs`."""
     try:
         yield
     except InputError as error:
-        if "--inputs" in str(error) and any(repr(column) in str(error) for column in columns(given)):
+        if "--inputs" in str(error) and any(repr(column) in str(error) for column in named_columns(given)):
             raise InputError(str(error).replace("--inputs", "--sigma")) from error
         raise
 
 
-def _source(given: Stated, state: str) -> str | float | None:
+def _source_of(given: SigmaSources, state: str) -> str | float | None:
+    """Return the column or number that is given for a state, or else for every state, or None."""
     return given.get(find(state, list(given)) or "")
 
 
-def by_row(given: Stated, state: str, inputs: Mapping[str, Array]) -> Array | None:
-    """In a table, where the row tells which of several samples at one time a deviation belongs to."""
-    column = find(source, inputs) if isinstance(source := _source(given, state), str) else None
+def by_row(given: SigmaSources, state: str, inputs: Mapping[str, Array]) -> Array | None:
+    """Return the column of a table's `inputs` that holds a state's standard deviations, or None.
+
+    Tables match them by row, since only that tells which of several samples at one time each belongs to.
+    """
+    column = find(source, inputs) if isinstance(source := _source_of(given, state), str) else None
     return None if column is None else inputs[column]
 
 
-def attached(observations: Observations, given: Stated) -> Observations:
-    """They are for the top level. A lower one has noise of its own."""
+def attach(observations: Observations, given: SigmaSources) -> Observations:
+    """Return the observations with the standard deviations in their samples, and no longer as inputs.
+
+    They only hold for the highest fidelity, since a lower level has different noise.
+    """
+    if not given:
+        return observations
     for state in given.keys() - {""}:
         if find(state, observations.states) is None:
             raise InputError(f"--sigma names no state: {state!r}. {choices(state, observations.states)}")
-    used = {find(column, observations.inputs) for column in columns(given)}
+    sigma_columns = {find(column, observations.inputs) for column in named_columns(given)}
 
-    def moved(run: Run, top: bool) -> Run:
-        states = {
-            s: _with_sigma(s, x, _source(given, s), run) if top else replace(x, sigma=None)
-            for s, x in run.states.items()
-        }
-        return replace(run, states=states, inputs={n: x for n, x in run.inputs.items() if n not in used})
+    def attach_to(run: Run, is_top: bool) -> Run:
+        if is_top:
+            states = {
+                name: _with_sigma(name, x, _source_of(given, name), run) for name, x in run.states.items()
+            }
+        else:
+            states = {name: replace(x, sigma=None) for name, x in run.states.items()}
+        inputs = {name: x for name, x in run.inputs.items() if name not in sigma_columns}
+        return replace(run, states=states, inputs=inputs)
 
-    levels = [tuple(moved(run, runs is observations.runs) for run in runs) for runs in observations.levels]
-    inputs = tuple(name for name in observations.inputs if name not in used)
-    return replace(observations, levels=tuple(levels), inputs=inputs) if given else observations
+    levels = [
+        tuple(attach_to(run, runs is observations.runs) for run in runs) for runs in observations.levels
+    ]
+    inputs = tuple(name for name in observations.inputs if name not in sigma_columns)
+    return replace(observations, levels=tuple(levels), inputs=inputs)
 
 
 def _with_sigma(state: str, samples: Samples, source: str | float | None, run: Run) -> Samples:
+    """Return a state's samples with their standard deviations, which have to be positive.
+
+    A column that has not been matched by row is matched by its coordinates.
+    """
     if source is None:
         return samples
     sigma = np.full(len(samples), source) if isinstance(source, float) else samples.sigma
     if sigma is None:
         column = run.inputs[find(str(source), run.inputs) or ""]
-        both = np.unique(np.vstack([column.coords, samples.coords]), axis=0, return_inverse=True)[1].ravel()
-        by_place = np.full(len(both), np.nan)
-        by_place[both[: len(column)]] = column.values
-        sigma = by_place[both[len(column) :]]
+        point_numbers = np.unique(np.vstack([column.coords, samples.coords]), axis=0, return_inverse=True)[
+            1
+        ].ravel()
+        by_point = np.full(len(point_numbers), np.nan)
+        by_point[point_numbers[: len(column)]] = column.values
+        sigma = by_point[point_numbers[len(column) :]]
     if (bad := ~((sigma > 0) & np.isfinite(sigma))).any():
         raise InputError(
             f"The standard deviation of {state} must be a positive number at each of its samples, but is "

@@ -1,4 +1,9 @@
-"""From files and Python objects to checked observations."""
+"""The entry point of the readers: from files and Python objects to checked observations.
+
+A source is one file or object. Each is read into a `Reading`, its names and axes are aligned with those of
+the first source, and the runs of the fidelity levels are paired. A lower level is read with `partial`, which
+lets it lack states and inputs that the flags name.
+"""
 
 import logging
 import os
@@ -13,10 +18,10 @@ import numpy as np
 import pandas as pd
 
 from mfsindy.data.checks import check, check_size
-from mfsindy.data.containers.dimensions import read_container
+from mfsindy.data.containers.container_reader import read_container
 from mfsindy.data.containers.listing import Container, from_mapping
 from mfsindy.data.names import find, listed
-from mfsindy.data.netcdf.opening import Groups
+from mfsindy.data.netcdf.netcdf_files import Groups
 from mfsindy.data.netcdf.xarray_objects import read_groups
 from mfsindy.data.observations import Observations, Run, Samples
 from mfsindy.data.reading import sigma
@@ -24,46 +29,59 @@ from mfsindy.data.reading.coordinates import in_time_unit, unwrap_longitudes
 from mfsindy.data.reading.formats import open_file
 from mfsindy.data.reading.options import Caution, Reading, ReadOptions
 from mfsindy.data.reading.pairing import paired
-from mfsindy.data.tables.roles import HEAD_ROWS, check_head, from_frame, read_table
-from mfsindy.data.tables.text import Table, by_position
+from mfsindy.data.tables.table import Table, positional_names
+from mfsindy.data.tables.table_reader import HEAD_ROWS, check_head, from_frame, read_table
 from mfsindy.errors import InputError
 
 log = logging.getLogger(__name__)
 
 
 def sources(data: Any) -> list[Any]:
-    """A list holds several sources; anything else is one."""
+    """Return the sources in the user's data: the items of a list or tuple, or else the data itself."""
     return list(data) if isinstance(data, list | tuple) else [data]
 
 
 def read(top: Sequence[Any], low: Sequence[Sequence[Any]], options: ReadOptions) -> Observations:
-    """`top` holds the sources of the highest fidelity, and `low` those of each lower level, lowest first."""
+    """Return the checked observations in the sources, or raise an InputError that says what to change.
+
+    `top` holds the sources of the highest fidelity, and `low` those of each lower level, lowest first.
+    """
     if not top:
         raise InputError("No data was given.")
-    stated = sigma.stated(options.sigma or [])
-    options = replace(options, inputs=[*(options.inputs or []), *sigma.columns(stated)] or options.inputs)
-    with sigma.blamed(stated):
+    sigma_sources = sigma.parse_entries(options.sigma or [])
+    if sigma_columns := sigma.named_columns(sigma_sources):
+        options = replace(options, inputs=[*(options.inputs or []), *sigma_columns])
+    with sigma.naming_the_flag(sigma_sources):
         readings = _read_level(top, options, 0, partial=False)
     first = readings[0][1]
-    states, inputs = (tuple(getattr(first.runs[0], side)) for side in ("states", "inputs"))
-    runs, count, lower = _aligned(readings, first, partial=False), sum(r.count for _, r in readings), []
-    every, notes = list(readings), list[str]()
-    for sources in low:
-        readings = _read_level(sources, options, count, partial=True)
-        every += readings
-        count += sum(reading.count for _, reading in readings)
-        lower.append((readings[0][0], _aligned(readings, first, partial=True)))
-    observations = Observations(first.axes, states, paired(lower, runs, notes), inputs, first.units)
-    observations = observations.with_notes(*_notes(every), *notes)
+    top_runs = _align(readings, first, partial=False)
+    lower_levels = []
+    for level_sources in low:
+        count = sum(reading.count for _, reading in readings)
+        level = _read_level(level_sources, options, count, partial=True)
+        readings += level
+        lower_levels.append((level[0][0], _align(level, first, partial=True)))
+    pairing_notes: list[str] = []
+    levels = paired(lower_levels, top_runs, pairing_notes)
+    states, inputs = tuple(first.runs[0].states), tuple(first.runs[0].inputs)
+    observations = Observations(first.axes, states, levels, inputs, first.units)
+    observations = observations.with_notes(*_notes(readings), *pairing_notes)
+    observations = _convert_time(observations, first, options.time_unit)
+    observations = _without_bounds_in_a_field(sigma.attach(observations, sigma_sources))
+    return check(unwrap_longitudes(observations))
+
+
+def _convert_time(observations: Observations, first: Reading, unit: str | None) -> Observations:
+    """Return the observations in the unit of time if their times were dates, and log how time is counted."""
     if first.calendar:
-        observations = in_time_unit(observations, first.calendar, options.time_unit)
+        observations = in_time_unit(observations, first.calendar, unit)
     elif first.origin:
         log.info("Time counts from %d, so that it keeps all its digits.", first.origin)
-    if options.time_unit not in (None, observations.units.get(first.axes[0])):
+    if unit not in (None, observations.units.get(first.axes[0])):
         log.info(
             "--time-unit is for dates and clock times. These times are plain numbers, and stay as they are."
         )
-    return check(unwrap_longitudes(_without_bounds_in_a_field(sigma.attached(observations, stated))))
+    return observations
 
 
 def _notes(readings: Sequence[tuple[str, Reading]]) -> list[str]:
@@ -76,7 +94,7 @@ def _notes(readings: Sequence[tuple[str, Reading]]) -> list[str]:
 
 
 def _without_bounds_in_a_field(observations: Observations) -> Observations:
-    """Only the likelihood of a series takes censored samples."""
+    """Return a field without its censored samples, which only the likelihood of a time series can use."""
     samples = (x for runs in observations.levels for run in runs for x in run.states.values())
     count = sum(np.count_nonzero(x.censored) for x in samples if x.censored is not None)
     if len(observations.axes) == 1 or not count:
@@ -89,16 +107,21 @@ def _without_bounds_in_a_field(observations: Observations) -> Observations:
 def _read_level(
     sources: Sequence[Any], options: ReadOptions, count: int, *, partial: bool
 ) -> list[tuple[str, Reading]]:
-    """`count` values have been read already."""
+    """Return the name and the reading of each source of one level.
+
+    `count` values have been read before. Reading stops at the source that takes the total over the limit.
+    """
     readings = []
     for source in sources:
         name, reading = _read_source(source, options, partial=partial)
-        check_size(count := count + reading.count, len(reading.axes))
+        count += reading.count
+        check_size(count, len(reading.axes))
         readings.append((name, reading))
     return readings
 
 
 def _read_source(source: Any, options: ReadOptions, *, partial: bool) -> tuple[str, Reading]:
+    """Return a source's name for messages and its reading, and log what was read."""
     is_path = isinstance(source, str | os.PathLike)
     name = str(source) if is_path else f"the {type(source).__name__}"
     try:
@@ -108,21 +131,7 @@ def _read_source(source: Any, options: ReadOptions, *, partial: bool) -> tuple[s
             raise InputError("No row has a time.")
     except InputError as error:
         raise InputError(f"Cannot use {name}. {error}") from error
-    run = reading.runs[0]
-    roles = {"time": reading.axes[:1], "space": reading.axes[1:], "states": run.states, "inputs": run.inputs}
-    parts = [f"{role} {', '.join(names)}" for role, names in roles.items() if names]
-    if len(reading.axes) > 1:
-        grid = next(iter(run.states.values())).grid
-        parts.append(
-            f"a {'×'.join(map(str, grid.shape))} grid{'' if grid.complete else ' with holes or repeats'}"
-            if grid
-            else "scattered points"
-        )
-    labels = f" ({listed(r.label for r in reading.runs)})" * all(r.label for r in reading.runs)
-    parts.append(
-        f"{reading.count} values" + f" in {len(reading.runs)} runs{labels}" * (len(reading.runs) > 1)
-    )
-    log.info("Read %s: %s.", name, "; ".join(parts))
+    log.info("Read %s: %s.", name, _describe(reading))
     for note in dict.fromkeys(reading.notes):
         if isinstance(note, Caution):
             log.warning("In %s, %s.", name, note)
@@ -131,17 +140,34 @@ def _read_source(source: Any, options: ReadOptions, *, partial: bool) -> tuple[s
     return name, reading
 
 
+def _describe(reading: Reading) -> str:
+    """Return a line on the roles of the names, the layout of a field, and the numbers of values and runs."""
+    run = reading.runs[0]
+    roles = {"time": reading.axes[:1], "space": reading.axes[1:], "states": run.states, "inputs": run.inputs}
+    parts = [f"{role} {', '.join(names)}" for role, names in roles.items() if names]
+    if len(reading.axes) > 1:
+        grid = next(iter(run.states.values())).grid
+        if grid is None:
+            parts.append("scattered points")
+        else:
+            flaws = "" if grid.complete else " with holes or repeats"
+            parts.append(f"a {'×'.join(map(str, grid.shape))} grid{flaws}")
+    size = f"{reading.count} values"
+    if len(reading.runs) > 1:
+        size += f" in {len(reading.runs)} runs"
+        labels = [run.label for run in reading.runs]
+        if all(labels):
+            size += f" ({listed(labels)})"
+    return "; ".join([*parts, size])
+
+
 def _read_object(data: Any, options: ReadOptions, partial: bool) -> Reading:
-    if isinstance(data, pd.Series):
-        data = data.to_frame(data.name or "x")
-    if isinstance(data, np.ndarray) and data.dtype.names:
-        data = pd.DataFrame(data)
-    if isinstance(data, np.ndarray) and data.ndim in (1, 2) and options.dt is not None:
-        data, options = with_times(data, options.dt), replace(options, dt=None)
-    if isinstance(data, np.ndarray) and data.ndim == 2:
-        data = Table(pd.DataFrame(data, columns=by_position(data.shape[1]), copy=False), headed=False)
-    if isinstance(data, pd.DataFrame):
-        data = from_frame(data)
+    """Return the reading of a Python object or an opened file, by the reader for its type."""
+    is_plain_array = isinstance(data, np.ndarray) and not data.dtype.names
+    if is_plain_array and data.ndim in (1, 2) and options.dt is not None:
+        data = with_times(data, options.dt)
+        options = replace(options, dt=None)
+    data = _as_table_if_tabular(data)
     if isinstance(data, Table):
         if data.frame.empty:
             raise InputError("It has no rows.")
@@ -160,8 +186,22 @@ def _read_object(data: Any, options: ReadOptions, partial: bool) -> Reading:
     )
 
 
+def _as_table_if_tabular(data: Any) -> Any:
+    """Return a pandas object, a structured array or a matrix as a Table, and anything else as it is."""
+    if isinstance(data, pd.Series):
+        return from_frame(data.to_frame(data.name or "x"))
+    if isinstance(data, pd.DataFrame):
+        return from_frame(data)
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return from_frame(pd.DataFrame(data))
+    if isinstance(data, np.ndarray) and data.ndim == 2:
+        frame = pd.DataFrame(data, columns=positional_names(data.shape[1]), copy=False)
+        return Table(frame, has_header=False)
+    return data
+
+
 def with_times(values: Any, times: Any) -> dict[str, Any]:
-    """A plain array (samples, states) as named arrays. `times` may be their step."""
+    """Return a plain array (samples, states) and its times as a dict. `times` may be a single step."""
     values = np.asarray(values)
     if values.ndim not in (1, 2):
         raise InputError(
@@ -176,9 +216,10 @@ def with_times(values: Any, times: Any) -> dict[str, Any]:
     return {"t": times, "x": values.reshape(len(times), -1)}
 
 
-def _aligned(readings: Sequence[tuple[str, Reading]], first: Reading, *, partial: bool) -> list[Run]:
-    """The runs, with the first source's spelling of every name and its order of axes."""
-    runs, model = [], first.runs[0]
+def _align(readings: Sequence[tuple[str, Reading]], first: Reading, *, partial: bool) -> list[Run]:
+    """Return the runs of these sources with the first source's names, order of axes and origin of time."""
+    runs = []
+    first_run = first.runs[0]
     for name, reading in readings:
         space = [find(axis, reading.axes[1:]) for axis in first.axes[1:]]
         if len(reading.axes) != len(first.axes) or bool(reading.calendar) != bool(first.calendar):
@@ -194,23 +235,29 @@ def _aligned(readings: Sequence[tuple[str, Reading]], first: Reading, *, partial
         # Axes with other names are taken in their order.
         order = [0, *map(reading.axes.index, filter(None, space))] if all(space) else None
         for run in reading.since(first.origin):
-            states = _matched(run.states, model.states, order)
-            if not states or not (partial or len(states) == len(model.states) == len(run.states)):
+            states = _match_samples(run.states, first_run.states, order)
+            if not states or not (partial or len(states) == len(first_run.states) == len(run.states)):
                 raise InputError(
                     f"The states of {name} are {', '.join(run.states)}, but those of the first data are "
-                    f"{', '.join(model.states)}. Give them the same names, or choose some with --states."
+                    f"{', '.join(first_run.states)}. Give them the same names, or choose some with --states."
                 )
             measured = {state: samples for state, samples in states.items() if len(samples) or not partial}
-            runs.append(replace(run, states=measured, inputs=_matched(run.inputs, model.inputs, order)))
-        if unknown := [state for state in reading.runs[0].states if not find(state, model.states)]:
+            runs.append(
+                replace(run, states=measured, inputs=_match_samples(run.inputs, first_run.inputs, order))
+            )
+        if unknown := [state for state in reading.runs[0].states if not find(state, first_run.states)]:
             reading.notes.append(f"the high-fidelity data has no {listed(unknown, 99)}, which was left out")
     return runs
 
 
-def _matched(own: Mapping[str, Samples], names: Iterable[str], order: list[int] | None) -> dict[str, Samples]:
-    found = {name: own[match] for name in names if (match := find(name, own))}
+def _match_samples(
+    available: Mapping[str, Samples], names: Iterable[str], order: list[int] | None
+) -> dict[str, Samples]:
+    """Return the available samples under each of the names, with their axes in the given order."""
+    matched = {name: available[match] for name in names if (match := find(name, available))}
     if order is None or order == sorted(order):
-        return found
+        return matched
     return {
-        name: replace(samples, coords=samples.coords[:, order]).in_order() for name, samples in found.items()
+        name: replace(samples, coords=samples.coords[:, order]).in_order()
+        for name, samples in matched.items()
     }

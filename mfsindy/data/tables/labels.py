@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
-from mfsindy.data.names import SPACE, find, folded, listed
+from mfsindy.data.names import SPACE, find, listed, normalise_label
 from mfsindy.data.observations import Array
 from mfsindy.data.tables.columns import Columns
 from mfsindy.errors import InputError
@@ -13,35 +13,41 @@ from mfsindy.errors import InputError
 _FEWEST_ROWS = 3  # of a run
 
 
-def runs_of(columns: Columns, name: str, times: Array) -> tuple[Array, list[str]]:
-    """Each row's run, or -1 where its label is missing, and the labels in sorted order."""
+def run_numbers(columns: Columns, name: str, times: Array) -> tuple[Array, list[str]]:
+    """Return the number of each row's run, or -1 if it has none, and the runs' labels in sorted order."""
     codes, cells = pd.factorize(columns.series[name], use_na_sentinel=False)
     texts = ["" if pd.isna(cell) else str(cell).strip().removesuffix(".0") for cell in cells]
     labels = np.array(["" if _is_blank(text) else text for text in texts], object)[codes]
-    timed = np.flatnonzero(~np.isnan(times))
-    labels[timed] = _one_spelling(columns, labels[timed], timed, times[timed].real)
-    labels[timed] = _filled(columns, name, labels[timed], timed)
-    blank = timed[labels[timed] == ""]
+    timed_rows = np.flatnonzero(~np.isnan(times))
+    labels[timed_rows] = _merge_spellings(columns, labels[timed_rows], timed_rows, times[timed_rows].real)
+    labels[timed_rows] = _fill_blanks(columns, name, labels[timed_rows], timed_rows)
+    blank = timed_rows[labels[timed_rows] == ""]
     # Rows without a label are a run where they stand together. Scattered, they may belong to any.
-    if 0 < len(blank) < _FEWEST_ROWS or (np.diff(np.searchsorted(timed, blank)) > 1).any():
+    if 0 < len(blank) < _FEWEST_ROWS or (np.diff(np.searchsorted(timed_rows, blank)) > 1).any():
         labels[blank] = None
     codes, names = pd.factorize(labels, sort=True)
     return codes, list(names)
 
 
 def _is_blank(text: str) -> bool:
-    """`none` and `NA` may well be labels, as of a control or a region."""
+    """Return whether a label is missing. `none` and `NA` may well be labels, as of a control or a region."""
     return text.lower() in ("", "nan")
 
 
-def _filled(columns: Columns, name: str, labels: Array, rows: Array) -> Array:
+def _fill_blanks(columns: Columns, name: str, labels: Array, rows: Array) -> Array:
+    """Return the labels of these rows, with blanks taking the label above where that is clearly meant.
+
+    It is meant if only the first row of each run is labelled. It also is if each run is one block of rows,
+    and the blank has the same label above and below it.
+    """
     given = labels != ""
     if given.all() or not given.any():
         return labels
     known = pd.Series(labels, dtype=object).where(given)
     above, below = known.ffill().to_numpy(object), known.bfill().to_numpy(object)
     written = labels[given]
-    if not (given[1:] & (labels[1:] == labels[:-1])).any() and given.mean() < 0.5:
+    repeats_previous = given[1:] & (labels[1:] == labels[:-1])
+    if not repeats_previous.any() and given.mean() < 0.5:  # only first rows are labelled
         if not given[0]:
             raise InputError(
                 f"The column {name!r} labels only some rows, and not the first, so it is open where each run "
@@ -53,23 +59,26 @@ def _filled(columns: Columns, name: str, labels: Array, rows: Array) -> Array:
     else:
         return labels
     if gaps.any():
-        first = columns.table.frame.index[rows[gaps.argmax()]]
+        first = f"{columns.table.row_word} {columns.table.frame.index[rows[gaps.argmax()]]}"
         columns.table.notes.append(
-            f"{gaps.sum()} rows take the {name} of the row above, the first in {columns.table.place} {first}"
+            f"{gaps.sum()} rows take the {name} of the row above, the first in {first}"
         )
     return np.where(gaps, above, labels)
 
 
-def _one_spelling(columns: Columns, labels: Array, rows: Array, times: Array) -> Array:
-    """`North` joins `north`, unless its rows are a run of their own, as with the genotypes `Aa` and `aa`."""
+def _merge_spellings(columns: Columns, labels: Array, rows: Array, times: Array) -> Array:
+    """Return the labels with spellings such as `North` and `north` merged into the commonest.
+
+    Two spellings stay separate runs if they cover the same times, as the genotypes `Aa` and `aa` may.
+    """
     spellings = defaultdict(list)
     for label in pd.Series(labels, dtype=object).value_counts().index:  # the commonest first
-        spellings[folded(label)].append(label)
+        spellings[normalise_label(label)].append(label)
     for kept, *others in spellings.values():
         joined = [
             other
             for other in others
-            if not _apart(
+            if not _overlap_in_time(
                 columns, rows, times, np.flatnonzero(labels == kept), np.flatnonzero(labels == other)
             )
         ]
@@ -79,8 +88,11 @@ def _one_spelling(columns: Columns, labels: Array, rows: Array, times: Array) ->
     return labels
 
 
-def _apart(columns: Columns, rows: Array, times: Array, one: Array, other: Array) -> bool:
-    """Whether two sets of rows go over the same times twice."""
+def _overlap_in_time(columns: Columns, rows: Array, times: Array, one: Array, other: Array) -> bool:
+    """Return whether two sets of rows go over the same times, and so cannot be one run.
+
+    `one` and `other` are indices into `times`, and `rows` says where those are in the table.
+    """
     if len(np.unique(times[other])) < _FEWEST_ROWS:
         return False
     repeated = len(np.unique(times[one])) < len(one)

@@ -1,4 +1,8 @@
-"""Columns that belong to one quantity: its replicates, and the standard deviations of its samples."""
+"""Recognising the columns that belong to one quantity: its replicates, mean and standard deviations.
+
+They are known by affixes of their names, as in `A_rep1`, `A_mean` and `sigma_A`. The stem is the name without
+the affix. SD is the standard deviation, and SEM the standard error of the mean.
+"""
 
 import itertools
 import re
@@ -34,25 +38,27 @@ def deviation_suffix(heading: str) -> str | None:
 
 
 def is_statistic(heading: str) -> bool:
-    """Whether a heading such as `Mean`, `SD` or `Rep 1` says what a column holds, but not of what."""
+    """Return whether a heading such as `Mean`, `SD` or `Rep 1` says what a column holds, but not of what."""
     return bool(deviation_suffix(heading) or re.fullmatch(f"(?i){_MEAN}|{_REPLICATE}", heading))
 
 
 def _stem(name: str, affix: str) -> str | None:
     """Return the name without a prefix or suffix that matches `affix`, or None if it has neither."""
     match = re.fullmatch(rf"(?i)(.+?)_(?:{affix})|(?:{affix})_(.+)", name)
-    return match and (match[1] or match[2])
+    if match is None:
+        return None
+    return match[1] or match[2]
 
 
 def replicates(names: Sequence[str]) -> dict[str, list[str]]:
     """Return the quantities that have several columns such as `A_rep1` and `A_rep2`, with those columns."""
-    found = defaultdict(list)
+    by_stem = defaultdict(list)
     for name in names:
         if stem := _stem(name, _REPLICATE):
-            found[stem].append(name)
+            by_stem[stem].append(name)
         elif re.fullmatch(f"(?i){_REPLICATE}", name):
-            found["x"].append(name)  # the table does not name the quantity
-    return {stem: columns for stem, columns in found.items() if len(columns) > 1}
+            by_stem["x"].append(name)  # the table does not name the quantity
+    return {stem: columns for stem, columns in by_stem.items() if len(columns) > 1}
 
 
 def summaries(quantity: str, names: Sequence[str]) -> list[str]:
@@ -65,15 +71,17 @@ def summaries(quantity: str, names: Sequence[str]) -> list[str]:
 def deviations(names: Sequence[str]) -> dict[str, str]:
     """Return for each column such as `A_sd` the column of values that it describes: `A`, or `A_mean`."""
     means = {stem: name for name in names if (stem := _stem(name, _MEAN))}
-    found = {}
+    described = {}
     for name in names:
-        if (stem := _stem(name, _DEVIATION)) and (owner := find(stem, names) or means.get(stem)):
-            found[name] = owner
-    return found
+        if stem := _stem(name, _DEVIATION):
+            values = find(stem, names) or means.get(stem)
+            if values:
+                described[name] = values
+    return described
 
 
 def preferred(deviations: Sequence[str]) -> str:
-    """Return one of several columns of deviations. Values with an SEM are means, and it is their error."""
+    """Return the column of deviations to use: an SEM if there is one, since the values are then means."""
     return next((name for name in deviations if _stem(name, f"{_SEM}|se")), deviations[0])
 
 
@@ -83,7 +91,7 @@ def totals(values: Mapping[str, Array], times: Array) -> list[str]:
     def is_sum(name: str) -> bool:
         others = np.nansum([x for other, x in values.items() if other != name], 0)
         # A spreadsheet's automatic sum takes in the time as well.
-        return any(np.allclose(values[name], total, 1e-6, 0) for total in (others, others + times))
+        return any(np.allclose(values[name], total, rtol=1e-6, atol=0) for total in (others, others + times))
 
     return list(filter(is_sum, filter(_TOTAL.fullmatch, values)))
 
@@ -100,11 +108,11 @@ def look_like_replicates(values: Mapping[str, Array]) -> list[Caution]:
             numbered[match[1]].append(name)
 
     def agree(one: str, other: str) -> bool:
-        apart = values[one] - values[other]
-        apart = apart[~np.isnan(apart)]
-        if len(apart) < _FEWEST_PAIRS or np.var(apart) > 0.1 * np.nanvar(values[one]):
+        difference = values[one] - values[other]
+        difference = difference[~np.isnan(difference)]
+        if len(difference) < _FEWEST_PAIRS or np.var(difference) > 0.1 * np.nanvar(values[one]):
             return False
-        return bool(np.mean(apart**2) < _AGREEMENT**2 * np.mean(np.diff(apart, 2) ** 2) / 6)
+        return bool(np.mean(difference**2) < _AGREEMENT**2 * np.mean(np.diff(difference, 2) ** 2) / 6)
 
     return [
         Caution(

@@ -12,7 +12,7 @@ import numpy as np
 from mfsindy.data.containers.hdf5 import HDF5, refuse_outside_storage
 
 CLASSIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
-# One by one, because `open_groups` ignores `decode_cf`.
+# Each kind of decoding is turned off by name, because `open_groups` ignores `decode_cf=False`.
 _RAW: dict[str, Any] = dict.fromkeys(
     ("mask_and_scale", "decode_times", "decode_timedelta", "concat_characters", "decode_coords"), False
 )
@@ -20,10 +20,13 @@ _RAW: dict[str, Any] = dict.fromkeys(
 
 @dataclass(frozen=True)
 class Groups:
+    """The groups of a NetCDF file, each as an xarray dataset."""
+
     datasets: Mapping[str, Any]  # by path; the root's is empty
 
 
 def open_netcdf(path: Path, files: ExitStack) -> Groups:
+    """Return the groups of a NetCDF file, whose arrays can be loaded until `files` is closed."""
     import h5py
     import xarray
 
@@ -35,16 +38,16 @@ def open_netcdf(path: Path, files: ExitStack) -> Groups:
         if HDF5 in (head[:8], head[512:]):
             with h5py.File(path, "r") as file:
                 refuse_outside_storage(file)
-                ragged = _ragged(file)
+                ragged = _ragged_names(file)
             raw = xarray.open_groups(
                 path, engine="h5netcdf", phony_dims="sort", drop_variables=ragged, **_RAW
             )
         elif head.startswith(CLASSIC[2]):
-            raw = {"/": xarray.open_dataset(_cdf5(path), **_RAW)}
+            raw = {"/": xarray.open_dataset(_open_cdf5(path), **_RAW)}
         else:
             raw = {"/": xarray.open_dataset(path, engine="scipy", **_RAW)}
         datasets = {
-            name.strip("/"): _decoded(files.enter_context(group), ragged) for name, group in raw.items()
+            name.strip("/"): _decode(files.enter_context(group), ragged) for name, group in raw.items()
         }
     for name, dataset in datasets.items():  # parents come first, and their coordinates hold for a group too
         parent = datasets[name.rpartition("/")[0]]
@@ -55,8 +58,11 @@ def open_netcdf(path: Path, files: ExitStack) -> Groups:
     return Groups(datasets)
 
 
-def _ragged(file: Any) -> list[str]:
-    """xarray fails to open a file with rows of several lengths, or with text that ends before its records."""
+def _ragged_names(file: Any) -> list[str]:
+    """Return the names of the variables at which xarray would fail to open the file.
+
+    They have rows of several lengths, or hold text that ends before the file's last record.
+    """
     import h5py
 
     datasets: list[Any] = []
@@ -71,8 +77,12 @@ def _ragged(file: Any) -> list[str]:
     ]
 
 
-def _decoded(raw: Any, dropped: list[str]) -> Any:
-    """Unpacked and masked, with times left to `cf`. What xarray cannot hold keeps only its name."""
+def _decode(raw: Any, dropped: list[str]) -> Any:
+    """Return a dataset with its values unpacked and masked. Times are left to `conventions`.
+
+    The `dropped` variables, and those that use a dimension twice, cannot be held by xarray. Each becomes a
+    scalar NaN, so that its name is still listed as left out.
+    """
     import xarray
 
     square = [name for name, variable in raw.variables.items() if len(set(variable.dims)) < variable.ndim]
@@ -80,7 +90,8 @@ def _decoded(raw: Any, dropped: list[str]) -> Any:
     return xarray.decode_cf(raw.drop_vars(square).assign(names), decode_times=False, decode_timedelta=False)
 
 
-def _cdf5(path: Path) -> Any:
+def _open_cdf5(path: Path) -> Any:
+    """Return an xarray store for a file in the 64-bit classic format, which SciPy cannot read."""
     import netCDF4
     import xarray
 

@@ -1,4 +1,4 @@
-"""Telling a file that is damaged from one that this installation cannot open."""
+"""Messages for a file that fails to open, which tell damage from a fault of this installation."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -8,6 +8,7 @@ from packaging.requirements import Requirement
 
 from mfsindy.errors import InputError
 
+# Words in a library's error that show a cause other than damage, each with its advice.
 _NOT_DAMAGE = {
     "plugin": "It is compressed with an HDF5 filter that is not installed. Save it with gzip, or name the "
     "filter's folder in HDF5_PLUGIN_PATH",
@@ -16,8 +17,11 @@ _NOT_DAMAGE = {
 
 
 @contextmanager
-def reading(what: str, libraries: Sequence[str] = ()) -> Iterator[None]:
-    """Whatever the libraries raise inside becomes an InputError that blames the right party."""
+def explain_failures(what: str, libraries: Sequence[str] = ()) -> Iterator[None]:
+    """Turn any error inside the context into an InputError that names its likely cause.
+
+    `what` is the subject of the message, and `libraries` are those to check for a broken installation.
+    """
     try:
         yield
     except (InputError, MemoryError):
@@ -28,16 +32,19 @@ def reading(what: str, libraries: Sequence[str] = ()) -> Iterator[None]:
             raise InputError(f"It cannot be opened: {error.strerror}.") from error
         if advice := next((text for sign, text in _NOT_DAMAGE.items() if sign in str(error)), None):
             raise InputError(f"{advice} ({cause}).") from error
-        if fault := next(filter(None, map(_fault, libraries)), isinstance(error, ImportError) and cause):
+        fault = next(filter(None, map(_installation_fault, libraries)), None)
+        if fault is None and isinstance(error, ImportError):
+            fault = cause
+        if fault:
+            command = " ".join(["pip install --upgrade", *libraries])
             raise InputError(
-                f"The installation cannot read it: {fault.rstrip('.')}. Mend that with pip install --upgrade "
-                f"{' '.join(libraries)}".rstrip()
-                + "."
+                f"The installation cannot read it: {fault.rstrip('.')}. Mend that with {command}."
             ) from error
         raise InputError(f"{what} cannot be read, and may be damaged or cut short ({cause}).") from error
 
 
-def _fault(library: str) -> str | None:
+def _installation_fault(library: str) -> str | None:
+    """Return why a library cannot be used, if it does not import or has the wrong version."""
     try:
         import_module(library)
     except Exception as error:  # one built for another NumPy raises a ValueError

@@ -1,4 +1,9 @@
-"""The runs of a container, each from its arrays: which dimension is which axis."""
+"""Reading a container's runs from the arrays that `runs.plan_runs` has chosen for them.
+
+A part is a set of one run's variables that have the same times and coordinates; its clock is the array of
+those times. The arrays do not label their dimensions, so each is matched to an axis by its length. With
+`partial`, as for a lower fidelity level, states and inputs that the flags name may be absent.
+"""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -14,14 +19,15 @@ from mfsindy.data.names import require
 from mfsindy.data.observations import Run, Samples
 from mfsindy.data.reading.labelled_arrays import Field, read_fields, too_many_axes
 from mfsindy.data.reading.options import Reading, ReadOptions, joined
-from mfsindy.data.tables.roles import read_table
-from mfsindy.data.tables.text import Table
+from mfsindy.data.tables.table import Table
+from mfsindy.data.tables.table_reader import read_table
 from mfsindy.errors import InputError
 
-_COMPONENTS = "state"
+_COMPONENTS = "state"  # the name of a dimension that counts states, as the columns of a matrix do
 
 
 def read_container(container: Container, options: ReadOptions, *, partial: bool = False) -> Reading:
+    """Return the runs in a container. One that is too large is refused from its shapes, unread."""
     plan = plan_runs(container, options, partial)
     parts = [part for _, parts in plan.runs for part in parts]
     check_size(sum(part.count(plan.options) for part in parts), 1 + len(parts[0].coordinates))
@@ -34,27 +40,41 @@ def read_container(container: Container, options: ReadOptions, *, partial: bool 
 
 
 def _read_run(parts: Sequence[Part], options: ReadOptions, partial: bool) -> Reading:
+    """Return the reading of one run. Several parts are read one by one, and their samples are merged."""
     if len(parts) == 1:
         return _read_part(parts[0], options, partial)
-    # Variables with times of their own are read apart, inputs as if they were states.
     readings: list[Reading] = []
-    roles = [(role, part) for part in parts for role in ("states", "inputs") if getattr(part, role)]
-    for role, part in roles:
-        own = getattr(part, role)
-        entries = [entry for entry in getattr(options, role) or [] if any(v.answers_to(entry) for v in own)]
-        alone = replace(options, states=entries or None, inputs=None)
-        reading = _read_part(replace(part, states=own, inputs=[]), alone, partial=False)
-        readings.append(replace(reading, axes=(parts[0].clock.short, *reading.axes[1:])))
-    if len((whole := joined(readings)).runs) != len(roles):
+    roles = []
+    for part in parts:
+        for role, variables, entries in (
+            ("states", part.states, options.states),
+            ("inputs", part.inputs, options.inputs),
+        ):
+            if variables:
+                reading = _read_as_states(part, variables, entries or [], options)
+                readings.append(replace(reading, axes=(parts[0].clock.short, *reading.axes[1:])))
+                roles.append(role)
+    whole = joined(readings)
+    if len(whole.runs) != len(roles):
         raise InputError("Its variables have times of their own and a column of runs. Give each run a group.")
-    found: dict[str, dict[str, Samples]] = {"states": {}, "inputs": {}}
-    for (role, _), run in zip(roles, whole.runs):
-        found[role] |= run.states
+    samples: dict[str, dict[str, Samples]] = {"states": {}, "inputs": {}}
+    for role, run in zip(roles, whole.runs):
+        samples[role] |= run.states
     start = min(run.start for run in whole.runs)
-    return replace(whole, runs=[Run(found["states"], found["inputs"], start=start)])
+    return replace(whole, runs=[Run(samples["states"], samples["inputs"], start=start)])
+
+
+def _read_as_states(
+    part: Part, variables: list[Variable], entries: Sequence[str], options: ReadOptions
+) -> Reading:
+    """Return a reading with only these variables of a part, as its states even if they are inputs."""
+    relevant = [entry for entry in entries if any(v.is_selected_by(entry) for v in variables)]
+    options = replace(options, states=relevant or None, inputs=None)
+    return _read_part(replace(part, states=variables, inputs=[]), options, partial=False)
 
 
 def _read_part(part: Part, options: ReadOptions, partial: bool) -> Reading:
+    """Return the reading of one part: as a table if its arrays have one shape, and else as a grid."""
     clock = part.clock
     if part.is_table:
         frame = pd.DataFrame({variable.short: variable.values.ravel() for variable in part.variables})
@@ -70,9 +90,12 @@ def _read_part(part: Part, options: ReadOptions, partial: bool) -> Reading:
             f"--space names {', '.join(options.space)}, and {part.states[0]} {part.states[0].shape} "
             "does not span vectors of those names."
         )
-    sizes, fields = {name: len(vector) for name, vector in coords.items()}, {}
+    sizes = {name: len(vector) for name, vector in coords.items()}
+    fields = {}
     for variable in part.states + part.inputs:
-        dims = _dims(variable.name, variable.shape, sizes, options.axes, partly=variable in part.inputs)
+        dims = _match_dimensions(
+            variable.name, variable.shape, sizes, options.axes, is_input=variable in part.inputs
+        )
         if dims is None:
             raise too_many_axes(str(variable), variable.shape, sizes)
         fields[variable.short] = Field(dims, variable.values, alias=variable.name)
@@ -80,28 +103,35 @@ def _read_part(part: Part, options: ReadOptions, partial: bool) -> Reading:
 
 
 def _by_short_names(entries: list[str] | None, variables: Sequence[Variable]) -> list[str] | None:
+    """Return a flag's entries with each variable called by its short name, as `u` for `usol`."""
+    if entries is None:
+        return None
     short = {variable.name: variable.short for variable in variables}
-    return entries and [
-        new + sign + short.get(old, old) for new, sign, old in (e.rpartition("=") for e in entries)
-    ]
+    return [new + sign + short.get(old, old) for new, sign, old in (e.rpartition("=") for e in entries)]
 
 
-def _dims(
-    name: str, shape: tuple[int, ...], sizes: Mapping[str, int], axes: Sequence[str] | None, *, partly: bool
+def _match_dimensions(
+    name: str, shape: tuple[int, ...], sizes: Mapping[str, int], axes: Sequence[str] | None, *, is_input: bool
 ) -> tuple[str, ...] | None:
-    """The axis that each dimension runs along. One more may count states; with `partly`, some may lack."""
-    slots = [*sizes, _COMPONENTS]
+    """Return the axis along which each dimension of an array runs, or None if no order fits.
+
+    `sizes` has the length of each axis, time first, and `axes` is the order that `--axes` gives. One further
+    dimension may count states. An input may lack some axes. An ambiguous order raises an InputError.
+    """
+    known_axes = [*sizes, _COMPONENTS]
     orders = [
         order
-        for order in itertools.permutations(slots, len(shape))
+        for order in itertools.permutations(known_axes, len(shape))
         if all(sizes.get(axis, n) == n for axis, n in zip(order, shape))
-        and (set(sizes) <= set(order) or (partly and _COMPONENTS not in order))
+        and (set(sizes) <= set(order) or (is_input and _COMPONENTS not in order))
     ]
     if axes is not None and orders:
         given = [
-            next(iter(sizes)) if axis == "t" else require(short_name(axis), slots, "--axes") for axis in axes
+            next(iter(sizes)) if axis == "t" else require(short_name(axis), known_axes, "--axes")
+            for axis in axes
         ]
-        given += [_COMPONENTS] * (_COMPONENTS not in given)
+        if _COMPONENTS not in given:
+            given.append(_COMPONENTS)
         orders = [order for order in orders if list(order) == [axis for axis in given if axis in order]]
         if not orders:
             lengths = ", ".join(f"{axis} has {n}" for axis, n in sizes.items())
