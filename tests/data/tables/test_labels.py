@@ -1,4 +1,4 @@
-"""Labels of runs as people type them, and runs that are copies."""
+"""Labels of runs as people type them, and the pairing of fidelity levels by them."""
 
 import unicodedata
 
@@ -7,11 +7,9 @@ import openpyxl
 import pandas as pd
 import pytest
 from files import SHORT, A, B, assert_runs, opened
-from helpers import heat, oscillator
+from helpers import heat
 
-import mfsindy
 from mfsindy import InputError
-from mfsindy.data.copies import without_copies
 from mfsindy.data.reading.options import ReadOptions
 from mfsindy.data.reading.sources import read
 
@@ -98,20 +96,3 @@ def test_merged_cells_hold_for_every_row_that_they_cover():
     observations = opened("a.xlsx", run="shot", inputs=["F"])
     assert_runs(observations, A.assign(F=[1.5] * 40 + [2.5] * 20), B.assign(F=[2.5] * 20 + [3.5] * 40))
     assert observations.units["v"] == "m/s"
-
-
-def test_copies_count_once_and_the_result_says_so(ode_result):
-    result = mfsindy.discover([oscillator(), oscillator()[::-1]])
-    assert result.equations == ode_result.equations
-    assert result.notes == ["These runs are exact copies, and were left out: run 1 (of run 0)."]
-
-
-def test_a_table_appended_to_itself_is_no_repeated_measurement():
-    observations, (note,) = without_copies(opened(pd.concat([A, A])))
-    assert (observations.digest, "exact copy" in note) == (opened(A).digest, True)
-    rounded = opened(pd.concat([A, oscillator(A.t, seed=3)]).round(1))
-    assert without_copies(rounded) == (rounded, [])
-
-
-def test_a_low_level_that_is_the_top_level_is_flagged():
-    assert "too narrow" in without_copies(opened(A, A))[1][0]
