@@ -1,1 +1,1 @@
-"""What a law is made of: variables, terms, the prior over them, and how it is measured."""
+"""What a law is made of: its variables, its terms and parameters, their prior, and how it is measured."""

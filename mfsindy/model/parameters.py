@@ -1,4 +1,7 @@
-"""Numbers that are fitted besides the coefficients, and where a fit keeps their values."""
+"""Nonlinear parameters: what is fitted besides the coefficients, and how a fit lays out their values.
+
+A parameter's start is the value that its fit begins from. Its role says how many values it has.
+"""
 
 import math
 import re
@@ -11,15 +14,23 @@ from sympy import Symbol
 
 from mfsindy.data.observations import Array
 from mfsindy.errors import InputError
+from mfsindy.tuning_model import PER_RUN_FIRST_SPREAD
 
-SHARED = "shared"
-PER_RUN = "per run"  # drawn from a population, whose mean and spread are fitted too
-START = "start"  # of an unmeasured state, which is free in each run
-SHAPE = "shape"  # of a function that the search has brought in, and that the user has no name for
+# The roles of parameters.
+SHARED = "shared"  # one value for all runs
+PER_RUN = "per run"  # a random effect: a value for each run, from a population that is fitted too
+START = "start"  # the initial value of an unmeasured state, which is fitted for each run by itself
+SHAPE = "shape"  # one value, inside a function that the search has added; the user has no name for it
+
+_DECLARATION = re.compile(
+    r"(?P<name>\w+)(?:=(?P<start>[^:]*?))??(?:[:=](?P<low>[^:=]*?)\.\.(?P<high>[^:=]*))?"
+)
 
 
 @dataclass(frozen=True)
 class Parameter:
+    """A nonlinear parameter, with its start if there is one, and its bounds."""
+
     name: str
     start: float | None = None
     low: float = -math.inf
@@ -29,18 +40,27 @@ class Parameter:
 
     @property
     def symbol(self) -> Symbol:
+        """The symbol that stands for it in terms."""
         return Symbol(self.name)
 
+    @property
+    def differs_by_run(self) -> bool:
+        """Whether it has a value for each run."""
+        return self.role in (PER_RUN, START)
+
     @classmethod
-    def declared(cls, text: str) -> "Parameter":
-        """From NAME, NAME=START, NAME=START:LOW..HIGH or NAME:LOW..HIGH. Either bound may be left out."""
-        match = re.fullmatch(r"(\w+)(?:=([^:]*?))??(?:[:=]([^:=]*?)\.\.([^:=]*))?", "".join(text.split()))
+    def parse(cls, text: str) -> "Parameter":
+        """Return the parameter of a text NAME, NAME=START, NAME=START:LOW..HIGH or NAME:LOW..HIGH.
+
+        Either bound may be left out.
+        """
+        match = _DECLARATION.fullmatch("".join(text.split()))
         try:
-            if match is None or not match[1].isidentifier():
+            if match is None or not match["name"].isidentifier():
                 raise ValueError
-            start = float(match[2]) if match[2] else None
-            low, high = float(match[3] or "-inf"), float(match[4] or "inf")
-            if not math.isfinite(start or 0):
+            start = float(match["start"]) if match["start"] else None
+            low, high = float(match["low"] or "-inf"), float(match["high"] or "inf")
+            if start is not None and not math.isfinite(start):
                 raise ValueError
         except ValueError:
             raise InputError(
@@ -52,75 +72,87 @@ class Parameter:
             )
         if start is not None and not low <= start <= high:
             raise InputError(f"In {text!r} the start lies outside the bounds.")
-        return cls(match[1], start, low, high)
+        return cls(match["name"], start, low, high)
 
 
 @dataclass(frozen=True)
 class ParameterLayout:
-    """A flat vector of numbers. One that differs by run has a slot for each, and then one for its spread."""
+    """Where each parameter stands in the one vector of values that a fit keeps. A slot is a position in it.
+
+    Most parameters have one slot. An initial state has one for each run. So has a PER_RUN parameter, and
+    then one more for its spread, the standard deviation of its population.
+    """
 
     parameters: tuple[Parameter, ...]
     runs: int
 
     @cached_property
-    def _edges(self) -> list[int]:
-        sizes = {PER_RUN: self.runs + 1, START: self.runs}
-        return [0, *np.cumsum([sizes.get(p.role, 1) for p in self.parameters]).tolist()]
+    def _first_slots(self) -> list[int]:
+        """The first slot of each parameter, and lastly the number of slots."""
+        counts = {PER_RUN: self.runs + 1, START: self.runs}
+        return [0, *np.cumsum([counts.get(p.role, 1) for p in self.parameters]).tolist()]
 
     def __len__(self) -> int:
-        return self._edges[-1]
+        return self._first_slots[-1]
 
     @cached_property
     def parameter_index(self) -> Array:
-        """(slots,): the index of each one's parameter."""
-        return np.repeat(np.arange(len(self.parameters)), np.diff(self._edges))
+        """The index of each slot's parameter."""
+        return np.repeat(np.arange(len(self.parameters)), np.diff(self._first_slots))
 
     @cached_property
     def run_index(self) -> Array:
-        """(slots,): -1 for what all runs share."""
-        own = np.array([p.role in (PER_RUN, START) for p in self.parameters], bool)[self.parameter_index]
-        return np.where(own, np.arange(len(self)) - np.array(self._edges)[self.parameter_index], -1)
+        """The index of each slot's run. It is -1 for a value that all runs share, and `runs` for a spread."""
+        differs_by_run = np.array([p.differs_by_run for p in self.parameters], bool)[self.parameter_index]
+        offsets = np.arange(len(self)) - np.array(self._first_slots)[self.parameter_index]
+        return np.where(differs_by_run, offsets, -1)
+
+    @property
+    def _is_spread(self) -> Array:
+        return self.run_index == self.runs
 
     @cached_property
     def low(self) -> Array:
+        """The lower bound of each slot's parameter."""
         return np.array([p.low for p in self.parameters])[self.parameter_index]
 
     @cached_property
     def high(self) -> Array:
+        """The upper bound of each slot's parameter."""
         return np.array([p.high for p in self.parameters])[self.parameter_index]
 
     @cached_property
     def populations(self) -> list[tuple[Array, int]]:
-        """For each parameter that differs by run, the slots of its values and that of their spread."""
-        pooled = (k for k, p in enumerate(self.parameters) if p.role == PER_RUN)
-        return [(self.indices([k]), self._edges[k + 1] - 1) for k in pooled]
+        """For each PER_RUN parameter, the slots of its values and the slot of their spread."""
+        per_run = (k for k, p in enumerate(self.parameters) if p.role == PER_RUN)
+        return [(self.indices([k]), self._first_slots[k + 1] - 1) for k in per_run]
 
     def indices(self, parameters: Iterable[int]) -> Array:
-        """The slots of their values."""
-        return np.flatnonzero(np.isin(self.parameter_index, list(parameters)) & (self.run_index < self.runs))
+        """Return the slots of the values of the parameters with these indices, without any spreads."""
+        return np.flatnonzero(np.isin(self.parameter_index, list(parameters)) & ~self._is_spread)
 
-    def scales(self, numbers: Array) -> Array:
-        """Against which a step or an error of each number is large."""
-        return np.maximum(
-            np.abs(numbers), np.array([p.typical for p in self.parameters])[self.parameter_index]
-        )
+    def scales(self, values: Array) -> Array:
+        """Return what each slot's steps and errors are judged against: its size, or at least the typical."""
+        typical = np.array([p.typical for p in self.parameters])[self.parameter_index]
+        return np.maximum(np.abs(values), typical)
 
-    def clipped(self, numbers: Array) -> Array:
-        return np.where(self.run_index == self.runs, numbers, numbers.clip(self.low, self.high))
+    def clipped(self, values: Array) -> Array:
+        """Return the values within their bounds. Those do not apply to a spread."""
+        return np.where(self._is_spread, values, values.clip(self.low, self.high))
 
-    def active_bounds(self, numbers: Array) -> Array:
-        """1 for a number at its upper bound, -1 at its lower one, and else 0."""
-        return 1 * (numbers >= self.high) - (numbers <= self.low)
+    def active_bounds(self, values: Array) -> Array:
+        """Return 1 for a value at its upper bound, -1 for one at its lower bound, and else 0."""
+        return (values >= self.high).astype(int) - (values <= self.low).astype(int)
 
-    def with_starts(self, numbers: Array | None = None) -> Array:
-        """With the starts of the parameters that have been added since."""
+    def with_starts(self, values: Array | None = None) -> Array:
+        """Return a full vector: these values, and then the starts of any further parameters."""
         starts = np.array([p.start or 0.0 for p in self.parameters])[self.parameter_index]
-        starts[self.run_index == self.runs] = 1.0
-        return starts if numbers is None else np.r_[numbers, starts[len(numbers) :]]
+        starts[self._is_spread] = PER_RUN_FIRST_SPREAD
+        return starts if values is None else np.r_[values, starts[len(values) :]]
 
-    def by_symbol(self, numbers: Array, run: Array | int) -> dict[Symbol, Array]:
-        """Of each parameter, in the shape of `run` if it differs by run."""
+    def by_symbol(self, values: Array, run: Array | int) -> dict[Symbol, Array]:
+        """Return each parameter's value in a run. One that differs by run gets the shape of `run`."""
         return {
-            p.symbol: numbers[first + run if p.role in (PER_RUN, START) else first]
-            for p, first in zip(self.parameters, self._edges)
+            p.symbol: values[first + run if p.differs_by_run else first]
+            for p, first in zip(self.parameters, self._first_slots)
         }

@@ -1,173 +1,276 @@
-"""The library that the settings and the written equations ask for."""
+"""Builds the library that the settings and the written equations ask for.
+
+Its terms are the standard ones (monomials, and for a PDE their products with space derivatives), and then
+those that the user names. `Library` defines the words free, forced and fixed.
+"""
 
 import itertools
 import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
+from mfsindy.data.observations import Array
 from mfsindy.errors import InputError, choices
-from mfsindy.model.candidates.library import Library, complexity_of
+from mfsindy.model.candidates.library import Library
 from mfsindy.model.parameters import Parameter
+from mfsindy.model.terms.complexity import complexity_of
 from mfsindy.model.terms.parser import parse_term
-from mfsindy.model.terms.variables import MAX_ORDER, Variables
+from mfsindy.model.terms.variables import MOST_DERIVATIVE_ORDER, Variables
 from mfsindy.model.written import Written, summands
+from mfsindy.tuning_model import (
+    DEFAULT_DERIVATIVE_ORDER,
+    FACTOR_DEGREES_IN_SPACE,
+    FACTOR_DEGREES_ON_A_LINE,
+    MOST_COEFFICIENTS_BY_DEGREE,
+    POSITIONS_PER_DERIVATIVE_ORDER,
+    USER_TERM_COMPLEXITY,
+    USUAL_DERIVATIVE_ORDER,
+)
 
 log = logging.getLogger(__name__)
 
-MAX_COEFFICIENTS = 2000
-_ROOMY = 400  # coefficients up to which the default library is cubic
+_MOST_COEFFICIENTS = 2000
+_MOST_MONOMIALS = 5 * _MOST_COEFFICIENTS  # beyond which they are not even listed
+_SETTING_LIMITS = {"degree": 12, "derivatives": MOST_DERIVATIVE_ORDER, "harmonics": 12}
 
 
 @dataclass
 class LibrarySettings:
-    """Each entry of `force`, `exclude` and `fix` may start with its equation, as in `v_t: x`."""
+    """The `library` section of a config. What is None is chosen to suit the data.
 
-    degree: int | None = None
-    derivatives: int | None = None
+    Each entry of `force`, `exclude` and `fix` may start with its equation, as in `v_t: x`.
+    """
+
+    degree: int | None = None  # of the monomials
+    derivatives: int | None = None  # the highest order of a space derivative
     time_order: int = 1
-    harmonics: int = 0
-    explicit: list[str] = field(default_factory=list)
-    terms: list[str] = field(default_factory=list)
+    harmonics: int = 0  # the highest k of sin(kx) and cos(kx)
+    explicit: list[str] = field(default_factory=list)  # coordinates that multiply as states do
+    terms: list[str] = field(default_factory=list)  # further candidates
     force: list[str] = field(default_factory=list)
     exclude: list[str] = field(default_factory=list)
-    fix: list[str] = field(default_factory=list)
-    functions: bool | None = None
-    reactions: bool | None = None
+    fix: list[str] = field(default_factory=list)  # each as TERM=NUMBER
+    functions: bool | None = None  # whether the search may add terms beyond polynomials
+    reactions: bool | None = None  # whether the candidates are mass-action reactions
 
 
-def monomials(symbols: Sequence[Expr], degree: int) -> list[Expr]:
-    if math.comb(len(symbols) + max(degree, 0), len(symbols)) > 5 * MAX_COEFFICIENTS:
-        raise InputError(_too_large(math.comb(len(symbols) + degree, degree), 1))
-    products = (itertools.combinations_with_replacement(symbols, k) for k in range(degree + 1))
-    return [sympy.Mul(*factors) for factors in itertools.chain(*products)]
+class _Rule(NamedTuple):
+    """A term that is forced, excluded or fixed in one equation or in all."""
+
+    rows: slice | int
+    term: Expr
+    value: float = 0.0  # of a fixed coefficient
 
 
 def build_library(variables: Variables, settings: LibrarySettings, written: Written | None = None) -> Library:
+    """Return the library of the standard terms and the user's, with the user's rules applied."""
     written = written or Written(variables)
-    for name, value, most in [
-        ("degree", settings.degree, 12),
-        ("derivatives", settings.derivatives, MAX_ORDER),
-        ("harmonics", settings.harmonics, 12),
-    ]:
-        if value is not None and not 0 <= value <= most:
-            raise InputError(f"library.{name} must be between 0 and {most}, not {value}.")
-    force, exclude = (
-        [_rule(text, written) for text in texts] for texts in (settings.force, settings.exclude)
-    )
-    fix = [(*_rule(text.partition("=")[0], written), _known_value(text)) for text in settings.fix]
-    own, named = _own_terms(settings.terms, written)
-    fix += (known := _written_terms(written))
-    own += [rule[1] for rule in (*force, *fix)]
-    # Of the user's own terms, each is as plausible as a linear one.
-    charges = {term: complexity_of(term, variables) for term in _standard_terms(variables, settings)}
-    charges |= {term: min(charges.get(term, 1.0), 1.0) for term in own}
-    terms, shape = tuple(charges), (len(variables.states), len(charges))
-    if math.prod(shape) > MAX_COEFFICIENTS:
-        raise InputError(_too_large(len(terms), len(variables.states)))
+    _check_limits(settings)
+    force = [_parse_rule(text, written) for text in settings.force]
+    exclude = [_parse_rule(text, written) for text in settings.exclude]
+    fix = [_parse_fixed_rule(text, written) for text in settings.fix]
+    user_terms, named_terms = _user_terms(settings.terms, written)
+    written_rules = _written_rules(written)
+    fix += written_rules
 
-    free, forced, fixed = np.ones(shape, bool), np.zeros(shape, bool), np.zeros(shape)
-    for row, state in enumerate(variables.states):
-        free[row] = state not in written.whole
-    symbols = [p.symbol for p in written.parameters]
-    for rows, term, _ in known:
-        if term.free_symbols & set(symbols):  # it is no candidate elsewhere, nor is a multiple of it here
-            free[:, terms.index(term)] = False
-            free[rows, [j for j, other in enumerate(terms) if other in summands(term, symbols)]] = False
-    for rows, term in exclude:
-        if term not in terms:
-            raise InputError(
-                f"Cannot exclude {term}: it is no candidate. {choices(str(term), map(str, terms))}"
-            )
-        free[rows, terms.index(term)] = False
-    for rows, term in force:
-        free[rows, terms.index(term)] = forced[rows, terms.index(term)] = True
-    for rows, term, number in fix:
-        free[rows, terms.index(term)] = forced[rows, terms.index(term)] = False
-        fixed[rows, terms.index(term)] = number
+    complexities = {term: complexity_of(term, variables) for term in _standard_terms(variables, settings)}
+    for term in [*user_terms, *(rule.term for rule in (*force, *fix))]:
+        complexities[term] = USER_TERM_COMPLEXITY
+    terms = tuple(complexities)
+    if len(terms) * len(variables.states) > _MOST_COEFFICIENTS:
+        raise _too_large(len(terms) * len(variables.states))
+
+    free = _free_beside_written_terms(terms, written, written_rules)
+    free, forced, fixed = _apply_rules(terms, free, exclude, force, fix)
     library = Library(
         variables,
         terms,
-        np.array(list(charges.values())),
+        np.array(list(complexities.values())),
         free,
         forced,
         fixed,
-        tuple(p for p in written.parameters if p.name not in named),
-        written.outputs,
-        written.starts,
-        {name: terms.index(term) for name, term in named.items()},
-        may_add_functions=_searches_functions(variables, settings),
+        parameters=tuple(p for p in written.parameters if p.name not in named_terms),
+        outputs=written.outputs,
+        initial_states=written.initial_states,
+        named_coefficients={name: terms.index(term) for name, term in named_terms.items()},
+        may_add_functions=_may_add_functions(variables, settings),
     )
-    for k in np.flatnonzero(~(library.is_required_parameter | library.has_parameter.any(0))):
-        raise InputError(f"The parameter {library.parameters[k].name!r} is in no equation and no term.")
+    for parameter, is_used in zip(
+        library.parameters, library.is_required_parameter | library.has_parameter.any(0)
+    ):
+        if not is_used:
+            raise InputError(f"The parameter {parameter.name!r} is in no equation and no term.")
     return library
 
 
 def within_resolvable_orders(library: Library, positions: Sequence[int]) -> Library:
-    """A derivative needs twice its order of positions along its axis. Without them it is only a probe."""
-    rough = {
+    """Return the library without the candidates whose derivatives the data has too few positions for.
+
+    `positions` counts them along each space axis. Such terms stay for lack-of-fit tests, or if forced.
+    """
+    highest = [max(USUAL_DERIVATIVE_ORDER, (n - 1) // POSITIONS_PER_DERIVATIVE_ORDER) for n in positions]
+    unresolved = {
         symbol
         for symbol, (_, orders) in library.features.items()
-        if any(order > max(2, (count - 1) // 2) for order, count in zip(orders[1:], positions))
+        if any(order > limit for order, limit in zip(orders[1:], highest))
     }
-    beyond = np.array([bool(term.free_symbols & rough) for term in library.terms])
-    return replace(library, free=library.free & (library.forced | ~beyond))
+    is_unresolved = np.array([bool(term.free_symbols & unresolved) for term in library.terms])
+    return replace(library, free=library.free & (library.forced | ~is_unresolved))
 
 
-def _searches_functions(variables: Variables, settings: LibrarySettings) -> bool:
-    if settings.functions and (len(variables.axes) > 1 or settings.reactions):
-        raise InputError("--functions is for series, and not for fields or for library=reactions.")
-    plain = len(variables.axes) == 1 and settings.degree is None and not settings.reactions
-    return plain if settings.functions is None else settings.functions
+def _check_limits(settings: LibrarySettings) -> None:
+    for name, most in _SETTING_LIMITS.items():
+        value = getattr(settings, name)
+        if value is not None and not 0 <= value <= most:
+            raise InputError(f"library.{name} must be between 0 and {most}, not {value}.")
 
 
-Rule = tuple[slice | int, Expr]
-"""The equations that it applies to, and a term."""
-
-
-def _own_terms(texts: Sequence[str], written: Written) -> tuple[list[Expr], dict[str, Expr]]:
-    """Each gets a coefficient, so a parameter that only multiplies one is a name for that."""
-    terms, named = [_candidate(text, written) for text in texts], dict[str, Expr]()
-    others = [*written.sides.values(), *written.outputs, *written.starts.values()]
-    for p in written.parameters:
-        holding = [term for term in [*terms, *others] if p.symbol in term.free_symbols]
-        if len(holding) == 1 and holding[0] in terms and (rest := _factor_of(p, holding[0])) is not None:
-            terms[terms.index(holding[0])] = named[p.name] = rest
-    return terms, named
-
-
-def _factor_of(parameter: Parameter, term: Expr) -> Expr | None:
-    """What is left of a term that an unbounded, shared parameter only multiplies."""
-    rest, is_plain = term / parameter.symbol, parameter == Parameter(parameter.name, parameter.start)
-    return rest if is_plain and parameter.symbol not in rest.free_symbols else None
-
-
-def _written_terms(written: Written) -> list[tuple[slice | int, Expr, float]]:
-    """As fixed terms, with their equations and values."""
-    variables, symbols = written.variables, [p.symbol for p in written.parameters]
-    known: list[tuple[slice | int, Expr, float]] = []
-    for state, side in written.sides.items():
-        for term, factor in summands(side, symbols).items():
-            value, rest = (
-                factor.as_independent(*symbols, as_Add=False) if factor.free_symbols else (factor, 1)
-            )
-            known.append((variables.states.index(state), rest * term, float(value)))
-    return known
-
-
-def _too_large(terms: int, states: int) -> str:
-    return (
-        f"The library would have {terms * states} coefficients, and the limit is {MAX_COEFFICIENTS}. "
+def _too_large(coefficients: int) -> InputError:
+    """Return the error for a library with too many coefficients."""
+    return InputError(
+        f"The library would have {coefficients} coefficients, and the limit is {_MOST_COEFFICIENTS}. "
         "Lower --degree or --derivatives, or choose fewer --states."
     )
 
 
+def _may_add_functions(variables: Variables, settings: LibrarySettings) -> bool:
+    """Return whether the search may add functions. By default it may for a series with no stated degree."""
+    is_possible = len(variables.axes) == 1 and not settings.reactions
+    if settings.functions is None:
+        return is_possible and settings.degree is None
+    if settings.functions and not is_possible:
+        raise InputError("--functions is for series, and not for fields or for library=reactions.")
+    return settings.functions
+
+
+# --- The user's terms and rules ---
+
+
+def _parse_candidate(text: str, written: Written) -> Expr:
+    """Return the term of a text, which has to be one that a right-hand side may have."""
+    term = parse_term(text, written.variables, written.parameter_names)
+    if term == 0:
+        raise InputError(f"The term {text!r} is zero.")
+    written.variables.check_derivatives(term, text)
+    return term
+
+
+def _parse_rule(text: str, written: Written) -> _Rule:
+    """Return the rule of a text such as `v_t: x`, for one equation, or `x`, for all."""
+    variables = written.variables
+    equation, colon, term = (part.strip() for part in text.rpartition(":"))
+    if not colon:
+        return _Rule(slice(None), _parse_candidate(term, written))
+    for names in (variables.lhs, variables.states):
+        if equation in names:
+            return _Rule(names.index(equation), _parse_candidate(term, written))
+    raise InputError(f"{text!r} names no equation. {choices(equation, variables.lhs)}")
+
+
+def _parse_fixed_rule(text: str, written: Written) -> _Rule:
+    """Return the rule of a text such as `u_xx=0.1`."""
+    rule_text, _, value_text = text.partition("=")
+    rule = _parse_rule(rule_text, written)
+    try:
+        value = float(value_text)
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise InputError(f"A fixed term is written as TERM=NUMBER, such as 'u_xx=0.1', not {text!r}.")
+    return _Rule(rule.rows, rule.term, value)
+
+
+def _user_terms(texts: Sequence[str], written: Written) -> tuple[list[Expr], dict[str, Expr]]:
+    """Return the user's candidates, and by name those whose coefficient the user has named.
+
+    Every candidate gets a coefficient. So a parameter that only multiplies one candidate, as V does in
+    V·x/(K + x), is taken out of it and becomes that name. It has to be unbounded and the same in all runs.
+    """
+    terms = [_parse_candidate(text, written) for text in texts]
+    named_terms: dict[str, Expr] = {}
+    others = [*written.right_hand_sides.values(), *written.outputs, *written.initial_states.values()]
+    for parameter in written.parameters:
+        uses = [term for term in [*terms, *others] if parameter.symbol in term.free_symbols]
+        is_unrestricted = parameter == Parameter(parameter.name, parameter.start)
+        if len(uses) != 1 or uses[0] not in terms or not is_unrestricted:
+            continue
+        quotient = uses[0] / parameter.symbol
+        if parameter.symbol not in quotient.free_symbols:
+            terms[terms.index(uses[0])] = quotient
+            named_terms[parameter.name] = quotient
+    return terms, named_terms
+
+
+def _written_rules(written: Written) -> list[_Rule]:
+    """Return a fixed term for each summand of the written equations: -2·k·x is the term k·x, fixed at -2."""
+    parameters = [parameter.symbol for parameter in written.parameters]
+    rules = []
+    for state, right_hand_side in written.right_hand_sides.items():
+        for term, factor in summands(right_hand_side, parameters).items():
+            if factor.free_symbols:
+                number, symbolic_factor = factor.as_independent(*parameters, as_Add=False)
+            else:
+                number, symbolic_factor = factor, 1
+            rules.append(_Rule(written.variables.states.index(state), symbolic_factor * term, float(number)))
+    return rules
+
+
+def _free_beside_written_terms(terms: Sequence[Expr], written: Written, rules: Sequence[_Rule]) -> Array:
+    """Return which coefficients (states, terms) the written equations leave free.
+
+    An equation without a `?` has none. A written term with a parameter, such as k·x, is no candidate in any
+    equation. Nor is x in the same equation, where its coefficient could not be told from k.
+    """
+    free = np.array([[state not in written.fully_written] * len(terms) for state in written.variables.states])
+    parameters = [parameter.symbol for parameter in written.parameters]
+    for rule in rules:
+        if rule.term.free_symbols & set(parameters):
+            without_factor = summands(rule.term, parameters)
+            free[:, terms.index(rule.term)] = False
+            free[rule.rows, [j for j, term in enumerate(terms) if term in without_factor]] = False
+    return free
+
+
+def _apply_rules(
+    terms: Sequence[Expr], free: Array, exclude: Sequence[_Rule], force: Sequence[_Rule], fix: Sequence[_Rule]
+) -> tuple[Array, Array, Array]:
+    """Return the library's `free`, `forced` and `fixed`. Fixing overrides forcing, and that excluding."""
+    free, forced, fixed = free.copy(), np.zeros(free.shape, bool), np.zeros(free.shape)
+    for rows, term, _ in exclude:
+        if term not in terms:
+            hint = choices(str(term), map(str, terms))
+            raise InputError(f"Cannot exclude {term}: it is no candidate. {hint}")
+        free[rows, terms.index(term)] = False
+    for rows, term, _ in force:
+        j = terms.index(term)
+        free[rows, j] = forced[rows, j] = True
+    for rows, term, value in fix:
+        j = terms.index(term)
+        free[rows, j] = forced[rows, j] = False
+        fixed[rows, j] = value
+    return free, forced, fixed
+
+
+# --- The standard terms ---
+
+
+def monomials(symbols: Sequence[Expr], degree: int) -> list[Expr]:
+    """Return all monomials of the symbols up to a degree, the lowest first, starting with 1."""
+    count = math.comb(len(symbols) + max(degree, 0), len(symbols))
+    if count > _MOST_MONOMIALS:
+        raise _too_large(count)
+    products = (itertools.combinations_with_replacement(symbols, k) for k in range(degree + 1))
+    return [sympy.Mul(*factors) for factors in itertools.chain(*products)]
+
+
 def plain_symbols(variables: Variables) -> list[Symbol]:
-    """The variables that multiply freely: states, inputs and, in a second-order ODE, velocities."""
+    """Return the variables of the monomials: the states, the inputs and a second-order ODE's velocities."""
     symbols = [Symbol(name) for name in variables.states + variables.inputs]
     if variables.time_order == 2 and len(variables.axes) == 1:
         symbols += [variables.symbol((i, (1,))) for i in range(len(variables.states))]
@@ -175,89 +278,73 @@ def plain_symbols(variables: Variables) -> list[Symbol]:
 
 
 def _standard_terms(variables: Variables, settings: LibrarySettings) -> list[Expr]:
-    explicit = []
-    for name in settings.explicit:
-        if (symbol := variables.resolve(name)) is None or symbol.name not in variables.axes:
-            raise InputError(f"--explicit takes coordinates, not {name!r}. {choices(name, variables.axes)}")
-        explicit.append(symbol)
-    plain = plain_symbols(variables) + explicit
-    waves = [
-        f(k * Symbol(name))
-        for name in (*variables.states, *map(str, explicit))
+    """Return the monomials, a PDE's terms with derivatives, and the harmonics."""
+    coordinates = [_coordinate(name, variables) for name in settings.explicit]
+    symbols = plain_symbols(variables) + coordinates
+    harmonics = [
+        sinusoid(k * Symbol(name))
+        for name in (*variables.states, *map(str, coordinates))
         for k in range(1, settings.harmonics + 1)
-        for f in (sympy.sin, sympy.cos)
+        for sinusoid in (sympy.sin, sympy.cos)
     ]
-    order = 4 if settings.derivatives is None else settings.derivatives
+    order = DEFAULT_DERIVATIVE_ORDER if settings.derivatives is None else settings.derivatives
     if settings.degree is not None and settings.derivatives is not None and len(variables.axes) > 1:
-        return (
-            monomials(plain + _velocities(variables) + _derivatives(variables, order), settings.degree)
-            + waves
-        )
+        # With both stated, derivatives multiply as states do, which gives the published method's libraries.
+        symbols += _field_velocities(variables) + _space_derivatives(variables, order)
+        return monomials(symbols, settings.degree) + harmonics
     degree = settings.degree
     if degree is None:
-        roomy = [
-            k for k in (3, 2) if math.comb(len(plain) + k, k) * len(variables.states) <= _ROOMY * (4 - k) ** 2
-        ]
-        degree = max(roomy, default=1)
-        if degree < 3:
-            log.info(
-                "With %d variables the library stops at degree %d; --degree sets it.", len(plain), degree
-            )
-    return monomials(plain, degree) + _transport_terms(variables, plain, degree, order) + waves
+        degree = _default_degree(len(symbols), len(variables.states))
+    return monomials(symbols, degree) + _transport_terms(variables, symbols, degree, order) + harmonics
 
 
-def _velocities(variables: Variables) -> list[Symbol]:
+def _coordinate(name: str, variables: Variables) -> Symbol:
+    """Return the coordinate that an entry of --explicit names."""
+    symbol = variables.resolve(name)
+    if symbol is None or symbol.name not in variables.axes:
+        raise InputError(f"--explicit takes coordinates, not {name!r}. {choices(name, variables.axes)}")
+    return symbol
+
+
+def _default_degree(symbols: int, states: int) -> int:
+    """Return the highest degree whose monomials in so many symbols do not give too many coefficients."""
+    limits = MOST_COEFFICIENTS_BY_DEGREE
+    degree = max((k for k in limits if math.comb(symbols + k, k) * states <= limits[k]), default=1)
+    if degree < max(limits):
+        log.info("With %d variables the library stops at degree %d; --degree sets it.", symbols, degree)
+    return degree
+
+
+def _field_velocities(variables: Variables) -> list[Symbol]:
+    """Return u_t for each state of a PDE of the second order in time, and else nothing."""
     if variables.time_order == 1 or len(variables.axes) == 1:
         return []
     return [variables.symbol((i, variables.in_time(1))) for i in range(len(variables.states))]
 
 
-def _derivatives(variables: Variables, order: int) -> list[Symbol]:
-    space = itertools.product(range(order + 1), repeat=len(variables.axes) - 1)
-    orders = sorted((o for o in space if 0 < sum(o) <= order), key=lambda o: (sum(o), o[::-1]))
-    return [variables.symbol((i, (0, *o))) for o in orders for i in range(len(variables.states))]
+def _space_derivatives(variables: Variables, order: int) -> list[Symbol]:
+    """Return every state's space derivatives up to a total order, the lowest first."""
+    by_axis = itertools.product(range(order + 1), repeat=len(variables.axes) - 1)
+    all_orders = sorted((k for k in by_axis if 0 < sum(k) <= order), key=lambda k: (sum(k), k[::-1]))
+    return [variables.symbol((i, (0, *k))) for k in all_orders for i in range(len(variables.states))]
 
 
-def _transport_terms(variables: Variables, plain: list[Symbol], degree: int, order: int) -> list[Expr]:
-    """What ordinary PDEs are made of: one derivative, times fewer factors the higher its order."""
-    terms, line = list(_velocities(variables)), len(variables.axes) == 2
-    for symbol in _derivatives(variables, order):
-        feature = variables.feature(symbol.name)
+def _transport_terms(variables: Variables, symbols: list[Symbol], degree: int, order: int) -> list[Expr]:
+    """Return the terms of ordinary PDEs: one derivative, times a monomial that is lower as its order rises.
+
+    The square of each first derivative is among them too.
+    """
+    terms = list(_field_velocities(variables))
+    factor_degrees = FACTOR_DEGREES_ON_A_LINE if len(variables.axes) == 2 else FACTOR_DEGREES_IN_SPACE
+    for derivative in _space_derivatives(variables, order):
+        feature = variables.feature(derivative.name)
         assert feature is not None
-        orders = [n for n in feature[1] if n]
-        if sum(orders) > 2 and len(orders) > 1 and orders != [2, 2]:
+        orders = [n for n in feature[1] if n > 0]
+        is_mixed = len(orders) > 1
+        if is_mixed and orders not in ([1, 1], [2, 2]):
             continue  # of the high mixed derivatives, only the biharmonic operator's is ordinary
-        factors = {1: 2 if line else 1, 2: 1 if line or len(orders) == 1 else 0}.get(sum(orders), 0)
-        terms += [symbol * m for m in monomials(plain, max(0, min(factors, degree - 1)))]
+        factor_degree = 0 if is_mixed else factor_degrees.get(orders[0], 0)
+        terms += [derivative * m for m in monomials(symbols, max(0, min(factor_degree, degree - 1)))]
         if orders == [1] and degree > 1:
-            terms.append(symbol**2)
+            terms.append(derivative**2)
     return terms
-
-
-def _candidate(text: str, written: Written) -> Expr:
-    term = parse_term(text, written.variables, written.names)
-    if term == 0:
-        raise InputError(f"The term {text!r} is zero.")
-    written.variables.check_side(term, text)
-    return term
-
-
-def _rule(text: str, written: Written) -> Rule:
-    """`v_t: x` names one equation; `x` alone applies to all."""
-    variables, (equation, colon, term) = written.variables, (part.strip() for part in text.rpartition(":"))
-    if not colon:
-        return slice(None), _candidate(term, written)
-    for names in (variables.lhs, variables.states):
-        if equation in names:
-            return names.index(equation), _candidate(term, written)
-    raise InputError(f"{text!r} names no equation. {choices(equation, variables.lhs)}")
-
-
-def _known_value(text: str) -> float:
-    try:
-        value = float(text.partition("=")[2])
-    except ValueError:
-        value = math.nan
-    if not math.isfinite(value):
-        raise InputError(f"A fixed term is written as TERM=NUMBER, such as 'u_xx=0.1', not {text!r}.")
-    return value

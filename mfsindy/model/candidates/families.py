@@ -1,12 +1,14 @@
-"""The functions beyond cubic polynomials that a series' search may bring in.
+"""The functions beyond cubic polynomials that the search may add to the library of a series.
 
-They are many and much alike, so each is charged enough not to win by chance: three units of complexity more
-than the monomial that it resembles, and with a number inside it, more than the two that it could replace.
+A family is a function with up to two parameters, such as x/(K + x), and a range for each. Only those
+families are offered that are defined on the data, and that could be told from a polynomial there. Their
+complexities, which keep them from winning by chance, and the limits of their ranges are tuned numbers.
 """
 
 import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import sympy
@@ -14,93 +16,193 @@ from sympy import Expr, Symbol, cos, exp, log, sin, tanh
 
 from mfsindy.data.observations import Array
 from mfsindy.model.terms.evaluation import Abs, Evaluator
+from mfsindy.tuning_model import (
+    FAMILY_ACTIVATION_EXPONENTS,
+    FAMILY_ANGLE_SPANS,
+    FAMILY_ARRHENIUS_DIVISOR,
+    FAMILY_BEND_RANGE,
+    FAMILY_COMPLEXITIES,
+    FAMILY_EXPONENT_CHANGE,
+    FAMILY_HILL_RANGE,
+    FAMILY_LARGEST_ARRHENIUS_EXPONENT,
+    FAMILY_LARGEST_EXPONENT,
+    FAMILY_LOGISTIC_DIVISORS,
+    FAMILY_MONOMIAL_DEGREE,
+    FAMILY_PHASE_SPANS,
+    FAMILY_POLE_CLEARANCE,
+    FAMILY_POWER_RANGE,
+    FAMILY_REPRESSION_COMPLEXITY,
+    FAMILY_REPRESSION_EXPONENTS,
+    FAMILY_SATURATION_RANGE,
+    FAMILY_SIGN_TOLERANCE,
+    FAMILY_SINUSOID_PHASE_CHANGE,
+    FAMILY_SINUSOID_PHASES,
+    FAMILY_TYPICAL_DIVISOR,
+)
 
-K, RATE, POWER, MIDDLE = (Symbol(f"{letter} of") for letter in ("K", "k", "p", "a"))
-"""No column can have these names."""
+K, RATE, POWER, MIDPOINT = (Symbol(f"{letter} of") for letter in ("K", "k", "p", "a"))
+"""The parameters, shown as K, k, p and a. Their names have a space, so that no column can have them."""
 
 
 @dataclass(frozen=True)
 class Range:
-    """Of a number inside a function."""
+    """The values that a family's parameter may take. A fraction from 0 to 1 is a position among them."""
 
     low: float
     high: float
-    geometric: bool = True
+    geometric: bool = True  # whether fractions are on a logarithmic scale
 
     def at(self, fraction: Array | float) -> Array:
+        """Return the value at this fraction of the way from `low` to `high`."""
         if self.geometric:
             return np.asarray(self.low * (self.high / self.low) ** fraction)
         return np.asarray(self.low + (self.high - self.low) * fraction)
 
-    def fraction(self, number: float) -> float:
-        low, high, number = (
-            np.log([self.low, self.high, number]) if self.geometric else (self.low, self.high, number)
-        )
-        return float(np.clip((number - low) / (high - low), 0, 1))
+    def fraction(self, value: float) -> float:
+        """Return the fraction at which a value lies, or that of the nearest end if it is outside."""
+        low, high = self.low, self.high
+        if self.geometric:
+            low, high, value = np.log([low, high, value])
+        return float(np.clip((value - low) / (high - low), 0, 1))
 
     @property
     def typical(self) -> float:
-        return self.low if self.geometric else (self.high - self.low) / 8
+        """The size against which a change of the parameter is judged, if its value is smaller."""
+        return self.low if self.geometric else (self.high - self.low) / FAMILY_TYPICAL_DIVISOR
 
 
 @dataclass(frozen=True)
 class Family:
+    """A function with letters for its parameters. Each choice of their values is one shape."""
+
     form: Expr
     complexity: float
-    ranges: Mapping[Symbol, Range]
+    ranges: Mapping[Symbol, Range]  # of each parameter
 
-    def values(self, states: Mapping[Symbol, Array], fractions: Array) -> Array:
-        """(points, shapes), for fractions (shapes, numbers) of the ranges."""
-        numbers = {x: own.at(column) for (x, own), column in zip(self.ranges.items(), fractions.T)}
-        found = Evaluator({**{x: values[:, None] for x, values in states.items()}, **numbers})(self.form)
-        return np.asarray(found)
+    def values(self, variables: Mapping[Symbol, Array], fractions: Array) -> Array:
+        """Return the function (points, shapes), for shapes given as fractions (shapes, parameters)."""
+        columns = {x: values[:, None] for x, values in variables.items()}
+        parameters = {p: self.ranges[p].at(column) for p, column in zip(self.ranges, fractions.T)}
+        return np.asarray(Evaluator(columns | parameters)(self.form))
+
+
+class _Extent(NamedTuple):
+    """Where the values of a variable lie."""
+
+    low: float
+    high: float
+    size: float  # the largest absolute value
+    span: float  # high - low
+
+    @property
+    def is_nonnegative(self) -> bool:
+        """Whether it stays above zero, but for the slight dips that a fitted concentration may have."""
+        return self.low > -FAMILY_SIGN_TOLERANCE * self.span
+
+    @property
+    def changes_sign(self) -> bool:
+        """Whether it is clearly on both sides of zero."""
+        tolerance = FAMILY_SIGN_TOLERANCE * self.span
+        return self.low < -tolerance and self.high > tolerance
 
 
 def univariate(x: Symbol, values: Array) -> Iterator[Family]:
-    """Those that are defined, and could be told from a polynomial, on these values."""
-    low, high, top, span = values.min(), values.max(), np.abs(values).max(), np.ptp(values)
-    is_positive = low > -0.02 * span  # a fitted concentration may dip below zero
-    plain = {x**4: 5.5, x**5: 6.0}
-    if 0.3 < span < 300:  # it could be an angle
-        plain |= {sin(x): 4.0, cos(x): 4.5, sin(2 * x): 5.5, cos(2 * x): 6.0}
-    if low < -0.02 * span and high > 0.02 * span:
-        plain |= {x * Abs(x): 4.5, Abs(x): 4.5}
-    if is_positive:
-        plain |= {sympy.sqrt(x): 4.0}
-    if low > 0:
-        plain |= {log(x): 4.0, 1 / x: 4.0, x**-2: 4.5}
-    yield from (Family(form, complexity, {}) for form, complexity in plain.items())
-
-    # Beside a constant, repression is the same law as activation, which is then the one to be shown.
-    knee, fastest = {K: Range(max(top / 100, -3 * low * is_positive), 10 * top)}, min(12 / span, 50 / top)
-    bend, wave = {K: Range(top / 30, 3 * top)}, {RATE: Range(0.7 / top, max(14 / span, 1.4 / top))}
-    yield Family(exp(RATE * x), 7.0, {RATE: Range(-fastest, fastest, geometric=False)})
-    yield from (Family(x**n / (K**2 + x**2), 7.0 + (n == 0) / 8, bend) for n in range(3))
-    yield Family(tanh(x / K), 7.5, bend)
-    if top < 2 * span:  # or its phase would be a matter of the origin
-        yield from (Family(f(RATE * x), 8.5, wave) for f in (sin, cos))
-    logistic = {
-        MIDDLE: Range(low, high, geometric=False),
-        K: Range(max(span / 25, top / 150), max(span, top / 50)),
-    }
-    yield Family(1 / (1 + exp((MIDDLE - x) / K)), 9.0, logistic)
-    if is_positive:
-        yield from (Family(x**n / (K + x), 7.0 + (n == 0) / 8, knee) for n in range(2))
-        steep = {K: Range(max(top / 12, -3 * low), 2 * top)}
-        yield from (Family(x**n / (K**n + x**n), 7.5, steep) for n in (3, 4, 5, 6, 8))
-        yield from (Family(1 / (K**n + x**n), 7.625, steep) for n in (3, 4))
-        yield Family(x**POWER, 7.0, {POWER: Range(0.1, 5.0)})
-    if low > 0:
-        yield Family(exp(-K / x), 7.5, {K: Range(low / 3, min(12 * low * high / span, 100 * low))})
+    """Yield the families of one variable that suit its values."""
+    extent = _Extent(values.min(), values.max(), np.abs(values).max(), np.ptp(values))
+    for name, form in _forms_without_parameters(x, extent).items():
+        yield Family(form, FAMILY_COMPLEXITIES[name], {})
+    yield from _families_for_any_sign(x, extent)
+    if extent.is_nonnegative:
+        yield from _families_for_nonnegative_values(x, extent)
+    if extent.low > 0:
+        yield _arrhenius(x, extent)
 
 
 def multivariate(values: Mapping[Symbol, Array]) -> Iterator[Family]:
-    """Besides a variable times a function of one."""
+    """Yield the families of several variables, other than a variable times a function of one."""
     for x, y in itertools.combinations(values, 2):
-        if 0.3 < np.ptp(values[x] - values[y]) < 300:
-            yield from (Family(f(x - y).as_coeff_Mul()[1], 5.0, {}) for f in (sin, cos))
+        if _could_be_angle(np.ptp(values[x] - values[y])):
+            for sinusoid in (sin, cos):
+                _, without_sign = sinusoid(x - y).as_coeff_Mul()  # SymPy may write -sin(y - x)
+                yield Family(without_sign, FAMILY_COMPLEXITIES["sinusoid of x - y"], {})
         if (values[x] + values[y]).min() > 0:
-            yield from (Family(top / (x + y), 6.0, {}) for top in (x, y, x * y))
-    for factors in itertools.combinations_with_replacement(values, 4):
+            for numerator in (x, y, x * y):
+                yield Family(numerator / (x + y), FAMILY_COMPLEXITIES["ratio to x + y"], {})
+    for factors in itertools.combinations_with_replacement(values, FAMILY_MONOMIAL_DEGREE):
         if len(set(factors)) > 1:
-            yield Family(sympy.Mul(*factors), 6.0, {})
+            yield Family(sympy.Mul(*factors), FAMILY_COMPLEXITIES["mixed monomial"], {})
+
+
+def _could_be_angle(span: float) -> bool:
+    narrowest, widest = FAMILY_ANGLE_SPANS
+    return narrowest < span < widest
+
+
+def _forms_without_parameters(x: Symbol, extent: _Extent) -> dict[str, Expr]:
+    """Return those that suit the variable, by their names in the table of complexities."""
+    forms = {"x^4": x**4, "x^5": x**5}
+    if _could_be_angle(extent.span):
+        forms |= {"sin(x)": sin(x), "cos(x)": cos(x), "sin(2x)": sin(2 * x), "cos(2x)": cos(2 * x)}
+    if extent.changes_sign:
+        forms |= {"x|x|": x * Abs(x), "|x|": Abs(x)}
+    if extent.is_nonnegative:
+        forms |= {"sqrt(x)": sympy.sqrt(x)}
+    if extent.low > 0:
+        forms |= {"log(x)": log(x), "1/x": 1 / x, "1/x^2": x**-2}
+    return forms
+
+
+def _families_for_any_sign(x: Symbol, extent: _Extent) -> Iterator[Family]:
+    """Yield the exponential, ratios to K² + x², the hyperbolic tangent, sinusoids and the logistic."""
+    low, high, size, span = extent
+    fastest = min(FAMILY_EXPONENT_CHANGE / span, FAMILY_LARGEST_EXPONENT / size)
+    rates = {RATE: Range(-fastest, fastest, geometric=False)}
+    yield Family(exp(RATE * x), FAMILY_COMPLEXITIES["exp(kx)"], rates)
+
+    divisor, factor = FAMILY_BEND_RANGE
+    bend, complexity = {K: Range(size / divisor, factor * size)}, FAMILY_COMPLEXITIES["ratio to K^2 + x^2"]
+    yield Family(1 / (K**2 + x**2), complexity + FAMILY_REPRESSION_COMPLEXITY, bend)
+    yield Family(x / (K**2 + x**2), complexity, bend)
+    yield Family(x**2 / (K**2 + x**2), complexity, bend)
+    yield Family(tanh(x / K), FAMILY_COMPLEXITIES["tanh(x/K)"], bend)
+
+    if size < FAMILY_PHASE_SPANS * span:  # or the phase would depend on an arbitrary zero
+        least, always_allowed = FAMILY_SINUSOID_PHASES
+        frequencies = Range(least / size, max(FAMILY_SINUSOID_PHASE_CHANGE / span, always_allowed / size))
+        for sinusoid in (sin, cos):
+            yield Family(sinusoid(RATE * x), FAMILY_COMPLEXITIES["sinusoid of kx"], {RATE: frequencies})
+
+    of_span, of_size, widest_of_size = FAMILY_LOGISTIC_DIVISORS
+    widths = Range(max(span / of_span, size / of_size), max(span, size / widest_of_size))
+    ranges = {MIDPOINT: Range(low, high, geometric=False), K: widths}
+    yield Family(1 / (1 + exp((MIDPOINT - x) / K)), FAMILY_COMPLEXITIES["logistic"], ranges)
+
+
+def _families_for_nonnegative_values(x: Symbol, extent: _Extent) -> Iterator[Family]:
+    """Yield Michaelis-Menten and Hill functions, each as repression and as activation, and the power law."""
+    ranges = {K: _half_saturation_range(extent, *FAMILY_SATURATION_RANGE)}
+    complexity = FAMILY_COMPLEXITIES["Michaelis-Menten"]
+    yield Family(1 / (K + x), complexity + FAMILY_REPRESSION_COMPLEXITY, ranges)
+    yield Family(x / (K + x), complexity, ranges)
+
+    ranges = {K: _half_saturation_range(extent, *FAMILY_HILL_RANGE)}
+    complexity = FAMILY_COMPLEXITIES["Hill"]
+    for n in FAMILY_ACTIVATION_EXPONENTS:
+        yield Family(x**n / (K**n + x**n), complexity, ranges)
+    for n in FAMILY_REPRESSION_EXPONENTS:
+        yield Family(1 / (K**n + x**n), complexity + FAMILY_REPRESSION_COMPLEXITY, ranges)
+
+    yield Family(x**POWER, FAMILY_COMPLEXITIES["x^p"], {POWER: Range(*FAMILY_POWER_RANGE)})
+
+
+def _half_saturation_range(extent: _Extent, divisor: float, factor: float) -> Range:
+    """Return the range of K around the variable's size, which keeps a pole at x = -K away from its values."""
+    return Range(max(extent.size / divisor, -FAMILY_POLE_CLEARANCE * extent.low), factor * extent.size)
+
+
+def _arrhenius(x: Symbol, extent: _Extent) -> Family:
+    """Return exp(-K/x). Over the data its exponent changes by K·span/(low·high)."""
+    low, high, _, span = extent
+    largest = min(FAMILY_EXPONENT_CHANGE * low * high / span, FAMILY_LARGEST_ARRHENIUS_EXPONENT * low)
+    ranges = {K: Range(low / FAMILY_ARRHENIUS_DIVISOR, largest)}
+    return Family(exp(-K / x), FAMILY_COMPLEXITIES["Arrhenius"], ranges)

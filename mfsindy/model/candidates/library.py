@@ -1,292 +1,245 @@
-"""The candidate terms, and which of them each equation may, must or must not use."""
+"""The library: the terms that a law may be made of, and which of them each equation may or must use."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
-import sympy
-from numpy.polynomial.chebyshev import cheb2poly
 from sympy import Expr, Symbol
 
 from mfsindy.data.observations import Array, Orders
+from mfsindy.model.candidates.special_terms import Function, Operator, VaryingCoefficient
 from mfsindy.model.parameters import Parameter
+from mfsindy.model.terms.complexity import complexity_of
 from mfsindy.model.terms.display import readable
 from mfsindy.model.terms.variables import Feature, Variables
 
 
-@dataclass(frozen=True)
-class Function:
-    """A term beyond the polynomials, that the search has brought in."""
-
-    term: Expr
-    form: Expr = field(compare=False)  # with letters for its parameters, as its copies have it too
-    complexity: float = field(compare=False)
-    parameters: tuple[Parameter, ...] = field(compare=False)
-
-
-@dataclass(frozen=True)
-class Operator:
-    """A sum of terms with one coefficient, such as a Laplacian. Results list its parts."""
-
-    term: Expr
-    complexity: float = field(compare=False)
-
-    @cached_property
-    def summands(self) -> dict[Expr, float]:
-        return {part: float(factor) for part, factor in self.term.as_coefficients_dict().items()}
-
-
-@dataclass(frozen=True, eq=False)
-class VaryingCoefficient:
-    """A term's coefficient as a function of position: a constant, and a series of Chebyshev polynomials."""
-
-    equation: int
-    term: Expr
-    gradient: tuple[Symbol, ...]  # of the state, if the coefficient stands inside the divergence of that
-    places: tuple[Expr, ...]  # each space coordinate, scaled to run from -1 to 1
-    orders: tuple[Orders, ...]
-    box: Array  # (2, space axes)
-
-    @property
-    def name(self) -> str:
-        return (
-            "source"
-            if self.term == 1
-            else "diffusivity in the flux"
-            if self.gradient
-            else f"factor of {self.term}"
-        )
-
-    @cached_property
-    def terms(self) -> list[Expr]:
-        return [sympy.Add(*self.times(self.polynomial({k: 1.0}))) for k in self.orders]
-
-    def polynomial(self, series: Mapping[Orders, float]) -> dict[Orders, float]:
-        """The same function by the powers of the places."""
-        powers: dict[Orders, float] = {}
-        for orders, value in series.items():
-            factors = reduce(np.multiply.outer, [cheb2poly(np.eye(k + 1)[k]) for k in orders])
-            for own in map(tuple, np.argwhere(factors).tolist()):
-                powers[own] = powers.get(own, 0.0) + value * factors[own]
-        return powers
-
-    def times(self, powers: Mapping[Orders, float]) -> list[Expr]:
-        """The terms that this coefficient gives."""
-
-        def written(powers: Mapping[Orders, float]) -> Expr:
-            return sympy.Add(
-                *(float(f"{c:.7g}") * sympy.Mul(*map(pow, self.places, k)) for k, c in powers.items())
-            )
-
-        terms = [written(powers) * part for part in sympy.Add.make_args(self.term)]
-        for a, (slope, place) in enumerate(zip(self.gradient, self.places)):
-            scale = float(place.diff(*place.free_symbols))
-            lower = {(*k[:a], k[a] - 1, *k[a + 1 :]): scale * k[a] * c for k, c in powers.items() if k[a]}
-            terms += [written(lower) * slope] * bool(lower)
-        return terms
-
-
 @dataclass(frozen=True, eq=False)
 class Library:
-    """A law is changesᵀ · coefficients · terms. The coefficients' first rows are the equations themselves.
+    """A list of terms, and the rules for their coefficients. A law is an array (rows, terms) of those.
 
-    What the user has written is among the fixed terms, with its parameters inside them.
+        rates of the states = stoichiometryᵀ · coefficients · terms
+
+    A *row* is one sum of terms. The first rows are the equations, one for each state, and usually there are
+    no others. Any further row is a *flow*, which changes several states at once in fixed proportions, its
+    stoichiometry. An infection that moves people from S to I is a flow with the stoichiometry (-1, 1).
+
+    Each coefficient is one of these:
+
+    - *free*: it may be fitted. Its term is then a *candidate* for that row, and selection decides on it;
+    - *forced*: it is free, and every law has it;
+    - *fixed*: it is known, and every law has that value. What the user has written in an equation becomes
+      fixed terms, with their nonlinear parameters inside them;
+    - none of these: it is zero. Such a term is excluded, or is only there for a lack-of-fit test.
+
+    The *flat index* of a coefficient is its position in the flattened array, row · len(terms) + term. The
+    support of a law is the tuple of the flat indices of its fitted coefficients. With the states x and y and
+    the terms (1, x, y), the law x_t = a·y, y_t = b·x has the support (2, 4).
+
+    The terms that the settings ask for come first. Others are only ever appended, so a term keeps its index,
+    but flat indices change.
     """
 
     variables: Variables
     terms: tuple[Expr, ...]
-    complexity: Array  # (terms,) how much a term is charged; about its degree
-    free: Array  # (rows, terms) whether the coefficient may be fitted
-    forced: Array  # (rows, terms) whether it has to be
-    fixed: Array  # (rows, terms) known coefficients, else zero
-    parameters: tuple[Parameter, ...] = ()
-    outputs: tuple[Expr, ...] = ()  # what each of the observed columns measures
-    initial_states: Mapping[Symbol, Expr] = field(
-        default_factory=dict
-    )  # those that are not left to the samples
-    named_coefficients: Mapping[str, int] = field(
-        default_factory=dict
-    )  # the terms whose coefficients have names
-    flows: Array | None = None  # (further rows, states): rates that change several states at once
+    complexity: Array  # (terms,) about each term's degree; its penalty grows with this
+    free: Array  # (rows, terms) whether the coefficient is free
+    forced: Array  # (rows, terms) whether it is forced
+    fixed: Array  # (rows, terms) the values of the fixed coefficients, and zero elsewhere
+    parameters: tuple[Parameter, ...] = ()  # the nonlinear parameters
+    outputs: tuple[Expr, ...] = ()  # the function of the states that each observed column measures
+    # The initial values that are known or are parameters. The other states' are left to their samples.
+    initial_states: Mapping[Symbol, Expr] = field(default_factory=dict)
+    # By the name that the user has given to a coefficient, the index of its term.
+    named_coefficients: Mapping[str, int] = field(default_factory=dict)
+    flows: Array | None = None  # (flows, states) the stoichiometry of each flow
     reactions: bool = False  # whether each coefficient is a reaction's rate constant, and so positive
-    may_add_functions: bool = False  # whether the search may bring in terms beyond polynomials
-    added_functions: tuple[Function, ...] = ()
-    operators: tuple[Operator, ...] = ()
-    varying_coefficients: tuple[VaryingCoefficient, ...] = ()  # that every law has
-    appended_count: int = 0  # how many terms follow the candidates, functions included
+    may_add_functions: bool = False  # whether the search may add terms beyond polynomials
+    added_functions: tuple[Function, ...] = ()  # those that it has added
+    operators: tuple[Operator, ...] = ()  # the terms that are sums of others
+    varying_coefficients: tuple[VaryingCoefficient, ...] = ()  # those that every law has
+    appended_count: int = 0  # how many terms have been appended, functions and operators included
+
+    # --- Rows and coefficients ---
 
     @cached_property
     def stoichiometry(self) -> Array:
-        """(rows, states)"""
-        own = np.eye(len(self.variables.states))
-        return own if self.flows is None else np.vstack([own, self.flows])
+        """How much each row changes each state (rows, states). For the equations it is the identity."""
+        identity = np.eye(len(self.variables.states))
+        return identity if self.flows is None else np.vstack([identity, self.flows])
 
     def by_state(self, coefficients: Array) -> Array:
-        """(states, terms)"""
+        """Return the coefficients (states, terms) that each state's equation has, with the flows added in."""
         return coefficients if self.flows is None else self.stoichiometry.T @ coefficients
 
-    def dominant_state(self, paces: Array) -> Array:
-        """(rows,): the state in whose rate, of these sizes, each row's terms have the largest share."""
-        return np.argmax(np.abs(self.stoichiometry) / paces, axis=1)
+    def dominant_state(self, rate_sizes: Array) -> Array:
+        """Return, for each row, the state that it changes most, relative to the size of its rate."""
+        return np.argmax(np.abs(self.stoichiometry) / rate_sizes, axis=1)
+
+    def support(self, coefficients: Array) -> tuple[int, ...]:
+        """Return the flat indices of the free coefficients that are forced or not zero."""
+        return tuple(np.flatnonzero(self.free & ((coefficients != 0) | self.forced)).tolist())
+
+    def same_equation(self, one: int, other: int) -> bool:
+        """Return whether two flat indices are in the same row."""
+        return one // len(self.terms) == other // len(self.terms)
+
+    def varying_indices(self, varying: VaryingCoefficient) -> list[int]:
+        """Return the flat indices of a varying coefficient's constant part, and then of its series."""
+        row_start = varying.equation * len(self.terms)
+        return [row_start + self.terms.index(term) for term in (varying.term, *varying.terms)]
+
+    def padded(self, coefficients: Array) -> Array:
+        """Return the coefficients of a library that this one has grown from, with zeros for what is new."""
+        rows, terms = coefficients.shape
+        return np.pad(coefficients, ((0, len(self.stoichiometry) - rows), (0, len(self.terms) - terms)))
+
+    # --- Nonlinear parameters ---
 
     @cached_property
     def has_parameter(self) -> Array:
-        """(terms, parameters): whether the term has the parameter in it."""
-        return self._has_parameter(self.terms)
+        """Whether each term contains each parameter (terms, parameters)."""
+        return self._contains_parameter(self.terms)
 
-    def _has_parameter(self, expressions: Iterable[Expr]) -> Array:
-        symbols = [p.symbol for p in self.parameters]
-        rows = [
-            [x in own for x in symbols] for own in (e.free_symbols if symbols else () for e in expressions)
-        ]
-        return np.array(rows, bool).reshape(len(rows), len(symbols))
+    def _contains_parameter(self, expressions: Sequence[Expr]) -> Array:
+        """Return whether each expression contains each parameter (expressions, parameters)."""
+        symbols = [parameter.symbol for parameter in self.parameters]
+        contains = np.zeros((len(expressions), len(symbols)), bool)
+        if symbols:  # SymPy is slow to list an expression's symbols
+            for i, expression in enumerate(expressions):
+                used = expression.free_symbols
+                contains[i] = [symbol in used for symbol in symbols]
+        return contains
 
     @cached_property
     def is_required_parameter(self) -> Array:
-        """(parameters,): those that every law has."""
-        always = self.has_parameter[((self.fixed != 0) | self.forced).any(0)]
-        return (
-            np.vstack([always, self._has_parameter([*self.outputs, *self.initial_states.values()])]).sum(0)
-            > 0
-        )
+        """Whether every law has each parameter: in a fixed or forced term, an output or an initial state."""
+        in_every_law = ((self.fixed != 0) | self.forced).any(0)
+        outside_terms = self._contains_parameter([*self.outputs, *self.initial_states.values()])
+        return self.has_parameter[in_every_law].any(0) | outside_terms.any(0)
 
     def parameters_of(self, support: Sequence[int]) -> Array:
-        """The indices of the parameters in a law."""
-        return np.flatnonzero(
-            self.is_required_parameter | self.has_parameter[np.array(support, int) % len(self.terms)].any(0)
-        )
+        """Return the indices of the parameters in the law with this support."""
+        terms = np.array(support, int) % len(self.terms)
+        return np.flatnonzero(self.is_required_parameter | self.has_parameter[terms].any(0))
 
     def with_own_parameters(self, support: Sequence[int]) -> list[int]:
-        """Those of the terms that take parameters with them if they go."""
+        """Return the flat indices in the support whose terms have a parameter that not every law has."""
         return [
             i
             for i in support
             if (self.has_parameter[i % len(self.terms)] & ~self.is_required_parameter).any()
         ]
 
-    @cached_property
-    def features(self) -> dict[Symbol, Feature]:
-        """Every state, and the derivatives that the terms use."""
-        symbols = {Symbol(name) for name in self.variables.states}.union(
-            *(t.free_symbols for t in self.terms)
-        )
-        found = {symbol: self.variables.feature(symbol.name) for symbol in sorted(symbols, key=str)}
-        return {symbol: feature for symbol, feature in found.items() if feature is not None}
-
-    @cached_property
-    def _space_derivatives(self) -> list[Array]:
-        """Of each term, (derivatives, space axes), after a row of zeros."""
-        used = (
-            [self.features[x][1] for x in term.free_symbols & self.features.keys()] for term in self.terms
-        )
-        return [np.array([self.variables.value, *own])[:, 1:] for own in used]
-
-    @cached_property
-    def space_orders(self) -> Array:
-        """(terms,): the highest space derivative in each."""
-        return np.array([own.sum(1).max() for own in self._space_derivatives])
-
-    @cached_property
-    def differentiates_along(self) -> Array:
-        """(terms, space axes): whether it has a derivative along each."""
-        return np.array([own.any(0) for own in self._space_derivatives])
-
-    @cached_property
-    def is_self_term(self) -> Array:
-        """(rows, terms): in an ODE, the term by which each state grows, decays or is damped."""
-        variables, order = self.variables, self.variables.in_time(self.variables.time_order - 1)
-        symbols = [variables.symbol((i, order)) for i in range(len(variables.states))]
-        own = np.array([[term == x for term in self.terms] for x in symbols]) & (len(variables.axes) == 1)
-        return (self.stoichiometry != 0) @ own
-
-    @property
-    def highest_orders(self) -> Orders:
-        orders = [self.variables.rate, *(orders for _, orders in self.features.values())]
-        return tuple(map(max, zip(*orders)))
-
-    def support(self, coefficients: Array) -> tuple[int, ...]:
-        """The flat indices of a law's fitted coefficients."""
-        return tuple(np.flatnonzero(self.free & ((coefficients != 0) | self.forced)).tolist())
-
-    def same_equation(self, one: int, other: int) -> bool:
-        return one // len(self.terms) == other // len(self.terms)
-
-    @property
-    def unconstrained(self) -> "Library":
-        """For a cheap model, to which what the user knows of the true law need not apply."""
-        if (
-            self.parameters or self.outputs
-        ):  # it has the same form, with numbers of its own and any more terms
-            return replace(
-                self,
-                free=(self.fixed == 0) & ~self.has_parameter[:, self.is_required_parameter].any(1)
-                | self.forced,
-            )
-        none = np.zeros(self.free.shape, bool)
-        return replace(self, free=~none, forced=none, fixed=none * 0.0)
+    # --- What the terms are made of ---
 
     @property
     def candidate_count(self) -> int:
+        """The number of terms that the settings ask for, which come before the appended ones."""
         return len(self.terms) - self.appended_count
 
     @cached_property
+    def features(self) -> dict[Symbol, Feature]:
+        """Every state, and the derivatives that the terms use, each as a state's index and its orders."""
+        symbols = {Symbol(name) for name in self.variables.states}
+        symbols.update(*(term.free_symbols for term in self.terms))
+        features = {symbol: self.variables.feature(symbol.name) for symbol in sorted(symbols, key=str)}
+        return {symbol: feature for symbol, feature in features.items() if feature is not None}
+
+    @cached_property
+    def _space_derivatives(self) -> list[Array]:
+        """For each term, the orders (1 + features, space axes) of its features, after a row of zeros."""
+        tables = []
+        for term in self.terms:
+            orders = [self.features[symbol][1] for symbol in term.free_symbols & self.features.keys()]
+            tables.append(np.array([self.variables.value, *orders])[:, 1:])
+        return tables
+
+    @cached_property
+    def space_orders(self) -> Array:
+        """The order of the highest space derivative in each term (terms,)."""
+        return np.array([orders.sum(1).max() for orders in self._space_derivatives])
+
+    @cached_property
+    def differentiates_along(self) -> Array:
+        """Whether each term has a derivative along each space axis (terms, space axes)."""
+        return np.array([orders.any(0) for orders in self._space_derivatives])
+
+    @property
+    def highest_orders(self) -> Orders:
+        """The order of the highest derivative along each axis, on either side of the equations."""
+        orders = [self.variables.rate, *(orders for _, orders in self.features.values())]
+        return tuple(map(max, zip(*orders)))
+
+    @cached_property
+    def is_self_term(self) -> Array:
+        """Whether a term is the growth, decay or damping of a state that the row changes (rows, terms).
+
+        That is x in the equation of x_t, and x_t in that of x_tt. A PDE has no such terms.
+        """
+        variables = self.variables
+        if len(variables.axes) > 1:
+            return np.zeros((len(self.stoichiometry), len(self.terms)), bool)
+        orders = variables.in_time(variables.time_order - 1)
+        symbols = [variables.symbol((i, orders)) for i in range(len(variables.states))]
+        by_state = np.array([[term == symbol for term in self.terms] for symbol in symbols])
+        return (self.stoichiometry != 0) @ by_state
+
+    @cached_property
     def function_forms(self) -> dict[int, Expr]:
-        """Of the functions that have been brought in, by their terms' indices."""
+        """The form of each added function, by the index of its term."""
         return {self.terms.index(function.term): function.form for function in self.added_functions}
 
     @cached_property
     def summands(self) -> list[dict[Expr, float]]:
-        """Of each term, with their factors. Only an operator has more than itself."""
-        own = {operator.term: operator.summands for operator in self.operators}
-        return [own.get(term, {term: 1.0}) for term in self.terms]
+        """The summands of each term, with their factors. Any term but an operator is its only summand."""
+        of_operators = {operator.term: operator.summands for operator in self.operators}
+        return [of_operators.get(term, {term: 1.0}) for term in self.terms]
 
     @cached_property
     def summand_matrix(self) -> Array:
-        """(terms, plain terms): the same as a matrix."""
-        plain = list({part: None for own in self.summands for part in own})
-        return np.array([[own.get(part, 0.0) for part in plain] for own in self.summands])
-
-    def varying_indices(self, profile: VaryingCoefficient) -> list[int]:
-        """Of its constant and then its series, among the flattened coefficients."""
-        return [
-            profile.equation * len(self.terms) + self.terms.index(x) for x in (profile.term, *profile.terms)
-        ]
+        """The factor of each summand in each term (terms, distinct summands)."""
+        distinct = dict.fromkeys(summand for factors in self.summands for summand in factors)
+        return np.array([[factors.get(summand, 0.0) for summand in distinct] for factors in self.summands])
 
     def name(self, term: int) -> str:
-        return readable(str(self.function_forms.get(term, self.terms[term])).replace(" of", ""))
+        """Return the term with this index as text. An added function has letters for its parameters."""
+        text = str(self.function_forms.get(term, self.terms[term]))
+        return readable(text.replace(" of", ""))  # the letters are named "K of" and so on; see `families`
+
+    # --- Other libraries from this one ---
+
+    @property
+    def unconstrained(self) -> "Library":
+        """The library for a lower fidelity level, to which what is known of the true law need not apply.
+
+        Every coefficient is free. But a law with parameters or outputs keeps its written form, gets values
+        of its own for the parameters, and may gain any term that does not contain one of those.
+        """
+        if self.parameters or self.outputs:
+            has_required_parameter = self.has_parameter[:, self.is_required_parameter].any(1)
+            return replace(self, free=((self.fixed == 0) & ~has_required_parameter) | self.forced)
+        shape = self.free.shape
+        return replace(self, free=np.ones(shape, bool), forced=np.zeros(shape, bool), fixed=np.zeros(shape))
 
     def extended(self, terms: Sequence[Expr]) -> "Library":
-        """With more terms, which no equation may use."""
+        """Return the library with these terms appended. They are not free in any row."""
         wider = replace(self, terms=(*self.terms, *terms), appended_count=self.appended_count + len(terms))
         free, forced, fixed = map(wider.padded, (self.free, self.forced, self.fixed))
         complexity = np.r_[self.complexity, [complexity_of(term, self.variables) for term in terms]]
         return replace(wider, complexity=complexity, free=free, forced=forced, fixed=fixed)
 
     def with_functions(self, functions: Sequence[Function]) -> "Library":
-        """As candidates for every open equation. Some may have been probes."""
+        """Return the library with these functions as candidates for every row that has any candidates.
+
+        A function that is already there, for a lack-of-fit test, keeps its index.
+        """
         new = [function for function in dict.fromkeys(functions) if function not in self.added_functions]
         wider = self.extended([function.term for function in new if function.term not in self.terms])
         for function in new:
             j = wider.terms.index(function.term)
-            wider.free[:, j], wider.complexity[j] = self.free.any(1), function.complexity
+            wider.free[:, j] = self.free.any(1)
+            wider.complexity[j] = function.complexity
         parameters = (*self.parameters, *(p for function in new for p in function.parameters))
         return replace(wider, parameters=parameters, added_functions=(*self.added_functions, *new))
-
-    def padded(self, coefficients: Array) -> Array:
-        """Those of a library that this one has grown from."""
-        rows, terms = coefficients.shape
-        return np.pad(coefficients, ((0, len(self.stoichiometry) - rows), (0, len(self.terms) - terms)))
-
-
-def complexity_of(term: Expr, variables: Variables) -> float:
-    """The degree, and more for what laws rarely hold: high derivatives and products of derivatives."""
-    if not term.is_polynomial():
-        return 2.0
-    degree, orders = 0, []
-    for symbol, power in term.as_powers_dict().items():
-        if symbol.is_Symbol:
-            degree += int(power)
-            feature = variables.feature(symbol.name)
-            orders += [sum(feature[1])] * int(power) if feature and any(feature[1][1:]) else []
-    return max(1, degree) + 0.5 * max(0, sum(orders) - 2) + max(0, len(orders) - 1)

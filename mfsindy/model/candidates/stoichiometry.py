@@ -1,4 +1,11 @@
-"""Candidates that change several states at once: flows that conserve a sum, and mass-action reactions."""
+"""Flows: candidates that change several states at once, to conserve a sum or as mass-action reactions.
+
+A flow is a further row of the library's coefficients. Its stoichiometry s says how much each state gains
+for each unit of the flow, so A + B -> C has s = (-1, -1, 1). It conserves the sum wᵀx of the states if
+wᵀs = 0. Here `weights` (sums, states) holds the w of every conserved sum.
+
+Flows, like operators, make some candidates combinations of others, which `spans` and `redundant_terms` test.
+"""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -14,55 +21,70 @@ from mfsindy.data.observations import Array
 from mfsindy.errors import InputError
 from mfsindy.model.candidates.library import Library
 from mfsindy.model.written import summands
+from mfsindy.tuning_model import (
+    DEPENDENCE_ROUND_OFF,
+    FLOW_PURSUIT_LEAST_COSINE,
+    FLOW_PURSUIT_TOLERANCE,
+    MOST_REACTIONS,
+    REACTION_DETAIL_COMPLEXITY,
+)
 
-_MOST_REACTIONS = 450
+# --- Adding flows to a library ---
 
 
 def with_flows(library: Library, conserved: Sequence[Expr], *, reactions: bool) -> Library:
-    """With its free terms moved to the rows of transfers, where a state cannot change alone."""
+    """Return the library with flows in place of the candidates of the states that cannot change alone.
+
+    Those are the states in a conserved sum, and with `reactions` all of them.
+    """
     variables = library.variables
     if not (conserved or reactions):
         return library
     flag = "library=reactions" if reactions else "--conserve"
     if len(variables.axes) > 1 or variables.discrete or (reactions and variables.time_order > 1):
-        raise InputError(
-            f"{flag} is for ODEs{' of the first order' * reactions}, and not for fields or maps."
-        )
-    weights = np.reshape([_weights(total, library) for total in conserved], (-1, len(variables.states)))
-    bound = np.full(len(variables.states), reactions) | weights.any(0)
-    if library.forced[bound].any():
+        allowed = "ODEs of the first order" if reactions else "ODEs"
+        raise InputError(f"{flag} is for {allowed}, and not for fields or maps.")
+    weights = np.reshape([_weights_of(total, library) for total in conserved], (-1, len(variables.states)))
+    is_coupled = np.full(len(variables.states), reactions) | weights.any(0)
+    if library.forced[is_coupled].any():
         raise InputError(f"With {flag}, a term cannot be forced on one equation. Write it with --equation.")
-    library = _balanced(library, weights, conserved)
-    rows: dict[tuple[float, ...], Array] = {}
-    for change, terms in _reactions(library, weights) if reactions else _flows(library, weights):
-        free = library.free[change != 0].all(0) & terms
+    library = _with_conserving_fixed_terms(library, weights, conserved)
+
+    flows = _reactions(library, weights) if reactions else _conserving_flows(library, weights)
+    free_by_flow: dict[tuple[float, ...], Array] = {}
+    for stoichiometry, allowed_terms in flows:
+        free = library.free[stoichiometry != 0].all(0) & allowed_terms  # in every equation that it changes
         if free.any():
-            rows[tuple(change)] = rows.get(tuple(change), np.zeros(len(free), bool)) | free
-    wider = replace(library, flows=np.reshape(list(rows), (-1, len(bound))), reactions=reactions)
-    free = np.vstack([library.free & ~bound[:, None], *rows.values()])
+            key = tuple(stoichiometry)
+            free_by_flow[key] = free_by_flow.get(key, np.zeros(len(free), bool)) | free
+    wider = replace(library, flows=np.reshape(list(free_by_flow), (-1, len(is_coupled))), reactions=reactions)
+    free = np.vstack([library.free & ~is_coupled[:, None], *free_by_flow.values()])
     return replace(wider, free=free, forced=wider.padded(library.forced), fixed=wider.padded(library.fixed))
 
 
-def _weights(total: Expr, library: Library) -> list[float]:
-    states, parts = list(map(Symbol, library.variables.states)), summands(total, ())
-    if not parts.keys() <= set(states):
+def _weights_of(total: Expr, library: Library) -> list[float]:
+    """Return the weight of each state in a conserved sum."""
+    states, weights = list(map(Symbol, library.variables.states)), summands(total, ())
+    if not weights.keys() <= set(states):
         raise InputError(
             f"--conserve takes a sum of states, as in 'S + I + R' or 'A + 2*B', not {str(total)[:80]}."
         )
-    return [float(parts.get(state, 0)) for state in states]
+    return [float(weights.get(state, 0)) for state in states]
 
 
-def _balanced(library: Library, weights: Array, conserved: Sequence[Expr]) -> Library:
-    """With what the written terms take from a sum given back by the open equations, if that is clear."""
-    is_open, fixed = library.free.any(1) & weights.any(0), library.fixed.copy()
+def _with_conserving_fixed_terms(library: Library, weights: Array, conserved: Sequence[Expr]) -> Library:
+    """Return the library with fixed terms added that give back what the written terms take from a sum.
+
+    They go to the equations that still have candidates, and there has to be just one way to do so.
+    """
+    may_receive, fixed = library.free.any(1) & weights.any(0), library.fixed.copy()
     for j in np.flatnonzero(np.abs(weights @ fixed).sum(0) > 1e-9 * np.abs(fixed).sum(0)):
         # Written terms with several parameters, as in (a + b)*x, cancel only in their sum.
-        lost = [sympy.Add(*(c * x for c, x in zip((w @ fixed).tolist(), library.terms))) for w in weights]
-        if all(sympy.nsimplify(sympy.expand(side), tolerance=1e-12) == 0 for side in lost):
+        if all(_cancel(w @ fixed, library.terms) for w in weights):
             break
-        back, _, rank, _ = np.linalg.lstsq(weights[:, is_open], -weights @ fixed[:, j])
-        fixed[is_open, j] += back
-        if rank < is_open.sum() or not np.allclose(weights @ fixed[:, j], 0):
+        correction, _, rank, _ = np.linalg.lstsq(weights[:, may_receive], -weights @ fixed[:, j])
+        fixed[may_receive, j] += correction
+        if rank < may_receive.sum() or not np.allclose(weights @ fixed[:, j], 0):
             names = " and ".join(map(str, conserved))
             raise InputError(
                 f"The written term {library.terms[j]} does not conserve {names}. Write where it goes."
@@ -70,148 +92,201 @@ def _balanced(library: Library, weights: Array, conserved: Sequence[Expr]) -> Li
     return replace(library, fixed=fixed)
 
 
-def _flows(library: Library, weights: Array) -> Iterator[tuple[Array, Array]]:
-    """The changes of the fewest states that keep every sum."""
-    bound, every = np.flatnonzero(weights.any(0)), np.ones(len(library.terms), bool)
-    for size in range(2, len(weights) + 2):
-        for states in map(list, itertools.combinations(bound, size)):
+def _cancel(coefficients: Array, terms: Sequence[Expr]) -> bool:
+    """Return whether the terms add up to zero with these coefficients, up to round-off."""
+    total = sympy.Add(*(c * term for c, term in zip(coefficients.tolist(), terms)))
+    return bool(sympy.nsimplify(sympy.expand(total), tolerance=1e-12) == 0)
+
+
+def _conserving_flows(library: Library, weights: Array) -> Iterator[tuple[Array, Array]]:
+    """Yield each stoichiometry that conserves every sum and needs all its states to do so.
+
+    Each comes with the mask of the terms that may drive it, which is all of them.
+    """
+    coupled, all_terms = np.flatnonzero(weights.any(0)), np.ones(len(library.terms), bool)
+    for count in range(2, len(weights) + 2):
+        for states in map(list, itertools.combinations(coupled, count)):
             basis = null_space(weights[:, states])
             if basis.shape[1] == 1 and np.abs(basis).min() > 1e-9:
-                change = np.zeros(weights.shape[1])
-                change[states] = [
-                    float(Fraction(x).limit_denominator(10**9)) for x in -basis[:, 0] / basis[0, 0]
-                ]
-                yield change, every
+                ratios = -basis[:, 0] / basis[0, 0]  # the first state loses one unit
+                stoichiometry = np.zeros(weights.shape[1])
+                stoichiometry[states] = [float(Fraction(x).limit_denominator(10**9)) for x in ratios]
+                yield stoichiometry, all_terms
 
 
-def reactants(library: Library, term: Expr) -> Array | None:
-    """How many of each state a monomial stands for. Inputs are catalysts."""
+# --- Reactions ---
+
+
+def _reactions(library: Library, weights: Array) -> Iterator[tuple[Array, Array]]:
+    """Yield the stoichiometry of each reaction that conserves every sum, with the mask of its one term.
+
+    A complex is one side of a reaction, as the number of molecules of each state. Each monomial of the
+    library stands for one, and any of those may be the products.
+    """
+    by_term = {j: _reactants_of(library, term) for j, term in enumerate(library.terms)}
+    mass_action = {j: reactants for j, reactants in by_term.items() if reactants is not None}
+    complexes, indices = np.unique(list(mass_action.values()), axis=0), np.arange(len(library.terms))
+    for j, stoichiometry in _simplest_reactions(library, weights, mass_action, complexes):
+        yield stoichiometry, indices == j
+    # Any other term is a user's rate law, such as an enzyme's, and makes, converts or removes one molecule.
+    for j in set(range(len(library.terms))) - mass_action.keys():
+        for reactants, products in itertools.permutations(complexes[complexes.sum(1) <= 1], 2):
+            if np.allclose(weights @ (products - reactants), 0):
+                yield products - reactants, indices == j
+
+
+def _simplest_reactions(
+    library: Library, weights: Array, reactants_by_term: dict[int, Array], complexes: Array
+) -> list[tuple[int, Array]]:
+    """Return the term and the stoichiometry of the simplest mass-action reactions, in that order."""
+    ranked = sorted(
+        (
+            library.complexity[j] + float(_detail_complexity(reactants, products)),
+            j,
+            tuple(products - reactants),
+        )
+        for j, reactants in reactants_by_term.items()
+        for products in complexes
+        if (products != reactants).any() and np.allclose(weights @ (products - reactants), 0)
+    )
+    # No data could tell 2A -> 2B from 2A -> A + B, so only the simplest of proportional reactions is kept.
+    distinct: dict[tuple[int, tuple[float, ...]], tuple[float, int, Array]] = {}
+    for complexity, j, stoichiometry in ranked:
+        direction = tuple(stoichiometry / np.abs(stoichiometry).max())
+        distinct.setdefault((j, direction), (complexity, j, np.array(stoichiometry)))
+    kept = list(distinct.values())
+    # Reactions of equal complexity are all kept or all dropped.
+    limit = kept[MOST_REACTIONS][0] if len(kept) > MOST_REACTIONS else np.inf
+    return [(j, stoichiometry) for complexity, j, stoichiometry in kept if complexity < limit]
+
+
+def _reactants_of(library: Library, term: Expr) -> Array | None:
+    """Return the exponent of each state in a monomial, or None for another term. Inputs are catalysts."""
+    if not term.is_polynomial() or term.is_Add:
+        return None
     powers = term.as_powers_dict()
-    if (
-        not term.is_polynomial()
-        or term.is_Add
-        or not all(x == 1 or x.name in library.variables.columns[1:] for x in powers)
-    ):
+    if not all(x == 1 or x.name in library.variables.columns[1:] for x in powers):
         return None
     return np.array([float(powers.get(Symbol(state), 0)) for state in library.variables.states])
 
 
-def _intricacy(before: Array, after: Array) -> Array:
-    """Beyond its order: for each molecule made or lost, for a second product, and for a catalyst."""
-    count, made = before.sum(-1), after.sum(-1)
-    return (np.abs(made - count) + (made > 1) * (1 + (count == 0)) + np.minimum(before, after).sum(-1)) / 2
+def _reactants(library: Library, term: int, stoichiometry: Array) -> Array:
+    """Return the reactants of a term's reactions: those of mass action, or else what each one consumes."""
+    reactants = _reactants_of(library, library.terms[term])
+    return (-stoichiometry).clip(0) if reactants is None else reactants
 
 
-def _reactions(library: Library, weights: Array) -> Iterator[tuple[Array, Array]]:
-    """The simplest ones, with products that are as many as the reactants may be."""
-    found = {j: own for j, term in enumerate(library.terms) if (own := reactants(library, term)) is not None}
-    complexes = np.unique(list(found.values()), axis=0)
-    ranked = sorted(
-        (library.complexity[j] + float(_intricacy(before, after)), j, tuple(after - before))
-        for j, before in found.items()
-        for after in complexes
-        if (after != before).any() and np.allclose(weights @ (after - before), 0)
-    )
-    distinct: dict[tuple[int, tuple[float, ...]], tuple[float, int, Array]] = {}
-    for cost, j, change in ranked:  # no data could tell 2A -> 2B from 2A -> A + B
-        distinct.setdefault((j, tuple(change / np.abs(change).max())), (cost, j, np.array(change)))
-    limit = [cost for cost, _, _ in distinct.values()][_MOST_REACTIONS:][:1] or [np.inf]
-    for cost, j, own in distinct.values():
-        if cost < limit[0]:
-            yield own, np.arange(len(library.terms)) == j
-    for j in set(range(len(library.terms))) - found.keys():  # a rate law of the user's, such as an enzyme's
-        for before, after in itertools.permutations(complexes[complexes.sum(1) <= 1], 2):
-            if np.allclose(weights @ (after - before), 0):
-                yield after - before, np.arange(len(library.terms)) == j
+def _detail_complexity(reactants: Array, products: Array) -> Array:
+    """Return the complexity that reactions (..., states) have beyond that of their term.
+
+    It counts each molecule made or lost on balance, each catalyst, and having several products, which counts
+    twice if they come from nothing.
+    """
+    consumed, made = reactants.sum(-1), products.sum(-1)
+    several_products = np.where(made > 1, np.where(consumed == 0, 2, 1), 0)
+    catalysts = np.minimum(reactants, products).sum(-1)
+    return REACTION_DETAIL_COMPLEXITY * (np.abs(made - consumed) + several_products + catalysts)
 
 
 def reaction_complexity(library: Library) -> Array | float:
-    """(rows, terms): what a reaction adds to its term's complexity."""
+    """Return what each reaction adds to its term's complexity (rows, terms), or zero without reactions."""
     if not library.reactions:
         return 0.0
-    found = np.zeros(library.free.shape)
-    for j in np.flatnonzero(library.free.any(0)):
-        before = reactants(library, library.terms[j])
-        before = (-library.stoichiometry).clip(0) if before is None else before
-        found[:, j] = _intricacy(
-            np.broadcast_to(before, library.stoichiometry.shape), before + library.stoichiometry
-        )
-    return found
-
-
-def as_flows(library: Library, by_state: Array) -> Array:
-    """(rows, terms): few free coefficients that come close to these of the equations, by matching pursuit."""
-    if library.flows is None:
-        return library.padded(by_state)
-    found, lengths = np.zeros(library.free.shape), np.linalg.norm(library.stoichiometry, axis=1)
-    for j, wanted in enumerate(by_state.T):
-        rows, left = list[int](), wanted
-        while np.linalg.norm(left) > 0.1 * np.linalg.norm(wanted):
-            gains = library.free[:, j] * (library.stoichiometry @ left) / lengths
-            if not (gains := gains if library.reactions else np.abs(gains)).max() > 0.3 * np.linalg.norm(
-                left
-            ):
-                break
-            rows.append(int(gains.argmax()))
-            found[rows, j] = np.linalg.lstsq(library.stoichiometry[rows].T, wanted)[0]
-            left = wanted - found[:, j] @ library.stoichiometry
-    return found.clip(0) if library.reactions else found
+    complexity, stoichiometry = np.zeros(library.free.shape), library.stoichiometry
+    for j in np.flatnonzero(library.free.any(0)).tolist():
+        reactants = np.broadcast_to(_reactants(library, j, stoichiometry), stoichiometry.shape)
+        complexity[:, j] = _detail_complexity(reactants, reactants + stoichiometry)
+    return complexity
 
 
 def reaction_sides(library: Library, row: int, term: int) -> tuple[dict[str, int], dict[str, int]]:
-    """A reaction's reactants and products."""
-    change, before = library.stoichiometry[row], reactants(library, library.terms[term])
-    before = (-change).clip(0) if before is None else before
-    first, second = (
-        {x: int(n) for x, n in zip(library.variables.states, own) if n} for own in (before, before + change)
-    )
-    return first, second
+    """Return a reaction's reactants and its products, each as the number of molecules by state."""
+
+    def by_state(counts: Array) -> dict[str, int]:
+        return {state: int(n) for state, n in zip(library.variables.states, counts) if n}
+
+    reactants = _reactants(library, term, library.stoichiometry[row])
+    return by_state(reactants), by_state(reactants + library.stoichiometry[row])
 
 
 def candidate_name(library: Library, row: int, term: int) -> str:
-    """A candidate in words."""
+    """Return a candidate as text for a message, such as `x*y (in x_t and y_t)` or `A + B -> 2 B`."""
     variables, name = library.variables, library.name(term)
     if library.reactions and row >= len(variables.states):
-        left, right = (
-            " + ".join(f"{n} " * (n > 1) + x for x, n in own.items()) or "0"
-            for own in reaction_sides(library, row, term)
-        )
-        is_plain = library.terms[term].is_polynomial() and {
-            x.name for x in library.terms[term].free_symbols
-        } <= set(variables.states)
-        return f"{left} -> {right}" + f" at {name}" * (not is_plain)
-    where = " and ".join(variables.lhs[e] for e in np.flatnonzero(library.stoichiometry[row]))
-    return name + f" (in {where})" * (len(variables.states) > 1)
+        reaction = " -> ".join(map(_complex_name, reaction_sides(library, row, term)))
+        expression = library.terms[term]
+        has_only_states = {x.name for x in expression.free_symbols} <= set(variables.states)
+        return reaction if expression.is_polynomial() and has_only_states else f"{reaction} at {name}"
+    if len(variables.states) == 1:
+        return name
+    equations = " and ".join(variables.lhs[e] for e in np.flatnonzero(library.stoichiometry[row]))
+    return f"{name} (in {equations})"
+
+
+def _complex_name(molecules: dict[str, int]) -> str:
+    """Return one side of a reaction as text, such as `2 A + B`, or `0` if it is empty."""
+    return " + ".join(f"{n} {state}" if n > 1 else state for state, n in molecules.items()) or "0"
+
+
+# --- Writing a law in terms of other candidates ---
+
+
+def as_flows(library: Library, by_state: Array) -> Array:
+    """Return few free coefficients (rows, terms) that come close to those of the equations (states, terms).
+
+    Each term's rows are chosen by orthogonal matching pursuit (Pati, Rezaiifar and Krishnaprasad, 1993).
+    """
+    if library.flows is None:
+        return library.padded(by_state)
+    stoichiometry, norm = library.stoichiometry, np.linalg.norm
+    coefficients, row_norms = np.zeros(library.free.shape), norm(stoichiometry, axis=1)
+    for j, target in enumerate(by_state.T):
+        rows: list[int] = []
+        residual = target
+        while norm(residual) > FLOW_PURSUIT_TOLERANCE * norm(target):
+            projections = library.free[:, j] * (stoichiometry @ residual) / row_norms
+            if not library.reactions:  # only a reaction cannot run backwards
+                projections = np.abs(projections)
+            if not projections.max() > FLOW_PURSUIT_LEAST_COSINE * norm(residual):
+                break
+            rows.append(int(projections.argmax()))
+            coefficients[rows, j] = np.linalg.lstsq(stoichiometry[rows].T, target)[0]
+            residual = target - coefficients[:, j] @ stoichiometry
+    return coefficients.clip(0) if library.reactions else coefficients
 
 
 def redundant_terms(library: Library, support: Sequence[int]) -> list[int]:
-    """The terms that the others add up to, as a Laplacian and its parts do."""
-    (rows, terms), found = np.divmod(np.array(support, int), len(library.terms)), []
-    for row in {row for row, j in zip(rows, terms) if len(library.summands[j]) > 1}:
-        own = library.summand_matrix[terms[rows == row]]
-        spectrum, sums = np.linalg.eigh(own @ own.T)
-        found += np.array(support)[rows == row][np.abs(sums[:, spectrum < 1e-9]).sum(1) > 1e-6].tolist()
-    return found
+    """Return the flat indices of linearly dependent terms, such as a Laplacian and its parts."""
+    rows, terms = np.divmod(np.array(support, int), len(library.terms))
+    rows_with_operators = {row for row, j in zip(rows, terms) if len(library.summands[j]) > 1}
+    redundant = []
+    for row in rows_with_operators:
+        factors = library.summand_matrix[terms[rows == row]]
+        eigenvalues, eigenvectors = np.linalg.eigh(factors @ factors.T)
+        in_null_space = np.abs(eigenvectors[:, eigenvalues < 1e-9]).sum(1) > DEPENDENCE_ROUND_OFF
+        redundant += np.array(support)[rows == row][in_null_space].tolist()
+    return redundant
 
 
 def spans(library: Library, support: Sequence[int], other: Sequence[int]) -> bool:
-    """Whether every law with the other terms is one with these too."""
-    (rows, terms), (others, their) = (
-        np.divmod(np.array(x, int), len(library.terms)) for x in (support, other)
-    )
-    if library.operators and any(len(library.summands[j]) > 1 for j in (*terms, *their)):
+    """Return whether every law with the `other` support can also be written with `support`."""
+    rows, terms = np.divmod(np.array(support, int), len(library.terms))
+    other_rows, other_terms = np.divmod(np.array(other, int), len(library.terms))
+    if library.operators and any(len(library.summands[j]) > 1 for j in (*terms, *other_terms)):
+        # Each missing term has to equal its projection on the terms that the support has in its row.
         missing = ~np.isin(other, support)
-        others, their = others[missing], their[missing]
         if not missing.any():
             return True
-        known = [library.summand_matrix[terms[rows == row]] for row in others]
-        sums = (x @ np.linalg.pinv(own, 1e-9) @ own for x, own in zip(library.summand_matrix[their], known))
-        return np.allclose(list(sums), library.summand_matrix[their])
-    if library.flows is None or not set(their) <= set(terms):
+        targets = library.summand_matrix[other_terms[missing]]
+        bases = [library.summand_matrix[terms[rows == row]] for row in other_rows[missing]]
+        projections = [target @ np.linalg.pinv(basis, 1e-9) @ basis for target, basis in zip(targets, bases)]
+        return np.allclose(projections, targets)
+    if library.flows is None or not set(other_terms) <= set(terms):
         return set(other) <= set(support)
+    # For each term, the other's flows have to be combinations of the support's.
     rank = np.linalg.matrix_rank
     return all(
-        rank(library.stoichiometry[[*rows[terms == j], *others[their == j]]])
+        rank(library.stoichiometry[[*rows[terms == j], *other_rows[other_terms == j]]])
         == rank(library.stoichiometry[rows[terms == j]])
-        for j in set(their)
+        for j in set(other_terms)
     )

@@ -1,4 +1,8 @@
-"""Coefficients that are unknown smooth functions of position, as Chebyshev series."""
+"""Proposes coefficients of a PDE that may vary with position, and gives their priors.
+
+Each is a constant plus a Chebyshev series, as `VaryingCoefficient` describes. A box is the lower and the
+upper corner (2, axes) of the data's domain, time first.
+"""
 
 import itertools
 import math
@@ -10,68 +14,86 @@ import sympy
 from sympy import Expr, Symbol
 
 from mfsindy.data.observations import Array
-from mfsindy.model.candidates.library import Library, VaryingCoefficient
+from mfsindy.model.candidates.library import Library
+from mfsindy.model.candidates.special_terms import VaryingCoefficient
 from mfsindy.model.terms.operators import laplacian
-
-_DEGREE = {1: 12, 2: 6, 3: 3}  # by the number of space axes
-_POWERS = (1, 2, 3)
+from mfsindy.tuning_model import (
+    VARYING_CONFOUNDER_POWERS,
+    VARYING_OFFSET_DECIMALS,
+    VARYING_PRIOR_DECAYS,
+    VARYING_PRIOR_FRACTIONS,
+    VARYING_SCALE_DIGITS,
+    VARYING_SERIES_DEGREES,
+)
 
 
 def varying_candidates(library: Library, box: Array) -> Iterator[VaryingCoefficient]:
-    """A diffusivity inside or outside the flux, a speed, a rate or a source, within a box (2, axes)."""
+    """Yield the coefficients that may vary in the equation of each state u, if their terms are candidates.
+
+    They are a diffusivity inside the flux, and the factors of ∇²u, of each first derivative, of u and of 1.
+    """
     variables = library.variables
-    places = tuple(_place(Symbol(name), *ends) for name, ends in zip(variables.axes[1:], box.T[1:]))
-    degree, units = _DEGREE[len(places)], np.eye(len(variables.axes), dtype=int)[1:].tolist()
-    orders = tuple(
-        k for k in itertools.product(range(degree + 1), repeat=len(places)) if 0 < sum(k) <= degree
+    scaled = tuple(
+        _scaled_coordinate(Symbol(name), *ends) for name, ends in zip(variables.axes[1:], box.T[1:])
     )
-    for e, u in enumerate(map(Symbol, variables.states)):
-        slopes, diffusion = (
-            tuple(variables.symbol((e, tuple(unit))) for unit in units),
-            laplacian(u, variables),
-        )
-        for term, gradient in [(diffusion, slopes), *((x, ()) for x in (diffusion, *slopes, u, sympy.S.One))]:
-            if term in library.terms and library.free[e, library.terms.index(term)]:
-                yield VaryingCoefficient(e, term, gradient, places, orders, box[:, 1:])
+    degree = VARYING_SERIES_DEGREES[len(scaled)]
+    series = tuple(
+        k for k in itertools.product(range(degree + 1), repeat=len(scaled)) if 0 < sum(k) <= degree
+    )
+    first_orders = np.eye(len(variables.axes), dtype=int)[1:].tolist()
+    for equation, u in enumerate(map(Symbol, variables.states)):
+        gradient = tuple(variables.symbol((equation, tuple(orders))) for orders in first_orders)
+        diffusion = laplacian(u, variables)
+        outside_flux = [(term, ()) for term in (diffusion, *gradient, u, sympy.S.One)]
+        for term, flux_gradient in [(diffusion, gradient), *outside_flux]:
+            if term in library.terms and library.free[equation, library.terms.index(term)]:
+                yield VaryingCoefficient(equation, term, flux_gradient, scaled, series, box[:, 1:])
 
 
 def confounding_terms(library: Library, equation: int, box: Array) -> dict[Expr, Expr]:
-    """Coefficients that vary with the state or with time, which in one run can look like a profile.
+    """Return terms whose coefficient varies with the state or with time, which one run may take for position.
 
-    Each comes with the plain term that a user would add.
+    Each key is the term to test, and its value is the simpler one that a user would add for it.
     """
     variables = library.variables
     u, t = Symbol(variables.states[equation]), Symbol(variables.axes[0])
-    found = {}
-    for profile, k in itertools.product(varying_candidates(library, box), _POWERS):
-        if profile.equation == equation and profile.gradient:
-            found[laplacian(u ** (k + 1), variables)] = u**k * profile.term
-        elif profile.equation == equation:
-            for x, scaled in ((u, u), (t, _place(t, *box[:, 0]))):
-                found[sympy.expand(scaled**k * profile.term)] = x**k * profile.term
-    return found
+    confounders = {}
+    for varying, k in itertools.product(varying_candidates(library, box), VARYING_CONFOUNDER_POWERS):
+        if varying.equation != equation:
+            continue
+        if varying.gradient:
+            confounders[laplacian(u ** (k + 1), variables)] = u**k * varying.term
+        else:
+            for x, scaled in ((u, u), (t, _scaled_coordinate(t, *box[:, 0]))):
+                confounders[sympy.expand(scaled**k * varying.term)] = x**k * varying.term
+    return confounders
 
 
-def _place(axis: Symbol, low: float, high: float) -> Expr:
-    """It runs from about -1 to 1, in numbers that are short to write."""
-    scale = float(f"{2 / (high - low):.3g}")
-    return scale * axis - round(scale * (low + high) / 2, 2)
+def _scaled_coordinate(x: Symbol, low: float, high: float) -> Expr:
+    """Return a·x - b, which runs from about -1 to 1, with an a and a b that are short to write."""
+    scale = float(f"{2 / (high - low):.{VARYING_SCALE_DIGITS}g}")
+    return scale * x - round(scale * (low + high) / 2, VARYING_OFFSET_DECIMALS)
 
 
 def with_varying_coefficients(
-    library: Library, profiles: Sequence[VaryingCoefficient], *, chosen: bool
+    library: Library, coefficients: Sequence[VaryingCoefficient], *, chosen: bool
 ) -> Library:
-    """With their terms as candidates, or as part of every law if they are `chosen`."""
-    new = dict.fromkeys(term for profile in profiles for term in profile.terms)
-    wider = library.extended([term for term in new if term not in library.terms])
-    for profile in profiles:
-        own = wider.varying_indices(profile)
-        wider.free.flat[own], wider.forced.flat[own] = True, wider.forced.flat[own] | chosen
-    return replace(wider, varying_coefficients=tuple(profiles) * chosen)
+    """Return the library with the terms of these coefficients as candidates, or forced if `chosen`."""
+    terms = dict.fromkeys(term for varying in coefficients for term in varying.terms)
+    wider = library.extended([term for term in terms if term not in library.terms])
+    for varying in coefficients:
+        indices = wider.varying_indices(varying)
+        wider.free.flat[indices] = True
+        if chosen:
+            wider.forced.flat[indices] = True
+    return replace(wider, varying_coefficients=tuple(coefficients) if chosen else ())
 
 
-def prior_deviations(profile: VaryingCoefficient, size: float) -> Iterator[Array]:
-    """Priors for its series, from nearly flat to rough, if the coefficient has about this size."""
-    orders = np.sum(profile.orders, 1)
-    for share, decay in itertools.product((0.03, 0.1, 0.3, 1.0), (0.2, 0.4, 0.6, 0.8)):
-        yield size * share * decay ** (orders - 1) / math.sqrt(len(profile.places))
+def prior_deviations(varying: VaryingCoefficient, size: float) -> Iterator[Array]:
+    """Yield the standard deviations of the series under each of its priors, from nearly flat to rough.
+
+    At total degree k it is size · fraction · decayᵏ⁻¹ / √(space axes), for a coefficient of about this size.
+    """
+    degrees = np.sum(varying.orders, 1)
+    for fraction, decay in itertools.product(VARYING_PRIOR_FRACTIONS, VARYING_PRIOR_DECAYS):
+        yield size * fraction * decay ** (degrees - 1) / math.sqrt(len(varying.places))

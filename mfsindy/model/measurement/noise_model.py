@@ -1,59 +1,80 @@
-"""The noise that a fit has found, in the user's units and in plain words."""
+"""The kinds of noise, and the noise that a fit has estimated, in the user's units and in plain words.
+
+White noise is always there, and rounding shows in the values. The other kinds of a series are:
+
+- relative: errors in proportion to the state;
+- heavy: heavy tails, as Student's t has them;
+- slow: errors that are correlated in time, or drift;
+- process: random kicks to the system itself;
+- growing: such kicks in proportion to the state;
+- runs: white noise whose level differs from run to run.
+
+Those of a field on a grid are:
+
+- correlated: errors that neighbouring samples share;
+- offsets: a constant error for each position;
+- inputs: noise in an input;
+- fronts: the error of a jump that lies between two nodes.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
 KINDS = ("relative", "heavy", "slow", "process", "growing", "runs")
-"""Those that the likelihood chooses among. White noise is always there, and rounding shows in the values."""
+"""The kinds that the likelihood of a series chooses among."""
 CORRELATED, OFFSETS, NOISY_INPUTS, FRONTS = "correlated", "offsets", "inputs", "fronts"
-"""Those of a field on a grid. The first two may be stated."""
+"""The kinds of a field on a grid. The user may state the first two."""
 ABSORBING_KINDS = frozenset({"slow", "process", "growing"})
-"""Those that can take up an error of the law."""
+"""The kinds that can take up an error of the law, and so hide a missing term."""
 
 
 @dataclass(frozen=True)
 class StateNoise:
-    """All are standard deviations but correlation times and lengths, the step and the limits."""
+    """The noise of one state. Each field is a standard deviation, unless its comment says otherwise."""
 
     white: float = 0.0
-    relative: float = 0.0  # over the state
+    relative: float = 0.0  # as a fraction of the state
     slow: float = 0.0
-    correlation_time: float = 0.0
-    process: float = 0.0  # that the state, or in second order its rate, wanders in one unit of time
-    growing: float = 0.0  # the same, over the state
+    correlation_time: float = 0.0  # the time over which slow noise is correlated
+    process: float = 0.0  # by which the state, or in second order its derivative, wanders in unit time
+    growing: float = 0.0  # the same, as a fraction of the state
     stated: float = 0.0  # the root mean square of the deviations that the user gave
-    rounding: float = 0.0
-    limits: Sequence[float] = ()
-    correlated: float = 0.0  # in a field, between neighbouring samples
-    correlation_lengths: Mapping[str, float] = field(default_factory=dict)  # along each axis
+    rounding: float = 0.0  # the step that readings are rounded to
+    limits: Sequence[float] = ()  # the values at which the sensor saturates
+    correlated: float = 0.0  # of the part that a field's neighbouring samples share
+    correlation_lengths: Mapping[str, float] = field(default_factory=dict)  # of that part, along each axis
     offsets: float = 0.0  # of a field's sensors
 
     def text(self) -> str:
+        """Return the parts that are present, in words."""
         lengths = " and ".join(f"{length:.2g} in {axis}" for axis, length in self.correlation_lengths.items())
-        parts = {
-            f"stated {self.stated:.2g}": self.stated,
-            f"white {self.white:.2g}": self.white,
-            f"relative {100 * self.relative:.2g}%": self.relative,
-            f"correlated or drifting {self.slow:.2g} over a time of {self.correlation_time:.2g}": self.slow,
-            f"correlated {self.correlated:.2g} over {lengths}": self.correlated,
-            f"an offset of {self.offsets:.2g} for each sensor": self.offsets,
-            f"rounded to {self.rounding:.3g}": self.rounding,
-            f"process noise {self.process:.2g} in unit time": self.process,
-            f"process noise {100 * self.growing:.2g}% of the state in unit time": self.growing,
-            "saturated at " + " and ".join(f"{limit:.6g}" for limit in self.limits): self.limits,
-        }
-        return ", ".join(text for text, present in parts.items() if present) or "none"
+        parts = [
+            (self.stated, f"stated {self.stated:.2g}"),
+            (self.white, f"white {self.white:.2g}"),
+            (self.relative, f"relative {100 * self.relative:.2g}%"),
+            (self.slow, f"correlated or drifting {self.slow:.2g} over a time of {self.correlation_time:.2g}"),
+            (self.correlated, f"correlated {self.correlated:.2g} over {lengths}"),
+            (self.offsets, f"an offset of {self.offsets:.2g} for each sensor"),
+            (self.rounding, f"rounded to {self.rounding:.3g}"),
+            (self.process, f"process noise {self.process:.2g} in unit time"),
+            (self.growing, f"process noise {100 * self.growing:.2g}% of the state in unit time"),
+            (self.limits, "saturated at " + " and ".join(f"{limit:.6g}" for limit in self.limits)),
+        ]
+        return ", ".join(text for present, text in parts if present) or "none"
 
 
 @dataclass(frozen=True)
 class NoiseModel:
+    """The chosen kinds of noise, and their estimates for each state."""
+
     kinds: Sequence[str]
     states: Mapping[str, StateNoise]
-    degrees_of_freedom: float | None = None  # of heavy tails, as Student's t has them
-    holds: Mapping[str, str] = field(default_factory=dict)  # what each input does between its samples
+    degrees_of_freedom: float | None = None  # of Student's t, if the tails are heavy
+    holds: Mapping[str, str] = field(default_factory=dict)  # how each input runs between its samples
 
     def record(self) -> dict[str, Any]:
+        """Return the entry `noise_model` of result.json."""
         parts = [f"{state}: {noise.text()}" for state, noise in self.states.items()]
         if self.degrees_of_freedom is not None:
             parts.append(f"heavy-tailed, as Student's t with {self.degrees_of_freedom:g} degrees of freedom")

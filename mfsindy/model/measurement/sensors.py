@@ -1,13 +1,29 @@
-"""What an instrument has done to a series, as far as the values alone show it."""
+"""Detects from the readings alone that a sensor rounds or saturates, or that a first row was never measured.
+
+`runs` always holds one column's readings in the order of time, as an array for each run.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from mfsindy.data.observations import Array
+from mfsindy.tuning_model import (
+    PREPARED_MISSING_DIGITS,
+    PREPARED_MOST_DIGITS,
+    PREPARED_READINGS_COMPARED,
+    SENSOR_LATTICE_FRACTION,
+    SENSOR_LATTICE_TOLERANCE,
+    SENSOR_LEAST_DISTINCT_READINGS,
+    SENSOR_LONGEST_TESTED_GAP,
+    SENSOR_MOST_DISTINCT_FRACTION,
+    SENSOR_MOST_REPEATS_BESIDE_LIMIT,
+    SENSOR_PILE_UP_NEIGHBOURS,
+    SENSOR_PILE_UP_RATIO,
+    SENSOR_STEP_QUANTILE,
+    SENSOR_STEP_TOLERANCE,
+)
 
-_PILE = 5  # how many times as often as its neighbours a limit is read
-_ROUND = 5  # digits that prepared starts lack in all
 _ROUND_OFF = 1e-11  # relative; no instrument resolves so little
 
 
@@ -17,63 +33,84 @@ def without_round_off(runs: Sequence[Array]) -> list[Array]:
     Rounding, saturation and held inputs are all told by readings that recur, and arithmetic on a file's
     values, as in a change of units, must not hide them.
     """
-    levels = np.unique(np.concatenate(runs))
-    distinct = levels[np.diff(levels, prepend=-np.inf) > _ROUND_OFF * np.abs(levels)]
-    return [distinct[np.searchsorted(distinct, values, "right") - 1] for values in runs]
+    ordered = np.unique(np.concatenate(runs))
+    distinct = ordered[np.diff(ordered, prepend=-np.inf) > _ROUND_OFF * np.abs(ordered)]
+    return [distinct[np.searchsorted(distinct, readings, "right") - 1] for readings in runs]
 
 
-def repeats(values: Array) -> Array:
-    """For each reading, how many equal ones in a row it is among."""
-    lengths = np.diff(np.flatnonzero(np.r_[True, np.diff(values) != 0, True]))
+def repeats(readings: Array) -> Array:
+    """Return, for each reading, the length of the stretch of equal readings that it is in."""
+    lengths = np.diff(np.flatnonzero(np.r_[True, np.diff(readings) != 0, True]))
     return np.repeat(lengths, lengths)
 
 
 def resolution(runs: Sequence[Array]) -> float:
-    """The step that readings are rounded to, or zero if that is too fine to make any of them recur."""
-    values = np.concatenate(runs)
-    levels = np.unique(values)
-    if len(levels) < 4 or len(levels) > 0.9 * len(values):
+    """Return the step that the readings are rounded to, or zero if there is none that makes them recur.
+
+    Rounded readings lie on a lattice, so the gaps between the distinct ones are whole multiples of its step.
+    """
+    readings = np.concatenate(runs)
+    distinct = np.unique(readings)
+    if not SENSOR_LEAST_DISTINCT_READINGS <= len(distinct) <= SENSOR_MOST_DISTINCT_FRACTION * len(readings):
         return 0.0
-    gaps = np.diff(levels)
-    smallest = np.quantile(gaps, 0.25, method="lower")
-    step = gaps[np.abs(gaps / smallest - 1) < 0.25].mean()
+    gaps = np.diff(distinct)
     # A converter's steps are often printed with few digits, which makes them slightly uneven.
-    near = gaps[gaps < 4.5 * step] / step
-    return float(step) if np.mean(np.abs(near - np.round(near).clip(1)) < 0.2) > 0.9 else 0.0
+    small_gap = np.quantile(gaps, SENSOR_STEP_QUANTILE, method="lower")
+    step = gaps[np.abs(gaps / small_gap - 1) < SENSOR_STEP_TOLERANCE].mean()
+    multiples = gaps[gaps < SENSOR_LONGEST_TESTED_GAP * step] / step
+    is_whole = np.abs(multiples - np.round(multiples).clip(1)) < SENSOR_LATTICE_TOLERANCE
+    return float(step) if np.mean(is_whole) > SENSOR_LATTICE_FRACTION else 0.0
 
 
 def limits(runs: Sequence[Array]) -> list[tuple[int, float]]:
-    """The side, -1 or 1, and the value of each end of the range at which the sensor saturates.
+    """Return the side, -1 or 1, and the value of each end of the range at which the sensor saturates.
 
     Readings pile up there, and reach it at speed. A state that comes to rest slows down first, and
     runs that all start from one value say nothing of the sensor.
     """
-    levels, counts = np.unique(np.concatenate(runs), return_counts=True)
-    counts -= np.sum(levels[:, None] == [values[0] for values in runs], axis=1) * (len(runs) > 1)
-    found = []
-    for side, end, inner in ((-1, 0, counts[1:4]), (1, -1, counts[-4:-1])):
-        if len(levels) < 5 or counts[end] < _PILE * max(inner.max(), 1):
-            continue
-        at = [values == levels[end] for values in runs]
-        beside = [~a & np.convolve(a, [1, 0, 1])[1:-1].astype(bool) for a in at]
-        dwells = np.concatenate([repeats(values)[near] for values, near in zip(runs, beside)])
-        if len(dwells) and np.median(dwells) <= 2:
-            found.append((side, float(levels[end])))
-    return found
+    distinct, counts = np.unique(np.concatenate(runs), return_counts=True)
+    if len(distinct) < SENSOR_PILE_UP_NEIGHBOURS + 2:  # the two ends, and their neighbours between them
+        return []
+    if len(runs) > 1:
+        counts -= np.sum(distinct[:, None] == [readings[0] for readings in runs], axis=1)
+    saturated = []
+    for side, value, from_end in ((-1, distinct[0], counts), (1, distinct[-1], counts[::-1])):
+        neighbours = from_end[1 : 1 + SENSOR_PILE_UP_NEIGHBOURS]
+        piles_up = from_end[0] >= SENSOR_PILE_UP_RATIO * max(neighbours.max(), 1)
+        if piles_up and _is_reached_at_speed(value, runs):
+            saturated.append((side, float(value)))
+    return saturated
 
 
-def are_prepared(series: Sequence[Array]) -> bool:
-    """Whether these states begin with what was put in, as 1.0000 and 0.0000 do, and not with readings.
+def _is_reached_at_speed(value: float, runs: Sequence[Array]) -> bool:
+    """Return whether the readings just before and just after those of this value are seldom repeated."""
+    repeats_by_run = []
+    for readings in runs:
+        is_at_value = readings == value
+        is_beside = ~is_at_value & np.convolve(is_at_value, [1, 0, 1])[1:-1].astype(bool)
+        repeats_by_run.append(repeats(readings)[is_beside])
+    repeats_beside = np.concatenate(repeats_by_run)
+    return len(repeats_beside) > 0 and bool(np.median(repeats_beside) <= SENSOR_MOST_REPEATS_BESIDE_LIMIT)
 
-    One is absent, the others are round, and readings with as many digits would hardly all be so by chance.
+
+def begin_with_prepared_values(states: Sequence[Array]) -> bool:
+    """Return whether the states of a run begin with what was put in, as 1.0000 and 0.0000, and not readings.
+
+    Some have to be zero and some not. All have to be round, and by so many digits fewer than the later
+    readings have that chance would hardly do it.
     """
-    firsts, spared = [float(values[0]) for values in series], 0.0
-    for first, values in zip(firsts, series):
-        digits = [
-            len(f"{x:.9e}".partition("e")[0].strip("-0").replace(".", "")) for x in values[:50].tolist()
-        ]
-        if digits[0] > 2:
+    missing_digits = 0.0
+    for readings in states:
+        first, *later = map(_significant_digits, readings[:PREPARED_READINGS_COMPARED].tolist())
+        if first > PREPARED_MOST_DIGITS:
             return False
-        if len(digits) > 1:
-            spared += np.median(digits[1:]) - max(digits[0], 1) * bool(first)
-    return 0 in firsts and any(firsts) and spared >= _ROUND
+        if later:
+            missing_digits += np.median(later) - first
+    first_row = [float(readings[0]) for readings in states]
+    return 0 in first_row and any(first_row) and missing_digits >= PREPARED_MISSING_DIGITS
+
+
+def _significant_digits(value: float) -> int:
+    """Return how many digits the value has, up to ten, without trailing zeros. Zero has none."""
+    mantissa = f"{value:.9e}".partition("e")[0]
+    return len(mantissa.strip("-0").replace(".", ""))

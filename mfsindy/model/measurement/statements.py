@@ -1,4 +1,4 @@
-"""What the user states about the measurement. Whatever is None is chosen from the data."""
+"""What the user states about the measurement, and the checks that it suits the data."""
 
 from dataclasses import dataclass, replace
 
@@ -9,44 +9,51 @@ from mfsindy.errors import InputError, choices
 from mfsindy.model.measurement import sharing
 from mfsindy.model.measurement.noise_model import KINDS, OFFSETS
 
-_ALIASES = {"correlated": "slow", "drifting": "slow", "drift": "slow", "heavy-tailed": "heavy"}
+_NOISE_CHOICES = ("white", "rounded", *KINDS, OFFSETS)
+_NOISE_ALIASES = {"correlated": "slow", "drifting": "slow", "drift": "slow", "heavy-tailed": "heavy"}
+_SHARING_CHOICES = (*sharing.KINDS, "auto")
 _SHARING_ALIASES = {"setup": sharing.CONDITIONS, "set_up": sharing.CONDITIONS, "none": sharing.NOTHING}
 
 
 @dataclass
 class MeasurementSettings:
-    noise: list[str] | None = None
-    hold: list[str] | None = None
-    angles: list[str] | None = None
-    low_shares: list[str] | None = None
+    """The `measurement` section of a config. Whatever is None is chosen from the data."""
+
+    noise: list[str] | None = None  # the kinds of noise
+    hold: list[str] | None = None  # the inputs that keep their value from one sample to the next
+    angles: list[str] | None = None  # the states and inputs that wrap around
+    low_shares: list[str] | None = None  # what each lower fidelity level shares with the top one
 
     def __post_init__(self) -> None:
         if self.low_shares is not None:
             self.low_shares = [_SHARING_ALIASES.get(kind, kind) for kind in self.low_shares]
-            for kind in set(self.low_shares) - set(shared := (*sharing.KINDS, "auto")):
-                raise InputError(f"A lower level cannot share {kind!r}. {choices(kind, shared)}")
+            for kind in self.low_shares:
+                if kind not in _SHARING_CHOICES:
+                    raise InputError(
+                        f"A lower level cannot share {kind!r}. {choices(kind, _SHARING_CHOICES)}"
+                    )
         if self.noise is not None:
-            self.noise, known = (
-                [_ALIASES.get(kind, kind) for kind in self.noise],
-                ("white", "rounded", *KINDS, OFFSETS),
-            )
-            for kind in set(self.noise) - set(known):
-                raise InputError(f"There is no noise {kind!r}. {choices(kind, known)}")
+            self.noise = [_NOISE_ALIASES.get(kind, kind) for kind in self.noise]
+            for kind in self.noise:
+                if kind not in _NOISE_CHOICES:
+                    raise InputError(f"There is no noise {kind!r}. {choices(kind, _NOISE_CHOICES)}")
 
     def checked(self, observations: Observations) -> "MeasurementSettings":
-        """With the data's spelling of every name."""
+        """Return the settings with the data's spelling of each name, or raise an `InputError`."""
         if len(observations.axes) > 1:
             self._check_field(observations)
         elif OFFSETS in (self.noise or ()):
             raise InputError("Offsets are for the sensors of a field. A series may have slow noise.")
-        hold = _found(self.hold, observations.inputs, "--hold takes inputs (see --inputs)")
-        names = observations.states + observations.inputs
-        self.shared(len(observations.levels) - 1)
-        return replace(self, hold=hold, angles=_found(self.angles, names, "--angles takes states or inputs"))
+        hold = _match_names(self.hold, observations.inputs, "--hold takes inputs (see --inputs)")
+        self.shared(len(observations.levels) - 1)  # which checks the number of entries
+        columns = observations.states + observations.inputs
+        angles = _match_names(self.angles, columns, "--angles takes states or inputs")
+        return replace(self, hold=hold, angles=angles)
 
     def _check_field(self, observations: Observations) -> None:
+        """Raise an `InputError` if something is stated that this field cannot have."""
         kinds = set(self.noise or ()) - {"white"}
-        if kinds - {"slow", OFFSETS} or self.angles:
+        if kinds - {"slow", OFFSETS} or self.angles:  # "slow" is what "correlated" has become
             raise InputError(
                 "A field's noise can be white, correlated or offsets. Other kinds, and angles, are for ODEs."
             )
@@ -59,18 +66,25 @@ class MeasurementSettings:
             )
 
     def shared(self, levels: int) -> list[str | None]:
-        """What each of the lower levels is stated to share with the top one."""
+        """Return what each of so many lower levels is stated to share with the top one, or None for auto."""
         stated = [None if kind == "auto" else kind for kind in self.low_shares or ["auto"]]
         if len(stated) not in (1, levels) or (any(stated) and not levels):
             raise InputError(
                 f"--low-shares has {len(stated)} entries for {levels} lower levels. Give one for each "
                 "level of --low, lowest first, or one for all."
             )
-        return stated * (levels // len(stated))
+        return stated * levels if len(stated) == 1 else stated
 
 
-def _found(given: list[str] | None, names: tuple[str, ...], rule: str) -> list[str] | None:
-    for name in given or ():
-        if find(name, names) is None:
-            raise InputError(f"{rule}, not {name!r}. {choices(name, names) if names else 'There are none.'}")
-    return None if given is None else [find(name, names) or name for name in given]
+def _match_names(given: list[str] | None, names: tuple[str, ...], rule: str) -> list[str] | None:
+    """Return the data's spelling of each given name. The error for an unknown one starts with `rule`."""
+    if given is None:
+        return None
+    matched = []
+    for name in given:
+        match = find(name, names)
+        if match is None:
+            hint = choices(name, names) if names else "There are none."
+            raise InputError(f"{rule}, not {name!r}. {hint}")
+        matched.append(match)
+    return matched

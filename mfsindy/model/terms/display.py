@@ -1,20 +1,22 @@
-"""Terms as people read them. Stored and exported terms keep every digit."""
+"""Shortens the numbers in a term for people to read. Stored and exported terms keep every digit."""
 
 import re
 
-_DIGITS = 7
-_DECIMAL = re.compile(r"(?<![\w.])(\d+)\.\d+")
+_SIGNIFICANT_DIGITS = 7
+_LEAST_DECIMALS = 3
+_DECIMAL_NUMBER = re.compile(r"(?<![\w.])(\d+)\.\d+")
 
 
 def readable(text: str) -> str:
     """Return the text with long decimals shortened, such as the 0.333333333333333 that x/3.0 becomes.
 
-    Three decimals always stay, since a large number may be an origin, as a Unix time is.
+    Three decimals always stay, since a large number may be an offset, as a Unix time is.
     """
 
-    def shortened(number: re.Match[str]) -> str:
-        digits = max(_DIGITS, len(number[1]) + 3)
-        is_long = len(number[0].replace(".", "").lstrip("0")) > digits
-        return f"{float(number[0]):.{digits}g}" if is_long else number[0]
+    def shorten(number: re.Match[str]) -> str:
+        written, integer_part = number[0], number[1]
+        digits = max(_SIGNIFICANT_DIGITS, len(integer_part) + _LEAST_DECIMALS)
+        is_long = len(written.replace(".", "").lstrip("0")) > digits
+        return f"{float(written):.{digits}g}" if is_long else written
 
-    return _DECIMAL.sub(shortened, text)
+    return _DECIMAL_NUMBER.sub(shorten, text)

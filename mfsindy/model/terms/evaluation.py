@@ -1,4 +1,7 @@
-"""Terms on arrays. The expression tree is walked here, so no code is generated from a user's text."""
+"""Evaluates terms on arrays, and differentiates them with respect to real variables.
+
+A term is a SymPy expression. Its tree is walked here, so no code is ever generated from a user's text.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -10,12 +13,15 @@ from sympy import Expr, Symbol
 
 from mfsindy.data.observations import Array
 
+_LARGEST_MULTIPLIED_POWER = 5  # up to which repeated multiplication is far faster than NumPy's power
+
 
 class Abs(sympy.Abs):
-    """Of a real number. SymPy's own turns abs(exp(x)) into exp(re(x)) whenever it is rebuilt."""
+    """The absolute value of a real number. SymPy's turns abs(exp(x)) into exp(re(x)) when it is rebuilt."""
 
     @classmethod
     def eval(cls, argument: Expr) -> Expr | None:
+        """Return the absolute value of a number, or None, which tells SymPy to leave the call as it is."""
         return abs(argument) if argument.is_number else None
 
 
@@ -32,25 +38,28 @@ FUNCTIONS: dict[type, Callable[[Array], Array]] = {
     Abs: np.abs,
     sympy.sign: np.sign,
 }
+"""The functions that a term may use, each with its counterpart in NumPy."""
 
 
 class Evaluator:
-    """Evaluates terms at n points, sharing the powers and functions that they have in common."""
+    """Evaluates terms at many points, and computes the powers and functions that they share only once."""
 
     def __init__(self, values: Mapping[Symbol, Array]) -> None:
+        """Take the values of every symbol. The first has the shape of the points, and the rest broadcast."""
         self.shape = np.shape(next(iter(values.values())))
-        self._known: dict[Expr, Array | float] = dict(values)
+        self._cache: dict[Expr, Array | float] = dict(values)
 
     def __call__(self, term: Expr) -> Array | float:
-        """Non-finite where the term is undefined."""
+        """Return the term's values, which are infinite or NaN where it is undefined."""
         with np.errstate(all="ignore"):
             return self._value(term)
 
     def learn(self, symbol: Symbol, values: Array) -> None:
-        self._known[symbol] = values
+        """Add the values of a further symbol."""
+        self._cache[symbol] = values
 
     def matrix(self, terms: Sequence[Expr]) -> Array:
-        """(terms, n)"""
+        """Return the values (terms, *shape) of several terms, constant ones included."""
         rows = np.empty((len(terms), *self.shape))
         with np.errstate(all="ignore"):
             for i, term in enumerate(terms):
@@ -58,14 +67,16 @@ class Evaluator:
         return rows
 
     def _value(self, term: Expr) -> Array | float:
-        if term.is_Mul:  # products are many and cheap, so they are not kept
+        """Return the term's values, from the cache if they are there."""
+        if term.is_Mul:  # products are many and cheap, so they are not cached
             first, *rest = map(self._value, term.args)
             return math.prod(rest, start=first)
-        if term not in self._known:
-            self._known[term] = self._compute(term)
-        return self._known[term]
+        if term not in self._cache:
+            self._cache[term] = self._compute(term)
+        return self._cache[term]
 
     def _compute(self, term: Expr) -> Array | float:
+        """Return the values of a number, a sum, a function or a power."""
         if term.is_number:
             return float(term) if term.is_extended_real else math.nan
         args = [np.asarray(self._value(arg)) for arg in term.args]
@@ -73,30 +84,34 @@ class Evaluator:
             return sum(args[1:], args[0])
         if not term.is_Pow:
             return FUNCTIONS[term.func](args[0])
-        if term.exp.is_Integer and 2 <= term.exp <= 5:  # far faster than pow
-            return args[0] * self._value(term.base ** (term.exp - 1))
-        if term.exp.is_number and float(term.exp) % 1:
-            # Noise takes a level or a concentration slightly below zero; its root is then zero.
-            return np.where(args[0] > 0, args[0] ** args[1], 0.0)
-        if not term.exp.is_number:  # likewise under a fitted exponent
-            return np.where((args[0] > 0) | (args[1] % 1 == 0), args[0] ** args[1], 0.0)
-        return args[0] ** args[1]
+        base, exponent = args
+        if term.exp.is_Integer and 2 <= term.exp <= _LARGEST_MULTIPLIED_POWER:
+            return base * self._value(term.base ** (term.exp - 1))
+        if term.exp.is_number and float(term.exp) % 1 != 0:
+            # Noise takes a height or a concentration slightly below zero. Its root is then zero.
+            return np.where(base > 0, base**exponent, 0.0)
+        if not term.exp.is_number:  # likewise under a fitted exponent, unless that is a whole number
+            return np.where((base > 0) | (exponent % 1 == 0), base**exponent, 0.0)
+        return base**exponent
 
 
 def where_defined(values: Array) -> Array:
-    """With zero in place of what is undefined or has overflowed."""
+    """Return the values with zero in place of those that are NaN or infinite."""
     return values if np.isfinite(values).all() else np.nan_to_num(values, posinf=0, neginf=0)
 
 
 @cache
 def slope(term: Expr, symbol: Symbol) -> Expr:
-    """∂term/∂symbol for real variables; the jump of `sign` counts as flat."""
+    """Return ∂term/∂symbol for real variables. That of `sign` is taken as zero, even at its jump."""
     if symbol not in term.free_symbols or term.func is sympy.sign:
         return sympy.S.Zero
     if term.is_polynomial():
         return term.diff(symbol)
-    # One level at a time, because SymPy would bring in re() and im() for arguments it cannot prove real.
-    moving = {sympy.Dummy(real=True): arg for arg in term.args if symbol in arg.free_symbols}
-    stand_ins = {arg: dummy for dummy, arg in moving.items()}
-    outer = term.func(*(stand_ins.get(arg, arg) for arg in term.args))
-    return sympy.Add(*(outer.diff(d).xreplace(moving) * slope(arg, symbol) for d, arg in moving.items()))
+    # SymPy would bring in re() and im() for arguments that it cannot prove real. So the chain rule is applied
+    # here, one level of the tree at a time, with a real dummy for each argument that depends on the symbol.
+    arguments = {sympy.Dummy(real=True): arg for arg in term.args if symbol in arg.free_symbols}
+    dummies = {arg: dummy for dummy, arg in arguments.items()}
+    outer = term.func(*(dummies.get(arg, arg) for arg in term.args))
+    return sympy.Add(
+        *(outer.diff(dummy).xreplace(arguments) * slope(arg, symbol) for dummy, arg in arguments.items())
+    )

@@ -1,94 +1,138 @@
-"""Sums of terms that a PDE has with one coefficient: conservation forms, and isotropic operators."""
+"""Differential operators on terms: total derivatives, conservation forms, and sums with one coefficient.
+
+A derivative of a state, such as u_x, is a plain symbol, so the chain rule is applied here and not by SymPy.
+A flux is a polynomial F of the states and inputs whose derivative is part of a term: u·u_x is ∂(u²/2)/∂x.
+An operator is a sum of terms that PDEs usually have with one coefficient, such as u_xx + u_yy.
+"""
 
 import itertools
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
 from mfsindy.data.observations import Orders
-from mfsindy.model.candidates.library import Library, Operator
+from mfsindy.model.candidates.library import Library
+from mfsindy.model.candidates.special_terms import Operator
 from mfsindy.model.terms.variables import Variables
+from mfsindy.tuning_model import BIHARMONIC_COMPLEXITY, DIFFUSED_POWERS, SQUARED_GRADIENT_COMPLEXITY
 
 
 def derivative(expression: Expr, orders: Orders, variables: Variables) -> Expr:
-    """Of a function of the states and the coordinates, by the chain rule."""
+    """Return the total derivative of a function of the states and coordinates, of an order for each axis."""
     for axis in np.repeat(range(len(orders)), orders).tolist():
         total = expression.diff(Symbol(variables.axes[axis]))
         for symbol in expression.free_symbols:
-            if (feature := variables.feature(symbol.name)) is not None:
-                higher = tuple(n + (a == axis) for a, n in enumerate(feature[1]))
-                total += expression.diff(symbol) * variables.symbol((feature[0], higher))
+            feature = variables.feature(symbol.name)
+            if feature is not None:
+                state, symbol_orders = feature
+                higher = tuple(n + 1 if a == axis else n for a, n in enumerate(symbol_orders))
+                total += expression.diff(symbol) * variables.symbol((state, higher))
         expression = total
     return sympy.expand(expression)
 
 
-def _along(expression: Expr, axis: int, order: int, variables: Variables) -> Expr:
-    return derivative(expression, tuple(order * (a == axis) for a in range(len(variables.axes))), variables)
+def _derivative_along(expression: Expr, axis: int, order: int, variables: Variables) -> Expr:
+    orders = tuple(order if a == axis else 0 for a in range(len(variables.axes)))
+    return derivative(expression, orders, variables)
 
 
 def laplacian(expression: Expr, variables: Variables) -> Expr:
-    return sympy.Add(*(_along(expression, axis, 2, variables) for axis in range(1, len(variables.axes))))
+    """Return the sum of the second derivatives along the space axes."""
+    space_axes = range(1, len(variables.axes))
+    return sympy.Add(*(_derivative_along(expression, axis, 2, variables) for axis in space_axes))
 
 
 @cache
 def conservation_form(term: Expr, variables: Variables) -> tuple[dict[Orders, Expr], Expr]:
-    """Polynomials of the columns, each under a derivative, and what those leave of the term."""
-    states, fluxes = {Symbol(name) for name in variables.states}, dict[Orders, Expr]()
+    """Return fluxes F, by the orders k of their derivatives, and a rest, such that term = Σ ∂ᵏF + rest.
+
+    A part without derivatives is a flux of order zero. A flux is only taken if it shortens the rest.
+    """
+    fluxes: dict[Orders, Expr] = {}
     if term.has(*map(Symbol, variables.axes)) or not term.is_polynomial():
         return fluxes, term
-    for part in sympy.Add.make_args(rest := sympy.expand(term)):
-        others, orders = part.free_symbols - states, variables.value
-        if part not in sympy.Add.make_args(rest):
+    rest = sympy.expand(term)
+    for monomial in sympy.Add.make_args(rest):
+        if monomial not in sympy.Add.make_args(rest):  # an earlier flux has accounted for it
             continue
-        if others <= set(map(Symbol, variables.inputs)):
-            flux = part
-        elif len(others) == 1 and (feature := variables.feature((symbol := others.pop()).name)):
-            if (factor := part / symbol).has(symbol):
-                continue
-            state, orders = Symbol(variables.states[feature[0]]), feature[1]
-            flux = factor * state / (sympy.degree(factor, state) + 1)
-        else:
+        integrated = _flux_of(monomial, variables)
+        if integrated is None:
             continue
-        left = rest - derivative(flux, orders, variables)
-        if left == 0 or len(sympy.Add.make_args(left)) < len(sympy.Add.make_args(rest)):
-            fluxes[orders], rest = fluxes.get(orders, 0) + flux, left
+        orders, flux = integrated
+        new_rest = rest - derivative(flux, orders, variables)
+        if new_rest == 0 or len(sympy.Add.make_args(new_rest)) < len(sympy.Add.make_args(rest)):
+            fluxes[orders] = fluxes.get(orders, 0) + flux
+            rest = new_rest
     return fluxes, rest
 
 
+def _flux_of(monomial: Expr, variables: Variables) -> tuple[Orders, Expr] | None:
+    """Return k and F such that the monomial is a summand of ∂ᵏF, or None if it is not f(u)·∂ᵏu."""
+    non_states = monomial.free_symbols - set(map(Symbol, variables.states))
+    if non_states <= set(map(Symbol, variables.inputs)):
+        return variables.value, monomial
+    if len(non_states) > 1:
+        return None
+    symbol = non_states.pop()
+    feature, factor = variables.feature(symbol.name), monomial / symbol
+    if feature is None or factor.has(symbol):
+        return None
+    state, orders = feature
+    u = Symbol(variables.states[state])
+    return orders, factor * u / (sympy.degree(factor, u) + 1)
+
+
 def with_operators(library: Library) -> Library:
-    """As candidates wherever the user has not fixed, forced or excluded one of their terms."""
-    operators = [x for x in _operators(library) if x.term not in library.terms]
+    """Return the library with the operators appended.
+
+    Each is a candidate in the equations where the user has not fixed, forced or excluded one of its summands.
+    """
+    operators = [operator for operator in _operators(library) if operator.term not in library.terms]
     wider = library.extended([operator.term for operator in operators])
-    plain = library.free & ~library.forced
+    candidates, optional = library.terms[: library.candidate_count], library.free & ~library.forced
     for j, operator in enumerate(operators, len(library.terms)):
-        own = [
-            k for k, term in enumerate(library.terms[: library.candidate_count]) if term in operator.summands
-        ]
-        wider.free[:, j], wider.complexity[j] = plain[:, own].all(1) & plain.any(1), operator.complexity
+        summands = [k for k, term in enumerate(candidates) if term in operator.summands]
+        wider.free[:, j] = optional[:, summands].all(1) & optional.any(1)
+        wider.complexity[j] = operator.complexity
     return replace(wider, operators=(*library.operators, *operators))
 
 
 def _operators(library: Library) -> Iterator[Operator]:
-    """Those of no higher degree or order than the library has."""
-    variables, terms = library.variables, set(library.terms[: library.candidate_count])
-    states, axes = [Symbol(name) for name in variables.states], range(1, len(variables.axes))
-
-    along, diffusion = partial(_along, variables=variables), partial(laplacian, variables=variables)
-    found: list[tuple[Expr, float]] = []
+    """Yield the operators of no higher degree or order than the library's candidates have."""
+    variables, candidates = library.variables, set(library.terms[: library.candidate_count])
+    states = [Symbol(name) for name in variables.states]
+    complexities: dict[Expr, float] = {}
     for u in states:
-        squares = sympy.Add(*(along(u, axis, 1) ** 2 for axis in axes))
-        found += [(diffusion(u), 1), (diffusion(diffusion(u)), 2), (squares, 3)]
-        found += [(diffusion(u**power), power) for power in (2, 3) if u**power in terms]
-        for factor in map(Symbol, variables.states + variables.inputs):
-            if terms >= set(sympy.Add.make_args(product := sympy.expand(factor * diffusion(u)))):
-                found.append((product, 2))
-        found += [(along(u**3, axis, 1) / 3, 3) for axis in axes if u**3 in terms and len(axes) > 1]
-    for (u, v), axis in itertools.product(itertools.combinations(states, 2), axes):
-        found += [(along(u * v, axis, 1), 2)] * (u * v in terms)
-    for term, complexity in dict(found).items():
-        if term != 0 and term.free_symbols <= {*library.features, *map(Symbol, variables.inputs)}:
+        complexities.update(_operators_of_state(u, candidates, variables))
+    for (u, v), axis in itertools.product(itertools.combinations(states, 2), range(1, len(variables.axes))):
+        if u * v in candidates:
+            complexities[_derivative_along(u * v, axis, 1, variables)] = 2  # its degree
+    available = {*library.features, *map(Symbol, variables.inputs)}
+    for term, complexity in complexities.items():
+        if term != 0 and term.free_symbols <= available:
             yield Operator(term, complexity)
+
+
+def _operators_of_state(
+    u: Symbol, candidates: set[Expr], variables: Variables
+) -> Iterator[tuple[Expr, float]]:
+    """Yield ∇²u, ∇⁴u, |∇u|², ∇²(uᵖ), v·∇²u and ∂(u³/3), with their complexities: the degree, unless named."""
+    space_axes, diffusion = range(1, len(variables.axes)), laplacian(u, variables)
+    yield diffusion, 1
+    yield laplacian(diffusion, variables), BIHARMONIC_COMPLEXITY
+    squared_gradient = sympy.Add(*(_derivative_along(u, axis, 1, variables) ** 2 for axis in space_axes))
+    yield squared_gradient, SQUARED_GRADIENT_COMPLEXITY
+    for power in DIFFUSED_POWERS:
+        if u**power in candidates:
+            yield laplacian(u**power, variables), power
+    for v in map(Symbol, variables.states + variables.inputs):
+        product = sympy.expand(v * diffusion)
+        if candidates >= set(sympy.Add.make_args(product)):
+            yield product, 2
+    if u**3 in candidates and len(space_axes) > 1:
+        for axis in space_axes:
+            yield _derivative_along(u**3, axis, 1, variables) / 3, 3

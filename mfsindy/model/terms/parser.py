@@ -1,9 +1,12 @@
-"""Users' terms, from text to SymPy. The text is read by this grammar and is never run as Python.
+"""Turns the text of a user's term into a SymPy expression.
 
-sum     = product {("+" | "-") product}
-product = signed {("*" | "/") signed}
-signed  = ("+" | "-") signed | atom [("**" | "^") signed]
-atom    = number | name | function "(" sum ")" | "(" sum ")"
+The text is never run as Python. It is read by recursive descent, with one method for each rule of this
+grammar:
+
+    sum     = product {("+" | "-") product}
+    product = signed {("*" | "/") signed}
+    signed  = ("+" | "-") signed | atom [("**" | "^") signed]
+    atom    = number | name | function "(" sum ")" | "(" sum ")"
 """
 
 import math
@@ -19,25 +22,29 @@ from mfsindy.errors import InputError, choices
 from mfsindy.model.terms.evaluation import FUNCTIONS, Abs
 from mfsindy.model.terms.variables import Variables
 
+UNKNOWN_PART = sympy.Symbol("?")
+"""The part of a written equation that is to be discovered."""
+
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _TOKEN = re.compile(rf"{_NUMBER}|\w+|\*\*|\S")
-_CALLS = {f.__name__: f for f in FUNCTIONS} | {"sqrt": sympy.sqrt, "abs": Abs, "ln": sympy.log}
+_FUNCTIONS_BY_NAME = {f.__name__: f for f in FUNCTIONS} | {"sqrt": sympy.sqrt, "abs": Abs, "ln": sympy.log}
 _MOST_TOKENS = 1000
 _MOST_NESTED = 40  # brackets, signs and powers
 # These bound SymPy's exact arithmetic. A fitted exponent has a decimal point, and is never multiplied out.
 _LARGEST_EXPONENT = 20
 _LARGEST_NUMBER = 1e100
+_MOST_INTEGER_DIGITS = 15  # a longer whole number is read as a float
 _MOST_SUMMANDS = 10_000  # of a power that is multiplied out
-REST = sympy.Symbol("?")  # the part of an equation that is to be discovered
 
 
 def parse_term(text: str, variables: Variables, parameters: Collection[str] = ()) -> Expr:
-    return _Parser(text, variables, parameters).whole()
+    """Return the expression of a text in these variables and parameters, or raise an `InputError`."""
+    return _Parser(text, variables, parameters).parse()
 
 
-def _summands(term: Expr) -> int:
+def _count_summands(term: Expr) -> int:
     """Return how many terms multiplying it out gives, before like ones are collected."""
-    counts = [_summands(part) for part in term.args]
+    counts = [_count_summands(part) for part in term.args]
     if term.is_Add:
         return sum(counts)
     if term.is_Pow and term.exp.is_Rational:
@@ -46,81 +53,99 @@ def _summands(term: Expr) -> int:
 
 
 class _Parser:
+    """Each `read_` method consumes the tokens of one part of the text, and returns its expression."""
+
     def __init__(self, text: str, variables: Variables, parameters: Collection[str]) -> None:
         self.text, self.variables, self.parameters = text, variables, parameters
-        self.tokens, self.depth = _TOKEN.findall(text)[::-1], 0
+        self.tokens = _TOKEN.findall(text)[::-1]  # those still to be read, the next one last
+        self.depth = 0
 
-    def whole(self) -> Expr:
+    def parse(self) -> Expr:
+        """Return the expression of the whole text."""
         if len(self.tokens) > _MOST_TOKENS:
             self.fail("it is too long")
-        term = self.sum()
+        term = self.read_sum()
         if self.tokens:
             self.fail(f"expected an operator such as * before {self.tokens[-1]!r}")
         return term
 
-    def sum(self) -> Expr:
-        total = self.product()
+    def read_sum(self) -> Expr:
+        total = self.read_product()
         while sign := self.take("+", "-"):
-            total = total + self.product() if sign == "+" else total - self.product()
-        return self.checked(total)
+            summand = self.read_product()
+            total = total + summand if sign == "+" else total - summand
+        return self.validate(total)
 
-    def product(self) -> Expr:
-        total = self.signed()
+    def read_product(self) -> Expr:
+        total = self.read_signed()
         while operator := self.take("*", "/"):
-            total = self.checked(total * self.signed() if operator == "*" else total / self.signed())
+            factor = self.read_signed()
+            total = self.validate(total * factor if operator == "*" else total / factor)
         return total
 
-    def signed(self) -> Expr:
-        self.depth += 1
+    def read_signed(self) -> Expr:
+        self.depth += 1  # every recursion of the grammar passes through here
         if self.depth > _MOST_NESTED:
             self.fail("it is nested too deeply")
-        power = self.power()
-        self.depth -= 1
-        return power
-
-    def power(self) -> Expr:
         if sign := self.take("+", "-"):
-            return self.signed() if sign == "+" else -self.signed()
-        base = self.atom()
+            term = self.read_signed() if sign == "+" else -self.read_signed()
+        else:
+            term = self.read_power()
+        self.depth -= 1
+        return term
+
+    def read_power(self) -> Expr:
+        base = self.read_atom()
         if not self.take("**", "^"):
             return base
-        exponent = self.signed()
+        exponent = self.read_signed()
         if exponent.is_number and not exponent.is_Float and abs(exponent) > _LARGEST_EXPONENT:
             self.fail(f"exponents are limited to {_LARGEST_EXPONENT}, unless they have a decimal point")
-        if _summands(power := self.checked(base**exponent)) > _MOST_SUMMANDS:
+        power = self.validate(base**exponent)
+        if _count_summands(power) > _MOST_SUMMANDS:
             self.fail(f"multiplied out, it would have over {_MOST_SUMMANDS} terms")
         return power
 
-    def atom(self) -> Expr:
+    def read_atom(self) -> Expr:
         if self.take("("):
-            return self.bracketed()
-        token = self.tokens.pop() if self.tokens else self.fail("it ends too early")
+            return self.read_to_closing_bracket()
+        if not self.tokens:
+            self.fail("it ends too early")
+        token = self.tokens.pop()
         if re.fullmatch(_NUMBER, token):
-            small = token.isdigit() and len(token) < 16
-            return self.checked(sympy.Integer(token) if small else sympy.Float(float(token)))
+            is_exact = token.isdigit() and len(token) <= _MOST_INTEGER_DIGITS
+            return self.validate(sympy.Integer(token) if is_exact else sympy.Float(float(token)))
         if token in self.parameters and self.tokens[-1:] != ["("]:
             return sympy.Symbol(token)
         if not token.isidentifier():
             self.fail(f"{token!r} is not expected there")
         if self.take("("):
-            if token not in _CALLS:
-                self.fail(f"{token!r} is not an allowed function", choices(token, _CALLS))
-            return self.checked(_CALLS[token](self.bracketed()))
-        if (symbol := self.variables.resolve(token)) is None and token != "pi":
+            if token not in _FUNCTIONS_BY_NAME:
+                self.fail(f"{token!r} is not an allowed function", choices(token, _FUNCTIONS_BY_NAME))
+            return self.validate(_FUNCTIONS_BY_NAME[token](self.read_to_closing_bracket()))
+        return self.look_up(token)
+
+    def read_to_closing_bracket(self) -> Expr:
+        inside = self.read_sum()
+        if not self.take(")"):
+            self.fail("a closing bracket is missing")
+        return inside
+
+    def look_up(self, name: str) -> Expr:
+        """Return the variable with this name, or else the constant π."""
+        symbol = self.variables.resolve(name)
+        if symbol is None and name != "pi":
             known = [*self.variables.columns, *filter(str.isidentifier, self.parameters)]
-            hint = f"A number to fit is declared with --param {token}. {choices(token, known)}"
-            self.fail(f"{token!r} is not a column or a state's derivative", hint)
+            hint = f"A number to fit is declared with --param {name}. {choices(name, known)}"
+            self.fail(f"{name!r} is not a column or a state's derivative", hint)
         return sympy.pi if symbol is None else symbol
 
-    def bracketed(self) -> Expr:
-        inside = self.sum()
-        return inside if self.take(")") else self.fail("a closing bracket is missing")
-
     def take(self, *options: str) -> str | None:
+        """Consume and return the next token if it is one of the options, and else return None."""
         return self.tokens.pop() if self.tokens and self.tokens[-1] in options else None
 
-    def checked(self, term: Expr) -> Expr:
-        """Stops before SymPy is asked to work with infinite, complex or enormous numbers."""
+    def validate(self, term: Expr) -> Expr:
+        """Return the term, or fail before SymPy has to work with infinite, complex or enormous numbers."""
         for part in sympy.preorder_traversal(term):
             largest = sys.float_info.max if part.is_Float else _LARGEST_NUMBER
             if part.is_number and not (part.is_real and abs(part) < largest):
@@ -132,4 +157,5 @@ class _Parser:
         return term
 
     def fail(self, cause: str, hint: str = "") -> NoReturn:
+        """Raise an `InputError` that quotes the text."""
         raise InputError(f"Cannot read the term {self.text[:80]!r}: {cause}. {hint}".strip())

@@ -1,4 +1,8 @@
-"""No solution of a law passes through a pole, but a fit that sees the law at points can put one between."""
+"""Detects a pole of a law, such as x = -K in x/(K + x), between two points of a path.
+
+No solution of a law passes through a pole. But a fit only evaluates the law at points, and can move a
+parameter so that a pole lies between two of them. The sign of the denominator then differs at those two.
+"""
 
 from collections.abc import Iterable, Iterator
 from functools import cache
@@ -12,32 +16,39 @@ from mfsindy.model.terms.evaluation import Evaluator, slope
 
 
 @cache
-def _residues(term: Expr, parameters: frozenset[Symbol]) -> list[tuple[Expr, Expr]]:
-    """The reciprocals whose poles a fit can move, each with what it multiplies."""
-    found, inverse = [], sympy.Dummy(real=True)
+def _movable_reciprocals(term: Expr, parameters: frozenset[Symbol]) -> list[tuple[Expr, Expr]]:
+    """Return the term's negative powers whose base has a parameter and a variable, each with its numerator.
+
+    The numerator is what the power multiplies, which is the term's derivative with respect to it.
+    """
+    reciprocals, dummy = [], sympy.Dummy(real=True)
     for power in term.atoms(sympy.Pow):
         symbols = power.base.free_symbols
         if power.exp.is_Integer and power.exp < 0 and symbols & parameters and symbols - parameters:
-            found.append((power, slope(term.xreplace({power: inverse}), inverse).xreplace({inverse: power})))
-    return found
+            numerator = slope(term.xreplace({power: dummy}), dummy).xreplace({dummy: power})
+            reciprocals.append((power, numerator))
+    return reciprocals
 
 
 def fractions(
-    evaluate: Evaluator, side: Iterable[tuple[float, Expr]], parameters: frozenset[Symbol]
+    evaluate: Evaluator, summands: Iterable[tuple[float, Expr]], parameters: frozenset[Symbol]
 ) -> Iterator[Array]:
-    """(2, *points): each such denominator in a sum of terms, and its numerator."""
-    numerators = dict[Expr, Array]()
-    for coefficient, term in side:
-        for power, residue in _residues(term, parameters):
-            numerators[power] = numerators.get(power, 0) + coefficient * evaluate.matrix([residue])[0]
-    for power, numerator in numerators.items():
-        yield np.stack([evaluate.matrix([power.base])[0], numerator])
+    """Yield the values (2, *points) of each denominator that the parameters move, and of its numerator.
+
+    `summands` are the coefficients and terms of a sum. Those with the same denominator are added.
+    """
+    numerators: dict[Expr, Array] = {}
+    for coefficient, term in summands:
+        for power, numerator in _movable_reciprocals(term, parameters):
+            numerators[power] = numerators.get(power, 0) + coefficient * evaluate.matrix([numerator])[0]
+    for power, values in numerators.items():
+        yield np.stack([evaluate.matrix([power.base])[0], values])
 
 
-def crossings(fraction: Array) -> Array:
-    """Whether it has a pole between neighbours on the last axis.
+def crossings(denominator_and_numerator: Array) -> Array:
+    """Return whether there is a pole between each two neighbouring points, along the last axis.
 
     Where the numerator changes sign too, as in Hodgkin and Huxley's rates, the singularity is removable.
     """
-    denominator, numerator = np.diff(fraction > 0)
-    return np.asarray(denominator & ~numerator)
+    denominator_changes_sign, numerator_changes_sign = np.diff(denominator_and_numerator > 0)
+    return np.asarray(denominator_changes_sign & ~numerator_changes_sign)

@@ -1,4 +1,9 @@
-"""The names that a term may use: states, their derivatives, known inputs and coordinates."""
+"""The names that a term may use: states, their derivatives, known inputs and coordinates.
+
+A state is what a law has an equation for. An input is a known function of the coordinates, and has none.
+A derivative is named by its state and a subscript for each differentiation: u_t, u_xx, u_depth_depth.
+Its orders say how often it is differentiated along each axis, time first, so those of u_xx are (0, 2).
+"""
 
 import re
 from dataclasses import dataclass
@@ -9,25 +14,27 @@ from mfsindy.data.observations import Observations, Orders
 from mfsindy.errors import InputError
 
 Feature = tuple[int, Orders]
-"""A state's index and a derivative of it."""
+"""A state or a derivative of it, as the state's index and the orders."""
 
-MAX_ORDER = 6
+MOST_DERIVATIVE_ORDER = 6
 
 
 @dataclass(frozen=True)
 class Variables:
-    axes: tuple[str, ...]
+    """The variables of a law, and the translation between the names of derivatives and their features."""
+
+    axes: tuple[str, ...]  # the coordinates, time first
     states: tuple[str, ...]
     inputs: tuple[str, ...] = ()
-    time_order: int = 1
+    time_order: int = 1  # of the derivative on the left-hand side
     observed: tuple[str, ...] = ()  # columns that measure a function of the states
-    discrete: bool = False  # whether the law gives the next sample, and not a rate
+    discrete: bool = False  # whether the law is a map, which gives the next sample and not a derivative
 
     def __post_init__(self) -> None:
         if self.time_order not in (1, 2):
             raise InputError(f"The time order must be 1 or 2, not {self.time_order}.")
         for name in self.columns + self.observed:
-            if (feature := self._derivative(name)) is not None:
+            if (feature := self._parse_derivative(name)) is not None:
                 raise InputError(
                     f"The column {name!r} has the name that equations use for a derivative of "
                     f"{self.states[feature[0]]!r}. Rename it, or leave it out with --states."
@@ -35,99 +42,121 @@ class Variables:
 
     @classmethod
     def of(cls, observations: Observations, time_order: int = 1) -> "Variables":
+        """Return the variables of a law whose states are just the measured columns."""
         return cls(observations.axes, observations.states, observations.inputs, time_order)
 
     @property
     def columns(self) -> tuple[str, ...]:
+        """The coordinates, the states and the inputs."""
         return self.axes + self.states + self.inputs
 
     @property
     def quantities(self) -> tuple[str, ...]:
-        """All that a fit gives the values of. Those that have a column are measured."""
+        """The states and the observed functions of them, which are all that a fit gives the values of."""
         return self.states + self.observed
 
     @property
     def state_vector(self) -> list[Symbol]:
-        """The states and, in second order, their rates."""
+        """The states and, in second order, then their first derivatives in time."""
         states = range(len(self.states))
         return [self.symbol((i, self.in_time(order))) for order in range(self.time_order) for i in states]
 
     def state_of(self, symbol: Symbol) -> str | None:
+        """Return the state that the symbol is or is a derivative of, or None if there is none."""
         feature = self.feature(symbol.name)
         return None if feature is None else self.states[feature[0]]
 
-    def check_side(self, term: Expr, text: str) -> None:
+    def check_derivatives(self, term: Expr, text: str) -> None:
+        """Raise an `InputError` if the term, written as `text`, has a derivative that no law may use."""
         for symbol in term.free_symbols:
             feature = self.feature(symbol.name)
-            if feature and (feature[1][0] >= self.time_order or sum(feature[1]) > MAX_ORDER):
+            if feature is None:
+                continue
+            _, orders = feature
+            if orders[0] >= self.time_order or sum(orders) > MOST_DERIVATIVE_ORDER:
                 raise InputError(
                     f"The term {text!r} uses {symbol}. The right-hand side may have space derivatives up to "
-                    f"order {MAX_ORDER}, and time derivatives only below the left-hand side's (see "
-                    "--time-order)."
+                    f"order {MOST_DERIVATIVE_ORDER}, and time derivatives only below the left-hand side's "
+                    "(see --time-order)."
                 )
 
     def in_time(self, order: int) -> Orders:
+        """Return the orders of a derivative in time alone."""
         return (order,) + (0,) * (len(self.axes) - 1)
 
     @property
     def value(self) -> Orders:
+        """The orders of a state itself, which are all zero."""
         return self.in_time(0)
 
     @property
     def rate(self) -> Orders:
-        """The derivative on the left-hand side."""
+        """The orders of the derivative on the left-hand side."""
         return self.in_time(self.time_order)
 
     @property
     def lhs(self) -> list[str]:
+        """The name of each equation's left-hand side, such as x_t, or x_next for a map."""
         if self.discrete:
             return [f"{state}_next" for state in self.states]
         return [self.symbol((i, self.rate)).name for i in range(len(self.states))]
 
     @property
     def letters(self) -> tuple[str, ...]:
-        return ("t", *self.axes[1:])  # `Hare_t`, whatever the time column is called
+        """The subscript of each axis. It is the axis's name, but always t for time."""
+        return ("t", *self.axes[1:])
 
     @property
     def initials(self) -> tuple[str, ...]:
-        """For display: x for an axis named x_um, if that leaves them distinct."""
+        """Shorter subscripts for display, such as x for an axis x_um, if they clash with no other name."""
         short = tuple(name[0] if re.match(r"[^\W\d_]_", name) else name for name in self.letters)
-        return short if len(set(short) - set(self.states + self.inputs)) == len(short) else self.letters
+        are_distinct = len(set(short) - set(self.states + self.inputs)) == len(short)
+        return short if are_distinct else self.letters
 
     @property
-    def _abridged(self) -> "Variables":
+    def _with_short_subscripts(self) -> "Variables":
         return Variables(self.initials, self.states, time_order=self.time_order)
 
     def short_name(self, feature: Feature) -> str:
-        return self._abridged.symbol(feature).name
+        """Return the name of a feature with the shorter subscripts."""
+        return self._with_short_subscripts.symbol(feature).name
 
     @property
-    def _joint(self) -> str:
-        return "" if all(len(letter) == 1 for letter in self.letters) else "_"
+    def _separator(self) -> str:
+        """What stands between two subscripts: nothing in u_xy, and an underscore in u_depth_depth."""
+        return "" if all(len(subscript) == 1 for subscript in self.letters) else "_"
 
     def symbol(self, feature: Feature) -> Symbol:
+        """Return the symbol of a state or of a derivative."""
         state, orders = feature
-        suffix = self._joint.join(letter for letter, n in zip(self.letters, orders) for _ in range(n))
+        suffix = self._separator.join(
+            subscript for subscript, n in zip(self.letters, orders) for _ in range(n)
+        )
         return Symbol(f"{self.states[state]}_{suffix}" if suffix else self.states[state])
 
     def feature(self, name: str) -> Feature | None:
-        return (self.states.index(name), self.value) if name in self.states else self._derivative(name)
+        """Return the feature with this name, or None if it names neither a state nor a derivative."""
+        if name in self.states:
+            return self.states.index(name), self.value
+        return self._parse_derivative(name)
 
     def resolve(self, name: str) -> Symbol | None:
-        """The one symbol that a name stands for: `u_yx` is `u_xy`, and `t` is the time column."""
+        """Return the one symbol that a user's name stands for, if any: u_yx is u_xy, and t is the time."""
         if name in self.columns:
             return Symbol(name)
         if name == "t":
             return Symbol(self.axes[0])
-        feature = self._derivative(name)
-        if feature is None and self.initials != self.letters:  # as the report writes it
-            feature = self._abridged._derivative(name)
+        feature = self._parse_derivative(name)
+        if feature is None and self.initials != self.letters:  # it may have been copied from the report
+            feature = self._with_short_subscripts._parse_derivative(name)
         return None if feature is None else self.symbol(feature)
 
-    def _derivative(self, name: str) -> Feature | None:
-        letter = "|".join(map(re.escape, sorted(self.letters, key=len, reverse=True)))
+    def _parse_derivative(self, name: str) -> Feature | None:
+        """Return the feature of a name that consists of a state and subscripts, and else None."""
+        any_subscript = "|".join(map(re.escape, sorted(self.letters, key=len, reverse=True)))
         for i, state in enumerate(self.states):
-            if re.fullmatch(f"{re.escape(state)}_({letter})({self._joint}({letter}))*", name):
-                found = re.findall(letter, name[len(state) + 1 :])
-                return i, tuple(found.count(axis) for axis in self.letters)
+            pattern = f"{re.escape(state)}_({any_subscript})({self._separator}({any_subscript}))*"
+            if re.fullmatch(pattern, name):
+                subscripts = re.findall(any_subscript, name[len(state) + 1 :])
+                return i, tuple(subscripts.count(subscript) for subscript in self.letters)
         return None

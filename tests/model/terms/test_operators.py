@@ -15,7 +15,9 @@ from mfsindy.model.terms.operators import with_operators
 from mfsindy.model.terms.variables import Variables
 
 PLANE = Variables(("t", "x", "y"), ("u",))
+
 LIBRARY = with_operators(build_library(PLANE, LibrarySettings()))
+
 u, u_x, u_xx, u_yy = sympy.symbols("u u_x u_xx u_yy")
 
 
@@ -24,7 +26,7 @@ def candidates(library):
 
 
 @given(st.integers(-300, 300))
-def test_a_flux_about_another_origin_is_its_substitution(centre):
+def test_a_centred_flux_is_the_flux_with_its_state_shifted(centre):
     line = with_operators(build_library(Variables(("t", "x"), ("u",)), LibrarySettings()))
     flux = 3 * u**2 * u_xx + 6 * u * u_x**2
     column = Centring(line, {u: float(centre)}, frozenset()).centred[:, line.terms.index(flux)]
@@ -32,17 +34,22 @@ def test_a_flux_about_another_origin_is_its_substitution(centre):
 
 
 def test_a_laplacian_and_one_part_make_the_other():
-    whole, across, up, slope = map(LIBRARY.terms.index, (u_xx + u_yy, u_xx, u_yy, u_x))
-    assert spans(LIBRARY, [whole, across], [up]) and not spans(LIBRARY, [whole], [up])
-    assert sorted(redundant_terms(LIBRARY, [slope, whole, across, up])) == sorted([whole, across, up])
-    assert redundant_terms(LIBRARY, [slope, whole, across]) == []
+    laplacian, along_x, along_y, slope = map(LIBRARY.terms.index, (u_xx + u_yy, u_xx, u_yy, u_x))
+    assert spans(LIBRARY, [laplacian, along_x], [along_y]) and not spans(LIBRARY, [laplacian], [along_y])
+    assert sorted(redundant_terms(LIBRARY, [slope, laplacian, along_x, along_y])) == sorted(
+        [laplacian, along_x, along_y]
+    )
+    assert redundant_terms(LIBRARY, [slope, laplacian, along_x]) == []
 
 
 def test_a_law_is_listed_once_however_it_is_written():
-    whole, across, up = map(LIBRARY.terms.index, (u_xx + u_yy, u_xx, u_yy))
-    supports = [(across, whole), (across, up), (whole,), (up, whole)]
+    laplacian, along_x, along_y = map(LIBRARY.terms.index, (u_xx + u_yy, u_xx, u_yy))
+    supports = [(along_x, laplacian), (along_x, along_y), (laplacian,), (along_y, laplacian)]
     others = [Competitor(Fit(support, LIBRARY.fixed, None), 0.0, 0.0) for support in supports]
-    assert [rival.fit.support for rival in distinct(LIBRARY, others)] == [(across, whole), (whole,)]
+    assert [competitor.fit.support for competitor in distinct(LIBRARY, others)] == [
+        (along_x, laplacian),
+        (laplacian,),
+    ]
 
 
 @pytest.mark.parametrize("rule", [{"exclude": ["u_yy"]}, {"fix": ["u_yy=0.1"]}, {"force": ["u_yy"]}])

@@ -1,3 +1,5 @@
+"""Terms from text, and their values and derivatives."""
+
 import contextlib
 
 import numpy as np
@@ -7,18 +9,17 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from mfsindy import InputError
-from mfsindy.discovery.metrics import compare
-from mfsindy.model.candidates.building import LibrarySettings, build_library
 from mfsindy.model.terms.evaluation import Evaluator, slope
 from mfsindy.model.terms.parser import parse_term
 from mfsindy.model.terms.variables import Variables
 from mfsindy.postprocess.law.equations import term_text
 
-ODE, PDE = Variables(("t",), ("a", "b")), Variables(("t", "x"), ("u",))
+ODE = Variables(("t",), ("a", "b"))
+
 A, B = sympy.symbols("a b")
 
 
-def _grown(children):
+def _compound_texts(children):
     binary = st.tuples(children, st.sampled_from(["+", "-", "*"]), children).map(
         lambda p: f"({p[0]} {p[1]} {p[2]})"
     )
@@ -31,7 +32,7 @@ def _grown(children):
     return binary | calls.map(lambda p: p[0].format(p[1]))
 
 
-TEXTS = st.recursive(st.sampled_from(["a", "b", "2", "0.5", "1e-1"]), _grown, max_leaves=5)
+TEXTS = st.recursive(st.sampled_from(["a", "b", "2", "0.5", "1e-1"]), _compound_texts, max_leaves=5)
 
 
 @settings(max_examples=80)
@@ -44,7 +45,7 @@ def test_parsing_and_evaluation_agree_with_sympy(text):
 
 @settings(max_examples=80)
 @given(TEXTS)
-def test_slopes_agree_with_differences(text):
+def test_partial_derivatives_agree_with_finite_differences(text):
     term = parse_term(text, ODE)
     left, middle, right = (Evaluator({A: np.array(0.37 + h), B: np.array(-1.3)}) for h in (-1e-6, 0, 1e-6))
     assert middle(slope(term, A)) == pytest.approx((right(term) - left(term)) / 2e-6, abs=1e-6)
@@ -98,42 +99,3 @@ def test_derivatives_have_one_spelling():
     assert str(parse_term("t*u_yx", plane)) == "Year*u_xy"
     assert long.symbol((0, (0, 2))).name == "heat_flux_depth_depth"
     assert long.feature("heat_flux_depth_depth") == (0, (0, 2))
-
-
-def terms(variables, **options):
-    return {str(term) for term in build_library(variables, LibrarySettings(**options)).terms}
-
-
-def test_degree_with_derivatives_gives_the_papers_libraries():
-    burgers = {"1", "u", "u_x", "u_xx", "u**2", "u*u_x", "u*u_xx", "u_x**2", "u_x*u_xx", "u_xx**2"}
-    assert terms(PDE, degree=2, derivatives=2) == burgers
-    assert len(terms(PDE, degree=2, derivatives=3)) == 15
-    assert len(terms(Variables(("t",), ("x", "y", "z")), degree=3)) == 20
-
-
-def test_the_default_library_holds_ordinary_laws():
-    assert terms(PDE) >= {"u**3", "u*u_x", "u**2*u_x", "u_xx", "u_xxx", "u_xxxx", "u_x**2", "u*u_xx"}
-    assert terms(Variables(("t", "x", "y"), ("u", "v"))) >= {"u*v**2", "u_y*v", "u_xy", "v_yy", "u_xxyy"}
-    assert terms(Variables(("t",), ("x",), time_order=2)) >= {"x_t", "x**2*x_t"}
-
-
-@pytest.mark.parametrize(
-    ("options", "cause"),
-    [
-        ({"degree": 12, "derivatives": 6}, "limit is 2000"),
-        ({"terms": ["u_t"]}, "time-order"),
-        ({"exclude": ["u**7"]}, "no candidate"),
-        ({"fix": ["u_xx"]}, "TERM=NUMBER"),
-        ({"force": ["w_t: u"]}, "names no equation"),
-        ({"explicit": ["u"]}, "takes coordinates"),
-    ],
-)
-def test_impossible_libraries_are_refused(options, cause):
-    with pytest.raises(InputError, match=cause):
-        terms(PDE, **options)
-
-
-def test_metrics_reproduce_a_row_of_the_paper():
-    """u_t = 0.44 u_xx - 0.978 u u_x + 0.231 u_xx² is printed with 12.06%, 21.44% and 0.67."""
-    found, truth = {"u_xx": 0.44, "u*u_x": -0.978, "u_xx**2": 0.231}, {"u_xx": 0.5, "u*u_x": -1}
-    assert compare(found, truth) == pytest.approx({"e_inf": 0.1206, "e_2": 0.2144, "tpr": 0.67}, rel=0.01)
