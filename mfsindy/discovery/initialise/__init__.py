@@ -1,1 +1,1 @@
-"""First values for the parameters and the unmeasured states of a written law, from none at all."""
+"""First values for the joint fit: coefficients, and a written law's parameters and unmeasured states."""

@@ -1,4 +1,10 @@
-"""The distinct minima of gradient matching, from starts that are drawn around the balanced sizes."""
+"""Initial guesses of a written law's parameters and unmeasured states, which the user need not supply.
+
+1. Each `?` of the law is filled with placeholder terms, in up to three ways (`CompletedLaw`).
+2. Many starts are drawn around the sizes that balance the law's terms (`draw_starts`).
+3. Levenberg-Marquardt lowers the misfit of gradient matching from all of them, and drops the worst in rounds.
+4. The lowest minima that differ from each other become the guesses. Each then gets a joint fit.
+"""
 
 import logging
 from collections.abc import Iterator, Mapping
@@ -7,139 +13,173 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mfsindy.data.observations import Array, spread
+from mfsindy.discovery.initialise.balance import root_mean_square
 from mfsindy.discovery.initialise.curves import Curve
-from mfsindy.discovery.initialise.descent import Coordinates, descended, misfits
-from mfsindy.discovery.initialise.draws import balance_of, coordinates_of, drawn
-from mfsindy.discovery.initialise.matching import Matching
-from mfsindy.discovery.initialise.rough import DOUBT, Data, RoughLaw, size_of
+from mfsindy.discovery.initialise.gradient_matching import GradientMatching
+from mfsindy.discovery.initialise.levenberg_marquardt import Minima, evaluate_at, minimise
+from mfsindy.discovery.initialise.random_starts import balance_of, draw_starts, transform_of
+from mfsindy.discovery.initialise.rough import CompletedLaw, Data, placeholder_choices
 from mfsindy.errors import InputError
 from mfsindy.model.candidates.library import Library
 from mfsindy.model.parameters import START, ParameterLayout
 from mfsindy.model.terms.evaluation import where_defined
-from mfsindy.tuning import LARGE_FRACTION
+from mfsindy.tuning import LARGE_FRACTION, START_DISTANCE_DECIMALS
+from mfsindy.tuning_model import (
+    MATCHING_ALIKE_FRACTION,
+    MATCHING_ALL_RUNS_ITERATIONS,
+    MATCHING_BARRIER_FACTOR,
+    MATCHING_LEAST_STEPS,
+    MATCHING_MOST_MINIMA,
+    MATCHING_MOST_RUNS,
+    MATCHING_NEAR_MISFIT_FACTOR,
+    MATCHING_NEAR_MISFIT_MARGIN,
+    MATCHING_NEGLIGIBLE_MISFIT,
+    MATCHING_RELATIVE_ERROR,
+    MATCHING_RETRIES,
+    MATCHING_ROUNDS,
+)
 
 log = logging.getLogger(__name__)
-
-# These bound the effort.
-_ROUNDS = ((192, 6), (48, 10), (16, 40))  # how many of the best sets take how many steps
-_RUNS = 12
-_MINIMA = 3
-_RETRIES = 3
-_DENSEST = 40  # coefficients that stand in for a `?`
 
 
 @dataclass(frozen=True)
 class Guess:
-    library: Library  # whose parameters have their typical sizes
-    numbers: Array
-    curves: Mapping[str, Curve]  # of every quantity
+    """First values of a law's nonlinear parameters, and the curves of the states that go with them."""
+
+    library: Library  # whose parameters now have their typical sizes
+    numbers: Array  # the parameters' values, in the order of a `ParameterLayout`
+    curves: Mapping[str, Curve]  # of every state and every observed column
 
 
 def guesses(library: Library, data: Data, rng: np.random.Generator) -> list[Guess]:
+    """Return one guess or a few. With nothing unknown, it just holds the data's curves."""
     variables = library.variables
-    # A column that is observed to be a state is as good as that state's own.
-    renamed = {str(h): data.curves[y] for y, h in zip(variables.observed, library.outputs)}
-    data = replace(data, curves={s: renamed[s] for s in variables.states if s in renamed} | dict(data.curves))
+    # A column that is observed to be a state itself serves as that state's curve.
+    by_output = {str(output): data.curves[y] for y, output in zip(variables.observed, library.outputs)}
+    observed_states = {state: by_output[state] for state in variables.states if state in by_output}
+    data = replace(data, curves=observed_states | dict(data.curves))
     if not library.parameters and data.curves.keys() >= set(variables.states):
         return [Guess(library, np.zeros(0), data.curves)]
-    with np.errstate(all="ignore"):
-        laws = [RoughLaw(library, data, stand_ins) for stand_ins in _stand_ins(library, data)]
-        found = [guess for law in laws for guess in _minima(law, _MINIMA // len(laws), rng)]
-    if not found:
+    with np.errstate(all="ignore"):  # many random starts overflow
+        laws = [CompletedLaw(library, data, mask) for mask in placeholder_choices(library, data)]
+        all_guesses = [
+            guess for law in laws for guess in _guesses_of(law, MATCHING_MOST_MINIMA // len(laws), rng)
+        ]
+    if not all_guesses:
         raise InputError(
             "The equations are undefined or overflow on this data, whatever their parameters. Look for a "
             "logarithm or a root of something negative, or give starts, as in --param K=2."
         )
-    return found
+    return all_guesses
 
 
-def _stand_ins(library: Library, data: Data) -> list[Array]:
-    """Candidates (states, terms) that are fitted along in place of each `?`: none, and ever more."""
-    states = len(library.variables.states)
-    free, own = library.free[:states], library.has_parameter.sum(1) > 0
-    unmeasured = {
-        x for x in library.variables.state_vector if library.variables.state_of(x) not in data.curves
-    }
-    involved = own | [bool(term.free_symbols & unmeasured) for term in library.terms]
-    matters = ((library.fixed != 0)[:states] & involved).any(1) | (free & own).any(1)
-    matters |= [state not in data.curves for state in library.variables.states]
-    least = free & (own | library.forced[:states])
-    more = [least | (free & matters[:, None] & (library.complexity <= degree)) for degree in (2, 1)]
-    more = [mask for mask in more if mask.sum() <= _DENSEST][: 1 + bool(unmeasured)]
-    return list({mask.tobytes(): mask for mask in [*more, least]}.values())
+def _guesses_of(law: CompletedLaw, most: int, rng: np.random.Generator) -> Iterator[Guess]:
+    """Yield the guesses at the best distinct minima of one completed law."""
+    runs = list(law.data.runs)
+    searched_runs = [runs[i] for i in spread(len(runs), MATCHING_MOST_RUNS)]
+    matching = law.matching(searched_runs, full_length=False)
+    minima = _search(law, matching, rng)
+    if (
+        not law.library.free.any()
+    ):  # a law that is written in full should fit, so a poor minimum is a local one
+        for _ in range(MATCHING_RETRIES):
+            if minima.misfits[0] < (LARGE_FRACTION / MATCHING_RELATIVE_ERROR) ** 2:
+                break
+            retry = _search(law, matching, rng)
+            if retry.misfits[0] < minima.misfits[0]:
+                minima = retry
+    full_matching = law.matching(runs, full_length=True)
+    for z in _distinct_minima(law, matching, minima)[:most]:
+        values = minima.transform.to_values(z[None])[0]
+        if len(searched_runs) < len(runs):
+            values = _refit_on_all_runs(law, full_matching, values)
+        yield _guess_at(law, full_matching, values)
 
 
-def _minima(law: RoughLaw, most: int, rng: np.random.Generator) -> Iterator[Guess]:
-    numbers = list(law.data.runs)
-    some = [numbers[i] for i in spread(len(numbers), _RUNS)]
-    matching = law.matching(some, whole=False)
-    coordinates, points, costs = _descent(law, matching, rng)
-    for _ in range(0 if law.library.free.any() else _RETRIES):  # a law that is whole should fit
-        if costs[0] < (LARGE_FRACTION / DOUBT) ** 2:
-            break
-        tries = (coordinates, points, costs), _descent(law, matching, rng)
-        coordinates, points, costs = min(tries, key=lambda found: found[2][0])
-    whole = law.matching(numbers, whole=True)
-    for point in _distinct(law, matching, coordinates, points, costs)[:most]:
-        yield _guess(law, whole, coordinates.values(point[None])[0], len(some) < len(numbers))
-
-
-def _descent(law: RoughLaw, matching: Matching, rng: np.random.Generator) -> tuple[Coordinates, Array, Array]:
-    coordinates, points = drawn(law, matching, _ROUNDS[0][0], rng)
+def _search(law: CompletedLaw, matching: GradientMatching, rng: np.random.Generator) -> Minima:
+    """Return the minima that fresh random starts reach. Each round goes on with fewer of them, for longer."""
+    transform, z = draw_starts(law, matching, MATCHING_ROUNDS[0][0], rng)
     # With no measured state to keep it in step, an oscillation is first followed for a short while.
-    is_free = len(law.unmeasured) == len(law.laws)
-    for part, (count, steps) in zip((5, 2, 1), _ROUNDS):
-        early = matching.until(max(matching.times.shape[1] // part, 16)) if is_free else matching
-        points, costs = descended(early, coordinates, points[:count], steps)
-    return coordinates, points, costs
+    is_undriven = len(law.unmeasured) == len(law.derivatives)
+    for count, iterations, parts in MATCHING_ROUNDS:
+        steps = max(matching.times.shape[1] // parts, MATCHING_LEAST_STEPS)
+        minima = minimise(
+            matching.truncated(steps) if is_undriven else matching, transform, z[:count], iterations
+        )
+        z = minima.z
+    return minima
 
 
-def _distinct(
-    law: RoughLaw, matching: Matching, coordinates: Coordinates, points: Array, costs: Array
-) -> list[Array]:
-    """One point from each valley whose floor is near the lowest."""
-    near = np.isfinite(costs) & (costs < 4 * costs[0] + 0.2)
-    points, costs = points[near], costs[near]
-    if not len(points):
+def _distinct_minima(law: CompletedLaw, matching: GradientMatching, minima: Minima) -> list[Array]:
+    """Return one z from each valley of the misfit whose floor is near the lowest, in the order of preference.
+
+    A minimum repeats an earlier one if no barrier lies midway between them. It also does if their residuals
+    are the same, unless they could differ in the unmeasured states and it has no more negative parameters.
+    """
+    transform, z, misfits = minima
+    is_near = np.isfinite(misfits) & (
+        misfits < MATCHING_NEAR_MISFIT_FACTOR * misfits[0] + MATCHING_NEAR_MISFIT_MARGIN
+    )
+    z, misfits = z[is_near], misfits[is_near]
+    if len(z) == 0:
         return []
-    _, paths, residuals = misfits(matching, coordinates, points)
-    values, given = coordinates.values(points)[:, 0], [p.start is not None for p in law.parameters]
-    named = [i < len(law.library.parameters) and p.role != START for i, p in enumerate(law.parameters)]
-    away = np.abs(points - coordinates.of(coordinates.centre))[:, coordinates.place[0]]
-    # Where misfits are alike, the nearest to the user's starts, and the fewest signs reversed.
-    alike = np.floor(np.log((costs + 1e-3) / (costs[0] + 1e-3)) / 0.05)
-    reversed_ = (values[:, named] < 0).sum(1)
+    residuals, values = evaluate_at(matching, transform, z).residuals, transform.to_values(z)[:, 0]
+    declared = [k for k, p in enumerate(law.library.parameters) if p.role != START]
+    negatives = (values[:, declared] < 0).sum(1)
+
+    def repeats(i: int, earlier: int, misfit_midway: float) -> bool:
+        barrier = MATCHING_BARRIER_FACTOR * max(misfits[i], misfits[earlier]) + MATCHING_NEGLIGIBLE_MISFIT
+        if misfit_midway < barrier:
+            return True
+        has_same_residuals = np.sum((residuals[i] - residuals[earlier]) ** 2) < MATCHING_NEGLIGIBLE_MISFIT
+        return bool(has_same_residuals and (negatives[i] > negatives[earlier] or not law.unmeasured))
+
     kept: list[int] = []
-    for i in np.lexsort((away.sum(1), reversed_, np.round(away[:, given].sum(1), 1), alike)):
-        between = misfits(matching, coordinates, (points[kept] + points[i]) / 2)[0] if kept else ()
-        if not any(
-            ridge < 1.05 * max(costs[i], costs[k]) + 1e-3
-            or (
-                np.sum((residuals[i] - residuals[k]) ** 2) < 1e-3
-                and (reversed_[i] > reversed_[k] or not paths.size)
-            )
-            for k, ridge in zip(kept, between)
-        ):
-            kept.append(i)
-            log.debug("Misfit %.3g at %s", costs[i], dict(zip(matching.parameters, values[i].tolist())))
-    return list(points[kept])
+    for i in _order_of_preference(law, Minima(transform, z, misfits), negatives):
+        if kept:
+            midway = evaluate_at(matching, transform, (z[kept] + z[i]) / 2).misfits
+            if any(repeats(i, earlier, misfit) for earlier, misfit in zip(kept, midway)):
+                continue
+        kept.append(i)
+        log.debug("Misfit %.3g at %s", misfits[i], dict(zip(matching.parameters, values[i].tolist())))
+    return list(z[kept])
 
 
-def _guess(law: RoughLaw, whole: Matching, values: Array, has_more_runs: bool) -> Guess:
-    """From the values (runs, parameters) of some of the runs."""
-    library, runs = law.library, list(law.data.runs)
-    if has_more_runs:
-        coordinates = coordinates_of(law, np.abs(values).mean(0) + 1e-300, len(runs))
-        start = np.empty((1, len(coordinates.units)))
-        start[:, coordinates.place] = values.mean(0)
-        values = coordinates.values(descended(whole, coordinates, coordinates.of(start), 8)[0])[0]
-    path = where_defined(whole.path(values[None]))
-    curves = dict(law.data.curves) | law.curves(whole, values, path)
-    sizes = dict(zip(law.unmeasured, map(size_of, np.moveaxis(path, 3, 0))))
-    typical = balance_of(law, whole, sizes).draws(1, np.random.default_rng(0))[0]
-    parameters = tuple(replace(p, typical=float(size)) for p, size in zip(library.parameters, typical))
-    slots = ParameterLayout(parameters, len(runs))
-    numbers = slots.with_starts()
+def _order_of_preference(law: CompletedLaw, minima: Minima, negatives: Array) -> Array:
+    """Return the indices of the minima by their misfit.
+
+    Among misfits that are alike, first comes the nearest to the user's starts, then the one with the fewest
+    negative parameters, and then the nearest to the typical sizes.
+    """
+    transform, z, misfits = minima
+    ratios = (misfits + MATCHING_NEGLIGIBLE_MISFIT) / (misfits[0] + MATCHING_NEGLIGIBLE_MISFIT)
+    misfit_classes = np.floor(np.log(ratios) / MATCHING_ALIKE_FRACTION)
+    distances = np.abs(z - transform.to_z(transform.centre))[:, transform.unknown_index[0]]
+    has_start = [p.start is not None for p in law.parameters]
+    from_starts = np.round(distances[:, has_start].sum(1), START_DISTANCE_DECIMALS)
+    return np.lexsort(
+        (distances.sum(1), negatives, from_starts, misfit_classes)
+    )  # the last key decides first
+
+
+def _refit_on_all_runs(law: CompletedLaw, matching: GradientMatching, values: Array) -> Array:
+    """Return the parameters (runs, parameters) of all runs, fitted from the mean of those of some runs."""
+    transform = transform_of(law, np.abs(values).mean(0) + 1e-300, len(law.data.runs))
+    start = transform.to_z_in_every_run(values.mean(0)[None])
+    return transform.to_values(minimise(matching, transform, start, MATCHING_ALL_RUNS_ITERATIONS).z)[0]
+
+
+def _guess_at(law: CompletedLaw, matching: GradientMatching, values: Array) -> Guess:
+    """Return the guess with these values (runs, parameters). The placeholders' coefficients are dropped."""
+    path = where_defined(matching.integrate(values[None]))
+    curves = dict(law.data.curves) | law.unmeasured_curves(matching, values, path)
+    # The sizes of the unmeasured states are known now, so the balance gives better ones for the parameters.
+    state_sizes = dict(zip(law.unmeasured, map(root_mean_square, np.moveaxis(path, 3, 0))))
+    typical = balance_of(law, matching, state_sizes).draw_sizes(1, np.random.default_rng(0))[0]
+    parameters = tuple(replace(p, typical=float(size)) for p, size in zip(law.library.parameters, typical))
+    layout = ParameterLayout(parameters, len(law.data.runs))
+    vector = layout.with_starts()
     for k in range(len(parameters)):
-        numbers[slots.indices([k])] = values[: len(slots.indices([k])), k]
-    return Guess(replace(library, parameters=parameters), numbers, curves)
+        slots = layout.indices([k])  # one, or one for each run
+        vector[slots] = values[: len(slots), k]
+    return Guess(replace(law.library, parameters=parameters), vector, curves)

@@ -1,7 +1,13 @@
-"""A written law as a problem of gradient matching, with polynomials that stand in for each `?`."""
+"""Sets up gradient matching for a written law, with a polynomial in place of each `?`.
+
+The parameters of x_t = -k·x + ? cannot be estimated while the `?` is ignored. So some candidate terms, the
+placeholders, are fitted along with them. Their coefficients are thrown away afterwards, and selection then
+decides what the `?` really is.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import sympy
@@ -10,127 +16,208 @@ from sympy import Expr, Symbol
 from mfsindy.data.interpolation import interpolant
 from mfsindy.data.observations import Array, Orders, Run, Samples
 from mfsindy.discovery.initialise.curves import Curve, Tabulated
-from mfsindy.discovery.initialise.matching import Matching, Target
+from mfsindy.discovery.initialise.gradient_matching import GradientMatching, Target
 from mfsindy.model.candidates.library import Library
 from mfsindy.model.parameters import Parameter
 from mfsindy.model.terms.evaluation import where_defined
-
-_STEPS, _ALL_STEPS = 200, 480  # of one run, and of all, in a search
-DOUBT = 0.1  # of a surrogate, at least, over the size of what it gives
+from mfsindy.tuning_model import (
+    MATCHING_END_TOLERANCE,
+    MATCHING_EXTRA_FIELD_POINTS,
+    MATCHING_EXTRA_LENGTHS,
+    MATCHING_MOST_PLACEHOLDERS,
+    MATCHING_MOST_STEPS,
+    MATCHING_MOST_STEPS_OF_RUN,
+    MATCHING_PLACEHOLDER_DEGREES,
+    MATCHING_RELATIVE_ERROR,
+    MATCHING_STEPS_PER_LENGTH,
+)
 
 
 @dataclass(frozen=True)
 class Data:
-    runs: Mapping[int, Run]
-    curves: Mapping[str, Curve]  # of the columns
-    length: float
-    step: float  # of a map
-    pace: float = 3.0  # steps in a length scale
-    points: Sequence[Array] = ()  # of a field's runs, where its surrogates hold
+    """The runs of one fidelity level, and the curves that smooth their columns."""
+
+    runs: Mapping[int, Run]  # by the index that the curves know them by
+    curves: Mapping[str, Curve]  # by column
+    length_scale: float  # of the curves, in time
+    map_step: float  # the time step if the law is a map, and zero for a differential equation
+    steps_per_length: float = MATCHING_STEPS_PER_LENGTH  # time steps in one length scale
+    points: Sequence[Array] = ()  # for each run of a field, the points where its surrogates are reliable
+
+    def unmeasured_states(self, library: Library) -> list[Symbol]:
+        """Return the part of the library's state vector that has no curve."""
+        variables = library.variables
+        return [x for x in variables.state_vector if variables.state_of(x) not in self.curves]
 
 
-class RoughLaw:
-    def __init__(self, library: Library, data: Data, stand_ins: Array) -> None:
-        self.library, self.data, variables = library, data, library.variables
-        extra = {(e, j): Parameter(f"coefficient {e} {j}") for e, j in np.argwhere(stand_ins).tolist()}
-        self.parameters = [*library.parameters, *extra.values()]
-        sides = [
-            sympy.Add(*(c * term for c, term in zip(row.tolist(), library.terms) if c))
-            for row in library.fixed[: len(variables.states)]
+class _Grid(NamedTuple):
+    """Where gradient matching compares the law with the curves."""
+
+    times: Array  # (runs, steps + 1) the ends of the steps
+    points: Array  # (runs, steps, axes) at which the law is evaluated
+    is_inside: Array  # (runs, steps) whether the step lies within its run
+
+
+def placeholder_choices(library: Library, data: Data) -> list[Array]:
+    """Return the sets of placeholders to try, as masks (states, terms), the largest first.
+
+    The smallest has only the candidates that are forced or contain a parameter. The others add a polynomial
+    to each equation that bears on a parameter or on an unmeasured state.
+    """
+    states, unmeasured = library.variables.states, set(data.unmeasured_states(library))
+    free, forced, is_fixed = (
+        mask[: len(states)] for mask in (library.free, library.forced, library.fixed != 0)
+    )
+    has_parameter = library.has_parameter.any(1)
+    has_unmeasured = np.array([bool(term.free_symbols & unmeasured) for term in library.terms])
+    needs_polynomial = (
+        (is_fixed & (has_parameter | has_unmeasured)).any(1)
+        | (free & has_parameter).any(1)
+        | [state not in data.curves for state in states]
+    )
+    smallest = free & (has_parameter | forced)
+    polynomials = [
+        smallest | (free & needs_polynomial[:, None] & (library.complexity <= degree))
+        for degree in MATCHING_PLACEHOLDER_DEGREES
+    ]
+    polynomials = [mask for mask in polynomials if mask.sum() <= MATCHING_MOST_PLACEHOLDERS]
+    if not unmeasured:
+        polynomials = polynomials[:1]
+    return list({mask.tobytes(): mask for mask in [*polynomials, smallest]}.values())
+
+
+class CompletedLaw:
+    """A law's fixed terms and placeholders, as first-order equations in which only parameters are unknown."""
+
+    def __init__(self, library: Library, data: Data, placeholders: Array) -> None:
+        """Take the mask (states, terms) of the placeholders, whose coefficients become further parameters."""
+        self.library, self.data = library, data
+        self.unmeasured = data.unmeasured_states(library)
+        self.parameters = list(library.parameters)
+        states, state_vector = len(library.variables.states), library.variables.state_vector
+        self.right_hand_sides = [
+            sympy.Add(*(c * term for c, term in zip(row.tolist(), library.terms) if c != 0))
+            for row in library.fixed[:states]
         ]
-        for (e, j), coefficient in extra.items():
-            sides[e] += coefficient.symbol * library.terms[j]
-        self.laws: dict[Symbol, Expr] = dict(
-            zip(variables.state_vector, [*variables.state_vector[len(sides) :], *sides])
-        )
-        self.unmeasured = [x for x in variables.state_vector if variables.state_of(x) not in self.data.curves]
+        for equation, j in np.argwhere(placeholders).tolist():
+            coefficient = Parameter(f"coefficient {equation} {j}")
+            self.parameters.append(coefficient)
+            self.right_hand_sides[equation] += coefficient.symbol * library.terms[j]
+        # In second order the state vector is (x, x_t), and its derivative is (x_t, the right-hand side).
+        self.derivatives = dict(zip(state_vector, [*state_vector[states:], *self.right_hand_sides]))
 
-    def _times(self, runs: Sequence[int], whole: bool) -> Array:
-        """(runs, steps + 1): closer where the samples are. Unless `whole`, a long run ends early."""
-        data, grids = self.data, []
-        for run in (data.runs[i] for i in runs):
-            times = np.union1d(run.box[0, 0], np.concatenate([x.coords[:, 0] for x in run.states.values()]))
-            if data.step:
-                grids.append(times[0] + data.step * np.arange(round(np.ptp(times) / data.step) + 1))
+    def matching(self, runs: Sequence[int], *, full_length: bool) -> GradientMatching:
+        """Return the matching problem on these runs. Unless `full_length`, a long one ends early."""
+        is_field = len(self.library.variables.axes) > 1
+        grid = _field_grid(self.data, runs) if is_field else _series_grid(self.data, runs, full_length)
+        known, initial_inputs = self._known_values(runs, grid.points)
+        return GradientMatching(
+            parameters=[p.symbol for p in self.parameters],
+            unmeasured={x: self.derivatives[x] for x in self.unmeasured},
+            initial_states=[self.library.initial_states[x] for x in self.unmeasured],
+            targets=self._targets(runs, grid),
+            times=grid.times,
+            known=known,
+            initial_inputs=initial_inputs,
+            discrete=bool(self.data.map_step),
+        )
+
+    def unmeasured_curves(self, matching: GradientMatching, values: Array, path: Array) -> dict[str, Curve]:
+        """Return the curve of each unmeasured state, from one set of parameters (runs, parameters).
+
+        `matching` has to cover all runs, and `path` is what it integrates for that set alone.
+        """
+        variables, evaluate = self.library.variables, matching.evaluator(values[None], path)
+        step_times = matching.known[Symbol(variables.axes[0])]
+
+        def by_run(times: Array, rows: Array) -> dict[int, Samples]:
+            return {run: Samples(t[:, None], y) for run, t, y in zip(self.data.runs, times, rows)}
+
+        curves: dict[str, Curve] = {}
+        for state, right_hand_side in zip(variables.states, self.right_hand_sides):
+            if state in self.data.curves:
                 continue
-            work = np.cumsum(
-                np.r_[0, data.pace * np.diff(times) / data.length + 20 * data.pace / (len(times) - 1)]
-            )
-            grids.append(np.interp(np.linspace(0, work[-1], int(work[-1]) + 1), work, times))
-        steps = max(map(len, grids))
-        steps = steps if whole else min(steps, _STEPS + 1, _ALL_STEPS // len(runs) + 1)
-        # A shorter run goes on beyond its end, where it has no weight.
-        more = np.arange(1, steps) * data.step
-        return np.array([np.r_[grid, grid[-1] + more][:steps] for grid in grids])
-
-    def _points(self, runs: Sequence[int], whole: bool) -> tuple[Array, Array, Array]:
-        """The times, the points (runs, steps, axes) at which the law is taken, and which of those count."""
-        data = self.data
-        if len(self.library.variables.axes) > 1:  # all is measured, so their order does not matter
-            rng, own = np.random.default_rng(0), dict(zip(data.runs, data.points))
-            at = np.array([rng.choice(own[i], _ALL_STEPS // len(runs) + 8) for i in runs])
-            return np.pad(at[:, :, 0], ((0, 0), (0, 1)), "edge"), at, np.ones(at.shape[:2], bool)
-        times, ends = self._times(runs, whole), np.array([[data.runs[i].box[1, 0]] for i in runs])
-        at = times[:, :-1] if data.step else (times[:, :-1] + times[:, 1:]) / 2
-        return times, at[:, :, None], (np.diff(times) > 0) & (times[:, 1:] <= ends + 1e-3 * np.diff(times))
-
-    def matching(self, runs: Sequence[int], *, whole: bool) -> Matching:
-        data, variables, (times, at, inside) = self.data, self.library.variables, self._points(runs, whole)
-
-        def predicted(name: str, orders: Orders) -> Array:
-            found = (data.curves[name].predict(i, x, [], variances=[orders]) for i, x in zip(runs, at))
-            return np.array([[moment[orders] for moment in moments] for moments in found]).swapaxes(0, 1)
-
-        def target(expression: Expr, name: str, orders: Orders) -> Target:
-            mean, variance = predicted(name, orders)
-            size = mean.var() if data.step or not any(orders) else np.mean(mean**2)
-            return Target(expression, mean, inside / np.sqrt(variance + (DOUBT**2 * size or 1.0)))
-
-        known, first = dict(zip(map(Symbol, variables.axes), np.moveaxis(at, 2, 0))), {}
-        for name in variables.inputs:
-            curves = [interpolant(data.runs[i].inputs[name], "linear") for i in runs]
-            known[Symbol(name)] = np.array([curve(x) for curve, x in zip(curves, at)])
-            first[Symbol(name)] = np.array([curve(data.runs[i].box[:1])[0] for curve, i in zip(curves, runs)])
-        used = set(variables.state_vector).union(*(law.free_symbols for law in self.laws.values()))
-        for x in sorted(used - set(self.unmeasured), key=str):
-            if feature := variables.feature(x.name):
-                known[x] = predicted(variables.states[feature[0]], feature[1])[0]
-        sides = list(self.laws.values())[-len(variables.states) :]
-        targets = [
-            target(f, s, variables.rate) for s, f in zip(variables.states, sides) if s in self.data.curves
-        ]
-        targets += [target(h, y, variables.value) for y, h in zip(variables.observed, self.library.outputs)]
-        open_ = {*self.unmeasured, *(p.symbol for p in self.parameters)}
-        return Matching(
-            [p.symbol for p in self.parameters],
-            {x: self.laws[x] for x in self.unmeasured},
-            [self.library.initial_states[x] for x in self.unmeasured],
-            [t for t in targets if t.expression.free_symbols & open_] or targets,
-            times,
-            known,
-            first,
-            bool(data.step),
-        )
-
-    def curves(self, whole: Matching, values: Array, path: Array) -> dict[str, Curve]:
-        """Of the unmeasured states."""
-        variables, evaluate, curves = (
-            self.library.variables,
-            whole.along(values[None], path),
-            dict[str, Curve](),
-        )
-        at = whole.known[Symbol(variables.axes[0])]
-
-        def table(times: Array, columns: Array) -> dict[int, Samples]:
-            return {i: Samples(t[:, None], y) for i, t, y in zip(self.data.runs, times, columns)}
-
-        for state in {variables.state_of(x) or "" for x in self.unmeasured}:
-            own = [x for x in self.unmeasured if variables.state_of(x) == state]
-            tables = [table(whole.times, path[0, :, :, self.unmeasured.index(x)]) for x in own]
-            rate = where_defined(evaluate.matrix([self.laws[own[-1]]])[0, 0])
-            curves[state] = Tabulated([*tables, table(at, rate)], DOUBT)
+            columns = [k for k, x in enumerate(self.unmeasured) if variables.state_of(x) == state]
+            tables = [by_run(matching.times, path[0, :, :, k]) for k in columns]  # x, and in second order x_t
+            rate = where_defined(evaluate.matrix([right_hand_side])[0, 0])
+            curves[state] = Tabulated([*tables, by_run(step_times, rate)], MATCHING_RELATIVE_ERROR)
         return curves
 
+    def _known_values(
+        self, runs: Sequence[int], points: Array
+    ) -> tuple[dict[Symbol, Array], dict[Symbol, Array]]:
+        """Return the coordinates, inputs and measured states at the points, and the initial inputs."""
+        data, variables = self.data, self.library.variables
+        known = dict(zip(map(Symbol, variables.axes), np.moveaxis(points, 2, 0)))
+        initial_inputs = {}
+        for name in variables.inputs:
+            inputs = [interpolant(data.runs[i].inputs[name], "linear") for i in runs]
+            known[Symbol(name)] = np.array([f(x) for f, x in zip(inputs, points)])
+            initial_inputs[Symbol(name)] = np.array(
+                [f(data.runs[i].box[:1])[0] for f, i in zip(inputs, runs)]
+            )
+        used = set(variables.state_vector).union(*(f.free_symbols for f in self.right_hand_sides))
+        for x in sorted(used - set(self.unmeasured), key=str):
+            feature = variables.feature(x.name)
+            if feature is not None:
+                state, orders = feature
+                known[x], _ = _predict(data.curves[variables.states[state]], orders, runs, points)
+        return known, initial_inputs
 
-def size_of(values: Array) -> float:
-    return float(np.sqrt(np.mean(values**2)))
+    def _targets(self, runs: Sequence[int], grid: _Grid) -> list[Target]:
+        """Return the measured states' rates and the outputs, without any that no unknown could change."""
+        data, variables = self.data, self.library.variables
+
+        def target(expression: Expr, column: str, orders: Orders) -> Target:
+            mean, variance = _predict(data.curves[column], orders, runs, grid.points)
+            # The zero of a value is arbitrary, so its size is taken about its mean. That of a rate is not.
+            is_value = data.map_step or not any(orders)
+            squared_size = mean.var() if is_value else np.mean(mean**2)
+            least_variance = MATCHING_RELATIVE_ERROR**2 * squared_size or 1.0
+            return Target(expression, mean, grid.is_inside / np.sqrt(variance + least_variance))
+
+        equations = zip(variables.states, self.right_hand_sides)
+        targets = [target(f, state, variables.rate) for state, f in equations if state in data.curves]
+        targets += [target(h, y, variables.value) for y, h in zip(variables.observed, self.library.outputs)]
+        unknown = {*self.unmeasured, *(p.symbol for p in self.parameters)}
+        return [t for t in targets if t.expression.free_symbols & unknown] or targets
+
+
+def _predict(curve: Curve, orders: Orders, runs: Sequence[int], points: Array) -> Array:
+    """Return the mean and the variance (2, runs, steps) of one derivative of a curve."""
+    predictions = (curve.predict(run, x, [], variances=[orders]) for run, x in zip(runs, points))
+    return np.array([[means[orders], variances[orders]] for means, variances in predictions]).swapaxes(0, 1)
+
+
+def _field_grid(data: Data, runs: Sequence[int]) -> _Grid:
+    """Return random points of a field. Nothing is integrated there, so their order does not matter."""
+    rng, reliable = np.random.default_rng(0), dict(zip(data.runs, data.points))
+    count = MATCHING_MOST_STEPS // len(runs) + MATCHING_EXTRA_FIELD_POINTS
+    points = np.array([rng.choice(reliable[run], count) for run in runs])
+    times = np.pad(points[:, :, 0], ((0, 0), (0, 1)), "edge")
+    return _Grid(times, points, np.ones(points.shape[:2], bool))
+
+
+def _series_grid(data: Data, runs: Sequence[int], full_length: bool) -> _Grid:
+    """Return equally many time steps for each run. A shorter run is padded beyond its end."""
+    by_run = [_time_steps(data, data.runs[run]) for run in runs]
+    count = max(map(len, by_run))
+    if not full_length:
+        count = min(count, MATCHING_MOST_STEPS_OF_RUN + 1, MATCHING_MOST_STEPS // len(runs) + 1)
+    padding = np.arange(1, count) * data.map_step  # steps of no length, unless the law is a map
+    times = np.array([np.r_[t, t[-1] + padding][:count] for t in by_run])
+    ends, lengths = np.array([[data.runs[run].box[1, 0]] for run in runs]), np.diff(times)
+    is_inside = (lengths > 0) & (times[:, 1:] <= ends + MATCHING_END_TOLERANCE * lengths)
+    points = times[:, :-1] if data.map_step else (times[:, :-1] + times[:, 1:]) / 2
+    return _Grid(times, points[:, :, None], is_inside)
+
+
+def _time_steps(data: Data, run: Run) -> Array:
+    """Return the ends of a run's steps: several in a length scale, and more where samples are close."""
+    sampled = np.union1d(run.box[0, 0], np.concatenate([x.coords[:, 0] for x in run.states.values()]))
+    if data.map_step:
+        return sampled[0] + data.map_step * np.arange(round(np.ptp(sampled) / data.map_step) + 1)
+    steps_for_duration = data.steps_per_length * np.diff(sampled) / data.length_scale
+    steps_for_each_gap = MATCHING_EXTRA_LENGTHS * data.steps_per_length / (len(sampled) - 1)
+    steps_so_far = np.cumsum(np.r_[0, steps_for_duration + steps_for_each_gap])
+    return np.interp(np.linspace(0, steps_so_far[-1], int(steps_so_far[-1]) + 1), steps_so_far, sampled)

@@ -1,0 +1,188 @@
+"""The residuals of gradient matching (Varah, 1982) and their Jacobian, for many sets of parameters at once.
+
+The measured states x follow their surrogates. They drive the unmeasured states v, whose equations
+v' = g(x, v; p) are integrated to give a path. The law is then compared with the surrogates' rates:
+
+    misfit(p) = mean of (weight · (f(x, v; p) - rate))²
+
+over the runs, the time steps and the equations. An observed function of the states is compared with its
+surrogate likewise. Since x is never integrated, even a chaotic or an oscillating law stays in step with the
+data, and the misfit has few local minima.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from sympy import Expr, Symbol
+
+from mfsindy.data.observations import Array
+from mfsindy.model.terms.evaluation import Evaluator, slope, where_defined
+from mfsindy.model.terms.poles import crossings, fractions
+
+_SHAPE = Symbol("")  # in no term. An evaluator takes its shape from its first symbol, so this one leads
+
+
+@dataclass(frozen=True)
+class Target:
+    """A right-hand side or an observed function, and the values that the surrogates give it."""
+
+    expression: Expr
+    values: Array  # (runs, steps)
+    weights: Array  # (runs, steps) one over the error of each value, and zero beyond the end of a run
+
+
+@dataclass(frozen=True, eq=False)
+class GradientMatching:
+    """The least-squares problem above, on a grid of time steps.
+
+    Throughout, `values` are those of the parameters (sets, runs, parameters), and a `path` holds the
+    unmeasured states (sets, runs, steps + 1, unmeasured). The law is evaluated in the middle of each step, or
+    for a map at its beginning.
+    """
+
+    parameters: Sequence[Symbol]
+    unmeasured: Mapping[Symbol, Expr]  # each unmeasured state, with its right-hand side g
+    initial_states: Sequence[Expr]  # of the unmeasured states
+    targets: Sequence[Target]
+    times: Array  # (runs, steps + 1)
+    known: Mapping[Symbol, Array]  # (runs, steps) the coordinates, the inputs and the measured states
+    initial_inputs: Mapping[Symbol, Array]  # (runs,)
+    discrete: bool  # whether the law is a map
+
+    def truncated(self, steps: int) -> "GradientMatching":
+        """Return the problem on the first so many steps of each run."""
+        return replace(
+            self,
+            targets=[Target(t.expression, t.values[:, :steps], t.weights[:, :steps]) for t in self.targets],
+            times=self.times[:, : steps + 1],
+            known={x: values[:, :steps] for x, values in self.known.items()},
+        )
+
+    def integrate(self, values: Array) -> Array:
+        """Return the path of the unmeasured states.
+
+        A step is v + h (I - h J/2)⁻¹ g, with J = ∂g/∂v. This is the linearly implicit midpoint rule, which
+        stays stable however stiff a random set of parameters makes the law.
+        """
+        lengths, count, equations = np.diff(self.times), len(self.unmeasured), list(self.unmeasured.values())
+        path = np.empty((*values.shape[:2], self.times.shape[1], count))
+        if count == 0:
+            return path
+        path[:, :, 0] = v = self._evaluate_initially(values, self.initial_states)
+        parameters = dict(zip(self.parameters, np.moveaxis(values, 2, 0)))
+        drivers = set().union(*(g.free_symbols for g in equations)) & self.known.keys()
+        for k in range(lengths.shape[1]):
+            known = {x: self.known[x][:, k] for x in drivers}
+            evaluate = Evaluator({**dict(zip(self.unmeasured, np.moveaxis(v, 2, 0))), **parameters, **known})
+            g = _stack_last(evaluate, equations)
+            if self.discrete:
+                v = g
+            else:
+                dg_dv = _stack_last(evaluate, self._state_derivatives).reshape(*v.shape, count)
+                v = v + (_step_matrix(dg_dv, lengths[:, k]) @ g[..., None])[..., 0]
+            path[:, :, k + 1] = v
+        return path
+
+    def evaluator(self, values: Array, path: Array) -> Evaluator:
+        """Return an evaluator of expressions at every step (sets, runs, steps)."""
+        states = self._at_steps(path)
+        return Evaluator(
+            {
+                _SHAPE: np.broadcast_to(0.0, states.shape[:3]),
+                **dict(zip(self.unmeasured, np.moveaxis(states, 3, 0))),
+                **dict(zip(self.parameters, np.moveaxis(values[:, :, None], 3, 0))),
+                **self.known,
+            }
+        )
+
+    def residuals(self, values: Array, path: Array) -> Array:
+        """Return the weighted residuals (sets, runs, steps, targets), whose squares add up to the misfit.
+
+        They are NaN in a run that passes through a pole of the law. A map may jump over one.
+        """
+        evaluate, expressions = self.evaluator(values, path), [target.expression for target in self.targets]
+        predicted = _stack_last(evaluate, expressions)
+        if not self.discrete:
+            for expression in (*expressions, *self.unmeasured.values()):
+                for quotient in fractions(evaluate, [(1, expression)], frozenset(self.parameters)):
+                    predicted[crossings(quotient).any(2)] = np.nan
+        return (predicted - np.dstack([target.values for target in self.targets])) * self._weights
+
+    def jacobian(self, values: Array, path: Array) -> Array:
+        """Return the derivatives of the residuals (sets, runs, steps, targets, parameters)."""
+        evaluate, expressions = self.evaluator(values, path), [target.expression for target in self.targets]
+        jacobian = _evaluate_jacobian(evaluate, expressions, self.parameters)
+        if self.unmeasured:
+            dv_dp = self._at_steps(self._sensitivities(values, path, evaluate))
+            jacobian += _evaluate_jacobian(evaluate, expressions, list(self.unmeasured)) @ dv_dp
+        return where_defined(jacobian * self._weights[..., None])
+
+    def _sensitivities(self, values: Array, path: Array, evaluate: Evaluator) -> Array:
+        """Return S = ∂v/∂p along the path, by the recursion S ← A S + B of the linearised steps."""
+        equations = list(self.unmeasured.values())
+        dg_dv = _evaluate_jacobian(evaluate, equations, list(self.unmeasured))
+        dg_dp = _evaluate_jacobian(evaluate, equations, self.parameters)
+        if self.discrete:
+            a, b = dg_dv, dg_dp
+        else:
+            step = _step_matrix(dg_dv, np.diff(self.times))
+            a, b = np.eye(len(equations)) + step @ dg_dv, step @ dg_dp
+        sensitivities = np.empty((*path.shape, len(self.parameters)))
+        initial = self._evaluate_initially(values, _derivatives(self.initial_states, self.parameters))
+        sensitivities[:, :, 0] = initial.reshape(sensitivities[:, :, 0].shape)
+        for k in range(a.shape[2]):
+            sensitivities[:, :, k + 1] = a[:, :, k] @ sensitivities[:, :, k] + b[:, :, k]
+        return sensitivities
+
+    @cached_property
+    def _state_derivatives(self) -> list[Expr]:
+        """The entries of ∂g/∂v, row by row."""
+        return _derivatives(list(self.unmeasured.values()), list(self.unmeasured))
+
+    @cached_property
+    def _weights(self) -> Array:
+        """The targets' weights (runs, steps, targets), scaled so that a sum of squares is their mean."""
+        weights = np.dstack([target.weights for target in self.targets])
+        return weights / np.sqrt(weights.size)
+
+    def _evaluate_initially(self, values: Array, expressions: Sequence[Expr]) -> Array:
+        """Return functions of the parameters and the inputs at the initial time (sets, runs, expressions)."""
+        parameters = dict(zip(self.parameters, np.moveaxis(values, 2, 0)))
+        evaluate = Evaluator({_SHAPE: np.zeros(values.shape[:2]), **parameters, **self.initial_inputs})
+        return _stack_last(evaluate, expressions)
+
+    def _at_steps(self, at_times: Array) -> Array:
+        """Return values where the law is evaluated, from those at the ends of the steps."""
+        if self.discrete:
+            return at_times[:, :, :-1]
+        return (at_times[:, :, :-1] + at_times[:, :, 1:]) / 2
+
+
+def _derivatives(expressions: Sequence[Expr], symbols: Sequence[Symbol]) -> list[Expr]:
+    """Return the entries of the expressions' Jacobian, row by row."""
+    return [slope(expression, x) for expression in expressions for x in symbols]
+
+
+def _stack_last(evaluate: Evaluator, expressions: Sequence[Expr]) -> Array:
+    """Return the values of the expressions, along a last axis."""
+    return np.moveaxis(evaluate.matrix(expressions), 0, -1)
+
+
+def _evaluate_jacobian(evaluate: Evaluator, expressions: Sequence[Expr], symbols: Sequence[Symbol]) -> Array:
+    """Return the Jacobian (..., expressions, symbols) at each point, with zero where it is undefined."""
+    entries = where_defined(_stack_last(evaluate, _derivatives(expressions, symbols)))
+    return entries.reshape(*evaluate.shape, len(expressions), len(symbols))
+
+
+def _step_matrix(jacobian: Array, lengths: Array) -> Array:
+    """Return h (I - h J/2)⁻¹ for Jacobians J and step lengths h."""
+    h, identity = lengths[..., None, None], np.eye(jacobian.shape[-1])
+    matrix = identity - h / 2 * jacobian
+    if matrix.shape[-1] == 1:
+        return h / matrix
+    # A set whose matrix is singular or has overflowed gets NaN, since it must not stop the others.
+    determinants = np.nan_to_num(np.linalg.det(matrix), posinf=0, neginf=0)
+    is_invertible = np.abs(determinants)[..., None, None] > 0
+    return np.where(is_invertible, h * np.linalg.inv(np.where(is_invertible, matrix, identity)), np.nan)
