@@ -1,3 +1,5 @@
+"""A result's forms, its denoised field and its score, and saving and loading it."""
+
 import json
 import pickle
 import re
@@ -65,10 +67,10 @@ def test_latex_keeps_names_as_text():
 def test_the_field_and_its_derivatives_come_with_honest_errors(pde_result, method):
     result = pde_result if method == "joint" else mfsindy.discover(heat(), method="paper")
     t, x = np.random.default_rng(0).uniform([0.3, 0.5], [3.7, 5.8], (300, 2)).T
-    found, h = result.field({"t": t, "x": x}, ["u", "u_t", "u_xx"]), 1e-4
+    denoised, h = result.field({"t": t, "x": x}, ["u", "u_t", "u_xx"]), 1e-4
     rate = (heat_modes(t + h, x) - heat_modes(t - h, x)) / (2 * h)
     for name, truth in {"u": heat_modes(t, x), "u_t": rate, "u_xx": 10 * rate}.items():
-        assert 0.3 < np.sqrt(np.mean(((found[name] - truth) / found[f"{name}_std"]) ** 2)) < 2
+        assert 0.3 < np.sqrt(np.mean(((denoised[name] - truth) / denoised[f"{name}_std"]) ** 2)) < 2
 
 
 def test_beyond_the_data_the_field_grows_unsure(ode_result):

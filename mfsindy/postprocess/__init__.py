@@ -1,1 +1,1 @@
-"""The result and what is done with it: saving, simulating, plots and the report."""
+"""What a result holds, and what is done with it: describing, saving, simulating, exporting and design."""

@@ -1,16 +1,27 @@
-"""Judging a law on data that it was not found from."""
+"""The R² of a law on new data, which needs no true equation.
+
+The new data is smoothed with the result's hyperparameters, so nothing is trained. For each measured column,
+
+    R² = 1 - Σ w (y - f)² / Σ w (y - y₀)²,
+
+and the columns' values are averaged. For a state, y is its smoothed rate, f is the law's right-hand side, and
+y₀ is zero. For an observed column and for a map, y is the smoothed value or next value, and y₀ is the centre
+about which that was smoothed. The weight w is one over the variance of y, capped at its median.
+
+Unmeasured states are integrated with the measured ones driving them. Their initial values, and parameters
+that differ between runs, are fitted to the new data.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from sympy import Add, Float, Symbol
 
 from mfsindy.data.angles import unwrapped
 from mfsindy.data.coverage import map_points, prediction_points
-from mfsindy.data.observations import Array
+from mfsindy.data.observations import Array, Observations
 from mfsindy.data.reading.options import SECONDS, ReadOptions
 from mfsindy.discovery.initialise.curves import Curve, Tabulated
 from mfsindy.discovery.initialise.guesses import guesses
@@ -23,105 +34,111 @@ from mfsindy.model.terms.evaluation import where_defined
 from mfsindy.model.terms.variables import Variables
 from mfsindy.model.written import Written, free_starts
 from mfsindy.postprocess.denoised import Field
-from mfsindy.postprocess.law.right_hand_side import Model
+from mfsindy.postprocess.law.law_function import LawFunction
 
-_POINTS = 4000
-_PACE = 12.0  # steps of an unmeasured state in a length scale
-
-
-def as_points(points: Any, variables: Variables) -> Array:
-    """(n, axes), from an array or from named columns."""
-    expected = f"Expected finite points with the coordinates {', '.join(variables.axes)}"
-    try:
-        if isinstance(points, Mapping | pd.DataFrame):
-            points = np.stack(np.broadcast_arrays(*(points[axis] for axis in variables.axes)), -1)
-            points = points.reshape(-1, len(variables.axes))
-        coords = np.array(points, float)
-    except (KeyError, ValueError, TypeError) as error:
-        raise InputError(f"{expected}, as columns of an array, a DataFrame or a dict.") from error
-    coords = coords.reshape((-1, 1) if len(variables.axes) == 1 else (1, -1)) if coords.ndim < 2 else coords
-    if coords.shape[1:] != (len(variables.axes),) or not np.isfinite(coords).all():
-        raise InputError(f"{expected}, but got an array of shape {coords.shape}.")
-    return coords
+_COMPARISON_POINTS = 4000
+_STEPS_PER_LENGTH = 12.0  # in a length scale, where an unmeasured state is integrated
 
 
-def score(model: Model, field: Field, data: Any, options: Mapping[str, Any]) -> float:
-    """The new data is smoothed with the hyperparameters that the result has, so nothing is trained.
+def r_squared(law: LawFunction, field: Field, data: Any, options: Mapping[str, Any]) -> float:
+    """Return the mean R² over the measured columns of `data`, which is read with the user's `options`."""
+    variables, columns = law.variables, field.observations.states
+    observations = _read_like(field.observations, variables, data, options)
+    runs = dict(enumerate(observations.runs))
+    curves, time_scale, points_by_run = _smooth(law, field, observations)
+    parameters_by_run: list[dict[Symbol, Array]] = [{} for _ in runs]
+    if law.per_run_symbols or not set(variables.states) <= set(columns):
+        smoothed = Data(runs, curves, time_scale, law.step, _STEPS_PER_LENGTH)
+        best = guesses(_library_for_new_runs(law, columns), smoothed, np.random.default_rng(0))[0]
+        layout = ParameterLayout(best.library.parameters, len(runs))
+        parameters_by_run = [layout.by_symbol(best.numbers, index) for index in runs]
+        curves = best.curves  # which include the unmeasured states
 
-    Unmeasured states are driven by the measured ones, from the starts that suit the new data.
-    Parameters that differ by run are fitted to it too.
-    """
+    sums = np.zeros((len(columns), 2))
+    for (index, run), points in zip(runs.items(), points_by_run):
+        values = {Symbol(name): coordinate for name, coordinate in zip(variables.axes, points.T)}
+        values |= {Symbol(name): field.recorded_input(run, name)(points) for name in law.inputs}
+        values |= parameters_by_run[index]
+        for symbol, (state, orders) in law.features.items():
+            values[symbol] = curves[variables.states[state]].predict(index, points, [orders])[0][orders]
+        predictions = where_defined(np.vstack([law.rates(values), law.output_values(values)]))
+        for i, column in enumerate(columns):
+            name = _compared_quantity(law, column)
+            prediction = predictions[variables.quantities.index(name)]
+            sums[i] += _sums_of_squares(law, name, curves[name], index, points, prediction)
+    residual, total = sums.T
+    return float(np.mean(1 - residual[total > 0] / total[total > 0]))
+
+
+def _read_like(
+    original: Observations, variables: Variables, data: Any, options: Mapping[str, Any]
+) -> Observations:
+    """Return the new data with the roles, the unit of time, the angles and the states of the original."""
     from mfsindy.data.reading.sources import read, sources
 
-    variables, unit = model.variables, field.observations.units.get(model.variables.axes[0])
     time = None if options.get("dt") else variables.axes[0]
-    known = ReadOptions(time=time, space=list(variables.axes[1:]), inputs=list(variables.inputs))
-    known.time_unit = unit if unit in SECONDS else None  # dates must count in the unit that the law has
-    observations = read(sources(data), [], replace(known, **options)).from_first_samples()
-    columns = field.observations.states
+    defaults = ReadOptions(time=time, space=list(variables.axes[1:]), inputs=list(variables.inputs))
+    unit = original.units.get(variables.axes[0])
+    defaults.time_unit = unit if unit in SECONDS else None  # dates must count in the unit that the law has
+    observations = read(sources(data), [], replace(defaults, **options)).from_first_samples()
+    columns = original.states
     if not set(columns) <= set(observations.states) or len(observations.axes) != len(variables.axes):
         raise InputError(
             f"The new data needs the states {', '.join(columns)}, and has {', '.join(observations.states)}."
         )
-    observations = replace(unwrapped(observations, field.observations.periods), states=columns)
-    runs = dict(enumerate(observations.runs))
-    curves: Mapping[str, Curve]
-    if model.step:
-        curves = {
-            y: Tabulated.of_map({i: run.states[y] for i, run in runs.items()}, model.step) for y in columns
+    return replace(unwrapped(observations, original.periods), states=columns)
+
+
+def _smooth(
+    law: LawFunction, field: Field, observations: Observations
+) -> tuple[Mapping[str, Curve], float, Sequence[Array]]:
+    """Return a curve for each column, their shortest time scale, and each run's points of comparison."""
+    runs = observations.runs
+    if law.step:  # a map's samples are taken as they are
+        tables = {
+            name: Tabulated.of_map({i: run.states[name] for i, run in enumerate(runs)}, law.step)
+            for name in observations.states
         }
-        lengths, points = np.array([model.step]), map_points(observations.runs, model.step)
-    else:
-        curves = surrogates = field.on(observations)
-        lengths = np.min([surrogate.lengths for surrogate in surrogates.values()], axis=0)
-        points = prediction_points(observations.runs, lengths, _POINTS)
-    own, guess = model.by_run, None
-    if own or not set(variables.states) <= set(columns):
-        driven = Data(runs, curves, lengths[0], model.step, _PACE)
-        curves = (guess := guesses(_known(model, columns), driven, np.random.default_rng(0))[0]).curves
-
-    left, total = np.zeros((2, len(columns)))
-    for (index, run), x in zip(runs.items(), points):
-        values = {Symbol(name): column for name, column in zip(variables.axes, x.T)}
-        values |= {Symbol(name): field.input(run, name)(x) for name in model.inputs}
-        values |= (
-            ParameterLayout(guess.library.parameters, len(runs)).by_symbol(guess.numbers, index)
-            if guess
-            else {}
-        )
-        for symbol, (i, orders) in model.features.items():
-            values[symbol] = curves[variables.states[i]].predict(index, x, [orders])[0][orders]
-        found = dict(
-            zip(variables.quantities, where_defined(np.vstack([model.rates(values), model.observed(values)])))
-        )
-        for i, name in enumerate(columns):
-            # A column that is observed to be a state is judged as that state is.
-            name = {y: h.name for y, h in zip(variables.observed, model.outputs) if h.is_Symbol}.get(
-                name, name
-            )
-            orders = variables.value if name in variables.observed else variables.rate
-            mean, variance = (
-                moment[orders] for moment in curves[name].predict(index, x, [], variances=[orders])
-            )
-            weights = 1 / np.maximum(variance, np.median(variance) or 1.0)
-            left[i] += weights @ (mean - found[name]) ** 2
-            total[i] += weights @ (mean - curves[name].shift * (bool(model.step) or not any(orders))) ** 2
-    return float(np.mean(1 - left[total > 0] / total[total > 0]))
+        return tables, law.step, map_points(runs, law.step)
+    surrogates = field.surrogates_for(observations)
+    lengths = np.min([surrogate.lengths for surrogate in surrogates.values()], axis=0)
+    return surrogates, lengths[0], prediction_points(runs, lengths, _COMPARISON_POINTS)
 
 
-def _known(model: Model, columns: Sequence[str]) -> Library:
-    """The law with nothing left to fit but what belongs to a run."""
-    variables, numbers = model.variables, {x: Float(float(value)) for x, value in model.named().items()}
-    own = [Parameter(x.name, float(numbers.pop(x)), role=START) for x in model.by_run]
-    sides = {state: Add(*side).xreplace(numbers) for state, side in zip(variables.states, model.summands)}
-    outputs = tuple(output.xreplace(numbers) for output in model.outputs)
+def _compared_quantity(law: LawFunction, column: str) -> str:
+    """Return the state that a column is observed to equal, whose rate is then compared, or the column."""
+    output = dict(zip(law.variables.observed, law.outputs)).get(column)
+    return output.name if output is not None and output.is_Symbol else column
+
+
+def _sums_of_squares(
+    law: LawFunction, name: str, curve: Curve, run: int, points: Array, prediction: Array
+) -> tuple[float, float]:
+    """Return Σ w (y - f)² and Σ w (y - y₀)² for one quantity in one run."""
+    is_output = name in law.variables.observed
+    orders = law.variables.value if is_output else law.variables.rate
+    means, variances = curve.predict(run, points, [], variances=[orders])
+    smoothed, variance = means[orders], variances[orders]
+    weights = 1 / np.maximum(variance, np.median(variance) or 1.0)
+    centre = curve.shift if law.step or is_output else 0.0
+    return float(weights @ (smoothed - prediction) ** 2), float(weights @ (smoothed - centre) ** 2)
+
+
+def _library_for_new_runs(law: LawFunction, columns: Sequence[str]) -> Library:
+    """Return the law as a library in which all is known but the values that belong to a run."""
+    variables = law.variables
+    known = {symbol: Float(float(value)) for symbol, value in law.named_values().items()}
+    # The role of an initial value makes a parameter free in each run, without a population.
+    per_run = [Parameter(x.name, float(known.pop(x)), role=START) for x in law.per_run_symbols]
+    sides = {state: Add(*side).xreplace(known) for state, side in zip(variables.states, law.summands)}
+    outputs = tuple(output.xreplace(known) for output in law.outputs)
     starts = free_starts(variables, columns, outputs)
     written = Written(
         variables,
         sides,
         frozenset(sides),
-        (*own, *starts.values()),
+        (*per_run, *starts.values()),
         outputs,
-        {x: p.symbol for x, p in starts.items()},
+        {state: parameter.symbol for state, parameter in starts.items()},
     )
     return build_library(variables, LibrarySettings(degree=0), written)

@@ -1,4 +1,4 @@
-"""Equations as MathML, which browsers typeset without a script, a font file or a network."""
+"""Equations for the report as MathML, which browsers typeset without a script, a font file or a network."""
 
 import html
 import re
@@ -14,32 +14,120 @@ from mfsindy.model.terms.operators import laplacian
 from mfsindy.model.terms.variables import Variables
 from mfsindy.postprocess.contents import ResultContents
 from mfsindy.postprocess.describe import varying_text
-from mfsindy.postprocess.law.equations import GREEK, Term, magnitude
-from mfsindy.report.short_names import shortened
+from mfsindy.postprocess.law.equations import Term, format_magnitude
+from mfsindy.postprocess.law.latex import GREEK
 
-_THIN = '<mspace width="0.17em"/>'
+_THIN_SPACE = '<mspace width="0.17em"/>'
 
 
 def typeset(result: ResultContents) -> Iterator[Markup]:
-    """Each equation, and then what each observed column measures."""
-    printer, model = _Printer(result._variables), result._model
-    for equation, terms in zip(result.equations, model.terms):
-        plain = [
-            own for own in equation.grouped(terms) if not varying_text.is_part(result, equation.lhs, own[0])
-        ]
-        parts = []
-        if (short := varying_text.compact(result, equation)) is not equation:
-            parts.append(f"<mtext>{Markup.escape(shortened(short.terms[0].term, result._variables))}</mtext>")
-        for term, x in plain:
-            parts.append(printer.term(term, x, not parts))
-        yield _line(printer(Symbol(equation.lhs)), parts or ["<mn>0</mn>"])
-    for name, output in zip(result._variables.observed, model.outputs):
-        yield _line(printer(Symbol(name)), [printer(output)])
+    """Yield a formula for each equation, and then one for what each observed column measures."""
+    variables, law = result._variables, result._law
+    printer = _Printer(variables)
+    for equation, expressions in zip(result.equations, law.terms):
+        summands = []
+        abbreviated = varying_text.abbreviated(result, equation)
+        if abbreviated is not equation:  # its first term stands for a varying coefficient
+            text = shorten_derivatives(abbreviated.terms[0].term, variables)
+            summands.append(f"<mtext>{Markup.escape(text)}</mtext>")
+        for term, expression in equation.grouped(expressions):
+            if not varying_text.is_part(result, equation.lhs, term):
+                summands.append(printer.summand(term, expression, is_first=not summands))
+        yield _formula(printer(Symbol(equation.lhs)), summands or ["<mn>0</mn>"])
+    for name, output in zip(variables.observed, law.outputs):
+        yield _formula(printer(Symbol(name)), [printer(output)])
 
 
-def _line(left: str, parts: list[str]) -> Markup:
-    """In pieces, since a browser will not break a formula."""
-    pieces = [f"{left}<mo>=</mo>{parts[0]}", *parts[1:]]
+def shorten_derivatives(text: str, variables: Variables) -> str:
+    """Return text with derivatives named as in the formulas: `u_xx` for `u_x_um_x_um`, on an axis x_um."""
+    if variables.initials == variables.letters:
+        return text
+
+    def shorten(match: re.Match[str]) -> str:
+        feature = variables.feature(match[0])
+        return match[0] if feature is None else variables.short_name(feature)
+
+    return re.sub(r"\w+", shorten, text)
+
+
+class _Printer:
+    """A function from SymPy's expressions to MathML."""
+
+    def __init__(self, variables: Variables) -> None:
+        self.variables = variables
+        self.state_by_laplacian: dict[Expr, str] = {}
+        if len(variables.axes) > 2:
+            self.state_by_laplacian = {laplacian(Symbol(u), variables): u for u in variables.states}
+
+    def __call__(self, x: Expr) -> str:
+        if x.is_Symbol:
+            return self._symbol(x.name)
+        if x.is_NumberSymbol:
+            return _identifier(str(x).lower())
+        if x.is_Add:
+            return self._sum(x)
+        if x.could_extract_minus_sign():
+            return _row(_sign(is_negative=True, is_first=True), self(-x))
+        if x.is_Integer or x.is_Float:
+            return _number(readable(f"{float(x):.15g}"))
+        numerator, denominator = sympy.fraction(x, exact=True)
+        if denominator != 1 and x.func is not sympy.exp:
+            return f"<mfrac>{self(numerator)}{self(denominator)}</mfrac>"
+        if x.is_Mul:
+            return _row(_THIN_SPACE.join(map(self._factor, x.as_ordered_factors())))
+        return self._power(x) if x.is_Pow else self._function(x)
+
+    def summand(self, term: Term, expression: Expr, *, is_first: bool) -> str:
+        """Return the term's sign, its coefficient with the error, and the expression that it multiplies."""
+        factors = []
+        if not term.has_implicit_coefficient:
+            factors.append(_number(format_magnitude(term)))
+        if expression != 1:
+            factors.append(self._factor(expression))
+        return _sign(is_negative=term.coefficient < 0, is_first=is_first) + _THIN_SPACE.join(factors)
+
+    def _symbol(self, name: str) -> str:
+        """Return a name, with a subscript if it is a derivative or a map's next state."""
+        variables = self.variables
+        if variables.discrete and name in variables.lhs:
+            return f"<msub>{_identifier(name.removesuffix('_next'))}<mtext>next</mtext></msub>"
+        feature = variables.feature(name)
+        if feature is None or not any(feature[1]):
+            return _identifier(name)
+        state, orders = feature
+        axes = (_identifier(axis) * order for axis, order in zip(variables.initials, orders))
+        return f"<msub>{_identifier(variables.states[state])}{_row(*axes)}</msub>"
+
+    def _sum(self, x: Expr) -> str:
+        """Return a sum with its positive parts first."""
+        pieces: list[str] = []
+        for part in sorted(x.as_ordered_terms(), key=lambda part: part.could_extract_minus_sign()):
+            is_negative = part.could_extract_minus_sign()
+            sign = _sign(is_negative=is_negative, is_first=not pieces)
+            pieces.append(sign + self(-part if is_negative else part))
+        return _row(*pieces)
+
+    def _factor(self, x: Expr) -> str:
+        """Return a factor of a product: a Laplacian as ∇², and any other sum or negative in parentheses."""
+        if x in self.state_by_laplacian:
+            return _row("<msup><mi>∇</mi><mn>2</mn></msup>", _identifier(self.state_by_laplacian[x]))
+        return _enclosed(self(x)) if x.is_Add or x.could_extract_minus_sign() else self(x)
+
+    def _power(self, x: Expr) -> str:
+        if x.exp == sympy.S.Half:
+            return f"<msqrt>{self(x.base)}</msqrt>"
+        base = self(x.base) if x.base.is_Atom else _enclosed(self(x.base))
+        return f"<msup>{base}{self(x.exp)}</msup>"
+
+    def _function(self, x: Expr) -> str:
+        if isinstance(x, sympy.Abs):
+            return _enclosed(self(x.args[0]), "|", "|")
+        return _row(f"<mi>{x.func.__name__}</mi>", _enclosed(self(x.args[0])))
+
+
+def _formula(lhs: str, summands: list[str]) -> Markup:
+    """Return an equation with an element for each summand, since a browser breaks no line inside one."""
+    pieces = [f"{lhs}<mo>=</mo>{summands[0]}", *summands[1:]]
     return Markup("<wbr>".join(f'<math displaystyle="true">{piece}</math>' for piece in pieces))
 
 
@@ -47,84 +135,32 @@ def _row(*parts: str) -> str:
     return f"<mrow>{''.join(parts)}</mrow>"
 
 
-def _fenced(inside: str, left: str = "(", right: str = ")") -> str:
-    return _row(f"<mo>{left}</mo>", inside, f"<mo>{right}</mo>")
+def _enclosed(inside: str, opening: str = "(", closing: str = ")") -> str:
+    return _row(f"<mo>{opening}</mo>", inside, f"<mo>{closing}</mo>")
 
 
-def _sign(is_negative: bool, is_first: bool) -> str:
-    return f'<mo form="{"prefix" if is_first else "infix"}">{"−" if is_negative else "+"}</mo>' * (
-        is_negative or not is_first
-    )
+def _sign(*, is_negative: bool, is_first: bool) -> str:
+    """Return the sign before a summand. A first one that is positive has none."""
+    if is_first:
+        return '<mo form="prefix">−</mo>' if is_negative else ""
+    return f'<mo form="infix">{"−" if is_negative else "+"}</mo>'
 
 
-def _name(name: str) -> str:
+def _identifier(name: str) -> str:
+    """Return a name, or the Greek letter that it spells."""
     if GREEK.fullmatch(name):
-        case, letter = "CAPITAL" if name[0].isupper() else "SMALL", name.upper().replace("LAMBDA", "LAMDA")
+        case = "CAPITAL" if name[0].isupper() else "SMALL"
+        letter = name.upper().replace("LAMBDA", "LAMDA")  # as Unicode spells it
         name = unicodedata.lookup(f"GREEK {case} LETTER {letter}")
     return f"<mi>{html.escape(name)}</mi>"
 
 
 def _number(text: str) -> str:
-    """From `(1.2 ± 0.3)e-5`."""
+    """Return a number that is given as text like `(1.2 ± 0.3)e-5`."""
     digits, _, power = text.partition("e")
-    row = re.sub(r"[\d.]+", r"<mn>\g<0></mn>", digits)
-    row = re.sub("[()±]", lambda match: f'<mo stretchy="false">{match[0]}</mo>', row)
-    return _row(
-        row, f"<mo>×</mo><msup><mn>10</mn><mn>{int(power or 0)}</mn></msup>".replace("-", "−") * bool(power)
-    )
-
-
-class _Printer:
-    def __init__(self, variables: Variables) -> None:
-        self.variables = variables
-        self.laplacians = {
-            laplacian(Symbol(u), variables): u for u in variables.states if len(variables.axes) > 2
-        }
-
-    def term(self, term: Term, expression: Expr, is_first: bool) -> str:
-        parts = [] if term.is_unit else [_number(magnitude(term, True, "({} ± {})", "{}e{}"))]
-        parts += [self._factor(expression)] * (expression != 1)
-        return _sign(term.coefficient < 0, is_first) + _THIN.join(parts)
-
-    def _factor(self, x: Expr) -> str:
-        if x in self.laplacians:
-            return _row("<msup><mi>∇</mi><mn>2</mn></msup>", _name(self.laplacians[x]))
-        return _fenced(self(x)) if x.is_Add or x.could_extract_minus_sign() else self(x)
-
-    def _symbol(self, name: str) -> str:
-        variables = self.variables
-        if variables.discrete and name in variables.lhs:
-            return f"<msub>{_name(name.removesuffix('_next'))}<mtext>next</mtext></msub>"
-        if (feature := variables.feature(name)) is None or not any(feature[1]):
-            return _name(name)
-        axes = (_name(axis) * n for axis, n in zip(variables.initials, feature[1]))
-        return f"<msub>{_name(variables.states[feature[0]])}{_row(*axes)}</msub>"
-
-    def __call__(self, x: Expr) -> str:
-        if x.is_Symbol or x.is_NumberSymbol:
-            return self._symbol(x.name) if x.is_Symbol else _name(str(x).lower())
-        if x.is_Add:
-            parts = [(part.could_extract_minus_sign(), part) for part in x.as_ordered_terms()]
-            parts.sort(key=lambda pair: pair[0])
-            return _row(
-                *(
-                    _sign(minus, i == 0) + self(-part if minus else part)
-                    for i, (minus, part) in enumerate(parts)
-                )
-            )
-        if x.could_extract_minus_sign():
-            return _row(_sign(True, True), self(-x))
-        if x.is_Integer or x.is_Float:
-            return _number(readable(f"{float(x):.15g}"))
-        top, bottom = sympy.fraction(x, exact=True)
-        if bottom != 1 and x.func is not sympy.exp:
-            return f"<mfrac>{self(top)}{self(bottom)}</mfrac>"
-        if x.is_Mul:
-            return _row(_THIN.join(map(self._factor, x.as_ordered_factors())))
-        if x.is_Pow:
-            if x.exp == sympy.S.Half:
-                return f"<msqrt>{self(x.base)}</msqrt>"
-            return f"<msup>{self(x.base) if x.base.is_Atom else _fenced(self(x.base))}{self(x.exp)}</msup>"
-        if isinstance(x, sympy.Abs):
-            return _fenced(self(x.args[0]), "|", "|")
-        return _row(f"<mi>{x.func.__name__}</mi>", _fenced(self(x.args[0])))
+    mantissa = re.sub(r"[\d.]+", r"<mn>\g<0></mn>", digits)
+    mantissa = re.sub("[()±]", lambda match: f'<mo stretchy="false">{match[0]}</mo>', mantissa)
+    if not power:
+        return _row(mantissa)
+    exponent = str(int(power)).replace("-", "−")
+    return _row(mantissa, f"<mo>×</mo><msup><mn>10</mn><mn>{exponent}</mn></msup>")

@@ -1,4 +1,4 @@
-"""The self-contained HTML report."""
+"""The self-contained HTML report, filled in from the template `report.html`."""
 
 import base64
 from collections.abc import Sequence
@@ -10,32 +10,33 @@ import yaml
 from mfsindy.discovery.diagnose.wording import percent
 from mfsindy.model.terms.display import readable
 from mfsindy.postprocess.contents import ResultContents
-from mfsindy.postprocess.describe import lower_levels, summary
+from mfsindy.postprocess.describe import summary
+from mfsindy.postprocess.describe.lower_levels import describe_levels
+from mfsindy.postprocess.law.equations import format_estimate
 from mfsindy.report.figures import Picture
-from mfsindy.report.mathml import typeset
-from mfsindy.report.short_names import shortened
+from mfsindy.report.mathml import shorten_derivatives, typeset
 
 
 def page(result: ResultContents, pictures: Sequence[Picture]) -> str:
+    """Return the report's HTML, with the pictures embedded in it."""
     source = files("mfsindy.report").joinpath("report.html").read_text(encoding="utf-8")
     # Autoescaping keeps names, units and paths from users' files as text.
-    template = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
-    ).from_string(source)
-    return template.render(
-        short=lambda text: shortened(str(text), result._variables),
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    return environment.from_string(source).render(
         result=result,
         data=result._observations,
         trained=result._field.trained,
-        pictures=[(p, p.png and base64.b64encode(p.png).decode()) for p in pictures],
-        differences=summary.differences,
-        levels=list(lower_levels.described(result)),
-        share=percent,
-        number=summary.number,
         formulas=list(typeset(result)),
-        conserved=summary.conserved(result),
-        readable=readable,
-        behind=summary.behind,
-        holds=summary.holds(result),
+        conserved=summary.conserved_text(result),
+        holds=summary.holds_text(result),
+        levels=list(describe_levels(result)),
+        pictures=[(p, base64.b64encode(p.png).decode() if p.png else None) for p in pictures],
         config=yaml.safe_dump(result.provenance["config"], sort_keys=False, allow_unicode=True),
+        # Functions that the template calls.
+        shorten=lambda text: shorten_derivatives(str(text), result._variables),
+        readable=readable,
+        percent=percent,
+        format_estimate=format_estimate,
+        delta_score_text=summary.delta_score_text,
+        differing_equations=summary.differing_equations,
     )

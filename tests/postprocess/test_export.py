@@ -19,7 +19,7 @@ from scipy.integrate import solve_ivp
 import mfsindy
 from mfsindy.data.observations import Samples
 from mfsindy.model.terms.variables import Variables
-from mfsindy.postprocess.law.equations import latex_output
+from mfsindy.postprocess.law.latex import latex_output
 
 
 @pytest.fixture(scope="module")
@@ -75,7 +75,7 @@ def test_a_pde_becomes_a_function_of_its_derivatives_and_no_sbml(pde_result):
         pde_result.export("sbml")
 
 
-def _grown(children):
+def _larger_terms(children):
     joined = st.tuples(children, st.sampled_from("+-*/"), children).map(lambda p: "({}) {} ({})".format(*p))
     forms = ["({})**2.0", "({})**-3", "({})**-1.5", "({})**K", "({})**V", "sqrt({})", "1/sqrt({})", "2**({})"]
     forms += [f"{name}({{}})" for name in ("abs", "sign", "exp", "log", "atan", "tanh", "tan", "cos")]
@@ -91,7 +91,7 @@ def with_side(result, text):
 
 
 @settings(max_examples=60, suppress_health_check=[HealthCheck.function_scoped_fixture])
-@given(st.recursive(st.sampled_from(["S", "P", "t", "K", "0.7", "pi"]), _grown, max_leaves=4))
+@given(st.recursive(st.sampled_from(["S", "P", "t", "K", "0.7", "pi"]), _larger_terms, max_leaves=4))
 @example("S**2.0 + 1/sqrt(P) + S/P**0.5")
 @example("S**V + P**K + abs(exp(P)) + abs(2**(K*S))")
 def test_every_export_has_the_rates_of_the_result(enzyme_result, text):

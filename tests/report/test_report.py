@@ -29,10 +29,11 @@ def browser():
 def test_the_report_shows_everything_from_one_file(browser, kind, pde_result):
     if kind == "ode":
         oscillator().rename(columns={"x": HOSTILE}).to_csv("<b>run.csv", index=False)
-    make = {"ode": lambda: mfsindy.discover("<b>run.csv"), "pde": lambda: pde_result}
-    result = make.get(
-        kind, lambda: mfsindy.discover(heat()[::3], low=heat(seed=1), degree=1, derivatives=2)
-    )()
+        result = mfsindy.discover("<b>run.csv")
+    elif kind == "pde":
+        result = pde_result
+    else:
+        result = mfsindy.discover(heat()[::3], low=heat(seed=1), degree=1, derivatives=2)
     result.report("report.html")
     page, events, address = browser.new_page(), [], Path("report.html").resolve().as_uri()
     page.on("request", lambda request: events.append(request.url))
@@ -40,7 +41,8 @@ def test_the_report_shows_everything_from_one_file(browser, kind, pde_result):
     page.goto(address)
 
     drawn = page.eval_on_selector_all("img", "images => images.map(i => i.naturalWidth > 0 ? i.alt : null)")
-    assert drawn == FIGURES[:4] + ["Fidelity levels"] * (kind == "multi-fidelity") + FIGURES[4:]
+    levels = ["Fidelity levels"] if kind == "multi-fidelity" else []
+    assert drawn == FIGURES[:4] + levels + FIGURES[4:]
     assert page.locator(".equation").all_text_contents() == [str(e) for e in result.equations]
     assert page.locator(".formula").count() == len(result.equations)
     assert page.locator(".verdict").inner_text() == f"{result.verdict}. {result.reason}"

@@ -1,4 +1,8 @@
-"""An ODE as an SBML model: reactions where it was found as such, and else a rate rule for each state."""
+"""An ODE in the Systems Biology Markup Language (SBML), Level 3.
+
+The states are species in one compartment of unit size. They change by reactions if the law was found as
+such, and else by a rate rule each. Inputs and observed columns are parameters with assignment rules.
+"""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -9,54 +13,27 @@ import sympy
 from sympy import Expr, Symbol
 from sympy.printing.str import StrPrinter
 
-from mfsindy.data.observations import Samples
 from mfsindy.errors import InputError
 from mfsindy.model.terms.parser import parse_term
 from mfsindy.postprocess.contents import ResultContents
-from mfsindy.postprocess.export.identifiers import identifiers
-from mfsindy.postprocess.export.printable import POWER, portable
-from mfsindy.postprocess.simulate.simulation import first_state
+from mfsindy.postprocess.export.portable import REAL_POWER, portable_names, portable_term
+from mfsindy.postprocess.simulate.request import fitted_initial_state
 
 log = logging.getLogger(__name__)
 
-_MOST_PIECES = 2000
+_MAX_INPUT_PIECES = 2000
 # What SBML's formulas read as a constant or a function, in any case; and the ids that are made here.
 _RESERVED = {
     *("time", "pi", "avogadro", "exponentiale", "true", "false", "inf", "infinity", "nan", "notanumber"),
     *("exp", "ln", "abs", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh", "max", "piecewise"),
-    *("vessel", "law", POWER.name),
+    *("vessel", "law", REAL_POWER.name),
 }
-_POWER = "lambda(b, e, piecewise(b^e, b > 0 || e == floor(e), 0))"
+_REAL_POWER_FORMULA = "lambda(b, e, piecewise(b^e, b > 0 || e == floor(e), 0))"
 _SBML_NAMES = {"log": "ln", "Abs": "abs"}
 
 
-class _Printer(StrPrinter):
-    def _print_Float(self, number: Expr) -> str:
-        return repr(float(number))
-
-    def _print_Pow(self, power: Expr, rational: bool = False) -> str:
-        return f"({self._print(power.base)})^({power.exp})"
-
-    def _print_Function(self, call: Expr) -> str:
-        name, inside = call.func.__name__, ", ".join(map(self._print, call.args))
-        if name == "sign":
-            return f"piecewise(1, ({inside}) > 0, -1, ({inside}) < 0, 0)"
-        return f"{_SBML_NAMES.get(name, name)}({inside})"
-
-
-def _by_time(pieces: Sequence[str], ends: Sequence[float]) -> str:
-    """Return a formula that is each piece up to its end, and the last piece from then on.
-
-    It halves the pieces at each level. libRoadRunner takes minutes to compile one flat list of 500.
-    """
-    if len(pieces) == 1:
-        return pieces[0]
-    half = len(pieces) // 2
-    early, late = _by_time(pieces[:half], ends[: half - 1]), _by_time(pieces[half:], ends[half:])
-    return f"piecewise({early}, time < {ends[half - 1]!r}, {late})"
-
-
 def as_sbml(result: ResultContents, run: int | None) -> str:
+    """Return the SBML document, with one run's parameters, or with their means for None."""
     if len(result._variables.axes) > 1 or result._variables.discrete:
         raise InputError("SBML holds ODEs, and this law is a PDE or a map. Export it to python or latex.")
     try:
@@ -64,117 +41,164 @@ def as_sbml(result: ResultContents, run: int | None) -> str:
     except ImportError as error:
         raise InputError("SBML needs python-libsbml. Install the extra: pip install '.[sbml]'.") from error
     document = libsbml.SBMLDocument(3, 2)
-    _Writer(libsbml, document.createModel("law"), result, run).write()
+    _ModelWriter(libsbml, document.createModel("law"), result, run).write()
     return str(libsbml.writeSBMLToString(document))
 
 
-class _Writer:
-    def __init__(self, libsbml: Any, target: Any, result: ResultContents, run: int | None) -> None:
-        self.libsbml, self.target, self.result, self.run = libsbml, target, result, run or 0
-        self.model, self.variables = result._model_of(run), result._variables
-        symbols = [*self.variables.state_vector, *map(Symbol, (*self.variables.observed, *self.model.inputs))]
-        reactions = {f"reaction_{n}" for n in range(1, len(result.reactions) + 1)}
-        self.names = identifiers([*symbols, *self.model.named()], _RESERVED | reactions)
-        # A simulation counts its time from zero.
-        self.begin = float(result._observations.runs[self.run].box[0, 0])
-        self.time = {Symbol(self.variables.axes[0]): Symbol("time") + (self.begin or 0)}
+class _ModelWriter:
+    """The steps that fill one of libsbml's models with a result's law."""
 
-    def _math(self, owner: Any, formula: Expr | str) -> None:
-        if not isinstance(formula, str):
-            term = portable(formula, {**self.names, **self.time})
-            if term.has(POWER) and self.target.getFunctionDefinition(POWER.name) is None:
-                definition = self.target.createFunctionDefinition()
-                definition.setId(POWER.name)
-                self._math(definition, _POWER)
-            formula = _Printer().doprint(term)
-        owner.setMath(self.libsbml.parseL3Formula(formula))
-
-    def _named(self, element: Any, symbol: Symbol, *, constant: bool) -> Any:
-        element.setId(self.names[symbol].name)
-        element.setName(symbol.name)
-        element.setConstant(constant)
-        return element
-
-    def _rule(self, rule: Any, symbol: Symbol, formula: Expr | str) -> None:
-        rule.setVariable(self.names[symbol].name)
-        self._math(rule, formula)
+    def __init__(self, libsbml: Any, model: Any, result: ResultContents, run: int | None) -> None:
+        self.libsbml, self.model = libsbml, model
+        self.result, self.run = result, run or 0
+        self.law, self.variables = result._law_of_run(run), result._variables
+        symbols = [*self.variables.state_vector, *map(Symbol, (*self.variables.observed, *self.law.inputs))]
+        reaction_ids = {f"reaction_{n}" for n in range(1, len(result.reactions) + 1)}
+        self.ids = portable_names([*symbols, *self.law.named_values()], _RESERVED | reaction_ids)
+        # SBML counts its time from zero, where the run has its first time.
+        self.first_time = float(result._observations.runs[self.run].box[0, 0])
+        time = Symbol("time") + self.first_time if self.first_time else Symbol("time")
+        self.substitutions = {**self.ids, Symbol(self.variables.axes[0]): time}
 
     def write(self) -> None:
-        target, model, unknowns = self.target, self.model, self.variables.state_vector
-        vessel = target.createCompartment()
+        """Add the whole law to the model."""
+        model, law, state_vector = self.model, self.law, self.variables.state_vector
+        self._add_species()
+        for symbol, value in law.named_values().items():
+            self._declare(model.createParameter(), symbol, constant=True).setValue(float(value))
+        for name in law.inputs:
+            self._add_input(name)
+        for symbol, output in zip(map(Symbol, self.variables.observed), law.outputs):
+            self._declare(model.createParameter(), symbol, constant=False)
+            self._set_rule(model.createAssignmentRule(), symbol, output)
+        sides = [sympy.Add(*side) for side in law.summands]
+        if self._reactions_make_up(sides):
+            for number, entry in enumerate(self.result.reactions, 1):
+                self._add_reaction(number, entry)
+        else:
+            for symbol, rate in zip(state_vector, [*state_vector[len(sides) :], *sides]):
+                self._set_rule(model.createRateRule(), symbol, rate)
+
+    def _add_species(self) -> None:
+        """Add the compartment, and a species with its fitted start for each entry of the state vector."""
+        vessel = self.model.createCompartment()
         vessel.setId("vessel")
         vessel.setSize(1.0)
         vessel.setConstant(True)
-        for x, start in zip(unknowns, first_state(self.result, self.run).tolist()):
-            species = self._named(target.createSpecies(), x, constant=False)
+        starts = fitted_initial_state(self.result, self.run).tolist()
+        for symbol, start in zip(self.variables.state_vector, starts):
+            species = self._declare(self.model.createSpecies(), symbol, constant=False)
             species.setCompartment("vessel")
             species.setInitialConcentration(start)
             species.setHasOnlySubstanceUnits(False)
             species.setBoundaryCondition(False)
-        for x, value in model.named().items():
-            self._named(target.createParameter(), x, constant=True).setValue(float(value))
-        for name in model.inputs:
-            self._input(name)
-        for y, output in zip(map(Symbol, self.variables.observed), model.outputs):
-            self._named(target.createParameter(), y, constant=False)
-            self._rule(target.createAssignmentRule(), y, output)
-        sides = [sympy.Add(*side) for side in model.summands]
-        if self._are_reactions(sides):
-            for number, reaction in enumerate(self.result.reactions, 1):
-                self._reaction(number, reaction)
-        else:
-            for x, side in zip(unknowns, [*unknowns[len(sides) :], *sides]):
-                self._rule(target.createRateRule(), x, side)
 
-    def _rate(self, reaction: Mapping[str, Any]) -> Expr:
-        return parse_term(reaction["rate"], self.variables, [x.name for x in self.model.named()])
+    def _add_input(self, name: str) -> None:
+        """Add an input as the run recorded it: held, or else straight between its samples."""
+        samples = self.result._observations.runs[self.run].inputs[name]
+        times, values = samples.coords[:, 0] - self.first_time, samples.values
+        is_held = self.result._field.holds.get(name) == "held"
+        changes = np.diff(values) != 0
+        is_breakpoint = np.r_[True, changes]
+        if not is_held:  # a ramp also needs the sample from which it starts
+            is_breakpoint |= np.r_[changes, False]
+        is_constant = not 1 < is_breakpoint.sum() <= _MAX_INPUT_PIECES
+        parameter = self._declare(self.model.createParameter(), Symbol(name), constant=is_constant)
+        parameter.setValue(float(values[0]))
+        if is_breakpoint.sum() > _MAX_INPUT_PIECES:
+            log.warning("The record of %s is too long for SBML, where it is a constant for you to set.", name)
+        if not is_constant:
+            formula = _input_formula(times[is_breakpoint].tolist(), values[is_breakpoint].tolist(), is_held)
+            self._set_rule(self.model.createAssignmentRule(), Symbol(name), formula)
 
-    def _are_reactions(self, sides: list[Expr]) -> bool:
-        """Whether they make up all of the law. SBML lets nothing else change their species."""
-        reactions = self.result.reactions
-        return bool(reactions) and all(
-            sympy.expand(
-                side
-                - sum((r["products"].get(x, 0) - r["reactants"].get(x, 0)) * self._rate(r) for r in reactions)
-            )
-            == 0
-            for x, side in zip(self.variables.states, sides)
-        )
-
-    def _reaction(self, number: int, entry: Mapping[str, Any]) -> None:
-        reaction, rate = self.target.createReaction(), self._rate(entry)
+    def _add_reaction(self, number: int, entry: Mapping[str, Any]) -> None:
+        """Add an entry of `Result.reactions`. Any other species in its rate is a modifier."""
+        reaction, rate = self.model.createReaction(), self._reaction_rate(entry)
         reaction.setId(f"reaction_{number}")
         reaction.setName(entry["reaction"])
         reaction.setReversible(False)
         for side, create in (("reactants", reaction.createReactant), ("products", reaction.createProduct)):
             for name, count in entry[side].items():
                 reference = create()
-                reference.setSpecies(self.names[Symbol(name)].name)
+                reference.setSpecies(self.ids[Symbol(name)].name)
                 reference.setStoichiometry(count)
                 reference.setConstant(True)
-        for x in self.variables.state_vector:
-            if x in rate.free_symbols and x.name not in {*entry["reactants"], *entry["products"]}:
-                reaction.createModifier().setSpecies(self.names[x].name)
-        self._math(reaction.createKineticLaw(), rate)
+        for symbol in self.variables.state_vector:
+            if symbol in rate.free_symbols and symbol.name not in {*entry["reactants"], *entry["products"]}:
+                reaction.createModifier().setSpecies(self.ids[symbol].name)
+        self._set_math(reaction.createKineticLaw(), rate)
 
-    def _input(self, name: str) -> None:
-        """As the run had it: held, or else straight between its samples."""
-        samples: Samples = self.result._observations.runs[self.run].inputs[name]
-        times, values = samples.coords[:, 0] - self.begin, samples.values
-        is_held = self.result._field.holds.get(name) == "held"
-        kept = np.r_[True, np.diff(values) != 0] | (np.r_[np.diff(values) != 0, False] & ~np.array(is_held))
-        is_constant = not 1 < kept.sum() <= _MOST_PIECES
-        self._named(self.target.createParameter(), Symbol(name), constant=is_constant).setValue(
-            float(values[0])
-        )
-        if kept.sum() > _MOST_PIECES:
-            log.warning("The record of %s is too long for SBML, where it is a constant for you to set.", name)
-        if not is_constant:
-            t, u = times[kept].tolist(), values[kept].tolist()
-            slopes = [
-                0.0 if is_held else (b - a) / (end - start or 1)
-                for a, b, start, end in zip(u, u[1:], t, t[1:])
-            ]
-            pieces = [f"{a!r} + {slope!r} * (time - {start!r})" for a, slope, start in zip(u, slopes, t)]
-            formula = _by_time([repr(u[0]), *pieces, repr(u[-1])], t)
-            self._rule(self.target.createAssignmentRule(), Symbol(name), formula)
+    def _reactions_make_up(self, sides: Sequence[Expr]) -> bool:
+        """Return whether the reactions give the whole law. SBML lets nothing else change their species."""
+        if not self.result.reactions:
+            return False
+        for state, side in zip(self.variables.states, sides):
+            from_reactions = sum(
+                (r["products"].get(state, 0) - r["reactants"].get(state, 0)) * self._reaction_rate(r)
+                for r in self.result.reactions
+            )
+            if sympy.expand(side - from_reactions) != 0:
+                return False
+        return True
+
+    def _reaction_rate(self, entry: Mapping[str, Any]) -> Expr:
+        return parse_term(entry["rate"], self.variables, [x.name for x in self.law.named_values()])
+
+    def _declare(self, element: Any, symbol: Symbol, *, constant: bool) -> Any:
+        """Give a new species or parameter the symbol's id and name, and return it."""
+        element.setId(self.ids[symbol].name)
+        element.setName(symbol.name)
+        element.setConstant(constant)
+        return element
+
+    def _set_rule(self, rule: Any, symbol: Symbol, formula: Expr | str) -> None:
+        rule.setVariable(self.ids[symbol].name)
+        self._set_math(rule, formula)
+
+    def _set_math(self, element: Any, formula: Expr | str) -> None:
+        """Set an element's formula from SBML's text or from a term, which may need `real_power` defined."""
+        if not isinstance(formula, str):
+            term = portable_term(formula, self.substitutions)
+            if term.has(REAL_POWER) and self.model.getFunctionDefinition(REAL_POWER.name) is None:
+                definition = self.model.createFunctionDefinition()
+                definition.setId(REAL_POWER.name)
+                self._set_math(definition, _REAL_POWER_FORMULA)
+            formula = _Printer().doprint(term)
+        element.setMath(self.libsbml.parseL3Formula(formula))
+
+
+class _Printer(StrPrinter):
+    """A printer of portable terms in the syntax of SBML's formulas, with every digit of their numbers."""
+
+    def _print_Float(self, number: Expr) -> str:
+        return repr(float(number))
+
+    def _print_Pow(self, power: Expr, rational: bool = False) -> str:
+        return f"({self._print(power.base)})^({power.exp})"
+
+    def _print_Function(self, call: Expr) -> str:
+        name, arguments = call.func.__name__, ", ".join(map(self._print, call.args))
+        if name == "sign":
+            return f"piecewise(1, ({arguments}) > 0, -1, ({arguments}) < 0, 0)"
+        return f"{_SBML_NAMES.get(name, name)}({arguments})"
+
+
+def _input_formula(times: Sequence[float], values: Sequence[float], is_held: bool) -> str:
+    """Return a formula that passes through these values, and is constant before and after them."""
+    pieces = [repr(values[0])]
+    for start, end, value, next_value in zip(times, times[1:], values, values[1:]):
+        slope = 0.0 if is_held else (next_value - value) / (end - start or 1)
+        pieces.append(f"{value!r} + {slope!r} * (time - {start!r})")
+    return _piecewise([*pieces, repr(values[-1])], times)
+
+
+def _piecewise(pieces: Sequence[str], ends: Sequence[float]) -> str:
+    """Return a formula that is each piece up to its end, and the last piece from then on.
+
+    It halves the pieces at each level. libRoadRunner takes minutes to compile one flat list of 500.
+    """
+    if len(pieces) == 1:
+        return pieces[0]
+    half = len(pieces) // 2
+    early, late = _piecewise(pieces[:half], ends[: half - 1]), _piecewise(pieces[half:], ends[half:])
+    return f"piecewise({early}, time < {ends[half - 1]!r}, {late})"

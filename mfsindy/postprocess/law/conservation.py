@@ -1,4 +1,7 @@
-"""Sums of states that a law keeps constant.
+"""Weighted sums of states that a first-order ODE keeps constant.
+
+Write the law as dx/dt = Aᵀ φ(x), where A (functions, states) holds the coefficient of each distinct function
+φ in each equation. The sum wᵀx is conserved if A w = 0.
 
 Any two equations with the same single term keep some sum at their fitted values, and that says nothing. So a
 sum counts in two cases. Either the law keeps it exactly, whatever the values of all that was fitted. Or its
@@ -15,91 +18,134 @@ from mfsindy.data.observations import Array
 from mfsindy.postprocess.law.equations import Equation
 from mfsindy.tuning import SMALL_FRACTION
 
-_MOST_TRIED = 3000  # sets of states
+_MAX_STATE_SETS = 3000
+_MAX_WHOLE_WEIGHT = 4
+_MAX_IMBALANCE = 3 * SMALL_FRACTION  # of coefficients that are to cancel, over their absolute sum
+_SIGNIFICANCE_LEVEL = 1e-3  # of the Wald test that they cancel
 _ROUND_OFF = 1e-9
 
 
 def conserved(
     states: Sequence[str], equations: Sequence[Equation], covariance: Array, gradients: Array, searched: Array
 ) -> dict[str, bool]:
-    """Return independent sums with the fewest states, and for each whether the law keeps it exactly.
+    """Return independent conserved sums with the fewest states, as text, and whether each is exact.
 
-    For each term, `gradients` has the slopes of its coefficient in all that was fitted, and `searched` says
-    whether the search found it, as opposed to the user writing it.
+    The arrays have a row for each term of the equations. `covariance` is that of their coefficients, and
+    `gradients` has those coefficients' derivatives in all fitted values. `searched` says whether the search
+    chose the term, as opposed to the user writing it.
     """
-    entries = [(e, term) for e, equation in enumerate(equations) for term in equation.terms]
-    names = list(dict.fromkeys(term.term for _, term in entries))
-    owner, values = (
-        np.array([e for e, _ in entries], int),
-        np.array([term.coefficient for _, term in entries]),
-    )
-    place = np.array([[term.term == name for _, term in entries] for name in names]).reshape(
-        len(names), len(entries)
-    )
-    law = (place * values) @ np.eye(len(states))[owner]  # (terms, states)
+    law = _Coefficients(equations, covariance, gradients, searched)
+    state_sets = list(itertools.islice(_sets_that_may_cancel(law.matrix != 0), _MAX_STATE_SETS))
+    sums: list[Array] = []
+    # Plain sums come first. States with fewer terms than there are states always have some conserved sum, so
+    # other weights say less, and are only tried if they would bring in a state that no sum has yet.
+    for propose in (_equal_weights, _whole_weights, _null_weights):
+        for members in state_sets:
+            is_covered = np.any([np.zeros(len(states)), *sums], 0)[members].all()
+            if is_covered and propose is not _equal_weights:
+                continue
+            member_weights = propose(law.matrix[:, members])
+            if member_weights is None:
+                continue
+            weights = member_weights @ np.eye(len(states))[members]
+            if law.conserves(weights) and np.linalg.matrix_rank([*sums, weights]) > len(sums):
+                sums.append(weights)
+    return {_sum_text(states, weights): len(law.inexact_contrasts(weights)) == 0 for weights in sums}
 
-    def inexact(weights: Array) -> Array:
-        """Return a row of weights over all terms for each function that does not cancel identically."""
-        rows, both = place * weights[owner], np.column_stack([values, gradients])
-        return rows[(np.abs(rows @ both) > _ROUND_OFF * np.abs(rows) @ np.abs(both)).any(1)]
 
-    def holds(weights: Array) -> bool:
-        if not len(rows := inexact(weights)):
+class _Coefficients:
+    """The coefficients of all equations in one vector, with the tests of A w = 0."""
+
+    def __init__(
+        self, equations: Sequence[Equation], covariance: Array, gradients: Array, searched: Array
+    ) -> None:
+        self.covariance, self.gradients, self.searched = covariance, gradients, searched
+        terms = [term for equation in equations for term in equation.terms]
+        functions = list(dict.fromkeys(term.term for term in terms))
+        self.values = np.array([term.coefficient for term in terms])
+        self.equation_index = np.array([e for e, eq in enumerate(equations) for _ in eq.terms], int)
+        matches = [[term.term == function for term in terms] for function in functions]
+        self.has_function = np.array(matches).reshape(len(functions), len(terms))
+        self.matrix = (self.has_function * self.values) @ np.eye(len(equations))[self.equation_index]  # A
+
+    def inexact_contrasts(self, weights: Array) -> Array:
+        """Return the entries of A w that do not vanish identically, as rows that act on the coefficients."""
+        contrasts = self.has_function * weights[self.equation_index]
+        linearised = np.column_stack([self.values, self.gradients])
+        tolerances = _ROUND_OFF * np.abs(contrasts) @ np.abs(linearised)
+        return contrasts[(np.abs(contrasts @ linearised) > tolerances).any(1)]
+
+    def conserves(self, weights: Array) -> bool:
+        """Return whether the sum with these weights is conserved, exactly or to within the errors."""
+        contrasts = self.inexact_contrasts(weights)
+        if len(contrasts) == 0:
             return True
-        if (weights % 1).any() or not (rows * searched).any(1).all():
+        if (weights % 1).any() or not (contrasts * self.searched).any(1).all():
             return False
-        left, sizes = rows @ values, np.abs(rows) @ np.abs(values)
-        if (np.abs(left) > 3 * SMALL_FRACTION * sizes).any():
+        totals = contrasts @ self.values
+        sizes = np.abs(contrasts) @ np.abs(self.values)
+        if (np.abs(totals) > _MAX_IMBALANCE * sizes).any():
             return False
-        spread = rows @ covariance @ rows.T / np.outer(sizes, sizes) + 1e-10 * np.eye(len(rows))
-        return bool((left / sizes) @ np.linalg.solve(spread, left / sizes) < chi2.isf(1e-3, len(rows)))
-
-    found: list[Array] = []
-    sets = list(itertools.islice(_closed_sets(law != 0), _MOST_TRIED))
-    # Plain sums first. Any states with fewer terms than themselves have some sum, so that says less.
-    for candidates in (_plain, _whole, _nearest):
-        for own in sets:
-            if candidates is _plain or not np.any([np.zeros(len(states)), *found], 0)[own].all():
-                for weights in (x @ np.eye(len(states))[own] for x in candidates(law[:, own])):
-                    if holds(weights) and np.linalg.matrix_rank([*found, weights]) > len(found):
-                        found.append(weights)
-                        break
-    return {_text(states, weights): not len(inexact(weights)) for weights in found}
+        imbalances = totals / sizes
+        covariance = contrasts @ self.covariance @ contrasts.T / np.outer(sizes, sizes)
+        wald = imbalances @ np.linalg.solve(covariance + 1e-10 * np.eye(len(contrasts)), imbalances)
+        return bool(wald < chi2.isf(_SIGNIFICANCE_LEVEL, len(contrasts)))
 
 
-def _nearest(block: Array) -> Iterator[Array]:
-    """The weights that come closest to cancelling these terms (terms, states), unless some are zero."""
+def _equal_weights(block: Array) -> Array | None:
+    """Return the weights of the plain sum, for a block of columns of A."""
+    return np.ones(block.shape[1])
+
+
+def _whole_weights(block: Array) -> Array | None:
+    """Return `_null_weights` rounded, if they are small and there are enough functions to determine them."""
+    if block.any(1).sum() < block.shape[1] - 1:
+        return None
+    weights = _null_weights(block)
+    if weights is not None and np.abs(weights).max() < _MAX_WHOLE_WEIGHT + 0.5:
+        return np.round(weights)
+    return None
+
+
+def _null_weights(block: Array) -> Array | None:
+    """Return the weights that come closest to cancelling a block of columns of A, or None if one is zero.
+
+    They are scaled so that the first is positive and the smallest in size is ±1.
+    """
     block = block[block.any(1)]
     block = block / np.abs(block).max(1, keepdims=True)
-    units = np.linalg.norm(block, axis=0)
-    if np.abs(weights := np.linalg.svd(block / units)[2][-1]).min() > 1e-6:
-        yield weights / units / np.abs(weights / units).min() * np.sign(weights[0])
+    norms = np.linalg.norm(block, axis=0)
+    singular_vector = np.linalg.svd(block / norms)[2][-1]
+    if np.abs(singular_vector).min() > 1e-6:
+        weights = singular_vector / norms
+        return weights / np.abs(weights).min() * np.sign(singular_vector[0])
+    return None
 
 
-def _plain(block: Array) -> Iterator[Array]:
-    yield np.ones(block.shape[1])
+def _sets_that_may_cancel(is_nonzero: Array) -> Iterator[list[int]]:
+    """Yield the sets of states in whose equations no function stands only once, the smallest first.
+
+    `is_nonzero` is the pattern of A. With many states, only pairs, triples and the whole are tried.
+    """
+    eligible = np.flatnonzero(is_nonzero.any(0))
+    while True:
+        stands_once = is_nonzero[:, eligible].sum(1) == 1
+        cannot_cancel = is_nonzero[stands_once][:, eligible].any(0)
+        if not cannot_cancel.any():
+            break
+        eligible = eligible[~cannot_cancel]
+    sizes = range(2, len(eligible) + 1) if 2 ** len(eligible) < _MAX_STATE_SETS else [2, 3, len(eligible)]
+    for size in sizes:
+        for members in itertools.combinations(eligible.tolist(), size):
+            if not (is_nonzero[:, members].sum(1) == 1).any():
+                yield list(members)
 
 
-def _whole(block: Array) -> Iterator[Array]:
-    if block.any(1).sum() >= block.shape[1] - 1:
-        yield from (np.round(weights) for weights in _nearest(block) if np.abs(weights).max() < 4.5)
-
-
-def _closed_sets(has: Array) -> Iterator[list[int]]:
-    """Of states, in whose equations no term stands only once. The smallest come first."""
-    able = np.flatnonzero(has.any(0))
-    while (alone := has[has[:, able].sum(1) == 1][:, able].any(0)).any():
-        able = able[~alone]
-    sizes = range(2, len(able) + 1) if 2 ** len(able) < _MOST_TRIED else [2, 3, len(able)]
-    for own in itertools.chain(*(itertools.combinations(able.tolist(), size) for size in sizes)):
-        if not (has[:, own].sum(1) == 1).any():
-            yield list(own)
-
-
-def _text(states: Sequence[str], weights: Array) -> str:
-    parts = (
-        f"{'-' if w < 0 else '+'} " + f"{abs(w):.3g}*" * (abs(w) != 1) + x
-        for x, w in zip(states, weights.tolist())
-        if w
-    )
-    return " ".join(parts)[2:]
+def _sum_text(states: Sequence[str], weights: Array) -> str:
+    """Return a sum as in `A + 2*B - C`. Its first weight is positive."""
+    pieces = []
+    for state, weight in zip(states, weights.tolist()):
+        if weight:
+            pieces.append("-" if weight < 0 else "+")
+            pieces.append(state if abs(weight) == 1 else f"{abs(weight):.3g}*{state}")
+    return " ".join(pieces[1:])

@@ -1,4 +1,8 @@
-"""A fitted law by the names of its numbers: its parameters, its reactions, and its form."""
+"""A fitted law with a name for each fitted quantity: its parameters, its reactions and its parametric form.
+
+Nonlinear parameters keep the names that the user gave them. Those inside a function that the search brought
+in get a letter. Fitted coefficients are c1, c2, ..., or k1, k2, ... if they are rate constants.
+"""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -15,122 +19,150 @@ from mfsindy.model.candidates import stoichiometry
 from mfsindy.model.parameters import PER_RUN, SHAPE, START, Parameter
 from mfsindy.postprocess.law.equations import term_text
 from mfsindy.postprocess.law.expansion import Expansion
-from mfsindy.postprocess.law.form import Form
+from mfsindy.postprocess.law.law_function import ParametricForm
 
 
 @dataclass(frozen=True, eq=False)
 class Named:
+    """The parts of a result that refer to fitted quantities by name."""
+
     expansion: Expansion
 
     @property
-    def found(self) -> FittedLaw:
-        return self.expansion.found
+    def law(self) -> FittedLaw:
+        """The law that was expanded."""
+        return self.expansion.law
+
+    @property
+    def form(self) -> ParametricForm | None:
+        """The law written in the names, or None if each of its terms simply has one coefficient."""
+        law, library = self.law, self.law.library
+        if not (law.used_parameters or library.outputs or library.flows is not None):
+            return None
+        values = np.r_[law.coefficients.ravel(), law.parameters][law.fitted_indices]
+        runs = range(law.layout.runs)
+        indices = {self._names[i]: [i] * len(runs) for i in range(len(law.support))}
+        means = {self._names[i]: float(values[i]) for i in range(len(law.support))}
+        for parameter in law.used_parameters:
+            if parameter.role != START:
+                symbol, name = parameter.symbol, self._names[parameter.symbol]
+                indices[name] = [int(law.parameter_gradient(symbol, run).argmax()) for run in runs]
+                means[name] = self.expansion.means[symbol].value
+        outputs = list(map(term_text, library.outputs))
+        covariance = None if law.covariance is None else law.covariance.tolist()
+        return ParametricForm(self._right_hand_sides(), outputs, values.tolist(), covariance, indices, means)
+
+    def parameters(self, run_labels: Sequence[str | int]) -> list[dict[str, Any]]:
+        """Return the entries of `Result.parameters`: the named coefficients, then the nonlinear ones."""
+        entries = list(self._coefficient_entries())
+        for parameter in self.law.used_parameters:
+            entries += self._parameter_entries(parameter, run_labels)
+        return entries
+
+    @property
+    def reactions(self) -> list[dict[str, Any]]:
+        """The entries of `Result.reactions`, in the order of the library's terms."""
+        law, library = self.law, self.law.library
+        if not library.reactions:
+            return []
+        positions = [divmod(index, len(library.terms)) for index in law.support.tolist()]
+        entries = []
+        for j, row, i in sorted((j, row, i) for i, (row, j) in enumerate(positions)):
+            reactants, products = stoichiometry.reaction_sides(library, row, j)
+            entries.append(
+                {
+                    "reaction": stoichiometry.candidate_name(library, row, j),
+                    "reactants": reactants,
+                    "products": products,
+                    "rate": term_text(Symbol(self._names[i]) * self._renamed(library.terms[j])),
+                    "rate_constant": float(law.coefficients[row, j]),
+                    "std_error": law.error(law.coefficients[row, j], np.eye(len(law.fitted_indices))[i]),
+                }
+            )
+        return entries
 
     @cached_property
     def _names(self) -> dict[Symbol | int, str]:
-        """Of the parameters, and of the fitted coefficients by their place among the unknowns."""
-        library, names = self.found.library, dict[Symbol | int, str]()
+        """The names of nonlinear parameters by their symbols, and of coefficients by their support index."""
+        library = self.law.library
         taken = {
             *library.variables.columns,
             *library.variables.observed,
-            *map(str, self.expansion.symbols),
+            *map(str, self.expansion.parameter_symbols),
             *library.named_coefficients,
             "t",
         }
 
-        def free(letter: str, first: str) -> str:
-            options = itertools.chain([letter + first], (f"{letter}{n}" for n in itertools.count(2)))
-            taken.add(name := next(name for name in options if name not in taken))
+        def take_unused(letter: str, first_suffix: str) -> str:
+            options = itertools.chain([letter + first_suffix], (f"{letter}{n}" for n in itertools.count(2)))
+            name = next(option for option in options if option not in taken)
+            taken.add(name)
             return name
 
-        for p in self.found.used_parameters:
-            names[p.symbol] = free(p.name[0], "") if p.role == SHAPE else p.name
-        return names | {
-            i: free("k" if library.reactions else "c", "1") for i in range(len(self.found.support))
-        }
+        names: dict[Symbol | int, str] = {}
+        for parameter in self.law.used_parameters:
+            is_unnamed = parameter.role == SHAPE
+            names[parameter.symbol] = take_unused(parameter.name[0], "") if is_unnamed else parameter.name
+        for i in range(len(self.law.support)):
+            names[i] = take_unused("k" if library.reactions else "c", "1")
+        return names
 
     def _renamed(self, term: Expr) -> Expr:
+        """Return a term of the library with its nonlinear parameters under their final names."""
         return term.xreplace({x: Symbol(name) for x, name in self._names.items() if isinstance(x, Symbol)})
 
-    @property
-    def form(self) -> Form | None:
-        found, library = self.found, self.found.library
-        if not (found.used_parameters or library.outputs or library.flows is not None):
-            return None
-        rows, columns = np.divmod(found.support, len(library.terms))
+    def _right_hand_sides(self) -> list[list[str]]:
+        """Return the summands of each equation as text, with names for all that was fitted."""
+        law, library = self.law, self.law.library
+        rows, columns = np.divmod(law.support, len(library.terms))
         sides: list[list[str]] = [[] for _ in library.variables.states]
-        for e, j in np.argwhere(library.by_state(found.coefficients)).tolist():
-            parts = (
-                _short(library.stoichiometry[rows[i], e]) * Symbol(self._names[i])
+        for e, j in np.argwhere(library.by_state(law.coefficients)).tolist():
+            fitted_parts = (
+                _exact_if_simple(library.stoichiometry[rows[i], e]) * Symbol(self._names[i])
                 for i in np.flatnonzero(columns == j).tolist()
             )
-            coefficient = sympy.Add(_short(library.fixed[e, j]), *parts)
+            coefficient = sympy.Add(_exact_if_simple(library.fixed[e, j]), *fitted_parts)
             sides[e].append(term_text(coefficient * self._renamed(library.terms[j])))
-        values, runs = (
-            np.r_[found.coefficients.ravel(), found.parameters][found.fitted_indices],
-            range(found.layout.runs),
-        )
-        places = {self._names[i]: [i] * len(runs) for i in range(len(rows))}
-        means = {name: float(values[own[0]]) for name, own in places.items()}
-        for p in (p for p in found.used_parameters if p.role != START):
-            places[self._names[p.symbol]] = [
-                int(found.parameter_gradient(p.symbol, run).argmax()) for run in runs
-            ]
-            means[self._names[p.symbol]] = self.expansion.means[p.symbol].value
-        covariance = None if found.covariance is None else found.covariance.tolist()
-        return Form(sides, list(map(term_text, library.outputs)), values.tolist(), covariance, places, means)
+        return sides
 
-    def parameters(self, labels: Sequence[str | int]) -> list[dict[str, Any]]:
-        """`labels` are those of the runs."""
-        return [
-            *self._named(),
-            *(entry for p in self.found.used_parameters for entry in self._entries(p, labels)),
-        ]
-
-    def _named(self) -> Iterator[dict[str, Any]]:
-        """Those that are coefficients."""
-        library = self.found.library
+    def _coefficient_entries(self) -> Iterator[dict[str, Any]]:
+        """Yield an entry for each coefficient that the user has named, in each equation that has it."""
+        library = self.law.library
         for name, column in library.named_coefficients.items():
-            own = [(e, x) for e, j, x, _ in self.expansion.terms if j == column]
-            for e, number in own:
-                note = f"in {library.variables.lhs[e]}" if len(own) > 1 else None
-                yield _entry(name, number.value, self.expansion.error(number), note=note)
+            terms = [term for term in self.expansion.terms if term.column == column]
+            for term in terms:
+                note = f"in {library.variables.lhs[term.equation]}" if len(terms) > 1 else None
+                yield _entry(name, term.coefficient.value, self.expansion.error(term.coefficient), note=note)
 
-    def _entries(self, p: Parameter, labels: Sequence[str | int]) -> Iterator[dict[str, Any]]:
-        found, name = self.found, self._names[p.symbol]
-        if p.role == PER_RUN:
-            mean, spread, is_skewed = self.expansion.population(p)
-            note = f"{'geometric ' * is_skewed}mean of {len(labels)} runs"
-            yield _entry(name, mean.value, self.expansion.error(mean), spread=spread, note=note)
-        by_run = p.role == PER_RUN or (p.role == START and len(labels) > 1)
-        for run, label in enumerate(labels if by_run else [None]):
-            value, error = found.estimate(p.symbol, run)
-            notes = ["not determined"] * (error is None and found.covariance is not None)
-            if p.role == SHAPE:
-                notes += [
-                    f"in {self._renamed(f.term)}"
-                    for f in found.library.added_functions
-                    if p.symbol in f.term.free_symbols
-                ]
-            notes += [
-                f"at its {side} bound" for side, end in (("lower", p.low), ("upper", p.high)) if value == end
-            ]
-            yield _entry(name, value, error, label, note=", ".join(notes) or None)
+    def _parameter_entries(
+        self, parameter: Parameter, run_labels: Sequence[str | int]
+    ) -> Iterator[dict[str, Any]]:
+        """Yield a nonlinear parameter's mean if it has a population, and then its value or each run's."""
+        name = self._names[parameter.symbol]
+        if parameter.role == PER_RUN:
+            population = self.expansion.population(parameter)
+            mean, kind = population.mean, "geometric mean" if population.is_lognormal else "mean"
+            note = f"{kind} of {len(run_labels)} runs"
+            yield _entry(name, mean.value, self.expansion.error(mean), spread=population.spread, note=note)
+        differs_by_run = parameter.role == PER_RUN or (parameter.role == START and len(run_labels) > 1)
+        for run, label in enumerate(run_labels if differs_by_run else [None]):
+            value, error = self.law.estimate(parameter.symbol, run)
+            yield _entry(name, value, error, label, note=self._note(parameter, value, error))
 
-    @property
-    def reactions(self) -> list[dict[str, Any]]:
-        found, library = self.found, self.found.library
-        places = [divmod(i, len(library.terms)) for i in found.support.tolist()] if library.reactions else []
-        return [
-            {
-                "reaction": stoichiometry.candidate_name(library, row, j),
-                **dict(zip(("reactants", "products"), stoichiometry.reaction_sides(library, row, j))),
-                "rate": term_text(Symbol(self._names[i]) * self._renamed(library.terms[j])),
-                "rate_constant": float(found.coefficients[row, j]),
-                "std_error": found.error(found.coefficients[row, j], np.eye(len(found.fitted_indices))[i]),
-            }
-            for i, (row, j) in sorted(enumerate(places), key=lambda item: item[1][::-1])
-        ]
+    def _note(self, parameter: Parameter, value: float, error: float | None) -> str | None:
+        """Return what a reader should know about an estimate of a nonlinear parameter, if anything."""
+        notes = []
+        if error is None and self.law.covariance is not None:
+            notes.append("not determined")
+        if parameter.role == SHAPE:
+            for function in self.law.library.added_functions:
+                if parameter.symbol in function.term.free_symbols:
+                    notes.append(f"in {self._renamed(function.term)}")
+        if value == parameter.low:
+            notes.append("at its lower bound")
+        if value == parameter.high:
+            notes.append("at its upper bound")
+        return ", ".join(notes) or None
 
 
 def _entry(
@@ -142,12 +174,17 @@ def _entry(
     spread: float | None = None,
     note: str | None = None,
 ) -> dict[str, Any]:
+    """Return one entry of `Result.parameters`."""
     return {"name": name, "value": value, "std_error": error, "run": run, "spread": spread, "note": note}
 
 
-def _short(number: float) -> Expr:
-    """A whole number, or one over it, as the user has written it."""
-    for whole, power in ((number, 1), (1 / (number or 1), -1)):
-        if abs(whole) < 1e9 and round(whole) and float(sympy.Integer(round(whole)) ** power) == number:
-            return sympy.Integer(round(whole)) ** power
-    return sympy.Float(number) if number else sympy.S.Zero
+def _exact_if_simple(number: float) -> Expr:
+    """Return a whole number or its reciprocal exactly, as the user wrote it, and any other as a float."""
+    if not number:
+        return sympy.S.Zero
+    for base, power in ((number, 1), (1 / number, -1)):
+        if abs(base) < 1e9 and round(base) != 0:
+            exact = sympy.Integer(round(base)) ** power
+            if float(exact) == number:
+                return exact
+    return sympy.Float(number)

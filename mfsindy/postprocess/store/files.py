@@ -1,4 +1,4 @@
-"""Writing files so that a reader sees all of one or none of it, and no formula in a table."""
+"""Writing files safely: a reader sees all of a file or none of it, and a spreadsheet runs no formula."""
 
 import os
 from pathlib import Path
@@ -6,25 +6,32 @@ from typing import Any
 
 import pandas as pd
 
+_FORMULA_STARTS = tuple("=+-@\t\r")
+
 
 def write_atomically(path: Path, content: bytes | str) -> None:
+    """Write to a temporary file beside the path, and rename that once it is whole on the disk."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
+    temporary = path.with_name(f".{path.name}.{os.getpid()}.part")
     try:
-        with draft.open("wb") as file:
+        with temporary.open("wb") as file:
             file.write(content.encode() if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        temporary.replace(path)
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
 
 
 def as_csv(table: pd.DataFrame) -> str:
-    """Text that a spreadsheet would take for a formula gets a leading apostrophe."""
+    """Return a table as CSV, with an apostrophe before text that a spreadsheet would take for a formula."""
+    has_only_numbers = len(table.select_dtypes("number").columns) == len(table.columns)
+    if not has_only_numbers:
+        table = table.map(_escape_formula)
+    return table.rename(columns=_escape_formula).to_csv(index=False)
 
-    def inert(cell: Any) -> Any:
-        return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ")[:1] in tuple("=+-@\t\r") else cell
 
-    numbers = len(table.select_dtypes("number").columns) == len(table.columns)
-    return (table if numbers else table.map(inert)).rename(columns=inert).to_csv(index=False)
+def _escape_formula(cell: Any) -> Any:
+    if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS):
+        return f"'{cell}"
+    return cell

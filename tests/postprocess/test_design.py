@@ -1,3 +1,5 @@
+"""Suggestions of where to measure next."""
+
 import io
 from itertools import islice
 from pathlib import Path
@@ -20,16 +22,18 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 @given(st.integers(0, 999), st.integers(1, 3))
 def test_each_pick_is_the_best_by_dense_conditioning(seed, measurements):
     rng = np.random.default_rng(seed)
-    rows, errors, picked = rng.standard_normal((6, measurements, 5)), rng.standard_normal((2, 5)), []
+    sensitivities, criterion = rng.standard_normal((6, measurements, 5)), rng.standard_normal((2, 5))
 
-    def left(picks):
-        seen = rows[picks].reshape(-1, 5)
-        return np.sqrt(np.trace(errors @ np.linalg.inv(np.eye(5) + seen.T @ seen) @ errors.T))
+    def remaining_error(picks):
+        rows = sensitivities[picks].reshape(-1, 5)
+        return np.sqrt(np.trace(criterion @ np.linalg.inv(np.eye(5) + rows.T @ rows) @ criterion.T))
 
-    for pick, share in islice(greedy.chosen(rows, errors, lambda i: np.arange(6) == i), 3):
-        assert pick == min(set(range(6)) - set(picked), key=lambda i: left([*picked, i]))
+    choices = greedy.choose_greedily(sensitivities, criterion, lambda i: np.arange(6) == i)
+    picked = []
+    for pick, fraction in islice(choices, 3):
+        assert pick == min(set(range(6)) - set(picked), key=lambda i: remaining_error([*picked, i]))
         picked.append(pick)
-        assert share == pytest.approx(left(picked) / np.linalg.norm(errors))
+        assert fraction == pytest.approx(remaining_error(picked) / np.linalg.norm(criterion))
 
 
 def test_suggested_points_narrow_the_error_as_promised_and_more_than_random_ones():
@@ -57,11 +61,9 @@ def test_a_nonlinear_decay_is_best_run_again_from_higher_up():
 
     first = mfsindy.discover(run(1.0, 0), degree=2)
     start = first.suggest()
-    assert (list(start), 1.1 < start.x[0] < 1.3, start.error_left[0] < 0.7) == (
-        ["x", "error_left"],
-        True,
-        True,
-    )
+    assert list(start) == ["x", "error_left"]
+    assert 1.1 < start.x[0] < 1.3
+    assert start.error_left[0] < 0.7
 
 
 def test_the_command_writes_run_labels_as_text(capsys):

@@ -1,3 +1,5 @@
+"""Simulations of a result's law, against exact solutions."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -131,7 +133,7 @@ def test_no_pulse_of_a_recorded_input_is_stepped_over(ode_result, index, hold, s
     """It lasts one sample of 12,000 and has an area of one. A sparse record only has rows around it."""
     t = np.linspace(0, 12, 12_001)
     kept = [0, index - 1, index, index + 1, -1] if sparse else slice(None)
-    ramp = slope * t * (hold == "linear")
+    ramp = slope * t if hold == "linear" else np.zeros_like(t)
     result = with_input(ode_result, t[kept], (ramp + 1000 * (t == t[index]))[kept], hold)
     expected = np.exp(-0.1 * (12 - t[index])) + ramp[-1] / 12 * (20 + 100 * np.exp(-1.2))
     simulation = result.simulate([0, 0], times=[0, 12], draws=3)
@@ -141,7 +143,7 @@ def test_no_pulse_of_a_recorded_input_is_stepped_over(ode_result, index, hold, s
 
 
 @pytest.mark.parametrize("given_as", ["text", "function", "term"])
-def test_nor_is_a_pulse_in_a_function_of_time(ode_result, given_as):
+def test_no_pulse_in_a_function_of_time_is_stepped_over(ode_result, given_as):
     pulse, result = "exp(-((t - 7.03)/0.002)**2)", with_input(ode_result, [0, 12], [0, 0], "held")
     inputs = {"u": pulse if given_as == "text" else lambda t: np.exp(-(((t - 7.03) / 0.002) ** 2))}
     if given_as == "term":
