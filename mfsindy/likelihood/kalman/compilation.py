@@ -1,4 +1,9 @@
-"""Compiling a function with Numba. Its cache on disk only saves time, so a fault of it costs only time."""
+"""Decorators that compile the inner loops of the Kalman filter with Numba.
+
+Compiled code is cached on disk. The cache only saves time, so if it cannot be read or written, the function
+is compiled again and no error is raised. A compiled function cannot allocate arrays, so its caller passes
+those for the results and the work space.
+"""
 
 import logging
 from collections.abc import Callable
@@ -12,9 +17,20 @@ log = logging.getLogger(__name__)
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",  # division by zero gives infinity
+    "fastmath": {"contract", "reassoc"},  # sums may be reordered, and products fused with them
+    "no_cfunc_wrapper": True,
+    # No reference counts, which would be updated for each array at each call of an inlined function.
+    "_nrt": False,
+}
+
 
 class _ForgivingCache(FunctionCache):
-    """Numba's own raises if the disk is full or a file is corrupt, and a bad pickle can raise anything."""
+    """A cache that only logs its faults.
+
+    Numba's raises an error if the disk is full or a file is corrupt, and a bad pickle can raise anything.
+    """
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
@@ -34,15 +50,16 @@ class _ForgivingCache(FunctionCache):
 
 def compiled(function: F) -> F:
     """Return the function compiled at its first call, and kept on disk if there is a place for it."""
-    options: dict[str, Any] = {
-        "error_model": "numpy",
-        "fastmath": {"contract", "reassoc"},
-        "no_cfunc_wrapper": True,
-    }
-    dispatcher: Any = numba.njit(function, **options)
+    dispatcher: Any = numba.njit(function, **_OPTIONS)
     try:
         dispatcher._cache = _ForgivingCache(function)  # `cache=True` does this with the plain class
     except (RuntimeError, OSError) as error:
         if isinstance(error, RuntimeError) and "cannot cache" not in str(error):
             raise
     return cast(F, dispatcher)
+
+
+def inlined(function: F) -> F:
+    """Return a part of a compiled function, which is compiled into its caller so that a call is free."""
+    options: dict[str, Any] = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
+    return cast(F, numba.njit(function, **options))

@@ -1,32 +1,36 @@
-"""What all fits on one mesh share."""
+"""All that the fits of different laws on one mesh have in common. Only their deviances are comparable.
 
-import itertools
+That is the record of samples, the mesh of times, each input's hold (the rule by which it is interpolated
+between its samples), and a reference path that is close to the truth. A path holds the standardised state
+vector at the three stages of each interval, (nodes, 3, components). A channel is one quantity, a state or an
+output, at one fidelity level. The rate is an equation's left-hand side.
+"""
+
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from sympy import Symbol
 
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import Fit
-from mfsindy.likelihood.conditions import Face
+from mfsindy.likelihood.kalman.dynamics import Dynamics
 from mfsindy.likelihood.kalman.mesh import Mesh
-from mfsindy.likelihood.kalman.rates import Rates
 from mfsindy.likelihood.kalman.record import Record
+from mfsindy.likelihood.kalman.start_prior import StartPrior
 from mfsindy.likelihood.problem import Problem
 from mfsindy.likelihood.quadratic import column_norms
-from mfsindy.model.measurement.sharing import CONDITIONS
-from mfsindy.model.terms.evaluation import Evaluator, slope, where_defined
-
-START_VARIANCE = 100.0  # of each standardised unknown, before any sample
-_STATED_VARIANCE = 1e-10  # not zero, or the filter could never rein in a chaotic law
-_BOLDEST_STEP = 10.0  # the change of a term, over the rate, that costs a step as much as one deviation
+from mfsindy.model.terms.evaluation import where_defined
+from mfsindy.tuning_kalman import (
+    KALMAN_COEFFICIENT_STEP_SCALE,
+    SERIES_LEAST_CHANGE,
+    SERIES_LEAST_SAMPLES_PER_EQUATION,
+)
 
 
 @dataclass(frozen=True)
-class Remote:
-    """The deviance of samples that are not held in memory: |target - root (c - centre)|²."""
+class StreamedQuadratic:
+    """The deviance |target - root (θ - centre)|² of samples that are not in memory, in a fit's values θ."""
 
     root: Array
     target: Array
@@ -35,209 +39,202 @@ class Remote:
 
 @dataclass(frozen=True, eq=False)
 class Discretisation:
+    """A problem's samples on a mesh, with the arrays that do not depend on the law."""
+
     problem: Problem
     record: Record
     mesh: Mesh
-    holds: Mapping[str, str]
-    units: Array  # (unknowns,)
-    # A path that is close to the truth. Relative noise follows it rather than each law's own path, or a
-    # law could gain by bending the noise.
-    reference: Array
-    numbers: Array  # that go with it
-    remote: Remote | None = None
+    holds: Mapping[str, str]  # by the input's name
+    units: Array  # (components,) by which the state vector is divided
+    # Noise that is proportional to the state follows this path and not each law's, or a law could gain by
+    # bending the noise.
+    reference_path: Array
+    reference_parameters: Array  # the nonlinear parameters that go with it
+    streamed: StreamedQuadratic | None = None
 
     @classmethod
     def of(
         cls, problem: Problem, record: Record, holds: Mapping[str, str], units: Array | None = None
     ) -> "Discretisation":
-        """Along the surrogates' mean."""
+        """Return the discretisation on a first mesh, with the surrogates' mean for the reference path."""
         mesh = Mesh.of(problem, record.segments)
-        path, sizes = _surrogates_path(problem, mesh), problem.scale[: len(problem.library.variables.states)]
-        if problem.library.variables.time_order == 2:
-            speeds = path[:, :, len(sizes) :]
-            sizes = np.r_[sizes, np.maximum(np.sqrt(np.mean(speeds**2, (0, 1))), sizes / mesh.longest)]
-        units = sizes if units is None else units
-        return cls(
-            problem,
-            record,
-            mesh,
-            holds,
-            units,
-            path / units,
-            problem.layout.with_starts(problem.initial_parameters),
-        )
+        path = _surrogate_path(problem, mesh)
+        if units is None:
+            units = _typical_sizes(problem, mesh, path)
+        parameters = problem.layout.with_starts(problem.initial_parameters)
+        return cls(problem, record, mesh, holds, units, path / units, parameters)
+
+    def with_reference(self, fit: Fit) -> "Discretisation":
+        """Return the discretisation with the fit's path and parameters for the reference."""
+        return replace(self, reference_path=fit.latent.path, reference_parameters=fit.parameters)
+
+    def with_mesh(self, mesh: Mesh) -> "Discretisation":
+        """Return the discretisation on another mesh of the same segments."""
+        return replace(self, mesh=mesh, reference_path=mesh.resample(self.reference_path, self.mesh))
+
+    def with_problem(self, problem: Problem) -> "Discretisation":
+        """Return the discretisation for a library that has gained terms, and perhaps parameters."""
+        parameters = problem.layout.with_starts(self.reference_parameters)
+        return replace(self, problem=problem, reference_parameters=parameters)
 
     @property
-    def surrogates_path(self) -> Array:
-        return _surrogates_path(self.problem, self.mesh) / self.units
-
-    def along(self, fit: Fit) -> "Discretisation":
-        """With its path for the reference."""
-        return replace(self, reference=fit.latent.path, numbers=fit.parameters)
-
-    def on(self, mesh: Mesh) -> "Discretisation":
-        return replace(self, mesh=mesh, reference=mesh.carry(self.reference, self.mesh))
+    def surrogate_path(self) -> Array:
+        """The surrogates' mean as a path."""
+        return _surrogate_path(self.problem, self.mesh) / self.units
 
     @cached_property
-    def rates(self) -> Rates:
-        return Rates(self.problem, self.mesh, self.holds, self.units, self.reference, self.numbers)
+    def dynamics(self) -> Dynamics:
+        """The evaluator of the terms and the outputs on this mesh."""
+        return Dynamics(
+            self.problem, self.mesh, self.holds, self.units, self.reference_path, self.reference_parameters
+        )
 
     @cached_property
-    def tied(self) -> list[int]:
-        """The segments that begin where a lower level's set-up does, and are tied to it."""
-        set_ups = {} if self.problem.sharing.discrepancy is None else self.problem.conditions
-        return [
-            i
-            for i, segment in enumerate(self.record.segments)
-            if segment.run in set_ups and segment.times[0] == set_ups[segment.run].begin
-        ]
+    def start_prior(self) -> StartPrior:
+        """The prior of the state vector at the start of each segment."""
+        return StartPrior(self.problem, self.record.segments, self.dynamics, self.reference_path)
+
+    @property
+    def required_parameter_count(self) -> int:
+        """The number of values of nonlinear parameters that every law has."""
+        return len(self.problem.layout.indices(self.problem.library.parameters_of(())))
+
+    @property
+    def samples_per_equation(self) -> float:
+        """The uncensored samples for each equation, less the initial values and parameters of every law."""
+        count = np.count_nonzero(self.record.samples.censored == 0)
+        count -= self.start_prior.free_count + self.required_parameter_count
+        return max(count / self.dynamics.state_count, SERIES_LEAST_SAMPLES_PER_EQUATION)
+
+    # --- Where the samples are, and what they measure ---
 
     @cached_property
-    def starts(self) -> tuple[Array, Array]:
-        """(segments, unknowns): the prior's means and variances."""
-        problem, means = self.problem, self.reference[self.mesh.first, -1]
-        variances = np.full(means.shape, START_VARIANCE)
-        for i, unknown in itertools.product(self.tied, range(len(self.units))):
-            set_up, unit = problem.conditions[self.record.segments[i].run], self.units[unknown]
-            order, state = divmod(unknown, self.rates.states)
-            trace = set_up.trace(Face(0, set_up.begin, state, order))
-            mean, variance = trace(trace.points, problem.sharing.discrepancy or 0.0, problem.length_scales)
-            means[i, unknown] = (mean[0] - self.rates.shift[unknown]) / unit
-            variances[i, unknown] = variance[0, 0] / unit**2
-        return means, np.where(self.stated, _STATED_VARIANCE, variances)
+    def sample_node(self) -> Array:
+        """The node of each sample."""
+        return self.mesh.locate(self.record.samples.segment, self.record.samples.time)
 
     @cached_property
-    def stated(self) -> Array:
-        """(segments, unknowns): the starts that the law gives, as numbers or in its parameters."""
-        problem, segments = self.problem, self.record.segments
-        opens = [i == 0 or segment.run != segments[i - 1].run for i, segment in enumerate(segments)]
-        if problem.library.initial_states:  # a window may lie further on
-            opens &= np.array([segment.times[0] <= problem.box(segment.run)[0, 0] for segment in segments])
-        return np.outer(opens, [x in problem.library.initial_states for x in self.rates.symbols])
-
-    def stated_starts(self, numbers: Array, symbol: Symbol | None = None) -> Array:
-        """(segments, unknowns): those, standardised, or their slopes in a parameter; else zero."""
-        rates, first, starts = self.rates, self.mesh.first, self.problem.library.initial_states
-        values = {x: known[first, -1] for x, known in rates.known.items()}
-        evaluate = Evaluator(values | self.problem.layout.by_symbol(numbers, self.mesh.run[first]))
-        given = [starts.get(x, x - x) for x in rates.symbols]
-        found = evaluate.matrix(given if symbol is None else [slope(start, symbol) for start in given]).T
-        return self.stated * (found - rates.shift * (symbol is None)) / self.units
-
-    def start_means(self, numbers: Array) -> Array:
-        if not self.problem.library.initial_states:
-            return self.starts[0]
-        return np.where(self.stated, self.stated_starts(numbers), self.starts[0])
+    def sample_edges(self) -> Array:
+        """The index of each node's first sample, and then the number of samples."""
+        return np.searchsorted(self.sample_node, np.arange(len(self.mesh) + 1))
 
     @cached_property
-    def free_starts(self) -> int:
-        """How many numbers of the starts the samples have to supply."""
-        tied = len(self.tied) * (self.problem.sharing.kind == CONDITIONS)
-        return max((len(self.mesh.slices) - tied) * len(self.units) - int(self.stated.sum()), 0)
+    def sample_quantity(self) -> Array:
+        """The quantity that each sample measures."""
+        return np.array([channel.quantity for channel in self.record.channels])[self.record.samples.channel]
 
     @cached_property
-    def node(self) -> Array:
-        """(samples,)"""
-        return self.mesh.nodes_of(self.record.rows)
+    def measures_output(self) -> Array:
+        """Whether each sample measures an output, and not a state."""
+        return self.sample_quantity >= self.dynamics.state_count
 
     @cached_property
-    def edges(self) -> Array:
-        return np.searchsorted(self.node, np.arange(len(self.mesh) + 1))
+    def output_indices(self) -> tuple[Array, Array]:
+        """The node and the output of each sample that measures one, to index an array (nodes, outputs)."""
+        output = self.sample_quantity[self.measures_output] - self.dynamics.state_count
+        return self.sample_node[self.measures_output], output
 
     @cached_property
-    def state(self) -> Array:
-        """(samples,): the quantity that each one measures."""
-        return np.array([channel.state for channel in self.record.channels])[self.record.rows.channel]
+    def state_loadings(self) -> Array:
+        """The rows (samples, components) that pick out each sample's state, with zeros for an output."""
+        unit_rows = np.eye(len(self.problem.scale), len(self.units))
+        return unit_rows[self.sample_quantity] * ~self.measures_output[:, None]
 
     @cached_property
-    def loadings(self) -> Array:
-        """(samples, unknowns), zero for the samples of outputs."""
-        return np.eye(len(self.problem.scale), len(self.units))[self.state] * ~self.of_output[:, None]
+    def channel_counts(self) -> Array:
+        """The number of samples of each channel, which is zero for an unmeasured state."""
+        return np.bincount(self.record.samples.channel, minlength=len(self.record.channels))
+
+    def channel_means(self, values: Array) -> Array:
+        """Return the mean for each channel of values (samples,), or zero if it has no samples."""
+        counts = self.channel_counts
+        return np.bincount(self.record.samples.channel, values, len(counts)) / counts.clip(1)
 
     @cached_property
-    def of_output(self) -> Array:
-        """(samples,)"""
-        return self.state >= self.rates.states
-
-    def at_samples(self, outputs: Array) -> Array:
-        """Those of the outputs, from (nodes, outputs, ...)."""
-        return outputs[self.node[self.of_output], self.state[self.of_output] - self.rates.states]
-
-    @cached_property
-    def counts(self) -> Array:
-        """(channels,): an unmeasured state's has no samples."""
-        return np.bincount(self.record.rows.channel, minlength=len(self.record.channels))
-
-    @cached_property
-    def spacing(self) -> float:
-        """The usual time between samples."""
+    def sample_spacing(self) -> float:
+        """The median time between samples."""
         return float(np.median(np.concatenate([np.diff(segment.times) for segment in self.record.segments])))
 
-    def by_channel(self, values: Array) -> Array:
-        """The means of values (samples,)."""
-        return np.bincount(self.record.rows.channel, values, len(self.counts)) / self.counts.clip(1)
+    # --- Factors of the noise's variances ---
 
     @cached_property
-    def _squares(self) -> Array:
-        means, values = (
-            self.problem.shift / self.problem.scale,
-            self.rates.quantities(self.reference, self.numbers),
-        )
+    def _relative_squares(self) -> Array:
+        """The reference's squares (nodes, 3, quantities) in the user's units, over their mean square."""
+        means = self.problem.shift / self.problem.scale
+        values = self.dynamics.quantities(self.reference_path, self.reference_parameters)
         return (where_defined(values) + means) ** 2 / (1 + means**2)
 
     @property
-    def squares(self) -> Array:
-        """(nodes, 3, states): of the reference about the user's origin, over the samples' mean square."""
-        return self._squares[:, :, : self.rates.states]
+    def state_squares(self) -> Array:
+        """The factors (nodes, 3, states) of the variance of process noise that grows with the state."""
+        return self._relative_squares[:, :, : self.dynamics.state_count]
 
     @cached_property
     def sample_squares(self) -> Array:
-        return self._squares[self.node, -1, self.state]
+        """The factors (samples,) of the variance of measurement noise that is relative to the value."""
+        return self._relative_squares[self.sample_node, -1, self.sample_quantity]
 
     @cached_property
-    def kicks(self) -> Array:
-        """(nodes, 3, 1): the variance of each stage's impulse under unit process noise."""
+    def unit_impulse_variances(self) -> Array:
+        """The variances (nodes, 3, 1) of impulses at the stages that make up a standard Wiener process.
+
+        An impulse acts with its stage's quadrature weight w, so variances h/w add up to the length h.
+        """
         weights = self.mesh.scheme.weights
         return (self.mesh.lengths[:, None] / np.where(weights > 0, weights, np.inf))[:, :, None]
 
-    def paces_of(self, path: Array) -> Array:
-        """(equations,): the root mean square of the left-hand sides, or of a map's increments."""
-        forced = self.rates.forced
-        paces = np.sqrt(np.mean((self.mesh.scheme.weights @ slopes(self.mesh, path)[:, :, forced:]) ** 2, 0))
-        return self.rates.lhs_units * np.maximum(paces, 0.1 / self.mesh.longest)
+    # --- The sizes of the rates and the terms ---
+
+    def rate_sizes_on(self, path: Array) -> Array:
+        """Return the root mean square (equations,) of each rate on a path, or of a map's increments."""
+        mesh, dynamics = self.mesh, self.dynamics
+        interval_means = mesh.scheme.weights @ mesh.differentiate(path)[:, :, dynamics.first_driven :]
+        sizes = np.sqrt(np.mean(interval_means**2, 0))
+        return dynamics.rate_units * np.maximum(sizes, SERIES_LEAST_CHANGE / mesh.longest_duration)
 
     @cached_property
-    def paces(self) -> Array:
-        return self.paces_of(self.reference)
+    def rate_sizes(self) -> Array:
+        """The root mean square (equations,) of each rate on the reference path."""
+        return self.rate_sizes_on(self.reference_path)
 
     @cached_property
-    def _centred_sizes(self) -> Array:
-        columns = self.rates.at_nodes(self.rates.evaluator(self.reference)) @ self.problem.centring.centred
+    def _centred_term_sizes(self) -> Array:
+        """The root mean square of each term on the reference path, with its variables centred."""
+        evaluate = self.dynamics.evaluator(self.reference_path, self.reference_parameters)
+        columns = self.dynamics.terms_at_nodes(evaluate) @ self.problem.centring.centred
         return column_norms(columns) / np.sqrt(len(columns))
 
-    def damping(self, chosen: Array) -> Array:
-        """Rows that keep a step in these coefficients finite where the data does not determine it."""
+    def damping_rows(self, chosen: Array) -> Array:
+        """Return the rows of a ridge penalty on a step of these flattened coefficients.
+
+        It keeps the step finite where the samples do not determine it. Each row is the change of one centred
+        term in one equation, as a fraction of the rate, divided by KALMAN_COEFFICIENT_STEP_SCALE.
+        """
         uncentred = self.problem.centring.uncentred
-        equations, columns = np.divmod(chosen, len(uncentred))
-        paces = self.paces[self.problem.library.dominant_state(self.paces)]
-        rows = (self._centred_sizes[:, None] * uncentred[:, columns]) / (_BOLDEST_STEP * paces[equations])
-        rows = np.vstack([rows[:0], *(rows * (equations == e) for e in np.unique(equations))])
+        equations, terms = np.divmod(chosen, len(uncentred))
+        rate_sizes = self.rate_sizes[self.problem.library.dominant_state(self.rate_sizes)]
+        changes = self._centred_term_sizes[:, None] * uncentred[:, terms]
+        changes = changes / (KALMAN_COEFFICIENT_STEP_SCALE * rate_sizes[equations])
+        rows = np.vstack([changes[:0], *(changes * (equations == e) for e in np.unique(equations))])
         return rows[rows.any(1)]
 
 
-def _surrogates_path(problem: Problem, mesh: Mesh) -> Array:
-    """In the user's units, less the shift."""
+def _surrogate_path(problem: Problem, mesh: Mesh) -> Array:
+    """Return the surrogates' mean as a path, less the shift but not yet divided by the units."""
     variables = problem.library.variables
     means = [
-        problem.surrogate_mean(mesh.run[own.start], mesh.stages[own].reshape(-1, 1)) for own in mesh.slices
+        problem.surrogate_mean(mesh.run[nodes.start], mesh.stage_times[nodes].reshape(-1, 1))
+        for nodes in mesh.segment_slices
     ]
     path = (np.concatenate(means) - problem.shift)[:, : len(variables.states)].reshape(len(mesh), 3, -1)
-    return np.dstack([path, slopes(mesh, path)]) if variables.time_order == 2 else path
+    return np.dstack([path, mesh.differentiate(path)]) if variables.time_order == 2 else path
 
 
-def slopes(mesh: Mesh, path: Array) -> Array:
-    """In time, at the stages."""
-    slopes = mesh.scheme.increments(path) / np.where(mesh.first, 1, mesh.lengths)[:, None, None]
-    first = np.flatnonzero(mesh.first)
-    slopes[first] = slopes[first + 1, :1]
-    return slopes
+def _typical_sizes(problem: Problem, mesh: Mesh, path: Array) -> Array:
+    """Return the states' scales and, in second order, the root mean squares of their derivatives."""
+    variables = problem.library.variables
+    scales = problem.scale[: len(variables.states)]
+    if variables.time_order != 2:
+        return scales
+    derivative_sizes = np.sqrt(np.mean(path[:, :, len(scales) :] ** 2, (0, 1)))
+    return np.r_[scales, np.maximum(derivative_sizes, scales / mesh.longest_duration)]

@@ -1,4 +1,10 @@
-"""The likelihood of an ODE."""
+"""The likelihood of an ODE or a map, by collocation and a Kalman filter: the interface that `discovery` uses.
+
+The model is in this package's docstring, and the methods' contracts are in `base` and `capabilities`. A
+discretisation is the samples on a mesh of times, with a reference path and a rule for interpolating each
+input, its hold. A fit's latent part is its path on that mesh and its noise model. Of a long record only a few
+windows of time are in memory, and the others are streamed.
+"""
 
 import logging
 from collections.abc import Sequence
@@ -19,281 +25,182 @@ from mfsindy.likelihood.capabilities import (
     TiesLevels,
     TrialQuadratic,
 )
-from mfsindy.likelihood.estimate import Estimate, split_draws, split_undetermined
+from mfsindy.likelihood.estimate import Estimate
 from mfsindy.likelihood.kalman import (
-    estimate,
-    holds,
-    kinds,
+    coefficient_quadratics,
+    final_estimate,
+    input_holds,
+    noise_selection,
     pooling,
     refinement,
+    reml,
     residual_tests,
-    restricted,
-    sizes,
     streaming,
-    trials,
+    term_sizes,
 )
 from mfsindy.likelihood.kalman.discretisation import Discretisation
-from mfsindy.likelihood.kalman.newton import (
-    Latent,
-    carried,
-    filtered_at,
-    fit_of,
-    maximise,
-    shortened,
-    with_noise,
-)
+from mfsindy.likelihood.kalman.gauss_newton import maximise, refit_from_parameters
+from mfsindy.likelihood.kalman.latent import Latent, filter_fit, resample_fit, with_noise
+from mfsindy.likelihood.kalman.linearised import NO_VALUES
 from mfsindy.likelihood.kalman.record import Record
+from mfsindy.likelihood.kalman.tabulation import tabulate
 from mfsindy.likelihood.problem import Problem
-from mfsindy.likelihood.quadratic import Quadratic, profile_out
-from mfsindy.likelihood.statistics import (
-    ResidualSummary,
-)
+from mfsindy.likelihood.quadratic import Quadratic
+from mfsindy.likelihood.statistics import ResidualSummary
 from mfsindy.model.measurement.noise_model import ABSORBING_KINDS
 from mfsindy.model.measurement.sharing import Sharing
 from mfsindy.model.prior import Prior
 from mfsindy.tuning import DRAWS, FEW_CORRELATION_TIMES, FIT_STEPS
+from mfsindy.tuning_kalman import (
+    KALMAN_BIC_FIT_STEPS,
+    KALMAN_FINAL_FIT_STEPS,
+    KALMAN_FIT_STEPS_FACTOR,
+    KALMAN_INITIAL_FIT_STEPS,
+    KALMAN_NEW_NOISE_FIT_STEPS,
+    KALMAN_REFIT_STEPS,
+    KALMAN_SECOND_PATH_STEPS,
+    SERIES_ADAPTATION_ROUNDS,
+    SERIES_PENALTY_FACTOR_TOLERANCE,
+    SERIES_STREAMING_PASSES,
+)
 
 log = logging.getLogger(__name__)
 
-_ROUNDS = 6
-_LONE = "These samples lie too far from all others to tell anything of the law, and were left out"
+_SearchState = tuple["KalmanLikelihood", list[Fit]]  # a likelihood and its best fits, best first
 
 
 @dataclass(frozen=True, eq=False)
 class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
-    grid: Discretisation
-    windows: Sequence[Record] = ()  # those that are not held in memory
-    visited: streaming.Visit = field(default_factory=streaming.Visit)
-    caution: float = 1.0  # a factor on every charge; see `around`
-    _other_noises: dict[Fit, list[Fit]] = field(default_factory=dict, init=False)
-    _remainders: dict[Fit, tuple[ResidualSummary, bool]] = field(default_factory=dict, init=False)
+    """The likelihood of any law in a library, for samples in time alone."""
 
-    @property
-    def problem(self) -> Problem:
-        return self.grid.problem
+    discretisation: Discretisation  # of the windows in memory
+    streamed_records: Sequence[Record] = ()
+    streamed: streaming.StreamedWindows = streaming.StreamedWindows()  # what they add, once they are fitted
+    penalty_factor: float = 1.0  # on the penalty of every term; see `with_prior_for`
+    _stricter_starts: dict[Fit, list[Fit]] = field(default_factory=dict, init=False)  # a cache
+    _residuals: dict[Fit, residual_tests.Residuals] = field(default_factory=dict, init=False)  # a cache
 
-    @classmethod
-    def _of(cls, problem: Problem) -> "KalmanLikelihood":
-        record, unknowns = Record.of(problem), len(problem.library.variables.state_vector)
-        # A window that is only visited could not fit what belongs to its run alone.
-        is_whole = not problem.all_states_measured or problem.layout.populations
-        searched, *others = [record] if is_whole else streaming.windows(record, unknowns)
-        return cls(Discretisation.of(problem, searched, holds.first_holds(problem)), others)
+    # --- Likelihood ---
 
     @classmethod
     def from_data(
         cls, problem: Problem, laws: Sequence[Array], rng: np.random.Generator
     ) -> tuple[Likelihood, list[Fit]]:
-        likelihood = cls._of(problem)
-        if problem.conditions and likelihood.windows:
+        """Return the likelihood on a first mesh, and a rough fit of each law, best first."""
+        discretisation, streamed_records = _discretise(problem)
+        if problem.conditions and streamed_records:
             raise Breakdown("its runs are too long to be fitted in one piece")
-        like = _first(likelihood.grid, laws[0])
-        fits = [likelihood.initial_fit(law, like) for law in laws]
-        if not problem.library.free.any():  # process noise may lead a law astray that fits without it
-            strict = maximise(likelihood.grid, with_noise(like, like.latent.noise.without("process")), 24)
-            fits = [min(strict, maximise(likelihood.grid, fits[0], 24), key=lambda fit: fit.deviance)]
+        likelihood, first = cls(discretisation, streamed_records), _first_start(discretisation, laws[0])
+        fits = [likelihood.initial_fit(law, first) for law in laws]
+        if not problem.library.free.any():  # process noise may lead a written law astray that fits without it
+            starts = with_noise(first, first.latent.noise.without("process")), fits[0]
+            finished = [maximise(discretisation, start, KALMAN_NEW_NOISE_FIT_STEPS) for start in starts]
+            fits = [min(finished, key=lambda fit: fit.deviance)]
         fits.sort(key=lambda fit: fit.deviance + likelihood.prior.penalty(fit.support))
         return likelihood, fits
 
+    @property
+    def problem(self) -> Problem:
+        """The data and the candidate terms."""
+        return self.discretisation.problem
+
     @cached_property
     def prior(self) -> Prior:
-        grid = self.grid
-        spare = np.count_nonzero(grid.record.rows.bound == 0) - grid.free_starts
-        spare -= len(self.problem.layout.indices(self.library.parameters_of(())))
-        prior = Prior.of(
-            self.problem.centring,
-            max(spare / grid.rates.states, 2.0),
-            lower_level_terms=self.problem.lower_level_terms,
-        )
-        return replace(prior, penalties=self.caution * prior.penalties, penalty_factor=self.caution)
-
-    def with_prior_for(self, fit: Fit) -> Likelihood:
-        """A drift that hardly repeats within the record is poorly known, so useless terms gain more."""
-        return replace(self, caution=self._caution(fit))
-
-    def prior_suits(self, fit: Fit) -> bool:
-        return not abs(self._caution(fit) - self.caution) > 0.25
-
-    def _caution(self, fit: Fit) -> float:
-        time = residual_tests.drift_time(filtered_at(self.grid, fit)) if "slow" in fit.noise_kinds else 0.0
-        return 1 + min(1.0, FEW_CORRELATION_TIMES * time / self.grid.mesh.lengths.sum())
+        """The prior over laws for the number of samples in memory, with the factor on its penalties."""
+        problem, factor = self.problem, self.penalty_factor
+        samples = self.discretisation.samples_per_equation
+        prior = Prior.of(problem.centring, samples, lower_level_terms=problem.lower_level_terms)
+        return replace(prior, penalties=factor * prior.penalties, penalty_factor=factor)
 
     @property
     def search_effort(self) -> SearchEffort:
+        """The starting laws to try, which include backward elimination from laws with many terms."""
         return SearchEffort.DENSE_STARTS
 
     def initial_fit(self, coefficients: Array, like: Fit) -> Fit:
-        latent = Latent(self.grid.reference, kinds.loosened(self.grid, like.latent.noise))
-        start = Fit(self.library.support(coefficients), coefficients, latent, parameters=self.grid.numbers)
-        return maximise(self.grid, start, 2)
+        """Return a rough fit from the reference path, with process noise and the other noise of `like`."""
+        discretisation = self.discretisation
+        noise = noise_selection.for_other_law(discretisation, like.latent.noise)
+        latent, parameters = Latent(discretisation.reference_path, noise), discretisation.reference_parameters
+        start = Fit(self.library.support(coefficients), coefficients, latent, parameters=parameters)
+        return maximise(discretisation, start, KALMAN_INITIAL_FIT_STEPS)
 
     def fit(self, start: Fit, *, steps: int = FIT_STEPS, abandon_above: float = np.inf) -> Fit:
+        """Return the maximum-likelihood fit, with the start's kinds of noise unless others are stated."""
         if steps == 1:
-            return maximise(self.grid, start, 1)
-        fit = maximise(self.grid, start, 2 * steps, abandon_above)  # the noise takes steps too
-        # Every start has process noise, whatever the user has stated.
+            return maximise(self.discretisation, start, 1)
+        fit = maximise(self.discretisation, start, KALMAN_FIT_STEPS_FACTOR * steps, abandon_above)
+        # Every first fit has process noise, whatever the user has stated.
         return fit if self.problem.stated_noise is None else self.with_best_noise(fit)
 
-    def with_best_noise(self, fit: Fit) -> Fit:
-        return kinds.with_best_noise(self.grid, fit)
-
-    def with_stricter_noise(self, fit: Fit) -> list[Fit]:
-        if (
-            fit not in self._other_noises
-            and fit.noise_kinds & ABSORBING_KINDS
-            and self.problem.stated_noise is None
-        ):
-            with suppress(Breakdown):
-                filtered = filtered_at(self.grid, fit)
-                self._other_noises[fit] = [
-                    with_noise(fit, x) for x in kinds.alternatives(filtered, filtered.tilt)
-                ]
-        return self._other_noises.get(fit, [])
-
     def quadratic(self, fit: Fit, chosen: Array, refitted: Array) -> Quadratic:
-        slots, k = fit.coefficients.size + self.problem.layout.indices(refitted), len(chosen)
-        filtered = filtered_at(self.grid, fit, np.r_[chosen, slots])
-        rows = profile_out(np.column_stack([filtered.reduced[:-1, :-1], filtered.target(filtered.tilt)]), k)
-        root = np.zeros((k, fit.coefficients.size))
-        root[:, chosen] = rows[:, :-1]
-        target = rows[:, -1] + root @ (fit.coefficients - self.library.fixed).ravel()
-        return Quadratic.of(root, target, filtered.least(filtered.tilt))
+        """Return the Gauss-Newton approximation of the deviance, at the fit's path and noise."""
+        return coefficient_quadratics.library_quadratic(self.discretisation, fit, chosen, refitted)
 
     def covariance(self, fit: Fit) -> Array:
-        root = filtered_at(self.grid, fit).spread
+        """Return the inverse of the Gauss-Newton information matrix of the fitted values."""
+        root = filter_fit(self.discretisation, fit).covariance_root
         return root @ root.T
 
-    def with_parameters(self, fit: Fit, parameters: Array, held: Array) -> Fit:
-        chosen = np.setdiff1d(fit.fitted_indices(self.problem), fit.coefficients.size + held)
-        with suppress(Breakdown):  # the noise must not take up the misfit before the other numbers have
-            filtered = filtered_at(self.grid, replace(fit, parameters=parameters), chosen)
-            for _ in range(8):
-                before, filtered = filtered, next(shortened(filtered, filtered.step(0 * chosen)), filtered)
-                if abs(before.misfit - filtered.misfit) < 1e-3 * filtered.misfit:
-                    break
-            lag = filtered.misfit - filtered_at(self.grid, fit, chosen).misfit
-            return replace(fit_of(filtered, fit), deviance=fit.deviance + lag, converged=False)
-        return replace(fit, deviance=np.inf)
-
-    @property
-    def can_add_terms(self) -> bool:
-        return self.grid.remote is None
-
-    def variables_on_path(self, fit: Fit) -> dict[Symbol, Array]:
-        rates = self.grid.rates
-        symbols = [*rates.symbols, *map(Symbol, self.library.variables.axes + self.library.variables.inputs)]
-        return dict(zip(symbols, rates.evaluator(fit.latent.path).matrix(symbols).reshape(len(symbols), -1)))
-
-    def paths_to_try(self, fit: Fit) -> list[Fit]:
-        if "slow" not in fit.noise_kinds or self.problem.stated_noise is not None:
-            return [fit]
-        loose = with_noise(fit, kinds.loosened(self.grid, fit.latent.noise.without("slow")))
-        loose = maximise(self.grid, loose, 4)
-        return [fit, loose] if np.isfinite(loose.deviance) else [fit]
-
-    def known_terms_only(self, fit: Fit) -> Fit:
-        grid, law = self.grid, self.library.fixed
-        latent = Latent(grid.surrogates_path, kinds.loosened(grid, fit.latent.noise))
-        return Fit(
-            self.library.support(law), law, latent, noise_kinds=latent.noise.kinds, parameters=grid.numbers
-        )
-
-    def trial_quadratics(self, fit: Fit, row: int, columns: Array) -> list[TrialQuadratic]:
-        return list(trials.trials(self.grid, fit, row, columns))
-
-    def with_problem(self, problem: Problem) -> Likelihood:
-        return replace(
-            self,
-            grid=replace(self.grid, problem=problem, numbers=problem.layout.with_starts(self.grid.numbers)),
-        )
-
     def term_sizes(self, fit: Fit) -> TermSizes:
-        return sizes.term_sizes(self.grid, fit)
+        """Return the sizes of all terms at the nodes of the fit's path."""
+        return term_sizes.sizes_at_nodes(self.discretisation, fit)
 
     def resolution(self, fit: Fit, contributions: Array, *, is_fitted: bool) -> Array:
-        def patterned() -> Array:
-            left, has_pattern = self._appraised(fit)
-            return left.unexplained * has_pattern
+        """Return the least contribution (rows, terms) that no error of a solver or a sensor explains."""
 
-        return sizes.resolution(self.grid, fit, contributions, patterned if is_fitted else None)
+        def systematic_residual() -> Array:
+            summary, is_systematic = self._cached_residuals(fit)
+            return summary.unexplained if is_systematic else np.zeros_like(summary.unexplained)
 
-    def _appraised(self, fit: Fit) -> tuple[ResidualSummary, bool]:
-        if fit not in self._remainders:
-            self._remainders[fit] = residual_tests.appraise(filtered_at(self.grid, fit))
-        return self._remainders[fit]
+        residual = systematic_residual if is_fitted else None
+        return term_sizes.resolution(self.discretisation, fit, contributions, residual)
 
     def residuals(self, fit: Fit) -> ResidualSummary:
-        summary, filtered = self._appraised(fit)[0], filtered_at(self.grid, fit)
-        parts = [*residual_tests.compare_parts(filtered, filtered.tilt), *self.visited.disagreements]
-        return replace(summary, parts=parts)
+        """Return the statistics of the residuals, with the tests of each run and of the streamed windows."""
+        summary = self._cached_residuals(fit).summary
+        in_memory = residual_tests.compare_parts(filter_fit(self.discretisation, fit))
+        return replace(summary, parts=[*in_memory, *self.streamed.disagreements])
+
+    def _cached_residuals(self, fit: Fit) -> residual_tests.Residuals:
+        if fit not in self._residuals:
+            self._residuals[fit] = residual_tests.summarise(filter_fit(self.discretisation, fit))
+        return self._residuals[fit]
 
     def refined(self, fits: Sequence[Fit], search: SearchStep) -> tuple[Likelihood, list[Fit]]:
-        current, leaders = self._settled(fits, search)
-        for _ in range(2 if self.windows else 0):  # once more if all the data prefers other terms
-            support, grid = leaders[0].support, replace(current.grid, remote=None)
-            visited = streaming.visit(grid, leaders[0], self.windows, np.random.default_rng(0))
-            current = replace(current, grid=replace(grid, remote=visited.remote), visited=visited)
-            current, leaders = current._searched(leaders, search)
-            if leaders[0].support == support:
+        """Return the likelihood that suits the best law and has the streamed windows, and its best fits."""
+        likelihood, fits = self, list(fits)
+        for _ in range(SERIES_ADAPTATION_ROUNDS):
+            likelihood, fits = likelihood._adapt_to_best(fits)
+            before = fits[0]
+            likelihood, fits = cast(_SearchState, search(likelihood, fits))
+            # These kinds of noise follow the reference path, which has to be renewed for them.
+            needs_reference = (fits[0].noise_kinds - before.noise_kinds) & {"relative", "growing"}
+            if fits[0].support == before.support and not needs_reference:
                 break
-        return current, leaders
+        if self.streamed_records:
+            for _ in range(SERIES_STREAMING_PASSES):
+                before = fits[0]
+                likelihood, fits = cast(_SearchState, search(likelihood._with_streamed_windows(before), fits))
+                if fits[0].support == before.support:
+                    break
+        return likelihood, fits
 
-    def _searched(self, fits: Sequence[Fit], search: SearchStep) -> tuple["KalmanLikelihood", list[Fit]]:
-        return cast(tuple[KalmanLikelihood, list[Fit]], search(self, fits))
+    def _adapt_to_best(self, fits: Sequence[Fit]) -> _SearchState:
+        """Return the likelihood whose reference, holds and mesh suit the first fit, and the fits on it."""
+        adapted = self.discretisation.with_reference(fits[0])
+        best = maximise(adapted, fits[0], KALMAN_REFIT_STEPS)
+        adapted, best = input_holds.with_best_holds(adapted, best)
+        adapted, best = refinement.refine_mesh(adapted, best)
+        log.debug("%d nodes, inputs %s", len(adapted.mesh), adapted.holds)
+        others = [resample_fit(fit, self.discretisation.mesh, adapted.mesh) for fit in fits[1:]]
+        return replace(self, discretisation=adapted), [best, *others]
 
-    def _settled(self, fits: Sequence[Fit], search: SearchStep) -> tuple["KalmanLikelihood", list[Fit]]:
-        current, leaders = self, list(fits)
-        for _ in range(_ROUNDS):
-            current, (before, *others) = current._adapted(leaders)
-            current, leaders = current._searched([before, *others], search)
-            follows_reference = (leaders[0].noise_kinds - before.noise_kinds) & {"relative", "growing"}
-            if leaders[0].support == before.support and not follows_reference:
-                break
-        return current, leaders
-
-    @classmethod
-    def boundary_kinds(cls, problem: Problem) -> list[str]:
-        return ["free"]
-
-    @property
-    def sharing(self) -> Sharing:
-        return self.problem.sharing
-
-    def with_sharing(self, sharing: Sharing, fit: Fit) -> tuple[TiesLevels, Fit] | None:
-        problem = replace(self.problem, sharing=sharing)
-        if not sharing.pooled:
-            other = replace(self, grid=replace(self.grid, problem=problem))
-            return other, other.fit(fit)
-        if self.windows:
-            return None
-        problem = problem.with_levels(problem.lower_levels)
-        grid = Discretisation.of(problem, Record.of(problem), self.grid.holds, self.grid.units)
-        other, latent = (
-            replace(self, grid=grid),
-            Latent(grid.reference, kinds.transferred(grid, fit.latent.noise)),
-        )
-        return other, other.fit(other.initial_fit(fit.coefficients, replace(fit, latent=latent)))
-
-    @property
-    def covers_all_samples(self) -> bool:
-        return not self.windows
-
-    def conditional_deviance(self, fit: Fit) -> float:
-        return fit.deviance - (pooling.lower_deviance(self.grid, fit) if self.sharing.pooled else 0.0)
-
-    def has_few_samples(self, fit: Fit) -> bool:
-        return restricted.is_short(self.grid, fit)
-
-    def with_reml_noise(self, fit: Fit) -> Fit:
-        return restricted.refitted(self.grid, fit) if restricted.applies(self.grid, fit) else fit
-
-    def _adapted(self, fits: list[Fit]) -> tuple["KalmanLikelihood", list[Fit]]:
-        """With the reference path, the holds and the mesh that suit the first fit."""
-        grid = self.grid.along(fits[0])
-        grid, best = refinement.refined(*holds.with_best_holds(grid, maximise(grid, fits[0], 12)))
-        log.debug("%d nodes, inputs %s", len(grid.mesh), grid.holds)
-        others = [carried(fit, self.grid.mesh, grid.mesh) for fit in fits[1:]]
-        return replace(self, grid=grid), [best, *others]
+    def _with_streamed_windows(self, fit: Fit) -> "KalmanLikelihood":
+        """Return the likelihood that includes the streamed windows, by their quadratic about this fit."""
+        streamed = streaming.stream(self.discretisation, fit, self.streamed_records)
+        discretisation = replace(self.discretisation, streamed=streamed.quadratic)
+        return replace(self, discretisation=discretisation, streamed=streamed)
 
     def estimate(
         self,
@@ -304,48 +211,159 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
         competitors: Sequence[Fit] = (),
         draws: int = DRAWS,
     ) -> Estimate:
-        fit = min(fit, maximise(self.grid, fit, 10), key=lambda f: (not f.converged, f.deviance))
-        fit, grid, states = self.with_reml_noise(fit), self.grid, self.grid.rates.states
-        filtered, written = (
-            filtered_at(grid, fit),
-            len(self.problem.layout.indices(self.library.parameters_of(()))),
-        )
-        samples, unknowns = self.prior.samples * states + written, len(filtered.spread)
-        # The noise is estimated too, as in Student's t. Restricted, it has allowed for the coefficients.
-        spare = samples - unknowns
-        inflation = (spare if restricted.applies(grid, fit) else samples) / max(spare - 2, 1)
-        spread = estimate.spread(filtered, max(inflation, 1))
-        spread = np.column_stack([spread, *pooling.calibration_errors(grid, fit)])
-        spread, loose = split_undetermined(spread, filtered.linearised.sizes)
-        steps, noise = split_draws(spread, draws)
-        pieces = estimate.pieces(filtered, estimate.deviations(filtered, steps, noise, rng), competitors)
-        squares, counts = estimate.squared_residuals(filtered) + self.visited.squares
-        measured = grid.counts[: len(counts)] > 0
-        used = (unknowns + grid.free_starts) / measured.sum()
-        return Estimate(
-            fit.values,
-            spread @ spread.T,
-            np.sqrt(squares / (counts - used).clip(1))[measured],
-            estimate.noise_model(filtered),
-            [*(replace(piece, coefficient_draws=steps) for piece in pieces), *self.visited.pieces],
-            [f"{_LONE}: {', '.join(grid.record.lone)}."] if grid.record.lone else [],
-            undetermined=loose,
-        )
+        """Return the final values and their covariance, the noise, and the path with posterior draws."""
+        continued = maximise(self.discretisation, fit, KALMAN_FINAL_FIT_STEPS)
+        fit = self.with_reml_noise(min(fit, continued, key=lambda x: (not x.converged, x.deviance)))
+        return final_estimate.assemble(self.discretisation, fit, self.streamed, competitors, draws, rng)
 
+    # --- AdaptsPrior ---
 
-def _first(grid: Discretisation, coefficients: Array) -> Fit:
-    return Fit((), coefficients, Latent(grid.reference, kinds.first_noise(grid)), parameters=grid.numbers)
+    def with_prior_for(self, fit: Fit) -> Likelihood:
+        """Return the likelihood with higher penalties if the fit has slow noise with a long correlation time.
+
+        Noise that hardly repeats within the record is poorly known, so useless terms gain more by chance.
+        """
+        return replace(self, penalty_factor=self._penalty_factor_for(fit))
+
+    def prior_suits(self, fit: Fit) -> bool:
+        """Return whether the factor on the penalties is close to what the fit's slow noise calls for."""
+        return not abs(self._penalty_factor_for(fit) - self.penalty_factor) > SERIES_PENALTY_FACTOR_TOLERANCE
+
+    def _penalty_factor_for(self, fit: Fit) -> float:
+        time = 0.0
+        if "slow" in fit.noise_kinds:
+            time = residual_tests.longest_correlation_time(filter_fit(self.discretisation, fit))
+        return 1 + min(1.0, FEW_CORRELATION_TIMES * time / self.discretisation.mesh.lengths.sum())
+
+    # --- ChoosesNoise ---
+
+    def with_best_noise(self, fit: Fit) -> Fit:
+        """Return the fit with the likeliest kinds of noise or the stated ones; itself if it has them."""
+        return noise_selection.with_best_noise(self.discretisation, fit)
+
+    def with_stricter_noise(self, fit: Fit) -> list[Fit]:
+        """Return starts for the law with less noise that could absorb a term, unless the noise is stated."""
+        can_be_stricter = fit.noise_kinds & ABSORBING_KINDS and self.problem.stated_noise is None
+        if can_be_stricter and fit not in self._stricter_starts:
+            with suppress(Breakdown):
+                self._stricter_starts[fit] = noise_selection.stricter_starts(self.discretisation, fit)
+        return self._stricter_starts.get(fit, [])
+
+    def has_few_samples(self, fit: Fit) -> bool:
+        """Return whether some measured quantity has few samples for each fitted value."""
+        return reml.has_few_samples(self.discretisation, fit)
+
+    def with_reml_noise(self, fit: Fit) -> Fit:
+        """Return the fit with the restricted estimate of its noise, if that is white and samples are few."""
+        return reml.refit(self.discretisation, fit) if reml.applies(self.discretisation, fit) else fit
+
+    # --- FollowsPaths ---
+
+    @property
+    def can_add_terms(self) -> bool:
+        """Whether the library may gain terms, which ends once streamed windows are a quadratic in it."""
+        return self.discretisation.streamed is None
+
+    def with_problem(self, problem: Problem) -> Likelihood:
+        """Return the likelihood on the same mesh for a library that has gained terms."""
+        return replace(self, discretisation=self.discretisation.with_problem(problem))
+
+    def with_parameters(self, fit: Fit, parameters: Array, held: Array) -> Fit:
+        """Return a rough fit at the same noise from other nonlinear parameters, of which the `held` stay."""
+        return refit_from_parameters(self.discretisation, fit, parameters, held)
+
+    def variables_on_path(self, fit: Fit) -> dict[Symbol, Array]:
+        """Return the state vector, time and the inputs at all stages of the fit's path, (nodes·3,) each."""
+        dynamics, variables = self.discretisation.dynamics, self.library.variables
+        symbols = [*dynamics.symbols, *map(Symbol, variables.axes + variables.inputs)]
+        evaluate = dynamics.evaluator(fit.latent.path, self.discretisation.reference_parameters)
+        return dict(zip(symbols, evaluate.matrix(symbols).reshape(len(symbols), -1)))
+
+    def paths_to_try(self, fit: Fit) -> list[Fit]:
+        """Return the fit and, if it has chosen slow noise, a fit with process noise in place of that."""
+        if "slow" not in fit.noise_kinds or self.problem.stated_noise is not None:
+            return [fit]
+        noise = noise_selection.for_other_law(self.discretisation, fit.latent.noise.without("slow"))
+        other = maximise(self.discretisation, with_noise(fit, noise), KALMAN_SECOND_PATH_STEPS)
+        return [fit, other] if np.isfinite(other.deviance) else [fit]
+
+    def known_terms_only(self, fit: Fit) -> Fit:
+        """Return a start with only the known terms, on the surrogates' path, with noise like the fit's."""
+        discretisation, known = self.discretisation, self.library.fixed
+        noise = noise_selection.for_other_law(discretisation, fit.latent.noise)
+        latent, parameters = Latent(discretisation.surrogate_path, noise), discretisation.reference_parameters
+        return Fit(self.library.support(known), known, latent, noise_kinds=noise.kinds, parameters=parameters)
+
+    def trial_quadratics(self, fit: Fit, row: int, columns: Array) -> list[TrialQuadratic]:
+        """Return one equation's quadratic with further terms, with and without its process noise."""
+        return coefficient_quadratics.trial_quadratics(self.discretisation, fit, row, columns)
+
+    # --- TiesLevels ---
+
+    @classmethod
+    def boundary_kinds(cls, problem: Problem) -> list[str]:
+        """Return only "free", since a time series has no boundaries in space to tie."""
+        return ["free"]
+
+    @property
+    def sharing(self) -> Sharing:
+        """What this likelihood assumes to be shared with the lower level."""
+        return self.problem.sharing
+
+    def with_sharing(self, sharing: Sharing, fit: Fit) -> tuple[TiesLevels, Fit] | None:
+        """Return the likelihood under another assumption and the law refitted; None if too long to pool."""
+        problem = replace(self.problem, sharing=sharing)
+        if not sharing.pooled:
+            other = replace(self, discretisation=replace(self.discretisation, problem=problem))
+            return other, other.fit(fit)
+        if self.streamed_records:
+            return None
+        pooled, moved = pooling.pool_levels(self.discretisation, problem, fit)
+        other = replace(self, discretisation=pooled)
+        return other, other.fit(other.initial_fit(fit.coefficients, moved))
+
+    @property
+    def covers_all_samples(self) -> bool:
+        """Whether all samples are in memory."""
+        return not self.streamed_records
+
+    def conditional_deviance(self, fit: Fit) -> float:
+        """Return the fit's deviance, less that of the lower levels' samples if those are pooled with it."""
+        if not self.sharing.pooled:
+            return fit.deviance
+        return fit.deviance - pooling.lower_levels_deviance(self.discretisation, fit)
 
 
 def bic_per_sample(problem: Problem, coefficients: Array) -> float:
-    grid = KalmanLikelihood._of(problem).grid
-    fit = maximise(grid, _first(grid, coefficients), 20, chosen=np.zeros(0, int))
-    n, rows = len(grid.record.rows), grid.record.rows
-    numbers = np.count_nonzero(
-        coefficients[:, ~problem.library.has_parameter[:, problem.library.is_required_parameter].any(1)]
-    )
-    numbers += len(fit.fitted_indices(problem)) + len(
-        problem.library.with_own_parameters(problem.library.support(coefficients))
-    )
-    total = fit.deviance + np.log(rows.count).sum() + numbers * np.log(n)
-    return float(total / n - 1)
+    """Return the Bayesian information criterion per sample, with the path and the noise fitted to a law.
+
+    The variances in it are those of single readings, even where the samples are means. The 1 that the sum of
+    squares is expected to add for each sample is taken off.
+    """
+    library, discretisation = problem.library, _discretise(problem)[0]
+    start = _first_start(discretisation, coefficients)
+    fit = maximise(discretisation, start, KALMAN_BIC_FIT_STEPS, chosen=NO_VALUES)
+    # A term that the user has written with parameters counts by those. Any other with parameters counts two.
+    is_written = library.has_parameter[:, library.is_required_parameter].any(1)
+    k = np.count_nonzero(coefficients[:, ~is_written]) + discretisation.required_parameter_count
+    k += len(library.with_own_parameters(library.support(coefficients)))
+    samples = discretisation.record.samples
+    total = fit.deviance + np.log(samples.count).sum() + k * np.log(len(samples))
+    return float(total / len(samples) - 1)
+
+
+def _discretise(problem: Problem) -> tuple[Discretisation, list[Record]]:
+    """Return the first discretisation of the windows in memory, and the records of the streamed ones."""
+    in_memory = tabulate(problem)
+    streamed: list[Record] = []
+    # A streamed window could not fit what belongs to its run alone, such as an unmeasured state's start.
+    if problem.all_states_measured and not problem.layout.populations:
+        components = len(problem.library.variables.state_vector)
+        in_memory, streamed = streaming.split_into_windows(in_memory, components)
+    return Discretisation.of(problem, in_memory, input_holds.initial_holds(problem)), streamed
+
+
+def _first_start(discretisation: Discretisation, coefficients: Array) -> Fit:
+    """Return a start on the reference path with the initial noise, in which no coefficient is fitted."""
+    latent = Latent(discretisation.reference_path, noise_selection.initial_noise(discretisation))
+    return Fit((), coefficients, latent, parameters=discretisation.reference_parameters)

@@ -1,4 +1,10 @@
-"""The nodes of a series: the times of its samples, and more where the law or an input needs them."""
+"""The mesh in time: a node at every sample, and further nodes where the law or an input needs them.
+
+The nodes of all segments stand in one array, where a segment is a stretch of a run in which the state starts
+afresh. Node k ends interval k, which has three stages: the times at which the law is evaluated, the last one
+at the node. The interval of a segment's first node has no length. A path is an array (nodes, 3, components)
+of values at the stages.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,101 +13,122 @@ from functools import cached_property
 import numpy as np
 
 from mfsindy.data.observations import Array
-from mfsindy.likelihood.kalman import collocation
-from mfsindy.likelihood.kalman.record import Rows, Segment
+from mfsindy.likelihood.kalman.collocation import Euler, Radau
+from mfsindy.likelihood.kalman.record import Segment
 from mfsindy.likelihood.problem import Problem
-
-_WIDTH = 0.5  # of an interval at first, in length scales
-_MOST_PARTS = 8
-_BEND = 0.01  # of an input's range; a sample that is further from its neighbours' line becomes a node
+from mfsindy.tuning_kalman import (
+    SERIES_FIRST_INTERVAL,
+    SERIES_INPUT_CORNER,
+    SERIES_MOST_FIRST_PARTS,
+    SERIES_WHOLE_NUMBER_TOLERANCE,
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """Each node ends an interval. That of a segment's first node has no length."""
+    """The segment, the run and the time of each node, and the scheme that steps from one to the next."""
 
     segment: Array
     run: Array
     times: Array
-    scheme: collocation.Radau
+    scheme: Radau
 
     @classmethod
     def of(cls, problem: Problem, segments: Sequence[Segment]) -> "Mesh":
-        times = [_with_inputs(problem, segment) for segment in segments]
-        numbers = np.repeat(np.arange(len(segments)), list(map(len, times)))
-        runs = np.array([segment.run for segment in segments])[numbers]
-        if problem.map_step:  # a node for each step, sampled or not
-            mesh = cls(numbers, runs, np.concatenate(times), collocation.Euler())
+        """Return a first mesh, which suits the surrogates' length scale. A map gets a node at every step."""
+        if problem.map_step:
+            mesh = cls._through(segments, [segment.times for segment in segments], Euler())
             return mesh.split(np.round(mesh.lengths / problem.map_step).astype(int))
-        mesh = cls(numbers, runs, np.concatenate(times), collocation.Radau())
-        parts = np.ceil(mesh.lengths / (_WIDTH * problem.length_scales[0]) - 1e-6)
-        return mesh.split(parts.clip(1, _MOST_PARTS).astype(int))
+        mesh = cls._through(segments, [_with_input_corners(problem, x) for x in segments], Radau())
+        longest = SERIES_FIRST_INTERVAL * problem.length_scales[0]
+        parts = np.ceil(mesh.lengths / longest - SERIES_WHOLE_NUMBER_TOLERANCE)
+        return mesh.split(parts.clip(1, SERIES_MOST_FIRST_PARTS).astype(int))
+
+    @classmethod
+    def _through(cls, segments: Sequence[Segment], times: Sequence[Array], scheme: Radau) -> "Mesh":
+        """Return the mesh whose nodes are these times of each segment."""
+        segment = np.repeat(np.arange(len(segments)), list(map(len, times)))
+        return cls(segment, np.array([x.run for x in segments])[segment], np.concatenate(times), scheme)
 
     def __len__(self) -> int:
         return len(self.times)
 
-    def __getitem__(self, index: slice) -> "Mesh":
-        return Mesh(self.segment[index], self.run[index], self.times[index], self.scheme)
+    def __getitem__(self, nodes: slice) -> "Mesh":
+        return Mesh(self.segment[nodes], self.run[nodes], self.times[nodes], self.scheme)
 
     @cached_property
-    def first(self) -> Array:
+    def is_first(self) -> Array:
+        """Whether each node is the first of its segment."""
         return np.r_[True, np.diff(self.segment) != 0]
 
     @cached_property
     def lengths(self) -> Array:
-        return np.where(self.first, 0.0, np.diff(self.times, prepend=self.times[0]))
+        """The length of the interval that ends at each node."""
+        return np.where(self.is_first, 0.0, np.diff(self.times, prepend=self.times[0]))
 
     @cached_property
-    def stages(self) -> Array:
-        """(nodes, 3) times."""
+    def nonzero_lengths(self) -> Array:
+        """The lengths with one in place of zero, to divide by."""
+        return np.where(self.is_first, 1, self.lengths)
+
+    @cached_property
+    def stage_times(self) -> Array:
+        """The times (nodes, 3) of the stages."""
         return self.times[:, None] - self.lengths[:, None] * (1 - self.scheme.stages)
 
     @cached_property
-    def slices(self) -> list[slice]:
-        """Of each segment."""
-        edges = np.r_[np.flatnonzero(self.first), len(self)].tolist()
+    def segment_slices(self) -> list[slice]:
+        """The nodes of each segment."""
+        edges = np.r_[np.flatnonzero(self.is_first), len(self)].tolist()
         return [slice(*pair) for pair in zip(edges, edges[1:])]
 
     @cached_property
-    def longest(self) -> float:
+    def longest_duration(self) -> float:
         """The duration of the longest segment."""
         return float(np.bincount(self.segment, self.lengths).max())
 
     def split(self, parts: Array) -> "Mesh":
-        parts = np.where(self.first, 1, parts)
-        old = np.repeat(np.arange(len(self)), parts)
-        left = (np.cumsum(parts)[old] - 1 - np.arange(len(old))) / parts[old]
-        times = self.times[old] - left * self.lengths[old]
-        return Mesh(self.segment[old], self.run[old], times, self.scheme)
+        """Return the mesh with each interval split into so many (nodes,) equal parts."""
+        parts = np.where(self.is_first, 1, parts)
+        parent = np.repeat(np.arange(len(self)), parts)
+        fraction_to_end = (np.cumsum(parts)[parent] - 1 - np.arange(len(parent))) / parts[parent]
+        times = self.times[parent] - fraction_to_end * self.lengths[parent]
+        return Mesh(self.segment[parent], self.run[parent], times, self.scheme)
 
-    def _locate(self, segment: Array, times: Array) -> Array:
-        """The nodes that end the intervals of sorted times."""
-        edges = np.searchsorted(segment, [*self.segment[self.first], self.segment[-1] + 1]).tolist()
+    def locate(self, segment: Array, times: Array) -> Array:
+        """Return the interval that holds each time in its segment. The segments have to be sorted."""
+        edges = np.searchsorted(segment, [*self.segment[self.is_first], self.segment[-1] + 1]).tolist()
         return np.concatenate(
             [
-                own.start + np.searchsorted(self.times[own][:-1], times[a:b])
-                for own, a, b in zip(self.slices, edges, edges[1:])
+                nodes.start + np.searchsorted(self.times[nodes][:-1], times[first:last])
+                for nodes, first, last in zip(self.segment_slices, edges, edges[1:])
             ]
         )
 
-    def nodes_of(self, rows: Rows) -> Array:
-        return self._locate(rows.segment, rows.time)
+    def interpolate(self, path: Array, segment: Array, times: Array) -> Array:
+        """Return the path's values (times, components) at times in the given segments."""
+        node = self.locate(segment, times)
+        fraction_to_end = (self.times[node] - times) / self.nonzero_lengths[node]
+        return self.scheme.interpolate(path, node, 1 - fraction_to_end)
 
-    def at(self, path: Array, segment: Array, times: Array) -> Array:
-        """(times, unknowns)"""
-        node = self._locate(segment, times)
-        left = (self.times[node] - times) / np.where(self.first, 1, self.lengths)[node]
-        return self.scheme.between(path, node, 1 - left)
+    def resample(self, path: Array, source: "Mesh") -> Array:
+        """Return on this mesh a path that is given on another mesh of the same segments."""
+        values = source.interpolate(path, np.repeat(self.segment, 3), self.stage_times.ravel())
+        return values.reshape(len(self), 3, -1)
 
-    def carry(self, path: Array, old: "Mesh") -> Array:
-        """A path on another mesh of the same segments."""
-        return old.at(path, np.repeat(self.segment, 3), self.stages.ravel()).reshape(len(self), 3, -1)
+    def differentiate(self, path: Array) -> Array:
+        """Return the path's derivative in time at the stages. A first node gets that of the next stage."""
+        derivative = self.scheme.increments(path) / self.nonzero_lengths[:, None, None]
+        first = np.flatnonzero(self.is_first)
+        derivative[first] = derivative[first + 1, :1]
+        return derivative
 
 
-def _with_inputs(problem: Problem, segment: Segment) -> Array:
+def _with_input_corners(problem: Problem, segment: Segment) -> Array:
+    """Return the segment's times, and those of its inputs' samples that have a large second difference."""
     times = segment.times
-    for samples in () if problem.map_step else problem.runs[segment.run].inputs.values():
-        t, u = samples.coords[:, 0], samples.values
-        bends = t[1:-1][np.abs(np.diff(u, 2)) > _BEND * np.ptp(u)]
-        times = np.union1d(times, bends[(bends > times[0]) & (bends < times[-1])])
+    for samples in problem.runs[segment.run].inputs.values():
+        is_corner = np.abs(np.diff(samples.values, 2)) > SERIES_INPUT_CORNER * np.ptp(samples.values)
+        corners = samples.coords[1:-1, 0][is_corner]
+        times = np.union1d(times, corners[(corners > times[0]) & (corners < times[-1])])
     return times

@@ -1,4 +1,17 @@
-"""The noise of a series: which kinds it has, and their numbers."""
+"""The noise model of a time series: which kinds of noise it has, and their parameters.
+
+Each channel, which is one quantity at one fidelity level, has these parameters. All are in standardised
+units, and x² is the square of the quantity in the user's units, divided by its mean square.
+
+    white, relative    A sample has an independent error with the variance WHITE + RELATIVE·x².
+    slow               Its further error is an Ornstein-Uhlenbeck process with the variance SLOW and the
+                       correlation exp(-|Δt|/CORRELATION_TIME).
+    process, growing   The state is driven by a Wiener process whose variance grows by PROCESS + GROWING·x²
+                       in unit time. Only the top level's channels of states have these.
+
+Two further kinds divide the independent errors' variances by random weights: `heavy` has a weight for each
+sample, and `runs` has one for each channel in each run.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -7,96 +20,124 @@ from scipy.special import gammaln
 
 from mfsindy.data.observations import Array
 from mfsindy.tuning import DRIFT_PRIOR_MEAN, NOISE_PARAMETER_PENALTY
+from mfsindy.tuning_kalman import KALMAN_MIXTURE_SCALE_STEPS, SERIES_T_DEGREES_OF_FREEDOM
 
-# The rows of `Noise.values`. All but the correlation time are variances of standardised states.
-WHITE, RELATIVE, SLOW, TIME, PROCESS, GROWTH = range(6)
-ROWS = {"relative": [RELATIVE], "slow": [SLOW, TIME], "process": [PROCESS], "growing": [GROWTH]}
-
-_DEGREES = np.array([1.5, 2, 2.5, 3, 4, 6, 10, 20, 50])[:, None]
+# The rows of `Noise.values`.
+WHITE, RELATIVE, SLOW, CORRELATION_TIME, PROCESS, GROWING = ALL_ROWS = range(6)
+_ROWS_OF_KIND = {
+    "relative": [RELATIVE],
+    "slow": [SLOW, CORRELATION_TIME],
+    "process": [PROCESS],
+    "growing": [GROWING],
+}
+PROCESS_KINDS = frozenset({"process", "growing"})
 
 
 @dataclass(frozen=True)
-class Precisions:
-    """Groups of samples whose precisions are Gamma distributed about a common one.
+class ScaleMixture:
+    """Groups of normal errors, whose variances are divided by a weight w ~ Gamma(ν/2, ν/2) for each group.
 
-    With each sample a group, that is Student's t. With each run a group, runs may differ in their noise.
-    The weights are the variational posterior means, which makes the deviance an upper bound.
+    If each sample is a group, the errors have Student's t distribution with ν degrees of freedom. The weights
+    here are the means of a variational posterior, so the deviance is an upper bound.
     """
 
     group: Array  # (samples,)
     weights: Array  # (groups,)
-    degrees: float
-
-    @property
-    def deviance(self) -> float:
-        """What has to be added to that of normal noise with these weights."""
-        nu, (n, times) = self.degrees, np.unique(np.bincount(self.group), return_counts=True)
-        constant = (nu + n) * np.log1p(n / nu) - n + _normalisation(nu, n)
-        return float(nu * np.sum(self.weights - 1 - np.log(self.weights)) + times @ constant)
+    degrees_of_freedom: float
 
     @classmethod
-    def fitted(cls, group: Array, squares: Array) -> tuple["Precisions", float]:
-        """From expected squared errors over the common variance, with the factor that this variance needs."""
-        n, total, factor = np.bincount(group), np.bincount(group, squares), np.ones_like(_DEGREES)
-        for _ in range(6):
-            weights = (_DEGREES + n) / (_DEGREES + total / factor)
-            factor = (weights @ total / (weights @ n))[:, None]
-        sizes, times = np.unique(n, return_counts=True)
-        deviances = ((_DEGREES + n) * np.log1p(total / factor / _DEGREES)).sum(1)
-        best = np.argmin(deviances + n.sum() * np.log(factor[:, 0]) + _normalisation(_DEGREES, sizes) @ times)
-        nu, scale = float(_DEGREES[best, 0]), float(factor[best, 0])
-        return cls(group, (nu + n) / (nu + total / scale), nu), scale
+    def fit(cls, group: Array, squares: Array) -> tuple["ScaleMixture", float]:
+        """Return the likeliest mixture, and the factor s by which the common variance has to change.
+
+        `squares` are the expected squared errors, divided by the present common variance. A group of n whose
+        squares sum to S has the weight (ν + n)/(ν + S/s).
+        """
+        n, S = np.bincount(group), np.bincount(group, squares)
+        candidates = np.array(SERIES_T_DEGREES_OF_FREEDOM)[:, None]
+        factors = np.ones_like(candidates)
+        for _ in range(KALMAN_MIXTURE_SCALE_STEPS):
+            weights = (candidates + n) / (candidates + S / factors)
+            factors = (weights @ S / (weights @ n))[:, None]
+        sizes, frequencies = np.unique(n, return_counts=True)
+        deviances = (
+            ((candidates + n) * np.log1p(S / factors / candidates)).sum(1)
+            + n.sum() * np.log(factors[:, 0])
+            + _log_normaliser(candidates, sizes) @ frequencies
+        )
+        best = np.argmin(deviances)
+        nu, factor = float(candidates[best, 0]), float(factors[best, 0])
+        return cls(group, (nu + n) / (nu + S / factor), nu), factor
+
+    @property
+    def deviance_correction(self) -> float:
+        """The mixture's deviance, less that of normal errors with these weights."""
+        nu = self.degrees_of_freedom
+        n, frequencies = np.unique(np.bincount(self.group), return_counts=True)
+        constants = (nu + n) * np.log1p(n / nu) - n + _log_normaliser(nu, n)
+        return float(nu * np.sum(self.weights - 1 - np.log(self.weights)) + frequencies @ constants)
 
 
-def _normalisation(nu: Array | float, n: Array) -> Array:
+def _log_normaliser(nu: Array | float, n: Array) -> Array:
+    """Return -2 log of the normalising constant of the t distribution in n dimensions, less n log 2π."""
     return n * np.log(nu / 2) - 2 * (gammaln((nu + n) / 2) - gammaln(nu / 2))
 
 
 @dataclass(frozen=True)
-class Bounds:
-    """Normal stand-ins for the samples at a sensor's limit, by expectation propagation."""
+class PseudoObservations:
+    """Normal observations that take the place of the censored samples, by expectation propagation."""
 
-    shift: Array  # from the limit
-    variance: Array
-    deviance: float  # the bounds' own, less the stand-ins'
+    offsets: Array  # (censored samples,) from the limit at which each is censored
+    variances: Array
+    deviance_correction: float  # the censored samples' deviance, less that of these observations
 
 
 @dataclass(frozen=True)
 class Noise:
-    values: Array  # (6, channels), zero for what is absent; only the top level's channels have process noise
-    precisions: dict[str, Precisions]  # of the kinds `heavy` and `runs`
-    bounds: Bounds
-    usual: Array | float = np.inf  # (channels,) the mean of a prior on the deviation of process noise
+    """The parameters of all kinds of noise."""
+
+    values: Array  # (6, channels), zero for what is absent
+    mixtures: dict[str, ScaleMixture]  # of the kinds `heavy` and `runs`, if present
+    pseudo_observations: PseudoObservations
+    # (channels,) the mean of an exponential prior on the deviation of process noise; infinite if it is flat
+    process_prior_mean: Array | float = np.inf
 
     @property
     def kinds(self) -> frozenset[str]:
-        return frozenset(
-            [*(kind for kind, rows in ROWS.items() if self.values[rows].any()), *self.precisions]
-        )
+        """The kinds that are present, besides white noise."""
+        present = [kind for kind, rows in _ROWS_OF_KIND.items() if self.values[rows].any()]
+        return frozenset([*present, *self.mixtures])
 
     @property
-    def charge(self) -> float:
-        """The prior's, and what the weights and the bounds add to a normal deviance."""
-        numbers = np.count_nonzero(self.values[WHITE + 1 :]) + len(self.precisions)
-        prior = NOISE_PARAMETER_PENALTY * numbers + 2 * np.sqrt(self.values[SLOW]).sum() / DRIFT_PRIOR_MEAN
-        prior += 2 * np.sum(np.sqrt(self.values[[PROCESS, GROWTH]]) / self.usual)
-        return float(prior + self.bounds.deviance + sum(p.deviance for p in self.precisions.values()))
+    def extra_deviance(self) -> float:
+        """What is added to the filter's deviance: the noise's penalty, and corrections for non-normality.
+
+        Each parameter beyond the white variances has a fixed penalty. The standard deviations of slow and of
+        process noise also have exponential priors, which add twice the deviation over the prior's mean.
+        """
+        count = np.count_nonzero(self.values[WHITE + 1 :]) + len(self.mixtures)
+        penalty = NOISE_PARAMETER_PENALTY * count + 2 * np.sqrt(self.values[SLOW]).sum() / DRIFT_PRIOR_MEAN
+        penalty += 2 * np.sum(np.sqrt(self.values[[PROCESS, GROWING]]) / self.process_prior_mean)
+        of_mixtures = sum(mixture.deviance_correction for mixture in self.mixtures.values())
+        return float(penalty + self.pseudo_observations.deviance_correction + of_mixtures)
 
     @property
-    def weights(self) -> Array | float:
-        """(samples,)"""
-        return np.prod([p.weights[p.group] for p in self.precisions.values()], axis=0)
+    def sample_weights(self) -> Array | float:
+        """The product of each sample's weights in the mixtures, or 1 if there are none."""
+        return np.prod([mixture.weights[mixture.group] for mixture in self.mixtures.values()], axis=0)
 
-    def changed(self, rows: dict[int, Array | float]) -> "Noise":
+    def with_rows(self, rows: dict[int, Array | float]) -> "Noise":
+        """Return the noise with these rows of its values replaced."""
         values = self.values.copy()
         for row, value in rows.items():
             values[row] = value
         return replace(self, values=values)
 
-    def of_sampled(self, sampled: Array) -> "Noise":
-        """A channel without samples has only process noise."""
-        return self.changed({row: self.values[row] * sampled for row in (WHITE, RELATIVE, SLOW, TIME)})
+    def measured_only_in(self, has_samples: Array) -> "Noise":
+        """Return the noise with only process noise in the channels that have no samples."""
+        rows = WHITE, RELATIVE, SLOW, CORRELATION_TIME
+        return self.with_rows({row: self.values[row] * has_samples for row in rows})
 
     def without(self, kind: str) -> "Noise":
-        kept = {name: p for name, p in self.precisions.items() if name != kind}
-        return replace(self, precisions=kept).changed(dict.fromkeys(ROWS.get(kind, []), 0.0))
+        """Return the noise without one kind."""
+        mixtures = {name: mixture for name, mixture in self.mixtures.items() if name != kind}
+        return replace(self, mixtures=mixtures).with_rows(dict.fromkeys(_ROWS_OF_KIND.get(kind, []), 0.0))

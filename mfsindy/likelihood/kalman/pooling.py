@@ -1,6 +1,10 @@
-"""A series whose samples are pooled with those of lower fidelity levels."""
+"""Fits in which fidelity levels are pooled: the lower levels' samples measure the top level's states.
 
-from collections.abc import Iterator
+Pooling is compared with other assumptions by the deviance of the top level's samples given the others,
+
+    -2 log p(top | lower) = deviance of all samples - deviance of the lower levels' samples.
+"""
+
 from dataclasses import replace
 
 import numpy as np
@@ -8,27 +12,49 @@ import numpy as np
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import Fit
 from mfsindy.likelihood.calibration import miscalibrated
+from mfsindy.likelihood.kalman import noise_selection
 from mfsindy.likelihood.kalman.discretisation import Discretisation
-from mfsindy.likelihood.kalman.linearised import Filtered
-from mfsindy.likelihood.kalman.newton import filtered_at, maximise
-from mfsindy.likelihood.kalman.noise import RELATIVE, SLOW, TIME, WHITE
-from mfsindy.likelihood.kalman.record import Record
+from mfsindy.likelihood.kalman.filtered import Filtered
+from mfsindy.likelihood.kalman.gauss_newton import maximise
+from mfsindy.likelihood.kalman.latent import Latent, filter_fit
+from mfsindy.likelihood.kalman.noise import CORRELATION_TIME, RELATIVE, SLOW, WHITE
+from mfsindy.likelihood.kalman.tabulation import tabulate
+from mfsindy.likelihood.problem import Problem
+from mfsindy.tuning_kalman import KALMAN_CALIBRATION_FIT_STEPS, KALMAN_UNINFORMATIVE_VARIANCE
 
-_UNSEEN = 1e8  # a variance at which a standardised sample says nothing
+
+def pool_levels(discretisation: Discretisation, problem: Problem, fit: Fit) -> tuple[Discretisation, Fit]:
+    """Return a discretisation with the samples of the problem's lower levels too, and the fit moved to it."""
+    problem = problem.with_levels(problem.lower_levels)
+    pooled = Discretisation.of(problem, tabulate(problem), discretisation.holds, discretisation.units)
+    latent = Latent(pooled.reference_path, noise_selection.for_other_samples(pooled, fit.latent.noise))
+    return pooled, replace(fit, latent=latent)
 
 
-def lower_deviance(grid: Discretisation, fit: Fit) -> float:
-    """Of the lower levels' samples alone, with the coefficients that suit them."""
-    filtered, states = filtered_at(grid, fit), len(grid.problem.scale)
+def lower_levels_deviance(discretisation: Discretisation, fit: Fit) -> float:
+    """Return the deviance of the lower levels' samples alone, at the coefficients that suit them.
+
+    The top level's samples are given so large a variance that they say nothing, and its logarithm is taken
+    off again.
+    """
+    filtered = filter_fit(discretisation, fit)
+    top_channels = len(discretisation.problem.scale)
     values = filtered.noise.values.copy()
-    values[WHITE, :states], values[[RELATIVE, SLOW, TIME], :states] = _UNSEEN, 0
-    alone = Filtered(filtered.linearised, replace(filtered.noise, values=values))
-    unseen = np.log(alone.variance[grid.record.rows.channel < states]).sum()
-    return alone.least(np.zeros(len(alone.spread))) - float(unseen)
+    values[WHITE, :top_channels] = KALMAN_UNINFORMATIVE_VARIANCE
+    values[[RELATIVE, SLOW, CORRELATION_TIME], :top_channels] = 0
+    lower = Filtered(filtered.linearised, replace(filtered.noise, values=values))
+    of_top_level = np.log(lower.filter.H[discretisation.record.samples.channel < top_channels]).sum()
+    return lower.minimum(lower.zero_gradient) - float(of_top_level)
 
 
-def calibration_errors(grid: Discretisation, fit: Fit) -> Iterator[Array]:
-    """How the unknowns move when a fitted scale or offset is off by one deviation."""
-    for lower in miscalibrated(grid.problem.lower_levels if grid.problem.sharing.pooled else ()):
-        moved = replace(grid, record=Record.of(grid.problem.with_levels(lower)))
-        yield (maximise(moved, fit, 4).values - fit.values)[fit.fitted_indices(grid.problem)]
+def calibration_errors(discretisation: Discretisation, fit: Fit) -> list[Array]:
+    """Return how the fitted values move if a lower level's scale or offset is off by one standard error."""
+    problem = discretisation.problem
+    if not problem.sharing.pooled:
+        return []
+    errors = []
+    for levels in miscalibrated(problem.lower_levels):
+        perturbed = replace(discretisation, record=tabulate(problem.with_levels(levels)))
+        refitted = maximise(perturbed, fit, KALMAN_CALIBRATION_FIT_STEPS)
+        errors.append((refitted.values - fit.values)[fit.fitted_indices(problem)])
+    return errors

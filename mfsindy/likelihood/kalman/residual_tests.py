@@ -1,169 +1,241 @@
-"""What a law leaves of a series: its size, whether it is random, and whether the runs agree."""
+"""The statistics of what a law leaves unexplained in a time series.
+
+The residual of an equation is the posterior mean of its process noise, taken as a force. Its size is given as
+a fraction of the rate, the equation's left-hand side, both as root mean squares. There are three tests:
+
+    Are the filter's innovations autocorrelated?                Ljung and Box (1978)
+    Does a sinusoidal force explain the residual?               likelihood ratio, at the periodogram's peaks
+    Does a run, or a stretch of one, have other coefficients?   likelihood ratio, on the quadratic
+
+The absorbing kinds of noise are those that can take up an error of the law: slow noise and process noise. The
+`logdet_gradient` is that of the Gauss-Newton step (see `filtered`).
+"""
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from mfsindy.data.observations import Array
-from mfsindy.likelihood.kalman.linearised import Filtered
-from mfsindy.likelihood.kalman.noise import SLOW, TIME
-from mfsindy.likelihood.kalman.variances import tuned, worth
+from mfsindy.likelihood.kalman.filtered import Filtered
+from mfsindy.likelihood.kalman.noise import CORRELATION_TIME, SLOW
+from mfsindy.likelihood.kalman.noise_derivatives import noise_degrees_of_freedom
+from mfsindy.likelihood.kalman.noise_estimation import fit_noise
+from mfsindy.likelihood.kalman.record import span_name
 from mfsindy.likelihood.quadratic import qr_factor
-from mfsindy.likelihood.statistics import (
-    PartComparison,
-    ResidualSummary,
-    Statistic,
-    likelihood_ratio,
-)
+from mfsindy.likelihood.statistics import PartComparison, ResidualSummary, Statistic, likelihood_ratio
 from mfsindy.model.measurement.noise_model import ABSORBING_KINDS
 from mfsindy.tuning import HARMONICS, INSTRUMENT_ACCURACY, LACK_OF_FIT_PENALTY, SMALL_FRACTION
+from mfsindy.tuning_kalman import (
+    KALMAN_SINUSOID_NOISE_STEPS,
+    SERIES_AUTOCORRELATION_LAGS,
+    SERIES_PART_SINGULAR_RANGE,
+    SERIES_PERIODOGRAM_PADDING,
+    SERIES_PERIODOGRAM_PEAKS,
+    SERIES_SLOW_NOISE_DEGREES_OF_FREEDOM,
+)
 
-_PEAKS = 3
+
+class Residuals(NamedTuple):
+    """The statistics of a fit's residuals, without the comparison of its runs."""
+
+    summary: ResidualSummary
+    is_systematic: bool  # whether they have a significant sinusoid, however small
 
 
-def appraise(filtered: Filtered) -> tuple[ResidualSummary, bool]:
-    """With whether it has any pattern, however small."""
-    tilt = filtered.tilt
-    wave = _wave(filtered, tilt) if filtered.noise.kinds & ABSORBING_KINDS else None
-    share, left = wave or (0.0, 0.0)
-    found = ResidualSummary(
-        shares(filtered, tilt),
-        Statistic(share, float(np.clip(left, INSTRUMENT_ACCURACY, SMALL_FRACTION))),
+def summarise(filtered: Filtered) -> Residuals:
+    """Return the statistics of the residuals.
+
+    A sinusoid only counts against the law if it is larger than the residual that remains beside it, or more
+    than a small fraction of the rate. It never counts if the instrument could have caused it.
+    """
+    logdet_gradient = filtered.logdet_gradient
+    sinusoid = None
+    if filtered.noise.kinds & ABSORBING_KINDS:
+        sinusoid = _significant_sinusoid(filtered, logdet_gradient)
+    size, remaining = sinusoid or (0.0, 0.0)
+    summary = ResidualSummary(
+        residual_fractions(filtered, logdet_gradient),
+        Statistic(size, float(np.clip(remaining, INSTRUMENT_ACCURACY, SMALL_FRACTION))),
         autocorrelation=ljung_box(filtered),
-        noise_driven=_wander(filtered, tilt),
+        noise_driven=_noise_driven_fraction(filtered, logdet_gradient),
     )
-    return found, wave is not None
+    return Residuals(summary, sinusoid is not None)
 
 
-def _scores(filtered: Filtered, step: Array) -> Array:
-    """(nodes, 3, equations): how much the samples pull for an impulse at each stage."""
-    r = filtered.filter.scores(filtered.innovations(step))[1]
-    return filtered.forces(r)[:, :, filtered.linearised.grid.rates.forced :]
+# --- The size of the residual ---
 
 
-def shares(filtered: Filtered, tilt: Array) -> Array:
-    """(equations,): the smoothed process noise over the rate."""
-    linearised = filtered.linearised
-    grid, r = linearised.grid, filtered.filter.scores(filtered.innovations(filtered.step(tilt)))[1]
-    forced, inner = grid.rates.forced, ~grid.mesh.first
-    kicks = grid.mesh.scheme.weights @ (filtered.kicks * filtered.forces(r))[inner, :, forced:]
-    forces = kicks / grid.mesh.lengths[inner, None] * grid.rates.lhs_units
-    return np.sqrt(np.mean(forces**2, 0)) / grid.paces_of(linearised.path)
+def residual_fractions(filtered: Filtered, logdet_gradient: Array) -> Array:
+    """Return each equation's residual as a fraction of its rate."""
+    discretisation = filtered.discretisation
+    mesh, dynamics = discretisation.mesh, discretisation.dynamics
+    impulses = filtered.impulse_variances * filtered.impulse_adjoints(logdet_gradient)
+    by_interval = mesh.scheme.weights @ impulses[~mesh.is_first, :, dynamics.first_driven :]
+    forces = by_interval / mesh.lengths[~mesh.is_first, None] * dynamics.rate_units
+    return np.sqrt(np.mean(forces**2, 0)) / discretisation.rate_sizes_on(filtered.linearised.path)
 
 
-def _wander(filtered: Filtered, tilt: Array) -> float:
-    """The largest share of a state's variance from slow noise, or process noise in the law's own time."""
-    linearised, grid = filtered.linearised, filtered.linearised.grid
-    forced, path = grid.rates.forced, linearised.path
-    slow = filtered.smoothed(filtered.step(tilt))[0][:, path.shape[2] :][
-        :, filtered.slow < len(grid.problem.scale)
-    ]
-    rates = grid.rates.law(path, linearised.evaluate, linearised.law)[0][:, :, forced:]
-    pace = np.sqrt(np.mean(rates**2, (0, 1)))
-    power = (
-        np.einsum("ksi,s->i", filtered.kicks[:, :, forced:], grid.mesh.scheme.weights**2)
-        / grid.mesh.lengths.sum()
-    )
-    return float(np.max([*slow.var(0), *(power / pace.clip(1 / grid.mesh.longest))]))
+def _noise_driven_fraction(filtered: Filtered, logdet_gradient: Array) -> float:
+    """Return the largest fraction of a quantity's variance that is due to slow noise or to process noise.
+
+    Process noise accumulates for the time in which the law moves the state by one standard deviation.
+    """
+    linearised, discretisation = filtered.linearised, filtered.discretisation
+    mesh, dynamics = discretisation.mesh, discretisation.dynamics
+    slow_noises = filtered.smooth(filtered.best_step(logdet_gradient))[0][:, linearised.path.shape[2] :]
+    is_top_level = filtered.slow_channels < len(discretisation.problem.scale)
+
+    f = dynamics.vector_field(linearised.path, linearised.evaluate, linearised.law)[0]
+    speeds = np.sqrt(np.mean(f[:, :, dynamics.first_driven :] ** 2, (0, 1))).clip(1 / mesh.longest_duration)
+    variances = filtered.impulse_variances[:, :, dynamics.first_driven :]
+    in_unit_time = np.einsum("ksi,s->i", variances, mesh.scheme.weights**2) / mesh.lengths.sum()
+    return float(np.max([*slow_noises[:, is_top_level].var(0), *(in_unit_time / speeds)]))
 
 
-def drift_time(filtered: Filtered) -> float:
-    """The longest correlation time of a slow noise that governs a sample's worth."""
-    values = filtered.noise.values
-    present = worth(filtered)[SLOW] > 1
-    return float(np.max(values[TIME], initial=0, where=present))
+def longest_correlation_time(filtered: Filtered) -> float:
+    """Return the longest correlation time of a slow noise that is not negligible, or zero."""
+    matters = noise_degrees_of_freedom(filtered)[SLOW] > SERIES_SLOW_NOISE_DEGREES_OF_FREEDOM
+    return float(np.max(filtered.noise.values[CORRELATION_TIME], initial=0, where=matters))
+
+
+# --- Autocorrelation ---
 
 
 def ljung_box(filtered: Filtered) -> Statistic:
-    """Return Ljung and Box's test for autocorrelated innovations, for the state where it is largest."""
-    grid, innovations = filtered.linearised.grid, filtered.whitened[:, -1]
-    largest = 0.0
-    for state in np.flatnonzero(grid.counts[: len(grid.problem.scale)]):
-        own = innovations[grid.record.rows.channel == state]
-        correlations = [own[lag:] @ own[:-lag] / (own @ own) for lag in range(1, 6)]
-        largest = np.fmax(largest, len(own) * sum(r**2 for r in correlations))
+    """Return the test for autocorrelated innovations, n Σ r², for the quantity where that is largest.
+
+    This is the form for large n, due to Box and Pierce (1970).
+    """
+    discretisation, largest = filtered.discretisation, 0.0
+    for channel in np.flatnonzero(discretisation.channel_counts[: len(discretisation.problem.scale)]):
+        e = filtered.whitened[:, -1][discretisation.record.samples.channel == channel]
+        correlations = [e[lag:] @ e[:-lag] / (e @ e) for lag in range(1, SERIES_AUTOCORRELATION_LAGS + 1)]
+        largest = np.fmax(largest, len(e) * sum(r**2 for r in correlations))
     return Statistic(float(largest), LACK_OF_FIT_PENALTY)
 
 
-def overdispersion(filtered: Filtered) -> Array:
-    """(chosen,): how much wider the errors are for innovations that are not random, by batch means."""
-    if not ljung_box(filtered).is_significant:
-        return np.ones(len(filtered.spread))
-    pulls = filtered.whitened[:, :-1] @ filtered.spread * filtered.whitened[:, -1:]
-    batches = np.add.reduceat(pulls - pulls.mean(0), np.arange(0, len(pulls), round(len(pulls) ** 0.5)))
-    return (
-        np.linalg.norm(filtered.spread @ batches.T, axis=1) / np.linalg.norm(filtered.spread, axis=1)
-    ).clip(1)
+# --- A sinusoidal force ---
 
 
-def _wave(filtered: Filtered, tilt: Array) -> tuple[float, float] | None:
-    """The share of a sinusoidal force that the samples clearly want, and the share that is left beside it.
+class _Sinusoid(NamedTuple):
+    equation: int
+    terms: Array  # (nodes, 3, 2) the cosine and the sine at the stages
 
-    A missing input shows so, and so does a missing term wherever the motion repeats itself.
+
+def _significant_sinusoid(filtered: Filtered, logdet_gradient: Array) -> tuple[float, float] | None:
+    """Return the sizes of the best sinusoidal force and of the residual beside it, if it is significant.
+
+    Both are fractions of the rate. A missing input shows as such a force, and so does a missing term wherever
+    the motion repeats itself.
     """
-    linearised, least = filtered.linearised, filtered.least(tilt)
-    grid = linearised.grid
-    candidates = list(_sinusoids(filtered, _scores(filtered, filtered.step(tilt))))
+    candidates = list(_candidate_sinusoids(filtered, logdet_gradient))
     if not candidates:
         return None
-    equation, columns = candidates[_likeliest(filtered, tilt, candidates)]
-    forced, tilt = Filtered(linearised.with_forces(equation, columns), filtered.noise), np.r_[tilt, 0, 0]
-    forced = tuned(forced, tilt, 6, least - LACK_OF_FIT_PENALTY)
-    if forced.least(tilt) > least - LACK_OF_FIT_PENALTY:
+    equation, terms = _likeliest_sinusoid(filtered, logdet_gradient, candidates)
+    to_beat = filtered.minimum(logdet_gradient) - LACK_OF_FIT_PENALTY
+    padded_gradient = np.r_[logdet_gradient, 0, 0]  # a force does not change the determinant
+    forced = Filtered(filtered.linearised.with_forces(equation, terms), filtered.noise)
+    forced = fit_noise(forced, padded_gradient, KALMAN_SINUSOID_NOISE_STEPS, to_beat)
+    if forced.minimum(padded_gradient) > to_beat:
         return None
-    force = columns @ forced.step(tilt)[-2:]
-    share = np.sqrt(np.mean(force**2)) / grid.paces_of(linearised.path)[equation]
-    return float(share), float(shares(forced, tilt)[equation])
+    force = terms @ forced.best_step(padded_gradient)[-2:]
+    rate_size = filtered.discretisation.rate_sizes_on(filtered.linearised.path)[equation]
+    remaining = residual_fractions(forced, padded_gradient)[equation]
+    return float(np.sqrt(np.mean(force**2)) / rate_size), float(remaining)
 
 
-def _likeliest(filtered: Filtered, tilt: Array, forces: Sequence[tuple[int, Array]]) -> int:
-    drive = np.dstack([filtered.linearised.force_drive(*force) for force in forces])
-    columns = filtered.filter.innovations(np.zeros((len(filtered.variance), drive.shape[2])), drive)
-    basis, left = filtered.whitened[:, :-1] @ filtered.spread, filtered.innovations(filtered.step(tilt))
-    pairs = np.hsplit(columns - basis @ (basis.T @ columns), len(forces))
-    return int(np.argmin([abs(qr_factor(np.column_stack([pair, left]))[-1, -1]) for pair in pairs]))
+def _candidate_sinusoids(filtered: Filtered, logdet_gradient: Array) -> Iterator[_Sinusoid]:
+    """Yield for each equation the sinusoids at the highest peaks of a periodogram in the longest segment.
 
-
-def _sinusoids(filtered: Filtered, scores: Array) -> Iterator[tuple[int, Array]]:
-    """Cosines and sines (nodes, 3, 2) at the peaks of the scores' spectra, in the longest segment."""
-    grid, mesh = filtered.linearised.grid, filtered.linearised.grid.mesh
-    own = max(mesh.slices, key=lambda part: part.stop - part.start)
-    times, count = mesh.times[own] - mesh.times[own.start], own.stop - own.start
-    pitch = 2 * np.pi * (count - 1) / times[-1] / (16 * count)
-    phases = pitch * (mesh.stages - mesh.times[own.start])
-    bins = np.round(times / times[-1] * (count - 1)).astype(int)
-    for equation, pulls in enumerate((scores.sum(1) * mesh.lengths[:, None])[own].T):
-        power = np.abs(np.fft.rfft(np.bincount(bins, pulls), 16 * count))
-        peaks = 1 + np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]))
-        peaks = peaks[peaks * pitch < HARMONICS * grid.paces[equation] / grid.rates.lhs_units[equation]]
-        for peak in peaks[np.argsort(-power[peaks], kind="stable")[:_PEAKS]]:
-            yield equation, np.dstack([np.cos(peak * phases), np.sin(peak * phases)])
-
-
-def compare_parts(filtered: Filtered, tilt: Array) -> Iterator[PartComparison]:
-    """Test each run, or each stretch of a single run, for coefficients of its own."""
-    linearised = filtered.linearised
-    grid, k = linearised.grid, len(linearised.chosen)
-    several = len(grid.problem.runs) > 1
-    parts = grid.mesh.run if several else grid.mesh.segment
-    runs = parts[grid.node]
-    if k == 0 or runs.min() == runs.max():
-        return
-    whitened = filtered.whitened[:, :-1] @ filtered.spread  # all runs together have a unit covariance
-    left, paces = filtered.innovations(filtered.step(0 * tilt)), grid.paces_of(linearised.path)
-    for run in np.unique(runs):
-        reduced = qr_factor(np.column_stack([whitened[runs == run], left[runs == run]]))
-        basis, leverage, directions = np.linalg.svd(reduced[:k, :k])
-        seen = (leverage > 1e-3) & (leverage < 1 - 1e-6)
-        own = (basis.T @ reduced[:k, k])[seen] / (1 - leverage[seen] ** 2)
-        test = likelihood_ratio(own**2 @ (1 - leverage[seen] ** 2), k)
-        step = filtered.spread @ directions[seen].T @ (own / leverage[seen])
-        nodes = (parts == run) & ~grid.mesh.first
-        change = (linearised.stage_impulses(step) - linearised.defects)[nodes] / grid.mesh.lengths[
-            nodes, None, None
-        ]
-        sizes = np.sqrt(np.mean(change**2, (0, 1)))[grid.rates.forced :] * grid.rates.lhs_units
-        place = (
-            grid.problem.run_name(run) if several else grid.record.only(np.array([run])).place(grid.problem)
+    It is that of the deviance's derivative in a force on each interval, moved to the nearest of even times.
+    """
+    discretisation = filtered.discretisation
+    mesh, dynamics = discretisation.mesh, discretisation.dynamics
+    nodes = max(mesh.segment_slices, key=lambda part: part.stop - part.start)
+    times, count = mesh.times[nodes] - mesh.times[nodes.start], nodes.stop - nodes.start
+    padded_count = SERIES_PERIODOGRAM_PADDING * count
+    frequency_step = 2 * np.pi * (count - 1) / times[-1] / padded_count
+    phases = frequency_step * (mesh.stage_times - mesh.times[nodes.start])
+    nearest_even_time = np.round(times / times[-1] * (count - 1)).astype(int)
+    adjoints = filtered.impulse_adjoints(logdet_gradient)[:, :, dynamics.first_driven :]
+    for equation, series in enumerate((adjoints.sum(1) * mesh.lengths[:, None])[nodes].T):
+        amplitudes = np.abs(np.fft.rfft(np.bincount(nearest_even_time, series), padded_count))
+        peaks = 1 + np.flatnonzero(
+            (amplitudes[1:-1] > amplitudes[:-2]) & (amplitudes[1:-1] >= amplitudes[2:])
         )
-        yield PartComparison(place, float(np.max(sizes / paces)), test)
+        highest_frequency = HARMONICS * discretisation.rate_sizes[equation] / dynamics.rate_units[equation]
+        peaks = peaks[peaks * frequency_step < highest_frequency]
+        for peak in peaks[np.argsort(-amplitudes[peaks], kind="stable")[:SERIES_PERIODOGRAM_PEAKS]]:
+            yield _Sinusoid(equation, np.dstack([np.cos(peak * phases), np.sin(peak * phases)]))
+
+
+def _likeliest_sinusoid(
+    filtered: Filtered, logdet_gradient: Array, candidates: Sequence[_Sinusoid]
+) -> _Sinusoid:
+    """Return the candidate that leaves the least sum of squares, with the law's values refitted."""
+    intercepts = np.dstack([filtered.linearised.force_intercepts(*sinusoid) for sinusoid in candidates])
+    columns = filtered.filter.innovations_of_intercepts(intercepts)
+    law_basis = filtered.whitened[:, :-1] @ filtered.covariance_root
+    pairs = np.hsplit(columns - law_basis @ (law_basis.T @ columns), len(candidates))
+    innovations = filtered.innovations(logdet_gradient)
+    residual_norms = [abs(qr_factor(np.column_stack([pair, innovations]))[-1, -1]) for pair in pairs]
+    return candidates[int(np.argmin(residual_norms))]
+
+
+# --- Runs that differ from the others ---
+
+
+def compare_parts(filtered: Filtered) -> Iterator[PartComparison]:
+    """Yield the test of each run, or of each segment of a single run, for coefficients of its own."""
+    discretisation = filtered.discretisation
+    problem, mesh = discretisation.problem, discretisation.mesh
+    by_run = len(problem.runs) > 1
+    node_part = mesh.run if by_run else mesh.segment
+    sample_part = node_part[discretisation.sample_node]
+    count = len(filtered.linearised.chosen)
+    if count == 0 or sample_part.min() == sample_part.max():
+        return
+    # In the coordinates of this design, the estimate from all parts together has a unit covariance.
+    design = filtered.whitened[:, :-1] @ filtered.covariance_root
+    innovations = filtered.innovations(filtered.zero_gradient)
+    rate_sizes = discretisation.rate_sizes_on(filtered.linearised.path)
+    for part in np.unique(sample_part):
+        samples = _slice_of(sample_part, part)
+        gain, step = _separate_estimate(design[samples], innovations[samples], filtered.covariance_root)
+        difference = np.max(_rate_change(filtered, step, _slice_of(node_part, part)) / rate_sizes)
+        place = (
+            problem.run_name(part) if by_run else span_name(problem, [discretisation.record.segments[part]])
+        )
+        yield PartComparison(place, float(difference), likelihood_ratio(gain, count))
+
+
+def _slice_of(sorted_labels: Array, label: int) -> slice:
+    """Return the slice of the entries that have this label."""
+    return slice(*np.searchsorted(sorted_labels, [label, label + 1]))
+
+
+def _separate_estimate(design: Array, innovations: Array, covariance_root: Array) -> tuple[float, Array]:
+    """Return the fall in deviance if a part gets values of its own, and their difference from the rest's.
+
+    Along a singular direction of the part's design with the singular value s, the part has the fraction s² of
+    all information. If its innovations have the component q there, the difference is q/(s (1 - s²)), and the
+    fall is q²/(1 - s²). Directions that the part or the rest does not determine are left out.
+    """
+    k = design.shape[1]
+    upper = qr_factor(np.column_stack([design, innovations]))
+    basis, s, directions = np.linalg.svd(upper[:k, :k])
+    is_determined = (s > SERIES_PART_SINGULAR_RANGE[0]) & (s < SERIES_PART_SINGULAR_RANGE[1])
+    s, q = s[is_determined], (basis.T @ upper[:k, k])[is_determined]
+    against_rest = q / (1 - s**2)
+    return against_rest**2 @ (1 - s**2), covariance_root @ directions[is_determined].T @ (against_rest / s)
+
+
+def _rate_change(filtered: Filtered, step: Array, nodes: slice) -> Array:
+    """Return the root mean square by which a step of the values changes each rate at these nodes."""
+    linearised, discretisation = filtered.linearised, filtered.discretisation
+    has_length = ~discretisation.mesh.is_first[nodes]
+    impulses = (linearised.defects_after(step, nodes) - linearised.defects[nodes])[has_length]
+    forces = impulses / discretisation.mesh.lengths[nodes][has_length, None, None]
+    dynamics = discretisation.dynamics
+    return np.sqrt(np.mean(forces**2, (0, 1)))[dynamics.first_driven :] * dynamics.rate_units

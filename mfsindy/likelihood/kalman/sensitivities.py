@@ -1,117 +1,85 @@
-"""How a series depends on the numbers inside its law, and what is known of those before any sample."""
+"""The derivatives of the law, the outputs and the stated initial values in the nonlinear parameters.
 
-from collections.abc import Iterator
+A parameter that differs by run has one symbol, and a value for each run in a fit's vector of parameters. So
+derivatives are taken in the symbols, and each fitted value gets those at the nodes where it applies.
+
+A change of the law f acts at each of an interval's three stages as an impulse: the change times the
+interval's length. An output is an observed function of the states, and its loadings are its derivatives in
+the components of the state vector.
+"""
 
 import numpy as np
-from scipy.linalg import helmert
 
 from mfsindy.data.observations import Array
-from mfsindy.likelihood.kalman.collocation import Responses
 from mfsindy.likelihood.kalman.discretisation import Discretisation
-from mfsindy.model.parameters import ParameterLayout
+from mfsindy.likelihood.kalman.responses import Responses
 from mfsindy.model.terms.evaluation import Evaluator, slope, where_defined
-
-_SPREADS = (1e-3, 3.0)  # of a population, over its mean: from as good as one value, to no pooling at all
 
 
 class Sensitivities:
-    """Of the rates, the samples and the starts, in the chosen slots."""
+    """The derivatives along one path, in the fitted values of the parameters."""
 
     def __init__(
-        self, grid: Discretisation, evaluate: Evaluator, law: Array, numbers: Array, chosen: Array
+        self,
+        discretisation: Discretisation,
+        evaluate: Evaluator,
+        law: Array,
+        parameters: Array,
+        fitted: Array,
     ) -> None:
-        """`law` is (states, terms)."""
-        self.grid, self.evaluate, self.numbers, slots = grid, evaluate, numbers, grid.problem.layout
-        owners, self.where = np.unique(slots.parameter_index[chosen], return_inverse=True)
-        self.symbols, rates = [slots.parameters[k].symbol for k in owners], grid.rates
-        self.acts = (slots.run_index[chosen] < 0) | (
-            slots.run_index[chosen] == grid.mesh.run[:, None]
-        )  # (nodes, chosen)
-        self.scaled = law / rates.lhs_units[:, None]
-        self.pairs = np.argwhere(
-            grid.problem.library.has_parameter[:, owners] & law.any(0, keepdims=True).T
-        ).tolist()
-        self.impulses = np.zeros((len(grid.mesh), 3, len(grid.units), len(owners)))
-        for j, k in self.pairs:
-            force = where_defined(evaluate.matrix([slope(rates.terms[j], self.symbols[k])])[0])
-            self.impulses[:, :, rates.forced :, k] += force[:, :, None] * self.scaled[:, j]
-        self.impulses *= grid.mesh.lengths[:, None, None, None]
+        """Differentiate the law with these coefficients (states, terms), in `parameters[fitted]`."""
+        problem, mesh, dynamics = discretisation.problem, discretisation.mesh, discretisation.dynamics
+        self._discretisation, self._dynamics = discretisation, dynamics
+        self._evaluate, self._parameters = evaluate, parameters
+        distinct, self._symbol_index = np.unique(problem.layout.parameter_index[fitted], return_inverse=True)
+        self._symbols = [problem.layout.parameters[k].symbol for k in distinct]
+        run = problem.layout.run_index[fitted]  # negative for a value that all runs have in common
+        self._applies = (run < 0) | (run == mesh.run[:, None])  # (nodes, fitted)
+        self._scaled_law = law / dynamics.rate_units[:, None]
+        # Each of the law's terms, paired with each symbol in it.
+        is_in_law = law.any(0, keepdims=True).T
+        self._pairs = np.argwhere(problem.library.has_parameter[:, distinct] & is_in_law).tolist()
+        self._impulses = np.zeros((len(mesh), 3, len(dynamics.units), len(distinct)))
+        for j, k in self._pairs:
+            derivative = where_defined(evaluate.matrix([slope(dynamics.terms[j], self._symbols[k])])[0])
+            self._impulses[:, :, dynamics.first_driven :, k] += (
+                derivative[:, :, None] * self._scaled_law[:, j]
+            )
+        self._impulses *= mesh.lengths[:, None, None, None]
 
-    def drive(self, responses: Responses) -> Array:
-        """(nodes, unknowns, chosen)"""
-        grid = self.grid
-        drive = responses.end @ self.impulses.reshape(len(grid.mesh), -1, len(self.symbols))
-        for k, symbol in enumerate(self.symbols):
-            drive[grid.mesh.first, :, k] = grid.stated_starts(self.numbers, symbol)
-        return drive[:, :, self.where] * self.acts[:, None]
+    def intercept_derivatives(self, responses: Responses) -> Array:
+        """Return the derivatives (nodes, components, fitted) of each node's state, given the one before."""
+        mesh, start_prior = self._discretisation.mesh, self._discretisation.start_prior
+        by_symbol = responses.at_end @ self._impulses.reshape(len(mesh), -1, len(self._symbols))
+        for k, symbol in enumerate(self._symbols):
+            by_symbol[mesh.is_first, :, k] = start_prior.mean_derivatives(self._parameters, symbol)
+        return by_symbol[:, :, self._symbol_index] * self._applies[:, None]
 
-    def of_outputs(self) -> Array:
-        """(nodes, outputs, chosen)"""
-        slopes = np.dstack([self.grid.rates.outputs(self.evaluate, x)[:, -1] for x in self.symbols])
-        return where_defined(slopes)[:, :, self.where] * self.acts[:, None]
+    def output_derivatives(self) -> Array:
+        """Return the derivatives (nodes, outputs, fitted) of the outputs, at fixed states."""
+        by_symbol = where_defined(self._dynamics.output_derivatives(self._evaluate, self._symbols))
+        return by_symbol[:, :, self._symbol_index] * self._applies[:, None]
 
-    def of_loadings(self, weights: Array) -> Array:
-        """(chosen,): the gradient of Σ weights·loadings."""
-        by_node = np.transpose([self.grid.rates.of_loadings(self.evaluate, weights, x) for x in self.symbols])
-        return (by_node[:, self.where] * self.acts).sum(0)
+    def impulses_of_step(self, step: Array, nodes: slice) -> Array:
+        """Return the impulses (nodes, 3, components) that a step of the fitted values adds at these nodes."""
+        has_symbol = self._symbol_index[:, None] == np.arange(len(self._symbols))
+        return np.einsum("ksip,kp->ksi", self._impulses[nodes], (self._applies[nodes] * step) @ has_symbol)
 
-    def stage_impulses(self, step: Array) -> Array:
-        by_owner = (self.acts * step) @ (self.where[:, None] == np.arange(len(self.symbols)))
-        return np.einsum("ksip,kp->ksi", self.impulses, by_owner)
+    def gradient_through_loadings(self, weights: Array) -> Array:
+        """Return the gradient (fitted,) of Σ weights·loadings, for weights (nodes, outputs, components)."""
+        by_symbol = self._dynamics.gradient_through_loadings(self._evaluate, weights, self._symbols)
+        return self._sum_over_nodes(by_symbol)
 
-    def of_jacobians(self, weights: Array) -> Array:
-        """(chosen,): the gradient of Σ weights·Jacobian, given (unknowns, equations, nodes·3)."""
-        rates, by_node = self.grid.rates, np.zeros((len(self.acts), len(self.symbols)))
-        for j, k in self.pairs:
-            for i, derivative in rates.derivatives[j]:
-                mixed = self.evaluate(slope(derivative, self.symbols[k]))
-                own = (self.scaled[:, j] @ weights[i]).reshape(-1, 3)
-                by_node[:, k] += rates.units[i] * where_defined(mixed * own).sum(1)
-        return (by_node[:, self.where] * self.acts).sum(0)
+    def gradient_through_jacobians(self, weights: Array) -> Array:
+        """Return the gradient (fitted,) of Σ weights·∂f/∂x, for weights (components, equations, nodes·3)."""
+        dynamics, by_symbol = self._dynamics, np.zeros((len(self._applies), len(self._symbols)))
+        for j, k in self._pairs:
+            for i, derivative in dynamics.symbolic_derivatives[j]:
+                second = self._evaluate(slope(derivative, self._symbols[k]))
+                term_weights = (self._scaled_law[:, j] @ weights[i]).reshape(-1, 3)
+                by_symbol[:, k] += dynamics.units[i] * where_defined(second * term_weights).sum(1)
+        return self._sum_over_nodes(by_symbol)
 
-
-def _contrasts(slots: ParameterLayout, numbers: Array, own: Array) -> tuple[Array, Array]:
-    """How a parameter differs between runs, and the slopes of that; in logarithms if it keeps its sign."""
-    values, contrasts = numbers[own], helmert(len(own))
-    if (values * values[0] > 0).all():
-        return contrasts @ np.log(np.abs(values)), contrasts / values
-    size = slots.scales(numbers)[own].max()
-    return contrasts @ values / size, contrasts / size
-
-
-def _populations(slots: ParameterLayout, numbers: Array, chosen: Array) -> Iterator[tuple[int, Array, Array]]:
-    """The slot of each one's spread, its contrasts, and their slopes in the `chosen` slots."""
-    for own, spread in slots.populations:
-        if own[0] in chosen:
-            apart, slopes = _contrasts(slots, numbers, own)
-            yield spread, apart, slopes @ (own[:, None] == chosen)
-
-
-def population_rows(slots: ParameterLayout, numbers: Array, chosen: Array) -> Array:
-    """(rows, chosen + 1): the runs' values are drawn from one normal distribution, as in a mixed model."""
-    rows = [np.c_[slopes, -apart] / numbers[i] for i, apart, slopes in _populations(slots, numbers, chosen)]
-    return np.vstack([np.zeros((0, len(chosen) + 1)), *rows])
-
-
-def population_charge(
-    slots: ParameterLayout, numbers: Array, chosen: Array, root: Array
-) -> tuple[float, Array]:
-    """What integrating the runs' values out adds to the deviance, with a flat prior on each spread.
-
-    `root` is that of the chosen slots' covariance. With the charge comes a basis for the columns of the
-    root that are integrated over.
-    """
-    found = list(_populations(slots, numbers, chosen))
-    if not found:
-        return 0.0, np.zeros((root.shape[1], 0))
-    basis, upper = np.linalg.qr(np.vstack([slopes @ root / numbers[i] for i, _, slopes in found]).T)
-    return float(-2 * np.log([*np.abs(upper.diagonal()), *(numbers[i] for i, _, _ in found)]).sum()), basis
-
-
-def respread(slots: ParameterLayout, numbers: Array, chosen: Array, root: Array) -> Array:
-    """After a step of expectation-maximisation in the spreads."""
-    numbers = numbers.copy()
-    for i, apart, slopes in list(_populations(slots, numbers, chosen)):
-        squares = apart @ apart + np.sum((slopes @ root) ** 2)
-        numbers[i] = np.clip(np.sqrt(squares / max(slots.runs - 2, 1e-9)), *_SPREADS)
-    return numbers
+    def _sum_over_nodes(self, by_symbol: Array) -> Array:
+        """Return for each fitted value the sum of (nodes, symbols) over the nodes where it applies."""
+        return (by_symbol[:, self._symbol_index] * self._applies).sum(0)

@@ -1,0 +1,173 @@
+"""Fitting one law: Gauss-Newton steps on the path, the coefficients and the nonlinear parameters.
+
+Each iteration first improves the noise's parameters for the law as it is linearised along the present path.
+It then steps to the minimum of the deviance's quadratic approximation, moves the path to the smoother's
+posterior mean, and linearises again.
+
+The filter's deviance is that of the linearised law, and is only the law's own once the path has stopped
+moving. So a step may raise it somewhat. The linearisation error is the difference between the deviance after
+a step and what the quadratic had predicted. It is added to the result's deviance, so that an unfinished fit
+does not win by it.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from mfsindy.data.observations import Array
+from mfsindy.likelihood.base import Breakdown, Fit
+from mfsindy.likelihood.kalman import random_effects
+from mfsindy.likelihood.kalman.discretisation import Discretisation
+from mfsindy.likelihood.kalman.filtered import Filtered
+from mfsindy.likelihood.kalman.latent import filter_fit, update_fit
+from mfsindy.likelihood.kalman.linearised import NO_VALUES, Linearised
+from mfsindy.likelihood.kalman.noise_estimation import fit_noise
+from mfsindy.progress import heartbeat
+from mfsindy.tuning_kalman import (
+    KALMAN_ALLOWED_RISE,
+    KALMAN_ALLOWED_RISE_PER_ERROR,
+    KALMAN_AT_BOUND,
+    KALMAN_BACKTRACKING_FACTOR,
+    KALMAN_BACKTRACKING_STEPS,
+    KALMAN_FIXED_NOISE_STEPS,
+    KALMAN_FIXED_NOISE_TOLERANCE,
+    KALMAN_GAIN_EXTRAPOLATION,
+    KALMAN_LINEARISATION_TOLERANCE,
+    KALMAN_LONGEST_LOG_STEP,
+    KALMAN_NOISE_STEPS_PER_STEP,
+    KALMAN_PREDICTED_CHANGE_TOLERANCE,
+    KALMAN_REVERSED_FRACTION,
+    KALMAN_SHORTEST_LOG_STEP,
+)
+
+
+def maximise(
+    discretisation: Discretisation,
+    start: Fit,
+    steps: int,
+    abandon_above: float = np.inf,
+    *,
+    path_only: bool = False,
+    chosen: Array | None = None,
+) -> Fit:
+    """Return the fit after at most so many steps, with an infinite deviance if the start breaks down.
+
+    It stops early once the deviance is not expected to fall below `abandon_above`. `chosen` are the indices
+    of the values to fit, by default all the law's. With `path_only`, neither they nor the noise change.
+    """
+    try:
+        filtered = filter_fit(discretisation, start, NO_VALUES if path_only else chosen)
+    except Breakdown:
+        return replace(start, deviance=np.inf, converged=False)
+    converged, linearisation_error, lowest = False, 0.0, np.inf
+    step = np.zeros(len(filtered.linearised.chosen))
+    for iteration in range(steps):
+        heartbeat()
+        before, logdet_gradient = filtered.deviance, filtered.logdet_gradient
+        if not path_only:
+            try:
+                filtered = fit_noise(filtered, logdet_gradient, KALMAN_NOISE_STEPS_PER_STEP)
+            except Breakdown:
+                break
+        step = _halve_if_reversed(filtered, filtered.best_step(logdet_gradient), step)
+        predicted = filtered.minimum(logdet_gradient)
+        predicted_change = abs(before - predicted)
+        # While the path is far from a solution of the law, the linearised deviance is a poor guide.
+        allowed = max(before, filtered.deviance) + KALMAN_ALLOWED_RISE + predicted_change
+        allowed += KALMAN_ALLOWED_RISE_PER_ERROR * linearisation_error
+        accepted = next((trial for trial in backtrack(filtered, step) if trial.deviance < allowed), None)
+        if accepted is None:
+            linearisation_error = max(linearisation_error, abs(filtered.deviance - predicted))
+            break
+        filtered, linearisation_error = accepted, abs(accepted.deviance - predicted)
+        converged = (
+            iteration > 0
+            and predicted_change < KALMAN_PREDICTED_CHANGE_TOLERANCE
+            and linearisation_error < KALMAN_LINEARISATION_TOLERANCE
+        )
+        if converged:
+            break
+        gain = max(lowest - filtered.deviance, 0)
+        lowest = min(lowest, filtered.deviance)
+        if iteration > 0 and lowest - KALMAN_GAIN_EXTRAPOLATION * gain > abandon_above:
+            break
+    fit = update_fit(start, filtered)
+    return replace(fit, deviance=filtered.deviance + linearisation_error, converged=converged)
+
+
+def refit_from_parameters(discretisation: Discretisation, fit: Fit, parameters: Array, held: Array) -> Fit:
+    """Return a rough fit from other nonlinear parameters, of which those at the indices `held` stay.
+
+    The noise stays too, or it would absorb the residuals before the other values could. The deviance is the
+    fit's, plus the rise of the sum of squares.
+    """
+    chosen = np.setdiff1d(fit.fitted_indices(discretisation.problem), fit.coefficients.size + held)
+    try:
+        filtered = filter_fit(discretisation, replace(fit, parameters=parameters), chosen)
+        for _ in range(KALMAN_FIXED_NOISE_STEPS):
+            before = filtered.sum_of_squares
+            filtered = next(backtrack(filtered, filtered.best_step(filtered.zero_gradient)), filtered)
+            if abs(before - filtered.sum_of_squares) < KALMAN_FIXED_NOISE_TOLERANCE * filtered.sum_of_squares:
+                break
+        rise = filtered.sum_of_squares - filter_fit(discretisation, fit, chosen).sum_of_squares
+    except Breakdown:
+        return replace(fit, deviance=np.inf)
+    return replace(update_fit(fit, filtered), deviance=fit.deviance + rise, converged=False)
+
+
+def backtrack(filtered: Filtered, step: Array) -> Iterator[Filtered]:
+    """Yield the filter's passes after a step of the values and the path, and after ever shorter ones.
+
+    A step is left out if the law overflows after it, or if it brings a pole of the law into the path.
+    """
+    linearised, path_step = filtered.linearised, filtered.path_step(step)
+    chosen, count = linearised.chosen, linearised.coefficient_count
+    for length in KALMAN_BACKTRACKING_FACTOR ** np.arange(KALMAN_BACKTRACKING_STEPS):
+        path = linearised.path + length * path_step
+        coefficients = linearised.coefficients.copy()
+        coefficients.flat[chosen[:count]] += length * step[:count]
+        trials = []
+        for parameters in _parameters_after(filtered, length * step[count:]):
+            with suppress(Breakdown):
+                moved = Linearised(filtered.discretisation, path, coefficients, parameters, chosen)
+                if linearised.crosses_pole or not moved.crosses_pole:
+                    trials.append(Filtered(moved, filtered.noise))
+        if trials:
+            yield min(trials, key=lambda trial: trial.deviance)
+
+
+def _halve_if_reversed(filtered: Filtered, step: Array, previous: Array) -> Array:
+    """Return the step, or half of it if it mostly undoes the previous one, measured in standard errors.
+
+    Across a curved valley Gauss-Newton overshoots, and could go back and forth for ever.
+    """
+    new, old = filtered.R @ step, filtered.R @ previous
+    if new @ old < -KALMAN_REVERSED_FRACTION * max(new @ new, old @ old, 1):
+        return step / 2
+    return step
+
+
+def _parameters_after(filtered: Filtered, step: Array) -> Iterator[Array]:
+    """Yield the nonlinear parameters after a step and, if it is long, after the same step in logarithms.
+
+    Some valleys, such as that of the two parameters of Arrhenius' law, are only straight in the logarithms.
+    """
+    linearised, layout = filtered.linearised, filtered.discretisation.problem.layout
+    fitted = linearised.fitted_parameters
+    if not len(fitted):
+        yield linearised.parameters
+        return
+    old = linearised.parameters[fitted]
+    candidates = [old + step]
+    log_step = step / np.where(old == 0, np.inf, old)
+    if np.abs(log_step).max() > KALMAN_SHORTEST_LOG_STEP:
+        factors = np.exp(log_step.clip(-KALMAN_LONGEST_LOG_STEP, KALMAN_LONGEST_LOG_STEP))
+        candidates.append(np.where(old == 0, step, old * factors))
+    is_held = (linearised.active_bounds != 0) & (np.abs(step) < KALMAN_AT_BOUND * linearised.parameter_sizes)
+    root = filtered.covariance_root[linearised.parameter_columns]
+    for new in candidates:
+        parameters = linearised.parameters.copy()
+        parameters[fitted] = np.where(is_held, old, new.clip(layout.low[fitted], layout.high[fitted]))
+        yield random_effects.update_deviations(layout, parameters, fitted, root)

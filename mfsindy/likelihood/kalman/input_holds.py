@@ -1,0 +1,41 @@
+"""Choosing each input's hold: the rule by which it is interpolated between its samples.
+
+An input is "held" at its last value (a zero-order hold), "linear" between samples (a first-order hold), or
+"band-limited", which is a smooth spline.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mfsindy.data.interpolation import HOLDS
+from mfsindy.likelihood.base import Fit
+from mfsindy.likelihood.kalman.discretisation import Discretisation
+from mfsindy.likelihood.kalman.gauss_newton import maximise
+from mfsindy.likelihood.problem import Problem
+from mfsindy.tuning import AIC_PENALTY
+from mfsindy.tuning_kalman import KALMAN_REFIT_STEPS, SERIES_HELD_INPUT_FRACTION
+
+
+def initial_holds(problem: Problem) -> dict[str, str]:
+    """Return a hold for each input: held if that is stated, in a map, or if it mostly keeps its value."""
+    holds = {}
+    for name in problem.library.variables.inputs:
+        changes = np.concatenate([np.diff(run.inputs[name].values) for run in problem.runs])
+        is_known = name in problem.held_inputs or problem.map_step
+        is_held = is_known or np.mean(changes == 0) > SERIES_HELD_INPUT_FRACTION
+        holds[name] = "held" if is_held else "band-limited"
+    return holds
+
+
+def with_best_holds(discretisation: Discretisation, fit: Fit) -> tuple[Discretisation, Fit]:
+    """Return the discretisation and the fit after trying each input's other holds, unless it is stated."""
+    if discretisation.problem.map_step:
+        return discretisation, fit
+    for name in sorted(discretisation.holds.keys() - discretisation.problem.held_inputs):
+        for hold in sorted(set(HOLDS) - {discretisation.holds[name]}):
+            other = replace(discretisation, holds={**discretisation.holds, name: hold})
+            trial = maximise(other, fit, KALMAN_REFIT_STEPS, abandon_above=fit.deviance)
+            if trial.deviance < fit.deviance - AIC_PENALTY:
+                discretisation, fit = other, trial
+    return discretisation, fit

@@ -1,0 +1,102 @@
+"""The covariance of a law's fitted values, and posterior draws of the errors of its path.
+
+The covariance is the inverse of the Gauss-Newton information matrix, widened for noise that is estimated,
+heavy-tailed or autocorrelated. The bias from the time steps is added as one more independent error. Each
+covariance is kept as a root L, with L Lᵀ for the covariance.
+"""
+
+import numpy as np
+
+from mfsindy.data.observations import Array
+from mfsindy.likelihood.estimate import UNDETERMINED_ERROR
+from mfsindy.likelihood.kalman import refinement
+from mfsindy.likelihood.kalman.filtered import Filtered
+from mfsindy.likelihood.kalman.residual_tests import ljung_box
+
+
+def covariance_root(filtered: Filtered, inflation: float) -> Array:
+    """Return a root of the fitted values' covariance times `inflation`, with the bias as a last column."""
+    if "heavy" in filtered.noise.mixtures:  # the weights overstate the Fisher information of Student's t
+        nu = filtered.noise.mixtures["heavy"].degrees_of_freedom
+        inflation *= (nu + 3) / (nu + 1)
+    step_errors = refinement.error_innovations(filtered, refinement.local_errors(filtered.linearised))
+    undamped = _undamped(filtered)
+    root = undamped.covariance_root
+    bias = root @ (root.T @ (step_errors @ undamped.whitened[:, :-1]))
+    widened = np.sqrt(inflation) * _autocorrelation_factors(undamped)[:, None] * root
+    return np.column_stack([widened, bias])[: len(filtered.linearised.chosen)]
+
+
+def _undamped(filtered: Filtered) -> Filtered:
+    """Return the pass with the nonlinear parameters hardly damped and not held at their bounds.
+
+    Their errors are then those that the samples give. If an unmeasured state's unit is arbitrary, its process
+    noise scales with that unit. So the size of that noise's posterior mean, which is the path's defect,
+    becomes one more fitted value after the chosen ones.
+    """
+    if not len(filtered.linearised.fitted_parameters):
+        return filtered
+    discretisation, dynamics = filtered.discretisation, filtered.discretisation.dynamics
+    step_scale = UNDETERMINED_ERROR * np.sqrt(len(discretisation.problem.runs))
+    linearised = filtered.linearised.without_bounds(step_scale)
+    for state in np.flatnonzero(discretisation.channel_counts[: dynamics.state_count] == 0).tolist():
+        component = dynamics.first_driven + state
+        if filtered.impulse_variances[:, :, component].any():
+            impulses = linearised.defects[:, :, component, None] * dynamics.rate_units[state]
+            forces = impulses / discretisation.mesh.nonzero_lengths[:, None, None]
+            linearised = linearised.with_forces(state, forces)
+            damping = np.eye(linearised.extra_rows.shape[1])[-2] / step_scale  # of the new column
+            linearised.extra_rows = np.vstack([linearised.extra_rows, damping])
+    return Filtered(linearised, filtered.noise)
+
+
+def _autocorrelation_factors(filtered: Filtered) -> Array:
+    """Return the factors, at least 1, by which autocorrelated innovations widen each value's standard error.
+
+    They come from the sandwich estimate of the covariance, with each sample's term of the gradient summed in
+    batches of √n successive samples.
+    """
+    root = filtered.covariance_root
+    if not ljung_box(filtered).is_significant:
+        return np.ones(len(root))
+    terms = filtered.whitened[:, :-1] @ root * filtered.whitened[:, -1:]
+    batches = np.add.reduceat(terms - terms.mean(0), np.arange(0, len(terms), round(len(terms) ** 0.5)))
+    return (np.linalg.norm(root @ batches.T, axis=1) / np.linalg.norm(root, axis=1)).clip(1)
+
+
+def draw_path_errors(
+    filtered: Filtered, steps: Array, noise_scales: Array, rng: np.random.Generator
+) -> Array:
+    """Return draws (nodes, quantities, draws) of the errors of the standardised states and outputs.
+
+    Each draw has a step of the chosen values, a column of `steps`, and fresh noise of every kind times its
+    entry of `noise_scales`. The draw is the smoother's response to both, which stays bounded even if the law
+    is chaotic.
+    """
+    linearised, discretisation = filtered.linearised, filtered.discretisation
+    nodes, _, components = linearised.path.shape
+    all_variances = (
+        filtered.impulse_variances,
+        discretisation.start_prior.variances,
+        filtered.slow_Q,
+        filtered.filter.H,
+    )
+    draws = np.empty((nodes, components, steps.shape[1]))
+    for i, (step, scale) in enumerate(zip(steps.T, noise_scales)):
+        impulses, starts, slow_disturbances, errors = (
+            scale * np.sqrt(variances) * rng.standard_normal(variances.shape) for variances in all_variances
+        )
+        intercepts = linearised.responses.end_change(impulses)
+        intercepts -= linearised.intercepts[:, :, :-1] @ step
+        intercepts[discretisation.mesh.is_first] += starts
+        errors -= linearised.parameter_loadings @ step[linearised.parameter_columns]
+        smoothed = filtered.filter.smooth(errors, np.hstack([intercepts, slow_disturbances]))[0]
+        draws[:, :, i] = smoothed[:, :components]
+
+    of_states = draws[:, : discretisation.dynamics.state_count]
+    if not discretisation.problem.library.outputs:
+        return of_states
+    of_outputs = discretisation.dynamics.loadings(linearised.evaluate) @ draws
+    if linearised.sensitivities is not None:
+        of_outputs += linearised.sensitivities.output_derivatives() @ steps[linearised.parameter_columns]
+    return np.concatenate([of_states, of_outputs], 1)
