@@ -8,8 +8,8 @@ from mfsindy.data.observations import Observations
 from mfsindy.data.reading.options import ReadOptions
 from mfsindy.data.reading.sources import read, sources
 from mfsindy.errors import InputError
-from mfsindy.systems.base import System, Truth
 from mfsindy.systems.sampling import Level, observe
+from mfsindy.systems.system import System, Truth
 
 
 def load_dataset(dataset: Any, fidelity: Any, seed: int) -> tuple[Observations, Truth | None]:

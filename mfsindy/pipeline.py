@@ -40,7 +40,7 @@ from mfsindy.model.written import LawSettings, Written
 from mfsindy.postprocess.law.equations import Equation
 from mfsindy.postprocess.store import storage
 from mfsindy.result import Result
-from mfsindy.systems.base import Truth
+from mfsindy.systems.system import Truth
 from mfsindy.training.publishing import Publisher
 from mfsindy.training.settings import LoggerSettings, MethodSettings, TrainerSettings
 from mfsindy.training.tracking import Tracker

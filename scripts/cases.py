@@ -13,7 +13,7 @@ from scipy.integrate import solve_ivp
 from scipy.signal import cont2discrete, lfilter
 
 from mfsindy.data.observations import Array
-from mfsindy.systems.base import Truth
+from mfsindy.systems.system import Truth
 
 Generator = np.random.Generator
 

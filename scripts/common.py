@@ -18,7 +18,7 @@ from mfsindy.config import compose, resolve
 from mfsindy.datasets import load_dataset
 from mfsindy.discovery.metrics import compare
 from mfsindy.model.terms.parser import parse_term
-from mfsindy.systems.base import Truth
+from mfsindy.systems.system import Truth
 
 FIRST_SEED = 3000  # no default was chosen on seeds from here up
 Outcome = dict[str, Any]

@@ -165,13 +165,13 @@ def test_a_failed_joint_fit_gives_the_stwls_result_and_says_so(monkeypatch, data
 @pytest.mark.parametrize("data", [lambda: oscillator(np.linspace(0, 30, 900)), heat], ids=["ode", "pde"])
 def test_patches_that_are_visited_in_turn_give_the_whole_fits_answer(monkeypatch, caplog, data):
     whole = mfsindy.discover(data(), degree=1).to_frame()
-    monkeypatch.setattr(streaming, "IN_MEMORY", 600)
-    monkeypatch.setattr(streaming, "_WINDOWS", 1)
-    monkeypatch.setattr(partition, "_TILE_WORK", {2: 8e6})
-    monkeypatch.setitem(partition.SEARCH_WORK, 2, 3.2e7)
+    monkeypatch.setattr(streaming, "SERIES_VALUES_IN_MEMORY", 600)
+    monkeypatch.setattr(streaming, "SERIES_WINDOWS_IN_MEMORY", 1)
+    monkeypatch.setattr(partition, "SPLINE_PATCH_WORK", {2: 8e6})
+    monkeypatch.setitem(partition.SPLINE_SEARCH_WORK, 2, 3.2e7)
     with caplog.at_level("INFO", "mfsindy"):
         tiled = mfsindy.discover(data(), degree=1).to_frame()
-    assert "visited in turn" in caplog.text
+    assert " streamed." in caplog.text
     assert list(tiled.term) == list(whole.term)
     assert (np.abs(tiled.coefficient - whole.coefficient) < 3 * tiled.std_error).all()
     # A rate of decay is known as duration^1.5, so four tiles may widen its error bar fourfold.
@@ -183,7 +183,7 @@ def test_a_window_of_a_long_record_that_disagrees_is_named(monkeypatch, window):
     def rates(t, s):
         return [s[1], (1 - s[0] ** 2) * s[1] - (1.4 if t // 15 == window else 1) * s[0]]
 
-    monkeypatch.setattr(streaming, "IN_MEMORY", 900)
+    monkeypatch.setattr(streaming, "SERIES_VALUES_IN_MEMORY", 900)
     result = mfsindy.discover(trajectory(rates, {"x": 2, "v": 0}, np.arange(1050) / 10))
     assert result.verdict == "poor_fit"
     assert re.search(r"from time (\d+)", result.reason)[1] == ("45" if window == 3 else "15")

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from mfsindy.data.observations import Array, Observations, Samples
-from mfsindy.tuning_data import (
+from mfsindy.tuning import (
     ANGLE_MOST_TURNS,
     WRAPPED_ANGLE_JUMP_TOLERANCE,
     WRAPPED_ANGLE_LARGEST_STEP,

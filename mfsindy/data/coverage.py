@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from mfsindy.data.observations import Array, Run, Samples, grid_points
-from mfsindy.tuning_data import (
+from mfsindy.tuning import (
     COVERAGE_LENGTH_SCALE_DIVISOR,
     COVERAGE_RADIUS,
     DISCRETE_AXIS_FACTOR,

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from mfsindy.data.observations import Array, Grid, Orders, Run
-from mfsindy.tuning_data import (
+from mfsindy.tuning import (
     GRID_FEWEST_NODES,
     GRID_HOLE_NODES,
     GRID_LARGEST_SPACING_CHANGE,

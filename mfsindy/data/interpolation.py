@@ -12,7 +12,7 @@ import numpy as np
 from scipy.interpolate import Akima1DInterpolator, NdBSpline, RBFInterpolator, make_interp_spline
 
 from mfsindy.data.observations import Array, Grid, Samples, find_grid
-from mfsindy.tuning_data import (
+from mfsindy.tuning import (
     BAND_LIMITED_SPLINE_DEGREE,
     BAND_LIMITED_STEP_RATIO,
     INPUT_INTERPOLATION_NEIGHBOURS,

@@ -11,7 +11,7 @@ import numpy as np
 from mfsindy.data.observations import Array, Observations
 from mfsindy.data.reading.options import Caution
 from mfsindy.errors import InputError
-from mfsindy.tuning_data import MAP_CONSECUTIVE_STEPS
+from mfsindy.tuning import MAP_CONSECUTIVE_STEPS
 
 PERIOD = re.compile(r"(?i)dt|ts|δt|delta_?t|(time|t)_?step|sampl(e|ing)_?(time|period|interval)")
 RATE = re.compile(r"(?i)fs|sampl(e|ing)_?(rate|freq(uency)?)")

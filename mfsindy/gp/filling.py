@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from mfsindy.data.grids import is_filled
 from mfsindy.data.observations import Array, Samples, grid_points
-from mfsindy.tuning_gp import GP_FILLING_STEPS, GP_FILLING_TOLERANCE, GP_SMALLEST_FILLED_GRID
+from mfsindy.tuning import GP_FILLING_STEPS, GP_FILLING_TOLERANCE, GP_SMALLEST_FILLED_GRID
 
 
 def fill_gaps(samples: Samples) -> Samples:

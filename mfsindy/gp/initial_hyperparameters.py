@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfsindy.data.observations import Array, Samples, spread
-from mfsindy.tuning_gp import (
+from mfsindy.tuning import (
     GP_BARELY_CORRELATED_ROUGHNESS,
     GP_DELTA_VARIANCE_BOUNDS,
     GP_FEW_DIFFERENCES,

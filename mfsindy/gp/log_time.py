@@ -13,7 +13,7 @@ from torch import Tensor
 
 from mfsindy.data.observations import Orders, Samples
 from mfsindy.gp.covariance import Operator
-from mfsindy.tuning_gp import (
+from mfsindy.tuning import (
     GP_INSPECTED_RUNS,
     GP_LOG_TIME_LEAST_ARGUMENT,
     GP_LOG_TIME_LEAST_UNEVENNESS,

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from mfsindy.data.observations import Array, Samples
 from mfsindy.gp.surrogate import Surrogate
-from mfsindy.tuning_gp import (
+from mfsindy.tuning import (
     GP_MOST_OUTLIER_FRACTION,
     GP_OUTLIER_LEAST_NOISE_FRACTION,
     GP_OUTLIER_LEAST_STATE_FRACTION,

@@ -13,7 +13,7 @@ import numpy as np
 from mfsindy.data.observations import Array, Samples, spread
 from mfsindy.gp.filling import fill_gaps
 from mfsindy.gp.initial_hyperparameters import Scales
-from mfsindy.tuning_gp import (
+from mfsindy.tuning import (
     GP_BOX_BUDGET_DIVISOR,
     GP_FEWEST_BLOCKS,
     GP_GRID_TRAINING_VALUES,

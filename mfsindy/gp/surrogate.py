@@ -18,8 +18,8 @@ from mfsindy.gp import chain_rule, log_time, solvers
 from mfsindy.gp.covariance import Covariance, Operator
 from mfsindy.gp.filling import fill_gaps
 from mfsindy.gp.kernels import Kernel
-from mfsindy.gp.solvers.base import Moments, Posterior
-from mfsindy.tuning_gp import GP_WEAK_PART_LENGTH_POWER
+from mfsindy.gp.solvers.interface import Moments, Posterior
+from mfsindy.tuning import GP_WEAK_PART_LENGTH_POWER
 
 Derivatives = dict[Orders, Array]
 """A value (n,) at each point, for each derivative."""

@@ -12,7 +12,7 @@ from scipy.interpolate import NdBSpline
 
 from mfsindy.data.observations import Array, Orders
 from mfsindy.model.measurement.noise_model import NoiseModel
-from mfsindy.tuning import DRAWS_PER_POINT, UNDETERMINED_ERROR  # noqa: F401
+from mfsindy.tuning import DRAWS_PER_POINT
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,8 @@ import numpy as np
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import TermSizes
 from mfsindy.likelihood.quadratic import Quadratic, Support
-from mfsindy.model.candidates.library import Library, VaryingCoefficient
+from mfsindy.model.candidates.library import Library
+from mfsindy.model.candidates.special_terms import VaryingCoefficient
 from mfsindy.model.candidates.varying_coefficients import prior_deviations
 
 

@@ -59,7 +59,7 @@ class ResidualSummary:
     unexplained: Array  # (equations,) the residual of each equation, as a fraction of its rate
     systematic: Statistic = Statistic()  # the part of it that is not random, in the worst equation
     noise_ratios: Sequence[Statistic] = ()  # see `noise_ratio`
-    autocorrelation: Statistic | None = None  # Ljung and Box's statistic, for the worst state
+    autocorrelation: Statistic | None = None  # Box and Pierce's statistic, for the worst state
     # The largest fraction of a state's variance that is due to correlated noise or process noise.
     noise_driven: float = 0.0
     # With few samples, the effective degrees of freedom of the fitted field divided by their number.

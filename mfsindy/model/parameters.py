@@ -14,7 +14,7 @@ from sympy import Symbol
 
 from mfsindy.data.observations import Array
 from mfsindy.errors import InputError
-from mfsindy.tuning_model import PER_RUN_FIRST_SPREAD
+from mfsindy.tuning import PER_RUN_FIRST_SPREAD
 
 # The roles of parameters.
 SHARED = "shared"  # one value for all runs

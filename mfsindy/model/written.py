@@ -20,7 +20,7 @@ from mfsindy.model.measurement.sensors import begin_with_prepared_values
 from mfsindy.model.parameters import PER_RUN, START, Parameter
 from mfsindy.model.terms.parser import UNKNOWN_PART, parse_term
 from mfsindy.model.terms.variables import Variables
-from mfsindy.tuning_model import MOST_DISTRIBUTED_SUMMANDS
+from mfsindy.tuning import MOST_DISTRIBUTED_SUMMANDS
 
 log = logging.getLogger(__name__)
 

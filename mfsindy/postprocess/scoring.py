@@ -23,9 +23,9 @@ from mfsindy.data.angles import unwrapped
 from mfsindy.data.coverage import map_points, prediction_points
 from mfsindy.data.observations import Array, Observations
 from mfsindy.data.reading.options import SECONDS, ReadOptions
+from mfsindy.discovery.initialise.completed_law import Data
 from mfsindy.discovery.initialise.curves import Curve, Tabulated
 from mfsindy.discovery.initialise.guesses import guesses
-from mfsindy.discovery.initialise.rough import Data
 from mfsindy.errors import InputError
 from mfsindy.model.candidates.building import LibrarySettings, build_library
 from mfsindy.model.candidates.library import Library

@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import make_interp_spline
 
 from mfsindy.data.observations import Array
-from mfsindy.systems.base import Solution, System
+from mfsindy.systems.system import Solution, System
 
 Rates = Callable[[float, Array], Sequence[float]]
 

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.interpolate import RectBivariateSpline, RegularGridInterpolator
 
 from mfsindy.data.observations import Array
-from mfsindy.systems.base import Solution, Sources, System
 from mfsindy.systems.spectral import advection_equation, etdrk4
+from mfsindy.systems.system import Solution, Sources, System
 
 
 def _periodic_interpolant(frames: Array, until: float, half_width: float, degree: int) -> Solution:

@@ -7,7 +7,7 @@ import numpy as np
 
 from mfsindy.data.observations import Array, Observations, Run, Samples, grid_points
 from mfsindy.errors import InputError, choices
-from mfsindy.systems.base import System
+from mfsindy.systems.system import System
 
 _SHIFT = 1 / 16  # the fraction of the last axis by which the `shifted` source is moved
 

@@ -27,12 +27,16 @@ from mfsindy.gp.covariance import Covariance
 from mfsindy.gp.initial_hyperparameters import estimate_scales, start_and_bounds
 from mfsindy.gp.kernels import Kernel
 from mfsindy.gp.outliers import are_correlated, find_outliers, residuals_of
-from mfsindy.gp.solvers.base import Solver
+from mfsindy.gp.solvers.interface import Solver
 from mfsindy.gp.subsample import training_blocks
 from mfsindy.gp.surrogate import Surrogate
 from mfsindy.training.settings import TrainerSettings
-from mfsindy.tuning import LEAD_OVER_WHITE_NOISE
-from mfsindy.tuning_gp import GP_HYPERPARAMETER_PENALTY, GP_LEAST_NOISE_VARIANCE, GP_STALLED_PATIENCE_FACTOR
+from mfsindy.tuning import (
+    GP_HYPERPARAMETER_PENALTY,
+    GP_LEAST_NOISE_VARIANCE,
+    GP_STALLED_PATIENCE_FACTOR,
+    LEAD_OVER_WHITE_NOISE,
+)
 
 log = logging.getLogger(__name__)
 

@@ -20,9 +20,9 @@ from mfsindy.data.interpolation import interpolant
 from mfsindy.data.observations import Array, Observations, Run, Samples
 from mfsindy.data.steps import common_step
 from mfsindy.discovery.fidelity.levels import Initialisation, Level
+from mfsindy.discovery.initialise.completed_law import Data
 from mfsindy.discovery.initialise.curves import Curve, Tabulated
 from mfsindy.discovery.initialise.guesses import Guess, guesses
-from mfsindy.discovery.initialise.rough import Data
 from mfsindy.discovery.regression import DerivativePosterior
 from mfsindy.discovery.stwls import StwlsFit
 from mfsindy.errors import InputError

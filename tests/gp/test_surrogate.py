@@ -77,7 +77,7 @@ def test_derivative_variances_match_autograd(levels, orders):
 def test_chunks_do_not_change_the_answer(monkeypatch):
     points = np.random.default_rng(1).uniform(0, 3, (700, 2))
     whole = stack(SquaredExponential(), 2).predict(0, points, [], variances=[(1, 1)])
-    monkeypatch.setattr("mfsindy.gp.solvers.base.CHUNK", 1)
+    monkeypatch.setattr("mfsindy.gp.solvers.interface.CHUNK", 1)
     for ours, theirs in zip(stack(SquaredExponential(), 2).predict(0, points, [], variances=[(1, 1)]), whole):
         assert ours[1, 1] == pytest.approx(theirs[1, 1])
 

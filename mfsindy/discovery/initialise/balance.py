@@ -13,7 +13,7 @@ from sympy import Expr, Symbol
 
 from mfsindy.data.observations import Array
 from mfsindy.model.terms.evaluation import Abs
-from mfsindy.tuning_model import BALANCE_DEFAULT_WEIGHT, BALANCE_EXPONENT_WEIGHT, BALANCE_LOG_DEVIATION
+from mfsindy.tuning import BALANCE_DEFAULT_WEIGHT, BALANCE_EXPONENT_WEIGHT, BALANCE_LOG_DEVIATION
 
 
 class Balance:

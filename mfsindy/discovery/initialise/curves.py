@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from mfsindy.data.observations import Array, Orders, Samples
-from mfsindy.tuning_model import MAP_SAMPLE_RELATIVE_ERROR, TABULATED_LEAST_SCALE
+from mfsindy.tuning import MAP_SAMPLE_RELATIVE_ERROR, TABULATED_LEAST_SCALE
 
 Derivatives = dict[Orders, Array]
 """Values at some points, by the order of the derivative along each axis."""

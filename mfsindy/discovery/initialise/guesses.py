@@ -14,17 +14,17 @@ import numpy as np
 
 from mfsindy.data.observations import Array, spread
 from mfsindy.discovery.initialise.balance import root_mean_square
+from mfsindy.discovery.initialise.completed_law import CompletedLaw, Data, placeholder_choices
 from mfsindy.discovery.initialise.curves import Curve
 from mfsindy.discovery.initialise.gradient_matching import GradientMatching
 from mfsindy.discovery.initialise.levenberg_marquardt import Minima, evaluate_at, minimise
 from mfsindy.discovery.initialise.random_starts import balance_of, draw_starts, transform_of
-from mfsindy.discovery.initialise.rough import CompletedLaw, Data, placeholder_choices
 from mfsindy.errors import InputError
 from mfsindy.model.candidates.library import Library
 from mfsindy.model.parameters import START, ParameterLayout
 from mfsindy.model.terms.evaluation import where_defined
-from mfsindy.tuning import LARGE_FRACTION, START_DISTANCE_DECIMALS
-from mfsindy.tuning_model import (
+from mfsindy.tuning import (
+    LARGE_FRACTION,
     MATCHING_ALIKE_FRACTION,
     MATCHING_ALL_RUNS_ITERATIONS,
     MATCHING_BARRIER_FACTOR,
@@ -37,6 +37,7 @@ from mfsindy.tuning_model import (
     MATCHING_RELATIVE_ERROR,
     MATCHING_RETRIES,
     MATCHING_ROUNDS,
+    START_DISTANCE_DECIMALS,
 )
 
 log = logging.getLogger(__name__)

@@ -18,7 +18,7 @@ from mfsindy.data.observations import Array
 from mfsindy.discovery.initialise.gradient_matching import GradientMatching
 from mfsindy.model.terms.evaluation import where_defined
 from mfsindy.progress import heartbeat
-from mfsindy.tuning_model import (
+from mfsindy.tuning import (
     MATCHING_DAMPING_DECREASE,
     MATCHING_DAMPING_INCREASE,
     MATCHING_FIRST_DAMPING,

@@ -12,11 +12,11 @@ from sympy import Symbol
 
 from mfsindy.data.observations import Array
 from mfsindy.discovery.initialise.balance import Balance, root_mean_square
+from mfsindy.discovery.initialise.completed_law import CompletedLaw
 from mfsindy.discovery.initialise.gradient_matching import GradientMatching
 from mfsindy.discovery.initialise.levenberg_marquardt import ArcsinhTransform
-from mfsindy.discovery.initialise.rough import CompletedLaw
 from mfsindy.model.parameters import START, Parameter
-from mfsindy.tuning_model import (
+from mfsindy.tuning import (
     BALANCE_INITIAL_STATE_WEIGHT,
     BALANCE_LEAST_RADIANS,
     BALANCE_RADIANS_PER_LENGTH,

@@ -21,7 +21,8 @@ from mfsindy.likelihood.capabilities import HasFixedWeights
 from mfsindy.likelihood.problem import Problem
 from mfsindy.likelihood.quadratic import Quadratic
 from mfsindy.likelihood.smoothness_prior import with_smoothness_prior
-from mfsindy.model.candidates.library import Library, VaryingCoefficient
+from mfsindy.model.candidates.library import Library
+from mfsindy.model.candidates.special_terms import VaryingCoefficient
 from mfsindy.model.candidates.varying_coefficients import (
     confounding_terms,
     varying_candidates,

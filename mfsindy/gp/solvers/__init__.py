@@ -13,12 +13,12 @@ from torch import Tensor
 
 from mfsindy.errors import InputError
 from mfsindy.gp.covariance import Covariance
-from mfsindy.gp.solvers.base import Solver
 from mfsindy.gp.solvers.dense import Dense
+from mfsindy.gp.solvers.interface import Solver
 from mfsindy.gp.solvers.kronecker import Kronecker
 from mfsindy.gp.solvers.local import Local, shortest_lengths
 from mfsindy.gp.solvers.low_rank import LowRank
-from mfsindy.tuning_gp import (
+from mfsindy.tuning import (
     GP_LARGEST_DENSE,
     GP_LARGEST_DENSE_WITH_SLOW_NOISE,
     GP_LARGEST_UNTILED_FIELD,

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from mfsindy.gp.covariance import Covariance
-from mfsindy.gp.solvers.base import (
+from mfsindy.gp.solvers.interface import (
     LOG_2PI,
     KernelExpansion,
     Posterior,

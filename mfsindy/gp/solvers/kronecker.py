@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from mfsindy.gp.covariance import Covariance, Operator, ProductKernel
-from mfsindy.gp.solvers.base import LOG_2PI, Moments, Posterior, Solver, predict_in_chunks, with_gradient
+from mfsindy.gp.solvers.interface import LOG_2PI, Moments, Posterior, Solver, predict_in_chunks, with_gradient
 from mfsindy.gp.solvers.low_rank import pivoted_cholesky
-from mfsindy.tuning_gp import GP_LONGEST_FULL_EIGENBASIS
+from mfsindy.tuning import GP_LONGEST_FULL_EIGENBASIS
 
 _MOST_NODES_PER_POINT = 4  # of a grid that is computed whole, in order to pick some points from it
 

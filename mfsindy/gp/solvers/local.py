@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from mfsindy.gp.covariance import Covariance, Operator, operators_at
-from mfsindy.gp.solvers.base import Moments, Posterior, Solver
 from mfsindy.gp.solvers.dense import Dense
-from mfsindy.tuning_gp import GP_SERIES_WINDOW, GP_TILE_SIDE_AND_MARGIN
+from mfsindy.gp.solvers.interface import Moments, Posterior, Solver
+from mfsindy.tuning import GP_SERIES_WINDOW, GP_TILE_SIDE_AND_MARGIN
 
 
 class Local(Solver):

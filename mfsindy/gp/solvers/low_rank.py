@@ -13,7 +13,7 @@ from scipy.linalg.lapack import dpstrf
 from torch import Tensor
 
 from mfsindy.gp.covariance import Covariance
-from mfsindy.gp.solvers.base import (
+from mfsindy.gp.solvers.interface import (
     CHUNK,
     LOG_2PI,
     KernelExpansion,
@@ -24,7 +24,7 @@ from mfsindy.gp.solvers.base import (
     with_gradient,
 )
 from mfsindy.progress import heartbeat
-from mfsindy.tuning_gp import (
+from mfsindy.tuning import (
     GP_HIGHEST_RANK,
     GP_LEAST_RELATIVE_PIVOT,
     GP_LOW_RANK_POSTERIOR_ERROR,

@@ -21,7 +21,7 @@ from mfsindy.likelihood.kalman.start_prior import StartPrior
 from mfsindy.likelihood.problem import Problem
 from mfsindy.likelihood.quadratic import column_norms
 from mfsindy.model.terms.evaluation import where_defined
-from mfsindy.tuning_kalman import (
+from mfsindy.tuning import (
     KALMAN_COEFFICIENT_STEP_SCALE,
     SERIES_LEAST_CHANGE,
     SERIES_LEAST_SAMPLES_PER_EQUATION,

@@ -24,7 +24,7 @@ from mfsindy.likelihood.kalman.collocation import STAGES
 from mfsindy.likelihood.kalman.mesh import Mesh
 from mfsindy.likelihood.problem import Problem
 from mfsindy.model.terms.evaluation import Evaluator, slope, where_defined
-from mfsindy.tuning_kalman import SERIES_JUMP_WIDTH, SERIES_LEAST_JUMP_WIDTH
+from mfsindy.tuning import SERIES_JUMP_WIDTH, SERIES_LEAST_JUMP_WIDTH
 
 
 class Dynamics:

@@ -31,7 +31,7 @@ from mfsindy.likelihood.kalman.linearised import Linearised
 from mfsindy.likelihood.kalman.noise import CORRELATION_TIME, GROWING, PROCESS, RELATIVE, SLOW, WHITE, Noise
 from mfsindy.likelihood.kalman.recursions import Filter, System
 from mfsindy.likelihood.quadratic import qr_factor, triangular_inverse
-from mfsindy.tuning_kalman import KALMAN_FREE_DETERMINANT_GAIN, KALMAN_STEP_SCALE_AT_BOUND
+from mfsindy.tuning import KALMAN_FREE_DETERMINANT_GAIN, KALMAN_STEP_SCALE_AT_BOUND
 
 
 class Filtered:

@@ -20,7 +20,7 @@ from mfsindy.likelihood.kalman.noise import CORRELATION_TIME, GROWING, PROCESS, 
 from mfsindy.likelihood.kalman.noise_derivatives import noise_degrees_of_freedom
 from mfsindy.likelihood.kalman.streaming import StreamedWindows
 from mfsindy.model.measurement.noise_model import KINDS, NoiseModel, StateNoise
-from mfsindy.tuning_kalman import SERIES_REPORTED_NOISE_DEGREES_OF_FREEDOM
+from mfsindy.tuning import SERIES_REPORTED_NOISE_DEGREES_OF_FREEDOM
 
 _ISOLATED_NOTE = "These samples lie too far from all others to tell anything of the law, and were left out"
 # A sensor's limit is reported if the fitted path passes it by this fraction of the quantity's deviation.

@@ -15,7 +15,7 @@ from mfsindy.likelihood.base import Fit
 from mfsindy.likelihood.estimate import SplinePiece
 from mfsindy.likelihood.kalman.linearised import Linearised
 from mfsindy.model.terms.evaluation import where_defined
-from mfsindy.tuning_kalman import SERIES_KNOT_SMOOTHING_NEIGHBOURS, SERIES_SPLINE_DEGREE
+from mfsindy.tuning import SERIES_KNOT_SMOOTHING_NEIGHBOURS, SERIES_SPLINE_DEGREE
 
 
 def spline_pieces(

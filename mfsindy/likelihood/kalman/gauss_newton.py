@@ -25,7 +25,7 @@ from mfsindy.likelihood.kalman.latent import filter_fit, update_fit
 from mfsindy.likelihood.kalman.linearised import NO_VALUES, Linearised
 from mfsindy.likelihood.kalman.noise_estimation import fit_noise
 from mfsindy.progress import heartbeat
-from mfsindy.tuning_kalman import (
+from mfsindy.tuning import (
     KALMAN_ALLOWED_RISE,
     KALMAN_ALLOWED_RISE_PER_ERROR,
     KALMAN_AT_BOUND,

@@ -13,8 +13,7 @@ from mfsindy.likelihood.base import Fit
 from mfsindy.likelihood.kalman.discretisation import Discretisation
 from mfsindy.likelihood.kalman.gauss_newton import maximise
 from mfsindy.likelihood.problem import Problem
-from mfsindy.tuning import AIC_PENALTY
-from mfsindy.tuning_kalman import KALMAN_REFIT_STEPS, SERIES_HELD_INPUT_FRACTION
+from mfsindy.tuning import AIC_PENALTY, KALMAN_REFIT_STEPS, SERIES_HELD_INPUT_FRACTION
 
 
 def initial_holds(problem: Problem) -> dict[str, str]:

@@ -50,8 +50,10 @@ from mfsindy.likelihood.statistics import ResidualSummary
 from mfsindy.model.measurement.noise_model import ABSORBING_KINDS
 from mfsindy.model.measurement.sharing import Sharing
 from mfsindy.model.prior import Prior
-from mfsindy.tuning import DRAWS, FEW_CORRELATION_TIMES, FIT_STEPS
-from mfsindy.tuning_kalman import (
+from mfsindy.tuning import (
+    DRAWS,
+    FEW_CORRELATION_TIMES,
+    FIT_STEPS,
     KALMAN_BIC_FIT_STEPS,
     KALMAN_FINAL_FIT_STEPS,
     KALMAN_FIT_STEPS_FACTOR,

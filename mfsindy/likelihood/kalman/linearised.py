@@ -29,7 +29,7 @@ from mfsindy.likelihood.kalman.sensitivities import Sensitivities
 from mfsindy.model.candidates.library import Library
 from mfsindy.model.terms.evaluation import Evaluator, where_defined
 from mfsindy.model.terms.poles import crossings, fractions
-from mfsindy.tuning_kalman import KALMAN_PARAMETER_STEP_SCALE
+from mfsindy.tuning import KALMAN_PARAMETER_STEP_SCALE
 
 NO_VALUES = np.zeros(0, int)
 """For `chosen`, if no coefficient or parameter is to be fitted."""

@@ -16,7 +16,7 @@ from mfsindy.data.observations import Array
 from mfsindy.likelihood.kalman.collocation import Euler, Radau
 from mfsindy.likelihood.kalman.record import Segment
 from mfsindy.likelihood.problem import Problem
-from mfsindy.tuning_kalman import (
+from mfsindy.tuning import (
     SERIES_FIRST_INTERVAL,
     SERIES_INPUT_CORNER,
     SERIES_MOST_FIRST_PARTS,

@@ -19,8 +19,12 @@ import numpy as np
 from scipy.special import gammaln
 
 from mfsindy.data.observations import Array
-from mfsindy.tuning import DRIFT_PRIOR_MEAN, NOISE_PARAMETER_PENALTY
-from mfsindy.tuning_kalman import KALMAN_MIXTURE_SCALE_STEPS, SERIES_T_DEGREES_OF_FREEDOM
+from mfsindy.tuning import (
+    DRIFT_PRIOR_MEAN,
+    KALMAN_MIXTURE_SCALE_STEPS,
+    NOISE_PARAMETER_PENALTY,
+    SERIES_T_DEGREES_OF_FREEDOM,
+)
 
 # The rows of `Noise.values`.
 WHITE, RELATIVE, SLOW, CORRELATION_TIME, PROCESS, GROWING = ALL_ROWS = range(6)

@@ -23,8 +23,7 @@ from mfsindy.data.observations import Array
 from mfsindy.likelihood.kalman.compilation import compiled
 from mfsindy.likelihood.kalman.filtered import Filtered
 from mfsindy.likelihood.kalman.noise import CORRELATION_TIME, GROWING, PROCESS, RELATIVE, SLOW, WHITE
-from mfsindy.tuning import DRIFT_PRIOR_MEAN
-from mfsindy.tuning_kalman import KALMAN_CORRELATION_TIME_DIFFERENCE
+from mfsindy.tuning import DRIFT_PRIOR_MEAN, KALMAN_CORRELATION_TIME_DIFFERENCE
 
 
 class NoiseDerivatives(NamedTuple):

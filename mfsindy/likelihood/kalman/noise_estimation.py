@@ -16,7 +16,7 @@ from mfsindy.likelihood.kalman.filtered import Filtered
 from mfsindy.likelihood.kalman.noise import CORRELATION_TIME, RELATIVE, SLOW, WHITE
 from mfsindy.likelihood.kalman.noise_derivatives import noise_derivatives
 from mfsindy.likelihood.kalman.reweighting import reweight
-from mfsindy.tuning_kalman import (
+from mfsindy.tuning import (
     KALMAN_ACTIVE_SET_ROUNDS,
     KALMAN_AT_BOUND,
     KALMAN_GREATEST_ERROR_VARIANCE,

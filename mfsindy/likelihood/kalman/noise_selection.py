@@ -34,8 +34,8 @@ from mfsindy.likelihood.kalman.noise_estimation import fit_noise
 from mfsindy.likelihood.kalman.reweighting import reweight
 from mfsindy.likelihood.problem import Problem
 from mfsindy.model.measurement.noise_model import ABSORBING_KINDS, KINDS
-from mfsindy.tuning import DRIFT_PRIOR_MEAN
-from mfsindy.tuning_kalman import (
+from mfsindy.tuning import (
+    DRIFT_PRIOR_MEAN,
     KALMAN_LEAST_WHITE_VARIANCE,
     KALMAN_NEW_NOISE_FIT_STEPS,
     KALMAN_NOISE_SELECTION_ROUNDS,

@@ -20,7 +20,7 @@ from mfsindy.likelihood.kalman.latent import Latent, filter_fit
 from mfsindy.likelihood.kalman.noise import CORRELATION_TIME, RELATIVE, SLOW, WHITE
 from mfsindy.likelihood.kalman.tabulation import tabulate
 from mfsindy.likelihood.problem import Problem
-from mfsindy.tuning_kalman import KALMAN_CALIBRATION_FIT_STEPS, KALMAN_UNINFORMATIVE_VARIANCE
+from mfsindy.tuning import KALMAN_CALIBRATION_FIT_STEPS, KALMAN_UNINFORMATIVE_VARIANCE
 
 
 def pool_levels(discretisation: Discretisation, problem: Problem, fit: Fit) -> tuple[Discretisation, Fit]:

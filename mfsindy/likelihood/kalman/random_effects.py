@@ -16,7 +16,7 @@ from scipy.linalg import helmert
 
 from mfsindy.data.observations import Array
 from mfsindy.model.parameters import ParameterLayout
-from mfsindy.tuning_kalman import SERIES_POPULATION_DEVIATION_RANGE
+from mfsindy.tuning import SERIES_POPULATION_DEVIATION_RANGE
 
 
 class _Population(NamedTuple):

@@ -19,7 +19,7 @@ from mfsindy.likelihood.kalman.gauss_newton import maximise
 from mfsindy.likelihood.kalman.latent import filter_fit, resample_fit
 from mfsindy.likelihood.kalman.linearised import NO_VALUES, Linearised
 from mfsindy.likelihood.kalman.mesh import Mesh
-from mfsindy.tuning_kalman import (
+from mfsindy.tuning import (
     KALMAN_REFIT_STEPS,
     SERIES_MESH_NEAR_BEST,
     SERIES_MESH_REFINEMENTS,

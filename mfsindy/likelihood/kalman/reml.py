@@ -17,7 +17,7 @@ from mfsindy.likelihood.kalman.filtered import Filtered
 from mfsindy.likelihood.kalman.gauss_newton import backtrack
 from mfsindy.likelihood.kalman.latent import filter_fit, update_fit
 from mfsindy.likelihood.kalman.noise import WHITE
-from mfsindy.tuning_kalman import (
+from mfsindy.tuning import (
     KALMAN_GREATEST_ERROR_VARIANCE,
     KALMAN_LEAST_WHITE_VARIANCE,
     KALMAN_REML_ALLOWED_RISE,

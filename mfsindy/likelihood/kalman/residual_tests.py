@@ -25,14 +25,17 @@ from mfsindy.likelihood.kalman.record import span_name
 from mfsindy.likelihood.quadratic import qr_factor
 from mfsindy.likelihood.statistics import PartComparison, ResidualSummary, Statistic, likelihood_ratio
 from mfsindy.model.measurement.noise_model import ABSORBING_KINDS
-from mfsindy.tuning import HARMONICS, INSTRUMENT_ACCURACY, LACK_OF_FIT_PENALTY, SMALL_FRACTION
-from mfsindy.tuning_kalman import (
+from mfsindy.tuning import (
+    HARMONICS,
+    INSTRUMENT_ACCURACY,
     KALMAN_SINUSOID_NOISE_STEPS,
+    LACK_OF_FIT_PENALTY,
     SERIES_AUTOCORRELATION_LAGS,
     SERIES_PART_SINGULAR_RANGE,
     SERIES_PERIODOGRAM_PADDING,
     SERIES_PERIODOGRAM_PEAKS,
     SERIES_SLOW_NOISE_DEGREES_OF_FREEDOM,
+    SMALL_FRACTION,
 )
 
 

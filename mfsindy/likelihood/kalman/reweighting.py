@@ -18,7 +18,7 @@ from scipy.special import log_ndtr
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.kalman.filtered import Filtered
 from mfsindy.likelihood.kalman.noise import RELATIVE, WHITE, Noise, PseudoObservations, ScaleMixture
-from mfsindy.tuning_kalman import KALMAN_CENSORING_Z_RANGE, KALMAN_LEAST_WHITE_VARIANCE
+from mfsindy.tuning import KALMAN_CENSORING_Z_RANGE, KALMAN_LEAST_WHITE_VARIANCE
 
 
 def reweight(filtered: Filtered, logdet_gradient: Array, added_kinds: Collection[str] = ()) -> Filtered:

@@ -23,7 +23,7 @@ from mfsindy.likelihood.kalman.record import Segment
 from mfsindy.likelihood.problem import Problem
 from mfsindy.model.measurement.sharing import CONDITIONS
 from mfsindy.model.terms.evaluation import Evaluator, slope
-from mfsindy.tuning_kalman import KALMAN_FREE_START_VARIANCE, KALMAN_STATED_START_VARIANCE
+from mfsindy.tuning import KALMAN_FREE_START_VARIANCE, KALMAN_STATED_START_VARIANCE
 
 
 @dataclass(frozen=True, eq=False)

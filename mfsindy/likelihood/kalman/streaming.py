@@ -26,7 +26,7 @@ from mfsindy.likelihood.kalman.reweighting import reweight
 from mfsindy.likelihood.quadratic import qr_factor
 from mfsindy.likelihood.statistics import PartComparison, Statistic, likelihood_ratio
 from mfsindy.progress import track
-from mfsindy.tuning_kalman import (
+from mfsindy.tuning import (
     KALMAN_REFIT_STEPS,
     KALMAN_STREAMED_PATH_STEPS,
     SERIES_LEAST_TIMES_IN_MEMORY,
@@ -38,9 +38,6 @@ from mfsindy.tuning_kalman import (
 )
 
 log = logging.getLogger(__name__)
-
-IN_MEMORY = SERIES_VALUES_IN_MEMORY
-_WINDOWS = SERIES_WINDOWS_IN_MEMORY
 
 
 @dataclass(frozen=True)
@@ -55,17 +52,15 @@ class StreamedWindows:
 
 def split_into_windows(record: Record, components: int) -> tuple[Record, list[Record]]:
     """Return the windows in memory and the groups of streamed ones, for a state vector of this size."""
-    most_times = max(IN_MEMORY // components, SERIES_LEAST_TIMES_IN_MEMORY)
+    most_times = max(SERIES_VALUES_IN_MEMORY // components, SERIES_LEAST_TIMES_IN_MEMORY)
     if sum(len(segment.times) for segment in record.segments) <= SERIES_STREAMING_FACTOR * most_times:
         return record, []
-    record = record.cut(most_times // _WINDOWS)
+    record = record.cut(most_times // SERIES_WINDOWS_IN_MEMORY)
     sizes = np.array([len(segment.times) for segment in record.segments])
     in_memory = spread(len(sizes), round(most_times / sizes.mean()))
     streamed = np.delete(np.arange(len(sizes)), in_memory)
     groups = np.array_split(streamed, int(np.ceil(sizes[streamed].sum() / most_times)))
-    log.info(
-        "Windows of the joint fit: %d held in memory, %d visited in turn.", len(in_memory), len(streamed)
-    )
+    log.info("Windows of the joint fit: %d in memory, %d streamed.", len(in_memory), len(streamed))
     return record.select(in_memory), [record.select(group) for group in groups if len(group)]
 
 

@@ -17,7 +17,7 @@ from mfsindy.likelihood.base import Breakdown
 from mfsindy.likelihood.kalman.record import Channel, Record, SampleTable, Segment
 from mfsindy.likelihood.problem import Problem
 from mfsindy.model.measurement import sensors
-from mfsindy.tuning_kalman import (
+from mfsindy.tuning import (
     SERIES_BINS_PER_LENGTH_SCALE,
     SERIES_ENOUGH_TIMES,
     SERIES_GAP_LENGTH_SCALES,

@@ -8,10 +8,10 @@ covariance is kept as a root L, with L Lᵀ for the covariance.
 import numpy as np
 
 from mfsindy.data.observations import Array
-from mfsindy.likelihood.estimate import UNDETERMINED_ERROR
 from mfsindy.likelihood.kalman import refinement
 from mfsindy.likelihood.kalman.filtered import Filtered
 from mfsindy.likelihood.kalman.residual_tests import ljung_box
+from mfsindy.tuning import UNDETERMINED_ERROR
 
 
 def covariance_root(filtered: Filtered, inflation: float) -> Array:

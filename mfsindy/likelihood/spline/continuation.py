@@ -18,7 +18,7 @@ from mfsindy.likelihood.spline.gauss_newton import minimise
 from mfsindy.likelihood.spline.noise_level import with_estimated_noise
 from mfsindy.likelihood.spline.objective import Objective, SplineFit
 from mfsindy.likelihood.spline.refinement import refine_by_trial, refine_to_tolerance
-from mfsindy.tuning_spline import (
+from mfsindy.tuning import (
     SPLINE_LEAST_FIELD_DEGREES,
     SPLINE_LEAST_LOWERING_GAIN,
     SPLINE_LEAST_NARROWING,

@@ -16,7 +16,7 @@ from mfsindy.data.observations import Array
 from mfsindy.likelihood.spline.banded import Factor
 from mfsindy.likelihood.spline.linearisation import Linearisation
 from mfsindy.likelihood.spline.objective import Objective, SplineFit
-from mfsindy.tuning_spline import SPLINE_LOG_PRECISION_STEP
+from mfsindy.tuning import SPLINE_LOG_PRECISION_STEP
 
 
 def of_law(objective: Objective, fit: SplineFit) -> Array:

@@ -16,8 +16,9 @@ from mfsindy.likelihood.spline.gauss_newton import minimise
 from mfsindy.likelihood.spline.objective import Objective, SplineFit
 from mfsindy.likelihood.spline.refinement import refine_to_tolerance
 from mfsindy.likelihood.statistics import Statistic
-from mfsindy.tuning import CLEAR_LEAD, INSTRUMENT_ACCURACY
-from mfsindy.tuning_spline import (
+from mfsindy.tuning import (
+    CLEAR_LEAD,
+    INSTRUMENT_ACCURACY,
     SPLINE_COMPARISON_ABANDON_MARGIN,
     SPLINE_COMPARISON_DEVIATIONS,
     SPLINE_COMPARISON_STEPS,

@@ -12,8 +12,8 @@ from sympy import Symbol
 from mfsindy.data.interpolation import Interpolant, interpolant
 from mfsindy.data.observations import Array, Samples
 from mfsindy.likelihood.problem import Problem
-from mfsindy.tuning import INSTRUMENT_ACCURACY
-from mfsindy.tuning_spline import (
+from mfsindy.tuning import (
+    INSTRUMENT_ACCURACY,
     SPLINE_DEGREES,
     SPLINE_FIELD_ACCURACY,
     SPLINE_LEAST_FIRST_TOLERANCE,

@@ -21,7 +21,7 @@ from mfsindy.likelihood.spline.patch import Patch
 from mfsindy.likelihood.spline.periodicity import periodic_posterior
 from mfsindy.likelihood.spline.pieces import in_user_units, piece_of
 from mfsindy.model.measurement.noise_model import NoiseModel, StateNoise
-from mfsindy.tuning_spline import SPLINE_CALIBRATION_STEPS, SPLINE_LEAST_STUDENT_DEGREES
+from mfsindy.tuning import SPLINE_CALIBRATION_STEPS, SPLINE_LEAST_STUDENT_DEGREES
 
 
 def final_estimate(

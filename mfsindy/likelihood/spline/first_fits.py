@@ -19,7 +19,7 @@ from mfsindy.likelihood.spline.objective import Objective, SplineFit
 from mfsindy.likelihood.spline.partition import Partition
 from mfsindy.likelihood.spline.patch import Patch, Weights
 from mfsindy.likelihood.spline.refinement import refine_by_trial, refine_to_tolerance
-from mfsindy.tuning_spline import (
+from mfsindy.tuning import (
     SPLINE_FEW_SAMPLES,
     SPLINE_FIRST_FIT_STEPS,
     SPLINE_PARTITION_ROUNDS,
@@ -72,7 +72,7 @@ def fit_starting_laws(problem: FieldProblem, laws: Sequence[Array]) -> FirstFits
         widths = np.min([np.ptp(region.box, axis=0) / region.cells for region in regions], axis=0)
     if first.partition.streamed:
         counts = len(first.partition.in_memory), len(first.partition.streamed)
-        log.info("Patches of the joint fit: %d held in memory, %d visited in turn.", *counts)
+        log.info("Patches of the joint fit: %d in memory, %d streamed.", *counts)
     return first
 
 

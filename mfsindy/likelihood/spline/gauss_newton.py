@@ -15,8 +15,8 @@ from mfsindy.likelihood.spline.banded import Factor
 from mfsindy.likelihood.spline.linearisation import Linearisation
 from mfsindy.likelihood.spline.objective import Objective, SplineFit, TotalReduction
 from mfsindy.progress import heartbeat
-from mfsindy.tuning import FIT_STEPS
-from mfsindy.tuning_spline import (
+from mfsindy.tuning import (
+    FIT_STEPS,
     SPLINE_BACKTRACKING_FACTOR,
     SPLINE_BACKTRACKING_TRIALS,
     SPLINE_CHORD_STEPS,

@@ -55,8 +55,10 @@ from mfsindy.likelihood.spline.streaming import StreamedPatches, stream
 from mfsindy.likelihood.statistics import ResidualSummary, Statistic
 from mfsindy.model.measurement.sharing import Sharing
 from mfsindy.model.prior import Prior
-from mfsindy.tuning import DRAWS, FIT_STEPS, INSTRUMENT_ACCURACY
-from mfsindy.tuning_spline import (
+from mfsindy.tuning import (
+    DRAWS,
+    FIT_STEPS,
+    INSTRUMENT_ACCURACY,
     SPLINE_BIC_TOLERANCE,
     SPLINE_CHANCE_DEVIATIONS,
     SPLINE_FIELD_ONLY_STEPS,

@@ -18,7 +18,7 @@ from scipy import sparse
 from mfsindy.data.observations import Array, Orders, grid_points
 from mfsindy.likelihood.spline.banded import sparse_lu
 from mfsindy.likelihood.spline.splines import Matrix, dense_if_small, shared_axis
-from mfsindy.tuning_spline import SPLINE_ASSEMBLY_WORK
+from mfsindy.tuning import SPLINE_ASSEMBLY_WORK
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,8 +19,9 @@ from mfsindy.likelihood.spline.mesh import Region
 from mfsindy.likelihood.spline.objective import Objective, SplineFit
 from mfsindy.likelihood.spline.patch import Patch
 from mfsindy.likelihood.spline.refinement import transfer_fields
-from mfsindy.tuning import AIC_PENALTY, INSTRUMENT_ACCURACY
-from mfsindy.tuning_spline import (
+from mfsindy.tuning import (
+    AIC_PENALTY,
+    INSTRUMENT_ACCURACY,
     SPLINE_BIAS_FIT_STEPS,
     SPLINE_BIAS_ORDER,
     SPLINE_BIAS_WIDTH_RATIO,

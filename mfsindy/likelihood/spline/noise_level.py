@@ -12,7 +12,7 @@ from mfsindy.data.observations import Array
 from mfsindy.likelihood.spline import degrees_of_freedom
 from mfsindy.likelihood.spline.gauss_newton import minimise
 from mfsindy.likelihood.spline.objective import Objective, SplineFit
-from mfsindy.tuning_spline import (
+from mfsindy.tuning import (
     SPLINE_LEAST_RESIDUAL_DEGREES,
     SPLINE_MOST_LOST_FRACTION,
     SPLINE_NOISE_PRIOR_SAMPLES,

@@ -16,7 +16,6 @@ import numpy as np
 
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import Breakdown, Fit, TermSizes
-from mfsindy.likelihood.estimate import UNDETERMINED_ERROR
 from mfsindy.likelihood.quadratic import Quadratic, gram_root, profile_out, triangular_inverse
 from mfsindy.likelihood.spline.banded import Factor
 from mfsindy.likelihood.spline.field_problem import FieldProblem
@@ -25,8 +24,14 @@ from mfsindy.likelihood.spline.patch import Patch, Weights
 from mfsindy.model.candidates.library import Library
 from mfsindy.model.measurement.sharing import Sharing
 from mfsindy.model.prior import Prior
-from mfsindy.tuning import EXPLAINED_RESIDUAL
-from mfsindy.tuning_spline import SPLINE_DAMPING, SPLINE_FEW_SAMPLES, SPLINE_SLOW_WORK, SPLINE_VERY_SLOW_WORK
+from mfsindy.tuning import (
+    EXPLAINED_RESIDUAL,
+    SPLINE_DAMPING,
+    SPLINE_FEW_SAMPLES,
+    SPLINE_SLOW_WORK,
+    SPLINE_VERY_SLOW_WORK,
+    UNDETERMINED_ERROR,
+)
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from mfsindy.data.observations import Array, spread
 from mfsindy.likelihood.base import Breakdown
 from mfsindy.likelihood.spline.field_problem import FieldProblem
 from mfsindy.likelihood.spline.mesh import Region
-from mfsindy.tuning_spline import (
+from mfsindy.tuning import (
     SPLINE_CANDIDATE_PATCH_DIVISORS,
     SPLINE_CELL_WIDTHS,
     SPLINE_CUT_GROWTH_DIVISOR,
@@ -33,10 +33,6 @@ from mfsindy.tuning_spline import (
     SPLINE_WIDTH_NOISE_FACTOR_RANGE,
     SPLINE_WIDTH_REFERENCE_NOISE,
 )
-
-# Tests lower the budgets under these names, to cut a small run into patches.
-SEARCH_WORK = SPLINE_SEARCH_WORK
-_TILE_WORK = SPLINE_PATCH_WORK
 
 
 @dataclass(frozen=True)
@@ -64,7 +60,7 @@ def first_widths(problem: FieldProblem) -> Array:
 
 def most_work(problem: FieldProblem) -> float:
     """Return the work that the patches in memory may reach together."""
-    return SPLINE_MOST_WORK_FACTOR * SEARCH_WORK[problem.axis_count]
+    return SPLINE_MOST_WORK_FACTOR * SPLINE_SEARCH_WORK[problem.axis_count]
 
 
 def can_be_tied(problem: FieldProblem) -> bool:
@@ -78,7 +74,7 @@ def divide(problem: FieldProblem, widths: Array) -> Partition:
     runs = [_whole_run(problem, run, widths) for run in extended]
     if not runs:
         raise Breakdown("no run has an extent along every axis")
-    budget = SEARCH_WORK[problem.axis_count] / SPLINE_FIRST_WORK_DIVISORS[problem.axis_count]
+    budget = SPLINE_SEARCH_WORK[problem.axis_count] / SPLINE_FIRST_WORK_DIVISORS[problem.axis_count]
     if problem.conditions or _work(problem, runs) <= budget:
         return Partition(runs, [])
     regions = [part for run in runs for part in _cut(problem, run, widths) if _has_all_states(problem, part)]
@@ -117,7 +113,7 @@ def _cut(problem: FieldProblem, whole: Region, widths: Array) -> list[Region]:
     while True:
         part = next(_equal_parts(whole, counts, widths, problem.degree))
         is_smallest = part.cells.max() <= problem.degree + 1
-        if is_smallest or _work(problem, [part]) <= _TILE_WORK[problem.axis_count]:
+        if is_smallest or _work(problem, [part]) <= SPLINE_PATCH_WORK[problem.axis_count]:
             return list(_equal_parts(whole, counts, widths, problem.degree))
         longest = part.cells.argmax()
         counts[longest] += max(1, counts[longest] // SPLINE_CUT_GROWTH_DIVISOR)

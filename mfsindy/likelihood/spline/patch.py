@@ -20,7 +20,7 @@ from mfsindy.likelihood.spline.mesh import Mesh, Region
 from mfsindy.likelihood.spline.sum_of_squares import SumOfSquares
 from mfsindy.likelihood.spline.ties import tie_cost
 from mfsindy.model.measurement.sharing import Sharing
-from mfsindy.tuning_spline import (
+from mfsindy.tuning import (
     SPLINE_RIDGE,
     SPLINE_ROUGHNESS_ORDER,
     SPLINE_ROUGHNESS_WEIGHT,

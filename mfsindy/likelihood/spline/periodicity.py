@@ -14,7 +14,7 @@ from mfsindy.data.observations import Array
 from mfsindy.likelihood.spline import banded
 from mfsindy.likelihood.spline.linearisation import Linearisation, Reduction
 from mfsindy.likelihood.spline.patch import Patch
-from mfsindy.tuning_spline import (
+from mfsindy.tuning import (
     SPLINE_EVEN_GRID_TOLERANCE,
     SPLINE_HAUSMAN_DEVIATIONS,
     SPLINE_HAUSMAN_INFLATION,

@@ -23,7 +23,7 @@ from mfsindy.likelihood.spline.linearisation import Linearisation
 from mfsindy.likelihood.spline.mesh import Region
 from mfsindy.likelihood.spline.objective import Objective, SplineFit
 from mfsindy.likelihood.spline.patch import Patch
-from mfsindy.tuning_spline import (
+from mfsindy.tuning import (
     SPLINE_CELL_COUNT_ROUND_OFF,
     SPLINE_CHANCE_DEVIATIONS,
     SPLINE_ERROR_LEVEL_RATIO,

@@ -20,8 +20,12 @@ from mfsindy.likelihood.statistics import (
     likelihood_ratio,
     noise_ratio,
 )
-from mfsindy.tuning import INSTRUMENT_ACCURACY
-from mfsindy.tuning_spline import SPLINE_FEW_SAMPLES, SPLINE_PATCH_TEST_RIDGE, SPLINE_SPARSE_DENSITY
+from mfsindy.tuning import (
+    INSTRUMENT_ACCURACY,
+    SPLINE_FEW_SAMPLES,
+    SPLINE_PATCH_TEST_RIDGE,
+    SPLINE_SPARSE_DENSITY,
+)
 
 
 def summarise(

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import SuperLU
 
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.spline.banded import sparse_lu
-from mfsindy.tuning_spline import SPLINE_NODES_PER_COEFFICIENT
+from mfsindy.tuning import SPLINE_NODES_PER_COEFFICIENT
 
 Matrix: TypeAlias = Array | sparse.csr_array
 

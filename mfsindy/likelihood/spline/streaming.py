@@ -21,7 +21,7 @@ from mfsindy.likelihood.spline.pieces import piece_of
 from mfsindy.likelihood.spline.refinement import mesh_excess, refine_to_tolerance
 from mfsindy.likelihood.statistics import PartComparison, Statistic
 from mfsindy.progress import track
-from mfsindy.tuning_spline import (
+from mfsindy.tuning import (
     SPLINE_FIELD_ONLY_STEPS,
     SPLINE_STREAMED_DRAWS,
     SPLINE_STREAMED_EXCESS_LIMIT,

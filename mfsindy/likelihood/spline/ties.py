@@ -23,8 +23,7 @@ from mfsindy.likelihood.spline.banded import BandedCost, add_sparse
 from mfsindy.likelihood.spline.field_problem import FieldProblem
 from mfsindy.likelihood.spline.mesh import Mesh
 from mfsindy.model.measurement.sharing import Sharing
-from mfsindy.tuning import CONDITION_DISCREPANCIES
-from mfsindy.tuning_spline import SPLINE_PERIODIC_JUMP
+from mfsindy.tuning import CONDITION_DISCREPANCIES, SPLINE_PERIODIC_JUMP
 
 
 def boundary_kinds(problem: Problem) -> list[str]:

@@ -11,7 +11,7 @@ from scipy.interpolate import BSpline, make_interp_spline
 from scipy.linalg import eigh
 
 from mfsindy.data.observations import Array
-from mfsindy.tuning_weak import WEAK_COARSE_DEGREE_DROP, WEAK_INTERPOLATION_DEGREE, WEAK_QUADRATURE_NODES
+from mfsindy.tuning import WEAK_COARSE_DEGREE_DROP, WEAK_INTERPOLATION_DEGREE, WEAK_QUADRATURE_NODES
 
 _CUBIC = 3
 

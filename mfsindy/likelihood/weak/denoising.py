@@ -18,7 +18,7 @@ from mfsindy.likelihood.estimate import SplinePiece
 from mfsindy.likelihood.spline.mesh import along_axes
 from mfsindy.likelihood.spline.splines import knot_vector
 from mfsindy.likelihood.weak.noise import SampleCovariance, wiener_gain
-from mfsindy.tuning_weak import (
+from mfsindy.tuning import (
     WEAK_FIELD_DEGREE,
     WEAK_FIELD_EXTRA_SPLINES,
     WEAK_FIELD_GAIN_WIDTH,

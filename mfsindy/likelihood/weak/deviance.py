@@ -12,11 +12,11 @@ import numpy as np
 
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import Fit, TermSizes
-from mfsindy.likelihood.estimate import UNDETERMINED_ERROR
 from mfsindy.likelihood.quadratic import Quadratic
 from mfsindy.likelihood.smoothness_prior import with_smoothness_prior
 from mfsindy.likelihood.weak.moments import Moments
 from mfsindy.likelihood.weak.reference import Reference
+from mfsindy.tuning import UNDETERMINED_ERROR
 
 
 @dataclass(frozen=True)

@@ -22,8 +22,7 @@ from mfsindy.model.measurement.noise_model import (
     NoiseModel,
     StateNoise,
 )
-from mfsindy.tuning import SMALL_FRACTION, SOLVER_ACCURACY
-from mfsindy.tuning_weak import WEAK_LEAST_NOISE
+from mfsindy.tuning import SMALL_FRACTION, SOLVER_ACCURACY, WEAK_LEAST_NOISE
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from mfsindy.likelihood.problem import Problem
 from mfsindy.likelihood.quadratic import Quadratic
 from mfsindy.likelihood.statistics import ResidualSummary, Statistic
 from mfsindy.likelihood.weak.deviance import Deviance
-from mfsindy.likelihood.weak.estimate import final_estimate
+from mfsindy.likelihood.weak.final_estimate import final_estimate
 from mfsindy.likelihood.weak.gridded import GriddedData
 from mfsindy.likelihood.weak.moments import Moments
 from mfsindy.likelihood.weak.penalties import prior_with_offsets, prior_without_offsets
@@ -23,11 +23,17 @@ from mfsindy.likelihood.weak.reference import Reference
 from mfsindy.likelihood.weak.refinement import iterate_weights
 from mfsindy.likelihood.weak.residual_tests import compare_tiles, summarise_residuals
 from mfsindy.likelihood.weak.score_tests import compare_laws
-from mfsindy.likelihood.weak.sizes import measure_terms
+from mfsindy.likelihood.weak.term_sizes import measure_terms
 from mfsindy.likelihood.weak.weighting import Stage, Weighting
 from mfsindy.model.prior import Prior
-from mfsindy.tuning import DRAWS, FIT_STEPS, INSTRUMENT_ACCURACY, TERM_PENALTY
-from mfsindy.tuning_weak import WEAK_ESTIMATE_BUDGET, WEAK_SOLVER_BUDGET
+from mfsindy.tuning import (
+    DRAWS,
+    FIT_STEPS,
+    INSTRUMENT_ACCURACY,
+    TERM_PENALTY,
+    WEAK_ESTIMATE_BUDGET,
+    WEAK_SOLVER_BUDGET,
+)
 
 log = logging.getLogger(__name__)
 

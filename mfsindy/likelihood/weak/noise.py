@@ -22,7 +22,7 @@ from scipy.linalg import hankel, toeplitz
 
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.weak.tiles import Tile, apply_along
-from mfsindy.tuning_weak import (
+from mfsindy.tuning import (
     WEAK_FRONT_CRITICAL_FACTOR,
     WEAK_FRONT_DIFFERENCE_ORDER,
     WEAK_FRONT_FACTOR,

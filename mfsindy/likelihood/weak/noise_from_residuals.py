@@ -18,8 +18,9 @@ from mfsindy.data.observations import Array
 from mfsindy.likelihood.weak.noise import GridNoise
 from mfsindy.likelihood.weak.residuals import Residuals, VarianceComponents
 from mfsindy.likelihood.weak.whittle import STATED_CORRELATION, Range, Ranges, fit_noise, subsample
-from mfsindy.tuning import LACK_OF_FIT_PENALTY, LARGE_FRACTION
-from mfsindy.tuning_weak import (
+from mfsindy.tuning import (
+    LACK_OF_FIT_PENALTY,
+    LARGE_FRACTION,
     WEAK_CORRELATED_VARIANCE_RISE,
     WEAK_CORRELATION_CHANGE,
     WEAK_FEW_SENSORS,

@@ -20,8 +20,8 @@ from mfsindy.likelihood.weak.noise import GridNoise
 from mfsindy.likelihood.weak.tiles import Tile
 from mfsindy.likelihood.weak.whittle import STATED_CORRELATION, Range, Ranges, fit_noise, subsample
 from mfsindy.model.measurement.noise_model import OFFSETS
-from mfsindy.tuning import LACK_OF_FIT_PENALTY
-from mfsindy.tuning_weak import (
+from mfsindy.tuning import (
+    LACK_OF_FIT_PENALTY,
     WEAK_CORRELATION_DIFFERENCE_ORDER,
     WEAK_EVEN_ROUGHNESS,
     WEAK_LEAST_NOISE_FRACTION,

@@ -15,7 +15,7 @@ from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import Fit
 from mfsindy.likelihood.problem import Problem
 from mfsindy.model.terms.evaluation import Evaluator, slope
-from mfsindy.tuning_weak import WEAK_POLE_HALVINGS
+from mfsindy.tuning import WEAK_POLE_HALVINGS
 
 
 @dataclass(frozen=True, eq=False)

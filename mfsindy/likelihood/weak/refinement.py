@@ -12,10 +12,12 @@ import numpy as np
 from mfsindy.likelihood.base import Fit, SearchStep
 from mfsindy.likelihood.quadratic import Support
 from mfsindy.likelihood.weak.score_tests import drop_needless_derivatives
-from mfsindy.likelihood.weak.sizes import law_difference
+from mfsindy.likelihood.weak.term_sizes import law_difference
 from mfsindy.likelihood.weak.weighting import Stage, Weighting
-from mfsindy.tuning import INSTRUMENT_ACCURACY, LARGE_FRACTION, SMALL_FRACTION
-from mfsindy.tuning_weak import (
+from mfsindy.tuning import (
+    INSTRUMENT_ACCURACY,
+    LARGE_FRACTION,
+    SMALL_FRACTION,
     WEAK_REWEIGHTINGS,
     WEAK_SETTLED_CHANGE,
     WEAK_SETTLED_ERROR_FRACTION,

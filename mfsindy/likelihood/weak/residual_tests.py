@@ -20,12 +20,11 @@ from mfsindy.likelihood.weak.deviance import Deviance
 from mfsindy.likelihood.weak.gridded import GriddedData
 from mfsindy.likelihood.weak.moments import Moments
 from mfsindy.likelihood.weak.reference import Reference
-from mfsindy.likelihood.weak.sizes import law_difference
+from mfsindy.likelihood.weak.term_sizes import law_difference
 from mfsindy.likelihood.weak.tiles import Tile
 from mfsindy.likelihood.weak.weighting import Weighting
 from mfsindy.model.measurement.noise_model import CORRELATED, FRONTS
-from mfsindy.tuning import INSTRUMENT_ACCURACY, SMALL_FRACTION
-from mfsindy.tuning_weak import WEAK_LEAST_TESTED_NOISE, WEAK_LONG_CORRELATION
+from mfsindy.tuning import INSTRUMENT_ACCURACY, SMALL_FRACTION, WEAK_LEAST_TESTED_NOISE, WEAK_LONG_CORRELATION
 
 
 def summarise_residuals(

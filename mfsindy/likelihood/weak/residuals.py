@@ -22,7 +22,7 @@ from mfsindy.likelihood.spline.mesh import along_axes
 from mfsindy.likelihood.weak.integrals import TermIntegrals
 from mfsindy.likelihood.weak.noise import GridNoise, SampleCovariance, local_power
 from mfsindy.likelihood.weak.tiles import apply_along_each
-from mfsindy.tuning_weak import WEAK_LONG_CORRELATION, WEAK_UNCANCELLED_FRACTION
+from mfsindy.tuning import WEAK_LONG_CORRELATION, WEAK_UNCANCELLED_FRACTION
 
 
 @dataclass(frozen=True)

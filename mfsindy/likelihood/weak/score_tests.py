@@ -14,9 +14,8 @@ from mfsindy.likelihood.base import Fit
 from mfsindy.likelihood.statistics import Statistic
 from mfsindy.likelihood.weak.deviance import Deviance
 from mfsindy.likelihood.weak.reference import Reference
-from mfsindy.likelihood.weak.sizes import law_difference
-from mfsindy.tuning import CLEAR_LEAD, FAR_MARGIN, INSTRUMENT_ACCURACY, LARGE_FRACTION
-from mfsindy.tuning_weak import WEAK_SCORE_TEST_BUDGET
+from mfsindy.likelihood.weak.term_sizes import law_difference
+from mfsindy.tuning import CLEAR_LEAD, FAR_MARGIN, INSTRUMENT_ACCURACY, LARGE_FRACTION, WEAK_SCORE_TEST_BUDGET
 
 if TYPE_CHECKING:
     from mfsindy.likelihood.weak.likelihood import WeakLikelihood

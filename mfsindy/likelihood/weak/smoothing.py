@@ -22,7 +22,7 @@ from mfsindy.likelihood.weak.integrals import TermIntegrals
 from mfsindy.likelihood.weak.noise import SampleCovariance, wiener_gain
 from mfsindy.likelihood.weak.residual_covariance import ResidualCovariance
 from mfsindy.model.terms.variables import Variables
-from mfsindy.tuning_weak import WEAK_SMOOTHING_STEPS, WEAK_SMOOTHING_TOLERANCE
+from mfsindy.tuning import WEAK_SMOOTHING_STEPS, WEAK_SMOOTHING_TOLERANCE
 
 # The versions of a term's integrals, along the first axis of `Smoothing.integrals`.
 SMOOTH = 0  # on the smoothed field

@@ -19,7 +19,7 @@ from mfsindy.data.interpolation import interpolant
 from mfsindy.data.observations import Array, Grid, Orders, Samples, grid_points
 from mfsindy.likelihood.problem import Problem
 from mfsindy.likelihood.weak.axis import Axis
-from mfsindy.tuning_weak import (
+from mfsindy.tuning import (
     WEAK_FEW_SENSORS,
     WEAK_LEAST_TEST_FUNCTIONS,
     WEAK_MOST_AXIS_POINTS,

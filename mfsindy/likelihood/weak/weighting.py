@@ -21,7 +21,7 @@ from mfsindy.likelihood.weak.reference import Reference
 from mfsindy.likelihood.weak.residual_covariance import ResidualCovariance
 from mfsindy.likelihood.weak.residuals import Residuals
 from mfsindy.likelihood.weak.smoothing import Smoothing
-from mfsindy.tuning_weak import (
+from mfsindy.tuning import (
     WEAK_LEAST_SOLVER_STEPS,
     WEAK_LEAST_STEP_COST,
     WEAK_MISSPECIFICATION_DIVISOR,

@@ -19,7 +19,7 @@ from scipy.optimize import minimize
 
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.weak.noise import GridNoise
-from mfsindy.tuning_weak import (
+from mfsindy.tuning import (
     WEAK_WHITTLE_COEFFICIENTS,
     WEAK_WHITTLE_DEVIANCE_TOLERANCE,
     WEAK_WHITTLE_DIFFERENCE_STEP,

@@ -23,7 +23,7 @@ from mfsindy.model.terms.complexity import complexity_of
 from mfsindy.model.terms.parser import parse_term
 from mfsindy.model.terms.variables import MOST_DERIVATIVE_ORDER, Variables
 from mfsindy.model.written import Written, summands
-from mfsindy.tuning_model import (
+from mfsindy.tuning import (
     DEFAULT_DERIVATIVE_ORDER,
     FACTOR_DEGREES_IN_SPACE,
     FACTOR_DEGREES_ON_A_LINE,

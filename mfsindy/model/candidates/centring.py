@@ -18,8 +18,7 @@ from sympy import Expr, Symbol
 
 from mfsindy.data.observations import Array, Run
 from mfsindy.model.candidates.library import Library
-from mfsindy.tuning import FAR_FROM_ZERO
-from mfsindy.tuning_model import CENTRING_AXIS_POINTS, CENTRING_DEVIATIONS
+from mfsindy.tuning import CENTRING_AXIS_POINTS, CENTRING_DEVIATIONS, FAR_FROM_ZERO
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from sympy import Expr, Symbol, cos, exp, log, sin, tanh
 
 from mfsindy.data.observations import Array
 from mfsindy.model.terms.evaluation import Abs, Evaluator
-from mfsindy.tuning_model import (
+from mfsindy.tuning import (
     FAMILY_ACTIVATION_EXPONENTS,
     FAMILY_ANGLE_SPANS,
     FAMILY_ARRHENIUS_DIVISOR,

@@ -11,7 +11,7 @@ from sympy import Expr, Symbol
 
 from mfsindy.data.observations import Array, Orders
 from mfsindy.model.parameters import Parameter
-from mfsindy.tuning_model import VARYING_SERIES_DIGITS
+from mfsindy.tuning import VARYING_SERIES_DIGITS
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from mfsindy.data.observations import Array
 from mfsindy.errors import InputError
 from mfsindy.model.candidates.library import Library
 from mfsindy.model.written import summands
-from mfsindy.tuning_model import (
+from mfsindy.tuning import (
     DEPENDENCE_ROUND_OFF,
     FLOW_PURSUIT_LEAST_COSINE,
     FLOW_PURSUIT_TOLERANCE,

@@ -17,7 +17,7 @@ from mfsindy.data.observations import Array
 from mfsindy.model.candidates.library import Library
 from mfsindy.model.candidates.special_terms import VaryingCoefficient
 from mfsindy.model.terms.operators import laplacian
-from mfsindy.tuning_model import (
+from mfsindy.tuning import (
     VARYING_CONFOUNDER_POWERS,
     VARYING_OFFSET_DECIMALS,
     VARYING_PRIOR_DECAYS,

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mfsindy.data.observations import Array
-from mfsindy.tuning_model import (
+from mfsindy.tuning import (
     PREPARED_MISSING_DIGITS,
     PREPARED_MOST_DIGITS,
     PREPARED_READINGS_COMPARED,

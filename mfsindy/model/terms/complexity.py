@@ -10,7 +10,7 @@ With a = ½ and b = 1, u·u_x has a complexity of 2, u_xxx of 1.5 and u_x² of 3
 from sympy import Expr
 
 from mfsindy.model.terms.variables import Variables
-from mfsindy.tuning_model import (
+from mfsindy.tuning import (
     DERIVATIVE_PRODUCT_COMPLEXITY,
     HIGH_DERIVATIVE_COMPLEXITY,
     NON_POLYNOMIAL_COMPLEXITY,

@@ -18,7 +18,7 @@ from mfsindy.data.observations import Orders
 from mfsindy.model.candidates.library import Library
 from mfsindy.model.candidates.special_terms import Operator
 from mfsindy.model.terms.variables import Variables
-from mfsindy.tuning_model import BIHARMONIC_COMPLEXITY, DIFFUSED_POWERS, SQUARED_GRADIENT_COMPLEXITY
+from mfsindy.tuning import BIHARMONIC_COMPLEXITY, DIFFUSED_POWERS, SQUARED_GRADIENT_COMPLEXITY
 
 
 def derivative(expression: Expr, orders: Orders, variables: Variables) -> Expr:

@@ -16,7 +16,7 @@ from sympy import Expr
 
 from mfsindy.data.observations import Array, grid_points
 from mfsindy.discovery.law import FittedLaw
-from mfsindy.model.candidates.library import VaryingCoefficient
+from mfsindy.model.candidates.special_terms import VaryingCoefficient
 from mfsindy.model.terms.evaluation import Evaluator
 
 _POINTS_PER_AXIS = {1: 101, 2: 31, 3: 11}  # by the number of space axes

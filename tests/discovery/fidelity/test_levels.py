@@ -247,5 +247,7 @@ def test_a_tie_that_could_not_be_tried_is_not_said_to_be_ruled_out():
     low = oscillator(np.linspace(3, 12, 60), start=(0, 2), seed=1)
     result = mfsindy.discover(oscillator(np.linspace(0, 12, 25)), low=low, degree=1)
     assert (result.fidelity[0]["shares"], result.fidelity[0]["untried"]) == ("nothing", ["set-up"])
-    assert "whether it shares the set-up with the data could not be tested" in str(result)
+    assert "whether it shares the initial and boundary conditions with the data could not be tested" in str(
+        result
+    )
     assert "99%" not in str(result)

@@ -34,7 +34,7 @@ from mfsindy.likelihood.problem import Problem
 from mfsindy.model.candidates.building import LibrarySettings, build_library
 from mfsindy.model.candidates.centring import Centring
 from mfsindy.model.terms.variables import Variables
-from mfsindy.tuning_kalman import KALMAN_FREE_START_VARIANCE
+from mfsindy.tuning import KALMAN_FREE_START_VARIANCE
 
 A = np.array([[-0.2, 1.0], [-2.0, -0.3]])
 NOISE = {WHITE: [0.04, 0.01], SLOW: [0.02, 0.03], CORRELATION_TIME: [0.5, 2.0], PROCESS: [0.05, 0.2]}

@@ -21,7 +21,7 @@ from mfsindy.likelihood.problem import Problem
 from mfsindy.model.candidates.building import LibrarySettings, build_library
 from mfsindy.model.candidates.centring import Centring
 from mfsindy.model.written import LawSettings, Written
-from mfsindy.tuning_kalman import KALMAN_FREE_START_VARIANCE
+from mfsindy.tuning import KALMAN_FREE_START_VARIANCE
 
 
 def test_a_law_seen_through_a_nonlinear_output_gives_the_least_squares_fit_and_its_errors():

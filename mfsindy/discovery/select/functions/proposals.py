@@ -20,7 +20,7 @@ from mfsindy.discovery.select.search import LawSearch
 from mfsindy.likelihood.base import Breakdown, Fit
 from mfsindy.likelihood.capabilities import TrialQuadratic
 from mfsindy.model.candidates.building import plain_symbols
-from mfsindy.model.candidates.library import Function
+from mfsindy.model.candidates.special_terms import Function
 from mfsindy.model.parameters import SHAPE, Parameter
 from mfsindy.model.terms.evaluation import Evaluator, where_defined
 from mfsindy.tuning import (

@@ -19,7 +19,7 @@ from mfsindy.likelihood.weak.reference import Reference
 from mfsindy.likelihood.weak.residual_covariance import ResidualCovariance
 from mfsindy.likelihood.weak.smoothing import SMOOTH, Smoothing
 from mfsindy.likelihood.weak.weighting import Weighting
-from mfsindy.tuning_weak import WEAK_FIELD_DRAWS, WEAK_SOLVER_BUDGET
+from mfsindy.tuning import WEAK_FIELD_DRAWS, WEAK_SOLVER_BUDGET
 
 
 def final_estimate(

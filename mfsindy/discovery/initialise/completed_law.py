@@ -20,7 +20,7 @@ from mfsindy.discovery.initialise.gradient_matching import GradientMatching, Tar
 from mfsindy.model.candidates.library import Library
 from mfsindy.model.parameters import Parameter
 from mfsindy.model.terms.evaluation import where_defined
-from mfsindy.tuning_model import (
+from mfsindy.tuning import (
     MATCHING_END_TOLERANCE,
     MATCHING_EXTRA_FIELD_POINTS,
     MATCHING_EXTRA_LENGTHS,

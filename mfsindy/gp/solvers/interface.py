@@ -19,7 +19,7 @@ from torch import Tensor
 
 from mfsindy.gp.covariance import Covariance, Operator, operators_at
 from mfsindy.progress import heartbeat
-from mfsindy.tuning_gp import GP_CHOLESKY_DIAGONAL_FACTORS
+from mfsindy.tuning import GP_CHOLESKY_DIAGONAL_FACTORS
 
 LOG_2PI = math.log(2 * math.pi)
 CHUNK = 2**19  # matrix entries worked on at once; small enough to stay in cache
