@@ -13,7 +13,7 @@ import numpy as np
 from mfsindy import pipeline
 from mfsindy.config import compose, resolve
 from mfsindy.data.reading.sources import sources, with_times
-from mfsindy.errors import InputError, choices
+from mfsindy.errors import InputError, describe_choices
 from mfsindy.result import Result
 
 Names = str | Sequence[str]
@@ -147,7 +147,9 @@ def discover_with_settings(
     `pipeline.run` describes the last three arguments.
     """
     if method not in (None, "joint", "paper"):
-        raise InputError(f"There is no method {method!r}. {choices(str(method), ['joint', 'paper'])}")
+        raise InputError(
+            f"There is no method {method!r}. {describe_choices(str(method), ['joint', 'paper'])}"
+        )
     chosen = ["dataset=file"]
     if method is not None:
         chosen.append(f"method={method}")

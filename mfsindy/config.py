@@ -27,7 +27,7 @@ from hydra.version import VersionBase
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from mfsindy.errors import InputError, choices
+from mfsindy.errors import InputError, describe_choices
 
 T = TypeVar("T")
 PACKAGE = "mfsindy.conf"
@@ -157,7 +157,7 @@ def structured(kind: type[T], values: Any, where: str) -> T:
     unknown = values.keys() - hints.keys()
     if unknown:
         key = next(iter(unknown))
-        raise InputError(f"There is no setting {prefix}{key}. {choices(str(key), hints)}")
+        raise InputError(f"There is no setting {prefix}{key}. {describe_choices(str(key), hints)}")
     for field in dataclasses.fields(typing.cast(Any, kind)):
         is_required = field.default is dataclasses.MISSING and field.default_factory is dataclasses.MISSING
         if is_required and field.name not in values:

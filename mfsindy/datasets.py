@@ -8,7 +8,7 @@ from mfsindy.data.observations import Observations
 from mfsindy.data.reading.options import ReadOptions
 from mfsindy.data.reading.sources import read, sources
 from mfsindy.errors import InputError
-from mfsindy.systems.sampling import Level, observe
+from mfsindy.systems.sampling import LevelSampling, observe
 from mfsindy.systems.system import System, Truth
 
 
@@ -23,8 +23,8 @@ def load_dataset(dataset: Any, fidelity: Any, seed: int) -> tuple[Observations, 
             raise InputError(
                 f"dataset.system must give a mfsindy.systems.System, not a {type(system).__name__}."
             )
-        levels = [structured(Level, level, f"fidelity.{name}") for name, level in fidelity.items()]
-        levels.append(structured(Level, settings, "dataset"))
+        levels = [structured(LevelSampling, level, f"fidelity.{name}") for name, level in fidelity.items()]
+        levels.append(structured(LevelSampling, settings, "dataset"))
         return observe(system, levels, seed), system.truth or None
     if fidelity:
         raise InputError(

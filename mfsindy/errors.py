@@ -19,7 +19,7 @@ class JobError(RuntimeError):
     """A job of a sweep was stopped by its scheduler."""
 
 
-def choices(name: str, known: Iterable[str]) -> str:
+def describe_choices(name: str, known: Iterable[str]) -> str:
     """Return the end of an error about an unknown name: the closest known one, and a list of them."""
     names = [str(k) for k in known]
     close = get_close_matches(name, names, n=1)

@@ -21,9 +21,9 @@ from typing import TYPE_CHECKING, Any
 
 import mfsindy
 from mfsindy.config import PROCESS_SETTINGS, instantiate, structured
-from mfsindy.data.angles import with_angles
+from mfsindy.data.angles import unwrap_angles
 from mfsindy.data.copies import without_copies
-from mfsindy.data.names import collapsed
+from mfsindy.data.names import with_single_underscores
 from mfsindy.data.observations import Observations
 from mfsindy.data.steps import common_step
 from mfsindy.datasets import load_dataset
@@ -107,7 +107,7 @@ def run(
     observations, notes = without_copies(_with_legacy_names(observations, settings))
     provenance = _provenance(config, observations)
     measurement = settings.measurement.checked(observations)
-    observations, angle_notes = with_angles(observations, measurement.angles)
+    observations, angle_notes = unwrap_angles(observations, measurement.angles)
     notes += angle_notes
     library, library_notes = _build_library(settings, observations)
     notes += library_notes
@@ -165,7 +165,11 @@ def _with_legacy_names(observations: Observations, settings: Settings) -> Observ
     def is_used(name: str) -> bool:
         return any(word == name or word.startswith(f"{name}_t") for word in words)
 
-    legacy = {name: collapsed(name) for name in names if collapsed(name) not in names and not is_used(name)}
+    legacy = {
+        name: with_single_underscores(name)
+        for name in names
+        if with_single_underscores(name) not in names and not is_used(name)
+    }
     return observations.renamed({name: old for name, old in legacy.items() if is_used(old)})
 
 
@@ -174,7 +178,7 @@ def _build_library(settings: Settings, observations: Observations) -> tuple[Libr
     written = Written.of(observations, settings.law, settings.library.time_order)
     library = build_library(written.variables, settings.library, written)
     if settings.library.derivatives is None and not settings.library.terms:
-        library = within_resolvable_orders(library, observations.positions)
+        library = within_resolvable_orders(library, observations.position_counts)
     if written.variables.discrete:
         common_step(observations)  # for its error, if a map's samples have no common step
     if settings.method.name == "paper" and (
@@ -260,7 +264,9 @@ def _fingerprints(seed: int, config: Mapping[str, Any], observations: Observatio
     trainer = {key: value for key, value in config["trainer"].items() if key not in ignored}
     datasets = [observations]
     if len(observations.levels[0]) > len(observations.runs):
-        datasets.append(observations.paired)  # earlier releases left out the runs that only a lower level has
+        datasets.append(
+            observations.without_unpaired_runs
+        )  # earlier releases left out the runs that only a lower level has
     texts = [json.dumps([data.digest, seed, config["kernel"], trainer], sort_keys=True) for data in datasets]
     return [hashlib.sha256(text.encode()).hexdigest() for text in texts]
 

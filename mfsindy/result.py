@@ -17,7 +17,7 @@ import sympy
 from numpy.typing import ArrayLike
 
 from mfsindy.data.observations import Array, Orders
-from mfsindy.errors import InputError, choices
+from mfsindy.errors import InputError, describe_choices
 from mfsindy.model.terms.evaluation import Abs
 from mfsindy.postprocess.contents import ResultContents
 from mfsindy.postprocess.denoised import as_points
@@ -139,7 +139,7 @@ class Result(ResultContents):
         what = what or ("runs" if len(self._variables.axes) == 1 else "points")
         kinds = ("points", "runs")
         if what not in kinds:
-            raise InputError(f"Cannot suggest {what!r}. {choices(str(what), kinds)}")
+            raise InputError(f"Cannot suggest {what!r}. {describe_choices(str(what), kinds)}")
         if count is not None and not (isinstance(count, Integral) and 1 <= count <= _MAX_SUGGESTIONS):
             raise InputError(f"The count must be a whole number from 1 to {_MAX_SUGGESTIONS}, not {count!r}.")
         if what == "points":
@@ -159,7 +159,7 @@ class Result(ResultContents):
         """Write the self-contained HTML report."""
         from mfsindy.report import figures, page  # matplotlib is slow to import
 
-        files.write_atomically(Path(path), page.page(self, figures.draw(self)))
+        files.write_atomically(Path(path), page.render_page(self, figures.draw(self)))
 
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False, report: bool = True) -> None:
         """Write the folder that `mfsindy.load` reads."""
@@ -178,10 +178,10 @@ class Result(ResultContents):
         """Return the state or observed column that a name like `u_xx` refers to, and the derivative."""
         variables = self._variables
         if name in variables.observed:
-            return name, variables.value
+            return name, variables.value_orders
         feature = variables.feature(name)
         if feature is None:
-            options = choices(name, [*variables.quantities, *variables.lhs])
+            options = describe_choices(name, [*variables.quantities, *variables.lhs])
             raise InputError(f"{name!r} is not a state or a derivative. {options}")
         state, orders = feature
         return variables.states[state], orders

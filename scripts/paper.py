@@ -155,13 +155,13 @@ def main() -> None:
             }
             row |= {f"PySINDy {variant}": error_and_count(outcomes) for variant, outcomes in peers.items()}
             rows.append({heading: cell for heading, cell in row.items() if cell})
-            rivals = {f"PySINDy {v}": median_error(o) for v, o in peers.items()} | {
+            others = {f"PySINDy {v}": median_error(o) for v, o in peers.items()} | {
                 "the paper's figure": case.printed
             }
-            rivals |= {"`method=paper`": median_error(results[case, "paper"])}
+            others |= {"`method=paper`": median_error(results[case, "paper"])}
             if better := [
                 name
-                for name, e in rivals.items()
+                for name, e in others.items()
                 if e is not None and e < median_error(results[case, "joint"])
             ]:
                 losses.append(

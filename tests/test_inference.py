@@ -28,7 +28,7 @@ def test_coefficients_and_errors_are_those_of_maximum_likelihood_by_shooting(ode
     assert frame.std_error.to_numpy() == pytest.approx(errors, rel=0.1)
 
 
-def test_a_clear_law_is_supported_and_its_rivals_trail(ode_result, pde_result):
+def test_a_clear_law_is_supported_and_its_runners_up_trail(ode_result, pde_result):
     for result, law, data, state in (
         (ode_result, OSCILLATOR, oscillator, "x"),
         (pde_result, HEAT, heat, "u"),

@@ -18,10 +18,10 @@ from helpers import OSCILLATOR, assert_law, heat, heat_modes, oscillator
 from matplotlib.mathtext import MathTextParser
 
 import mfsindy
-from mfsindy.postprocess.contents import RunnerUp
+from mfsindy.postprocess.contents import RunnerUpEquations
 from mfsindy.postprocess.law.equations import Equation, Term
 from mfsindy.postprocess.store.storage import FORMAT
-from mfsindy.report.page import page
+from mfsindy.report.page import render_page
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -190,11 +190,11 @@ def test_new_data_without_times_is_scored_with_its_step(ode_result):
 
 def test_no_number_is_shown_with_more_than_ten_digits(ode_result):
     exact = Equation("x_t", (Term("sin(0.333333333333333*x)", 200000.000000123, 3e-9),))
-    far = RunnerUp(5925893842712.7, ode_result.equations)
+    far = RunnerUpEquations(5925893842712.7, ode_result.equations)
     result = replace(ode_result, equations=(exact, ode_result.equations[1]), runners_up=(far,))
     assert str(exact) == "x_t = (200000.0000 ± 0.0001) sin(0.3333333*x)"
     text = re.sub(
-        "<[^>]*>|SHA-256.*", " ", "\n".join([str(result), result.latex(errors=True), page(result, [])])
+        "<[^>]*>|SHA-256.*", " ", "\n".join([str(result), result.latex(errors=True), render_page(result, [])])
     )
     assert not re.search(r"[1-9](\.?\d){10}", text)
     assert result.rhs()(0, [3, 0])[0] == pytest.approx(200000.000000123 * np.sin(1), rel=1e-14)

@@ -22,7 +22,7 @@ _TURN_IN_RADIANS, _TURN_IN_DEGREES = 2 * np.pi, 360.0
 _TURN_NAMES = {_TURN_IN_RADIANS: "2π", _TURN_IN_DEGREES: "360"}
 
 
-def with_angles(observations: Observations, stated: Sequence[str] | None) -> tuple[Observations, list[str]]:
+def unwrap_angles(observations: Observations, stated: Sequence[str] | None) -> tuple[Observations, list[str]]:
     """Return the observations with their angles unwrapped, and a note for each angle.
 
     The angles are the `stated` states and inputs, or if that is None, those that clearly are wrapped. Only

@@ -36,7 +36,7 @@ def check(observations: Observations) -> Observations:
     if 0 < len(usable) < len(observations.runs):
         note = _describe_unusable_runs(observations, usable)
         log.warning("%s", note)
-        observations = observations.only(sorted(usable)).with_notes(note)
+        observations = observations.select_runs(sorted(usable)).with_notes(note)
     for level in range(len(observations.levels)):
         is_top = level == len(observations.levels) - 1
         where = "" if is_top else f" at fidelity level {level}"

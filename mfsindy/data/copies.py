@@ -29,7 +29,7 @@ def without_copies(observations: Observations) -> tuple[Observations, list[str]]
     if copies:
         notes.append(f"These runs are exact copies, and were left out: {', '.join(copies)}.")
     if notes:
-        observations = check(deduplicated.only(list(first_run.values())))
+        observations = check(deduplicated.select_runs(list(first_run.values())))
     return observations, notes + [
         f"Fidelity level {level} holds an exact copy of the high-fidelity data, which makes the error bars "
         "too narrow. Leave it out."

@@ -25,7 +25,9 @@ def grid_of(run: Run, orders: Orders) -> Grid | None:
     first, *others = grids
     if first is None or any(n < max(GRID_FEWEST_NODES, order + 1) for n, order in zip(first.shape, orders)):
         return None
-    if not all(is_same(first, other) for other in others) or not all(map(_is_smoothly_spaced, first.axes)):
+    if not all(have_same_nodes(first, other) for other in others) or not all(
+        map(_is_smoothly_spaced, first.axes)
+    ):
         return None
     return first if all(grid is not None and is_filled(grid) for grid in grids) else None
 
@@ -37,7 +39,7 @@ def is_filled(grid: Grid) -> bool:
     """
     if grid.complete:
         return True
-    counts = grid.total()
+    counts = grid.sum_at_nodes()
     empty = counts == 0
     holes = ndimage.minimum_filter(empty, [max(1, min(GRID_HOLE_NODES, n // 2)) for n in counts.shape])
     return bool(counts.max() <= 1 and np.mean(empty) <= GRID_MOST_MISSING_FRACTION and not holes.any())
@@ -51,6 +53,6 @@ def _is_smoothly_spaced(nodes: Array) -> bool:
     )
 
 
-def is_same(grid: Grid, other: Grid | None) -> bool:
+def have_same_nodes(grid: Grid, other: Grid | None) -> bool:
     """Return whether two grids have exactly the same nodes, whichever of them have samples."""
     return other is not None and all(map(np.array_equal, grid.axes, other.axes))

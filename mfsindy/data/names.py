@@ -13,7 +13,7 @@ import numpy as np
 
 from mfsindy.data.observations import Array
 from mfsindy.data.tables.cells import tidy
-from mfsindy.errors import InputError, choices
+from mfsindy.errors import InputError, describe_choices
 
 SPACE = ("x", "y", "z")
 # The names of columns that label runs, that hold remarks, and that number the rows.
@@ -66,7 +66,7 @@ def distinct_headings(headings: Sequence[object]) -> list[tuple[str, str]]:
     return named
 
 
-def collapsed(name: str) -> str:
+def with_single_underscores(name: str) -> str:
     """Return the name with single underscores, which is how mfsindy 0.1 spelled `glc__D`."""
     return split_heading(re.sub("_+", "_", name))[0]
 
@@ -94,7 +94,7 @@ def find(wanted: str, names: Iterable[str]) -> str | None:
     for matches in (
         [n for n in known if n in (wanted, clean)],
         [n for n in known if n.casefold() == clean.casefold()],
-        [n for n in known if "__" in n and collapsed(n).casefold() == clean.casefold()],
+        [n for n in known if "__" in n and with_single_underscores(n).casefold() == clean.casefold()],
     ):
         if len(matches) == 1:
             return matches[0]
@@ -105,7 +105,9 @@ def require(wanted: str, names: Sequence[str], flag: str) -> str:
     """Return the name that `find` gives, or raise an InputError that says which flag asked for it."""
     if (name := find(wanted, names)) is None:
         hint = f" To rename one, write {wanted}=NAME." if flag in ("--states", "--inputs") else ""
-        raise InputError(f"{flag} names {wanted!r}, which is not in the data. {choices(wanted, names)}{hint}")
+        raise InputError(
+            f"{flag} names {wanted!r}, which is not in the data. {describe_choices(wanted, names)}{hint}"
+        )
     return name
 
 

@@ -30,7 +30,7 @@ def grid_points(axes: Sequence[Array]) -> Array:
     return np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))
 
 
-def spread(n: int, most: int) -> Array:
+def evenly_spaced_indices(n: int, most: int) -> Array:
     """Return at most `most` indices of `range(n)`, evenly spaced and including both ends."""
     return np.unique(np.linspace(0, n - 1, min(n, most)).round().astype(int))
 
@@ -52,7 +52,7 @@ class Grid:
         """Whether the samples are the nodes, once each and in order."""
         return len(self.nodes) == math.prod(self.shape) and bool((np.diff(self.nodes) == 1).all())
 
-    def total(self, values: Array | None = None) -> Array:
+    def sum_at_nodes(self, values: Array | None = None) -> Array:
         """Return the sum of the samples' `values` at each node, or without them the number of samples."""
         return np.bincount(self.nodes, values, math.prod(self.shape)).reshape(self.shape).astype(float)
 
@@ -118,7 +118,7 @@ class Samples:
         """The bounding box (2, axes): the lowest and the highest coordinates."""
         return np.stack([self.coords.min(0), self.coords.max(0)])
 
-    def mended(self, index: Sequence[int], values: Sequence[float]) -> "Samples":
+    def with_values_at(self, index: Sequence[int], values: Sequence[float]) -> "Samples":
         """Return the samples with other values at these indices.
 
         Outliers are replaced in this way rather than dropped, so that a complete grid stays complete.
@@ -157,7 +157,7 @@ class Run:
         inputs = {name: change(samples) for name, samples in self.inputs.items()}
         return replace(self, states=states, inputs=inputs)
 
-    def along(self, axis: int, transform: Callable[[Array], Array]) -> "Run":
+    def transform_axis(self, axis: int, transform: Callable[[Array], Array]) -> "Run":
         """Return the run with its coordinates along one axis transformed.
 
         If the transform does not keep their order, the caller has to sort the samples afterwards.
@@ -201,7 +201,7 @@ class Observations:
         return sum(len(samples) for run in self.levels[level] for samples in run.states.values())
 
     @property
-    def positions(self) -> list[int]:
+    def position_counts(self) -> list[int]:
         """For each space axis, the most distinct positions that one state has in one run."""
         all_samples = [samples for level in self.levels for run in level for samples in run.states.values()]
         return [
@@ -213,7 +213,7 @@ class Observations:
         """Return the observations with `change` applied to every run of every level."""
         return replace(self, levels=tuple(tuple(map(change, runs)) for runs in self.levels))
 
-    def only(self, runs: Sequence[int]) -> "Observations":
+    def select_runs(self, runs: Sequence[int]) -> "Observations":
         """Return only these runs, at every level. Runs that the top level lacks are all kept."""
         top_count = len(self.runs)
         return replace(
@@ -240,7 +240,7 @@ class Observations:
         return replace(self, notes=(*self.notes, *notes))
 
     @property
-    def paired(self) -> "Observations":
+    def without_unpaired_runs(self) -> "Observations":
         """The observations without the lower levels' runs that the top level lacks."""
         return replace(self, levels=tuple(level[: len(self.runs)] for level in self.levels))
 

@@ -11,7 +11,7 @@ from mfsindy.likelihood.base import Fit
 from mfsindy.likelihood.problem import Problem
 from mfsindy.model.candidates.library import Library
 from mfsindy.model.parameters import Parameter, ParameterLayout
-from mfsindy.model.terms.evaluation import Evaluator, slope
+from mfsindy.model.terms.evaluation import Evaluator, partial_derivative
 from mfsindy.tuning import CLEAR_LEAD, UNDETERMINED_ERROR_RATIO
 
 
@@ -96,7 +96,8 @@ class FittedLaw:
     def _value_and_gradient(self, expression: Expr, run: int) -> tuple[float, Array]:
         evaluate = Evaluator(self.layout.by_symbol(self.parameters, run))
         gradients = [
-            evaluate(slope(expression, x)) * self.parameter_gradient(x, run) for x in expression.free_symbols
+            evaluate(partial_derivative(expression, x)) * self.parameter_gradient(x, run)
+            for x in expression.free_symbols
         ]
         return float(evaluate(expression)), np.sum(gradients, 0)
 

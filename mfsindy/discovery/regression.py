@@ -17,7 +17,7 @@ from mfsindy.errors import InputError
 from mfsindy.likelihood.quadratic import Quadratic, column_norms
 from mfsindy.model.candidates.library import Library
 from mfsindy.model.prior import Prior
-from mfsindy.model.terms.evaluation import Evaluator, slope, where_defined
+from mfsindy.model.terms.evaluation import Evaluator, partial_derivative, zero_where_undefined
 from mfsindy.tuning import (
     LEAST_RELATIVE_VARIANCE,
     LEAST_SIGNAL_TO_NOISE,
@@ -44,8 +44,10 @@ class DerivativePosterior:
         evaluate, variances = Evaluator(self.values), self.variances.copy()
         for row, total in zip(coefficients, variances):
             for symbol, variance in self.feature_variances.items():
-                slopes = evaluate.matrix([slope(term, symbol) for term, c in zip(library.terms, row) if c])
-                total += (row[row != 0] @ where_defined(slopes)) ** 2 * variance
+                slopes = evaluate.matrix(
+                    [partial_derivative(term, symbol) for term, c in zip(library.terms, row) if c]
+                )
+                total += (row[row != 0] @ zero_where_undefined(slopes)) ** 2 * variance
         return replace(self, variances=variances)
 
 

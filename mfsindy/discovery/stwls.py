@@ -25,7 +25,7 @@ from mfsindy.likelihood.problem import Problem
 from mfsindy.likelihood.quadratic import Support, column_norms
 from mfsindy.model.candidates.library import Library
 from mfsindy.model.prior import Prior
-from mfsindy.model.terms.evaluation import Evaluator, where_defined
+from mfsindy.model.terms.evaluation import Evaluator, zero_where_undefined
 from mfsindy.tuning import (
     REGRESSION_SEARCH_STEPS,
     STWLS_PENALTY,
@@ -117,7 +117,7 @@ class StwlsFit:
     def as_discovery(self, problem: Problem) -> Discovery:
         """Return the law as the published method gives it: without errors or a verdict."""
         library = self.library
-        design = where_defined(Evaluator(self.posterior.values).matrix(library.terms))
+        design = zero_where_undefined(Evaluator(self.posterior.values).matrix(library.terms))
         coefficients = library.fixed + library.padded(self.coefficients)
         sizes = relative_sizes(column_norms(design.T), library.by_state(coefficients))
         return Discovery(FittedLaw.from_coefficients(problem, coefficients), relative_sizes=sizes)

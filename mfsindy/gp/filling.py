@@ -20,8 +20,8 @@ def fill_gaps(samples: Samples) -> Samples:
         return samples
     if grid.complete or len(grid.shape) < 2 or not is_filled(grid):
         return samples
-    values = grid.total(samples.values)
-    missing = grid.total() == 0
+    values = grid.sum_at_nodes(samples.values)
+    missing = grid.sum_at_nodes() == 0
     # Start from each gap's nearest sample. The bending is quadratic, so one Newton step then minimises it.
     nearest = distance_transform_edt(missing, return_distances=False, return_indices=True)
     values = values[tuple(nearest)]

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfsindy.data.observations import Array, Samples, spread
+from mfsindy.data.observations import Array, Samples, evenly_spaced_indices
 from mfsindy.tuning import (
     GP_BARELY_CORRELATED_ROUGHNESS,
     GP_DELTA_VARIANCE_BOUNDS,
@@ -68,7 +68,7 @@ def estimate_scales(runs: Sequence[Samples]) -> Scales:
     scale = float(values.std()) or float(abs(values[0])) or 1.0  # a state may be constant, or even zero
     extent = np.max([np.ptp(samples.box, axis=0) for samples in runs], axis=0)
     extent = np.where(extent > 0, extent, 1.0)
-    lattices = [_bin_on_lattice(runs[i]) for i in spread(len(runs), GP_INSPECTED_RUNS)]
+    lattices = [_bin_on_lattice(runs[i]) for i in evenly_spaced_indices(len(runs), GP_INSPECTED_RUNS)]
     spacing = np.median([steps for _, steps in lattices], axis=0)
     spacing = np.where(spacing > 0, spacing, extent)
     fields = [field / scale for field, _ in lattices]

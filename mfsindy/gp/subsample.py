@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mfsindy.data.observations import Array, Samples, spread
+from mfsindy.data.observations import Array, Samples, evenly_spaced_indices
 from mfsindy.gp.filling import fill_gaps
 from mfsindy.gp.initial_hyperparameters import Scales
 from mfsindy.tuning import (
@@ -108,7 +108,9 @@ def _windows(count: int, most: int) -> list[Array]:
 def _choose_evenly(blocks: list[Block], budget: int) -> list[Block]:
     """Return evenly spaced blocks with about `budget` samples in all."""
     size = np.mean([len(samples) for _, samples in blocks])
-    return [blocks[i] for i in spread(len(blocks), max(GP_FEWEST_BLOCKS, round(budget / size)))]
+    return [
+        blocks[i] for i in evenly_spaced_indices(len(blocks), max(GP_FEWEST_BLOCKS, round(budget / size)))
+    ]
 
 
 def _grid_windows(samples: Samples, scales: Scales) -> list[Samples]:

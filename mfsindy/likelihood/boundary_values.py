@@ -96,7 +96,7 @@ class BoundaryValues:
         """-2 log of the marginal likelihood, up to a constant."""
         return float(self.whitened @ self.whitened + 2 * np.log(self.factor.diagonal()).sum())
 
-    def __call__(self, points: Array, discrepancy: float, length_scales: Array) -> tuple[Array, Array]:
+    def prior(self, points: Array, discrepancy: float, length_scales: Array) -> tuple[Array, Array]:
         """Return the prior mean and covariance of another level's values at the points.
 
         They may differ from these in shape, in amplitude and by a constant, by about the `discrepancy` times

@@ -99,7 +99,7 @@ class LowerLevel:
         return [sure, maybe] if len(maybe) > len(sure) else [sure]
 
 
-def miscalibrated(lower: Sequence[LowerLevel]) -> Iterator[list[LowerLevel]]:
+def with_perturbed_calibrations(lower: Sequence[LowerLevel]) -> Iterator[list[LowerLevel]]:
     """Yield the levels with one fitted line moved by one standard error, for each independent direction.
 
     Refitting a law to each shows how the calibrations' errors carry over into its coefficients.

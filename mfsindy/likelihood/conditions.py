@@ -42,9 +42,9 @@ class Conditions:
 
     pieces: Sequence[SplinePiece]
     run: Run  # of the lower level
-    lengths: Array  # (axes,) the length scales of the states
+    length_scales: Array  # (axes,) the length scales of the states
     scale: Array  # (states,) their standard deviations
-    begin: float  # the time of the initial condition
+    initial_time: float  # the time of the initial condition
 
     @classmethod
     def of(
@@ -61,14 +61,14 @@ class Conditions:
     def box(self) -> Array:
         """The lower and upper corner (2, axes) of the domain, with a whole period along periodic axes."""
         box = self.run.box.copy()
-        box[0, 0] = self.begin
+        box[0, 0] = self.initial_time
         for axis, period in self.periods.items():
             box[1, axis] = box[0, axis] + period
         return box
 
     def covers(self, points: Array) -> Array:
         """Return whether each point is close enough to the domain for the fitted states to hold there."""
-        reach = CONDITIONS_REACH * self.lengths
+        reach = CONDITIONS_REACH * self.length_scales
         return ((points >= self.box[0] - reach) & (points <= self.box[1] + reach)).all(1)
 
     @cached_property
@@ -96,7 +96,9 @@ class Conditions:
                 other_mean, other_variance, _ = self._fitted(Face(axis, other, state, order))
                 difference, variance = difference - other_mean, variance + other_variance
             mesh_error = (
-                INSTRUMENT_ACCURACY * self.scale[state] * (SLOPE_ERROR_FACTOR / self.lengths[axis]) ** order
+                INSTRUMENT_ACCURACY
+                * self.scale[state]
+                * (SLOPE_ERROR_FACTOR / self.length_scales[axis]) ** order
             )
             mismatches[state] += np.nanmean(difference**2 / (variance + mesh_error**2)) / len(orders)
         return float(np.nan_to_num(mismatches, nan=np.inf).max())
@@ -110,22 +112,24 @@ class Conditions:
                 continue
             cell = min(np.diff(np.unique(piece.knots[axis])).min() for piece in self.pieces)
             count = int(FACE_POINTS_PER_CELL * (high - low) / cell) + FACE_EXTRA_POINTS
-            axes.append(np.linspace(low, high, min(count, MOST_FACE_POINTS[len(self.lengths) - 1])))
+            axes.append(np.linspace(low, high, min(count, MOST_FACE_POINTS[len(self.length_scales) - 1])))
         return grid_points(axes)
 
     def _fitted(self, face: Face) -> tuple[Array, Array, Array | None]:
         """Return the lower level's mean, variance and covariance at the face's points."""
-        orders = tuple(face.order if axis == face.axis else 0 for axis in range(len(self.lengths)))
-        reach = np.maximum(CONDITIONS_REACH * self.lengths, FACE_EXTRAPOLATION * np.ptp(self.run.box, axis=0))
+        orders = tuple(face.order if axis == face.axis else 0 for axis in range(len(self.length_scales)))
+        reach = np.maximum(
+            CONDITIONS_REACH * self.length_scales, FACE_EXTRAPOLATION * np.ptp(self.run.box, axis=0)
+        )
         return evaluate_pieces(self.pieces, face.state, self._points(face), orders, reach)
 
-    def trace(self, face: Face) -> BoundaryValues:
+    def values_on(self, face: Face) -> BoundaryValues:
         """Return the smoothed values on a face."""
         if face not in self._smoothed:
-            size = self.scale[face.state] / self.lengths[face.axis] ** face.order
+            size = self.scale[face.state] / self.length_scales[face.axis] ** face.order
             periods = {axis: period for axis, period in self.periods.items() if axis != face.axis}
             points, fitted = self._points(face), self._fitted(face)
-            self._smoothed[face] = BoundaryValues.of(points, *fitted, self.lengths, periods, size)
+            self._smoothed[face] = BoundaryValues.of(points, *fitted, self.length_scales, periods, size)
         return self._smoothed[face]
 
     @cached_property

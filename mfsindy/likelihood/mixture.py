@@ -13,7 +13,9 @@ from mfsindy.data.observations import Array
 from mfsindy.likelihood.estimate import SplinePiece
 
 
-def mixed(piece: SplinePiece, other: SplinePiece, difference: Array, probability: float) -> SplinePiece:
+def with_mixture_draws(
+    piece: SplinePiece, other: SplinePiece, difference: Array, probability: float
+) -> SplinePiece:
     """Return the first piece with the mixture's draws: its own, then d, then the other's, all reweighted.
 
     The other piece has this `probability`, and the fitted values of its law differ by `difference`.

@@ -19,7 +19,7 @@ from mfsindy.tuning import PER_RUN_FIRST_SPREAD
 # The roles of parameters.
 SHARED = "shared"  # one value for all runs
 PER_RUN = "per run"  # a random effect: a value for each run, from a population that is fitted too
-START = "start"  # the initial value of an unmeasured state, which is fitted for each run by itself
+INITIAL_STATE = "start"  # the initial value of an unmeasured state, which is fitted for each run by itself
 SHAPE = "shape"  # one value, inside a function that the search has added; the user has no name for it
 
 _DECLARATION = re.compile(
@@ -46,7 +46,7 @@ class Parameter:
     @property
     def differs_by_run(self) -> bool:
         """Whether it has a value for each run."""
-        return self.role in (PER_RUN, START)
+        return self.role in (PER_RUN, INITIAL_STATE)
 
     @classmethod
     def parse(cls, text: str) -> "Parameter":
@@ -89,7 +89,7 @@ class ParameterLayout:
     @cached_property
     def _first_slots(self) -> list[int]:
         """The first slot of each parameter, and lastly the number of slots."""
-        counts = {PER_RUN: self.runs + 1, START: self.runs}
+        counts = {PER_RUN: self.runs + 1, INITIAL_STATE: self.runs}
         return [0, *np.cumsum([counts.get(p.role, 1) for p in self.parameters]).tolist()]
 
     def __len__(self) -> int:

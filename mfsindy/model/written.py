@@ -15,9 +15,9 @@ import sympy
 from sympy import Expr, Symbol
 
 from mfsindy.data.observations import Observations
-from mfsindy.errors import InputError, choices
+from mfsindy.errors import InputError, describe_choices
 from mfsindy.model.measurement.sensors import begin_with_prepared_values
-from mfsindy.model.parameters import PER_RUN, START, Parameter
+from mfsindy.model.parameters import INITIAL_STATE, PER_RUN, Parameter
 from mfsindy.model.terms.parser import UNKNOWN_PART, parse_term
 from mfsindy.model.terms.variables import Variables
 from mfsindy.tuning import MOST_DISTRIBUTED_SUMMANDS
@@ -75,7 +75,7 @@ class Written:
                 notes.append(
                     f"The first row is too round to be measured, so it is taken as the known start: {listed}."
                 )
-        for x, parameter in free_starts(variables, observations.states, outputs).items():
+        for x, parameter in initial_state_parameters(variables, observations.states, outputs).items():
             if x not in initial_states:
                 parameters.append(parameter)
                 initial_states[x] = parameter.symbol
@@ -94,13 +94,13 @@ class Written:
         return written
 
 
-def free_starts(
+def initial_state_parameters(
     variables: Variables, columns: Collection[str], outputs: Sequence[Expr]
 ) -> dict[Symbol, Parameter]:
     """Return a parameter for the initial value of each state that is neither a column nor an output."""
     measured = {*columns, *(output.name for output in outputs if output.is_Symbol)}
     return {
-        x: Parameter(f"{x}(0)", role=START)
+        x: Parameter(f"{x}(0)", role=INITIAL_STATE)
         for x in variables.state_vector
         if variables.state_of(x) not in measured
     }
@@ -157,7 +157,7 @@ def _output_texts(entries: Iterable[str], observations: Observations) -> dict[st
     _check_distinct([name for name, _ in pairs], "--observe")
     for name, _ in pairs:
         if name not in observations.states:
-            hint = choices(name, observations.states)
+            hint = describe_choices(name, observations.states)
             raise InputError(f"--observe starts with a measured column, and {name!r} is none. {hint}")
     return dict(pairs)
 
@@ -231,7 +231,9 @@ def _parse_parameters(law: LawSettings, variables: Variables, runs: int) -> list
             raise InputError(f"The parameter {name!r} has the name of a column or a state. Choose another.")
     for name in per_run:
         if name not in names:
-            raise InputError(f"--per-run takes a name from --param, not {name!r}. {choices(name, names)}")
+            raise InputError(
+                f"--per-run takes a name from --param, not {name!r}. {describe_choices(name, names)}"
+            )
     if per_run and len(variables.axes) > 1:
         raise InputError("--per-run is for series. Fit the runs of a field one by one.")
     if per_run and runs < 2:
@@ -284,7 +286,7 @@ def _parse_initial_states(
     initial_states, states = {}, [x.name for x in variables.state_vector]
     for name, text in pairs:
         if name not in states:
-            raise InputError(f"--initial takes a state, not {name!r}. {choices(name, states)}")
+            raise InputError(f"--initial takes a state, not {name!r}. {describe_choices(name, states)}")
         value = parse_term(text, variables, parameters)
         forbidden = {x.name for x in value.free_symbols} - {*parameters, *variables.inputs}
         if forbidden:
@@ -321,5 +323,5 @@ def _check_equations_reach_data(written: Written, observations: Observations) ->
         name = next(iter(equations))
         raise InputError(
             f"{name!r} has no column, and nothing that is measured depends on it. Name its column, as in "
-            f"--states {name}=COLUMN, or use --observe. {choices(name, observations.states)}"
+            f"--states {name}=COLUMN, or use --observe. {describe_choices(name, observations.states)}"
         )

@@ -14,14 +14,14 @@ from sympy import Float
 
 from mfsindy.data.observations import Array, Observations
 from mfsindy.model.terms.variables import Variables
-from mfsindy.postprocess.denoised import Field
+from mfsindy.postprocess.denoised import DenoisedField
 from mfsindy.postprocess.law.equations import Equation
 from mfsindy.postprocess.law.latex import latex_equation, latex_output
 from mfsindy.postprocess.law.law_function import LawFunction, ParametricForm
 
 
 @dataclass(frozen=True)
-class RunnerUp:
+class RunnerUpEquations:
     """The equations of a law that came close to the best one."""
 
     behind: float  # its deviance plus penalty, less the best law's
@@ -38,7 +38,7 @@ class ResultContents:
     equations: tuple[Equation, ...]
     verdict: str | None
     reason: str | None
-    runners_up: tuple[RunnerUp, ...]
+    runners_up: tuple[RunnerUpEquations, ...]
     covariance: Array | None  # of the coefficients, in the order of `to_frame`
     method: str
     noise: dict[str, float]
@@ -49,7 +49,7 @@ class ResultContents:
     notes: list[str]
     provenance: dict[str, Any]
     _variables: Variables
-    _field: Field
+    _field: DenoisedField
     _details: dict[str, Any]
     parameters: list[dict[str, Any]] = field(default_factory=list)
     conserved: list[str] = field(default_factory=list)

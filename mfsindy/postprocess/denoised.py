@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Trained:
+class TrainedSurrogate:
     """What training found for one state's surrogate at one level. The fields are keys of `result.json`."""
 
     level: int
@@ -39,12 +39,12 @@ class Trained:
 
 
 @dataclass(eq=False)
-class Field:
+class DenoisedField:
     """The observations, and all that is needed to evaluate the denoised states."""
 
     observations: Observations
     pieces: Sequence[SplinePiece]
-    trained: Sequence[Trained]  # the lowest level first
+    trained: Sequence[TrainedSurrogate]  # the lowest level first
     kernel_record: Mapping[str, Any]  # the name of the kernel's class, and its settings
     kernel: Any = None  # an instance, without which a kernel that is not built in cannot be used
     holds: Mapping[str, str] = field(default_factory=dict)  # what each input does between its samples
@@ -198,5 +198,5 @@ def _with_outliers_replaced(
         samples = runs[run]
         assert samples is not None
         in_run = [outlier for outlier in outliers if outlier["run"] == run]
-        replaced[run] = samples.mended([o["index"] for o in in_run], [o["expected"] for o in in_run])
+        replaced[run] = samples.with_values_at([o["index"] for o in in_run], [o["expected"] for o in in_run])
     return replaced

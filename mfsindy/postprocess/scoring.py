@@ -23,24 +23,24 @@ from mfsindy.data.angles import unwrapped
 from mfsindy.data.coverage import map_points, prediction_points
 from mfsindy.data.observations import Array, Observations
 from mfsindy.data.reading.options import SECONDS, ReadOptions
-from mfsindy.discovery.initialise.completed_law import Data
+from mfsindy.discovery.initialise.completed_law import SmoothedData
 from mfsindy.discovery.initialise.curves import Curve, Tabulated
-from mfsindy.discovery.initialise.guesses import guesses
+from mfsindy.discovery.initialise.guesses import initial_guesses
 from mfsindy.errors import InputError
 from mfsindy.model.candidates.building import LibrarySettings, build_library
 from mfsindy.model.candidates.library import Library
-from mfsindy.model.parameters import START, Parameter, ParameterLayout
-from mfsindy.model.terms.evaluation import where_defined
+from mfsindy.model.parameters import INITIAL_STATE, Parameter, ParameterLayout
+from mfsindy.model.terms.evaluation import zero_where_undefined
 from mfsindy.model.terms.variables import Variables
-from mfsindy.model.written import Written, free_starts
-from mfsindy.postprocess.denoised import Field
+from mfsindy.model.written import Written, initial_state_parameters
+from mfsindy.postprocess.denoised import DenoisedField
 from mfsindy.postprocess.law.law_function import LawFunction
 
 _COMPARISON_POINTS = 4000
 _STEPS_PER_LENGTH = 12.0  # in a length scale, where an unmeasured state is integrated
 
 
-def r_squared(law: LawFunction, field: Field, data: Any, options: Mapping[str, Any]) -> float:
+def r_squared(law: LawFunction, field: DenoisedField, data: Any, options: Mapping[str, Any]) -> float:
     """Return the mean R² over the measured columns of `data`, which is read with the user's `options`."""
     variables, columns = law.variables, field.observations.states
     observations = _read_like(field.observations, variables, data, options)
@@ -48,10 +48,10 @@ def r_squared(law: LawFunction, field: Field, data: Any, options: Mapping[str, A
     curves, time_scale, points_by_run = _smooth(law, field, observations)
     parameters_by_run: list[dict[Symbol, Array]] = [{} for _ in runs]
     if law.per_run_symbols or not set(variables.states) <= set(columns):
-        smoothed = Data(runs, curves, time_scale, law.step, _STEPS_PER_LENGTH)
-        best = guesses(_library_for_new_runs(law, columns), smoothed, np.random.default_rng(0))[0]
+        smoothed = SmoothedData(runs, curves, time_scale, law.step, _STEPS_PER_LENGTH)
+        best = initial_guesses(_library_for_new_runs(law, columns), smoothed, np.random.default_rng(0))[0]
         layout = ParameterLayout(best.library.parameters, len(runs))
-        parameters_by_run = [layout.by_symbol(best.numbers, index) for index in runs]
+        parameters_by_run = [layout.by_symbol(best.parameters, index) for index in runs]
         curves = best.curves  # which include the unmeasured states
 
     sums = np.zeros((len(columns), 2))
@@ -61,7 +61,7 @@ def r_squared(law: LawFunction, field: Field, data: Any, options: Mapping[str, A
         values |= parameters_by_run[index]
         for symbol, (state, orders) in law.features.items():
             values[symbol] = curves[variables.states[state]].predict(index, points, [orders])[0][orders]
-        predictions = where_defined(np.vstack([law.rates(values), law.output_values(values)]))
+        predictions = zero_where_undefined(np.vstack([law.rates(values), law.output_values(values)]))
         for i, column in enumerate(columns):
             name = _compared_quantity(law, column)
             prediction = predictions[variables.quantities.index(name)]
@@ -90,7 +90,7 @@ def _read_like(
 
 
 def _smooth(
-    law: LawFunction, field: Field, observations: Observations
+    law: LawFunction, field: DenoisedField, observations: Observations
 ) -> tuple[Mapping[str, Curve], float, Sequence[Array]]:
     """Return a curve for each column, their shortest time scale, and each run's points of comparison."""
     runs = observations.runs
@@ -116,7 +116,7 @@ def _sums_of_squares(
 ) -> tuple[float, float]:
     """Return Σ w (y - f)² and Σ w (y - y₀)² for one quantity in one run."""
     is_output = name in law.variables.observed
-    orders = law.variables.value if is_output else law.variables.rate
+    orders = law.variables.value_orders if is_output else law.variables.rate_orders
     means, variances = curve.predict(run, points, [], variances=[orders])
     smoothed, variance = means[orders], variances[orders]
     weights = 1 / np.maximum(variance, np.median(variance) or 1.0)
@@ -129,10 +129,10 @@ def _library_for_new_runs(law: LawFunction, columns: Sequence[str]) -> Library:
     variables = law.variables
     known = {symbol: Float(float(value)) for symbol, value in law.named_values().items()}
     # The role of an initial value makes a parameter free in each run, without a population.
-    per_run = [Parameter(x.name, float(known.pop(x)), role=START) for x in law.per_run_symbols]
+    per_run = [Parameter(x.name, float(known.pop(x)), role=INITIAL_STATE) for x in law.per_run_symbols]
     sides = {state: Add(*side).xreplace(known) for state, side in zip(variables.states, law.summands)}
     outputs = tuple(output.xreplace(known) for output in law.outputs)
-    starts = free_starts(variables, columns, outputs)
+    starts = initial_state_parameters(variables, columns, outputs)
     written = Written(
         variables,
         sides,

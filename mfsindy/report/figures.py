@@ -167,10 +167,10 @@ def _derivatives(view: View) -> tuple[Figure, str]:
     x = points[:, along]
     for ax, (state, lhs, predicted) in zip(axes[:, 0], sides):
         if state in view.run.states:
-            mean, deviation = view.field.from_surrogate(state, 0, points, variables.rate)
+            mean, deviation = view.field.from_surrogate(state, 0, points, variables.rate_orders)
             draw_band(ax, x, mean, deviation, DATA_COLOUR, "surrogate")
         if view.field.pieces:
-            draw_band(ax, x, *view.field(state, 0, points, variables.rate), FIT_COLOUR, "joint fit")
+            draw_band(ax, x, *view.field(state, 0, points, variables.rate_orders), FIT_COLOUR, "joint fit")
         ax.plot(x, predicted, "--", color=LAW_COLOUR, lw=1.2, label="right-hand side")
         ax.set_ylabel(lhs)
     axes[-1, 0].set_xlabel(view.label(variables.axes[along]))

@@ -31,7 +31,7 @@ def typeset(result: ResultContents) -> Iterator[Markup]:
             text = shorten_derivatives(abbreviated.terms[0].term, variables)
             summands.append(f"<mtext>{Markup.escape(text)}</mtext>")
         for term, expression in equation.grouped(expressions):
-            if not varying_text.is_part(result, equation.lhs, term):
+            if not varying_text.belongs_to_varying_coefficient(result, equation.lhs, term):
                 summands.append(printer.summand(term, expression, is_first=not summands))
         yield _formula(printer(Symbol(equation.lhs)), summands or ["<mn>0</mn>"])
     for name, output in zip(variables.observed, law.outputs):
@@ -40,7 +40,7 @@ def typeset(result: ResultContents) -> Iterator[Markup]:
 
 def shorten_derivatives(text: str, variables: Variables) -> str:
     """Return text with derivatives named as in the formulas: `u_xx` for `u_x_um_x_um`, on an axis x_um."""
-    if variables.initials == variables.letters:
+    if variables.short_subscripts == variables.subscripts:
         return text
 
     def shorten(match: re.Match[str]) -> str:
@@ -95,7 +95,7 @@ class _Printer:
         if feature is None or not any(feature[1]):
             return _identifier(name)
         state, orders = feature
-        axes = (_identifier(axis) * order for axis, order in zip(variables.initials, orders))
+        axes = (_identifier(axis) * order for axis, order in zip(variables.short_subscripts, orders))
         return f"<msub>{_identifier(variables.states[state])}{_row(*axes)}</msub>"
 
     def _sum(self, x: Expr) -> str:

@@ -17,7 +17,7 @@ from mfsindy.report.figures import Picture
 from mfsindy.report.mathml import shorten_derivatives, typeset
 
 
-def page(result: ResultContents, pictures: Sequence[Picture]) -> str:
+def render_page(result: ResultContents, pictures: Sequence[Picture]) -> str:
     """Return the report's HTML, with the pictures embedded in it."""
     source = files("mfsindy.report").joinpath("report.html").read_text(encoding="utf-8")
     # Autoescaping keeps names, units and paths from users' files as text.

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mfsindy.data.observations import Array, Samples, grid_points, spread
+from mfsindy.data.observations import Array, Samples, evenly_spaced_indices, grid_points
 from mfsindy.postprocess.contents import ResultContents
 from mfsindy.report.canvas import DATA_COLOUR, escape_dollars
 
@@ -84,7 +84,7 @@ class View:
 
     def denoised(self, name: str, points: Array) -> Array:
         """Return a quantity's denoised values at these points."""
-        return self.field.mean(name, 0, points, self.variables.value)
+        return self.field.mean(name, 0, points, self.variables.value_orders)
 
     def residuals(self, name: str) -> Samples:
         """Return the samples in the view less the denoised values, leaving out those that are only bounds."""
@@ -105,7 +105,7 @@ class View:
 
     def draw_dots(self, ax: Any, samples: Samples, **style: Any) -> None:
         """Draw a series' samples as dots, and those that are only bounds as open triangles."""
-        shown = samples[spread(len(samples), _MAX_POINTS)]
+        shown = samples[evenly_spaced_indices(len(samples), _MAX_POINTS)]
         size = np.clip(60 / np.sqrt(max(len(shown), 1)), 1.5, 7)
         style = {"ms": size, "color": DATA_COLOUR, "label": "data", **style}
         uncensored = shown.uncensored
@@ -126,9 +126,11 @@ class View:
         grid = in_plane.grid
         if grid is not None and min(grid.shape) > 1:
             with np.errstate(invalid="ignore"):  # an empty cell has no mean
-                drawn = ax.pcolormesh(*grid.axes, (grid.total(in_plane.values) / grid.total()).T, **style)
+                drawn = ax.pcolormesh(
+                    *grid.axes, (grid.sum_at_nodes(in_plane.values) / grid.sum_at_nodes()).T, **style
+                )
         else:
-            shown = in_plane[spread(len(in_plane), _MAX_POINTS)]
+            shown = in_plane[evenly_spaced_indices(len(in_plane), _MAX_POINTS)]
             size = np.clip(8000 / max(len(shown), 1), 4, 25)
             drawn = ax.scatter(*shown.coords.T, c=shown.values, s=size, lw=0, **style)
         labels = [self.label(self.variables.axes[axis]) for axis in self.shown_axes]

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfsindy.data.observations import Array, Observations, Run, Samples, grid_points
-from mfsindy.errors import InputError, choices
+from mfsindy.errors import InputError, describe_choices
 from mfsindy.systems.system import System
 
 _SHIFT = 1 / 16  # the fraction of the last axis by which the `shifted` source is moved
 
 
 @dataclass
-class Level:
+class LevelSampling:
     """How one fidelity level is sampled: on a grid of `shape`, or at `points` random places."""
 
     noise: float  # its standard deviation, over the root mean square of the states
@@ -22,7 +22,7 @@ class Level:
     source: str = "exact"  # one of the system's models, or "shifted" or "noise"
 
 
-def observe(system: System, levels: Sequence[Level], seed: int) -> Observations:
+def observe(system: System, levels: Sequence[LevelSampling], seed: int) -> Observations:
     """Return samples of the system at these levels, lowest first.
 
     A level's draws depend on its distance from the top, so adding lower levels changes no others.
@@ -34,7 +34,7 @@ def observe(system: System, levels: Sequence[Level], seed: int) -> Observations:
     return Observations(system.axes, system.states, tuple((run,) for run in runs[::-1]))
 
 
-def _sample_level(system: System, level: Level, rng: np.random.Generator) -> Run:
+def _sample_level(system: System, level: LevelSampling, rng: np.random.Generator) -> Run:
     """Return one level's run, with white normal noise."""
     if not level.noise >= 0:
         raise InputError(f"The noise ratio must be zero or more, not {level.noise}.")
@@ -67,5 +67,5 @@ def _clean_values(system: System, name: str, coords: Array, rng: np.random.Gener
         return system.sources["exact"]()(shifted)
     if name not in system.sources:
         known = [*system.sources, "shifted", "noise"]
-        raise InputError(f"This system has no fidelity source {name!r}. {choices(name, known)}")
+        raise InputError(f"This system has no fidelity source {name!r}. {describe_choices(name, known)}")
     return system.sources[name]()(coords)

@@ -19,13 +19,13 @@ from mfsindy.gp.covariance import parameter_names
 from mfsindy.gp.kernels import BUILT_IN, Kernel
 from mfsindy.model.candidates.library import Library
 from mfsindy.model.measurement.sharing import FIELD
-from mfsindy.postprocess.contents import RunnerUp
-from mfsindy.postprocess.denoised import Field, Trained
-from mfsindy.postprocess.describe.lower_levels import difference
-from mfsindy.postprocess.law.conservation import conserved
+from mfsindy.postprocess.contents import RunnerUpEquations
+from mfsindy.postprocess.denoised import DenoisedField, TrainedSurrogate
+from mfsindy.postprocess.describe.lower_levels import equation_difference
+from mfsindy.postprocess.law.conservation import conserved_sums
 from mfsindy.postprocess.law.equations import Equation, records_of
 from mfsindy.postprocess.law.expansion import Expansion
-from mfsindy.postprocess.law.named import Named
+from mfsindy.postprocess.law.named import NamedLaw
 from mfsindy.result import Result
 from mfsindy.training.modules import GPModule
 
@@ -57,7 +57,7 @@ def assemble(
     observations, variables = context.observations, context.library.variables
     diagnosis, estimate = discovery.diagnosis, discovery.estimate
     expansion = Expansion(discovery.law)
-    named = Named(expansion)
+    named = NamedLaw(expansion)
     equations = expansion.equations(discovery.relative_sizes)
     measured = [name for name in variables.quantities if name in observations.states]
     noise = estimate.noise.tolist() if estimate else [modules[-1].surrogates()[x].noise for x in measured]
@@ -68,7 +68,7 @@ def assemble(
         verdict=_verdict(diagnosis),
         reason=diagnosis.reason if diagnosis else None,
         runners_up=tuple(
-            RunnerUp(float(other.delta_score), Expansion(other.law).equations())
+            RunnerUpEquations(float(other.delta_score), Expansion(other.law).equations())
             for other in discovery.runners_up
         ),
         covariance=expansion.covariance,
@@ -115,7 +115,7 @@ def _conserved_sums(law: FittedLaw, expansion: Expansion, equations: Sequence[Eq
         return {}
     # Whether the search chose each printed term, as opposed to the user writing it.
     searched = np.count_nonzero(expansion.gradients[:, : len(law.support)], axis=1) > 0
-    return conserved(variables.states, equations, expansion.covariance, expansion.gradients, searched)
+    return conserved_sums(variables.states, equations, expansion.covariance, expansion.gradients, searched)
 
 
 def _field(
@@ -123,8 +123,8 @@ def _field(
     modules: Sequence[GPModule],
     discovery: Discovery,
     expansion: Expansion,
-    named: Named,
-) -> Field:
+    named: NamedLaw,
+) -> DenoisedField:
     """Return the denoised field: the joint fit's where there is one, and the surrogates."""
     variables, estimate = context.library.variables, discovery.estimate
     kernel = modules[-1].kernel
@@ -139,7 +139,7 @@ def _field(
             for p in pieces
         ]
     trained = [entry for module in modules for entry in _surrogate_records(module)]
-    field = Field(
+    field = DenoisedField(
         context.observations, pieces, trained, _kernel_record(kernel), kernel, holds, variables.quantities
     )
     field.reuse({(m.level, state): model for m in modules for state, model in m.surrogates().items()})
@@ -153,12 +153,12 @@ def _kernel_record(kernel: Kernel) -> Mapping[str, Any]:
     return {"name": f"{type(kernel).__module__}.{type(kernel).__qualname__}", "settings": {}}
 
 
-def _surrogate_records(module: GPModule) -> Iterator[Trained]:
+def _surrogate_records(module: GPModule) -> Iterator[TrainedSurrogate]:
     """Yield for each state what it takes to build its surrogate again."""
     for state, surrogate in module.surrogates().items():
         descent = module.best_descent(state)
         names = parameter_names(module.axes, multi_fidelity=descent.multi_fidelity, slow_noise=descent.slow)
-        yield Trained(
+        yield TrainedSurrogate(
             module.level,
             state,
             dict(zip(names, np.exp(descent.best).tolist())),
@@ -209,7 +209,7 @@ def _use_record(use: LevelUse) -> dict[str, Any]:
         records = records_of(equations)
         if use.upper_law is not None:
             upper_equations = Expansion(use.upper_law).equations()
-            differences = records_of(list(map(difference, upper_equations, equations)))
+            differences = records_of(list(map(equation_difference, upper_equations, equations)))
     return {
         "weight": 1.0 if use.shared == FIELD else 0.0,
         "share": use.information_fraction,

@@ -69,7 +69,7 @@ class DiscoveryCallback(Callback):
             discovery = by_stwls = stwls.as_discovery(problem)
             if is_joint:
                 levels = [*lower, replace(top, initialisations=initialisations)]
-                discovery = infer(levels, self.measurement.shared(len(lower)), self.seed)
+                discovery = infer(levels, self.measurement.stated_sharing(len(lower)), self.seed)
             objective = _objective(problem, discovery.law) if self.wants_objective else None
         return assemble(context, modules, discovery, by_stwls.law, objective)
 

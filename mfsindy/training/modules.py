@@ -333,7 +333,7 @@ class GPModule(LightningModule):
         for run, (indices, values) in self.outliers.get(descent.state, {}).items():
             samples = runs[run]
             assert samples is not None
-            runs[run] = samples.mended(indices, values)
+            runs[run] = samples.with_values_at(indices, values)
         scales = self.scales[descent.state]
         # Lightning moves the module to the CPU when a fit ends; the posteriors stay where it trained.
         device = self._trainer.strategy.root_device if self._trainer else self.device

@@ -20,9 +20,9 @@ from mfsindy.data.interpolation import interpolant
 from mfsindy.data.observations import Array, Observations, Run, Samples
 from mfsindy.data.steps import common_step
 from mfsindy.discovery.fidelity.levels import Initialisation, Level
-from mfsindy.discovery.initialise.completed_law import Data
+from mfsindy.discovery.initialise.completed_law import SmoothedData
 from mfsindy.discovery.initialise.curves import Curve, Tabulated
-from mfsindy.discovery.initialise.guesses import Guess, guesses
+from mfsindy.discovery.initialise.guesses import Guess, initial_guesses
 from mfsindy.discovery.regression import DerivativePosterior
 from mfsindy.discovery.stwls import StwlsFit
 from mfsindy.errors import InputError
@@ -61,7 +61,7 @@ def prepare_level(
     map_step = common_step(observations) if library.variables.discrete else 0.0
     if map_step:
         lengths = np.array([MAP_LENGTH_SCALE * map_step])
-    value, columns = library.variables.value, observations.states + observations.inputs
+    value, columns = library.variables.value_orders, observations.states + observations.inputs
     level = Level(
         module.level,
         is_top,
@@ -78,7 +78,9 @@ def prepare_level(
     data = _regression_data(observations, module, level, method, lengths, map_step)
     try:
         initialisations = []
-        for guess in guesses(library if is_top else library.unconstrained, data, np.random.default_rng(seed)):
+        for guess in initial_guesses(
+            library if is_top else library.unconstrained, data, np.random.default_rng(seed)
+        ):
             posterior = _derivative_posterior(guess, data.runs, data.points, held_inputs)
             stwls = StwlsFit.of(guess.library, posterior, method.stwls, reweight=method.reweight)
             problem = _problem(level, guess, library.variables.quantities, lengths, stwls)
@@ -148,7 +150,7 @@ def _regression_data(
     method: MethodSettings,
     lengths: Array,
     map_step: float,
-) -> Data:
+) -> SmoothedData:
     """Return the level's complete runs, a curve through each state's samples, and the prediction points."""
     surrogates = module.surrogates()
     # These runs keep their outliers, so that dropping one does not narrow a run's extent.
@@ -167,7 +169,7 @@ def _regression_data(
         # Evenly spaced points would miss the early decades of a series in the logarithm of time.
         at_data = method.at_data or any(surrogate.log_offset for surrogate in surrogates.values())
         points = prediction_points(list(runs.values()), lengths, method.points, at_data=at_data)
-    return Data(runs, curves, lengths[0], map_step, points=points)
+    return SmoothedData(runs, curves, lengths[0], map_step, points=points)
 
 
 def _derivative_posterior(
@@ -175,7 +177,7 @@ def _derivative_posterior(
 ) -> DerivativePosterior:
     """Return the posterior of the rates and of all that the terms use, at each run's prediction points."""
     library, variables = guess.library, guess.library.variables
-    rates = [(i, variables.rate) for i in range(len(variables.states))]
+    rates = [(i, variables.rate_orders) for i in range(len(variables.states))]
     means, variances = _feature_moments(guess, [*library.features.values(), *rates], list(runs), points)
     values = dict(zip(map(Symbol, variables.axes), np.concatenate(points).T))
     for name in variables.inputs:
@@ -183,7 +185,7 @@ def _derivative_posterior(
         by_run = [interpolant(run.inputs[name], hold)(x) for run, x in zip(runs.values(), points)]
         values[Symbol(name)] = np.concatenate(by_run)
     values |= {symbol: means[feature] for symbol, feature in library.features.items()}
-    values |= ParameterLayout(library.parameters, len(runs)).by_symbol(guess.numbers, 0)
+    values |= ParameterLayout(library.parameters, len(runs)).by_symbol(guess.parameters, 0)
     return DerivativePosterior(
         values,
         np.array([means[rate] for rate in rates]),
@@ -208,7 +210,7 @@ def _feature_moments(
         mean, variance = curve.predict(run, x, [], variances=[orders for j, orders in features if j == i])
         # A multi-fidelity surrogate's variance vanishes wherever the lower level's mean is flat, and such
         # points would take all the weight.
-        variance[variables.rate] += curve.inherited_variance(run, x, variables.rate)
+        variance[variables.rate_orders] += curve.inherited_variance(run, x, variables.rate_orders)
         for orders in mean:
             means[i, orders].append(mean[orders])
             variances[i, orders].append(variance[orders])
@@ -245,5 +247,5 @@ def _problem(
         scale,
         (noise / scale)[None],
         stwls.rate_deviation,
-        initial_parameters=guess.numbers,
+        initial_parameters=guess.parameters,
     )

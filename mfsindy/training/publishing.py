@@ -44,13 +44,13 @@ class Publisher:
             failure = error
         if self.report and (folder is not None or self.tracker.is_logging):
             from mfsindy.report import figures  # matplotlib is slow to import
-            from mfsindy.report.page import page
+            from mfsindy.report.page import render_page
 
             pictures = figures.draw(result)
         self.tracker.log_result(result, pictures)
         try:
             if folder is not None and pictures and failure is None:
-                write_atomically(folder / "report.html", page(result, pictures))
+                write_atomically(folder / "report.html", render_page(result, pictures))
         except OSError as error:
             failure = error
         if failure is not None:

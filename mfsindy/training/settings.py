@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from mfsindy.discovery.stwls import StwlsSettings
-from mfsindy.errors import InputError, choices
+from mfsindy.errors import InputError, describe_choices
 
 SOLVERS = ("auto", "dense", "kronecker", "low_rank", "local")
 
@@ -12,7 +12,7 @@ SOLVERS = ("auto", "dense", "kronecker", "low_rank", "local")
 def _check_choice(key: str, value: str, known: tuple[str, ...]) -> None:
     """Raise InputError unless the value is one of the known ones."""
     if value not in known:
-        raise InputError(f"{key} cannot be {value!r}. {choices(value, known)}")
+        raise InputError(f"{key} cannot be {value!r}. {describe_choices(value, known)}")
 
 
 @dataclass

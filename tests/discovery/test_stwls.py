@@ -47,7 +47,7 @@ def test_automatic_eta_ignores_units_and_the_number_of_points():
     )
 
 
-def test_a_given_eta_is_the_share_that_a_term_must_explain():
+def test_a_given_eta_is_the_fraction_that_a_term_must_explain():
     assert found(eta=0.03)[0].keys() == {"a", "a*b"}
     assert found(eta=0.5)[0].keys() == {"a"}
 

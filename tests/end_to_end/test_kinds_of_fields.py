@@ -160,8 +160,8 @@ def test_a_diffusivity_that_varies_threefold_has_a_band_and_is_stored():
     assert np.abs(end.u - bessel(0.6, end.x)).max() < 0.03
     assert 'alt="Varying coefficient"' in Path("out/report.html").read_text()
     for slope in ("0.2469949*u_x", "-24699.49*u_x"):  # as an exact ramp has it, in any units
-        assert varying_text.is_part(result, "u_t", Term(slope, 1.0, 0.0, None))
-    assert not varying_text.is_part(result, "u_t", Term("u_x", 1.0, 0.0, None))
+        assert varying_text.belongs_to_varying_coefficient(result, "u_t", Term(slope, 1.0, 0.0, None))
+    assert not varying_text.belongs_to_varying_coefficient(result, "u_t", Term("u_x", 1.0, 0.0, None))
 
 
 def test_a_diffusivity_that_falls_with_time_is_not_taken_for_a_source_in_space():

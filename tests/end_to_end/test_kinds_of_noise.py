@@ -170,7 +170,7 @@ def test_a_field_in_kelvin(pde_result):
     assert result.verdict == pde_result.verdict
 
 
-def test_each_term_has_its_share(ode_result):
+def test_each_term_has_its_relative_size(ode_result):
     clean = oscillator(noise=0)
     sizes = np.array([2 * np.linalg.norm(clean.x), 0.3 * np.linalg.norm(clean.v)])
     assert [t["share"] for t in ode_result.to_dict()["equations"][1]["terms"]] == pytest.approx(

@@ -18,7 +18,7 @@ import mfsindy
 SIR = {"S_t": {"S*I": -5e-4}, "I_t": {"S*I": 5e-4, "I": -0.1}, "R_t": {"I": 0.1}}
 
 
-def test_numbers_inside_terms_are_fitted_and_shared_between_equations(enzyme_result):
+def test_parameters_inside_terms_are_fitted_and_shared_between_equations(enzyme_result):
     assert_parameters(enzyme_result, V=2, K=3)
     V, K = (p["value"] for p in enzyme_result.parameters)
     (lost,), (gained,) = (equation.terms for equation in enzyme_result.equations)
@@ -28,13 +28,13 @@ def test_numbers_inside_terms_are_fitted_and_shared_between_equations(enzyme_res
     assert enzyme_result.score(enzyme(5, seed=1)) > 0.99
 
 
-def test_the_bands_of_a_simulation_follow_the_numbers_inside_terms(enzyme_result):
+def test_the_bands_of_a_simulation_follow_the_parameters_inside_terms(enzyme_result):
     """V and K trade against each other, so V's error alone would be far wider."""
     bands, fitted = enzyme_result.simulate(times=[0, 5]), enzyme_result.field([5.0])
     assert 0.5 < (bands.upper.P[1] - bands.lower.P[1]) / (3.92 * fitted.P_std[0]) < 2.5
 
 
-def test_arrhenius_numbers_are_found_across_ten_decades():
+def test_arrhenius_parameters_are_found_across_ten_decades():
     def run(T):
         t = np.linspace(0, 3 / (rate := 7e10 * np.exp(-8750 / T)), 12)
         return noisy(pd.DataFrame({"t": t, "c": np.exp(-rate * t), "T": T}), ["c"], 0.01, T)
@@ -44,7 +44,7 @@ def test_arrhenius_numbers_are_found_across_ten_decades():
     assert_parameters(result, A=7e10, E=8750)
 
 
-def test_a_candidate_may_have_a_number_and_a_name_for_its_coefficient():
+def test_a_candidate_may_have_a_parameter_and_a_name_for_its_coefficient():
     result = mfsindy.discover(enzyme(noise=0.01)[["t", "S"]], terms="V*S/(K + S)", params="V,K", degree=2)
     assert_parameters(result, V=-2, K=3)
     assert len(result.equations[0].terms) == 1
@@ -114,17 +114,17 @@ def test_a_chaotic_law_is_fitted_from_one_state():
 
 
 @pytest.mark.parametrize(
-    ("equations", "loose", "combination", "value"),
+    ("equations", "undetermined", "combination", "value"),
     [
         (["S_t = -a*S*I", "I_t = b*S*I - 0.1*I"], ["b", "S(0)"], "S(0)*b", 0.495),
         (["S_t = -0.0005*S*I", "I_t = 0.0005*S*I - (a + b)*I"], ["a", "b"], "a + b", 0.1),
     ],
 )
 def test_what_the_data_cannot_determine_gets_no_error_bar_and_its_combination_is_named(
-    equations, loose, combination, value
+    equations, undetermined, combination, value
 ):
     result = mfsindy.discover(epidemic()[["t", "I"]], equations=equations, params="a,b")
-    assert [p["name"] for p in result.parameters if p["std_error"] is None] == loose
+    assert [p["name"] for p in result.parameters if p["std_error"] is None] == undetermined
     assert result.verdict == "ambiguous"
     assert float(result.reason.partition(f"{combination} = ")[2].split()[0]) == pytest.approx(value, rel=0.05)
     bands = result.simulate(times=[0, 15], draws=30)

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mfsindy.likelihood.estimate import SplinePiece, evaluate_pieces
-from mfsindy.likelihood.mixture import mixed
+from mfsindy.likelihood.mixture import with_mixture_draws
 from mfsindy.likelihood.spline.splines import knot_vector
 
 
@@ -30,7 +30,7 @@ def test_the_draws_have_the_moments_of_the_mixture(seed, axes, probability):
     )
     (mean, own), (there, other) = moments(fine), moments(coarse)
     apart = np.r_[there - mean, step]
-    found = moments(mixed(fine, coarse, step, probability))
+    found = moments(with_mixture_draws(fine, coarse, step, probability))
     assert found[0] == pytest.approx(mean)
     expected = (1 - probability) * own + probability * (other + np.outer(apart, apart))
     assert found[1] == pytest.approx(expected, abs=1e-6)

@@ -5,7 +5,7 @@ from scipy.special import ive
 from mfsindy import systems
 from mfsindy.data.observations import grid_points
 from mfsindy.systems.pdes import kdv_solution
-from mfsindy.systems.sampling import Level, observe
+from mfsindy.systems.sampling import LevelSampling, observe
 from mfsindy.systems.spectral import advection_equation
 
 POINTS = grid_points([np.linspace(0, 10, 11), np.linspace(-8, 8, 33)])
@@ -84,16 +84,16 @@ def test_the_coarse_scheme_has_the_truncation_error_that_the_paper_found():
 
 def test_noise_has_the_papers_deviation():
     clean, noisy = (
-        observe(systems.lorenz(), [Level(ratio, [10001])], 0).runs[0].states for ratio in (0, 0.1)
+        observe(systems.lorenz(), [LevelSampling(ratio, [10001])], 0).runs[0].states for ratio in (0, 0.1)
     )
     assert [np.std(noisy[s].values - clean[s].values) for s in "xyz"] == pytest.approx([1.597] * 3, rel=0.02)
 
 
 def test_a_lower_level_leaves_the_top_level_as_it_was():
-    top = Level(0.1, [5, 5], points=30)
+    top = LevelSampling(0.1, [5, 5], points=30)
     alone, both = (
         observe(systems.burgers(), levels, 3).runs[0].states["u"]
-        for levels in ([top], [Level(0.2, [9, 9]), top])
+        for levels in ([top], [LevelSampling(0.2, [9, 9]), top])
     )
     assert alone.grid is None
     assert np.array_equal(alone.values, both.values)

@@ -43,7 +43,9 @@ def in_time_unit(observations: Observations, calendar: Calendar, unit: str | Non
     while smallest_step * 10.0 ** (digits - 6) < 0.99 * FINE_STEP and digits < 18:
         digits += 3
     seconds = calendar.seconds(unit)
-    scaled = observations.mapped(lambda run: run.along(0, lambda t: np.round(t - origin, digits) / seconds))
+    scaled = observations.mapped(
+        lambda run: run.transform_axis(0, lambda t: np.round(t - origin, digits) / seconds)
+    )
     return replace(scaled, units={**observations.units, observations.axes[0]: unit})
 
 
@@ -90,4 +92,4 @@ def _unwrap_axis(observations: Observations, axis: int) -> Observations:
         wrapped(top_level).min(),
         wrapped(top_level).max(),
     )
-    return observations.mapped(lambda run: run.along(axis, wrapped).mapped(Samples.in_order))
+    return observations.mapped(lambda run: run.transform_axis(axis, wrapped).mapped(Samples.in_order))

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from mfsindy.data.observations import Run
-from mfsindy.errors import InputError, choices
+from mfsindy.errors import InputError, describe_choices
 
 SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 SECONDS |= {"month": 365.25 * 86400 / 12, "yr": 365.25 * 86400}
@@ -40,9 +40,8 @@ class ReadOptions:
         for name, known in allowed.items():
             value = getattr(self, name)
             if value is not None and value not in known:
-                raise InputError(
-                    f"--{name.replace('_', '-')} cannot be {value!r}. {choices(value, map(repr, known))}"
-                )
+                choices = describe_choices(value, map(repr, known))
+                raise InputError(f"--{name.replace('_', '-')} cannot be {value!r}. {choices}")
         if self.dt is not None and not 0 < self.dt < math.inf:
             raise InputError(f"--dt must be a positive number, not {self.dt}.")
         if self.dt is not None and self.time is not None:
@@ -91,7 +90,7 @@ class Reading:
         """Return the runs with their times counted from another origin."""
         if origin == self.origin:
             return self.runs
-        return [run.along(0, lambda times: times + float(self.origin - origin)) for run in self.runs]
+        return [run.transform_axis(0, lambda times: times + float(self.origin - origin)) for run in self.runs]
 
 
 def joined(readings: Sequence[Reading], notes: Sequence[str] = ()) -> Reading:

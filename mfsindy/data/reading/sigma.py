@@ -12,7 +12,7 @@ import numpy as np
 
 from mfsindy.data.names import find
 from mfsindy.data.observations import Array, Observations, Run, Samples
-from mfsindy.errors import InputError, choices
+from mfsindy.errors import InputError, describe_choices
 
 SigmaSources = Mapping[str, str | float]
 """A column or a number for each state. The key "" stands for every state."""
@@ -73,7 +73,9 @@ def attach(observations: Observations, given: SigmaSources) -> Observations:
         return observations
     for state in given.keys() - {""}:
         if find(state, observations.states) is None:
-            raise InputError(f"--sigma names no state: {state!r}. {choices(state, observations.states)}")
+            raise InputError(
+                f"--sigma names no state: {state!r}. {describe_choices(state, observations.states)}"
+            )
     sigma_columns = {find(column, observations.inputs) for column in named_columns(given)}
 
     def attach_to(run: Run, is_top: bool) -> Run:

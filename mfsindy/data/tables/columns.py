@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mfsindy.data.names import counted, distinct_headings, find, listed, source_name, split_heading
-from mfsindy.data.observations import Array, spread
+from mfsindy.data.observations import Array, evenly_spaced_indices
 from mfsindy.data.reading import dates, missing
 from mfsindy.data.reading.options import Caution, ReadOptions
 from mfsindy.data.tables import cells, quantities
@@ -117,7 +117,7 @@ class Columns:
             return []
         if name not in self._examples:
             filled = series[series != ""]
-            some = map(cells.tidy, filled.iloc[spread(len(filled), 500)])
+            some = map(cells.tidy, filled.iloc[evenly_spaced_indices(len(filled), 500)])
             self._examples[name] = [cell for cell in some if not cells.is_missing(cell)]
         return self._examples[name]
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from mfsindy.data.names import find, split_heading, time_candidates
-from mfsindy.data.observations import spread
+from mfsindy.data.observations import evenly_spaced_indices
 from mfsindy.data.reading.dates import Times
 from mfsindy.data.reading.missing import stated_words
 from mfsindy.data.reading.options import ReadOptions
@@ -91,7 +91,7 @@ def find_table(
 
 def _width_and_numeric_columns(rows: Sequence[Row]) -> tuple[int, list[int]]:
     """Return the commonest length of the rows with values, and the numeric columns, from some of the rows."""
-    examples = [[tidy(cell) for cell in rows[i][1]] for i in spread(len(rows), 200)]
+    examples = [[tidy(cell) for cell in rows[i][1]] for i in evenly_spaced_indices(len(rows), 200)]
     examples = [row for row in examples if any(map(is_value, row))]
     if not examples:
         raise InputError("It has no rows of numbers.")

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import charset_normalizer
 
-from mfsindy.data.observations import spread
+from mfsindy.data.observations import evenly_spaced_indices
 from mfsindy.data.reading.options import ReadOptions
 from mfsindy.data.tables.cells import is_missing, is_number, is_value, python_spelling, tidy
 from mfsindy.data.tables.table import PREAMBLE_ROWS, Table, find_table
@@ -111,7 +111,9 @@ def parse_text(text: str, options: ReadOptions, notes: list[str]) -> Table:
         raise InputError("It is empty.")
     try:
         separator = (
-            declared[1] if declared else _detect_separator([lines[i][1] for i in spread(len(lines), 200)])
+            declared[1]
+            if declared
+            else _detect_separator([lines[i][1] for i in evenly_spaced_indices(len(lines), 200)])
         )
         rows = list(zip((n for n, _ in lines), _split([line for _, line in lines], separator)))
         # NumPy and many instruments write the header as the last comment above the data.

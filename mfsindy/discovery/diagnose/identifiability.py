@@ -16,7 +16,7 @@ from mfsindy.discovery.law import FittedLaw, RunnerUp
 from mfsindy.discovery.select.local_minima import LocalMinima, named_parameters
 from mfsindy.model.parameters import SHAPE
 from mfsindy.model.terms.display import readable
-from mfsindy.model.terms.evaluation import Evaluator, slope, where_defined
+from mfsindy.model.terms.evaluation import Evaluator, partial_derivative, zero_where_undefined
 from mfsindy.tuning import SOLVER_ACCURACY
 
 # These shape what a message names, and never the verdict.
@@ -69,7 +69,7 @@ def determined_combinations(
     for combination in _combinations(law, symbols):
         value, error = law.estimate(combination)
         if error is not None and error < _LARGEST_RELATIVE_ERROR * abs(value):
-            gradient = evaluate.matrix([slope(combination, x) for x in symbols]) * sizes
+            gradient = evaluate.matrix([partial_derivative(combination, x) for x in symbols]) * sizes
             wider = np.vstack([gradients, gradient / np.linalg.norm(gradient)])
             if np.linalg.matrix_rank(wider, _RANK_TOLERANCE) > len(gradients):
                 gradients = wider
@@ -120,7 +120,7 @@ def _have_same_rates(law: FittedLaw, other: FittedLaw) -> bool:
     runs = rng.integers(law.layout.runs, size=_COMPARED_POINTS)
     ours, theirs = (
         library.by_state(x.coefficients)[:, used, None]
-        * where_defined(Evaluator(points | x.layout.by_symbol(x.parameters, runs)).matrix(terms))
+        * zero_where_undefined(Evaluator(points | x.layout.by_symbol(x.parameters, runs)).matrix(terms))
         for x in (law, other)
     )
     return not (np.abs((ours - theirs).sum(1)) > SOLVER_ACCURACY * np.abs(ours).sum(1)).any()

@@ -13,7 +13,7 @@ from mfsindy.discovery.select.subsets import Projection
 from mfsindy.discovery.select.varying_search import VaryingFit
 from mfsindy.likelihood.base import Fit
 from mfsindy.likelihood.quadratic import column_norms
-from mfsindy.model.candidates.stoichiometry import spans
+from mfsindy.model.candidates.linear_dependence import spans
 from mfsindy.tuning import (
     CLEAR_LEAD,
     LARGE_FRACTION,

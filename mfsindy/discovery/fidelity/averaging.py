@@ -24,7 +24,7 @@ from mfsindy.discovery.select.selection import Selection
 from mfsindy.discovery.select.strategy import final_search
 from mfsindy.likelihood.base import Breakdown
 from mfsindy.likelihood.estimate import Estimate, SplinePiece
-from mfsindy.likelihood.mixture import mixed
+from mfsindy.likelihood.mixture import with_mixture_draws
 from mfsindy.likelihood.quadratic import Support
 from mfsindy.model.measurement.sharing import NOTHING, Sharing
 from mfsindy.tuning import AVERAGING_WINDOW, CLEAR_LEAD
@@ -219,7 +219,7 @@ def _with_bias_allowed(
         for (i, ours), theirs in product(enumerate(pooled.pieces), other.pieces):
             overlaps = ours.run == theirs.run and theirs.contains(ours.box.mean(0, keepdims=True))[0]
             if overlaps and ours.coefficient_draws is not None and theirs.coefficient_draws is not None:
-                pieces[i] = mixed(ours, theirs, difference, probability)
+                pieces[i] = with_mixture_draws(ours, theirs, difference, probability)
     return pieces
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfsindy.data.observations import Array, Run, Samples, spread
+from mfsindy.data.observations import Array, Run, Samples, evenly_spaced_indices
 from mfsindy.discovery.law import FittedLaw
 from mfsindy.discovery.outcome import Discovery
 from mfsindy.discovery.stwls import StwlsFit
@@ -92,4 +92,4 @@ class FittedLevel:
 
 def thinned(samples: Samples) -> Samples:
     """Return evenly spread samples, as many as comparing two levels needs."""
-    return samples[spread(len(samples), COMPARED_SAMPLES)]
+    return samples[evenly_spaced_indices(len(samples), COMPARED_SAMPLES)]

@@ -19,7 +19,7 @@ from mfsindy.discovery.initialise.curves import Curve, Tabulated
 from mfsindy.discovery.initialise.gradient_matching import GradientMatching, Target
 from mfsindy.model.candidates.library import Library
 from mfsindy.model.parameters import Parameter
-from mfsindy.model.terms.evaluation import where_defined
+from mfsindy.model.terms.evaluation import zero_where_undefined
 from mfsindy.tuning import (
     MATCHING_END_TOLERANCE,
     MATCHING_EXTRA_FIELD_POINTS,
@@ -34,7 +34,7 @@ from mfsindy.tuning import (
 
 
 @dataclass(frozen=True)
-class Data:
+class SmoothedData:
     """The runs of one fidelity level, and the curves that smooth their columns."""
 
     runs: Mapping[int, Run]  # by the index that the curves know them by
@@ -58,7 +58,7 @@ class _Grid(NamedTuple):
     is_inside: Array  # (runs, steps) whether the step lies within its run
 
 
-def placeholder_choices(library: Library, data: Data) -> list[Array]:
+def placeholder_choices(library: Library, data: SmoothedData) -> list[Array]:
     """Return the sets of placeholders to try, as masks (states, terms), the largest first.
 
     The smallest has only the candidates that are forced or contain a parameter. The others add a polynomial
@@ -89,7 +89,7 @@ def placeholder_choices(library: Library, data: Data) -> list[Array]:
 class CompletedLaw:
     """A law's fixed terms and placeholders, as first-order equations in which only parameters are unknown."""
 
-    def __init__(self, library: Library, data: Data, placeholders: Array) -> None:
+    def __init__(self, library: Library, data: SmoothedData, placeholders: Array) -> None:
         """Take the mask (states, terms) of the placeholders, whose coefficients become further parameters."""
         self.library, self.data = library, data
         self.unmeasured = data.unmeasured_states(library)
@@ -139,7 +139,7 @@ class CompletedLaw:
                 continue
             columns = [k for k, x in enumerate(self.unmeasured) if variables.state_of(x) == state]
             tables = [by_run(matching.times, path[0, :, :, k]) for k in columns]  # x, and in second order x_t
-            rate = where_defined(evaluate.matrix([right_hand_side])[0, 0])
+            rate = zero_where_undefined(evaluate.matrix([right_hand_side])[0, 0])
             curves[state] = Tabulated([*tables, by_run(step_times, rate)], MATCHING_RELATIVE_ERROR)
         return curves
 
@@ -177,8 +177,10 @@ class CompletedLaw:
             return Target(expression, mean, grid.is_inside / np.sqrt(variance + least_variance))
 
         equations = zip(variables.states, self.right_hand_sides)
-        targets = [target(f, state, variables.rate) for state, f in equations if state in data.curves]
-        targets += [target(h, y, variables.value) for y, h in zip(variables.observed, self.library.outputs)]
+        targets = [target(f, state, variables.rate_orders) for state, f in equations if state in data.curves]
+        targets += [
+            target(h, y, variables.value_orders) for y, h in zip(variables.observed, self.library.outputs)
+        ]
         unknown = {*self.unmeasured, *(p.symbol for p in self.parameters)}
         return [t for t in targets if t.expression.free_symbols & unknown] or targets
 
@@ -189,7 +191,7 @@ def _predict(curve: Curve, orders: Orders, runs: Sequence[int], points: Array) -
     return np.array([[means[orders], variances[orders]] for means, variances in predictions]).swapaxes(0, 1)
 
 
-def _field_grid(data: Data, runs: Sequence[int]) -> _Grid:
+def _field_grid(data: SmoothedData, runs: Sequence[int]) -> _Grid:
     """Return random points of a field. Nothing is integrated there, so their order does not matter."""
     rng, reliable = np.random.default_rng(0), dict(zip(data.runs, data.points))
     count = MATCHING_MOST_STEPS // len(runs) + MATCHING_EXTRA_FIELD_POINTS
@@ -198,7 +200,7 @@ def _field_grid(data: Data, runs: Sequence[int]) -> _Grid:
     return _Grid(times, points, np.ones(points.shape[:2], bool))
 
 
-def _series_grid(data: Data, runs: Sequence[int], full_length: bool) -> _Grid:
+def _series_grid(data: SmoothedData, runs: Sequence[int], full_length: bool) -> _Grid:
     """Return equally many time steps for each run. A shorter run is padded beyond its end."""
     by_run = [_time_steps(data, data.runs[run]) for run in runs]
     count = max(map(len, by_run))
@@ -212,7 +214,7 @@ def _series_grid(data: Data, runs: Sequence[int], full_length: bool) -> _Grid:
     return _Grid(times, points[:, :, None], is_inside)
 
 
-def _time_steps(data: Data, run: Run) -> Array:
+def _time_steps(data: SmoothedData, run: Run) -> Array:
     """Return the ends of a run's steps: several in a length scale, and more where samples are close."""
     sampled = np.union1d(run.box[0, 0], np.concatenate([x.coords[:, 0] for x in run.states.values()]))
     if data.map_step:

@@ -18,8 +18,8 @@ import numpy as np
 from sympy import Expr, Symbol
 
 from mfsindy.data.observations import Array
-from mfsindy.model.terms.evaluation import Evaluator, slope, where_defined
-from mfsindy.model.terms.poles import crossings, fractions
+from mfsindy.model.terms.evaluation import Evaluator, partial_derivative, zero_where_undefined
+from mfsindy.model.terms.poles import crosses_pole, denominators_and_numerators
 
 _SHAPE = Symbol("")  # in no term. An evaluator takes its shape from its first symbol, so this one leads
 
@@ -106,8 +106,10 @@ class GradientMatching:
         predicted = _stack_last(evaluate, expressions)
         if not self.discrete:
             for expression in (*expressions, *self.unmeasured.values()):
-                for quotient in fractions(evaluate, [(1, expression)], frozenset(self.parameters)):
-                    predicted[crossings(quotient).any(2)] = np.nan
+                for quotient in denominators_and_numerators(
+                    evaluate, [(1, expression)], frozenset(self.parameters)
+                ):
+                    predicted[crosses_pole(quotient).any(2)] = np.nan
         return (predicted - np.dstack([target.values for target in self.targets])) * self._weights
 
     def jacobian(self, values: Array, path: Array) -> Array:
@@ -117,7 +119,7 @@ class GradientMatching:
         if self.unmeasured:
             dv_dp = self._at_steps(self._sensitivities(values, path, evaluate))
             jacobian += _evaluate_jacobian(evaluate, expressions, list(self.unmeasured)) @ dv_dp
-        return where_defined(jacobian * self._weights[..., None])
+        return zero_where_undefined(jacobian * self._weights[..., None])
 
     def _sensitivities(self, values: Array, path: Array, evaluate: Evaluator) -> Array:
         """Return S = ∂v/∂p along the path, by the recursion S ← A S + B of the linearised steps."""
@@ -162,7 +164,7 @@ class GradientMatching:
 
 def _derivatives(expressions: Sequence[Expr], symbols: Sequence[Symbol]) -> list[Expr]:
     """Return the entries of the expressions' Jacobian, row by row."""
-    return [slope(expression, x) for expression in expressions for x in symbols]
+    return [partial_derivative(expression, x) for expression in expressions for x in symbols]
 
 
 def _stack_last(evaluate: Evaluator, expressions: Sequence[Expr]) -> Array:
@@ -172,7 +174,7 @@ def _stack_last(evaluate: Evaluator, expressions: Sequence[Expr]) -> Array:
 
 def _evaluate_jacobian(evaluate: Evaluator, expressions: Sequence[Expr], symbols: Sequence[Symbol]) -> Array:
     """Return the Jacobian (..., expressions, symbols) at each point, with zero where it is undefined."""
-    entries = where_defined(_stack_last(evaluate, _derivatives(expressions, symbols)))
+    entries = zero_where_undefined(_stack_last(evaluate, _derivatives(expressions, symbols)))
     return entries.reshape(*evaluate.shape, len(expressions), len(symbols))
 
 

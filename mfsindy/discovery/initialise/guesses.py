@@ -12,17 +12,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mfsindy.data.observations import Array, spread
+from mfsindy.data.observations import Array, evenly_spaced_indices
 from mfsindy.discovery.initialise.balance import root_mean_square
-from mfsindy.discovery.initialise.completed_law import CompletedLaw, Data, placeholder_choices
+from mfsindy.discovery.initialise.completed_law import CompletedLaw, SmoothedData, placeholder_choices
 from mfsindy.discovery.initialise.curves import Curve
 from mfsindy.discovery.initialise.gradient_matching import GradientMatching
 from mfsindy.discovery.initialise.levenberg_marquardt import Minima, evaluate_at, minimise
 from mfsindy.discovery.initialise.random_starts import balance_of, draw_starts, transform_of
 from mfsindy.errors import InputError
 from mfsindy.model.candidates.library import Library
-from mfsindy.model.parameters import START, ParameterLayout
-from mfsindy.model.terms.evaluation import where_defined
+from mfsindy.model.parameters import INITIAL_STATE, ParameterLayout
+from mfsindy.model.terms.evaluation import zero_where_undefined
 from mfsindy.tuning import (
     LARGE_FRACTION,
     MATCHING_ALIKE_FRACTION,
@@ -48,11 +48,11 @@ class Guess:
     """First values of a law's nonlinear parameters, and the curves of the states that go with them."""
 
     library: Library  # whose parameters now have their typical sizes
-    numbers: Array  # the parameters' values, in the order of a `ParameterLayout`
+    parameters: Array  # the parameters' values, in the order of a `ParameterLayout`
     curves: Mapping[str, Curve]  # of every state and every observed column
 
 
-def guesses(library: Library, data: Data, rng: np.random.Generator) -> list[Guess]:
+def initial_guesses(library: Library, data: SmoothedData, rng: np.random.Generator) -> list[Guess]:
     """Return one guess or a few. With nothing unknown, it just holds the data's curves."""
     variables = library.variables
     # A column that is observed to be a state itself serves as that state's curve.
@@ -77,7 +77,7 @@ def guesses(library: Library, data: Data, rng: np.random.Generator) -> list[Gues
 def _guesses_of(law: CompletedLaw, most: int, rng: np.random.Generator) -> Iterator[Guess]:
     """Yield the guesses at the best distinct minima of one completed law."""
     runs = list(law.data.runs)
-    searched_runs = [runs[i] for i in spread(len(runs), MATCHING_MOST_RUNS)]
+    searched_runs = [runs[i] for i in evenly_spaced_indices(len(runs), MATCHING_MOST_RUNS)]
     matching = law.matching(searched_runs, full_length=False)
     minima = _search(law, matching, rng)
     if (
@@ -125,7 +125,7 @@ def _distinct_minima(law: CompletedLaw, matching: GradientMatching, minima: Mini
     if len(z) == 0:
         return []
     residuals, values = evaluate_at(matching, transform, z).residuals, transform.to_values(z)[:, 0]
-    declared = [k for k, p in enumerate(law.library.parameters) if p.role != START]
+    declared = [k for k, p in enumerate(law.library.parameters) if p.role != INITIAL_STATE]
     negatives = (values[:, declared] < 0).sum(1)
 
     def repeats(i: int, earlier: int, misfit_midway: float) -> bool:
@@ -172,7 +172,7 @@ def _refit_on_all_runs(law: CompletedLaw, matching: GradientMatching, values: Ar
 
 def _guess_at(law: CompletedLaw, matching: GradientMatching, values: Array) -> Guess:
     """Return the guess with these values (runs, parameters). The placeholders' coefficients are dropped."""
-    path = where_defined(matching.integrate(values[None]))
+    path = zero_where_undefined(matching.integrate(values[None]))
     curves = dict(law.data.curves) | law.unmeasured_curves(matching, values, path)
     # The sizes of the unmeasured states are known now, so the balance gives better ones for the parameters.
     state_sizes = dict(zip(law.unmeasured, map(root_mean_square, np.moveaxis(path, 3, 0))))

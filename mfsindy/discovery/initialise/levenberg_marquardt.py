@@ -16,7 +16,7 @@ import numpy as np
 
 from mfsindy.data.observations import Array
 from mfsindy.discovery.initialise.gradient_matching import GradientMatching
-from mfsindy.model.terms.evaluation import where_defined
+from mfsindy.model.terms.evaluation import zero_where_undefined
 from mfsindy.progress import heartbeat
 from mfsindy.tuning import (
     MATCHING_DAMPING_DECREASE,
@@ -119,12 +119,12 @@ def _normal_equations(
     jacobian = matching.jacobian(values, current.paths).reshape(sets, runs, -1, parameters)
     jacobian *= (transform.scales * np.cosh(z))[:, transform.unknown_index][:, :, None]  # dp/dz
     transposed = jacobian.swapaxes(2, 3)
-    residuals = where_defined(current.residuals).reshape(*jacobian.shape[:3], 1)
+    residuals = zero_where_undefined(current.residuals).reshape(*jacobian.shape[:3], 1)
     # Each run has its own products over the parameters. This matrix adds them up by unknown.
     selection = np.eye(z.shape[1])[transform.unknown_index]  # (runs, parameters, unknowns)
     gram = (selection.swapaxes(1, 2) @ (transposed @ jacobian) @ selection).sum(1)
     gradient = (selection.swapaxes(1, 2) @ (transposed @ residuals)).sum(1)[..., 0]
-    return where_defined(gram), where_defined(gradient)
+    return zero_where_undefined(gram), zero_where_undefined(gradient)
 
 
 def _damped_step(gram: Array, gradient: Array, damping: Array, is_held: Array) -> Array:
@@ -133,4 +133,4 @@ def _damped_step(gram: Array, gradient: Array, damping: Array, is_held: Array) -
     diagonal[is_held] = 1e30
     step = -np.linalg.solve(gram + diagonal[:, :, None] * np.eye(gram.shape[1]), gradient[..., None])[..., 0]
     step /= (np.abs(step).max(1, keepdims=True) / MATCHING_LONGEST_STEP).clip(1)
-    return where_defined(step)
+    return zero_where_undefined(step)

@@ -15,7 +15,7 @@ from mfsindy.discovery.initialise.balance import Balance, root_mean_square
 from mfsindy.discovery.initialise.completed_law import CompletedLaw
 from mfsindy.discovery.initialise.gradient_matching import GradientMatching
 from mfsindy.discovery.initialise.levenberg_marquardt import ArcsinhTransform
-from mfsindy.model.parameters import START, Parameter
+from mfsindy.model.parameters import INITIAL_STATE, Parameter
 from mfsindy.tuning import (
     BALANCE_INITIAL_STATE_WEIGHT,
     BALANCE_LEAST_RADIANS,
@@ -63,7 +63,7 @@ def transform_of(law: CompletedLaw, typical: Array, runs: int) -> ArcsinhTransfo
 
     It is centred on the user's starts, else on those sizes, and on zero for the placeholders' coefficients.
     """
-    counts = [runs if p.role == START else 1 for p in law.parameters]  # of each parameter's unknowns
+    counts = [runs if p.role == INITIAL_STATE else 1 for p in law.parameters]  # of each parameter's unknowns
     offsets = np.where(np.array(counts) > 1, np.arange(runs)[:, None], 0)
     centre = np.array([size if p.start is None else p.start for p, size in zip(law.parameters, typical)])
     centre[len(law.library.parameters) :] = 0
@@ -88,7 +88,9 @@ def draw_starts(
     transform = transform_of(law, sizes[0], len(matching.times))
 
     negative_probabilities = [
-        MATCHING_NEGATIVE_STATE_PROBABILITY if p.role == START else MATCHING_NEGATIVE_PARAMETER_PROBABILITY
+        MATCHING_NEGATIVE_STATE_PROBABILITY
+        if p.role == INITIAL_STATE
+        else MATCHING_NEGATIVE_PARAMETER_PROBABILITY
         for p in law.parameters
     ]
     is_negative = rng.uniform(size=sizes.shape) < negative_probabilities

@@ -16,7 +16,7 @@ from mfsindy.discovery.select.subsets import Projection, best_approximations
 from mfsindy.likelihood.base import Fit
 from mfsindy.likelihood.capabilities import ComparesDistantLaws
 from mfsindy.likelihood.quadratic import Quadratic, Support
-from mfsindy.model.candidates.stoichiometry import spans
+from mfsindy.model.candidates.linear_dependence import spans
 from mfsindy.tuning import (
     COLLINEAR_LAWS_COMPARED,
     EXACT_SUBSTITUTE,

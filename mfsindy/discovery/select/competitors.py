@@ -18,7 +18,7 @@ from mfsindy.discovery.select.subsets import Projection, Subsets, best_approxima
 from mfsindy.likelihood.base import Fit
 from mfsindy.likelihood.quadratic import Support
 from mfsindy.model.candidates.library import Library
-from mfsindy.model.candidates.stoichiometry import spans
+from mfsindy.model.candidates.linear_dependence import spans
 from mfsindy.tuning import (
     ABANDON_MARGIN,
     AIC_PENALTY,
@@ -183,7 +183,9 @@ def _is_same_law(search: LawSearch, best: Fit, other: Fit) -> bool:
     library, count = search.library, len(search.library.terms)
     if not all(any(i % count in library.function_forms for i in fit.support) for fit in (best, other)):
         return _have_one_span(library, best.support, other.support)
-    ours, theirs = ({(i // count, library.name(i % count)) for i in fit.support} for fit in (best, other))
+    ours, theirs = (
+        {(i // count, library.term_name(i % count)) for i in fit.support} for fit in (best, other)
+    )
     return ours == theirs or Extrapolation.of(search, best).distance(best, other) < SAME_FUNCTION_TOLERANCE
 
 

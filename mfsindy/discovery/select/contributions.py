@@ -15,7 +15,7 @@ from mfsindy.likelihood.base import Fit, Likelihood, TermSizes
 from mfsindy.likelihood.quadratic import column_norms, qr_factor, triangular_inverse
 from mfsindy.model.candidates.centring import Centring
 from mfsindy.model.candidates.library import Library
-from mfsindy.model.candidates.stoichiometry import redundant_terms
+from mfsindy.model.candidates.linear_dependence import redundant_terms
 from mfsindy.model.prior import Prior
 from mfsindy.tuning import COLLINEARITY_TOLERANCE, INSTRUMENT_ACCURACY
 

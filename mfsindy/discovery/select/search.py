@@ -21,7 +21,7 @@ from mfsindy.likelihood.base import Breakdown, Fit, Likelihood, TermSizes
 from mfsindy.likelihood.capabilities import ChoosesNoise, CountsDegreesOfFreedom, FollowsPaths
 from mfsindy.likelihood.quadratic import Quadratic, Support
 from mfsindy.model.candidates.library import Library
-from mfsindy.model.terms.evaluation import where_defined
+from mfsindy.model.terms.evaluation import zero_where_undefined
 from mfsindy.tuning import (
     ABANDON_MARGIN,
     CARRIED_FITS,
@@ -191,7 +191,7 @@ class LawSearch:
         others = tuple(i % count for i in support if i // count == equation)
         coefficients, root = fit.coefficients.copy(), self.sizes_of(fit).root
         regression = Quadratic.of(root, root[:, term] * coefficients[equation, term], 0.0)
-        coefficients[equation] += where_defined(regression.solve(others))
+        coefficients[equation] += zero_where_undefined(regression.solve(others))
         coefficients[equation, term] = 0
         return replace(fit, support=support, coefficients=coefficients)
 
@@ -243,13 +243,13 @@ class LawSearch:
         A term whose parameters are profiled out cannot be dropped in it, or they would act without it.
         """
         forced = self.prior.forced.copy()
-        forced[self.library.with_own_parameters(fit.support)] = True
+        forced[self.library.terms_with_optional_parameters(fit.support)] = True
         return Subsets(self.quadratic(fit), replace(self.prior, forced=forced))
 
     def all_subsets(self, fit: Fit) -> Iterator[Subsets]:
         """Yield `subsets`, and if that cannot drop some term, another selection that can."""
         yield self.subsets(fit)
-        if self.library.with_own_parameters(fit.support):
+        if self.library.terms_with_optional_parameters(fit.support):
             yield Subsets(self.quadratic(fit, hold_shapes=True), self.prior)
 
     def start_for(self, support: Support, quadratic: Quadratic, like: Fit) -> Fit:
@@ -304,7 +304,7 @@ class LawSearch:
     def describe(self, fit: Fit) -> str:
         """Return one line about the fit, for the debugging log."""
         equations = [
-            " ".join(f"{c:+.4g} {self.library.name(j)}" for j, c in enumerate(row) if c)
+            " ".join(f"{c:+.4g} {self.library.term_name(j)}" for j, c in enumerate(row) if c)
             for row in self.library.by_state(fit.coefficients)
         ]
         parameters = fit.values[fit.fitted_indices(self.problem)][len(fit.support) :]

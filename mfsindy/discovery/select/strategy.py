@@ -128,7 +128,7 @@ def _try_single_terms(search: LawSearch) -> None:
     library, best = search.library, search.best
     linear = np.flatnonzero(library.free & ~library.forced & (library.complexity < 2))
     for index in linear[:SINGLE_TERMS_FITTED].tolist():
-        kept = [i for i in best.support if library.forced.flat[i] or not library.same_equation(i, index)]
+        kept = [i for i in best.support if library.forced.flat[i] or not library.same_row(i, index)]
         with suppress(Breakdown):
             law = search.start_for(tuple(sorted([*kept, index])), search.quadratic(best), best).coefficients
             start = search.likelihood.initial_fit(law, best)

@@ -18,7 +18,7 @@ from mfsindy.likelihood.kalman.latent import filter_fit
 from mfsindy.likelihood.kalman.linearised import Linearised
 from mfsindy.likelihood.kalman.noise import GROWING, PROCESS
 from mfsindy.likelihood.quadratic import Quadratic, profile_out, qr_factor
-from mfsindy.model.terms.evaluation import where_defined
+from mfsindy.model.terms.evaluation import zero_where_undefined
 
 
 def library_quadratic(discretisation: Discretisation, fit: Fit, chosen: Array, refitted: Array) -> Quadratic:
@@ -50,7 +50,7 @@ def trial_quadratics(
 
     free, stoichiometry = np.flatnonzero(library.free[row]), library.stoichiometry[row]
     changed_states = np.flatnonzero(stoichiometry).tolist()
-    free_terms = where_defined(discretisation.dynamics.term_values(linearised.evaluate, free))
+    free_terms = zero_where_undefined(discretisation.dynamics.term_values(linearised.evaluate, free))
     terms = np.vstack([free_terms, columns.reshape(-1, *free_terms.shape[1:])])
     forces = np.ascontiguousarray(np.moveaxis(terms, 0, 2))
     intercepts = np.asarray(

@@ -16,7 +16,7 @@ import numpy as np
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.kalman.linearised import Linearised
 from mfsindy.likelihood.kalman.recursions import Filter
-from mfsindy.model.terms.evaluation import where_defined
+from mfsindy.model.terms.evaluation import zero_where_undefined
 
 
 def log_determinant_gradient(linearised: Linearised, kalman: Filter, impulse_variances: Array) -> Array:
@@ -38,7 +38,7 @@ def log_determinant_gradient(linearised: Linearised, kalman: Filter, impulse_var
     in_path = _gradient_in_path(linearised, kalman, in_jacobians, in_loadings)
     in_intercepts = kalman.intercept_gradient(in_path)[:, :components].ravel()
     along_columns = in_intercepts @ linearised.intercepts.reshape(nodes * components, -1)
-    return where_defined(at_fixed_path - along_columns[:-1])
+    return zero_where_undefined(at_fixed_path - along_columns[:-1])
 
 
 def _gradient_in_jacobians(linearised: Linearised, kalman: Filter, impulse_variances: Array) -> Array:
@@ -88,7 +88,9 @@ def _gradient_in_path(
     """Return the gradient in the filter's state at each node. The stages move linearly between the nodes."""
     dynamics, fractions = linearised.discretisation.dynamics, linearised.discretisation.mesh.scheme.stages
     evaluate, d = linearised.evaluate, linearised.path.shape[2]
-    in_stages = where_defined(dynamics.gradient_through_jacobians(evaluate, linearised.law, in_jacobians))
+    in_stages = zero_where_undefined(
+        dynamics.gradient_through_jacobians(evaluate, linearised.law, in_jacobians)
+    )
     gradient = np.zeros(kalman.predicted.shape[:2])
     gradient[:, :d] = fractions @ in_stages
     gradient[:-1, :d] += (1 - fractions) @ in_stages[1:]

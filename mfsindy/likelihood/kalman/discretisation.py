@@ -20,7 +20,7 @@ from mfsindy.likelihood.kalman.record import Record
 from mfsindy.likelihood.kalman.start_prior import StartPrior
 from mfsindy.likelihood.problem import Problem
 from mfsindy.likelihood.quadratic import column_norms
-from mfsindy.model.terms.evaluation import where_defined
+from mfsindy.model.terms.evaluation import zero_where_undefined
 from mfsindy.tuning import (
     KALMAN_COEFFICIENT_STEP_SCALE,
     SERIES_LEAST_CHANGE,
@@ -162,7 +162,7 @@ class Discretisation:
         """The reference's squares (nodes, 3, quantities) in the user's units, over their mean square."""
         means = self.problem.shift / self.problem.scale
         values = self.dynamics.quantities(self.reference_path, self.reference_parameters)
-        return (where_defined(values) + means) ** 2 / (1 + means**2)
+        return (zero_where_undefined(values) + means) ** 2 / (1 + means**2)
 
     @property
     def state_squares(self) -> Array:

@@ -23,7 +23,7 @@ from mfsindy.data.observations import Array
 from mfsindy.likelihood.kalman.collocation import STAGES
 from mfsindy.likelihood.kalman.mesh import Mesh
 from mfsindy.likelihood.problem import Problem
-from mfsindy.model.terms.evaluation import Evaluator, slope, where_defined
+from mfsindy.model.terms.evaluation import Evaluator, partial_derivative, zero_where_undefined
 from mfsindy.tuning import SERIES_JUMP_WIDTH, SERIES_LEAST_JUMP_WIDTH
 
 
@@ -101,13 +101,13 @@ class Dynamics:
 
     def terms_at_nodes(self, evaluate: Evaluator) -> Array:
         """Return the values (nodes, terms) of all terms, with zero where one is undefined."""
-        return where_defined(evaluate.matrix(self.terms)[:, :, -1].T)
+        return zero_where_undefined(evaluate.matrix(self.terms)[:, :, -1].T)
 
     @cached_property
     def symbolic_derivatives(self) -> list[list[tuple[int, Expr]]]:
         """For each term, the components that it depends on, each with the derivative in the user's units."""
         return [
-            [(i, slope(term, x)) for i, x in enumerate(self.symbols) if x in term.free_symbols]
+            [(i, partial_derivative(term, x)) for i, x in enumerate(self.symbols) if x in term.free_symbols]
             for term in self.terms
         ]
 
@@ -149,7 +149,7 @@ class Dynamics:
             for i, derivative in self.symbolic_derivatives[j]:
                 for k, x in enumerate(self.symbols):
                     if x in derivative.free_symbols:
-                        second = evaluate.matrix([slope(derivative, x)]).ravel()
+                        second = evaluate.matrix([partial_derivative(derivative, x)]).ravel()
                         gradient[k] += second * self.units[i] * self.units[k] * (scaled[:, j] @ weights[i])
         return gradient.T.reshape(-1, 3, len(gradient))
 
@@ -166,12 +166,12 @@ class Dynamics:
     def output_derivatives(self, evaluate: Evaluator, symbols: Sequence[Symbol]) -> Array:
         """Return the derivatives (nodes, outputs, symbols) of the outputs, in symbols in the user's units."""
         outputs, scale = self.problem.library.outputs, self.problem.scale[self.state_count :]
-        derivatives = (evaluate.matrix([slope(h, x) for h in outputs]) for x in symbols)
+        derivatives = (evaluate.matrix([partial_derivative(h, x) for h in outputs]) for x in symbols)
         return np.dstack([(values.transpose(1, 2, 0) / scale)[:, -1] for values in derivatives])
 
     def loadings(self, evaluate: Evaluator) -> Array:
         """Return the derivatives (nodes, outputs, components) of the outputs in the components."""
-        return where_defined(self.output_derivatives(evaluate, self.symbols) * self.units)
+        return zero_where_undefined(self.output_derivatives(evaluate, self.symbols) * self.units)
 
     def gradient_through_loadings(
         self, evaluate: Evaluator, weights: Array, symbols: Sequence[Symbol]
@@ -180,7 +180,9 @@ class Dynamics:
         outputs, scale = self.problem.library.outputs, self.problem.scale[self.state_count :, None]
         gradient = []
         for symbol in symbols:
-            expressions = [slope(slope(h, x), symbol) for h in outputs for x in self.symbols]
-            second = where_defined(evaluate.matrix(expressions)[:, :, -1].T.reshape(weights.shape))
+            expressions = [
+                partial_derivative(partial_derivative(h, x), symbol) for h in outputs for x in self.symbols
+            ]
+            second = zero_where_undefined(evaluate.matrix(expressions)[:, :, -1].T.reshape(weights.shape))
             gradient.append(np.sum(weights * second * self.units / scale, (1, 2)))
         return np.transpose(gradient)

@@ -14,7 +14,7 @@ from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import Fit
 from mfsindy.likelihood.estimate import SplinePiece
 from mfsindy.likelihood.kalman.linearised import Linearised
-from mfsindy.model.terms.evaluation import where_defined
+from mfsindy.model.terms.evaluation import zero_where_undefined
 from mfsindy.tuning import SERIES_KNOT_SMOOTHING_NEIGHBOURS, SERIES_SPLINE_DEGREE
 
 
@@ -29,8 +29,10 @@ def spline_pieces(
     discretisation = linearised.discretisation
     problem, mesh, dynamics = discretisation.problem, discretisation.mesh, discretisation.dynamics
     degree = 1 if problem.map_step else SERIES_SPLINE_DEGREE
-    paths = [where_defined(dynamics.quantities(linearised.path, linearised.parameters))]
-    paths += [where_defined(dynamics.quantities(fit.latent.path, fit.parameters)) for fit in competitors]
+    paths = [zero_where_undefined(dynamics.quantities(linearised.path, linearised.parameters))]
+    paths += [
+        zero_where_undefined(dynamics.quantities(fit.latent.path, fit.parameters)) for fit in competitors
+    ]
     for nodes in mesh.segment_slices:
         times = mesh.times[nodes] if problem.map_step else _smoothly_spaced(mesh.times[nodes])
         segment = np.full(len(times), mesh.segment[nodes.start])

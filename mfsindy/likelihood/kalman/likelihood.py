@@ -348,7 +348,7 @@ def bic_per_sample(problem: Problem, coefficients: Array) -> float:
     # A term that the user has written with parameters counts by those. Any other with parameters counts two.
     is_written = library.has_parameter[:, library.is_required_parameter].any(1)
     k = np.count_nonzero(coefficients[:, ~is_written]) + discretisation.required_parameter_count
-    k += len(library.with_own_parameters(library.support(coefficients)))
+    k += len(library.terms_with_optional_parameters(library.support(coefficients)))
     samples = discretisation.record.samples
     total = fit.deviance + np.log(samples.count).sum() + k * np.log(len(samples))
     return float(total / len(samples) - 1)

@@ -27,8 +27,8 @@ from mfsindy.likelihood.kalman.discretisation import Discretisation
 from mfsindy.likelihood.kalman.responses import Responses
 from mfsindy.likelihood.kalman.sensitivities import Sensitivities
 from mfsindy.model.candidates.library import Library
-from mfsindy.model.terms.evaluation import Evaluator, where_defined
-from mfsindy.model.terms.poles import crossings, fractions
+from mfsindy.model.terms.evaluation import Evaluator, zero_where_undefined
+from mfsindy.model.terms.poles import crosses_pole, denominators_and_numerators
 from mfsindy.tuning import KALMAN_PARAMETER_STEP_SCALE
 
 NO_VALUES = np.zeros(0, int)
@@ -143,8 +143,8 @@ class Linearised:
         is_same_run = np.diff(np.repeat(self.discretisation.mesh.run, 3)) == 0  # as the next stage
         for coefficients in self.law:
             right_side = [(coefficients[j], terms[j]) for j in np.flatnonzero(coefficients)]
-            for fraction in fractions(self.evaluate, right_side, symbols):
-                if (crossings(fraction.reshape(2, -1)) & is_same_run).any():
+            for fraction in denominators_and_numerators(self.evaluate, right_side, symbols):
+                if (crosses_pole(fraction.reshape(2, -1)) & is_same_run).any():
                     return True
         return False
 
@@ -221,7 +221,7 @@ class LawEntries:
         self._components = dynamics.first_driven + self.states
         self._component_count = len(dynamics.units)
         distinct, self._impulse_column = np.unique(self.terms, return_inverse=True)
-        values = where_defined(dynamics.term_values(evaluate, distinct)).transpose(1, 2, 0)
+        values = zero_where_undefined(dynamics.term_values(evaluate, distinct)).transpose(1, 2, 0)
         self._impulses = np.ascontiguousarray(discretisation.mesh.lengths[:, None, None] * values)
 
     def fill_intercepts(self, responses: Responses, intercepts: Array) -> None:

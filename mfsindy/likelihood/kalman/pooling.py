@@ -11,7 +11,7 @@ import numpy as np
 
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import Fit
-from mfsindy.likelihood.calibration import miscalibrated
+from mfsindy.likelihood.calibration import with_perturbed_calibrations
 from mfsindy.likelihood.kalman import noise_selection
 from mfsindy.likelihood.kalman.discretisation import Discretisation
 from mfsindy.likelihood.kalman.filtered import Filtered
@@ -53,7 +53,7 @@ def calibration_errors(discretisation: Discretisation, fit: Fit) -> list[Array]:
     if not problem.sharing.pooled:
         return []
     errors = []
-    for levels in miscalibrated(problem.lower_levels):
+    for levels in with_perturbed_calibrations(problem.lower_levels):
         perturbed = replace(discretisation, record=tabulate(problem.with_levels(levels)))
         refitted = maximise(perturbed, fit, KALMAN_CALIBRATION_FIT_STEPS)
         errors.append((refitted.values - fit.values)[fit.fitted_indices(problem)])

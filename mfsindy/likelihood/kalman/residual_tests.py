@@ -60,7 +60,7 @@ def summarise(filtered: Filtered) -> Residuals:
     summary = ResidualSummary(
         residual_fractions(filtered, logdet_gradient),
         Statistic(size, float(np.clip(remaining, INSTRUMENT_ACCURACY, SMALL_FRACTION))),
-        autocorrelation=ljung_box(filtered),
+        autocorrelation=box_pierce(filtered),
         noise_driven=_noise_driven_fraction(filtered, logdet_gradient),
     )
     return Residuals(summary, sinusoid is not None)
@@ -105,7 +105,7 @@ def longest_correlation_time(filtered: Filtered) -> float:
 # --- Autocorrelation ---
 
 
-def ljung_box(filtered: Filtered) -> Statistic:
+def box_pierce(filtered: Filtered) -> Statistic:
     """Return the test for autocorrelated innovations, n Σ r², for the quantity where that is largest.
 
     This is the form for large n, due to Box and Pierce (1970).

@@ -13,7 +13,7 @@ import numpy as np
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.kalman.discretisation import Discretisation
 from mfsindy.likelihood.kalman.responses import Responses
-from mfsindy.model.terms.evaluation import Evaluator, slope, where_defined
+from mfsindy.model.terms.evaluation import Evaluator, partial_derivative, zero_where_undefined
 
 
 class Sensitivities:
@@ -41,7 +41,9 @@ class Sensitivities:
         self._pairs = np.argwhere(problem.library.has_parameter[:, distinct] & is_in_law).tolist()
         self._impulses = np.zeros((len(mesh), 3, len(dynamics.units), len(distinct)))
         for j, k in self._pairs:
-            derivative = where_defined(evaluate.matrix([slope(dynamics.terms[j], self._symbols[k])])[0])
+            derivative = zero_where_undefined(
+                evaluate.matrix([partial_derivative(dynamics.terms[j], self._symbols[k])])[0]
+            )
             self._impulses[:, :, dynamics.first_driven :, k] += (
                 derivative[:, :, None] * self._scaled_law[:, j]
             )
@@ -57,7 +59,7 @@ class Sensitivities:
 
     def output_derivatives(self) -> Array:
         """Return the derivatives (nodes, outputs, fitted) of the outputs, at fixed states."""
-        by_symbol = where_defined(self._dynamics.output_derivatives(self._evaluate, self._symbols))
+        by_symbol = zero_where_undefined(self._dynamics.output_derivatives(self._evaluate, self._symbols))
         return by_symbol[:, :, self._symbol_index] * self._applies[:, None]
 
     def impulses_of_step(self, step: Array, nodes: slice) -> Array:
@@ -75,9 +77,9 @@ class Sensitivities:
         dynamics, by_symbol = self._dynamics, np.zeros((len(self._applies), len(self._symbols)))
         for j, k in self._pairs:
             for i, derivative in dynamics.symbolic_derivatives[j]:
-                second = self._evaluate(slope(derivative, self._symbols[k]))
+                second = self._evaluate(partial_derivative(derivative, self._symbols[k]))
                 term_weights = (self._scaled_law[:, j] @ weights[i]).reshape(-1, 3)
-                by_symbol[:, k] += dynamics.units[i] * where_defined(second * term_weights).sum(1)
+                by_symbol[:, k] += dynamics.units[i] * zero_where_undefined(second * term_weights).sum(1)
         return self._sum_over_nodes(by_symbol)
 
     def _sum_over_nodes(self, by_symbol: Array) -> Array:

@@ -22,7 +22,7 @@ from mfsindy.likelihood.kalman.dynamics import Dynamics
 from mfsindy.likelihood.kalman.record import Segment
 from mfsindy.likelihood.problem import Problem
 from mfsindy.model.measurement.sharing import CONDITIONS
-from mfsindy.model.terms.evaluation import Evaluator, slope
+from mfsindy.model.terms.evaluation import Evaluator, partial_derivative
 from mfsindy.tuning import KALMAN_FREE_START_VARIANCE, KALMAN_STATED_START_VARIANCE
 
 
@@ -45,7 +45,9 @@ class StartPrior:
 
     def mean_derivatives(self, parameters: Array, symbol: Symbol) -> Array:
         """Return the derivatives of the means in one nonlinear parameter."""
-        derivatives = self._evaluate([slope(x, symbol) for x in self._stated_expressions], parameters)
+        derivatives = self._evaluate(
+            [partial_derivative(x, symbol) for x in self._stated_expressions], parameters
+        )
         return self._is_stated * derivatives / self.dynamics.units
 
     @cached_property
@@ -70,7 +72,7 @@ class StartPrior:
         return [
             i
             for i, segment in enumerate(self.segments)
-            if segment.run in conditions and segment.times[0] == conditions[segment.run].begin
+            if segment.run in conditions and segment.times[0] == conditions[segment.run].initial_time
         ]
 
     @cached_property
@@ -82,8 +84,10 @@ class StartPrior:
         for i, component in itertools.product(self._tied_segments, range(len(dynamics.units))):
             conditions, unit = problem.conditions[self.segments[i].run], dynamics.units[component]
             order, state = divmod(component, dynamics.state_count)
-            trace = conditions.trace(Face(0, conditions.begin, state, order))
-            mean, covariance = trace(trace.points, problem.sharing.discrepancy or 0.0, problem.length_scales)
+            initial = conditions.values_on(Face(0, conditions.initial_time, state, order))
+            mean, covariance = initial.prior(
+                initial.points, problem.sharing.discrepancy or 0.0, problem.length_scales
+            )
             means[i, component] = (mean[0] - dynamics.shift[component]) / unit
             variances[i, component] = covariance[0, 0] / unit**2
         return means, variances

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mfsindy.data.observations import Array, spread
+from mfsindy.data.observations import Array, evenly_spaced_indices
 from mfsindy.likelihood.base import Fit
 from mfsindy.likelihood.estimate import SplinePiece
 from mfsindy.likelihood.kalman import fitted_path, noise_selection, refinement, residual_tests, uncertainty
@@ -57,7 +57,7 @@ def split_into_windows(record: Record, components: int) -> tuple[Record, list[Re
         return record, []
     record = record.cut(most_times // SERIES_WINDOWS_IN_MEMORY)
     sizes = np.array([len(segment.times) for segment in record.segments])
-    in_memory = spread(len(sizes), round(most_times / sizes.mean()))
+    in_memory = evenly_spaced_indices(len(sizes), round(most_times / sizes.mean()))
     streamed = np.delete(np.arange(len(sizes)), in_memory)
     groups = np.array_split(streamed, int(np.ceil(sizes[streamed].sum() / most_times)))
     log.info("Windows of the joint fit: %d in memory, %d streamed.", len(in_memory), len(streamed))

@@ -10,7 +10,7 @@ import numpy as np
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.kalman import refinement
 from mfsindy.likelihood.kalman.filtered import Filtered
-from mfsindy.likelihood.kalman.residual_tests import ljung_box
+from mfsindy.likelihood.kalman.residual_tests import box_pierce
 from mfsindy.tuning import UNDETERMINED_ERROR
 
 
@@ -57,7 +57,7 @@ def _autocorrelation_factors(filtered: Filtered) -> Array:
     batches of √n successive samples.
     """
     root = filtered.covariance_root
-    if not ljung_box(filtered).is_significant:
+    if not box_pierce(filtered).is_significant:
         return np.ones(len(root))
     terms = filtered.whitened[:, :-1] @ root * filtered.whitened[:, -1:]
     batches = np.add.reduceat(terms - terms.mean(0), np.arange(0, len(terms), round(len(terms) ** 0.5)))

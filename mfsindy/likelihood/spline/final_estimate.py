@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from mfsindy.data.observations import Array
-from mfsindy.likelihood.calibration import miscalibrated
+from mfsindy.likelihood.calibration import with_perturbed_calibrations
 from mfsindy.likelihood.estimate import Estimate, SplinePiece, split_draws, split_undetermined
 from mfsindy.likelihood.quadratic import gram_root, triangular_inverse
 from mfsindy.likelihood.spline.gauss_newton import minimise
@@ -113,7 +113,7 @@ def _calibration_errors(objective: Objective, best: SplineFit) -> Iterator[Array
     """Yield how the fitted values move when a pooled level's scale or offset is off by one standard error."""
     if not objective.weights.sharing.pooled:
         return
-    for lower_levels in miscalibrated(objective.problem.lower_levels):
+    for lower_levels in with_perturbed_calibrations(objective.problem.lower_levels):
         problem = objective.problem.with_levels(lower_levels)
         patches = [Patch(problem, patch.mesh.region) for patch in objective.patches]
         moved = minimise(replace(objective, patches=patches), best, steps=SPLINE_CALIBRATION_STEPS)

@@ -24,7 +24,7 @@ from sympy import Expr
 from mfsindy.data.observations import Array, Orders
 from mfsindy.likelihood.spline import banded
 from mfsindy.likelihood.spline.patch import Patch, Weights
-from mfsindy.model.terms.evaluation import Evaluator, slope, where_defined
+from mfsindy.model.terms.evaluation import Evaluator, partial_derivative, zero_where_undefined
 
 _CHUNK = 64  # columns of A that are multiplied by Jᵀ at a time
 
@@ -60,7 +60,7 @@ class Linearisation:
         used_terms = [self._library.terms[j] for j in self._used]
         self._evaluator = self._evaluator_for(used_terms)
         self._residual_weights = weights.penalty_weight[:, None] * patch.root_volumes
-        self.rate = self._derivative(self._library.variables.rate)  # (equations, Gauss points)
+        self.rate = self._derivative(self._library.variables.rate_orders)  # (equations, Gauss points)
         with np.errstate(all="ignore"):
             law = coefficients[:, self._used] @ self._evaluator.matrix(used_terms)
             self.residual = self._residual_weights * (self.rate - law)
@@ -115,7 +115,7 @@ class Linearisation:
         """Return these terms of the library, as (terms, Gauss points), with zero where one is undefined."""
         terms = [self._library.terms[j] for j in indices]
         evaluator = self._evaluator if np.isin(indices, self._used).all() else self._evaluator_for(terms)
-        return where_defined(evaluator.matrix(terms))
+        return zero_where_undefined(evaluator.matrix(terms))
 
     def value_jacobian(self, chosen: Array) -> ValueJacobian:
         """Return Aᵀ for the values with these indices, of which the coefficients come first."""
@@ -137,8 +137,10 @@ class Linearisation:
     def _law_slope(self, parameter: int) -> Array:
         """Return ∂(Φc)/∂p for one nonlinear parameter, as (equations, Gauss points)."""
         symbol = self._library.parameters[parameter].symbol
-        slopes = self._evaluator.matrix([slope(self._library.terms[j], symbol) for j in self._used])
-        return self.coefficients[:, self._used] @ where_defined(slopes)
+        slopes = self._evaluator.matrix(
+            [partial_derivative(self._library.terms[j], symbol) for j in self._used]
+        )
+        return self.coefficients[:, self._used] @ zero_where_undefined(slopes)
 
     @cached_property
     def _residual_slopes(self) -> dict[Orders, Array]:
@@ -147,14 +149,14 @@ class Linearisation:
         J is the sum over α of these slopes times the derivative α of the spline basis.
         """
         points, states = len(self.patch.root_volumes), self.patch.state_count
-        slopes = {self._library.variables.rate: np.tile(np.eye(states)[:, :, None], points)}
+        slopes = {self._library.variables.rate_orders: np.tile(np.eye(states)[:, :, None], points)}
         for j in self._used:
             term = self._library.terms[j]
             for symbol in sorted(term.free_symbols & self._library.features.keys(), key=str):
                 state, orders = self._library.features[symbol]
                 if orders not in slopes:
                     slopes[orders] = np.zeros((states, states, points))
-                term_slope = self._evaluator(slope(term, symbol))
+                term_slope = self._evaluator(partial_derivative(term, symbol))
                 slopes[orders][:, state] -= self.coefficients[:, j, None] * term_slope
         weights = self._residual_weights[:, None] * self.patch.problem.scale[:, None]
         return {

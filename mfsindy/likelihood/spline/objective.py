@@ -60,11 +60,11 @@ class StreamedCost:
     linear: Array
     centre: Array  # the law's values at which the patches were fitted
     equation_penalties: Array  # (equations,) at those values
-    into_basis: Array  # takes a change of the values to Δ, which is in the basis of centred terms
+    inverse_basis: Array  # takes a change of the values to Δ, which is in the basis of centred terms
 
     def step_to(self, values: Array) -> Array:
         """Return the step Δ from the centre to these values."""
-        return self.into_basis @ (values - self.centre)
+        return self.inverse_basis @ (values - self.centre)
 
     def __call__(self, values: Array) -> float:
         """Return the cost at these values, less that at the centre."""
@@ -222,7 +222,7 @@ class Objective:
         constant = sum(patch.constant for patch in by_patch)
         if self.streamed is not None:
             streamed, values = self.streamed, linearisations[0].values
-            embedding = streamed.into_basis[:, chosen] @ self.problem.centring.basis(chosen)
+            embedding = streamed.inverse_basis[:, chosen] @ self.problem.centring.basis(chosen)
             gram = gram + embedding.T @ streamed.gram @ embedding
             linear = linear + embedding.T @ (streamed.linear - streamed.gram @ streamed.step_to(values))
             constant += streamed(values)
@@ -262,7 +262,7 @@ class Objective:
         rows = profile_out(np.column_stack([upper, target]), len(chosen))
         # From steps in the centred basis to the coefficients themselves.
         root = np.zeros((len(chosen), fit.coefficients.size))
-        root[:, chosen] = rows[:, :-1] @ self.problem.centring.into_basis(chosen)
+        root[:, chosen] = rows[:, :-1] @ self.problem.centring.inverse_basis(chosen)
         at_fit = root @ (fit.coefficients - self.library.fixed).ravel()
         least_cost = reduction.constant - float(target @ target)
         return Quadratic.of(root, rows[:, -1] + at_fit, least_cost, self.to_deviance)
@@ -287,4 +287,4 @@ class Objective:
         peaks = np.max([np.abs(rows).max(1) for rows in by_patch], 0).clip(1e-300)[:, None]
         scaled = (rows / peaks for rows in by_patch)
         gram = np.sum([rows @ rows.T for rows in scaled], 0) / self.volume
-        return TermSizes((gram_root(gram) * peaks.T) @ centring.into_basis(all_terms), rates.clip(1e-300))
+        return TermSizes((gram_root(gram) * peaks.T) @ centring.inverse_basis(all_terms), rates.clip(1e-300))

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mfsindy.data.observations import Array, spread
+from mfsindy.data.observations import Array, evenly_spaced_indices
 from mfsindy.likelihood.base import Breakdown
 from mfsindy.likelihood.spline.field_problem import FieldProblem
 from mfsindy.likelihood.spline.mesh import Region
@@ -94,7 +94,7 @@ def _choose_in_memory(problem: FieldProblem, regions: Sequence[Region], budget: 
     ranking = np.argsort(-variances.round(SPLINE_VARIANCE_DECIMALS), kind="stable")
     candidate_count = max(count, len(regions) // SPLINE_CANDIDATE_PATCH_DIVISORS[problem.axis_count])
     candidates = np.sort(ranking[:candidate_count])
-    chosen = set(candidates[spread(len(candidates), count)].tolist())
+    chosen = set(candidates[evenly_spaced_indices(len(candidates), count)].tolist())
     in_memory = [regions[i] for i in sorted(chosen)]
     streamed = [regions[i] for i in ranking if i not in chosen]
     most_streamed = int(SPLINE_STREAMED_WORK / mean_work)

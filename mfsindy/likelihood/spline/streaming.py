@@ -64,8 +64,8 @@ def stream(
         no_steps = np.zeros((size, SPLINE_STREAMED_DRAWS))
         draws = reduction.by_patch[0].field_draws(no_steps, np.ones(SPLINE_STREAMED_DRAWS), rng)
         pieces.append(piece_of(linearisation.patch, linearisation.field, draws))
-    into_basis = problem.centring.into_basis(np.arange(size))
-    cost = StreamedCost(gram, linear, fit.values, equation_penalties, into_basis)
+    inverse_basis = problem.centring.inverse_basis(np.arange(size))
+    cost = StreamedCost(gram, linear, fit.values, equation_penalties, inverse_basis)
     return StreamedPatches(fit.support, cost, pieces, comparisons)
 
 

@@ -36,8 +36,10 @@ class SumOfSquares:
         if grid is not None:
             bases = [axis.basis(grid.axes[a]) for a, axis in zip(mesh.axis_order, mesh.axes)]
             products = [mesh.axes[i].products(basis, basis, upper=i == 0) for i, basis in enumerate(bases)]
-            mesh.add_stencil(band, along_axes(products, grid.total(weights).transpose(mesh.axis_order)))
-            totals = grid.total(weights * samples.values).transpose(mesh.axis_order)
+            mesh.add_stencil(
+                band, along_axes(products, grid.sum_at_nodes(weights).transpose(mesh.axis_order))
+            )
+            totals = grid.sum_at_nodes(weights * samples.values).transpose(mesh.axis_order)
             linear += along_axes([basis.T for basis in bases], totals)[0]
         else:
             step = _CHUNK // (mesh.degree + 1) ** len(mesh.axes)

@@ -76,7 +76,7 @@ def _tied_faces(
     bounded_axes = [axis for axis in range(1, problem.axis_count) if axis not in periodic_axes]
     for state in range(problem.state_count):
         for order in range(problem.library.variables.time_order):
-            yield Face(0, conditions.begin, state, order), sharing.discrepancy
+            yield Face(0, conditions.initial_time, state, order), sharing.discrepancy
         for axis, side in itertools.product(bounded_axes, (0, 1)):
             position = conditions.box[side, axis]
             is_wall = sharing.boundary in ("walls", "periodic") and conditions.is_insulated(axis, position)
@@ -95,7 +95,7 @@ def _prior_on_face(
         bases.append(axis.basis(line, order))
     points = mesh.grid(lines)
     covered = np.flatnonzero(conditions.covers(points))
-    mean, covariance = conditions.trace(face)(points[covered], discrepancy, problem.length_scales)
+    mean, covariance = conditions.values_on(face).prior(points[covered], discrepancy, problem.length_scales)
     if face.axis == 0:
         root = solve_triangular(cholesky(covariance, lower=True), np.eye(len(covered)), lower=True)
         precision = root.T @ root

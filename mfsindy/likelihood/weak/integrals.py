@@ -20,7 +20,7 @@ from sympy import Expr, Symbol
 
 from mfsindy.data.observations import Array, Orders
 from mfsindy.likelihood.weak.tiles import Tile
-from mfsindy.model.terms.evaluation import Evaluator, slope, where_defined
+from mfsindy.model.terms.evaluation import Evaluator, partial_derivative, zero_where_undefined
 from mfsindy.model.terms.operators import conservation_form
 from mfsindy.model.terms.variables import Variables
 
@@ -62,10 +62,12 @@ class TermIntegrals:
             orders: self._on_samples(_unbiased(flux, *self._columns)) for orders, flux in fluxes.items()
         }
         if rest != 0:
-            no_derivative = self.variables.value
+            no_derivative = self.variables.value_orders
             field = fields.get(no_derivative, 0.0) + self._on_smooth(rest)
             for symbol, column, orders in self._noisy_symbols(rest):
-                field = field + self._on_smooth(slope(rest, symbol)) * self._deviation(symbol, column, orders)
+                field = field + self._on_smooth(partial_derivative(rest, symbol)) * self._deviation(
+                    symbol, column, orders
+                )
             fields[no_derivative] = field
         return np.sum([self.tile.integrate(f, orders, coarse=coarse) for orders, f in fields.items()], 0)
 
@@ -74,7 +76,7 @@ class TermIntegrals:
         fluxes, rest = conservation_form(term, self.variables)
         parts = list(fluxes.items())
         if rest != 0:
-            parts.append((self.variables.value, rest))
+            parts.append((self.variables.value_orders, rest))
         return np.sum([self.tile.integrate(self._on_smooth(part), orders) for orders, part in parts], 0)
 
     def sensitivities(self, coefficients: Mapping[Expr, float]) -> Sensitivities:
@@ -91,9 +93,9 @@ class TermIntegrals:
         fluxes, rest = conservation_form(term, self.variables)
         for orders, flux in fluxes.items():
             for symbol, column, _ in self._noisy_symbols(flux):
-                yield (orders, column), self._on_smooth(slope(flux, symbol))
+                yield (orders, column), self._on_smooth(partial_derivative(flux, symbol))
         for symbol, column, orders in self._noisy_symbols(rest):
-            factor = self._on_smooth(slope(rest, symbol))
+            factor = self._on_smooth(partial_derivative(rest, symbol))
             # Leibniz's rule takes the derivative outside the product:
             # f ∂^α ε = Σ_β (-1)^|α - β| binomial(α, β) ∂^β(ε ∂^(α - β) f).
             for outer in itertools.product(*(range(n + 1) for n in orders)):
@@ -105,7 +107,7 @@ class TermIntegrals:
         """Yield each symbol of a term that is a column or its derivative, with that column and the orders."""
         for symbol in sorted(term.free_symbols, key=str):
             if symbol in self._columns:
-                yield symbol, self._columns.index(symbol), self.variables.value
+                yield symbol, self._columns.index(symbol), self.variables.value_orders
             elif (feature := self.variables.feature(symbol.name)) is not None:
                 yield symbol, *feature
 
@@ -114,9 +116,9 @@ class TermIntegrals:
         for symbol, column, orders in self._noisy_symbols(term):
             if symbol not in self._smooth_values:
                 self._smooth_values[symbol] = np.asarray(self.tile.differentiate(self.smooth[column], orders))
-                self._smooth_evaluator.learn(symbol, self._smooth_values[symbol])
+                self._smooth_evaluator.add_symbol(symbol, self._smooth_values[symbol])
         values = self._smooth_evaluator(term)
-        return where_defined(values) if isinstance(values, np.ndarray) else values
+        return zero_where_undefined(values) if isinstance(values, np.ndarray) else values
 
     def _on_samples(self, polynomial: Expr) -> Array | float:
         """Return a polynomial of the columns and their variances. The smoothed field fills any gaps."""

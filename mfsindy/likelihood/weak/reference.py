@@ -14,7 +14,7 @@ from sympy import Expr, Symbol
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import Fit
 from mfsindy.likelihood.problem import Problem
-from mfsindy.model.terms.evaluation import Evaluator, slope
+from mfsindy.model.terms.evaluation import Evaluator, partial_derivative
 from mfsindy.tuning import WEAK_POLE_HALVINGS
 
 
@@ -44,7 +44,9 @@ class Reference:
         library = self.problem.library
         indices = np.flatnonzero(library.has_parameter[:, parameter] & self.fit.coefficients.any(0)).tolist()
         symbol = library.parameters[parameter].symbol
-        return {j: slope(library.terms[j], symbol).xreplace(self._parameter_values) for j in indices}
+        return {
+            j: partial_derivative(library.terms[j], symbol).xreplace(self._parameter_values) for j in indices
+        }
 
     def move_off_poles(self, parameters: Array) -> Array:
         """Return the parameters, moved towards this law's until they are off any pole, as K = 0 is of u/K."""

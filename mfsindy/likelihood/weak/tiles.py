@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 from sympy import Symbol
 
-from mfsindy.data.grids import grid_of, is_same
+from mfsindy.data.grids import grid_of, have_same_nodes
 from mfsindy.data.interpolation import interpolant
 from mfsindy.data.observations import Array, Grid, Orders, Samples, grid_points
 from mfsindy.likelihood.problem import Problem
@@ -180,7 +180,7 @@ def _columns(problem: Problem, index: int, grid: Grid) -> Iterator[tuple[Array, 
             )
     for name in variables.inputs:
         samples = run.inputs[name]
-        if samples.grid is not None and samples.grid.complete and is_same(grid, samples.grid):
+        if samples.grid is not None and samples.grid.complete and have_same_nodes(grid, samples.grid):
             values = samples.values
         else:
             hold = "held" if name in problem.held_inputs else None

@@ -16,7 +16,7 @@ import sympy
 from sympy import Expr, Symbol
 
 from mfsindy.data.observations import Array
-from mfsindy.errors import InputError, choices
+from mfsindy.errors import InputError, describe_choices
 from mfsindy.model.candidates.library import Library
 from mfsindy.model.parameters import Parameter
 from mfsindy.model.terms.complexity import complexity_of
@@ -170,7 +170,7 @@ def _parse_rule(text: str, written: Written) -> _Rule:
     for names in (variables.lhs, variables.states):
         if equation in names:
             return _Rule(names.index(equation), _parse_candidate(term, written))
-    raise InputError(f"{text!r} names no equation. {choices(equation, variables.lhs)}")
+    raise InputError(f"{text!r} names no equation. {describe_choices(equation, variables.lhs)}")
 
 
 def _parse_fixed_rule(text: str, written: Written) -> _Rule:
@@ -244,7 +244,7 @@ def _apply_rules(
     free, forced, fixed = free.copy(), np.zeros(free.shape, bool), np.zeros(free.shape)
     for rows, term, _ in exclude:
         if term not in terms:
-            hint = choices(str(term), map(str, terms))
+            hint = describe_choices(str(term), map(str, terms))
             raise InputError(f"Cannot exclude {term}: it is no candidate. {hint}")
         free[rows, terms.index(term)] = False
     for rows, term, _ in force:
@@ -269,7 +269,7 @@ def monomials(symbols: Sequence[Expr], degree: int) -> list[Expr]:
     return [sympy.Mul(*factors) for factors in itertools.chain(*products)]
 
 
-def plain_symbols(variables: Variables) -> list[Symbol]:
+def monomial_variables(variables: Variables) -> list[Symbol]:
     """Return the variables of the monomials: the states, the inputs and a second-order ODE's velocities."""
     symbols = [Symbol(name) for name in variables.states + variables.inputs]
     if variables.time_order == 2 and len(variables.axes) == 1:
@@ -280,7 +280,7 @@ def plain_symbols(variables: Variables) -> list[Symbol]:
 def _standard_terms(variables: Variables, settings: LibrarySettings) -> list[Expr]:
     """Return the monomials, a PDE's terms with derivatives, and the harmonics."""
     coordinates = [_coordinate(name, variables) for name in settings.explicit]
-    symbols = plain_symbols(variables) + coordinates
+    symbols = monomial_variables(variables) + coordinates
     harmonics = [
         sinusoid(k * Symbol(name))
         for name in (*variables.states, *map(str, coordinates))
@@ -302,7 +302,9 @@ def _coordinate(name: str, variables: Variables) -> Symbol:
     """Return the coordinate that an entry of --explicit names."""
     symbol = variables.resolve(name)
     if symbol is None or symbol.name not in variables.axes:
-        raise InputError(f"--explicit takes coordinates, not {name!r}. {choices(name, variables.axes)}")
+        raise InputError(
+            f"--explicit takes coordinates, not {name!r}. {describe_choices(name, variables.axes)}"
+        )
     return symbol
 
 
@@ -319,7 +321,7 @@ def _field_velocities(variables: Variables) -> list[Symbol]:
     """Return u_t for each state of a PDE of the second order in time, and else nothing."""
     if variables.time_order == 1 or len(variables.axes) == 1:
         return []
-    return [variables.symbol((i, variables.in_time(1))) for i in range(len(variables.states))]
+    return [variables.symbol((i, variables.time_orders(1))) for i in range(len(variables.states))]
 
 
 def _space_derivatives(variables: Variables, order: int) -> list[Symbol]:

@@ -71,7 +71,7 @@ class Centring:
         basis = self.centred[np.ix_(terms, terms)] * (rows[:, None] == rows)
         return np.where(np.outer(is_coefficient, is_coefficient), basis, np.eye(len(indices)))
 
-    def into_basis(self, indices: Array) -> Array:
+    def inverse_basis(self, indices: Array) -> Array:
         """Return the inverse of `basis`, which takes those values to their coordinates in it."""
         return _unit_triangular_inverse(self.basis(indices))
 

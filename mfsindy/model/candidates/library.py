@@ -81,7 +81,7 @@ class Library:
         """Return the flat indices of the free coefficients that are forced or not zero."""
         return tuple(np.flatnonzero(self.free & ((coefficients != 0) | self.forced)).tolist())
 
-    def same_equation(self, one: int, other: int) -> bool:
+    def same_row(self, one: int, other: int) -> bool:
         """Return whether two flat indices are in the same row."""
         return one // len(self.terms) == other // len(self.terms)
 
@@ -124,7 +124,7 @@ class Library:
         terms = np.array(support, int) % len(self.terms)
         return np.flatnonzero(self.is_required_parameter | self.has_parameter[terms].any(0))
 
-    def with_own_parameters(self, support: Sequence[int]) -> list[int]:
+    def terms_with_optional_parameters(self, support: Sequence[int]) -> list[int]:
         """Return the flat indices in the support whose terms have a parameter that not every law has."""
         return [
             i
@@ -153,7 +153,7 @@ class Library:
         tables = []
         for term in self.terms:
             orders = [self.features[symbol][1] for symbol in term.free_symbols & self.features.keys()]
-            tables.append(np.array([self.variables.value, *orders])[:, 1:])
+            tables.append(np.array([self.variables.value_orders, *orders])[:, 1:])
         return tables
 
     @cached_property
@@ -169,7 +169,7 @@ class Library:
     @property
     def highest_orders(self) -> Orders:
         """The order of the highest derivative along each axis, on either side of the equations."""
-        orders = [self.variables.rate, *(orders for _, orders in self.features.values())]
+        orders = [self.variables.rate_orders, *(orders for _, orders in self.features.values())]
         return tuple(map(max, zip(*orders)))
 
     @cached_property
@@ -181,7 +181,7 @@ class Library:
         variables = self.variables
         if len(variables.axes) > 1:
             return np.zeros((len(self.stoichiometry), len(self.terms)), bool)
-        orders = variables.in_time(variables.time_order - 1)
+        orders = variables.time_orders(variables.time_order - 1)
         symbols = [variables.symbol((i, orders)) for i in range(len(variables.states))]
         by_state = np.array([[term == symbol for term in self.terms] for symbol in symbols])
         return (self.stoichiometry != 0) @ by_state
@@ -203,7 +203,7 @@ class Library:
         distinct = dict.fromkeys(summand for factors in self.summands for summand in factors)
         return np.array([[factors.get(summand, 0.0) for summand in distinct] for factors in self.summands])
 
-    def name(self, term: int) -> str:
+    def term_name(self, term: int) -> str:
         """Return the term with this index as text. An added function has letters for its parameters."""
         text = str(self.function_forms.get(term, self.terms[term]))
         return readable(text.replace(" of", ""))  # the letters are named "K of" and so on; see `families`

@@ -9,7 +9,7 @@ from itertools import count
 
 from sympy import Add, Expr, Symbol, sign
 
-from mfsindy.model.candidates.building import monomials, plain_symbols
+from mfsindy.model.candidates.building import monomial_variables, monomials
 from mfsindy.model.candidates.library import Library
 from mfsindy.model.terms.operators import conservation_form, derivative, laplacian
 from mfsindy.model.terms.variables import Variables
@@ -18,7 +18,7 @@ from mfsindy.tuning import MOST_TESTED_MONOMIALS, TESTED_DIFFUSIVITY_POWERS, TES
 
 def lack_of_fit_terms(library: Library) -> list[Expr]:
     """Return the terms to test: higher powers, signs, nonlinear or varying fluxes, and the coordinates."""
-    variables, symbols = library.variables, plain_symbols(library.variables)
+    variables, symbols = library.variables, monomial_variables(library.variables)
     # The degree up to which every power is there. One high power that the user has added does not raise it.
     degree = next(k for k in count() if any(x ** (k + 1) not in library.terms for x in symbols))
     terms = [x ** (degree + k) for x in symbols for k in TESTED_FURTHER_POWERS]

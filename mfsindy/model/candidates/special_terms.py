@@ -52,8 +52,8 @@ class VaryingCoefficient:
     equation: int
     term: Expr
     gradient: tuple[Symbol, ...]  # ∇u for a diffusivity inside the flux, and else empty
-    places: tuple[Expr, ...]  # z: for each space axis, a linear function of its coordinate
-    orders: tuple[Orders, ...]  # the degrees k of the series, without the constant's
+    scaled_coordinates: tuple[Expr, ...]  # z: for each space axis, a linear function of its coordinate
+    degrees: tuple[Orders, ...]  # the degrees k of the series, without the constant's
     box: Array  # (2, space axes) the lower and the upper corner of the domain
 
     @property
@@ -68,9 +68,9 @@ class VaryingCoefficient:
     @cached_property
     def terms(self) -> list[Expr]:
         """The term that each cₖ of the series multiplies."""
-        return [sympy.Add(*self.times(self.polynomial({k: 1.0}))) for k in self.orders]
+        return [sympy.Add(*self.summands(self.to_powers({k: 1.0}))) for k in self.degrees]
 
-    def polynomial(self, series: Mapping[Orders, float]) -> dict[Orders, float]:
+    def to_powers(self, series: Mapping[Orders, float]) -> dict[Orders, float]:
         """Return the coefficients of the powers of z, from those of a Chebyshev series."""
         powers: dict[Orders, float] = {}
         for degrees, coefficient in series.items():
@@ -79,13 +79,13 @@ class VaryingCoefficient:
                 powers[exponents] = powers.get(exponents, 0.0) + coefficient * factors[exponents]
         return powers
 
-    def times(self, powers: Mapping[Orders, float]) -> list[Expr]:
+    def summands(self, powers: Mapping[Orders, float]) -> list[Expr]:
         """Return the summands that the equation gets, if a(x) has these coefficients of the powers of z.
 
         They are those of a·term, and inside the flux also those of ∇a·∇u.
         """
         summands = [self._expression(powers) * part for part in sympy.Add.make_args(self.term)]
-        for axis, (u_x, z) in enumerate(zip(self.gradient, self.places)):
+        for axis, (u_x, z) in enumerate(zip(self.gradient, self.scaled_coordinates)):
             dz_dx = float(z.diff(*z.free_symbols))
             da_dx = {
                 (*k[:axis], k[axis] - 1, *k[axis + 1 :]): dz_dx * k[axis] * c
@@ -99,4 +99,4 @@ class VaryingCoefficient:
     def _expression(self, powers: Mapping[Orders, float]) -> Expr:
         """Return the polynomial in z with these coefficients, rounded for people to read."""
         rounded = {k: float(f"{c:.{VARYING_SERIES_DIGITS}g}") for k, c in powers.items()}
-        return sympy.Add(*(c * sympy.Mul(*map(pow, self.places, k)) for k, c in rounded.items()))
+        return sympy.Add(*(c * sympy.Mul(*map(pow, self.scaled_coordinates, k)) for k, c in rounded.items()))

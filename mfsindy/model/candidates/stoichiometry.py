@@ -3,8 +3,6 @@
 A flow is a further row of the library's coefficients. Its stoichiometry s says how much each state gains
 for each unit of the flow, so A + B -> C has s = (-1, -1, 1). It conserves the sum wᵀx of the states if
 wᵀs = 0. Here `weights` (sums, states) holds the w of every conserved sum.
-
-Flows, like operators, make some candidates combinations of others, which `spans` and `redundant_terms` test.
 """
 
 import itertools
@@ -22,7 +20,6 @@ from mfsindy.errors import InputError
 from mfsindy.model.candidates.library import Library
 from mfsindy.model.written import summands
 from mfsindy.tuning import (
-    DEPENDENCE_ROUND_OFF,
     FLOW_PURSUIT_LEAST_COSINE,
     FLOW_PURSUIT_TOLERANCE,
     MOST_REACTIONS,
@@ -211,7 +208,7 @@ def reaction_sides(library: Library, row: int, term: int) -> tuple[dict[str, int
 
 def candidate_name(library: Library, row: int, term: int) -> str:
     """Return a candidate as text for a message, such as `x*y (in x_t and y_t)` or `A + B -> 2 B`."""
-    variables, name = library.variables, library.name(term)
+    variables, name = library.variables, library.term_name(term)
     if library.reactions and row >= len(variables.states):
         reaction = " -> ".join(map(_complex_name, reaction_sides(library, row, term)))
         expression = library.terms[term]
@@ -253,40 +250,3 @@ def as_flows(library: Library, by_state: Array) -> Array:
             coefficients[rows, j] = np.linalg.lstsq(stoichiometry[rows].T, target)[0]
             residual = target - coefficients[:, j] @ stoichiometry
     return coefficients.clip(0) if library.reactions else coefficients
-
-
-def redundant_terms(library: Library, support: Sequence[int]) -> list[int]:
-    """Return the flat indices of linearly dependent terms, such as a Laplacian and its parts."""
-    rows, terms = np.divmod(np.array(support, int), len(library.terms))
-    rows_with_operators = {row for row, j in zip(rows, terms) if len(library.summands[j]) > 1}
-    redundant = []
-    for row in rows_with_operators:
-        factors = library.summand_matrix[terms[rows == row]]
-        eigenvalues, eigenvectors = np.linalg.eigh(factors @ factors.T)
-        in_null_space = np.abs(eigenvectors[:, eigenvalues < 1e-9]).sum(1) > DEPENDENCE_ROUND_OFF
-        redundant += np.array(support)[rows == row][in_null_space].tolist()
-    return redundant
-
-
-def spans(library: Library, support: Sequence[int], other: Sequence[int]) -> bool:
-    """Return whether every law with the `other` support can also be written with `support`."""
-    rows, terms = np.divmod(np.array(support, int), len(library.terms))
-    other_rows, other_terms = np.divmod(np.array(other, int), len(library.terms))
-    if library.operators and any(len(library.summands[j]) > 1 for j in (*terms, *other_terms)):
-        # Each missing term has to equal its projection on the terms that the support has in its row.
-        missing = ~np.isin(other, support)
-        if not missing.any():
-            return True
-        targets = library.summand_matrix[other_terms[missing]]
-        bases = [library.summand_matrix[terms[rows == row]] for row in other_rows[missing]]
-        projections = [target @ np.linalg.pinv(basis, 1e-9) @ basis for target, basis in zip(targets, bases)]
-        return np.allclose(projections, targets)
-    if library.flows is None or not set(other_terms) <= set(terms):
-        return set(other) <= set(support)
-    # For each term, the other's flows have to be combinations of the support's.
-    rank = np.linalg.matrix_rank
-    return all(
-        rank(library.stoichiometry[[*rows[terms == j], *other_rows[other_terms == j]]])
-        == rank(library.stoichiometry[rows[terms == j]])
-        for j in set(other_terms)
-    )

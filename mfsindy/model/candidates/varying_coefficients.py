@@ -94,6 +94,6 @@ def prior_deviations(varying: VaryingCoefficient, size: float) -> Iterator[Array
 
     At total degree k it is size · fraction · decayᵏ⁻¹ / √(space axes), for a coefficient of about this size.
     """
-    degrees = np.sum(varying.orders, 1)
+    degrees = np.sum(varying.degrees, 1)
     for fraction, decay in itertools.product(VARYING_PRIOR_FRACTIONS, VARYING_PRIOR_DECAYS):
-        yield size * fraction * decay ** (degrees - 1) / math.sqrt(len(varying.places))
+        yield size * fraction * decay ** (degrees - 1) / math.sqrt(len(varying.scaled_coordinates))

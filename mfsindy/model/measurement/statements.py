@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from mfsindy.data.grids import grid_of
 from mfsindy.data.names import find
 from mfsindy.data.observations import Observations
-from mfsindy.errors import InputError, choices
+from mfsindy.errors import InputError, describe_choices
 from mfsindy.model.measurement import sharing
 from mfsindy.model.measurement.noise_model import KINDS, OFFSETS
 
@@ -30,13 +30,13 @@ class MeasurementSettings:
             for kind in self.low_shares:
                 if kind not in _SHARING_CHOICES:
                     raise InputError(
-                        f"A lower level cannot share {kind!r}. {choices(kind, _SHARING_CHOICES)}"
+                        f"A lower level cannot share {kind!r}. {describe_choices(kind, _SHARING_CHOICES)}"
                     )
         if self.noise is not None:
             self.noise = [_NOISE_ALIASES.get(kind, kind) for kind in self.noise]
             for kind in self.noise:
                 if kind not in _NOISE_CHOICES:
-                    raise InputError(f"There is no noise {kind!r}. {choices(kind, _NOISE_CHOICES)}")
+                    raise InputError(f"There is no noise {kind!r}. {describe_choices(kind, _NOISE_CHOICES)}")
 
     def checked(self, observations: Observations) -> "MeasurementSettings":
         """Return the settings with the data's spelling of each name, or raise an `InputError`."""
@@ -45,7 +45,7 @@ class MeasurementSettings:
         elif OFFSETS in (self.noise or ()):
             raise InputError("Offsets are for the sensors of a field. A series may have slow noise.")
         hold = _match_names(self.hold, observations.inputs, "--hold takes inputs (see --inputs)")
-        self.shared(len(observations.levels) - 1)  # which checks the number of entries
+        self.stated_sharing(len(observations.levels) - 1)  # which checks the number of entries
         columns = observations.states + observations.inputs
         angles = _match_names(self.angles, columns, "--angles takes states or inputs")
         return replace(self, hold=hold, angles=angles)
@@ -65,7 +65,7 @@ class MeasurementSettings:
                 "A field's noise can only be white, unless it has one fidelity level and fills a grid."
             )
 
-    def shared(self, levels: int) -> list[str | None]:
+    def stated_sharing(self, levels: int) -> list[str | None]:
         """Return what each of so many lower levels is stated to share with the top one, or None for auto."""
         stated = [None if kind == "auto" else kind for kind in self.low_shares or ["auto"]]
         if len(stated) not in (1, levels) or (any(stated) and not levels):
@@ -84,7 +84,7 @@ def _match_names(given: list[str] | None, names: tuple[str, ...], rule: str) -> 
     for name in given:
         match = find(name, names)
         if match is None:
-            hint = choices(name, names) if names else "There are none."
+            hint = describe_choices(name, names) if names else "There are none."
             raise InputError(f"{rule}, not {name!r}. {hint}")
         matched.append(match)
     return matched

@@ -54,7 +54,7 @@ class Evaluator:
         with np.errstate(all="ignore"):
             return self._value(term)
 
-    def learn(self, symbol: Symbol, values: Array) -> None:
+    def add_symbol(self, symbol: Symbol, values: Array) -> None:
         """Add the values of a further symbol."""
         self._cache[symbol] = values
 
@@ -95,13 +95,13 @@ class Evaluator:
         return base**exponent
 
 
-def where_defined(values: Array) -> Array:
+def zero_where_undefined(values: Array) -> Array:
     """Return the values with zero in place of those that are NaN or infinite."""
     return values if np.isfinite(values).all() else np.nan_to_num(values, posinf=0, neginf=0)
 
 
 @cache
-def slope(term: Expr, symbol: Symbol) -> Expr:
+def partial_derivative(term: Expr, symbol: Symbol) -> Expr:
     """Return ∂term/∂symbol for real variables. That of `sign` is taken as zero, even at its jump."""
     if symbol not in term.free_symbols or term.func is sympy.sign:
         return sympy.S.Zero
@@ -113,5 +113,8 @@ def slope(term: Expr, symbol: Symbol) -> Expr:
     dummies = {arg: dummy for dummy, arg in arguments.items()}
     outer = term.func(*(dummies.get(arg, arg) for arg in term.args))
     return sympy.Add(
-        *(outer.diff(dummy).xreplace(arguments) * slope(arg, symbol) for dummy, arg in arguments.items())
+        *(
+            outer.diff(dummy).xreplace(arguments) * partial_derivative(arg, symbol)
+            for dummy, arg in arguments.items()
+        )
     )

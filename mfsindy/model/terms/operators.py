@@ -74,7 +74,7 @@ def _flux_of(monomial: Expr, variables: Variables) -> tuple[Orders, Expr] | None
     """Return k and F such that the monomial is a summand of ∂ᵏF, or None if it is not f(u)·∂ᵏu."""
     non_states = monomial.free_symbols - set(map(Symbol, variables.states))
     if non_states <= set(map(Symbol, variables.inputs)):
-        return variables.value, monomial
+        return variables.value_orders, monomial
     if len(non_states) > 1:
         return None
     symbol = non_states.pop()

@@ -18,7 +18,7 @@ from typing import NoReturn
 import sympy
 from sympy import Expr
 
-from mfsindy.errors import InputError, choices
+from mfsindy.errors import InputError, describe_choices
 from mfsindy.model.terms.evaluation import FUNCTIONS, Abs
 from mfsindy.model.terms.variables import Variables
 
@@ -121,7 +121,9 @@ class _Parser:
             self.fail(f"{token!r} is not expected there")
         if self.take("("):
             if token not in _FUNCTIONS_BY_NAME:
-                self.fail(f"{token!r} is not an allowed function", choices(token, _FUNCTIONS_BY_NAME))
+                self.fail(
+                    f"{token!r} is not an allowed function", describe_choices(token, _FUNCTIONS_BY_NAME)
+                )
             return self.validate(_FUNCTIONS_BY_NAME[token](self.read_to_closing_bracket()))
         return self.look_up(token)
 
@@ -136,7 +138,7 @@ class _Parser:
         symbol = self.variables.resolve(name)
         if symbol is None and name != "pi":
             known = [*self.variables.columns, *filter(str.isidentifier, self.parameters)]
-            hint = f"A number to fit is declared with --param {name}. {choices(name, known)}"
+            hint = f"A number to fit is declared with --param {name}. {describe_choices(name, known)}"
             self.fail(f"{name!r} is not a column or a state's derivative", hint)
         return sympy.pi if symbol is None else symbol
 

@@ -12,7 +12,7 @@ import sympy
 from sympy import Expr, Symbol
 
 from mfsindy.data.observations import Array
-from mfsindy.model.terms.evaluation import Evaluator, slope
+from mfsindy.model.terms.evaluation import Evaluator, partial_derivative
 
 
 @cache
@@ -25,12 +25,12 @@ def _movable_reciprocals(term: Expr, parameters: frozenset[Symbol]) -> list[tupl
     for power in term.atoms(sympy.Pow):
         symbols = power.base.free_symbols
         if power.exp.is_Integer and power.exp < 0 and symbols & parameters and symbols - parameters:
-            numerator = slope(term.xreplace({power: dummy}), dummy).xreplace({dummy: power})
+            numerator = partial_derivative(term.xreplace({power: dummy}), dummy).xreplace({dummy: power})
             reciprocals.append((power, numerator))
     return reciprocals
 
 
-def fractions(
+def denominators_and_numerators(
     evaluate: Evaluator, summands: Iterable[tuple[float, Expr]], parameters: frozenset[Symbol]
 ) -> Iterator[Array]:
     """Yield the values (2, *points) of each denominator that the parameters move, and of its numerator.
@@ -45,7 +45,7 @@ def fractions(
         yield np.stack([evaluate.matrix([power.base])[0], values])
 
 
-def crossings(denominator_and_numerator: Array) -> Array:
+def crosses_pole(denominator_and_numerator: Array) -> Array:
     """Return whether there is a pole between each two neighbouring points, along the last axis.
 
     Where the numerator changes sign too, as in Hodgkin and Huxley's rates, the singularity is removable.

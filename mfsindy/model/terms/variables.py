@@ -59,7 +59,7 @@ class Variables:
     def state_vector(self) -> list[Symbol]:
         """The states and, in second order, then their first derivatives in time."""
         states = range(len(self.states))
-        return [self.symbol((i, self.in_time(order))) for order in range(self.time_order) for i in states]
+        return [self.symbol((i, self.time_orders(order))) for order in range(self.time_order) for i in states]
 
     def state_of(self, symbol: Symbol) -> str | None:
         """Return the state that the symbol is or is a derivative of, or None if there is none."""
@@ -80,42 +80,42 @@ class Variables:
                     "(see --time-order)."
                 )
 
-    def in_time(self, order: int) -> Orders:
+    def time_orders(self, order: int) -> Orders:
         """Return the orders of a derivative in time alone."""
         return (order,) + (0,) * (len(self.axes) - 1)
 
     @property
-    def value(self) -> Orders:
+    def value_orders(self) -> Orders:
         """The orders of a state itself, which are all zero."""
-        return self.in_time(0)
+        return self.time_orders(0)
 
     @property
-    def rate(self) -> Orders:
+    def rate_orders(self) -> Orders:
         """The orders of the derivative on the left-hand side."""
-        return self.in_time(self.time_order)
+        return self.time_orders(self.time_order)
 
     @property
     def lhs(self) -> list[str]:
         """The name of each equation's left-hand side, such as x_t, or x_next for a map."""
         if self.discrete:
             return [f"{state}_next" for state in self.states]
-        return [self.symbol((i, self.rate)).name for i in range(len(self.states))]
+        return [self.symbol((i, self.rate_orders)).name for i in range(len(self.states))]
 
     @property
-    def letters(self) -> tuple[str, ...]:
+    def subscripts(self) -> tuple[str, ...]:
         """The subscript of each axis. It is the axis's name, but always t for time."""
         return ("t", *self.axes[1:])
 
     @property
-    def initials(self) -> tuple[str, ...]:
+    def short_subscripts(self) -> tuple[str, ...]:
         """Shorter subscripts for display, such as x for an axis x_um, if they clash with no other name."""
-        short = tuple(name[0] if re.match(r"[^\W\d_]_", name) else name for name in self.letters)
+        short = tuple(name[0] if re.match(r"[^\W\d_]_", name) else name for name in self.subscripts)
         are_distinct = len(set(short) - set(self.states + self.inputs)) == len(short)
-        return short if are_distinct else self.letters
+        return short if are_distinct else self.subscripts
 
     @property
     def _with_short_subscripts(self) -> "Variables":
-        return Variables(self.initials, self.states, time_order=self.time_order)
+        return Variables(self.short_subscripts, self.states, time_order=self.time_order)
 
     def short_name(self, feature: Feature) -> str:
         """Return the name of a feature with the shorter subscripts."""
@@ -124,20 +124,20 @@ class Variables:
     @property
     def _separator(self) -> str:
         """What stands between two subscripts: nothing in u_xy, and an underscore in u_depth_depth."""
-        return "" if all(len(subscript) == 1 for subscript in self.letters) else "_"
+        return "" if all(len(subscript) == 1 for subscript in self.subscripts) else "_"
 
     def symbol(self, feature: Feature) -> Symbol:
         """Return the symbol of a state or of a derivative."""
         state, orders = feature
         suffix = self._separator.join(
-            subscript for subscript, n in zip(self.letters, orders) for _ in range(n)
+            subscript for subscript, n in zip(self.subscripts, orders) for _ in range(n)
         )
         return Symbol(f"{self.states[state]}_{suffix}" if suffix else self.states[state])
 
     def feature(self, name: str) -> Feature | None:
         """Return the feature with this name, or None if it names neither a state nor a derivative."""
         if name in self.states:
-            return self.states.index(name), self.value
+            return self.states.index(name), self.value_orders
         return self._parse_derivative(name)
 
     def resolve(self, name: str) -> Symbol | None:
@@ -147,16 +147,18 @@ class Variables:
         if name == "t":
             return Symbol(self.axes[0])
         feature = self._parse_derivative(name)
-        if feature is None and self.initials != self.letters:  # it may have been copied from the report
+        if (
+            feature is None and self.short_subscripts != self.subscripts
+        ):  # it may have been copied from the report
             feature = self._with_short_subscripts._parse_derivative(name)
         return None if feature is None else self.symbol(feature)
 
     def _parse_derivative(self, name: str) -> Feature | None:
         """Return the feature of a name that consists of a state and subscripts, and else None."""
-        any_subscript = "|".join(map(re.escape, sorted(self.letters, key=len, reverse=True)))
+        any_subscript = "|".join(map(re.escape, sorted(self.subscripts, key=len, reverse=True)))
         for i, state in enumerate(self.states):
             pattern = f"{re.escape(state)}_({any_subscript})({self._separator}({any_subscript}))*"
             if re.fullmatch(pattern, name):
                 subscripts = re.findall(any_subscript, name[len(state) + 1 :])
-                return i, tuple(subscripts.count(subscript) for subscript in self.letters)
+                return i, tuple(subscripts.count(subscript) for subscript in self.subscripts)
         return None

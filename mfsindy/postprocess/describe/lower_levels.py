@@ -81,7 +81,7 @@ def describe_levels(result: ResultContents) -> Iterator[LevelDescription]:
         yield LevelDescription(level["level"], level["values"], use, verdict, equations, comparisons)
 
 
-def difference(upper: Equation, lower: Equation) -> Equation:
+def equation_difference(upper: Equation, lower: Equation) -> Equation:
     """Return an upper level's equation less a lower level's, with errors as if they were independent.
 
     Using the lower level's conditions as a prior correlates the two positively, if at all, so these errors

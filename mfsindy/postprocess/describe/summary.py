@@ -5,7 +5,7 @@ from typing import Any
 
 from mfsindy.discovery.diagnose.wording import percent
 from mfsindy.model.terms.display import readable
-from mfsindy.postprocess.contents import ResultContents, RunnerUp
+from mfsindy.postprocess.contents import ResultContents, RunnerUpEquations
 from mfsindy.postprocess.describe import varying_text
 from mfsindy.postprocess.describe.lower_levels import describe_levels
 from mfsindy.postprocess.law.equations import Equation, format_estimate
@@ -22,7 +22,7 @@ def summary_lines(result: ResultContents) -> list[str]:
     return [*lines, *(f"Note: {note}" for note in result.notes)]
 
 
-def differing_equations(result: ResultContents, runner_up: RunnerUp) -> str:
+def differing_equations(result: ResultContents, runner_up: RunnerUpEquations) -> str:
     """Return the runner-up's equations that have other terms than the result's, or else all of them."""
     best = [varying_text.abbreviated(result, equation) for equation in result.equations]
     others = [varying_text.abbreviated(result, equation) for equation in runner_up.equations]
@@ -30,7 +30,7 @@ def differing_equations(result: ResultContents, runner_up: RunnerUp) -> str:
     return "; ".join(map(str, differing or others))
 
 
-def delta_score_text(runner_up: RunnerUp) -> str:
+def delta_score_text(runner_up: RunnerUpEquations) -> str:
     """Return how far its score lies behind the best law's, which is astronomical on data without noise."""
     return f"{runner_up.behind:.1f}" if runner_up.behind < 1e5 else f"{runner_up.behind:.1e}"
 

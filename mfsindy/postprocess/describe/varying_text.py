@@ -29,7 +29,7 @@ def coefficient_name(record: Mapping[str, Any]) -> str:
     return f"{letter}({', '.join(record['positions'])})"
 
 
-def is_part(result: ResultContents, lhs: str, term: Term) -> bool:
+def belongs_to_varying_coefficient(result: ResultContents, lhs: str, term: Term) -> bool:
     """Return whether a term of the law or of a runner-up belongs to a varying coefficient.
 
     Only such a term has a fitted number together with a position. Inside a flux, the derivative of a linear
@@ -48,7 +48,7 @@ def is_part(result: ResultContents, lhs: str, term: Term) -> bool:
 
 def abbreviated(result: ResultContents, equation: Equation) -> Equation:
     """Return the equation with one short first term for a varying coefficient, or the same object if none."""
-    parts = [term for term in equation.terms if is_part(result, equation.lhs, term)]
+    parts = [term for term in equation.terms if belongs_to_varying_coefficient(result, equation.lhs, term)]
     if not parts:
         return equation
     variables = result._variables

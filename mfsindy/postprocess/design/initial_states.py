@@ -14,7 +14,7 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from mfsindy.data.observations import Array, spread
+from mfsindy.data.observations import Array, evenly_spaced_indices
 from mfsindy.errors import InputError
 from mfsindy.likelihood.quadratic import qr_factor
 from mfsindy.postprocess.contents import ResultContents
@@ -123,7 +123,7 @@ def _integrate_variants(
     # A long run is cut short, so that there are about two times in each length scale.
     horizon = sampled[0] + _MAX_TIMES * field.shortest_length(0) / 2
     sampled = sampled[: max(np.searchsorted(sampled, horizon), _MAX_TIMES)]
-    times = sampled[spread(len(sampled), _MAX_TIMES)]
+    times = sampled[evenly_spaced_indices(len(sampled), _MAX_TIMES)]
     flat_starts = starts.reshape(len(starts), -1)
     fitted_values = np.tile(fitted_values, starts.shape[1])
     rates = ode_function(law, field, {}, 0, fitted_values)

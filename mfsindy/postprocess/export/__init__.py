@@ -1,6 +1,6 @@
 """A law as text for other tools."""
 
-from mfsindy.errors import InputError, choices
+from mfsindy.errors import InputError, describe_choices
 from mfsindy.postprocess.contents import ResultContents
 from mfsindy.postprocess.export.python import as_python
 from mfsindy.postprocess.export.sbml import as_sbml
@@ -16,4 +16,4 @@ def export_law(result: ResultContents, to: str, run: int | None) -> str:
         return as_sbml(result, run)
     if to == "latex":
         return f"\\[\n{result.latex(errors=True)}\n\\]\n"
-    raise InputError(f"Cannot export to {to!r}. {choices(str(to), _FORMATS)}")
+    raise InputError(f"Cannot export to {to!r}. {describe_choices(str(to), _FORMATS)}")

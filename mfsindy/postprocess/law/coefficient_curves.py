@@ -46,10 +46,10 @@ class CoefficientCurve:
     @property
     def terms(self) -> list[Expr]:
         """The terms that the amplitude multiplies in the equation."""
-        orders = [(0,) * len(self.varying.places), *self.varying.orders]
+        orders = [(0,) * len(self.varying.scaled_coordinates), *self.varying.degrees]
         relative = self.law.coefficients.flat[self.indices] / (self.amplitude[0] or 1.0)
         series = {k: a for k, a in zip(orders, relative) if abs(a) > _NEGLIGIBLE_FRACTION}
-        return self.varying.times(self.varying.polynomial(series))
+        return self.varying.summands(self.varying.to_powers(series))
 
     def record(self) -> dict[str, Any]:
         """Return the entry of `Result.profiles`, with c and its standard error on the grid."""
@@ -69,16 +69,16 @@ class CoefficientCurve:
     @cached_property
     def _axes(self) -> list[Array]:
         """The grid's nodes along each space axis."""
-        count = _POINTS_PER_AXIS[len(self.varying.places)]
+        count = _POINTS_PER_AXIS[len(self.varying.scaled_coordinates)]
         return [np.linspace(low, high, count) for low, high in self.varying.box.T]
 
     @cached_property
     def _basis(self) -> Array:
         """The polynomials Tₖ on the grid (points, polynomials), the constant first."""
-        orders = np.pad(self.varying.orders, ((1, 0), (0, 0)))
+        orders = np.pad(self.varying.degrees, ((1, 0), (0, 0)))
         scaled_coordinates = (
             Evaluator(dict.fromkeys(scaling.free_symbols, coordinate))(scaling)
-            for scaling, coordinate in zip(self.varying.places, grid_points(self._axes).T)
+            for scaling, coordinate in zip(self.varying.scaled_coordinates, grid_points(self._axes).T)
         )
         factors = (chebvander(x, k.max())[:, k] for x, k in zip(scaled_coordinates, orders.T))
         return np.asarray(math.prod(factors))

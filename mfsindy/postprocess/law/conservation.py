@@ -25,7 +25,7 @@ _SIGNIFICANCE_LEVEL = 1e-3  # of the Wald test that they cancel
 _ROUND_OFF = 1e-9
 
 
-def conserved(
+def conserved_sums(
     states: Sequence[str], equations: Sequence[Equation], covariance: Array, gradients: Array, searched: Array
 ) -> dict[str, bool]:
     """Return independent conserved sums with the fewest states, as text, and whether each is exact.

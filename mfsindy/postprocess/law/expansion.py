@@ -20,7 +20,7 @@ from sympy import Expr, Symbol
 from mfsindy.data.observations import Array
 from mfsindy.discovery.law import FittedLaw
 from mfsindy.model.parameters import PER_RUN, Parameter
-from mfsindy.model.terms.evaluation import Evaluator, slope
+from mfsindy.model.terms.evaluation import Evaluator, partial_derivative
 from mfsindy.model.written import summands
 from mfsindy.postprocess.law.coefficient_curves import CoefficientCurve
 from mfsindy.postprocess.law.equations import Equation, Term, term_text
@@ -219,7 +219,10 @@ class Expansion:
         if expression.is_number:
             return self._without_sampling_error(float(expression), np.zeros(len(self.law.fitted_indices)))
         evaluate = Evaluator({x: np.array(mean.value) for x, mean in self.means.items()})
-        partials = [(float(evaluate(slope(expression, x))), self.means[x]) for x in expression.free_symbols]
+        partials = [
+            (float(evaluate(partial_derivative(expression, x))), self.means[x])
+            for x in expression.free_symbols
+        ]
         return DerivedValue(
             float(evaluate(expression)),
             np.sum([partial * mean.gradient for partial, mean in partials], 0),

@@ -79,7 +79,9 @@ class _Printer(LatexPrinter):
         if feature is None or not any(feature[1]):
             return _latex_name(expr.name)
         state, orders = feature
-        axes = (_latex_name(axis) for axis, order in zip(variables.initials, orders) for _ in range(order))
+        axes = (
+            _latex_name(axis) for axis, order in zip(variables.short_subscripts, orders) for _ in range(order)
+        )
         return f"{_latex_name(variables.states[state])}_{{{' '.join(axes)}}}"
 
 

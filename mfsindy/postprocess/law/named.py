@@ -16,14 +16,14 @@ from sympy import Expr, Symbol
 
 from mfsindy.discovery.law import FittedLaw
 from mfsindy.model.candidates import stoichiometry
-from mfsindy.model.parameters import PER_RUN, SHAPE, START, Parameter
+from mfsindy.model.parameters import INITIAL_STATE, PER_RUN, SHAPE, Parameter
 from mfsindy.postprocess.law.equations import term_text
 from mfsindy.postprocess.law.expansion import Expansion
 from mfsindy.postprocess.law.law_function import ParametricForm
 
 
 @dataclass(frozen=True, eq=False)
-class Named:
+class NamedLaw:
     """The parts of a result that refer to fitted quantities by name."""
 
     expansion: Expansion
@@ -44,7 +44,7 @@ class Named:
         indices = {self._names[i]: [i] * len(runs) for i in range(len(law.support))}
         means = {self._names[i]: float(values[i]) for i in range(len(law.support))}
         for parameter in law.used_parameters:
-            if parameter.role != START:
+            if parameter.role != INITIAL_STATE:
                 symbol, name = parameter.symbol, self._names[parameter.symbol]
                 indices[name] = [int(law.parameter_gradient(symbol, run).argmax()) for run in runs]
                 means[name] = self.expansion.means[symbol].value
@@ -144,7 +144,9 @@ class Named:
             mean, kind = population.mean, "geometric mean" if population.is_lognormal else "mean"
             note = f"{kind} of {len(run_labels)} runs"
             yield _entry(name, mean.value, self.expansion.error(mean), spread=population.spread, note=note)
-        differs_by_run = parameter.role == PER_RUN or (parameter.role == START and len(run_labels) > 1)
+        differs_by_run = parameter.role == PER_RUN or (
+            parameter.role == INITIAL_STATE and len(run_labels) > 1
+        )
         for run, label in enumerate(run_labels if differs_by_run else [None]):
             value, error = self.law.estimate(parameter.symbol, run)
             yield _entry(name, value, error, label, note=self._note(parameter, value, error))

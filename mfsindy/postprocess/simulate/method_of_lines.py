@@ -17,8 +17,8 @@ from sympy import Symbol
 
 from mfsindy.data.interpolation import Interpolant
 from mfsindy.data.observations import Array, Orders, grid_points
-from mfsindy.errors import InputError, choices
-from mfsindy.postprocess.denoised import Field
+from mfsindy.errors import InputError, describe_choices
+from mfsindy.postprocess.denoised import DenoisedField
 from mfsindy.postprocess.law.law_function import LawFunction
 from mfsindy.postprocess.simulate.integration import Rates
 
@@ -43,11 +43,20 @@ class MethodOfLines:
 
     @classmethod
     def for_run(
-        cls, law: LawFunction, field: Field, run: int, boundary: str, times: Array, *, has_fronts: bool
+        cls,
+        law: LawFunction,
+        field: DenoisedField,
+        run: int,
+        boundary: str,
+        times: Array,
+        *,
+        has_fronts: bool,
     ) -> "MethodOfLines":
         """Return the discretisation of a run's domain. With "auto", an axis is periodic if its ends agree."""
         if boundary not in _BOUNDARIES:
-            raise InputError(f"The boundary cannot be {boundary!r}. {choices(boundary, _BOUNDARIES)}")
+            raise InputError(
+                f"The boundary cannot be {boundary!r}. {describe_choices(boundary, _BOUNDARIES)}"
+            )
         (first, last), *extents = field.observations.runs[run].box.T
         axes, is_periodic = [], []
         for axis, (low, high) in enumerate(extents, 1):
@@ -75,7 +84,7 @@ class MethodOfLines:
         t = np.linspace(first, last, _BOUNDARY_TIMES[len(extents)])
         points = np.column_stack([np.repeat(t, len(nodes)), np.tile(grid_points(axes)[nodes], (len(t), 1))])
         values = [
-            field.mean(state, run, points, law.variables.in_time(order)).reshape(len(t), -1)
+            field.mean(state, run, points, law.variables.time_orders(order)).reshape(len(t), -1)
             for order in range(law.variables.time_order)
             for state in law.variables.states
         ]
@@ -183,7 +192,7 @@ def _difference_matrix(nodes: Array, order: int) -> sparse.sparray:
     return sparse.csr_array((np.tile(weights, n), columns.ravel(), np.arange(n + 1) * len(weights)))
 
 
-def _best_period(field: Field, run: int, axis: int) -> tuple[float, float]:
+def _best_period(field: DenoisedField, run: int, axis: int) -> tuple[float, float]:
     """Return the likelier period along an axis, and the mismatch of the ends under it. Below 1 they agree.
 
     A grid's last node may repeat its first, or lie one spacing before that repeat, so both gaps are tried.

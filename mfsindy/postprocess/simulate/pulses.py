@@ -16,9 +16,9 @@ from numpy.polynomial.chebyshev import chebvander
 from sympy import Expr, Symbol
 
 from mfsindy.data.interpolation import Interpolant
-from mfsindy.data.observations import Array, grid_points, spread
+from mfsindy.data.observations import Array, evenly_spaced_indices, grid_points
 from mfsindy.model.terms.evaluation import Evaluator
-from mfsindy.postprocess.denoised import Field
+from mfsindy.postprocess.denoised import DenoisedField
 from mfsindy.postprocess.law.law_function import LawFunction
 from mfsindy.postprocess.simulate.request import input_functions
 
@@ -37,7 +37,11 @@ class Signal:
 
 
 def time_signals(
-    law: LawFunction, field: Field, given: Mapping[str, Any], times: Array, space: Sequence[Array] = ()
+    law: LawFunction,
+    field: DenoisedField,
+    given: Mapping[str, Any],
+    times: Array,
+    space: Sequence[Array] = (),
 ) -> list[Signal]:
     """Return the law's signals for a simulation over these times, and for a PDE on the nodes in `space`.
 
@@ -46,7 +50,7 @@ def time_signals(
     run = law.run or 0
     axes = list(map(Symbol, law.variables.axes))
     positions = grid_points([np.zeros(1), *space])[:, 1:]
-    positions = positions[spread(len(positions), _SEARCHED_POSITIONS)]
+    positions = positions[evenly_spaced_indices(len(positions), _SEARCHED_POSITIONS)]
     dense_times = np.linspace(times[0], times[-1], _SEARCHED_POINTS // len(positions))
 
     def as_signal(function: Interpolant, signal_times: Array) -> Signal:

@@ -14,12 +14,12 @@ from sympy import Symbol
 
 from mfsindy.data.interpolation import Interpolant
 from mfsindy.data.observations import Array, Run, Samples
-from mfsindy.errors import InputError, choices
+from mfsindy.errors import InputError, describe_choices
 from mfsindy.model.terms.evaluation import Evaluator
 from mfsindy.model.terms.parser import parse_term
 from mfsindy.model.terms.variables import Feature, Variables
 from mfsindy.postprocess.contents import ResultContents
-from mfsindy.postprocess.denoised import Field
+from mfsindy.postprocess.denoised import DenoisedField
 from mfsindy.postprocess.law.law_function import LawFunction
 
 _OUTPUT_TIMES = {1: 1001, 2: 101, 3: 21}  # by the number of axes, time included
@@ -45,17 +45,17 @@ class Request:
 def state_vector_features(variables: Variables) -> dict[str, Feature]:
     """Return the state vector's names, each with the index of its state and the orders of its derivative."""
     states = range(len(variables.states))
-    features = [(i, variables.in_time(order)) for order in range(variables.time_order) for i in states]
+    features = [(i, variables.time_orders(order)) for order in range(variables.time_order) for i in states]
     return {variables.symbol(feature).name: feature for feature in features}
 
 
 def input_functions(
-    law: LawFunction, field: Field, given: Mapping[str, Any], run: int
+    law: LawFunction, field: DenoisedField, given: Mapping[str, Any], run: int
 ) -> dict[Symbol, Interpolant]:
     """Return each input that the law uses as a function of points: as `given`, or else as recorded."""
     for name in given:
         if name not in law.variables.inputs:
-            raise InputError(f"There is no input {name!r}. {choices(name, law.variables.inputs)}")
+            raise InputError(f"There is no input {name!r}. {describe_choices(name, law.variables.inputs)}")
     functions = {}
     for name in law.inputs:
         if name in given:
@@ -90,7 +90,7 @@ def output_times(law: LawFunction, run: Run, request: Request) -> Array:
 
 def initial_state(
     variables: Variables,
-    field: Field,
+    field: DenoisedField,
     initial: Mapping[str, Any] | Sequence[float] | None,
     run: int,
     points: Array,
@@ -166,7 +166,7 @@ def _initial_values_by_name(
         return dict(zip(names, initial))
     for name in initial:
         if name not in names:
-            raise InputError(f"The law has no state {name!r}. {choices(name, names)}")
+            raise InputError(f"The law has no state {name!r}. {describe_choices(name, names)}")
     missing = [name for name in names if name not in initial]
     if initial and missing:
         raise InputError(

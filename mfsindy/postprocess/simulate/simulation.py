@@ -19,7 +19,7 @@ from mfsindy.errors import InputError
 from mfsindy.model.measurement.noise_model import FRONTS
 from mfsindy.model.terms.variables import Variables
 from mfsindy.postprocess.contents import ResultContents
-from mfsindy.postprocess.denoised import Field
+from mfsindy.postprocess.denoised import DenoisedField
 from mfsindy.postprocess.law.law_function import LawFunction
 from mfsindy.postprocess.simulate.integration import integrate, iterate, stiffness, with_runaways_halted
 from mfsindy.postprocess.simulate.method_of_lines import MethodOfLines
@@ -61,7 +61,11 @@ def simulate(result: ResultContents, request: Request) -> Simulation:
 
 
 def ode_function(
-    law: LawFunction, field: Field, inputs: Mapping[str, Any], run: int, fitted_values: Array | None = None
+    law: LawFunction,
+    field: DenoisedField,
+    inputs: Mapping[str, Any],
+    run: int,
+    fitted_values: Array | None = None,
 ) -> Callable[[float, ArrayLike], Array]:
     """Return f(t, y): the rates of an ODE's state vector y, or the next state of a map.
 
@@ -86,7 +90,7 @@ def ode_function(
 
 def with_outputs(
     law: LawFunction,
-    field: Field,
+    field: DenoisedField,
     inputs: Mapping[str, Any],
     times: Array,
     path: Array,

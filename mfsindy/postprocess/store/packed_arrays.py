@@ -18,10 +18,10 @@ import numpy as np
 
 from mfsindy.data.observations import Array, Observations, Run, Samples, grid_points
 from mfsindy.likelihood.estimate import SplinePiece
-from mfsindy.postprocess.denoised import Field
+from mfsindy.postprocess.denoised import DenoisedField
 
 
-def pack(field: Field) -> dict[str, Array]:
+def pack(field: DenoisedField) -> dict[str, Array]:
     """Return the arrays of the observations and of the pieces, by their keys."""
     arrays: dict[str, Array | None] = {}
     for level, runs in enumerate(field.observations.levels):

@@ -20,8 +20,8 @@ import yaml
 from mfsindy.data.observations import Array, Run
 from mfsindy.errors import InputError
 from mfsindy.model.terms.variables import Variables
-from mfsindy.postprocess.contents import ResultContents, RunnerUp
-from mfsindy.postprocess.denoised import Field, Trained
+from mfsindy.postprocess.contents import ResultContents, RunnerUpEquations
+from mfsindy.postprocess.denoised import DenoisedField, TrainedSurrogate
 from mfsindy.postprocess.law.equations import equations_from, records_of
 from mfsindy.postprocess.law.law_function import ParametricForm
 from mfsindy.postprocess.store.files import write_atomically
@@ -210,10 +210,12 @@ def _fields_from(record: dict[str, Any], arrays: dict[str, Array], kernel: Any) 
         bool(model["step"]),
     )
     trained = [_trained_from(entry, record["outliers"]) for entry in record["surrogates"]]
-    field = Field(
+    field = DenoisedField(
         observations, pieces, trained, record["kernel"], kernel, data["holds"], variables.quantities
     )
-    runners_up = [RunnerUp(r["behind"], equations_from(r["equations"])) for r in record["runners_up"]]
+    runners_up = [
+        RunnerUpEquations(r["behind"], equations_from(r["equations"])) for r in record["runners_up"]
+    ]
     return {
         "equations": equations_from(record["equations"]),
         "runners_up": tuple(runners_up),
@@ -229,10 +231,10 @@ def _fields_from(record: dict[str, Any], arrays: dict[str, Array], kernel: Any) 
     }
 
 
-def _trained_from(entry: dict[str, Any], outliers: list[dict[str, Any]]) -> Trained:
+def _trained_from(entry: dict[str, Any], outliers: list[dict[str, Any]]) -> TrainedSurrogate:
     """Return an entry of a record's "surrogates", with those of all outliers that belong to it."""
     matching = [o for o in outliers if (o["level"], o["state"]) == (entry["level"], entry["state"])]
-    return Trained(**entry, outliers=[_without(outlier, "level", "state") for outlier in matching])
+    return TrainedSurrogate(**entry, outliers=[_without(outlier, "level", "state") for outlier in matching])
 
 
 def _without(entry: dict[str, Any], *keys: str) -> dict[str, Any]:

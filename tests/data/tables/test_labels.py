@@ -24,7 +24,7 @@ def test_a_label_in_another_spelling_is_the_same_run(cells, spelling):
     table = labelled("Süd", "西")
     table.loc[list(cells), "run"] = spelling
     observations = opened(table)
-    assert_runs(observations.only(np.argsort([run.label == "西" for run in observations.runs])), A, B)
+    assert_runs(observations.select_runs(np.argsort([run.label == "西" for run in observations.runs])), A, B)
 
 
 def test_spellings_in_a_field():

@@ -23,7 +23,7 @@ def test_the_pendulum_comes_out_as_a_sine():
     assert result.verdict == "supported"
 
 
-def test_a_sine_is_a_rival_where_it_would_matter_and_else_the_same_law():
+def test_a_sine_is_a_competitor_where_it_would_matter_and_else_the_same_law():
     wide, small = mfsindy.discover(pendulum(0.9, 0.25)), mfsindy.discover(pendulum(0.2, 0.05))
     laws = [wide.equations, *(other.equations for other in wide.runners_up)]
     assert wide.verdict == "ambiguous"

@@ -62,7 +62,7 @@ def test_the_banded_tie_is_the_starts_normal_density_and_the_jumps_at_the_ends()
     tie = tie_cost(problem, mesh, Sharing(discrepancy=0.03, boundary="periodic"))
     start = np.c_[0 * mesh.axes[1].nodes, mesh.axes[1].nodes]
     density = stats.multivariate_normal(
-        *problem.conditions[0].trace(Face(0, 0.0, 0, 0))(start, 0.03, LENGTHS)
+        *problem.conditions[0].values_on(Face(0, 0.0, 0, 0)).prior(start, 0.03, LENGTHS)
     )
 
     def both(function):
@@ -82,7 +82,7 @@ def test_a_noisy_start_is_smoothed_and_its_errors_cover_the_truth():
     points = np.c_[np.zeros(80), np.linspace(0, 6, 80)]
     truth, variance = np.sin(points[:, 1]), np.full(80, 0.01)
     noisy = np.random.default_rng(0).normal(truth, 0.1)
-    mean, covariance = BoundaryValues.of(points, noisy, variance, np.diag(variance), LENGTHS, {}, 1.0)(
+    mean, covariance = BoundaryValues.of(points, noisy, variance, np.diag(variance), LENGTHS, {}, 1.0).prior(
         points, 0, LENGTHS
     )
     assert np.std(mean - truth) < 0.04

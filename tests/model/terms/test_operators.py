@@ -10,7 +10,7 @@ from mfsindy.discovery.select.competitors import Competitor, distinct
 from mfsindy.likelihood.base import Fit
 from mfsindy.model.candidates.building import LibrarySettings, build_library, within_resolvable_orders
 from mfsindy.model.candidates.centring import Centring
-from mfsindy.model.candidates.stoichiometry import redundant_terms, spans
+from mfsindy.model.candidates.linear_dependence import redundant_terms, spans
 from mfsindy.model.terms.operators import with_operators
 from mfsindy.model.terms.variables import Variables
 

@@ -9,7 +9,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from mfsindy import InputError
-from mfsindy.model.terms.evaluation import Evaluator, slope
+from mfsindy.model.terms.evaluation import Evaluator, partial_derivative
 from mfsindy.model.terms.parser import parse_term
 from mfsindy.model.terms.variables import Variables
 from mfsindy.postprocess.law.equations import term_text
@@ -48,7 +48,7 @@ def test_parsing_and_evaluation_agree_with_sympy(text):
 def test_partial_derivatives_agree_with_finite_differences(text):
     term = parse_term(text, ODE)
     left, middle, right = (Evaluator({A: np.array(0.37 + h), B: np.array(-1.3)}) for h in (-1e-6, 0, 1e-6))
-    assert middle(slope(term, A)) == pytest.approx((right(term) - left(term)) / 2e-6, abs=1e-6)
+    assert middle(partial_derivative(term, A)) == pytest.approx((right(term) - left(term)) / 2e-6, abs=1e-6)
 
 
 @settings(max_examples=300)
@@ -63,7 +63,9 @@ def test_partial_derivatives_agree_with_finite_differences(text):
 def test_any_text_gives_a_term_that_evaluates_or_an_input_error(text):
     with contextlib.suppress(InputError):
         term = parse_term(text, ODE)
-        assert Evaluator({A: np.ones(2), B: np.ones(2)}).matrix([term, slope(term, A)]).shape == (2, 2)
+        assert Evaluator({A: np.ones(2), B: np.ones(2)}).matrix(
+            [term, partial_derivative(term, A)]
+        ).shape == (2, 2)
 
 
 @pytest.mark.parametrize(

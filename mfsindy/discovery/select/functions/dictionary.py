@@ -19,7 +19,7 @@ from mfsindy.data.observations import Array
 from mfsindy.likelihood.quadratic import column_norms
 from mfsindy.model.candidates import families
 from mfsindy.model.candidates.families import Family
-from mfsindy.model.terms.evaluation import Evaluator, where_defined
+from mfsindy.model.terms.evaluation import Evaluator, zero_where_undefined
 from mfsindy.tuning import (
     DICTIONARY_FITTED_POINTS,
     DICTIONARY_KNOTS,
@@ -86,7 +86,7 @@ class Shapes:
         """Return the coefficients (columns, shapes) of the normalised shapes, and their norms."""
         if self.basis is None:
             return np.ones((1, 1)), np.ones(1)
-        values = where_defined(self.family.values({self.basis.variable: self.basis.points}, fractions))
+        values = zero_where_undefined(self.family.values({self.basis.variable: self.basis.points}, fractions))
         norms = column_norms(values)
         return self.basis.least_squares @ (values / norms), norms
 
@@ -138,7 +138,7 @@ class Dictionary:
                     if _is_usual_product(shapes.family, factor, x):
                         product = _product(shapes.family, factor)
                         entries.setdefault(product.form, Entry(product, shapes, place))
-        return cls(where_defined(np.array(columns)), list(entries.values()))
+        return cls(zero_where_undefined(np.array(columns)), list(entries.values()))
 
 
 def _is_usual_product(family: Family, factor: Expr, x: Symbol) -> bool:

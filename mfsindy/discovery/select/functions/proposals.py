@@ -19,10 +19,10 @@ from mfsindy.discovery.select.functions.screening import Screen, ScreenedTerm, S
 from mfsindy.discovery.select.search import LawSearch
 from mfsindy.likelihood.base import Breakdown, Fit
 from mfsindy.likelihood.capabilities import TrialQuadratic
-from mfsindy.model.candidates.building import plain_symbols
+from mfsindy.model.candidates.building import monomial_variables
 from mfsindy.model.candidates.special_terms import Function
 from mfsindy.model.parameters import SHAPE, Parameter
-from mfsindy.model.terms.evaluation import Evaluator, where_defined
+from mfsindy.model.terms.evaluation import Evaluator, zero_where_undefined
 from mfsindy.tuning import (
     ABANDON_MARGIN,
     CANCELLING_TERMS,
@@ -67,7 +67,7 @@ def proposals_by_row(search: LawSearch, best: Fit) -> Iterator[list[Proposal]]:
     # An input that is only on or off has no functions.
     continuous = [
         x
-        for x in plain_symbols(library.variables)
+        for x in monomial_variables(library.variables)
         if len(np.unique(paths[best][x][::CONTINUOUS_VALUES_STRIDE])) > CONTINUOUS_VALUES
     ]
     if not continuous:
@@ -242,7 +242,9 @@ class _RowScreen:
         evaluate = Evaluator({**beyond.values(self.fit), **starts})
         terms = [*(library.terms[j] for j in proposal.terms), *(f.term for f, _ in proposal.functions)]
         coefficients = np.array([*proposal.terms.values(), *(c for _, c in proposal.functions)])
-        present_terms = where_defined(evaluate.matrix([library.terms[j] for j in np.flatnonzero(present)]))
+        present_terms = zero_where_undefined(
+            evaluate.matrix([library.terms[j] for j in np.flatnonzero(present)])
+        )
         change = coefficients @ evaluate.matrix(terms) - present[present != 0] @ present_terms
         return (
             beyond.relative_size(self.fit, np.outer(library.stoichiometry[self.row], change)) > SMALL_FRACTION
