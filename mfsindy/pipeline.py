@@ -212,7 +212,7 @@ def _build_kernel(settings: Settings, library: Library, *, multi_fidelity: bool)
         raise InputError(f"kernel must give a mfsindy.gp.kernels.Kernel, not a {type(kernel).__name__}.")
     order = max(library.highest_orders)
     if multi_fidelity:  # through the lower level's mean, a mixed derivative is all taken along one input
-        order = max(order, *(sum(orders) for _, orders in library.features.values()))
+        order = max(order, *(sum(orders) for _, orders in library.state_derivatives.values()))
     kernel.check_order(order)
     return kernel
 

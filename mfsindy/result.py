@@ -179,7 +179,7 @@ class Result(ResultContents):
         variables = self._variables
         if name in variables.observed:
             return name, variables.value_orders
-        feature = variables.feature(name)
+        feature = variables.state_derivative(name)
         if feature is None:
             options = describe_choices(name, [*variables.quantities, *variables.lhs])
             raise InputError(f"{name!r} is not a state or a derivative. {options}")

@@ -50,14 +50,14 @@ FEW_CORRELATION_TIMES = 4.0
 FAR_FROM_ZERO = 2.5
 # The fraction of a PDE's residual deviance that is added to each penalty, since a chi-square overstates a
 # term's worth against residuals that are not noise.
-EXPLAINED_RESIDUAL = 0.12
+RESIDUAL_PENALTY_FRACTION = 0.12
 
 # --- Comparing laws ---
 
 # Odds of 20 to 1, which the best law needs against one that lacks any of its terms.
-CLEAR_LEAD = 6.0
+DECISIVE_SCORE_GAP = 6.0
 # A function is the best of many shapes, so it needs twice that against a law without it.
-FUNCTION_LEAD = 2 * CLEAR_LEAD
+FUNCTION_SCORE_GAP = 2 * DECISIVE_SCORE_GAP
 # Akaike's penalty: the allowance for what one more fitted value gains by chance.
 AIC_PENALTY = 2.0
 # A penalty beyond a linear term's is partly a taste for simplicity, so only half of it rules a law out.
@@ -82,13 +82,13 @@ MANY_DERIVATIVES = 4
 # Simulators at their usual tolerances are no more accurate than this fraction.
 SOLVER_ACCURACY = 2e-3
 # Instruments are no more linear than this fraction, nor are the meshes of PDEs more exact.
-INSTRUMENT_ACCURACY = 1e-2
+MEASUREMENT_ACCURACY = 1e-2
 # Two laws with functions are one if they differ by less, which no solver's output could show.
 SAME_FUNCTION_TOLERANCE = SOLVER_ACCURACY / 10
 # A term whose relative residual on the others is below this is their combination, up to rounded data.
 COLLINEARITY_TOLERANCE = 1e-5
 # A variable with no more distinct values than this is a switch or a setting, and gets no functions.
-CONTINUOUS_VALUES = 12
+MOST_VALUES_OF_A_SWITCH = 12
 
 # --- The checks behind the verdict ---
 
@@ -99,14 +99,14 @@ LARGE_FRACTION = 0.25
 # A field with more degrees of freedom per sample leaves under a LARGE_FRACTION of them to test its law.
 MOST_INTERPOLATED_FRACTION = 1 - LARGE_FRACTION
 # A residual up to this fraction is described as none, and one beyond the next as most of the change.
-NEGLIGIBLE_RESIDUAL = INSTRUMENT_ACCURACY / 10
+NEGLIGIBLE_RESIDUAL = MEASUREMENT_ACCURACY / 10
 MOSTLY_RANDOM_FRACTION = 1 - LARGE_FRACTION
 # Residuals may be this many times the noise that is found without a law, since that estimate runs low,
 # plus the second number over the root of the sample size, for the sampling error of both.
 NOISE_RATIO_LIMIT = 1.3
 NOISE_RATIO_DEVIATIONS = 5.0
 # A pattern up to so many times as fast as the law is the law's. A faster one is the instrument's, like hum.
-HARMONICS = 4.0
+MOST_HARMONICS = 4.0
 # Standard errors from an unused term's estimate to the end of its 95% confidence interval.
 UPPER_LIMIT_ERRORS = 2
 # c₃c₁/c₂² in the series of the sine. It is more for exp (0.67), x/(1 + x) (1) and tanh (1.2).
@@ -515,7 +515,7 @@ WEAK_LONG_CORRELATION_VARIANCE_RISE = 9
 # By this an error of the law has to lower Whittle's deviance, or the law is taken to have none.
 WEAK_MISSPECIFICATION_PENALTY = LACK_OF_FIT_PENALTY / 2
 # Residuals are not tested against noise below this fraction of the state, which the grid's error may exceed.
-WEAK_LEAST_TESTED_NOISE = INSTRUMENT_ACCURACY / 2
+WEAK_LEAST_TESTED_NOISE = MEASUREMENT_ACCURACY / 2
 
 # --- The weak form: weights that are fair to other laws ---
 
@@ -636,21 +636,21 @@ GRID_LARGEST_SPACING_CHANGE = 1.2
 # --- How far behind the best law another one is still worked on ---
 
 # A fit that seems this far behind is not finished. It is several penalties, more than a fit still gains.
-ABANDON_MARGIN = 40.0
+ABANDON_SCORE_GAP = 40.0
 # Within this, a law is carried to the next mesh, or a local search starts from it.
-DESCENT_MARGIN = ABANDON_MARGIN / 2
+LOCAL_SEARCH_SCORE_GAP = ABANDON_SCORE_GAP / 2
 # Within this, a law that was only tried on the off chance is followed up.
-CLOSE_MARGIN = ABANDON_MARGIN / 4
+FOLLOW_UP_SCORE_GAP = ABANDON_SCORE_GAP / 4
 # A law with a term less gets its own noise model within this, since noise may make up for the term.
-DROPPED_TERM_MARGIN = 2 * ABANDON_MARGIN
+DROPPED_TERM_SCORE_GAP = 2 * ABANDON_SCORE_GAP
 # Beyond this, the costly degrees of freedom of two PDEs would not change their order, and are skipped.
-ORDER_CORRECTION_MARGIN = 3 * ABANDON_MARGIN
+ORDER_CORRECTION_SCORE_GAP = 3 * ABANDON_SCORE_GAP
 # A law is fitted within this where the first estimate of its score is known to be far too pessimistic.
-FAR_MARGIN = 5 * ABANDON_MARGIN
+ABANDON_ROUGH_SCORE_GAP = 5 * ABANDON_SCORE_GAP
 # Under white noise the quadratic is accurate, so only competitors within this of being open are fitted.
-WHITE_NOISE_REFIT_MARGIN = CLEAR_LEAD / 2
+WHITE_NOISE_REFIT_MARGIN = DECISIVE_SCORE_GAP / 2
 # A hypothesis about levels that is further behind has under 0.3% of the weight, and is not averaged in.
-AVERAGING_WINDOW = 2 * CLEAR_LEAD
+AVERAGING_WINDOW = 2 * DECISIVE_SCORE_GAP
 
 # --- Gauss-Newton steps for one law ---
 
@@ -762,11 +762,11 @@ SCREEN_COMPETITORS = 2
 SCREEN_RANKED = 40
 SCREEN_KEPT = 8
 # Variables whose functions an equation is offered. The columns grow with the square of this.
-FUNCTION_VARIABLES = 3
+MOST_FUNCTION_VARIABLES = 3
 # Only one in so many points of the path is looked at, to count a variable's distinct values.
-CONTINUOUS_VALUES_STRIDE = 7
+SWITCH_TEST_STRIDE = 7
 # Terms that together vary so many times as much as their rate nearly cancel, and a second path is screened.
-CANCELLING_TERMS = 10.0
+CANCELLATION_RATIO = 10.0
 # Steps of a screen before it gives up on functions, and further steps once one has gained.
 SCREEN_FIRST_STEPS = 14
 SCREEN_FURTHER_STEPS = 200
@@ -784,6 +784,8 @@ SCREEN_STEP_DIVISOR = 3
 SCREEN_LEAST_GAIN = 0.5
 # Grid points along each parameter of a family, by their number. Neighbouring shapes are nearly collinear.
 SHAPE_GRIDS = {0: (), 1: (15,), 2: (11, 7)}
+# The finite difference in a shape's parameter is its range over this, which is well above round-off.
+SHAPE_STEPS_PER_RANGE = 1e5
 # Knots of the splines that represent the shapes, and six points for each at which a shape is fitted.
 DICTIONARY_KNOTS = 16
 DICTIONARY_FITTED_POINTS = 96
@@ -1177,7 +1179,7 @@ SPLINE_FIELD_ONLY_STEPS = 6
 # For a law with other derivatives, from the best law's field. It is abandoned this far behind, which is more
 # than usual because the mesh has yet to be adapted to it.
 SPLINE_COMPARISON_STEPS = 8
-SPLINE_COMPARISON_ABANDON_MARGIN = 2.5 * ABANDON_MARGIN
+SPLINE_COMPARISON_ABANDON_MARGIN = 2.5 * ABANDON_SCORE_GAP
 # For fits that start next to their minimum: on a trial mesh, with a lower level's calibration changed,
 # between two estimates of the noise, on a second mesh or without a suspect term, and without the streamed
 # patches.
@@ -1346,7 +1348,7 @@ WEAK_REWEIGHTINGS = 5
 WEAK_STALLED_ERROR_RATIO = 0.9
 # The weights are kept if the law has changed by less than this fraction of the rate. If it has a measurable
 # error of its own, the limit is the second fraction of that error.
-WEAK_SETTLED_CHANGE = 2 * INSTRUMENT_ACCURACY
+WEAK_SETTLED_CHANGE = 2 * MEASUREMENT_ACCURACY
 WEAK_SETTLED_ERROR_FRACTION = 0.2
 # Its nonlinear parameters also have to be within so many standard errors of where they were linearised.
 WEAK_SETTLED_PARAMETER_ERRORS = 2

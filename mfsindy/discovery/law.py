@@ -12,7 +12,7 @@ from mfsindy.likelihood.problem import Problem
 from mfsindy.model.candidates.library import Library
 from mfsindy.model.parameters import Parameter, ParameterLayout
 from mfsindy.model.terms.evaluation import Evaluator, partial_derivative
-from mfsindy.tuning import CLEAR_LEAD, UNDETERMINED_ERROR_RATIO
+from mfsindy.tuning import DECISIVE_SCORE_GAP, UNDETERMINED_ERROR_RATIO
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class FittedLaw:
     layout: ParameterLayout
     coefficients: Array  # (rows, terms)
     parameters: Array
-    fitted_indices: Array  # among the flattened coefficients, followed by the parameters
+    estimated_indices: Array  # among the flattened coefficients, followed by the parameters
     covariance: Array | None = None  # (fitted, fitted)
     undetermined: Array | None = None  # (fitted, directions)
 
@@ -36,7 +36,7 @@ class FittedLaw:
         cls, problem: Problem, fit: Fit, covariance: Array | None = None, undetermined: Array | None = None
     ) -> "FittedLaw":
         """Return the law of a fit."""
-        fitted = fit.fitted_indices(problem)
+        fitted = fit.estimated_indices(problem)
         library, layout = problem.library, problem.layout
         return cls(library, layout, fit.coefficients, fit.parameters, fitted, covariance, undetermined)
 
@@ -50,7 +50,7 @@ class FittedLaw:
     @cached_property
     def support(self) -> Array:
         """The flat indices of the fitted coefficients."""
-        return self.fitted_indices[self.fitted_indices < self.coefficients.size]
+        return self.estimated_indices[self.estimated_indices < self.coefficients.size]
 
     @cached_property
     def used_parameters(self) -> list[Parameter]:
@@ -72,7 +72,7 @@ class FittedLaw:
     def parameter_gradient(self, symbol: Symbol, run: int = 0) -> Array:
         """Return the gradient of a parameter with respect to the fitted values, which is a unit vector."""
         index = self.coefficients.size + self.parameter_index(symbol, run)
-        return (self.fitted_indices == index).astype(float)
+        return (self.estimated_indices == index).astype(float)
 
     def error(self, value: float, gradient: Array) -> float | None:
         """Return the standard error of a function of the fitted values, or None if it is not determined."""
@@ -138,7 +138,10 @@ class FittedLaw:
             correlation = covariance / np.outer(errors, errors)
             explained = correlation[0, 1:] @ np.linalg.pinv(correlation[1:, 1:]) @ correlation[1:, 0]
             # The critical value grows with the inner parameters, since they were chosen to suit the data.
-            if value**2 > CLEAR_LEAD * len(gradients) * (correlation[0, 0] - explained) * errors[0] ** 2:
+            if (
+                value**2
+                > DECISIVE_SCORE_GAP * len(gradients) * (correlation[0, 0] - explained) * errors[0] ** 2
+            ):
                 return False
         return True
 

@@ -33,7 +33,7 @@ class DerivativePosterior:
     values: Mapping[Symbol, Array]  # the means of all variables that the terms use
     rates: Array  # (equations, n) the means of the left-hand sides
     variances: Array  # (equations, n) of the rates
-    feature_variances: Mapping[Symbol, Array] = field(default_factory=dict)  # of states and derivatives
+    derivative_variances: Mapping[Symbol, Array] = field(default_factory=dict)  # of states and derivatives
 
     def with_term_variances(self, library: Library, coefficients: Array) -> "DerivativePosterior":
         """Return it with the variance of a law's right-hand side added to that of the rate.
@@ -43,7 +43,7 @@ class DerivativePosterior:
         """
         evaluate, variances = Evaluator(self.values), self.variances.copy()
         for row, total in zip(coefficients, variances):
-            for symbol, variance in self.feature_variances.items():
+            for symbol, variance in self.derivative_variances.items():
                 slopes = evaluate.matrix(
                     [partial_derivative(term, symbol) for term, c in zip(library.terms, row) if c]
                 )
@@ -112,8 +112,8 @@ def regressions(
 def _design(library: Library, posterior: DerivativePosterior) -> tuple[Array, Array]:
     """Return the terms (terms, points) at the points where all are defined, and which points those are."""
     values = dict(posterior.values)
-    for symbol, variance in posterior.feature_variances.items():
-        is_derivative = any(library.features[symbol][1])
+    for symbol, variance in posterior.derivative_variances.items():
+        is_derivative = any(library.state_derivatives[symbol][1])
         # A derivative that is lost in its own uncertainty is noise, which a huge coefficient could exploit.
         if is_derivative and np.mean(values[symbol] ** 2) < LEAST_SIGNAL_TO_NOISE * np.mean(variance):
             values[symbol] = np.zeros_like(variance)

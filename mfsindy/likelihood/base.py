@@ -45,18 +45,18 @@ class Fit:
     parameters: Array = field(default_factory=lambda: np.zeros(0), kw_only=True)  # see ParameterLayout
 
     @property
-    def values(self) -> Array:
+    def theta(self) -> Array:
         """The flattened coefficients, followed by the nonlinear parameters."""
         return np.concatenate([self.coefficients.ravel(), self.parameters])
 
-    def with_values(self, values: Array) -> Self:
+    def with_theta(self, values: Array) -> Self:
         """Return the same fit with other `values`."""
         coefficients, parameters = np.split(values, [self.coefficients.size])
         return replace(
             self, coefficients=coefficients.reshape(self.coefficients.shape), parameters=parameters
         )
 
-    def fitted_indices(self, problem: Problem) -> Array:
+    def estimated_indices(self, problem: Problem) -> Array:
         """Return the indices of the `values` that are estimated: the support, then the law's parameters."""
         if not len(self.parameters):
             return np.array(self.support, int)
@@ -68,8 +68,8 @@ class Fit:
 class TermSizes:
     """The sizes of the terms and of the left-hand sides, as functions evaluated on the fitted states."""
 
-    root: Array  # (terms, terms); rootᵀ root holds the mean product of each pair of terms
-    rates: Array  # (rows,) the root mean square of each left-hand side
+    gram_root: Array  # (terms, terms); rootᵀ root holds the mean product of each pair of terms
+    rate_sizes: Array  # (rows,) the root mean square of each left-hand side
 
 
 class SearchEffort(IntEnum):

@@ -79,7 +79,7 @@ class LowerLevel:
     noise: Mapping[str, float]  # the standard deviation for each state
     calibrations: Mapping[str, Calibration]
 
-    def deviation(self, state: str) -> float:
+    def noise_deviation(self, state: str) -> float:
         """Return the noise of a state in the top level's units, or infinity if this level lacks the state."""
         return abs(self.calibrations[state].scale) * self.noise[state] if state in self.noise else np.inf
 

@@ -107,8 +107,8 @@ class TrialQuadratic:
     c holds the equation's free coefficients, followed by those of further terms that are on trial.
     """
 
-    root: Array
-    target: Array
+    design: Array
+    response: Array
     constant: float
     samples: int
     log_determinant: float  # the part of the deviance that is not the sum of squares

@@ -20,7 +20,7 @@ from mfsindy.tuning import (
     FACE_EXTRA_POINTS,
     FACE_EXTRAPOLATION,
     FACE_POINTS_PER_CELL,
-    INSTRUMENT_ACCURACY,
+    MEASUREMENT_ACCURACY,
     MOST_FACE_POINTS,
     SLOPE_ERROR_FACTOR,
 )
@@ -96,7 +96,7 @@ class Conditions:
                 other_mean, other_variance, _ = self._fitted(Face(axis, other, state, order))
                 difference, variance = difference - other_mean, variance + other_variance
             mesh_error = (
-                INSTRUMENT_ACCURACY
+                MEASUREMENT_ACCURACY
                 * self.scale[state]
                 * (SLOPE_ERROR_FACTOR / self.length_scales[axis]) ** order
             )

@@ -55,7 +55,7 @@ class SplinePiece:
 class Estimate:
     """A law's values with their errors, the noise, and the fitted states."""
 
-    values: Array  # as `Fit.values`
+    theta: Array  # as `Fit.values`
     covariance: Array  # of the fitted ones, conditional on those that the data does not determine
     noise: Array  # for each measured quantity, the standard deviation of the samples about the fit
     noise_model: NoiseModel

@@ -32,7 +32,7 @@ class Problem:
     scale: Array  # (quantities,)
     noise: Array  # (levels, quantities) the surrogates' standard deviations of the noise, divided by scale
     rate_deviation: Array  # (states,) the surrogates' typical error in the left-hand side
-    stated_noise: frozenset[str] | None = None  # the kinds of noise, if the user has stated them
+    user_noise_kinds: frozenset[str] | None = None  # the kinds of noise, if the user has stated them
     held_inputs: frozenset[str] = frozenset()  # stated to keep their value from one sample to the next
     lower_level_terms: Array | bool = False  # (equations, terms) whether a lower level's law has the term
     lower_levels: Sequence[LowerLevel] = ()  # whose samples may be pooled with the top level's
@@ -97,6 +97,8 @@ class Problem:
     def with_levels(self, lower: Sequence[LowerLevel]) -> Self:
         """Return the problem with the samples of these lower levels added, in the top level's units."""
         names = self.library.variables.quantities
-        noise = np.reshape([[level.deviation(name) for name in names] for level in lower], (-1, len(names)))
+        noise = np.reshape(
+            [[level.noise_deviation(name) for name in names] for level in lower], (-1, len(names))
+        )
         levels = [self.runs, *(level.calibrated() for level in lower)]
         return replace(self, levels=levels, noise=np.vstack([self.noise[:1], noise / self.scale]))

@@ -73,9 +73,9 @@ def _identity(squares: Array) -> Array:
 class Quadratic:
     """The function transform(constant + |target - root (scales · c)|²) of the coefficients c."""
 
-    root: Array  # its columns have unit norm
+    design: Array  # its columns have unit norm
     scales: Array
-    target: Array
+    response: Array
     constant: float
     transform: Transform = _identity  # an increasing function, such as the logarithm
 
@@ -96,7 +96,7 @@ class Quadratic:
 
     def _factor(self, support: Support) -> Array:
         """Return the R of the support's columns followed by the target."""
-        return qr_factor(np.column_stack([self.root[:, list(support)], self.target]))
+        return qr_factor(np.column_stack([self.design[:, list(support)], self.response]))
 
     def solve(self, support: Support) -> Array:
         """Return the minimising coefficients, which are zero outside the support."""

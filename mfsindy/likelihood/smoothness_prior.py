@@ -21,14 +21,16 @@ def with_smoothness_prior(
     """Return the marginal deviance, under the prior that suits the law with this support best."""
     constant, *series = library.varying_indices(varying)
     # The coefficient at which the term alone would be as large as the left-hand side.
-    size = sizes.rates[varying.equation] / np.linalg.norm(sizes.root[:, constant % len(library.terms)])
-    root = quadratic.root * quadratic.scales
+    size = sizes.rate_sizes[varying.equation] / np.linalg.norm(
+        sizes.gram_root[:, constant % len(library.terms)]
+    )
+    root = quadratic.design * quadratic.scales
 
     def marginal(deviations: Array) -> Quadratic:
         ridge = np.zeros((len(series), root.shape[1]))
         ridge[range(len(series)), series] = 1 / deviations
         log_determinant = np.log1p(np.linalg.svd(root[:, series] * deviations, compute_uv=False) ** 2).sum()
-        target = np.pad(quadratic.target, (0, len(ridge)))
+        target = np.pad(quadratic.response, (0, len(ridge)))
         return Quadratic.of(np.vstack([root, ridge]), target, quadratic.constant + float(log_determinant))
 
     return min(map(marginal, prior_deviations(varying, size)), key=lambda x: x.minimum(support))

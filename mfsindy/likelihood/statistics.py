@@ -18,12 +18,12 @@ class Statistic:
     """A test statistic with its critical value, which chance and the back end's own error stay below."""
 
     value: float = 0.0
-    critical: float = 0.0
+    critical_value: float = 0.0
 
     @property
     def is_significant(self) -> bool:
         """Whether the value exceeds the critical one."""
-        return bool(self.value > self.critical)
+        return bool(self.value > self.critical_value)
 
 
 def likelihood_ratio(gain: float, coefficients: int) -> Statistic:

@@ -44,7 +44,7 @@ def shorten_derivatives(text: str, variables: Variables) -> str:
         return text
 
     def shorten(match: re.Match[str]) -> str:
-        feature = variables.feature(match[0])
+        feature = variables.state_derivative(match[0])
         return match[0] if feature is None else variables.short_name(feature)
 
     return re.sub(r"\w+", shorten, text)
@@ -91,7 +91,7 @@ class _Printer:
         variables = self.variables
         if variables.discrete and name in variables.lhs:
             return f"<msub>{_identifier(name.removesuffix('_next'))}<mtext>next</mtext></msub>"
-        feature = variables.feature(name)
+        feature = variables.state_derivative(name)
         if feature is None or not any(feature[1]):
             return _identifier(name)
         state, orders = feature

@@ -62,7 +62,7 @@ class DiscoveryCallback(Callback):
                 for module in used_modules
             )
             initialisations = [
-                Initialisation(replace(problem, stated_noise=stated_noise), stwls)
+                Initialisation(replace(problem, user_noise_kinds=stated_noise), stwls)
                 for problem, stwls in top.initialisations
             ]
             problem, stwls = initialisations[0]

@@ -31,7 +31,7 @@ from mfsindy.model.candidates.centring import Centring
 from mfsindy.model.candidates.library import Library
 from mfsindy.model.measurement.sensors import without_round_off
 from mfsindy.model.parameters import ParameterLayout
-from mfsindy.model.terms.variables import Feature, Variables
+from mfsindy.model.terms.variables import StateDerivative, Variables
 from mfsindy.progress import track
 from mfsindy.training.modules import GPModule
 from mfsindy.training.settings import MethodSettings
@@ -178,32 +178,34 @@ def _derivative_posterior(
     """Return the posterior of the rates and of all that the terms use, at each run's prediction points."""
     library, variables = guess.library, guess.library.variables
     rates = [(i, variables.rate_orders) for i in range(len(variables.states))]
-    means, variances = _feature_moments(guess, [*library.features.values(), *rates], list(runs), points)
+    means, variances = _feature_moments(
+        guess, [*library.state_derivatives.values(), *rates], list(runs), points
+    )
     values = dict(zip(map(Symbol, variables.axes), np.concatenate(points).T))
     for name in variables.inputs:
         hold = _hold_of(name, variables, held_inputs)
         by_run = [interpolant(run.inputs[name], hold)(x) for run, x in zip(runs.values(), points)]
         values[Symbol(name)] = np.concatenate(by_run)
-    values |= {symbol: means[feature] for symbol, feature in library.features.items()}
+    values |= {symbol: means[feature] for symbol, feature in library.state_derivatives.items()}
     values |= ParameterLayout(library.parameters, len(runs)).by_symbol(guess.parameters, 0)
     return DerivativePosterior(
         values,
         np.array([means[rate] for rate in rates]),
         np.array([variances[rate] for rate in rates]),
-        {symbol: variances[feature] for symbol, feature in library.features.items()},
+        {symbol: variances[feature] for symbol, feature in library.state_derivatives.items()},
     )
 
 
 def _feature_moments(
-    guess: Guess, features: Sequence[Feature], runs: Sequence[int], points: Sequence[Array]
-) -> tuple[dict[Feature, Array], dict[Feature, Array]]:
+    guess: Guess, features: Sequence[StateDerivative], runs: Sequence[int], points: Sequence[Array]
+) -> tuple[dict[StateDerivative, Array], dict[StateDerivative, Array]]:
     """Return the posterior means and variances of features, over the points of all runs.
 
     A feature is a state's number and the orders of one of its derivatives.
     """
     variables = guess.library.variables
-    means: dict[Feature, list[Array]] = {feature: [] for feature in features}
-    variances: dict[Feature, list[Array]] = {feature: [] for feature in features}
+    means: dict[StateDerivative, list[Array]] = {feature: [] for feature in features}
+    variances: dict[StateDerivative, list[Array]] = {feature: [] for feature in features}
     tasks = list(itertools.product(zip(runs, points), enumerate(variables.states)))
     for (run, x), (i, state) in track(tasks, "Derivative posteriors"):
         curve = guess.curves[state]

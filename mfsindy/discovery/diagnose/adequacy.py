@@ -7,7 +7,7 @@ from mfsindy.discovery.diagnose.case import Case
 from mfsindy.discovery.diagnose.findings import Code, Finding, Severity, misfit
 from mfsindy.discovery.diagnose.verdict import Diagnosis
 from mfsindy.likelihood.problem import Problem
-from mfsindy.tuning import INSTRUMENT_ACCURACY, LARGE_FRACTION, LEAD_OVER_WHITE_NOISE, SMALL_FRACTION
+from mfsindy.tuning import LARGE_FRACTION, LEAD_OVER_WHITE_NOISE, MEASUREMENT_ACCURACY, SMALL_FRACTION
 
 ONLY_WHITE_NOISE = Diagnosis([misfit(Code.NO_STRUCTURE)])
 """The diagnosis of data in which there is no law to look for."""
@@ -37,7 +37,7 @@ def check_parts_agree(case: Case) -> Finding | None:
 
 def note_differing_parts(case: Case) -> Finding | None:
     """Return a note on the parts of the data whose law differs by more than an instrument's own error."""
-    if differences := _differing_parts(case, INSTRUMENT_ACCURACY):
+    if differences := _differing_parts(case, MEASUREMENT_ACCURACY):
         return Finding(Code.PARTS_DIFFER, Severity.NOTE, {"differences": differences})
     return None
 

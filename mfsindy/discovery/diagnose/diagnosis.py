@@ -16,7 +16,7 @@ from mfsindy.discovery.diagnose.verdict import Diagnosis
 from mfsindy.discovery.select.contributions import contributions
 from mfsindy.discovery.select.selection import Selection
 from mfsindy.tuning import (
-    CLEAR_LEAD,
+    DECISIVE_SCORE_GAP,
     MOSTLY_RANDOM_FRACTION,
     NEGLIGIBLE_RESIDUAL,
     NEGLIGIBLE_TERM_SEARCH_STEPS,
@@ -70,10 +70,10 @@ def _significant_but_negligible(case: Case) -> set[int]:
     search, best, subsets = case.search, case.best, case.search.subsets(case.best)
     scores = subsets.explore([best.support], NEGLIGIBLE_TERM_SEARCH_STEPS)
     support = next(iter(scores))
-    if not scores[support] < scores[best.support] - CLEAR_LEAD:
+    if not scores[support] < scores[best.support] - DECISIVE_SCORE_GAP:
         return set()
     coefficients = search.start_for(support, subsets.quadratic, best).coefficients
-    fractions = contributions(search.sizes_of(best), search.library, coefficients)
+    fractions = contributions(search.term_sizes_of(best), search.library, coefficients)
     return {
         i for i in set(support) - set(best.support) if SOLVER_ACCURACY < fractions.flat[i] < SMALL_FRACTION
     }

@@ -17,7 +17,7 @@ from mfsindy.discovery.select.subsets import Subsets
 from mfsindy.likelihood.base import Breakdown, Fit
 from mfsindy.model.candidates.neighbouring_terms import next_in_series, varying_diffusion_terms
 from mfsindy.tuning import (
-    CLEAR_LEAD,
+    DECISIVE_SCORE_GAP,
     LACK_OF_FIT_FITS,
     LACK_OF_FIT_PENALTY,
     LACK_OF_FIT_SEARCH_STEPS,
@@ -54,9 +54,9 @@ class LackOfFitTests:
         for fit in [best, *search.with_stricter_noise(best)]:
             with suppress(Breakdown):
                 for start in islice(self._promising(fit), LACK_OF_FIT_FITS):
-                    other = search.attempt(start, to_beat=best)
+                    other = search.fit_without_ranking(start, to_beat=best)
                     outside = {i for i in other.support if self.is_outside[i]}
-                    if search.lead(other, best) > 0 and outside:
+                    if search.score_lead(other, best) > 0 and outside:
                         return outside
         return set()
 
@@ -89,7 +89,7 @@ class LackOfFitTests:
         prior = replace(self.prior, penalties=penalties, free=self.search.prior.free | is_varying)
         scores = Subsets(self._near_best.quadratic, prior).explore([support], LACK_OF_FIT_SEARCH_STEPS)
         return any(
-            score < scores[support] + CLEAR_LEAD
+            score < scores[support] + DECISIVE_SCORE_GAP
             and is_varying[list(other)].any()
             and set(support) - set(other)
             for other, score in scores.items()
@@ -112,7 +112,7 @@ class LackOfFitTests:
             expected = POWER_SERIES_RATIO * c[second] ** 2 / c[first]
             more_deviance = ((expected - estimate) ** 2 - estimate**2) / variance
             # What the back end adds to all penalties, for residuals that are not white, is added here too.
-            if more_deviance < CLEAR_LEAD + self.prior.penalties[third] - LACK_OF_FIT_PENALTY:
+            if more_deviance < DECISIVE_SCORE_GAP + self.prior.penalties[third] - LACK_OF_FIT_PENALTY:
                 return first, second, third
         return None
 

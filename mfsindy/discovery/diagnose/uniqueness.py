@@ -15,7 +15,7 @@ from mfsindy.likelihood.base import Fit
 from mfsindy.likelihood.quadratic import column_norms
 from mfsindy.model.candidates.linear_dependence import spans
 from mfsindy.tuning import (
-    CLEAR_LEAD,
+    DECISIVE_SCORE_GAP,
     LARGE_FRACTION,
     MOST_INTERPOLATED_FRACTION,
     SOLVER_ACCURACY,
@@ -46,7 +46,7 @@ def check_competitors(case: Case) -> Finding | None:
         "removed": case.names(ours - theirs),
         "collinear": closest.is_collinear or _spans_the_terms_it_lacks(case, closest.fit),
     }
-    if lag < CLEAR_LEAD:
+    if lag < DECISIVE_SCORE_GAP:
         return doubt(Code.CLOSE_COMPETITOR, **change)
     penalty = prior.penalty(closest.fit.support) - prior.penalty(case.best.support)
     if penalty > 0:
@@ -56,7 +56,10 @@ def check_competitors(case: Case) -> Finding | None:
 
 def _spans_the_terms_it_lacks(case: Case, other: Fit) -> bool:
     """Return whether each term that the other law lacks is a combination of its own, on the fitted states."""
-    library, columns = case.search.library, case.search.sizes.root / column_norms(case.search.sizes.root)
+    library, columns = (
+        case.search.library,
+        case.search.term_sizes.gram_root / column_norms(case.search.term_sizes.gram_root),
+    )
     ours, theirs = (library.by_state(library.padded(fit.coefficients)) != 0 for fit in (case.best, other))
     residuals = []
     for equation, j in np.argwhere(ours & ~theirs):
@@ -100,13 +103,13 @@ def check_unused_terms(case: Case) -> Finding | None:
     norms = np.linalg.norm(residuals[:, :-1], axis=0)
     errors = 1 / (norms * subsets.quadratic.scales[unused])  # of each coefficient, if it were added
     rows, terms = np.divmod(unused, len(library.terms))
-    centred_sizes = column_norms(search.sizes.root @ search.problem.centring.centred)
-    fractions = UPPER_LIMIT_ERRORS * errors * centred_sizes[terms] / search.sizes.rates[rows]
+    centred_sizes = column_norms(search.term_sizes.gram_root @ search.problem.centring.centred)
+    fractions = UPPER_LIMIT_ERRORS * errors * centred_sizes[terms] / search.term_sizes.rate_sizes[rows]
     fractions = np.where(library.complexity[terms] <= 1, fractions, 0)
     if search.has_few_samples(best):
         z_scores = np.abs(residuals[:, -1] @ residuals[:, :-1]) / norms
         limits = (z_scores + UPPER_LIMIT_ERRORS) * errors
-        per_unit = contributions_if_added(search.sizes, best.coefficients).flat[unused]
+        per_unit = contributions_if_added(search.term_sizes, best.coefficients).flat[unused]
         fractions = np.fmax(fractions, limits * per_unit)
     if not fractions.max() > LARGE_FRACTION:
         return None
@@ -140,9 +143,9 @@ def check_varying_coefficient(varying: VaryingFit) -> list[Finding]:
     if varying.has_lost:
         return [doubt(Code.VARIES_WITH_STATE_OR_TIME, term=confounder)] if confounder else []
     chosen = varying.coefficient.name
-    if varying.lead_over_constant < CLEAR_LEAD:
+    if varying.lead_over_constant < DECISIVE_SCORE_GAP:
         return [doubt(Code.OTHER_COEFFICIENT_MAY_VARY, chosen=chosen, term=confounder)]
-    if varying.lead_over_second < CLEAR_LEAD:
+    if varying.lead_over_second < DECISIVE_SCORE_GAP:
         other = None if varying.second is None else varying.second.name
         return [doubt(Code.OTHER_COEFFICIENT_MAY_VARY, chosen=chosen, other=other)]
     return []

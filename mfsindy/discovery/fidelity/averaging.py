@@ -27,7 +27,7 @@ from mfsindy.likelihood.estimate import Estimate, SplinePiece
 from mfsindy.likelihood.mixture import with_mixture_draws
 from mfsindy.likelihood.quadratic import Support
 from mfsindy.model.measurement.sharing import NOTHING, Sharing
-from mfsindy.tuning import AVERAGING_WINDOW, CLEAR_LEAD
+from mfsindy.tuning import AVERAGING_WINDOW, DECISIVE_SCORE_GAP
 
 _NOTABLY_WIDER = 1.5  # the ratio of error bars from which a note says what stating a shared field would gain
 
@@ -98,11 +98,13 @@ class ModelAverage:
         """
         lags = self._open_hypotheses()
         for hypothesis, lag in lags.items():
-            yield Competitor(hypothesis.best, lag, lag - CLEAR_LEAD)
+            yield Competitor(hypothesis.best, lag, lag - DECISIVE_SCORE_GAP)
         if self.winner is not None and self.kind == NOTHING:  # a very wide tie may have found a better law
             unshared = [h for h in self.tried if h.sharing.kind == NOTHING]
             least = min(h.score for h in unshared)
-            yield from (Competitor(h.best, h.score - least, h.score - least - CLEAR_LEAD) for h in unshared)
+            yield from (
+                Competitor(h.best, h.score - least, h.score - least - DECISIVE_SCORE_GAP) for h in unshared
+            )
         agreeing = [h for h in lags if not h.sharing.pooled and h.best.support == support]
         if not agreeing:
             return
@@ -120,22 +122,26 @@ class ModelAverage:
             return {}
         odds = dict(zip(self.allowed, probabilities(self.allowed)))
         leads = {h: 2 * float(np.log(odds[self.winner] / odds[h])) for h in odds if odds[h] > 0}
-        return {h: max(leads[h], 0.0) for h in sorted(leads, key=leads.__getitem__) if leads[h] < CLEAR_LEAD}
+        return {
+            h: max(leads[h], 0.0)
+            for h in sorted(leads, key=leads.__getitem__)
+            if leads[h] < DECISIVE_SCORE_GAP
+        }
 
     def averaged(
         self, selection: Selection, estimate: Estimate, rng: np.random.Generator, draws: int
     ) -> AveragedEstimate:
         """Return the average over all hypotheses, given the estimate under the winner."""
-        winner, fitted = self.winner, selection.best.fitted_indices(selection.search.problem)
+        winner, fitted = self.winner, selection.best.estimated_indices(selection.search.problem)
         if winner is None or not len(fitted):
             return AveragedEstimate(estimate, selection.law(estimate))
 
         def with_moments(mean: Array, covariance: Array) -> Estimate:
-            values = estimate.values.copy()
+            values = estimate.theta.copy()
             values[fitted] = mean
-            return replace(estimate, values=values, covariance=covariance)
+            return replace(estimate, theta=values, covariance=covariance)
 
-        moments = {winner: (estimate.values[fitted], estimate.covariance)}
+        moments = {winner: (estimate.theta[fitted], estimate.covariance)}
         moments |= self._moments_under_others(winner, selection.best.support)
         mean = _mixture({h: x for h, x in moments.items() if h.sharing.kind == self.kind})[0]
         overall_mean, covariance = _mixture(moments)
@@ -215,7 +221,7 @@ def _with_bias_allowed(
     with suppress(Breakdown):
         fit = unpooled.best if unpooled.best.converged else likelihood.fit(unpooled.best)
         other = likelihood.estimate(fit, rng, law_fits=False, draws=draws)
-        difference = (other.values - pooled.values)[fit.fitted_indices(likelihood.problem)]
+        difference = (other.theta - pooled.theta)[fit.estimated_indices(likelihood.problem)]
         for (i, ours), theirs in product(enumerate(pooled.pieces), other.pieces):
             overlaps = ours.run == theirs.run and theirs.contains(ours.box.mean(0, keepdims=True))[0]
             if overlaps and ours.coefficient_draws is not None and theirs.coefficient_draws is not None:

@@ -22,7 +22,7 @@ from mfsindy.likelihood.base import Breakdown, Fit
 from mfsindy.likelihood.quadratic import column_norms
 from mfsindy.model.measurement.sharing import NOTHING, Sharing
 from mfsindy.tuning import (
-    ABANDON_MARGIN,
+    ABANDON_SCORE_GAP,
     AIC_PENALTY,
     CONDITION_DISCREPANCIES,
     HYPOTHESIS_FIT_STEPS,
@@ -76,7 +76,7 @@ class Comparison:
         # A law that was only found under one hypothesis may suit the others too.
         leader = self._leader()
         for sharing, other in self.found.items():
-            if other.best.support != leader.best.support and other.score < leader.score + ABANDON_MARGIN:
+            if other.best.support != leader.best.support and other.score < leader.score + ABANDON_SCORE_GAP:
                 with suppress(Breakdown):
                     search = search_from(other.search.likelihood, [leader.best, other.best])
                     self.found[sharing] = self._scored(search)
@@ -91,13 +91,13 @@ class Comparison:
                 return
             likelihood, fit = refitted
             search = LawSearch(likelihood, fit)
-            search.add(fit, steps=HYPOTHESIS_FIT_STEPS)
+            search.fit_and_rank(fit, steps=HYPOTHESIS_FIT_STEPS)
             for law in self._laws_expected_under(sharing):
                 if likelihood.library.support(law) not in search.fits:
                     start = likelihood.initial_fit(law, fit)
-                    search.add(start, to_beat=search.best, steps=SECONDARY_FIT_STEPS)
+                    search.fit_and_rank(start, to_beat=search.best, steps=SECONDARY_FIT_STEPS)
             hypothesis = self._scored(search)
-            is_close = hypothesis.score < self._leader().score + ABANDON_MARGIN
+            is_close = hypothesis.score < self._leader().score + ABANDON_SCORE_GAP
             if is_close or (sharing.pooled and not self.lower_laws):
                 hypothesis = self._scored(search_from(likelihood, search.leaders()))
             if np.isfinite(hypothesis.score):
@@ -140,7 +140,7 @@ class Comparison:
 
         Under the other hypotheses those values are fitted to this level's samples, and gain that by chance.
         """
-        prior, parameters = self.base.prior, len(fit.fitted_indices(self.base.problem)) - len(fit.support)
+        prior, parameters = self.base.prior, len(fit.estimated_indices(self.base.problem)) - len(fit.support)
         each = np.full(len(prior.penalties), AIC_PENALTY)
         akaike = replace(prior, penalties=each, divisors=None, lower_level_terms=frozenset())
         return max(akaike.penalty(fit.support) + AIC_PENALTY * parameters, LEAST_POOLING_CREDIT)
@@ -154,7 +154,7 @@ class Comparison:
         separate = min((h for h in self.found.values() if not h.sharing.pooled), key=lambda h: h.score)
         ours, theirs = set(separate.best.support), set(pooled.best.support)
         if ours < theirs:
-            sizes = relative_sizes(column_norms(pooled.search.sizes.root), pooled.best.coefficients)
+            sizes = relative_sizes(column_norms(pooled.search.term_sizes.gram_root), pooled.best.coefficients)
             if sizes.flat[list(theirs - ours)].max() < SMALL_FRACTION:
                 return replace(pooled, score=pooled.score + self._pooling_credit(pooled.best))
         return pooled
@@ -168,10 +168,10 @@ class Comparison:
         if _POOLED not in self.found:
             return
         pooled, untied = self.found[_POOLED], self.found[_UNTIED]
-        same_terms, loss = untied.with_terms(pooled.best.support), ABANDON_MARGIN
+        same_terms, loss = untied.with_terms(pooled.best.support), ABANDON_SCORE_GAP
         if same_terms is not None:
             mean, covariance = same_terms.mean_and_covariance()
-            difference = pooled.best.values[pooled.best.fitted_indices(self.base.problem)] - mean
+            difference = pooled.best.theta[pooled.best.estimated_indices(self.base.problem)] - mean
             loss = same_terms.score - untied.score + difference @ np.linalg.solve(covariance, difference)
         score = pooled.score - self._penalty(pooled.sharing) + self._pooling_credit(pooled.best) - loss
         self.found[_UNTIED] = replace(untied, score=min(untied.score, score))

@@ -46,9 +46,11 @@ class Hypothesis:
         with suppress(Breakdown):
             fit = best if support == best.support else search.fits.get(support)
             if fit is None:
-                fit = search.add(search.start_for(support, search.quadratic(best), best))
+                fit = search.fit_and_rank(
+                    search.start_for(support, search.quadratic_approximation(best), best)
+                )
             if fit.support == support and np.isfinite(fit.deviance):
-                return replace(self, best=fit, score=self.score + search.lead(best, fit))
+                return replace(self, best=fit, score=self.score + search.score_lead(best, fit))
         return None
 
     def mean_and_covariance(self) -> tuple[Array, Array]:
@@ -56,7 +58,7 @@ class Hypothesis:
         likelihood, fit = self.search.likelihood, self.best
         if isinstance(likelihood, ChoosesNoise):
             fit = likelihood.with_reml_noise(fit)
-        return fit.values[fit.fitted_indices(likelihood.problem)], likelihood.covariance(fit)
+        return fit.theta[fit.estimated_indices(likelihood.problem)], likelihood.covariance(fit)
 
 
 def probabilities(hypotheses: Sequence[Hypothesis]) -> Array:

@@ -22,7 +22,7 @@ from mfsindy.likelihood.base import Breakdown
 from mfsindy.likelihood.calibration import Calibration
 from mfsindy.likelihood.problem import Problem
 from mfsindy.model.measurement.sharing import CONDITIONS, FIELD, NOTHING
-from mfsindy.tuning import CLOSE_MARGIN, OWN_LAWS_AS_STARTS
+from mfsindy.tuning import FOLLOW_UP_SCORE_GAP, OWN_LAWS_AS_STARTS
 
 _IN_WORDS = {FIELD: "field", CONDITIONS: "initial and boundary conditions"}
 
@@ -111,7 +111,7 @@ class _Weighing:
         hypotheses = self._from_search_of(tied)
         best = likeliest(hypotheses)
         # The first tie has shaped the mesh and the search, so a far likelier one gets a search of its own.
-        if best.sharing.kind == CONDITIONS and best.score < hypotheses[0].score - CLOSE_MARGIN:
+        if best.sharing.kind == CONDITIONS and best.score < hypotheses[0].score - FOLLOW_UP_SCORE_GAP:
             return self._from_search_of(replace(tied, sharing=best.sharing))
         return hypotheses
 

@@ -158,7 +158,7 @@ class CompletedLaw:
             )
         used = set(variables.state_vector).union(*(f.free_symbols for f in self.right_hand_sides))
         for x in sorted(used - set(self.unmeasured), key=str):
-            feature = variables.feature(x.name)
+            feature = variables.state_derivative(x.name)
             if feature is not None:
                 state, orders = feature
                 known[x], _ = _predict(data.curves[variables.states[state]], orders, runs, points)

@@ -50,7 +50,7 @@ def collinear_competitor(
     search: LawSearch, best: Fit, regressions: Sequence[Regression]
 ) -> tuple[Fit, float] | None:
     """Return a collinear law that fits as well as the best one, with its lag in score, if there is one."""
-    variances = (search.quadratic(best).covariance_root(best.support) ** 2).sum(1)
+    variances = (search.quadratic_approximation(best).covariance_root(best.support) ** 2).sum(1)
     wald = dict(zip(best.support, best.coefficients.flat[list(best.support)] ** 2 / variances))
     for substitution in _substitutions(search, best, regressions)[:COLLINEAR_LAWS_COMPARED]:
         start = substitution.start
@@ -60,7 +60,7 @@ def collinear_competitor(
             return start, more_penalty
         if isinstance(search.likelihood, ComparesDistantLaws):
             compared = search.likelihood.compare(best, start, wald[substitution.replaced])
-            if compared is not None and compared[0].value < compared[0].critical:
+            if compared is not None and compared[0].value < compared[0].critical_value:
                 test, fit = compared
                 return fit, test.value + more_penalty
     return None
@@ -92,9 +92,9 @@ def _substitutions_for(
     if library.forced[row, term] or max([term, *kept]) >= candidates:
         return
     unused = np.flatnonzero(library.free[row, :candidates] & (best.coefficients[row, :candidates] == 0))
-    for design in _designs(search.sizes.root[:, :candidates], regressions[row : row + 1]):
-        target = design.root[:, term] * design.scales[term] * best.coefficients[row, term]
-        regression = replace(design, target=target)
+    for design in _designs(search.term_sizes.gram_root[:, :candidates], regressions[row : row + 1]):
+        target = design.design[:, term] * design.scales[term] * best.coefficients[row, term]
+        regression = replace(design, response=target)
         for distance, columns in best_approximations(
             Projection.of(regression, tuple(kept), unused).residuals
         ):

@@ -20,14 +20,14 @@ from mfsindy.likelihood.quadratic import Support
 from mfsindy.model.candidates.library import Library
 from mfsindy.model.candidates.linear_dependence import spans
 from mfsindy.tuning import (
-    ABANDON_MARGIN,
+    ABANDON_SCORE_GAP,
     AIC_PENALTY,
-    CLEAR_LEAD,
-    CLOSE_MARGIN,
     COMPETITOR_PROPOSALS,
     COMPETITORS_FITTED,
     COMPETITORS_FITTED_IF_OPEN,
-    FUNCTION_LEAD,
+    DECISIVE_SCORE_GAP,
+    FOLLOW_UP_SCORE_GAP,
+    FUNCTION_SCORE_GAP,
     LINEAR_TERM_PENALTY,
     SAME_FUNCTION_TOLERANCE,
     SMALL_FRACTION,
@@ -55,13 +55,13 @@ def find_competitors(search: LawSearch, best: Fit, regressions: Sequence[Regress
     found = _with_closest_fitted(search, best, _expected_competitors(search, best))
     for fit in search.ranked():
         if fit.converged:
-            found[fit.support] = _competitor(search, best, fit, search.lead(best, fit))
+            found[fit.support] = _competitor(search, best, fit, search.score_lead(best, fit))
     found = {support: x for support, x in found.items() if not _is_same_law(search, best, x.fit)}
     if all(x.margin > 0 for x in found.values()) and (
         collinear := collinear_competitor(search, best, regressions)
     ):
         fit, delta_score = collinear
-        found[fit.support] = Competitor(fit, delta_score, -CLEAR_LEAD, is_collinear=True)
+        found[fit.support] = Competitor(fit, delta_score, -DECISIVE_SCORE_GAP, is_collinear=True)
     return sorted(found.values(), key=lambda x: x.margin)
 
 
@@ -108,22 +108,22 @@ def _with_closest_fitted(
 ) -> dict[Support, Competitor]:
     """Fit the closest competitors, and return those for which the search has no converged fit."""
     # The quadratic holds the noise fixed, so it is less reliable if the noise is not white.
-    refit_margin = CLOSE_MARGIN if best.noise_kinds else WHITE_NOISE_REFIT_MARGIN
+    refit_margin = FOLLOW_UP_SCORE_GAP if best.noise_kinds else WHITE_NOISE_REFIT_MARGIN
     found = {}
     for rank, guess in enumerate(expected):
         if guess.margin > (refit_margin if rank < COMPETITORS_FITTED else 0):
             found[guess.fit.support] = guess
         elif rank < COMPETITORS_FITTED_IF_OPEN:
-            fit = search.add(guess.fit, to_beat=best)
+            fit = search.fit_and_rank(guess.fit, to_beat=best)
             if fit.support == guess.fit.support and not fit.converged:
-                lag = min(search.lead(best, fit), guess.delta_score)
+                lag = min(search.score_lead(best, fit), guess.delta_score)
                 found[fit.support] = _competitor(search, best, fit, lag)
     return found
 
 
 def _competitor(search: LawSearch, best: Fit, fit: Fit, delta_score: float) -> Competitor:
     """Return the law as a competitor, with the margin by which the data rules it out."""
-    more_values = len(fit.fitted_indices(search.problem)) - len(best.fitted_indices(search.problem))
+    more_values = len(fit.estimated_indices(search.problem)) - len(best.estimated_indices(search.problem))
     gains_function = _has_other_function(search.library, fit, best)
     loses_function = _has_other_function(search.library, best, fit)
     more_penalty = search.prior.penalty(fit.support) - search.prior.penalty(best.support)
@@ -141,7 +141,7 @@ def _competitor(search: LawSearch, best: Fit, fit: Fit, delta_score: float) -> C
         return Competitor(fit, delta_score, delta_score - AIC_PENALTY - taste)
 
     # A function is the best of many shapes, so by chance it leads a law without it by more.
-    needed = FUNCTION_LEAD if loses_function and not gains_function else CLEAR_LEAD
+    needed = FUNCTION_SCORE_GAP if loses_function and not gains_function else DECISIVE_SCORE_GAP
     by_deviance = _margin_by_deviance(search, best, fit, delta_score - more_penalty, more_values)
     return Competitor(fit, delta_score, min(delta_score - needed, by_deviance))
 
@@ -154,11 +154,11 @@ def _margin_by_deviance(search: LawSearch, best: Fit, fit: Fit, lag: float, more
     if more_values > 1:
         return np.inf
     near = best
-    if fit.converged and lag < ABANDON_MARGIN and (chance := search.chance_lead(best, fit)):
+    if fit.converged and lag < ABANDON_SCORE_GAP and (chance := search.chance_score_lead(best, fit)):
         near, lag = fit, lag - chance  # the best law's quadratic does not reach a PDE of another order
     # Among many pairs of terms, one always gains by chance from a member that is not worth its penalty.
     if more_values == 1 and not (
-        lag < ABANDON_MARGIN and _needs_each_new_term(search.subsets(near), fit, best)
+        lag < ABANDON_SCORE_GAP and _needs_each_new_term(search.subsets(near), fit, best)
     ):
         return np.inf
     return lag + AIC_PENALTY * (more_values - 1)

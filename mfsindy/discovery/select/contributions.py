@@ -17,7 +17,7 @@ from mfsindy.model.candidates.centring import Centring
 from mfsindy.model.candidates.library import Library
 from mfsindy.model.candidates.linear_dependence import redundant_terms
 from mfsindy.model.prior import Prior
-from mfsindy.tuning import COLLINEARITY_TOLERANCE, INSTRUMENT_ACCURACY
+from mfsindy.tuning import COLLINEARITY_TOLERANCE, MEASUREMENT_ACCURACY
 
 
 def relative_sizes(sizes: Array, coefficients: Array) -> Array:
@@ -32,13 +32,13 @@ def contributions(sizes: TermSizes, library: Library, coefficients: Array) -> Ar
     A nonlinear term gets no credit for what a constant could do, even if the law has no constant.
     """
     found, constant = np.zeros(coefficients.shape), library.terms.index(1)
-    for row, c, rate, free in zip(found, coefficients, sizes.rates, library.free):
+    for row, c, rate, free in zip(found, coefficients, sizes.rate_sizes, library.free):
         used = np.flatnonzero(c)
         if not len(used):
             continue
-        residuals, nonlinear = _residual_norms(sizes.root[:, used]), library.complexity[used] > 1
+        residuals, nonlinear = _residual_norms(sizes.gram_root[:, used]), library.complexity[used] > 1
         if free[constant] and not c[constant] and nonlinear.any():
-            beside_constant = _residual_norms(sizes.root[:, [*used, constant]])[:-1]
+            beside_constant = _residual_norms(sizes.gram_root[:, [*used, constant]])[:-1]
             residuals = np.where(nonlinear, beside_constant, residuals)
         row[used] = np.abs(c[used]) * residuals / rate
     return found
@@ -46,9 +46,11 @@ def contributions(sizes: TermSizes, library: Library, coefficients: Array) -> Ar
 
 def contributions_if_added(sizes: TermSizes, coefficients: Array) -> Array:
     """Return the contribution (rows, terms) that each further term would have with a coefficient of one."""
-    bases = (np.linalg.qr(sizes.root[:, c != 0])[0] for c in coefficients)
-    residuals = [np.linalg.norm(sizes.root - basis @ (basis.T @ sizes.root), axis=0) for basis in bases]
-    return np.array(residuals) / sizes.rates[:, None]
+    bases = (np.linalg.qr(sizes.gram_root[:, c != 0])[0] for c in coefficients)
+    residuals = [
+        np.linalg.norm(sizes.gram_root - basis @ (basis.T @ sizes.gram_root), axis=0) for basis in bases
+    ]
+    return np.array(residuals) / sizes.rate_sizes[:, None]
 
 
 def negligible_term(
@@ -65,7 +67,7 @@ def negligible_term(
     least = np.fmin(own, beyond_monomials)
     negligible = least < likelihood.resolution(fit, least, is_fitted=is_fitted)
     # Among so many functions, one fits any slight nonlinearity of the instrument.
-    negligible |= np.isfinite(beyond_monomials) & (own < INSTRUMENT_ACCURACY)
+    negligible |= np.isfinite(beyond_monomials) & (own < MEASUREMENT_ACCURACY)
     negligible |= _is_linearly_dependent(sizes, likelihood.problem.centring, coefficients, own)
     if library.operators:
         negligible.flat[redundant_terms(library, fit.support)] = True
@@ -92,14 +94,14 @@ def _function_contributions(sizes: TermSizes, library: Library, coefficients: Ar
     found, indices = np.full(coefficients.shape, np.inf), np.arange(len(library.terms))
     for j in library.function_forms:
         for row in np.flatnonzero(coefficients[:, j]):
-            basis = np.linalg.qr(sizes.root[:, (coefficients[row] != 0) & (indices != j)])[0]
-            columns = sizes.root[:, [*range(library.candidate_count), j]]
+            basis = np.linalg.qr(sizes.gram_root[:, (coefficients[row] != 0) & (indices != j)])[0]
+            columns = sizes.gram_root[:, [*range(library.candidate_count), j]]
             residuals = columns - basis @ (basis.T @ columns)
             norms = np.linalg.norm(residuals, axis=0)
             usable = np.flatnonzero(norms[:-1] > 1e-9 * np.linalg.norm(columns[:, :-1], axis=0))
             explained = np.max((residuals[:, -1] @ residuals[:, usable] / norms[usable]) ** 2, initial=0)
             left = np.sqrt(max(norms[-1] ** 2 - explained, 0))
-            found[row, j] = abs(coefficients[row, j]) * left / sizes.rates[row]
+            found[row, j] = abs(coefficients[row, j]) * left / sizes.rate_sizes[row]
     return found
 
 
@@ -108,13 +110,13 @@ def _is_linearly_dependent(
 ) -> Array:
     """Return whether each term (rows, terms) is a combination of its equation's others at every sample."""
     dependent = np.zeros(coefficients.shape, bool)
-    for row, c, fractions, rate in zip(dependent, coefficients, contributions, sizes.rates):
+    for row, c, fractions, rate in zip(dependent, coefficients, contributions, sizes.rate_sizes):
         used = np.flatnonzero(c)
         residuals = fractions[used] * rate / np.abs(c[used])
-        if (residuals < COLLINEARITY_TOLERANCE * np.abs(sizes.root[:, used]).sum(0)).any():
+        if (residuals < COLLINEARITY_TOLERANCE * np.abs(sizes.gram_root[:, used]).sum(0)).any():
             # Powers of a variable that is far from zero are nearly dependent on any data. So compare with
             # the residuals that the terms would have if the centred terms were orthogonal.
-            centred_norms = column_norms(sizes.root @ centring.centred)
+            centred_norms = column_norms(sizes.gram_root @ centring.centred)
             usual = _residual_norms(centred_norms[:, None] * centring.uncentred[:, used])
             row[used] = residuals < COLLINEARITY_TOLERANCE * usual
     return dependent

@@ -25,7 +25,7 @@ class Extrapolation:
     def of(cls, search: LawSearch, fit: Fit) -> "Extrapolation":
         """Return the points around this fit's path. They are the same on every call."""
         rng, points = np.random.default_rng(0), {}
-        for x, values in search.series.variables_on_path(fit).items():
+        for x, values in search.series_likelihood.variables_on_path(fit).items():
             middle, width = (values.min() + values.max()) / 2, EXTRAPOLATION_WIDTH * np.ptp(values)
             points[x] = middle + width * rng.uniform(-0.5, 0.5, EXTRAPOLATION_POINTS)
         return cls(search.problem, points)

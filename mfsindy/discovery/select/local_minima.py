@@ -19,10 +19,10 @@ from mfsindy.likelihood.base import Breakdown, Fit
 from mfsindy.model.candidates.library import Library
 from mfsindy.model.parameters import PER_RUN, SHARED
 from mfsindy.tuning import (
-    ABANDON_MARGIN,
-    CLEAR_LEAD,
+    ABANDON_ROUGH_SCORE_GAP,
+    ABANDON_SCORE_GAP,
+    DECISIVE_SCORE_GAP,
     DISTINCT_MINIMUM_ERRORS,
-    FAR_MARGIN,
     PARAMETER_EXCHANGES,
     START_DISTANCE_DECIMALS,
 )
@@ -60,7 +60,7 @@ class Minimum:
         unmeasured = [
             x for x in variables.state_vector if variables.state_of(x) not in problem.runs[0].states
         ]
-        paths = self.search.series.variables_on_path(self.fit) if unmeasured else {}
+        paths = self.search.series_likelihood.variables_on_path(self.fit) if unmeasured else {}
         return (
             round(np.abs(distances).sum(), START_DISTANCE_DECIMALS),
             sum(bool(values[p.symbol] < 0) for p in named),
@@ -83,13 +83,13 @@ class Minimum:
                     parameters[here] = fit.parameters[layout.indices([giver])].mean()
             if (layout.clipped(parameters) != parameters).any():
                 continue
-            start = self.search.series.with_parameters(fit, parameters, layout.indices(pair))
+            start = self.search.series_likelihood.with_parameters(fit, parameters, layout.indices(pair))
             lag = start.deviance - fit.deviance
-            if lag < FAR_MARGIN:
-                found = self.search.likelihood.fit(start, abandon_above=fit.deviance + ABANDON_MARGIN)
+            if lag < ABANDON_ROUGH_SCORE_GAP:
+                found = self.search.likelihood.fit(start, abandon_above=fit.deviance + ABANDON_SCORE_GAP)
                 # If the measured path is the same, the deviances differ only through the volume of the
                 # unmeasured start, which is no evidence.
-                score = self.score + lag if abs(lag) < CLEAR_LEAD else self.search.score(found)
+                score = self.score + lag if abs(lag) < DECISIVE_SCORE_GAP else self.search.score(found)
                 yield replace(self, fit=found, score=score)
 
 
@@ -116,7 +116,7 @@ class LocalMinima:
                     raise
         found += min(found, key=lambda x: x.score).with_parameters_exchanged()
         lowest = min(found, key=lambda x: x.score)
-        close = [x for x in found if x.score < lowest.score + CLEAR_LEAD]
+        close = [x for x in found if x.score < lowest.score + DECISIVE_SCORE_GAP]
         same_terms = [x for x in close if x.fit.support == lowest.fit.support]
         chosen = min(same_terms, key=lambda x: x.implausibility) if len(same_terms) > 1 else lowest
         others = [RunnerUp(x.law, max(x.score - chosen.score, 0)) for x in close if x is not chosen]
@@ -148,6 +148,6 @@ def _is_distinct(law: FittedLaw, other: FittedLaw) -> bool:
     if (ours != theirs).any():  # functions were added after the first searches, so no other minimum has one
         return bool((ours & ~theirs).any()) and not ours[:, list(library.function_forms)].any()
     values = np.r_[coefficients.ravel(), law.layout.with_starts(other.parameters)]
-    differences = (values - np.r_[law.coefficients.ravel(), law.parameters])[law.fitted_indices]
-    is_named = np.isin(law.fitted_indices, law.coefficients.size + named)
+    differences = (values - np.r_[law.coefficients.ravel(), law.parameters])[law.estimated_indices]
+    is_named = np.isin(law.estimated_indices, law.coefficients.size + named)
     return bool((np.abs(differences) > DISTINCT_MINIMUM_ERRORS * law.errors)[is_named].any())

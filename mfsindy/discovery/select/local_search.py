@@ -15,12 +15,12 @@ from mfsindy.likelihood.base import Breakdown, Fit, Likelihood
 from mfsindy.likelihood.capabilities import AdaptsPrior
 from mfsindy.model.measurement.noise_model import ABSORBING_KINDS
 from mfsindy.tuning import (
-    ABANDON_MARGIN,
-    CLEAR_LEAD,
-    DESCENT_MARGIN,
-    DROPPED_TERM_MARGIN,
+    ABANDON_ROUGH_SCORE_GAP,
+    ABANDON_SCORE_GAP,
+    DECISIVE_SCORE_GAP,
+    DROPPED_TERM_SCORE_GAP,
     ELIMINATION_DIVISOR,
-    FAR_MARGIN,
+    LOCAL_SEARCH_SCORE_GAP,
     NEIGHBOUR_FIT_STEPS,
     PRIOR_UPDATES,
     PROPOSALS_FITTED,
@@ -42,10 +42,10 @@ def search_from(likelihood: Likelihood, fits: Sequence[Fit]) -> LawSearch:
     likelihood = with_prior_for(likelihood, fits[0])
     for _ in range(PRIOR_UPDATES):
         search = LawSearch(likelihood, fits[0])
-        first = search.add(fits[0])
+        first = search.fit_and_rank(fits[0])
         for fit in fits[1:]:
-            search.add(fit, to_beat=first, steps=SECONDARY_FIT_STEPS)
-        best = descend(search, search.best, within=CLEAR_LEAD, choose_noise=True)
+            search.fit_and_rank(fit, to_beat=first, steps=SECONDARY_FIT_STEPS)
+        best = descend(search, search.best, within=DECISIVE_SCORE_GAP, choose_noise=True)
         if not isinstance(likelihood, AdaptsPrior) or likelihood.prior_suits(best):
             break
         likelihood, fits = likelihood.with_prior_for(best), search.leaders()
@@ -76,8 +76,8 @@ def descend_from_start(search: LawSearch, start: Fit) -> None:
     """Fit a further start and descend from it. If that comes near the best law, select its noise too."""
     if start.support in search.noise_chosen:
         return
-    fit = descend(search, search.add(start))
-    if search.lead(search.best, fit) < ABANDON_MARGIN:
+    fit = descend(search, search.fit_and_rank(start))
+    if search.score_lead(search.best, fit) < ABANDON_SCORE_GAP:
         descend(search, fit, choose_noise=True)
 
 
@@ -104,8 +104,8 @@ def _better_neighbour(search: LawSearch, fit: Fit, within: float) -> Fit | None:
         # The quadratic may be wrong far from the fit, so the last try differs by one term or one swap.
         single_moves = (start for start in proposals if len(set(start.support) ^ set(fit.support)) <= 2)
         for start in chain(islice(proposals, PROPOSALS_FITTED), islice(single_moves, 1)):
-            other = search.add(start, to_beat=fit, steps=NEIGHBOUR_FIT_STEPS)
-            if search.lead(other, fit) > 0:
+            other = search.fit_and_rank(start, to_beat=fit, steps=NEIGHBOUR_FIT_STEPS)
+            if search.score_lead(other, fit) > 0:
                 return other
     return None
 
@@ -114,12 +114,14 @@ def _better_with_other_noise(search: LawSearch, fit: Fit) -> Fit | None:
     """Return a law that beats the fit when terms and noise model change together, if there is one."""
     with suppress(Breakdown):
         for start in _trades_with_noise(search, fit):
-            other = search.add(start, to_beat=fit)
+            other = search.fit_and_rank(start, to_beat=fit)
             # Noise of another kind can take the place of a dropped term, and so make up a larger lag.
-            margin = DROPPED_TERM_MARGIN if len(other.support) < len(fit.support) else DESCENT_MARGIN
-            if 0 < search.lead(fit, other) < margin:
+            margin = (
+                DROPPED_TERM_SCORE_GAP if len(other.support) < len(fit.support) else LOCAL_SEARCH_SCORE_GAP
+            )
+            if 0 < search.score_lead(fit, other) < margin:
                 other = search.choose_noise(other)
-            if search.lead(other, fit) > 0:
+            if search.score_lead(other, fit) > 0:
                 return other
     return None
 
@@ -130,7 +132,7 @@ def _trades_with_noise(search: LawSearch, fit: Fit) -> Iterator[Fit]:
     if fit.noise_kinds & ABSORBING_KINDS:
         subsets = search.subsets(fit)
         for score, support in islice(subsets.eliminate(fit.support), PROPOSALS_FITTED):
-            if score < subsets.score(fit.support) + FAR_MARGIN:
+            if score < subsets.score(fit.support) + ABANDON_ROUGH_SCORE_GAP:
                 yield search.start_for(support, subsets.quadratic, fit)
     # A term that the noise has absorbed seems to be worth less.
     for strict in search.with_stricter_noise(fit):

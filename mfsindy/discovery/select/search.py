@@ -23,12 +23,12 @@ from mfsindy.likelihood.quadratic import Quadratic, Support
 from mfsindy.model.candidates.library import Library
 from mfsindy.model.terms.evaluation import zero_where_undefined
 from mfsindy.tuning import (
-    ABANDON_MARGIN,
+    ABANDON_SCORE_GAP,
     CARRIED_FITS,
     CARRIED_OF_OTHER_ORDER,
-    DESCENT_MARGIN,
     FIT_STEPS,
-    ORDER_CORRECTION_MARGIN,
+    LOCAL_SEARCH_SCORE_GAP,
+    ORDER_CORRECTION_SCORE_GAP,
     PROPOSAL_SEARCH_STEPS,
     PROPOSALS_FITTED,
 )
@@ -42,18 +42,18 @@ class LawSearch:
     def __init__(self, likelihood: Likelihood, like: Fit) -> None:
         """Begin with no fits. The sizes of the terms are taken on the states of `like`."""
         self.likelihood, self.library, self.prior = likelihood, likelihood.library, likelihood.prior
-        self.problem, self.sizes = likelihood.problem, likelihood.term_sizes(like)
+        self.problem, self.term_sizes = likelihood.problem, likelihood.term_sizes(like)
         self.fits: dict[Support, Fit] = {}
         self.noise_chosen: set[Support] = set()  # the supports whose noise model has been selected
         self.improvements: dict[tuple[Fit, float], Fit | None] = {}  # the moves that local search has made
         # Caches.
         self._attempts: dict[tuple[Support, frozenset[str]], Fit] = {}
         self._quadratics: dict[tuple[Fit, bool], Quadratic] = {}
-        self._sizes: dict[bytes, TermSizes] = {like.parameters.tobytes(): self.sizes}
+        self._sizes: dict[bytes, TermSizes] = {like.parameters.tobytes(): self.term_sizes}
         self._degrees_of_freedom: dict[Support, float] = {}
 
     @property
-    def series(self) -> FollowsPaths:
+    def series_likelihood(self) -> FollowsPaths:
         """The likelihood, where the caller knows it to be that of an ODE or a map."""
         assert isinstance(self.likelihood, FollowsPaths)
         return self.likelihood
@@ -75,13 +75,13 @@ class LawSearch:
                 parameters=problem.layout.with_starts(fit.parameters),
             )
 
-        search = LawSearch(self.series.with_problem(problem), padded(self.best))
+        search = LawSearch(self.series_likelihood.with_problem(problem), padded(self.best))
         search.fits = {fit.support: fit for fit in map(padded, self.fits.values())}
         search._attempts = {(fit.support, fit.noise_kinds): fit for fit in search.fits.values()}
         search.noise_chosen = set(map(reindexed, self.noise_chosen))
         return search
 
-    def sizes_of(self, fit: Fit) -> TermSizes:
+    def term_sizes_of(self, fit: Fit) -> TermSizes:
         """Return the sizes of the terms at the fit's nonlinear parameters."""
         key = fit.parameters.tobytes()
         if key not in self._sizes:
@@ -94,15 +94,15 @@ class LawSearch:
         """Return the deviance plus the prior's penalty. Lower is better."""
         return fit.deviance + self.prior.penalty(fit.support)
 
-    def lead(self, fit: Fit, other: Fit) -> float:
+    def score_lead(self, fit: Fit, other: Fit) -> float:
         """Return by how much `fit` beats `other`, allowing for PDEs of different order."""
         lead = self.score(other) - self.score(fit)
-        if abs(lead) < ORDER_CORRECTION_MARGIN and self._differ_in_order(fit, other):
+        if abs(lead) < ORDER_CORRECTION_SCORE_GAP and self._differ_in_order(fit, other):
             with suppress(Breakdown):
                 lead += self._effective_degrees_of_freedom(other) - self._effective_degrees_of_freedom(fit)
         return lead
 
-    def chance_lead(self, fit: Fit, other: Fit) -> float:
+    def chance_score_lead(self, fit: Fit, other: Fit) -> float:
         """Return the lead that `fit` can have by chance, since PDEs of different order follow other noise."""
         if isinstance(self.likelihood, CountsDegreesOfFreedom) and self._differ_in_order(fit, other):
             with suppress(Breakdown):
@@ -125,7 +125,7 @@ class LawSearch:
         fits = sorted((fit for fit in self.fits.values() if np.isfinite(fit.deviance)), key=self.score)
         if not fits:
             raise Breakdown("no set of terms gave a finite deviance")
-        return sorted(fits, key=lambda fit: self.lead(fits[0], fit))
+        return sorted(fits, key=lambda fit: self.score_lead(fits[0], fit))
 
     @property
     def best(self) -> Fit:
@@ -135,19 +135,22 @@ class LawSearch:
     def leaders(self) -> list[Fit]:
         """Return the best fit, followed by the few that are worth refitting under another likelihood."""
         best, *others = self.ranked()
-        leaders = [best, *(fit for fit in others[:CARRIED_FITS] if self.lead(best, fit) < DESCENT_MARGIN)]
+        leaders = [
+            best,
+            *(fit for fit in others[:CARRIED_FITS] if self.score_lead(best, fit) < LOCAL_SEARCH_SCORE_GAP),
+        ]
         # No quadratic would find its way back to a PDE of another order.
         distant = [
             fit for fit in others if self._differ_in_order(fit, best) and set(best.support) - set(fit.support)
         ]
         for fit in distant[:CARRIED_OF_OTHER_ORDER]:
-            if fit not in leaders and self.lead(best, fit) < ABANDON_MARGIN:
+            if fit not in leaders and self.score_lead(best, fit) < ABANDON_SCORE_GAP:
                 leaders.append(fit)
         return leaders
 
     # Fitting laws.
 
-    def attempt(self, start: Fit, *, to_beat: Fit | None = None, steps: int = FIT_STEPS) -> Fit:
+    def fit_without_ranking(self, start: Fit, *, to_beat: Fit | None = None, steps: int = FIT_STEPS) -> Fit:
         """Return the fit from this start without its negligible terms, but do not rank it.
 
         The fit is abandoned once it clearly cannot reach `to_beat`.
@@ -156,15 +159,15 @@ class LawSearch:
         if key not in self._attempts:
             limit = np.inf
             if to_beat is not None:
-                limit = self.score(to_beat) + ABANDON_MARGIN - self.prior.penalty(start.support)
+                limit = self.score(to_beat) + ABANDON_SCORE_GAP - self.prior.penalty(start.support)
             fit = self.likelihood.fit(start, steps=steps, abandon_above=limit)
             self._log(fit)
             self._attempts[key] = self._pruned(fit, to_beat, steps) if fit.deviance <= limit else fit
         return self._attempts[key]
 
-    def add(self, start: Fit, *, to_beat: Fit | None = None, steps: int = FIT_STEPS) -> Fit:
+    def fit_and_rank(self, start: Fit, *, to_beat: Fit | None = None, steps: int = FIT_STEPS) -> Fit:
         """Rank the result of `attempt`, and return the best fit so far with its terms."""
-        return self._keep(self.attempt(start, to_beat=to_beat, steps=steps))
+        return self._keep(self.fit_without_ranking(start, to_beat=to_beat, steps=steps))
 
     def _keep(self, fit: Fit) -> Fit:
         if fit.support not in self.fits or fit.deviance < self.fits[fit.support].deviance:
@@ -173,7 +176,7 @@ class LawSearch:
 
     def negligible_term(self, fit: Fit, *, is_fitted: bool = False) -> int | None:
         """Return the index of a term that is too small to keep, if the fit has one."""
-        return negligible_term(self.likelihood, self.prior, self.sizes_of(fit), fit, is_fitted=is_fitted)
+        return negligible_term(self.likelihood, self.prior, self.term_sizes_of(fit), fit, is_fitted=is_fitted)
 
     def _pruned(self, fit: Fit, to_beat: Fit | None, steps: int) -> Fit:
         """Return the law refitted without its negligible terms; the same object if it has none."""
@@ -182,14 +185,14 @@ class LawSearch:
         fewer = fit
         while (index := self.negligible_term(fewer, is_fitted=fewer is fit)) is not None:
             fewer = self._without(fewer, index)
-        return fit if fewer is fit else self.attempt(fewer, to_beat=to_beat, steps=steps)
+        return fit if fewer is fit else self.fit_without_ranking(fewer, to_beat=to_beat, steps=steps)
 
     def _without(self, fit: Fit, index: int) -> Fit:
         """Return a start in which a term is replaced by its regression on the equation's other terms."""
         support, count = tuple(i for i in fit.support if i != index), len(self.library.terms)
         equation, term = divmod(index, count)
         others = tuple(i % count for i in support if i // count == equation)
-        coefficients, root = fit.coefficients.copy(), self.sizes_of(fit).root
+        coefficients, root = fit.coefficients.copy(), self.term_sizes_of(fit).gram_root
         regression = Quadratic.of(root, root[:, term] * coefficients[equation, term], 0.0)
         coefficients[equation] += zero_where_undefined(regression.solve(others))
         coefficients[equation, term] = 0
@@ -225,7 +228,7 @@ class LawSearch:
 
     # Proposing laws.
 
-    def quadratic(self, fit: Fit, *, hold_shapes: bool = False) -> Quadratic:
+    def quadratic_approximation(self, fit: Fit, *, hold_shapes: bool = False) -> Quadratic:
         """Return the deviance near the fit, as a quadratic in the coefficients of all candidates.
 
         The law's nonlinear parameters are profiled out. With `hold_shapes`, those inside candidate terms
@@ -244,13 +247,13 @@ class LawSearch:
         """
         forced = self.prior.forced.copy()
         forced[self.library.terms_with_optional_parameters(fit.support)] = True
-        return Subsets(self.quadratic(fit), replace(self.prior, forced=forced))
+        return Subsets(self.quadratic_approximation(fit), replace(self.prior, forced=forced))
 
     def all_subsets(self, fit: Fit) -> Iterator[Subsets]:
         """Yield `subsets`, and if that cannot drop some term, another selection that can."""
         yield self.subsets(fit)
         if self.library.terms_with_optional_parameters(fit.support):
-            yield Subsets(self.quadratic(fit, hold_shapes=True), self.prior)
+            yield Subsets(self.quadratic_approximation(fit, hold_shapes=True), self.prior)
 
     def start_for(self, support: Support, quadratic: Quadratic, like: Fit) -> Fit:
         """Return a start for another support: the quadratic's coefficients, and the states of `like`."""
@@ -285,10 +288,10 @@ class LawSearch:
         if not (centring.centres and self.prior.free.any()):
             return []
         closure = replace(self.prior, divisors=centring.centred != 0).closure
-        root = (quadratic.root * quadratic.scales).reshape(len(quadratic.root), -1, len(centring.centred))
+        root = (quadratic.design * quadratic.scales).reshape(len(quadratic.design), -1, len(centring.centred))
         root = (root @ centring.centred).reshape(len(root), -1)
         centred = Subsets(
-            Quadratic.of(root, quadratic.target, quadratic.constant, quadratic.transform),
+            Quadratic.of(root, quadratic.response, quadratic.constant, quadratic.transform),
             replace(subsets.prior, divisors=None),
         )
         found = centred.explore([closure(support)], PROPOSAL_SEARCH_STEPS)
@@ -307,7 +310,7 @@ class LawSearch:
             " ".join(f"{c:+.4g} {self.library.term_name(j)}" for j, c in enumerate(row) if c)
             for row in self.library.by_state(fit.coefficients)
         ]
-        parameters = fit.values[fit.fitted_indices(self.problem)][len(fit.support) :]
+        parameters = fit.theta[fit.estimated_indices(self.problem)][len(fit.support) :]
         remarks = sorted(fit.noise_kinds) + ([] if fit.converged else ["not converged"])
         law = ", ".join(["; ".join(equations), *(f"{value:.4g}" for value in parameters)])
         return f"score {self.score(fit):.1f} ({', '.join(remarks)}): {law}"

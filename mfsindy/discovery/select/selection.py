@@ -19,7 +19,7 @@ from mfsindy.likelihood.estimate import Estimate
 from mfsindy.likelihood.quadratic import column_norms
 from mfsindy.model.measurement.noise_model import ABSORBING_KINDS
 from mfsindy.progress import Progress
-from mfsindy.tuning import AIC_PENALTY, CLEAR_LEAD, COMPETITOR_ROUNDS, FINAL_FIT_STEPS
+from mfsindy.tuning import AIC_PENALTY, COMPETITOR_ROUNDS, DECISIVE_SCORE_GAP, FINAL_FIT_STEPS
 
 _LISTED = 4  # runners-up in a result
 
@@ -39,7 +39,7 @@ class Selection:
             try_for_few_samples(search)
             _choose_noise_of_closer_fits(search)
             for _ in range(COMPETITOR_ROUNDS):  # a competitor may turn out to be the better law
-                best = descend(search, search.best, within=CLEAR_LEAD, choose_noise=True)
+                best = descend(search, search.best, within=DECISIVE_SCORE_GAP, choose_noise=True)
                 competitors = find_competitors(search, best, regressions)
                 if search.best.support == best.support:
                     break
@@ -60,12 +60,12 @@ class Selection:
 
     def law(self, estimate: Estimate) -> FittedLaw:
         """Return the best law with the estimate's values and errors."""
-        fit = self.best.with_values(estimate.values)
+        fit = self.best.with_theta(estimate.theta)
         return FittedLaw.of(self.search.problem, fit, estimate.covariance, estimate.undetermined)
 
     def relative_sizes(self, law: FittedLaw) -> Array:
         """Return the sizes of a law's terms on the best fit's states. Each equation's add up to one."""
-        sizes = column_norms(self.search.sizes_of(self.best).root)
+        sizes = column_norms(self.search.term_sizes_of(self.best).gram_root)
         return relative_sizes(sizes, law.library.by_state(law.coefficients))
 
     def runners_up(self) -> list[RunnerUp]:
@@ -84,5 +84,5 @@ def _choose_noise_of_closer_fits(search: LawSearch) -> None:
     """
     best, *others = search.leaders()
     for fit in others:
-        if fit.noise_kinds & ABSORBING_KINDS and fit.deviance < best.deviance - CLEAR_LEAD:
+        if fit.noise_kinds & ABSORBING_KINDS and fit.deviance < best.deviance - DECISIVE_SCORE_GAP:
             search.choose_noise(fit)

@@ -23,14 +23,14 @@ from mfsindy.likelihood.base import Breakdown, Fit, Likelihood, SearchEffort
 from mfsindy.model.measurement.noise_model import ABSORBING_KINDS
 from mfsindy.progress import Progress
 from mfsindy.tuning import (
-    ABANDON_MARGIN,
+    ABANDON_SCORE_GAP,
     ADDITIONS_TO_LOWER_LAW,
     ADDITIONS_TO_LOWER_LAW_UNDER_NOISE,
     ADDITIONS_TO_SINGLE_TERM,
-    CLOSE_MARGIN,
     DENSE_ODE_COMPLEXITIES,
     DENSE_PDE_COMPLEXITIES,
-    DESCENT_MARGIN,
+    FOLLOW_UP_SCORE_GAP,
+    LOCAL_SEARCH_SCORE_GAP,
     LOWER_LAW_ADDITION_STEPS,
     LOWER_LAW_FIT_STEPS,
     REPLACEMENTS_FITTED,
@@ -46,7 +46,7 @@ def first_search(start: Start, rng: np.random.Generator) -> LawSearch:
     with Progress("Joint fit, choosing terms"):
         search = LawSearch(with_prior_for(likelihood, fits[0]), fits[0])
         # The noise is selected first: under the wrong kind, a dense law spends terms on imitating it.
-        descend(search, search.add(fits[0]), choose_noise=True)
+        descend(search, search.fit_and_rank(fits[0]), choose_noise=True)
         for fit in fits[1:]:
             descend_from_start(search, fit)
         effort = search.likelihood.search_effort
@@ -100,7 +100,9 @@ def _try_lower_level_law(search: LawSearch, law: Array) -> None:
             if noise_absorbs:
                 start = likelihood.fit(start, steps=LOWER_LAW_ADDITION_STEPS)
             stricter = search.with_stricter_noise(start)
-            search.add(stricter[0] if stricter else start, to_beat=search.best, steps=SECONDARY_FIT_STEPS)
+            search.fit_and_rank(
+                stricter[0] if stricter else start, to_beat=search.best, steps=SECONDARY_FIT_STEPS
+            )
         descend(search, search.best, choose_noise=True)
 
 
@@ -115,8 +117,8 @@ def _try_replaced_terms(search: LawSearch, laws: StartingLaws) -> None:
     """Fit simple laws that each do without one term of the best law."""
     for law in laws.with_a_term_replaced(search.best)[:REPLACEMENTS_FITTED]:
         if search.library.support(law) not in search.fits:
-            fit = search.add(search.likelihood.initial_fit(law, search.best), to_beat=search.best)
-            if search.lead(search.best, fit) < DESCENT_MARGIN:
+            fit = search.fit_and_rank(search.likelihood.initial_fit(law, search.best), to_beat=search.best)
+            if search.score_lead(search.best, fit) < LOCAL_SEARCH_SCORE_GAP:
                 descend(search, fit)
 
 
@@ -130,12 +132,14 @@ def _try_single_terms(search: LawSearch) -> None:
     for index in linear[:SINGLE_TERMS_FITTED].tolist():
         kept = [i for i in best.support if library.forced.flat[i] or not library.same_row(i, index)]
         with suppress(Breakdown):
-            law = search.start_for(tuple(sorted([*kept, index])), search.quadratic(best), best).coefficients
+            law = search.start_for(
+                tuple(sorted([*kept, index])), search.quadratic_approximation(best), best
+            ).coefficients
             start = search.likelihood.initial_fit(law, best)
-            single = search.add(start, to_beat=best, steps=SECONDARY_FIT_STEPS)
-            if search.lead(best, single) < ABANDON_MARGIN:
+            single = search.fit_and_rank(start, to_beat=best, steps=SECONDARY_FIT_STEPS)
+            if search.score_lead(best, single) < ABANDON_SCORE_GAP:
                 for start in islice(search.additions(single), ADDITIONS_TO_SINGLE_TERM):
-                    search.add(start, to_beat=best)
+                    search.fit_and_rank(start, to_beat=best)
 
 
 def _try_more_terms(search: LawSearch) -> None:
@@ -151,6 +155,6 @@ def _try_more_terms(search: LawSearch) -> None:
             Projection.of(subsets.quadratic, best.support, unused).residuals
         ):
             support = tuple(sorted([*best.support, *unused[columns].tolist()]))
-            fit = search.add(search.start_for(support, subsets.quadratic, best), to_beat=best)
-            if search.lead(best, fit) < CLOSE_MARGIN:
+            fit = search.fit_and_rank(search.start_for(support, subsets.quadratic, best), to_beat=best)
+            if search.score_lead(best, fit) < FOLLOW_UP_SCORE_GAP:
                 descend(search, fit)

@@ -28,8 +28,8 @@ class Projection:
     @classmethod
     def of(cls, quadratic: Quadratic, support: Support, others: Array) -> "Projection":
         """Return the regression of the columns with the indices `others`, and of the target."""
-        basis, upper = np.linalg.qr(quadratic.root[:, list(support)])
-        columns = np.column_stack([quadratic.root[:, others], quadratic.target])
+        basis, upper = np.linalg.qr(quadratic.design[:, list(support)])
+        columns = np.column_stack([quadratic.design[:, others], quadratic.response])
         inverse, coordinates = triangular_inverse(upper), basis.T @ columns
         return cls(inverse, inverse @ coordinates, columns - basis @ coordinates)
 

@@ -30,9 +30,9 @@ from mfsindy.model.candidates.varying_coefficients import (
 )
 from mfsindy.model.prior import Prior
 from mfsindy.tuning import (
-    INSTRUMENT_ACCURACY,
     LACK_OF_FIT_PENALTY,
     LINEAR_TERM_PENALTY,
+    MEASUREMENT_ACCURACY,
     VARYING_ROUGH_REWEIGHTINGS,
     VARYING_SEARCH_STEPS,
 )
@@ -129,9 +129,9 @@ def _best_law(
 def _varies_measurably(search: LawSearch, varying: VaryingCoefficient) -> bool:
     """Return whether the variation changes the rate by more than an instrument's own error could."""
     series = np.array(search.library.varying_indices(varying)[1:])
-    columns = search.sizes.root[:, series % len(search.library.terms)]
+    columns = search.term_sizes.gram_root[:, series % len(search.library.terms)]
     variation = np.linalg.norm(columns @ search.best.coefficients.flat[series])
-    return bool(variation > INSTRUMENT_ACCURACY * search.sizes.rates[varying.equation])
+    return bool(variation > MEASUREMENT_ACCURACY * search.term_sizes.rate_sizes[varying.equation])
 
 
 def _score_test(search: LawSearch, constant: FittedLaw) -> tuple[float, Expr | None]:

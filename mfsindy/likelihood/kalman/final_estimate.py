@@ -45,7 +45,7 @@ def assemble(
     pieces = fitted_path.spline_pieces(filtered.linearised, path_errors, competitors)
     isolated = discretisation.record.isolated
     return Estimate(
-        fit.values,
+        fit.theta,
         root @ root.T,
         _residual_deviations(filtered, streamed),
         _noise_model(filtered),
@@ -63,7 +63,7 @@ def _small_sample_inflation(discretisation: Discretisation, fit: Fit) -> float:
     """
     n = discretisation.samples_per_equation * discretisation.dynamics.state_count
     n += discretisation.required_parameter_count  # which had been taken off, and is part of k
-    degrees_of_freedom = n - len(fit.fitted_indices(discretisation.problem))
+    degrees_of_freedom = n - len(fit.estimated_indices(discretisation.problem))
     numerator = degrees_of_freedom if reml.applies(discretisation, fit) else n
     return max(numerator / max(degrees_of_freedom - 2, 1), 1)
 

@@ -103,7 +103,7 @@ def refit_from_parameters(discretisation: Discretisation, fit: Fit, parameters: 
     The noise stays too, or it would absorb the residuals before the other values could. The deviance is the
     fit's, plus the rise of the sum of squares.
     """
-    chosen = np.setdiff1d(fit.fitted_indices(discretisation.problem), fit.coefficients.size + held)
+    chosen = np.setdiff1d(fit.estimated_indices(discretisation.problem), fit.coefficients.size + held)
     try:
         filtered = filter_fit(discretisation, replace(fit, parameters=parameters), chosen)
         for _ in range(KALMAN_FIXED_NOISE_STEPS):

@@ -27,7 +27,7 @@ class Latent:
 def filter_fit(discretisation: Discretisation, fit: Fit, chosen: Array | None = None) -> Filtered:
     """Return the filter's pass along a fit, in its fitted values or those with the indices `chosen`."""
     if chosen is None:
-        chosen = fit.fitted_indices(discretisation.problem)
+        chosen = fit.estimated_indices(discretisation.problem)
     linearised = Linearised(discretisation, fit.latent.path, fit.coefficients, fit.parameters, chosen)
     return Filtered(linearised, fit.latent.noise)
 
@@ -35,7 +35,7 @@ def filter_fit(discretisation: Discretisation, fit: Fit, chosen: Array | None = 
 def update_fit(fit: Fit, filtered: Filtered) -> Fit:
     """Return the fit with the values, the path and the noise of a filter's pass. Its deviance stays."""
     latent = Latent(filtered.linearised.path, filtered.noise)
-    return replace(fit.with_values(filtered.linearised.values), latent=latent, noise_kinds=latent.noise.kinds)
+    return replace(fit.with_theta(filtered.linearised.values), latent=latent, noise_kinds=latent.noise.kinds)
 
 
 def with_noise(fit: Fit, noise: Noise) -> Fit:

@@ -133,7 +133,7 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
             return maximise(self.discretisation, start, 1)
         fit = maximise(self.discretisation, start, KALMAN_FIT_STEPS_FACTOR * steps, abandon_above)
         # Every first fit has process noise, whatever the user has stated.
-        return fit if self.problem.stated_noise is None else self.with_best_noise(fit)
+        return fit if self.problem.user_noise_kinds is None else self.with_best_noise(fit)
 
     def quadratic(self, fit: Fit, chosen: Array, refitted: Array) -> Quadratic:
         """Return the Gauss-Newton approximation of the deviance, at the fit's path and noise."""
@@ -245,7 +245,7 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
 
     def with_stricter_noise(self, fit: Fit) -> list[Fit]:
         """Return starts for the law with less noise that could absorb a term, unless the noise is stated."""
-        can_be_stricter = fit.noise_kinds & ABSORBING_KINDS and self.problem.stated_noise is None
+        can_be_stricter = fit.noise_kinds & ABSORBING_KINDS and self.problem.user_noise_kinds is None
         if can_be_stricter and fit not in self._stricter_starts:
             with suppress(Breakdown):
                 self._stricter_starts[fit] = noise_selection.stricter_starts(self.discretisation, fit)
@@ -283,7 +283,7 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
 
     def paths_to_try(self, fit: Fit) -> list[Fit]:
         """Return the fit and, if it has chosen slow noise, a fit with process noise in place of that."""
-        if "slow" not in fit.noise_kinds or self.problem.stated_noise is not None:
+        if "slow" not in fit.noise_kinds or self.problem.user_noise_kinds is not None:
             return [fit]
         noise = noise_selection.for_other_law(self.discretisation, fit.latent.noise.without("slow"))
         other = maximise(self.discretisation, with_noise(fit, noise), KALMAN_SECOND_PATH_STEPS)

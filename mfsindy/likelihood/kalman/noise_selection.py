@@ -99,7 +99,7 @@ def for_other_law(discretisation: Discretisation, noise: Noise) -> Noise:
 
 def with_best_noise(discretisation: Discretisation, fit: Fit) -> Fit:
     """Return the fit with the likeliest kinds of noise, or the stated ones; itself if it has them."""
-    is_stated = discretisation.problem.stated_noise is not None
+    is_stated = discretisation.problem.user_noise_kinds is not None
     with suppress(Breakdown):
         # Other noise moves the path, which may change the choice.
         for _ in range(KALMAN_NOISE_SELECTION_ROUNDS):
@@ -135,7 +135,7 @@ def _select_kinds(filtered: Filtered, logdet_gradient: Array) -> Filtered:
     problem, tried = filtered.discretisation.problem, {filtered.noise.kinds}
     while True:
         # A change towards the stated kinds is taken whatever it costs.
-        to_beat = filtered.minimum(logdet_gradient) if problem.stated_noise is None else np.inf
+        to_beat = filtered.minimum(logdet_gradient) if problem.user_noise_kinds is None else np.inf
         trials = []
         for kinds in _neighbouring_kinds(problem, filtered.noise.kinds):
             if kinds not in tried:
@@ -154,8 +154,10 @@ def _select_kinds(filtered: Filtered, logdet_gradient: Array) -> Filtered:
 def _neighbouring_kinds(problem: Problem, present: frozenset[str]) -> list[frozenset[str]]:
     """Return the sets of kinds to try next. None of them adds more than one kind."""
     possible = [kind for kind in KINDS if kind != "runs" or len(problem.runs) > 1]
-    if problem.stated_noise is not None:
-        return [present ^ {kind} for kind in possible if (kind in problem.stated_noise) != (kind in present)]
+    if problem.user_noise_kinds is not None:
+        return [
+            present ^ {kind} for kind in possible if (kind in problem.user_noise_kinds) != (kind in present)
+        ]
     neighbours = [present ^ {kind} for kind in possible]
     process_kinds = present & PROCESS_KINDS
     if len(process_kinds) == 1:  # the other kind of process noise in its place

@@ -56,5 +56,5 @@ def calibration_errors(discretisation: Discretisation, fit: Fit) -> list[Array]:
     for levels in with_perturbed_calibrations(problem.lower_levels):
         perturbed = replace(discretisation, record=tabulate(problem.with_levels(levels)))
         refitted = maximise(perturbed, fit, KALMAN_CALIBRATION_FIT_STEPS)
-        errors.append((refitted.values - fit.values)[fit.fitted_indices(problem)])
+        errors.append((refitted.theta - fit.theta)[fit.estimated_indices(problem)])
     return errors

@@ -31,7 +31,7 @@ from mfsindy.tuning import (
 def has_few_samples(discretisation: Discretisation, fit: Fit) -> bool:
     """Return whether some measured quantity has few samples for each fitted value, with no level pooled."""
     counts, problem = discretisation.channel_counts, discretisation.problem
-    few = counts[counts > 0].min() < SERIES_FEW_SAMPLES_PER_VALUE * len(fit.fitted_indices(problem))
+    few = counts[counts > 0].min() < SERIES_FEW_SAMPLES_PER_VALUE * len(fit.estimated_indices(problem))
     return bool(few and not problem.sharing.pooled)
 
 

@@ -26,10 +26,10 @@ from mfsindy.likelihood.quadratic import qr_factor
 from mfsindy.likelihood.statistics import PartComparison, ResidualSummary, Statistic, likelihood_ratio
 from mfsindy.model.measurement.noise_model import ABSORBING_KINDS
 from mfsindy.tuning import (
-    HARMONICS,
-    INSTRUMENT_ACCURACY,
     KALMAN_SINUSOID_NOISE_STEPS,
     LACK_OF_FIT_PENALTY,
+    MEASUREMENT_ACCURACY,
+    MOST_HARMONICS,
     SERIES_AUTOCORRELATION_LAGS,
     SERIES_PART_SINGULAR_RANGE,
     SERIES_PERIODOGRAM_PADDING,
@@ -59,7 +59,7 @@ def summarise(filtered: Filtered) -> Residuals:
     size, remaining = sinusoid or (0.0, 0.0)
     summary = ResidualSummary(
         residual_fractions(filtered, logdet_gradient),
-        Statistic(size, float(np.clip(remaining, INSTRUMENT_ACCURACY, SMALL_FRACTION))),
+        Statistic(size, float(np.clip(remaining, MEASUREMENT_ACCURACY, SMALL_FRACTION))),
         autocorrelation=box_pierce(filtered),
         noise_driven=_noise_driven_fraction(filtered, logdet_gradient),
     )
@@ -167,7 +167,9 @@ def _candidate_sinusoids(filtered: Filtered, logdet_gradient: Array) -> Iterator
         peaks = 1 + np.flatnonzero(
             (amplitudes[1:-1] > amplitudes[:-2]) & (amplitudes[1:-1] >= amplitudes[2:])
         )
-        highest_frequency = HARMONICS * discretisation.rate_sizes[equation] / dynamics.rate_units[equation]
+        highest_frequency = (
+            MOST_HARMONICS * discretisation.rate_sizes[equation] / dynamics.rate_units[equation]
+        )
         peaks = peaks[peaks * frequency_step < highest_frequency]
         for peak in peaks[np.argsort(-amplitudes[peaks], kind="stable")[:SERIES_PERIODOGRAM_PEAKS]]:
             yield _Sinusoid(equation, np.dstack([np.cos(peak * phases), np.sin(peak * phases)]))

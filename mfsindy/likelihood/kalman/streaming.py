@@ -66,7 +66,7 @@ def split_into_windows(record: Record, components: int) -> tuple[Record, list[Re
 
 def stream(in_memory: Discretisation, fit: Fit, groups: Sequence[Record]) -> StreamedWindows:
     """Return what the groups of streamed windows add to a fit of the windows in memory."""
-    rng, value_count = np.random.default_rng(0), len(fit.values)
+    rng, value_count = np.random.default_rng(0), len(fit.theta)
     triangle = np.zeros((0, value_count + 1))
     residual_sums = np.zeros((2, len(in_memory.problem.scale)))
     pieces: list[SplinePiece] = []
@@ -82,7 +82,7 @@ def stream(in_memory: Discretisation, fit: Fit, groups: Sequence[Record]) -> Str
         draws = uncertainty.draw_path_errors(filtered, no_steps, noise_scales, rng)
         pieces += fitted_path.spline_pieces(filtered.linearised, draws)
         residual_sums += fitted_path.residual_sums(filtered.linearised)
-    quadratic = StreamedQuadratic(triangle[:-1, :-1], triangle[:-1, -1], fit.values)
+    quadratic = StreamedQuadratic(triangle[:-1, :-1], triangle[:-1, -1], fit.theta)
     return StreamedWindows(quadratic, pieces, residual_sums, disagreements)
 
 
@@ -99,7 +99,7 @@ def _fit_group(initial: Discretisation, fit: Fit) -> tuple[Filtered, PartCompari
     filtered = reweight(unweighted, unweighted.zero_gradient, added_kinds=fit.latent.noise.mixtures)
 
     test = Statistic(float(np.median(unweighted.whitened**2)), SERIES_MEDIAN_SQUARED_INNOVATION)
-    in_law_values = _filter_again(filtered, fit, fit.fitted_indices(initial.problem))
+    in_law_values = _filter_again(filtered, fit, fit.estimated_indices(initial.problem))
     if not test.is_significant:  # the law follows the samples, but other values might do so better
         gain = in_law_values.deviance - in_law_values.minimum(in_law_values.logdet_gradient)
         test = likelihood_ratio(gain, len(in_law_values.linearised.chosen))

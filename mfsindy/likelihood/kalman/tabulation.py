@@ -63,7 +63,7 @@ def tabulate(problem: Problem) -> Record:
 
 def _channels(problem: Problem) -> tuple[list[Channel], list[dict[int, Samples]]]:
     """Return the channels, and for each one its samples by run."""
-    may_be_rounded = problem.stated_noise is None or "rounded" in problem.stated_noise
+    may_be_rounded = problem.user_noise_kinds is None or "rounded" in problem.user_noise_kinds
     channels, samples_by_run = [], []
     for level, runs in enumerate(problem.levels):
         for quantity, name in enumerate(problem.library.variables.quantities):

@@ -14,7 +14,7 @@ from mfsindy.likelihood.kalman.discretisation import Discretisation
 from mfsindy.likelihood.kalman.latent import filter_fit
 from mfsindy.likelihood.quadratic import column_norms, qr_factor
 from mfsindy.model.measurement.noise_model import ABSORBING_KINDS
-from mfsindy.tuning import INSTRUMENT_ACCURACY, SMALL_FRACTION, SOLVER_ACCURACY
+from mfsindy.tuning import MEASUREMENT_ACCURACY, SMALL_FRACTION, SOLVER_ACCURACY
 
 
 def sizes_at_nodes(discretisation: Discretisation, fit: Fit) -> TermSizes:
@@ -49,14 +49,14 @@ def resolution(
     accumulates = is_linear & (contributions * distance[:, None] > SMALL_FRACTION)  # as a slight damping does
     least = np.where(accumulates, 0.0, SOLVER_ACCURACY)
     if fit.noise_kinds & ABSORBING_KINDS:
-        least[:, ~is_linear] = INSTRUMENT_ACCURACY
+        least[:, ~is_linear] = MEASUREMENT_ACCURACY
 
     is_doubtful = is_used & (contributions < SMALL_FRACTION) & ~(accumulates & library.is_self_term)
     if systematic_residual is None or (contributions < least)[is_used].any() or not is_doubtful.any():
         return least
     is_tiny = is_doubtful & (contributions < SOLVER_ACCURACY)
     if is_tiny.any():  # such a term is only kept for accumulating, so it has to show in the samples
-        least[is_tiny & (_effects_on_samples(discretisation, fit) < INSTRUMENT_ACCURACY)] = SOLVER_ACCURACY
+        least[is_tiny & (_effects_on_samples(discretisation, fit) < MEASUREMENT_ACCURACY)] = SOLVER_ACCURACY
     # Against a systematic residual every term is significant, so it has to explain more than the law leaves.
     return np.where(is_doubtful, np.fmax(least, systematic_residual()[state, None]), least)
 

@@ -82,7 +82,7 @@ def _raise_weight(stage: Stage, search: ObjectiveSearch) -> Stage:
     for _ in range(SPLINE_MOST_STAGES):
         log.debug("%s", stage)
         stage = replace(stage, degrees_of_freedom=before.degrees_of_freedom)
-        fitted_values = len(stage.fits[0].fitted_indices(stage.objective.problem))
+        fitted_values = len(stage.fits[0].estimated_indices(stage.objective.problem))
         if before.degrees_of_freedom.sum() < fitted_values + SPLINE_LEAST_FIELD_DEGREES:
             break  # a tie already determines the field
         objective = with_estimated_noise(stage.objective, stage.fits[0], before.degrees_of_freedom)

@@ -17,8 +17,8 @@ from mfsindy.likelihood.spline.objective import Objective, SplineFit
 from mfsindy.likelihood.spline.refinement import refine_to_tolerance
 from mfsindy.likelihood.statistics import Statistic
 from mfsindy.tuning import (
-    CLEAR_LEAD,
-    INSTRUMENT_ACCURACY,
+    DECISIVE_SCORE_GAP,
+    MEASUREMENT_ACCURACY,
     SPLINE_COMPARISON_ABANDON_MARGIN,
     SPLINE_COMPARISON_DEVIATIONS,
     SPLINE_COMPARISON_STEPS,
@@ -36,8 +36,8 @@ def compare(
     The other law replaces a term whose Wald statistic is `wald`. The meshes' error could account for a small
     fraction of that statistic. Where this is below a clear lead, the usual comparison stands.
     """
-    mesh_allowance = INSTRUMENT_ACCURACY * wald
-    if mesh_allowance < CLEAR_LEAD:
+    mesh_allowance = MEASUREMENT_ACCURACY * wald
+    if mesh_allowance < DECISIVE_SCORE_GAP:
         return None
     # Streamed patches cannot be refitted, so their quadratic has to speak for them.
     if objective.streamed is not None and _quadratic_gap(objective, best, other) > mesh_allowance:
@@ -65,7 +65,7 @@ def compare(
     chance = SPLINE_COMPARISON_DEVIATIONS * math.sqrt(2 * max(degrees, reference_degrees, 0))
     added_terms = (fit.coefficients != 0).astype(float) - (best.coefficients != 0).astype(float)
     extra_penalty = np.sum(objective.extra_penalty * added_terms)
-    return Statistic(gap, min(CLEAR_LEAD + chance, mesh_allowance) - extra_penalty), fit
+    return Statistic(gap, min(DECISIVE_SCORE_GAP + chance, mesh_allowance) - extra_penalty), fit
 
 
 def _quadratic_gap(objective: Objective, best: SplineFit, other: SplineFit) -> float:

@@ -13,7 +13,7 @@ from mfsindy.data.interpolation import Interpolant, interpolant
 from mfsindy.data.observations import Array, Samples
 from mfsindy.likelihood.problem import Problem
 from mfsindy.tuning import (
-    INSTRUMENT_ACCURACY,
+    MEASUREMENT_ACCURACY,
     SPLINE_DEGREES,
     SPLINE_FIELD_ACCURACY,
     SPLINE_LEAST_FIRST_TOLERANCE,
@@ -66,7 +66,7 @@ class FieldProblem(Problem):
         A field that is held to cleaner data cannot give way where the mesh misses a high derivative, and the
         law's coefficients would take up that error.
         """
-        return min(INSTRUMENT_ACCURACY, SPLINE_FIELD_ACCURACY * np.sqrt(self.density))
+        return min(MEASUREMENT_ACCURACY, SPLINE_FIELD_ACCURACY * np.sqrt(self.density))
 
     @cached_property
     def floored_noise(self) -> Array:

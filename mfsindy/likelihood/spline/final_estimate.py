@@ -38,7 +38,7 @@ def final_estimate(
 
     Periodicity is only tested if `law_fits`.
     """
-    problem, chosen = objective.problem, best.fitted_indices(objective.problem)
+    problem, chosen = objective.problem, best.estimated_indices(objective.problem)
     linearisations = objective.linearise(best)
     reduction = objective.reduce(linearisations, chosen)
     parameters = chosen[len(best.support) :] - best.coefficients.size
@@ -49,7 +49,7 @@ def final_estimate(
     pieces = _pieces(objective, best, competitors, reduction, root, rng, draws)
 
     basis = problem.centring.basis(chosen)  # the reduction, and so the root, is for the centred terms
-    values, covariance, notes = best.values, root @ root.T, []
+    values, covariance, notes = best.theta, root @ root.T, []
     is_regular = not (undetermined.size or problem.layout.active_bounds(best.parameters).any())
     if law_fits and is_regular and _is_one_untied_line(objective):
         law_order = int(np.max(problem.library.space_orders, initial=0, where=best.coefficients.any(0)))
@@ -82,7 +82,7 @@ def _pieces(
     draws: int,
 ) -> list[SplinePiece]:
     """Return the field on each patch in memory, with posterior draws and how the competitors differ."""
-    basis = objective.problem.centring.basis(best.fitted_indices(objective.problem))
+    basis = objective.problem.centring.basis(best.estimated_indices(objective.problem))
     steps, noise_scales = split_draws(covariance_root, draws)
     pieces = []
     for i, (patch, field) in enumerate(zip(objective.patches, best.fields)):
@@ -117,4 +117,4 @@ def _calibration_errors(objective: Objective, best: SplineFit) -> Iterator[Array
         problem = objective.problem.with_levels(lower_levels)
         patches = [Patch(problem, patch.mesh.region) for patch in objective.patches]
         moved = minimise(replace(objective, patches=patches), best, steps=SPLINE_CALIBRATION_STEPS)
-        yield (moved.values - best.values)[best.fitted_indices(problem)]
+        yield (moved.theta - best.theta)[best.estimated_indices(problem)]

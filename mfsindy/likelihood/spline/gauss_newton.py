@@ -58,7 +58,7 @@ def minimise(
     It is returned unfinished once its deviance is not expected to fall below `abandon_above`, or if the
     algebra breaks down. With `field_only`, the law's coefficients and parameters stay as they are.
     """
-    chosen = np.zeros(0, int) if field_only else start.fitted_indices(objective.problem)
+    chosen = np.zeros(0, int) if field_only else start.estimated_indices(objective.problem)
     fit = _iterate(
         objective, replace(start, converged=False), chosen, steps, objective.to_cost(abandon_above)
     )
@@ -121,10 +121,10 @@ def _line_search(
     field_steps = [patch.field_step(step) for patch in reduction.by_patch]
     value_step = problem.centring.basis(chosen) @ step
     for length in SPLINE_BACKTRACKING_FACTOR ** np.arange(SPLINE_BACKTRACKING_TRIALS):
-        values = fit.values
+        values = fit.theta
         values[chosen] += length * value_step
         fields = _moved(fit.fields, [length * field_step for field_step in field_steps])
-        moved = fit.with_values(values)
+        moved = fit.with_theta(values)
         moved = replace(moved, latent=fields, parameters=problem.layout.clipped(moved.parameters))
         trial = _corrected(objective, _Iterate.at(objective, moved), factors, current.cost)
         if trial.cost < current.cost:

@@ -46,7 +46,7 @@ def summarise(objective: Objective, fit: SplineFit) -> LaplaceSummary:
         score += factor.log_det - linearisation.factor(band, prior_precision).log_det
         degrees += degrees_of_freedom.hat_traces(linearisation, band, factor, range(len(degrees)))
         factors.append(factor)
-    information = objective.reduce(linearisations, fit.fitted_indices(objective.problem), factors).gram
+    information = objective.reduce(linearisations, fit.estimated_indices(objective.problem), factors).gram
     log_error = -0.5 * np.linalg.slogdet(information)[1] / max(1, len(information))
     return LaplaceSummary(score, log_error, degrees)
 
@@ -57,7 +57,9 @@ def conditional_deviance(objective: Objective, fit: SplineFit) -> float:
     It is the marginal deviance of all samples, less that of the lower levels' alone.
     """
     # Pooled samples have coefficients that suit them best. A tie alone says nothing about those.
-    refitted = fit.fitted_indices(objective.problem) if objective.weights.sharing.pooled else np.zeros(0, int)
+    refitted = (
+        fit.estimated_indices(objective.problem) if objective.weights.sharing.pooled else np.zeros(0, int)
+    )
     bands = [each.equation_band() for each in objective.linearise(fit)]
     lower_weights = replace(objective.weights, precision=_unit_information_precision(objective))
     lower_only = replace(objective, weights=lower_weights, streamed=None)

@@ -58,7 +58,7 @@ from mfsindy.model.prior import Prior
 from mfsindy.tuning import (
     DRAWS,
     FIT_STEPS,
-    INSTRUMENT_ACCURACY,
+    MEASUREMENT_ACCURACY,
     SPLINE_BIC_TOLERANCE,
     SPLINE_CHANCE_DEVIATIONS,
     SPLINE_FIELD_ONLY_STEPS,
@@ -166,7 +166,7 @@ class SplineLikelihood(TiesLevels, AdaptsPrior, CountsDegreesOfFreedom, Compares
                 spurious_contributions(self.objective, _as_spline(fit), contributions, set(spurious))
             )
         by_term = np.array([spurious.get(order, 0.0) for order in self.library.space_orders.tolist()])
-        least = np.maximum(SPLINE_SPURIOUS_TERM_FACTOR * by_term, INSTRUMENT_ACCURACY)
+        least = np.maximum(SPLINE_SPURIOUS_TERM_FACTOR * by_term, MEASUREMENT_ACCURACY)
         return np.broadcast_to(least, contributions.shape)
 
     def refined(self, fits: Sequence[Fit], search: SearchStep) -> tuple[Likelihood, list[Fit]]:

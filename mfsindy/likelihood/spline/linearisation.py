@@ -85,7 +85,7 @@ class Linearisation:
         needed = set().union(*(term.free_symbols for term in terms))
         derivatives = {
             symbol: self._derivative(orders)[state]
-            for symbol, (state, orders) in self._library.features.items()
+            for symbol, (state, orders) in self._library.state_derivatives.items()
             if symbol in needed
         }
         parameters = self.patch.problem.layout.by_symbol(self.parameters, 0)
@@ -152,8 +152,8 @@ class Linearisation:
         slopes = {self._library.variables.rate_orders: np.tile(np.eye(states)[:, :, None], points)}
         for j in self._used:
             term = self._library.terms[j]
-            for symbol in sorted(term.free_symbols & self._library.features.keys(), key=str):
-                state, orders = self._library.features[symbol]
+            for symbol in sorted(term.free_symbols & self._library.state_derivatives.keys(), key=str):
+                state, orders = self._library.state_derivatives[symbol]
                 if orders not in slopes:
                     slopes[orders] = np.zeros((states, states, points))
                 term_slope = self._evaluator(partial_derivative(term, symbol))

@@ -21,7 +21,7 @@ from mfsindy.likelihood.spline.patch import Patch
 from mfsindy.likelihood.spline.refinement import transfer_fields
 from mfsindy.tuning import (
     AIC_PENALTY,
-    INSTRUMENT_ACCURACY,
+    MEASUREMENT_ACCURACY,
     SPLINE_BIAS_FIT_STEPS,
     SPLINE_BIAS_ORDER,
     SPLINE_BIAS_WIDTH_RATIO,
@@ -44,7 +44,7 @@ def mesh_bias(objective: Objective, fit: SplineFit) -> Array:
         fit = minimise(objective, fit, steps=SPLINE_IN_MEMORY_REFIT_STEPS)
     start = replace(fit, latent=transfer_fields(fit.fields, objective.patches, patches))
     second = minimise(replace(objective, patches=patches), start, steps=SPLINE_BIAS_FIT_STEPS)
-    return (second.values - fit.values) / (ratio**SPLINE_BIAS_ORDER - 1)
+    return (second.theta - fit.theta) / (ratio**SPLINE_BIAS_ORDER - 1)
 
 
 def _with_widths_times(region: Region, ratio: float, fewest_cells: int) -> Region:
@@ -66,7 +66,7 @@ def spurious_contributions(
     """
     library = objective.library
     orders = library.space_orders * (fit.coefficients != 0)
-    suspect = (orders > SPLINE_HIGHEST_TRUSTED_ORDER) & (contributions > INSTRUMENT_ACCURACY)
+    suspect = (orders > SPLINE_HIGHEST_TRUSTED_ORDER) & (contributions > MEASUREMENT_ACCURACY)
     suspect &= library.free & ~library.forced
     for order in sorted(set(orders[suspect].tolist()).difference(skipped_orders)):
         terms = suspect & (orders == order)
@@ -85,5 +85,5 @@ def spurious_fraction(objective: Objective, fit: SplineFit, terms: Array) -> Arr
     added = degrees_of_freedom.of_field(objective, fit) - degrees_of_freedom.of_field(objective, without)
     if without.cost - fit.cost < AIC_PENALTY * added:
         return 1.0
-    bias = fit.with_values(mesh_bias(objective, fit)).coefficients
+    bias = fit.with_theta(mesh_bias(objective, fit)).coefficients
     return np.abs(bias[terms] / fit.coefficients[terms])

@@ -56,7 +56,7 @@ def with_estimated_noise(objective: Objective, fit: SplineFit, fit_degrees: Arra
     precision[0] = 1 / np.maximum(variance, objective.problem.noise_floor**2)
 
     # Samples that the field follows still inform a comparison of laws, through the equation's residual.
-    most_lost = len(fit.fitted_indices(objective.problem)) + SPLINE_MOST_LOST_FRACTION * counts.sum()
+    most_lost = len(fit.estimated_indices(objective.problem)) + SPLINE_MOST_LOST_FRACTION * counts.sum()
     remaining = float(counts.sum() - min(fit_degrees.sum(), most_lost))
     return replace(
         objective,

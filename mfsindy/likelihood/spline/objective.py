@@ -25,7 +25,7 @@ from mfsindy.model.candidates.library import Library
 from mfsindy.model.measurement.sharing import Sharing
 from mfsindy.model.prior import Prior
 from mfsindy.tuning import (
-    EXPLAINED_RESIDUAL,
+    RESIDUAL_PENALTY_FRACTION,
     SPLINE_DAMPING,
     SPLINE_FEW_SAMPLES,
     SPLINE_SLOW_WORK,
@@ -167,7 +167,7 @@ class Objective:
         penalties = np.sum([each.equation_penalties for each in self.linearise(fit)], 0)
         if self.streamed is not None:
             penalties += self.streamed.equation_penalties
-        return replace(self, extra_penalty=EXPLAINED_RESIDUAL * penalties[:, None])
+        return replace(self, extra_penalty=RESIDUAL_PENALTY_FRACTION * penalties[:, None])
 
     def linearise(self, fit: SplineFit) -> list[Linearisation]:
         """Return each patch in memory at the fit's field and values."""
@@ -269,7 +269,7 @@ class Objective:
 
     def covariance_root(self, fit: SplineFit) -> Array:
         """Return a matrix R for which RRᵀ is the covariance of the values at `fit.fitted_indices`."""
-        chosen = fit.fitted_indices(self.problem)
+        chosen = fit.estimated_indices(self.problem)
         gram = self.reduce(self.linearise(fit), chosen).gram
         return self.problem.centring.basis(chosen) @ triangular_inverse(gram_root(gram))
 

@@ -129,7 +129,7 @@ def refine_until_law_settles(
             break
         finer, finer_fits = trial
         finer_fits[0] = minimise(finer, finer_fits[0])
-        change = (finer_fits[0].values - fits[0].values)[fits[0].fitted_indices(finer.problem)]
+        change = (finer_fits[0].theta - fits[0].theta)[fits[0].estimated_indices(finer.problem)]
         root = finer.covariance_root(finer_fits[0])
         standard_errors = column_norms(root.T)
         whitened = np.linalg.solve(root / standard_errors[:, None], change / standard_errors)

@@ -21,7 +21,7 @@ from mfsindy.likelihood.statistics import (
     noise_ratio,
 )
 from mfsindy.tuning import (
-    INSTRUMENT_ACCURACY,
+    MEASUREMENT_ACCURACY,
     SPLINE_FEW_SAMPLES,
     SPLINE_PATCH_TEST_RIDGE,
     SPLINE_SPARSE_DENSITY,
@@ -37,7 +37,7 @@ def summarise(
     are not merely what the present weight allows.
     """
     unexplained = _unexplained_fractions(objective, fit)
-    systematic = Statistic(float(unexplained.max()) if is_systematic else 0.0, INSTRUMENT_ACCURACY)
+    systematic = Statistic(float(unexplained.max()) if is_systematic else 0.0, MEASUREMENT_ACCURACY)
     interpolated = 0.0
     if objective.residual_degrees_of_freedom <= SPLINE_FEW_SAMPLES:
         interpolated = degrees_of_freedom.of_field(objective, fit) / sample_counts(objective).sum()
@@ -72,13 +72,13 @@ def noise_ratios(objective: Objective, fit: SplineFit) -> list[Statistic]:
         return []
     counts = sample_counts(objective).sum(0)
     deviations = np.sqrt(residual_squares(objective, fit).sum(0) / counts)
-    ratios = deviations / np.maximum(problem.noise[0], INSTRUMENT_ACCURACY)
+    ratios = deviations / np.maximum(problem.noise[0], MEASUREMENT_ACCURACY)
     return [noise_ratio(ratio, count) for ratio, count in zip(ratios, counts)]
 
 
 def _compare_patches(objective: Objective, fit: SplineFit) -> Iterator[PartComparison]:
     """Yield, for each patch in memory, the gain and the size of a Gauss-Newton step for it alone."""
-    chosen = fit.fitted_indices(objective.problem)
+    chosen = fit.estimated_indices(objective.problem)
     if len(objective.patches) < 2 or not len(chosen):
         return
     linearisations = objective.linearise(fit)

@@ -49,7 +49,7 @@ def stream(
     objective: Objective, fit: SplineFit, regions: Sequence[Region], rng: np.random.Generator
 ) -> StreamedPatches:
     """Return what is kept of these regions, fitted with a law and the weights of the patches in memory."""
-    problem, size = objective.problem, len(fit.values)
+    problem, size = objective.problem, len(fit.theta)
     penalty_per_volume = sum(each.equation_penalty for each in objective.linearise(fit)) / objective.volume
     gram, linear = np.zeros((size, size)), np.zeros(size)
     equation_penalties = np.zeros(problem.state_count)
@@ -65,7 +65,7 @@ def stream(
         draws = reduction.by_patch[0].field_draws(no_steps, np.ones(SPLINE_STREAMED_DRAWS), rng)
         pieces.append(piece_of(linearisation.patch, linearisation.field, draws))
     inverse_basis = problem.centring.inverse_basis(np.arange(size))
-    cost = StreamedCost(gram, linear, fit.values, equation_penalties, inverse_basis)
+    cost = StreamedCost(gram, linear, fit.theta, equation_penalties, inverse_basis)
     return StreamedPatches(fit.support, cost, pieces, comparisons)
 
 
@@ -124,7 +124,7 @@ def _reduce(objective: Objective, fit: SplineFit) -> tuple[TotalReduction, Linea
     One factorisation gives both. The step is not taken if it would raise the cost.
     """
     (before,) = objective.linearise(fit)
-    size = len(fit.values)
+    size = len(fit.theta)
     reduction = objective.reduce([before], np.arange(size))
     step = reduction.by_patch[0].field_step(np.zeros(size)).reshape(before.field.shape)
     (after,) = objective.linearise(replace(fit, latent=[before.field + step]))

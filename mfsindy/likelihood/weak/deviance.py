@@ -45,7 +45,7 @@ class Deviance:
     def at(self, fit: Fit) -> float:
         """Return the deviance at a fit's values, without refitting them."""
         return float(
-            self.quadratic.constant + np.sum(self._whitened_moments(fit.values - self._baseline) ** 2)
+            self.quadratic.constant + np.sum(self._whitened_moments(fit.theta - self._baseline) ** 2)
         )
 
     def minimise(self, fit: Fit) -> Fit:
@@ -56,12 +56,12 @@ class Deviance:
         """
         layout, start = self.reference.problem.layout, self.reference.fit.parameters
         longest_steps = layout.scales(start)
-        free = fit.fitted_indices(self.reference.problem)
+        free = fit.estimated_indices(self.reference.problem)
         held_steps = np.zeros(len(self.quadratic.scales))
         while True:
-            quadratic = replace(self.quadratic, target=self._whitened_moments(held_steps))
+            quadratic = replace(self.quadratic, response=self._whitened_moments(held_steps))
             indices = tuple(free.tolist())
-            fit = fit.with_values(self._baseline + held_steps + quadratic.solve(indices))
+            fit = fit.with_theta(self._baseline + held_steps + quadratic.solve(indices))
             allowed = layout.clipped(fit.parameters.clip(start - longest_steps, start + longest_steps))
             allowed = self.reference.move_off_poles(allowed)
             stopped = np.intersect1d(free, fit.coefficients.size + np.flatnonzero(allowed != fit.parameters))
@@ -72,15 +72,15 @@ class Deviance:
 
     def covariance_root(self, fit: Fit) -> Array:
         """Return a square root of the covariance of the values at `fit.fitted_indices`."""
-        return self.quadratic.covariance_root(tuple(fit.fitted_indices(self.reference.problem).tolist()))
+        return self.quadratic.covariance_root(tuple(fit.estimated_indices(self.reference.problem).tolist()))
 
     def in_coefficients(self, refitted: Array) -> Quadratic:
         """Return the quadratic in the coefficients, with these nonlinear parameters profiled out."""
         quadratic, count = self.quadratic, self.reference.fit.coefficients.size
-        basis = np.linalg.qr(quadratic.root[:, count + self.reference.problem.layout.indices(refitted)])[0]
-        root = (quadratic.root * quadratic.scales)[:, :count]
+        basis = np.linalg.qr(quadratic.design[:, count + self.reference.problem.layout.indices(refitted)])[0]
+        root = (quadratic.design * quadratic.scales)[:, :count]
         root = root - basis @ (basis.T @ root)
-        target = quadratic.target - basis @ (basis.T @ quadratic.target)
+        target = quadratic.response - basis @ (basis.T @ quadratic.response)
         return Quadratic.of(root, target, quadratic.constant)
 
     @property
@@ -90,4 +90,4 @@ class Deviance:
 
     def _whitened_moments(self, unknowns: Array) -> Array:
         """Return the whitened moments at these values of the unknowns."""
-        return self.quadratic.target - self.quadratic.root @ (self.quadratic.scales * unknowns)
+        return self.quadratic.response - self.quadratic.design @ (self.quadratic.scales * unknowns)

@@ -27,14 +27,14 @@ def final_estimate(
 ) -> Estimate:
     """Return the estimate for the fit's terms, with the values that minimise this deviance."""
     problem, noise = weighting.reference.problem, weighting.noise
-    fitted = fit.fitted_indices(problem)
+    fitted = fit.estimated_indices(problem)
     fit = deviance.minimise(fit)
     parameters = fitted[len(fit.support) :] - fit.coefficients.size
     typical_sizes = problem.layout.scales(fit.parameters)[parameters]
     root, undetermined = split_undetermined(deviance.covariance_root(fit), typical_sizes)
     noise_deviations = np.sqrt(noise.variances * (1 + noise.offset_ratio))[: len(fit.coefficients)]
     return Estimate(
-        fit.values,
+        fit.theta,
         root @ root.T,
         noise_deviations,
         data.noise_model(noise),

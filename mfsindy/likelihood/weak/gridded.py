@@ -38,7 +38,7 @@ class GriddedData:
     def of(cls, problem: Problem, rng: np.random.Generator) -> "GriddedData":
         """Return the problem's runs cut into tiles, with their noise estimated."""
         tiles = list(cut_into_tiles(problem))
-        noise = noise_from_samples(tiles, (WEAK_LEAST_NOISE * problem.scale) ** 2, problem.stated_noise)
+        noise = noise_from_samples(tiles, (WEAK_LEAST_NOISE * problem.scale) ** 2, problem.user_noise_kinds)
         return cls(problem, noise, [_sample_covariance(tile, noise) for tile in tiles], rng)
 
     def with_noise(self, noise: GridNoise) -> "GriddedData":

@@ -108,7 +108,7 @@ class TermIntegrals:
         for symbol in sorted(term.free_symbols, key=str):
             if symbol in self._columns:
                 yield symbol, self._columns.index(symbol), self.variables.value_orders
-            elif (feature := self.variables.feature(symbol.name)) is not None:
+            elif (feature := self.variables.state_derivative(symbol.name)) is not None:
                 yield symbol, *feature
 
     def _on_smooth(self, term: Expr) -> Array | float:

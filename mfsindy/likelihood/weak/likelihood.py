@@ -29,7 +29,7 @@ from mfsindy.model.prior import Prior
 from mfsindy.tuning import (
     DRAWS,
     FIT_STEPS,
-    INSTRUMENT_ACCURACY,
+    MEASUREMENT_ACCURACY,
     TERM_PENALTY,
     WEAK_ESTIMATE_BUDGET,
     WEAK_SOLVER_BUDGET,
@@ -165,7 +165,7 @@ class WeakLikelihood(HasFixedWeights, ComparesDistantLaws):
         A constant that the sensors hardly test has a lower penalty, and is exempt: it may be small by chance.
         """
         has_full_penalty = self.prior.penalties.reshape(contributions.shape) >= TERM_PENALTY
-        return np.where(has_full_penalty, INSTRUMENT_ACCURACY, 0.0)
+        return np.where(has_full_penalty, MEASUREMENT_ACCURACY, 0.0)
 
     def compare(self, best: Fit, other: Fit, wald: float) -> tuple[Statistic, Fit] | None:
         """Return the score test of another law under its own weights, and its fit, unless it is far worse."""
@@ -194,7 +194,7 @@ class WeakLikelihood(HasFixedWeights, ComparesDistantLaws):
         The competitors' fields are not kept, and the number of draws is always `WEAK_FIELD_DRAWS`.
         """
         deviance = self.deviance
-        fitted = fit.fitted_indices(self.problem)
+        fitted = fit.estimated_indices(self.problem)
         if len(fitted) and law_fits:
             moments = self.weighting.efficient_moments(fitted, WEAK_ESTIMATE_BUDGET)
             deviance = Deviance.of(moments, self.weighting.reference, self.sizes)

@@ -9,7 +9,7 @@ from mfsindy.likelihood.base import TermSizes
 from mfsindy.likelihood.quadratic import Quadratic
 from mfsindy.likelihood.weak.weighting import Stage, Weighting
 from mfsindy.model.prior import Prior
-from mfsindy.tuning import EXPLAINED_RESIDUAL
+from mfsindy.tuning import RESIDUAL_PENALTY_FRACTION
 
 
 def prior_without_offsets(weighting: Weighting) -> Prior:
@@ -31,8 +31,10 @@ def prior_with_offsets(weighting: Weighting, deviance: Quadratic, sizes: TermSiz
     centring = replace(problem.centring, far_from_zero=frozenset(problem.centring.centres))
     prior = Prior.of(centring, np.inf, extra_penalty, problem.lower_level_terms)
     penalties = prior.penalties.reshape(library.free.shape)
-    inverse_errors = (np.linalg.norm(deviance.root, axis=0) * deviance.scales)[: penalties.size]
-    occam = np.log1p((sizes.rates[:, None] * inverse_errors.reshape(penalties.shape)) ** 2) + extra_penalty
+    inverse_errors = (np.linalg.norm(deviance.design, axis=0) * deviance.scales)[: penalties.size]
+    occam = (
+        np.log1p((sizes.rate_sizes[:, None] * inverse_errors.reshape(penalties.shape)) ** 2) + extra_penalty
+    )
     is_constant = library.free & np.array([term == 1 for term in library.terms])
     return replace(prior, penalties=np.where(is_constant, np.minimum(penalties, occam), penalties).ravel())
 
@@ -41,4 +43,4 @@ def _extra_penalty(weighting: Weighting) -> Array | float:
     """Return what is added to each penalty of an equation, since a term gains by fitting the law's error."""
     if weighting.stage != Stage.FINAL:
         return 0.0
-    return EXPLAINED_RESIDUAL * weighting.misspecified_residuals
+    return RESIDUAL_PENALTY_FRACTION * weighting.misspecified_residuals

@@ -15,8 +15,8 @@ from mfsindy.likelihood.weak.score_tests import drop_needless_derivatives
 from mfsindy.likelihood.weak.term_sizes import law_difference
 from mfsindy.likelihood.weak.weighting import Stage, Weighting
 from mfsindy.tuning import (
-    INSTRUMENT_ACCURACY,
     LARGE_FRACTION,
+    MEASUREMENT_ACCURACY,
     SMALL_FRACTION,
     WEAK_REWEIGHTINGS,
     WEAK_SETTLED_CHANGE,
@@ -74,11 +74,11 @@ def _weights_suit(likelihood: "WeakLikelihood", fit: Fit) -> bool:
         return False
     errors = np.sqrt(likelihood.weighting.noise.misspecification)
     allowed = np.where(
-        errors > INSTRUMENT_ACCURACY, WEAK_SETTLED_ERROR_FRACTION * errors, WEAK_SETTLED_CHANGE
+        errors > MEASUREMENT_ACCURACY, WEAK_SETTLED_ERROR_FRACTION * errors, WEAK_SETTLED_CHANGE
     )
     if not np.all(law_difference(likelihood.sizes, fit, reference) < allowed):
         return False
     parameters = slice(len(fit.support), None)  # among the fitted values
     standard_errors = np.linalg.norm(likelihood.deviance.covariance_root(fit), axis=1)[parameters]
-    steps = (fit.values - reference.values)[fit.fitted_indices(likelihood.problem)][parameters]
+    steps = (fit.theta - reference.theta)[fit.estimated_indices(likelihood.problem)][parameters]
     return bool(np.all(np.abs(steps) < WEAK_SETTLED_PARAMETER_ERRORS * standard_errors))

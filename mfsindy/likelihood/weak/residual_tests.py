@@ -24,7 +24,12 @@ from mfsindy.likelihood.weak.term_sizes import law_difference
 from mfsindy.likelihood.weak.tiles import Tile
 from mfsindy.likelihood.weak.weighting import Weighting
 from mfsindy.model.measurement.noise_model import CORRELATED, FRONTS
-from mfsindy.tuning import INSTRUMENT_ACCURACY, SMALL_FRACTION, WEAK_LEAST_TESTED_NOISE, WEAK_LONG_CORRELATION
+from mfsindy.tuning import (
+    MEASUREMENT_ACCURACY,
+    SMALL_FRACTION,
+    WEAK_LEAST_TESTED_NOISE,
+    WEAK_LONG_CORRELATION,
+)
 
 
 def summarise_residuals(
@@ -35,7 +40,7 @@ def summarise_residuals(
     kinds = data.noise_model(noise).kinds
     variances = noise.variances[: len(problem.scale)]
     # The grid misplaces a front in a pattern of its own, which is no fault of the law.
-    tolerated_error = SMALL_FRACTION if FRONTS in kinds else INSTRUMENT_ACCURACY
+    tolerated_error = SMALL_FRACTION if FRONTS in kinds else MEASUREMENT_ACCURACY
 
     noise_ratios = []
     if np.any(variances > (WEAK_LEAST_TESTED_NOISE * problem.scale) ** 2):
@@ -50,7 +55,7 @@ def summarise_residuals(
         systematic=Statistic(weighting.equation_error, tolerated_error),
         noise_ratios=noise_ratios,
         noise_driven=float(np.max((1 - noise.white_fraction) * variances / problem.scale**2)),
-        assumes_correlation=bool(CORRELATED in kinds and problem.stated_noise is None and is_unconfirmed),
+        assumes_correlation=bool(CORRELATED in kinds and problem.user_noise_kinds is None and is_unconfirmed),
         parts=tile_comparisons,
     )
 

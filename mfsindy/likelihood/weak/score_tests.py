@@ -15,7 +15,13 @@ from mfsindy.likelihood.statistics import Statistic
 from mfsindy.likelihood.weak.deviance import Deviance
 from mfsindy.likelihood.weak.reference import Reference
 from mfsindy.likelihood.weak.term_sizes import law_difference
-from mfsindy.tuning import CLEAR_LEAD, FAR_MARGIN, INSTRUMENT_ACCURACY, LARGE_FRACTION, WEAK_SCORE_TEST_BUDGET
+from mfsindy.tuning import (
+    ABANDON_ROUGH_SCORE_GAP,
+    DECISIVE_SCORE_GAP,
+    LARGE_FRACTION,
+    MEASUREMENT_ACCURACY,
+    WEAK_SCORE_TEST_BUDGET,
+)
 
 if TYPE_CHECKING:
     from mfsindy.likelihood.weak.likelihood import WeakLikelihood
@@ -26,7 +32,7 @@ def score_test(likelihood: "WeakLikelihood", null: Fit, alternative: Fit) -> tup
     problem = likelihood.problem
     union = replace(null, support=tuple(sorted({*null.support, *alternative.support})))
     weighting = likelihood.weighting.under_null(likelihood.data, Reference(problem, null))
-    moments = weighting.efficient_moments(union.fitted_indices(problem), WEAK_SCORE_TEST_BUDGET)
+    moments = weighting.efficient_moments(union.estimated_indices(problem), WEAK_SCORE_TEST_BUDGET)
     deviance = Deviance.of(moments, weighting.reference, likelihood.sizes)
     null = deviance.minimise(null)
     return null.deviance - deviance.minimise(union).deviance, null
@@ -39,12 +45,12 @@ def compare_laws(
 
     It replaces a term whose Wald statistic is `wald`. If it is far behind even for that, None is returned.
     """
-    if likelihood.fit(other).deviance - best.deviance > FAR_MARGIN + INSTRUMENT_ACCURACY * wald:
+    if likelihood.fit(other).deviance - best.deviance > ABANDON_ROUGH_SCORE_GAP + MEASUREMENT_ACCURACY * wald:
         return None
     # The first pass only corrects the other law's coefficients, on which its weights depend.
     _, other = score_test(likelihood, other, best)
     gain, other = score_test(likelihood, other, best)
-    return Statistic(gain, CLEAR_LEAD), other
+    return Statistic(gain, DECISIVE_SCORE_GAP), other
 
 
 def drop_needless_derivatives(likelihood: "WeakLikelihood", fit: Fit) -> Fit:

@@ -22,5 +22,5 @@ def measure_terms(data: GriddedData, reference: Reference) -> TermSizes:
 
 def law_difference(sizes: TermSizes, first: Fit, second: Fit) -> Array:
     """Return the difference of two laws' right-hand sides in each equation, as a fraction of the rate."""
-    difference = sizes.root @ (first.coefficients - second.coefficients).T
-    return np.linalg.norm(difference, axis=0) / sizes.rates
+    difference = sizes.gram_root @ (first.coefficients - second.coefficients).T
+    return np.linalg.norm(difference, axis=0) / sizes.rate_sizes

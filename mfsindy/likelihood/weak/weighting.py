@@ -66,7 +66,7 @@ class Weighting:
         if stage == Stage.ROUGH:
             return self.rough(data, reference)
         residuals = data.residuals(reference, self.smoothings)
-        noise = ResidualWhittle(residuals).corrected(data.noise, data.problem.stated_noise)
+        noise = ResidualWhittle(residuals).corrected(data.noise, data.problem.user_noise_kinds)
         variables = data.problem.library.variables
         smoothings = []
         for on_tile in residuals:

@@ -117,7 +117,7 @@ def within_resolvable_orders(library: Library, positions: Sequence[int]) -> Libr
     highest = [max(USUAL_DERIVATIVE_ORDER, (n - 1) // POSITIONS_PER_DERIVATIVE_ORDER) for n in positions]
     unresolved = {
         symbol
-        for symbol, (_, orders) in library.features.items()
+        for symbol, (_, orders) in library.state_derivatives.items()
         if any(order > limit for order, limit in zip(orders[1:], highest))
     }
     is_unresolved = np.array([bool(term.free_symbols & unresolved) for term in library.terms])
@@ -339,7 +339,7 @@ def _transport_terms(variables: Variables, symbols: list[Symbol], degree: int, o
     terms = list(_field_velocities(variables))
     factor_degrees = FACTOR_DEGREES_ON_A_LINE if len(variables.axes) == 2 else FACTOR_DEGREES_IN_SPACE
     for derivative in _space_derivatives(variables, order):
-        feature = variables.feature(derivative.name)
+        feature = variables.state_derivative(derivative.name)
         assert feature is not None
         orders = [n for n in feature[1] if n > 0]
         is_mixed = len(orders) > 1

@@ -12,7 +12,7 @@ from mfsindy.model.candidates.special_terms import Function, Operator, VaryingCo
 from mfsindy.model.parameters import Parameter
 from mfsindy.model.terms.complexity import complexity_of
 from mfsindy.model.terms.display import readable
-from mfsindy.model.terms.variables import Feature, Variables
+from mfsindy.model.terms.variables import StateDerivative, Variables
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,11 +140,13 @@ class Library:
         return len(self.terms) - self.appended_count
 
     @cached_property
-    def features(self) -> dict[Symbol, Feature]:
+    def state_derivatives(self) -> dict[Symbol, StateDerivative]:
         """Every state, and the derivatives that the terms use, each as a state's index and its orders."""
         symbols = {Symbol(name) for name in self.variables.states}
         symbols.update(*(term.free_symbols for term in self.terms))
-        features = {symbol: self.variables.feature(symbol.name) for symbol in sorted(symbols, key=str)}
+        features = {
+            symbol: self.variables.state_derivative(symbol.name) for symbol in sorted(symbols, key=str)
+        }
         return {symbol: feature for symbol, feature in features.items() if feature is not None}
 
     @cached_property
@@ -152,7 +154,10 @@ class Library:
         """For each term, the orders (1 + features, space axes) of its features, after a row of zeros."""
         tables = []
         for term in self.terms:
-            orders = [self.features[symbol][1] for symbol in term.free_symbols & self.features.keys()]
+            orders = [
+                self.state_derivatives[symbol][1]
+                for symbol in term.free_symbols & self.state_derivatives.keys()
+            ]
             tables.append(np.array([self.variables.value_orders, *orders])[:, 1:])
         return tables
 
@@ -169,7 +174,7 @@ class Library:
     @property
     def highest_orders(self) -> Orders:
         """The order of the highest derivative along each axis, on either side of the equations."""
-        orders = [self.variables.rate_orders, *(orders for _, orders in self.features.values())]
+        orders = [self.variables.rate_orders, *(orders for _, orders in self.state_derivatives.values())]
         return tuple(map(max, zip(*orders)))
 
     @cached_property

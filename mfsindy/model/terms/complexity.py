@@ -28,7 +28,7 @@ def complexity_of(term: Expr, variables: Variables) -> float:
         if not symbol.is_Symbol:
             continue
         degree += int(power)
-        feature = variables.feature(symbol.name)
+        feature = variables.state_derivative(symbol.name)
         if feature is not None and any(feature[1][1:]):
             derivative_orders += [sum(feature[1])] * int(power)
     return (

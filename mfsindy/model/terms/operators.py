@@ -26,7 +26,7 @@ def derivative(expression: Expr, orders: Orders, variables: Variables) -> Expr:
     for axis in np.repeat(range(len(orders)), orders).tolist():
         total = expression.diff(Symbol(variables.axes[axis]))
         for symbol in expression.free_symbols:
-            feature = variables.feature(symbol.name)
+            feature = variables.state_derivative(symbol.name)
             if feature is not None:
                 state, symbol_orders = feature
                 higher = tuple(n + 1 if a == axis else n for a, n in enumerate(symbol_orders))
@@ -78,7 +78,7 @@ def _flux_of(monomial: Expr, variables: Variables) -> tuple[Orders, Expr] | None
     if len(non_states) > 1:
         return None
     symbol = non_states.pop()
-    feature, factor = variables.feature(symbol.name), monomial / symbol
+    feature, factor = variables.state_derivative(symbol.name), monomial / symbol
     if feature is None or factor.has(symbol):
         return None
     state, orders = feature
@@ -111,7 +111,7 @@ def _operators(library: Library) -> Iterator[Operator]:
     for (u, v), axis in itertools.product(itertools.combinations(states, 2), range(1, len(variables.axes))):
         if u * v in candidates:
             complexities[_derivative_along(u * v, axis, 1, variables)] = 2  # its degree
-    available = {*library.features, *map(Symbol, variables.inputs)}
+    available = {*library.state_derivatives, *map(Symbol, variables.inputs)}
     for term, complexity in complexities.items():
         if term != 0 and term.free_symbols <= available:
             yield Operator(term, complexity)

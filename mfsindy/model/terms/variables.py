@@ -13,7 +13,7 @@ from sympy import Expr, Symbol
 from mfsindy.data.observations import Observations, Orders
 from mfsindy.errors import InputError
 
-Feature = tuple[int, Orders]
+StateDerivative = tuple[int, Orders]
 """A state or a derivative of it, as the state's index and the orders."""
 
 MOST_DERIVATIVE_ORDER = 6
@@ -63,13 +63,13 @@ class Variables:
 
     def state_of(self, symbol: Symbol) -> str | None:
         """Return the state that the symbol is or is a derivative of, or None if there is none."""
-        feature = self.feature(symbol.name)
+        feature = self.state_derivative(symbol.name)
         return None if feature is None else self.states[feature[0]]
 
     def check_derivatives(self, term: Expr, text: str) -> None:
         """Raise an `InputError` if the term, written as `text`, has a derivative that no law may use."""
         for symbol in term.free_symbols:
-            feature = self.feature(symbol.name)
+            feature = self.state_derivative(symbol.name)
             if feature is None:
                 continue
             _, orders = feature
@@ -117,7 +117,7 @@ class Variables:
     def _with_short_subscripts(self) -> "Variables":
         return Variables(self.short_subscripts, self.states, time_order=self.time_order)
 
-    def short_name(self, feature: Feature) -> str:
+    def short_name(self, feature: StateDerivative) -> str:
         """Return the name of a feature with the shorter subscripts."""
         return self._with_short_subscripts.symbol(feature).name
 
@@ -126,7 +126,7 @@ class Variables:
         """What stands between two subscripts: nothing in u_xy, and an underscore in u_depth_depth."""
         return "" if all(len(subscript) == 1 for subscript in self.subscripts) else "_"
 
-    def symbol(self, feature: Feature) -> Symbol:
+    def symbol(self, feature: StateDerivative) -> Symbol:
         """Return the symbol of a state or of a derivative."""
         state, orders = feature
         suffix = self._separator.join(
@@ -134,7 +134,7 @@ class Variables:
         )
         return Symbol(f"{self.states[state]}_{suffix}" if suffix else self.states[state])
 
-    def feature(self, name: str) -> Feature | None:
+    def state_derivative(self, name: str) -> StateDerivative | None:
         """Return the feature with this name, or None if it names neither a state nor a derivative."""
         if name in self.states:
             return self.states.index(name), self.value_orders
@@ -153,7 +153,7 @@ class Variables:
             feature = self._with_short_subscripts._parse_derivative(name)
         return None if feature is None else self.symbol(feature)
 
-    def _parse_derivative(self, name: str) -> Feature | None:
+    def _parse_derivative(self, name: str) -> StateDerivative | None:
         """Return the feature of a name that consists of a state and subscripts, and else None."""
         any_subscript = "|".join(map(re.escape, sorted(self.subscripts, key=len, reverse=True)))
         for i, state in enumerate(self.states):

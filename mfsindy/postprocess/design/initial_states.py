@@ -25,7 +25,7 @@ from mfsindy.postprocess.simulate.integration import integrate, iterate, with_ru
 from mfsindy.postprocess.simulate.pulses import time_signals
 from mfsindy.postprocess.simulate.request import state_vector_features
 from mfsindy.postprocess.simulate.simulation import ode_function, with_outputs
-from mfsindy.tuning import CLEAR_LEAD
+from mfsindy.tuning import DECISIVE_SCORE_GAP
 
 _MIN_CANDIDATES = 64
 _MAX_TIMES = 100  # at which a path is evaluated
@@ -80,7 +80,7 @@ def _law_with_competitors(result: ResultContents) -> tuple[LawFunction, Array]:
     """
     if result._form:
         return result._law_of_run(0), result._law.estimates[:, None]
-    competitors = [other.equations for other in result.runners_up if other.behind < 2 * CLEAR_LEAD]
+    competitors = [other.equations for other in result.runners_up if other.behind < 2 * DECISIVE_SCORE_GAP]
     equations, rows = [], []
     for versions in zip(result.equations, *competitors):
         by_law = [{term.term: term.coefficient for term in equation.terms} for equation in versions]

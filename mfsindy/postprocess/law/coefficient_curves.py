@@ -91,4 +91,4 @@ class CoefficientCurve:
     @cached_property
     def _gradients(self) -> Array:
         """The gradients of those values (points, fitted values)."""
-        return self._basis @ (np.array(self.indices)[:, None] == self.law.fitted_indices)
+        return self._basis @ (np.array(self.indices)[:, None] == self.law.estimated_indices)

@@ -102,7 +102,7 @@ class Expansion:
     @property
     def gradients(self) -> Array:
         """The gradients (plain terms, fitted values) of the equations' coefficients."""
-        shape = (len(self.terms), len(self.law.fitted_indices))
+        shape = (len(self.terms), len(self.law.estimated_indices))
         return np.reshape([term.coefficient.gradient for term in self.terms], shape)
 
     @property
@@ -180,7 +180,7 @@ class Expansion:
         """Return what multiplier · summand, a part of the library's term j, gives in equation e."""
         law, library = self.law, self.law.library
         rows, columns = np.divmod(law.support, len(library.terms))
-        coefficient_gradient = np.zeros(len(law.fitted_indices))
+        coefficient_gradient = np.zeros(len(law.estimated_indices))
         coefficient_gradient[: len(rows)] = library.stoichiometry[rows, e] * (columns == j)
         if library.has_parameter[j].any():
             constant, function = self._split_off_constant(summand)
@@ -217,7 +217,7 @@ class Expansion:
     def _at_means(self, expression: Expr) -> DerivedValue:
         """Return a function of the nonlinear parameters at their means, with errors by the chain rule."""
         if expression.is_number:
-            return self._without_sampling_error(float(expression), np.zeros(len(self.law.fitted_indices)))
+            return self._without_sampling_error(float(expression), np.zeros(len(self.law.estimated_indices)))
         evaluate = Evaluator({x: np.array(mean.value) for x, mean in self.means.items()})
         partials = [
             (float(evaluate(partial_derivative(expression, x))), self.means[x])

@@ -75,7 +75,7 @@ class _Printer(LatexPrinter):
         variables = self.variables
         if expr.name in variables.lhs and variables.discrete:
             return _latex_name(expr.name.removesuffix("_next")) + "_{n+1}"
-        feature = variables.feature(expr.name)
+        feature = variables.state_derivative(expr.name)
         if feature is None or not any(feature[1]):
             return _latex_name(expr.name)
         state, orders = feature

@@ -16,7 +16,7 @@ from sympy import Expr, Symbol
 from mfsindy.data.observations import Array
 from mfsindy.model.terms.evaluation import Evaluator
 from mfsindy.model.terms.parser import parse_term
-from mfsindy.model.terms.variables import Feature, Variables
+from mfsindy.model.terms.variables import StateDerivative, Variables
 from mfsindy.postprocess.law.equations import Equation
 
 
@@ -90,9 +90,11 @@ class LawFunction:
         return [symbol for symbol in differing if symbol in self._all_symbols]
 
     @cached_property
-    def features(self) -> dict[Symbol, Feature]:
+    def features(self) -> dict[Symbol, StateDerivative]:
         """The states and derivatives that the law uses, each as a state's index and derivative orders."""
-        features = {x: self.variables.feature(x.name) for x in sorted(self.variable_symbols, key=str)}
+        features = {
+            x: self.variables.state_derivative(x.name) for x in sorted(self.variable_symbols, key=str)
+        }
         return {symbol: feature for symbol, feature in features.items() if feature is not None}
 
     @cached_property

@@ -39,7 +39,7 @@ class NamedLaw:
         law, library = self.law, self.law.library
         if not (law.used_parameters or library.outputs or library.flows is not None):
             return None
-        values = np.r_[law.coefficients.ravel(), law.parameters][law.fitted_indices]
+        values = np.r_[law.coefficients.ravel(), law.parameters][law.estimated_indices]
         runs = range(law.layout.runs)
         indices = {self._names[i]: [i] * len(runs) for i in range(len(law.support))}
         means = {self._names[i]: float(values[i]) for i in range(len(law.support))}
@@ -76,7 +76,7 @@ class NamedLaw:
                     "products": products,
                     "rate": term_text(Symbol(self._names[i]) * self._renamed(library.terms[j])),
                     "rate_constant": float(law.coefficients[row, j]),
-                    "std_error": law.error(law.coefficients[row, j], np.eye(len(law.fitted_indices))[i]),
+                    "std_error": law.error(law.coefficients[row, j], np.eye(len(law.estimated_indices))[i]),
                 }
             )
         return entries

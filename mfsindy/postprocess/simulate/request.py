@@ -17,7 +17,7 @@ from mfsindy.data.observations import Array, Run, Samples
 from mfsindy.errors import InputError, describe_choices
 from mfsindy.model.terms.evaluation import Evaluator
 from mfsindy.model.terms.parser import parse_term
-from mfsindy.model.terms.variables import Feature, Variables
+from mfsindy.model.terms.variables import StateDerivative, Variables
 from mfsindy.postprocess.contents import ResultContents
 from mfsindy.postprocess.denoised import DenoisedField
 from mfsindy.postprocess.law.law_function import LawFunction
@@ -42,7 +42,7 @@ class Request:
     tolerance: float = 1e-9  # relative, of an ODE
 
 
-def state_vector_features(variables: Variables) -> dict[str, Feature]:
+def state_vector_features(variables: Variables) -> dict[str, StateDerivative]:
     """Return the state vector's names, each with the index of its state and the orders of its derivative."""
     states = range(len(variables.states))
     features = [(i, variables.time_orders(order)) for order in range(variables.time_order) for i in states]

@@ -100,4 +100,4 @@ def test_derivatives_have_one_spelling():
     plane, long = Variables(("Year", "x", "y"), ("u",)), Variables(("t", "depth"), ("heat_flux",))
     assert str(parse_term("t*u_yx", plane)) == "Year*u_xy"
     assert long.symbol((0, (0, 2))).name == "heat_flux_depth_depth"
-    assert long.feature("heat_flux_depth_depth") == (0, (0, 2))
+    assert long.state_derivative("heat_flux_depth_depth") == (0, (0, 2))

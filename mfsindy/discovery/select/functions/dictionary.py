@@ -28,6 +28,7 @@ from mfsindy.tuning import (
     FACTOR_COMPLEXITY,
     FACTOR_COMPLEXITY_WITHOUT_PARAMETERS,
     SHAPE_GRIDS,
+    SHAPE_STEPS_PER_RANGE,
 )
 
 _CUBIC = 3
@@ -92,8 +93,10 @@ class Shapes:
 
     def with_slopes(self, fractions: Array) -> Array:
         """Return one shape and its forward differences in the parameters (columns, 1 + parameters)."""
-        shapes = self.at(fractions + 1e-5 * np.eye(len(fractions) + 1, len(fractions), -1))[0]
-        shapes[:, 1:] = 1e5 * (shapes[:, 1:] - shapes[:, :1])
+        shapes = self.at(fractions + np.eye(len(fractions) + 1, len(fractions), -1) / SHAPE_STEPS_PER_RANGE)[
+            0
+        ]
+        shapes[:, 1:] = SHAPE_STEPS_PER_RANGE * (shapes[:, 1:] - shapes[:, :1])
         return shapes
 
 

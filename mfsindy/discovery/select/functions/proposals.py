@@ -24,14 +24,13 @@ from mfsindy.model.candidates.special_terms import Function
 from mfsindy.model.parameters import SHAPE, Parameter
 from mfsindy.model.terms.evaluation import Evaluator, zero_where_undefined
 from mfsindy.tuning import (
-    ABANDON_MARGIN,
-    CANCELLING_TERMS,
-    CLEAR_LEAD,
+    ABANDON_SCORE_GAP,
+    CANCELLATION_RATIO,
     COMPLEXITY_PENALTY,
-    CONTINUOUS_VALUES,
-    CONTINUOUS_VALUES_STRIDE,
-    DESCENT_MARGIN,
-    FUNCTION_VARIABLES,
+    DECISIVE_SCORE_GAP,
+    LOCAL_SEARCH_SCORE_GAP,
+    MOST_FUNCTION_VARIABLES,
+    MOST_VALUES_OF_A_SWITCH,
     SCREEN_COMPETITORS,
     SCREEN_FIRST_STEPS,
     SCREEN_FURTHER_STEPS,
@@ -40,6 +39,7 @@ from mfsindy.tuning import (
     SCREEN_RANKED,
     SMALL_FRACTION,
     STRICT_NOISE_GAIN_DIVISOR,
+    SWITCH_TEST_STRIDE,
     TERM_PENALTY,
 )
 
@@ -62,13 +62,13 @@ class Proposal:
 
 def proposals_by_row(search: LawSearch, best: Fit) -> Iterator[list[Proposal]]:
     """Yield each row's proposals. Within a row, the paths and noise models take turns, each best first."""
-    library, likelihood = search.library, search.series
+    library, likelihood = search.library, search.series_likelihood
     paths = {fit: likelihood.variables_on_path(fit) for fit in _fits_to_screen(search, best)}
     # An input that is only on or off has no functions.
     continuous = [
         x
         for x in monomial_variables(library.variables)
-        if len(np.unique(paths[best][x][::CONTINUOUS_VALUES_STRIDE])) > CONTINUOUS_VALUES
+        if len(np.unique(paths[best][x][::SWITCH_TEST_STRIDE])) > MOST_VALUES_OF_A_SWITCH
     ]
     if not continuous:
         return
@@ -94,13 +94,13 @@ def _fits_to_screen(search: LawSearch, best: Fit) -> list[Fit]:
     Large terms that nearly cancel act like an unmeasured state, and no small change leads from such a law to
     the true one. Nor can a wrong map follow chaotic samples.
     """
-    sizes = search.sizes_of(best)
-    constant = sizes.root[:, 0]
-    deviations = np.linalg.norm(sizes.root - np.outer(constant, constant @ sizes.root), axis=0)
+    sizes = search.term_sizes_of(best)
+    constant = sizes.gram_root[:, 0]
+    deviations = np.linalg.norm(sizes.gram_root - np.outer(constant, constant @ sizes.gram_root), axis=0)
     variation = np.abs(best.coefficients - search.library.fixed) @ deviations
-    if (variation > CANCELLING_TERMS * sizes.rates).any() or search.problem.map_step:
-        return [best, search.series.known_terms_only(best)]
-    return search.series.paths_to_try(best)
+    if (variation > CANCELLATION_RATIO * sizes.rate_sizes).any() or search.problem.map_step:
+        return [best, search.series_likelihood.known_terms_only(best)]
+    return search.series_likelihood.paths_to_try(best)
 
 
 def _leading_variables(
@@ -108,7 +108,7 @@ def _leading_variables(
 ) -> tuple[Symbol, ...]:
     """Return the few variables whose functions a row is offered: its state, and those of its main terms."""
     library = search.library
-    sizes = np.abs(best.coefficients[row]) * np.linalg.norm(search.sizes_of(best).root, axis=0)
+    sizes = np.abs(best.coefficients[row]) * np.linalg.norm(search.term_sizes_of(best).gram_root, axis=0)
     changed = {library.variables.states[state] for state in np.flatnonzero(library.stoichiometry[row])}
 
     def weight(x: Symbol) -> float:
@@ -117,7 +117,7 @@ def _leading_variables(
             total += sizes.max() or 1.0
         return total
 
-    chosen = sorted(variables, key=lambda x: -weight(x))[:FUNCTION_VARIABLES]
+    chosen = sorted(variables, key=lambda x: -weight(x))[:MOST_FUNCTION_VARIABLES]
     return tuple(x for x in variables if x in chosen)
 
 
@@ -138,11 +138,11 @@ class _RowScreen:
         penalties = prior.penalties.reshape(library.free.shape)[row]
         factor = prior.small_sample_factor(len(fit.support))
         terms = [
-            ScreenedTerm.of_column(quadratic.root[:, [free.index(j)]], penalties[j] * factor)
+            ScreenedTerm.of_column(quadratic.design[:, [free.index(j)]], penalties[j] * factor)
             for j in self.candidates
         ]
         for entry in self.entries:
-            root, shapes = quadratic.root[:, len(free) :][:, entry.columns], entry.shapes
+            root, shapes = quadratic.design[:, len(free) :][:, entry.columns], entry.shapes
             usual = TERM_PENALTY + COMPLEXITY_PENALTY * entry.family.complexity
             penalty = factor * prior.penalty_factor * usual
             terms.append(ScreenedTerm(root, shapes.grid, shapes.on_grid, shapes.with_slopes, penalty, True))
@@ -156,21 +156,23 @@ class _RowScreen:
         """
         present = self.screen.solve(self._present_terms())
         # A perfect fit of all the columns gains about their number by chance.
-        least = self.screen.deviance(0.0) + len(self.screen.quadratic.target) / 2
-        if least > best_deviance + ABANDON_MARGIN:
+        least = self.screen.deviance(0.0) + len(self.screen.quadratic.response) / 2
+        if least > best_deviance + ABANDON_SCORE_GAP:
             return []
         found = self._explore(present, best_deviance)
         new = [x for x in found if self._has_functions(x) and x.terms.keys() != present.terms.keys()]
 
-        to_beat = min(present.deviance, best_deviance + ABANDON_MARGIN) + present.penalty + CLEAR_LEAD
+        to_beat = (
+            min(present.deviance, best_deviance + ABANDON_SCORE_GAP) + present.penalty + DECISIVE_SCORE_GAP
+        )
         winners = [
             x
             for x in new[:SCREEN_RANKED]
-            if x.score < min(found[0].score + DESCENT_MARGIN, to_beat)
+            if x.score < min(found[0].score + LOCAL_SEARCH_SCORE_GAP, to_beat)
             and not any(y.terms.keys() < x.terms.keys() for y in found if y.score < x.score)
         ]
-        as_good = min(present.deviance, best_deviance) + CLEAR_LEAD
-        competing = [x for x in new if x.deviance < as_good and x.fitted_values <= present.fitted_values]
+        as_good = min(present.deviance, best_deviance) + DECISIVE_SCORE_GAP
+        competing = [x for x in new if x.deviance < as_good and x.parameter_count <= present.parameter_count]
         competing.sort(key=lambda x: x.deviance)
 
         best = [self._proposal(x, present) for x in winners[:SCREEN_KEPT]]
@@ -185,7 +187,7 @@ class _RowScreen:
         solutions = self.screen.explore([present.terms, *simple])
         found = list(islice(solutions, SCREEN_FIRST_STEPS))
         # Under stricter noise any function gains. The right one soon makes up much of what that noise costs.
-        needed = max(present.deviance - best_deviance - ABANDON_MARGIN, 0) / STRICT_NOISE_GAIN_DIVISOR
+        needed = max(present.deviance - best_deviance - ABANDON_SCORE_GAP, 0) / STRICT_NOISE_GAIN_DIVISOR
         if any(self._has_functions(x) and x.score <= present.score - needed for x in found):
             found += islice(solutions, SCREEN_FURTHER_STEPS)
         return sorted(found, key=lambda x: x.score)

@@ -34,7 +34,7 @@ TermSet = Mapping[int, Array]
 class ScreenedTerm:
     """A term that may have parameters. Its column in the least-squares problem is `root @ shape`."""
 
-    root: Array  # (rows, basis)
+    design: Array  # (rows, basis)
     grid: Array  # (points, parameters)
     shapes: Array  # (basis, points) on that grid
     with_slopes: Callable[[Array], Array]  # parameters -> (basis, 1 + parameters): the shape and its slopes
@@ -64,7 +64,7 @@ class Solution:
         return self.deviance + self.penalty
 
     @property
-    def fitted_values(self) -> int:
+    def parameter_count(self) -> int:
         """The number of coefficients and parameters."""
         return self.columns.shape[1]
 
@@ -106,8 +106,8 @@ class Screen:
         return best
 
     def _with_fixed_parameters(self, terms: TermSet) -> Solution:
-        blocks = [self.terms[i].root @ self.terms[i].with_slopes(values) for i, values in terms.items()]
-        none = np.zeros((len(self.quadratic.target), 0))
+        blocks = [self.terms[i].design @ self.terms[i].with_slopes(values) for i, values in terms.items()]
+        none = np.zeros((len(self.quadratic.response), 0))
         columns = np.hstack([none, *(x[:, :1] for x in blocks), *(x[:, 1:] for x in blocks)])
         coefficients, squares = self._least_squares(columns[:, : len(terms)])
         penalty = sum(self.terms[i].penalty for i in terms)
@@ -117,7 +117,7 @@ class Screen:
         """Return the coefficients of these columns, and the sum of squared residuals."""
         norms = np.linalg.norm(columns, axis=0).clip(1e-300)
         ridge = 1e-9 * np.eye(len(norms), len(norms) + 1)
-        upper = qr_factor(np.vstack([np.column_stack([columns / norms, self.quadratic.target]), ridge]))
+        upper = qr_factor(np.vstack([np.column_stack([columns / norms, self.quadratic.response]), ridge]))
         return triangular_inverse(upper[:-1, :-1]) @ upper[:-1, -1] / norms, float(upper[-1, -1] ** 2)
 
     def neighbours(self, solution: Solution) -> Iterator[tuple[float, TermSet]]:
@@ -126,7 +126,7 @@ class Screen:
         Adding a column whose residual is z lowers the sum of squares by (zᵀr)²/zᵀz, where r is the target's
         residual. Dropping a term returns to all residuals the directions that only its columns span.
         """
-        columns, target = self._grid_columns, self.quadratic.target
+        columns, target = self._grid_columns, self.quadratic.response
         basis, upper = np.linalg.qr(solution.columns)
         columns_inside, target_inside = basis.T @ columns, basis.T @ target
         zz, zr = 1 - np.sum(columns_inside**2, 0), (target - basis @ target_inside) @ columns
@@ -161,7 +161,7 @@ class Screen:
     @cached_property
     def _grid_columns(self) -> Array:
         """The normalised columns of every term at every point of its grid."""
-        columns = np.hstack([term.root @ term.shapes for term in self.terms])
+        columns = np.hstack([term.design @ term.shapes for term in self.terms])
         return np.nan_to_num(columns / np.linalg.norm(columns, axis=0))
 
     @cached_property
@@ -187,7 +187,7 @@ class Screen:
         strata: dict[int, list[tuple[float, int, TermSet]]] = defaultdict(list)
         seen, best = set[frozenset[int]](), None
         width = SCREEN_STRATUM_WIDTH * self._penalties[self._penalties > 0].min()
-        rows = min(self.quadratic.samples, len(self.quadratic.target))
+        rows = min(self.quadratic.samples, len(self.quadratic.response))
 
         def push(score: float, terms: TermSet) -> None:
             if frozenset(terms) not in seen and 2 * len(terms) < rows:

@@ -10,12 +10,18 @@ from mfsindy.discovery.select.functions.proposals import Proposal, proposals_by_
 from mfsindy.discovery.select.local_search import descend
 from mfsindy.discovery.select.search import LawSearch
 from mfsindy.likelihood.base import Breakdown, Fit
-from mfsindy.tuning import ABANDON_MARGIN, CLEAR_LEAD, DESCENT_MARGIN, FUNCTION_ROUNDS, FUNCTIONS_FITTED
+from mfsindy.tuning import (
+    ABANDON_SCORE_GAP,
+    DECISIVE_SCORE_GAP,
+    FUNCTION_ROUNDS,
+    FUNCTIONS_FITTED,
+    LOCAL_SEARCH_SCORE_GAP,
+)
 
 
 def with_functions_tried(search: LawSearch) -> LawSearch:
     """Return the search after functions have been proposed and fitted, until its best law stays the same."""
-    if not (search.library.may_add_functions and search.series.can_add_terms):
+    if not (search.library.may_add_functions and search.series_likelihood.can_add_terms):
         return search
     tried = set[Hashable]()
     for _ in range(FUNCTION_ROUNDS):
@@ -33,7 +39,10 @@ def with_functions_tried(search: LawSearch) -> LawSearch:
             _fit(search, before, [max(row, key=lambda x: x.gain) for row in gaining if row])
         for proposal in proposals:
             _fit(search, search.best, [proposal])
-        if descend(search, search.best, within=CLEAR_LEAD, choose_noise=True).support == before.support:
+        if (
+            descend(search, search.best, within=DECISIVE_SCORE_GAP, choose_noise=True).support
+            == before.support
+        ):
             break
     return search
 
@@ -66,9 +75,13 @@ def _fit(search: LawSearch, like: Fit, proposals: Sequence[Proposal]) -> None:
         converged=False,
     )
     # A large gain that was found under other noise may need the path that goes with that noise.
-    if proposals and proposals[0].like.noise_kinds != like.noise_kinds and proposals[0].gain > ABANDON_MARGIN:
+    if (
+        proposals
+        and proposals[0].like.noise_kinds != like.noise_kinds
+        and proposals[0].gain > ABANDON_SCORE_GAP
+    ):
         start = replace(start, latent=proposals[0].like.latent, noise_kinds=proposals[0].like.noise_kinds)
     with suppress(Breakdown):
-        fit = search.add(start, to_beat=like)
-        if proposals and (lag := search.lead(search.best, fit)) < DESCENT_MARGIN:
-            descend(search, fit, choose_noise=lag < CLEAR_LEAD or bool(fit.noise_kinds))
+        fit = search.fit_and_rank(start, to_beat=like)
+        if proposals and (lag := search.score_lead(search.best, fit)) < LOCAL_SEARCH_SCORE_GAP:
+            descend(search, fit, choose_noise=lag < DECISIVE_SCORE_GAP or bool(fit.noise_kinds))
