@@ -199,3 +199,19 @@ def test_a_plane_whose_law_acts_from_afar_is_not_supported():
 def test_offsets_cannot_be_stated_for_scattered_points():
     with pytest.raises(mfsindy.InputError, match="fills a grid"):
         mfsindy.discover(heat().sample(300, random_state=0), noise="offsets")
+
+
+def test_the_weak_form_takes_a_stated_deviation_that_is_the_same_everywhere_as_if_unstated():
+    data = field(
+        lambda t, x, y: sum(
+            np.exp(-0.1 * (a * a + b * b) * t) * np.sin(a * x + b * y + c) for a, b, c in WAVES
+        ),
+        **PLANE,
+    )
+    # These differ only in their last digits, so half of the relative variances are just below one.
+    sigma = 0.03 * (1 + 1e-9 * np.random.default_rng(0).standard_normal(len(data)))
+    options = {"space": "x,y", "degree": 1, "derivatives": 2}
+    unstated = mfsindy.discover(data, **options).to_frame()
+    stated = mfsindy.discover(data.assign(s=sigma), sigma="u=s", **options).to_frame()
+    assert list(stated.term) == list(unstated.term) == ["u_xx", "u_yy"]
+    assert list(stated.std_error) == pytest.approx(list(unstated.std_error), rel=0.02)

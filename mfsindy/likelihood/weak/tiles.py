@@ -173,11 +173,8 @@ def _columns(problem: Problem, index: int, grid: Grid) -> Iterator[tuple[Array, 
         if samples.sigma is None:
             yield values, missing, 1.0
         else:
-            yield (
-                values,
-                missing,
-                _on_grid(grid, samples, samples.sigma**2 / np.mean(samples.sigma**2), fill=1),
-            )
+            relative_variances = samples.sigma**2 / np.mean(samples.sigma**2)
+            yield values, missing, _on_grid(grid, samples, relative_variances, fill=1.0)
     for name in variables.inputs:
         samples = run.inputs[name]
         if samples.grid is not None and samples.grid.complete and have_same_nodes(grid, samples.grid):
@@ -191,6 +188,6 @@ def _columns(problem: Problem, index: int, grid: Grid) -> Iterator[tuple[Array, 
 def _on_grid(grid: Grid, samples: Samples, values: Array, *, fill: float) -> Array:
     """Return one value for each sample as an array on the grid, with `fill` where there is no sample."""
     assert samples.grid is not None
-    full = np.full(math.prod(grid.shape), fill)
+    full = np.full(math.prod(grid.shape), fill, float)
     full[samples.grid.nodes] = values
     return full.reshape(grid.shape)
