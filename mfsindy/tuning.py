@@ -592,7 +592,7 @@ GP_TRANSIENT_SHORTEST_SERIES = 5
 
 # --- Angles that wrap around ---
 
-# An angle is in degrees if its range is over so many turns in radians, and within so many in degrees.
+# An angle whose range is over so many turns in radians is not wrapped in radians, and is taken as degrees.
 ANGLE_MOST_TURNS = 2
 # A wrapped angle has a range of under so many turns: one, and a margin for noise.
 WRAPPED_ANGLE_TURNS = 1.2

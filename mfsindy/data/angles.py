@@ -34,7 +34,7 @@ def unwrap_angles(observations: Observations, stated: Sequence[str] | None) -> t
     for name in observations.states + observations.inputs:
         runs = [{**run.states, **run.inputs}[name].values for run in observations.runs]
         span = np.ptp(np.concatenate(runs))
-        in_degrees = ANGLE_MOST_TURNS * _TURN_IN_RADIANS < span <= ANGLE_MOST_TURNS * _TURN_IN_DEGREES
+        in_degrees = span > ANGLE_MOST_TURNS * _TURN_IN_RADIANS
         period = _TURN_IN_DEGREES if in_degrees else _TURN_IN_RADIANS
         if stated is None:
             is_angle = _is_wrapped(runs, period) and span < WRAPPED_ANGLE_TURNS * period
