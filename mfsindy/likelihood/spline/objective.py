@@ -198,7 +198,7 @@ class Objective:
 
     def to_cost(self, deviance: float) -> float:
         """Return the inverse of `to_deviance` without the noise floor, which is enough to abandon a fit."""
-        if self.to_deviance(np.array(0.0)) == 0:  # taken to mean that the deviance is the cost
+        if not self.has_few_samples:
             return deviance
         nu = self.residual_degrees_of_freedom
         return float(nu * np.exp(deviance / nu))
