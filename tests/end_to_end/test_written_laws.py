@@ -230,6 +230,8 @@ def test_a_chaotic_map_is_found_iterated_and_stored():
     assert steps.to_numpy() == pytest.approx(truth[["t", "x", "y"]][:4].to_numpy(), abs=0.03)
     assert result.rhs()(0, path[5]) == pytest.approx(path[6], abs=0.02)
     assert result.score(truth) > 0.999
+    with pytest.raises(mfsindy.InputError, match="times must rise"):
+        result.simulate(times=[])
 
 
 @pytest.mark.parametrize("gain", [1.0, 1.37])
@@ -292,3 +294,10 @@ def test_a_state_with_one_sample_in_a_run_raises_no_warning():
 def test_a_term_whose_parameter_ends_at_zero_is_still_part_of_the_model(enzyme_result):
     result = replace(enzyme_result, equations=tuple(replace(e, terms=()) for e in enzyme_result.equations))
     assert result.score(enzyme()) == enzyme_result.score(enzyme())
+
+
+def test_a_law_with_an_unmeasured_state_and_nothing_left_to_fit_is_still_checked():
+    data = trajectory(lambda t, s: [s[1], -s[0]], {"x": 0, "v": 1}, np.linspace(0, 10, 60), noise=0.02)
+    result = mfsindy.discover(data[["t", "x"]], equations=["x_t = v", "v_t = -x"], initial="v=1")
+    assert result.verdict == "supported"
+    assert result.field([[np.pi]], "v").v[0] == pytest.approx(-1, abs=0.03)

@@ -79,10 +79,12 @@ def _guesses_of(law: CompletedLaw, most: int, rng: np.random.Generator) -> Itera
     runs = list(law.data.runs)
     searched_runs = [runs[i] for i in evenly_spaced_indices(len(runs), MATCHING_MOST_RUNS)]
     matching = law.matching(searched_runs, full_length=False)
+    if not matching.parameters:  # nothing is unknown, so the unmeasured states are simply integrated
+        yield _guess_at(law, law.matching(runs, full_length=True), np.zeros((len(runs), 0)))
+        return
     minima = _search(law, matching, rng)
-    if (
-        not law.library.free.any()
-    ):  # a law that is written in full should fit, so a poor minimum is a local one
+    # A law that is written in full should fit, so a poor minimum is a local one.
+    if not law.library.free.any():
         for _ in range(MATCHING_RETRIES):
             if minima.misfits[0] < (LARGE_FRACTION / MATCHING_RELATIVE_ERROR) ** 2:
                 break

@@ -132,8 +132,10 @@ def _as_function(name: str, given: Any, variables: Variables) -> Interpolant:
 
 def _map_times(wanted: ArrayLike, step: float, max_steps: int) -> Array:
     """Return every step of a map from the first of the wanted times to about the last."""
-    begin, *later = np.ravel(wanted)
-    end = later[-1] if later else begin
+    times = np.array(wanted, float).ravel()
+    if len(times) < 2:
+        return times
+    begin, end = times[0], times[-1]
     count = (end - begin) / step
     if not count <= max_steps:  # or is NaN
         raise InputError(f"That is over {max_steps} steps of the map. Try a shorter span.")
