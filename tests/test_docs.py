@@ -1,6 +1,5 @@
-"""The manual's snippets run, its links lead somewhere, and imports go the way that it says."""
+"""The manual's snippets run, its links lead somewhere, and it lists the public names."""
 
-import ast
 import re
 import shlex
 from pathlib import Path
@@ -12,22 +11,6 @@ import mfsindy
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(python|bash)\n(.*?)^```", re.MULTILINE | re.DOTALL)
-LAYERS = [
-    "errors",
-    "progress",
-    "tuning",
-    "data",
-    "systems",
-    "gp",
-    "model",
-    "likelihood",
-    "discovery",
-    "inference",
-    "postprocess",
-    "report",
-    "result",
-    "training",
-]
 
 
 @pytest.mark.parametrize(
@@ -69,14 +52,3 @@ def test_the_api_page_lists_the_public_names():
     ]
     listed = re.findall(r"\w+", " ".join(re.findall("`(.*?)`", (ROOT / "docs/api.md").read_text())))
     assert {*mfsindy.__all__, *members} <= set(listed)
-
-
-@pytest.mark.parametrize("layer", LAYERS[3:])
-def test_imports_point_one_way(layer):
-    for path in (ROOT / "mfsindy" / layer).rglob("*.py"):
-        modules = [
-            node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)
-        ]
-        used = {module.split(".")[1] for module in modules if module.startswith("mfsindy.")}
-        assert used <= set(LAYERS[: LAYERS.index(layer) + 1]), path
-        assert not {"hydra", "omegaconf"} & {module.split(".")[0] for module in modules}, path

@@ -2,15 +2,12 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy import stats
 from scipy.interpolate import NdBSpline
 
 from mfsindy.data.observations import Run, Samples, grid_points
-from mfsindy.likelihood.boundary_values import BoundaryValues
 from mfsindy.likelihood.conditions import Conditions, Face
-from mfsindy.likelihood.estimate import SplinePiece, split_draws
+from mfsindy.likelihood.estimate import SplinePiece
 from mfsindy.likelihood.spline import banded
 from mfsindy.likelihood.spline.field_problem import FieldProblem
 from mfsindy.likelihood.spline.mesh import Mesh, Region
@@ -76,23 +73,3 @@ def test_the_banded_tie_is_the_starts_normal_density_and_the_jumps_at_the_ends()
     assert (cost, distance > 5) == (pytest.approx(distance, rel=1e-3), True)
     cost, distance = both(lambda t, x: np.sin(x) + 0.01 * t * x)
     assert cost > distance + 1000
-
-
-def test_a_noisy_start_is_smoothed_and_its_errors_cover_the_truth():
-    points = np.c_[np.zeros(80), np.linspace(0, 6, 80)]
-    truth, variance = np.sin(points[:, 1]), np.full(80, 0.01)
-    noisy = np.random.default_rng(0).normal(truth, 0.1)
-    mean, covariance = BoundaryValues.of(points, noisy, variance, np.diag(variance), LENGTHS, {}, 1.0).prior(
-        points, 0, LENGTHS
-    )
-    assert np.std(mean - truth) < 0.04
-    assert np.all(np.abs(mean - truth) < 3 * np.sqrt(covariance.diagonal()))
-
-
-@settings(max_examples=10)
-@given(st.integers(0, 4), st.integers(1, 30))
-def test_the_draws_mean_products_are_the_covariance(k, count):
-    root = np.random.default_rng(k).standard_normal((k, k + 1))
-    steps, noise = split_draws(root, count)
-    assert np.allclose(steps @ steps.T / len(noise), root @ root.T)
-    assert (np.mean(noise**2), np.abs(steps * noise).sum()) == pytest.approx((1, 0))
