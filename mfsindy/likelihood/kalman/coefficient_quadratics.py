@@ -1,8 +1,18 @@
 """Quadratic approximations of the deviance in the coefficients, on which the search ranks other laws.
 
-Near a fit, the Kalman filter's standardised innovations are linear in a step of the coefficients. So one pass
-of the filter, with a column for each candidate term, gives a least-squares problem that holds every law among
-them. A term enters only by its values along the fitted path, so it need not be in the library.
+A law is a system of ODEs with a given set of terms. Its coefficients c are an array (rows, terms) over the
+library, the list of all terms. A row is an equation, or a flow that changes several states in the proportions
+of its stoichiometry, as a reaction does. A coefficient is free if the search may choose it, and fixed if it
+is known. The deviance is -2 log likelihood, with the states integrated out.
+
+Near a fit, the Kalman filter's standardised innovations are linear in a step of c. So one pass of the filter
+(a `Filtered`), with a column for each term, gives
+
+    deviance ≈ constant + |response - design c|²
+
+for every law that is made of those terms. A term enters only by its values along the fitted trajectory, the
+path, so it need not be in the library. Those values are taken at the 3 collocation stages of each interval of
+the mesh in time, which has one interval for each node.
 """
 
 from dataclasses import replace
@@ -22,28 +32,33 @@ from mfsindy.model.terms.evaluation import zero_where_undefined
 
 
 def library_quadratic(discretisation: Discretisation, fit: Fit, chosen: Array, refitted: Array) -> Quadratic:
-    """Return the quadratic in the `chosen` flattened coefficients, with `refitted` parameters profiled."""
+    """Return the quadratic in the flattened coefficients with the indices `chosen`.
+
+    The nonlinear parameters with the indices `refitted` are profiled out.
+    """
     problem = discretisation.problem
     parameters = fit.coefficients.size + problem.layout.indices(refitted)
     filtered = filter_fit(discretisation, fit, np.r_[chosen, parameters])
-    rows = profile_out(filtered.quadratic_rows(), len(chosen))
-    root = np.zeros((len(chosen), fit.coefficients.size))
-    root[:, chosen] = rows[:, :-1]
-    # The rows are for a step from the fit, and the quadratic is in the coefficients themselves.
-    target = rows[:, -1] + root @ (fit.coefficients - problem.library.fixed).ravel()
-    return Quadratic.of(root, target, filtered.minimum(filtered.logdet_gradient))
+    for_step = profile_out(filtered.quadratic_rows(), kept=len(chosen))  # [design | response]
+    design = np.zeros((len(chosen), fit.coefficients.size))
+    design[:, chosen] = for_step[:, :-1]
+    # That problem is in a step from the fit, and the result is in the coefficients, less the known ones.
+    response = for_step[:, -1] + design @ (fit.coefficients - problem.library.fixed).ravel()
+    # The constant is the deviance after the best step, which also follows the filter's log determinant.
+    return Quadratic.of(design, response, constant=filtered.minimum(filtered.logdet_gradient))
 
 
 def trial_quadratics(
     discretisation: Discretisation, fit: Fit, row: int, columns: Array
 ) -> list[TrialQuadratic]:
-    """Return the quadratic in one row's free coefficients and those of further terms (terms, nodes·3).
+    """Return quadratics in one row's free coefficients, followed by the coefficients of further terms.
 
-    The other rows' values are profiled out. The first quadratic is under the fit's noise. If that has process
-    noise on a state that the row changes, a second one is without it.
+    `columns` (terms, nodes·3) are the further terms' values on the path. The other rows' coefficients and
+    parameters are profiled out. The first quadratic is under the fit's noise. If the fit has process noise on
+    a state that the row changes, a second quadratic is without that process noise.
     """
     library, layout = discretisation.problem.library, discretisation.problem.layout
-    others = [i for i in fit.support if i // len(library.terms) != row]
+    others = [i for i in fit.support if i // len(library.terms) != row]  # estimated in other rows
     parameters = fit.coefficients.size + layout.indices(library.parameters_of(others))
     profiled = np.r_[others, parameters].astype(int)
     linearised = Linearised(discretisation, fit.latent.path, fit.coefficients, fit.parameters, profiled)
@@ -53,28 +68,38 @@ def trial_quadratics(
     free_terms = zero_where_undefined(discretisation.dynamics.term_values(linearised.evaluate, free))
     terms = np.vstack([free_terms, columns.reshape(-1, *free_terms.shape[1:])])
     forces = np.ascontiguousarray(np.moveaxis(terms, 0, 2))
+    # What each term adds to the filter's state equation at each node, summed over the row's states.
     intercepts = np.asarray(
         sum(stoichiometry[e] * linearised.force_intercepts(e, forces) for e in changed_states)
     )
 
+    # The noise's `values` are a table with a column for each state. Its rows PROCESS and GROWING hold the
+    # variances of constant process noise, and of process noise that grows with the state.
     noises, values = [fit.latent.noise], fit.latent.noise.values.copy()
     values[np.ix_([PROCESS, GROWING], changed_states)] = 0
     if (values != fit.latent.noise.values).any():
         noises.append(replace(fit.latent.noise, values=values))
     return [
-        _trial_quadratic(Filtered(linearised, x), intercepts, fit.coefficients[row, free]) for x in noises
+        _trial_quadratic(Filtered(linearised, noise), intercepts, fit.coefficients[row, free])
+        for noise in noises
     ]
 
 
 def _trial_quadratic(filtered: Filtered, intercepts: Array, coefficients: Array) -> TrialQuadratic:
-    """Return the quadratic for terms with these intercepts. The first of them have these coefficients now."""
+    """Return the quadratic for terms that add these intercepts to the filter's state equation.
+
+    The leading terms are the row's free ones, whose present values are `coefficients`.
+    """
     profiled, samples = len(filtered.linearised.chosen), len(filtered.whitened)
     of_terms = filtered.filter.innovations_of_intercepts(intercepts)
+    # The columns are the profiled unknowns, the terms, and last the standardised innovations. The extra rows
+    # (damping, priors, samples that are not in memory) get zeros for the terms.
     rows = np.hstack([filtered.whitened[:, :-1], of_terms, filtered.whitened[:, -1:]])
     extra_rows = np.insert(filtered.linearised.extra_rows, [profiled] * of_terms.shape[1], 0, axis=1)
     upper = qr_factor(np.vstack([rows, extra_rows]))
     rank = min(len(upper) - 1, samples + profiled)  # with few samples, the last rows are empty
-    root = upper[profiled:rank, profiled:-1]
-    target = upper[profiled:rank, -1] + root[:, : len(coefficients)] @ coefficients
+    design = upper[profiled:rank, profiled:-1]
+    response = upper[profiled:rank, -1] + design[:, : len(coefficients)] @ coefficients
     constant = float(np.sum(upper[rank:, -1] ** 2))
-    return TrialQuadratic(root, target, constant, samples, filtered.deviance - filtered.sum_of_squares)
+    log_determinant = filtered.deviance - filtered.sum_of_squares
+    return TrialQuadratic(design, response, constant, samples, log_determinant)

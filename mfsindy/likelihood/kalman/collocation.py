@@ -1,4 +1,4 @@
-"""Time steps by collocation: Radau IIA with three stages for an ODE, and Euler's step for a map.
+"""Time steps by collocation: Radau IIA with three stages for an ODE, and Euler's step in discrete time.
 
 On an interval of length h, the solution of x' = f(x) is approximated by the cubic that starts at x₀ and has
 the values X₁, X₂, X₃ at three times, the stages. The last stage is the interval's end. The cubic has to
@@ -6,16 +6,20 @@ satisfy the ODE at the stages:
 
     Σⱼ W[i, j] (Xⱼ - x₀) = h f(Xᵢ),        i = 1, 2, 3,
 
-where W is the inverse of the Butcher matrix. The method is of fifth order, and stable however stiff the law
+where W is the inverse of the Butcher matrix. The method is of fifth order, and stable however stiff the ODE
 is (Hairer and Wanner 1996, "Solving Ordinary Differential Equations II").
 
-A path holds the stage values of all intervals, (intervals, 3, components of x). The left side above is its
-increment, and the right side less the left its defect. Nothing is integrated forward, so no candidate law can
-blow up: the stage values are unknowns of the fit, and Gauss-Newton removes their defects.
+A path holds the stage values of all intervals, (intervals, 3, d), where x has d components. Every 3 in a
+shape or a loop below is the number of stages. The left side above is the path's increment, and the right side
+less the left is its defect. Nothing is integrated forward, so no ODE that is tried can blow up: the stage
+values are unknowns of the fit, and Gauss-Newton removes their defects.
 
-With the Jacobians Jᵢ of f, a change δx₀ of the start and impulses e at the stages change the stages by
+An impulse is an amount that is added to the right side at one stage. With the Jacobians Jᵢ of f, impulses e
+and a change δx₀ of the start change the stages by
 
     δX = M⁻¹ e + C δx₀,        M = W ⊗ I - h diag(J₁, J₂, J₃),        C = M⁻¹ (W 1 ⊗ I).
+
+M⁻¹ and C are called the responses to the impulses and to the start.
 """
 
 import numpy as np
@@ -29,7 +33,7 @@ _TO_MONOMIALS = np.linalg.inv(np.vander(np.r_[0, STAGES], increasing=True))
 _TO_DERIVATIVES = (np.vander(STAGES, 3, increasing=True) * [1, 2, 3]) @ _TO_MONOMIALS[1:]
 _INVERSE_BUTCHER = _TO_DERIVATIVES[:, 1:].copy()
 
-_PIVOT_ADVANTAGE = 4  # a row only replaces the pivot's if its entry is so many times as large
+_PIVOT_ADVANTAGE = 4  # rows are only exchanged for a pivot that is over so many times as large
 
 
 class Radau:
@@ -59,7 +63,7 @@ class Radau:
 class Euler(Radau):
     """Euler's step in the same form, with the first two stages at the interval's start.
 
-    It is exact for a map, if f is the map's increment divided by the time step.
+    It is exact for a discrete-time model x ← F(x) with the time step h, if f = (F(x) - x)/h.
     """
 
     stages = np.array([0.0, 0.0, 1.0])
@@ -75,7 +79,7 @@ class Euler(Radau):
         return (1 - fraction[:, None]) * starts + fraction[:, None] * ends
 
     def responses(self, jacobians: Array) -> tuple[Array, Array]:
-        """Return the responses of the stages to impulses, of which only the first acts, and to the start."""
+        """Return M⁻¹ and C for Euler's step, in which only the impulse at the first stage has an effect."""
         n, _, d, _ = jacobians.shape
         to_impulses = np.tile(np.kron(np.eye(3, k=-2), np.eye(d)), (n, 1, 1))
         to_start = np.tile(np.eye(d), (n, 3, 1))
@@ -84,7 +88,7 @@ class Euler(Radau):
 
 
 def _interval_starts(path: Array) -> Array:
-    """Return x₀ for each interval: the end of the one before, or for the first interval, its end."""
+    """Return x₀ for each interval: the end of the one before. The first has no length, and gets its own."""
     return np.concatenate([path[:1, -1], path[:-1, -1]])
 
 

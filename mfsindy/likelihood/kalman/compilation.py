@@ -20,8 +20,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",  # division by zero gives infinity
     "fastmath": {"contract", "reassoc"},  # sums may be reordered, and products fused with them
-    "no_cfunc_wrapper": True,
-    # No reference counts, which would be updated for each array at each call of an inlined function.
+    "no_cfunc_wrapper": True,  # no entry point for callers in C
+    # Numba's runtime is off, or it would update each array's reference count at each inlined call.
     "_nrt": False,
 }
 
@@ -29,7 +29,8 @@ _OPTIONS: dict[str, Any] = {
 class _ForgivingCache(FunctionCache):
     """A cache that only logs its faults.
 
-    Numba's raises an error if the disk is full or a file is corrupt, and a bad pickle can raise anything.
+    Numba's own cache raises an error if the disk is full or a file is corrupt. Loading a bad pickle can raise
+    any exception, so all are caught.
     """
 
     def load_overload(self, signature: Any, context: Any) -> Any:
@@ -52,7 +53,7 @@ def compiled(function: F) -> F:
     """Return the function compiled at its first call, and kept on disk if there is a place for it."""
     dispatcher: Any = numba.njit(function, **_OPTIONS)
     try:
-        dispatcher._cache = _ForgivingCache(function)  # `cache=True` does this with the plain class
+        dispatcher._cache = _ForgivingCache(function)  # `cache=True` does this with a FunctionCache
     except (RuntimeError, OSError) as error:
         if isinstance(error, RuntimeError) and "cannot cache" not in str(error):
             raise
@@ -60,6 +61,6 @@ def compiled(function: F) -> F:
 
 
 def inlined(function: F) -> F:
-    """Return a part of a compiled function, which is compiled into its caller so that a call is free."""
+    """Return the function compiled for inlining into a `compiled` caller, so that a call costs nothing."""
     options: dict[str, Any] = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
     return cast(F, numba.njit(function, **options))

@@ -1,9 +1,17 @@
-"""All that the fits of different laws on one mesh have in common. Only their deviances are comparable.
+"""All that the fits of different laws on one mesh have in common.
 
-That is the record of samples, the mesh of times, each input's hold (the rule by which it is interpolated
-between its samples), and a reference path that is close to the truth. A path holds the standardised state
-vector at the three stages of each interval, (nodes, 3, components). A channel is one quantity, a state or an
-output, at one fidelity level. The rate is an equation's left-hand side.
+A law is a system of ODEs, or a map (a discrete-time model), with a given set of terms. Two laws' deviances
+(-2 log likelihood) can only be compared if they have the same record of samples, the same mesh of times, the
+same hold for each input (the rule by which it is interpolated between its samples), and the same reference
+path. That is a trajectory close to the truth, which sets the sizes of terms and of noise. At first it is the
+mean of the surrogates, the Gaussian processes that smooth the samples.
+
+A path is an array (nodes, 3, components): the standardised state vector at the three collocation stages of
+each interval. The last stage is the node that ends the interval. In a law of second order, the components are
+the states followed by their derivatives. A segment is a stretch of a run (one experiment) with an initial
+state of its own. A quantity is a state or an output, which is an observed function of the states, and a
+channel is one quantity in one data set. The rate is an equation's left-hand side, and the library is the list
+of all terms.
 """
 
 from collections.abc import Mapping
@@ -30,7 +38,10 @@ from mfsindy.tuning import (
 
 @dataclass(frozen=True)
 class StreamedQuadratic:
-    """The deviance |target - root (θ - centre)|² of samples that are not in memory, in a fit's values θ."""
+    """The deviance |target - root (θ - centre)|² of the samples that are not in memory.
+
+    θ is a fit's flattened coefficients, followed by its nonlinear parameters.
+    """
 
     root: Array
     target: Array
@@ -46,8 +57,8 @@ class Discretisation:
     mesh: Mesh
     holds: Mapping[str, str]  # by the input's name
     units: Array  # (components,) by which the state vector is divided
-    # Noise that is proportional to the state follows this path and not each law's, or a law could gain by
-    # bending the noise.
+    # Noise that is proportional to the state follows this path. If it followed each law's own path, a law
+    # could lower its deviance by changing the noise's variances.
     reference_path: Array
     reference_parameters: Array  # the nonlinear parameters that go with it
     streamed: StreamedQuadratic | None = None
@@ -96,12 +107,12 @@ class Discretisation:
 
     @property
     def required_parameter_count(self) -> int:
-        """The number of values of nonlinear parameters that every law has."""
-        return len(self.problem.layout.indices(self.problem.library.parameters_of(())))
+        """The number of nonlinear parameters that every law has, with each run's own value counted."""
+        return len(self.problem.layout.indices(self.problem.library.parameters_of(support=())))
 
     @property
     def samples_per_equation(self) -> float:
-        """The uncensored samples for each equation, less the initial values and parameters of every law."""
+        """The number of uncensored samples, less the unknowns that every law has, for each equation."""
         count = np.count_nonzero(self.record.samples.censored == 0)
         count -= self.start_prior.free_count + self.required_parameter_count
         return max(count / self.dynamics.state_count, SERIES_LEAST_SAMPLES_PER_EQUATION)
@@ -159,8 +170,8 @@ class Discretisation:
 
     @cached_property
     def _relative_squares(self) -> Array:
-        """The reference's squares (nodes, 3, quantities) in the user's units, over their mean square."""
-        means = self.problem.shift / self.problem.scale
+        """Each quantity's square in the user's units, over its mean square, on the reference path."""
+        means = self.problem.shift / self.problem.scale  # a quantity is standardised as (x - shift)/scale
         values = self.dynamics.quantities(self.reference_path, self.reference_parameters)
         return (zero_where_undefined(values) + means) ** 2 / (1 + means**2)
 
@@ -178,7 +189,8 @@ class Discretisation:
     def unit_impulse_variances(self) -> Array:
         """The variances (nodes, 3, 1) of impulses at the stages that make up a standard Wiener process.
 
-        An impulse acts with its stage's quadrature weight w, so variances h/w add up to the length h.
+        An impulse is a force times the interval's length h. It acts with its stage's quadrature weight w, so
+        the variances h/w give the interval's end the variance Σ w² h/w = h.
         """
         weights = self.mesh.scheme.weights
         return (self.mesh.lengths[:, None] / np.where(weights > 0, weights, np.inf))[:, :, None]
@@ -186,8 +198,12 @@ class Discretisation:
     # --- The sizes of the rates and the terms ---
 
     def rate_sizes_on(self, path: Array) -> Array:
-        """Return the root mean square (equations,) of each rate on a path, or of a map's increments."""
+        """Return the root mean square (equations,) of each rate on a path, or of a map's increments.
+
+        The result is in the user's units, and has a floor so that a constant state has a size too.
+        """
         mesh, dynamics = self.mesh, self.dynamics
+        # Equation e gives the derivative of the component first_driven + e.
         interval_means = mesh.scheme.weights @ mesh.differentiate(path)[:, :, dynamics.first_driven :]
         sizes = np.sqrt(np.mean(interval_means**2, 0))
         return dynamics.rate_units * np.maximum(sizes, SERIES_LEAST_CHANGE / mesh.longest_duration)
@@ -205,13 +221,15 @@ class Discretisation:
         return column_norms(columns) / np.sqrt(len(columns))
 
     def damping_rows(self, chosen: Array) -> Array:
-        """Return the rows of a ridge penalty on a step of these flattened coefficients.
+        """Return the least-squares rows of a ridge penalty on a step of the coefficients.
 
-        It keeps the step finite where the samples do not determine it. Each row is the change of one centred
-        term in one equation, as a fraction of the rate, divided by KALMAN_COEFFICIENT_STEP_SCALE.
+        `chosen` indexes the flattened coefficients. The penalty keeps the step finite where the samples do
+        not determine it. Each row is the change of one centred term, such as (x - mean)², in one equation, as
+        a fraction of the rate, divided by KALMAN_COEFFICIENT_STEP_SCALE.
         """
-        uncentred = self.problem.centring.uncentred
+        uncentred = self.problem.centring.uncentred  # takes coefficients to those of the centred terms
         equations, terms = np.divmod(chosen, len(uncentred))
+        # Where coefficients act on several states, as a reaction's do, the state that changes most counts.
         rate_sizes = self.rate_sizes[self.problem.library.dominant_state(self.rate_sizes)]
         changes = self._centred_term_sizes[:, None] * uncentred[:, terms]
         changes = changes / (KALMAN_COEFFICIENT_STEP_SCALE * rate_sizes[equations])
@@ -220,7 +238,7 @@ class Discretisation:
 
 
 def _surrogate_path(problem: Problem, mesh: Mesh) -> Array:
-    """Return the surrogates' mean as a path, less the shift but not yet divided by the units."""
+    """Return the surrogates' mean as a path that is shifted, but not yet divided by the `units`."""
     variables = problem.library.variables
     means = [
         problem.surrogate_mean(mesh.run[nodes.start], mesh.stage_times[nodes].reshape(-1, 1))

@@ -1,14 +1,18 @@
 """The law and the outputs as functions of the state vector, with their derivatives, at a mesh's stages.
 
+A law is a system of ODEs whose right side combines the terms Φ of a list, the library, with coefficients c
+and nonlinear parameters p. An output is an observed function of the states:
+
     x' = f(x) = Φ(x, inputs, t; p) c        outputs = h(x; p)
 
 The components of x are the states, (state - shift)/unit. In a law of second order the states' time
-derivatives follow, each divided by its unit, and the terms Φ drive only those. A map x ← F(x) with the time
-step Δ is written as f = (F(x) - x)/Δ. An output is an observed function of the states, and is standardised by
-the problem's shift and scale. Its loadings are its derivatives in x.
+derivatives follow, each divided by its unit, and the terms drive only those derivatives. A map, which is a
+discrete-time model x ← F(x) with the time step Δ (`map_step`, zero for an ODE), is written as f = (F(x) -
+x)/Δ. An output is standardised by the problem's shift and scale. Its loadings are its derivatives in x.
 
-A path holds x at the three stages of each interval, (nodes, 3, components). Most methods take an `Evaluator`
-for a path, which gives any expression's values at those stages.
+A path is an array (nodes, 3, components) of x at the three collocation stages of each interval of the mesh in
+time. The last stage is the node that ends the interval. Most methods take an `Evaluator` for a path, which
+gives any expression's values at those stages. Its `matrix` stacks the values of several expressions.
 """
 
 from collections.abc import Mapping, Sequence
@@ -39,7 +43,11 @@ class Dynamics:
         reference_path: Array,
         reference_parameters: Array,
     ) -> None:
-        """Interpolate each input by its hold, and smooth the terms' jumps along the reference path."""
+        """Interpolate the inputs, and smooth the terms' jumps.
+
+        `holds` names each input's rule of interpolation. The reference path and its nonlinear parameters are
+        a fit close to the truth, which sets the widths of the smoothed jumps.
+        """
         variables = problem.library.variables
         self.problem, self.mesh = problem, mesh
         self.state_count = len(variables.states)
@@ -77,7 +85,8 @@ class Dynamics:
             return term
         smoothed = {}
         for jump in term.atoms(sympy.sign):
-            argument = np.nan_to_num(evaluate.matrix(jump.args)[0])
+            (argument,) = np.nan_to_num(evaluate.matrix(jump.args))
+            # The change from the first stage to the last, scaled up to the whole interval.
             change = np.abs(argument[:, 2] - argument[:, 0]) / (1 - STAGES[0])
             least_width = SERIES_LEAST_JUMP_WIDTH * (argument.std() or 1.0)
             width = Symbol(f"width of {jump}")
@@ -88,7 +97,10 @@ class Dynamics:
     def evaluator(
         self, path: Array, parameters: Array, inputs: Mapping[Symbol, Array] | None = None
     ) -> Evaluator:
-        """Return the evaluator of expressions along a path, in the user's units, with any other `inputs`."""
+        """Return the evaluator of expressions along a path, in the user's units.
+
+        Any `inputs` replace the interpolated ones.
+        """
         values = {x: path[:, :, i] * self.units[i] + self.shift[i] for i, x in enumerate(self.symbols)}
         values |= self.problem.layout.by_symbol(parameters, self.mesh.run[:, None])
         return Evaluator({**values, **self.exogenous, **(inputs or {})})
@@ -117,15 +129,15 @@ class Dynamics:
             (i, evaluate(derivative) * self.units[i]) for i, derivative in self.symbolic_derivatives[term]
         ]
 
-    def vector_field(self, path: Array, evaluate: Evaluator, law: Array) -> tuple[Array, Array]:
-        """Return f (nodes, 3, components) and its Jacobians, for the coefficients `law` (states, terms)."""
+    def vector_field(self, path: Array, evaluate: Evaluator, coefficients: Array) -> tuple[Array, Array]:
+        """Return f (nodes, 3, components) and its Jacobians, for these coefficients (states, terms)."""
         f, jacobians = np.zeros(path.shape), np.zeros((*path.shape, path.shape[-1]))
         for i in range(self.first_driven):  # in second order, a state's derivative is another component
             ratio = self.units[self.state_count + i] / self.units[i]
             f[:, :, i] = ratio * path[:, :, self.state_count + i]
             jacobians[:, :, i, self.state_count + i] = ratio
-        scaled = law / self.rate_units[:, None]
-        for j in np.flatnonzero(law.any(0)).tolist():
+        scaled = coefficients / self.rate_units[:, None]
+        for j in np.flatnonzero(coefficients.any(0)).tolist():
             value, derivatives = evaluate(self.terms[j]), self.term_derivatives(evaluate, j)
             for e in np.flatnonzero(scaled[:, j]):
                 f[:, :, self.first_driven + e] += scaled[e, j] * value
@@ -139,13 +151,13 @@ class Dynamics:
             jacobians = np.where(np.isnan(jacobians), 0, jacobians)
         return f, jacobians
 
-    def gradient_through_jacobians(self, evaluate: Evaluator, law: Array, weights: Array) -> Array:
+    def gradient_through_jacobians(self, evaluate: Evaluator, coefficients: Array, weights: Array) -> Array:
         """Return the gradient (nodes, 3, components) of Σ weights·Jacobians in the path.
 
-        The weights are (components, equations, nodes·3), and `law` is (states, terms).
+        The weights are (components, equations, nodes·3), and the coefficients (states, terms).
         """
-        gradient, scaled = np.zeros(weights.shape[::2]), law / self.rate_units[:, None]
-        for j in np.flatnonzero(law.any(0)).tolist():
+        gradient, scaled = np.zeros(weights.shape[::2]), coefficients / self.rate_units[:, None]
+        for j in np.flatnonzero(coefficients.any(0)).tolist():
             for i, derivative in self.symbolic_derivatives[j]:
                 for k, x in enumerate(self.symbols):
                     if x in derivative.free_symbols:
@@ -164,7 +176,10 @@ class Dynamics:
         return np.dstack([path[:, :, :states], (outputs - problem.shift[states:]) / problem.scale[states:]])
 
     def output_derivatives(self, evaluate: Evaluator, symbols: Sequence[Symbol]) -> Array:
-        """Return the derivatives (nodes, outputs, symbols) of the outputs, in symbols in the user's units."""
+        """Return the derivatives (nodes, outputs, symbols) of the standardised outputs.
+
+        The symbols, which are components or nonlinear parameters, are in the user's units.
+        """
         outputs, scale = self.problem.library.outputs, self.problem.scale[self.state_count :]
         derivatives = (evaluate.matrix([partial_derivative(h, x) for h in outputs]) for x in symbols)
         return np.dstack([(values.transpose(1, 2, 0) / scale)[:, -1] for values in derivatives])
@@ -176,7 +191,10 @@ class Dynamics:
     def gradient_through_loadings(
         self, evaluate: Evaluator, weights: Array, symbols: Sequence[Symbol]
     ) -> Array:
-        """Return the gradient (nodes, symbols) of Σ weights·loadings, in symbols in the user's units."""
+        """Return the gradient (nodes, symbols) of Σ weights·loadings.
+
+        The weights are (nodes, outputs, components), and the symbols are in the user's units.
+        """
         outputs, scale = self.problem.library.outputs, self.problem.scale[self.state_count :, None]
         gradient = []
         for symbol in symbols:

@@ -1,22 +1,31 @@
 """The deviance of a linearised law under a given noise, and the Gauss-Newton step that lowers it.
 
-The Kalman filter integrates the states out. With innovations v of variances F,
+A law is a system of ODEs, or a map (a discrete-time model), with a given set of terms. It is linearised along
+a path, the fitted trajectory, and the Kalman filter integrates the states out. With innovations v of
+variances F, the deviance (-2 log likelihood) is
 
-    deviance = Σ v²/F + Σ log F + the noise's penalty.
+    deviance = Σ v²/F + Σ log F + the noise's penalty (-2 log prior) and corrections for non-normal errors.
 
 That is exact for a linear law. Otherwise it is Laplace's approximation, once the path is the posterior mode.
 
-The innovations are linear in a step δθ of the chosen coefficients and nonlinear parameters. One pass of the
-filter gives the standardised innovations e, and the matrix X for which they are e - X δθ after the step. The
-QR factorisation of [X | e], with the model's extra rows below it, gives a triangle R and a last column q.
-Σ log F is taken to be linear in the step, with a gradient g, the `logdet_gradient`. The deviance changes by
+The innovations are linear in a step δθ of the estimated (`chosen`) coefficients and nonlinear parameters θ.
+One pass of the filter gives the standardised innovations e, and the matrix X for which they are e - X δθ
+after the step. Extra rows below [X | e] damp the step, and add priors and any samples that are not in memory.
+The QR factorisation of all rows gives a triangle R and a last column q. Σ log F is taken to be linear in the
+step, with the gradient g in θ, the `logdet_gradient`. The deviance changes by
 
     |t - R δθ|² - |t|²,        where the target is t = q - R⁻ᵀ g/2,
 
 the best step is R⁻¹ t, and the covariance of θ is R⁻¹ R⁻ᵀ. Methods take g as an argument, since it is costly
-and is kept while the noise is varied. The smoother's adjoints u and r, their variances D and N, and the
-variances H and Q of the samples and the states are defined in `recursions`. Process noise acts as random
-impulses at the three stages of each interval.
+and is kept while the noise is varied.
+
+The filter's state is the deviation from the path, followed by the slow noises: autocorrelated errors, one for
+each channel (a quantity in one data set) that has one. H are the variances of the samples' independent
+errors, and Q the covariances of the state's disturbances. The smoother's adjoints u and r are the posterior
+means of those errors and disturbances, divided by H and Q. D and N are the variances of u and r. Process
+noise acts as random impulses at the 3 collocation stages of each interval, which ends in a node.
+`noise.values` is a table of the noise's parameters, with the rows WHITE to GROWING and a column for each
+channel. Random effects are nonlinear parameters that differ from one experiment (run) to the next.
 """
 
 from functools import cached_property
@@ -29,7 +38,7 @@ from mfsindy.likelihood.kalman import random_effects
 from mfsindy.likelihood.kalman.determinant import log_determinant_gradient
 from mfsindy.likelihood.kalman.linearised import Linearised
 from mfsindy.likelihood.kalman.noise import CORRELATION_TIME, GROWING, PROCESS, RELATIVE, SLOW, WHITE, Noise
-from mfsindy.likelihood.kalman.recursions import Filter, System
+from mfsindy.likelihood.kalman.recursions import AdjointVariances, Filter, System
 from mfsindy.likelihood.quadratic import qr_factor, triangular_inverse
 from mfsindy.tuning import KALMAN_FREE_DETERMINANT_GAIN, KALMAN_STEP_SCALE_AT_BOUND
 
@@ -44,7 +53,8 @@ class Filtered:
             noise = noise.measured_only_in(discretisation.channel_counts > 0)
         self.discretisation, self.linearised, self.noise = discretisation, linearised, noise
 
-        # The variances of the samples' independent errors. Means of readings have smaller ones.
+        # The variances of the samples' independent errors. A sample may be the mean of `count` readings, and
+        # has a weight if the errors are a scale mixture, such as Student's t.
         samples = discretisation.record.samples
         self.variance_factors = 1 / (samples.count * noise.sample_weights)
         self.error_variances = self.variance_factors * (
@@ -52,10 +62,11 @@ class Filtered:
             + noise.values[WHITE, samples.channel]
             + noise.values[RELATIVE, samples.channel] * discretisation.sample_squares
         )
-        # The filter gets a normal pseudo-observation in place of each censored sample.
+        # The filter gets a normal pseudo-observation in place of each censored sample, whose recorded value
+        # is the limit that it passed.
         self.censored = np.flatnonzero(samples.censored)
         self.residuals, H = linearised.residuals.copy(), self.error_variances.copy()
-        self.residuals[self.censored] += noise.pseudo_observations.offsets
+        self.residuals[self.censored] += noise.pseudo_observations.from_limit
         H[self.censored] = noise.pseudo_observations.variances
 
         self.impulse_variances, Q = self._process_noise()
@@ -91,17 +102,19 @@ class Filtered:
         discretisation, values = self.discretisation, self.noise.values
         dynamics, map_step = discretisation.dynamics, discretisation.problem.map_step
         nodes, _, d = self.linearised.path.shape
-        # At the fold of a map the derivative is zero, so the linearised state would have no uncertainty left.
-        # The square of the error remains, and the square of a normal error has the variance 2σ⁴.
+        # Where a map's derivative is zero (a fold), the linearised next state would have no uncertainty left.
+        # In truth the square of the state's error remains, which for a normal error has the variance 2σ⁴.
         at_folds = 2 * np.mean(self.error_variances) ** 2 / map_step if map_step else 0.0
         variances = np.zeros(self.linearised.path.shape)
         if at_folds or values[[PROCESS, GROWING]].any():
+            # In unit time the variance is PROCESS + GROWING·x², on the components that the equations drive.
             growing = values[GROWING, : dynamics.state_count] * discretisation.state_squares
             in_unit_time = values[PROCESS, : dynamics.state_count] + growing + at_folds
             variances[:, :, dynamics.first_driven :] = discretisation.unit_impulse_variances * in_unit_time
             Q = self.linearised.responses.end_covariance(variances)
         else:
             Q = np.zeros((nodes, d, d))
+        # At a node with a new initial state, the disturbance is that state's prior.
         Q[discretisation.mesh.is_first] = discretisation.start_prior.variances[:, :, None] * np.eye(d)
         return variances, Q
 
@@ -119,7 +132,7 @@ class Filtered:
         )
 
     def _integrate_random_effects(self) -> None:
-        """Add to the deviance what integrating out the parameters that differ by run adds."""
+        """Add the term of the deviance that comes from integrating out the random effects."""
         linearised, root = self.linearised, triangular_inverse(self.R)
         added, basis = random_effects.integrate_out(
             self.discretisation.problem.layout,
@@ -133,7 +146,7 @@ class Filtered:
     def _hold_at_bounds(self) -> None:
         """Add a stiff row to the triangle for each parameter at a bound that a step would take beyond it."""
         linearised, columns = self.linearised, self.linearised.parameter_columns
-        sides = linearised.active_bounds.copy()
+        sides = linearised.active_bounds.copy()  # 1 at an upper bound, -1 at a lower one, and else 0
         while sides.any():
             step = (triangular_inverse(self.R) @ self.triangle[:-1, -1])[columns]
             outward = sides * step / linearised.parameter_sizes
@@ -145,16 +158,16 @@ class Filtered:
             row[columns.start + worst] = 1 / (KALMAN_STEP_SCALE_AT_BOUND * linearised.parameter_sizes[worst])
             self.triangle = qr_factor(np.vstack([row, self.triangle]))
 
-    # --- The quadratic in the chosen values ---
+    # --- The quadratic in θ ---
 
     @property
     def R(self) -> Array:
-        """The triangular square root of the information matrix of the chosen values."""
+        """The triangular square root of the information matrix of θ."""
         return self.triangle[:-1, :-1]
 
     @cached_property
     def covariance_root(self) -> Array:
-        """R⁻¹, a square root of the covariance of the chosen values."""
+        """R⁻¹, a square root of the covariance of θ."""
         return triangular_inverse(self.R)
 
     @property
@@ -164,22 +177,29 @@ class Filtered:
 
     @cached_property
     def logdet_gradient(self) -> Array:
-        """The gradient g of Σ log F, shrunk where it is not to be trusted.
+        """The gradient g of Σ log F in θ, shrunk where it is not to be trusted.
 
-        With the right process noise, following g gains less than the number of samples that this noise uses
-        up. With far too much of it, the law would stiffen to absorb it, so g is cut down to that gain.
+        With the right process noise, following g lowers the deviance by less than that noise's effective
+        degrees of freedom. With far too much process noise, the law would stiffen to absorb the noise. So g
+        is scaled down until its gain is within those degrees of freedom, plus a small allowance.
         """
         linearised, root = self.linearised, self.covariance_root
         if not len(linearised.chosen):
             return np.zeros(0)
         g = log_determinant_gradient(linearised, self.filter, self.impulse_variances)
-        if len(linearised.fitted_parameters):  # g is approximate, and must not move what only damping holds
+        if len(linearised.fitted_parameters):
+            # g is approximate, so it must not move a parameter that the damping restrains and the samples
+            # do not. That part of g is removed.
             columns = linearised.parameter_columns
             damping_variances = (linearised.parameter_step_scale * linearised.parameter_sizes) ** 2
             g[columns] -= root[columns] @ (root.T @ g) / damping_variances
-        samples_used = np.sum(self.impulse_variances * self.impulse_adjoints(self.zero_gradient) ** 2)
+        noise_degrees_of_freedom = np.sum(
+            self.impulse_variances * self.impulse_adjoints(self.zero_gradient) ** 2
+        )
         gain = np.sum((root.T @ g / 2) ** 2)
-        return g * min(1, np.sqrt((samples_used + KALMAN_FREE_DETERMINANT_GAIN) / max(gain, 1e-300)))
+        return g * min(
+            1, np.sqrt((noise_degrees_of_freedom + KALMAN_FREE_DETERMINANT_GAIN) / max(gain, 1e-300))
+        )
 
     def target(self, logdet_gradient: Array) -> Array:
         """Return t, for which a step changes the deviance by |t - R δθ|² - |t|²."""
@@ -190,7 +210,7 @@ class Filtered:
         return np.column_stack([self.R, self.target(self.logdet_gradient)])
 
     def best_step(self, logdet_gradient: Array) -> Array:
-        """Return the Gauss-Newton step R⁻¹ t of the chosen values."""
+        """Return the Gauss-Newton step R⁻¹ t of θ."""
         return self.covariance_root @ self.target(logdet_gradient)
 
     def minimum(self, logdet_gradient: Array) -> float:
@@ -205,24 +225,28 @@ class Filtered:
 
     def sample_adjoints(self, logdet_gradient: Array) -> Array:
         """Return u (samples,) after the best step. Times H, it is the posterior mean of each error."""
-        return self.filter.adjoints(self.innovations(logdet_gradient))[0]
+        u, _ = self.filter.adjoints(self.innovations(logdet_gradient))
+        return u
 
     def impulse_adjoints(self, logdet_gradient: Array) -> Array:
         """Return the impulses' adjoints (nodes, 3, components) after the best step.
 
         Times `impulse_variances`, they are the posterior means of the impulses.
         """
-        r = self.filter.adjoints(self.innovations(logdet_gradient))[1]
+        _, r = self.filter.adjoints(self.innovations(logdet_gradient))
         return self.linearised.responses.impulse_adjoints(r)
 
     @cached_property
-    def marginal_adjoint_variances(self) -> tuple[Array, Array]:
-        """D and N, less what the random effects take up, which would else pass for an absence of noise."""
+    def marginal_adjoint_variances(self) -> AdjointVariances:
+        """D and N with the random effects integrated out.
+
+        Otherwise the part of the residuals that those effects fit would pass for an absence of noise.
+        """
         D, N = self.filter.adjoint_variances
         for column in (self.whitened[:, :-1] @ self._random_effects_root).T:
             u, r = self.filter.adjoints(column)
             D, N = D - u * u, N - r[:, :, None] * r[:, None]
-        return D, N
+        return AdjointVariances(D, N)
 
     def smooth(self, step: Array) -> tuple[Array, Array, Array]:
         """Return the posterior mean of the filter's state at the nodes after a step, with u and r.
@@ -238,9 +262,10 @@ class Filtered:
         responses, is_first = self.linearised.responses, self.discretisation.mesh.is_first
         nodes, _, d = self.linearised.path.shape
         at_nodes, _, r = self.smooth(step)
-        impulses = self.linearised.defects_after(step) + self.impulse_variances * responses.impulse_adjoints(
-            r
-        )
+        # The stages respond to the change of their interval's start, and to two kinds of impulses: the
+        # defects, by which the path misses the collocation equations, and the process noise's posterior mean.
+        process_noise = self.impulse_variances * responses.impulse_adjoints(r)
+        impulses = self.linearised.defects_after(step) + process_noise
         change = np.einsum("kim,km->ki", responses.to_impulses, impulses.reshape(nodes, -1))
         change[1:] += np.einsum("kim,km->ki", responses.to_start[1:], at_nodes[:-1, :d])
         change = change.reshape(nodes, 3, d)

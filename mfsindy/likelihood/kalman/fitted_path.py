@@ -1,7 +1,10 @@
 """The fitted path in the user's units: as splines in time, and by its distance from the original samples.
 
-A quantity is a state or an observed function of the states. A segment is a stretch of a run in which the
-state starts afresh.
+The path is the trajectory that has been fitted on a mesh of times, the nodes. A `Linearised` holds it
+together with the model, which is an ODE or a map (a discrete-time model, with `map_step` not zero). A
+quantity is a state or an observed function of the states, and is standardised as (value - shift)/scale. A
+segment is a stretch of a run (one experiment) with an initial state of its own. A competitor is the fit of
+another model that does about as well.
 """
 
 from collections.abc import Iterator, Sequence
@@ -21,10 +24,10 @@ from mfsindy.tuning import SERIES_KNOT_SMOOTHING_NEIGHBOURS, SERIES_SPLINE_DEGRE
 def spline_pieces(
     linearised: Linearised, draws: Array, competitors: Sequence[Fit] = ()
 ) -> Iterator[SplinePiece]:
-    """Yield a spline of all quantities for each segment. A map's is piecewise linear.
+    """Yield a spline of all quantities for each segment. For a map it is piecewise linear.
 
-    With it come the draws (nodes, quantities, draws) of its standardised error, and the difference of each
-    competitor's path from it.
+    `draws` (nodes, quantities, draws) are posterior draws of the path's standardised error. Each piece also
+    holds splines of those draws, and of the difference of each competitor's path from this one.
     """
     discretisation = linearised.discretisation
     problem, mesh, dynamics = discretisation.problem, discretisation.mesh, discretisation.dynamics
@@ -37,9 +40,10 @@ def spline_pieces(
         times = mesh.times[nodes] if problem.map_step else _smoothly_spaced(mesh.times[nodes])
         segment = np.full(len(times), mesh.segment[nodes.start])
         values, *others = (mesh[nodes].interpolate(path[nodes], segment, times) for path in paths)
-        errors = make_interp_spline(mesh.times[nodes], draws[nodes], 1)(times)
+        errors = make_interp_spline(mesh.times[nodes], draws[nodes], k=1)(times)
         columns = [values + problem.shift / problem.scale, *(other - values for other in others), errors]
         spline = make_interp_spline(times, np.dstack(columns) * problem.scale[:, None], degree)
+        # The spline's coefficients are split as its columns were stacked. `spline.t` are its knots.
         mean, differences, errors = np.split(spline.c, [1, 1 + len(competitors)], axis=2)
         run = int(mesh.run[nodes.start])
         yield SplinePiece(run, degree, [spline.t], mean[..., 0], errors, competitors=differences)
@@ -61,7 +65,8 @@ def _smoothly_spaced(nodes: Array) -> Array:
 def residual_sums(linearised: Linearised) -> Array:
     """Return the sum of squared residuals and their number, (2, quantities), in the user's units.
 
-    They are those of the top level's original samples, not of their means, and without the censored ones.
+    The samples are those of the most accurate data set as the user gave them, before close ones were averaged
+    for the fit. Censored samples, and those at a limit where the sensor saturates, are left out.
     """
     discretisation = linearised.discretisation
     problem, mesh = discretisation.problem, discretisation.mesh
@@ -76,7 +81,8 @@ def residual_sums(linearised: Linearised) -> Array:
             samples = of_run.within(mesh.times[nodes][[0, -1], None]).uncensored
             samples = samples[~np.isin(samples.values, limits)]
             segment = np.full(len(samples), mesh.segment[nodes.start])
-            fitted = mesh[nodes].interpolate(path[nodes], segment, samples.coords[:, 0])
+            times = samples.coords[:, 0]
+            fitted = mesh[nodes].interpolate(path[nodes], segment, times)
             residuals = samples.values - problem.shift[q] - problem.scale[q] * fitted[:, q]
             sums[:, q] += residuals @ residuals, len(residuals)
     return sums

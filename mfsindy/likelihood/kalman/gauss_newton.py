@@ -1,13 +1,21 @@
 """Fitting one law: Gauss-Newton steps on the path, the coefficients and the nonlinear parameters.
 
+A law is a system of ODEs, or a map (a discrete-time model), with a given set of terms. Its path is the fitted
+trajectory. θ is the flattened coefficients followed by the nonlinear parameters, and `chosen` indexes the
+entries of θ that are estimated. The deviance is -2 log likelihood, with the states integrated out. A
+`Filtered` is one pass of the Kalman filter, for the law linearised along its path and for one noise model.
+The deviance holds the log determinant of the samples' covariance, so the Gauss-Newton step of θ needs the
+gradient of that log determinant in θ, the `logdet_gradient`. `Breakdown` is a numerical failure, such as an
+overflow.
+
 Each iteration first improves the noise's parameters for the law as it is linearised along the present path.
 It then steps to the minimum of the deviance's quadratic approximation, moves the path to the smoother's
 posterior mean, and linearises again.
 
-The filter's deviance is that of the linearised law, and is only the law's own once the path has stopped
-moving. So a step may raise it somewhat. The linearisation error is the difference between the deviance after
-a step and what the quadratic had predicted. It is added to the result's deviance, so that an unfinished fit
-does not win by it.
+The filter's deviance is that of the linearised law, and only equals the true law's once the path has stopped
+moving. So a step may raise the deviance somewhat. The linearisation error is the difference between the
+deviance after a step and what the quadratic had predicted. That error is added to the result's deviance, so
+that an unfinished fit does not beat other laws by it.
 """
 
 from collections.abc import Iterator
@@ -22,7 +30,7 @@ from mfsindy.likelihood.kalman import random_effects
 from mfsindy.likelihood.kalman.discretisation import Discretisation
 from mfsindy.likelihood.kalman.filtered import Filtered
 from mfsindy.likelihood.kalman.latent import filter_fit, update_fit
-from mfsindy.likelihood.kalman.linearised import NO_VALUES, Linearised
+from mfsindy.likelihood.kalman.linearised import NONE_CHOSEN, Linearised
 from mfsindy.likelihood.kalman.noise_estimation import fit_noise
 from mfsindy.progress import heartbeat
 from mfsindy.tuning import (
@@ -54,11 +62,11 @@ def maximise(
 ) -> Fit:
     """Return the fit after at most so many steps, with an infinite deviance if the start breaks down.
 
-    It stops early once the deviance is not expected to fall below `abandon_above`. `chosen` are the indices
-    of the values to fit, by default all the law's. With `path_only`, neither they nor the noise change.
+    The iteration stops early once the deviance is not expected to fall below `abandon_above`. By default all
+    the law's unknowns are chosen. With `path_only`, neither θ nor the noise changes.
     """
     try:
-        filtered = filter_fit(discretisation, start, NO_VALUES if path_only else chosen)
+        filtered = filter_fit(discretisation, start, NONE_CHOSEN if path_only else chosen)
     except Breakdown:
         return replace(start, deviance=np.inf, converged=False)
     converged, linearisation_error, lowest = False, 0.0, np.inf
@@ -71,7 +79,7 @@ def maximise(
                 filtered = fit_noise(filtered, logdet_gradient, KALMAN_NOISE_STEPS_PER_STEP)
             except Breakdown:
                 break
-        step = _halve_if_reversed(filtered, filtered.best_step(logdet_gradient), step)
+        step = _halve_if_reversed(filtered, filtered.best_step(logdet_gradient), previous=step)
         predicted = filtered.minimum(logdet_gradient)
         predicted_change = abs(before - predicted)
         # While the path is far from a solution of the law, the linearised deviance is a poor guide.
@@ -89,6 +97,7 @@ def maximise(
         )
         if converged:
             break
+        # The fit is abandoned if several more gains like the last one would not reach the limit.
         gain = max(lowest - filtered.deviance, 0)
         lowest = min(lowest, filtered.deviance)
         if iteration > 0 and lowest - KALMAN_GAIN_EXTRAPOLATION * gain > abandon_above:
@@ -98,14 +107,15 @@ def maximise(
 
 
 def refit_from_parameters(discretisation: Discretisation, fit: Fit, parameters: Array, held: Array) -> Fit:
-    """Return a rough fit from other nonlinear parameters, of which those at the indices `held` stay.
+    """Return a rough fit that starts from other nonlinear parameters, and keeps those at the indices `held`.
 
-    The noise stays too, or it would absorb the residuals before the other values could. The deviance is the
-    fit's, plus the rise of the sum of squares.
+    The noise is kept too, or it would absorb the residuals before the rest of θ could. The result's deviance
+    is the given fit's, plus the rise of the sum of squares.
     """
     chosen = np.setdiff1d(fit.estimated_indices(discretisation.problem), fit.coefficients.size + held)
     try:
         filtered = filter_fit(discretisation, replace(fit, parameters=parameters), chosen)
+        # With a zero in place of the `logdet_gradient`, these are steps of plain least squares.
         for _ in range(KALMAN_FIXED_NOISE_STEPS):
             before = filtered.sum_of_squares
             filtered = next(backtrack(filtered, filtered.best_step(filtered.zero_gradient)), filtered)
@@ -118,9 +128,10 @@ def refit_from_parameters(discretisation: Discretisation, fit: Fit, parameters: 
 
 
 def backtrack(filtered: Filtered, step: Array) -> Iterator[Filtered]:
-    """Yield the filter's passes after a step of the values and the path, and after ever shorter ones.
+    """Yield the filter's passes after a step of θ and the path, and after ever shorter steps.
 
-    A step is left out if the law overflows after it, or if it brings a pole of the law into the path.
+    A step is left out if the law overflows after it, or if it makes a denominator in the law pass through
+    zero along the path.
     """
     linearised, path_step = filtered.linearised, filtered.path_step(step)
     chosen, count = linearised.chosen, linearised.coefficient_count
@@ -143,7 +154,7 @@ def _halve_if_reversed(filtered: Filtered, step: Array, previous: Array) -> Arra
 
     Across a curved valley Gauss-Newton overshoots, and could go back and forth for ever.
     """
-    new, old = filtered.R @ step, filtered.R @ previous
+    new, old = filtered.R @ step, filtered.R @ previous  # RᵀR is the information matrix of θ
     if new @ old < -KALMAN_REVERSED_FRACTION * max(new @ new, old @ old, 1):
         return step / 2
     return step
@@ -155,19 +166,24 @@ def _parameters_after(filtered: Filtered, step: Array) -> Iterator[Array]:
     Some valleys, such as that of the two parameters of Arrhenius' law, are only straight in the logarithms.
     """
     linearised, layout = filtered.linearised, filtered.discretisation.problem.layout
-    fitted = linearised.fitted_parameters
-    if not len(fitted):
+    estimated = linearised.fitted_parameters  # indices into the parameters
+    if not len(estimated):
         yield linearised.parameters
         return
-    old = linearised.parameters[fitted]
-    candidates = [old + step]
+    old = linearised.parameters[estimated]
+    proposals = [old + step]
     log_step = step / np.where(old == 0, np.inf, old)
     if np.abs(log_step).max() > KALMAN_SHORTEST_LOG_STEP:
         factors = np.exp(log_step.clip(-KALMAN_LONGEST_LOG_STEP, KALMAN_LONGEST_LOG_STEP))
-        candidates.append(np.where(old == 0, step, old * factors))
+        proposals.append(np.where(old == 0, step, old * factors))
+    # A parameter at a bound stays exactly there if its step is negligible.
     is_held = (linearised.active_bounds != 0) & (np.abs(step) < KALMAN_AT_BOUND * linearised.parameter_sizes)
     root = filtered.covariance_root[linearised.parameter_columns]
-    for new in candidates:
+    for new in proposals:
         parameters = linearised.parameters.copy()
-        parameters[fitted] = np.where(is_held, old, new.clip(layout.low[fitted], layout.high[fitted]))
-        yield random_effects.update_deviations(layout, parameters, fitted, root)
+        parameters[estimated] = np.where(
+            is_held, old, new.clip(layout.low[estimated], layout.high[estimated])
+        )
+        # A parameter that differs between experiments has a standard deviation over them, which is updated
+        # too.
+        yield random_effects.update_deviations(layout, parameters, estimated, root)

@@ -1,7 +1,10 @@
 """Choosing each input's hold: the rule by which it is interpolated between its samples.
 
-An input is "held" at its last value (a zero-order hold), "linear" between samples (a first-order hold), or
-"band-limited", which is a smooth spline.
+An input is a measured signal that drives the ODE. It is "held" at its last value (a zero-order hold),
+"linear" between samples (a first-order hold), or "band-limited", which is a smooth spline. The holds are part
+of the `Discretisation`, beside the samples and the mesh of times. They are compared by the deviance, -2 log
+likelihood, of the refitted model. In a map, which is a discrete-time model (`map_step` is not zero), there is
+no choice.
 """
 
 from dataclasses import replace
@@ -17,7 +20,11 @@ from mfsindy.tuning import AIC_PENALTY, KALMAN_REFIT_STEPS, SERIES_HELD_INPUT_FR
 
 
 def initial_holds(problem: Problem) -> dict[str, str]:
-    """Return a hold for each input: held if that is stated, in a map, or if it mostly keeps its value."""
+    """Return a first hold for each input.
+
+    An input is held if the user has said so, if the model is a map, or if most of its samples repeat the one
+    before. Any other is band-limited.
+    """
     holds = {}
     for name in problem.library.variables.inputs:
         changes = np.concatenate([np.diff(run.inputs[name].values) for run in problem.runs])
@@ -28,7 +35,11 @@ def initial_holds(problem: Problem) -> dict[str, str]:
 
 
 def with_best_holds(discretisation: Discretisation, fit: Fit) -> tuple[Discretisation, Fit]:
-    """Return the discretisation and the fit after trying each input's other holds, unless it is stated."""
+    """Return the discretisation and the fit after trying the other holds of each input in turn.
+
+    Another hold has to lower the deviance by more than Akaike's penalty for one parameter. An input that the
+    user has declared to be held is not tried.
+    """
     if discretisation.problem.map_step:
         return discretisation, fit
     for name in sorted(discretisation.holds.keys() - discretisation.problem.held_inputs):

@@ -1,6 +1,12 @@
-"""What a `Fit` of this back end holds besides the law, and the way from a fit to the filter and back.
+"""What a `Fit` holds for the Kalman filter, and the way from a fit to the filter and back.
 
-A path is the standardised state vector at the three stages of each interval of a mesh.
+A fit has the coefficients and nonlinear parameters of a system of ODEs. θ is the flattened coefficients
+followed by the nonlinear parameters, and `chosen` indexes the entries of θ that are estimated. The fit's
+latent part is its path and its noise model. The path is the fitted trajectory, an array
+(nodes, 3, components): the state vector at the three collocation stages of each interval of a mesh in time.
+The last stage is the node that ends the interval. A `Discretisation` holds the samples and the mesh of times
+on which the law is solved. A `Filtered` is one pass of the Kalman filter over the ODEs as they are linearised
+along the path, and gives the deviance, -2 log likelihood.
 """
 
 from dataclasses import dataclass, replace
@@ -25,7 +31,7 @@ class Latent:
 
 
 def filter_fit(discretisation: Discretisation, fit: Fit, chosen: Array | None = None) -> Filtered:
-    """Return the filter's pass along a fit, in its fitted values or those with the indices `chosen`."""
+    """Return the filter's pass along a fit's path. By default all that the fit estimates is chosen."""
     if chosen is None:
         chosen = fit.estimated_indices(discretisation.problem)
     linearised = Linearised(discretisation, fit.latent.path, fit.coefficients, fit.parameters, chosen)
@@ -33,13 +39,13 @@ def filter_fit(discretisation: Discretisation, fit: Fit, chosen: Array | None = 
 
 
 def update_fit(fit: Fit, filtered: Filtered) -> Fit:
-    """Return the fit with the values, the path and the noise of a filter's pass. Its deviance stays."""
+    """Return the fit with the θ, the path and the noise of a filter's pass. The fit's deviance is kept."""
     latent = Latent(filtered.linearised.path, filtered.noise)
-    return replace(fit.with_theta(filtered.linearised.values), latent=latent, noise_kinds=latent.noise.kinds)
+    return replace(fit.with_theta(filtered.linearised.theta), latent=latent, noise_kinds=latent.noise.kinds)
 
 
 def with_noise(fit: Fit, noise: Noise) -> Fit:
-    """Return the fit as a start with another noise model, and so without a deviance."""
+    """Return the fit with another noise model, as a start for fitting. Its deviance is set to infinity."""
     return replace(fit, latent=Latent(fit.latent.path, noise), noise_kinds=noise.kinds, deviance=np.inf)
 
 

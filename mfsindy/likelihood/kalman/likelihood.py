@@ -1,9 +1,21 @@
 """The likelihood of an ODE or a map, by collocation and a Kalman filter: the interface that `discovery` uses.
 
-The model is in this package's docstring, and the methods' contracts are in `base` and `capabilities`. A
-discretisation is the samples on a mesh of times, with a reference path and a rule for interpolating each
-input, its hold. A fit's latent part is its path on that mesh and its noise model. Of a long record only a few
-windows of time are in memory, and the others are streamed.
+A law is a system of ODEs, or a map (a discrete-time model), with a given set of terms. The terms come from a
+list, the library, and the support indexes the law's estimated coefficients. The model is dx = law
+dt + process noise, and samples = h(x) + measurement noise. A law's deviance is -2 log likelihood with x
+integrated out, and its penalty is -2 log prior probability.
+
+A discretisation is the samples on a mesh of times, with a rule for interpolating each input (its hold) and a
+reference path, a trajectory near the truth that sets the sizes of terms and of noise. At first that is the
+mean of the surrogates, the Gaussian processes that smooth the samples. A fit's latent part is its own
+trajectory, the path, and its noise model. A start is a fit that has yet to be optimised. Besides white noise,
+the kinds of noise include "slow" (autocorrelated), "relative" (to the value), "process", and "growing"
+(process noise that grows with the state). Of a long record only a few windows of time are in memory. The
+others are streamed: read in turn, and reduced to a quadratic in the coefficients and parameters.
+
+A level is a data set of one accuracy, and a lower level is less accurate. Levels are pooled if they sample
+the same trajectory, and tied if the lower one's initial state is the prior of the upper one's. The methods'
+contracts are in the base classes, after which the sections below are named.
 """
 
 import logging
@@ -41,7 +53,7 @@ from mfsindy.likelihood.kalman import (
 from mfsindy.likelihood.kalman.discretisation import Discretisation
 from mfsindy.likelihood.kalman.gauss_newton import maximise, refit_from_parameters
 from mfsindy.likelihood.kalman.latent import Latent, filter_fit, resample_fit, with_noise
-from mfsindy.likelihood.kalman.linearised import NO_VALUES
+from mfsindy.likelihood.kalman.linearised import NONE_CHOSEN
 from mfsindy.likelihood.kalman.record import Record
 from mfsindy.likelihood.kalman.tabulation import tabulate
 from mfsindy.likelihood.problem import Problem
@@ -77,8 +89,8 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
 
     discretisation: Discretisation  # of the windows in memory
     streamed_records: Sequence[Record] = ()
-    streamed: streaming.StreamedWindows = streaming.StreamedWindows()  # what they add, once they are fitted
-    penalty_factor: float = 1.0  # on the penalty of every term; see `with_prior_for`
+    streamed: streaming.StreamedWindows = streaming.StreamedWindows()  # what those add, once fitted
+    penalty_factor: float = 1.0  # on the penalty of every term; above 1 if slow noise is poorly known
     _stricter_starts: dict[Fit, list[Fit]] = field(default_factory=dict, init=False)  # a cache
     _residuals: dict[Fit, residual_tests.Residuals] = field(default_factory=dict, init=False)  # a cache
 
@@ -90,11 +102,13 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
     ) -> tuple[Likelihood, list[Fit]]:
         """Return the likelihood on a first mesh, and a rough fit of each law, best first."""
         discretisation, streamed_records = _discretise(problem)
-        if problem.conditions and streamed_records:
+        if problem.conditions and streamed_records:  # `conditions` are a lower level's initial states
             raise Breakdown("its runs are too long to be fitted in one piece")
         likelihood, first = cls(discretisation, streamed_records), _first_start(discretisation, laws[0])
         fits = [likelihood.initial_fit(law, first) for law in laws]
-        if not problem.library.free.any():  # process noise may lead a written law astray that fits without it
+        # With no terms to choose, the user has written the whole law. Process noise may lead its fit astray,
+        # so it is fitted both without and with that noise.
+        if not problem.library.free.any():
             starts = with_noise(first, first.latent.noise.without("process")), fits[0]
             finished = [maximise(discretisation, start, KALMAN_NEW_NOISE_FIT_STEPS) for start in starts]
             fits = [min(finished, key=lambda fit: fit.deviance)]
@@ -120,7 +134,7 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
         return SearchEffort.DENSE_STARTS
 
     def initial_fit(self, coefficients: Array, like: Fit) -> Fit:
-        """Return a rough fit from the reference path, with process noise and the other noise of `like`."""
+        """Return a rough fit from the reference path. The measurement noise follows the fit `like`."""
         discretisation = self.discretisation
         noise = noise_selection.for_other_law(discretisation, like.latent.noise)
         latent, parameters = Latent(discretisation.reference_path, noise), discretisation.reference_parameters
@@ -128,11 +142,11 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
         return maximise(discretisation, start, KALMAN_INITIAL_FIT_STEPS)
 
     def fit(self, start: Fit, *, steps: int = FIT_STEPS, abandon_above: float = np.inf) -> Fit:
-        """Return the maximum-likelihood fit, with the start's kinds of noise unless others are stated."""
+        """Return the maximum-likelihood fit, with the user's kinds of noise, or else the start's."""
         if steps == 1:
-            return maximise(self.discretisation, start, 1)
+            return maximise(self.discretisation, start, steps=1)
         fit = maximise(self.discretisation, start, KALMAN_FIT_STEPS_FACTOR * steps, abandon_above)
-        # Every first fit has process noise, whatever the user has stated.
+        # Every initial fit has process noise, so the kinds may still have to be changed to the user's.
         return fit if self.problem.user_noise_kinds is None else self.with_best_noise(fit)
 
     def quadratic(self, fit: Fit, chosen: Array, refitted: Array) -> Quadratic:
@@ -140,7 +154,7 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
         return coefficient_quadratics.library_quadratic(self.discretisation, fit, chosen, refitted)
 
     def covariance(self, fit: Fit) -> Array:
-        """Return the inverse of the Gauss-Newton information matrix of the fitted values."""
+        """Return the inverse of the Gauss-Newton information matrix of the estimates."""
         root = filter_fit(self.discretisation, fit).covariance_root
         return root @ root.T
 
@@ -149,7 +163,11 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
         return term_sizes.sizes_at_nodes(self.discretisation, fit)
 
     def resolution(self, fit: Fit, contributions: Array, *, is_fitted: bool) -> Array:
-        """Return the least contribution (rows, terms) that no error of a solver or a sensor explains."""
+        """Return the least contribution (rows, terms) that no error of a solver or a sensor explains.
+
+        A contribution is the fraction of an equation's left-hand side that is lost without a term. Unless
+        `is_fitted`, the fit's path does not go with its coefficients.
+        """
 
         def systematic_residual() -> Array:
             summary, is_systematic = self._cached_residuals(fit)
@@ -213,9 +231,9 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
         competitors: Sequence[Fit] = (),
         draws: int = DRAWS,
     ) -> Estimate:
-        """Return the final values and their covariance, the noise, and the path with posterior draws."""
+        """Return the final estimates and their covariance, the noise, and the path with posterior draws."""
         continued = maximise(self.discretisation, fit, KALMAN_FINAL_FIT_STEPS)
-        fit = self.with_reml_noise(min(fit, continued, key=lambda x: (not x.converged, x.deviance)))
+        fit = self.with_reml_noise(min(fit, continued, key=lambda one: (not one.converged, one.deviance)))
         return final_estimate.assemble(self.discretisation, fit, self.streamed, competitors, draws, rng)
 
     # --- AdaptsPrior ---
@@ -240,11 +258,11 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
     # --- ChoosesNoise ---
 
     def with_best_noise(self, fit: Fit) -> Fit:
-        """Return the fit with the likeliest kinds of noise or the stated ones; itself if it has them."""
+        """Return the fit with the likeliest kinds of noise, or the user's; the same object if it has them."""
         return noise_selection.with_best_noise(self.discretisation, fit)
 
     def with_stricter_noise(self, fit: Fit) -> list[Fit]:
-        """Return starts for the law with less noise that could absorb a term, unless the noise is stated."""
+        """Return starts with less noise that could absorb a missing term, unless the user gave the kinds."""
         can_be_stricter = fit.noise_kinds & ABSORBING_KINDS and self.problem.user_noise_kinds is None
         if can_be_stricter and fit not in self._stricter_starts:
             with suppress(Breakdown):
@@ -252,7 +270,7 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
         return self._stricter_starts.get(fit, [])
 
     def has_few_samples(self, fit: Fit) -> bool:
-        """Return whether some measured quantity has few samples for each fitted value."""
+        """Return whether some measured quantity has few samples for each estimated unknown."""
         return reml.has_few_samples(self.discretisation, fit)
 
     def with_reml_noise(self, fit: Fit) -> Fit:
@@ -263,7 +281,7 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
 
     @property
     def can_add_terms(self) -> bool:
-        """Whether the library may gain terms, which ends once streamed windows are a quadratic in it."""
+        """Whether the library may gain terms. The streamed windows' quadratic, once made, fixes them."""
         return self.discretisation.streamed is None
 
     def with_problem(self, problem: Problem) -> Likelihood:
@@ -271,18 +289,18 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
         return replace(self, discretisation=self.discretisation.with_problem(problem))
 
     def with_parameters(self, fit: Fit, parameters: Array, held: Array) -> Fit:
-        """Return a rough fit at the same noise from other nonlinear parameters, of which the `held` stay."""
+        """Return a rough fit at the same noise from other nonlinear parameters, keeping those at `held`."""
         return refit_from_parameters(self.discretisation, fit, parameters, held)
 
     def variables_on_path(self, fit: Fit) -> dict[Symbol, Array]:
-        """Return the state vector, time and the inputs at all stages of the fit's path, (nodes·3,) each."""
+        """Return the state vector, time and the inputs at the path's 3 collocation stages, (nodes·3,)."""
         dynamics, variables = self.discretisation.dynamics, self.library.variables
         symbols = [*dynamics.symbols, *map(Symbol, variables.axes + variables.inputs)]
         evaluate = dynamics.evaluator(fit.latent.path, self.discretisation.reference_parameters)
         return dict(zip(symbols, evaluate.matrix(symbols).reshape(len(symbols), -1)))
 
     def paths_to_try(self, fit: Fit) -> list[Fit]:
-        """Return the fit and, if it has chosen slow noise, a fit with process noise in place of that."""
+        """Return the fit and, if slow noise was selected for it, a fit with process noise in its place."""
         if "slow" not in fit.noise_kinds or self.problem.user_noise_kinds is not None:
             return [fit]
         noise = noise_selection.for_other_law(self.discretisation, fit.latent.noise.without("slow"))
@@ -297,14 +315,18 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
         return Fit(self.library.support(known), known, latent, noise_kinds=noise.kinds, parameters=parameters)
 
     def trial_quadratics(self, fit: Fit, row: int, columns: Array) -> list[TrialQuadratic]:
-        """Return one equation's quadratic with further terms, with and without its process noise."""
+        """Return the deviance as a quadratic in one equation's coefficients and those of further terms.
+
+        `columns` are those terms' values on the path. A second quadratic omits any process noise of the
+        equation.
+        """
         return coefficient_quadratics.trial_quadratics(self.discretisation, fit, row, columns)
 
     # --- TiesLevels ---
 
     @classmethod
     def boundary_kinds(cls, problem: Problem) -> list[str]:
-        """Return only "free", since a time series has no boundaries in space to tie."""
+        """Return only "free", which means no tie at the ends of space, since a time series has none."""
         return ["free"]
 
     @property
@@ -313,7 +335,10 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
         return self.problem.sharing
 
     def with_sharing(self, sharing: Sharing, fit: Fit) -> tuple[TiesLevels, Fit] | None:
-        """Return the likelihood under another assumption and the law refitted; None if too long to pool."""
+        """Return the likelihood under another assumption, and the law refitted.
+
+        The result is None if the levels are to be pooled and the record does not fit in memory.
+        """
         problem = replace(self.problem, sharing=sharing)
         if not sharing.pooled:
             other = replace(self, discretisation=replace(self.discretisation, problem=problem))
@@ -339,13 +364,14 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
 def bic_per_sample(problem: Problem, coefficients: Array) -> float:
     """Return the Bayesian information criterion per sample, with the path and the noise fitted to a law.
 
-    The variances in it are those of single readings, even where the samples are means. The 1 that the sum of
-    squares is expected to add for each sample is taken off.
+    The variances in the criterion are those of single readings, even where the samples are means. The 1 that
+    the sum of squares is expected to add for each sample is taken off.
     """
     library, discretisation = problem.library, _discretise(problem)[0]
     start = _first_start(discretisation, coefficients)
-    fit = maximise(discretisation, start, KALMAN_BIC_FIT_STEPS, chosen=NO_VALUES)
-    # A term that the user has written with parameters counts by those. Any other with parameters counts two.
+    fit = maximise(discretisation, start, KALMAN_BIC_FIT_STEPS, chosen=NONE_CHOSEN)
+    # k counts the unknowns. A term that the user has written with nonlinear parameters counts by those alone.
+    # Any other term with nonlinear parameters counts as two.
     is_written = library.has_parameter[:, library.is_required_parameter].any(1)
     k = np.count_nonzero(coefficients[:, ~is_written]) + discretisation.required_parameter_count
     k += len(library.terms_with_optional_parameters(library.support(coefficients)))
@@ -358,7 +384,8 @@ def _discretise(problem: Problem) -> tuple[Discretisation, list[Record]]:
     """Return the first discretisation of the windows in memory, and the records of the streamed ones."""
     in_memory = tabulate(problem)
     streamed: list[Record] = []
-    # A streamed window could not fit what belongs to its run alone, such as an unmeasured state's start.
+    # A streamed window could not estimate what belongs to its experiment alone: an unmeasured state's initial
+    # value, or a parameter that differs between experiments (a population).
     if problem.all_states_measured and not problem.layout.populations:
         components = len(problem.library.variables.state_vector)
         in_memory, streamed = streaming.split_into_windows(in_memory, components)
@@ -366,6 +393,6 @@ def _discretise(problem: Problem) -> tuple[Discretisation, list[Record]]:
 
 
 def _first_start(discretisation: Discretisation, coefficients: Array) -> Fit:
-    """Return a start on the reference path with the initial noise, in which no coefficient is fitted."""
+    """Return a start on the reference path with the initial noise, and with an empty support."""
     latent = Latent(discretisation.reference_path, noise_selection.initial_noise(discretisation))
     return Fit((), coefficients, latent, parameters=discretisation.reference_parameters)

@@ -1,15 +1,20 @@
 """A law linearised along a path, which gives a linear state-space model for the deviations from that path.
 
-With δx[k] for the deviation of the state vector at node k, and δθ for a step of the chosen coefficients and
-nonlinear parameters,
+A law is a system of ODEs, or a map (a discrete-time model), with a given set of terms. The path is the fitted
+trajectory, an array (nodes, 3, components): the state vector at the three collocation stages of each interval
+of a mesh in time. The last stage is the node that ends the interval. θ is the flattened coefficients followed
+by the nonlinear parameters, and `chosen` indexes the entries of θ that are estimated. With δx[k] for the
+deviation of the state vector at node k, and δθ for a step of the chosen entries,
 
     δx[k]       = T[k] δx[k-1] + b[k] - B[k] δθ + process noise
     residual[s] = Z[s] δx[k] + G[s] δθ + measurement noise          for each sample s at node k
 
-T is the transition matrix and Z the loading. The intercept b comes from the path's defects, by which it fails
-to satisfy the collocation equations. A defect, like any change of the law, acts at one of an interval's three
-stages as an impulse: a force times the interval's length. At a segment's first node, T is zero and b leads to
-the prior's mean.
+T is the transition matrix and Z the loading. A sample measures a state, or an output (an observed function of
+the states). The intercept b comes from the path's defects, by which it fails to satisfy the collocation
+equations. A defect, like any change of the law, acts at a stage as an impulse: a force, or addition to the
+right side, times the interval's length. Where a stretch of the record begins with an initial state of its
+own, T is zero and b leads to the mean of that state's prior. Equation e drives the component
+`first_driven` + e, whose derivative is the equation's left-hand side divided by `rate_units[e]`.
 
 The array `intercepts` holds the columns [B | b], so the intercept after a step is intercepts @ (-δθ, 1).
 Further rows [A | a] of the least-squares problem, which add |a - A δθ|², have the same columns.
@@ -31,7 +36,7 @@ from mfsindy.model.terms.evaluation import Evaluator, zero_where_undefined
 from mfsindy.model.terms.poles import crosses_pole, denominators_and_numerators
 from mfsindy.tuning import KALMAN_PARAMETER_STEP_SCALE
 
-NO_VALUES = np.zeros(0, int)
+NONE_CHOSEN = np.zeros(0, int)
 """For `chosen`, if no coefficient or parameter is to be fitted."""
 
 
@@ -46,27 +51,24 @@ class Linearised:
         parameters: Array,
         chosen: Array,
     ) -> None:
-        """Linearise in the path, and in the values with the indices `chosen`, or raise `Breakdown`.
-
-        As in `Fit.values`, the flattened coefficients come first and the parameters follow.
-        """
+        """Linearise in the path and in the chosen entries of θ, or raise `Breakdown` on an overflow."""
         dynamics = discretisation.dynamics
         self.discretisation, self.path = discretisation, path
         self.coefficients, self.parameters, self.chosen = coefficients, parameters, chosen
         self.coefficient_count = int(np.count_nonzero(chosen < coefficients.size))  # among the chosen
         self.parameter_columns = slice(self.coefficient_count, len(chosen))
         self.fitted_parameters = chosen[self.parameter_columns] - coefficients.size  # indices in `parameters`
-        # A step of a parameter by this multiple of its size costs as much as a residual of one deviation.
+        # Steps are damped: moving a parameter by this multiple of its size adds 1 to the sum of squares.
         self.parameter_step_scale = KALMAN_PARAMETER_STEP_SCALE
 
         self.evaluate = dynamics.evaluator(path, parameters)
-        self.law = discretisation.problem.library.by_state(coefficients)  # (states, terms)
+        self.coefficients_by_state = discretisation.problem.library.by_state(coefficients)  # (states, terms)
         self.defects, self.responses, self.transition = self._collocate()
         self.entries = LawEntries(discretisation, self.evaluate, chosen[: self.coefficient_count])
-        self.sensitivities = None
+        self.sensitivities = None  # the derivatives in the chosen nonlinear parameters, if there are any
         if len(self.fitted_parameters):
             self.sensitivities = Sensitivities(
-                discretisation, self.evaluate, self.law, parameters, self.fitted_parameters
+                discretisation, self.evaluate, self.coefficients_by_state, parameters, self.fitted_parameters
             )
         self.intercepts = self._intercepts()
         quantities = dynamics.quantities(path, parameters)
@@ -76,10 +78,13 @@ class Linearised:
     def _collocate(self) -> tuple[Array, Responses, Array]:
         """Return the path's defects (nodes, 3, components), the stages' responses to impulses, and T."""
         mesh, components = self.discretisation.mesh, self.path.shape[2]
-        f, jacobians = self.discretisation.dynamics.vector_field(self.path, self.evaluate, self.law)
+        f, jacobians = self.discretisation.dynamics.vector_field(
+            self.path, self.evaluate, self.coefficients_by_state
+        )
         h = mesh.lengths[:, None, None]
         defects = np.where(h > 0, h * f - mesh.scheme.increments(self.path), 0)
         responses = Responses(mesh.scheme, np.where(h[..., None] > 0, h[..., None] * jacobians, 0))
+        # T is the response of the last of the three stages to the interval's start.
         transition = np.where(h > 0, responses.to_start[:, 2 * components :], 0)
         if not np.isfinite(defects.sum() + transition.sum()):
             raise Breakdown("the law overflowed")
@@ -98,7 +103,7 @@ class Linearised:
         return intercepts
 
     @property
-    def values(self) -> Array:
+    def theta(self) -> Array:
         """The flattened coefficients, followed by the nonlinear parameters."""
         return np.concatenate([self.coefficients.ravel(), self.parameters])
 
@@ -125,7 +130,7 @@ class Linearised:
 
     @cached_property
     def parameter_sizes(self) -> Array:
-        """The size of each fitted parameter, against which a step or an error is large."""
+        """The magnitude of each chosen parameter, or at least a typical one, to judge steps and errors by."""
         return self.discretisation.problem.layout.scales(self.parameters)[self.fitted_parameters]
 
     @cached_property
@@ -139,9 +144,10 @@ class Linearised:
         problem, terms = self.discretisation.problem, self.discretisation.dynamics.terms
         if not len(self.fitted_parameters) or problem.map_step:
             return False
+        # A pole is a zero of a denominator between two successive stages of one run (experiment).
         symbols = frozenset(parameter.symbol for parameter in problem.library.parameters)
         is_same_run = np.diff(np.repeat(self.discretisation.mesh.run, 3)) == 0  # as the next stage
-        for coefficients in self.law:
+        for coefficients in self.coefficients_by_state:
             right_side = [(coefficients[j], terms[j]) for j in np.flatnonzero(coefficients)]
             for fraction in denominators_and_numerators(self.evaluate, right_side, symbols):
                 if (crosses_pole(fraction.reshape(2, -1)) & is_same_run).any():
@@ -159,12 +165,13 @@ class Linearised:
         rows = np.pad(rows, ((0, 0), (0, len(fitted) + 1)))
         if len(fitted):
             damping = np.diag(1 / (self.parameter_step_scale * self.parameter_sizes))
+            # Random effects are parameters that differ from run to run, about a common mean.
             priors = random_effects.prior_rows(discretisation.problem.layout, self.parameters, fitted)
             of_parameters = np.vstack([np.c_[damping, np.zeros(len(fitted))], priors])
             rows = np.vstack([rows, np.pad(of_parameters, ((0, 0), (self.coefficient_count, 0)))])
-        streamed = discretisation.streamed
+        streamed = discretisation.streamed  # |target - root (θ - centre)|², of the samples not in memory
         if streamed is not None:
-            residuals = streamed.target - streamed.root @ (self.values - streamed.centre)
+            residuals = streamed.target - streamed.root @ (self.theta - streamed.centre)
             rows = np.vstack([rows, np.column_stack([streamed.root[:, self.chosen], residuals])])
         return rows
 
@@ -188,9 +195,9 @@ class Linearised:
         return columns
 
     def with_forces(self, equation: int, forces: Array) -> "Linearised":
-        """Return the model with the columns of such terms after the chosen ones.
+        """Return the model with a column for each further term (nodes, 3, k) after the chosen columns.
 
-        It serves for the deviance and the covariance, but not for moving the path.
+        The result serves for the deviance and the covariance, but not for moving the path.
         """
         other, columns = copy(self), self.force_intercepts(equation, forces)
         other.intercepts = np.dstack([self.intercepts[:, :, :-1], columns, self.intercepts[:, :, -1:]])
@@ -208,8 +215,8 @@ class Linearised:
 class LawEntries:
     """The entries of the law's matrix (states, terms) that the chosen coefficients change, and their effect.
 
-    As a rule each coefficient is one entry. But that of a flow, such as a reaction, changes the entries of
-    several states, in the proportions of its stoichiometry.
+    As a rule each coefficient is one entry. But the coefficient of a flow, such as a reaction, changes the
+    entries of several states, in the proportions of the flow's stoichiometry.
     """
 
     def __init__(self, discretisation: Discretisation, evaluate: Evaluator, chosen: Array) -> None:
@@ -241,13 +248,16 @@ class LawEntries:
         return self._impulses[nodes] @ weights
 
     def coefficient_gradient(self, gradient: Array) -> Array:
-        """Return a gradient in the chosen coefficients, given that in the law divided by the rates' units."""
+        """Return the gradient in the chosen coefficients, from one in the law's matrix over `rate_units`."""
         by_entry = gradient[self.states, self.terms] / self._rate_units
         return by_entry if self._stoichiometry is None else by_entry @ self._stoichiometry
 
 
 def _changed_entries(library: Library, chosen: Array) -> tuple[Array, Array | None]:
-    """Return the flat indices of the entries, and with flows their derivatives (entries, chosen)."""
+    """Return the flat indices of the changed entries, and their derivatives in the chosen coefficients.
+
+    The derivatives are (entries, chosen), or None if there are no flows and each entry is a coefficient.
+    """
     if library.flows is None:
         return chosen, None
     rows, terms = np.divmod(chosen, len(library.terms))

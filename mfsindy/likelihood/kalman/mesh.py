@@ -1,9 +1,12 @@
 """The mesh in time: a node at every sample, and further nodes where the law or an input needs them.
 
-The nodes of all segments stand in one array, where a segment is a stretch of a run in which the state starts
-afresh. Node k ends interval k, which has three stages: the times at which the law is evaluated, the last one
-at the node. The interval of a segment's first node has no length. A path is an array (nodes, 3, components)
-of values at the stages.
+The law is the ODE that is fitted, or a map: a discrete-time model with the time step `map_step`. An input is
+a measured signal that drives it. A segment is a stretch of a run (one experiment) with an initial state of
+its own. The nodes of all segments stand in one array.
+
+Node k ends interval k, which has three collocation stages: the times at which the law is evaluated, the last
+one at the node. Every 3 below is that number of stages. The interval of a segment's first node has no length.
+A path is a trajectory, given as an array (nodes, 3, components) of the state vector at the stages.
 """
 
 from collections.abc import Sequence
@@ -35,12 +38,18 @@ class Mesh:
 
     @classmethod
     def of(cls, problem: Problem, segments: Sequence[Segment]) -> "Mesh":
-        """Return a first mesh, which suits the surrogates' length scale. A map gets a node at every step."""
+        """Return a first mesh. A map gets a node at every step.
+
+        For an ODE, long intervals are split to suit the length scale in time of the Gaussian processes that
+        smooth the samples.
+        """
         if problem.map_step:
             mesh = cls._through(segments, [segment.times for segment in segments], Euler())
             return mesh.split(np.round(mesh.lengths / problem.map_step).astype(int))
-        mesh = cls._through(segments, [_with_input_corners(problem, x) for x in segments], Radau())
-        longest = SERIES_FIRST_INTERVAL * problem.length_scales[0]
+        mesh = cls._through(
+            segments, [_with_input_corners(problem, segment) for segment in segments], Radau()
+        )
+        longest = SERIES_FIRST_INTERVAL * problem.length_scales[0]  # axis 0 is time
         parts = np.ceil(mesh.lengths / longest - SERIES_WHOLE_NUMBER_TOLERANCE)
         return mesh.split(parts.clip(1, SERIES_MOST_FIRST_PARTS).astype(int))
 
@@ -48,7 +57,8 @@ class Mesh:
     def _through(cls, segments: Sequence[Segment], times: Sequence[Array], scheme: Radau) -> "Mesh":
         """Return the mesh whose nodes are these times of each segment."""
         segment = np.repeat(np.arange(len(segments)), list(map(len, times)))
-        return cls(segment, np.array([x.run for x in segments])[segment], np.concatenate(times), scheme)
+        run_of_segment = np.array([one.run for one in segments])
+        return cls(segment, run_of_segment[segment], np.concatenate(times), scheme)
 
     def __len__(self) -> int:
         return len(self.times)
@@ -96,7 +106,7 @@ class Mesh:
         return Mesh(self.segment[parent], self.run[parent], times, self.scheme)
 
     def locate(self, segment: Array, times: Array) -> Array:
-        """Return the interval that holds each time in its segment. The segments have to be sorted."""
+        """Return the interval that holds each time in its segment. The array `segment` has to be sorted."""
         edges = np.searchsorted(segment, [*self.segment[self.is_first], self.segment[-1] + 1]).tolist()
         return np.concatenate(
             [
@@ -117,7 +127,11 @@ class Mesh:
         return values.reshape(len(self), 3, -1)
 
     def differentiate(self, path: Array) -> Array:
-        """Return the path's derivative in time at the stages. A first node gets that of the next stage."""
+        """Return the path's derivative in time at the stages.
+
+        A segment's first interval has no length, so it gets the derivative at the next interval's first
+        stage.
+        """
         derivative = self.scheme.increments(path) / self.nonzero_lengths[:, None, None]
         first = np.flatnonzero(self.is_first)
         derivative[first] = derivative[first + 1, :1]

@@ -1,7 +1,9 @@
 """The noise model of a time series: which kinds of noise it has, and their parameters.
 
-Each channel, which is one quantity at one fidelity level, has these parameters. All are in standardised
-units, and x² is the square of the quantity in the user's units, divided by its mean square.
+A channel is one quantity (a state, or an observed function of the states) at one fidelity level (a data set
+of one accuracy). The top level is the most accurate. The table `Noise.values` has a column for each channel,
+and a row for each parameter in capitals below. The variances are those of standardised quantities, and x² is
+the square of the quantity in the user's units, divided by its mean square. The kinds are:
 
     white, relative    A sample has an independent error with the variance WHITE + RELATIVE·x².
     slow               Its further error is an Ornstein-Uhlenbeck process with the variance SLOW and the
@@ -10,7 +12,11 @@ units, and x² is the square of the quantity in the user's units, divided by its
                        in unit time. Only the top level's channels of states have these.
 
 Two further kinds divide the independent errors' variances by random weights: `heavy` has a weight for each
-sample, and `runs` has one for each channel in each run.
+sample, and `runs` has one for each channel in each run (experiment).
+
+A deviance is -2 log likelihood, and a penalty -2 log prior probability. The Kalman filter computes the
+deviance of normal errors, and a `deviance_correction` turns that into the deviance of errors that are not
+normal.
 """
 
 from dataclasses import dataclass, replace
@@ -45,7 +51,7 @@ class ScaleMixture:
     here are the means of a variational posterior, so the deviance is an upper bound.
     """
 
-    group: Array  # (samples,)
+    group: Array  # (samples,) the index of each sample's group
     weights: Array  # (groups,)
     degrees_of_freedom: float
 
@@ -56,20 +62,21 @@ class ScaleMixture:
         `squares` are the expected squared errors, divided by the present common variance. A group of n whose
         squares sum to S has the weight (ν + n)/(ν + S/s).
         """
+        # Each ν on a grid gets its own s by fixed-point iteration, and the lowest deviance wins.
         n, S = np.bincount(group), np.bincount(group, squares)
-        candidates = np.array(SERIES_T_DEGREES_OF_FREEDOM)[:, None]
-        factors = np.ones_like(candidates)
+        nu_grid = np.array(SERIES_T_DEGREES_OF_FREEDOM)[:, None]
+        factors = np.ones_like(nu_grid)
         for _ in range(KALMAN_MIXTURE_SCALE_STEPS):
-            weights = (candidates + n) / (candidates + S / factors)
+            weights = (nu_grid + n) / (nu_grid + S / factors)
             factors = (weights @ S / (weights @ n))[:, None]
         sizes, frequencies = np.unique(n, return_counts=True)
         deviances = (
-            ((candidates + n) * np.log1p(S / factors / candidates)).sum(1)
+            ((nu_grid + n) * np.log1p(S / factors / nu_grid)).sum(1)
             + n.sum() * np.log(factors[:, 0])
-            + _log_normaliser(candidates, sizes) @ frequencies
+            + _log_normaliser(nu_grid, sizes) @ frequencies
         )
         best = np.argmin(deviances)
-        nu, factor = float(candidates[best, 0]), float(factors[best, 0])
+        nu, factor = float(nu_grid[best, 0]), float(factors[best, 0])
         return cls(group, (nu + n) / (nu + S / factor), nu), factor
 
     @property
@@ -90,7 +97,7 @@ def _log_normaliser(nu: Array | float, n: Array) -> Array:
 class PseudoObservations:
     """Normal observations that take the place of the censored samples, by expectation propagation."""
 
-    offsets: Array  # (censored samples,) from the limit at which each is censored
+    from_limit: Array  # (censored samples,) each observation less the limit at which its sample is censored
     variances: Array
     deviance_correction: float  # the censored samples' deviance, less that of these observations
 
@@ -102,7 +109,7 @@ class Noise:
     values: Array  # (6, channels), zero for what is absent
     mixtures: dict[str, ScaleMixture]  # of the kinds `heavy` and `runs`, if present
     pseudo_observations: PseudoObservations
-    # (channels,) the mean of an exponential prior on the deviation of process noise; infinite if it is flat
+    # (channels,) the mean of the exponential prior of process noise's standard deviation; infinite if flat
     process_prior_mean: Array | float = np.inf
 
     @property
@@ -116,7 +123,8 @@ class Noise:
         """What is added to the filter's deviance: the noise's penalty, and corrections for non-normality.
 
         Each parameter beyond the white variances has a fixed penalty. The standard deviations of slow and of
-        process noise also have exponential priors, which add twice the deviation over the prior's mean.
+        process noise also have exponential priors, which add twice the standard deviation over the prior's
+        mean. For slow noise that mean is DRIFT_PRIOR_MEAN.
         """
         count = np.count_nonzero(self.values[WHITE + 1 :]) + len(self.mixtures)
         penalty = NOISE_PARAMETER_PENALTY * count + 2 * np.sqrt(self.values[SLOW]).sum() / DRIFT_PRIOR_MEAN
@@ -130,14 +138,14 @@ class Noise:
         return np.prod([mixture.weights[mixture.group] for mixture in self.mixtures.values()], axis=0)
 
     def with_rows(self, rows: dict[int, Array | float]) -> "Noise":
-        """Return the noise with these rows of its values replaced."""
+        """Return the noise with some rows of the table `values` replaced, given as {row index: new row}."""
         values = self.values.copy()
         for row, value in rows.items():
             values[row] = value
         return replace(self, values=values)
 
     def measured_only_in(self, has_samples: Array) -> "Noise":
-        """Return the noise with only process noise in the channels that have no samples."""
+        """Return the noise without any measurement noise in the channels that have no samples."""
         rows = WHITE, RELATIVE, SLOW, CORRELATION_TIME
         return self.with_rows({row: self.values[row] * has_samples for row in rows})
 

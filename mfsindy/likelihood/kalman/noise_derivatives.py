@@ -1,6 +1,13 @@
 """The gradient and the curvature of the deviance in the logarithms of the noise's parameters.
 
-Let Σ be the covariance of all samples, Σⱼ its derivative in the logarithm of parameter j, and u = Σ⁻¹ y. Then
+The deviance is -2 log likelihood, and a `Filtered` is the pass of the Kalman filter that gives it. The
+parameters are a table, `noise.values`, with a column for each channel (a quantity in one data set) and these
+rows. A sample's independent error has the variance WHITE + RELATIVE·x², its autocorrelated (slow) error has
+the variance SLOW and a CORRELATION_TIME, and process noise adds the variance PROCESS + GROWING·x² in unit
+time. x² is the quantity's square over its mean square. The active parameters are those that are not zero.
+
+Let Σ be the covariance of all residuals y, Σⱼ its derivative in the logarithm of parameter j, and u = Σ⁻¹ y.
+Then
 
     gradient[j]     = tr(Σ⁻¹ Σⱼ) - uᵀ Σⱼ u
     curvature[i, j] = (Σᵢ u)ᵀ Σ⁻¹ (Σⱼ u)
@@ -8,10 +15,12 @@ Let Σ be the covariance of all samples, Σⱼ its derivative in the logarithm o
 The gradient is the expected value of a sum of squares less its observed value, and the smoother gives both
 (Koopman and Shephard 1992). The curvature is the average information (Gilmour, Thompson and Cullis 1995). For
 a variance, Σⱼ u is what the posterior mean of that noise adds to the samples, and a pass of the filter over
-these columns applies Σ⁻¹. The adjoints u and r, and their variances D and N, are defined in `recursions`.
+these columns applies Σ⁻¹. The expected sum of squares of a variance is also its effective degrees of freedom:
+about the number of samples whose residuals this noise explains.
 
-The expected sum of squares of a variance is also its effective degrees of freedom: about the number of
-samples whose residuals this noise explains. The active parameters are those that are not zero.
+The smoother's adjoints are u for the samples and r for the state's disturbance at each node (point in time),
+with the variances D and N. An adjoint times its disturbance's variance is that disturbance's posterior mean.
+Process noise acts as independent impulses at the three collocation stages between two nodes.
 """
 
 from typing import NamedTuple
@@ -50,8 +59,9 @@ def noise_derivatives(filtered: Filtered, step: Array) -> NoiseDerivatives:
 
 
 def noise_degrees_of_freedom(filtered: Filtered) -> Array:
-    """Return the effective degrees of freedom of each of the noise's values, or zero if it is absent."""
-    derivatives = noise_derivatives(filtered, filtered.best_step(filtered.zero_gradient))
+    """Return the effective degrees of freedom of each parameter in the table, or zero if it is inactive."""
+    least_squares_step = filtered.best_step(filtered.zero_gradient)
+    derivatives = noise_derivatives(filtered, least_squares_step)
     degrees_of_freedom = np.zeros(filtered.noise.values.shape)
     degrees_of_freedom[filtered.noise.values > 0] = derivatives.degrees_of_freedom
     return degrees_of_freedom
@@ -63,13 +73,15 @@ class _DerivativeParts:
     def __init__(self, filtered: Filtered, step: Array) -> None:
         self._filtered, self._values = filtered, filtered.noise.values
         self._state, self._u, self._r = filtered.smooth(step)
-        nodes, _, components = filtered.linearised.path.shape
+        nodes, _, components = filtered.linearised.path.shape  # of the fitted trajectory
         self.active = self._values > 0
         self._column = np.cumsum(self.active).reshape(self.active.shape) - 1  # of each active parameter
-        # In the shape of the noise's values. The expected squares include the derivatives of the priors.
+        # In the shape of the table. The expected squares include the derivatives of the exponential priors
+        # on the standard deviations of slow noise (whose mean is DRIFT_PRIOR_MEAN) and of process noise.
         self.expected, self.observed = np.zeros((2, *self._values.shape))
         self.correlation_time_gradient = np.zeros(self._values.shape[1])
-        # Measurement noise enters the filter through the samples, and process noise through the intercepts.
+        # Measurement noise enters the filter through the samples, and process noise through the intercepts
+        # of the state equation.
         self.sample_columns = np.zeros((len(self._u), self.active.sum()))
         self.intercept_columns = np.zeros((nodes, components, self.active.sum()))
         self._add_independent_errors()
@@ -82,7 +94,8 @@ class _DerivativeParts:
     def _add_independent_errors(self) -> None:
         discretisation, u = self._filtered.discretisation, self._u
         samples, channel_count = discretisation.record.samples, self._values.shape[1]
-        D = self._filtered.marginal_adjoint_variances[0]
+        # Marginal variances have any parameters that differ between experiments integrated out.
+        D = self._filtered.marginal_adjoint_variances.of_samples
         white_factors = self._filtered.variance_factors * (samples.censored == 0)
         for row, factors in (WHITE, white_factors), (RELATIVE, white_factors * discretisation.sample_squares):
             if self.active[row].any():
@@ -93,7 +106,8 @@ class _DerivativeParts:
 
     def _add_process_noise(self) -> None:
         filtered, discretisation = self._filtered, self._filtered.discretisation
-        responses, N = filtered.linearised.responses, filtered.marginal_adjoint_variances[1]
+        responses, N = filtered.linearised.responses, filtered.marginal_adjoint_variances.of_nodes
+        # Equation e drives the component first_driven + e of the state vector.
         first_driven, states = discretisation.dynamics.first_driven, discretisation.dynamics.state_count
         adjoints = responses.impulse_adjoints(self._r)[:, :, first_driven:]
         adjoint_variances = responses.impulse_adjoint_variances(N)[:, :, first_driven:]
@@ -117,13 +131,16 @@ class _DerivativeParts:
 
     def _add_slow_noise_gradient(self) -> None:
         filtered, channels = self._filtered, self._filtered.slow_channels
-        d, N = filtered.linearised.path.shape[2], filtered.filter.adjoint_variances[1]
+        d, N = filtered.linearised.path.shape[2], filtered.filter.adjoint_variances.of_nodes
+        # The slow errors follow the d components of the state vector. `slow_Q` are the variances of their
+        # disturbances, and `slow_lags` the intervals' lengths in correlation times.
         entries = d + np.arange(len(channels))  # in the filter's state
         slow_N, slow_r = N[:, entries, entries], self._r[:, entries]
         self.expected[SLOW, channels] = (filtered.slow_Q * slow_N).sum(0)
         self.observed[SLOW, channels] = (filtered.slow_Q * slow_r**2).sum(0)
         self.expected[SLOW] += np.sqrt(self._values[SLOW]) / DRIFT_PRIOR_MEAN
         # A correlation time acts through both the decay exp(-lag) and the disturbance's variance.
+        # P is the predicted covariance of the filter's state.
         NP = np.einsum("kij,kij->ki", N[:, d:], filtered.filter.predicted[:, d:])
         by_node = NP - slow_r * self._state[:, d:] - self._values[SLOW, channels] * (slow_N - slow_r**2)
         self.correlation_time_gradient[channels] = 2 * (filtered.slow_lags * by_node).sum(0)

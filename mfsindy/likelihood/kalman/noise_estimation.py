@@ -1,9 +1,17 @@
 """The maximum-likelihood parameters of given kinds of noise, for a law that is linearised along a fixed path.
 
+A law is a system of ODEs with a given set of terms. Its path is the fitted trajectory, and θ its estimated
+coefficients and nonlinear parameters. A `Filtered` is one pass of the Kalman filter under one noise model,
+and gives the deviance, -2 log likelihood. The noise's parameters are a table, `noise.values`, with a column
+for each measured series. Its rows include the variances of WHITE noise, of noise RELATIVE to the value, and
+of SLOW (autocorrelated) noise with its CORRELATION_TIME.
+
 The method is Newton's, on the logarithms of the parameters that are not zero, with the average information
-for the curvature, with bounds, and with Levenberg-Marquardt damping. Each noise is judged by the deviance
-that it would have after a Gauss-Newton step of the law's values. For those steps the gradient of the filter's
-log determinant, the `logdet_gradient`, is held fixed (see `filtered`).
+for the curvature, with bounds, and with Levenberg-Marquardt damping. Each noise is judged by
+`Filtered.minimum`, the deviance that it would have after a Gauss-Newton step of θ. The deviance holds the log
+determinant of the samples' covariance, so the Gauss-Newton step of θ needs the gradient of that log
+determinant in θ, the `logdet_gradient`. That gradient is costly, so it is handed on unchanged while the noise
+varies.
 """
 
 from dataclasses import replace
@@ -34,9 +42,10 @@ from mfsindy.tuning import (
 def fit_noise(
     filtered: Filtered, logdet_gradient: Array, steps: int, abandon_above: float = np.inf
 ) -> Filtered:
-    """Return the filter's pass after at most so many steps of the noise.
+    """Return the filter's pass after at most so many steps of the noise's parameters.
 
-    It stops early once the deviance is not expected to fall below `abandon_above`.
+    Each step first updates the normal approximations of any heavy-tailed or censored errors. The iteration
+    stops early once the deviance is not expected to fall below `abandon_above`.
     """
     for iteration in range(steps):
         before = filtered.minimum(logdet_gradient)
@@ -82,7 +91,7 @@ def _bounded_step(gradient: Array, curvature: Array, can_move: Array, low: Array
         free_gradient = gradient[free] + curvature[np.ix_(free, ~free)] @ step[~free]
         try:
             step[free] = -np.linalg.solve(curvature[np.ix_(free, free)], free_gradient)
-        except np.linalg.LinAlgError as error:  # as under a wild law, which must not end the search
+        except np.linalg.LinAlgError as error:  # a very poor law can cause it, and the search has to go on
             raise Breakdown("its noise is not determined") from error
         clipped = np.clip(step, low, high)
         is_inside = clipped == step
@@ -93,7 +102,11 @@ def _bounded_step(gradient: Array, curvature: Array, can_move: Array, low: Array
 
 
 def _log_bounds(filtered: Filtered, logs: Array, degrees_of_freedom: Array) -> tuple[Array, Array]:
-    """Return the lower and upper bounds of these logarithms of the parameters that are not zero."""
+    """Return the lower and upper bounds of `logs`, the logarithms of the parameters that are not zero.
+
+    A variance's `degrees_of_freedom` are about the number of samples that it explains. They are infinite for
+    a correlation time.
+    """
     discretisation, values = filtered.discretisation, filtered.noise.values
     low, high = np.full(values.shape, -np.inf), np.full(values.shape, np.inf)
     low[WHITE] = np.log(KALMAN_LEAST_WHITE_VARIANCE)
@@ -101,6 +114,7 @@ def _log_bounds(filtered: Filtered, logs: Array, degrees_of_freedom: Array) -> t
     low[CORRELATION_TIME] = np.log(SERIES_SHORTEST_CORRELATION * discretisation.sample_spacing)
     high[CORRELATION_TIME] = np.log(SERIES_LONGEST_CORRELATION * discretisation.mesh.longest_duration)
     low, high = low[values > 0], high[values > 0]
-    # A small variance has degrees of freedom in proportion to it. It keeps a few, so that it can grow again.
+    # The degrees of freedom of a small variance are proportional to that variance. They are kept above a
+    # floor, so that the variance can grow again.
     at_fewest = logs + np.log(KALMAN_LEAST_NOISE_DEGREES_OF_FREEDOM / degrees_of_freedom).clip(max=0)
     return np.where(np.isfinite(degrees_of_freedom), np.maximum(low, at_fewest), low), high

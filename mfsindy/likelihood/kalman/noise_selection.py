@@ -1,10 +1,25 @@
 """Choosing the kinds of noise for a law by stepwise selection, and the values from which each kind starts.
 
-The kinds and their parameters are defined in `noise`. Their penalties are part of the deviance. Kinds are
-added, dropped and exchanged while the deviance falls, all on one linearisation of the law, and a full fit
-confirms the choice. The absorbing kinds are those that can take up an error of the law: slow noise, and the
-two kinds of process noise. A channel is one quantity at one fidelity level. The `logdet_gradient` is that of
-the Gauss-Newton step (see `filtered`).
+A law is a system of ODEs with a given set of terms. Its path is the fitted trajectory, its rates are its
+left-hand sides, and θ is its estimated coefficients and nonlinear parameters. The noise's parameters are a
+table, `noise.values`, with a column for each channel (a quantity in one data set) and the rows in capitals
+below. `with_rows` replaces rows of that table. With x² for a quantity's square over its mean square, the
+kinds are
+
+    white, relative    an independent error of each sample, with the variance WHITE + RELATIVE·x²
+    slow               an autocorrelated error, with the variance SLOW and a CORRELATION_TIME
+    process, growing   noise that drives the state, with the variance PROCESS + GROWING·x² in unit time
+    heavy, runs        scale mixtures of the independent errors, by sample and by run (experiment)
+
+The absorbing kinds are those that can take up an error of the law: slow, process and growing. The deviance is
+-2 log likelihood, and includes a penalty for each kind. Kinds are added, dropped and exchanged while the
+deviance falls, all on one linearisation of the law, and a full fit confirms the choice.
+
+A `Filtered` is one pass of the Kalman filter under one noise model, and its `minimum` is the deviance after a
+Gauss-Newton step of θ. The deviance holds the log determinant of the samples' covariance, so the Gauss-Newton
+step of θ needs the gradient of that log determinant in θ, the `logdet_gradient`. That gradient is costly, so
+it is handed on unchanged while the noise varies. The surrogates are the Gaussian processes that smooth the
+samples, and `length_scales[0]` is their length scale in time.
 """
 
 from contextlib import suppress
@@ -61,26 +76,32 @@ def initial_noise(discretisation: Discretisation) -> Noise:
     values = np.zeros((len(ALL_ROWS), len(record.channels)))
     values[WHITE] = np.clip(white, KALMAN_LEAST_WHITE_VARIANCE, 1)
     rate_errors = np.maximum(problem.rate_deviation, SERIES_LEAST_INITIAL_RATE_ERROR * rate_sizes)
-    if problem.conditions:  # the surrogates may have too few samples to tell, and a lower level's law is off
+    # If a less accurate data set supplies initial states (`conditions`), the surrogates may have too few
+    # samples to tell the noise, and the law of that data set is inexact. So fixed sizes are used.
+    if problem.conditions:
         least, greatest = SERIES_TIED_INITIAL_NOISE_RANGE
         values[WHITE] = values[WHITE].clip(least**2, greatest**2)
         rate_errors = SERIES_TIED_INITIAL_RATE_ERROR * rate_sizes
     values[PROCESS, : dynamics.state_count] = (rate_errors / dynamics.rate_units) ** 2 * length_scale
 
-    # An equation that the user has written in full is expected to hold, so its process noise gets a prior.
+    # An equation that the user has written in full is expected to hold, so its process noise gets an
+    # exponential prior. Such an equation has no free terms, which are those that the search may choose.
     library = problem.library
     written = np.flatnonzero(~library.stoichiometry[library.free.any(1)].any(0))
     prior_mean = np.full(len(record.channels), np.inf)
-    prior_mean[written] = (DRIFT_PRIOR_MEAN * rate_sizes / dynamics.rate_units * np.sqrt(length_scale))[
-        written
-    ]
+    by_equation = DRIFT_PRIOR_MEAN * rate_sizes / dynamics.rate_units * np.sqrt(length_scale)
+    prior_mean[written] = by_equation[written]
 
     censored = np.count_nonzero(record.samples.censored)
-    return Noise(values, {}, PseudoObservations(np.zeros(censored), np.ones(censored), 0.0), prior_mean)
+    # The normal observations that stand in for the censored samples start at the sensor's limit.
+    at_limits = PseudoObservations(
+        from_limit=np.zeros(censored), variances=np.ones(censored), deviance_correction=0.0
+    )
+    return Noise(values, mixtures={}, pseudo_observations=at_limits, process_prior_mean=prior_mean)
 
 
 def for_other_samples(discretisation: Discretisation, noise: Noise) -> Noise:
-    """Return a noise's values for this discretisation's samples. Further channels get their initial noise."""
+    """Return a noise with this one's table, for other samples. Further channels get their initial noise."""
     initial = initial_noise(discretisation)
     values = initial.values.copy()
     values[:, : noise.values.shape[1]] = noise.values[:, : values.shape[1]]
@@ -98,8 +119,8 @@ def for_other_law(discretisation: Discretisation, noise: Noise) -> Noise:
 
 
 def with_best_noise(discretisation: Discretisation, fit: Fit) -> Fit:
-    """Return the fit with the likeliest kinds of noise, or the stated ones; itself if it has them."""
-    is_stated = discretisation.problem.user_noise_kinds is not None
+    """Return the fit with the likeliest kinds of noise, or the user's; the same object if it has them."""
+    is_given_by_user = discretisation.problem.user_noise_kinds is not None
     with suppress(Breakdown):
         # Other noise moves the path, which may change the choice.
         for _ in range(KALMAN_NOISE_SELECTION_ROUNDS):
@@ -108,16 +129,19 @@ def with_best_noise(discretisation: Discretisation, fit: Fit) -> Fit:
             if noise.kinds == fit.noise_kinds:
                 break
             refitted = maximise(discretisation, with_noise(fit, noise), KALMAN_NEW_NOISE_FIT_STEPS)
-            if not refitted.deviance < (np.inf if is_stated else fit.deviance):
+            if not refitted.deviance < (np.inf if is_given_by_user else fit.deviance):
                 break
             fit = refitted
-            if is_stated or not fit.noise_kinds:
+            if is_given_by_user or not fit.noise_kinds:
                 break
     return fit
 
 
 def stricter_starts(discretisation: Discretisation, fit: Fit) -> list[Fit]:
-    """Return starts for the law without absorbing noise, and with slow noise in place of process noise."""
+    """Return starting fits for the law under noise that could hide a missing term less well.
+
+    The first has no absorbing noise. If the fit has process noise, a second has slow noise in its place.
+    """
     filtered = filter_fit(discretisation, fit)
     logdet_gradient, present = filtered.logdet_gradient, filtered.noise.kinds
     alternatives = [present - ABSORBING_KINDS]
@@ -125,6 +149,7 @@ def stricter_starts(discretisation: Discretisation, fit: Fit) -> list[Fit]:
         alternatives.append((present - ABSORBING_KINDS) | {"slow"})
     starts = []
     for kinds in alternatives:
+        # Where slow noise is new, the last start is the one with the long correlation time.
         start = _starts(filtered, logdet_gradient, kinds)[-1]
         starts.append(with_noise(fit, fit_noise(start, logdet_gradient, KALMAN_STRICTER_NOISE_STEPS).noise))
     return starts
@@ -134,7 +159,7 @@ def _select_kinds(filtered: Filtered, logdet_gradient: Array) -> Filtered:
     """Return the filter's pass after taking the best change of kinds, for as long as one gains."""
     problem, tried = filtered.discretisation.problem, {filtered.noise.kinds}
     while True:
-        # A change towards the stated kinds is taken whatever it costs.
+        # A change towards the user's kinds is taken whatever it costs.
         to_beat = filtered.minimum(logdet_gradient) if problem.user_noise_kinds is None else np.inf
         trials = []
         for kinds in _neighbouring_kinds(problem, filtered.noise.kinds):
@@ -143,7 +168,8 @@ def _select_kinds(filtered: Filtered, logdet_gradient: Array) -> Filtered:
                 with suppress(Breakdown):
                     starts = _starts(filtered, logdet_gradient, kinds)
                     trials += [
-                        fit_noise(x, logdet_gradient, KALMAN_TRIAL_NOISE_STEPS, to_beat) for x in starts
+                        fit_noise(start, logdet_gradient, KALMAN_TRIAL_NOISE_STEPS, abandon_above=to_beat)
+                        for start in starts
                     ]
         best = min(trials, key=lambda trial: trial.minimum(logdet_gradient), default=None)
         if best is None or best.minimum(logdet_gradient) >= to_beat:
@@ -187,7 +213,7 @@ def _starts(filtered: Filtered, logdet_gradient: Array, kinds: frozenset[str]) -
         fraction = 0.5 if kinds >= PROCESS_KINDS else 1.0  # two kinds get half each
         changes = [{new: fraction * _process_noise_start(filtered), other: fraction * noise.values[other]}]
     else:  # a scale mixture
-        return [reweight(filtered, logdet_gradient, added)]
+        return [reweight(filtered, logdet_gradient, added_kinds=added)]
     return [Filtered(filtered.linearised, noise.with_rows(rows)) for rows in changes]
 
 
@@ -201,7 +227,7 @@ def _drop_kinds(noise: Noise, kinds: frozenset[str]) -> Noise:
 
 
 def _measurement_variances(filtered: Filtered) -> Array:
-    """Return each channel's whole variance of measurement noise. An unmeasured one gets the others' mean."""
+    """Return each channel's whole variance of measurement noise. One without samples gets the mean."""
     discretisation = filtered.discretisation
     variances = discretisation.channel_means(filtered.error_variances) + filtered.noise.values[SLOW]
     variances = np.maximum(variances, KALMAN_LEAST_WHITE_VARIANCE)
@@ -210,7 +236,7 @@ def _measurement_variances(filtered: Filtered) -> Array:
 
 
 def _slow_noise_starts(filtered: Filtered, kinds: frozenset[str]) -> list[dict[int, Array | float]]:
-    """Return rows of values for slow noise with a short correlation time, and with a long one."""
+    """Return rows of the table for slow noise with a short correlation time, and with a long one."""
     discretisation, values = filtered.discretisation, filtered.noise.values
     spacing, length_scale = discretisation.sample_spacing, discretisation.problem.length_scales[0]
     times = (
@@ -221,7 +247,8 @@ def _slow_noise_starts(filtered: Filtered, kinds: frozenset[str]) -> list[dict[i
     starts: list[dict[int, Array | float]] = []
     for time in times:
         variances = _measurement_variances(filtered)
-        if is_first_order and not kinds & PROCESS_KINDS:  # in place of process noise, it has to drift as fast
+        # Slow noise that replaces process noise has to drift as fast as the state did.
+        if is_first_order and not kinds & PROCESS_KINDS:
             variances = np.maximum(variances, (values[PROCESS] + values[GROWING]) * time)
         starts.append({SLOW: SERIES_SLOW_START_FRACTION * variances.clip(max=1), CORRELATION_TIME: time})
     return starts

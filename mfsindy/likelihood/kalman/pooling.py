@@ -1,8 +1,16 @@
 """Fits in which fidelity levels are pooled: the lower levels' samples measure the top level's states.
 
-Pooling is compared with other assumptions by the deviance of the top level's samples given the others,
+A level is a data set of one accuracy. The top level is the most accurate, and the lower ones are cheaper.
+Pooling is compared with other assumptions by the deviance (-2 log likelihood) of the top level's samples
+given the others,
 
     -2 log p(top | lower) = deviance of all samples - deviance of the lower levels' samples.
+
+A `Discretisation` holds the table of samples that `tabulate` makes, a mesh of times, and a first trajectory
+on that mesh, the reference path. A `Filtered` is one pass of the Kalman filter over those samples. Each
+quantity at each level is a channel, with a column of its own in the table of noise parameters,
+`noise.values`. The rows WHITE, RELATIVE, SLOW and CORRELATION_TIME of that table describe the measurement
+noise.
 """
 
 from dataclasses import replace
@@ -34,21 +42,27 @@ def pool_levels(discretisation: Discretisation, problem: Problem, fit: Fit) -> t
 def lower_levels_deviance(discretisation: Discretisation, fit: Fit) -> float:
     """Return the deviance of the lower levels' samples alone, at the coefficients that suit them.
 
-    The top level's samples are given so large a variance that they say nothing, and its logarithm is taken
-    off again.
+    The top level's samples are given so large a variance that they say nothing. The logarithms of their
+    variances are then taken off the deviance again.
     """
     filtered = filter_fit(discretisation, fit)
-    top_channels = len(discretisation.problem.scale)
+    top_channels = len(discretisation.problem.scale)  # they come first, one for each quantity
     values = filtered.noise.values.copy()
     values[WHITE, :top_channels] = KALMAN_UNINFORMATIVE_VARIANCE
     values[[RELATIVE, SLOW, CORRELATION_TIME], :top_channels] = 0
     lower = Filtered(filtered.linearised, replace(filtered.noise, values=values))
+    # H holds the variances of the samples' errors. `minimum` with a zero gradient is the deviance after a
+    # least-squares step of the coefficients.
     of_top_level = np.log(lower.filter.H[discretisation.record.samples.channel < top_channels]).sum()
     return lower.minimum(lower.zero_gradient) - float(of_top_level)
 
 
 def calibration_errors(discretisation: Discretisation, fit: Fit) -> list[Array]:
-    """Return how the fitted values move if a lower level's scale or offset is off by one standard error."""
+    """Return how the estimates move if a lower level's calibration is off by one standard error.
+
+    A calibration is the scale and the offset that convert a level's readings to the top level's units. Each
+    result is a change of the estimated coefficients and nonlinear parameters.
+    """
     problem = discretisation.problem
     if not problem.sharing.pooled:
         return []

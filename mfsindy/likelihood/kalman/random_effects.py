@@ -1,12 +1,14 @@
 """Nonlinear parameters that differ from run to run, as the random effects of a mixed model.
 
-The values of such a parameter in m runs are drawn from a normal population with an unknown mean and the
-standard deviation τ. They are taken in logarithms if all have one sign, and else relative to their size. The
-mean drops out of their m - 1 orthonormal contrasts d, so the population adds |d/τ|² to the sum of squares.
-The contrasts are integrated out by Laplace's approximation, and τ has a flat prior.
+A run is one experiment. The values of such a parameter in m runs are drawn from a normal population with an
+unknown mean and the standard deviation τ. They are taken in logarithms if all have one sign, and else
+relative to their size. The mean drops out of their m - 1 orthonormal contrasts d, so the population adds
+|d/τ|² to the sum of squares in the deviance, -2 log likelihood. The contrasts are integrated out by Laplace's
+approximation, and τ has a flat prior.
 
-In this module `parameters` is a fit's vector of nonlinear parameters, which also holds each τ, and `fitted`
-are the indices in it of those that Gauss-Newton moves.
+In this module `parameters` is a fit's vector of nonlinear parameters, which also holds each τ, and `layout`
+says where each stands in that vector. `estimated` indexes the entries that Gauss-Newton moves, and `root` is
+a matrix for which root rootᵀ is the covariance of those entries.
 """
 
 from typing import NamedTuple
@@ -22,14 +24,14 @@ from mfsindy.tuning import SERIES_POPULATION_DEVIATION_RANGE
 class _Population(NamedTuple):
     tau_index: int  # in the parameters
     contrasts: Array  # (runs - 1,)
-    jacobian: Array  # (runs - 1, fitted) of the contrasts
+    jacobian: Array  # (runs - 1, estimated) the contrasts' derivatives in the estimated parameters
 
 
-def _populations(layout: ParameterLayout, parameters: Array, fitted: Array) -> list[_Population]:
-    """Return the populations whose values are fitted."""
+def _populations(layout: ParameterLayout, parameters: Array, estimated: Array) -> list[_Population]:
+    """Return the populations whose values are estimated."""
     populations = []
     for indices, tau_index in layout.populations:
-        if indices[0] not in fitted:
+        if indices[0] not in estimated:
             continue
         values, basis = parameters[indices], helmert(len(indices))
         if (values * values[0] > 0).all():
@@ -37,29 +39,29 @@ def _populations(layout: ParameterLayout, parameters: Array, fitted: Array) -> l
         else:
             size = layout.scales(parameters)[indices].max()
             contrasts, jacobian = basis @ values / size, basis / size
-        populations.append(_Population(tau_index, contrasts, jacobian @ (indices[:, None] == fitted)))
+        populations.append(_Population(tau_index, contrasts, jacobian @ (indices[:, None] == estimated)))
     return populations
 
 
-def prior_rows(layout: ParameterLayout, parameters: Array, fitted: Array) -> Array:
-    """Return the rows [A | b] for which |b - A δ|² is Σ |d/τ|² after a step δ of the fitted parameters."""
+def prior_rows(layout: ParameterLayout, parameters: Array, estimated: Array) -> Array:
+    """Return the rows [A | b] for which |b - A δ|² is Σ |d/τ|² after a step δ of the estimated parameters."""
     rows = [
         np.c_[population.jacobian, -population.contrasts] / parameters[population.tau_index]
-        for population in _populations(layout, parameters, fitted)
+        for population in _populations(layout, parameters, estimated)
     ]
-    return np.vstack([np.zeros((0, len(fitted) + 1)), *rows])
+    return np.vstack([np.zeros((0, len(estimated) + 1)), *rows])
 
 
 def integrate_out(
-    layout: ParameterLayout, parameters: Array, fitted: Array, root: Array
+    layout: ParameterLayout, parameters: Array, estimated: Array, root: Array
 ) -> tuple[float, Array]:
     """Return what integrating over the contrasts adds to the deviance, and the directions integrated over.
 
-    That is -log det Cov(d/τ) - 2 Σ log τ, where the last term makes the prior flat in τ and not in log τ.
-    root rootᵀ is the covariance of the fitted parameters. The directions are an orthonormal basis of
-    combinations of the root's columns.
+    The addition is -log det Cov(d/τ) - 2 Σ log τ, where the last term makes the prior flat in τ and not in
+    log τ. The directions are an orthonormal basis B, for which root B is a square root of the part of the
+    covariance that the contrasts account for.
     """
-    populations = _populations(layout, parameters, fitted)
+    populations = _populations(layout, parameters, estimated)
     if not populations:
         return 0.0, np.zeros((root.shape[1], 0))
     taus = [parameters[population.tau_index] for population in populations]
@@ -68,10 +70,10 @@ def integrate_out(
     return float(-2 * np.log([*np.abs(upper.diagonal()), *taus]).sum()), basis
 
 
-def update_deviations(layout: ParameterLayout, parameters: Array, fitted: Array, root: Array) -> Array:
+def update_deviations(layout: ParameterLayout, parameters: Array, estimated: Array, root: Array) -> Array:
     """Return the parameters after a step of expectation-maximisation in each τ: τ² = E|d|²/(m - 2)."""
     updated = parameters.copy()
-    for tau_index, contrasts, jacobian in _populations(layout, parameters, fitted):
+    for tau_index, contrasts, jacobian in _populations(layout, parameters, estimated):
         expected_square = contrasts @ contrasts + np.sum((jacobian @ root) ** 2)
         tau = np.sqrt(expected_square / max(layout.runs - 2, 1e-9))
         updated[tau_index] = np.clip(tau, *SERIES_POPULATION_DEVIATION_RANGE)

@@ -1,8 +1,10 @@
 """The record: the samples of all quantities, runs and fidelity levels, in the order of the Kalman filter.
 
-A quantity is a state or an observed function of the states. A channel is one quantity at one level, and has
-its own noise. A segment is a stretch of a run in which the state starts afresh. Values are standardised:
-(value - shift)/scale, with the problem's shift and scale of their quantity.
+A run is one experiment. A level is a data set of one accuracy, and level 0, the top one, is the most
+accurate. A quantity is a state or an observed function of the states. A channel is one quantity at one level,
+and has its own noise. A segment is a stretch of a run with an initial state of its own. A reading is one
+number from an instrument, and a sample is a reading or the mean of several close ones. Samples are
+standardised: (value - shift)/scale, with the problem's shift and scale of their quantity.
 """
 
 import math
@@ -41,7 +43,7 @@ class SampleTable:
     time: Array
     channel: Array
     value: Array  # standardised
-    known_variance: Array  # from rounding and from stated deviations; the fitted noise is added to it
+    known_variance: Array  # as from rounding or the user's error bars; the estimated noise adds to it
     censored: Array  # 1 or -1 if the true value is only known to lie above or below this one, else 0
     count: Array  # of the readings that it is the mean of
 
@@ -64,10 +66,10 @@ class Record:
     channels: list[Channel]  # first the top level's, one for each quantity even if it has no samples
     segments: list[Segment]  # sorted by run and then by time
     samples: SampleTable
-    isolated: Sequence[str] = ()  # the places of samples that stand alone between long gaps, and are left out
+    isolated: Sequence[str] = ()  # the run and time of each sample that is left out, alone between gaps
 
     def cut(self, most_times: int) -> "Record":
-        """Return the same samples, with the segments cut evenly into ones of at most so many times."""
+        """Return the same samples, with the segments cut evenly into parts of at most `most_times` times."""
         segments: list[Segment] = []
         new_segment = np.empty(len(self.samples), int)
         edges = np.searchsorted(self.samples.segment, np.arange(len(self.segments) + 1))

@@ -3,7 +3,7 @@
     z[k] = T[k] z[k-1] + b[k] + N(0, Q[k])     for each node k, which is a point in time
     y[s] = Z[s] z[k] + N(0, H[s])              for each sample s at node k
 
-The state z has n entries. The first d are the components of the ODE's state vector. The others are slow
+The state z has n entries. The first d are the components of an ODE's state vector. The others are slow
 noises: independent AR(1) processes, each of which is added to the samples of one instrument. So T and Q are
 block diagonal with a diagonal second block, and Z[s] ends in zeros and at most one 1. b is the intercept.
 
@@ -13,9 +13,10 @@ mean and covariance of z given all earlier samples, the filter's update and the 
     v = y - Z a      F = Z P Zᵀ + H      K = P Zᵀ/F       a ← a + K v     P ← P - K F Kᵀ
     u = v/F - Kᵀ r   D = 1/F + Kᵀ N K    L = I - K Z      r ← r + Zᵀ u    N ← Zᵀ Z/F + Lᵀ N L
 
-and the smoother goes back a node by r ← Tᵀ r and N ← Tᵀ N T. The deviance is Σ v²/F + Σ log F. We call u and
-r the adjoints: they are the derivatives of ½ Σ v²/F in y[s] and in -b[k]. Their variances are D and N. The
-posterior mean of a disturbance is its variance times its adjoint: H u for a sample, and Q r for a node.
+and the smoother goes back a node by r ← Tᵀ r and N ← Tᵀ N T. v is the innovation, F its variance and K the
+gain. Up to a constant, -2 log likelihood is Σ v²/F + Σ log F. We call u and r the adjoints: they are the
+derivatives of ½ Σ v²/F in y[s] and in -b[k]. Their variances are D and N. The posterior mean of a disturbance
+is its variance times its adjoint: H u for a sample, and Q r for a node.
 
 The letters follow Durbin and Koopman (2012), "Time Series Analysis by State Space Methods". The last
 arguments of each compiled function are its outputs, and then its work space.
@@ -33,11 +34,18 @@ from mfsindy.likelihood.kalman.compilation import compiled, inlined
 class System(NamedTuple):
     """The matrices T and Z, by their blocks."""
 
-    transition: Array  # (nodes, d, d) the first block of T; zero at a node where the state starts afresh
+    transition: Array  # (nodes, d, d) the first block of T; zero at a node with a new initial state
     decay: Array  # (nodes, slow noises) the diagonal of the second block
     edges: Array  # (nodes + 1,) node k has the samples in range(edges[k], edges[k + 1])
     loading: Array  # (samples, d) the first entries of Z, mostly zero
     slow_index: Array  # (samples,) the index in z of the sample's slow noise, or -1 if it has none
+
+
+class AdjointVariances(NamedTuple):
+    """The variances of the adjoints u and r."""
+
+    of_samples: Array  # D, (samples,)
+    of_nodes: Array  # N, (nodes, n, n)
 
 
 class Filter:
@@ -80,16 +88,16 @@ class Filter:
         return u, r
 
     @cached_property
-    def adjoint_variances(self) -> tuple[Array, Array]:
+    def adjoint_variances(self) -> AdjointVariances:
         """D (samples,) and N (nodes, n, n)."""
         D, N = np.empty(len(self.F)), np.empty_like(self.predicted)
         work = *np.zeros((2, self.size, self.size)), np.empty(self.size)
         _smooth_variances(*self.system, self.K, self.F, D, N, *work)
-        return D, N
+        return AdjointVariances(D, N)
 
     def smooth(self, values: Array, intercepts: Array) -> tuple[Array, Array, Array]:
         """Return the posterior mean a + P r of z (nodes, n), with u and r, for one column of y and b."""
-        means = np.empty((len(intercepts), self.size, 1))
+        means = np.empty((len(intercepts), self.size, 1))  # the last axis is for that one column
         innovations = self.innovations(values[:, None].copy(), intercepts[:, :, None].copy(), means=means)
         u, r = self.adjoints(innovations[:, 0])
         return means[:, :, 0] + np.einsum("kij,kj->ki", self.predicted, r), u, r
@@ -97,7 +105,8 @@ class Filter:
     def intercept_gradient(self, weights: Array) -> Array:
         """Return the gradient (nodes, n) in the intercepts of Σ weights·(the posterior mean of z)."""
         intercepts = np.einsum("kij,kj->ki", self.predicted, weights)[:, :, None].copy()
-        return self.adjoints(self.innovations_of_intercepts(intercepts)[:, 0], weights)[1]
+        _, r = self.adjoints(self.innovations_of_intercepts(intercepts)[:, 0], source=weights)
+        return r
 
 
 # --- The filter's covariances ---

@@ -1,10 +1,16 @@
 """The white noise of a short series by restricted maximum likelihood (Patterson and Thompson 1971).
 
-Plain maximum likelihood lets the law run through the few samples of one state, and takes those for exact. The
-restricted likelihood integrates the law's values θ out. With a flat prior on each standard deviation σ, the
-estimate minimises
+A law is a system of ODEs with a given set of terms, and θ is its estimated coefficients and nonlinear
+parameters. Plain maximum likelihood lets the law run through the few samples of one state, and takes those
+samples for exact. The restricted likelihood integrates θ out. Each channel (a measured quantity) has white
+noise with a standard deviation σ of its own. With a flat prior on each σ, the estimate minimises
 
-    min over θ of the deviance + log det(information matrix of θ) - Σ log σ².
+    min over θ of the deviance + log det(information matrix of θ) - Σ log σ²,
+
+where the deviance is -2 log likelihood. A `Filtered` is one pass of the Kalman filter under one noise model.
+It gives the information matrix RᵀR, the Gauss-Newton step of θ, and the `minimum` of the deviance after that
+step. With the `logdet_gradient`, the step also follows the log determinant of the samples' covariance, and
+with the `zero_gradient` it is one of plain least squares.
 """
 
 import numpy as np
@@ -29,7 +35,10 @@ from mfsindy.tuning import (
 
 
 def has_few_samples(discretisation: Discretisation, fit: Fit) -> bool:
-    """Return whether some measured quantity has few samples for each fitted value, with no level pooled."""
+    """Return whether some measured quantity has few samples for each entry of θ.
+
+    That is never so if the samples of less accurate data sets are pooled into the fit.
+    """
     counts, problem = discretisation.channel_counts, discretisation.problem
     few = counts[counts > 0].min() < SERIES_FEW_SAMPLES_PER_VALUE * len(fit.estimated_indices(problem))
     return bool(few and not problem.sharing.pooled)
@@ -38,7 +47,8 @@ def has_few_samples(discretisation: Discretisation, fit: Fit) -> bool:
 def applies(discretisation: Discretisation, fit: Fit) -> bool:
     """Return whether the fit has few samples, none of them censored, and only white noise.
 
-    It does not apply with parameters that differ by run, since those are integrated out anyway.
+    The method does not apply if parameters differ between experiments (`populations`), since those parameters
+    are integrated out anyway.
     """
     if fit.noise_kinds or discretisation.record.samples.censored.any():
         return False
@@ -46,11 +56,16 @@ def applies(discretisation: Discretisation, fit: Fit) -> bool:
 
 
 def refit(discretisation: Discretisation, fit: Fit) -> Fit:
-    """Return the law refitted under the restricted estimate. It keeps the deviance by which it was chosen."""
+    """Return the law refitted under the restricted estimate of the noise.
+
+    The result keeps the given fit's deviance, by which the law was chosen.
+    """
     try:
         filtered = filter_fit(discretisation, fit)
         for _ in range(KALMAN_REML_ROUNDS):
             filtered = _fit_white_noise(filtered)
+            # The passes after the step of θ, and after ever shorter ones. Moving the fitted trajectory may
+            # raise the deviance a little.
             trials = backtrack(filtered, filtered.best_step(filtered.logdet_gradient))
             allowed = filtered.deviance + KALMAN_REML_ALLOWED_RISE
             filtered = next((trial for trial in trials if trial.deviance < allowed), filtered)
@@ -64,6 +79,7 @@ def _fit_white_noise(filtered: Filtered) -> Filtered:
     has_samples = filtered.discretisation.channel_counts > 0
 
     def filter_with(log_variances: Array) -> Filtered:
+        # The row WHITE of the noise's table has a variance for every channel, zero if it has no samples.
         white = np.eye(len(has_samples))[:, has_samples] @ np.exp(log_variances)
         return Filtered(filtered.linearised, filtered.noise.with_rows({WHITE: white}))
 

@@ -1,14 +1,26 @@
 """The statistics of what a law leaves unexplained in a time series.
 
-The residual of an equation is the posterior mean of its process noise, taken as a force. Its size is given as
-a fraction of the rate, the equation's left-hand side, both as root mean squares. There are three tests:
+A law is a system of ODEs with a given set of terms. θ is its estimated coefficients and nonlinear parameters,
+and its path is the fitted trajectory. The residual of an equation is the posterior mean of its process noise,
+taken as a force: an addition to the right side. Its size is given as a fraction of the rate, the equation's
+left-hand side, both as root mean squares. There are three tests:
 
     Are the filter's innovations autocorrelated?                Ljung and Box (1978)
     Does a sinusoidal force explain the residual?               likelihood ratio, at the periodogram's peaks
-    Does a run, or a stretch of one, have other coefficients?   likelihood ratio, on the quadratic
+    Does a run (an experiment), or a part of one, have          likelihood ratio, on the deviance's
+    other coefficients?                                         quadratic approximation in θ
 
-The absorbing kinds of noise are those that can take up an error of the law: slow noise and process noise. The
-`logdet_gradient` is that of the Gauss-Newton step (see `filtered`).
+A `Filtered` is one pass of the Kalman filter, which gives the deviance, -2 log likelihood. Its `whitened` is
+[X | e], the standardised innovations e with their design matrix X in θ. Residuals are taken after a
+Gauss-Newton step of θ. The deviance holds the log determinant of the samples' covariance, so the Gauss-Newton
+step of θ needs the gradient of that log determinant in θ, the `logdet_gradient`.
+
+The path is given on a mesh of intervals, each with 3 collocation stages and ending in a node. A force acts at
+a stage as an impulse, the force times the interval's length. Equation e drives the component
+`first_driven` + e of the state vector. A segment is a stretch of a run with an initial state of its own. The
+absorbing kinds of noise, which can take up an error of the law, are process noise and slow (autocorrelated)
+measurement noise. A channel is a quantity in one data set, and those of the most accurate set, the top level,
+come first.
 """
 
 from collections.abc import Iterator, Sequence
@@ -50,7 +62,7 @@ def summarise(filtered: Filtered) -> Residuals:
     """Return the statistics of the residuals.
 
     A sinusoid only counts against the law if it is larger than the residual that remains beside it, or more
-    than a small fraction of the rate. It never counts if the instrument could have caused it.
+    than a small fraction of the rate. It never counts if it is within the accuracy of instruments.
     """
     logdet_gradient = filtered.logdet_gradient
     sinusoid = None
@@ -58,12 +70,14 @@ def summarise(filtered: Filtered) -> Residuals:
         sinusoid = _significant_sinusoid(filtered, logdet_gradient)
     size, remaining = sinusoid or (0.0, 0.0)
     summary = ResidualSummary(
-        residual_fractions(filtered, logdet_gradient),
-        Statistic(size, float(np.clip(remaining, MEASUREMENT_ACCURACY, SMALL_FRACTION))),
+        unexplained=residual_fractions(filtered, logdet_gradient),
+        systematic=Statistic(
+            size, critical_value=float(np.clip(remaining, MEASUREMENT_ACCURACY, SMALL_FRACTION))
+        ),
         autocorrelation=box_pierce(filtered),
         noise_driven=_noise_driven_fraction(filtered, logdet_gradient),
     )
-    return Residuals(summary, sinusoid is not None)
+    return Residuals(summary, is_systematic=sinusoid is not None)
 
 
 # --- The size of the residual ---
@@ -73,6 +87,7 @@ def residual_fractions(filtered: Filtered, logdet_gradient: Array) -> Array:
     """Return each equation's residual as a fraction of its rate."""
     discretisation = filtered.discretisation
     mesh, dynamics = discretisation.mesh, discretisation.dynamics
+    # An impulse's variance times its adjoint, from the smoother, is its posterior mean.
     impulses = filtered.impulse_variances * filtered.impulse_adjoints(logdet_gradient)
     by_interval = mesh.scheme.weights @ impulses[~mesh.is_first, :, dynamics.first_driven :]
     forces = by_interval / mesh.lengths[~mesh.is_first, None] * dynamics.rate_units
@@ -86,10 +101,11 @@ def _noise_driven_fraction(filtered: Filtered, logdet_gradient: Array) -> float:
     """
     linearised, discretisation = filtered.linearised, filtered.discretisation
     mesh, dynamics = discretisation.mesh, discretisation.dynamics
-    slow_noises = filtered.smooth(filtered.best_step(logdet_gradient))[0][:, linearised.path.shape[2] :]
+    smoothed, _, _ = filtered.smooth(filtered.best_step(logdet_gradient))
+    slow_noises = smoothed[:, linearised.path.shape[2] :]  # they follow the state vector's components
     is_top_level = filtered.slow_channels < len(discretisation.problem.scale)
 
-    f = dynamics.vector_field(linearised.path, linearised.evaluate, linearised.law)[0]
+    f, _ = dynamics.vector_field(linearised.path, linearised.evaluate, linearised.coefficients_by_state)
     speeds = np.sqrt(np.mean(f[:, :, dynamics.first_driven :] ** 2, (0, 1))).clip(1 / mesh.longest_duration)
     variances = filtered.impulse_variances[:, :, dynamics.first_driven :]
     in_unit_time = np.einsum("ksi,s->i", variances, mesh.scheme.weights**2) / mesh.lengths.sum()
@@ -98,6 +114,7 @@ def _noise_driven_fraction(filtered: Filtered, logdet_gradient: Array) -> float:
 
 def longest_correlation_time(filtered: Filtered) -> float:
     """Return the longest correlation time of a slow noise that is not negligible, or zero."""
+    # SLOW and CORRELATION_TIME are rows of the table of the noise's parameters, with a column per channel.
     matters = noise_degrees_of_freedom(filtered)[SLOW] > SERIES_SLOW_NOISE_DEGREES_OF_FREEDOM
     return float(np.max(filtered.noise.values[CORRELATION_TIME], initial=0, where=matters))
 
@@ -115,7 +132,7 @@ def box_pierce(filtered: Filtered) -> Statistic:
         e = filtered.whitened[:, -1][discretisation.record.samples.channel == channel]
         correlations = [e[lag:] @ e[:-lag] / (e @ e) for lag in range(1, SERIES_AUTOCORRELATION_LAGS + 1)]
         largest = np.fmax(largest, len(e) * sum(r**2 for r in correlations))
-    return Statistic(float(largest), LACK_OF_FIT_PENALTY)
+    return Statistic(float(largest), critical_value=LACK_OF_FIT_PENALTY)
 
 
 # --- A sinusoidal force ---
@@ -137,21 +154,25 @@ def _significant_sinusoid(filtered: Filtered, logdet_gradient: Array) -> tuple[f
         return None
     equation, terms = _likeliest_sinusoid(filtered, logdet_gradient, candidates)
     to_beat = filtered.minimum(logdet_gradient) - LACK_OF_FIT_PENALTY
-    padded_gradient = np.r_[logdet_gradient, 0, 0]  # a force does not change the determinant
-    forced = Filtered(filtered.linearised.with_forces(equation, terms), filtered.noise)
-    forced = fit_noise(forced, padded_gradient, KALMAN_SINUSOID_NOISE_STEPS, to_beat)
-    if forced.minimum(padded_gradient) > to_beat:
+    # θ gains the amplitudes of the cosine and the sine, which do not change the determinant.
+    padded_gradient = np.r_[logdet_gradient, 0, 0]
+    with_sinusoid = Filtered(filtered.linearised.with_forces(equation, terms), filtered.noise)
+    with_sinusoid = fit_noise(
+        with_sinusoid, padded_gradient, KALMAN_SINUSOID_NOISE_STEPS, abandon_above=to_beat
+    )
+    if with_sinusoid.minimum(padded_gradient) > to_beat:
         return None
-    force = terms @ forced.best_step(padded_gradient)[-2:]
+    force = terms @ with_sinusoid.best_step(padded_gradient)[-2:]
     rate_size = filtered.discretisation.rate_sizes_on(filtered.linearised.path)[equation]
-    remaining = residual_fractions(forced, padded_gradient)[equation]
+    remaining = residual_fractions(with_sinusoid, padded_gradient)[equation]
     return float(np.sqrt(np.mean(force**2)) / rate_size), float(remaining)
 
 
 def _candidate_sinusoids(filtered: Filtered, logdet_gradient: Array) -> Iterator[_Sinusoid]:
     """Yield for each equation the sinusoids at the highest peaks of a periodogram in the longest segment.
 
-    It is that of the deviance's derivative in a force on each interval, moved to the nearest of even times.
+    The series for the periodogram is the deviance's derivative in a force on each interval, up to a factor.
+    Each of its values is moved to the nearest time of an even grid.
     """
     discretisation = filtered.discretisation
     mesh, dynamics = discretisation.mesh, discretisation.dynamics
@@ -167,6 +188,7 @@ def _candidate_sinusoids(filtered: Filtered, logdet_gradient: Array) -> Iterator
         peaks = 1 + np.flatnonzero(
             (amplitudes[1:-1] > amplitudes[:-2]) & (amplitudes[1:-1] >= amplitudes[2:])
         )
+        # A pattern that is much faster than the law's own motion is the instrument's, as hum is.
         highest_frequency = (
             MOST_HARMONICS * discretisation.rate_sizes[equation] / dynamics.rate_units[equation]
         )
@@ -178,7 +200,7 @@ def _candidate_sinusoids(filtered: Filtered, logdet_gradient: Array) -> Iterator
 def _likeliest_sinusoid(
     filtered: Filtered, logdet_gradient: Array, candidates: Sequence[_Sinusoid]
 ) -> _Sinusoid:
-    """Return the candidate that leaves the least sum of squares, with the law's values refitted."""
+    """Return the candidate that leaves the least sum of squares, with θ refitted."""
     intercepts = np.dstack([filtered.linearised.force_intercepts(*sinusoid) for sinusoid in candidates])
     columns = filtered.filter.innovations_of_intercepts(intercepts)
     law_basis = filtered.whitened[:, :-1] @ filtered.covariance_root
@@ -221,7 +243,7 @@ def _slice_of(sorted_labels: Array, label: int) -> slice:
 
 
 def _separate_estimate(design: Array, innovations: Array, covariance_root: Array) -> tuple[float, Array]:
-    """Return the fall in deviance if a part gets values of its own, and their difference from the rest's.
+    """Return the fall in deviance if a part gets a θ of its own, and its difference from the rest's θ.
 
     Along a singular direction of the part's design with the singular value s, the part has the fraction s² of
     all information. If its innovations have the component q there, the difference is q/(s (1 - s²)), and the
@@ -230,16 +252,18 @@ def _separate_estimate(design: Array, innovations: Array, covariance_root: Array
     k = design.shape[1]
     upper = qr_factor(np.column_stack([design, innovations]))
     basis, s, directions = np.linalg.svd(upper[:k, :k])
-    is_determined = (s > SERIES_PART_SINGULAR_RANGE[0]) & (s < SERIES_PART_SINGULAR_RANGE[1])
+    least, greatest = SERIES_PART_SINGULAR_RANGE
+    is_determined = (s > least) & (s < greatest)
     s, q = s[is_determined], (basis.T @ upper[:k, k])[is_determined]
     against_rest = q / (1 - s**2)
     return against_rest**2 @ (1 - s**2), covariance_root @ directions[is_determined].T @ (against_rest / s)
 
 
 def _rate_change(filtered: Filtered, step: Array, nodes: slice) -> Array:
-    """Return the root mean square by which a step of the values changes each rate at these nodes."""
+    """Return the root mean square by which a step of θ changes each rate at these nodes."""
     linearised, discretisation = filtered.linearised, filtered.discretisation
     has_length = ~discretisation.mesh.is_first[nodes]
+    # The defects are the impulses by which the path misses the law.
     impulses = (linearised.defects_after(step, nodes) - linearised.defects[nodes])[has_length]
     forces = impulses / discretisation.mesh.lengths[nodes][has_length, None, None]
     dynamics = discretisation.dynamics

@@ -1,14 +1,20 @@
 """How the collocation of a linearised ODE passes forces and process noise on from the stages to the nodes.
 
-Each interval has three stages, and ends in a node at its last one. A force f that is added to the ODE acts at
-a stage as an impulse e = h f, where h is the interval's length. With a change δx₀ of the interval's start,
-the d components of the state at the three stages change by
+Each interval of a mesh in time has three collocation stages, which is every 3 below, and ends in a node at
+its last stage. A force f that is added to the ODE's right side acts at a stage as an impulse e = h f, where h
+is the interval's length. With a change δx₀ of the interval's start, the d components of the state at the
+three stages change by
 
-    δX = M⁻¹ e + C δx₀
+    δX = M⁻¹ e + C δx₀,
 
-(see `collocation`). The last d rows of M⁻¹ are called E, and those of C are the filter's transition matrix T.
-Process noise is independent impulses with variances V, so it gives the filter Q = E diag(V) Eᵀ. P, r and N
-are the filter's covariance, and the smoother's adjoint and its variance (see `recursions`).
+where M is the matrix of the linearised collocation equations. The last d rows of M⁻¹ are called E, and those
+of C are the Kalman filter's transition matrix T. Process noise is independent impulses with variances V, so
+it gives the state at the node a disturbance with the covariance Q = E diag(V) Eᵀ.
+
+The filter's state has n entries: the d components, and then autocorrelated measurement errors, which T
+multiplies by their `decay`. P is that state's covariance after a node's samples, and F are the variances of
+the innovations. The smoother's adjoint r is the vector for which Q r is the disturbance's posterior mean, and
+N is the variance of r.
 """
 
 import numpy as np
@@ -71,7 +77,7 @@ class Responses:
             kalman.system.decay,
             kalman.updated,
             variances.reshape(intervals, -1),
-            kalman.adjoint_variances[1],
+            kalman.adjoint_variances.of_nodes,
             gradient,
             *work,
         )

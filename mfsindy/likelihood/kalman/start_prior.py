@@ -1,10 +1,16 @@
 """The normal prior of the state vector at the start of each segment, in standardised units.
 
-A segment is a stretch of a run in which the state starts afresh. Each component of its start is
+A segment is a stretch of a run (one experiment) with an initial state of its own. The state vector's
+components are standardised as (value - shift)/unit. Each component of a segment's start is
 
     free     with a wide prior about the reference path, so that the samples determine it;
-    tied     with a lower fidelity level's estimate for its prior, widened by the assumed discrepancy; or
+    tied     with the estimate from a lower level for its prior, widened by the discrepancy; or
     stated   by the user, as a number or in terms of the nonlinear parameters, with almost no variance.
+
+The reference path is a trajectory close to the truth, (nodes, collocation stages, components). Its index
+[mesh.is_first, -1] picks each segment's start. A lower level is a less accurate data set of the same runs,
+and `problem.conditions` holds its estimates of their initial states. The discrepancy is the standard
+deviation by which the two levels' initial states are assumed to differ, as a fraction of the state's.
 """
 
 import itertools
@@ -37,7 +43,7 @@ class StartPrior:
 
     def means(self, parameters: Array) -> Array:
         """Return the means, of which the stated ones may depend on the nonlinear parameters."""
-        means = self._unstated_moments[0]
+        means, _ = self._unstated_moments
         if not self.problem.library.initial_states:
             return means
         stated = self._evaluate(self._stated_expressions, parameters)
@@ -53,13 +59,15 @@ class StartPrior:
     @cached_property
     def variances(self) -> Array:
         """The variances, which do not depend on the parameters."""
-        return np.where(self._is_stated, KALMAN_STATED_START_VARIANCE, self._unstated_moments[1])
+        _, variances = self._unstated_moments
+        return np.where(self._is_stated, KALMAN_STATED_START_VARIANCE, variances)
 
     @cached_property
     def free_count(self) -> int:
         """The number of initial values that the samples have to determine."""
         segments = len(self.segments)
-        if self.problem.sharing.kind == CONDITIONS:  # under the widest discrepancy, a tie determines nothing
+        # The kind is not CONDITIONS under the widest discrepancy, where a tie determines nothing.
+        if self.problem.sharing.kind == CONDITIONS:
             segments -= len(self._tied_segments)
         return max(segments * len(self.dynamics.units) - int(self._is_stated.sum()), 0)
 
@@ -84,7 +92,11 @@ class StartPrior:
         for i, component in itertools.product(self._tied_segments, range(len(dynamics.units))):
             conditions, unit = problem.conditions[self.segments[i].run], dynamics.units[component]
             order, state = divmod(component, dynamics.state_count)
-            initial = conditions.values_on(Face(0, conditions.initial_time, state, order))
+            # The lower level's state, or its derivative of this order, at the initial time. In a time series
+            # that is a single point, so the mean and the covariance have one entry each.
+            initial = conditions.values_on(
+                Face(axis=0, position=conditions.initial_time, state=state, order=order)
+            )
             mean, covariance = initial.prior(
                 initial.points, problem.sharing.discrepancy or 0.0, problem.length_scales
             )
@@ -100,7 +112,8 @@ class StartPrior:
         if not initial_states:
             return np.zeros((len(segments), len(self.dynamics.symbols)), bool)
         is_first_of_run = np.diff([segment.run for segment in segments], prepend=-1) != 0
-        # In one window of a long record, even the first segment may begin later than its run.
+        # If only a part of a long record is fitted, even the first segment may begin later than its run,
+        # whose first time is box[0, 0].
         is_at_start = np.array([segment.times[0] <= problem.box(segment.run)[0, 0] for segment in segments])
         return np.outer(is_first_of_run & is_at_start, [x in initial_states for x in self.dynamics.symbols])
 
@@ -112,6 +125,7 @@ class StartPrior:
     def _evaluate(self, expressions: Sequence[Expr], parameters: Array) -> Array:
         """Return the values of one expression for each component, at the start of each segment."""
         mesh = self.dynamics.mesh
+        # The exogenous values include time and the inputs.
         values = {x: at_stages[mesh.is_first, -1] for x, at_stages in self.dynamics.exogenous.items()}
         values |= self.problem.layout.by_symbol(parameters, mesh.run[mesh.is_first])
         return Evaluator(values).matrix(expressions).T

@@ -1,9 +1,18 @@
 """Fitting a long record in bounded memory.
 
-The record is cut into windows of time, in each of which the state starts afresh. A few evenly spaced windows
-stay in memory, and the search for the law runs on those. The others are streamed: a group at a time, their
-path is fitted to the best law, and their deviance is reduced to a quadratic in all coefficients and nonlinear
-parameters. Only the sum of those quadratics is kept for the search, and the paths as splines for the result.
+The record is the table of all samples. It is cut into windows of time, each with an initial state of its own.
+A few evenly spaced windows stay in memory, and the search for the law (the ODEs and their terms) runs on
+those. The others are streamed: a group at a time, their path (trajectory) is fitted to the best law, and
+their deviance (-2 log likelihood) is reduced to a quadratic in θ, all coefficients and nonlinear parameters:
+
+    |target - root (θ - the fit's θ)|².
+
+Only the sum of those quadratics is kept for the search, and the paths as splines for the result.
+
+A `Discretisation` holds some windows' samples on a mesh of times, with a first path, the reference. A
+`Filtered` is one pass of the Kalman filter, for the law linearised along its path and for one noise model.
+The pass is also linear in the entries of θ with the indices `chosen`. Its `logdet_gradient` is the gradient
+in those entries of the log determinant in the deviance, and the `zero_gradient` ignores that determinant.
 """
 
 import logging
@@ -20,7 +29,7 @@ from mfsindy.likelihood.kalman.discretisation import Discretisation, StreamedQua
 from mfsindy.likelihood.kalman.filtered import Filtered
 from mfsindy.likelihood.kalman.gauss_newton import maximise
 from mfsindy.likelihood.kalman.latent import Latent, filter_fit, update_fit
-from mfsindy.likelihood.kalman.linearised import NO_VALUES
+from mfsindy.likelihood.kalman.linearised import NONE_CHOSEN
 from mfsindy.likelihood.kalman.record import Record, span_name
 from mfsindy.likelihood.kalman.reweighting import reweight
 from mfsindy.likelihood.quadratic import qr_factor
@@ -46,7 +55,7 @@ class StreamedWindows:
 
     quadratic: StreamedQuadratic | None = None
     pieces: Sequence[SplinePiece] = ()
-    residual_sums: Array | float = 0.0  # see `fitted_path.residual_sums`
+    residual_sums: Array | float = 0.0  # (2, quantities) the sums of squared residuals, and their numbers
     disagreements: Sequence[PartComparison] = ()  # of the groups that differ significantly from the law
 
 
@@ -66,8 +75,8 @@ def split_into_windows(record: Record, components: int) -> tuple[Record, list[Re
 
 def stream(in_memory: Discretisation, fit: Fit, groups: Sequence[Record]) -> StreamedWindows:
     """Return what the groups of streamed windows add to a fit of the windows in memory."""
-    rng, value_count = np.random.default_rng(0), len(fit.theta)
-    triangle = np.zeros((0, value_count + 1))
+    rng, theta_size = np.random.default_rng(0), len(fit.theta)
+    triangle = np.zeros((0, theta_size + 1))  # [root | target], in the first rows
     residual_sums = np.zeros((2, len(in_memory.problem.scale)))
     pieces: list[SplinePiece] = []
     disagreements: list[PartComparison] = []
@@ -76,44 +85,52 @@ def stream(in_memory: Discretisation, fit: Fit, groups: Sequence[Record]) -> Str
         filtered, disagreement = _fit_group(initial, fit)
         if disagreement is not None:
             disagreements.append(disagreement)
-        in_all_values = _filter_again(filtered, fit, np.arange(value_count))
-        triangle = qr_factor(np.vstack([triangle, in_all_values.quadratic_rows()]))
+        in_all_of_theta = _filter_again(filtered, fit, np.arange(theta_size))
+        triangle = qr_factor(np.vstack([triangle, in_all_of_theta.quadratic_rows()]))
+        # The draws of the path's error hold θ fixed, and have noise of the full size.
         no_steps, noise_scales = np.zeros((0, SERIES_STREAMED_DRAWS)), np.ones(SERIES_STREAMED_DRAWS)
         draws = uncertainty.draw_path_errors(filtered, no_steps, noise_scales, rng)
         pieces += fitted_path.spline_pieces(filtered.linearised, draws)
         residual_sums += fitted_path.residual_sums(filtered.linearised)
-    quadratic = StreamedQuadratic(triangle[:-1, :-1], triangle[:-1, -1], fit.theta)
+    quadratic = StreamedQuadratic(triangle[:-1, :-1], triangle[:-1, -1], centre=fit.theta)
     return StreamedWindows(quadratic, pieces, residual_sums, disagreements)
 
 
 def _fit_group(initial: Discretisation, fit: Fit) -> tuple[Filtered, PartComparison | None]:
     """Return the filter's pass along a group's path under the fit's law, and how it disagrees, if it does.
 
-    A group that disagrees gets noise of its own, so it counts only as far as it agrees with the law.
+    A group that disagrees gets noise of its own, so that its samples count only as far as they agree with
+    the law.
     """
     noise = noise_selection.for_other_samples(initial, fit.latent.noise)
     start = replace(fit, latent=Latent(initial.reference_path, noise))
     of_group = maximise(initial, start, KALMAN_STREAMED_PATH_STEPS, path_only=True)
     refined, of_group = refinement.refine_mesh(initial.with_reference(of_group), of_group, path_only=True)
-    unweighted = filter_fit(refined, of_group, NO_VALUES)
+    # If the fit's errors are a scale mixture, such as Student's t, the group's samples need weights too.
+    unweighted = filter_fit(refined, of_group, NONE_CHOSEN)
     filtered = reweight(unweighted, unweighted.zero_gradient, added_kinds=fit.latent.noise.mixtures)
 
-    test = Statistic(float(np.median(unweighted.whitened**2)), SERIES_MEDIAN_SQUARED_INNOVATION)
-    in_law_values = _filter_again(filtered, fit, fit.estimated_indices(initial.problem))
-    if not test.is_significant:  # the law follows the samples, but other values might do so better
-        gain = in_law_values.deviance - in_law_values.minimum(in_law_values.logdet_gradient)
-        test = likelihood_ratio(gain, len(in_law_values.linearised.chosen))
+    # With nothing chosen, `whitened` is only the standardised innovations.
+    test = Statistic(
+        float(np.median(unweighted.whitened**2)), critical_value=SERIES_MEDIAN_SQUARED_INNOVATION
+    )
+    in_estimated = _filter_again(filtered, fit, fit.estimated_indices(initial.problem))
+    if not test.is_significant:  # the law follows the samples, but another θ might do so better
+        gain = in_estimated.deviance - in_estimated.minimum(in_estimated.logdet_gradient)
+        test = likelihood_ratio(gain, len(in_estimated.linearised.chosen))
     if not test.is_significant:
         return filtered, None
 
+    # The group starts again from its first path, with enough process noise for a law that fits poorly.
     path = refined.mesh.resample(initial.reference_path, initial.mesh)
     start = replace(fit, latent=Latent(path, noise_selection.for_other_law(refined, noise)))
-    of_group = maximise(refined, start, KALMAN_REFIT_STEPS, chosen=NO_VALUES)
-    filtered = filter_fit(refined, of_group, NO_VALUES)
+    of_group = maximise(refined, start, KALMAN_REFIT_STEPS, chosen=NONE_CHOSEN)
+    filtered = filter_fit(refined, of_group, NONE_CHOSEN)
+    # The largest residual of an equation, as a fraction of its left-hand side.
     difference = float(residual_tests.residual_fractions(filtered, filtered.zero_gradient).max())
     return filtered, PartComparison(span_name(initial.problem, initial.record.segments), difference, test)
 
 
 def _filter_again(filtered: Filtered, fit: Fit, chosen: Array) -> Filtered:
-    """Return the pass along the same path with the same noise, linearised in the fit's `chosen` values."""
+    """Return the pass along the same path with the same noise, linearised in the `chosen` entries of θ."""
     return filter_fit(filtered.discretisation, update_fit(fit, filtered), chosen)

@@ -1,8 +1,14 @@
 """Turning a problem's runs into the record: the one table of samples that the Kalman filter works through.
 
-Rounding and saturation are detected for each channel, which is one quantity at one fidelity level. Each run
-is split at long gaps into segments, in which the state starts afresh. In a long record, samples that are much
-closer than the surrogates' length scale are replaced by their means, which saves time and loses little.
+A run is one experiment. A channel is one quantity (a state, or an observed function of the states) at one
+fidelity level (a data set of one accuracy). Level 0, the top one, is the most accurate. Rounding and
+saturation are detected for each channel. Each run is split at long gaps into segments, each with an initial
+state of its own.
+
+The surrogates are the Gaussian processes that smooth the samples, and `length_scales[0]` is their length
+scale in time. In a long record, samples that are much closer than that are replaced by their means, which
+saves time and loses little. A reading is a sample before that averaging. `Samples.coords[:, 0]` are the
+times, and `problem.box(run)[:, 0]` is a run's first and last time.
 """
 
 from collections.abc import Mapping, Sequence
@@ -31,6 +37,7 @@ from mfsindy.tuning import (
 def tabulate(problem: Problem) -> Record:
     """Return the record of all the problem's runs and levels."""
     channels, samples_by_run = _channels(problem)
+    # For each level, the most times that one mean may cover.
     largest_bins = [_count_times(runs) // SERIES_ENOUGH_TIMES for runs in problem.levels]
     segments: list[Segment] = []
     tables: list[SampleTable] = []
@@ -48,7 +55,7 @@ def tabulate(problem: Problem) -> Record:
                 )
                 if len(inside):
                     in_segment[c] = _standardise(problem, len(segments), c, channels[c], inside)
-            # Level by level, so that the top one has the same samples with or without the others.
+            # Samples are averaged level by level, so that the top level's means do not depend on the others.
             for level in {channels[c].level for c in in_segment}:
                 of_level = {c: table for c, table in in_segment.items() if channels[c].level == level}
                 in_segment |= _average_close_samples(problem, run, of_level, channels, largest_bins[level])
@@ -71,17 +78,17 @@ def _channels(problem: Problem) -> tuple[list[Channel], list[dict[int, Samples]]
             if by_run:
                 uncensored = (samples.uncensored for samples in by_run.values())
                 readings = [samples.values for samples in uncensored if len(samples)]
-                step = sensors.resolution(readings) if may_be_rounded else 0.0
-                channels.append(Channel(level, quantity, step, sensors.limits(readings)))
+                rounding_step = sensors.resolution(readings) if may_be_rounded else 0.0
+                channels.append(Channel(level, quantity, rounding_step, sensors.limits(readings)))
                 samples_by_run.append(by_run)
             elif level == 0:  # an unmeasured state needs a channel for its process noise
-                channels.append(Channel(level, quantity, 0.0, []))
+                channels.append(Channel(level, quantity, rounding_step=0.0, limits=[]))
                 samples_by_run.append({})
     return channels, samples_by_run
 
 
 def _split_at_gaps(problem: Problem, run: int, series: list[Samples]) -> list[Array]:
-    """Return a run's distinct times, split at gaps across which the surrogates give no first path."""
+    """Return a run's distinct times, split at gaps too long for the surrogates to bridge."""
     start, end = problem.box(run)[:, 0]
     times = np.unique(np.concatenate([samples.coords for samples in series]))
     times = times[(times >= start) & (times <= end)]
@@ -90,21 +97,22 @@ def _split_at_gaps(problem: Problem, run: int, series: list[Samples]) -> list[Ar
         return []
     if problem.all_states_measured:
         shorter_neighbour = np.minimum(np.r_[0, steps[:-1]], np.r_[steps[1:], np.inf])
+        # A gap has to be long beside the steps around it too, so that a sparse series stays in one piece.
         usual_step = np.maximum(np.median(steps), shorter_neighbour)
         is_gap = steps > np.maximum(
             SERIES_GAP_LENGTH_SCALES * problem.length_scales[0], SERIES_GAP_STEPS * usual_step
         )
         parts = np.split(times, np.flatnonzero(is_gap) + 1)
-    else:  # without the law, there is no telling where an unmeasured state would start again
+    else:  # without the ODE, there is no telling where an unmeasured state would start again
         parts = [times]
-    parts[0] = np.union1d(start, parts[0])  # a lower level's initial condition may come before any sample
+    parts[0] = np.union1d(start, parts[0])  # a less accurate level may start the run before any sample
     return parts
 
 
 def _without_stated_start(problem: Problem, run: int, channel: Channel, samples: Samples) -> Samples:
     """Return the samples without one that only repeats a known initial value.
 
-    That one was not measured, and would pass for a measurement without noise.
+    Such a sample was not measured, and would pass for a measurement without noise.
     """
     library = problem.library
     start = library.initial_states.get(Symbol(library.variables.quantities[channel.quantity]))
@@ -126,7 +134,7 @@ def _standardise(
     # Rounding has the variance step²/12. Equal readings in a row have much the same rounding error, so
     # their variances are raised until together they count as one.
     variance = np.where(censored == 0, sensors.repeats(samples.values), 1) * channel.rounding_step**2 / 12
-    if samples.sigma is not None:
+    if samples.sigma is not None:  # standard deviations that the user has given
         variance = np.maximum(variance, samples.sigma**2)
     return SampleTable(
         segment=np.full(n, segment),
@@ -142,7 +150,8 @@ def _standardise(
 def _with_variance_floor(table: SampleTable) -> SampleTable:
     """Return the table with a variance added that falls geometrically with a channel's number of readings.
 
-    Some law always runs through a few samples, so those cannot vouch for more than a few digits.
+    Some ODE can always be found that runs through a few samples, so a few samples cannot vouch for more than
+    a few digits.
     """
     readings = np.bincount(table.channel, table.count)[table.channel]
     return replace(table, known_variance=table.known_variance + SERIES_VARIANCE_FLOOR_BASE**readings)
@@ -177,7 +186,7 @@ def _average_close_samples(
 def _bin_times(times: Array, length_scale: float, largest_bin: int) -> tuple[Array, Array]:
     """Return the mean time of each bin, and the bin of each time.
 
-    The first and the last time have bins of their own, so that the path still reaches them.
+    The first and the last time have bins of their own, so that the fitted trajectory still reaches them.
     """
     resolved_size = int(length_scale / SERIES_BINS_PER_LENGTH_SCALE / np.median(np.diff(times)))
     size = min(largest_bin, resolved_size, len(times) // SERIES_LEAST_BINS)
@@ -188,7 +197,7 @@ def _bin_times(times: Array, length_scale: float, largest_bin: int) -> tuple[Arr
     bins = np.floor(np.cumsum(np.maximum(1 / size, by_duration)) + SERIES_WHOLE_NUMBER_TOLERANCE)
     bins[0] = -1
     bins[-1] += 1
-    bins = np.unique(bins, return_inverse=True)[1]
+    _, bins = np.unique(bins, return_inverse=True)
     centres = times[0] + np.bincount(bins, times - times[0]) / np.bincount(bins)
     centres[-1] = times[-1]
     return centres, bins
@@ -201,7 +210,7 @@ def _bin_means(table: SampleTable, bins: Array, centres: Array, trend: CubicSpli
     moved to the centre along the trend, which is the surrogate's mean.
     """
     to_centre = trend(centres[bins]) - trend(table.time)
-    keys = 3 * bins + table.censored  # which is -1, 0 or 1
+    keys = 3 * bins + table.censored  # three keys for each bin, since `censored` is -1, 0 or 1
     _, first, group = np.unique(keys, return_index=True, return_inverse=True)
     count = np.bincount(group)
     return replace(

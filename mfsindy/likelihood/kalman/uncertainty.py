@@ -1,4 +1,11 @@
-"""The covariance of a law's fitted values, and posterior draws of the errors of its path.
+"""The covariance of a law's estimates, and posterior draws of the errors of its path.
+
+A law is a system of ODEs with a given set of terms. θ is its estimated (`chosen`) coefficients and nonlinear
+parameters, and its path is the fitted trajectory on a mesh of times, the nodes. A `Filtered` is one pass of
+the Kalman filter along that path. Its `whitened` is [X | e]: the standardised innovations e, and their design
+matrix X in θ. Process noise acts as random impulses (forces times the interval's length) at the three
+collocation stages of each interval. An output is an observed function of the states, and loadings are the
+derivatives of what is measured.
 
 The covariance is the inverse of the Gauss-Newton information matrix, widened for noise that is estimated,
 heavy-tailed or autocorrelated. The bias from the time steps is added as one more independent error. Each
@@ -15,10 +22,12 @@ from mfsindy.tuning import UNDETERMINED_ERROR
 
 
 def covariance_root(filtered: Filtered, inflation: float) -> Array:
-    """Return a root of the fitted values' covariance times `inflation`, with the bias as a last column."""
-    if "heavy" in filtered.noise.mixtures:  # the weights overstate the Fisher information of Student's t
+    """Return a root of the covariance of θ times `inflation`, with the bias as a last column."""
+    # Errors with Student's t are fitted as weighted normal ones, which overstates the Fisher information.
+    if "heavy" in filtered.noise.mixtures:
         nu = filtered.noise.mixtures["heavy"].degrees_of_freedom
         inflation *= (nu + 3) / (nu + 1)
+    # The innovations that the errors of the time steps cause. Their regression on X is the bias.
     step_errors = refinement.error_innovations(filtered, refinement.local_errors(filtered.linearised))
     undamped = _undamped(filtered)
     root = undamped.covariance_root
@@ -30,13 +39,15 @@ def covariance_root(filtered: Filtered, inflation: float) -> Array:
 def _undamped(filtered: Filtered) -> Filtered:
     """Return the pass with the nonlinear parameters hardly damped and not held at their bounds.
 
-    Their errors are then those that the samples give. If an unmeasured state's unit is arbitrary, its process
-    noise scales with that unit. So the size of that noise's posterior mean, which is the path's defect,
-    becomes one more fitted value after the chosen ones.
+    Fitting damps the parameters' steps by a ridge penalty. Without that, their errors are those that the
+    samples give. If an unmeasured state's unit is arbitrary, its process noise scales with that unit. So a
+    factor on that noise's posterior mean becomes one more unknown after θ. That mean is the path's defect,
+    the impulses by which the path misses the law.
     """
     if not len(filtered.linearised.fitted_parameters):
         return filtered
     discretisation, dynamics = filtered.discretisation, filtered.discretisation.dynamics
+    # What remains of the damping is a vague prior, whose deviation is this multiple of a parameter's size.
     step_scale = UNDETERMINED_ERROR * np.sqrt(len(discretisation.problem.runs))
     linearised = filtered.linearised.without_bounds(step_scale)
     for state in np.flatnonzero(discretisation.channel_counts[: dynamics.state_count] == 0).tolist():
@@ -45,13 +56,13 @@ def _undamped(filtered: Filtered) -> Filtered:
             impulses = linearised.defects[:, :, component, None] * dynamics.rate_units[state]
             forces = impulses / discretisation.mesh.nonzero_lengths[:, None, None]
             linearised = linearised.with_forces(state, forces)
-            damping = np.eye(linearised.extra_rows.shape[1])[-2] / step_scale  # of the new column
+            damping = np.eye(linearised.extra_rows.shape[1])[-2] / step_scale  # of the new unknown
             linearised.extra_rows = np.vstack([linearised.extra_rows, damping])
     return Filtered(linearised, filtered.noise)
 
 
 def _autocorrelation_factors(filtered: Filtered) -> Array:
-    """Return the factors, at least 1, by which autocorrelated innovations widen each value's standard error.
+    """Return the factors, at least 1, by which autocorrelated innovations widen the standard errors of θ.
 
     They come from the sandwich estimate of the covariance, with each sample's term of the gradient summed in
     batches of √n successive samples.
@@ -69,7 +80,7 @@ def draw_path_errors(
 ) -> Array:
     """Return draws (nodes, quantities, draws) of the errors of the standardised states and outputs.
 
-    Each draw has a step of the chosen values, a column of `steps`, and fresh noise of every kind times its
+    Each draw has a step of θ, which is a column of `steps`, and fresh noise of every kind times its
     entry of `noise_scales`. The draw is the smoother's response to both, which stays bounded even if the law
     is chaotic.
     """
@@ -77,20 +88,22 @@ def draw_path_errors(
     nodes, _, components = linearised.path.shape
     all_variances = (
         filtered.impulse_variances,
-        discretisation.start_prior.variances,
-        filtered.slow_Q,
-        filtered.filter.H,
+        discretisation.start_prior.variances,  # of the initial states
+        filtered.slow_Q,  # of the disturbances of autocorrelated (slow) measurement noise
+        filtered.filter.H,  # of the samples' independent errors
     )
     draws = np.empty((nodes, components, steps.shape[1]))
     for i, (step, scale) in enumerate(zip(steps.T, noise_scales)):
         impulses, starts, slow_disturbances, errors = (
             scale * np.sqrt(variances) * rng.standard_normal(variances.shape) for variances in all_variances
         )
+        # The intercepts of the state equation get the process noise, the step's effect, and the initial
+        # states.
         intercepts = linearised.responses.end_change(impulses)
         intercepts -= linearised.intercepts[:, :, :-1] @ step
         intercepts[discretisation.mesh.is_first] += starts
         errors -= linearised.parameter_loadings @ step[linearised.parameter_columns]
-        smoothed = filtered.filter.smooth(errors, np.hstack([intercepts, slow_disturbances]))[0]
+        smoothed, _, _ = filtered.filter.smooth(errors, np.hstack([intercepts, slow_disturbances]))
         draws[:, :, i] = smoothed[:, :components]
 
     of_states = draws[:, : discretisation.dynamics.state_count]

@@ -17,7 +17,7 @@ from mfsindy.likelihood.kalman.discretisation import Discretisation
 from mfsindy.likelihood.kalman.filtered import Filtered
 from mfsindy.likelihood.kalman.gauss_newton import maximise
 from mfsindy.likelihood.kalman.latent import Latent, filter_fit
-from mfsindy.likelihood.kalman.linearised import NO_VALUES, Linearised
+from mfsindy.likelihood.kalman.linearised import NONE_CHOSEN, Linearised
 from mfsindy.likelihood.kalman.noise import (
     CORRELATION_TIME,
     GROWING,
@@ -62,7 +62,7 @@ def two_series(seed):
     }
 
 
-def filtered(discretisation, noise, matrix=A, chosen=NO_VALUES):
+def filtered(discretisation, noise, matrix=A, chosen=NONE_CHOSEN):
     law = Linearised(
         discretisation,
         discretisation.reference_path,
