@@ -1,7 +1,9 @@
 """Products, Cholesky factors and triangular solves for symmetric banded matrices.
 
 A band is the array (rows, bandwidth + 1) with band[i, k] = A[i, i + k], so the diagonal is its first column.
-Its transpose is LAPACK's storage of the lower triangle.
+Its transpose is LAPACK's storage of the lower triangle. The matrices come from least-squares fits of
+B-splines to the states of a differential equation (its unknown functions). They are banded because each
+B-spline overlaps only its neighbours. `Breakdown` is the error for a fit that fails numerically.
 """
 
 from dataclasses import dataclass
@@ -14,13 +16,13 @@ from scipy.sparse.linalg import SuperLU, splu
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import Breakdown
 
-_PANEL = 96  # columns of a factor that are unpacked into one dense matrix
+_PANEL = 96  # a panel is so many columns of a Cholesky factor, unpacked into one dense matrix
 _LEAST_ROWS_FOR_PANELS = 6  # with fewer right-hand sides, the unpacking does not pay
 
 
 @dataclass(frozen=True)
 class BandedCost:
-    """The quadratic constant + Σ over the states of (θᵀHθ - 2θᵀg), in each state's spline coefficients θ."""
+    """The quadratic constant + Σ over the states of (βᵀHβ - 2βᵀg), in each state's spline coefficients β."""
 
     bands: Array  # H (states, spline coefficients, bandwidth + 1)
     linear: Array  # g (spline coefficients, states)
@@ -50,10 +52,12 @@ def add_sparse(band: Array, matrix: sparse.sparray) -> None:
 
 
 class Factor:
-    """The Cholesky factor L of a banded matrix A = LLᵀ, with log det A. It overwrites the band."""
+    """The Cholesky factor L of a banded matrix A = LLᵀ, with log det A. Making it overwrites the band."""
 
     def __init__(self, band: Array) -> None:
-        band[:, 0] *= 1 + 1e-13  # a high penalty weight leaves the matrix singular to rounding
+        # A tiny ridge: a fit that weighs its differential equation heavily has an A that is singular to
+        # rounding.
+        band[:, 0] *= 1 + 1e-13
         self._lower, failed = lapack.dpbtrf(band.T, lower=1, overwrite_ab=1)
         self.log_det = np.nan if failed else 2 * float(np.log(self._lower[0]).sum())
         if not np.isfinite(self.log_det):
@@ -62,11 +66,12 @@ class Factor:
     def forward(self, rows: Array) -> Array:
         """Return L⁻¹ times each row, by forward substitution."""
         if len(rows) < _LEAST_ROWS_FOR_PANELS or len(self._lower) < _PANEL:
-            return lapack.dtbtrs(self._lower, rows.T, uplo="L")[0].T
+            solved, _ = lapack.dtbtrs(self._lower, rows.T, uplo="L")
+            return solved.T
         return self._forward_by_panels(rows)
 
     def _forward_by_panels(self, rows: Array) -> Array:
-        """Return the same, reading the band only once. LAPACK reads all of it again for each row."""
+        """Return L⁻¹ times each row, reading L only once. LAPACK reads all of L again for each row."""
         width, n = self._lower.shape
         solved = np.array(rows.T, order="C")
         padded = np.zeros((_PANEL, width + _PANEL))
@@ -86,7 +91,8 @@ class Factor:
 
     def backward(self, vector: Array) -> Array:
         """Return L⁻ᵀ times a vector, by back substitution."""
-        return lapack.dtbtrs(self._lower, vector[:, None], uplo="L", trans="T")[0][:, 0]
+        solved, _ = lapack.dtbtrs(self._lower, vector[:, None], uplo="L", trans="T")
+        return solved[:, 0]
 
     def solve(self, vector: Array) -> Array:
         """Return A⁻¹ times a vector."""

@@ -1,9 +1,16 @@
-"""Continuation in the penalty weight: it is changed by stages, while the terms, mesh and noise level follow.
+"""Continuation in the penalty weight w: it changes by stages, and the terms, mesh and noise variance follow.
 
-A low weight on the equation lets the field follow the samples, so a fit converges from a poor start. A high
-one makes the field a solution of the law, which gives the smallest errors if the law is right (Ramsay,
-Hooker, Campbell and Cao, 2007). Weights are compared by the marginal score of `laplace`. If that rises with
-the weight, the samples show that the law does not hold so exactly.
+A law is a differential equation with a given set of terms, its support. The field, a spline on a mesh, stands
+for its solution. An `Objective` is the cost Σ (sample - field)²/σ² + w² ∫ (the equation's residual)² for
+fixed w, σ and mesh. A low w lets the field follow the samples, so a fit converges from a poor start. A high w
+makes the field a solution of the law, which gives the coefficients the smallest standard errors if the law is
+right (Ramsay, Hooker, Campbell and Cao, 2007).
+
+Weights are compared by the marginal score: -2 log likelihood with the field integrated out, plus -2 log prior
+of the law's terms. If it rises with w, the samples show that the law does not hold so exactly. The narrowing
+of a stage is the fall in the log of the standard errors. The mesh excess is the part of the cost that is due
+to a coarse mesh, divided by its tolerated size. An objective is slow, or very slow, by the number of
+operations in one Gauss-Newton step. Lists of fits have the best first.
 """
 
 import logging
@@ -44,10 +51,9 @@ class Stage:
 
     objective: Objective
     fits: list[SplineFit]  # the best first
-    score_rise: float = (
-        0.0  # of the marginal score, from its lowest value to that at the highest weight tried
-    )
-    degrees_of_freedom: Array | float = 0.0  # (states,) the effective ones of the best fit
+    # The marginal score at the highest weight tried, minus the lowest marginal score so far.
+    score_rise: float = 0.0
+    degrees_of_freedom: Array | float = 0.0  # the best fit's effective ones, for each unknown function
 
     @property
     def rejects_higher_weight(self) -> bool:
@@ -76,15 +82,19 @@ def choose_weight(
 
 
 def _raise_weight(stage: Stage, search: ObjectiveSearch) -> Stage:
-    """Return the stage at which the errors stop narrowing, the mesh gives out, or the samples reject more."""
+    """Return the last stage of raising the weight.
+
+    That ends when the standard errors stop narrowing, the mesh cannot be made fine enough, or the samples
+    reject the next weight.
+    """
     before = laplace.summarise(stage.objective, stage.fits[0])
-    narrowing = np.inf  # the fall in the log of the standard errors by the last stage
+    narrowing = np.inf  # of the last stage
     for _ in range(SPLINE_MOST_STAGES):
         log.debug("%s", stage)
         stage = replace(stage, degrees_of_freedom=before.degrees_of_freedom)
-        fitted_values = len(stage.fits[0].estimated_indices(stage.objective.problem))
-        if before.degrees_of_freedom.sum() < fitted_values + SPLINE_LEAST_FIELD_DEGREES:
-            break  # a tie already determines the field
+        estimate_count = len(stage.fits[0].estimated_indices(stage.objective.problem))
+        if before.degrees_of_freedom.sum() < estimate_count + SPLINE_LEAST_FIELD_DEGREES:
+            break  # a prior on its initial and boundary values already determines the field
         objective = with_estimated_noise(stage.objective, stage.fits[0], before.degrees_of_freedom)
         has_same_noise = np.allclose(
             objective.weights.precision,
@@ -95,12 +105,13 @@ def _raise_weight(stage: Stage, search: ObjectiveSearch) -> Stage:
         stage = replace(stage, objective=objective)
 
         raised, (best, previous_best, *runners_up), excess = _refit_at_next_weight(stage, narrowing)
-        if excess > SPLINE_MOST_MESH_EXCESS:
+        if excess > SPLINE_MOST_MESH_EXCESS:  # making up for the mesh would undo most of the increase
             return stage
+        # Any remaining mesh excess is removed by taking back part of the weight's increase.
         raised, fits = search(raised.with_excess_removed(excess), [best, *runners_up])
         after = laplace.summarise(raised, fits[0])
         if not has_same_noise or _score_rise(stage, before, after) > SPLINE_MOST_SCORE_RISE:
-            # A weight may only be rejected by a comparison on one mesh and at one noise level.
+            # A weight may only be rejected by a comparison on one mesh and at one noise variance.
             at_previous_weight = replace(raised, weights=objective.weights)
             before = laplace.summarise(at_previous_weight, minimise(at_previous_weight, previous_best))
         next_stage = Stage(raised, fits, _score_rise(stage, before, after), after.degrees_of_freedom)
@@ -122,23 +133,28 @@ def _raise_weight(stage: Stage, search: ObjectiveSearch) -> Stage:
 def _refit_at_next_weight(stage: Stage, narrowing: float) -> tuple[Objective, list[SplineFit], float]:
     """Return the objective at the next weight on refined meshes, its fits, and the remaining mesh excess.
 
-    The fits are the best law refitted, followed by all of the stage's fits, transferred to the new meshes.
+    The first fit is the best law, refitted. All of the stage's fits follow it, only transferred to the new
+    meshes.
     """
     raised = stage.objective.with_weight_times(SPLINE_WEIGHT_STEP)
     fits = [minimise(raised, stage.fits[0]), *stage.fits]
     if not raised.is_slow:
         raised, fits = refine_by_trial(raised, fits)
+    # The narrowing falls with each stage, so once it is small a slow mesh is not refined any further.
     is_not_worth_refining = raised.is_slow and narrowing < SPLINE_LEAST_NARROWING_TO_REFINE
     return refine_to_tolerance(raised, fits, rounds=0 if is_not_worth_refining else SPLINE_REFINEMENT_ROUNDS)
 
 
 def _score_rise(stage: Stage, before: laplace.LaplaceSummary, after: laplace.LaplaceSummary) -> float:
-    """Return the stage's rise of the marginal score, continued by one more step."""
+    """Return the stage's `score_rise`, updated for one more increase of the weight."""
     return max(0.0, after.marginal_score - before.marginal_score + stage.score_rise)
 
 
 def _lower_weight(stage: Stage, search: ObjectiveSearch) -> Stage:
-    """Return the stage at which the marginal score stops falling, so that the errors match the residual."""
+    """Return the stage at which lowering the weight stops lowering the marginal score.
+
+    The standard errors then reflect the residual that the law leaves in its equation.
+    """
     before = laplace.summarise(stage.objective, stage.fits[0])
     for _ in range(SPLINE_MOST_STAGES):
         objective = with_estimated_noise(stage.objective, stage.fits[0], before.degrees_of_freedom)

@@ -1,11 +1,15 @@
-"""The effective degrees of freedom of a fit: how many of the top level's samples it uses up.
+"""The effective degrees of freedom of a spline fit of a differential equation: how many samples it uses up.
 
-Those of the field are the trace of its hat matrix, which takes the samples to the fitted values. If H is the
-field's normal matrix and a group of samples has the precision τ, the group's part of that trace is
+The fit has a law (the equations, one for each state, with their coefficients and nonlinear parameters) and a
+field (the states, as splines on each patch, or box, of the domain). The law uses one degree of freedom for
+each estimate. The field uses the trace of its hat matrix, which takes the samples y to the fitted values ŷ.
+If H is the normal matrix of the spline coefficients and a group of samples has the precision τ = 1/σ², the
+group's part of that trace is
 
     ∂ log det H / ∂ log τ.
 
-A forward difference gives it from one more Cholesky factorisation. Streamed patches are not counted.
+A forward difference gives this derivative from one more Cholesky factorisation. Only the most accurate data
+set counts, and only on `objective.patches`, the patches that are held in memory.
 """
 
 from collections.abc import Sequence
@@ -20,14 +24,17 @@ from mfsindy.tuning import SPLINE_LOG_PRECISION_STEP
 
 
 def of_law(objective: Objective, fit: SplineFit) -> Array:
-    """Return the number of each equation's fitted coefficients, plus an equal part of the parameters."""
+    """Return the number of each equation's estimated coefficients, plus an equal share of the parameters."""
     parameters = len(objective.library.parameters_of(fit.support)) / len(fit.coefficients)
-    return np.sum(objective.library.free & (fit.coefficients != 0), 1) + parameters
+    is_estimated = objective.library.free & (fit.coefficients != 0)  # (equations, terms)
+    return np.sum(is_estimated, axis=1) + parameters
 
 
 def of_field(objective: Objective, fit: SplineFit) -> float:
     """Return the degrees of freedom of the field for a known law, of all states together."""
-    return float(_summed_hat_traces(objective, fit, [slice(None)])[0])
+    all_states = slice(None)
+    (trace,) = _summed_hat_traces(objective, fit, groups=[all_states])
+    return float(trace)
 
 
 def by_state(objective: Objective, fit: SplineFit) -> Array:
@@ -38,10 +45,15 @@ def by_state(objective: Objective, fit: SplineFit) -> Array:
 def hat_traces(
     linearisation: Linearisation, equation_band: Array, factor: Factor, groups: Sequence[int | slice]
 ) -> Array:
-    """Return one patch's trace for each group of states, given its `equation_band` and the factor of H."""
+    """Return one patch's part of the hat matrix's trace, for each group of states.
+
+    `factor` is the Cholesky factor of H. `equation_band` is the part of H that comes from the penalty on the
+    equations' residuals, which does not depend on τ.
+    """
     log_dets = []
     for states in groups:
         precision = linearisation.weights.precision.copy()
+        # The axes are (data sets, experiments, states), and the most accurate data set is the first.
         precision[0, :, states] *= np.exp(SPLINE_LOG_PRECISION_STEP)
         log_dets.append(linearisation.factor(equation_band, precision).log_det)
     return (np.array(log_dets) - factor.log_det) / SPLINE_LOG_PRECISION_STEP

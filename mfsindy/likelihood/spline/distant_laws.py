@@ -1,8 +1,12 @@
-"""A fair comparison of the best PDE with one that has other derivatives.
+"""A fair comparison of the best partial differential equation with one that has other derivatives.
 
-The meshes and the penalty weight were adapted to the best law, which puts any other at a disadvantage. So
-both are refitted at a moderate weight, on meshes that are refined for the other law. The effective degrees of
-freedom of each field are added to its cost, since some laws leave the field freer to follow the noise than
+A law is such an equation with a given set of terms, its support. Its solution, the field, is a spline on a
+mesh. A fit minimises cost = Σ (sample - field)²/σ² + w² ∫ (the equation's residual)², which an `Objective`
+evaluates. The deviance, -2 log likelihood, is the cost or an increasing function of it.
+
+The meshes and the penalty weight w were adapted to the best law, which puts any other law at a disadvantage.
+So both laws are refitted at a moderate w, on meshes that are refined for the other law. The effective degrees
+of freedom of each field are added to its cost, since some laws leave the field freer to follow the noise than
 others.
 """
 
@@ -31,45 +35,53 @@ from mfsindy.tuning import (
 def compare(
     objective: Objective, best: SplineFit, other: SplineFit, wald: float
 ) -> tuple[Statistic, SplineFit] | None:
-    """Return the test that the other law is worse than the best, and its fit, or None if that is clear.
+    """Return the test that the other law is worse than the best, with the other law's new fit.
 
-    The other law replaces a term whose Wald statistic is `wald`. The meshes' error could account for a small
-    fraction of that statistic. Where this is below a clear lead, the usual comparison stands.
+    The other law replaces a term of the best one, and `wald` is that term's Wald statistic. The meshes' error
+    could account for a small fraction of the statistic, the mesh allowance. The result is None, and the usual
+    comparison on the best law's meshes stands, if that allowance is below DECISIVE_SCORE_GAP (the difference
+    of deviances that decides between two laws), or if the other law is worse by clearly more than the
+    allowance.
     """
     mesh_allowance = MEASUREMENT_ACCURACY * wald
     if mesh_allowance < DECISIVE_SCORE_GAP:
         return None
-    # Streamed patches cannot be refitted, so their quadratic has to speak for them.
+    # Streamed parts of the domain are kept only as a quadratic in the coefficients. They cannot be refitted,
+    # so the laws are first compared on the quadratic approximation, which includes them.
     if objective.streamed is not None and _quadratic_gap(objective, best, other) > mesh_allowance:
         return None
 
+    # Cap w at SPLINE_COMPARISON_WEIGHT times the weight that fitting starts with.
     objective = objective.with_weight_times(
         min(1.0, SPLINE_COMPARISON_WEIGHT / objective.relative_weight.max())
     )
-    reference = minimise(objective, best)
+    best_refit = minimise(objective, best)
     warm_up = objective.with_weight_times(1 / SPLINE_COMPARISON_WEIGHT)
-    fit = minimise(warm_up, replace(other, latent=reference.fields), steps=SPLINE_WARM_UP_STEPS)
+    # The other law starts from the best law's fields, which a fit keeps under the name `latent`.
+    fit = minimise(warm_up, replace(other, latent=best_refit.fields), steps=SPLINE_WARM_UP_STEPS)
     margin = max(mesh_allowance, SPLINE_COMPARISON_ABANDON_MARGIN)
-    fit = minimise(objective, fit, steps=SPLINE_COMPARISON_STEPS, abandon_above=reference.deviance + margin)
-    if fit.cost > reference.cost + margin:
+    fit = minimise(objective, fit, steps=SPLINE_COMPARISON_STEPS, abandon_above=best_refit.deviance + margin)
+    if fit.cost > best_refit.cost + margin:
         return None
-    objective, (fit, reference), _ = refine_to_tolerance(
-        objective, [fit, reference], rounds=SPLINE_ROUGH_REFINEMENT_ROUNDS
+    objective, (fit, best_refit), _ = refine_to_tolerance(
+        objective, [fit, best_refit], rounds=SPLINE_ROUGH_REFINEMENT_ROUNDS
     )
-    reference = minimise(objective, reference)
+    best_refit = minimise(objective, best_refit)
 
     degrees = degrees_of_freedom.of_field(objective, fit)
-    reference_degrees = degrees_of_freedom.of_field(objective, reference)
-    gap = fit.cost - reference.cost + degrees - reference_degrees
-    # Two PDEs follow different parts of the noise, so the gap scatters like a chi-square.
-    chance = SPLINE_COMPARISON_DEVIATIONS * math.sqrt(2 * max(degrees, reference_degrees, 0))
+    best_degrees = degrees_of_freedom.of_field(objective, best_refit)
+    gap = fit.cost - best_refit.cost + degrees - best_degrees
+    # The two laws' fields follow different parts of the noise, so the gap scatters like a chi-square.
+    chance = SPLINE_COMPARISON_DEVIATIONS * math.sqrt(2 * max(degrees, best_degrees, 0))
     added_terms = (fit.coefficients != 0).astype(float) - (best.coefficients != 0).astype(float)
+    # The objective's prior has an extra penalty on each term, which counts against a law with more terms.
     extra_penalty = np.sum(objective.extra_penalty * added_terms)
-    return Statistic(gap, min(DECISIVE_SCORE_GAP + chance, mesh_allowance) - extra_penalty), fit
+    critical_value = min(DECISIVE_SCORE_GAP + chance, mesh_allowance) - extra_penalty
+    return Statistic(gap, critical_value=critical_value), fit
 
 
 def _quadratic_gap(objective: Objective, best: SplineFit, other: SplineFit) -> float:
     """Return the other law's deviance less the best one's, on the quadratic approximation at the best."""
-    refitted = objective.library.parameters_of(best.support)
-    quadratic = objective.quadratic(best, np.union1d(best.support, other.support), refitted)
+    refitted_parameters = objective.library.parameters_of(best.support)
+    quadratic = objective.quadratic(best, np.union1d(best.support, other.support), refitted_parameters)
     return quadratic.minimum(other.support) - quadratic.minimum(best.support)

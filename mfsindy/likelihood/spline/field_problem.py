@@ -1,6 +1,12 @@
-"""A PDE's problem, with the settings that the splines derive from its data.
+"""The inputs for fitting a partial differential equation with splines, and the settings derived from them.
 
-Samples and noise are standardised, as (value - shift)/scale. A length scale is that of the surrogates.
+The equations are rate = Φ(u) c. The states u are functions of time and space, together called the field, and
+the rate is their time derivative. The library lists the candidate terms Φ. A run is one experiment. A level
+is a data set of one accuracy: level 0 is the top one, the most accurate, and lower levels are cheaper.
+
+Each state has a surrogate, a Gaussian process that smooths its samples. The surrogates supply a length scale
+for each axis (time first), a first estimate of the noise, and `rate_deviation`, their typical error in the
+rate. Samples and noise are standardised, as (value - shift)/scale.
 """
 
 from dataclasses import dataclass, field, fields
@@ -29,7 +35,7 @@ class FieldProblem(Problem):
 
     @classmethod
     def of(cls, problem: Problem) -> "FieldProblem":
-        """Return the same problem, with the samples of its lower levels added."""
+        """Return the problem as a `FieldProblem`, with its lower levels' samples appended to `levels`."""
         copy = cls(*(getattr(problem, entry.name) for entry in fields(Problem)))
         return copy.with_levels(problem.lower_levels)
 
@@ -40,7 +46,7 @@ class FieldProblem(Problem):
 
     @property
     def state_count(self) -> int:
-        """The number of states, which is also that of the equations."""
+        """The number of states, which is also the number of equations."""
         return len(self.shift)
 
     @property
@@ -63,8 +69,10 @@ class FieldProblem(Problem):
     def noise_floor(self) -> float:
         """The least standard deviation that a sample is given, however clean the data is.
 
-        A field that is held to cleaner data cannot give way where the mesh misses a high derivative, and the
-        law's coefficients would take up that error.
+        A field that is held to cleaner data cannot give way where the splines are too coarse for a high
+        derivative, and the coefficients c would take up that error. So the mean of the samples in a box of
+        one length scale is trusted to SPLINE_FIELD_ACCURACY, but the floor never exceeds
+        MEASUREMENT_ACCURACY.
         """
         return min(MEASUREMENT_ACCURACY, SPLINE_FIELD_ACCURACY * np.sqrt(self.density))
 
@@ -75,8 +83,13 @@ class FieldProblem(Problem):
 
     @cached_property
     def first_tolerance(self) -> Array:
-        """The error (states,) that the first fit allows in each equation: one over its penalty weight."""
-        typical_rate = self.scale / self.length_scales[0] ** self.library.variables.time_order
+        """The error (states,) in rate - Φ(u) c that the first fit allows in each equation.
+
+        The fit penalises the square of rate - Φ(u) c divided by this. It is the surrogates' error in the
+        rate, with a lower limit so that clean data does not start with too strict a penalty.
+        """
+        time_scale = self.length_scales[0]
+        typical_rate = self.scale / time_scale**self.library.variables.time_order
         from_noise = SPLINE_TOLERANCE_OVER_NOISE_FLOOR * self.noise_floor / np.sqrt(self.density)
         return np.maximum(self.rate_deviation, typical_rate * max(SPLINE_LEAST_FIRST_TOLERANCE, from_noise))
 
@@ -86,13 +99,17 @@ class FieldProblem(Problem):
         if samples is None:
             return Samples(np.empty((0, box.shape[1])), np.empty(0))
         samples = samples.within(box)
-        # Stated deviations only weigh the samples against each other. Their common factor is estimated.
+        # Standard deviations that the user gives only weigh the samples against each other. Their common
+        # factor is estimated.
         sigma = None if samples.sigma is None else samples.sigma / self._typical_sigma[state]
         return Samples(samples.coords, (samples.values - self.shift[state]) / self.scale[state], sigma)
 
     @cached_property
     def _typical_sigma(self) -> list[float]:
-        """The root mean square of each state's stated deviations. A run without any counts as a single 1."""
+        """The root mean square of the standard deviations that the user gives for each state's samples.
+
+        A run without any counts as one sample with a deviation of 1.
+        """
         typical = []
         for name in self.library.variables.states:
             by_run = [run.states[name].sigma for run in self.runs]
@@ -101,11 +118,15 @@ class FieldProblem(Problem):
         return typical
 
     def known_variables(self, run: int, points: Array) -> dict[Symbol, Array]:
-        """Return the values of the coordinates and of the inputs at points (n, axes) of a run."""
+        """Return the values of the coordinates and of the inputs at points (n, axes) of a run.
+
+        An input is a measured variable, such as a forcing, that the terms may use but that has no equation.
+        """
         variables = self.library.variables
         values = {Symbol(name): column for name, column in zip(variables.axes, points.T)}
         for name in variables.inputs:
             if (run, name) not in self._input_interpolants:
+                # A held input keeps its value from one sample to the next.
                 hold = "held" if name in self.held_inputs else None
                 self._input_interpolants[run, name] = interpolant(self.runs[run].inputs[name], hold)
             values[Symbol(name)] = self._input_interpolants[run, name](points)

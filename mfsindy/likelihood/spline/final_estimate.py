@@ -1,7 +1,14 @@
-"""The final values of a PDE with their covariance, its noise, and its field on the patches in memory.
+"""The final estimates for a partial differential equation, with their covariance, the noise and the solution.
 
-The covariance is the inverse of the information matrix, narrowed if the field proves periodic. It is then
-widened for the uncertain noise level, for the mesh's bias, and for the calibration of pooled lower levels.
+A law is such an equation with a given set of terms. θ is its flattened coefficients followed by its nonlinear
+parameters. The field is the spline that stands for the solution, on each patch (box) of the domain. Only the
+patches in memory are treated here. Any others are streamed: they enter as a fixed quadratic in θ. A
+competitor is another law that fits about as well. A lower level is a less accurate data set. If it is pooled,
+its samples are fitted by the same field, after calibration by an estimated scale and offset.
+
+The covariance of θ is the inverse of the information matrix, with the field profiled out. It is narrowed if
+the field proves periodic. It is then widened for the uncertain noise variance, for the bias from the splines'
+finite mesh, and for the calibration of pooled levels.
 """
 
 from collections.abc import Iterator, Sequence
@@ -36,26 +43,35 @@ def final_estimate(
 ) -> Estimate:
     """Return the estimate for the best fit, given its effective degrees of freedom for each state.
 
-    Periodicity is only tested if `law_fits`.
+    A state is one of the equation's unknown functions. `draws` is the number of random posterior draws of the
+    field. Periodicity is only tested if `law_fits`, which says that the law describes the data.
     """
     problem, chosen = objective.problem, best.estimated_indices(objective.problem)
     linearisations = objective.linearise(best)
-    reduction = objective.reduce(linearisations, chosen)
+    reduction = objective.reduce(linearisations, chosen)  # its `gram` is the information matrix
+    # The estimated indices of θ are those of the coefficients (the support), and then those of the
+    # parameters.
     parameters = chosen[len(best.support) :] - best.coefficients.size
+    # A parameter is undetermined if its standard error exceeds its size. The covariance is root @ root.T with
+    # such parameters held, and `undetermined` is the root of the rest.
     root, undetermined = split_undetermined(
-        triangular_inverse(gram_root(reduction.gram, 1e-14)),
+        triangular_inverse(gram_root(reduction.gram, ridge=1e-14)),
         problem.layout.scales(best.parameters)[parameters],
     )
     pieces = _pieces(objective, best, competitors, reduction, root, rng, draws)
 
-    basis = problem.centring.basis(chosen)  # the reduction, and so the root, is for the centred terms
-    values, covariance, notes = best.theta, root @ root.T, []
+    # The root is for centred terms, such as (u - mean)² in place of u². This basis takes it back to θ.
+    basis = problem.centring.basis(chosen)
+    theta, covariance, notes = best.theta, root @ root.T, []
     is_regular = not (undetermined.size or problem.layout.active_bounds(best.parameters).any())
-    if law_fits and is_regular and _is_one_untied_line(objective):
-        law_order = int(np.max(problem.library.space_orders, initial=0, where=best.coefficients.any(0)))
-        periodic = periodic_posterior(linearisations[0], reduction.by_patch[0], covariance, law_order)
+    if law_fits and is_regular and _can_test_periodicity(objective):
+        highest_space_order = int(
+            np.max(problem.library.space_orders, initial=0, where=best.coefficients.any(0))
+        )
+        (linearisation,), (patch_reduction,) = linearisations, reduction.by_patch
+        periodic = periodic_posterior(linearisation, patch_reduction, covariance, highest_space_order)
         if periodic is not None:
-            values[chosen] += basis @ periodic.step
+            theta[chosen] += basis @ periodic.step
             covariance = periodic.covariance
             notes.append(
                 f"The data is periodic in space, with period {periodic.period:.6g}, which sharpens the fit."
@@ -68,8 +84,9 @@ def final_estimate(
 
     noise = problem.scale * np.sqrt(residual_squares(objective, best).sum(0) / residual_degrees.clip(1))
     white = {name: StateNoise(float(size)) for name, size in zip(problem.library.variables.states, noise)}
+    # A held input is a measured forcing that keeps its value from one sample to the next.
     model = NoiseModel(["white"], white, holds=dict.fromkeys(sorted(problem.held_inputs), "held"))
-    return Estimate(values, covariance, noise, model, pieces, notes, basis @ undetermined)
+    return Estimate(theta, covariance, noise, model, pieces, notes, basis @ undetermined)
 
 
 def _pieces(
@@ -81,8 +98,9 @@ def _pieces(
     rng: np.random.Generator,
     draws: int,
 ) -> list[SplinePiece]:
-    """Return the field on each patch in memory, with posterior draws and how the competitors differ."""
+    """Return the field on each patch in memory, with posterior draws and each competitor's difference."""
     basis = objective.problem.centring.basis(best.estimated_indices(objective.problem))
+    # For each draw: the deviation of θ, and the factor on the field's random deviation for a known θ.
     steps, noise_scales = split_draws(covariance_root, draws)
     pieces = []
     for i, (patch, field) in enumerate(zip(objective.patches, best.fields)):
@@ -94,23 +112,22 @@ def _pieces(
     return pieces
 
 
-def _is_one_untied_line(objective: Objective) -> bool:
-    """Return whether the data is a single patch with one axis of space, whose ends no lower level informs."""
+def _can_test_periodicity(objective: Objective) -> bool:
+    """Return whether there is one patch, with one axis of space and no prior on its boundary values."""
     is_one_patch = len(objective.patches) == 1 and objective.streamed is None
-    return (
-        is_one_patch and objective.problem.axis_count == 2 and objective.weights.sharing.discrepancy is None
-    )
+    has_boundary_prior = objective.weights.sharing.discrepancy is not None
+    return is_one_patch and objective.problem.axis_count == 2 and not has_boundary_prior
 
 
 def _student_factor(objective: Objective, residual_degrees: float) -> float:
-    """Return ν/(ν - 2), the variance of Student's t, for a noise level that is estimated from few samples."""
+    """Return ν/(ν - 2), the variance of Student's t, for noise estimated with ν degrees of freedom."""
     if objective.weights.sharing.pooled:
         return 1.0
     return 1 + 2 / (max(residual_degrees, SPLINE_LEAST_STUDENT_DEGREES) - 2)
 
 
 def _calibration_errors(objective: Objective, best: SplineFit) -> Iterator[Array]:
-    """Yield how the fitted values move when a pooled level's scale or offset is off by one standard error."""
+    """Yield how the estimates move when a pooled level's scale or offset is off by one standard error."""
     if not objective.weights.sharing.pooled:
         return
     for lower_levels in with_perturbed_calibrations(objective.problem.lower_levels):

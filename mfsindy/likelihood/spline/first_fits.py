@@ -1,7 +1,13 @@
-"""The first objective of a PDE, and rough fits of the starting laws under it.
+"""The first rough fits of some starting laws, which are partial differential equations with given terms.
 
-Its penalty weight is low: it allows about as much error in the equation as the surrogates have, so that a fit
-converges from their means. The meshes and the noise level are then adapted to the best starting law.
+The field, a spline that stands for the solution, has a mesh of its own on each patch (box) of the domain. An
+`Objective` is the cost Σ (sample - field)²/σ² + w² ∫ (the equation's residual)² for fixed meshes, σ and
+penalty weight w. Its work is the number of operations in one Gauss-Newton step. A `Partition` lists the
+patches that are held in memory and fitted here, and those that are streamed (fitted one at a time) later.
+
+The surrogates are Gaussian processes that smooth the samples. The first w is low: it allows about as much
+error in the equation as the surrogates have, so that a fit converges from their means. The meshes and σ are
+then adapted to the best starting law.
 """
 
 import logging
@@ -46,28 +52,30 @@ class FirstFits:
 
 
 def first_objective(problem: FieldProblem, regions: Partition) -> Objective:
-    """Return the top level's objective, with the surrogates' noise and the first penalty weight."""
+    """Return the objective for the most accurate data set, with the surrogates' σ and the first w."""
+    # A level is a data set of one accuracy, and level 0 is the most accurate. The others get no weight yet.
     noise = problem.floored_noise[0]
-    if _is_undersampled(problem):
+    if _is_undersampled(problem):  # the surrogates run through such samples, whatever their noise
         noise = np.maximum(noise, SPLINE_UNDERSAMPLED_NOISE)
     precision = np.zeros((len(problem.levels), len(problem.runs), problem.state_count))
     precision[0] = noise**-2.0
     patches = [Patch(problem, region) for region in regions.in_memory]
-    return Objective(patches, Weights(precision, 1 / problem.first_tolerance, problem.sharing))
+    weights = Weights(precision, penalty_weight=1 / problem.first_tolerance, sharing=problem.sharing)
+    return Objective(patches, weights)
 
 
 def fit_starting_laws(problem: FieldProblem, laws: Sequence[Array]) -> FirstFits:
     """Return rough fits of laws, given as coefficients, on patches that suit the best of them."""
-    widths = partition.first_widths(problem)
-    # A tied run has to stay whole. And smaller patches have more free edges, with which any law would run
-    # through a few samples.
+    widths = partition.first_widths(problem)  # of the meshes' cells, along each axis
+    # An experiment with a prior on its initial and boundary `conditions` has to stay whole. And smaller
+    # patches have more unconstrained edges, with which the field of any law would run through a few samples.
     may_cut_further = not (problem.conditions or _is_undersampled(problem))
     work_limit = SPLINE_REPARTITION_WORK_FACTOR * SPLINE_SEARCH_WORK[problem.axis_count]
     for _ in range(SPLINE_PARTITION_ROUNDS[problem.axis_count]):
         first = _fit_on(problem, partition.divide(problem, widths), laws)
         if not may_cut_further or first.objective.work < work_limit:
             break
-        # The refined meshes have outgrown the budget, so start again on smaller patches with finer cells.
+        # The refined meshes need too much work, so start again on smaller patches with finer cells.
         regions = [patch.mesh.region for patch in first.objective.patches]
         widths = np.min([np.ptp(region.box, axis=0) / region.cells for region in regions], axis=0)
     if first.partition.streamed:
@@ -77,7 +85,7 @@ def fit_starting_laws(problem: FieldProblem, laws: Sequence[Array]) -> FirstFits
 
 
 def _fit_on(problem: FieldProblem, regions: Partition, laws: Sequence[Array]) -> FirstFits:
-    """Return rough fits on one partition, with meshes and a noise level that suit the best of the laws."""
+    """Return rough fits on one partition, with meshes and a σ that suit the best of the laws."""
     objective = first_objective(problem, regions)
     fields = [patch.surrogate_field() for patch in objective.patches]
     if objective.is_very_slow:
@@ -91,11 +99,14 @@ def _fit_on(problem: FieldProblem, regions: Partition, laws: Sequence[Array]) ->
     )
 
     # The surrogates miss sharp features, and a mesh that is too coarse for those would favour false terms.
-    # The surrogates' own fields go along as a last fit, so that they are transferred to each new mesh.
+    # The surrogates' own fields go along as the `latent` part of a last fit, so that they are transferred to
+    # each new mesh.
     objective, fits = refine_by_trial(objective, [*fits, replace(fits[0], latent=fields)])
     objective, fits, excess = refine_to_tolerance(objective, fits, rounds=SPLINE_ROUGH_REFINEMENT_ROUNDS)
     surrogate_fields = fits.pop().fields
     objective = with_estimated_noise(objective, fits[0], degrees_of_freedom.by_state(objective, fits[0]))
+    # `excess` is the meshes' remaining error over the tolerated one. Above one, w is lowered to make up for
+    # it.
     return FirstFits(objective.with_excess_removed(excess), regions, fits, surrogate_fields)
 
 

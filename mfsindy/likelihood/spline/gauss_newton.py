@@ -1,7 +1,16 @@
-"""The minimum of the cost over the fields and the values of one law, by Gauss-Newton with a line search.
+"""The least-squares fit of a differential equation and its solution, by Gauss-Newton with a line search.
 
-Each step eliminates the fields, solves the small system in the law's coefficients and nonlinear parameters,
-and recovers the step of the fields from that. Bounds on the parameters are kept by an active set.
+The unknowns are θ, which is the equation's flattened coefficients followed by its nonlinear parameters, and
+the fields: the spline coefficients of the solution on each patch (box) of the domain. The cost is the
+weighted sum of the squared residuals of the samples and of the equation, and an `Objective` evaluates it. The
+deviance, -2 log likelihood, is an increasing function of the cost.
+
+Each step linearises the residuals and minimises over the fields. That leaves the reduction, a small quadratic
+
+    cost ≈ constant - 2 Δ·linear + Δᵀ gram Δ
+
+in the step Δ of the entries of θ whose indices are `chosen`. The step of the fields is recovered from the
+best Δ. Bounds on the parameters are kept by an active set. A gain is a fall in the cost.
 """
 
 from collections.abc import Sequence
@@ -30,7 +39,7 @@ from mfsindy.tuning import (
 
 @dataclass(frozen=True)
 class _Iterate:
-    """A fit whose cost is up to date, with its linearisation on each patch in memory."""
+    """A fit whose cost is up to date, with its linearisation on each of the objective's patches."""
 
     fit: SplineFit
     linearisations: list[Linearisation]
@@ -53,10 +62,10 @@ def minimise(
     abandon_above: float = np.inf,
     field_only: bool = False,
 ) -> SplineFit:
-    """Return the fit of the start's terms, as far as so many steps reach it.
+    """Return the fit with the same terms as `start`, after at most `steps` Gauss-Newton steps.
 
-    It is returned unfinished once its deviance is not expected to fall below `abandon_above`, or if the
-    algebra breaks down. With `field_only`, the law's coefficients and parameters stay as they are.
+    The fit is returned unfinished once its deviance is not expected to fall below `abandon_above`, or if the
+    linear algebra breaks down. With `field_only`, θ stays as it is.
     """
     chosen = np.zeros(0, int) if field_only else start.estimated_indices(objective.problem)
     fit = _iterate(
@@ -68,12 +77,12 @@ def minimise(
 def _iterate(
     objective: Objective, start: SplineFit, chosen: Array, steps: int, cost_limit: float
 ) -> SplineFit:
-    """Return the fit after Gauss-Newton steps in the fields and in the values with the chosen indices."""
+    """Return the fit after Gauss-Newton steps in the fields and in the chosen entries of θ."""
     current = _Iterate.at(objective, start)
     if not np.isfinite(current.cost):
         return current.fit
     for steps_taken in range(steps):
-        heartbeat()
+        heartbeat()  # keeps the progress display alive
         try:
             reduction = objective.reduce(current.linearisations, chosen)
         except Breakdown:
@@ -81,12 +90,14 @@ def _iterate(
         step = _bounded_step(objective, current.fit, chosen, reduction)
         before, predicted = current.cost, reduction.constant - float(step @ reduction.linear)
         predicted_gain = before - predicted
+        # Give up if the limit is out of reach even when later steps add a fraction of this step's gain.
         if steps_taken > 0 and predicted > cost_limit + SPLINE_FURTHER_GAIN_FRACTION * predicted_gain:
             break
         current = _line_search(objective, current, chosen, reduction, step)
         gain = before - current.cost
         # The second test stops a slow crawl along a flat valley, such as noise fitted at an edge.
         if predicted_gain < SPLINE_CONVERGED_GAIN or gain < SPLINE_CONVERGED_GAIN:
+            # A fit that has stalled only counts as converged if little more gain was predicted.
             tolerance = SPLINE_STALLED_GAIN + SPLINE_STALLED_GAIN_FRACTION * abs(before)
             return replace(current.fit, converged=predicted_gain < tolerance)
         # A short step that does just what the quadratic predicts has reached the minimum.
@@ -96,19 +107,21 @@ def _iterate(
 
 
 def _bounded_step(objective: Objective, fit: SplineFit, chosen: Array, reduction: TotalReduction) -> Array:
-    """Return the quadratic's minimiser, with those parameters held that are at a bound and would cross it."""
+    """Return the Δ that minimises the reduction, but zero for parameters that would cross their bound."""
     sides = objective.problem.layout.active_bounds(fit.parameters)  # 1 at an upper bound, -1 at a lower one
     sides = np.pad(sides, (fit.coefficients.size, 0))[chosen]
     scales = np.sqrt(np.abs(reduction.gram.diagonal()))
     gram, linear = reduction.gram / np.outer(scales, scales), reduction.linear / scales
-    step, free = np.zeros(len(chosen)), np.ones(len(chosen), bool)
+    step, may_move = np.zeros(len(chosen)), np.ones(len(chosen), bool)
     while True:
-        step[free] = np.linalg.solve(gram[np.ix_(free, free)], linear[free]) / scales[free]
+        step[may_move] = (
+            np.linalg.solve(gram[np.ix_(may_move, may_move)], linear[may_move]) / scales[may_move]
+        )
         outward = sides * step * scales
         if not outward.max(initial=0) > 0:
             return step
         held = outward.argmax()
-        free[held] = False
+        may_move[held] = False
         step[held] = 0.0
 
 
@@ -119,12 +132,14 @@ def _line_search(
     fit, problem = current.fit, objective.problem
     factors = [patch.factor for patch in reduction.by_patch]
     field_steps = [patch.field_step(step) for patch in reduction.by_patch]
-    value_step = problem.centring.basis(chosen) @ step
+    # Δ is for centred terms, such as (u - mean)² in place of u², and this basis takes it to the change of θ.
+    theta_step = problem.centring.basis(chosen) @ step
     for length in SPLINE_BACKTRACKING_FACTOR ** np.arange(SPLINE_BACKTRACKING_TRIALS):
-        values = fit.theta
-        values[chosen] += length * value_step
+        theta = fit.theta
+        theta[chosen] += length * theta_step
+        # A fit keeps its fields under the name `latent`.
         fields = _moved(fit.fields, [length * field_step for field_step in field_steps])
-        moved = fit.with_theta(values)
+        moved = fit.with_theta(theta)
         moved = replace(moved, latent=fields, parameters=problem.layout.clipped(moved.parameters))
         trial = _corrected(objective, _Iterate.at(objective, moved), factors, current.cost)
         if trial.cost < current.cost:
@@ -133,10 +148,11 @@ def _line_search(
 
 
 def _corrected(objective: Objective, trial: _Iterate, factors: Sequence[Factor], target: float) -> _Iterate:
-    """Return the trial after chord steps, which move only the fields and reuse the normal matrices' factors.
+    """Return the trial after chord steps: Gauss-Newton steps of the fields alone, with old Cholesky factors.
 
-    A high penalty weight makes the cost's valley narrow and curved, and these steps lead back into it. They
-    end when one fails, or takes the cost below `target`.
+    A high weight on the equation's residuals makes the cost's valley narrow and curved, and these steps lead
+    back into the valley. They end when one fails to lower the cost, or takes the cost below `target`. A
+    linearisation's `descent` is minus half the cost's gradient in the field.
     """
     if not np.isfinite(trial.cost):
         return trial

@@ -1,13 +1,20 @@
-"""The marginal likelihood of the samples, with the field integrated out by Laplace's approximation.
+"""The marginal likelihood of a differential equation, with its solution integrated out by Laplace's method.
 
-The equation penalty, the roughness penalty and any tie are -2 log of the field's prior. If H₀ is the normal
-matrix of that prior, H that of the whole cost, and τ the precision of a sample, then up to a constant
+A law is the equation with a given set of terms, and the field is the spline that stands for its solution. The
+fit minimises cost = Σ τ (y - field)² + penalties, over samples y of precision τ. The penalties are -2 log of
+the field's prior: the equation's squared residual times a penalty weight squared, a roughness penalty, and
+any tie. A tie is a prior on the initial and boundary values from a lower level. A level is a data set of one
+accuracy, and the top level is the most accurate. If H₀ is the normal matrix of the field's prior and H the
+normal matrix of the whole cost, then up to a constant
 
     marginal deviance = -2 log p(y) = least cost - Σ log τ + log det H - log det H₀.
 
 A lower penalty weight always fits the samples more closely, and the determinants make it pay for that. A law
 without initial and boundary conditions leaves the prior improper. So H₀ includes the top level's samples at
 the weight of a single one, as a unit-information prior does (Kass and Wasserman, 1995).
+
+Arrays of τ are (levels, runs, states), with the top level first. A run is one experiment, and a state one
+unknown function. There is one linearisation, and one H, for each patch (box) of the domain.
 """
 
 from collections.abc import Sequence
@@ -26,37 +33,41 @@ from mfsindy.likelihood.spline.objective import Objective, SplineFit
 class LaplaceSummary:
     """The numbers by which fits at different penalty weights are compared."""
 
-    marginal_score: float  # the marginal deviance, plus the prior's penalty on the law's terms
+    marginal_score: float  # the marginal deviance, plus -2 log of the prior probability of the law's terms
     log_error: float  # the log of the geometric mean of the law's standard errors, along their principal axes
     degrees_of_freedom: Array  # (states,) the effective ones, of the law and the field together
 
 
 def summarise(objective: Objective, fit: SplineFit) -> LaplaceSummary:
-    """Return Laplace's approximation at a fit whose cost is of this objective."""
-    # The extra penalty and the profiled noise level depend on the weight, so they are left out.
+    """Return Laplace's approximation at a fit whose `cost` was computed with this objective."""
+    # This is the cost plus -2 log prior of the terms. The objective's own score may also have an extra
+    # penalty on each term, and profile out the noise variance. Both depend on the weight, so they are turned
+    # off.
     score = replace(objective, extra_penalty=0, residual_degrees_of_freedom=np.inf).score(fit)
     score -= float(_summed_log_precision(objective))
     prior_precision = _unit_information_precision(objective)
-    prior_precision[1:] = 0.0
+    prior_precision[1:] = 0.0  # H₀ has none of the lower levels' samples
     degrees = degrees_of_freedom.of_law(objective, fit)
     linearisations, factors = objective.linearise(fit), []
     for linearisation in linearisations:
-        band = linearisation.equation_band()
-        factor = linearisation.factor(band)
+        band = linearisation.equation_band()  # the equation's part of both H and H₀
+        factor = linearisation.factor(band)  # the Cholesky factor of H
         score += factor.log_det - linearisation.factor(band, prior_precision).log_det
         degrees += degrees_of_freedom.hat_traces(linearisation, band, factor, range(len(degrees)))
         factors.append(factor)
     information = objective.reduce(linearisations, fit.estimated_indices(objective.problem), factors).gram
-    log_error = -0.5 * np.linalg.slogdet(information)[1] / max(1, len(information))
+    _, log_det_information = np.linalg.slogdet(information)
+    log_error = -0.5 * log_det_information / max(1, len(information))
     return LaplaceSummary(score, log_error, degrees)
 
 
 def conditional_deviance(objective: Objective, fit: SplineFit) -> float:
     """Return -2 log p(top level's samples | lower levels' samples), under the fit's law and the tie.
 
-    It is the marginal deviance of all samples, less that of the lower levels' alone.
+    It is the marginal deviance of all samples, minus the marginal deviance of the lower levels' samples.
     """
-    # Pooled samples have coefficients that suit them best. A tie alone says nothing about those.
+    # If the levels are pooled, they sample the same field, and each deviance gets the law's coefficients that
+    # suit its samples best. A tie alone says nothing about the coefficients, so then none are refitted.
     refitted = (
         fit.estimated_indices(objective.problem) if objective.weights.sharing.pooled else np.zeros(0, int)
     )
@@ -67,12 +78,12 @@ def conditional_deviance(objective: Objective, fit: SplineFit) -> float:
     lower_cost, lower_log_det = _least_cost_and_log_det(lower_only, fit, bands, refitted)
     cost -= lower_cost
     log_det = log_det - lower_log_det - _summed_log_precision(objective)
-    if objective.streamed is not None:
+    if objective.streamed is not None:  # the cost also covers patches whose samples are not counted below
         return float(cost + log_det)
-    # The noise level only roughly suits this law, so a factor on its variance is profiled out, down to the
-    # noise floor at most.
+    # The noise variance only roughly suits this law, so a factor on it is profiled out. The factor may not
+    # take the noise below `noise_floor`, the least standard deviation that a sample is given.
     samples = sample_counts(objective).sum()
-    least_factor = objective.problem.noise_floor**2 * objective.weights.precision[0].mean()
+    least_factor = objective.problem.noise_floor**2 * objective.weights.top_precision.mean()
     variance_factor = max(cost / samples, least_factor)
     return float(cost / variance_factor + samples * np.log(variance_factor) + log_det)
 
@@ -80,9 +91,14 @@ def conditional_deviance(objective: Objective, fit: SplineFit) -> float:
 def _least_cost_and_log_det(
     objective: Objective, fit: SplineFit, equation_bands: Sequence[Array], refitted: Array
 ) -> tuple[float, float]:
-    """Return the linearised cost's minimum over the fields and the `refitted` values, and log det H."""
+    """Return the linearised cost's minimum, and log det H.
+
+    The minimum is over the fields, and over the law's coefficients and parameters with the indices
+    `refitted`.
+    """
     linearisations = objective.linearise(fit)
     factors = [each.factor(band) for each, band in zip(linearisations, equation_bands)]
+    # Minimised over the fields, the cost is constant - 2 Δ·linear + Δᵀ gram Δ in the refitted ones' step Δ.
     reduction = objective.reduce(linearisations, refitted, factors)
     gain = np.sum((triangular_inverse(gram_root(reduction.gram)).T @ reduction.linear) ** 2)
     return reduction.constant - gain, sum(factor.log_det for factor in factors)
@@ -90,7 +106,7 @@ def _least_cost_and_log_det(
 
 def _summed_log_precision(objective: Objective) -> float:
     """Return Σ log τ over the top level's samples."""
-    return np.sum(sample_counts(objective) * np.log(objective.weights.precision[0]))
+    return np.sum(sample_counts(objective) * np.log(objective.weights.top_precision))
 
 
 def _unit_information_precision(objective: Objective) -> Array:

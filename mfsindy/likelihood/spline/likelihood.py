@@ -1,13 +1,20 @@
-"""The likelihood of a PDE, by penalised spline smoothing with a differential-equation penalty.
+"""The likelihood of a partial differential equation (PDE), by spline smoothing with the PDE as a penalty.
 
-The states u are tensor-product splines, which together with the law's coefficients c minimise
+A law is a PDE u_t = Φ(u) c with a given set of terms Φ, its support, from a library of candidates. u_t is
+called the rate. The states u are tensor-product splines on a mesh, together called the field. With samples y
+of noise variance σ², the field and the coefficients c minimise
 
     cost = Σ (y - u)²/σ²  +  w² ∫ (u_t - Φ(u) c)²
 
-(Ramsay, Hooker, Campbell and Cao, 2007). The penalty weight w starts low and is raised by continuation, on
-meshes that adapt to the best law. Large runs are cut into patches. The search refits the patches in memory,
-and the streamed ones enter through a quadratic. A tie is a lower level's initial and boundary conditions,
-used as a prior. This module maps the interface of `base` and `capabilities` to the modules that compute.
+(Ramsay, Hooker, Campbell and Cao, 2007), from which the deviance, -2 log likelihood, follows. An `Objective`
+is this cost for fixed meshes, σ and penalty weight w. It is slow, or very slow, by the number of operations
+in one Gauss-Newton step. Fits start from the surrogates, Gaussian processes that smooth the samples. w starts
+low and is raised by stages (continuation), on meshes that adapt to the best law.
+
+Large runs (experiments) are cut into boxes called patches. The search, which is model selection among laws,
+refits the patches in memory. The others are streamed: fitted one at a time, and kept as a quadratic in c. A
+level is a data set of one accuracy, and the top level is the most accurate. A tie is a lower level's initial
+and boundary conditions, used as a prior. Lists of fits have the best first.
 """
 
 import math
@@ -74,20 +81,21 @@ from mfsindy.tuning import (
 
 
 def _as_spline(fit: Fit) -> SplineFit:
-    """Return the same object. The interface only ever hands this back end its own fits."""
+    """Return the same object. Callers only ever pass this likelihood the fits that it has made."""
     return cast(SplineFit, fit)
 
 
 @dataclass(frozen=True, eq=False)
 class SplineLikelihood(TiesLevels, AdaptsPrior, CountsDegreesOfFreedom, ComparesDistantLaws):
-    """An objective, with what is needed to adapt it to another law."""
+    """The `Likelihood` for splines: an objective, with what is needed to adapt it to another law."""
 
     objective: Objective
-    first: FirstFits
+    first: FirstFits  # the starting laws' rough fits, and the division into patches
     rng: np.random.Generator  # for the posterior draws of streamed patches
     streamed: StreamedPatches
-    stage: Stage | None = None  # the last of the continuation, once there has been one
-    # By order of derivative, the contribution that may be spurious. It is a cache that all copies share.
+    stage: Stage | None = None  # the continuation's last stage, once there has been one
+    # By order of derivative, the fraction of the rate that a term may explain only by making up for a coarse
+    # mesh. It is a cache that all copies share.
     spurious_by_order: dict[int, float] = field(default_factory=dict)
 
     # --- Likelihood ---
@@ -98,7 +106,7 @@ class SplineLikelihood(TiesLevels, AdaptsPrior, CountsDegreesOfFreedom, Compares
     ) -> tuple[Likelihood, list[Fit]]:
         """Return the likelihood at a low penalty weight, and rough fits of the laws, best first."""
         problem = FieldProblem.of(problem)
-        if problem.conditions and not partition.can_be_tied(problem):
+        if problem.conditions and not partition.can_be_tied(problem):  # a tied run cannot be cut
             raise Breakdown("its runs are too large to be fitted in one piece")
         first = fit_starting_laws(problem, laws)
         objective, streamed = first.objective, StreamedPatches()
@@ -116,7 +124,7 @@ class SplineLikelihood(TiesLevels, AdaptsPrior, CountsDegreesOfFreedom, Compares
 
     @property
     def prior(self) -> Prior:
-        """The prior over laws, with an extra penalty for the residual that no term explains."""
+        """The prior over laws, with each term made less probable if the equations leave a large residual."""
         return self.objective.prior
 
     @property
@@ -129,7 +137,7 @@ class SplineLikelihood(TiesLevels, AdaptsPrior, CountsDegreesOfFreedom, Compares
         return SearchEffort.SINGLE_TERMS if self.objective.has_few_samples else SearchEffort.REPLACED_TERMS
 
     def initial_fit(self, coefficients: Array, like: Fit) -> Fit:
-        """Return a rough fit from the surrogates' fields, at the next lower penalty weight."""
+        """Return a rough fit from the surrogates' fields, at the next lower weight. `like` is not needed."""
         first, objective = self.first, self.objective
         fields = transfer_fields(first.surrogate_fields, first.objective.patches, objective.patches)
         start = SplineFit.of(self.problem, coefficients, fields)
@@ -142,7 +150,10 @@ class SplineLikelihood(TiesLevels, AdaptsPrior, CountsDegreesOfFreedom, Compares
         return minimise(self.objective, _as_spline(start), steps=steps, abandon_above=abandon_above)
 
     def quadratic(self, fit: Fit, chosen: Array, refitted: Array) -> Quadratic:
-        """Return the deviance near a fit in the chosen coefficients, with the fields profiled out."""
+        """Return the deviance near a fit in the chosen coefficients, with the fields profiled out.
+
+        The nonlinear parameters with the indices `refitted` are profiled out too.
+        """
         return self.objective.quadratic(_as_spline(fit), chosen, refitted)
 
     def covariance(self, fit: Fit) -> Array:
@@ -151,14 +162,16 @@ class SplineLikelihood(TiesLevels, AdaptsPrior, CountsDegreesOfFreedom, Compares
         return root @ root.T
 
     def term_sizes(self, fit: Fit) -> TermSizes:
-        """Return the sizes of all terms on the fit's fields."""
+        """Return the mean products of all terms, and the rates' root mean squares, on the fit's fields."""
         return self.objective.term_sizes(_as_spline(fit))
 
     def resolution(self, fit: Fit, contributions: Array, *, is_fitted: bool) -> Array:
         """Return the least contribution of each term that the mesh or the instrument does not explain.
 
-        A very slow fit keeps a coarse mesh and a low penalty weight, and a high derivative can profit by
-        both. So there the spurious contribution of each high order is measured, once.
+        A term's contribution is the fraction of the rate that is lost without it. A very slow fit keeps a
+        coarse mesh and a low penalty weight, and a high derivative can profit by both. So for such a fit the
+        spurious contribution of each high order is measured, once. That needs `is_fitted`: the field has to
+        be up to date, and not only the coefficients.
         """
         spurious = self.spurious_by_order
         if is_fitted and self.objective.is_very_slow:
@@ -172,21 +185,21 @@ class SplineLikelihood(TiesLevels, AdaptsPrior, CountsDegreesOfFreedom, Compares
     def refined(self, fits: Sequence[Fit], search: SearchStep) -> tuple[Likelihood, list[Fit]]:
         """Return the likelihood and its best fits, after refinement, continuation and streaming."""
         search_on = partial(self._search_on, search)
-        objective, leaders = self._adapt_meshes([_as_spline(fit) for fit in fits], search_on)
-        stage = choose_weight(objective, leaders, search_on, may_lower=not self.objective.is_very_slow)
+        objective, best_fits = self._adapt_meshes([_as_spline(fit) for fit in fits], search_on)
+        stage = choose_weight(objective, best_fits, search_on, may_lower=not self.objective.is_very_slow)
         objective = stage.objective
-        leaders = [minimise(objective, stage.fits[0]), *stage.fits[1:]]
-        if self._is_tie_worth_refining(objective, leaders[0]):
-            objective, leaders = refine_until_law_settles(objective, leaders)
-        objective, leaders, streamed = self._add_streamed_patches(objective, leaders, search_on)
-        return search(replace(self, objective=objective, streamed=streamed, stage=stage), leaders)
+        best_fits = [minimise(objective, stage.fits[0]), *stage.fits[1:]]
+        if self._is_tie_worth_refining(objective, best_fits[0]):
+            objective, best_fits = refine_until_law_settles(objective, best_fits)
+        objective, best_fits, streamed = self._add_streamed_patches(objective, best_fits, search_on)
+        return search(replace(self, objective=objective, streamed=streamed, stage=stage), best_fits)
 
     def _search_on(
         self, search: SearchStep, objective: Objective, fits: Sequence[SplineFit]
     ) -> tuple[Objective, list[SplineFit]]:
         """Return the last objective and the best fits of a search that starts on another objective."""
-        likelihood, leaders = search(replace(self, objective=objective), fits)
-        return cast(SplineLikelihood, likelihood).objective, [_as_spline(fit) for fit in leaders]
+        likelihood, best_fits = search(replace(self, objective=objective), fits)
+        return cast(SplineLikelihood, likelihood).objective, [_as_spline(fit) for fit in best_fits]
 
     def _adapt_meshes(
         self, fits: list[SplineFit], search_on: ObjectiveSearch
@@ -198,14 +211,15 @@ class SplineLikelihood(TiesLevels, AdaptsPrior, CountsDegreesOfFreedom, Compares
         objective, fits, excess = refine_to_tolerance(objective, fits)
         if objective is self.objective and self.prior_suits(fits[0]):
             return objective, fits
+        # `excess` is the meshes' remaining error over the tolerated one. Above one, w is lowered to suit.
         return search_on(objective.with_excess_removed(excess), fits)
 
     def _is_tie_worth_refining(self, objective: Objective, fit: SplineFit) -> bool:
         """Return whether there is a tie, unless the samples reject it and finer meshes would be slow.
 
-        No mesh mends a wrong tie.
+        A tie that the samples reject leaves residuals larger than the noise, and no mesh mends that.
         """
-        if self.sharing.discrepancy is None:
+        if self.sharing.discrepancy is None:  # there is no tie
             return False
         if not objective.is_slow:
             return True
@@ -216,7 +230,7 @@ class SplineLikelihood(TiesLevels, AdaptsPrior, CountsDegreesOfFreedom, Compares
     ) -> tuple[Objective, list[SplineFit], StreamedPatches]:
         """Return the objective with the streamed patches' cost added, its best fits, and those patches.
 
-        They are streamed again if all the data together prefers other terms.
+        The patches are streamed again if all the data together prefers other terms.
         """
         regions, streamed = self.first.partition.streamed, self.streamed
         if not regions:
@@ -245,7 +259,11 @@ class SplineLikelihood(TiesLevels, AdaptsPrior, CountsDegreesOfFreedom, Compares
         competitors: Sequence[Fit] = (),
         draws: int = DRAWS,
     ) -> Estimate:
-        """Return the final values with their covariance, the noise, and the fields of all patches."""
+        """Return the final estimates with their covariance, the noise, and the fields of all patches.
+
+        Periodic ends are only tested if `law_fits`. The fields of the `competitors`, which are other laws
+        that fit about as well, are kept too.
+        """
         if not fit.converged:
             raise Breakdown("Gauss-Newton did not converge")
         others = [_as_spline(competitor) for competitor in competitors]
@@ -265,14 +283,14 @@ class SplineLikelihood(TiesLevels, AdaptsPrior, CountsDegreesOfFreedom, Compares
 
     @property
     def sharing(self) -> Sharing:
-        """What is assumed to be shared with the lower level."""
+        """What is assumed to be shared with the lower level: the whole field, a tie, or nothing."""
         return self.objective.weights.sharing
 
     def with_sharing(self, sharing: Sharing, fit: Fit) -> tuple[TiesLevels, Fit]:
-        """Return the likelihood under another assumption, with the law and the noise level refitted."""
+        """Return the likelihood under another such assumption, with the law and σ refitted."""
         objective, refitted, degrees = fit_with_noise(self.objective.with_sharing(sharing), _as_spline(fit))
         stage = replace(self.stage or Stage(objective, [refitted]), degrees_of_freedom=degrees)
-        # Any streamed patches were fitted without the lower level's samples.
+        # Any streamed patches were fitted without the lower level's samples, so mark them for a new fit.
         streamed = replace(self.streamed, support=None)
         return replace(self, objective=objective, stage=stage, streamed=streamed), refitted
 
@@ -288,7 +306,10 @@ class SplineLikelihood(TiesLevels, AdaptsPrior, CountsDegreesOfFreedom, Compares
     # --- AdaptsPrior ---
 
     def with_prior_for(self, fit: Fit) -> Likelihood:
-        """Return the likelihood whose prior has the extra penalty for this fit's residual."""
+        """Return the likelihood whose prior has the extra penalty for this fit.
+
+        The extra penalty is a fraction of the cost's second part, added to -2 log prior for each term.
+        """
         return replace(self, objective=self.objective.with_extra_penalty_for(_as_spline(fit)))
 
     def prior_suits(self, fit: Fit) -> bool:
@@ -306,14 +327,15 @@ class SplineLikelihood(TiesLevels, AdaptsPrior, CountsDegreesOfFreedom, Compares
     def effective_degrees_of_freedom(self, fit: Fit) -> float:
         """Return the trace of the field's hat matrix.
 
-        It depends on the law: u_t = c·u lets every position follow the noise, and diffusion does not.
+        The trace depends on the law: u_t = c·u lets every position follow the noise, and diffusion does not.
         """
         return degrees_of_freedom.of_field(self.objective, _as_spline(fit))
 
     def chance_gain(self, degrees_of_freedom: float) -> float:
         """Return two standard deviations of a chi-square with so many degrees of freedom.
 
-        Few samples measure the noise only by those that the field leaves, so there the same gain counts more.
+        That is the fall in deviance that chance may explain. With few samples, σ is estimated from only the
+        degrees of freedom that the field leaves, so the same fall in cost lowers the deviance by more.
         """
         gain = SPLINE_CHANCE_DEVIATIONS * math.sqrt(2 * degrees_of_freedom)
         if not self.objective.has_few_samples:
@@ -324,21 +346,27 @@ class SplineLikelihood(TiesLevels, AdaptsPrior, CountsDegreesOfFreedom, Compares
     # --- ComparesDistantLaws ---
 
     def compare(self, best: Fit, other: Fit, wald: float) -> tuple[Statistic, Fit] | None:
-        """Return the test of another law against the best and its fit, on meshes that suit both, or None."""
+        """Return the test that another law is worse than the best, on meshes that suit both, and its fit.
+
+        `wald` is the Wald statistic of the term that the other law replaces. The result is None if the meshes
+        cannot be what decides between the laws.
+        """
         return distant_laws.compare(self.objective, _as_spline(best), _as_spline(other), wald)
 
 
 def bic_per_sample(problem: Problem, coefficients: Array) -> float:
     """Return the Bayesian information criterion of a PDE with given coefficients, per sample.
 
-    Only the field is fitted. The equation is allowed an error of a fixed fraction of its rate, and not the
-    surrogates' error, which would differ between the kernels that are compared.
+    The criterion is used to compare the surrogates' kernels. Only the field is fitted. The equation is
+    allowed an error of a fixed fraction of its rate, and not the surrogates' error, which would differ
+    between the kernels.
     """
     problem = FieldProblem.of(problem)
     objective = first_objective(problem, partition.divide(problem, partition.first_widths(problem)))
     fit = SplineFit.of(problem, coefficients, [patch.surrogate_field() for patch in objective.patches])
     rates = np.sqrt(np.mean([(each.rate**2).mean(1) for each in objective.linearise(fit)], 0))
     relative_weight = problem.first_tolerance / (SPLINE_BIC_TOLERANCE * np.where(rates > 0, rates, 1.0))
+    # Reach that weight in two stages.
     for factor in (np.minimum(relative_weight, SPLINE_WEIGHT_STEP), relative_weight):
         fit = minimise(
             objective.with_weight_times(factor), fit, steps=SPLINE_FIELD_ONLY_STEPS, field_only=True

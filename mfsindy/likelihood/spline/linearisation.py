@@ -1,16 +1,24 @@
-"""One patch's cost at a given field and law, and its Gauss-Newton system with the field eliminated.
+"""The least-squares cost of fitting a differential equation on one patch, and its Gauss-Newton system.
 
-The equation penalty is |r|², where r = w √volume (rate - Φ(u; p) c) is the weighted residual at the Gauss
-points. The law's values are its flattened coefficients c, followed by its nonlinear parameters p. For steps δ
-of the spline coefficients and Δ of some chosen values,
+A patch is a box in time and space on which the states u are splines. The field is the array of their spline
+coefficients. A law is the equations rate = Φ(u; p) c, where the rate is the time derivative of u, the terms Φ
+come from a list called the library, c are coefficients and p nonlinear parameters. θ is the flattened c
+followed by p. The cost has two parts. The smoothing cost is quadratic in the field, with the matrix S: the
+misfit to the samples, plus the field's priors. The equation penalty is |r|², where
+
+    r = w √volume (rate - Φ(u; p) c)
+
+at the Gauss (quadrature) points, w is the penalty weight, and the volume is a point's quadrature weight. For
+steps δ of the field and Δ of some chosen entries of θ, the Jacobians J and -A give
 
     r(δ, Δ) ≈ r + Jδ - AΔ.
 
-The field's normal matrix is H = JᵀJ + S = LLᵀ, where S is that of the patch's smoothing cost. With g as minus
-half the cost's gradient in the field, the best step for a given Δ is δ = H⁻¹(g + JᵀAΔ). That leaves a small
-quadratic in Δ, whose matrix is the Schur complement AᵀA - AᵀJ H⁻¹ JᵀA.
+The field's normal matrix is H = JᵀJ + S = LLᵀ. With g as minus half the cost's gradient in the field, the
+best step for a given Δ is δ = H⁻¹(g + JᵀAΔ). That eliminates the field and leaves a small quadratic in Δ,
+whose matrix is the Schur complement AᵀA - AᵀJ H⁻¹ JᵀA.
 
-Δ is always in the basis of centred terms, `Centring.basis`, which is better conditioned.
+Δ is always for centred terms, such as (u - mean)² in place of u², which are better conditioned. The matrix
+`centring.basis(chosen)` takes Δ to the change of θ.
 """
 
 from collections.abc import Sequence
@@ -29,12 +37,12 @@ from mfsindy.model.terms.evaluation import Evaluator, partial_derivative, zero_w
 _CHUNK = 64  # columns of A that are multiplied by Jᵀ at a time
 
 
-class ValueJacobian(NamedTuple):
-    """Aᵀ without its blocks of zeros. A coefficient has one row, and a parameter one for each equation."""
+class ThetaJacobian(NamedTuple):
+    """Aᵀ without its blocks of zeros. A coefficient has one row, and a parameter has a row per equation."""
 
     rows: Array  # (rows, Gauss points)
     equations: Array  # (rows,) the equation that each row acts in
-    positions: Array  # (rows,) the position of each row's value among the chosen ones
+    positions: Array  # (rows,) for each row, which of the chosen entries of θ it belongs to
 
 
 class Linearisation:
@@ -62,9 +70,9 @@ class Linearisation:
         self._residual_weights = weights.penalty_weight[:, None] * patch.root_volumes
         self.rate = self._derivative(self._library.variables.rate_orders)  # (equations, Gauss points)
         with np.errstate(all="ignore"):
-            law = coefficients[:, self._used] @ self._evaluator.matrix(used_terms)
-            self.residual = self._residual_weights * (self.rate - law)
-            smoothing = patch.smoothing_cost(weights)
+            right_side = coefficients[:, self._used] @ self._evaluator.matrix(used_terms)
+            self.residual = self._residual_weights * (self.rate - right_side)
+            smoothing = patch.smoothing_cost(weights)  # constant + βᵀSβ - 2 β·linear, for the field β
             flat = field.reshape(smoothing.linear.shape)
             product = np.transpose([banded.multiply(*pair) for pair in zip(smoothing.bands, flat.T)])
             self._smoothing_half_gradient = product - smoothing.linear
@@ -73,7 +81,7 @@ class Linearisation:
         self.cost = float(cost) if np.isfinite(cost) else np.inf
 
     def _derivative(self, orders: Orders) -> Array:
-        """Return a derivative of the field (states, Gauss points), in the user's units."""
+        """Return the states' derivative (states, Gauss points) of these orders by axis, not standardised."""
         if orders not in self._derivatives:
             problem = self.patch.problem
             values = problem.scale[:, None] * self.patch.mesh.evaluate(self.field, orders)
@@ -88,12 +96,12 @@ class Linearisation:
             for symbol, (state, orders) in self._library.state_derivatives.items()
             if symbol in needed
         }
-        parameters = self.patch.problem.layout.by_symbol(self.parameters, 0)
+        parameters = self.patch.problem.layout.by_symbol(self.parameters, run=0)
         return Evaluator(self.patch.known_variables | derivatives | parameters)
 
     @property
-    def values(self) -> Array:
-        """The flattened coefficients, followed by the nonlinear parameters."""
+    def theta(self) -> Array:
+        """θ: the flattened coefficients, followed by the nonlinear parameters."""
         return np.concatenate([self.coefficients.ravel(), self.parameters])
 
     @property
@@ -117,24 +125,24 @@ class Linearisation:
         evaluator = self._evaluator if np.isin(indices, self._used).all() else self._evaluator_for(terms)
         return zero_where_undefined(evaluator.matrix(terms))
 
-    def value_jacobian(self, chosen: Array) -> ValueJacobian:
-        """Return Aᵀ for the values with these indices, of which the coefficients come first."""
+    def theta_jacobian(self, chosen: Array) -> ThetaJacobian:
+        """Return Aᵀ for the entries of θ with these indices, in which coefficients precede parameters."""
         centring, states = self.patch.problem.centring, self.patch.state_count
         chosen_coefficients = chosen[chosen < self.coefficients.size]
         count = len(chosen_coefficients)
         equations, terms = np.divmod(chosen_coefficients, self.coefficients.shape[1])
         distinct_terms, inverse = np.unique(terms, return_inverse=True)
         rows = self.term_values(distinct_terms)[inverse] * self._residual_weights[equations]
-        if centring.centres:
+        if centring.centres:  # some variable is centred
             rows = centring.basis(chosen_coefficients).T @ rows
         positions = np.arange(count)
         for position, parameter in enumerate(chosen[count:] - self.coefficients.size, count):
-            rows = np.vstack([rows, self._residual_weights * self._law_slope(parameter)])
+            rows = np.vstack([rows, self._residual_weights * self._parameter_slope(parameter)])
             equations = np.r_[equations, np.arange(states)]
             positions = np.r_[positions, np.full(states, position)]
-        return ValueJacobian(rows, equations, positions)
+        return ThetaJacobian(rows, equations, positions)
 
-    def _law_slope(self, parameter: int) -> Array:
+    def _parameter_slope(self, parameter: int) -> Array:
         """Return ∂(Φc)/∂p for one nonlinear parameter, as (equations, Gauss points)."""
         symbol = self._library.parameters[parameter].symbol
         slopes = self._evaluator.matrix(
@@ -180,7 +188,7 @@ class Linearisation:
         return -self._smoothing_half_gradient.ravel() - of_equations
 
     def equation_band(self) -> Array:
-        """Return JᵀJ, the equation penalty's part of the normal matrix."""
+        """Return JᵀJ, the equation penalty's part of the normal matrix, in banded storage."""
         states = self.patch.state_count
 
         def product(left: Array, right: Array) -> Array:
@@ -199,7 +207,7 @@ class Linearisation:
             smoothing = self.patch.smoothing_cost(self.weights)
         else:
             smoothing = self.patch.assemble_smoothing_cost(precision, self.weights.sharing)
-        states = self.patch.state_count  # they alternate in the flattened field
+        states = self.patch.state_count  # the states alternate in the flattened field
         for state, state_band in enumerate(smoothing.bands):
             band[state::states, ::states] += state_band
         return banded.Factor(band)
@@ -212,14 +220,14 @@ class Reduction:
     gram: Array
     linear: Array
     constant: float
-    squared_norms: Array  # the diagonal of AᵀA, which is that of `gram` if the field is held
+    squared_norms: Array  # the diagonal of AᵀA, which `gram` would have if the field did not move
     factor: banded.Factor  # L
-    _whitened: Array  # the row L⁻¹g, and then a row of L⁻¹JᵀA for each chosen value
+    _whitened: Array  # the row L⁻¹g, and then a row of L⁻¹JᵀA for each chosen entry of θ
 
     @classmethod
     def of(cls, linearisation: Linearisation, factor: banded.Factor, chosen: Array) -> "Reduction":
-        """Return the reduction to the values with these indices, given the factor of H."""
-        rows, equations, positions = linearisation.value_jacobian(chosen)
+        """Return the reduction to the entries of θ with these indices, given the Cholesky factor of H."""
+        rows, equations, positions = linearisation.theta_jacobian(chosen)
         couplings = [
             linearisation.adjoint(rows[i : i + _CHUNK], equations[i : i + _CHUNK])
             for i in range(0, len(rows), _CHUNK)
@@ -232,6 +240,7 @@ class Reduction:
             whitened = np.vstack([whitened[0], adding @ whitened[1:]])
             gram = adding @ gram @ adding.T
             linear = adding @ linear
+        # Entry [0, 0] is gᵀH⁻¹g, the rest of row 0 is gᵀH⁻¹JᵀA, and the block [1:, 1:] is AᵀJ H⁻¹ JᵀA.
         through_field = whitened @ whitened.T
         return cls(
             gram=gram - through_field[1:, 1:],
@@ -243,14 +252,14 @@ class Reduction:
         )
 
     def field_step(self, step: Array) -> Array:
-        """Return the best step δ of the flattened field for a step Δ of the chosen values."""
+        """Return the best step δ of the flattened field for a step Δ of the chosen entries of θ."""
         return self.factor.backward(self._whitened[0] + step @ self._whitened[1:])
 
     def field_draws(self, steps: Array, noise_scales: Array, rng: np.random.Generator) -> Array:
         """Return posterior draws (field.size, draws) of the field's deviation from its fit.
 
-        In each draw the field follows a column of `steps` (chosen values, draws), and gains noise of
-        covariance H⁻¹ times the square of the draw's scale. `split_draws` gives both.
+        In each draw the field follows a step Δ, which is a column of `steps` (chosen entries, draws). It also
+        gains Gaussian noise of covariance H⁻¹ times the square of the draw's entry in `noise_scales`.
         """
         noise = noise_scales[:, None] * rng.standard_normal((len(noise_scales), self._whitened.shape[1]))
         return np.transpose([self.factor.backward(row) for row in noise + steps.T @ self._whitened[1:]])
@@ -258,8 +267,9 @@ class Reduction:
     def response(self, rows: Array) -> tuple[Array, Array, Array]:
         """Return how linear functions of the flattened field, one in each row, respond to the fit.
 
-        The results are L⁻¹ times each row, whose products are the functions' covariance for a known law;
-        their change by the field's step for Δ = 0; and their slopes (functions, chosen values) in Δ.
+        The three results are: L⁻¹ times each row, whose inner products are the functions' covariance for a
+        known θ; the functions' change under the field's best step for Δ = 0; and their slopes (functions,
+        chosen entries) in Δ.
         """
         whitened = self.factor.forward(rows)
         return whitened, whitened @ self._whitened[0], whitened @ self._whitened[1:].T

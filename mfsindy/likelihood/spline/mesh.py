@@ -1,9 +1,14 @@
 """Tensor-product B-splines on a box: their values at the Gauss points, and their banded normal matrices.
 
-The basis B is a Kronecker product of one basis for each axis, so it is applied one axis at a time and never
-formed. A field is an array (*Mesh.shape, states) of spline coefficients. It keeps its axes in
-`Mesh.axis_order`, the longest first, which makes the band narrowest. Points and orders of derivatives keep
-the data's order, time first. `banded` describes how a band is stored.
+The splines stand for the states of a partial differential equation (its unknown functions of time and space).
+A mesh is their basis B on a box that is cut into cells. Integrals are sums over the Gauss points, the
+quadrature's two points per cell along each axis. B is a Kronecker product of one basis for each axis, so it
+is applied one axis at a time and never formed.
+
+A field is an array (*Mesh.shape, states) of spline coefficients. A normal matrix is the BᵀWB of a weighted
+least-squares problem in the flattened field, and is stored as a band: band[i, k] is its entry (i, i + k). A
+field keeps its axes in `Mesh.axis_order`, the longest first, which makes the band narrowest. Points keep the
+data's order of axes, time first. So do `Orders`, which give a derivative's order along each axis.
 """
 
 import math
@@ -23,11 +28,13 @@ from mfsindy.tuning import SPLINE_ASSEMBLY_WORK
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """A box in time and space of one run, cut into cells."""
+    """A box in time and space of one experiment, cut into cells."""
 
-    run: int
+    run: int  # the index of the experiment
     breaks: tuple[Array, ...]  # the edges of the cells along each axis, time first
-    tied: bool = False  # whether a lower level's initial and boundary conditions may be its prior
+    # Whether the field may get a tie: a prior on its initial and boundary values, from a less accurate
+    # data set.
+    tied: bool = False
 
     @property
     def box(self) -> Array:
@@ -43,7 +50,8 @@ class Region:
     def axis_order(self) -> list[int]:
         """The order of the axes in a mesh's arrays: the one with the most cells first.
 
-        In a tied region time is always first, since only then does the tie's precision lie within the band.
+        In a tied region time is always first, since only then does the precision matrix of the tie's prior
+        lie within the band.
         """
         cells = self.cells
         longest_first = sorted(range(len(cells)), key=lambda axis: -cells[axis])
@@ -65,7 +73,7 @@ def _bandwidth(shape: Sequence[int], degree: int, states: int) -> int:
 def along_axes(matrices: Sequence[Matrix], array: Array) -> Array:
     """Return the array with one matrix applied along each of its leading axes.
 
-    The result is a matrix. Its rows are the remaining axes, flattened, and its columns the transformed ones.
+    The result is a matrix. Its rows are the remaining axes, flattened, and its columns the transformed axes.
     """
     for matrix in matrices:
         flat = array.reshape(matrix.shape[1], -1)
@@ -101,7 +109,7 @@ class Mesh:
 
     @cached_property
     def nodes(self) -> Array:
-        """The points (n, axes) at which `interpolate` needs values."""
+        """The points (n, axes) at which `interpolate` needs the values of the function that it fits."""
         return self.grid([axis.nodes for axis in self.axes])
 
     def _in_axis_order(self, orders: Orders) -> Orders:
@@ -152,7 +160,7 @@ class Mesh:
         """Add Σ (∂ᵅB)ᵀ W (∂ᵝB) to a band, given W (Gauss points, states, states) for pairs of orders (α, β).
 
         The Gauss points are summed over one axis at a time. Pairs that agree on all later axes are added up
-        in the same matrix product, so that they count as one from then on.
+        in the same matrix product, so that they count as one pair from then on.
         """
         # A key holds the pair of orders for each axis that is still to be summed over.
         partial_sums = {
@@ -172,7 +180,10 @@ class Mesh:
         self.add_stencil(band, partial_sums[()])
 
     def _products_side_by_side(self, i: int, order_pairs: Sequence[tuple[int, int]]) -> Matrix:
-        """Return the `products_at_gauss` of `self.axes[i]` for several pairs of orders, as one matrix."""
+        """Return the matrix that sums over the Gauss points of `self.axes[i]`, for several pairs of orders.
+
+        It takes each pair's weights W, stacked, to the diagonals of Σ (∂ᵅB)ᵀ W (∂ᵝB) along that axis.
+        """
         key = (i, *order_pairs)
         if key not in self._stacked_products:
             parts = [self.axes[i].products_at_gauss(*pair, upper=i == 0) for pair in order_pairs]
@@ -182,8 +193,9 @@ class Mesh:
     def add_stencil(self, band: Array, stencil: Array) -> None:
         """Add to a band the matrix that couples each spline coefficient to its neighbours by a stencil.
 
-        The stencil's axes are (states, states, i₀, offset₀, i₁, offset₁, ...), as `Axis.products` gives them.
-        By symmetry, the first axis has only the offsets from zero up.
+        The stencil's axes are (states, states, i₀, offset₀, i₁, offset₁, ...). An entry couples the B-spline
+        with the indices i to the one with the indices i + offset. The offsets run from -degree to degree, but
+        by symmetry the first axis has only those from zero up.
         """
         degree, axes, states = self.degree, len(self.axes), len(band) // self.size
         offsets = [degree + 1] + [2 * degree + 1] * (axes - 1)

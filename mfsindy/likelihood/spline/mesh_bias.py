@@ -1,10 +1,15 @@
-"""The bias that the mesh leaves in a law's values, by Richardson's extrapolation from a second mesh.
+"""The bias that a spline's finite mesh leaves in the estimates of a differential equation.
 
-If the bias grows as the power q of the cells' width, and the second mesh's cells are ρ times as wide, then
+A law is the equation with a given set of terms, and θ is its flattened coefficients followed by its nonlinear
+parameters. It is fitted together with the field, a spline for its solution, which has a mesh of cells on each
+patch (box) of the domain. The fit minimises a weighted sum of squares, the cost, which an `Objective`
+evaluates. If the bias grows as the power q of the cells' width, and a second mesh has cells ρ times as wide,
+then Richardson's extrapolation gives
 
-    bias ≈ (values on the second mesh - values) / (ρ^q - 1).
+    bias ≈ (θ on the second mesh - θ) / (ρ^q - 1).
 
-It widens the standard errors, and it shows whether a high derivative is only there to make up for the mesh.
+The bias is used to widen the standard errors. It also shows whether a term with a high derivative is
+spurious, that is, only there to make up for the mesh.
 """
 
 from collections.abc import Collection, Iterator
@@ -31,7 +36,7 @@ from mfsindy.tuning import (
 
 
 def mesh_bias(objective: Objective, fit: SplineFit) -> Array:
-    """Return the estimated bias of each of the fit's values.
+    """Return the estimated bias of each entry of θ.
 
     The second mesh is finer along every axis, or coarser if a finer one would be slow.
     """
@@ -39,7 +44,8 @@ def mesh_bias(objective: Objective, fit: SplineFit) -> Array:
     can_be_coarser = all(np.all(region.cells > problem.degree) for region in regions)
     ratio = SPLINE_BIAS_WIDTH_RATIO if objective.is_slow and can_be_coarser else 1 / SPLINE_BIAS_WIDTH_RATIO
     patches = [Patch(problem, _with_widths_times(region, ratio, problem.degree)) for region in regions]
-    if objective.streamed is not None:  # the patches in memory stand for all
+    # Streamed patches are kept only as a quadratic in θ, so the patches with a mesh stand for all.
+    if objective.streamed is not None:
         objective = replace(objective, streamed=None)
         fit = minimise(objective, fit, steps=SPLINE_IN_MEMORY_REFIT_STEPS)
     start = replace(fit, latent=transfer_fields(fit.fields, objective.patches, patches))
@@ -62,12 +68,13 @@ def spurious_contributions(
 ) -> Iterator[tuple[int, float]]:
     """Yield each high order of derivative in the law, with the largest spurious contribution among its terms.
 
-    `contributions` (equations, terms) are the fractions of the rate that would be lost without each term.
+    `contributions` (equations, terms) are the fractions of the equation's left-hand side that would be lost
+    without each term. A term's spurious contribution is that fraction times its `spurious_fraction`.
     """
-    library = objective.library
+    library = objective.library  # the list of terms
     orders = library.space_orders * (fit.coefficients != 0)
     suspect = (orders > SPLINE_HIGHEST_TRUSTED_ORDER) & (contributions > MEASUREMENT_ACCURACY)
-    suspect &= library.free & ~library.forced
+    suspect &= library.free & ~library.forced  # only the terms that model selection may drop
     for order in sorted(set(orders[suspect].tolist()).difference(skipped_orders)):
         terms = suspect & (orders == order)
         yield order, float(np.max(contributions[terms] * spurious_fraction(objective, fit, terms)))
@@ -76,14 +83,16 @@ def spurious_contributions(
 def spurious_fraction(objective: Objective, fit: SplineFit, terms: Array) -> Array | float:
     """Return the fraction of each coefficient in the mask `terms` that is the mesh's bias.
 
-    It is one for all of them if they gain no more than Akaike's criterion allows for the degrees of freedom
-    that they give the field, since then they only let it follow the noise.
+    The fraction is 1 for all these terms if they only let the field follow the noise. That is the case if
+    they lower the cost by less than Akaike's penalty for the degrees of freedom that they add to the field.
     """
     coefficients = fit.coefficients * ~terms
     without = replace(fit, support=objective.library.support(coefficients), coefficients=coefficients)
     without = minimise(objective, without, steps=SPLINE_BIAS_FIT_STEPS)
-    added = degrees_of_freedom.of_field(objective, fit) - degrees_of_freedom.of_field(objective, without)
-    if without.cost - fit.cost < AIC_PENALTY * added:
+    added_degrees = degrees_of_freedom.of_field(objective, fit) - degrees_of_freedom.of_field(
+        objective, without
+    )
+    if without.cost - fit.cost < AIC_PENALTY * added_degrees:
         return 1.0
     bias = fit.with_theta(mesh_bias(objective, fit)).coefficients
     return np.abs(bias[terms] / fit.coefficients[terms])

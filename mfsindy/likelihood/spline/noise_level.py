@@ -1,7 +1,13 @@
-"""The variance of the top level's measurement noise, estimated from a fit's residuals.
+"""The variance σ² of the measurement noise, estimated from a spline fit of a differential equation.
 
-For each state, σ² is the residual sum of squares over (samples - effective degrees of freedom), shrunk
-towards its previous value. Only the samples in the patches in memory count, and they are standardised.
+For each state (unknown function of the equation), σ² is the residual sum of squares over (samples - effective
+degrees of freedom), shrunk towards its previous value. The fitted splines are called the field, and the
+equation with its terms the law. An `Objective` is the weighted sum of squares that the fit minimises. It
+holds the precisions 1/σ² as an array (levels, runs, states), where a run is one experiment and a level is a
+data set of one accuracy.
+
+Only the samples of level 0 count, which is the top or most accurate one, and only those in
+`objective.patches`, the boxes of the domain that are held in memory. The samples are standardised.
 """
 
 from dataclasses import replace
@@ -35,6 +41,7 @@ def residual_squares(objective: Objective, fit: SplineFit) -> Array:
 
 
 def _sum_by_run(objective: Objective, by_patch: list[Array]) -> Array:
+    """Return the sums (runs, states) of one array (states,) for each patch."""
     total = np.zeros(objective.weights.precision.shape[1:])
     for patch, values in zip(objective.patches, by_patch):
         total[patch.run] += values
@@ -46,16 +53,17 @@ def with_estimated_noise(objective: Objective, fit: SplineFit, fit_degrees: Arra
     counts, squares = sample_counts(objective), residual_squares(objective, fit)
     state_counts, state_squares = counts.sum(0), squares.sum(0)
     precision = objective.weights.precision.copy()
-    previous = (counts / precision[0]).sum(0) / state_counts
+    previous_variance = (counts / objective.weights.top_precision).sum(0) / state_counts
     residual_degrees = np.maximum(1 - fit_degrees / state_counts, 0.0) * state_counts
     prior_samples = SPLINE_NOISE_PRIOR_SAMPLES
-    common = (state_squares + prior_samples * previous) / (residual_degrees + prior_samples)
+    common_variance = (state_squares + prior_samples * previous_variance) / (residual_degrees + prior_samples)
     # A run with enough samples gets a variance of its own, in proportion to its mean squared residual.
     relative = (squares / counts.clip(1)) / (state_squares / state_counts).clip(1e-300)
-    variance = common * np.where(counts >= SPLINE_SAMPLES_FOR_RUN_NOISE, relative, 1.0)
-    precision[0] = 1 / np.maximum(variance, objective.problem.noise_floor**2)
+    variance = common_variance * np.where(counts >= SPLINE_SAMPLES_FOR_RUN_NOISE, relative, 1.0)
+    precision[0] = 1 / np.maximum(variance, objective.problem.noise_floor**2)  # no sample counts as exact
 
-    # Samples that the field follows still inform a comparison of laws, through the equation's residual.
+    # The residual degrees of freedom are for comparing laws. Samples that the field follows still inform that
+    # comparison, through the equation's residual, so the field uses up only a limited fraction of them.
     most_lost = len(fit.estimated_indices(objective.problem)) + SPLINE_MOST_LOST_FRACTION * counts.sum()
     remaining = float(counts.sum() - min(fit_degrees.sum(), most_lost))
     return replace(
@@ -68,13 +76,14 @@ def with_estimated_noise(objective: Objective, fit: SplineFit, fit_degrees: Arra
 def fit_with_noise(objective: Objective, fit: SplineFit) -> tuple[Objective, SplineFit, Array]:
     """Return the objective, the fit and its degrees of freedom, after refitting law and noise in turn.
 
-    It is for a noise level that may be far too high, as after a wrong tie, and that only falls by steps.
+    This is for a σ² that may be far too high, as after a fit under wrong initial or boundary conditions. Such
+    a σ² only falls by steps, so the rounds go on until the precision has stopped rising by much.
     """
     for _ in range(SPLINE_NOISE_ROUNDS):
-        previous = objective.weights.precision[0]
+        previous_precision = objective.weights.top_precision
         fit = minimise(objective, fit, steps=SPLINE_NOISE_ROUND_STEPS)
         fit_degrees = degrees_of_freedom.by_state(objective, fit)
         objective = with_estimated_noise(objective, fit, fit_degrees)
-        if np.all(objective.weights.precision[0] < SPLINE_SETTLED_PRECISION_RATIO * previous):
+        if np.all(objective.weights.top_precision < SPLINE_SETTLED_PRECISION_RATIO * previous_precision):
             break
     return objective, fit, fit_degrees

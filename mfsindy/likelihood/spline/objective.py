@@ -1,11 +1,22 @@
-"""The cost of a law over all patches, its deviance, and its quadratic approximation in the law's values.
+"""The cost of a partial differential equation on splines, its deviance, and its quadratic approximation.
+
+A law is the equations rate = Φ(u) c for one choice of terms Φ from the library, the list of candidates. The
+rate is the time derivative of the states u. θ is the flattened coefficients c, followed by any nonlinear
+parameters of the terms. The domain consists of patches, boxes on each of which u is a spline. A patch's field
+is its array of spline coefficients. With samples y of noise variance σ²,
 
     cost = Σ (y - u)²/σ²  +  w² ∫ (rate - Φ(u) c)²  +  a weak roughness penalty  +  any tie
 
-The second part is the equation penalty, and w its weight. Each patch in memory adds its cost at a field of
-its own. Streamed patches, which are not held in memory, add a fixed quadratic. The deviance is the cost
-itself, unless the samples are so few that the noise level is profiled out. A law's values are its flattened
-coefficients, followed by its nonlinear parameters.
+The second part is the equation penalty, and w the penalty weight. A tie is a prior on the initial and
+boundary values from a lower level, which is a less accurate data set. If the levels are pooled, the lower
+one's samples are in the first sum too. Each patch in memory adds its cost at its own field. Streamed patches
+were fitted once and dropped, and add a fixed quadratic in θ.
+
+The deviance, -2 log likelihood, is the cost itself, unless the samples are so few that σ is profiled out. The
+prior's penalty is -2 log of the prior probability of the law's terms, and is no part of the cost.
+
+Steps Δ of θ are for centred terms, such as (u - mean)² in place of u², which are better conditioned. The
+matrix `centring.basis(indices)` takes Δ to the change of θ at those indices.
 """
 
 from collections.abc import Sequence
@@ -36,9 +47,9 @@ from mfsindy.tuning import (
 
 @dataclass(frozen=True, eq=False)
 class SplineFit(Fit):
-    """A law with a field on each patch in memory."""
+    """A law with its θ, and a field on each patch in memory. Its `support` indexes the estimated c."""
 
-    cost: float = np.inf  # the deviance at the objective's noise level, before that is profiled out
+    cost: float = np.inf  # under the objective that it was last fitted with
 
     @classmethod
     def of(cls, problem: FieldProblem, coefficients: Array, fields: Sequence[Array]) -> "SplineFit":
@@ -58,25 +69,25 @@ class StreamedCost:
 
     gram: Array
     linear: Array
-    centre: Array  # the law's values at which the patches were fitted
-    equation_penalties: Array  # (equations,) at those values
-    inverse_basis: Array  # takes a change of the values to Δ, which is in the basis of centred terms
+    centre: Array  # the θ at which the patches were fitted
+    equation_penalties: Array  # (equations,) at the centre
+    inverse_basis: Array  # takes a change of θ to Δ
 
-    def step_to(self, values: Array) -> Array:
-        """Return the step Δ from the centre to these values."""
-        return self.inverse_basis @ (values - self.centre)
+    def step_to(self, theta: Array) -> Array:
+        """Return the step Δ from the centre to this θ."""
+        return self.inverse_basis @ (theta - self.centre)
 
-    def __call__(self, values: Array) -> float:
-        """Return the cost at these values, less that at the centre."""
-        step = self.step_to(values)
+    def __call__(self, theta: Array) -> float:
+        """Return the cost at this θ, minus the cost at the centre."""
+        step = self.step_to(theta)
         return float(step @ (self.gram @ step - 2 * self.linear))
 
 
 @dataclass(frozen=True)
 class TotalReduction:
-    """The cost of all patches with their fields eliminated: constant - 2 Δ·linear + Δᵀ gram Δ.
+    """The cost of all patches minimised over their fields: constant - 2 Δ·linear + Δᵀ gram Δ.
 
-    Δ is a step of the chosen values, in `Centring.basis`. `gram` is their information matrix.
+    Δ is a step of some chosen entries of θ, and `gram` is its information matrix.
     """
 
     gram: Array
@@ -108,16 +119,17 @@ class Objective:
     @cached_property
     def prior(self) -> Prior:
         """The prior over laws, with the extra penalty."""
-        return Prior.of(self.problem.centring, np.inf, self.extra_penalty, self.problem.lower_level_terms)
+        problem, sample_size = self.problem, np.inf  # so that no penalty is corrected for few samples
+        return Prior.of(problem.centring, sample_size, self.extra_penalty, problem.lower_level_terms)
 
     @property
     def volume(self) -> float:
-        """The volume over which the law is imposed in the patches in memory, in units of length scales."""
+        """The volume over which the law is imposed in the patches in memory, in the data's length scales."""
         return sum(patch.volume for patch in self.patches)
 
     @property
     def relative_weight(self) -> Array:
-        """Each equation's penalty weight, divided by that of the first fit."""
+        """Each equation's penalty weight, divided by the weight that fitting starts with."""
         return self.weights.penalty_weight * self.problem.first_tolerance
 
     @property
@@ -127,17 +139,17 @@ class Objective:
 
     @property
     def is_slow(self) -> bool:
-        """Whether a step takes too long for trials that seldom pay."""
+        """Whether a Gauss-Newton step takes too long for optional refits that seldom improve the result."""
         return self.work > SPLINE_SLOW_WORK
 
     @property
     def is_very_slow(self) -> bool:
-        """Whether a step takes so long, as in two space dimensions, that only one start is followed."""
+        """Whether a step takes so long, as in two space dimensions, that only one starting law is tried."""
         return self.work > SPLINE_VERY_SLOW_WORK
 
     @property
     def has_few_samples(self) -> bool:
-        """Whether so few samples measure the noise that its level is uncertain."""
+        """Whether so few samples measure the noise that its variance is uncertain."""
         uses_other_samples = self.streamed is not None or self.weights.sharing.pooled
         return self.residual_degrees_of_freedom <= SPLINE_FEW_SAMPLES and not uses_other_samples
 
@@ -149,20 +161,22 @@ class Objective:
     def with_excess_removed(self, excess: float) -> "Objective":
         """Return the objective with weights so much lower that the equation penalty is divided by `excess`.
 
-        That is the ratio of a part of the penalty to what is tolerated. Below one, nothing changes.
+        `excess` is some part of the equation penalty, such as the part due to a coarse mesh, divided by its
+        tolerated size. If `excess` is below one, nothing changes.
         """
         return self.with_weight_times(max(excess, 1) ** -0.5)
 
     def with_sharing(self, sharing: Sharing) -> "Objective":
-        """Return the objective with this tie, and with the lower levels' samples if they are pooled."""
-        precision = self.weights.precision.copy()
+        """Return the objective with the tie of `sharing`, and with the lower levels' samples if pooled."""
+        precision = self.weights.precision.copy()  # 1/σ² (levels, runs, states); the lower levels are [1:]
         precision[1:] = 1 / self.problem.floored_noise[1:, None] ** 2 if sharing.pooled else 0.0
         return replace(self, weights=replace(self.weights, precision=precision, sharing=sharing))
 
     def with_extra_penalty_for(self, fit: SplineFit) -> "Objective":
         """Return the objective whose prior penalises each term by a fraction of the fit's equation penalty.
 
-        Real data leaves a residual that no term explains, and against that a chi-square overstates a term.
+        Real data leaves a residual that no term explains. That residual is not noise, so a chi-square test
+        against it would overstate the evidence for a term.
         """
         penalties = np.sum([each.equation_penalties for each in self.linearise(fit)], 0)
         if self.streamed is not None:
@@ -170,30 +184,31 @@ class Objective:
         return replace(self, extra_penalty=RESIDUAL_PENALTY_FRACTION * penalties[:, None])
 
     def linearise(self, fit: SplineFit) -> list[Linearisation]:
-        """Return each patch in memory at the fit's field and values."""
+        """Return the cost and its derivatives on each patch in memory, at the fit's field and θ."""
         return [
             Linearisation(patch, field, fit.coefficients, self.weights, fit.parameters)
             for patch, field in zip(self.patches, fit.fields)
         ]
 
     def cost(self, linearisations: Sequence[Linearisation]) -> float:
-        """Return the cost of the linearised patches in memory, plus that of the streamed ones."""
+        """Return the cost of the linearised patches in memory, plus the streamed patches' cost."""
         in_memory = sum(each.cost for each in linearisations)
         if self.streamed is None:
             return in_memory
-        return in_memory + self.streamed(linearisations[0].values)
+        return in_memory + self.streamed(linearisations[0].theta)  # all patches have the same θ
 
     def to_deviance(self, cost: Array) -> Array:
         """Return the deviance for a cost. With few samples it is ν log(cost/ν), and else the cost itself.
 
-        ν is the residual degrees of freedom. This judges each law at the noise level that suits it, though
-        never below the noise floor. Otherwise a poor law would inflate the noise, and then no further term
-        could make up for its penalty.
+        ν is the residual degrees of freedom. The logarithm judges each law at the noise variance that suits
+        it, though never below the noise floor, the least noise that a sample is given. With one variance for
+        all laws, a poor law would inflate it, and then no further term could gain enough to make up for its
+        prior penalty.
         """
         if not self.has_few_samples:
             return cost
         nu = self.residual_degrees_of_freedom
-        cost_at_floor = nu * self.problem.noise_floor**2 * self.weights.precision[0].mean()
+        cost_at_floor = nu * self.problem.noise_floor**2 * self.weights.top_precision.mean()
         return nu * np.log((np.abs(cost) + cost_at_floor) / nu)
 
     def to_cost(self, deviance: float) -> float:
@@ -210,9 +225,9 @@ class Objective:
     def reduce(
         self, linearisations: Sequence[Linearisation], chosen: Array, factors: Sequence[Factor] | None = None
     ) -> TotalReduction:
-        """Return the cost as a damped quadratic in the values with these indices, with the fields refitted.
+        """Return the cost as a damped quadratic in the `chosen` entries of θ, minimised over the fields.
 
-        `factors` are those of the patches' normal matrices, if the caller has them.
+        `factors` are the Cholesky factors of the fields' normal matrices, if the caller has them.
         """
         if factors is None:
             factors = [each.factor() for each in linearisations]
@@ -221,11 +236,12 @@ class Objective:
         linear = np.sum([patch.linear for patch in by_patch], 0)
         constant = sum(patch.constant for patch in by_patch)
         if self.streamed is not None:
-            streamed, values = self.streamed, linearisations[0].values
+            streamed, theta = self.streamed, linearisations[0].theta
+            # This takes a step Δ of the chosen entries to the streamed cost's Δ, which is for all of θ.
             embedding = streamed.inverse_basis[:, chosen] @ self.problem.centring.basis(chosen)
             gram = gram + embedding.T @ streamed.gram @ embedding
-            linear = linear + embedding.T @ (streamed.linear - streamed.gram @ streamed.step_to(values))
-            constant += streamed(values)
+            linear = linear + embedding.T @ (streamed.linear - streamed.gram @ streamed.step_to(theta))
+            constant += streamed(theta)
         gram[np.diag_indices_from(gram)] += self._damping(linearisations, by_patch, chosen)
         if not (np.isfinite(gram).all() and np.isfinite(constant)):
             raise Breakdown("its linearisation overflowed")
@@ -234,10 +250,12 @@ class Objective:
     def _damping(
         self, linearisations: Sequence[Linearisation], by_patch: Sequence[Reduction], chosen: Array
     ) -> Array:
-        """Return the precision of a very wide prior on the step of each chosen value.
+        """Return the precision of a very wide prior on the step of each chosen entry of θ.
 
-        It keeps a step from making a term far larger than the rate, and rounding from making the information
-        matrix indefinite. A parameter that the samples say nothing of gets the error UNDETERMINED_ERROR.
+        This prior keeps a step from making a term far larger than the rate, and keeps rounding from making
+        the information matrix indefinite. A null penalty is the equation penalty without any terms, so it
+        measures the rate. A parameter that the samples say nothing of gets a standard error of
+        UNDETERMINED_ERROR times its size.
         """
         null_penalties = np.sum([each.null_penalties for each in linearisations], 0)
         equations = (chosen // len(self.library.terms)).clip(max=len(null_penalties) - 1)
@@ -253,28 +271,34 @@ class Objective:
     def quadratic(self, fit: SplineFit, chosen: Array, refitted: Sequence[int] | Array) -> Quadratic:
         """Return the deviance near a fit in the chosen coefficients, with the fields profiled out.
 
-        So are the library's nonlinear parameters with the indices `refitted`.
+        The result is `to_deviance` of constant + |response - design c|². The library's nonlinear parameters
+        with the indices `refitted` are profiled out too. c leaves out `library.fixed`, the known
+        coefficients.
         """
         varied = np.r_[chosen, fit.coefficients.size + self.problem.layout.indices(refitted)]
         reduction = self.reduce(self.linearise(fit), varied)
         upper = gram_root(reduction.gram)
         target = triangular_inverse(upper).T @ reduction.linear
-        rows = profile_out(np.column_stack([upper, target]), len(chosen))
+        augmented = profile_out(np.column_stack([upper, target]), len(chosen))
+        step_design, step_response = augmented[:, :-1], augmented[:, -1]
         # From steps in the centred basis to the coefficients themselves.
-        root = np.zeros((len(chosen), fit.coefficients.size))
-        root[:, chosen] = rows[:, :-1] @ self.problem.centring.inverse_basis(chosen)
-        at_fit = root @ (fit.coefficients - self.library.fixed).ravel()
+        design = np.zeros((len(chosen), fit.coefficients.size))
+        design[:, chosen] = step_design @ self.problem.centring.inverse_basis(chosen)
+        at_fit = design @ (fit.coefficients - self.library.fixed).ravel()
         least_cost = reduction.constant - float(target @ target)
-        return Quadratic.of(root, rows[:, -1] + at_fit, least_cost, self.to_deviance)
+        return Quadratic.of(design, step_response + at_fit, least_cost, self.to_deviance)
 
     def covariance_root(self, fit: SplineFit) -> Array:
-        """Return a matrix R for which RRᵀ is the covariance of the values at `fit.fitted_indices`."""
+        """Return a matrix R for which RRᵀ is the covariance of the estimated entries of θ."""
         chosen = fit.estimated_indices(self.problem)
         gram = self.reduce(self.linearise(fit), chosen).gram
         return self.problem.centring.basis(chosen) @ triangular_inverse(gram_root(gram))
 
     def term_sizes(self, fit: SplineFit) -> TermSizes:
-        """Return the sizes of all terms and of the rates, on the fit's fields in the patches in memory."""
+        """Return the sizes of all terms and of the rates, on the fit's fields in the patches in memory.
+
+        These are a matrix R whose RᵀR holds the mean products of the terms, and each rate's root mean square.
+        """
         linearisations, centring = self.linearise(fit), self.problem.centring
         null_penalties = np.sum([each.null_penalties for each in linearisations], 0)
         rates = np.sqrt(null_penalties / self.volume) / self.weights.penalty_weight

@@ -1,8 +1,15 @@
-"""The first meshes, and the division of large runs into patches that share only the law.
+"""The first meshes for fitting a partial differential equation with splines, and their division into patches.
 
-The work of a mesh is the number of floating-point operations in one Gauss-Newton step. It grows much faster
-than the mesh, so runs that exceed a budget are cut into patches. A few patches are held in memory while terms
-are chosen. The others are streamed: fitted one at a time, and kept only as a quadratic in the coefficients.
+A mesh cuts a box in time and space (a `Region`) into cells. Its work is the number of floating-point
+operations in one Gauss-Newton step of the fit. The work grows much faster than the mesh, so runs
+(experiments) that exceed a budget of work are cut into patches: boxes with splines of their own, which share
+only the equation. A few patches are held in memory while the equation's terms are chosen. The others are
+streamed: fitted one at a time, and kept only as a quadratic in the equation's coefficients.
+
+The states are the equation's unknown functions, and a surrogate is the Gaussian process that smooths a
+state's samples. A level is a data set of one accuracy, and level 0 is the top one, the most accurate. A run
+in `problem.conditions` is tied: it takes its initial and boundary conditions from a less accurate level, as a
+prior, and cannot be cut. Several constants are tables by the number of axes, time included.
 """
 
 import itertools
@@ -11,7 +18,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mfsindy.data.observations import Array, evenly_spaced_indices
+from mfsindy.data.observations import Array, Samples, evenly_spaced_indices
 from mfsindy.likelihood.base import Breakdown
 from mfsindy.likelihood.spline.field_problem import FieldProblem
 from mfsindy.likelihood.spline.mesh import Region
@@ -48,14 +55,15 @@ def first_widths(problem: FieldProblem) -> Array:
     """Return the width of the first mesh's cells along each axis, from the surrogates' length scales."""
     # Under little noise a surrogate shortens its length scales to suit the sharpest feature, so most cells
     # can be wider in proportion.
-    noise_factor = (SPLINE_WIDTH_REFERENCE_NOISE / problem.noise[0].min()) ** SPLINE_WIDTH_NOISE_EXPONENT
+    least_noise = problem.noise[0].min()  # among the top level's states
+    noise_factor = (SPLINE_WIDTH_REFERENCE_NOISE / least_noise) ** SPLINE_WIDTH_NOISE_EXPONENT
     noise_factor = np.clip(noise_factor, *SPLINE_WIDTH_NOISE_FACTOR_RANGE)
     widths = problem.length_scales * SPLINE_CELL_WIDTHS[problem.axis_count] * noise_factor
-    # On few noisy samples it misses such features altogether, so cells are made finer while that takes next
-    # to no time. With two axes, the work grows as the inverse fourth power of their width.
-    affordable = (_uncut_work(problem, widths) / SPLINE_NEGLIGIBLE_WORK) ** 0.25
-    least = SPLINE_LEAST_TIED_WIDTH_FACTOR if problem.conditions else SPLINE_LEAST_WIDTH_FACTOR
-    return widths * np.clip(affordable, least, 1)
+    # On few noisy samples a surrogate misses sharp features altogether, so cells are made finer while the
+    # work stays negligible. With two axes, the work grows as the inverse fourth power of the cells' width.
+    affordable_factor = (_uncut_work(problem, widths) / SPLINE_NEGLIGIBLE_WORK) ** 0.25
+    least_factor = SPLINE_LEAST_TIED_WIDTH_FACTOR if problem.conditions else SPLINE_LEAST_WIDTH_FACTOR
+    return widths * np.clip(affordable_factor, least_factor, 1)
 
 
 def most_work(problem: FieldProblem) -> float:
@@ -64,12 +72,13 @@ def most_work(problem: FieldProblem) -> float:
 
 
 def can_be_tied(problem: FieldProblem) -> bool:
-    """Return whether each run can be one patch, as it must if a lower level's conditions are its prior."""
+    """Return whether the work allows each run to be a single patch, as a tied run has to be."""
     return _uncut_work(problem, first_widths(problem)) <= most_work(problem)
 
 
 def divide(problem: FieldProblem, widths: Array) -> Partition:
-    """Return the patches for cells of these widths: whole runs, if those are tied or within the budget."""
+    """Return the patches for cells of these widths: whole runs, if any is tied or the work is affordable."""
+    # A box is (lower corner, upper corner).
     extended = [i for i, run in enumerate(problem.runs) if (run.box[1] > run.box[0]).all()]
     runs = [_whole_run(problem, run, widths) for run in extended]
     if not runs:
@@ -86,15 +95,16 @@ def divide(problem: FieldProblem, widths: Array) -> Partition:
 def _choose_in_memory(problem: FieldProblem, regions: Sequence[Region], budget: float) -> Partition:
     """Return the partition whose patches in memory are spread evenly over those whose samples vary most.
 
-    Where the samples hardly vary they say little about any law, so those patches are left out first.
+    `budget` is the work for the patches in memory. Where the samples hardly vary they say little about any
+    equation, so those patches are left out first.
     """
     mean_work = _work(problem, regions) / len(regions)
     count = max(SPLINE_LEAST_PATCHES_IN_MEMORY[problem.axis_count], int(budget / mean_work))
     variances = np.array([_sample_variance(problem, region) for region in regions])
     ranking = np.argsort(-variances.round(SPLINE_VARIANCE_DECIMALS), kind="stable")
-    candidate_count = max(count, len(regions) // SPLINE_CANDIDATE_PATCH_DIVISORS[problem.axis_count])
-    candidates = np.sort(ranking[:candidate_count])
-    chosen = set(candidates[evenly_spaced_indices(len(candidates), count)].tolist())
+    shortlist_size = max(count, len(regions) // SPLINE_CANDIDATE_PATCH_DIVISORS[problem.axis_count])
+    shortlist = np.sort(ranking[:shortlist_size])
+    chosen = set(shortlist[evenly_spaced_indices(len(shortlist), count)].tolist())
     in_memory = [regions[i] for i in sorted(chosen)]
     streamed = [regions[i] for i in ranking if i not in chosen]
     most_streamed = int(SPLINE_STREAMED_WORK / mean_work)
@@ -108,7 +118,7 @@ def _choose_in_memory(problem: FieldProblem, regions: Sequence[Region], budget: 
 
 
 def _cut(problem: FieldProblem, whole: Region, widths: Array) -> list[Region]:
-    """Return equal parts of a region, cut along their longest axis until each is within a patch's budget."""
+    """Return equal parts of a region, cut along their longest axis until the work of each is affordable."""
     counts = np.ones(problem.axis_count, int)
     while True:
         part = next(_equal_parts(whole, counts, widths, problem.degree))
@@ -154,10 +164,15 @@ def _uncut_work(problem: FieldProblem, widths: Array) -> float:
 
 def _has_all_states(problem: FieldProblem, region: Region) -> bool:
     """Return whether the top level has samples of every state in the region."""
-    return all(len(problem.samples(0, region.run, state, region.box)) for state in range(problem.state_count))
+    return all(len(samples) for samples in _top_level_samples(problem, region))
 
 
 def _sample_variance(problem: FieldProblem, region: Region) -> float:
     """Return the variance of the top level's standardised samples in the region, summed over the states."""
-    states = range(problem.state_count)
-    return sum(problem.samples(0, region.run, state, region.box).values.var() for state in states)
+    return sum(samples.values.var() for samples in _top_level_samples(problem, region))
+
+
+def _top_level_samples(problem: FieldProblem, region: Region) -> Iterator[Samples]:
+    """Yield the top level's standardised samples of each state in the region."""
+    for state in range(problem.state_count):
+        yield problem.samples(level=0, run=region.run, state=state, box=region.box)

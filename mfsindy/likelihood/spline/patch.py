@@ -1,10 +1,18 @@
-"""A patch, which is a box of one run with a mesh, and the part of its cost that does not depend on the law.
+"""A patch, which is a box in time and space of one run (experiment) with a mesh of B-splines.
+
+The states u of a partial differential equation, rate = Φ(u) c, are splines on the mesh. The rate is their
+time derivative, and the terms Φ with the coefficients c are called the law. The field is the array of spline
+coefficients. It is fitted to standardised samples y by minimising
 
     cost = Σ precision·(y - u)²  +  roughness penalty  +  tie  +  w² ∫ (rate - Φ(u) c)²
 
-The first three are quadratic in the spline coefficients, and together are called the smoothing cost. A tie is
-a lower level's initial and boundary conditions, used as a prior. The last part is the equation penalty, which
-`linearisation` adds. Its integral is in units of the surrogates' length scales.
+This module holds the first three parts, which are quadratic in the field and do not depend on the law.
+Together they are the smoothing cost. The last part is the equation penalty, which `linearisation` adds. Its
+integral is a sum over Gauss (quadrature) points, in units of the length scales of the surrogates, which are
+the Gaussian processes that smooth each state's samples.
+
+A level is a data set of one accuracy. Level 0 is the top one, the most accurate. A tie is a Gaussian prior on
+the field's initial and boundary values, taken from a lower level.
 """
 
 from dataclasses import dataclass
@@ -34,7 +42,12 @@ class Weights:
 
     precision: Array  # (levels, runs, states) 1/σ² of a standardised sample; zero for a level that is unused
     penalty_weight: Array  # (states,) w: one over the equation's error allowed in a box of one length scale
-    sharing: Sharing = Sharing()  # which tie there is, if any
+    sharing: Sharing = Sharing()  # which tie there is: none if its `discrepancy` is None
+
+    @property
+    def top_precision(self) -> Array:
+        """The precision (runs, states) of the top level's samples."""
+        return self.precision[0]
 
 
 class Patch:
@@ -44,9 +57,9 @@ class Patch:
         self.problem, self.run = problem, region.run
         self.mesh = Mesh(region, problem.degree)
         self.state_count = problem.state_count
-        self.work = region.work(problem.degree, self.state_count)
+        self.work = region.work(problem.degree, self.state_count)  # operations to factorise its matrix
         points = self.mesh.gauss_points
-        self.known_variables = problem.known_variables(self.run, points)
+        self.known_variables = problem.known_variables(self.run, points)  # coordinates and measured inputs
         # A hole in the samples may be a hole in the medium, so the law is not imposed there.
         inside = np.any(
             [covered(runs[self.run], points, problem.length_scales) for runs in problem.levels], 0
@@ -71,15 +84,16 @@ class Patch:
 
     def sample_counts(self) -> Array:
         """Return the number of the top level's samples of each state."""
-        return np.array([squares.count for squares in self._sums_of_squares_at(0)])
+        return np.array([squares.count for squares in self._sums_of_squares_at(level=0)])
 
     def residual_squares(self, field: Array) -> Array:
         """Return the top level's sum of squared residuals for each state."""
         by_state = field.reshape(-1, self.state_count).T
-        return np.array([squares(values) for squares, values in zip(self._sums_of_squares_at(0), by_state)])
+        sums_of_squares = self._sums_of_squares_at(level=0)
+        return np.array([squares(values) for squares, values in zip(sums_of_squares, by_state)])
 
     def _sums_of_squares_at(self, level: int) -> list[SumOfSquares]:
-        """Return the sum of squares of each state's samples at a fidelity level."""
+        """Return Σ (y - u)² over one level's samples of each state, as a function of the field."""
         if level not in self._sums_of_squares:
             box = self.mesh.region.box
             self._sums_of_squares[level] = [
@@ -90,14 +104,14 @@ class Patch:
 
     @cached_property
     def roughness(self) -> Array:
-        """The band of a weak penalty on one state's high derivatives, in units of the cells.
+        """The banded matrix of a weak penalty on one state's high derivatives, in units of the mesh's cells.
 
         It keeps the field smooth at edges and in holes, where neither the samples nor the law determine it.
         """
         mesh = self.mesh
         order = min(SPLINE_ROUGHNESS_ORDER, mesh.degree)
         strength = SPLINE_ROUGHNESS_WEIGHT
-        if mesh.region.tied:
+        if mesh.region.tied:  # such a field follows from its law, which this penalty would bias
             strength *= SPLINE_TIED_ROUGHNESS_FACTOR
         points_per_cell = 2 ** len(mesh.axes)
         weights = {}
@@ -105,13 +119,13 @@ class Patch:
             orders = tuple(order if i == a else 0 for i in range(len(mesh.axes)))
             weight = strength * widths ** (2 * order) / points_per_cell
             weights[orders, orders] = np.broadcast_to(weight, mesh.gauss_shape)
-        band = mesh.empty_band(1)
+        band = mesh.empty_band(states=1)
         mesh.add_gram(band, weights)
-        band[:, 0] += SPLINE_RIDGE
+        band[:, 0] += SPLINE_RIDGE  # on the diagonal, for the polynomials that have no roughness
         return band
 
     def smoothing_cost(self, weights: Weights) -> BandedCost:
-        """Return the cost without the equation penalty. It is kept until the precision or the tie changes."""
+        """Return the smoothing cost, which is cached until the precision or the tie changes."""
         if self._last_smoothing_cost is not None:
             precision, sharing, cost = self._last_smoothing_cost
             if precision is weights.precision and sharing == weights.sharing:
@@ -121,7 +135,7 @@ class Patch:
         return cost
 
     def assemble_smoothing_cost(self, precision: Array, sharing: Sharing) -> BandedCost:
-        """Return the cost without the equation penalty, and leave the one that is kept as it is."""
+        """Return the smoothing cost for any precision, without reading or replacing the cached one."""
         bands = np.repeat(self.roughness[None], self.state_count, 0)
         linear, constant = np.zeros((self.mesh.size, self.state_count)), 0.0
         for level in np.flatnonzero(precision[:, self.run].any(1)).tolist():
@@ -130,7 +144,7 @@ class Patch:
                 bands[state] += weight * squares.band
                 linear[:, state] += weight * squares.linear
                 constant += weight * squares.constant
-        if sharing.discrepancy is None or self.run not in self.problem.conditions:
+        if sharing.discrepancy is None or self.run not in self.problem.conditions:  # there is no tie
             return BandedCost(bands, linear, constant)
         if sharing not in self._tie_costs:
             self._tie_costs[sharing] = tie_cost(self.problem, self.mesh, sharing)

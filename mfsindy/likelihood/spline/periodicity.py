@@ -1,9 +1,15 @@
-"""A test that a field is periodic in its one axis of space, and the sharper coefficients if it is.
+"""A test that a fitted solution is periodic in its one axis of space, and the sharper estimates if it is.
 
-With free ends, whatever flows in is one more unknown, which for a dispersive law widens the errors by a
-quarter. Periodicity says that the jumps of the field and its derivatives between the two ends are zero. Those
-are a few linear constraints, so the fit's Gaussian posterior can test them and be conditioned on them without
-another fit. The law's values and their covariance are in the basis of centred terms, `Centring.basis`.
+A law is a partial differential equation with a given set of terms, and θ holds its estimated coefficients and
+parameters. The field is the spline that stands for its states (unknown functions), on one patch: a box in
+time (axis 0) and space (axis 1). A `Linearisation` is the least-squares problem at the fit. Its `Reduction`
+holds the Cholesky factor L of the field's normal matrix, and how the field follows a change of θ.
+
+With unconstrained ends, whatever flows in is one more unknown, which for a dispersive law widens the standard
+errors by a quarter. Periodicity says that the jumps of the field and its derivatives between the two ends are
+zero. Those are a few linear constraints, so the fit's Gaussian posterior can test them and be conditioned on
+them without another fit. Steps and covariances of θ are for centred terms, such as (u - mean)² in place of
+u².
 """
 
 from dataclasses import dataclass
@@ -27,13 +33,13 @@ from mfsindy.tuning import (
 
 @dataclass(frozen=True)
 class PeriodicPosterior:
-    """The posterior of the law's fitted values, given that the field has this period."""
+    """The posterior of θ, given that the field has this period."""
 
     period: float
-    step: Array  # from the values of the fit with free ends
+    step: Array  # the change of θ from the fit with unconstrained ends
     covariance: Array
     expected_chi_square: float  # of the jumps between the ends, from the noise alone
-    excess_chi_square: float  # the observed one, less that
+    excess_chi_square: float  # the observed chi-square minus the expected one
 
 
 def periodic_posterior(
@@ -41,11 +47,13 @@ def periodic_posterior(
 ) -> PeriodicPosterior | None:
     """Return the posterior with periodic ends, or None unless the samples show them and it is much narrower.
 
-    The patch must be a whole run. `law_order` is the law's highest derivative in space, and all lower ones
-    have to agree at the ends. Only samples on an even grid suggest a period: the last position may repeat the
-    first, or lie one step short of that.
+    The patch must be a whole run (experiment), and `covariance` is the covariance of θ with unconstrained
+    ends. `law_order` is the law's highest order of derivative in space, and all lower derivatives have to
+    agree at the ends. Only samples on an even grid suggest a period: the last position may repeat the first,
+    or lie one step short of repeating it.
     """
-    grid = next(iter(linearisation.patch.problem.runs[0].states.values())).grid
+    first_run = linearisation.patch.problem.runs[0]
+    grid = next(iter(first_run.states.values())).grid  # of the first state's samples; None if scattered
     if grid is None or law_order == 0 or not len(covariance):
         return None
     positions = grid.axes[1]
@@ -59,20 +67,27 @@ def periodic_posterior(
     # A chi-square's variance is twice its mean.
     count = len(covariance)
     ends_agree = best.excess_chi_square < SPLINE_JUMP_TEST_DEVIATIONS * np.sqrt(2 * best.expected_chi_square)
-    values_agree = _hausman(covariance, best) < count + SPLINE_HAUSMAN_DEVIATIONS * np.sqrt(2 * count)
+    estimates_agree = _hausman(covariance, best) < count + SPLINE_HAUSMAN_DEVIATIONS * np.sqrt(2 * count)
     is_only_period = other.excess_chi_square > best.excess_chi_square + SPLINE_PERIOD_LEAD
-    narrowing = (np.linalg.slogdet(covariance)[1] - np.linalg.slogdet(best.covariance)[1]) / (2 * count)
-    if ends_agree and values_agree and is_only_period and narrowing > SPLINE_PERIODIC_NARROWING:
+    # The narrowing is the mean fall in the log of the standard errors.
+    narrowing = (np.linalg.slogdet(covariance).logabsdet - np.linalg.slogdet(best.covariance).logabsdet) / (
+        2 * count
+    )
+    if ends_agree and estimates_agree and is_only_period and narrowing > SPLINE_PERIODIC_NARROWING:
         return best
     return None
 
 
 def _hausman(covariance: Array, periodic: PeriodicPosterior) -> float:
-    """Return Hausman's (1978) chi-square for the change in the values, whose covariance is the one lost."""
+    """Return Hausman's (1978) chi-square for the change in θ.
+
+    That change's covariance is the difference between the covariances without and with periodicity. The
+    former is inflated slightly, so that the difference can be inverted.
+    """
     errors = np.sqrt(covariance.diagonal())
-    of_step = (SPLINE_HAUSMAN_INFLATION * covariance - periodic.covariance) / np.outer(errors, errors)
+    step_covariance = (SPLINE_HAUSMAN_INFLATION * covariance - periodic.covariance) / np.outer(errors, errors)
     scaled_step = periodic.step / errors
-    return float(scaled_step @ np.linalg.solve(of_step, scaled_step))
+    return float(scaled_step @ np.linalg.solve(step_covariance, scaled_step))
 
 
 def _conditioned(
@@ -80,6 +95,9 @@ def _conditioned(
 ) -> PeriodicPosterior:
     """Return the posterior after observing that the jumps are zero, by a Kalman update."""
     rows = _jump_matrix(linearisation.patch, period, law_order)
+    # whitened is L⁻¹ times the rows, by_field_step the jumps' change under one more Gauss-Newton step of the
+    # field, and slopes their derivatives in θ. Even periodic ends may differ by SPLINE_PERIODIC_JUMP, since
+    # the spline is not exact.
     whitened, by_field_step, slopes = reduction.response(rows)
     jumps = rows @ linearisation.field.ravel() + by_field_step
     jump_covariance = (
@@ -102,17 +120,18 @@ def _expected_chi_square(
 ) -> float:
     """Return the trace of the jumps' precision times their covariance over repeated draws of the noise.
 
-    It is below the number of jumps. Only those that the samples determine scatter with the noise, and the
-    equation penalty and the roughness penalty hold the rest.
+    The trace is below the number of jumps. Only the jumps that the samples determine scatter with the noise.
+    The fit's penalties on the equation's residual and on roughness hold the other jumps.
     """
     patch = linearisation.patch
     influence = np.array([reduction.factor.backward(row) for row in whitened])  # of the field on each jump
     influence = influence.reshape(len(whitened), -1, patch.state_count)
     expected = 0.0
     for state, band in enumerate(patch.smoothing_cost(linearisation.weights).bands):
-        of_samples, of_state = band - patch.roughness, influence[:, :, state]
-        weighted = np.array([banded.multiply(of_samples, row) for row in of_state])
-        expected += float(np.sum(jump_precision * (weighted @ of_state.T)))
+        # Without the roughness penalty, this banded matrix is the samples' part of the normal matrix.
+        samples_band, state_influence = band - patch.roughness, influence[:, :, state]
+        weighted = np.array([banded.multiply(samples_band, row) for row in state_influence])
+        expected += float(np.sum(jump_precision * (weighted @ state_influence.T)))
     return expected
 
 
@@ -120,11 +139,11 @@ def _jump_matrix(patch: Patch, period: float, law_order: int) -> Array:
     """Return the matrix from the flattened field to its jumps over one period.
 
     It has a row for each state, each B-spline in time and each derivative below `law_order`. Derivatives are
-    in units of the length scale.
+    in units of the data's length scale in space.
     """
     mesh, length = patch.mesh, patch.problem.length_scales[1]
     time, space = (mesh.axes[mesh.axis_order.index(a)] for a in (0, 1))
-    ends = mesh.region.box[0, 1] + np.array([0, period])
+    ends = mesh.region.box[0, 1] + np.array([0, period])  # from the box's lower end in space
     jumps = np.array([[-1, 1] @ space.basis(ends, k).toarray() * length**k for k in range(law_order)])
     factors = [jumps if a == 1 else np.eye(time.size) for a in mesh.axis_order]
     return np.kron(np.kron(*factors), np.eye(patch.state_count))

@@ -1,4 +1,10 @@
-"""A patch's fitted field as a `SplinePiece`, which can be stored and evaluated without the fit."""
+"""A fitted spline as a `SplinePiece`, which can be stored and evaluated without the fit.
+
+A patch is a box in time and space of one run (experiment), with a mesh of tensor-product B-splines. Its field
+is the array (*mesh.shape, states) of the spline coefficients of the states, which are the unknown functions
+of a differential equation. A field is standardised, as (value - shift)/scale, and has its axes in
+`mesh.axis_order`. A piece is in the user's units, and has its axes in the data's order, time first.
+"""
 
 import numpy as np
 
@@ -8,7 +14,10 @@ from mfsindy.likelihood.spline.patch import Patch
 
 
 def piece_of(patch: Patch, field: Array, draws: Array) -> SplinePiece:
-    """Return the piece with this field, and with draws (field.size, k) of its posterior deviations."""
+    """Return the piece with this field and with posterior draws of it.
+
+    `draws` (field.size, k) are k deviations from the field, standardised as the field is.
+    """
     mesh = patch.mesh
     # B-splines add up to one, so shifting their coefficients shifts the field.
     coefficients = patch.problem.shift + in_user_units(patch, field[..., None])[..., 0]

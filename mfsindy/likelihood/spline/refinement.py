@@ -1,9 +1,14 @@
-"""Adaptive meshes: estimates of the mesh's error in the equation, and finer cells where it is large.
+"""Adaptive meshes for the spline fit of a differential equation: finer cells where the mesh's error is large.
 
-The residual that the samples or a wrong law leave in the equation is smooth. So the part of it that is too
-rough for the splines along an axis is taken for that axis's truncation error. The mesh error is that part's
-contribution to the equation penalty, and the mesh excess is its ratio to the error that is tolerated. Cells
-are split so as to even out their errors (de Boor's equidistribution).
+The field, a spline for the solution, has a mesh of cells on each patch (box) of the domain. A law is the
+equation with a given set of terms. An `Objective` is the cost that a fit minimises: the samples' weighted
+squared residuals, plus the equation penalty w² ∫ (the equation's residual)², which is summed over Gauss
+(quadrature) points. w is the penalty weight. Work is the number of operations in one Gauss-Newton step.
+
+The residual that the samples or a wrong law leave in the equation is smooth. So the part of the residual that
+is too rough for the splines along an axis is taken for that axis's truncation error. The mesh error is that
+part's share of the equation penalty, and the mesh excess is the mesh error divided by the tolerated error.
+Cells are split so as to even out their errors (de Boor's equidistribution).
 
 Each way of refining takes several fits. It refits the first, and only transfers the others to the new meshes.
 """
@@ -47,7 +52,7 @@ from mfsindy.tuning import (
 )
 
 MeshErrors = list[Array]
-"""For each axis of one patch's mesh, the error that it leaves in each slab of cells across it."""
+"""For each axis of one patch's mesh, the mesh error of each interval along it, summed over the other axes."""
 
 
 def refine_to_tolerance(
@@ -59,7 +64,8 @@ def refine_to_tolerance(
 ) -> tuple[Objective, list[SplineFit], float]:
     """Return the objective and the fits on meshes whose error is tolerated, and the remaining mesh excess.
 
-    The excess stays above one if the rounds or the budget of work run out first.
+    The excess stays above one if the rounds or the budget of work run out first. With `field_only`, the
+    law's coefficients and parameters are not refitted.
     """
     fits = list(fits)
     errors, excess = mesh_excess(objective.linearise(fits[0]))
@@ -78,13 +84,14 @@ def refine_to_tolerance(
 def refine_by_trial(
     objective: Objective, fits: Sequence[SplineFit], *, refitted: int = 1
 ) -> tuple[Objective, list[SplineFit]]:
-    """Return the objective and the fits, refined while that lowers the cost of one of the first `refitted`.
+    """Return the objective and the fits, refined for as long as a finer mesh lowers a fit's cost.
 
-    Under a high penalty weight, a mesh that is too coarse smooths the field instead of leaving a residual,
-    so its estimated error is small. Only a trial of a finer one shows it.
+    The first `refitted` fits are tried on each finer mesh. Under a high penalty weight, a mesh that is too
+    coarse smooths the field instead of leaving a residual, so its estimated error is small. Only a trial of
+    a finer mesh shows the true error.
     """
     fits = list(fits)
-    if objective.problem.axis_count > SPLINE_MOST_TRIAL_AXES:
+    if objective.problem.axis_count > SPLINE_MOST_TRIAL_AXES:  # a trial would take too long
         return objective, fits
     for _ in range(SPLINE_TRIAL_MESHES):
         trial = _trial_mesh(objective, fits)
@@ -94,6 +101,7 @@ def refine_by_trial(
         finer_fits[:refitted] = [
             minimise(finer, fit, steps=SPLINE_TRIAL_MESH_STEPS) for fit in finer_fits[:refitted]
         ]
+        # Judge the mesh by the fit whose cost falls most.
         before, after = max(zip(fits, finer_fits[:refitted]), key=lambda pair: pair[0].cost - pair[1].cost)
         if not _gains_significantly(objective, before, finer, after):
             break
@@ -107,8 +115,10 @@ def _gains_significantly(coarse: Objective, before: SplineFit, finer: Objective,
     if gain < 0:
         return False
     added = max(0.0, degrees_of_freedom.of_field(finer, after) - degrees_of_freedom.of_field(coarse, before))
-    tolerated = SPLINE_TOLERATED_RESIDUAL_FRACTION * coarse.linearise(before)[0].equation_penalty
-    # Further degrees of freedom gain a chi-square, whose mean is their number and whose variance twice that.
+    first_patch, *_ = coarse.linearise(before)
+    tolerated = SPLINE_TOLERATED_RESIDUAL_FRACTION * first_patch.equation_penalty
+    # Further degrees of freedom gain a chi-square, whose mean is their number and whose variance is twice
+    # that.
     return not gain < tolerated + added + SPLINE_CHANCE_DEVIATIONS * np.sqrt(2 * added)
 
 
@@ -117,8 +127,9 @@ def refine_until_law_settles(
 ) -> tuple[Objective, list[SplineFit]]:
     """Return the objective and the fits, refined while that moves the first fit's coefficients.
 
-    A field whose initial and boundary conditions are tied cannot give way to a coarse mesh. So the
-    coefficients do, and a few samples are fitted none the worse, which hides the error from the cost.
+    A field with a prior on its initial and boundary values cannot give way to a coarse mesh. So the law's
+    coefficients give way instead. A few samples are then fitted none the worse, which hides the error from
+    the cost.
     """
     fits = list(fits)
     if objective.is_very_slow:
@@ -130,10 +141,10 @@ def refine_until_law_settles(
         finer, finer_fits = trial
         finer_fits[0] = minimise(finer, finer_fits[0])
         change = (finer_fits[0].theta - fits[0].theta)[fits[0].estimated_indices(finer.problem)]
-        root = finer.covariance_root(finer_fits[0])
+        root = finer.covariance_root(finer_fits[0])  # root @ root.T is the estimates' covariance
         standard_errors = column_norms(root.T)
         whitened = np.linalg.solve(root / standard_errors[:, None], change / standard_errors)
-        if not np.linalg.norm(whitened) > SPLINE_LEAST_COEFFICIENT_MOVE:
+        if not np.linalg.norm(whitened) > SPLINE_LEAST_COEFFICIENT_MOVE:  # in standard errors
             break
         objective, fits = finer, finer_fits
     return objective, fits
@@ -145,6 +156,8 @@ def mesh_excess(linearisations: Sequence[Linearisation]) -> tuple[list[MeshError
     rough = _total(errors)
     smooth = max(0.0, sum(each.equation_penalty for each in linearisations) - rough)
     gauss_points = sum(len(each.patch.root_volumes) for each in linearisations)
+    # The fixed part keeps a false term from paying for itself by mending the mesh. Many small errors bias
+    # nothing, hence the part for each point. And a fraction of a smooth residual only looks rough.
     tolerated = (
         SPLINE_TOLERATED_MESH_ERROR
         + SPLINE_TOLERATED_ERROR_PER_POINT * gauss_points
@@ -156,8 +169,9 @@ def mesh_excess(linearisations: Sequence[Linearisation]) -> tuple[list[MeshError
 def _mesh_errors(linearisation: Linearisation) -> MeshErrors:
     """Return the equation penalty of the part of the residual that each axis's splines cannot represent."""
     mesh, root_volumes = linearisation.patch.mesh, linearisation.patch.root_volumes
-    shape = (-1, *mesh.gauss_shape)
-    # The quadrature's weights jump from cell to cell, so they are taken out for the projection.
+    shape = (-1, *mesh.gauss_shape)  # the equations come first
+    # The quadrature's weights jump from cell to cell, so their roots, `root_volumes`, are divided out before
+    # the residual is projected onto the splines.
     residual = (linearisation.residual / np.where(root_volumes > 0, root_volumes, 1)).reshape(shape)
     errors = []
     for i, axis in enumerate(mesh.axes, 1):
@@ -173,7 +187,7 @@ def _total(errors: Sequence[MeshErrors]) -> float:
 
 
 def _trial_mesh(objective: Objective, fits: Sequence[SplineFit]) -> tuple[Objective, list[SplineFit]] | None:
-    """Return `_refined` for a fixed fraction of the first fit's mesh error, however small that error is."""
+    """Return `_refined`'s result for a fixed fraction of the first fit's mesh error, however small."""
     errors = [_mesh_errors(each) for each in objective.linearise(fits[0])]
     return _refined(objective, fits, errors, _total(errors) / SPLINE_TRIAL_ERROR_REDUCTION)
 
@@ -207,7 +221,7 @@ def transfer_fields(fields: Sequence[Array], old: Sequence[Patch], new: Sequence
 def _refined_patch(patch: Patch, errors: MeshErrors, target: float, most_work: float) -> Patch:
     """Return the patch with the coarsest mesh that should meet the target, or the best within `most_work`.
 
-    It is the same object if no mesh within the budget would lower the error by much.
+    It is the same patch if no mesh within the budget would lower the error by much.
     """
     total = sum(of_axis.sum() for of_axis in errors)
     while target < total / SPLINE_LEAST_ERROR_REDUCTION:
@@ -221,15 +235,18 @@ def _refined_patch(patch: Patch, errors: MeshErrors, target: float, most_work: f
 def _parts_per_cell(errors: Array, target: float) -> Array:
     """Return into how many parts to cut each cell of an axis, for even errors that add up to the target.
 
-    The numbers need not be whole. A cell in k parts has k^-order of its error, so each part has k^-(order +
-    1) of it. The level at which all parts have the same error is lowered until their sum is small enough.
+    The numbers need not be whole. A cell's error falls as the power q (`order`) of its width. So a cell in k
+    parts keeps 1/k^q of its error, and each part has 1/k^(q+1) of it. The error that every part is to have is
+    lowered until the sum over all parts is small enough.
     """
     if errors.sum() <= target:
         return np.ones(len(errors))
     order = SPLINE_MESH_ERROR_ORDER
+    # A cell's parts are limited, so aim no lower than a multiple of the error that the limit would leave.
     reachable = SPLINE_REACHABLE_ERROR_FACTOR * errors.sum() / SPLINE_MOST_CELL_PARTS**order
-    for level in errors.max() * SPLINE_ERROR_LEVEL_RATIO ** np.arange(SPLINE_ERROR_LEVELS):
-        parts = np.clip((errors / level) ** (1 / (order + 1)), 1, SPLINE_MOST_CELL_PARTS)
+    for part_error in errors.max() * SPLINE_ERROR_LEVEL_RATIO ** np.arange(SPLINE_ERROR_LEVELS):
+        parts = np.clip((errors / part_error) ** (1 / (order + 1)), 1, SPLINE_MOST_CELL_PARTS)
+        # Smooth the numbers over neighbouring cells, since sudden changes of width cost accuracy.
         parts = uniform_filter1d(maximum_filter1d(parts, SPLINE_GRADING_CELLS), SPLINE_GRADING_CELLS)
         if (errors / parts**order).sum() <= max(target, reachable):
             break

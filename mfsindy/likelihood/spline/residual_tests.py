@@ -1,7 +1,13 @@
-"""The statistics of what a PDE leaves unexplained: in its equations, in the samples, and patch by patch.
+"""Statistics of what a partial differential equation leaves unexplained: in itself, in the samples, by patch.
 
-An equation's penalty is the weighted integral of its squared residual, and its null penalty is the same
-integral of its squared rate. The root of their ratio is the residual as a fraction of the rate.
+Each state (unknown function) has an equation rate = Σ coefficient·term, where the rate is its time
+derivative. The states are fitted as splines, together called the field, on each patch (box) of the domain.
+Some patches are held in memory. Any others are streamed: they were fitted one at a time and dropped. A
+surrogate is the Gaussian process that smooths a state's samples without any equation.
+
+An equation's penalty is w² ∫ (its residual)², where w is the penalty weight, and its null penalty is w² ∫
+rate². The square root of their ratio is the residual as a fraction of the rate. A `PartComparison` says how
+far one patch departs from the equations, as a fraction of the rate, with a test of that departure.
 """
 
 from collections.abc import Iterator, Sequence
@@ -31,14 +37,16 @@ from mfsindy.tuning import (
 def summarise(
     objective: Objective, fit: SplineFit, streamed: Sequence[PartComparison], *, is_systematic: bool
 ) -> ResidualSummary:
-    """Return the statistics of a fit's residuals, with the comparisons that the streamed patches have had.
+    """Return the statistics of a fit's residuals, given the comparisons made for the streamed patches.
 
     `is_systematic` says that the samples rejected a higher penalty weight, so that the equations' residuals
     are not merely what the present weight allows.
     """
     unexplained = _unexplained_fractions(objective, fit)
-    systematic = Statistic(float(unexplained.max()) if is_systematic else 0.0, MEASUREMENT_ACCURACY)
-    interpolated = 0.0
+    systematic = Statistic(
+        float(unexplained.max()) if is_systematic else 0.0, critical_value=MEASUREMENT_ACCURACY
+    )
+    interpolated = 0.0  # the fraction of the samples that the field uses up; only computed if they are few
     if objective.residual_degrees_of_freedom <= SPLINE_FEW_SAMPLES:
         interpolated = degrees_of_freedom.of_field(objective, fit) / sample_counts(objective).sum()
     parts = [*streamed, *_compare_patches(objective, fit)]
@@ -49,8 +57,8 @@ def summarise(
 def _unexplained_fractions(objective: Objective, fit: SplineFit) -> Array:
     """Return the residual of each equation, as a fraction of its rate.
 
-    An equation without terms leaves all of its rate, however small. So that is compared with a typical rate:
-    the state's scale over the length scale in time.
+    An equation without terms leaves all of its rate, however small. So its residual is compared with a
+    typical rate instead: the state's scale over the surrogates' length scale in time.
     """
     problem, linearisations = objective.problem, objective.linearise(fit)
     time_scale = problem.length_scales[0] ** problem.library.variables.time_order
@@ -65,19 +73,25 @@ def noise_ratios(objective: Objective, fit: SplineFit) -> list[Statistic]:
     """Return the test of each state's residuals against the noise that its surrogate has found.
 
     There are none if the samples are too sparse for a surrogate to tell noise from signal, or if patches are
-    streamed, since those in memory may differ in noise from the whole.
+    streamed, since the patches in memory may differ in noise from the whole domain.
     """
     problem = objective.problem
     if problem.density <= SPLINE_SPARSE_DENSITY or objective.streamed is not None:
         return []
     counts = sample_counts(objective).sum(0)
     deviations = np.sqrt(residual_squares(objective, fit).sum(0) / counts)
-    ratios = deviations / np.maximum(problem.noise[0], MEASUREMENT_ACCURACY)
+    surrogate_noise = problem.noise[0]  # of the most accurate data set, which the residuals are from
+    ratios = deviations / np.maximum(surrogate_noise, MEASUREMENT_ACCURACY)
     return [noise_ratio(ratio, count) for ratio, count in zip(ratios, counts)]
 
 
 def _compare_patches(objective: Objective, fit: SplineFit) -> Iterator[PartComparison]:
-    """Yield, for each patch in memory, the gain and the size of a Gauss-Newton step for it alone."""
+    """Yield, for each patch in memory, the test that it has other coefficients than the rest.
+
+    The patch takes one Gauss-Newton step Δ of the coefficients and parameters by itself. Its sum of squares,
+    minimised over its field, is the reduction: constant - 2 Δ·linear + Δᵀ gram Δ. The test is of the fall in
+    that sum. A small ridge from all patches determines the terms that vanish in this one.
+    """
     chosen = fit.estimated_indices(objective.problem)
     if len(objective.patches) < 2 or not len(chosen):
         return
@@ -87,7 +101,9 @@ def _compare_patches(objective: Objective, fit: SplineFit) -> Iterator[PartCompa
         covariance_root = triangular_inverse(gram_root(reduction.gram + SPLINE_PATCH_TEST_RIDGE * total.gram))
         whitened = covariance_root.T @ reduction.linear
         step = covariance_root @ whitened
-        rows, equations, positions = linearisation.value_jacobian(chosen)
+        # Each row is the derivative of one equation's weighted right-hand side in the estimate at one
+        # position of `chosen`.
+        rows, equations, positions = linearisation.theta_jacobian(chosen)
         in_equation = np.arange(len(fit.coefficients))[:, None] == equations
         change = (in_equation * step[positions]) @ rows  # of each weighted right-hand side
         fraction = np.sqrt(np.max((change**2).sum(1) / linearisation.null_penalties.clip(1e-300)))

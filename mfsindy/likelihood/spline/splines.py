@@ -19,7 +19,7 @@ from mfsindy.tuning import SPLINE_NODES_PER_COEFFICIENT
 Matrix: TypeAlias = Array | sparse.csr_array
 
 _GAUSS_POINTS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)  # in the unit interval, each of weight ½
-_LARGEST_DENSE = 40_000  # entries up to which BLAS beats a sparse product
+_LARGEST_DENSE = 40_000  # the number of entries up to which a dense matrix product beats a sparse one
 
 
 def knot_vector(breaks: Array, degree: int) -> Array:
@@ -58,9 +58,9 @@ class Axis:
 
     @cached_property
     def nodes(self) -> Array:
-        """Points whose values determine a spline: equally many in each cell, and both ends."""
-        breaks, count = len(self.breaks), int(SPLINE_NODES_PER_COEFFICIENT * self.size)
-        return np.interp(np.linspace(0, breaks - 1, count), np.arange(breaks), self.breaks)
+        """Points for fitting a spline to a function: equally many in each cell, and both ends."""
+        break_count, node_count = len(self.breaks), int(SPLINE_NODES_PER_COEFFICIENT * self.size)
+        return np.interp(np.linspace(0, break_count - 1, node_count), np.arange(break_count), self.breaks)
 
     def basis(self, points: Array, order: int = 0) -> sparse.csr_array:
         """Return the derivative of this order of every B-spline at the points, as (points, B-splines)."""
@@ -83,7 +83,7 @@ class Axis:
         return self._difference_matrices[order]
 
     def basis_at_gauss(self, order: int) -> Matrix:
-        """Return `basis` at the Gauss points."""
+        """Return the derivative of this order of every B-spline, as (Gauss points, B-splines)."""
         if order not in self._bases_at_gauss:
             self._bases_at_gauss[order] = dense_if_small(self.basis(self.gauss_points, order))
         return self._bases_at_gauss[order]
@@ -111,8 +111,9 @@ class Axis:
     def products(self, left: sparse.csr_array, right: sparse.csr_array, *, upper: bool) -> sparse.csr_array:
         """Return the matrix that takes weights at the points to the diagonals of leftᵀ diag(weights) right.
 
-        Both are bases (points, B-splines). Row (i, offset) and column q hold left[q, i]·right[q, i + offset].
-        The offsets run from -degree to degree, or from zero if only the `upper` triangle is wanted.
+        `left` and `right` are bases (points, B-splines). In the result, row (i, offset) and column q hold
+        left[q, i]·right[q, i + offset]. The offsets run from -degree to degree, or from zero if only the
+        `upper` triangle is wanted.
         """
         degree, points = self.degree, left.shape[0]
         # At each point, only the degree + 1 B-splines from `first` on can be nonzero.
@@ -140,5 +141,5 @@ class Axis:
 
 @lru_cache(32)
 def shared_axis(breaks: tuple[float, ...], degree: int) -> Axis:
-    """Return one axis for all meshes with these breaks, so that its matrices are computed once."""
+    """Return the same `Axis` to all callers with these breaks, so that its matrices are computed once."""
     return Axis(np.array(breaks), degree)

@@ -1,8 +1,14 @@
-"""The streamed patches: those that are not held in memory, so that memory stays bounded.
+"""The streamed patches: parts of a large domain that are fitted one at a time, so that memory stays bounded.
 
-One at a time, each gets a field under the best law so far. Its cost is then reduced to a quadratic in all of
-the library's coefficients and parameters, and its matrices are dropped. With the sum of those quadratics, the
-search on the patches in memory uses the samples of all.
+A law is a partial differential equation with a given set of terms, its support. θ is the flattened
+coefficients of all candidate terms, followed by their nonlinear parameters. A patch is a box of the domain (a
+`Region`) with a field: a spline on a mesh, which stands for the solution. Its cost is the samples' weighted
+squared residuals plus the equation penalty, w² ∫ (the equation's residual)², where w is the penalty weight.
+
+A few patches are held in memory for model selection. Each of the others gets a field under the best law so
+far, starting from the surrogates, the Gaussian processes that smooth the samples. Its cost is then minimised
+over the field, which leaves the reduction, constant - 2 Δ·linear + Δᵀ gram Δ for a step Δ of θ, and its large
+matrices are dropped. With the sum of those quadratics, model selection uses the samples of all patches.
 """
 
 from collections.abc import Sequence
@@ -40,7 +46,7 @@ class StreamedPatches:
     """What is kept of the streamed patches. It is empty until they have been fitted."""
 
     support: Support | None = None  # of the law that they were fitted with, or None if they need a new fit
-    cost: StreamedCost | None = None
+    cost: StreamedCost | None = None  # the sum of their quadratics
     pieces: Sequence[SplinePiece] = ()  # their fields
     comparisons: Sequence[PartComparison] = ()  # whether the law holds in each as in the patches in memory
 
@@ -48,10 +54,10 @@ class StreamedPatches:
 def stream(
     objective: Objective, fit: SplineFit, regions: Sequence[Region], rng: np.random.Generator
 ) -> StreamedPatches:
-    """Return what is kept of these regions, fitted with a law and the weights of the patches in memory."""
-    problem, size = objective.problem, len(fit.theta)
+    """Return what is kept of these regions, given the fit and the objective of the patches in memory."""
+    problem, theta_size = objective.problem, len(fit.theta)
     penalty_per_volume = sum(each.equation_penalty for each in objective.linearise(fit)) / objective.volume
-    gram, linear = np.zeros((size, size)), np.zeros(size)
+    gram, linear = np.zeros((theta_size, theta_size)), np.zeros(theta_size)
     equation_penalties = np.zeros(problem.state_count)
     pieces, comparisons = [], []
     for region in track(regions, "Joint fit, remaining patches"):
@@ -60,11 +66,12 @@ def stream(
         linear += reduction.linear
         equation_penalties += linearisation.equation_penalties
         comparisons.append(comparison)
-        # The draws are for a known law, since its covariance needs all patches.
-        no_steps = np.zeros((size, SPLINE_STREAMED_DRAWS))
+        # The field's posterior draws are for a known θ, since the covariance of θ needs all patches.
+        no_steps = np.zeros((theta_size, SPLINE_STREAMED_DRAWS))
         draws = reduction.by_patch[0].field_draws(no_steps, np.ones(SPLINE_STREAMED_DRAWS), rng)
         pieces.append(piece_of(linearisation.patch, linearisation.field, draws))
-    inverse_basis = problem.centring.inverse_basis(np.arange(size))
+    # Δ is for centred terms, such as (u - mean)² in place of u². This matrix takes a change of θ to Δ.
+    inverse_basis = problem.centring.inverse_basis(np.arange(theta_size))
     cost = StreamedCost(gram, linear, fit.theta, equation_penalties, inverse_basis)
     return StreamedPatches(fit.support, cost, pieces, comparisons)
 
@@ -72,10 +79,12 @@ def stream(
 def _fit_region(
     in_memory: Objective, fit: SplineFit, region: Region, penalty_per_volume: float
 ) -> tuple[TotalReduction, Linearisation, PartComparison]:
-    """Return one region's quadratic, its fitted field, and the test that the law holds less well there.
+    """Return one region's quadratic, its linearisation at the fitted field, and a test of the law there.
 
-    The test's statistic is the region's equation penalty over a generous multiple of what the same volume
-    has in memory. It only counts if it exceeds the mesh excess, which would explain it as well.
+    The test is that the law holds less well than in the patches in memory. Its statistic is the region's
+    equation penalty, divided by a generous multiple of the penalty that the same volume has in memory. The
+    statistic only counts if it exceeds the mesh excess, which is the penalty due to a coarse mesh over its
+    tolerated size, since a coarse mesh would explain a high penalty as well.
     """
     patch = Patch(in_memory.problem, region)
     objective = Objective([patch], in_memory.weights)
@@ -89,12 +98,13 @@ def _fit_region(
     )
     penalty_excess = linearisation.equation_penalty / allowed
     _, excess_of_mesh = mesh_excess([linearisation])
+    # The worst equation's residual, as a fraction of its left-hand side.
     unexplained = np.sqrt(
         np.max(linearisation.equation_penalties / linearisation.null_penalties.clip(1e-300))
     )
-    test = Statistic(penalty_excess, max(excess_of_mesh, SPLINE_STREAMED_EXCESS_LIMIT))
+    test = Statistic(penalty_excess, critical_value=max(excess_of_mesh, SPLINE_STREAMED_EXCESS_LIMIT))
 
-    # Where the law or the mesh holds less well than in the patches in memory, the equation counts for less.
+    # Where the law or the mesh holds less well than in the patches in memory, w is lowered.
     excess = max(excess_of_mesh, penalty_excess)
     if excess > SPLINE_STREAMED_EXCESS_LIMIT:
         reduction, linearisation = _reduce(objective.with_excess_removed(excess), fit)
@@ -104,7 +114,8 @@ def _fit_region(
 def _fit_field(objective: Objective, fit: SplineFit) -> tuple[Objective, SplineFit]:
     """Return the objective on a refined mesh, and the field for a fixed law.
 
-    The penalty weight is reached by a quick continuation, which starts from that of the first fits.
+    w rises in a few large steps to the objective's own, from the low weight at which the starting laws were
+    ranked. A log gap is the log of the objective's w over the present one.
     """
     first_log_gap = np.log(float(objective.relative_weight.max()) / SPLINE_WEIGHT_STEP)
     log_step = SPLINE_STREAMED_STAGES_AT_ONCE * np.log(SPLINE_WEIGHT_STEP)
@@ -119,13 +130,14 @@ def _fit_field(objective: Objective, fit: SplineFit) -> tuple[Objective, SplineF
 
 
 def _reduce(objective: Objective, fit: SplineFit) -> tuple[TotalReduction, Linearisation]:
-    """Return one patch's quadratic in all values, and its linearisation after one more step of the field.
+    """Return one patch's quadratic in all of θ, and its linearisation after one more step of the field.
 
-    One factorisation gives both. The step is not taken if it would raise the cost.
+    The linearisation holds the field with its residuals and cost. One factorisation gives both results.
+    The step is not taken if it would raise the cost.
     """
     (before,) = objective.linearise(fit)
-    size = len(fit.theta)
-    reduction = objective.reduce([before], np.arange(size))
-    step = reduction.by_patch[0].field_step(np.zeros(size)).reshape(before.field.shape)
+    theta_size = len(fit.theta)
+    reduction = objective.reduce([before], np.arange(theta_size))
+    step = reduction.by_patch[0].field_step(np.zeros(theta_size)).reshape(before.field.shape)
     (after,) = objective.linearise(replace(fit, latent=[before.field + step]))
     return reduction, after if after.cost < before.cost else before

@@ -1,11 +1,17 @@
-"""A tie: a lower level's initial and boundary conditions, as a Gaussian prior on the spline coefficients θ.
+"""A tie: a Gaussian prior on the initial and boundary values of a partial differential equation's solution.
 
-A face is the initial time, or one end of an axis of space. On each, the lower level gives a mean m and a
-covariance C for the field or its slope, and the tie adds (Bθ - m)ᵀ C⁻¹ (Bθ - m) to the cost. C includes the
-discrepancy by which the two levels' conditions may differ. Periodic ends are tied to each other instead.
+The states (the unknown functions) are standardised B-splines with coefficients β, on a mesh over one run
+(experiment). The prior comes from a lower level, a cheaper and less accurate data set of the same run.
+`Conditions` holds the states that were fitted to that data set, and `Sharing` says which tie is wanted.
 
-With time as the mesh's first axis, the whole initial state and each pair of opposite ends lie within the
-band.
+A face is the initial time, or one end of an axis of space. On each face, the lower level gives a mean m and a
+covariance C for a state or its slope. With B as the spline basis there, the tie adds (Bβ - m)ᵀ C⁻¹ (Bβ - m)
+to the sum of squares that the fit minimises. C includes the discrepancy: the standard deviation by which the
+two data sets' conditions may differ, as a fraction of the state's. Periodic ends are tied to each other
+instead.
+
+Axis 0 is time, and a box is (lower corner, upper corner). The fit's normal matrix is stored as a band. With
+time as the mesh's first axis, the whole initial state and each pair of opposite ends lie within that band.
 """
 
 import itertools
@@ -27,10 +33,12 @@ from mfsindy.tuning import CONDITION_DISCREPANCIES, SPLINE_PERIODIC_JUMP
 
 
 def boundary_kinds(problem: Problem) -> list[str]:
-    """Return the values of `Sharing.boundary` that the lower level's field allows, the most usual first.
+    """Return the kinds of tie at the ends of space that the lower level allows, the most usual first.
 
-    "values" and "slopes" tie those at every end. "walls" ties the slope at an insulated end, where it is
-    zero, and the value at any other. "free" ties the values, but only by the widest discrepancy.
+    They are the choices for `Sharing.boundary`. "values" ties the states' values at every end, and "slopes"
+    their slopes. "walls" ties the slope at an insulated end, where the slope is zero, and the value at any
+    other end. "periodic" joins the ends that agree in the lower level, and treats the others as "walls" does.
+    "free" ties the values, but only by the widest discrepancy.
     """
     insulated = [
         conditions.is_insulated(axis, position)
@@ -52,7 +60,7 @@ def boundary_kinds(problem: Problem) -> list[str]:
 def tie_cost(problem: FieldProblem, mesh: Mesh, sharing: Sharing) -> BandedCost:
     """Return -2 log of the tie's density, up to a constant, for a mesh that covers a whole run."""
     conditions, states = problem.conditions[mesh.region.run], problem.state_count
-    bands = np.repeat(mesh.empty_band(1)[None], states, 0)
+    bands = np.repeat(mesh.empty_band(states=1)[None], states, 0)
     linear, constant = np.zeros((mesh.size, states)), 0.0
     periodic_axes = list(conditions.periods) if sharing.boundary == "periodic" else []
     for axis in periodic_axes:
@@ -72,22 +80,27 @@ def _tied_faces(
 ) -> Iterator[tuple[Face, float]]:
     """Yield each face that is tied to the lower level, with the discrepancy that it is allowed."""
     assert sharing.discrepancy is not None
-    at_ends = CONDITION_DISCREPANCIES[-1] if sharing.boundary == "free" else sharing.discrepancy
+    widest_discrepancy = CONDITION_DISCREPANCIES[-1]
+    end_discrepancy = widest_discrepancy if sharing.boundary == "free" else sharing.discrepancy
     bounded_axes = [axis for axis in range(1, problem.axis_count) if axis not in periodic_axes]
     for state in range(problem.state_count):
+        # An equation of second order in time has two initial conditions: the value and its time derivative.
         for order in range(problem.library.variables.time_order):
-            yield Face(0, conditions.initial_time, state, order), sharing.discrepancy
+            yield (
+                Face(axis=0, position=conditions.initial_time, state=state, order=order),
+                sharing.discrepancy,
+            )
         for axis, side in itertools.product(bounded_axes, (0, 1)):
             position = conditions.box[side, axis]
             is_wall = sharing.boundary in ("walls", "periodic") and conditions.is_insulated(axis, position)
             order = 1 if is_wall or sharing.boundary == "slopes" else 0
-            yield Face(axis, position, state, order), at_ends
+            yield Face(axis, position, state, order), end_discrepancy
 
 
 def _prior_on_face(
     problem: FieldProblem, mesh: Mesh, conditions: Conditions, face: Face, discrepancy: float
 ) -> tuple[sparse.csr_array, sparse.csr_array, Array]:
-    """Return B, C⁻¹ and m for the standardised field, at the face's nodes that the lower level covers."""
+    """Return B, C⁻¹ and m for the standardised state, on a grid where the lower level covers the face."""
     lines, bases = [], []
     for a, axis in zip(mesh.axis_order, mesh.axes):
         line, order = (np.array([face.position]), face.order) if a == face.axis else (axis.nodes, 0)
@@ -100,8 +113,8 @@ def _prior_on_face(
         root = solve_triangular(cholesky(covariance, lower=True), np.eye(len(covered)), lower=True)
         precision = root.T @ root
     else:
-        # An end's correlations in time would leave the band. The diagonal matrix of C's absolute row sums
-        # takes its place, as it has no less variance in any direction.
+        # An end's correlations in time would reach outside the band. So C is replaced by the diagonal matrix
+        # of its absolute row sums, which has no less variance than C in any direction.
         precision = np.diag(1 / np.abs(covariance).sum(1))
     basis = sparse.csr_array(reduce(sparse.kron, bases))[covered]
     scale = problem.scale[face.state]
@@ -110,10 +123,10 @@ def _prior_on_face(
 
 
 def _weighted_jumps(problem: FieldProblem, mesh: Mesh, axis: int, ends: Array) -> sparse.csr_array:
-    """Return the matrix from θ to the jumps between two ends, over the standard deviation that they may have.
+    """Return the matrix from β to the jumps between two ends, over the standard deviation that they may have.
 
-    It has a row for each B-spline along the face and each derivative below the library's highest. Derivatives
-    are in units of the narrowest cell.
+    It has a row for each B-spline along the face, and for each order of derivative below the highest that any
+    candidate term has along this axis. Derivatives are in units of the mesh's narrowest cell.
     """
     across = mesh.axes[mesh.axis_order.index(axis)]
     orders = range(max(problem.library.highest_orders[axis], 1))
