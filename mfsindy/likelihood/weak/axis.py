@@ -1,9 +1,11 @@
 """The test functions along one axis of a grid, and their integrals against derivatives of the samples.
 
-The test functions ψ_k are the slowest orthonormal waves among the splines that vanish at both ends: the
-solutions of the eigenproblem ∫ ψ'φ' = λ ∫ ψφ for all such splines φ. With s the spline that interpolates the
-samples y, the integrals ∫ ψ_k ∂ⁿs are linear in y, so each order n is one matrix. Integration by parts would
-move the derivatives onto ψ_k without boundary terms, which is why they do not amplify the noise much.
+The weak form of a PDE integrates its terms against smooth test functions ψ_k. Here those are the
+lowest-frequency orthonormal waves among the splines that vanish at both ends of the axis: the solutions of
+the eigenproblem ∫ ψ'φ' = λ ∫ ψφ for all such splines φ. With s the spline that interpolates the samples y,
+the integrals ∫ ψ_k ∂ⁿs are linear in y, so each order n of derivative is one matrix. Integration by parts
+would move the derivatives onto ψ_k without boundary terms, which is why the integrals do not amplify the
+noise much.
 """
 
 import numpy as np
@@ -30,7 +32,7 @@ class Axis:
         splines, breaks = _vanishing_splines(self._unit_points, highest_order, count)
         self._nodes, weights = _gauss_legendre(np.union1d(breaks, self._unit_points))
         values, slopes = splines(self._nodes).T, splines(self._nodes, 1).T
-        eigenvectors = eigh(slopes * weights @ slopes.T, values * weights @ values.T)[1]
+        _, eigenvectors = eigh(slopes * weights @ slopes.T, values * weights @ values.T)
         # (test functions, nodes): applied to a function's values at the nodes, it gives the integrals.
         self._quadrature = eigenvectors.T @ values * weights
 
@@ -42,7 +44,8 @@ class Axis:
     def integral_matrix(self, order: int, *, coarse: bool = False) -> Array:
         """Return the matrix (test functions, points) that takes samples to the integrals of a derivative.
 
-        The `coarse` one interpolates with a lower degree, so the difference shows the interpolation error.
+        The `coarse` matrix interpolates with a lower degree, so its difference from the usual matrix shows
+        the error of interpolation.
         """
         if (order, coarse) not in self._integral_matrices:
             spline = self._cardinal_spline(coarse=coarse and order < self._degree - 1)
@@ -63,7 +66,8 @@ class Axis:
     def variance_ratios(self, correlations: Array, order: int = 0) -> Array:
         """Return each integral's variance under correlated noise, over its variance under white noise.
 
-        `correlations` are by lag. For a row a of the integral matrix, the ratio is Σ a_i a_j ρ(|i - j|)/|a|².
+        `correlations` is the noise's autocorrelation ρ by lag. For a row a of the integral matrix of the
+        derivative of this `order`, the ratio is Σ a_i a_j ρ(|i - j|)/|a|².
         """
         if order not in self._autocorrelations:
             n = len(self.points)
@@ -86,12 +90,15 @@ class Axis:
 
 
 def _vanishing_splines(points: Array, order: int, count: int) -> tuple[BSpline, Array]:
-    """Return `count` B-splines on [0, 1] with zeros of at least this order at both ends, and their breaks."""
+    """Return `count` B-splines on [0, 1] that vanish at both ends, and their distinct knots.
+
+    Their zeros at the ends have a multiplicity of at least `order`.
+    """
     degree = max(2 * order - 1, _CUBIC)
-    # So many B-splines are left out at each end. With few test functions, more have to be, since even a
-    # single interval has degree + 1 B-splines.
+    # Leaving out `order` B-splines at each end gives those zeros. With few test functions, more have to be
+    # left out, since even a single interval has degree + 1 B-splines.
     omitted = max(order, (degree + 2 - count) // 2)
-    # Knots follow the samples, so that no test function lies within a gap.
+    # The knots are spaced like the samples, so that no test function lies within a gap between samples.
     indices = np.linspace(0, len(points) - 1, count + 2 * omitted - degree + 1)
     breaks = np.interp(indices, np.arange(len(points)), points)
     inner = np.eye(count + 2 * omitted)[:, omitted:-omitted]

@@ -1,8 +1,14 @@
-"""A tile's denoised field as a spline, with draws of its error.
+"""The denoised states on one tile as a spline, with posterior draws of their error.
 
-The field is expanded in splines that are orthonormal on the grid and ordered by their roughness, as in the
-Demmler-Reinsch basis of a smoothing spline. Unlike cosines, these have free ends. Wiener's filter multiplies
-each coefficient by a gain g, and leaves it a posterior variance of g times that of its noise.
+A tile is a box of a grid in time and space, and a field is a variable's values on that grid. Each state's
+field is expanded in splines that are orthonormal on the grid and ordered by their roughness, as in the
+Demmler-Reinsch basis of a smoothing spline. Unlike cosines, these need not be flat at the ends. Wiener's
+filter multiplies each coefficient by a gain g between 0 and 1, and leaves it a posterior variance of g times
+its noise's variance.
+
+The noise has a white part, a part that is correlated between nearby samples, and a constant offset for each
+sensor (a position in space). `SampleCovariance` holds that model for one tile, and marks the fronts: jumps
+that the grid does not resolve.
 """
 
 from collections.abc import Sequence
@@ -35,13 +41,15 @@ class _AxisBasis:
         indices = np.linspace(0, len(points) - 1, max(count - WEAK_FIELD_DEGREE, 1) + 1)
         self.knots = knot_vector(np.interp(indices, np.arange(len(points)), points), WEAK_FIELD_DEGREE)
         b_splines = BSpline.design_matrix(points, self.knots, WEAK_FIELD_DEGREE, extrapolate=True).toarray()
-        # The highest differences vanish for low polynomials. A little of the lower ones puts those in order.
+        # Roughness is measured by differences of the B-spline coefficients. Those of the highest order vanish
+        # for polynomials of low degree, so lower orders get a small weight, which ranks those polynomials.
         order, weight = WEAK_FIELD_ROUGHNESS_ORDER, WEAK_FIELD_LOWER_DIFFERENCE_WEIGHT / len(indices)
         identity = np.eye(b_splines.shape[1])
-        differences = [np.diff(identity, k, 0) * weight ** (order - k) for k in range(1, order + 1)]
+        differences = [np.diff(identity, k, axis=0) * weight ** (order - k) for k in range(1, order + 1)]
         roughness = sum(matrix.T @ matrix for matrix in differences)
         gram = b_splines.T @ b_splines
         smoothness, vectors = eigh(gram, gram + roughness)
+        # A function that is nearly zero at all the points is not determined by the samples.
         kept = np.flatnonzero(smoothness > WEAK_FIELD_LEAST_EIGENVALUE)[::-1]
         self.b_spline_coefficients = vectors[:, kept] / np.sqrt(smoothness[kept])  # (B-splines, functions)
         self.values = (b_splines @ self.b_spline_coefficients).T  # (functions, points)
@@ -50,13 +58,14 @@ class _AxisBasis:
 class _Basis:
     """The products of one `_AxisBasis` function from each axis of a tile."""
 
-    def __init__(self, covariance: SampleCovariance, states: int) -> None:
+    def __init__(self, covariance: SampleCovariance, state_count: int) -> None:
         self._covariance = covariance
-        has_fronts = any(np.ndim(variances) for variances in covariance.front_variances[:states])
+        has_fronts = any(np.ndim(variances) for variances in covariance.front_variances[:state_count])
         self.axes = []
         for axis in covariance.tile.axes:
             count = len(axis.points) - 1
             if not has_fronts:
+                # `axis.count` is the number of test functions with which the weak form resolves the field.
                 count = min(axis.count + WEAK_FIELD_EXTRA_SPLINES, count)
             self.axes.append(_AxisBasis(axis.points, count))
         self.shape = tuple(len(axis.values) for axis in self.axes)
@@ -71,51 +80,61 @@ class _Basis:
         return along_axes(matrices, coefficients).reshape([len(matrix) for matrix in matrices])
 
     def noise_spectrum(self) -> Array:
-        """Return the variance of the noise in each coefficient, over that of a sample."""
+        """Return the noise's variance in each coefficient, over its white and correlated variance."""
         noise = self._covariance.noise
         spectrum = np.full(self.shape, noise.white_fraction)
         if noise.is_correlated:
             pairs = zip(self.axes, noise.correlations(self._covariance.tile))
             factors = (np.sum(axis.values @ toeplitz(by_lag) * axis.values, 1) for axis, by_lag in pairs)
             spectrum += (1 - noise.white_fraction) * reduce(np.multiply.outer, factors).clip(0)
+        # An offset is constant along the first axis, which is time.
         over_time = self.axes[0].values.sum(1) ** 2
-        spectrum += noise.offset_ratio * np.expand_dims(over_time, tuple(range(1, len(self.axes))))
+        spectrum += noise.offset_variance_ratio * np.expand_dims(over_time, tuple(range(1, len(self.axes))))
         return spectrum
 
 
 def denoise(
     covariance: SampleCovariance,
-    values: Array,
-    changes: Sequence[Array],
-    steps: Array,
-    noise_factors: Array,
+    fields: Array,
+    field_changes: Sequence[Array],
+    theta_steps: Array,
+    random_factors: Array,
     rng: np.random.Generator,
 ) -> SplinePiece:
-    """Return the filtered states of `values` (columns, *shape), with posterior draws.
+    """Return the filtered states, with draws of their error.
 
-    `steps` and `noise_factors` are those of `split_draws`. The first draws move the law's values, and
-    `changes` says how `values` follow in each. The other draws are of the noise that the filter leaves.
+    `fields` (states and then inputs, *grid shape) is what is filtered. Each draw has one of two sources of
+    error. In the first draws, the PDE's estimated coefficients and parameters move by a column of
+    `theta_steps` (estimates, draws), and `fields` moves with them by an entry of `field_changes`. The other
+    draws are of the noise that the filter leaves, each multiplied by its entry of `random_factors` (draws,)
+    so that all draws together average to the posterior covariance.
     """
     noise = covariance.noise
-    states = len(noise.misspecification)
-    basis = _Basis(covariance, states)
+    state_count = len(noise.misspecification)  # which has one entry for each state's equation
+    basis = _Basis(covariance, state_count)
     spectrum = basis.noise_spectrum()
     means, draws = [], []
-    for state in range(states):
-        mean = values[state].mean()
+    for state in range(state_count):
+        mean = fields[state].mean()
         variances = noise.variances[state] * spectrum
-        coefficients = basis.project(values[state] - mean)
+        coefficients = basis.project(fields[state] - mean)
         gain = wiener_gain(coefficients, variances)
         means.append(mean + basis.to_b_splines(gain * coefficients))
         # Next to the coefficients that stand out, others hold signal that is lost in the noise.
         errors = np.sqrt(variances * np.maximum(gain, ndimage.uniform_filter(gain, WEAK_FIELD_GAIN_WIDTH)))
-        deviations = [gain * basis.project(change[state]) for change in changes]
-        for factor in noise_factors[len(changes) :]:
+        deviations = [gain * basis.project(change[state]) for change in field_changes]
+        for factor in random_factors[len(field_changes) :]:
             deviations.append(factor * errors * rng.standard_normal(basis.shape))
         draws.append(np.stack([basis.to_b_splines(deviation) for deviation in deviations], -1))
     field = np.stack(means, -1)
     knots = [axis.knots for axis in basis.axes]
-    no_competitors = np.zeros((*field.shape, 0))
+    no_competitors = np.zeros((*field.shape, 0))  # the states under other PDEs that fit as well are not kept
     return SplinePiece(
-        covariance.tile.run, WEAK_FIELD_DEGREE, knots, field, np.stack(draws, -2), steps, no_competitors
+        run=covariance.tile.run,
+        degree=WEAK_FIELD_DEGREE,
+        knots=knots,
+        coefficients=field,
+        draws=np.stack(draws, -2),
+        coefficient_draws=theta_steps,
+        competitors=no_competitors,
     )

@@ -1,8 +1,15 @@
-"""The deviance of any law, as one quadratic.
+"""The deviance (-2 log likelihood) of any law in weak form, as one quadratic.
 
-It is the objective of the generalised method of moments, g(θ)ᵀ Cov(g)⁻¹ g(θ), for the moments g of `moments`.
-Its unknowns are the coefficients less their known parts, and the steps of the nonlinear parameters from the
-reference law's. It is exact in the coefficients, and a Gauss-Newton approximation in the parameters.
+A law is a PDE whose terms are chosen from a list, the library. θ holds the flattened coefficients (equations,
+terms) of the whole library, followed by the nonlinear parameters inside the terms. A `Fit` is a law with an
+estimate of θ, and its support lists the coefficients that it estimates. In the generalised method of moments,
+
+    deviance(θ) = g(θ)ᵀ Cov(g)⁻¹ g(θ) = |response - design · unknowns|²,
+
+where the moments g are weighted sums of the PDE's residuals, added over the tiles (boxes) of the grid. The
+weights and Cov(g) are computed for one fit, the reference law. The unknowns are the coefficients less any
+known values, and the steps of the nonlinear parameters from the reference law's. The quadratic is exact in
+the coefficients, and a Gauss-Newton approximation in the parameters.
 """
 
 from collections.abc import Sequence
@@ -15,7 +22,7 @@ from mfsindy.likelihood.base import Fit, TermSizes
 from mfsindy.likelihood.quadratic import Quadratic
 from mfsindy.likelihood.smoothness_prior import with_smoothness_prior
 from mfsindy.likelihood.weak.moments import Moments
-from mfsindy.likelihood.weak.reference import Reference
+from mfsindy.likelihood.weak.reference import ReferenceLaw
 from mfsindy.tuning import UNDETERMINED_ERROR
 
 
@@ -24,26 +31,31 @@ class Deviance:
     """The quadratic under one reference law's weights."""
 
     quadratic: Quadratic
-    reference: Reference
+    reference: ReferenceLaw
 
     @classmethod
-    def of(cls, moments: Sequence[Moments], reference: Reference, sizes: TermSizes) -> "Deviance":
-        """Return the deviance of some tiles' summed moments, with varying coefficients integrated out."""
+    def of(cls, moments: Sequence[Moments], reference: ReferenceLaw, term_norms: TermSizes) -> "Deviance":
+        """Return the deviance of some tiles' summed moments.
+
+        A coefficient that may vary over the domain is a series, which is integrated out under a smoothness
+        prior. The norms of the terms and of the left-hand sides set that prior's scale.
+        """
         problem, parameters = reference.problem, reference.fit.parameters
         library = problem.library
-        design, target = sum(moments[1:], moments[0]).whitened
-        known = library.fixed.ravel()
+        design, response = sum(moments[1:], moments[0]).whitened
+        known = library.fixed.ravel()  # the coefficients that the user has given, and zero elsewhere
         # A wide prior on each step gives a finite error to a parameter of which the data says nothing.
-        precisions = np.diag(1 / (UNDETERMINED_ERROR * problem.layout.scales(parameters)))
-        prior_rows = np.pad(precisions, ((0, 0), (len(known), 0)))
-        target = np.pad(target - design[:, : len(known)] @ known, (0, len(parameters)))
-        quadratic = Quadratic.of(np.vstack([design, prior_rows]), target, 0.0)
+        typical_sizes = problem.layout.scales(parameters)
+        inverse_deviations = np.diag(1 / (UNDETERMINED_ERROR * typical_sizes))
+        prior_rows = np.pad(inverse_deviations, ((0, 0), (len(known), 0)))
+        response = np.pad(response - design[:, : len(known)] @ known, (0, len(parameters)))
+        quadratic = Quadratic.of(np.vstack([design, prior_rows]), response, constant=0.0)
         for varying in library.varying_coefficients:
-            quadratic = with_smoothness_prior(quadratic, reference.fit.support, library, varying, sizes)
+            quadratic = with_smoothness_prior(quadratic, reference.fit.support, library, varying, term_norms)
         return cls(quadratic, reference)
 
     def at(self, fit: Fit) -> float:
-        """Return the deviance at a fit's values, without refitting them."""
+        """Return the deviance at a fit's θ, without refitting."""
         return float(
             self.quadratic.constant + np.sum(self._whitened_moments(fit.theta - self._baseline) ** 2)
         )
@@ -52,42 +64,55 @@ class Deviance:
         """Return the best fit with the same terms.
 
         A nonlinear parameter stops at its bound, and moves by no more than its typical size, beyond which the
-        linearisation fails. One that has been stopped is held there, and the other values are fitted again.
+        linearisation fails. It also stops short of a value that makes a term infinite. A parameter that has
+        been stopped is held there, and the rest of θ is fitted again.
         """
-        layout, start = self.reference.problem.layout, self.reference.fit.parameters
+        layout = self.reference.problem.layout  # knows the nonlinear parameters' bounds and typical sizes
+        start = self.reference.fit.parameters
         longest_steps = layout.scales(start)
-        free = fit.estimated_indices(self.reference.problem)
+        moving = fit.estimated_indices(self.reference.problem)
         held_steps = np.zeros(len(self.quadratic.scales))
         while True:
             quadratic = replace(self.quadratic, response=self._whitened_moments(held_steps))
-            indices = tuple(free.tolist())
+            indices = tuple(moving.tolist())
             fit = fit.with_theta(self._baseline + held_steps + quadratic.solve(indices))
             allowed = layout.clipped(fit.parameters.clip(start - longest_steps, start + longest_steps))
             allowed = self.reference.move_off_poles(allowed)
-            stopped = np.intersect1d(free, fit.coefficients.size + np.flatnonzero(allowed != fit.parameters))
+            stopped = np.intersect1d(
+                moving, fit.coefficients.size + np.flatnonzero(allowed != fit.parameters)
+            )
             if not len(stopped):
                 return replace(fit, parameters=allowed, deviance=quadratic.minimum(indices), converged=True)
             held_steps[stopped] = (allowed - start)[stopped - fit.coefficients.size]
-            free = np.setdiff1d(free, stopped)
+            moving = np.setdiff1d(moving, stopped)
 
     def covariance_root(self, fit: Fit) -> Array:
-        """Return a square root of the covariance of the values at `fit.fitted_indices`."""
+        """Return L, where L Lᵀ is the covariance of the entries of θ that the fit estimates."""
         return self.quadratic.covariance_root(tuple(fit.estimated_indices(self.reference.problem).tolist()))
 
     def in_coefficients(self, refitted: Array) -> Quadratic:
-        """Return the quadratic in the coefficients, with these nonlinear parameters profiled out."""
-        quadratic, count = self.quadratic, self.reference.fit.coefficients.size
-        basis = np.linalg.qr(quadratic.design[:, count + self.reference.problem.layout.indices(refitted)])[0]
-        root = (quadratic.design * quadratic.scales)[:, :count]
-        root = root - basis @ (basis.T @ root)
-        target = quadratic.response - basis @ (basis.T @ quadratic.response)
-        return Quadratic.of(root, target, quadratic.constant)
+        """Return the deviance as a quadratic in the coefficients alone.
+
+        The nonlinear parameters with the indices `refitted` are profiled out, and the others keep the
+        reference law's values.
+        """
+        quadratic, coefficient_count = self.quadratic, self.reference.fit.coefficients.size
+        basis = np.linalg.qr(
+            quadratic.design[:, coefficient_count + self.reference.problem.layout.indices(refitted)]
+        )[0]
+        design = (quadratic.design * quadratic.scales)[:, :coefficient_count]
+        design = design - basis @ (basis.T @ design)
+        response = quadratic.response - basis @ (basis.T @ quadratic.response)
+        return Quadratic.of(design, response, quadratic.constant)
 
     @property
     def _baseline(self) -> Array:
-        """The values of a fit at which all of the quadratic's unknowns are zero."""
+        """The θ at which all of the quadratic's unknowns are zero."""
         return np.r_[self.reference.problem.library.fixed.ravel(), self.reference.fit.parameters]
 
     def _whitened_moments(self, unknowns: Array) -> Array:
-        """Return the whitened moments at these values of the unknowns."""
+        """Return Cov(g)^(-1/2) g at these values of the unknowns.
+
+        `Quadratic` stores its design with columns of unit norm, and their original norms as `scales`.
+        """
         return self.quadratic.response - self.quadratic.design @ (self.quadratic.scales * unknowns)

@@ -1,8 +1,16 @@
-"""The final estimate in weak form: the law's values with their covariance, the noise, and the denoised field.
+"""The final result for a PDE in weak form: its estimates with their covariance, the noise, and the states.
 
-The field starts from the samples less the noise that the law's residuals r reveal, Σ Jᵀ V⁻¹ r (see
-`residual_covariance`). A step δθ of the law's values lowers r by A δθ, and so moves the field by
-Σ Jᵀ V⁻¹ A δθ. That carries the law's uncertainty into the field's posterior draws.
+θ holds the PDE's flattened coefficients (equations, terms), followed by the nonlinear parameters inside its
+terms. The weak residuals r are the integrals of the PDE's left side less its right side against test
+functions, evaluated on the noisy samples. They are computed on each tile, a box of the grid. With Σ the
+covariance of the samples' noise, J the Jacobian of r in the samples, and V the covariance of r, the expected
+noise given the residuals is
+
+    E[noise | r] = Σ Jᵀ V⁻¹ r.
+
+The states are estimated by subtracting that from the samples, and filtering the result into a spline. With
+A = -∂r/∂θ, a step δθ lowers r by A δθ, and so moves the corrected samples by Σ Jᵀ V⁻¹ A δθ. That carries the
+uncertainty of θ into the posterior draws of the states.
 """
 
 from collections.abc import Iterator
@@ -15,59 +23,86 @@ from mfsindy.likelihood.estimate import Estimate, SplinePiece, split_draws, spli
 from mfsindy.likelihood.weak.denoising import denoise
 from mfsindy.likelihood.weak.deviance import Deviance
 from mfsindy.likelihood.weak.gridded import GriddedData
-from mfsindy.likelihood.weak.reference import Reference
+from mfsindy.likelihood.weak.reference import ReferenceLaw
 from mfsindy.likelihood.weak.residual_covariance import ResidualCovariance
-from mfsindy.likelihood.weak.smoothing import SMOOTH, Smoothing
-from mfsindy.likelihood.weak.weighting import Weighting
+from mfsindy.likelihood.weak.smoothing import SmoothedTile
+from mfsindy.likelihood.weak.weighting import ResidualWeighting
 from mfsindy.tuning import WEAK_FIELD_DRAWS, WEAK_SOLVER_BUDGET
 
 
 def final_estimate(
-    data: GriddedData, weighting: Weighting, deviance: Deviance, fit: Fit, rng: np.random.Generator
+    data: GriddedData, weighting: ResidualWeighting, deviance: Deviance, fit: Fit, rng: np.random.Generator
 ) -> Estimate:
-    """Return the estimate for the fit's terms, with the values that minimise this deviance."""
+    """Return the result for the fit's terms, at the θ that minimises the deviance (-2 log likelihood).
+
+    `weighting` holds what r and V are computed from: an earlier fit, called the reference law, the model of
+    the noise, and each tile's residuals and smoothed states.
+    """
     problem, noise = weighting.reference.problem, weighting.noise
-    fitted = fit.estimated_indices(problem)
+    estimated = fit.estimated_indices(problem)  # into θ: the coefficients in `fit.support`, then parameters
     fit = deviance.minimise(fit)
-    parameters = fitted[len(fit.support) :] - fit.coefficients.size
-    typical_sizes = problem.layout.scales(fit.parameters)[parameters]
-    root, undetermined = split_undetermined(deviance.covariance_root(fit), typical_sizes)
-    noise_deviations = np.sqrt(noise.variances * (1 + noise.offset_ratio))[: len(fit.coefficients)]
+    parameter_indices = estimated[len(fit.support) :] - fit.coefficients.size
+    typical_sizes = problem.layout.scales(fit.parameters)[parameter_indices]
+    # A parameter whose standard error exceeds its typical size is undetermined. The covariance is
+    # conditional on such parameters, and the part that is due to them is reported separately.
+    covariance_root, undetermined_root = split_undetermined(deviance.covariance_root(fit), typical_sizes)
+    # The noise's standard deviations include each sensor's constant offset. They are reported for the states,
+    # which come before any inputs among the measured variables.
+    state_count = len(fit.coefficients)
+    noise_deviations = np.sqrt(noise.variances * (1 + noise.offset_variance_ratio))[:state_count]
     return Estimate(
-        fit.theta,
-        root @ root.T,
-        noise_deviations,
-        data.noise_model(noise),
-        list(_denoised_tiles(weighting, fitted, root, rng)),
-        undetermined=undetermined,
+        theta=fit.theta,
+        covariance=covariance_root @ covariance_root.T,
+        noise=noise_deviations,
+        noise_model=data.noise_model(noise),
+        pieces=list(_denoised_tiles(weighting, estimated, covariance_root, rng)),
+        undetermined=undetermined_root,
     )
 
 
 def _denoised_tiles(
-    weighting: Weighting, fitted: Array, root: Array, rng: np.random.Generator
+    weighting: ResidualWeighting, estimated: Array, covariance_root: Array, rng: np.random.Generator
 ) -> Iterator[SplinePiece]:
-    """Yield each tile's field. The values at the indices `fitted` have the covariance root · rootᵀ."""
-    steps, noise_factors = split_draws(root, WEAK_FIELD_DRAWS)
-    for residuals, smoothing in zip(weighting.residuals, weighting.smoothings):
-        covariance = ResidualCovariance(residuals, weighting.noise)
-        weights = weighting.affordable_weights(covariance, len(fitted), WEAK_SOLVER_BUDGET)
-        columns = _design_columns(weighting.reference, smoothing, fitted)
-        changes = [
-            covariance.expected_noise(weights(np.tensordot(step, columns, 1)))
-            for step in steps.T[: root.shape[1]]
+    """Yield the spline of the states on each tile, with its posterior draws.
+
+    `covariance_root` is L, where L Lᵀ is the covariance of θ[estimated].
+    """
+    # The first draws each move θ along one column of L. The other `WEAK_FIELD_DRAWS` hold θ, and are random
+    # draws of the remaining noise, multiplied by `random_factors`. `theta_steps` is (estimates, draws).
+    theta_steps, random_factors = split_draws(covariance_root, WEAK_FIELD_DRAWS)
+    nonzero_steps = theta_steps.T[: covariance_root.shape[1]]
+    for residuals, smoothed_tile in zip(weighting.residuals, weighting.smoothed_tiles):
+        covariance = ResidualCovariance(residuals, weighting.noise)  # V
+        # V⁻¹ is applied by conjugate gradients, whose work the budget limits.
+        apply_inverse = weighting.approximate_inverse(covariance, len(estimated), WEAK_SOLVER_BUDGET)
+        columns = _design_columns(weighting.reference, smoothed_tile, estimated)
+        field_changes = [  # Σ Jᵀ V⁻¹ A δθ
+            covariance.expected_noise(apply_inverse(np.tensordot(step, columns, axes=1)))
+            for step in nonzero_steps
         ]
-        yield denoise(covariance.sample_covariance, smoothing.unfiltered, changes, steps, noise_factors, rng)
+        yield denoise(
+            covariance.sample_covariance,
+            smoothed_tile.corrected_samples,
+            field_changes,
+            theta_steps,
+            random_factors,
+            rng,
+        )
 
 
-def _design_columns(reference: Reference, smoothing: Smoothing, fitted: Array) -> Array:
-    """Return Aᵀ (fitted, equations, test functions): the right-hand sides' derivative in each value."""
-    law, terms = reference.fit.coefficients, reference.terms
-    columns = np.zeros((len(fitted), len(law), np.prod(smoothing.original.tile.test_shape)))
-    for column, index in zip(columns, fitted.tolist()):
-        if index < law.size:
+def _design_columns(reference: ReferenceLaw, smoothed_tile: SmoothedTile, estimated: Array) -> Array:
+    """Return the columns of A for θ[estimated], as an array (estimates, equations, test functions).
+
+    They are evaluated on the smoothed states, at the reference law's θ.
+    """
+    coefficients, terms = reference.fit.coefficients, reference.terms
+    columns = np.zeros((len(estimated), len(coefficients), smoothed_tile.tile.test_count))
+    for column, index in zip(columns, estimated.tolist()):
+        if index < coefficients.size:
             equation, term = divmod(index, len(terms))
-            column[equation] = smoothing.integrals([terms[term]])[SMOOTH, 0]
+            (column[equation],) = smoothed_tile.smoothed_integrals([terms[term]])
         else:
-            derivatives = reference.term_derivatives(index - law.size)
-            column[:] = law[:, list(derivatives)] @ smoothing.integrals(list(derivatives.values()))[SMOOTH]
+            derivatives = reference.term_derivatives(index - coefficients.size)  # ∂term/∂parameter, by term
+            integrals = smoothed_tile.smoothed_integrals(list(derivatives.values()))
+            column[:] = coefficients[:, list(derivatives)] @ integrals
     return columns

@@ -1,12 +1,16 @@
-"""The integrals of terms against a tile's test functions, and how they respond to noise in the samples.
+"""The integrals of a PDE's terms against test functions, and how they respond to noise in the samples.
 
-Each term is split into its conservation form and a rest:
+The integrals are over a tile, a box of the grid, against smooth test functions that vanish at its edges. A
+column is one measured variable (a state or an input), and a field is an array of values on the tile. α, or
+`orders`, is the order of a derivative along each axis, time first. Each term is split into its conservation
+form and a rest:
 
     term = Σ_α ∂^α F_α(u) + R(u, u_x, ...),
 
-where each flux F_α is a polynomial of the columns (the states and inputs). A flux is evaluated on the samples
-y themselves, so its integral holds across a shock. The rest is expanded to first order about a smoothed field
-ū, as R(ū) + Σ_α ∂R/∂u_α · ∂^α(y - ū), which leaves it linear in the samples and so free of bias from noise.
+where each flux F_α is a polynomial of the columns u. A flux is evaluated on the samples y themselves, so its
+integral holds across a shock. The rest is expanded to first order about the smoothed samples ū, as
+R(ū) + Σ_α ∂R/∂u_α · ∂^α(y - ū), with u_α = ∂^α u. That leaves it linear in the samples, and so free of bias
+from noise.
 """
 
 import itertools
@@ -31,7 +35,8 @@ Sensitivities = dict[tuple[Orders, int], Array | float]
 class TermIntegrals:
     """The integrals of any term on one tile.
 
-    `smooth` (columns, *shape) is the smoothed field, and `variances` are those of each column's noise.
+    `smooth` (columns, *grid shape) is the smoothed field ū, `variances` are the variances of each column's
+    noise, and `variables` names the axes and the columns.
     """
 
     def __init__(
@@ -55,7 +60,8 @@ class TermIntegrals:
     def sampled(self, term: Expr, *, coarse: bool = False) -> Array:
         """Return a term's integrals (test functions,) on the samples, without the bias that noise gives.
 
-        See `Axis.integral_matrix` for `coarse`.
+        If `coarse`, the samples are interpolated by a spline of lower degree, which serves to show the error
+        of interpolation.
         """
         fluxes, rest = conservation_form(term, self.variables)
         fields = {
@@ -108,8 +114,9 @@ class TermIntegrals:
         for symbol in sorted(term.free_symbols, key=str):
             if symbol in self._columns:
                 yield symbol, self._columns.index(symbol), self.variables.value_orders
-            elif (feature := self.variables.state_derivative(symbol.name)) is not None:
-                yield symbol, *feature
+            elif (derivative := self.variables.state_derivative(symbol.name)) is not None:
+                state, orders = derivative
+                yield symbol, state, orders
 
     def _on_smooth(self, term: Expr) -> Array | float:
         """Return a term's values on the smoothed field, and zero where it is undefined."""
@@ -121,7 +128,10 @@ class TermIntegrals:
         return zero_where_undefined(values) if isinstance(values, np.ndarray) else values
 
     def _on_samples(self, polynomial: Expr) -> Array | float:
-        """Return a polynomial of the columns and their variances. The smoothed field fills any gaps."""
+        """Return the values on the samples of a polynomial in the columns and their noise variances.
+
+        The smoothed field stands in for any missing samples.
+        """
         if self._sample_evaluator is None:
             samples = np.where(self.tile.missing, self.smooth, self.tile.values)
             variances = dict(zip(map(_variance_symbol, self._columns), map(np.asarray, self.variances)))
@@ -129,7 +139,7 @@ class TermIntegrals:
         return self._sample_evaluator(polynomial)
 
     def _deviation(self, symbol: Symbol, column: int, orders: Orders) -> Array | float:
-        """Return ∂^α(y - ū) for the derivative that the symbol stands for."""
+        """Return ∂^α(y - ū) for one column. `symbol` names that derivative, and is the key of the cache."""
         if symbol not in self._deviations:
             difference = np.where(
                 self.tile.missing[column], 0, self.tile.values[column] - self.smooth[column]

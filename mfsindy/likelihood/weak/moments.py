@@ -1,9 +1,12 @@
-"""The moment conditions of one tile, in the generalised method of moments (Hansen 1982).
+"""The moment conditions of a PDE in weak form, for the generalised method of moments (Hansen 1982).
 
-Let θ be the flattened coefficients, followed by the nonlinear parameters' steps from the reference law's. The
-weak residuals on the samples are r(θ) = b - A θ. For each entry of θ that a law may use, there is one
-instrumental variable: that column of A on the smoothed field, times the weights W ≈ V⁻¹, where V is the
-residuals' covariance under the reference law. With those as the columns of Z, the moments are
+The PDE's weak residuals r are the integrals of its left side less its right side against test functions, on a
+tile (a box of the grid). The reference law is the fitted PDE for which the weights are computed. Let θ be the
+flattened coefficients (equations, terms), followed by the steps of the terms' nonlinear parameters from the
+reference law's. On the noisy samples, r(θ) = b - A θ, where b holds the integrals of the left sides and A
+those of the terms, or of their derivatives in a parameter. For each entry of θ that a PDE may use, there is
+one instrumental variable: that column of A on the smoothed samples, times the weights W ≈ V⁻¹, where V is the
+covariance of r under the reference law. With those instruments as the columns of Z, the moments are
 
     g(θ) = Zᵀ r(θ) = target - design · θ,    with covariance Zᵀ V Z.
 
@@ -19,26 +22,26 @@ from sympy import S, Symbol
 
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import Breakdown
-from mfsindy.likelihood.weak.reference import Reference
+from mfsindy.likelihood.weak.reference import ReferenceLaw
 from mfsindy.likelihood.weak.residual_covariance import ResidualCovariance
 from mfsindy.likelihood.weak.smoothing import (
-    SAMPLED,
-    SAMPLED_NOISE,
-    SMOOTH,
-    SMOOTH_NOISE,
+    NOISE_ON_SAMPLES,
+    NOISE_ON_SMOOTHED,
+    ON_SAMPLES,
+    ON_SMOOTHED,
     VERSIONS,
-    Smoothing,
+    SmoothedTile,
 )
 
 _RANK_TOLERANCE = 1e-11  # eigenvalues below this fraction of the largest are round-off
 
-Weights = Callable[[Array], Array]
+WeightFunction = Callable[[Array], Array]
 """Applies W to an array (equations, test functions)."""
 
 
 @dataclass(frozen=True)
 class Moments:
-    """The moments target - design · θ, with their covariance. Those of several tiles add up."""
+    """The moments g(θ) = target - design · θ, with their covariance. Those of several tiles add up."""
 
     design: Array  # (moments, entries of θ)
     target: Array
@@ -63,28 +66,30 @@ class Moments:
 
 
 def compute_moments(
-    smoothing: Smoothing,
+    smoothed_tile: SmoothedTile,
     covariance: ResidualCovariance,
-    reference: Reference,
-    chosen: Array,
-    weights: Weights,
+    reference: ReferenceLaw,
+    theta_indices: Array,
+    apply_weights: WeightFunction,
     *,
     diagonal: bool = False,
 ) -> Moments:
-    """Return a tile's moments, one for each of the entries of θ with the indices `chosen`.
+    """Return a tile's moments, one for each entry of θ[theta_indices].
 
-    If `diagonal`, their covariance is computed as if the residuals were independent, which is quicker.
+    `covariance` is V. If `diagonal`, the moments' covariance is computed as if the residuals were
+    independent, which is quicker.
     """
-    regression = _Regression(smoothing, reference, chosen)
-    # Noise that is in both the instruments and the terms would pass for information about θ. The perturbed
-    # copy shows how much that is.
+    regression = _Regression(smoothed_tile, reference, theta_indices)
+    # Noise that is in both the instruments and the terms would pass for information about θ. The product
+    # of their responses to simulated noise estimates that bias.
     design_bias, moment_bias = regression.products(
-        regression.instruments(SMOOTH_NOISE, weights), SAMPLED_NOISE
+        regression.instruments(NOISE_ON_SMOOTHED, apply_weights), NOISE_ON_SAMPLES
     )
-    instruments = regression.instruments(SMOOTH, weights)
-    design, at_reference = regression.products(instruments, SAMPLED)
+    instruments = regression.instruments(ON_SMOOTHED, apply_weights)
+    design, at_reference = regression.products(instruments, ON_SAMPLES)
     design = design - design_bias
-    if not smoothing.is_independent_of_residuals:
+    # Zᵀ r has no such bias if the noise that shows in r was taken out of the samples before smoothing.
+    if not smoothed_tile.is_independent_of_residuals:
         at_reference = at_reference - moment_bias
     coefficients = reference.fit.coefficients.ravel()
     target = at_reference + design[:, : len(coefficients)] @ coefficients
@@ -92,36 +97,46 @@ def compute_moments(
 
 
 class _Regression:
-    """The columns of A and the reference law's residuals, in every version of `Smoothing.integrals`."""
+    """The columns of A and the reference law's residuals, each in four versions.
 
-    def __init__(self, smoothing: Smoothing, reference: Reference, chosen: Array) -> None:
+    They are evaluated `ON_SMOOTHED` samples and `ON_SAMPLES` as they are. `NOISE_ON_SMOOTHED` and
+    `NOISE_ON_SAMPLES` are the changes of those two when simulated noise is added to the samples.
+    """
+
+    def __init__(self, smoothed_tile: SmoothedTile, reference: ReferenceLaw, theta_indices: Array) -> None:
         self._centring = reference.problem.centring
-        law = reference.fit.coefficients
-        self._coefficient_count = law.size
-        self._equations, self._terms = np.divmod(chosen[chosen < law.size], law.shape[1])
-        self._parameters = chosen[chosen >= law.size] - law.size
+        coefficients = reference.fit.coefficients
+        self._coefficient_count = coefficients.size
+        self._equations, self._terms = np.divmod(
+            theta_indices[theta_indices < coefficients.size], coefficients.shape[1]
+        )
+        self._parameters = theta_indices[theta_indices >= coefficients.size] - coefficients.size
 
-        needed = np.union1d(self._terms, np.flatnonzero(law.any(0)))
+        # Terms that have no moment and are not in the reference law are replaced by zero, to save work.
+        needed = np.union1d(self._terms, np.flatnonzero(coefficients.any(0)))
         terms = [term if j in needed else S.Zero for j, term in enumerate(reference.terms)]
-        self._term_integrals = smoothing.integrals(terms)
-        self._shape = (len(law), self._term_integrals.shape[-1])  # of the residuals
+        self._term_integrals = smoothed_tile.integrals(terms)
+        self._shape = (len(coefficients), self._term_integrals.shape[-1])  # of the residuals
         self._parameter_integrals = np.zeros((VERSIONS, len(reference.fit.parameters), *self._shape))
         for parameter in self._parameters:
             derivatives = reference.term_derivatives(parameter)
-            integrals = smoothing.integrals(list(derivatives.values()))
-            self._parameter_integrals[:, parameter] = law[:, list(derivatives)] @ integrals
-        rates = smoothing.integrals(list(map(Symbol, reference.problem.library.variables.lhs)))
-        self._residuals = rates - law @ self._term_integrals
+            integrals = smoothed_tile.integrals(list(derivatives.values()))
+            self._parameter_integrals[:, parameter] = coefficients[:, list(derivatives)] @ integrals
+        left_sides = smoothed_tile.integrals(list(map(Symbol, reference.problem.library.variables.lhs)))
+        self._residuals = left_sides - coefficients @ self._term_integrals
 
-    def instruments(self, version: int, weights: Weights) -> Array:
-        """Return Zᵀ (moments, equations, test functions). It uses centred terms, which are less collinear."""
+    def instruments(self, version: int, apply_weights: WeightFunction) -> Array:
+        """Return Zᵀ (moments, equations, test functions).
+
+        It uses terms in which variables are centred on their means, since those terms are less collinear.
+        """
         count = len(self._terms)
         instruments = np.zeros((count + len(self._parameters), *self._shape))
         centred = self._centring.centred[:, self._terms].T @ self._term_integrals[version]
         instruments[range(count), self._equations] = centred
         instruments[count:] = self._parameter_integrals[version, self._parameters]
         for instrument in instruments:
-            instrument[:] = weights(instrument)
+            instrument[:] = apply_weights(instrument)
         return instruments
 
     def products(self, instruments: Array, version: int) -> tuple[Array, Array]:
@@ -133,7 +148,11 @@ class _Regression:
 
 
 def _moment_covariance(instruments: Array, covariance: ResidualCovariance, *, diagonal: bool) -> Array:
-    """Return Zᵀ V Z. Unless only V's diagonal is used, the error of interpolating the samples is added."""
+    """Return Zᵀ V Z.
+
+    Unless only V's diagonal is used, the error of integrating an interpolant of the samples is added, as the
+    outer product of its effect on the moments.
+    """
     flat = instruments.reshape(len(instruments), -1)
     if diagonal:
         return flat * covariance.diagonal.ravel() @ flat.T

@@ -1,14 +1,19 @@
-"""The model of the noise on a grid, and the covariance of a tile's samples under it.
+"""The model of the noise on a grid, and the covariance of the samples under it.
 
-For a column (a state or an input) with variance σ², the covariance of samples i and j is
+A tile is a box of the grid, with time as its first axis, and a field is an array of values on a tile. A
+column is one measured variable, a state or an input, and a sensor is one position in space. For a column with
+noise variance σ², the covariance of samples i and j is
 
-    σ² [w δ_ij + (1 - w) Π_axes exp(-(i - j)²/2ℓ²) + o · (same sensor)] + f v_i δ_ij.
+    σ² [w δ_ij + (1 - w) Π_axes exp(-(i - j)²/2ℓ²) + o · (1 if same sensor)] + f v_i δ_ij.
 
 The parts are white noise with fraction w; noise that is correlated over ℓ samples, as by a camera's blur; a
 constant offset for each sensor; and an error at fronts. A front is a jump that the grid does not resolve, and
-v is the variance that `front_variances` finds there. Variances that the user has stated scale the white part.
+v is the variance that `front_variances` finds there. If the user has given each sample's variance, those
+variances over their mean (`Tile.relative_variances`) scale the white part.
 
-A spectrum is the variance of the noise in each function of a basis, over that of white noise of variance σ².
+A spectrum is the noise's variance in each coefficient of a basis, over the variance that white noise of
+variance σ² would have there. The basis is either the cosines or the test functions, the smooth waves against
+which the weak form integrates a PDE.
 """
 
 import math
@@ -35,16 +40,19 @@ from mfsindy.tuning import (
 
 @dataclass(frozen=True, eq=False)
 class GridNoise:
-    """The noise's parameters, of which only σ² differs between columns, and the size of the law's error."""
+    """The noise's parameters, of which only σ² differs between columns, and the fitted PDE's own error.
+
+    That error is the part of the PDE's residuals that the noise does not explain.
+    """
 
     variances: Array  # (columns,) σ², of the white and the correlated part together
     correlation_lengths: Array  # (axes,) ℓ, in samples
-    misspecification: Array  # (equations,) the variance of the law's own error, over that of its rate
+    misspecification: Array  # (equations,) the variance of the PDE's own error, over its left side's
     white_fraction: float = 1.0  # w
-    offset_ratio: float = 0.0  # o
-    front_factor: float = WEAK_FRONT_FACTOR  # f
-    # Whether only a law's residuals show the correlated part, which may then be that law's fault.
-    assumes_correlation: bool = False
+    offset_variance_ratio: float = 0.0  # o, the variance of a sensor's offset over σ²
+    front_variance_factor: float = WEAK_FRONT_FACTOR  # f, the variance of the error at a front over v
+    # Whether the correlated part shows only in a PDE's residuals, and so may really be an error of that PDE.
+    correlation_is_from_residuals: bool = False
 
     @property
     def is_correlated(self) -> bool:
@@ -54,14 +62,14 @@ class GridNoise:
     def sample_variances(self, tile: Tile) -> list[Array | float]:
         """Return the variance of each column's samples, without the error at fronts."""
         pairs = zip(self.variances, tile.relative_variances)
-        return [variance * (relative + self.offset_ratio) for variance, relative in pairs]
+        return [variance * (relative + self.offset_variance_ratio) for variance, relative in pairs]
 
     def correlations(self, tile: Tile) -> list[Array]:
         """Return the correlated part's autocorrelation by lag, along each axis."""
         pairs = zip(tile.shape, self.correlation_lengths)
         return [np.exp(-0.5 * (np.arange(n) / length) ** 2) for n, length in pairs]
 
-    def test_spectrum(self, tile: Tile) -> Array | float:
+    def test_function_spectrum(self, tile: Tile) -> Array | float:
         """Return the spectrum (test functions,) of the white and the correlated part."""
         if not self.is_correlated:
             return 1.0
@@ -70,12 +78,13 @@ class GridNoise:
 
     def cosine_spectrum(self, tile: Tile, frequencies: Sequence[Array] | Array) -> Array:
         """Return the spectrum, offsets included, at these indices (axes, ...) of the cosine transform."""
-        offsets = np.where(frequencies[0] == 0, self.offset_ratio * tile.shape[0], 0.0)
+        # An offset is constant in time, so it only shows where the frequency in time is zero.
+        offsets = np.where(frequencies[0] == 0, self.offset_variance_ratio * tile.shape[0], 0.0)
         spectrum = self.white_fraction + offsets
         if not self.is_correlated:
             return spectrum
         pairs = zip(self.correlations(tile), frequencies)
-        factors = (fft.dct(np.r_[by_lag, 0], 1).clip(0)[indices] for by_lag, indices in pairs)
+        factors = (fft.dct(np.r_[by_lag, 0], type=1).clip(0)[indices] for by_lag, indices in pairs)
         return spectrum + (1 - self.white_fraction) * math.prod(factors)
 
 
@@ -91,8 +100,8 @@ class SampleCovariance:
         """Return the product of one column's covariance with a field."""
         noise, variance = self.noise, self.noise.variances[column]
         product = self._independent_variances[column] * field
-        if noise.offset_ratio:
-            product += variance * noise.offset_ratio * field.sum(0)
+        if noise.offset_variance_ratio:
+            product += variance * noise.offset_variance_ratio * field.sum(0)
         if noise.is_correlated:
             for axis, matrix in enumerate(self._correlation_matrices):
                 field = apply_along(matrix, field, axis)
@@ -100,20 +109,23 @@ class SampleCovariance:
         return product
 
     def draw(self, rng: np.random.Generator) -> Array:
-        """Return a draw (columns, *shape) of the noise.
+        """Return a random draw (columns, *grid shape) of the noise.
 
-        With few sensors it has no offsets, since one draw of a few would not show what they do on average.
+        With few sensors the draw has no offsets, since one draw of a few offsets would not show their average
+        effect.
         """
         tile, noise = self.tile, self.noise
         if tile.has_few_sensors:
-            noise = replace(noise, offset_ratio=0.0)
+            noise = replace(noise, offset_variance_ratio=0.0)
         amplitudes = np.sqrt(noise.cosine_spectrum(tile, np.indices(tile.shape, sparse=True)))
         columns = []
         for variance, relative, at_fronts in zip(
             noise.variances, tile.relative_variances, self.front_variances
         ):
             stationary = fft.idctn(amplitudes * rng.standard_normal(tile.shape), norm="ortho")
-            front_error = np.sqrt(noise.front_factor * at_fronts) * rng.standard_normal(np.shape(at_fronts))
+            front_error = np.sqrt(noise.front_variance_factor * at_fronts) * rng.standard_normal(
+                np.shape(at_fronts)
+            )
             columns.append(np.sqrt(variance * relative) * stationary + front_error)
         return np.array(columns)
 
@@ -123,7 +135,7 @@ class SampleCovariance:
         noise = self.noise
         columns = zip(noise.variances, self.tile.relative_variances, self.front_variances)
         return [
-            noise.white_fraction * variance * relative + noise.front_factor * at_fronts
+            noise.white_fraction * variance * relative + noise.front_variance_factor * at_fronts
             for variance, relative, at_fronts in columns
         ]
 
@@ -132,7 +144,8 @@ class SampleCovariance:
         """The correlated part's covariance along each axis.
 
         Noise that continues beyond the edges has a Toeplitz matrix, and noise that is mirrored there has
-        Hankel matrices added. Only their positive part is added here, so the result understates neither.
+        Hankel matrices added. Only the positive semidefinite part of the Hankel matrices is added here, so
+        the result understates the covariance in neither case.
         """
         matrices = []
         for by_lag in self.noise.correlations(self.tile):
@@ -143,7 +156,11 @@ class SampleCovariance:
 
 
 def local_power(squares: Array) -> tuple[Array, float]:
-    """Return the moving average of some squares, and its critical value if they are of standard normals."""
+    """Return the moving average of an array of squares, and a critical value for that average.
+
+    If the squares are of independent standard normals, the average exceeds that value with probability
+    `WEAK_POWER_FALSE_ALARM`.
+    """
     width = 1 + 2 * math.ceil((WEAK_POWER_NEIGHBOURS ** (1 / squares.ndim) - 1) / 2)
     count = math.prod(min(width, n) for n in squares.shape)
     critical = special.chdtri(count, WEAK_POWER_FALSE_ALARM) / count
@@ -153,17 +170,19 @@ def local_power(squares: Array) -> tuple[Array, float]:
 def wiener_gain(coefficients: Array, variances: Array) -> Array:
     """Return the gain of Wiener's filter for the coefficients of waves, whose noise has these variances.
 
-    The gain is 1 - noise/power, with the power averaged over neighbouring frequencies. It is zero where that
-    is not significantly above the noise.
+    The gain is 1 - noise/power, with the power averaged over neighbouring frequencies. The gain is zero where
+    the power is not significantly above the noise.
     """
+    # The ratios are capped, since huge ones would swamp the digits of the moving average.
     power, critical = local_power((coefficients**2 / variances.clip(1e-300)).clip(max=WEAK_MOST_POWER_RATIO))
     return np.where(power > critical, 1 - 1 / power.clip(1), 0)
 
 
 def front_variances(values: Array, noise_variance: Array | float) -> Array | float:
-    """Return the variance at each sample that high differences show beyond the noise, or 0 without fronts.
+    """Return the variance v at each sample of a field, or 0 if the field has no fronts.
 
-    Such differences vanish wherever the grid resolves the field. It misplaces a front by about their size.
+    v is the local mean square of high-order differences, less the noise's share. Such differences vanish
+    wherever the grid resolves the field. At a front, the grid misrepresents the field by about their size.
     """
     order = WEAK_FRONT_DIFFERENCE_ORDER
     excess = np.zeros(values.shape)
@@ -174,6 +193,8 @@ def front_variances(values: Array, noise_variance: Array | float) -> Array | flo
         margins = [(0, 0)] * values.ndim
         margins[axis] = (order // 2, order // 2)
         power, critical = local_power(np.pad(squares, margins, "edge"))
+        # Neighbouring differences are much alike, so chance reaches a multiple of the usual critical value.
         is_front = power > WEAK_FRONT_CRITICAL_FACTOR * critical * noise_variance
         excess = np.maximum(excess, np.where(is_front, power - noise_variance, 0))
+    # Chance gives a few fronts, so they only count if they cover some fraction of the samples.
     return excess if np.mean(excess > 0) > WEAK_LEAST_FRONT_FRACTION else 0.0

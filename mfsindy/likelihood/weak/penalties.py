@@ -1,4 +1,11 @@
-"""The prior over laws in weak form, with its corrections for the law's own error and for sensor offsets."""
+"""The prior over PDEs in weak form, with its corrections for misspecification and for sensor offsets.
+
+The prior gives each coefficient (equations, terms) a penalty, -2 log of the prior odds of including it, which
+is added to the deviance (-2 log likelihood). `ResidualWeighting` holds the reference law, the fitted PDE for
+which the residuals' weights were computed, with the noise that was estimated under it. That law's own error
+is the part of its residuals that noise does not explain. An offset is a constant error of one sensor, a
+position in space. The rate is an equation's left-hand side.
+"""
 
 from dataclasses import replace
 
@@ -7,40 +14,65 @@ import numpy as np
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import TermSizes
 from mfsindy.likelihood.quadratic import Quadratic
-from mfsindy.likelihood.weak.weighting import Stage, Weighting
+from mfsindy.likelihood.weak.weighting import ResidualWeighting, Stage
+from mfsindy.model.candidates.centring import Centring
 from mfsindy.model.prior import Prior
 from mfsindy.tuning import RESIDUAL_PENALTY_FRACTION
 
 
-def prior_without_offsets(weighting: Weighting) -> Prior:
+def prior_without_offsets(weighting: ResidualWeighting) -> Prior:
     """Return the usual prior, with higher penalties if the reference law has an error of its own."""
-    problem = weighting.reference.problem
-    return Prior.of(problem.centring, np.inf, _extra_penalty(weighting), problem.lower_level_terms)
+    return _prior(weighting, weighting.reference.problem.centring)
 
 
-def prior_with_offsets(weighting: Weighting, deviance: Quadratic, sizes: TermSizes) -> Prior:
+def prior_with_offsets(weighting: ResidualWeighting, deviance: Quadratic, term_norms: TermSizes) -> Prior:
     """Return the prior for sensors that each have an offset.
 
-    They do not agree on a zero, so every variable's zero counts as arbitrary. A few of them also hardly test
-    a constant term. So its penalty is at most that of Occam's factor, log(1 + (rate/standard error)²), for a
-    constant whose prior deviation is the size of the rate.
+    Such sensors do not agree on a zero, so every variable's zero counts as arbitrary: a PDE with u² but no u,
+    which holds for only one origin of u, is penalised. A small number of such sensors also hardly tests a
+    constant term. So that term's penalty is at most the penalty of Occam's factor,
+    log(1 + (rate/standard error)²), for a constant whose prior standard deviation is the size of the rate.
+
+    `deviance` is a quadratic in the flattened coefficients, followed by any nonlinear parameters.
     """
     problem = weighting.reference.problem
     library = problem.library
     extra_penalty = _extra_penalty(weighting)
-    centring = replace(problem.centring, far_from_zero=frozenset(problem.centring.centres))
-    prior = Prior.of(centring, np.inf, extra_penalty, problem.lower_level_terms)
+    centred_variables = frozenset(problem.centring.centres)
+    prior = _prior(weighting, replace(problem.centring, far_from_zero=centred_variables))
     penalties = prior.penalties.reshape(library.free.shape)
+    # One over each coefficient's standard error, with the other coefficients held.
     inverse_errors = (np.linalg.norm(deviance.design, axis=0) * deviance.scales)[: penalties.size]
     occam = (
-        np.log1p((sizes.rate_sizes[:, None] * inverse_errors.reshape(penalties.shape)) ** 2) + extra_penalty
+        np.log1p((term_norms.rate_sizes[:, None] * inverse_errors.reshape(penalties.shape)) ** 2)
+        + extra_penalty
     )
+    # `library.free` marks the terms that the search may choose.
     is_constant = library.free & np.array([term == 1 for term in library.terms])
     return replace(prior, penalties=np.where(is_constant, np.minimum(penalties, occam), penalties).ravel())
 
 
-def _extra_penalty(weighting: Weighting) -> Array | float:
-    """Return what is added to each penalty of an equation, since a term gains by fitting the law's error."""
+def _prior(weighting: ResidualWeighting, centring: Centring) -> Prior:
+    """Return the prior without a correction for small samples.
+
+    `centring` holds the list of terms, and says which variables' zeros are arbitrary (`far_from_zero`).
+    """
+    return Prior.of(
+        centring,
+        samples=np.inf,
+        extra_penalty=_extra_penalty(weighting),
+        # Terms that were found in a less accurate data set of the same system are penalised less.
+        lower_level_terms=weighting.reference.problem.lower_level_terms,
+    )
+
+
+def _extra_penalty(weighting: ResidualWeighting) -> Array | float:
+    """Return what is added to every penalty in each equation, as an array (equations, 1) or zero.
+
+    A needless term lowers the deviance by fitting the reference law's own error. So the addition is in
+    proportion to the effective number of residuals that are due to that error. It only applies at the final
+    stage of reweighting, whose weights allow for all of that error.
+    """
     if weighting.stage != Stage.FINAL:
         return 0.0
     return RESIDUAL_PENALTY_FRACTION * weighting.misspecified_residuals

@@ -1,7 +1,10 @@
-"""The reference law, for which the weights are computed and about which the residuals are linearised.
+"""The reference law: the fitted PDE for which the weak form's residuals are weighted and linearised.
 
-Residuals are linear in the coefficients, but not in the nonlinear parameters p. So each term is integrated
-with the reference law's p written into it, and a change of p enters through the derivatives ∂term/∂p.
+A law is a PDE whose terms are chosen from a list, the library. Its `Fit` holds the coefficients (equations,
+terms) and any nonlinear parameters p inside the terms, such as K in u/(K + u). The residuals, integrals of
+the PDE's left side less its right side, are linear in the coefficients but not in p. So each term is
+integrated with the reference law's p written into it, and a change of p enters through the derivatives
+∂term/∂p.
 """
 
 from dataclasses import dataclass
@@ -19,8 +22,8 @@ from mfsindy.tuning import WEAK_POLE_HALVINGS
 
 
 @dataclass(frozen=True, eq=False)
-class Reference:
-    """A fit that serves as the reference law, with the problem whose library it is in."""
+class ReferenceLaw:
+    """A fit that serves as the reference law, with the problem (the data and the library) that it is for."""
 
     problem: Problem
     fit: Fit
@@ -34,9 +37,11 @@ class Reference:
     def equations(self) -> list[dict[Expr, float]]:
         """Each equation's terms with their coefficients."""
         equations: list[dict[Expr, float]] = [{} for _ in self.fit.coefficients]
-        for row, j in np.argwhere(self.fit.coefficients):
+        for equation, j in np.argwhere(self.fit.coefficients):
             term = self.terms[j]
-            equations[row][term] = equations[row].get(term, 0.0) + self.fit.coefficients[row, j]
+            equations[equation][term] = (
+                equations[equation].get(term, 0.0) + self.fit.coefficients[equation, j]
+            )
         return equations
 
     def term_derivatives(self, parameter: int) -> dict[int, Expr]:
@@ -49,20 +54,31 @@ class Reference:
         }
 
     def move_off_poles(self, parameters: Array) -> Array:
-        """Return the parameters, moved towards this law's until they are off any pole, as K = 0 is of u/K."""
-        layout, expressions = self.problem.layout, self._parameter_expressions
+        """Return the parameters, moved towards this law's until they are at no pole.
+
+        A pole is a value at which a term is not finite, as K = 0 is for u/K. The distance is halved a limited
+        number of times, and after that this law's own parameters are returned.
+        """
+        expressions = self._parameter_expressions
         if not expressions:
             return parameters
         for _ in range(WEAK_POLE_HALVINGS):
-            if np.isfinite(Evaluator(layout.by_symbol(parameters, 0)).matrix(expressions)).all():
+            if np.isfinite(Evaluator(self._by_symbol(parameters)).matrix(expressions)).all():
                 return parameters
             parameters = (parameters + self.fit.parameters) / 2
         return self.fit.parameters
 
+    def _by_symbol(self, parameters: Array) -> dict[Symbol, Array]:
+        """Return the value of each parameter's symbol, as it is in the first experiment."""
+        return self.problem.layout.by_symbol(parameters, run=0)
+
     @cached_property
     def _parameter_values(self) -> dict[Symbol, Expr]:
-        """The nonlinear parameters as rational numbers, so that the terms of a conservation form cancel."""
-        values = self.problem.layout.by_symbol(self.fit.parameters, 0)
+        """The nonlinear parameters as rational numbers.
+
+        Terms then cancel exactly when an expression is rewritten as the derivative of a flux.
+        """
+        values = self._by_symbol(self.fit.parameters)
         return {symbol: sympy.Rational(f"{value:.12g}") for symbol, value in values.items()}
 
     @cached_property

@@ -1,10 +1,16 @@
-"""The covariance of a law's weak residuals on one tile, whose inverse weights them.
+"""The covariance V of a PDE's weak residuals, whose inverse weights them.
+
+The residuals are the integrals of the PDE's left side less its right side against test functions, on a tile
+(a box of the grid). They are computed from noisy samples of the columns, which are the measured states and
+inputs. Their covariance is
 
     V = J Σ Jᵀ + D,
 
-where Σ is the covariance of the samples and J the residuals' Jacobian in them. D is diagonal, and holds the
-variance of the law's own error. V is too large to be formed, so it is only applied to multipliers λ, which
-have the residuals' shape (equations, test functions), and inverted by conjugate gradients.
+where Σ is the covariance of the samples' noise and J the residuals' Jacobian in the samples. D is diagonal,
+and holds the variance of the PDE's own error: the misspecification, a factor for each equation, times the
+power of the left side near the test function's frequency. V is too large to be formed, so it is only applied
+to vectors λ, called multipliers, which have the residuals' shape (equations, test functions). It is inverted
+by conjugate gradients.
 """
 
 import numpy as np
@@ -21,11 +27,13 @@ class ResidualCovariance:
     def __init__(self, residuals: Residuals, noise: GridNoise, extra_variances: Array | float = 0.0) -> None:
         self.residuals = residuals
         self.sample_covariance = SampleCovariance(noise, residuals.tile, residuals.front_variances)
-        components = residuals.components
+        components = residuals.components  # the parts of V's diagonal, by the source of the error
         self._independent_variances = (
             noise.misspecification[:, None] * components.rate_power + extra_variances
         )
-        self.diagonal = components.total(noise, noise.test_spectrum(residuals.tile)) + extra_variances
+        self.diagonal = (
+            components.total(noise, noise.test_function_spectrum(residuals.tile)) + extra_variances
+        )
 
     def times(self, multipliers: Array) -> Array:
         """Return V λ."""
@@ -34,7 +42,7 @@ class ResidualCovariance:
         return from_samples + self._independent_variances * multipliers
 
     def expected_noise(self, multipliers: Array) -> Array:
-        """Return Σ Jᵀ λ (columns, *shape), the mean of the samples' noise if the residuals are V λ."""
+        """Return Σ Jᵀ λ (columns, *grid shape), the mean of the samples' noise if the residuals are V λ."""
         noise = np.zeros(self.residuals.tile.values.shape)
         for column, field in self._noise_by_column(multipliers).items():
             noise[column] = field
@@ -47,10 +55,10 @@ class ResidualCovariance:
     def solve(self, target: Array, steps: int, tolerance: float) -> Array:
         """Return V⁻¹ target by conjugate gradients, preconditioned with the diagonal.
 
-        It stops after so many steps, or when one adds less than the fraction `tolerance` to
-        targetᵀ · solution. Each defect, target - V · solution, is made orthogonal to all earlier ones again.
-        Offsets give V a few huge eigenvalues, and the plain recursion would then amplify round-off until it
-        decided the answer.
+        The iteration stops after `steps`, or when a step adds less than the fraction `tolerance` to
+        targetᵀ · solution. Each defect, target - V · solution, is made orthogonal to all earlier defects
+        again. The reason is that constant offsets of the sensors give V a few huge eigenvalues, and the plain
+        recursion would then amplify round-off until it decided the answer.
         """
         solution = np.zeros(target.shape)
         defect = target.copy()

@@ -1,12 +1,20 @@
-"""The weak residuals of a law on one tile, their Jacobian in the samples, and their variances.
+"""The weak residuals of a PDE on one tile, their Jacobian in the samples, and their variances.
 
-For each equation and each test function ψ_k, the residual is r_k = ∫ ψ_k (u_t - Φ(u) c). Noise ε in the
-samples changes it by J ε to first order, where
+A tile is a box of the grid, with time as its first axis, and a field is an array of values on it. For each
+equation and each of the tile's test functions ψ_k, the residual is r_k = ∫ ψ_k (u_t - Φ(u) c), with terms Φ,
+coefficients c, and the rate u_t. Arrays of residuals have the shape (equations, test functions). Noise ε in
+the samples changes r by J ε to first order, where
 
-    (J ε)_k = Σ over derivatives α and columns q of ∫ ψ_k ∂^α(f[α, q] · ε_q),
+    (J ε)_k = Σ over derivatives α and columns q of ∫ ψ_k ∂^α(f[α, q] · ε_q).
 
-and the fields f are the law's `Sensitivities`. A column is a state or an input. Arrays of residuals have the
-shape (equations, test functions). The noise and its spectrum are defined in `noise`.
+A column is a measured state or input, α (`orders`) is a derivative's order along each axis, and the fields f
+are called sensitivities. The integral of a derivative is one integral matrix (test functions, points) applied
+along each axis.
+
+The noise has a white part, a part that is correlated between nearby samples, a constant offset for each
+sensor (position in space), and an error at fronts (jumps that the grid does not resolve). Its spectrum is the
+variance of the first two parts in each test function, relative to white noise. The PDE's own error, beyond
+the noise, has a variance of `misspecification` times the rate's.
 """
 
 import itertools
@@ -29,27 +37,29 @@ from mfsindy.tuning import WEAK_LONG_CORRELATION, WEAK_UNCANCELLED_FRACTION
 class VarianceComponents:
     """The residuals' variances (..., equations, test functions) under each source of error, at unit size."""
 
-    white: Array  # for each column
-    correlated: Array  # for each column, still to be multiplied by the correlated part's spectrum
-    offsets: Array  # for each column
-    fronts: Array
-    rate_power: Array  # the local power of the rate's integrals, which the law's own error is taken to follow
+    white: Array  # with a first axis for the columns
+    correlated: Array  # likewise, and still to be multiplied by the correlated part's spectrum
+    offsets: Array  # likewise
+    fronts: Array  # summed over the columns
+    # The rate's squared integrals, averaged over neighbouring frequencies. The variance of the PDE's own
+    # error is taken to be in proportion to this.
+    rate_power: Array
 
     def total(self, noise: GridNoise, spectrum: Array | float) -> Array:
-        """Return the residuals' variances under this noise, whose `GridNoise.test_spectrum` is given."""
+        """Return the residuals' variances under this noise, whose spectrum is given."""
         white = noise.white_fraction * np.tensordot(noise.variances, self.white, 1)
-        total = white + noise.front_factor * self.fronts
+        total = white + noise.front_variance_factor * self.fronts
         if noise.is_correlated:
             total += (spectrum - noise.white_fraction) * np.tensordot(noise.variances, self.correlated, 1)
-        if noise.offset_ratio:
-            total += noise.offset_ratio * np.tensordot(noise.variances, self.offsets, 1)
+        if noise.offset_variance_ratio:
+            total += noise.offset_variance_ratio * np.tensordot(noise.variances, self.offsets, 1)
         return (total + noise.misspecification[:, None] * self.rate_power).clip(1e-300)
 
 
 class Residuals:
-    """The residuals of a law, given as each equation's terms with their coefficients.
+    """The residuals (`values`) of a PDE, which is given as each equation's terms with their coefficients.
 
-    `covariance` is that of the tile's samples as it was estimated without the law.
+    `covariance` is the covariance of the tile's samples, as it was estimated without the PDE.
     """
 
     def __init__(
@@ -106,10 +116,12 @@ class Residuals:
     def components(self) -> VarianceComponents:
         """The diagonal of the residuals' covariance, split by the source of the error."""
         tile = self.tile
-        rate_power = [
-            local_power(self.integrals.smoothed(Symbol(lhs)).reshape(tile.test_shape) ** 2)[0]
-            for lhs in self.integrals.variables.lhs
-        ]
+        rate_power = []
+        for lhs in self.integrals.variables.lhs:
+            moving_average, _ = local_power(
+                self.integrals.smoothed(Symbol(lhs)).reshape(tile.test_shape) ** 2
+            )
+            rate_power.append(moving_average)
         return VarianceComponents(
             white=self._independent_variances(tile.relative_variances, tile.integral_matrices),
             correlated=self._independent_variances(tile.relative_variances, self._correlated_matrices),
@@ -121,9 +133,10 @@ class Residuals:
     def cancelled_variances(self, noise: GridNoise) -> Array:
         """Return the variance that is missing where one derivative undoes another's response to the noise.
 
-        It makes up each residual's variance to a fraction of the sum of the derivatives' separate variances.
+        Added to a residual's variance, the result raises it to at least a set fraction of what it would be if
+        the derivatives' responses were independent.
         """
-        spectrum = noise.test_spectrum(self.tile)
+        spectrum = noise.test_function_spectrum(self.tile)
         separate = np.zeros(self.values.shape)
         for row, sensitivities in zip(separate, self._sensitivities):
             for (orders, column), field in sensitivities.items():
@@ -133,18 +146,24 @@ class Residuals:
                     correlated = _squared_norms(self._correlated_matrices(orders))
                     unit_variances += (spectrum - noise.white_fraction) * correlated
                 summed_over_time = [matrices[0].sum(1, keepdims=True), *matrices[1:]]
-                unit_variances += noise.offset_ratio * _squared_norms(summed_over_time)
+                unit_variances += noise.offset_variance_ratio * _squared_norms(summed_over_time)
                 row += np.mean(np.square(field)) * noise.variances[column] * unit_variances
         return (WEAK_UNCANCELLED_FRACTION * separate - self.components.total(noise, spectrum)).clip(0)
 
     @cached_property
     def derivative_variances(self) -> Array:
-        """The variances that space derivatives of every order would add, if each had the size of the rate."""
+        """The variances that noise in space derivatives of every order would add to the residuals.
+
+        Each derivative is taken to be a term of the PDE, with a coefficient that makes it as large as the
+        rate.
+        """
         integrals, tile = self.integrals, self.tile
-        rates = np.array([np.sum(integrals.smoothed(Symbol(lhs)) ** 2) for lhs in integrals.variables.lhs])
-        directions = np.eye(len(tile.axes), dtype=int)[1:]
+        rate_squares = np.array(
+            [np.sum(integrals.smoothed(Symbol(lhs)) ** 2) for lhs in integrals.variables.lhs]
+        )
+        directions = np.eye(len(tile.axes), dtype=int)[1:]  # the orders of each first space derivative
         total = np.zeros(self.values.shape[1])
-        for state in range(len(rates)):
+        for state in range(len(rate_squares)):
             first = self._derivative_power(state, directions)
             second = self._derivative_power(state, 2 * directions)
             if not min(first, second) > 0:
@@ -155,7 +174,7 @@ class Residuals:
                     power = first * (second / first) ** (order - 1)
                     unit_variances = _squared_norms(tile.integral_matrices(order * direction))
                     total += np.mean(integrals.variances[state]) * unit_variances / power
-        return np.outer(rates, total)
+        return np.outer(rate_squares, total)
 
     def _integrate(self, *, coarse: bool) -> Array:
         rows = [
@@ -195,10 +214,11 @@ class Residuals:
         return result.clip(0)
 
     def _correlated_matrices(self, orders: Orders) -> list[Array]:
-        """Return a derivative's integral matrices, scaled for the part of correlated noise that they take up.
+        """Return a derivative's integral matrices, scaled for how much correlated noise they pass.
 
-        Their rows are rougher than the test functions, and so take up less than the spectrum says. If the
-        samples show no correlation, the scale is for a long one, the only kind that they could have hidden.
+        Their rows are rougher than the test functions, and so pass less of that noise than the spectrum says.
+        If the samples show no correlation, the scaling is for a long correlation, the only kind that the
+        samples could have hidden.
         """
         noise = self._sample_noise
         if not noise.is_correlated:

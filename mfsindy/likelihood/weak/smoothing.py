@@ -1,15 +1,17 @@
-"""The smoothed field, on which the candidate terms are nearly free of noise and so serve as instruments.
+"""The smoothed samples, on which a PDE's terms are nearly free of noise and so serve as instruments.
 
-An instrumental variable has to follow its term, but not the noise in the residuals. Three steps see to that:
+A tile is a box of the grid, a column is a measured state or input, and a field is a column's values on a
+tile. The weak form integrates each term against the tile's test functions. A PDE's residuals r, with
+covariance V, are those integrals of its left side less its right side. An instrumental variable has to follow
+its term, but not the noise in r. Three steps see to that:
 
-1. Once a law has been fitted, the noise that its residuals reveal is subtracted from the samples. What
-   remains is independent of those residuals.
-2. Wiener's filter, in the cosine transform, removes most of the remaining noise.
+1. Once a PDE has been fitted, the noise that its residuals reveal, E[noise | r], is subtracted from the
+   samples. What remains, the corrected samples, is independent of those residuals.
+2. Wiener's filter, in the cosine transform, removes most of the remaining noise. That is the smoothed field.
 3. A perturbed copy of the samples, with one further draw of the noise, goes through the same steps. The
    change that this makes in any sum estimates what the real noise does to it, as in a parametric bootstrap.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -21,24 +23,25 @@ from mfsindy.data.observations import Array
 from mfsindy.likelihood.weak.integrals import TermIntegrals
 from mfsindy.likelihood.weak.noise import SampleCovariance, wiener_gain
 from mfsindy.likelihood.weak.residual_covariance import ResidualCovariance
+from mfsindy.likelihood.weak.tiles import Tile
 from mfsindy.model.terms.variables import Variables
 from mfsindy.tuning import WEAK_SMOOTHING_STEPS, WEAK_SMOOTHING_TOLERANCE
 
-# The versions of a term's integrals, along the first axis of `Smoothing.integrals`.
-SMOOTH = 0  # on the smoothed field
-SAMPLED = 1  # on the samples
-SMOOTH_NOISE = 2  # the change of the first in the perturbed copy
-SAMPLED_NOISE = 3  # the change of the second
+# The versions of a term's integrals, along the first axis of `SmoothedTile.integrals`.
+ON_SMOOTHED = 0  # on the smoothed field
+ON_SAMPLES = 1  # on the samples
+NOISE_ON_SMOOTHED = 2  # on the smoothed field: the perturbed copy's integrals less the unperturbed ones
+NOISE_ON_SAMPLES = 3  # the same difference on the samples
 VERSIONS = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Smoothing:
+class SmoothedTile:
     """One tile's smoothed field and its perturbed copy, with the integrals of terms on both."""
 
-    original: TermIntegrals
-    perturbed: TermIntegrals
-    unfiltered: Array  # (columns, *shape) the samples after step 1
+    unperturbed: TermIntegrals  # integrates any term on the real samples, or on their smoothed field
+    perturbed: TermIntegrals  # does the same for the copy of step 3
+    corrected_samples: Array  # (columns, *grid shape) the samples after step 1, if that was taken
     chi_square: float | None  # rᵀ V⁻¹ r for the residuals r of step 1, or None without that step
     _known_integrals: dict[Expr, Array] = field(
         default_factory=lambda: {S.Zero: np.zeros((VERSIONS, 1))}, init=False, repr=False
@@ -51,14 +54,18 @@ class Smoothing:
         variables: Variables,
         rng: np.random.Generator,
         residual_covariance: ResidualCovariance | None = None,
-    ) -> "Smoothing":
-        """Return the smoothing of a tile. Step 1 is taken if the covariance of a law's residuals is given."""
+    ) -> "SmoothedTile":
+        """Return a tile smoothed, given the `covariance` of its samples' noise.
+
+        Step 1 is taken if `residual_covariance` is given, which holds a PDE's residuals and their V.
+        """
         tile, noise = covariance.tile, covariance.noise
         draw = covariance.draw(rng)
         if residual_covariance is None:
             values, perturbation, chi_square = tile.values, draw, None
         else:
             values, perturbation, chi_square = _subtract_revealed_noise(residual_covariance, draw)
+        # The noise's variance in each cosine coefficient, over the column's noise variance.
         spectrum = noise.cosine_spectrum(tile, np.indices(tile.shape, sparse=True))
         filtered = [
             _wiener_filter(column, added, variance * spectrum)
@@ -70,9 +77,14 @@ class Smoothing:
             replace(tile, values=tile.values + draw),
             variables,
             smooth + smooth_perturbation,
-            [2 * variance for variance in variances],
+            [2 * variance for variance in variances],  # the real noise and the draw
         )
         return cls(TermIntegrals(tile, variables, smooth, variances), perturbed, values, chi_square)
+
+    @property
+    def tile(self) -> Tile:
+        """The tile, with its real samples."""
+        return self.unperturbed.tile
 
     @property
     def is_independent_of_residuals(self) -> bool:
@@ -81,22 +93,30 @@ class Smoothing:
 
     def integrals(self, terms: Sequence[Expr]) -> Array:
         """Return all versions of the terms' integrals (versions, terms, test functions)."""
-        count = math.prod(self.original.tile.test_shape)
+        count = self.tile.test_count
         new = {term: np.empty((VERSIONS, count)) for term in terms if term not in self._known_integrals}
         if new:
             # One copy at a time, so that only one holds its caches.
-            for copy, first in ((self.original, SMOOTH), (self.perturbed, SMOOTH_NOISE)):
+            for copy, on_smoothed, on_samples in (
+                (self.unperturbed, ON_SMOOTHED, ON_SAMPLES),
+                (self.perturbed, NOISE_ON_SMOOTHED, NOISE_ON_SAMPLES),
+            ):
                 for term, versions in new.items():
-                    versions[first : first + 2] = copy.smoothed(term), copy.sampled(term)
+                    versions[on_smoothed] = copy.smoothed(term)
+                    versions[on_samples] = copy.sampled(term)
                 copy.clear_caches()
             for versions in new.values():
-                versions[SMOOTH_NOISE] -= versions[SMOOTH]
-                versions[SAMPLED_NOISE] -= versions[SAMPLED]
+                versions[NOISE_ON_SMOOTHED] -= versions[ON_SMOOTHED]
+                versions[NOISE_ON_SAMPLES] -= versions[ON_SAMPLES]
             self._known_integrals.update(new)
         integrals = np.empty((VERSIONS, len(terms), count))
         for j, term in enumerate(terms):
             integrals[:, j] = self._known_integrals[term]
         return integrals
+
+    def smoothed_integrals(self, terms: Sequence[Expr]) -> Array:
+        """Return the terms' integrals (terms, test functions) on the smoothed field."""
+        return self.integrals(terms)[ON_SMOOTHED]
 
 
 def _subtract_revealed_noise(covariance: ResidualCovariance, draw: Array) -> tuple[Array, Array, float]:
@@ -104,6 +124,7 @@ def _subtract_revealed_noise(covariance: ResidualCovariance, draw: Array) -> tup
     residuals = covariance.residuals
     samples = np.where(residuals.tile.missing, residuals.integrals.smooth, residuals.tile.values)
     draw_residuals = residuals.jacobian_times(dict(enumerate(draw)))
+    # The multipliers are V⁻¹ r, from which `expected_noise` gives E[noise | r].
     multipliers = covariance.solve(residuals.values, WEAK_SMOOTHING_STEPS, WEAK_SMOOTHING_TOLERANCE)
     draw_multipliers = covariance.solve(draw_residuals, WEAK_SMOOTHING_STEPS, WEAK_SMOOTHING_TOLERANCE)
     return (

@@ -1,8 +1,11 @@
-"""The runs as arrays on their grids, cut into tiles of bounded size.
+"""The samples of each run (experiment) as arrays on its grid, cut into tiles of bounded size.
 
-A tile is a box of one run's grid with test functions of its own: the products of one test function from each
-axis. An integral over a tile is therefore one small matrix applied along each axis in turn. A column is one
-measured variable, a state or an input. A sensor is one position in space, which is sampled at all times.
+The weak form of a PDE integrates its terms against smooth test functions. A tile is a box of one run's grid
+with test functions of its own: the products of one test function from each axis. An integral over a tile is
+therefore one small matrix applied along each axis in turn. A column is one measured variable: a state, which
+the PDE governs, or an input, which drives it. A field is an array of values on a tile. A sensor is one
+position in space, which is sampled at all times. `orders` are the orders of a derivative along each axis, and
+a length scale is the distance along an axis over which the states vary.
 """
 
 import itertools
@@ -34,11 +37,12 @@ from mfsindy.tuning import (
 class Tile:
     """The samples in one box of a run's grid. Time is the first axis."""
 
-    run: int
-    axes: Sequence[Axis]
-    values: Array  # (columns, *shape): the states and then the inputs
-    missing: Array  # (columns, *shape): where those are not samples, but filled in
-    relative_variances: Sequence[Array | float]  # each column's stated variances, over their mean
+    run: int  # its index among the runs
+    axes: Sequence[Axis]  # each with its points and its test functions
+    values: Array  # (columns, *shape): the samples of the states and then of the inputs
+    missing: Array  # (columns, *shape): true where `values` was not measured, but filled in
+    # For each column, the samples' variances as the user gave them, over their mean; 1 if none were given.
+    relative_variances: Sequence[Array | float]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -51,13 +55,18 @@ class Tile:
         return tuple(axis.count for axis in self.axes)
 
     @property
+    def test_count(self) -> int:
+        """The number of test functions."""
+        return math.prod(self.test_shape)
+
+    @property
     def box(self) -> Array:
         """The lower and upper corner (2, axes)."""
         return np.transpose([axis.points[[0, -1]] for axis in self.axes])
 
     @property
     def has_few_sensors(self) -> bool:
-        """Whether there are too few sensors to tell their offsets from a steady part of the field."""
+        """Whether there are too few sensors to tell their constant errors from a steady pattern in space."""
         return math.prod(self.shape[1:]) <= WEAK_FEW_SENSORS
 
     def coordinates(self, names: Sequence[str]) -> dict[Symbol, Array]:
@@ -65,7 +74,10 @@ class Tile:
         return dict(zip(map(Symbol, names), np.ix_(*(axis.points for axis in self.axes))))
 
     def integral_matrices(self, orders: Orders, *, coarse: bool = False) -> list[Array]:
-        """Return each axis's `Axis.integral_matrix` for a derivative of these orders."""
+        """Return each axis's matrix (test functions, points) that integrates a derivative of these orders.
+
+        The matrices integrate a spline through the samples, which has a lower degree if `coarse`.
+        """
         return [axis.integral_matrix(order, coarse=coarse) for axis, order in zip(self.axes, orders)]
 
     def integrate(self, field: Array | float, orders: Orders, *, coarse: bool = False) -> Array:
@@ -122,7 +134,7 @@ def cut_into_tiles(problem: Problem) -> Iterator[Tile]:
                 count = _test_function_count(points, length_scale, len(slices))
                 key = (points.tobytes(), order, count)
                 if key not in known_axes:
-                    known_axes[key] = Axis(points, max(order, 1), count)
+                    known_axes[key] = Axis(points, highest_order=max(order, 1), count=count)
                 axes.append(known_axes[key])
             yield Tile(
                 run=index,
@@ -161,7 +173,8 @@ def _slices(grid: Grid, length_scales: Array) -> list[list[slice]]:
 def _columns(problem: Problem, index: int, grid: Grid) -> Iterator[tuple[Array, Array, Array | float]]:
     """Yield each column of a run on the grid: its values, where they are missing, and relative variances.
 
-    A state's gaps are filled with its surrogate's mean, and an input on other points is interpolated.
+    A state's gaps are filled with the mean of its surrogate, a Gaussian process fitted to its samples. An
+    input that was sampled at other points is interpolated.
     """
     variables, run = problem.library.variables, problem.runs[index]
     for state, name in enumerate(variables.states):
@@ -180,6 +193,7 @@ def _columns(problem: Problem, index: int, grid: Grid) -> Iterator[tuple[Array, 
         if samples.grid is not None and samples.grid.complete and have_same_nodes(grid, samples.grid):
             values = samples.values
         else:
+            # A held input keeps its value from one sample to the next.
             hold = "held" if name in problem.held_inputs else None
             values = interpolant(samples, hold)(grid_points(grid.axes))
         yield values.reshape(grid.shape), np.zeros(grid.shape, bool), 1.0

@@ -1,8 +1,14 @@
-"""The weights of the residuals under one reference law, and the moments that they give.
+"""The weights of a PDE's weak residuals, and the moments that those weights give.
+
+A law is a PDE with a given set of terms, and θ holds the flattened coefficients followed by any nonlinear
+parameters. The residuals r are the integrals of the law's left side, the rate, less its right side against
+test functions, on each tile (a box of the grid). The moments are Zᵀ r. Each column of Z, an instrumental
+variable, is the derivative of -r in one entry of θ on smoothed samples, times the weights.
 
 The best weights are the inverse of the residuals' covariance V under the true law. Since that law is unknown,
-the weights and the law are improved in turn, as in the iterated method of moments, and `Stage` says how far
-that has come. The misspecification is the variance of the reference law's own error, over that of the rate.
+V is computed for a fitted one, the reference law. The weights and that law are improved in turn, as in the
+iterated method of moments, and `Stage` says how far that has come. V is due to the noise and to the reference
+law's own error. The misspecification is the variance of that error, over the variance of the rate.
 """
 
 from collections.abc import Sequence
@@ -14,13 +20,13 @@ import numpy as np
 
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.weak.gridded import GriddedData
-from mfsindy.likelihood.weak.moments import Moments, Weights, compute_moments
+from mfsindy.likelihood.weak.moments import Moments, WeightFunction, compute_moments
 from mfsindy.likelihood.weak.noise import GridNoise
 from mfsindy.likelihood.weak.noise_from_residuals import ResidualWhittle
-from mfsindy.likelihood.weak.reference import Reference
+from mfsindy.likelihood.weak.reference import ReferenceLaw
 from mfsindy.likelihood.weak.residual_covariance import ResidualCovariance
 from mfsindy.likelihood.weak.residuals import Residuals
-from mfsindy.likelihood.weak.smoothing import Smoothing
+from mfsindy.likelihood.weak.smoothing import SmoothedTile
 from mfsindy.tuning import (
     WEAK_LEAST_SOLVER_STEPS,
     WEAK_LEAST_STEP_COST,
@@ -45,47 +51,52 @@ class Stage(IntEnum):
 
 
 @dataclass(frozen=True, eq=False)
-class Weighting:
+class ResidualWeighting:
     """A reference law with all that its weights and instrumental variables are computed from."""
 
-    reference: Reference
+    reference: ReferenceLaw
     stage: Stage
     noise: GridNoise
     residuals: Sequence[Residuals]  # the reference law's, on each tile
-    smoothings: Sequence[Smoothing]  # of each tile
+    smoothed_tiles: Sequence[SmoothedTile]  # from which the instrumental variables are computed
 
     @classmethod
-    def rough(cls, data: GriddedData, reference: Reference) -> "Weighting":
+    def rough(cls, data: GriddedData, reference: ReferenceLaw) -> "ResidualWeighting":
         """Return the first stage's weighting for a law."""
-        residuals = data.residuals(reference, data.smoothings)
+        residuals = data.residuals(reference, data.smoothed_tiles)
+        # `ResidualWhittle` fits the model of the noise to the residuals, by Whittle's likelihood.
         noise = ResidualWhittle(residuals).with_misspecification(data.noise)
-        return cls(reference, Stage.ROUGH, noise, residuals, data.smoothings)
+        return cls(reference, Stage.ROUGH, noise, residuals, data.smoothed_tiles)
 
-    def renewed(self, data: GriddedData, reference: Reference, stage: Stage) -> "Weighting":
-        """Return the weighting for another law, with the noise and the smoothed fields estimated under it."""
+    def renewed(self, data: GriddedData, reference: ReferenceLaw, stage: Stage) -> "ResidualWeighting":
+        """Return the weighting for a new law, with the noise estimated and the samples smoothed under it."""
         if stage == Stage.ROUGH:
             return self.rough(data, reference)
-        residuals = data.residuals(reference, self.smoothings)
+        residuals = data.residuals(reference, self.smoothed_tiles)
         noise = ResidualWhittle(residuals).corrected(data.noise, data.problem.user_noise_kinds)
         variables = data.problem.library.variables
-        smoothings = []
+        smoothed_tiles = []
         for on_tile in residuals:
             covariance = ResidualCovariance(on_tile, noise)
-            smoothings.append(Smoothing.of(covariance.sample_covariance, variables, data.rng, covariance))
+            smoothed_tiles.append(
+                SmoothedTile.of(covariance.sample_covariance, variables, data.rng, covariance)
+            )
         if not noise.misspecification.any():
-            stage = Stage.FINAL  # which then does not differ from the one before
-        return Weighting(reference, stage, noise, residuals, smoothings)
+            stage = Stage.FINAL  # without misspecification, it is the same as the intermediate stage
+        return ResidualWeighting(reference, stage, noise, residuals, smoothed_tiles)
 
-    def under_null(self, data: GriddedData, null: Reference) -> "Weighting":
-        """Return the weighting for a score test of another law.
+    def under_null(self, data: GriddedData, null: ReferenceLaw) -> "ResidualWeighting":
+        """Return the weighting for a score test in which another law is the null hypothesis.
 
-        The noise is not estimated again, since it would take up what that law misses. The misspecification is
-        kept only if it is the final one.
+        The noise is not estimated again, since it would absorb what the null law misses. The misspecification
+        is kept only if the present stage is the final one.
         """
         noise = self.noise
         if self.stage != Stage.FINAL:
             noise = replace(noise, misspecification=np.zeros_like(noise.misspecification))
-        return Weighting(null, Stage.FINAL, noise, data.residuals(null, data.smoothings), data.smoothings)
+        return ResidualWeighting(
+            null, Stage.FINAL, noise, data.residuals(null, data.smoothed_tiles), data.smoothed_tiles
+        )
 
     @property
     def equation_error(self) -> float:
@@ -94,54 +105,82 @@ class Weighting:
 
     @property
     def misspecified_residuals(self) -> Array:
-        """The effective number (equations, 1) of residuals that are due to the law's own error."""
+        """The effective number (equations, 1) of residuals that are due to the law's own error.
+
+        It is the sum, over the residuals, of the share of each one's variance that is due to that error.
+        """
         sums = []
         for on_tile in self.residuals:
-            variances = on_tile.components.total(self.noise, self.noise.test_spectrum(on_tile.tile))
+            variances = on_tile.components.total(self.noise, self.noise.test_function_spectrum(on_tile.tile))
+            # The law's own error has the variance misspecification · rate_power in each residual.
             sums.append((on_tile.components.rate_power / variances).sum(1, keepdims=True))
         return self.noise.misspecification[:, None] * np.sum(sums, 0)
 
-    def search_moments(self, chosen: Array) -> list[Moments]:
-        """Return each tile's moments for a search among many laws. `chosen` indexes `Fit.values`.
+    def search_moments(self, theta_indices: Array) -> list[Moments]:
+        """Return each tile's moments for θ[theta_indices], for a search among many laws.
 
         Other laws are judged under these weights too, and their derivatives respond to other frequencies of
-        the noise. So variances are added, lest a residual count as more precise than it is under those laws.
+        the noise. So variances are added to V, lest a residual count as more precise than it is under those
+        laws.
         """
-        tiles = zip(self.residuals, self.smoothings)
-        return [self._tile_search_moments(residuals, smoothing, chosen) for residuals, smoothing in tiles]
+        tiles = zip(self.residuals, self.smoothed_tiles)
+        return [
+            self._tile_search_moments(residuals, smoothed_tile, theta_indices)
+            for residuals, smoothed_tile in tiles
+        ]
 
-    def _tile_search_moments(self, residuals: Residuals, smoothing: Smoothing, chosen: Array) -> Moments:
+    def _tile_search_moments(
+        self, residuals: Residuals, smoothed_tile: SmoothedTile, theta_indices: Array
+    ) -> Moments:
         noise, misspecification = self.noise, self.noise.misspecification[:, None]
         if self.stage != Stage.FINAL:
             noise = replace(noise, misspecification=noise.misspecification / WEAK_MISSPECIFICATION_DIVISOR)
-        from_derivatives = residuals.derivative_variances * np.maximum(noise.test_spectrum(residuals.tile), 1)
+        # What noise would add if each space derivative were a term as large as the rate. It is raised at the
+        # frequencies where correlated noise exceeds white noise, and a small fraction of it is added to V.
+        from_derivatives = residuals.derivative_variances * np.maximum(
+            noise.test_function_spectrum(residuals.tile), 1
+        )
         fraction = WEAK_OTHER_DERIVATIVES_FRACTION + misspecification / WEAK_MISSPECIFICATION_DIVISOR
-        extra = fraction * from_derivatives + residuals.cancelled_variances(noise)
-        covariance = ResidualCovariance(residuals, noise, extra)
+        # Where the reference law's derivatives cancel each other's noise, those of other laws would not.
+        extra_variances = fraction * from_derivatives + residuals.cancelled_variances(noise)
+        covariance = ResidualCovariance(residuals, noise, extra_variances)
         if self.stage != Stage.ROUGH:
-            weights = self.affordable_weights(covariance, len(chosen), WEAK_SOLVER_BUDGET)
-            return compute_moments(smoothing, covariance, self.reference, chosen, weights)
-        extra = WEAK_ROUGH_MISSPECIFICATION_FACTOR * misspecification * from_derivatives + covariance.diagonal
-        weights = ResidualCovariance(residuals, noise, extra).solve_diagonal
-        return compute_moments(smoothing, covariance, self.reference, chosen, weights, diagonal=True)
+            weights = self.approximate_inverse(covariance, len(theta_indices), WEAK_SOLVER_BUDGET)
+            return compute_moments(smoothed_tile, covariance, self.reference, theta_indices, weights)
+        # A rough law's derivatives may be off by far more than the law is as a whole, so the weights allow
+        # for more of their noise.
+        extra_variances = (
+            WEAK_ROUGH_MISSPECIFICATION_FACTOR * misspecification * from_derivatives + covariance.diagonal
+        )
+        weights = ResidualCovariance(residuals, noise, extra_variances).solve_diagonal
+        return compute_moments(
+            smoothed_tile, covariance, self.reference, theta_indices, weights, diagonal=True
+        )
 
-    def efficient_moments(self, chosen: Array, budget: float) -> list[Moments]:
-        """Return each tile's moments for a few entries of `Fit.values`, with no allowance for other laws."""
+    def efficient_moments(self, theta_indices: Array, budget: float) -> list[Moments]:
+        """Return each tile's moments for θ[theta_indices], with no variances added for other laws.
+
+        `budget` limits the work of applying V⁻¹, as in `approximate_inverse`.
+        """
         moments = []
-        for residuals, smoothing in zip(self.residuals, self.smoothings):
+        for residuals, smoothed_tile in zip(self.residuals, self.smoothed_tiles):
             covariance = ResidualCovariance(residuals, self.noise)
-            weights = self.affordable_weights(covariance, len(chosen), budget)
-            moments.append(compute_moments(smoothing, covariance, self.reference, chosen, weights))
+            weights = self.approximate_inverse(covariance, len(theta_indices), budget)
+            moments.append(compute_moments(smoothed_tile, covariance, self.reference, theta_indices, weights))
         return moments
 
-    def affordable_weights(self, covariance: ResidualCovariance, instruments: int, budget: float) -> Weights:
-        """Return the closest approximation of V⁻¹ that the budget allows for so many instruments.
+    def approximate_inverse(
+        self, covariance: ResidualCovariance, instrument_count: int, budget: float
+    ) -> WeightFunction:
+        """Return a function that applies V⁻¹, as exactly as the budget allows for this many instruments.
 
-        The budget is in values of the grid times steps of conjugate gradients, over all tiles.
+        The function uses conjugate gradients, or V's diagonal if too few steps are affordable. The budget
+        limits the number of samples in all tiles, times the steps of all solves.
         """
-        values = sum(max(on_tile.tile.values.size, WEAK_LEAST_STEP_COST) for on_tile in self.residuals)
-        solves = 2 * max(instruments, 1)  # each instrument has a perturbed copy
-        steps = int(min(budget / (solves * values), WEAK_MOST_SOLVER_STEPS))
+        # A step on a very small tile is no quicker than on one with `WEAK_LEAST_STEP_COST` samples.
+        step_cost = sum(max(on_tile.tile.values.size, WEAK_LEAST_STEP_COST) for on_tile in self.residuals)
+        solves = 2 * max(instrument_count, 1)  # one for each instrument, and one for its response to noise
+        steps = int(min(budget / (solves * step_cost), WEAK_MOST_SOLVER_STEPS))
         if steps < WEAK_LEAST_SOLVER_STEPS:
             return covariance.solve_diagonal
         return partial(covariance.solve, steps=steps, tolerance=WEAK_SOLVER_TOLERANCE)

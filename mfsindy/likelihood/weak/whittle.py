@@ -1,12 +1,15 @@
-"""What both estimates of the noise need to maximise Whittle's likelihood.
+"""The fitting of a model of the noise on a grid by Whittle's likelihood.
 
-Whittle's likelihood (Whittle 1953) takes the coefficients z_k of a field in a basis of waves as independent:
+Whittle's likelihood (Whittle 1953) takes the coefficients z_k of the data in a basis of waves as independent
+normals:
 
-    deviance = Σ_k log S_k + z_k²/S_k,
+    deviance = -2 log likelihood = Σ_k log S_k + z_k²/S_k,
 
 where S_k is the variance that the noise model gives to z_k. A few thousand coefficients determine the noise,
 so only a subsample is used. `noise_from_samples` applies this to the samples' cosine transform, and
-`noise_from_residuals` to a law's weak residuals.
+`noise_from_residuals` to a fitted PDE's residuals. The model's parameters are the attributes of `GridNoise`.
+Its `variances` has one entry for each measured variable: first the states, which the PDE governs, and then
+the inputs, which drive it.
 """
 
 import math
@@ -28,7 +31,7 @@ from mfsindy.tuning import (
 )
 
 STATED_CORRELATION = "slow"
-"""The word that stands for correlated noise in `Problem.stated_noise`."""
+"""The word for correlated noise among the kinds that the user states (`Problem.user_noise_kinds`)."""
 
 
 class Range(NamedTuple):
@@ -40,15 +43,16 @@ class Range(NamedTuple):
 
 
 Ranges = dict[str, list[Range]]
-"""For each field of `GridNoise` that is to be fitted, the range of each of its entries."""
+"""For each attribute of `GridNoise` that is to be fitted, the range of each of its entries."""
 
 
 def fit_noise(
     deviance: Callable[[GridNoise], float], noise: GridNoise, ranges: Ranges
 ) -> tuple[float, GridNoise]:
-    """Return the least deviance within the ranges, and the noise that has it. Other fields keep their values.
+    """Return the least deviance within the ranges, and the noise that has it.
 
-    The ranges of the variances are for the states alone. The inputs' noise keeps its proportion to theirs.
+    Parameters without a range keep their values. The ranges of the variances are for the states alone, and
+    the inputs' variances change by the geometric mean of the factors by which the states' variances change.
     """
     start, *bounds = np.log([entry for entries in ranges.values() for entry in entries]).T
     ends = np.cumsum([len(entries) for entries in ranges.values()])[:-1]
@@ -67,9 +71,9 @@ def fit_noise(
 
     # The optimiser's tolerances apply to the change of the deviance, in units of its sampling error.
     initial = deviance(noise_at(start))
-    unit = math.sqrt(WEAK_WHITTLE_COEFFICIENTS)
+    sampling_error = math.sqrt(WEAK_WHITTLE_COEFFICIENTS)
     result = minimize(
-        lambda logarithms: (deviance(noise_at(logarithms)) - initial) / unit,
+        lambda logarithms: (deviance(noise_at(logarithms)) - initial) / sampling_error,
         start,
         method="L-BFGS-B",
         bounds=np.transpose(bounds),
@@ -79,12 +83,13 @@ def fit_noise(
             "eps": WEAK_WHITTLE_DIFFERENCE_STEP,
         },
     )
-    return initial + result.fun * unit, noise_at(result.x)
+    return initial + result.fun * sampling_error, noise_at(result.x)
 
 
 def subsample(indices: Array, count: float) -> Array:
     """Return about `count` of the indices, evenly spaced, or all of them if there are no more."""
     if len(indices) <= count:
         return indices
+    # The offset makes the stride fractional, since a whole stride could keep to one line of the grid.
     stride = len(indices) / count + WEAK_WHITTLE_STRIDE_OFFSET
     return indices[np.arange(0, len(indices), stride).astype(int)]

@@ -31,7 +31,7 @@ def linearised(noise, law=BURGERS, shape=(14, 16)):
 
 
 def test_the_covariance_is_that_of_the_dense_jacobian_under_white_noise_and_offsets():
-    noise = GridNoise(np.array([0.01]), np.zeros(2), np.zeros(1), offset_ratio=2.0)
+    noise = GridNoise(np.array([0.01]), np.zeros(2), np.zeros(1), offset_variance_ratio=2.0)
     residuals, jacobian = linearised(noise)
     dense = 0.01 * jacobian @ np.kron(np.eye(14) + 2.0, np.eye(16)) @ jacobian.T
     covariance = ResidualCovariance(residuals, noise)
