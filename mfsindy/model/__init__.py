@@ -1,1 +1,4 @@
-"""What a law is made of: its variables, its terms and parameters, their prior, and how it is measured."""
+"""What a law, or system of differential equations, is made of.
+
+Here are its variables, terms and parameters, the prior over sets of terms, and how its states are measured.
+"""

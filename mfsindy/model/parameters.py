@@ -1,6 +1,9 @@
-"""Nonlinear parameters: what is fitted besides the coefficients, and how a fit lays out their values.
+"""Nonlinear parameters of differential equations, and how a fit arranges their values in one vector.
 
-A parameter's start is the value that its fit begins from. Its role says how many values it has.
+An equation is a sum of coefficients times terms. A nonlinear parameter is any other unknown number, such as K
+in the term x/(K + x), or the initial value of a variable that is not measured. A parameter's `start` is the
+value that its estimation begins from. Its role says whether it has one value, or one for each run
+(experiment).
 """
 
 import math
@@ -18,9 +21,9 @@ from mfsindy.tuning import PER_RUN_FIRST_SPREAD
 
 # The roles of parameters.
 SHARED = "shared"  # one value for all runs
-PER_RUN = "per run"  # a random effect: a value for each run, from a population that is fitted too
-INITIAL_STATE = "start"  # the initial value of an unmeasured state, which is fitted for each run by itself
-SHAPE = "shape"  # one value, inside a function that the search has added; the user has no name for it
+PER_RUN = "per run"  # a random effect: a value for each run, from a population whose spread is estimated
+INITIAL_STATE = "start"  # an unmeasured variable's initial value, estimated separately for each run
+SHAPE = "shape"  # one value, in a non-polynomial term that model selection has added and not the user
 
 _DECLARATION = re.compile(
     r"(?P<name>\w+)(?:=(?P<start>[^:]*?))??(?:[:=](?P<low>[^:=]*?)\.\.(?P<high>[^:=]*))?"
@@ -36,11 +39,11 @@ class Parameter:
     low: float = -math.inf
     high: float = math.inf
     role: str = SHARED
-    typical: float = 1.0  # the size at which it matters in its equation
+    typical: float = 1.0  # the magnitude at which the parameter begins to matter in its equation
 
     @property
     def symbol(self) -> Symbol:
-        """The symbol that stands for it in terms."""
+        """The symbol that stands for the parameter in an equation's terms."""
         return Symbol(self.name)
 
     @property
@@ -79,12 +82,13 @@ class Parameter:
 class ParameterLayout:
     """Where each parameter stands in the one vector of values that a fit keeps. A slot is a position in it.
 
-    Most parameters have one slot. An initial state has one for each run. So has a PER_RUN parameter, and
-    then one more for its spread, the standard deviation of its population.
+    Most parameters have one slot. An INITIAL_STATE parameter has one for each run. A PER_RUN parameter has
+    one for each run, and then one more for its spread: the standard deviation of its population, on a
+    logarithmic or relative scale.
     """
 
     parameters: tuple[Parameter, ...]
-    runs: int
+    runs: int  # the number of runs
 
     @cached_property
     def _first_slots(self) -> list[int]:
@@ -132,12 +136,15 @@ class ParameterLayout:
         return np.flatnonzero(np.isin(self.parameter_index, list(parameters)) & ~self._is_spread)
 
     def scales(self, values: Array) -> Array:
-        """Return what each slot's steps and errors are judged against: its size, or at least the typical."""
+        """Return each slot's absolute value, or its parameter's `typical` magnitude if that is larger.
+
+        An optimiser's steps and the standard errors are judged against these scales.
+        """
         typical = np.array([p.typical for p in self.parameters])[self.parameter_index]
         return np.maximum(np.abs(values), typical)
 
     def clipped(self, values: Array) -> Array:
-        """Return the values within their bounds. Those do not apply to a spread."""
+        """Return the values clipped to their parameters' bounds. A spread is not clipped."""
         return np.where(self._is_spread, values, values.clip(self.low, self.high))
 
     def active_bounds(self, values: Array) -> Array:
@@ -145,13 +152,16 @@ class ParameterLayout:
         return (values >= self.high).astype(int) - (values <= self.low).astype(int)
 
     def with_starts(self, values: Array | None = None) -> Array:
-        """Return a full vector: these values, and then the starts of any further parameters."""
+        """Return a value for every slot: `values` for the first slots, and the starts for the remaining."""
         starts = np.array([p.start or 0.0 for p in self.parameters])[self.parameter_index]
         starts[self._is_spread] = PER_RUN_FIRST_SPREAD
         return starts if values is None else np.r_[values, starts[len(values) :]]
 
     def by_symbol(self, values: Array, run: Array | int) -> dict[Symbol, Array]:
-        """Return each parameter's value in a run. One that differs by run gets the shape of `run`."""
+        """Return each parameter's value in the run with this index.
+
+        `run` may be an array of indices. A parameter that differs by run then gets an array of that shape.
+        """
         return {
             p.symbol: values[first + run if p.differs_by_run else first]
             for p, first in zip(self.parameters, self._first_slots)

@@ -1,9 +1,18 @@
 """The prior over laws, as a penalty: -2 log of the prior probability of a set of terms.
 
+A law is a system of differential equations whose terms are chosen from a list, the library. Model selection
+minimises the deviance, -2 log likelihood, plus
+
     penalty(law) = Σ over its terms of (TERM_PENALTY + COMPLEXITY_PENALTY · complexity of the term)
 
-with the corrections that `Prior.of` and `Prior.penalty` describe. Model selection minimises the deviance
-plus this penalty.
+with the corrections in `Prior.of` and `Prior._penalty`. A term's complexity is roughly its degree.
+
+The coefficients are an array (rows, terms). A row is an equation, or a reaction or other transfer that enters
+several equations. A law's support is the indices of its estimated coefficients in the flattened array. A
+lower level is a cheaper, less accurate data set of the same system, whose law has been selected before.
+
+A variable is far from zero if it stays several of its ranges away from it, as a temperature in kelvin may.
+Its origin is then arbitrary, and shifting the origin turns x² into a sum of x², x and 1, the divisors of x².
 """
 
 from collections.abc import Sequence
@@ -28,19 +37,22 @@ from mfsindy.tuning import (
 
 @dataclass(frozen=True)
 class Prior:
-    """The penalties of a library's coefficients. An index is one of the flattened array (rows, terms)."""
+    """The penalties of a library's coefficients. The first three arrays are flattened from (rows, terms)."""
 
     penalties: Array  # of each coefficient
-    free: Array  # whether each coefficient may be in a law
-    forced: Array  # whether it has to be
-    divisors: Array | None = None  # `Centring.divisors`, if some variable is far from zero
+    free: Array  # whether selection may choose each coefficient for a law
+    forced: Array  # whether each coefficient has to be in every law
+    # (terms, terms) whether term i arises from term j when the variables far from zero are shifted, if any is
+    divisors: Array | None = None
     samples: float = np.inf  # the effective sample size of each equation
     terms: int = 1  # the number of terms in each row
-    nonlinear: frozenset[int] = frozenset()  # which of a row's terms are
-    lower_level_terms: frozenset[int] = frozenset()  # the coefficients that a lower level's law has
-    equations: int = 1
-    positive: bool = False  # whether every coefficient has to be, as the rate constants of reactions do
-    penalty_factor: float = 1.0  # by which a back end has already multiplied the penalties
+    nonlinear: frozenset[int] = (
+        frozenset()
+    )  # the indices of the terms with a complexity above a linear term's
+    lower_level_terms: frozenset[int] = frozenset()  # the indices of the coefficients in a lower level's law
+    equations: int = 1  # the number of equations
+    positive: bool = False  # whether every coefficient has to be positive, as a reaction's rate constant is
+    penalty_factor: float = 1.0  # already in `penalties`; above 1 to allow for long-correlated noise
 
     @classmethod
     def of(
@@ -50,10 +62,12 @@ class Prior:
         extra_penalty: Array | float = 0.0,
         lower_level_terms: Array | bool = False,
     ) -> "Prior":
-        """Return the prior of the centring's library, with `extra_penalty` added for every term.
+        """Return the prior of a library. `centring` holds the library, and which variables are far from zero.
 
-        A term that a lower level's law has was not picked by chance from many, so its complexity is not
-        penalised. A term that is no candidate gets the penalty of a lack-of-fit test.
+        `lower_level_terms` is a mask (rows, terms) of a lower level's law. Such a term was not picked by
+        chance from many, so its complexity is not penalised. A term that selection may not choose can still
+        be tried in a lack-of-fit test, and its penalty is that test's critical value. `extra_penalty` is
+        added for every term, but a term that every law has to have costs nothing.
         """
         library = centring.library
         complexity = library.complexity + reaction_complexity(library)
@@ -75,7 +89,7 @@ class Prior:
         )
 
     def penalty(self, support: Sequence[int]) -> float:
-        """Return the penalty of the law with these coefficients."""
+        """Return the penalty of the law with this support."""
         key = tuple(support)
         if key not in self._known_penalties:
             self._known_penalties[key] = self._penalty(key)
@@ -88,30 +102,35 @@ class Prior:
 
     @cached_property
     def _penalty_list(self) -> list[float]:
-        """A list is faster to index than an array."""
+        """`penalties` as a list, which is faster to index than an array."""
         return self.penalties.tolist()
 
     def _penalty(self, support: Sequence[int]) -> float:
-        each, factor = self._penalty_list, self.small_sample_factor(len(support))
-        total = sum(each[i] if i in self.lower_level_terms else each[i] * factor for i in support)
-        # What one state loses by an interaction, another often gains, so a repeated one counts as simpler.
+        penalties, factor = self._penalty_list, self.small_sample_factor(len(support))
+        total = sum(penalties[i] if i in self.lower_level_terms else penalties[i] * factor for i in support)
+        # What one variable loses by an interaction such as x·y, another often gains. So a nonlinear term that
+        # is charged for its complexity counts as one degree simpler in every row after its first.
         interactions = [
-            i % self.terms for i in support if i % self.terms in self.nonlinear and each[i] > TERM_PENALTY
+            i % self.terms
+            for i in support
+            if i % self.terms in self.nonlinear and penalties[i] > TERM_PENALTY
         ]
         total -= COMPLEXITY_PENALTY * (len(interactions) - len(set(interactions)))
-        # A law with x² but no x holds only for one origin of x, which is implausible far from the data.
+        # A law with x² but no x holds only for one origin of x, which is implausible if x is far from zero.
+        # So each missing divisor is charged.
         return total + COMPLEXITY_PENALTY * (len(self.closure(support)) - len(support))
 
     def small_sample_factor(self, coefficients: int) -> float:
         """Return n/(n - k - 1), for n samples and k coefficients in the average equation.
 
-        The noise is estimated too, so with few samples a useless term gains more by chance. This is the
-        factor by which the corrected Akaike criterion, AICc, raises its penalty.
+        The noise is estimated too, so with few samples a useless term lowers the deviance more by chance.
+        This is the factor by which the corrected Akaike criterion, AICc, raises its penalty. It is capped, so
+        that it stays finite and positive for a law that leaves no residual degrees of freedom.
         """
         return 1 / max(1 - (coefficients / self.equations + 1) / self.samples, LEAST_RESIDUAL_FRACTION)
 
     def closure(self, support: Sequence[int]) -> tuple[int, ...]:
-        """Return the terms that the law would have if the variables that are far from zero were shifted."""
+        """Return the support plus the free terms that it gains if variables far from zero are shifted."""
         if self.divisors is None:
             return tuple(support)
         used = np.zeros(len(self.penalties), bool)
@@ -121,8 +140,11 @@ class Prior:
 
 
 def _discounts(library: Library) -> Array:
-    """Return what the most usual terms of an ODE save (rows, terms): growth or damping, and a constant."""
+    """Return the reductions of the penalties (rows, terms) for the most usual terms of an ODE.
+
+    Those are a constant, and a self term: a variable's own growth or damping, such as x in the equation of x.
+    """
     discounts = np.where(library.is_self_term, SELF_TERM_DISCOUNT, 0.0)
-    if len(library.variables.axes) == 1:
+    if len(library.variables.axes) == 1:  # time is the only axis, so the equations are ODEs
         discounts[:, [term == 1 for term in library.terms]] += CONSTANT_DISCOUNT
     return discounts

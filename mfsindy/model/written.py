@@ -1,7 +1,13 @@
-"""Reads what the user has written of the law: equations, parameters, initial states and observed functions.
+"""Reads what the user has written of a law: equations, parameters, initial states and observed functions.
 
-A `?` in an equation stands for the part that is to be discovered. A state with an equation but no column is
-unmeasured. A column may also be observed to be a function of the states, which is called its output.
+A law is a system of differential equations, or a map, which is a discrete-time model. Its states are the
+unknown functions, each with an equation, and its inputs are known functions. A parameter is an unknown number
+to estimate. A `?` in an equation stands for the part that is to be discovered.
+
+`observations` is the data: one or more runs (experiments), with named columns. It is a series if time is its
+only axis, and a field if it has space axes too. `observations.states` names the measured columns. Usually
+each is a state, but the user may declare one to be observed: it then measures a function of the states,
+called its output, such as a + b. A state with an equation but no column is unmeasured.
 """
 
 import itertools
@@ -30,11 +36,11 @@ class LawSettings:
     """The `law` section of a config, as the user's texts."""
 
     equations: list[str] | None = None  # such as "I_t = b*S*I + ?"
-    params: list[str] | None = None  # such as "K=2:0..10"
+    params: list[str] | None = None  # such as "K=2:0..10", a first guess and the bounds
     per_run: list[str] | None = None  # the parameters that differ from run to run
     initial: list[str] | None = None  # such as "S=760"
     observe: list[str] | None = None  # such as "y = a + b"
-    conserve: list[str] | None = None  # such as "S + I + R"
+    conserve: list[str] | None = None  # sums that stay constant, such as "S + I + R"
     discrete: bool | None = None  # whether the law is a map
 
 
@@ -47,9 +53,10 @@ class Written:
     fully_written: frozenset[str] = frozenset()  # the states with an equation that has no `?`
     parameters: tuple[Parameter, ...] = ()
     outputs: tuple[Expr, ...] = ()  # the function of the states that each observed column measures
-    initial_states: Mapping[Symbol, Expr] = field(default_factory=dict)  # those known, or parameters
+    # By state, its initial value, if that is known or is expressed in parameters.
+    initial_states: Mapping[Symbol, Expr] = field(default_factory=dict)
     conserved: tuple[Expr, ...] = ()  # the sums of states that the law keeps constant
-    notes: tuple[str, ...] = ()  # on what was assumed, for the result
+    notes: tuple[str, ...] = ()  # sentences that tell the user what was assumed
 
     @property
     def parameter_names(self) -> list[str]:
@@ -59,7 +66,9 @@ class Written:
     @classmethod
     def of(cls, observations: Observations, law: LawSettings, time_order: int = 1) -> "Written":
         """Return what the settings say about this data, or raise an `InputError` if they cannot hold."""
-        equations = [_split_equation(text, "--equation", "x_t = -k*x + ?") for text in law.equations or ()]
+        equations = [
+            _split_equation(text, "--equation", example="x_t = -k*x + ?") for text in law.equations or ()
+        ]
         observed = _output_texts(law.observe or (), observations)
         variables, texts = _variables(observations, equations, observed, time_order, bool(law.discrete))
         parameters = _parse_parameters(law, variables, len(observations.runs))
@@ -101,7 +110,7 @@ def initial_state_parameters(
     measured = {*columns, *(output.name for output in outputs if output.is_Symbol)}
     return {
         x: Parameter(f"{x}(0)", role=INITIAL_STATE)
-        for x in variables.state_vector
+        for x in variables.state_vector  # the states, and in a second-order law their time derivatives too
         if variables.state_of(x) not in measured
     }
 
@@ -138,7 +147,7 @@ def _distribute(expression: Expr, variables: set[Symbol]) -> list[Expr]:
 
 
 def _split_equation(text: str, flag: str, example: str) -> tuple[str, str]:
-    """Return the name before the `=`, and the text after it."""
+    """Return the name before the `=`, and the text after it. The other arguments are for the error."""
     name, _, expression = (part.strip() for part in text.partition("="))
     if not (name.isidentifier() and expression):
         raise InputError(f"{flag} is written as in {example!r}, not {text[:80]!r}.")
@@ -153,7 +162,7 @@ def _check_distinct(names: Sequence[str], flag: str) -> None:
 
 def _output_texts(entries: Iterable[str], observations: Observations) -> dict[str, str]:
     """Return the text of each observed column's output."""
-    pairs = [_split_equation(entry, "--observe", "y = a + b") for entry in entries]
+    pairs = [_split_equation(entry, "--observe", example="y = a + b") for entry in entries]
     _check_distinct([name for name, _ in pairs], "--observe")
     for name, _ in pairs:
         if name not in observations.states:
@@ -178,14 +187,14 @@ def _variables(
     if orders == {1, 2} and is_series:  # as in a motor's angle and its current
         texts = _as_first_order(texts, [state for state, order in left_hand_sides if order == 2])
         orders = {1}
-    if time_order != 1:  # which is the default, and so states nothing
+    if time_order != 1:  # 1 is the default, so it need not agree with the equations
         orders.add(time_order)
     if len(orders) > 1 or (discrete and time_order == 2):
         raise InputError("The equations, --time-order and --discrete do not agree on the order in time.")
 
     measured = [name for name in observations.states if name not in observed]
     unmeasured = [name for name in texts if name not in measured]
-    # A full set of equations keeps its order, which `Result.rhs` then has too.
+    # If every state has an equation, the states keep the order of the equations, and so does the result.
     states = tuple(texts) if texts.keys() >= set(measured) else (*measured, *unmeasured)
     if not states:
         raise InputError("Every column is observed, so the states need equations. See --equation.")
@@ -222,7 +231,7 @@ def _as_first_order(texts: dict[str, str], second_order: Iterable[str]) -> dict[
 
 
 def _parse_parameters(law: LawSettings, variables: Variables, runs: int) -> list[Parameter]:
-    """Return the parameters that the user has declared, with their roles."""
+    """Return the parameters that the user has declared, with those marked that differ from run to run."""
     parameters = [Parameter.parse(text) for entry in law.params or () for text in entry.split(",")]
     names, per_run = [p.name for p in parameters], law.per_run or []
     _check_distinct(names, "--param")
@@ -244,7 +253,7 @@ def _parse_parameters(law: LawSettings, variables: Variables, runs: int) -> list
 def _parse_equations(
     texts: Mapping[str, str], variables: Variables, parameters: Sequence[str]
 ) -> tuple[dict[str, Expr], frozenset[str]]:
-    """Return each right-hand side without its `?`, and the states whose equation has none."""
+    """Return each right-hand side without its `?`, and the states whose equation has no `?`."""
     known_parts, fully_written = {}, set()
     for state, text in texts.items():
         right_hand_side = parse_term(text, variables, [*parameters, UNKNOWN_PART.name])
@@ -279,7 +288,9 @@ def _parse_initial_states(
     entries: Iterable[str], variables: Variables, parameters: Sequence[str]
 ) -> dict[Symbol, Expr]:
     """Return the initial values that the user has stated, which may use parameters and inputs."""
-    pairs = [_split_equation(text, "--initial", "S=760") for entry in entries for text in entry.split(",")]
+    pairs = [
+        _split_equation(text, "--initial", example="S=760") for entry in entries for text in entry.split(",")
+    ]
     _check_distinct([name for name, _ in pairs], "--initial")
     if pairs and len(variables.axes) > 1:
         raise InputError("--initial is for series. A field's start is fitted to its samples.")
@@ -296,14 +307,18 @@ def _parse_initial_states(
 
 
 def _prepared_initial_states(observations: Observations, variables: Variables) -> dict[Symbol, Expr]:
-    """Return the measured states' first values, if they were put in, not read, and all runs agree."""
+    """Return the measured states' first values if they were prepared and all runs agree, and else nothing.
+
+    Prepared values were set by the experimenter and not measured. They show by being round, as 1 and 0 are.
+    """
     names = [state for state in variables.states if state in observations.states]
     samples_by_run = [[run.states[name] for name in names] for run in observations.runs]
     first_rows = {tuple(state.values[0] for state in samples) for samples in samples_by_run}
     if len(variables.axes) > 1 or len(first_rows) > 1:
         return {}
     for run, samples in zip(observations.runs, samples_by_run):
-        begins_late = any(state.coords[0, 0] > run.box[0, 0] for state in samples)
+        start_time, first_times = run.box[0, 0], [state.coords[0, 0] for state in samples]
+        begins_late = any(time > start_time for time in first_times)
         if begins_late or not begin_with_prepared_values([state.values for state in samples]):
             return {}
     return {Symbol(name): sympy.Float(state.values[0]) for name, state in zip(names, samples_by_run[0])}
@@ -317,7 +332,7 @@ def _check_equations_reach_data(written: Written, observations: Observations) ->
         return {variables.state_of(x) for expression in expressions for x in expression.free_symbols}
 
     affecting_data = states_in(written.outputs) | set(observations.states)
-    for _ in variables.states:  # no chain of influence is longer than this
+    for _ in variables.states:  # no chain of influence is longer than the number of states
         affecting_data |= states_in(rhs for state, rhs in equations.items() if state in affecting_data)
     if equations and not affecting_data & equations.keys():
         name = next(iter(equations))

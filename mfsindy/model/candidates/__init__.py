@@ -1,1 +1,1 @@
-"""The library of candidate terms, and how it is built and extended."""
+"""The library, or list of terms that the equations may be made of, and how it is built and extended."""

@@ -1,7 +1,20 @@
-"""Builds the library that the settings and the written equations ask for.
+"""Builds the library: the list of terms from which the right-hand sides of differential equations are chosen.
 
-Its terms are the standard ones (monomials, and for a PDE their products with space derivatives), and then
-those that the user names. `Library` defines the words free, forced and fixed.
+Each state, or unknown function, has an equation, and an input is a known function. `variables.axes` is time,
+followed by any space axes. With time alone the data is a series and obeys ODEs, and otherwise it is a field
+and obeys PDEs.
+
+The library has the standard terms (monomials, and for a PDE their products with space derivatives), and then
+those that the user names, in the settings or in `written`, the equations that the user has written out. In
+each equation a term is
+
+- free, or a candidate, if the search (model selection) may choose it;
+- forced, if it is free and has to be chosen, so that only its coefficient is unknown;
+- fixed, if its coefficient is known;
+- or else excluded.
+
+A parameter is an unknown number inside a term, such as K in x/(K + x). A term's complexity is roughly its
+degree: the higher it is, the lower is the term's prior probability.
 """
 
 import itertools
@@ -36,7 +49,7 @@ from mfsindy.tuning import (
 log = logging.getLogger(__name__)
 
 _MOST_COEFFICIENTS = 2000
-_MOST_MONOMIALS = 5 * _MOST_COEFFICIENTS  # beyond which they are not even listed
+_MOST_MONOMIALS = 5 * _MOST_COEFFICIENTS  # more monomials than this are refused before they are listed
 _SETTING_LIMITS = {"degree": 12, "derivatives": MOST_DERIVATIVE_ORDER, "harmonics": 12}
 
 
@@ -49,9 +62,9 @@ class LibrarySettings:
 
     degree: int | None = None  # of the monomials
     derivatives: int | None = None  # the highest order of a space derivative
-    time_order: int = 1
+    time_order: int = 1  # the order of the time derivative on the left-hand sides
     harmonics: int = 0  # the highest k of sin(kx) and cos(kx)
-    explicit: list[str] = field(default_factory=list)  # coordinates that multiply as states do
+    explicit: list[str] = field(default_factory=list)  # coordinates that enter the monomials as states do
     terms: list[str] = field(default_factory=list)  # further candidates
     force: list[str] = field(default_factory=list)
     exclude: list[str] = field(default_factory=list)
@@ -63,7 +76,7 @@ class LibrarySettings:
 class _Rule(NamedTuple):
     """A term that is forced, excluded or fixed in one equation or in all."""
 
-    rows: slice | int
+    rows: slice | int  # the index of the equation, or a slice of all equations
     term: Expr
     value: float = 0.0  # of a fixed coefficient
 
@@ -81,7 +94,7 @@ def build_library(variables: Variables, settings: LibrarySettings, written: Writ
 
     complexities = {term: complexity_of(term, variables) for term in _standard_terms(variables, settings)}
     for term in [*user_terms, *(rule.term for rule in (*force, *fix))]:
-        complexities[term] = USER_TERM_COMPLEXITY
+        complexities[term] = USER_TERM_COMPLEXITY  # the user has a reason for it, so it counts as simple
     terms = tuple(complexities)
     if len(terms) * len(variables.states) > _MOST_COEFFICIENTS:
         raise _too_large(len(terms) * len(variables.states))
@@ -101,9 +114,8 @@ def build_library(variables: Variables, settings: LibrarySettings, written: Writ
         named_coefficients={name: terms.index(term) for name, term in named_terms.items()},
         may_add_functions=_may_add_functions(variables, settings),
     )
-    for parameter, is_used in zip(
-        library.parameters, library.is_required_parameter | library.has_parameter.any(0)
-    ):
+    is_in_some_term = library.has_parameter.any(axis=0)
+    for parameter, is_used in zip(library.parameters, library.is_required_parameter | is_in_some_term):
         if not is_used:
             raise InputError(f"The parameter {parameter.name!r} is in no equation and no term.")
     return library
@@ -112,13 +124,14 @@ def build_library(variables: Variables, settings: LibrarySettings, written: Writ
 def within_resolvable_orders(library: Library, positions: Sequence[int]) -> Library:
     """Return the library without the candidates whose derivatives the data has too few positions for.
 
-    `positions` counts them along each space axis. Such terms stay for lack-of-fit tests, or if forced.
+    `positions` counts the sampled positions along each space axis. Such terms stay in the list, for
+    lack-of-fit tests, but are no longer free unless they are forced.
     """
     highest = [max(USUAL_DERIVATIVE_ORDER, (n - 1) // POSITIONS_PER_DERIVATIVE_ORDER) for n in positions]
     unresolved = {
         symbol
-        for symbol, (_, orders) in library.state_derivatives.items()
-        if any(order > limit for order, limit in zip(orders[1:], highest))
+        for symbol, (_state, (_time_order, *space_orders)) in library.state_derivatives.items()
+        if any(order > limit for order, limit in zip(space_orders, highest))
     }
     is_unresolved = np.array([bool(term.free_symbols & unresolved) for term in library.terms])
     return replace(library, free=library.free & (library.forced | ~is_unresolved))
@@ -140,7 +153,10 @@ def _too_large(coefficients: int) -> InputError:
 
 
 def _may_add_functions(variables: Variables, settings: LibrarySettings) -> bool:
-    """Return whether the search may add functions. By default it may for a series with no stated degree."""
+    """Return whether the search may add terms beyond polynomials.
+
+    By default it may for a series, unless the user has set the degree or asked for reactions.
+    """
     is_possible = len(variables.axes) == 1 and not settings.reactions
     if settings.functions is None:
         return is_possible and settings.degree is None
@@ -190,7 +206,8 @@ def _user_terms(texts: Sequence[str], written: Written) -> tuple[list[Expr], dic
     """Return the user's candidates, and by name those whose coefficient the user has named.
 
     Every candidate gets a coefficient. So a parameter that only multiplies one candidate, as V does in
-    V·x/(K + x), is taken out of it and becomes that name. It has to be unbounded and the same in all runs.
+    V·x/(K + x), is taken out of the term and becomes the name of its coefficient. For that, the parameter has
+    to be unbounded and the same in all experiments.
     """
     terms = [_parse_candidate(text, written) for text in texts]
     named_terms: dict[str, Expr] = {}
@@ -224,8 +241,9 @@ def _written_rules(written: Written) -> list[_Rule]:
 def _free_beside_written_terms(terms: Sequence[Expr], written: Written, rules: Sequence[_Rule]) -> Array:
     """Return which coefficients (states, terms) the written equations leave free.
 
-    An equation without a `?` has none. A written term with a parameter, such as k·x, is no candidate in any
-    equation. Nor is x in the same equation, where its coefficient could not be told from k.
+    A `?` in a written equation stands for terms to be discovered, so an equation without one has no free
+    coefficient. A written term with a parameter, such as k·x, is no candidate in any equation. Nor is x in
+    the same equation, where its coefficient could not be told from k.
     """
     free = np.array([[state not in written.fully_written] * len(terms) for state in written.variables.states])
     parameters = [parameter.symbol for parameter in written.parameters]
@@ -240,7 +258,10 @@ def _free_beside_written_terms(terms: Sequence[Expr], written: Written, rules: S
 def _apply_rules(
     terms: Sequence[Expr], free: Array, exclude: Sequence[_Rule], force: Sequence[_Rule], fix: Sequence[_Rule]
 ) -> tuple[Array, Array, Array]:
-    """Return the library's `free`, `forced` and `fixed`. Fixing overrides forcing, and that excluding."""
+    """Return the masks of the free and forced coefficients, and the fixed values, each (states, terms).
+
+    Fixing a term overrides forcing it, and forcing overrides excluding.
+    """
     free, forced, fixed = free.copy(), np.zeros(free.shape, bool), np.zeros(free.shape)
     for rows, term, _ in exclude:
         if term not in terms:
@@ -273,7 +294,7 @@ def monomial_variables(variables: Variables) -> list[Symbol]:
     """Return the variables of the monomials: the states, the inputs and a second-order ODE's velocities."""
     symbols = [Symbol(name) for name in variables.states + variables.inputs]
     if variables.time_order == 2 and len(variables.axes) == 1:
-        symbols += [variables.symbol((i, (1,))) for i in range(len(variables.states))]
+        symbols += [variables.symbol((i, variables.time_orders(1))) for i in range(len(variables.states))]
     return symbols
 
 
@@ -289,7 +310,8 @@ def _standard_terms(variables: Variables, settings: LibrarySettings) -> list[Exp
     ]
     order = DEFAULT_DERIVATIVE_ORDER if settings.derivatives is None else settings.derivatives
     if settings.degree is not None and settings.derivatives is not None and len(variables.axes) > 1:
-        # With both stated, derivatives multiply as states do, which gives the published method's libraries.
+        # If the user sets both, derivatives enter the monomials as states do. That gives the libraries of the
+        # published method, GP-SINDy (Meng and Qiu).
         symbols += _field_velocities(variables) + _space_derivatives(variables, order)
         return monomials(symbols, settings.degree) + harmonics
     degree = settings.degree
@@ -328,23 +350,27 @@ def _space_derivatives(variables: Variables, order: int) -> list[Symbol]:
     """Return every state's space derivatives up to a total order, the lowest first."""
     by_axis = itertools.product(range(order + 1), repeat=len(variables.axes) - 1)
     all_orders = sorted((k for k in by_axis if 0 < sum(k) <= order), key=lambda k: (sum(k), k[::-1]))
+    # A derivative is given by its state's index and its order along each axis, of which time is the first.
     return [variables.symbol((i, (0, *k))) for k in all_orders for i in range(len(variables.states))]
 
 
 def _transport_terms(variables: Variables, symbols: list[Symbol], degree: int, order: int) -> list[Expr]:
-    """Return the terms of ordinary PDEs: one derivative, times a monomial that is lower as its order rises.
+    """Return the terms that PDEs commonly have: one derivative times a monomial, such as u²·u_x or u·u_xx.
 
-    The square of each first derivative is among them too.
+    The higher the derivative's order, the lower the monomial's degree. The square of each first derivative is
+    among the terms too.
     """
     terms = list(_field_velocities(variables))
+    # By a derivative's order, the highest degree of the monomials that multiply it.
     factor_degrees = FACTOR_DEGREES_ON_A_LINE if len(variables.axes) == 2 else FACTOR_DEGREES_IN_SPACE
     for derivative in _space_derivatives(variables, order):
-        feature = variables.state_derivative(derivative.name)
-        assert feature is not None
-        orders = [n for n in feature[1] if n > 0]
+        state_and_orders = variables.state_derivative(derivative.name)
+        assert state_and_orders is not None
+        _state, orders_by_axis = state_and_orders
+        orders = [n for n in orders_by_axis if n > 0]
         is_mixed = len(orders) > 1
         if is_mixed and orders not in ([1, 1], [2, 2]):
-            continue  # of the high mixed derivatives, only the biharmonic operator's is ordinary
+            continue  # of the high mixed derivatives, only u_xxyy, a part of ∇⁴u, is common
         factor_degree = 0 if is_mixed else factor_degrees.get(orders[0], 0)
         terms += [derivative * m for m in monomials(symbols, max(0, min(factor_degree, degree - 1)))]
         if orders == [1] and degree > 1:

@@ -1,9 +1,14 @@
-"""Centres the library's terms on the means of their variables, since zero may be far away and arbitrary.
+"""Centres the terms of differential equations on the means of their variables, since zero may be far away.
 
-Near 300 kelvin the terms 1, x and x² are nearly collinear, while 1, x - 300 and (x - 300)² are not. By the
-binomial theorem each centred term is a combination of the library's terms, so centring is a change of basis:
+Near 300 kelvin the terms 1, x and x² are nearly collinear, while 1, x - 300 and (x - 300)² are not. The
+library is the list of terms. By the binomial theorem each centred term is a combination of the library's
+terms, so centring is a change of basis:
 
     coefficients of the terms = centred · coefficients of the centred terms
+
+It applies to each row of the coefficients, an array (rows, terms) with a row for each equation, and for each
+reaction or other transfer that enters several equations. The vector θ is that array flattened, followed by
+any nonlinear parameters. An operator is a term that is itself a sum, such as ∇²(u²) multiplied out.
 """
 
 import itertools
@@ -26,16 +31,17 @@ class Centring:
     """A library, and the change of basis that centres its terms."""
 
     library: Library
-    centres: Mapping[Symbol, float]  # the means of the variables that are worth centring
-    far_from_zero: frozenset[Symbol]  # those of them that stay several of their ranges away from zero
+    centres: Mapping[Symbol, float]  # the means of the variables whose mean is large against their spread
+    far_from_zero: frozenset[Symbol]  # the centred variables that stay several of their ranges from zero
 
     @classmethod
     def of(cls, library: Library, runs: Iterable[Run]) -> "Centring":
-        """Return the centring for the states, inputs and coordinates of these runs."""
+        """Return the centring for the measured variables and the coordinates of these runs (experiments)."""
         by_run: dict[str, list[Array]] = {}
         for run in runs:
             for name, samples in {**run.states, **run.inputs}.items():
                 by_run.setdefault(name, []).append(samples.values)
+            # `box` holds the lowest and highest coordinates. Even steps between them stand for the samples.
             for axis, (low, high) in zip(library.variables.axes, run.box.T):
                 by_run.setdefault(axis, []).append(np.linspace(low, high, CENTRING_AXIS_POINTS))
         centres, far_from_zero = {}, set()
@@ -57,22 +63,23 @@ class Centring:
 
     @cached_property
     def uncentred(self) -> Array:
-        """The inverse of `centred`, which takes a law's coefficients to those of the centred terms."""
+        """The inverse of `centred`, which takes the terms' coefficients to those of the centred terms."""
         return _unit_triangular_inverse(self.centred)
 
     def basis(self, indices: Array) -> Array:
-        """Return `centred` for some fitted values alone (indices, indices): a well-conditioned basis of them.
+        """Return the change of basis (indices, indices) for the entries of θ with these indices.
 
-        The indices are flat ones of coefficients. Any beyond those are of nonlinear parameters, which stay
-        as they are.
+        Between coefficients of one row it is `centred`, which gives a well-conditioned basis. For nonlinear
+        parameters it is the identity.
         """
         rows, terms = np.divmod(indices, len(self.centred))
-        is_coefficient = indices < self.library.free.size
+        coefficient_count = self.library.free.size  # rows · terms
+        is_coefficient = indices < coefficient_count
         basis = self.centred[np.ix_(terms, terms)] * (rows[:, None] == rows)
         return np.where(np.outer(is_coefficient, is_coefficient), basis, np.eye(len(indices)))
 
     def inverse_basis(self, indices: Array) -> Array:
-        """Return the inverse of `basis`, which takes those values to their coordinates in it."""
+        """Return the inverse of `basis`, which takes these entries of θ to their centred counterparts."""
         return _unit_triangular_inverse(self.basis(indices))
 
     @cached_property
@@ -94,34 +101,38 @@ class Centring:
                         math.comb(n, k) * (-centres[x]) ** k for (x, n), k in zip(exponents.items(), ks)
                     )
         for operator in self.library.operators:
-            for lower, factor in _taylor_terms(operator.term, centres, index):
-                matrix[index[lower], index[operator.term]] = factor
+            for lower_term, factor in _taylor_terms(operator.term, centres, index):
+                matrix[index[lower_term], index[operator.term]] = factor
         return matrix
 
 
 def _taylor_terms(
     operator: Expr, centres: Mapping[Symbol, float], terms: Iterable[Expr]
 ) -> Iterator[tuple[Expr, float]]:
-    """Yield those of the terms that a sum gains when it is centred, each with its factor.
+    """Yield each of `terms` that the operator gains when it is centred, with the term's factor.
 
-    They come from its Taylor series in each variable. A derivative matches a term if they differ only by a
-    numerical factor, their content.
+    They come from the operator's Taylor series in each variable. A derivative of the operator matches a term
+    if the two differ only by a numerical factor. SymPy calls an expression's numerical factor its content,
+    and the remainder its primitive part.
     """
-    by_primitive = {term.as_content_primitive()[1]: term for term in terms}
+    by_primitive = {}
+    for term in terms:
+        term_content, primitive = term.as_content_primitive()
+        by_primitive[primitive] = term, term_content
     for x in operator.free_symbols & centres.keys():
         for k in range(1, sympy.degree(operator, x) + 1):
             content, primitive = operator.diff(x, k).as_content_primitive()
             if primitive in by_primitive:
-                term = by_primitive[primitive]
-                multiple = float(content / term.as_content_primitive()[0])
+                term, term_content = by_primitive[primitive]
+                multiple = float(content / term_content)
                 yield term, multiple * (-centres[x]) ** k / math.factorial(k)
 
 
 def _unit_triangular_inverse(matrix: Array) -> Array:
     """Return the inverse of a matrix that is unit triangular in some order of its indices.
 
-    With N = I - matrix, it is the finite series I + N + N² + ... The entries are huge, so an elimination
-    with pivoting would only lose digits.
+    With N = I - matrix, the inverse is the finite series I + N + N² + ... The entries, which hold powers of
+    the centres, can be huge, so an elimination with pivoting would only lose digits.
     """
     inverse = np.eye(len(matrix))
     power = nilpotent = inverse - matrix

@@ -1,8 +1,13 @@
-"""The functions beyond cubic polynomials that the search may add to the library of a series.
+"""The functions beyond cubic polynomials that model selection may add to the terms of an ODE.
 
-A family is a function with up to two parameters, such as x/(K + x), and a range for each. Only those
-families are offered that are defined on the data, and that could be told from a polynomial there. Their
-complexities, which keep them from winning by chance, and the limits of their ranges are tuned numbers.
+A family is a function of the ODE's variables with up to two parameters, such as x/(K + x), and a range for
+each parameter. Only those families are offered that are defined on the values that the variables take, and
+that could be told from a polynomial there. The ranges are set from a variable's `size`, its largest absolute
+value, and its `span`, the difference between its largest and smallest value.
+
+A family's complexity plays the part of a monomial's degree: the higher it is, the lower is the term's prior
+probability, which keeps these many functions from being chosen by chance. The complexities and the limits of
+the ranges are the tuned constants `FAMILY_...`.
 """
 
 import itertools
@@ -41,7 +46,7 @@ from mfsindy.tuning import (
 )
 
 K, RATE, POWER, MIDPOINT = (Symbol(f"{letter} of") for letter in ("K", "k", "p", "a"))
-"""The parameters, shown as K, k, p and a. Their names have a space, so that no column can have them."""
+"""The parameters, shown as K, k, p and a. Their names have a space, so no name in the data can equal them."""
 
 
 @dataclass(frozen=True)
@@ -67,7 +72,7 @@ class Range:
 
     @property
     def typical(self) -> float:
-        """The size against which a change of the parameter is judged, if its value is smaller."""
+        """The magnitude against which a change of the parameter is judged, while its value is smaller."""
         return self.low if self.geometric else (self.high - self.low) / FAMILY_TYPICAL_DIVISOR
 
 
@@ -80,7 +85,10 @@ class Family:
     ranges: Mapping[Symbol, Range]  # of each parameter
 
     def values(self, variables: Mapping[Symbol, Array], fractions: Array) -> Array:
-        """Return the function (points, shapes), for shapes given as fractions (shapes, parameters)."""
+        """Return the function's values (points, shapes), given each variable's values at the points.
+
+        `fractions` (shapes, parameters) gives each shape by where its parameters lie in their ranges.
+        """
         columns = {x: values[:, None] for x, values in variables.items()}
         parameters = {p: self.ranges[p].at(column) for p, column in zip(self.ranges, fractions.T)}
         return np.asarray(Evaluator(columns | parameters)(self.form))
@@ -96,12 +104,12 @@ class _Extent(NamedTuple):
 
     @property
     def is_nonnegative(self) -> bool:
-        """Whether it stays above zero, but for the slight dips that a fitted concentration may have."""
+        """Whether the variable stays above zero, but for slight dips such as a fitted concentration has."""
         return self.low > -FAMILY_SIGN_TOLERANCE * self.span
 
     @property
     def changes_sign(self) -> bool:
-        """Whether it is clearly on both sides of zero."""
+        """Whether the variable is clearly on both sides of zero."""
         tolerance = FAMILY_SIGN_TOLERANCE * self.span
         return self.low < -tolerance and self.high > tolerance
 
@@ -134,12 +142,13 @@ def multivariate(values: Mapping[Symbol, Array]) -> Iterator[Family]:
 
 
 def _could_be_angle(span: float) -> bool:
+    """Return whether a sine differs from a polynomial over this span, without making too many turns."""
     narrowest, widest = FAMILY_ANGLE_SPANS
     return narrowest < span < widest
 
 
 def _forms_without_parameters(x: Symbol, extent: _Extent) -> dict[str, Expr]:
-    """Return those that suit the variable, by their names in the table of complexities."""
+    """Return the parameterless functions that suit the variable, by their keys in FAMILY_COMPLEXITIES."""
     forms = {"x^4": x**4, "x^5": x**5}
     if _could_be_angle(extent.span):
         forms |= {"sin(x)": sin(x), "cos(x)": cos(x), "sin(2x)": sin(2 * x), "cos(2x)": cos(2 * x)}
@@ -155,31 +164,39 @@ def _forms_without_parameters(x: Symbol, extent: _Extent) -> dict[str, Expr]:
 def _families_for_any_sign(x: Symbol, extent: _Extent) -> Iterator[Family]:
     """Yield the exponential, ratios to K² + x², the hyperbolic tangent, sinusoids and the logistic."""
     low, high, size, span = extent
+    # In exp(kx), k is limited both by how much kx changes over the data and by how large kx gets.
     fastest = min(FAMILY_EXPONENT_CHANGE / span, FAMILY_LARGEST_EXPONENT / size)
     rates = {RATE: Range(-fastest, fastest, geometric=False)}
     yield Family(exp(RATE * x), FAMILY_COMPLEXITIES["exp(kx)"], rates)
 
     divisor, factor = FAMILY_BEND_RANGE
-    bend, complexity = {K: Range(size / divisor, factor * size)}, FAMILY_COMPLEXITIES["ratio to K^2 + x^2"]
+    bend = {K: Range(size / divisor, factor * size)}  # these functions bend where |x| is about K
+    complexity = FAMILY_COMPLEXITIES["ratio to K^2 + x^2"]
+    # Beside a constant, 1/(K² + x²) is equivalent to x²/(K² + x²). An added complexity lets the latter win.
     yield Family(1 / (K**2 + x**2), complexity + FAMILY_REPRESSION_COMPLEXITY, bend)
     yield Family(x / (K**2 + x**2), complexity, bend)
     yield Family(x**2 / (K**2 + x**2), complexity, bend)
     yield Family(tanh(x / K), FAMILY_COMPLEXITIES["tanh(x/K)"], bend)
 
     if size < FAMILY_PHASE_SPANS * span:  # or the phase would depend on an arbitrary zero
-        least, always_allowed = FAMILY_SINUSOID_PHASES
-        frequencies = Range(least / size, max(FAMILY_SINUSOID_PHASE_CHANGE / span, always_allowed / size))
+        least_phase, always_allowed_phase = FAMILY_SINUSOID_PHASES  # values of k·size, in radians
+        highest_frequency = max(FAMILY_SINUSOID_PHASE_CHANGE / span, always_allowed_phase / size)
+        frequencies = Range(least_phase / size, highest_frequency)
         for sinusoid in (sin, cos):
             yield Family(sinusoid(RATE * x), FAMILY_COMPLEXITIES["sinusoid of kx"], {RATE: frequencies})
 
-    of_span, of_size, widest_of_size = FAMILY_LOGISTIC_DIVISORS
-    widths = Range(max(span / of_span, size / of_size), max(span, size / widest_of_size))
+    span_divisor, size_divisor, widest_size_divisor = FAMILY_LOGISTIC_DIVISORS
+    widths = Range(max(span / span_divisor, size / size_divisor), max(span, size / widest_size_divisor))
     ranges = {MIDPOINT: Range(low, high, geometric=False), K: widths}
     yield Family(1 / (1 + exp((MIDPOINT - x) / K)), FAMILY_COMPLEXITIES["logistic"], ranges)
 
 
 def _families_for_nonnegative_values(x: Symbol, extent: _Extent) -> Iterator[Family]:
-    """Yield Michaelis-Menten and Hill functions, each as repression and as activation, and the power law."""
+    """Yield Michaelis-Menten and Hill functions, and the power law.
+
+    The first two come as activation, xⁿ/(Kⁿ + xⁿ), and as repression, 1/(Kⁿ + xⁿ). Beside a constant term
+    these are equivalent, so repression gets slightly more complexity, which lets activation win.
+    """
     ranges = {K: _half_saturation_range(extent, *FAMILY_SATURATION_RANGE)}
     complexity = FAMILY_COMPLEXITIES["Michaelis-Menten"]
     yield Family(1 / (K + x), complexity + FAMILY_REPRESSION_COMPLEXITY, ranges)
@@ -196,7 +213,7 @@ def _families_for_nonnegative_values(x: Symbol, extent: _Extent) -> Iterator[Fam
 
 
 def _half_saturation_range(extent: _Extent, divisor: float, factor: float) -> Range:
-    """Return the range of K around the variable's size, which keeps a pole at x = -K away from its values."""
+    """Return the range of K, from size/divisor to factor·size, but with the pole x = -K below the data."""
     return Range(max(extent.size / divisor, -FAMILY_POLE_CLEARANCE * extent.low), factor * extent.size)
 
 

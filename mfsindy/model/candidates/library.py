@@ -1,4 +1,15 @@
-"""The library: the terms that a law may be made of, and which of them each equation may or must use."""
+"""The library: the terms that a law may be made of, and which of them each equation may or must use.
+
+A law is a system of differential equations. Each state, or unknown function, has one equation. Its left-hand
+side is the state's rate, a time derivative, and its right-hand side is a sum of coefficients times terms,
+such as x·y or u_xx. A term may contain nonlinear parameters, as x/(K + x) contains K. The search is the model
+selection that chooses a law's terms.
+
+Axis 0 is time, and a PDE has space axes after it. The orders of a derivative say how often it is
+differentiated along each axis, so those of u_xx are (0, 2). A "function" is a term beyond the library's
+polynomials that the search has added, and an "operator" is a sum of terms with one coefficient, such as
+u_xx + u_yy.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -27,38 +38,42 @@ class Library:
 
     Each coefficient is one of these:
 
-    - *free*: it may be fitted. Its term is then a *candidate* for that row, and selection decides on it;
-    - *forced*: it is free, and every law has it;
+    - *free*: it may be estimated. Its term is then a *candidate* for that row, which the search may choose;
+    - *forced*: it is free, but every law has to have its term, so only its value is unknown;
     - *fixed*: it is known, and every law has that value. What the user has written in an equation becomes
       fixed terms, with their nonlinear parameters inside them;
-    - none of these: it is zero. Such a term is excluded, or is only there for a lack-of-fit test.
+    - none of these: it is zero. Such a term is excluded, or is only there for a lack-of-fit test, which
+      asks whether a term that is no candidate would improve the fit by much.
 
     The *flat index* of a coefficient is its position in the flattened array, row · len(terms) + term. The
-    support of a law is the tuple of the flat indices of its fitted coefficients. With the states x and y and
-    the terms (1, x, y), the law x_t = a·y, y_t = b·x has the support (2, 4).
+    support of a law is the tuple of the flat indices of its estimated coefficients. With the states x and y
+    and the terms (1, x, y), the law x_t = a·y, y_t = b·x has the support (2, 4).
 
-    The terms that the settings ask for come first. Others are only ever appended, so a term keeps its index,
-    but flat indices change.
+    The terms that the user's settings ask for come first. Others are only ever appended, so a term keeps its
+    index, but flat indices change.
     """
 
     variables: Variables
     terms: tuple[Expr, ...]
-    complexity: Array  # (terms,) about each term's degree; its penalty grows with this
+    complexity: Array  # (terms,) roughly each term's degree; the prior makes complex terms less probable
     free: Array  # (rows, terms) whether the coefficient is free
     forced: Array  # (rows, terms) whether it is forced
     fixed: Array  # (rows, terms) the values of the fixed coefficients, and zero elsewhere
     parameters: tuple[Parameter, ...] = ()  # the nonlinear parameters
-    outputs: tuple[Expr, ...] = ()  # the function of the states that each observed column measures
-    # The initial values that are known or are parameters. The other states' are left to their samples.
+    outputs: tuple[
+        Expr, ...
+    ] = ()  # for data columns that measure no single state, what they do, such as a + b
+    # The initial values that are known or are parameters. Those of other states are estimated from samples.
     initial_states: Mapping[Symbol, Expr] = field(default_factory=dict)
     # By the name that the user has given to a coefficient, the index of its term.
     named_coefficients: Mapping[str, int] = field(default_factory=dict)
     flows: Array | None = None  # (flows, states) the stoichiometry of each flow
     reactions: bool = False  # whether each coefficient is a reaction's rate constant, and so positive
     may_add_functions: bool = False  # whether the search may add terms beyond polynomials
-    added_functions: tuple[Function, ...] = ()  # those that it has added
+    added_functions: tuple[Function, ...] = ()  # those that the search has added
     operators: tuple[Operator, ...] = ()  # the terms that are sums of others
-    varying_coefficients: tuple[VaryingCoefficient, ...] = ()  # those that every law has
+    # The coefficients that, in every law, are functions of position: a constant plus a Chebyshev series.
+    varying_coefficients: tuple[VaryingCoefficient, ...] = ()
     appended_count: int = 0  # how many terms have been appended, functions and operators included
 
     # --- Rows and coefficients ---
@@ -74,7 +89,10 @@ class Library:
         return coefficients if self.flows is None else self.stoichiometry.T @ coefficients
 
     def dominant_state(self, rate_sizes: Array) -> Array:
-        """Return, for each row, the state that it changes most, relative to the size of its rate."""
+        """Return, for each row, the state that it changes most, relative to that state's rate.
+
+        `rate_sizes` holds the root mean square of each state's rate.
+        """
         return np.argmax(np.abs(self.stoichiometry) / rate_sizes, axis=1)
 
     def support(self, coefficients: Array) -> tuple[int, ...]:
@@ -86,7 +104,7 @@ class Library:
         return one // len(self.terms) == other // len(self.terms)
 
     def varying_indices(self, varying: VaryingCoefficient) -> list[int]:
-        """Return the flat indices of a varying coefficient's constant part, and then of its series."""
+        """Return the flat indices of a varying coefficient's constant part and then its Chebyshev terms."""
         row_start = varying.equation * len(self.terms)
         return [row_start + self.terms.index(term) for term in (varying.term, *varying.terms)]
 
@@ -136,7 +154,7 @@ class Library:
 
     @property
     def candidate_count(self) -> int:
-        """The number of terms that the settings ask for, which come before the appended ones."""
+        """The number of terms that the settings ask for, free or not. They come before the appended ones."""
         return len(self.terms) - self.appended_count
 
     @cached_property
@@ -144,21 +162,20 @@ class Library:
         """Every state, and the derivatives that the terms use, each as a state's index and its orders."""
         symbols = {Symbol(name) for name in self.variables.states}
         symbols.update(*(term.free_symbols for term in self.terms))
-        features = {
-            symbol: self.variables.state_derivative(symbol.name) for symbol in sorted(symbols, key=str)
-        }
-        return {symbol: feature for symbol, feature in features.items() if feature is not None}
+        parsed = {symbol: self.variables.state_derivative(symbol.name) for symbol in sorted(symbols, key=str)}
+        return {symbol: derivative for symbol, derivative in parsed.items() if derivative is not None}
 
     @cached_property
     def _space_derivatives(self) -> list[Array]:
-        """For each term, the orders (1 + features, space axes) of its features, after a row of zeros."""
-        tables = []
+        """For each term, a table of the orders along the space axes of each state or derivative in it.
+
+        Each table (1 + states and derivatives, space axes) starts with zeros, so that it is never empty.
+        """
+        orders_of = {symbol: orders for symbol, (_state, orders) in self.state_derivatives.items()}
+        zero_orders, tables = self.variables.value_orders, []
         for term in self.terms:
-            orders = [
-                self.state_derivatives[symbol][1]
-                for symbol in term.free_symbols & self.state_derivatives.keys()
-            ]
-            tables.append(np.array([self.variables.value_orders, *orders])[:, 1:])
+            orders = [orders_of[symbol] for symbol in term.free_symbols & orders_of.keys()]
+            tables.append(np.array([zero_orders, *orders])[:, 1:])  # without the time axis
         return tables
 
     @cached_property
@@ -193,7 +210,7 @@ class Library:
 
     @cached_property
     def function_forms(self) -> dict[int, Expr]:
-        """The form of each added function, by the index of its term."""
+        """Each added function with plain letters, such as K, for its parameters, by its term's index."""
         return {self.terms.index(function.term): function.form for function in self.added_functions}
 
     @cached_property
@@ -211,16 +228,18 @@ class Library:
     def term_name(self, term: int) -> str:
         """Return the term with this index as text. An added function has letters for its parameters."""
         text = str(self.function_forms.get(term, self.terms[term]))
-        return readable(text.replace(" of", ""))  # the letters are named "K of" and so on; see `families`
+        # The letters' symbols are named "K of" and so on, so that they cannot clash with a name in the data.
+        return readable(text.replace(" of", ""))
 
     # --- Other libraries from this one ---
 
     @property
     def unconstrained(self) -> "Library":
-        """The library for a lower fidelity level, to which what is known of the true law need not apply.
+        """The library for a less accurate data set, which need not obey what is known of the true law.
 
-        Every coefficient is free. But a law with parameters or outputs keeps its written form, gets values
-        of its own for the parameters, and may gain any term that does not contain one of those.
+        Every coefficient is free, unless the library has parameters or outputs. Then the fixed and forced
+        terms stay, with the parameters to be estimated anew, and any other term is free unless it contains a
+        parameter that every law has.
         """
         if self.parameters or self.outputs:
             has_required_parameter = self.has_parameter[:, self.is_required_parameter].any(1)

@@ -1,6 +1,12 @@
 """Terms just outside the library, for lack-of-fit tests.
 
-They are never chosen. If one of them improves the fit by much, the library is too narrow.
+The library is the list of terms from which model selection chooses the right-hand sides of differential
+equations. The terms here are never chosen. If one of them improves the fit by much, the library is too
+narrow.
+
+A state u is an unknown function, and an input is a known one. `variables.axes` is time, followed by a PDE's
+space axes, so an ODE has one axis. The orders of a derivative count the differentiations along each axis. A
+flux is an expression F whose derivative is a term, as u²/2 is for u·u_x.
 """
 
 import math
@@ -15,11 +21,14 @@ from mfsindy.model.terms.operators import conservation_form, derivative, laplaci
 from mfsindy.model.terms.variables import Variables
 from mfsindy.tuning import MOST_TESTED_MONOMIALS, TESTED_DIFFUSIVITY_POWERS, TESTED_FURTHER_POWERS
 
+_D_DX = (0, 1)  # the orders of ∂/∂x, for the axes t and x
+
 
 def lack_of_fit_terms(library: Library) -> list[Expr]:
-    """Return the terms to test: higher powers, signs, nonlinear or varying fluxes, and the coordinates."""
+    """Return the terms to test: higher powers, sign(x), further transport terms, and the coordinates."""
     variables, symbols = library.variables, monomial_variables(library.variables)
-    # The degree up to which every power is there. One high power that the user has added does not raise it.
+    # The degree up to which the library has every power of every symbol. One high power that the user has
+    # added does not raise it.
     degree = next(k for k in count() if any(x ** (k + 1) not in library.terms for x in symbols))
     terms = [x ** (degree + k) for x in symbols for k in TESTED_FURTHER_POWERS]
     if math.comb(len(symbols) + degree + 1, len(symbols)) <= MOST_TESTED_MONOMIALS:
@@ -35,17 +44,21 @@ def lack_of_fit_terms(library: Library) -> list[Expr]:
 def varying_diffusion_terms(variables: Variables) -> list[Expr]:
     """Return ∂(xᵏ u_x)/∂x for each state u, if there is one space axis x.
 
-    There a few terms with constant coefficients can imitate a diffusivity that varies with position.
+    These terms show a diffusivity that varies with position, which along one axis a few terms with constant
+    coefficients can imitate.
     """
     if len(variables.axes) != 2:
         return []
     x = Symbol(variables.axes[1])
-    slopes = [variables.symbol((state, (0, 1))) for state in range(len(variables.states))]
-    return [derivative(x**k * u_x, (0, 1), variables) for u_x in slopes for k in TESTED_DIFFUSIVITY_POWERS]
+    slopes = [variables.symbol((state, _D_DX)) for state in range(len(variables.states))]
+    return [derivative(x**k * u_x, _D_DX, variables) for u_x in slopes for k in TESTED_DIFFUSIVITY_POWERS]
 
 
 def _fluxes_of_next_degree(library: Library, degree: int) -> Iterator[Expr]:
-    """Yield the terms in which a diffusivity or a speed that is no polynomial of the state would show."""
+    """Yield ∇²(uᵈ⁺¹) and uᵈ·u_x, for the library's degree d, if it has ∇²u and uᵈ⁻¹·u_x respectively.
+
+    A diffusivity or an advection speed that is no polynomial of the state would show in these terms.
+    """
     variables = library.variables
     if len(variables.axes) == 1 or degree <= 1:
         return
@@ -53,7 +66,7 @@ def _fluxes_of_next_degree(library: Library, degree: int) -> Iterator[Expr]:
         if set(library.terms) >= set(Add.make_args(laplacian(u, variables))):
             yield laplacian(u ** (degree + 1), variables)
         if len(variables.axes) == 2:
-            u_x = variables.symbol((state, (0, 1)))
+            u_x = variables.symbol((state, _D_DX))
             if u ** (degree - 1) * u_x in library.terms:
                 yield u**degree * u_x
 
@@ -61,11 +74,13 @@ def _fluxes_of_next_degree(library: Library, degree: int) -> Iterator[Expr]:
 def next_in_series(first: Expr, second: Expr, library: Library) -> Expr:
     """Return the third term of the power series that starts with these two, such as x⁵ for x and x³.
 
-    If both are derivatives of fluxes, it is the series of the fluxes that is continued.
+    If both are derivatives of fluxes, and the library lacks second²/first, it is the series of the fluxes
+    that is continued.
     """
     variables, third = library.variables, second**2 / first
     if third in library.terms or len(variables.axes) == 1:
         return third
+    # Each term is split as Σ ∂ᵏF + rest, with the fluxes F listed by their orders k.
     first_fluxes, first_rest = conservation_form(first, variables)
     second_fluxes, second_rest = conservation_form(second, variables)
     if first_rest != 0 or second_rest != 0 or first_fluxes.keys() != second_fluxes.keys():

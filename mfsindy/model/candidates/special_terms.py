@@ -1,4 +1,10 @@
-"""The three kinds of term that a library knows more about than their expression."""
+"""Three kinds of term of a differential equation that need more description than their SymPy expression.
+
+They belong to a library, the list of terms from which model selection builds the equation of each state, or
+unknown function, u. A term's complexity plays the part of a monomial's degree: the higher it is, the lower is
+the term's prior probability. Here `Orders` is a tuple of whole numbers, with a polynomial's degree or
+exponent for each space axis.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -16,20 +22,20 @@ from mfsindy.tuning import VARYING_SERIES_DIGITS
 
 @dataclass(frozen=True)
 class Function:
-    """A term beyond the polynomials, such as x/(K + x), that the search has added to a library.
+    """A term beyond the polynomials, such as x/(K + x), that model selection has added to a library.
 
-    Each equation gets a copy with parameters of its own. All copies have the same `form`.
+    Each equation gets a copy with its own nonlinear parameters, here K. All copies have the same `form`.
     """
 
     term: Expr  # with the symbols of `parameters`
-    form: Expr = field(compare=False)  # with its family's letters, such as K, in their place
+    form: Expr = field(compare=False)  # the same expression with plain letters, such as K, in their place
     complexity: float = field(compare=False)
     parameters: tuple[Parameter, ...] = field(compare=False)
 
 
 @dataclass(frozen=True)
 class Operator:
-    """A sum of terms with one coefficient, such as a Laplacian. Results list its summands."""
+    """A sum of terms with one coefficient, such as a Laplacian. The user is shown its separate summands."""
 
     term: Expr
     complexity: float = field(compare=False)
@@ -45,12 +51,12 @@ class VaryingCoefficient:
     """A term's coefficient as a function of position: a(x) = c₀ + Σ cₖ Tₖ(z).
 
     z is the position scaled to run from -1 to 1, and Tₖ is a product of Chebyshev polynomials with a degree
-    for each space axis. The equation gets a(x)·term, or ∇·(a(x)∇u) if a is a diffusivity inside the flux.
+    for each space axis. The equation gets a(x)·term, or ∇·(a(x)∇u) if a is a diffusivity inside the flux a∇u.
     Both are linear in the c, so each cₖ is the coefficient of an ordinary term of the library.
     """
 
-    equation: int
-    term: Expr
+    equation: int  # the index of the equation that has the coefficient
+    term: Expr  # what a(x) multiplies, which is ∇²u for a diffusivity inside the flux
     gradient: tuple[Symbol, ...]  # ∇u for a diffusivity inside the flux, and else empty
     scaled_coordinates: tuple[Expr, ...]  # z: for each space axis, a linear function of its coordinate
     degrees: tuple[Orders, ...]  # the degrees k of the series, without the constant's
@@ -71,7 +77,7 @@ class VaryingCoefficient:
         return [sympy.Add(*self.summands(self.to_powers({k: 1.0}))) for k in self.degrees]
 
     def to_powers(self, series: Mapping[Orders, float]) -> dict[Orders, float]:
-        """Return the coefficients of the powers of z, from those of a Chebyshev series."""
+        """Return the coefficients of the powers of z, by exponents, from the cₖ by their degrees."""
         powers: dict[Orders, float] = {}
         for degrees, coefficient in series.items():
             factors = reduce(np.multiply.outer, [cheb2poly(np.eye(k + 1)[k]) for k in degrees])
@@ -82,7 +88,7 @@ class VaryingCoefficient:
     def summands(self, powers: Mapping[Orders, float]) -> list[Expr]:
         """Return the summands that the equation gets, if a(x) has these coefficients of the powers of z.
 
-        They are those of a·term, and inside the flux also those of ∇a·∇u.
+        They are the summands of a·term. Inside the flux those of ∇a·∇u follow, as ∇·(a∇u) = a∇²u + ∇a·∇u.
         """
         summands = [self._expression(powers) * part for part in sympy.Add.make_args(self.term)]
         for axis, (u_x, z) in enumerate(zip(self.gradient, self.scaled_coordinates)):

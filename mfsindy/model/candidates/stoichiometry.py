@@ -1,8 +1,19 @@
-"""Flows: candidates that change several states at once, to conserve a sum or as mass-action reactions.
+"""Flows: terms of an ODE that change several states at once, to conserve a sum or as mass-action reactions.
 
-A flow is a further row of the library's coefficients. Its stoichiometry s says how much each state gains
-for each unit of the flow, so A + B -> C has s = (-1, -1, 1). It conserves the sum wᵀx of the states if
-wᵀs = 0. Here `weights` (sums, states) holds the w of every conserved sum.
+The states x are the ODE's variables, and inputs are known functions of time. The library lists the terms, and
+their coefficients are an array (rows, terms). Its first rows are the equations, one for each state, and each
+further row is a flow:
+
+    dx/dt = Σ over the rows of s · (the row's coefficients · terms)
+
+A row's stoichiometry s says how much each state gains for each unit of the row, so A + B -> C has
+s = (-1, -1, 1). A flow conserves the sum wᵀx if wᵀs = 0. Here `weights` (sums, states) holds the w of every
+conserved sum.
+
+A coefficient is `free`, or a candidate, if model selection may choose it, and `forced` if it has to be
+chosen. `fixed` holds the known coefficients, such as those of the terms that the user has written into an
+equation. Complexity is roughly a term's degree, and the higher it is, the lower is the prior probability. The
+user asks for flows with --conserve or with library=reactions.
 """
 
 import itertools
@@ -32,7 +43,8 @@ from mfsindy.tuning import (
 def with_flows(library: Library, conserved: Sequence[Expr], *, reactions: bool) -> Library:
     """Return the library with flows in place of the candidates of the states that cannot change alone.
 
-    Those are the states in a conserved sum, and with `reactions` all of them.
+    Those are the states in a conserved sum, and with `reactions` all states. PDEs (fields) and discrete-time
+    models (maps) cannot have flows.
     """
     variables = library.variables
     if not (conserved or reactions):
@@ -50,18 +62,21 @@ def with_flows(library: Library, conserved: Sequence[Expr], *, reactions: bool) 
     flows = _reactions(library, weights) if reactions else _conserving_flows(library, weights)
     free_by_flow: dict[tuple[float, ...], Array] = {}
     for stoichiometry, allowed_terms in flows:
-        free = library.free[stoichiometry != 0].all(0) & allowed_terms  # in every equation that it changes
+        # A term is only free for a flow if it is free in every equation that the flow changes.
+        free = library.free[stoichiometry != 0].all(axis=0) & allowed_terms
         if free.any():
             key = tuple(stoichiometry)
             free_by_flow[key] = free_by_flow.get(key, np.zeros(len(free), bool)) | free
     wider = replace(library, flows=np.reshape(list(free_by_flow), (-1, len(is_coupled))), reactions=reactions)
     free = np.vstack([library.free & ~is_coupled[:, None], *free_by_flow.values()])
+    # `padded` appends a row of zeros for each flow.
     return replace(wider, free=free, forced=wider.padded(library.forced), fixed=wider.padded(library.fixed))
 
 
 def _weights_of(total: Expr, library: Library) -> list[float]:
     """Return the weight of each state in a conserved sum."""
-    states, weights = list(map(Symbol, library.variables.states)), summands(total, ())
+    states = list(map(Symbol, library.variables.states))
+    weights = summands(total, constants=())  # by summand, its numerical factor
     if not weights.keys() <= set(states):
         raise InputError(
             f"--conserve takes a sum of states, as in 'S + I + R' or 'A + 2*B', not {str(total)[:80]}."
@@ -72,15 +87,16 @@ def _weights_of(total: Expr, library: Library) -> list[float]:
 def _with_conserving_fixed_terms(library: Library, weights: Array, conserved: Sequence[Expr]) -> Library:
     """Return the library with fixed terms added that give back what the written terms take from a sum.
 
-    They go to the equations that still have candidates, and there has to be just one way to do so.
+    With S + I conserved and -b·S·I written for S, the equation of I gets +b·S·I. The added terms go to the
+    equations that still have candidates, and there has to be just one way to distribute them.
     """
     may_receive, fixed = library.free.any(1) & weights.any(0), library.fixed.copy()
     for j in np.flatnonzero(np.abs(weights @ fixed).sum(0) > 1e-9 * np.abs(fixed).sum(0)):
-        # Written terms with several parameters, as in (a + b)*x, cancel only in their sum.
+        # Terms with unknown parameters may cancel only in their sum, as (a + b)·x does with -a·x and -b·x.
         if all(_cancel(w @ fixed, library.terms) for w in weights):
             break
-        correction, _, rank, _ = np.linalg.lstsq(weights[:, may_receive], -weights @ fixed[:, j])
-        fixed[may_receive, j] += correction
+        added_coefficients, _, rank, _ = np.linalg.lstsq(weights[:, may_receive], -weights @ fixed[:, j])
+        fixed[may_receive, j] += added_coefficients
         if rank < may_receive.sum() or not np.allclose(weights @ fixed[:, j], 0):
             names = " and ".join(map(str, conserved))
             raise InputError(
@@ -98,7 +114,7 @@ def _cancel(coefficients: Array, terms: Sequence[Expr]) -> bool:
 def _conserving_flows(library: Library, weights: Array) -> Iterator[tuple[Array, Array]]:
     """Yield each stoichiometry that conserves every sum and needs all its states to do so.
 
-    Each comes with the mask of the terms that may drive it, which is all of them.
+    Each comes with the mask of the terms that its flow may have, which here is all terms.
     """
     coupled, all_terms = np.flatnonzero(weights.any(0)), np.ones(len(library.terms), bool)
     for count in range(2, len(weights) + 2):
@@ -118,7 +134,8 @@ def _reactions(library: Library, weights: Array) -> Iterator[tuple[Array, Array]
     """Yield the stoichiometry of each reaction that conserves every sum, with the mask of its one term.
 
     A complex is one side of a reaction, as the number of molecules of each state. Each monomial of the
-    library stands for one, and any of those may be the products.
+    library stands for a complex, as A²·B does for 2 A + B, and is the term of the reactions that consume that
+    complex. Any of these complexes may be the products.
     """
     by_term = {j: _reactants_of(library, term) for j, term in enumerate(library.terms)}
     mass_action = {j: reactants for j, reactants in by_term.items() if reactants is not None}
@@ -135,7 +152,7 @@ def _reactions(library: Library, weights: Array) -> Iterator[tuple[Array, Array]
 def _simplest_reactions(
     library: Library, weights: Array, reactants_by_term: dict[int, Array], complexes: Array
 ) -> list[tuple[int, Array]]:
-    """Return the term and the stoichiometry of the simplest mass-action reactions, in that order."""
+    """Return the term's index and the stoichiometry of the least complex reactions, simplest first."""
     ranked = sorted(
         (
             library.complexity[j] + float(_detail_complexity(reactants, products)),
@@ -152,8 +169,9 @@ def _simplest_reactions(
         direction = tuple(stoichiometry / np.abs(stoichiometry).max())
         distinct.setdefault((j, direction), (complexity, j, np.array(stoichiometry)))
     kept = list(distinct.values())
-    # Reactions of equal complexity are all kept or all dropped.
-    limit = kept[MOST_REACTIONS][0] if len(kept) > MOST_REACTIONS else np.inf
+    # At most MOST_REACTIONS are kept, and reactions of equal complexity are all kept or all dropped.
+    complexities = [complexity for complexity, _, _ in kept]
+    limit = complexities[MOST_REACTIONS] if len(kept) > MOST_REACTIONS else np.inf
     return [(j, stoichiometry) for complexity, j, stoichiometry in kept if complexity < limit]
 
 
@@ -162,22 +180,23 @@ def _reactants_of(library: Library, term: Expr) -> Array | None:
     if not term.is_polynomial() or term.is_Add:
         return None
     powers = term.as_powers_dict()
-    if not all(x == 1 or x.name in library.variables.columns[1:] for x in powers):
+    _time, *states_and_inputs = library.variables.columns
+    if not all(x == 1 or x.name in states_and_inputs for x in powers):
         return None
     return np.array([float(powers.get(Symbol(state), 0)) for state in library.variables.states])
 
 
 def _reactants(library: Library, term: int, stoichiometry: Array) -> Array:
-    """Return the reactants of a term's reactions: those of mass action, or else what each one consumes."""
+    """Return the reactants of a term's reactions: a monomial's exponents, or else the states consumed."""
     reactants = _reactants_of(library, library.terms[term])
     return (-stoichiometry).clip(0) if reactants is None else reactants
 
 
 def _detail_complexity(reactants: Array, products: Array) -> Array:
-    """Return the complexity that reactions (..., states) have beyond that of their term.
+    """Return what reactions add to their term's complexity, from their numbers of molecules (..., states).
 
-    It counts each molecule made or lost on balance, each catalyst, and having several products, which counts
-    twice if they come from nothing.
+    It counts each molecule made or lost on balance, and each catalyst. Having several products counts once,
+    or twice if there are no reactants.
     """
     consumed, made = reactants.sum(-1), products.sum(-1)
     several_products = np.where(made > 1, np.where(consumed == 0, 2, 1), 0)
@@ -225,13 +244,14 @@ def _complex_name(molecules: dict[str, int]) -> str:
     return " + ".join(f"{n} {state}" if n > 1 else state for state, n in molecules.items()) or "0"
 
 
-# --- Writing a law in terms of other candidates ---
+# --- Writing given equations in terms of flows ---
 
 
 def as_flows(library: Library, by_state: Array) -> Array:
-    """Return few free coefficients (rows, terms) that come close to those of the equations (states, terms).
+    """Return sparse coefficients C (rows, terms) with stoichiometryᵀ C close to `by_state` (states, terms).
 
-    Each term's rows are chosen by orthogonal matching pursuit (Pati, Rezaiifar and Krishnaprasad, 1993).
+    Each term's rows are chosen among the free ones by orthogonal matching pursuit (Pati, Rezaiifar and
+    Krishnaprasad, 1993). It stops when the residual is small, or when no row points roughly along it.
     """
     if library.flows is None:
         return library.padded(by_state)
@@ -242,11 +262,12 @@ def as_flows(library: Library, by_state: Array) -> Array:
         residual = target
         while norm(residual) > FLOW_PURSUIT_TOLERANCE * norm(target):
             projections = library.free[:, j] * (stoichiometry @ residual) / row_norms
-            if not library.reactions:  # only a reaction cannot run backwards
+            if not library.reactions:  # a flow may have either sign, unless it is a reaction
                 projections = np.abs(projections)
             if not projections.max() > FLOW_PURSUIT_LEAST_COSINE * norm(residual):
                 break
             rows.append(int(projections.argmax()))
-            coefficients[rows, j] = np.linalg.lstsq(stoichiometry[rows].T, target)[0]
+            solution, *_ = np.linalg.lstsq(stoichiometry[rows].T, target)
+            coefficients[rows, j] = solution
             residual = target - coefficients[:, j] @ stoichiometry
     return coefficients.clip(0) if library.reactions else coefficients

@@ -1,7 +1,13 @@
 """Proposes coefficients of a PDE that may vary with position, and gives their priors.
 
-Each is a constant plus a Chebyshev series, as `VaryingCoefficient` describes. A box is the lower and the
-upper corner (2, axes) of the data's domain, time first.
+Such a coefficient is a(x) = c₀ + Σ cₖ Tₖ(z), where z is the position scaled to run from -1 to 1, and Tₖ is a
+product of Chebyshev polynomials with a degree for each space axis. In the equation of a state (unknown
+function) u, it either multiplies a term, or is a diffusivity inside the flux, as in ∇·(a∇u). Both are linear
+in the c, so each cₖ becomes the coefficient of an ordinary term.
+
+The library is the list of terms. Its masks (equations, terms) say where a term is `free`, or a candidate, so
+that model selection may choose it, and where it is `forced`, so that it is always chosen. A box is the lower
+and the upper corner (2, axes) of the data's domain. Axis 0 is time, and the others are space.
 """
 
 import itertools
@@ -37,23 +43,26 @@ def varying_candidates(library: Library, box: Array) -> Iterator[VaryingCoeffici
         _scaled_coordinate(Symbol(name), *ends) for name, ends in zip(variables.axes[1:], box.T[1:])
     )
     degree = VARYING_SERIES_DEGREES[len(scaled)]
-    series = tuple(
+    series_degrees = tuple(
         k for k in itertools.product(range(degree + 1), repeat=len(scaled)) if 0 < sum(k) <= degree
     )
+    # For each space axis, the orders of the first derivative along it, such as (0, 1) for u_x.
     first_orders = np.eye(len(variables.axes), dtype=int)[1:].tolist()
     for equation, u in enumerate(map(Symbol, variables.states)):
         gradient = tuple(variables.symbol((equation, tuple(orders))) for orders in first_orders)
         diffusion = laplacian(u, variables)
+        # Each term is paired with ∇u if its coefficient is inside the flux, and else with nothing.
         outside_flux = [(term, ()) for term in (diffusion, *gradient, u, sympy.S.One)]
         for term, flux_gradient in [(diffusion, gradient), *outside_flux]:
             if term in library.terms and library.free[equation, library.terms.index(term)]:
-                yield VaryingCoefficient(equation, term, flux_gradient, scaled, series, box[:, 1:])
+                yield VaryingCoefficient(equation, term, flux_gradient, scaled, series_degrees, box[:, 1:])
 
 
 def confounding_terms(library: Library, equation: int, box: Array) -> dict[Expr, Expr]:
-    """Return terms whose coefficient varies with the state or with time, which one run may take for position.
+    """Return terms that stand for a coefficient that varies with the state or with time.
 
-    Each key is the term to test, and its value is the simpler one that a user would add for it.
+    In a single experiment, such a coefficient can be mistaken for one that varies with position. Each key is
+    the term to test, and its value is the simpler term that a user would add to the library for it.
     """
     variables = library.variables
     u, t = Symbol(variables.states[equation]), Symbol(variables.axes[0])
@@ -61,7 +70,7 @@ def confounding_terms(library: Library, equation: int, box: Array) -> dict[Expr,
     for varying, k in itertools.product(varying_candidates(library, box), VARYING_CONFOUNDER_POWERS):
         if varying.equation != equation:
             continue
-        if varying.gradient:
+        if varying.gradient:  # a diffusivity inside the flux: ∇·(uᵏ∇u) is proportional to ∇²(uᵏ⁺¹)
             confounders[laplacian(u ** (k + 1), variables)] = u**k * varying.term
         else:
             for x, scaled in ((u, u), (t, _scaled_coordinate(t, *box[:, 0]))):
@@ -82,7 +91,7 @@ def with_varying_coefficients(
     terms = dict.fromkeys(term for varying in coefficients for term in varying.terms)
     wider = library.extended([term for term in terms if term not in library.terms])
     for varying in coefficients:
-        indices = wider.varying_indices(varying)
+        indices = wider.varying_indices(varying)  # of c₀ and the cₖ, in the flattened masks
         wider.free.flat[indices] = True
         if chosen:
             wider.forced.flat[indices] = True
@@ -90,10 +99,11 @@ def with_varying_coefficients(
 
 
 def prior_deviations(varying: VaryingCoefficient, size: float) -> Iterator[Array]:
-    """Yield the standard deviations of the series under each of its priors, from nearly flat to rough.
+    """Yield the standard deviations of the cₖ under each Gaussian prior, from a nearly flat a(x) to a rough.
 
-    At total degree k it is size · fraction · decayᵏ⁻¹ / √(space axes), for a coefficient of about this size.
+    `size` is a plausible magnitude of a(x). A cₖ of total degree n has the standard deviation
+    size · fraction · decayⁿ⁻¹ / √(space axes), and there is a prior for each pair of fraction and decay.
     """
-    degrees = np.sum(varying.degrees, 1)
+    degrees = np.sum(varying.degrees, axis=1)
     for fraction, decay in itertools.product(VARYING_PRIOR_FRACTIONS, VARYING_PRIOR_DECAYS):
         yield size * fraction * decay ** (degrees - 1) / math.sqrt(len(varying.scaled_coordinates))

@@ -1,1 +1,1 @@
-"""How the states are measured: noise, sensors, and what fidelity levels have in common."""
+"""How the states are measured: noise, sensors, and what data sets of different accuracy have in common."""

@@ -1,20 +1,22 @@
 """The kinds of noise, and the noise that a fit has estimated, in the user's units and in plain words.
 
-White noise is always there, and rounding shows in the values. The other kinds of a series are:
+A state is a variable that has a differential equation, and an input is a known variable that drives it. A
+sample of a state is its true value plus noise. White noise is always assumed, and rounding is detected from
+the values. A series, whose only axis is time, may also have these kinds of noise:
 
 - relative: errors in proportion to the state;
 - heavy: heavy tails, as Student's t has them;
 - slow: errors that are correlated in time, or drift;
 - process: random kicks to the system itself;
 - growing: such kicks in proportion to the state;
-- runs: white noise whose level differs from run to run.
+- runs: white noise whose variance differs from one run (experiment) to another.
 
-Those of a field on a grid are:
+A field, which is sampled on a grid in time and space, may have these kinds:
 
 - correlated: errors that neighbouring samples share;
 - offsets: a constant error for each position;
 - inputs: noise in an input;
-- fronts: the error of a jump that lies between two nodes.
+- fronts: the error from a jump in the field, such as a shock, that lies between two nodes of the grid.
 """
 
 from collections.abc import Mapping, Sequence
@@ -22,11 +24,11 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 KINDS = ("relative", "heavy", "slow", "process", "growing", "runs")
-"""The kinds that the likelihood of a series chooses among."""
+"""The kinds that the fit of a series chooses among."""
 CORRELATED, OFFSETS, NOISY_INPUTS, FRONTS = "correlated", "offsets", "inputs", "fronts"
-"""The kinds of a field on a grid. The user may state the first two."""
+"""The kinds of a field on a grid. The user may ask for the first two."""
 ABSORBING_KINDS = frozenset({"slow", "process", "growing"})
-"""The kinds that can take up an error of the law, and so hide a missing term."""
+"""The kinds that can absorb an error in the equations, and so hide a missing term."""
 
 
 @dataclass(frozen=True)
@@ -37,14 +39,14 @@ class StateNoise:
     relative: float = 0.0  # as a fraction of the state
     slow: float = 0.0
     correlation_time: float = 0.0  # the time over which slow noise is correlated
-    process: float = 0.0  # by which the state, or in second order its derivative, wanders in unit time
+    process: float = 0.0  # of the state's random walk over unit time (its derivative's, in a 2nd-order ODE)
     growing: float = 0.0  # the same, as a fraction of the state
-    stated: float = 0.0  # the root mean square of the deviations that the user gave
+    stated: float = 0.0  # the root mean square of the standard deviations that the user gave with the data
     rounding: float = 0.0  # the step that readings are rounded to
     limits: Sequence[float] = ()  # the values at which the sensor saturates
     correlated: float = 0.0  # of the part that a field's neighbouring samples share
     correlation_lengths: Mapping[str, float] = field(default_factory=dict)  # of that part, along each axis
-    offsets: float = 0.0  # of a field's sensors
+    offsets: float = 0.0  # of the constant errors of a field's sensors, one at each position
 
     def text(self) -> str:
         """Return the parts that are present, in words."""
@@ -71,10 +73,11 @@ class NoiseModel:
     kinds: Sequence[str]
     states: Mapping[str, StateNoise]
     degrees_of_freedom: float | None = None  # of Student's t, if the tails are heavy
-    holds: Mapping[str, str] = field(default_factory=dict)  # how each input runs between its samples
+    # By input, how it is interpolated between its samples: "held" constant, "linear" or "band-limited".
+    holds: Mapping[str, str] = field(default_factory=dict)
 
     def record(self) -> dict[str, Any]:
-        """Return the entry `noise_model` of result.json."""
+        """Return the model as plain data, for the entry `noise_model` of the saved result.json."""
         parts = [f"{state}: {noise.text()}" for state, noise in self.states.items()]
         if self.degrees_of_freedom is not None:
             parts.append(f"heavy-tailed, as Student's t with {self.degrees_of_freedom:g} degrees of freedom")

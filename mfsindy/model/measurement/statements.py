@@ -1,4 +1,15 @@
-"""What the user states about the measurement, and the checks that it suits the data."""
+"""What the user says about how the data was measured, and the checks that it suits the data.
+
+`observations` is the data. It is a series if time is its only axis, and a field if it has space axes too. Its
+columns are states, whose differential equations are sought, and inputs, which are known and may drive the
+states. A run is one experiment. A (fidelity) level is a data set of one accuracy: the top level is the most
+accurate, and any others are lower.
+
+Besides white noise and rounding, a series may have the `KINDS` of noise, of which "slow" means correlated in
+time. A field may have correlated noise, or `OFFSETS`: a constant error for each sensor. A lower level may
+share one of `sharing.KINDS` with the top level: the values of the states, only the initial and boundary
+conditions, or nothing.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -21,7 +32,7 @@ class MeasurementSettings:
 
     noise: list[str] | None = None  # the kinds of noise
     hold: list[str] | None = None  # the inputs that keep their value from one sample to the next
-    angles: list[str] | None = None  # the states and inputs that wrap around
+    angles: list[str] | None = None  # the states and inputs that are angles, and so wrap around
     low_shares: list[str] | None = None  # what each lower fidelity level shares with the top one
 
     def __post_init__(self) -> None:
@@ -45,28 +56,32 @@ class MeasurementSettings:
         elif OFFSETS in (self.noise or ()):
             raise InputError("Offsets are for the sensors of a field. A series may have slow noise.")
         hold = _match_names(self.hold, observations.inputs, "--hold takes inputs (see --inputs)")
-        self.stated_sharing(len(observations.levels) - 1)  # which checks the number of entries
+        self.stated_sharing(len(observations.levels) - 1)  # raises for a wrong number of entries
         columns = observations.states + observations.inputs
         angles = _match_names(self.angles, columns, "--angles takes states or inputs")
         return replace(self, hold=hold, angles=angles)
 
     def _check_field(self, observations: Observations) -> None:
-        """Raise an `InputError` if something is stated that this field cannot have."""
+        """Raise an `InputError` if the settings ask for something that this field cannot have."""
         kinds = set(self.noise or ()) - {"white"}
-        if kinds - {"slow", OFFSETS} or self.angles:  # "slow" is what "correlated" has become
+        if kinds - {"slow", OFFSETS} or self.angles:  # the user's "correlated" is stored as "slow"
             raise InputError(
                 "A field's noise can be white, correlated or offsets. Other kinds, and angles, are for ODEs."
             )
+        first_derivatives = (1,) * len(observations.axes)  # a grid needs enough nodes for these orders
         if kinds and (
             len(observations.levels) > 1
-            or not all(grid_of(run, (1,) * len(observations.axes)) for run in observations.runs)
+            or not all(grid_of(run, orders=first_derivatives) for run in observations.runs)
         ):
             raise InputError(
                 "A field's noise can only be white, unless it has one fidelity level and fills a grid."
             )
 
     def stated_sharing(self, levels: int) -> list[str | None]:
-        """Return what each of so many lower levels is stated to share with the top one, or None for auto."""
+        """Return what the user says that each lower level shares with the top one. `levels` counts them.
+
+        An entry is None where the choice is left to the data.
+        """
         stated = [None if kind == "auto" else kind for kind in self.low_shares or ["auto"]]
         if len(stated) not in (1, levels) or (any(stated) and not levels):
             raise InputError(
@@ -82,7 +97,7 @@ def _match_names(given: list[str] | None, names: tuple[str, ...], rule: str) -> 
         return None
     matched = []
     for name in given:
-        match = find(name, names)
+        match = find(name, names)  # the name as the data spells it
         if match is None:
             hint = describe_choices(name, names) if names else "There are none."
             raise InputError(f"{rule}, not {name!r}. {hint}")

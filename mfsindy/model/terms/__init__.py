@@ -1,1 +1,1 @@
-"""Single terms: their variables, and how they are parsed, evaluated, differentiated and shown."""
+"""An equation's terms: their variables, and how they are parsed, evaluated, differentiated and shown."""

@@ -1,4 +1,4 @@
-"""Shortens the numbers in a term for people to read. Stored and exported terms keep every digit."""
+"""Shortens the numbers in an equation's text for display. Stored and exported equations keep every digit."""
 
 import re
 
@@ -14,7 +14,7 @@ def readable(text: str) -> str:
     """
 
     def shorten(number: re.Match[str]) -> str:
-        written, integer_part = number[0], number[1]
+        written, integer_part = number.group(), number.group(1)
         digits = max(_SIGNIFICANT_DIGITS, len(integer_part) + _LEAST_DECIMALS)
         is_long = len(written.replace(".", "").lstrip("0")) > digits
         return f"{float(written):.{digits}g}" if is_long else written

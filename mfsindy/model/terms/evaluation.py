@@ -1,6 +1,7 @@
-"""Evaluates terms on arrays, and differentiates them with respect to real variables.
+"""Evaluates the terms of equations on arrays, and differentiates them with respect to real variables.
 
-A term is a SymPy expression. Its tree is walked here, so no code is ever generated from a user's text.
+A term is a SymPy expression, such as x·y or x/(K + x). It is evaluated by recursion over its expression tree,
+so no code is ever generated from a user's text.
 """
 
 import math
@@ -13,11 +14,15 @@ from sympy import Expr, Symbol
 
 from mfsindy.data.observations import Array
 
-_LARGEST_MULTIPLIED_POWER = 5  # up to which repeated multiplication is far faster than NumPy's power
+_LARGEST_MULTIPLIED_POWER = 5  # up to this exponent, repeated multiplication is far faster than NumPy's power
 
 
 class Abs(sympy.Abs):
-    """The absolute value of a real number. SymPy's turns abs(exp(x)) into exp(re(x)) when it is rebuilt."""
+    """The absolute value of a real number.
+
+    SymPy's own `Abs` allows for complex arguments, and so turns abs(exp(x)) into exp(re(x)) whenever the
+    expression is rebuilt.
+    """
 
     @classmethod
     def eval(cls, argument: Expr) -> Expr | None:
@@ -45,7 +50,7 @@ class Evaluator:
     """Evaluates terms at many points, and computes the powers and functions that they share only once."""
 
     def __init__(self, values: Mapping[Symbol, Array]) -> None:
-        """Take the values of every symbol. The first has the shape of the points, and the rest broadcast."""
+        """Take each symbol's values at the points. The first array sets `shape`, and the others broadcast."""
         self.shape = np.shape(next(iter(values.values())))
         self._cache: dict[Expr, Array | float] = dict(values)
 
@@ -59,7 +64,7 @@ class Evaluator:
         self._cache[symbol] = values
 
     def matrix(self, terms: Sequence[Expr]) -> Array:
-        """Return the values (terms, *shape) of several terms, constant ones included."""
+        """Return the values of several terms as one array (terms, *shape), even if some are constant."""
         rows = np.empty((len(terms), *self.shape))
         with np.errstate(all="ignore"):
             for i, term in enumerate(terms):
@@ -88,9 +93,9 @@ class Evaluator:
         if term.exp.is_Integer and 2 <= term.exp <= _LARGEST_MULTIPLIED_POWER:
             return base * self._value(term.base ** (term.exp - 1))
         if term.exp.is_number and float(term.exp) % 1 != 0:
-            # Noise takes a height or a concentration slightly below zero. Its root is then zero.
+            # Noise can take a height or a concentration slightly below zero. Its root then counts as zero.
             return np.where(base > 0, base**exponent, 0.0)
-        if not term.exp.is_number:  # likewise under a fitted exponent, unless that is a whole number
+        if not term.exp.is_number:  # likewise for an estimated exponent, unless its value is a whole number
             return np.where((base > 0) | (exponent % 1 == 0), base**exponent, 0.0)
         return base**exponent
 
@@ -102,13 +107,13 @@ def zero_where_undefined(values: Array) -> Array:
 
 @cache
 def partial_derivative(term: Expr, symbol: Symbol) -> Expr:
-    """Return ∂term/∂symbol for real variables. That of `sign` is taken as zero, even at its jump."""
+    """Return ∂term/∂symbol for real variables. The derivative of `sign` is zero, even at its jump."""
     if symbol not in term.free_symbols or term.func is sympy.sign:
         return sympy.S.Zero
     if term.is_polynomial():
         return term.diff(symbol)
     # SymPy would bring in re() and im() for arguments that it cannot prove real. So the chain rule is applied
-    # here, one level of the tree at a time, with a real dummy for each argument that depends on the symbol.
+    # here, one operation at a time, with a real dummy symbol for each argument that depends on `symbol`.
     arguments = {sympy.Dummy(real=True): arg for arg in term.args if symbol in arg.free_symbols}
     dummies = {arg: dummy for dummy, arg in arguments.items()}
     outer = term.func(*(dummies.get(arg, arg) for arg in term.args))

@@ -1,4 +1,7 @@
-"""Turns the text of a user's term into a SymPy expression.
+"""Turns the text of a term of an equation, such as "x/(K + x)", into a SymPy expression.
+
+A name in it is either a variable or a parameter, which is an unknown number to estimate. The variables are
+the coordinates, the states (unknown functions), their derivatives, and the inputs (known functions).
 
 The text is never run as Python. It is read by recursive descent, with one method for each rule of this
 grammar:
@@ -23,14 +26,15 @@ from mfsindy.model.terms.evaluation import FUNCTIONS, Abs
 from mfsindy.model.terms.variables import Variables
 
 UNKNOWN_PART = sympy.Symbol("?")
-"""The part of a written equation that is to be discovered."""
+"""What the user writes for the part of an equation that is to be discovered, as in x_t = -k*x + ?."""
 
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _TOKEN = re.compile(rf"{_NUMBER}|\w+|\*\*|\S")
 _FUNCTIONS_BY_NAME = {f.__name__: f for f in FUNCTIONS} | {"sqrt": sympy.sqrt, "abs": Abs, "ln": sympy.log}
 _MOST_TOKENS = 1000
-_MOST_NESTED = 40  # brackets, signs and powers
-# These bound SymPy's exact arithmetic. A fitted exponent has a decimal point, and is never multiplied out.
+_MOST_NESTED = 40  # levels of brackets, signs and powers within each other
+# These bound the cost of SymPy's exact arithmetic. An exponent with a decimal point, as an estimated one has,
+# needs no bound, since its power is never multiplied out.
 _LARGEST_EXPONENT = 20
 _LARGEST_NUMBER = 1e100
 _MOST_INTEGER_DIGITS = 15  # a longer whole number is read as a float
@@ -43,12 +47,13 @@ def parse_term(text: str, variables: Variables, parameters: Collection[str] = ()
 
 
 def _count_summands(term: Expr) -> int:
-    """Return how many terms multiplying it out gives, before like ones are collected."""
+    """Return how many summands the term has when multiplied out, before like summands are collected."""
     counts = [_count_summands(part) for part in term.args]
     if term.is_Add:
         return sum(counts)
     if term.is_Pow and term.exp.is_Rational:
-        return math.comb(counts[0] + int(abs(term.exp)) - 1, counts[0] - 1)
+        in_base, _in_exponent = counts
+        return math.comb(in_base + int(abs(term.exp)) - 1, in_base - 1)
     return math.prod(counts) if term.is_Mul else 1
 
 
@@ -154,7 +159,7 @@ class _Parser:
                 self.fail("it holds a number that is infinite, complex or too large")
             if part.is_Function and part.func not in FUNCTIONS:
                 self.fail(f"it simplifies to {term}, which has a function that is not allowed")
-            if part.is_Rational and part.q > _LARGEST_NUMBER:
+            if part.is_Rational and part.q > _LARGEST_NUMBER:  # q is the denominator
                 self.fail("it holds a number that is too small")
         return term
 

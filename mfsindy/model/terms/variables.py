@@ -1,8 +1,12 @@
-"""The names that a term may use: states, their derivatives, known inputs and coordinates.
+"""The names that the terms of a law, or system of differential equations, may use.
 
-A state is what a law has an equation for. An input is a known function of the coordinates, and has none.
-A derivative is named by its state and a subscript for each differentiation: u_t, u_xx, u_depth_depth.
-Its orders say how often it is differentiated along each axis, time first, so those of u_xx are (0, 2).
+They are the states, their derivatives, the inputs and the coordinates. A state is an unknown function that
+has an equation. An input is a known function of the coordinates, and has none. A column is a named quantity
+in the data.
+
+A derivative is named by its state and a subscript for each differentiation: u_t, u_xx, u_depth_depth. Its
+orders say how often it is differentiated along each axis, time first, so those of u_xx are (0, 2). In the
+code it is a `StateDerivative`, the pair of the state's index and the orders.
 """
 
 import re
@@ -14,30 +18,31 @@ from mfsindy.data.observations import Observations, Orders
 from mfsindy.errors import InputError
 
 StateDerivative = tuple[int, Orders]
-"""A state or a derivative of it, as the state's index and the orders."""
+"""A derivative, as its state's index and its orders. With all orders zero it is the state itself."""
 
 MOST_DERIVATIVE_ORDER = 6
 
 
 @dataclass(frozen=True)
 class Variables:
-    """The variables of a law, and the translation between the names of derivatives and their features."""
+    """The variables of a law, and the translation between a derivative's name and its `StateDerivative`."""
 
     axes: tuple[str, ...]  # the coordinates, time first
     states: tuple[str, ...]
     inputs: tuple[str, ...] = ()
-    time_order: int = 1  # of the derivative on the left-hand side
+    time_order: int = 1  # the order of the time derivative on each equation's left-hand side
     observed: tuple[str, ...] = ()  # columns that measure a function of the states
-    discrete: bool = False  # whether the law is a map, which gives the next sample and not a derivative
+    discrete: bool = False  # whether the law is a map: a discrete-time model, which gives the next sample
 
     def __post_init__(self) -> None:
         if self.time_order not in (1, 2):
             raise InputError(f"The time order must be 1 or 2, not {self.time_order}.")
         for name in self.columns + self.observed:
-            if (feature := self._parse_derivative(name)) is not None:
+            if (derivative := self._parse_derivative(name)) is not None:
+                state, _orders = derivative
                 raise InputError(
                     f"The column {name!r} has the name that equations use for a derivative of "
-                    f"{self.states[feature[0]]!r}. Rename it, or leave it out with --states."
+                    f"{self.states[state]!r}. Rename it, or leave it out with --states."
                 )
 
     @classmethod
@@ -52,28 +57,32 @@ class Variables:
 
     @property
     def quantities(self) -> tuple[str, ...]:
-        """The states and the observed functions of them, which are all that a fit gives the values of."""
+        """The quantities whose values a fit estimates: the states, and the observed functions of them."""
         return self.states + self.observed
 
     @property
     def state_vector(self) -> list[Symbol]:
-        """The states and, in second order, then their first derivatives in time."""
+        """The states, followed by their first time derivatives if the law is of the second order in time."""
         states = range(len(self.states))
         return [self.symbol((i, self.time_orders(order))) for order in range(self.time_order) for i in states]
 
     def state_of(self, symbol: Symbol) -> str | None:
         """Return the state that the symbol is or is a derivative of, or None if there is none."""
-        feature = self.state_derivative(symbol.name)
-        return None if feature is None else self.states[feature[0]]
+        derivative = self.state_derivative(symbol.name)
+        if derivative is None:
+            return None
+        state, _orders = derivative
+        return self.states[state]
 
     def check_derivatives(self, term: Expr, text: str) -> None:
         """Raise an `InputError` if the term, written as `text`, has a derivative that no law may use."""
         for symbol in term.free_symbols:
-            feature = self.state_derivative(symbol.name)
-            if feature is None:
+            derivative = self.state_derivative(symbol.name)
+            if derivative is None:
                 continue
-            _, orders = feature
-            if orders[0] >= self.time_order or sum(orders) > MOST_DERIVATIVE_ORDER:
+            _state, orders = derivative
+            order_in_time = orders[0]
+            if order_in_time >= self.time_order or sum(orders) > MOST_DERIVATIVE_ORDER:
                 raise InputError(
                     f"The term {text!r} uses {symbol}. The right-hand side may have space derivatives up to "
                     f"order {MOST_DERIVATIVE_ORDER}, and time derivatives only below the left-hand side's "
@@ -86,12 +95,12 @@ class Variables:
 
     @property
     def value_orders(self) -> Orders:
-        """The orders of a state itself, which are all zero."""
+        """The orders of a state's own value, which is not differentiated: zero along every axis."""
         return self.time_orders(0)
 
     @property
     def rate_orders(self) -> Orders:
-        """The orders of the derivative on the left-hand side."""
+        """The orders of a rate, the time derivative on an equation's left-hand side."""
         return self.time_orders(self.time_order)
 
     @property
@@ -117,25 +126,25 @@ class Variables:
     def _with_short_subscripts(self) -> "Variables":
         return Variables(self.short_subscripts, self.states, time_order=self.time_order)
 
-    def short_name(self, feature: StateDerivative) -> str:
-        """Return the name of a feature with the shorter subscripts."""
-        return self._with_short_subscripts.symbol(feature).name
+    def short_name(self, derivative: StateDerivative) -> str:
+        """Return the name of a state or of a derivative, with the shorter subscripts."""
+        return self._with_short_subscripts.symbol(derivative).name
 
     @property
     def _separator(self) -> str:
         """What stands between two subscripts: nothing in u_xy, and an underscore in u_depth_depth."""
         return "" if all(len(subscript) == 1 for subscript in self.subscripts) else "_"
 
-    def symbol(self, feature: StateDerivative) -> Symbol:
+    def symbol(self, derivative: StateDerivative) -> Symbol:
         """Return the symbol of a state or of a derivative."""
-        state, orders = feature
+        state, orders = derivative
         suffix = self._separator.join(
             subscript for subscript, n in zip(self.subscripts, orders) for _ in range(n)
         )
         return Symbol(f"{self.states[state]}_{suffix}" if suffix else self.states[state])
 
     def state_derivative(self, name: str) -> StateDerivative | None:
-        """Return the feature with this name, or None if it names neither a state nor a derivative."""
+        """Return the state's index and the orders for a name, or None if it is no state and no derivative."""
         if name in self.states:
             return self.states.index(name), self.value_orders
         return self._parse_derivative(name)
@@ -146,15 +155,14 @@ class Variables:
             return Symbol(name)
         if name == "t":
             return Symbol(self.axes[0])
-        feature = self._parse_derivative(name)
-        if (
-            feature is None and self.short_subscripts != self.subscripts
-        ):  # it may have been copied from the report
-            feature = self._with_short_subscripts._parse_derivative(name)
-        return None if feature is None else self.symbol(feature)
+        derivative = self._parse_derivative(name)
+        if derivative is None and self.short_subscripts != self.subscripts:
+            # The name may have been copied from a report of results, which shows the shorter subscripts.
+            derivative = self._with_short_subscripts._parse_derivative(name)
+        return None if derivative is None else self.symbol(derivative)
 
     def _parse_derivative(self, name: str) -> StateDerivative | None:
-        """Return the feature of a name that consists of a state and subscripts, and else None."""
+        """Return the state's index and the orders, if the name is a state with subscripts, and else None."""
         any_subscript = "|".join(map(re.escape, sorted(self.subscripts, key=len, reverse=True)))
         for i, state in enumerate(self.states):
             pattern = f"{re.escape(state)}_({any_subscript})({self._separator}({any_subscript}))*"
