@@ -1,1 +1,4 @@
-"""Model selection: the search for the law with the least deviance plus penalty, and for its competitors."""
+"""Model selection: the search for the best set of terms for a differential equation, and for close rivals.
+
+The best set has the least deviance (-2 log likelihood) plus penalty (-2 log prior probability).
+"""

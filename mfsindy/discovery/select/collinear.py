@@ -1,7 +1,14 @@
 """Laws whose terms are collinear with the best law's on this data, as u and u_xx are on one sine wave.
 
-Such a law can need another mesh or other weights, so the best law's quadratic does not find it. It is found
-by regressing each of the best law's terms on the unused candidates.
+A law is a system of differential equations with a given set of terms, its support. The terms come from a
+list, the library, and the coefficients are an array (rows, terms), with a row for each equation or reaction.
+A candidate (`free`) is a term that the search may choose, and a `forced` one cannot be dropped. Laws are
+compared by their score, the deviance (-2 log likelihood) plus a penalty (-2 log prior probability).
+
+Other laws are usually found from a quadratic approximation of the deviance near the best fit. That misses a
+collinear law if the law needs another mesh, or other weights for its residuals. So here each of the best
+law's terms is regressed on the unused candidates, once on the fitted states and once on the surrogates, the
+Gaussian processes that smooth the samples. `regressions` holds each equation's terms on the surrogates.
 """
 
 from collections.abc import Iterator, Sequence
@@ -31,12 +38,12 @@ class _Substitution:
     """The best law with one term replaced by its regression on one or two others."""
 
     start: Fit
-    replaced: int  # the index of that term
+    replaced: int  # that term's index in the flattened coefficients
     distance: float  # the norm of the regression's residual, relative to the term's
     added: int  # how many terms take its place
 
     @property
-    def rank(self) -> float:
+    def order_key(self) -> float:
         """The order of trying: closer substitutes first, and one term before two."""
         return max(self.distance, NEAR_EXACT_SUBSTITUTE) * SUBSTITUTE_TERM_FACTOR**self.added
 
@@ -49,20 +56,22 @@ def is_nested(search: LawSearch, smaller: Support, larger: Support) -> bool:
 def collinear_competitor(
     search: LawSearch, best: Fit, regressions: Sequence[Regression]
 ) -> tuple[Fit, float] | None:
-    """Return a collinear law that fits as well as the best one, with its lag in score, if there is one."""
+    """Return a collinear law that fits as well as the best, and its score less the best law's; or None."""
     variances = (search.quadratic_approximation(best).covariance_root(best.support) ** 2).sum(1)
     wald = dict(zip(best.support, best.coefficients.flat[list(best.support)] ** 2 / variances))
     for substitution in _substitutions(search, best, regressions)[:COLLINEAR_LAWS_COMPARED]:
         start = substitution.start
         more_penalty = search.prior.penalty(start.support) - search.prior.penalty(best.support)
-        # Equal at every sample. What an input does between its samples is a guess, and cannot decide.
+        # The substitute equals the term at every sample. The two laws could then differ only through what an
+        # input does between its samples, which is a guess and cannot decide between them.
         if substitution.distance < EXACT_SUBSTITUTE:
             return start, more_penalty
         if isinstance(search.likelihood, ComparesDistantLaws):
             compared = search.likelihood.compare(best, start, wald[substitution.replaced])
-            if compared is not None and compared[0].value < compared[0].critical_value:
-                test, fit = compared
-                return fit, test.value + more_penalty
+            if compared is not None:
+                test, fit = compared  # the test is of whether the substitution raises the deviance
+                if test.value < test.critical_value:
+                    return fit, test.value + more_penalty
     return None
 
 
@@ -70,36 +79,41 @@ def _substitutions(search: LawSearch, best: Fit, regressions: Sequence[Regressio
     """Return the close substitutions for all terms, each set of terms once, in the order of trying."""
     found: dict[Support, _Substitution] = {}
     for index in best.support:
-        for x in _substitutions_for(search, best, index, regressions):
-            support = x.start.support
-            is_closer = support not in found or x.rank < found[support].rank
+        for substitution in _substitutions_for(search, best, index, regressions):
+            support = substitution.start.support
+            is_closer = support not in found or substitution.order_key < found[support].order_key
             if (
-                x.distance < FARTHEST_SUBSTITUTE
+                substitution.distance < FARTHEST_SUBSTITUTE
                 and is_closer
                 and not is_nested(search, best.support, support)
             ):
-                found[support] = x
-    return sorted(found.values(), key=lambda x: x.rank)
+                found[support] = substitution
+    return sorted(found.values(), key=lambda substitution: substitution.order_key)
 
 
 def _substitutions_for(
     search: LawSearch, best: Fit, index: int, regressions: Sequence[Regression]
 ) -> Iterator[_Substitution]:
-    library, candidates = search.library, len(regressions[0].free)
+    """Yield the substitutions for the term at this index of the flattened coefficients."""
+    library, candidate_count = search.library, len(regressions[0].free)
     row, term = divmod(index, len(library.terms))
     kept = [k for k in np.flatnonzero(best.coefficients[row] * library.free[row]).tolist() if k != term]
-    # An equation with a function beyond polynomials had its substitutes tried when that was screened.
-    if library.forced[row, term] or max([term, *kept]) >= candidates:
+    # An equation with a term that was appended after the first candidates is skipped. If that is a
+    # non-polynomial term, its substitutes were tried when it was proposed.
+    if library.forced[row, term] or max([term, *kept]) >= candidate_count:
         return
-    unused = np.flatnonzero(library.free[row, :candidates] & (best.coefficients[row, :candidates] == 0))
-    for design in _designs(search.term_sizes.gram_root[:, :candidates], regressions[row : row + 1]):
-        target = design.design[:, term] * design.scales[term] * best.coefficients[row, term]
-        regression = replace(design, response=target)
+    unused = np.flatnonzero(
+        library.free[row, :candidate_count] & (best.coefficients[row, :candidate_count] == 0)
+    )
+    # The columns of `gram_root` have the same inner products as the terms have on the fitted states.
+    for design in _designs(search.term_sizes.gram_root[:, :candidate_count], regressions[row : row + 1]):
+        replaced_term = design.design[:, term] * design.scales[term] * best.coefficients[row, term]
+        regression = replace(design, response=replaced_term)
         for distance, columns in best_approximations(
             Projection.of(regression, tuple(kept), unused).residuals
         ):
             coefficients = best.coefficients.copy()
-            coefficients[row, :candidates] += regression.solve((*kept, *unused[columns].tolist()))
+            coefficients[row, :candidate_count] += regression.solve((*kept, *unused[columns].tolist()))
             coefficients[row, term] = 0
             if np.isfinite(coefficients).all():
                 start = replace(best, support=library.support(coefficients), coefficients=coefficients)
@@ -107,7 +121,11 @@ def _substitutions_for(
 
 
 def _designs(on_fitted_states: Array, regressions: Sequence[Regression]) -> Iterator[Quadratic]:
-    """Yield the candidates on the fitted states, and on the surrogates, whose derivatives are smoother."""
-    yield Quadratic.of(on_fitted_states, np.zeros(len(on_fitted_states)), 0.0)
+    """Yield designs whose columns are the candidates: on the fitted states, and then on the surrogates.
+
+    The surrogates have smoother derivatives. Each design is held in a `Quadratic`, as unit-norm columns and
+    their `scales` in the user's units, and the caller supplies the response.
+    """
+    yield Quadratic.of(on_fitted_states, np.zeros(len(on_fitted_states)), constant=0.0)
     for regression in regressions:
         yield replace(regression.quadratic, scales=regression.quadratic.scales / regression.units)

@@ -1,7 +1,15 @@
 """Competing models: the other laws that fit about as well as the best one.
 
-The prior may choose among laws that fit alike, but only the data can rule one out. So a law that lacks one
-of the best law's terms stays open if its deviance is as low, even if its penalty is much higher.
+A law is a system of differential equations with a given set of terms, its support. Its score is its deviance
+(-2 log likelihood) plus its penalty (-2 log prior probability), and its lag is its score less the best law's.
+Most competitors are only scored on the quadratic, an approximation of the deviance near the best fit as a
+quadratic in the coefficients. The terms come from a list, the library, and a support holds indices into the
+flattened coefficients (rows, terms), with a row for each equation or reaction. A function here means a
+non-polynomial term that the search has added, such as sin(x) or x/(K + x).
+
+A competitor's margin is its lag less the lag that would rule it out, and it stays open unless that margin is
+positive. The prior may choose among laws that fit alike, but only the data can rule one out. So a law that
+lacks one of the best law's terms stays open if its deviance is as low, even if its penalty is much higher.
 """
 
 from collections.abc import Iterator, Sequence
@@ -43,26 +51,26 @@ class Competitor:
     fit: Fit
     delta_score: float  # its deviance plus penalty, less the best law's
     margin: float  # by how much deviance it is ruled out; if this is negative, it is still open
-    is_collinear: bool = False  # whether its terms are nearly the same function as the best law's here
+    is_collinear: bool = False  # whether its terms are nearly collinear with the best law's on this data
 
 
 def find_competitors(search: LawSearch, best: Fit, regressions: Sequence[Regression]) -> list[Competitor]:
     """Return the laws that compete with `best`, the least ruled out first.
 
-    The closest are fitted, and the others are scored on the quadratic approximation. `regressions` are
-    those of STWLS.
+    The closest are fitted, and the others are scored on the quadratic. If none is open, a law with collinear
+    terms is looked for, with the help of `regressions`: each equation's regression on the smoothed samples.
     """
     found = _with_closest_fitted(search, best, _expected_competitors(search, best))
     for fit in search.ranked():
         if fit.converged:
             found[fit.support] = _competitor(search, best, fit, search.score_lead(best, fit))
-    found = {support: x for support, x in found.items() if not _is_same_law(search, best, x.fit)}
-    if all(x.margin > 0 for x in found.values()) and (
+    found = {support: other for support, other in found.items() if not _is_same_law(search, best, other.fit)}
+    if all(other.margin > 0 for other in found.values()) and (
         collinear := collinear_competitor(search, best, regressions)
     ):
         fit, delta_score = collinear
         found[fit.support] = Competitor(fit, delta_score, -DECISIVE_SCORE_GAP, is_collinear=True)
-    return sorted(found.values(), key=lambda x: x.margin)
+    return sorted(found.values(), key=lambda other: other.margin)
 
 
 def distinct(library: Library, competitors: Sequence[Competitor]) -> Iterator[Competitor]:
@@ -86,7 +94,7 @@ def _expected_competitors(search: LawSearch, best: Fit) -> list[Competitor]:
             if support not in found and search.negligible_term(start) is None:
                 lag = subsets.score(support) - subsets.score(best.support)
                 found[support] = _competitor(search, best, start, lag)
-    return sorted(found.values(), key=lambda x: x.margin)
+    return sorted(found.values(), key=lambda other: other.margin)
 
 
 def _with_a_term_replaced(subsets: Subsets, support: Support, library: Library) -> Iterator[Support]:
@@ -98,6 +106,7 @@ def _with_a_term_replaced(subsets: Subsets, support: Support, library: Library) 
         rest = tuple(i for i in support if i != index)
         yield rest
         # Only a term that changes one of the same states can take its place.
+        # `changes` is (rows, states), and `prior.terms` is the length of a row.
         others = unused[changes[unused // prior.terms] @ changes[index // prior.terms] > 0]
         for _, columns in best_approximations(Projection.of(subsets.quadratic, rest, others).residuals):
             yield tuple(sorted([*rest, *others[columns].tolist()]))
@@ -106,7 +115,10 @@ def _with_a_term_replaced(subsets: Subsets, support: Support, library: Library) 
 def _with_closest_fitted(
     search: LawSearch, best: Fit, expected: Sequence[Competitor]
 ) -> dict[Support, Competitor]:
-    """Fit the closest competitors, and return those for which the search has no converged fit."""
+    """Fit the closest competitors, and return those for which the search has no converged fit.
+
+    The first few are fitted if they are nearly open, and some more if they are open.
+    """
     # The quadratic holds the noise fixed, so it is less reliable if the noise is not white.
     refit_margin = FOLLOW_UP_SCORE_GAP if best.noise_kinds else WHITE_NOISE_REFIT_MARGIN
     found = {}
@@ -123,45 +135,51 @@ def _with_closest_fitted(
 
 def _competitor(search: LawSearch, best: Fit, fit: Fit, delta_score: float) -> Competitor:
     """Return the law as a competitor, with the margin by which the data rules it out."""
-    more_values = len(fit.estimated_indices(search.problem)) - len(best.estimated_indices(search.problem))
+    # The unknowns are the estimated coefficients and nonlinear parameters.
+    more_unknowns = len(fit.estimated_indices(search.problem)) - len(best.estimated_indices(search.problem))
     gains_function = _has_other_function(search.library, fit, best)
     loses_function = _has_other_function(search.library, best, fit)
     more_penalty = search.prior.penalty(fit.support) - search.prior.penalty(best.support)
 
-    # For small x, sin(x) is the same law as x, and leaves nothing open.
-    is_elaboration = gains_function and (more_values > 0 or not loses_function)
+    # For small x, sin(x) is the same law as x, and leaves nothing open. The distance is the relative
+    # difference of the right-hand sides, in a region somewhat wider than the data.
+    is_elaboration = gains_function and (more_unknowns > 0 or not loses_function)
     if is_elaboration and Extrapolation.of(search, best).distance(best, fit) < SMALL_FRACTION:
         return Competitor(fit, delta_score, max(delta_score, 0.0))
 
-    # A larger model. A function with a parameter in it counts as one, since a monomial is its limit.
-    extends_a_term = gains_function and not loses_function and more_values > 0
+    # A larger model that contains the best law. A law that gains a function with a parameter counts as
+    # larger, since a monomial is a limit of that function.
+    extends_a_term = gains_function and not loses_function and more_unknowns > 0
     if is_nested(search, best.support, fit.support) or extends_a_term:
-        # Chance gains about what a linear term costs. Any further penalty is partly a taste for simplicity.
+        # A linear term's penalty is about what a useless term can gain by chance. Any further penalty is
+        # partly a taste for simplicity, so only a part of it counts towards ruling the law out.
         taste = SURPLUS_PENALTY_WEIGHT * max(more_penalty - LINEAR_TERM_PENALTY, 0)
         return Competitor(fit, delta_score, delta_score - AIC_PENALTY - taste)
 
-    # A function is the best of many shapes, so by chance it leads a law without it by more.
+    # The best law's function was picked from very many, so it needs a larger lead over a law without it.
     needed = FUNCTION_SCORE_GAP if loses_function and not gains_function else DECISIVE_SCORE_GAP
-    by_deviance = _margin_by_deviance(search, best, fit, delta_score - more_penalty, more_values)
+    by_deviance = _margin_by_deviance(search, best, fit, delta_score - more_penalty, more_unknowns)
     return Competitor(fit, delta_score, min(delta_score - needed, by_deviance))
 
 
-def _margin_by_deviance(search: LawSearch, best: Fit, fit: Fit, lag: float, more_values: int) -> float:
-    """Return the margin without the prior's help, for a law with at most one more fitted value.
+def _margin_by_deviance(search: LawSearch, best: Fit, fit: Fit, lag: float, more_unknowns: int) -> float:
+    """Return the margin without the prior's help, for a law with at most one more unknown than the best law.
 
-    `lag` is its deviance less the best law's. For any other law the margin is infinite.
+    Here `lag` is the law's deviance less the best law's. For a law with more unknowns the margin is infinite.
     """
-    if more_values > 1:
+    if more_unknowns > 1:
         return np.inf
-    near = best
+    near = best  # the fit whose quadratic is used below
+    # Between PDEs of different order, a part of the lag can be chance. For other laws that part is zero.
     if fit.converged and lag < ABANDON_SCORE_GAP and (chance := search.chance_score_lead(best, fit)):
         near, lag = fit, lag - chance  # the best law's quadratic does not reach a PDE of another order
-    # Among many pairs of terms, one always gains by chance from a member that is not worth its penalty.
-    if more_values == 1 and not (
+    # Two terms may replace one. But among many pairs, some pair always gains by chance from a term that is
+    # not worth its penalty, so each new term has to be needed.
+    if more_unknowns == 1 and not (
         lag < ABANDON_SCORE_GAP and _needs_each_new_term(search.subsets(near), fit, best)
     ):
         return np.inf
-    return lag + AIC_PENALTY * (more_values - 1)
+    return lag + AIC_PENALTY * (more_unknowns - 1)
 
 
 def _needs_each_new_term(subsets: Subsets, fit: Fit, best: Fit) -> bool:

@@ -1,11 +1,18 @@
 """How much each term contributes to its equation, and which terms are too small to keep.
 
-Terms are taken as functions on the fitted states. The contribution of term φ with coefficient c is
+An equation sets a rate, the time derivative of a state, equal to a sum of terms from a list, the library. The
+coefficients are an array (rows, terms), with a row for each equation or reaction. Terms are evaluated on the
+fitted states. The contribution of term φ with coefficient c is
 
-    |c| · rms(residual of φ regressed on the equation's other terms) / rms(left-hand side),
+    |c| · rms(residual of φ regressed on the equation's other terms) / rms(rate),
 
-the fraction of the rate that is lost if the term is dropped and the others make up what they can. Unlike
-the size of c·φ, it does not grow with the distance of the data from zero.
+the fraction of the rate that is lost if the term is dropped and the others make up what they can. Unlike the
+size of c·φ, it does not grow with the distance of the data from zero.
+
+`TermSizes` has all that is needed: `rate_sizes` holds each row's rms(rate), and `gram_root` is a matrix R
+whose RᵀR holds the mean products of the terms, so that its columns stand for the terms in any regression. A
+candidate (`free`) is a term that the search may choose, and a `forced` one cannot be dropped. An added
+function is a non-polynomial term, such as x/(K + x), that the search has appended to the library.
 """
 
 import numpy as np
@@ -20,16 +27,16 @@ from mfsindy.model.prior import Prior
 from mfsindy.tuning import COLLINEARITY_TOLERANCE, MEASUREMENT_ACCURACY
 
 
-def relative_sizes(sizes: Array, coefficients: Array) -> Array:
-    """Return each term's root mean square (equations, terms), divided by their sum in its equation."""
-    scaled = np.abs(coefficients) * sizes
+def relative_sizes(term_rms: Array, coefficients: Array) -> Array:
+    """Return |coefficient| times the term's rms (equations, terms), divided by their sum in each equation."""
+    scaled = np.abs(coefficients) * term_rms
     return scaled / scaled.sum(1, keepdims=True).clip(1e-300)
 
 
 def contributions(sizes: TermSizes, library: Library, coefficients: Array) -> Array:
     """Return the contribution of each term (rows, terms).
 
-    A nonlinear term gets no credit for what a constant could do, even if the law has no constant.
+    A nonlinear term gets no credit for what a constant could do, if the row may have a constant but has none.
     """
     found, constant = np.zeros(coefficients.shape), library.terms.index(1)
     for row, c, rate, free in zip(found, coefficients, sizes.rate_sizes, library.free):
@@ -46,7 +53,7 @@ def contributions(sizes: TermSizes, library: Library, coefficients: Array) -> Ar
 
 def contributions_if_added(sizes: TermSizes, coefficients: Array) -> Array:
     """Return the contribution (rows, terms) that each further term would have with a coefficient of one."""
-    bases = (np.linalg.qr(sizes.gram_root[:, c != 0])[0] for c in coefficients)
+    bases = (np.linalg.qr(sizes.gram_root[:, c != 0]).Q for c in coefficients)
     residuals = [
         np.linalg.norm(sizes.gram_root - basis @ (basis.T @ sizes.gram_root), axis=0) for basis in bases
     ]
@@ -56,27 +63,29 @@ def contributions_if_added(sizes: TermSizes, coefficients: Array) -> Array:
 def negligible_term(
     likelihood: Likelihood, prior: Prior, sizes: TermSizes, fit: Fit, *, is_fitted: bool
 ) -> int | None:
-    """Return the index of a term that the fit should lose, or None if it has no such term.
+    """Return the index, in the flattened coefficients, of a term that the fit should lose, or else None.
 
-    A coefficient with a forbidden sign goes first. Then comes the most heavily penalised of the terms that
-    are below the likelihood's resolution, or that the other terms equal at every sample.
+    A coefficient with a forbidden sign goes first. Otherwise it is the negligible term that the prior
+    penalises most. A term is negligible if the other terms can equal it at every sample, or if its
+    contribution is below the likelihood's resolution: what errors of the discretisation or the instrument
+    could explain. `is_fitted` says that the fit's states, and not only its coefficients, are up to date.
     """
     library, coefficients = likelihood.library, fit.coefficients
-    own = contributions(sizes, library, coefficients)
+    contributed = contributions(sizes, library, coefficients)
     beyond_monomials = _function_contributions(sizes, library, coefficients)
-    least = np.fmin(own, beyond_monomials)
+    least = np.fmin(contributed, beyond_monomials)
     negligible = least < likelihood.resolution(fit, least, is_fitted=is_fitted)
-    # Among so many functions, one fits any slight nonlinearity of the instrument.
-    negligible |= np.isfinite(beyond_monomials) & (own < MEASUREMENT_ACCURACY)
-    negligible |= _is_linearly_dependent(sizes, likelihood.problem.centring, coefficients, own)
-    if library.operators:
+    # So many functions are tried that one will fit any slight nonlinearity of the instrument.
+    negligible |= np.isfinite(beyond_monomials) & (contributed < MEASUREMENT_ACCURACY)
+    negligible |= _is_linearly_dependent(sizes, likelihood.problem.centring, coefficients, contributed)
+    if library.operators:  # terms that are sums of others, as a Laplacian is
         negligible.flat[redundant_terms(library, fit.support)] = True
-    if prior.positive:
+    if prior.positive:  # as the rate constants of reactions have to be
         negative = [i for i in fit.support if coefficients.flat[i] < 0 and prior.free[i]]
         if negative:
-            return max(negative, key=lambda i: own.flat[i])
+            return max(negative, key=lambda i: contributed.flat[i])
     found = [i for i in fit.support if negligible.flat[i] and not prior.forced[i]]
-    return min(found, key=lambda i: (-prior.penalties[i], own.flat[i]), default=None)
+    return min(found, key=lambda i: (-prior.penalties[i], contributed.flat[i]), default=None)
 
 
 def _residual_norms(columns: Array) -> Array:
@@ -89,12 +98,12 @@ def _residual_norms(columns: Array) -> Array:
 def _function_contributions(sizes: TermSizes, library: Library, coefficients: Array) -> Array:
     """Return each added function's contribution (rows, terms) if any one candidate may take its place.
 
-    It is infinite for all other terms.
+    The result is infinite for all terms that are not added functions in use.
     """
     found, indices = np.full(coefficients.shape, np.inf), np.arange(len(library.terms))
     for j in library.function_forms:
         for row in np.flatnonzero(coefficients[:, j]):
-            basis = np.linalg.qr(sizes.gram_root[:, (coefficients[row] != 0) & (indices != j)])[0]
+            basis = np.linalg.qr(sizes.gram_root[:, (coefficients[row] != 0) & (indices != j)]).Q
             columns = sizes.gram_root[:, [*range(library.candidate_count), j]]
             residuals = columns - basis @ (basis.T @ columns)
             norms = np.linalg.norm(residuals, axis=0)
@@ -110,13 +119,14 @@ def _is_linearly_dependent(
 ) -> Array:
     """Return whether each term (rows, terms) is a combination of its equation's others at every sample."""
     dependent = np.zeros(coefficients.shape, bool)
-    for row, c, fractions, rate in zip(dependent, coefficients, contributions, sizes.rate_sizes):
+    for row, c, contributed, rate in zip(dependent, coefficients, contributions, sizes.rate_sizes):
         used = np.flatnonzero(c)
-        residuals = fractions[used] * rate / np.abs(c[used])
+        residuals = contributed[used] * rate / np.abs(c[used])
         if (residuals < COLLINEARITY_TOLERANCE * np.abs(sizes.gram_root[:, used]).sum(0)).any():
-            # Powers of a variable that is far from zero are nearly dependent on any data. So compare with
-            # the residuals that the terms would have if the centred terms were orthogonal.
+            # Powers of a variable that is far from zero are nearly dependent on any data. So compare with the
+            # residuals that the terms would have if the centred terms, such as (x - mean)², were orthogonal.
+            # The matrices `centred` and `uncentred` change the basis to those terms and back.
             centred_norms = column_norms(sizes.gram_root @ centring.centred)
-            usual = _residual_norms(centred_norms[:, None] * centring.uncentred[:, used])
-            row[used] = residuals < COLLINEARITY_TOLERANCE * usual
+            if_orthogonal = _residual_norms(centred_norms[:, None] * centring.uncentred[:, used])
+            row[used] = residuals < COLLINEARITY_TOLERANCE * if_orthogonal
     return dependent

@@ -1,7 +1,13 @@
-"""The local minima of the deviance in the nonlinear parameters of a law that the user has written.
+"""The local minima of the deviance in the nonlinear parameters of equations that the user has written.
 
-They may lie far apart and yet fit alike. With an unmeasured state, for one, two rates can often be
-exchanged without any change in what is measured.
+The deviance is -2 log likelihood. Its minima may lie far apart and yet fit alike. With an unmeasured state,
+for one, two rate constants can often be exchanged without any change in what is measured.
+
+A law is the system of equations with a given set of terms, its support, since the search may add terms to
+those written. Its score is the deviance plus a penalty, -2 log prior probability, and lower is better. A
+`Start` holds the data, starting values of the parameters, and first guesses of the terms. A fit keeps its
+parameters in one vector, whose `layout` says where each stands: a parameter has one entry, or one for each
+run (experiment).
 """
 
 import itertools
@@ -47,24 +53,25 @@ class Minimum:
         """The order of preference among minima that fit alike, the lowest first.
 
         It is the distance from the user's starting values, then the number of negative parameters, and then
-        the size of the unmeasured states.
+        the sum of the log mean squares of the unmeasured states. The distance is rounded, so that the signs
+        decide between near ties.
         """
         problem, variables = self.start.problem, self.start.problem.library.variables
-        values = problem.layout.by_symbol(self.fit.parameters, 0)
+        estimates = problem.layout.by_symbol(self.fit.parameters, run=0)
         named = [problem.library.parameters[k] for k in named_parameters(problem.library)]
         distances = [
-            np.diff(np.arcsinh(np.array([p.start, values[p.symbol]]) / abs(p.start)))
+            np.diff(np.arcsinh(np.array([p.start, estimates[p.symbol]]) / abs(p.start)))
             for p in named
             if p.start
         ]
         unmeasured = [
             x for x in variables.state_vector if variables.state_of(x) not in problem.runs[0].states
         ]
-        paths = self.search.series_likelihood.variables_on_path(self.fit) if unmeasured else {}
+        trajectories = self.search.series_likelihood.variables_on_path(self.fit) if unmeasured else {}
         return (
             round(np.abs(distances).sum(), START_DISTANCE_DECIMALS),
-            sum(bool(values[p.symbol] < 0) for p in named),
-            np.log([np.mean(paths[x] ** 2) for x in unmeasured]).sum(),
+            sum(bool(estimates[p.symbol] < 0) for p in named),
+            np.log([np.mean(trajectories[x] ** 2) for x in unmeasured]).sum(),
         )
 
     def with_parameters_exchanged(self) -> Iterator["Minimum"]:
@@ -82,13 +89,15 @@ class Minimum:
                 else:  # only one of them differs by run
                     parameters[here] = fit.parameters[layout.indices([giver])].mean()
             if (layout.clipped(parameters) != parameters).any():
-                continue
-            start = self.search.series_likelihood.with_parameters(fit, parameters, layout.indices(pair))
+                continue  # a parameter would leave its bounds
+            start = self.search.series_likelihood.with_parameters(fit, parameters, held=layout.indices(pair))
             lag = start.deviance - fit.deviance
+            # This rough fit overstates the lag, so only a very large one rules the exchange out.
             if lag < ABANDON_ROUGH_SCORE_GAP:
                 found = self.search.likelihood.fit(start, abandon_above=fit.deviance + ABANDON_SCORE_GAP)
-                # If the measured path is the same, the deviances differ only through the volume of the
-                # unmeasured start, which is no evidence.
+                # A lag near zero means that the measured states follow the same trajectory. The full
+                # deviances then differ only by the volume factor from integrating out the unmeasured initial
+                # state, which is no evidence, so the lag is used instead.
                 score = self.score + lag if abs(lag) < DECISIVE_SCORE_GAP else self.search.score(found)
                 yield replace(self, fit=found, score=score)
 
@@ -114,18 +123,22 @@ class LocalMinima:
             except Breakdown:
                 if start is starts[-1] and not found:
                     raise
-        found += min(found, key=lambda x: x.score).with_parameters_exchanged()
-        lowest = min(found, key=lambda x: x.score)
-        close = [x for x in found if x.score < lowest.score + DECISIVE_SCORE_GAP]
-        same_terms = [x for x in close if x.fit.support == lowest.fit.support]
-        chosen = min(same_terms, key=lambda x: x.implausibility) if len(same_terms) > 1 else lowest
-        others = [RunnerUp(x.law, max(x.score - chosen.score, 0)) for x in close if x is not chosen]
+        found += min(found, key=lambda minimum: minimum.score).with_parameters_exchanged()
+        lowest = min(found, key=lambda minimum: minimum.score)
+        close = [minimum for minimum in found if minimum.score < lowest.score + DECISIVE_SCORE_GAP]
+        same_terms = [minimum for minimum in close if minimum.fit.support == lowest.fit.support]
+        chosen = (
+            min(same_terms, key=lambda minimum: minimum.implausibility) if len(same_terms) > 1 else lowest
+        )
+        others = [
+            RunnerUp(other.law, max(other.score - chosen.score, 0)) for other in close if other is not chosen
+        ]
         if chosen.fit is not chosen.search.best:  # a search keeps only one fit for each set of terms
             chosen = replace(chosen, search=search_from(chosen.search.likelihood, [chosen.fit]))
         return cls(chosen, others)
 
     def distinct_from(self, law: FittedLaw) -> list[RunnerUp]:
-        """Return the other minima that differ from the final law by more than its errors."""
+        """Return the minima that differ from the final law in their terms or by several standard errors."""
         return [other for other in self.others if _is_distinct(law, other.law)]
 
 
@@ -145,9 +158,11 @@ def _is_distinct(law: FittedLaw, other: FittedLaw) -> bool:
         return False
     coefficients = library.padded(other.coefficients)
     ours, theirs = law.coefficients != 0, coefficients != 0
-    if (ours != theirs).any():  # functions were added after the first searches, so no other minimum has one
+    if (ours != theirs).any():
+        # The other minimum counts if it lacks one of the law's terms, unless the law has a non-polynomial
+        # term that the search added. Those are added after the first searches, so no other minimum has one.
         return bool((ours & ~theirs).any()) and not ours[:, list(library.function_forms)].any()
-    values = np.r_[coefficients.ravel(), law.layout.with_starts(other.parameters)]
-    differences = (values - np.r_[law.coefficients.ravel(), law.parameters])[law.estimated_indices]
+    other_estimates = np.r_[coefficients.ravel(), law.layout.with_starts(other.parameters)]
+    differences = (other_estimates - np.r_[law.coefficients.ravel(), law.parameters])[law.estimated_indices]
     is_named = np.isin(law.estimated_indices, law.coefficients.size + named)
     return bool((np.abs(differences) > DISTINCT_MINIMUM_ERRORS * law.errors)[is_named].any())

@@ -1,6 +1,14 @@
 """Local search over laws: fit the most promising neighbours of a law, and move to the first that is better.
 
-The score of a law is its deviance plus the prior's penalty, and its support is the set of its terms.
+A law is a system of differential equations with a given set of terms, its support. Its score is its deviance
+(-2 log likelihood) plus its penalty (-2 log prior probability). One law leads another, which lags, by the
+amount that its score is lower, and each SCORE_GAP is the largest lag at which some further work is
+worthwhile. Neighbours are proposed by subset selection on the fit's quadratic, the approximation of the
+deviance near the fit as a quadratic in the coefficients. A start is a `Fit` that has yet to be optimised.
+
+A fit may also select its noise model. The absorbing kinds of noise, random kicks to the states and errors
+that are correlated in time, can take the place of a missing term. A stricter noise model has less of these. A
+`Breakdown` is a numerical failure, and where it is suppressed it only ends that attempt.
 """
 
 from collections.abc import Iterator, Sequence
@@ -30,14 +38,17 @@ from mfsindy.tuning import (
 
 
 def with_prior_for(likelihood: Likelihood, fit: Fit) -> Likelihood:
-    """Return the likelihood with the penalties that suit laws near this fit."""
+    """Return the likelihood with the penalties that suit laws near this fit.
+
+    What a useless term gains by chance can depend on the residuals. Only then do the penalties change.
+    """
     return likelihood.with_prior_for(fit) if isinstance(likelihood, AdaptsPrior) else likelihood
 
 
 def search_from(likelihood: Likelihood, fits: Sequence[Fit]) -> LawSearch:
     """Return the search that refits these fits under the likelihood, and descends from the best.
 
-    It is repeated if the law that it ends with calls for other penalties.
+    The search is repeated if the law that it ends with calls for other penalties.
     """
     likelihood = with_prior_for(likelihood, fits[0])
     for _ in range(PRIOR_UPDATES):
@@ -56,7 +67,7 @@ def descend(search: LawSearch, fit: Fit, *, within: float = 0.0, choose_noise: b
     """Return the local minimum of the score that is reached from this fit.
 
     Neighbours are fitted if they are expected to lag by less than `within`. With `choose_noise`, the noise
-    model is selected too. No fit is left twice, so the descent ends.
+    model is selected too. The descent stops if it returns to a fit, so it cannot cycle.
     """
     visited: set[Fit] = set()
     while np.isfinite(fit.deviance) and fit not in visited:
@@ -73,7 +84,7 @@ def descend(search: LawSearch, fit: Fit, *, within: float = 0.0, choose_noise: b
 
 
 def descend_from_start(search: LawSearch, start: Fit) -> None:
-    """Fit a further start and descend from it. If that comes near the best law, select its noise too."""
+    """Fit a further start and descend. If the result is near the best law, select its noise model too."""
     if start.support in search.noise_chosen:
         return
     fit = descend(search, search.fit_and_rank(start))
@@ -82,16 +93,17 @@ def descend_from_start(search: LawSearch, start: Fit) -> None:
 
 
 def eliminate_backwards(search: LawSearch, fit: Fit) -> Fit:
-    """Return the law that backward elimination leaves of a dense one, refitting after every few terms."""
+    """Return what backward elimination leaves of a law with many terms, refitting after every few drops."""
     likelihood = search.likelihood
     with suppress(Breakdown):
         while np.isfinite((fit := likelihood.fit(fit, steps=1)).deviance):
-            refitted = search.library.parameters_of(fit.support)
+            refitted = search.library.parameters_of(fit.support)  # nonlinear parameters to profile out
             subsets = Subsets(likelihood.quadratic(fit, np.array(fit.support, int), refitted), search.prior)
             scores, supports = zip((subsets.score(fit.support), fit.support), *subsets.eliminate(fit.support))
-            best_to_drop = int(np.argmin(scores))
+            best_to_drop = int(np.argmin(scores))  # a number of terms
             if best_to_drop == 0:
                 break
+            # Only some of the terms go before the next refit, since the quadratic goes stale.
             most_to_drop = max(1, len(fit.support) // ELIMINATION_DIVISOR)
             fit = search.start_for(supports[min(best_to_drop, most_to_drop)], subsets.quadratic, fit)
     return fit
@@ -116,10 +128,10 @@ def _better_with_other_noise(search: LawSearch, fit: Fit) -> Fit | None:
         for start in _trades_with_noise(search, fit):
             other = search.fit_and_rank(start, to_beat=fit)
             # Noise of another kind can take the place of a dropped term, and so make up a larger lag.
-            margin = (
+            largest_lag = (
                 DROPPED_TERM_SCORE_GAP if len(other.support) < len(fit.support) else LOCAL_SEARCH_SCORE_GAP
             )
-            if 0 < search.score_lead(fit, other) < margin:
+            if 0 < search.score_lead(fit, other) < largest_lag:
                 other = search.choose_noise(other)
             if search.score_lead(other, fit) > 0:
                 return other
@@ -127,14 +139,14 @@ def _better_with_other_noise(search: LawSearch, fit: Fit) -> Fit | None:
 
 
 def _trades_with_noise(search: LawSearch, fit: Fit) -> Iterator[Fit]:
-    """Yield starts that the fit's quadratic undervalues, because it holds the noise fixed."""
-    # A term that imitates correlated noise seems to be worth more than it is.
+    """Yield starts for laws that the fit's quadratic undervalues, because it holds the noise model fixed."""
+    # A term that imitates correlated noise seems to be worth more than it is, so try dropping terms.
     if fit.noise_kinds & ABSORBING_KINDS:
         subsets = search.subsets(fit)
         for score, support in islice(subsets.eliminate(fit.support), PROPOSALS_FITTED):
             if score < subsets.score(fit.support) + ABANDON_ROUGH_SCORE_GAP:
                 yield search.start_for(support, subsets.quadratic, fit)
-    # A term that the noise has absorbed seems to be worth less.
+    # A term that the noise has absorbed seems to be worth less than it is, so search under stricter noise.
     for strict in search.with_stricter_noise(fit):
         subsets = search.subsets(strict)
         for support in islice(subsets.explore([fit.support], PROPOSALS_FITTED), STRICT_NOISE_PROPOSALS):

@@ -1,8 +1,16 @@
 """The laws that have been fitted under one likelihood, and proposals for further ones.
 
-A law is given by its support, the set of its terms, and its score is the deviance plus the prior's penalty.
-Near any fit the deviance is approximately quadratic in all coefficients. Subset selection on that quadratic
-is cheap and proposes other laws, and a full fit then gives each its true score.
+A law is a system of differential equations whose terms come from a list, the library. Its coefficients are an
+array (rows, terms), with a row for each equation or reaction. Candidates (`free`) are the terms that the
+search may choose, `forced` ones have to be chosen, and `fixed` coefficients are known. A law is identified by
+its support, the indices of its estimated terms in the flattened array. A `Fit` holds a law's estimates, its
+fitted states and its noise model, and a start is a `Fit` that has yet to be optimised.
+
+A law's score is its deviance, -2 log likelihood with the states integrated out, plus its penalty, -2 log
+prior probability. One law leads another, which lags, by the amount that its score is lower. Near any fit the
+deviance is approximately a `Quadratic` in all coefficients c, constant + |response - design c|². Subset
+selection on that quadratic is cheap and proposes other laws, and a full fit then gives each its true score.
+`Breakdown` is a numerical failure.
 """
 
 import logging
@@ -39,33 +47,40 @@ log = logging.getLogger(__name__)
 class LawSearch:
     """Fits laws under one likelihood, and keeps the best fit of each support."""
 
-    def __init__(self, likelihood: Likelihood, like: Fit) -> None:
-        """Begin with no fits. The sizes of the terms are taken on the states of `like`."""
+    def __init__(self, likelihood: Likelihood, initial: Fit) -> None:
+        """Begin with no fits. `term_sizes` is taken on the states of `initial`.
+
+        Term sizes are the mean products of the terms, as RᵀR with R = `gram_root`, and the root mean squares
+        of the equations' left-hand sides.
+        """
         self.likelihood, self.library, self.prior = likelihood, likelihood.library, likelihood.prior
-        self.problem, self.term_sizes = likelihood.problem, likelihood.term_sizes(like)
+        self.problem, self.term_sizes = likelihood.problem, likelihood.term_sizes(initial)
         self.fits: dict[Support, Fit] = {}
         self.noise_chosen: set[Support] = set()  # the supports whose noise model has been selected
-        self.improvements: dict[tuple[Fit, float], Fit | None] = {}  # the moves that local search has made
+        # By a fit and the largest lag tried, the better neighbour that the local search found, if any.
+        self.improvements: dict[tuple[Fit, float], Fit | None] = {}
         # Caches.
         self._attempts: dict[tuple[Support, frozenset[str]], Fit] = {}
         self._quadratics: dict[tuple[Fit, bool], Quadratic] = {}
-        self._sizes: dict[bytes, TermSizes] = {like.parameters.tobytes(): self.term_sizes}
+        self._sizes: dict[bytes, TermSizes] = {initial.parameters.tobytes(): self.term_sizes}
         self._degrees_of_freedom: dict[Support, float] = {}
 
     @property
     def series_likelihood(self) -> FollowsPaths:
-        """The likelihood, where the caller knows it to be that of an ODE or a map."""
+        """The likelihood, where the caller knows that the law is an ODE or a discrete-time model."""
         assert isinstance(self.likelihood, FollowsPaths)
         return self.likelihood
 
     def with_library(self, library: Library) -> "LawSearch":
         """Return a search with the same fits, in a library that has gained terms."""
         problem = self.problem.with_library(library)
+        # The mask of terms that less accurate data has shown grows with the library too.
         if isinstance(problem.lower_level_terms, np.ndarray):
             problem = replace(problem, lower_level_terms=library.padded(problem.lower_level_terms))
 
         def reindexed(support: Support) -> Support:
-            return tuple(i // self.prior.terms * len(library.terms) + i % self.prior.terms for i in support)
+            old_count, new_count = self.prior.terms, len(library.terms)
+            return tuple(i // old_count * new_count + i % old_count for i in support)
 
         def padded(fit: Fit) -> Fit:
             return replace(
@@ -95,7 +110,12 @@ class LawSearch:
         return fit.deviance + self.prior.penalty(fit.support)
 
     def score_lead(self, fit: Fit, other: Fit) -> float:
-        """Return by how much `fit` beats `other`, allowing for PDEs of different order."""
+        """Return by how much the score of `fit` is lower than that of `other`.
+
+        The deviance of a PDE may omit how freely its solution can follow the noise, which depends on its
+        order in space. So between PDEs of different order, each score gains the solution's effective degrees
+        of freedom. These are costly, and are skipped if the scores are too far apart for them to matter.
+        """
         lead = self.score(other) - self.score(fit)
         if abs(lead) < ORDER_CORRECTION_SCORE_GAP and self._differ_in_order(fit, other):
             with suppress(Breakdown):
@@ -103,7 +123,10 @@ class LawSearch:
         return lead
 
     def chance_score_lead(self, fit: Fit, other: Fit) -> float:
-        """Return the lead that `fit` can have by chance, since PDEs of different order follow other noise."""
+        """Return the lead that `fit` can have over `other` by chance, or zero unless their orders differ.
+
+        The solutions of PDEs of different order follow different parts of the noise.
+        """
         if isinstance(self.likelihood, CountsDegreesOfFreedom) and self._differ_in_order(fit, other):
             with suppress(Breakdown):
                 return self.likelihood.chance_gain(max(self._effective_degrees_of_freedom(fit), 0))
@@ -139,7 +162,7 @@ class LawSearch:
             best,
             *(fit for fit in others[:CARRIED_FITS] if self.score_lead(best, fit) < LOCAL_SEARCH_SCORE_GAP),
         ]
-        # No quadratic would find its way back to a PDE of another order.
+        # A PDE of another order is kept despite a larger lag, since no quadratic would propose it again.
         distant = [
             fit for fit in others if self._differ_in_order(fit, best) and set(best.support) - set(fit.support)
         ]
@@ -151,9 +174,9 @@ class LawSearch:
     # Fitting laws.
 
     def fit_without_ranking(self, start: Fit, *, to_beat: Fit | None = None, steps: int = FIT_STEPS) -> Fit:
-        """Return the fit from this start without its negligible terms, but do not rank it.
+        """Return the fit from this start without its negligible terms, but do not enter it in `fits`.
 
-        The fit is abandoned once it clearly cannot reach `to_beat`.
+        The fit is abandoned once it clearly cannot reach the score of `to_beat`.
         """
         key = start.support, start.noise_kinds
         if key not in self._attempts:
@@ -166,7 +189,7 @@ class LawSearch:
         return self._attempts[key]
 
     def fit_and_rank(self, start: Fit, *, to_beat: Fit | None = None, steps: int = FIT_STEPS) -> Fit:
-        """Rank the result of `attempt`, and return the best fit so far with its terms."""
+        """Fit from this start, enter the result in `fits`, and return the best fit so far with its terms."""
         return self._keep(self.fit_without_ranking(start, to_beat=to_beat, steps=steps))
 
     def _keep(self, fit: Fit) -> Fit:
@@ -175,7 +198,10 @@ class LawSearch:
         return self.fits[fit.support]
 
     def negligible_term(self, fit: Fit, *, is_fitted: bool = False) -> int | None:
-        """Return the index of a term that is too small to keep, if the fit has one."""
+        """Return the index of a term that is too small to keep, if the fit has one.
+
+        `is_fitted` says that the fit's states, and not only its coefficients, are up to date.
+        """
         return negligible_term(self.likelihood, self.prior, self.term_sizes_of(fit), fit, is_fitted=is_fitted)
 
     def _pruned(self, fit: Fit, to_beat: Fit | None, steps: int) -> Fit:
@@ -193,12 +219,12 @@ class LawSearch:
         equation, term = divmod(index, count)
         others = tuple(i % count for i in support if i // count == equation)
         coefficients, root = fit.coefficients.copy(), self.term_sizes_of(fit).gram_root
-        regression = Quadratic.of(root, root[:, term] * coefficients[equation, term], 0.0)
+        regression = Quadratic.of(root, root[:, term] * coefficients[equation, term], constant=0.0)
         coefficients[equation] += zero_where_undefined(regression.solve(others))
         coefficients[equation, term] = 0
         return replace(fit, support=support, coefficients=coefficients)
 
-    # The noise model, for the back ends that select one.
+    # The noise model, for the likelihoods that select one.
 
     def choose_noise(self, fit: Fit) -> Fit:
         """Return the law with the noise model that suits it, which is selected once for each support."""
@@ -212,14 +238,17 @@ class LawSearch:
             return fit
         self._log(other)
         self._attempts[other.support, other.noise_kinds] = other
-        pruned = self._pruned(other, None, FIT_STEPS)
+        pruned = self._pruned(other, to_beat=None, steps=FIT_STEPS)
         if pruned is not other:  # under the right noise, this support has negligible terms
             self._attempts[other.support, other.noise_kinds] = pruned
             self.fits.pop(fit.support, None)
         return self._keep(pruned)
 
     def with_stricter_noise(self, fit: Fit) -> list[Fit]:
-        """Return starts for the same law without the kinds of noise that could absorb a missing term."""
+        """Return starts for the same law with less of the noise that could absorb a missing term.
+
+        Such noise is either random kicks to the states or measurement errors that are correlated in time.
+        """
         return self.likelihood.with_stricter_noise(fit) if isinstance(self.likelihood, ChoosesNoise) else []
 
     def has_few_samples(self, fit: Fit) -> bool:
@@ -228,40 +257,42 @@ class LawSearch:
 
     # Proposing laws.
 
-    def quadratic_approximation(self, fit: Fit, *, hold_shapes: bool = False) -> Quadratic:
+    def quadratic_approximation(self, fit: Fit, *, hold_optional: bool = False) -> Quadratic:
         """Return the deviance near the fit, as a quadratic in the coefficients of all candidates.
 
-        The law's nonlinear parameters are profiled out. With `hold_shapes`, those inside candidate terms
-        are held instead, so that the quadratic can tell what dropping such a term costs.
+        The law's nonlinear parameters are profiled out. With `hold_optional`, those that only occur in terms
+        that could be dropped are held instead, so that the quadratic can tell what dropping such a term
+        costs.
         """
-        if (fit, hold_shapes) not in self._quadratics:
-            refitted = self.library.parameters_of(() if hold_shapes else fit.support)
+        if (fit, hold_optional) not in self._quadratics:
+            refitted = self.library.parameters_of(() if hold_optional else fit.support)
             candidates = np.flatnonzero(self.prior.free)
-            self._quadratics[fit, hold_shapes] = self.likelihood.quadratic(fit, candidates, refitted)
-        return self._quadratics[fit, hold_shapes]
+            self._quadratics[fit, hold_optional] = self.likelihood.quadratic(fit, candidates, refitted)
+        return self._quadratics[fit, hold_optional]
 
     def subsets(self, fit: Fit) -> Subsets:
         """Return the subset selection near the fit.
 
-        A term whose parameters are profiled out cannot be dropped in it, or they would act without it.
+        A term whose nonlinear parameters are profiled out cannot be dropped in this selection, since those
+        parameters would go on improving the fit without their term.
         """
         forced = self.prior.forced.copy()
         forced[self.library.terms_with_optional_parameters(fit.support)] = True
         return Subsets(self.quadratic_approximation(fit), replace(self.prior, forced=forced))
 
     def all_subsets(self, fit: Fit) -> Iterator[Subsets]:
-        """Yield `subsets`, and if that cannot drop some term, another selection that can."""
+        """Yield `subsets(fit)`, and if that selection cannot drop some term, a second one that can."""
         yield self.subsets(fit)
         if self.library.terms_with_optional_parameters(fit.support):
-            yield Subsets(self.quadratic_approximation(fit, hold_shapes=True), self.prior)
+            yield Subsets(self.quadratic_approximation(fit, hold_optional=True), self.prior)
 
-    def start_for(self, support: Support, quadratic: Quadratic, like: Fit) -> Fit:
-        """Return a start for another support: the quadratic's coefficients, and the states of `like`."""
-        coefficients = self.library.fixed + quadratic.solve(support).reshape(like.coefficients.shape)
-        return replace(like, support=support, coefficients=coefficients, deviance=np.inf, converged=False)
+    def start_for(self, support: Support, quadratic: Quadratic, nearby: Fit) -> Fit:
+        """Return a start for another support: the quadratic's coefficients, and the states of `nearby`."""
+        coefficients = self.library.fixed + quadratic.solve(support).reshape(nearby.coefficients.shape)
+        return replace(nearby, support=support, coefficients=coefficients, deviance=np.inf, converged=False)
 
     def proposals(self, fit: Fit, within: float = np.inf) -> Iterator[tuple[float, Fit]]:
-        """Return starts for other laws, the most promising first, each after its expected lag behind `fit`.
+        """Return (expected lag behind `fit`, start) for other laws, the most promising first.
 
         Laws that are expected to lag by more than `within` are left out.
         """
@@ -287,11 +318,15 @@ class LawSearch:
         centring, quadratic = self.problem.centring, subsets.quadratic
         if not (centring.centres and self.prior.free.any()):
             return []
+        # Column j of `centred` expands the centred term j in the terms. The closure of a support adds the
+        # terms of those expansions, such as 1 and x for x².
         closure = replace(self.prior, divisors=centring.centred != 0).closure
-        root = (quadratic.design * quadratic.scales).reshape(len(quadratic.design), -1, len(centring.centred))
-        root = (root @ centring.centred).reshape(len(root), -1)
+        design = (quadratic.design * quadratic.scales).reshape(
+            len(quadratic.design), -1, len(centring.centred)
+        )
+        design = (design @ centring.centred).reshape(len(design), -1)
         centred = Subsets(
-            Quadratic.of(root, quadratic.response, quadratic.constant, quadratic.transform),
+            Quadratic.of(design, quadratic.response, quadratic.constant, quadratic.transform),
             replace(subsets.prior, divisors=None),
         )
         found = centred.explore([closure(support)], PROPOSAL_SEARCH_STEPS)

@@ -1,4 +1,11 @@
-"""The end of model selection: the best law with its competitors, and its final estimate."""
+"""The end of model selection: the best law with its competitors, and its final estimate.
+
+A law is a system of differential equations with a given set of terms, its support. The `LawSearch` holds the
+laws fitted so far, and ranks them by their score: the deviance (-2 log likelihood) plus a penalty (-2 log
+prior probability). A competitor is another law that fits about as well as the best. Its `delta_score` is its
+score less the best law's, and its `margin` is the deviance by which it is ruled out. A competitor without a
+positive margin is still open. Runners-up are the competitors that a result lists.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -34,7 +41,11 @@ class Selection:
 
     @classmethod
     def of(cls, search: LawSearch, regressions: Sequence[Regression]) -> "Selection":
-        """Return the selection, after fitting the competitors. `regressions` are those of STWLS."""
+        """Return the selection, after a last local search (`descend`) and after fitting the competitors.
+
+        `regressions` are each equation's regression of the smoothed time derivative on the terms. They serve
+        to find terms that are collinear with the best law's.
+        """
         with Progress("Joint fit, runners-up"):
             try_for_few_samples(search)
             _choose_noise_of_closer_fits(search)
@@ -48,9 +59,17 @@ class Selection:
         return cls(search, best, competitors)
 
     def estimate(self, rng: np.random.Generator, draws: int, *, law_fits: bool) -> Estimate:
-        """Return the final estimate of the best law. See `Likelihood.estimate`."""
-        fitted = (x for x in self.competitors if self.search.fits.get(x.fit.support) is x.fit)
-        close = [x.fit for x in fitted if x.margin < AIC_PENALTY]
+        """Return the best law's final estimates and covariance, and posterior draws of its states.
+
+        If `law_fits`, the law describes the data well enough to test further assumptions, such as periodic
+        boundaries. The states of close competitors are kept too, for choosing where to measure next.
+        """
+        fitted = (
+            competitor
+            for competitor in self.competitors
+            if self.search.fits.get(competitor.fit.support) is competitor.fit
+        )
+        close = [competitor.fit for competitor in fitted if competitor.margin < AIC_PENALTY]
         estimate = self.search.likelihood.estimate(
             self.best, rng, law_fits=law_fits, competitors=close[:_LISTED], draws=draws
         )
@@ -59,28 +78,35 @@ class Selection:
         return estimate
 
     def law(self, estimate: Estimate) -> FittedLaw:
-        """Return the best law with the estimate's values and errors."""
+        """Return the best law with the coefficients, parameters and covariance of this estimate."""
         fit = self.best.with_theta(estimate.theta)
         return FittedLaw.of(self.search.problem, fit, estimate.covariance, estimate.undetermined)
 
     def relative_sizes(self, law: FittedLaw) -> Array:
-        """Return the sizes of a law's terms on the best fit's states. Each equation's add up to one."""
-        sizes = column_norms(self.search.term_sizes_of(self.best).gram_root)
-        return relative_sizes(sizes, law.library.by_state(law.coefficients))
+        """Return the root mean square (equations, terms) of each coefficient times its term, as a fraction.
+
+        The terms are evaluated on the best fit's states, and the fractions of each equation add up to one.
+        """
+        term_rms = column_norms(self.search.term_sizes_of(self.best).gram_root)
+        return relative_sizes(term_rms, law.library.by_state(law.coefficients))
 
     def runners_up(self) -> list[RunnerUp]:
         """Return the few competitors with the best scores, and the least ruled out one if it is open."""
-        first = [x for x in self.competitors[:1] if not x.margin > 0]
-        rest = sorted(self.competitors[len(first) :], key=lambda x: x.delta_score)
+        first = [competitor for competitor in self.competitors[:1] if not competitor.margin > 0]
+        rest = sorted(self.competitors[len(first) :], key=lambda competitor: competitor.delta_score)
         listed = islice(distinct(self.search.library, [*first, *rest]), _LISTED)
-        found = [RunnerUp(FittedLaw.of(self.search.problem, x.fit), max(x.delta_score, 0.0)) for x in listed]
+        found = [
+            RunnerUp(FittedLaw.of(self.search.problem, competitor.fit), max(competitor.delta_score, 0.0))
+            for competitor in listed
+        ]
         return sorted(found, key=lambda runner_up: runner_up.delta_score)
 
 
 def _choose_noise_of_closer_fits(search: LawSearch) -> None:
-    """Select the noise of the laws with a clearly lower deviance than the best one's.
+    """Select the noise model of the laws that have a clearly lower deviance than the best law.
 
-    They have inherited the noise that absorbs the best law's error, and may do better without it.
+    These laws have inherited the best law's noise model. If that absorbs the best law's error, as random
+    kicks to the states or drifting errors can, they may do better without it.
     """
     best, *others = search.leaders()
     for fit in others:

@@ -1,4 +1,16 @@
-"""The order of model selection: many starts on a coarse likelihood, then a search on ever better ones."""
+"""The order of model selection: many starts on a coarse likelihood, then a search on ever better ones.
+
+A law is a system of differential equations with a given set of terms, its support. As an array, a law is its
+coefficients (rows, terms), with a row for each equation or reaction. Laws are compared by their score, -2 log
+of likelihood times prior probability, and each SCORE_GAP says how far behind the best score a law may be and
+still be pursued. To descend is to run a local search over laws. Its moves are proposed by the fit's
+quadratic, an approximation of -2 log likelihood near the fit as a quadratic in the coefficients. That only
+reaches nearby laws, so the `_try` functions here fit laws further away.
+
+A back end is an implementation of the likelihood, on a mesh and perhaps with weights for the residuals. Its
+`search_effort` says which of those further laws it is fast enough to try. The joint fit, as the progress
+messages call it, estimates the states and the law together. A `Breakdown` is a numerical failure.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -40,12 +52,16 @@ from mfsindy.tuning import (
 
 
 def first_search(start: Start, rng: np.random.Generator) -> LawSearch:
-    """Return the search from many starting laws, on the back end's first likelihood. May raise Breakdown."""
+    """Return the search from many starting laws, on the back end's first likelihood. May raise Breakdown.
+
+    `start` holds the data, and makes sparse and dense starting laws by regression on the smoothed samples.
+    """
     with Progress("Joint fit, first mesh"):
         likelihood, fits = backend(start.problem).from_data(start.problem, start.laws.sparse(), rng)
     with Progress("Joint fit, choosing terms"):
         search = LawSearch(with_prior_for(likelihood, fits[0]), fits[0])
-        # The noise is selected first: under the wrong kind, a dense law spends terms on imitating it.
+        # The noise model is selected first: under a wrong one, a dense law spends terms on imitating the
+        # noise.
         descend(search, search.fit_and_rank(fits[0]), choose_noise=True)
         for fit in fits[1:]:
             descend_from_start(search, fit)
@@ -63,7 +79,7 @@ def first_search(start: Start, rng: np.random.Generator) -> LawSearch:
 def final_search(search: LawSearch, *, try_functions: bool = False) -> LawSearch:
     """Return the search on the final likelihood, whose mesh and weights the back end fits to the best law.
 
-    With `try_functions`, the library may gain functions beyond polynomials on the way.
+    With `try_functions`, non-polynomial terms such as sin(x) may join the list of terms on the way.
     """
 
     def search_again(likelihood: Likelihood, fits: Sequence[Fit]) -> tuple[Likelihood, list[Fit]]:
@@ -87,9 +103,11 @@ def try_for_few_samples(search: LawSearch) -> None:
 
 
 def _try_lower_level_law(search: LawSearch, law: Array) -> None:
-    """Fit a lower fidelity level's law with each of the likeliest terms added.
+    """Fit the law of a lower fidelity level (less accurate data), with each of the likeliest terms added.
 
-    A cheap model most often lacks a term, and process noise must not be left to take its place.
+    Such data often comes from a simplified model, whose usual fault is a missing term. Absorbing noise, such
+    as random kicks to the states, must not be left to take that term's place. So more additions are tried if
+    the fit has such noise, and each is fitted under a stricter noise model, without it.
     """
     likelihood = search.likelihood
     with suppress(Breakdown):
@@ -125,9 +143,11 @@ def _try_replaced_terms(search: LawSearch, laws: StartingLaws) -> None:
 def _try_single_terms(search: LawSearch) -> None:
     """Fit each equation with each linear term alone, and then with the best additions to that.
 
-    Few samples leave a field so uncertain that the quadratic of one kind of PDE says nothing of another.
+    Few samples leave a PDE's solution so uncertain that the quadratic of one kind of PDE says nothing of
+    another kind.
     """
     library, best = search.library, search.best
+    # Indices, in the flattened coefficients, of the terms below degree two that the search may take or leave.
     linear = np.flatnonzero(library.free & ~library.forced & (library.complexity < 2))
     for index in linear[:SINGLE_TERMS_FITTED].tolist():
         kept = [i for i in best.support if library.forced.flat[i] or not library.same_row(i, index)]
@@ -145,15 +165,16 @@ def _try_single_terms(search: LawSearch) -> None:
 def _try_more_terms(search: LawSearch) -> None:
     """Fit the likeliest additions of one term or two to the best law, whatever the quadratic promises.
 
-    The estimated noise includes the misfit, so no term can promise to gain more than the number of samples.
+    The estimated noise includes the misfit, so the quadratic cannot promise that any term lowers the score by
+    more than the number of samples.
     """
     best = search.best
     with suppress(Breakdown):
         subsets = search.subsets(best)
         unused = subsets.unused(best.support)
-        for _, columns in best_approximations(
-            Projection.of(subsets.quadratic, best.support, unused).residuals
-        ):
+        # The unused terms that best explain what the law leaves, after regressing both on the law's terms.
+        residuals = Projection.of(subsets.quadratic, best.support, unused).residuals
+        for _, columns in best_approximations(residuals):
             support = tuple(sorted([*best.support, *unused[columns].tolist()]))
             fit = search.fit_and_rank(search.start_for(support, subsets.quadratic, best), to_beat=best)
             if search.score_lead(best, fit) < FOLLOW_UP_SCORE_GAP:

@@ -1,5 +1,14 @@
 """Best-subset selection on a quadratic: the set of terms with the least deviance plus penalty.
 
+The deviance, -2 log likelihood, is given as a `Quadratic` in the coefficients c of all terms:
+
+    deviance(c) = transform(constant + |response - design (scales · c)|²)
+
+The transform is increasing, and the design's columns have unit norm. A support is a set of terms, as the
+sorted indices of their columns. Its score is the least deviance with those terms plus their penalty, -2 log
+prior probability. The `Prior` also says which terms are candidates that may be chosen (`free`), which of them
+every support has to have (`forced`), and whether all coefficients have to be `positive`.
+
 This is stepwise regression (Miller, Subset Selection in Regression, 2002) run as a best-first search. The
 scores of all sets that differ by one added, dropped or swapped term follow from one QR factorisation.
 """
@@ -19,15 +28,15 @@ from mfsindy.tuning import CLOSEST_PAIRS, CLOSEST_SINGLES, SUBSET_BRANCHES, SUBS
 
 @dataclass(frozen=True)
 class Projection:
-    """The regression of a quadratic's other columns, and lastly its target, on the columns of a support."""
+    """The regression of a quadratic's other columns, and lastly its response, on the columns of a support."""
 
     inverse: Array  # R⁻¹, where QR are the support's columns
     coefficients: Array  # (support, others + 1)
-    residuals: Array  # (rows, others + 1)
+    residuals: Array  # (length of the response, others + 1)
 
     @classmethod
     def of(cls, quadratic: Quadratic, support: Support, others: Array) -> "Projection":
-        """Return the regression of the columns with the indices `others`, and of the target."""
+        """Return the regression of the columns with the indices `others`, and of the response."""
         basis, upper = np.linalg.qr(quadratic.design[:, list(support)])
         columns = np.column_stack([quadratic.design[:, others], quadratic.response])
         inverse, coordinates = triangular_inverse(upper), basis.T @ columns
@@ -62,23 +71,30 @@ class Subsets:
         return np.flatnonzero(unused)
 
     def neighbours(self, support: Support) -> Iterator[tuple[float, Support]]:
-        """Yield the best supports with one term added, dropped or swapped, each after its score."""
+        """Yield (score, support) for the best supports with one term added, dropped or swapped."""
         inside, outside = np.array(support, int), self.unused(support)
         added, dropped, swapped = self._deviances_after_moves(support, outside)
-        members, new, old = set(support), self.prior.penalties[outside], self.prior.penalties[inside]
-        moves = [(added[o], members | {int(outside[o])}) for o in _lowest(added + new)]
-        moves += [(dropped[i], members - {support[i]}) for i in _lowest(dropped - old)]
-        for i, o in (divmod(k, len(outside)) for k in _lowest((swapped + new - old[:, None]).ravel())):
+        members, added_penalties, dropped_penalties = (
+            set(support),
+            self.prior.penalties[outside],
+            self.prior.penalties[inside],
+        )
+        moves = [(added[o], members | {int(outside[o])}) for o in _lowest(added + added_penalties)]
+        moves += [(dropped[i], members - {support[i]}) for i in _lowest(dropped - dropped_penalties)]
+        swap_scores = swapped + added_penalties - dropped_penalties[:, None]
+        for i, o in (divmod(k, len(outside)) for k in _lowest(swap_scores.ravel())):
             moves.append((swapped[i, o], members - {support[i]} | {int(outside[o])}))
         for deviance, terms in moves:
             other = tuple(sorted(terms))
             yield float(deviance) + self.prior.penalty(other), other
 
     def _deviances_after_moves(self, support: Support, outside: Array) -> tuple[Array, Array, Array]:
-        """Return them after each addition (outside,), drop (support,) and swap (support, outside).
+        """Return the deviances after each addition (outside,), drop (support,) and swap (support, outside).
 
-        Adding a column whose residual is z lowers the sum of squares by (zᵀr)²/zᵀz, where r is the target's
-        residual. Dropping a term raises it by its Wald statistic c²/var(c). A swap is one after the other.
+        `outside` indexes the unused candidates. Let z and r be the residuals of a new column and of the
+        response, regressed on the support. Adding the column lowers the sum of squares by (zᵀr)²/zᵀz.
+        Dropping a term raises the sum by the term's Wald statistic c²/var(c). A swap is a drop followed by an
+        addition.
         """
         projection, transform = Projection.of(self.quadratic, support, outside), self.quadratic.transform
         c, on_support = projection.coefficients[:, -1], projection.coefficients[:, :-1]
@@ -97,11 +113,12 @@ class Subsets:
         )
 
     def eliminate(self, support: Support) -> Iterator[tuple[float, Support]]:
-        """Yield the supports of a backward elimination, each after its score.
+        """Yield (score, support) for each step of a backward elimination.
 
-        Each step drops the term with the least Wald statistic in relation to its penalty.
+        Each step drops the term with the least ratio of its Wald statistic to its penalty.
         """
         inside, prior, quadratic = np.array(support, int), self.prior, self.quadratic
+        # The coefficients c of the unit-norm columns have the covariance root @ root.T.
         root = quadratic.covariance_root(support) * quadratic.scales[inside, None]
         c = (quadratic.solve(support) * quadratic.scales)[inside]
         squares = quadratic.sum_of_squares(support)
@@ -133,14 +150,15 @@ class Subsets:
         for _ in range(steps + len(frontier)):
             if not frontier:
                 break
-            support = heapq.heappop(frontier)[1]
-            scores[support] = self.score(support)  # a neighbour's score is inexact for collinear terms
+            _, support = heapq.heappop(frontier)
+            scores[support] = self.score(support)  # `neighbours` is inexact for collinear terms
             if support not in self._neighbours:
                 self._neighbours[support] = list(self.neighbours(support))
             for score, neighbour in self._neighbours[support]:
                 if neighbour not in scores:
                     scores[neighbour] = score
                     heapq.heappush(frontier, (score, neighbour))
+        # Callers take the leading few, so the best unvisited supports get exact scores too.
         for _, support in heapq.nsmallest(SUBSETS_RESCORED, frontier):
             scores[support] = self.score(support)
         defined = (item for item in scores.items() if not np.isnan(item[1]))
@@ -150,7 +168,7 @@ class Subsets:
 def best_approximations(columns: Array) -> list[tuple[float, list[int]]]:
     """Return the single columns and the pairs that approximate the last column best.
 
-    Each list of indices comes after the norm of its residual, relative to that of the last column.
+    Each item is (norm of the regression's residual over the norm of the last column, indices of the columns).
     """
     norms = np.linalg.norm(columns, axis=0)
     usable = np.flatnonzero(norms[:-1] > 1e-13)
@@ -158,6 +176,7 @@ def best_approximations(columns: Array) -> list[tuple[float, list[int]]]:
         return []
     unit = columns[:, usable] / norms[usable]
     with_last, between = columns[:, -1] @ unit / norms[-1], unit.T @ unit  # cosines
+    # The squared relative residuals, 1 - R², for each single column and each pair.
     singles = 1 - with_last**2
     pairs = singles[:, None] - (with_last - between * with_last[:, None]) ** 2 / (1 - between**2).clip(1e-10)
     pairs[np.tril_indices(len(usable))] = np.inf

@@ -1,7 +1,16 @@
 """A varying-coefficient model: one coefficient of a PDE may be a smooth function of position.
 
-The function is a constant plus a Chebyshev series with a Gaussian prior, and the series is integrated out.
-The search runs on the weak form, whose weights belong to one reference law and are renewed as that changes.
+The coefficient is a(x) = c₀ + Σ cₖ Tₖ(x), a constant plus a Chebyshev series. The cₖ have a Gaussian prior
+that favours smoothness, and are integrated out. Each cₖ is the coefficient of one more term in the library,
+the list of terms. A law is a PDE with a given set of those terms, its support. `free` marks the terms that
+may be chosen, and `forced` those that have to be. A law's score is its deviance (-2 log likelihood) plus its
+penalty (-2 log prior probability), and one law leads another by the amount that its score is lower. A law
+with a varying coefficient pays the further LACK_OF_FIT_PENALTY.
+
+The search runs on the weak form, in which the PDE's residual is integrated against test functions. Each free
+term gives one moment, a weighted sum of those integrals, as in the method of moments. The weights come from
+the residuals' covariance under one law. While they are held, the deviance is a quadratic in the coefficients.
+They are renewed as the best law changes, at first roughly, which is quicker.
 """
 
 from collections.abc import Sequence
@@ -42,12 +51,13 @@ from mfsindy.tuning import (
 class VaryingFit:
     """The best law with a varying coefficient, and how it compares with the alternatives."""
 
-    search: LawSearch  # the final one, in which every law has that coefficient
+    search: LawSearch  # the final search, in which every law has that coefficient
     coefficient: VaryingCoefficient
-    # Its lead in a score test against constant coefficients, with terms that vary with the state or time.
+    # Its lead in a score test against constant coefficients, which may be joined by confounders: terms whose
+    # coefficients vary with the state or with time.
     lead_over_constant: float
-    confounder: Expr | None  # the most useful of those terms, if any is used
-    second: VaryingCoefficient | None  # the next best choice of what varies; None for nothing
+    confounder: Expr | None  # the most useful confounder, if the test uses any
+    second: VaryingCoefficient | None  # the next best choice of what varies; None if that is no variation
     lead_over_second: float
 
     @property
@@ -58,6 +68,8 @@ class VaryingFit:
 
 @dataclass(frozen=True)
 class _Trial:
+    """The best law for one choice of the varying coefficient, which is None if all are constant."""
+
     score: float
     varying: VaryingCoefficient | None
     fit: Fit
@@ -66,18 +78,20 @@ class _Trial:
 def search_varying_coefficient(search: LawSearch, constant: FittedLaw) -> VaryingFit | None:
     """Return the best law with a varying coefficient, or None if nothing varies by a measurable amount.
 
-    `search` is a first search in weak form, and `constant` the best law with constant coefficients.
+    `search` holds the laws fitted in weak form, and `constant` is the best law with constant coefficients.
     """
     assert isinstance(search.likelihood, HasFixedWeights)
     problem, candidates = search.problem, list(varying_candidates(search.library, _domain(search.problem)))
     if not candidates:
         return None
+    # With chosen=False the series only become available. With chosen=True, below, every law has the series.
     library = with_varying_coefficients(search.library, candidates, chosen=False)
     best = _in_library(search.best, search.library, library)
     likelihood = search.likelihood.with_problem(problem.with_library(library), best)
     for reweighting in range(VARYING_ROUGH_REWEIGHTINGS + 1):
         first, second = _best_two(likelihood, best, candidates)
-        # Under the weights of a law that imitates it, a varying coefficient gets the benefit of the doubt.
+        # The weights may still be those of a constant law that imitates the variation with other terms. So a
+        # varying coefficient that comes a close second is taken all the same.
         if first.varying is None and second.score < first.score + LACK_OF_FIT_PENALTY:
             first = second
         if first.varying is None:
@@ -97,50 +111,54 @@ def search_varying_coefficient(search: LawSearch, constant: FittedLaw) -> Varyin
 
 
 def _best_two(
-    likelihood: HasFixedWeights, like: Fit, candidates: Sequence[VaryingCoefficient]
+    likelihood: HasFixedWeights, current: Fit, candidates: Sequence[VaryingCoefficient]
 ) -> list[_Trial]:
     """Return the best two choices of the coefficient that varies, of which one may be that none does."""
     prior = _without_series(likelihood.prior, likelihood.library, candidates)
-    trials = [_best_law(likelihood, like, varying, prior) for varying in (None, *candidates)]
+    trials = [_best_law(likelihood, current, varying, prior) for varying in (None, *candidates)]
     return sorted(trials, key=lambda trial: trial.score)[:2]
 
 
 def _best_law(
-    likelihood: HasFixedWeights, like: Fit, varying: VaryingCoefficient | None, prior: Prior
+    likelihood: HasFixedWeights, current: Fit, varying: VaryingCoefficient | None, prior: Prior
 ) -> _Trial:
-    """Return the best law of the prior's candidates in which this coefficient varies."""
-    library, quadratic = likelihood.library, _quadratic(likelihood, like)
+    """Return the best law of the prior's free terms in which this coefficient varies, or none does."""
+    library, quadratic = likelihood.library, _quadratic(likelihood, current)
     free, forced, penalties = prior.free.copy(), library.forced.flatten(), prior.penalties.copy()
     if varying is not None:
-        indices = library.varying_indices(varying)
+        indices = library.varying_indices(varying)  # of c₀, and then of the series
         free[indices], forced[indices], penalties[indices[1:]] = True, True, 0.0
     required = np.flatnonzero(forced).tolist()
-    starts = [tuple(sorted({*required, *(i for i in like.support if free[i])})), tuple(required)]
+    starts = [tuple(sorted({*required, *(i for i in current.support if free[i])})), tuple(required)]
     if varying is not None:
-        quadratic = with_smoothness_prior(quadratic, starts[0], library, varying, likelihood.term_sizes(like))
+        quadratic = with_smoothness_prior(
+            quadratic, starts[0], library, varying, likelihood.term_sizes(current)
+        )
     subsets = Subsets(quadratic, replace(prior, free=free, forced=forced, penalties=penalties))
     support, score = next(iter(subsets.explore(starts, VARYING_SEARCH_STEPS).items()))
     coefficients = library.fixed + quadratic.solve(support).reshape(library.fixed.shape)
     if varying is not None:
         score += LACK_OF_FIT_PENALTY
-    return _Trial(score, varying, replace(like, support=support, coefficients=coefficients))
+    return _Trial(score, varying, replace(current, support=support, coefficients=coefficients))
 
 
 def _varies_measurably(search: LawSearch, varying: VaryingCoefficient) -> bool:
-    """Return whether the variation changes the rate by more than an instrument's own error could."""
-    series = np.array(search.library.varying_indices(varying)[1:])
+    """Return whether the series changes the time derivative by more than an instrument's own error could."""
+    series = np.array(search.library.varying_indices(varying)[1:])  # without c₀
+    # The norm of a combination of the columns of `gram_root` is the root mean square of that sum of terms.
     columns = search.term_sizes.gram_root[:, series % len(search.library.terms)]
     variation = np.linalg.norm(columns @ search.best.coefficients.flat[series])
     return bool(variation > MEASUREMENT_ACCURACY * search.term_sizes.rate_sizes[varying.equation])
 
 
 def _score_test(search: LawSearch, constant: FittedLaw) -> tuple[float, Expr | None]:
-    """Return the varying coefficient's lead over the constant law with confounders, and the best of those.
+    """Return the varying coefficient's lead over the constant law with confounders, and the best confounder.
 
-    A confounder is a coefficient that varies with the state or with time, which in one run can look like one
-    that varies with position. With the moments of all candidates, a varying coefficient gains merely by
-    shrinking its term where that is mostly noise. So the test uses the weights of the constant law, and the
-    moments of these few terms alone.
+    This is a score test in Rao's sense, with the constant law as the null hypothesis. A confounder is a
+    coefficient that varies with the state or with time, which in one experiment can look like one that varies
+    with position. With the moments of all free terms, a varying coefficient gains merely by shrinking its
+    term where that term is mostly noise. So the test uses the weights of the constant law, and only the
+    moments of the two laws' terms and the confounders.
     """
     assert isinstance(search.likelihood, HasFixedWeights)
     (varying,) = search.library.varying_coefficients
@@ -156,26 +174,34 @@ def _score_test(search: LawSearch, constant: FittedLaw) -> tuple[float, Expr | N
     tested.flat[[*null.support, *best.support]] = True
     test = search.likelihood.for_score_test(search.problem.with_library(replace(library, free=tested)), null)
     prior = replace(test.prior, penalties=np.where(is_confounder, LINEAR_TERM_PENALTY, test.prior.penalties))
-    confounded = _best_law(test, null, None, _without_series(prior, library, [varying]))
+    confounded = _best_law(test, null, varying=None, prior=_without_series(prior, library, [varying]))
     lead = (
         confounded.score
         - _best_law(test, best, varying, replace(prior, free=prior.free & ~is_confounder)).score
     )
 
     support, quadratic = confounded.fit.support, _quadratic(test, null)
-    without = {i: quadratic.minimum(tuple(k for k in support if k != i)) for i in support if is_confounder[i]}
-    if not without:
+    deviance_without = {
+        i: quadratic.minimum(tuple(k for k in support if k != i)) for i in support if is_confounder[i]
+    }
+    if not deviance_without:
         return lead, None
-    return lead, confounders[library.terms[max(without, key=without.__getitem__) % len(library.terms)]]
+    return lead, confounders[
+        library.terms[max(deviance_without, key=deviance_without.__getitem__) % len(library.terms)]
+    ]
 
 
 def _null_fit(search: LawSearch, constant: FittedLaw) -> Fit:
-    """Return the constant law as a fit. It gets the term that varies, which its weights must allow for."""
+    """Return the constant law as a fit.
+
+    If the law lacks the term whose coefficient varies, it gains that term, which the weights must allow for.
+    """
     (varying,) = search.library.varying_coefficients
     coefficients = constant.coefficients.copy()
     place = varying.equation, constant.library.terms.index(varying.term)
     if not coefficients[place]:
-        coefficients[place] = search.best.coefficients.flat[search.library.varying_indices(varying)[0]]
+        constant_part, *_ = search.library.varying_indices(varying)
+        coefficients[place] = search.best.coefficients.flat[constant_part]
     return replace(search.best, coefficients=coefficients, parameters=constant.parameters)
 
 

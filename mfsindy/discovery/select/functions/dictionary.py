@@ -1,8 +1,12 @@
-"""Every function of an equation's variables that may be tried, represented in few columns.
+"""The non-polynomial terms that may be tried in an ODE, represented by few columns of a regression.
 
-A family such as x/(K + x) has a shape for each value of its parameters, but every shape is close to a cubic
-spline in x. So the likelihood is only asked about the spline basis, and a shape is a vector of spline
-coefficients. A family's parameters are given as fractions of their ranges.
+A family is a function with letters for its parameters. Its form is its expression, such as x/(K + x), and a
+shape is its member for one value of K. A parameter is given as the fraction, from 0 to 1, of the way through
+its allowed range. The dictionary holds all families that suit the data, also multiplied by a variable.
+
+A column is a function evaluated along the path, the fitted trajectory of the ODE. There are thousands of
+shapes, but each is close to a cubic spline in x. So the columns are the B-splines in x, and a shape is a
+vector of coefficients on those columns. A family without parameters, such as sin(x), is a column itself.
 """
 
 import itertools
@@ -39,10 +43,10 @@ class SplineBasis:
     """Cubic B-splines in one variable, with their knots closer where the path spends more time."""
 
     variable: Symbol
-    values: Array  # along the path
+    values: Array  # of the variable, along the path
 
     def _spaced(self, count: int) -> Array:
-        """Return so many points, between evenly spaced ones and quantiles of the values."""
+        """Return `count` increasing points, a compromise between even spacing and quantiles."""
         some = self.values[:: len(self.values) // DICTIONARY_QUANTILES + 1]
         nodes = np.unique(np.r_[self.values.min(), some, self.values.max()])
         by_distance = (1 - DICTIONARY_QUANTILE_WEIGHT) * (nodes - nodes[0]) / np.ptp(nodes)
@@ -74,17 +78,22 @@ class Shapes:
 
     @cached_property
     def grid(self) -> Array:
-        """Evenly spaced values (points, parameters) of its parameters."""
+        """The fractions (grid points, parameters) on an even grid over the family's parameters."""
         axes = (np.linspace(0, 1, count) for count in SHAPE_GRIDS[len(self.family.ranges)])
         return np.array(list(itertools.product(*axes)))
 
     @cached_property
     def on_grid(self) -> Array:
-        """The coefficients (columns, points) of the shapes on the grid."""
-        return self.at(self.grid)[0]
+        """The coefficients (columns, grid points) of the shapes on the grid."""
+        coefficients, _ = self.at(self.grid)
+        return coefficients
 
     def at(self, fractions: Array) -> tuple[Array, Array]:
-        """Return the coefficients (columns, shapes) of the normalised shapes, and their norms."""
+        """Return the coefficients (columns, shapes) of the normalised shapes, and their norms.
+
+        `fractions` is (shapes, parameters). Each shape is divided by its Euclidean norm at the basis's
+        `points`.
+        """
         if self.basis is None:
             return np.ones((1, 1)), np.ones(1)
         values = zero_where_undefined(self.family.values({self.basis.variable: self.basis.points}, fractions))
@@ -93,38 +102,39 @@ class Shapes:
 
     def with_slopes(self, fractions: Array) -> Array:
         """Return one shape and its forward differences in the parameters (columns, 1 + parameters)."""
-        shapes = self.at(fractions + np.eye(len(fractions) + 1, len(fractions), -1) / SHAPE_STEPS_PER_RANGE)[
-            0
-        ]
+        # The first row of steps is zero, and each further row moves one parameter.
+        steps = np.eye(len(fractions) + 1, len(fractions), k=-1) / SHAPE_STEPS_PER_RANGE
+        shapes, _ = self.at(fractions + steps)
         shapes[:, 1:] = SHAPE_STEPS_PER_RANGE * (shapes[:, 1:] - shapes[:, :1])
         return shapes
 
 
 @dataclass(frozen=True)
 class Entry:
-    """A family of functions, perhaps times a variable, and where the dictionary has it."""
+    """A family of functions, perhaps times a variable, and the columns that represent it."""
 
-    family: Family  # with that factor
-    shapes: Shapes  # without it, since the columns have it
-    columns: slice
+    family: Family  # with the variable as a factor, as in y·x/(K + x)
+    shapes: Shapes  # without that factor, since the columns are already multiplied by it
+    columns: slice  # of `Dictionary.columns`
 
 
 @dataclass(frozen=True, eq=False)
 class Dictionary:
     """The families of functions, and the columns that represent them."""
 
-    columns: Array  # (columns, points)
+    columns: Array  # (columns, points of the path)
     entries: list[Entry]
 
     @classmethod
     def of(cls, values: Mapping[Symbol, Array]) -> "Dictionary":
-        """Return the dictionary of these variables, given at the points where the law is evaluated."""
+        """Return the dictionary of these variables, given their values along the path."""
         evaluate, columns, entries = Evaluator(values), list[Array](), dict[Expr, Entry]()
 
         def add_single_column(family: Family) -> None:
             if family.form not in entries:
                 entries[family.form] = Entry(family, Shapes(family), slice(len(columns), len(columns) + 1))
-                columns.append(evaluate.matrix([family.form])[0])
+                (column,) = evaluate.matrix([family.form])
+                columns.append(column)
 
         for family in families.multivariate(values):
             add_single_column(family)
@@ -145,13 +155,15 @@ class Dictionary:
 
 
 def _is_usual_product(family: Family, factor: Expr, x: Symbol) -> bool:
-    """Return whether laws often have this function of x times this factor."""
-    if factor == x and family.form.func not in (sympy.log, sympy.exp):  # x·log(x) and x·exp(kx) are growth
+    """Return whether models often have this function of x times this factor, a variable or 1."""
+    # Of the products x·f(x), only x·log(x) and x·exp(kx) are kept, which occur in models of growth.
+    if factor == x and family.form.func not in (sympy.log, sympy.exp):
         return False
-    return factor == 1 or not family.form.has(2 * x)  # sin(2x) already stands for a product
+    return factor == 1 or not family.form.has(2 * x)  # sin(2x) is already a product, 2 sin(x) cos(x)
 
 
 def _product(family: Family, factor: Expr) -> Family:
+    """Return the family times a factor. A variable as factor raises its complexity, and so its penalty."""
     if factor == 1:
         return family
     more = FACTOR_COMPLEXITY if family.ranges else FACTOR_COMPLEXITY_WITHOUT_PARAMETERS

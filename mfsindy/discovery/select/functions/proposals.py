@@ -1,7 +1,19 @@
-"""For each equation, the laws with functions beyond polynomials that promise to win or to compete.
+"""Proposes non-polynomial terms, here called functions, for each equation of a fitted system of ODEs.
 
-The likelihood gives the equation's quadratic for the columns of a `Dictionary`, along the path of a fit. A
-`Screen` searches that quadratic, and its best solutions become proposals for a full fit.
+The system, or law, has coefficients (rows, terms) on a list of terms, the library. A row is an equation, or a
+flow that changes several states at once, as a reaction does. The library's candidates, the terms that the
+search may choose, are mostly monomials. The far more numerous functions are kept apart, in a `Dictionary`.
+Each `Entry` of the dictionary holds a family, such as the saturating functions of x. A family's form is its
+expression, x/(K + x), and a shape is its member for one value of K. A parameter such as K is given as the
+fraction, from 0 to 1, of the way through its allowed range.
+
+With the law linearised along a fit's path (its fitted trajectory), the deviance, -2 log likelihood, depends
+on one row's coefficients c through the quadratic |response - design c|². The design has a column for each
+candidate and each column of the dictionary. A `Screen` does subset selection on that quadratic, by the score:
+the deviance plus a penalty, -2 log prior probability. Its best solutions are proposed for a full fit.
+
+The quadratic also depends on the noise model. Process noise, random kicks to the states, can absorb a missing
+term, so a row that has process noise is screened both with it and without it.
 """
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
@@ -46,13 +58,13 @@ from mfsindy.tuning import (
 
 @dataclass(frozen=True)
 class Proposal:
-    """Other terms for one row of a law's coefficients, each with its coefficient."""
+    """A new set of terms for one row of a law, each term with its coefficient."""
 
-    like: Fit  # along whose path it was found
+    screened_fit: Fit  # the fit along whose path the proposal was found
     row: int
-    terms: Mapping[int, float]  # by their index in the library
+    terms: Mapping[int, float]  # the coefficient of each chosen candidate, by its index in the library
     functions: Sequence[tuple[Function, float]]
-    gain: float  # in deviance plus penalty, as the quadratic expects it
+    gain: float  # by how much the quadratic expects the score to fall
 
     @property
     def key(self) -> Hashable:
@@ -61,43 +73,55 @@ class Proposal:
 
 
 def proposals_by_row(search: LawSearch, best: Fit) -> Iterator[list[Proposal]]:
-    """Yield each row's proposals. Within a row, the paths and noise models take turns, each best first."""
+    """Yield each row's proposals, given the best fit so far.
+
+    A row is screened once for each path and noise model. Its list interleaves the results of those screens.
+    """
     library, likelihood = search.library, search.series_likelihood
     paths = {fit: likelihood.variables_on_path(fit) for fit in _fits_to_screen(search, best)}
-    # An input that is only on or off has no functions.
+    # A variable with few distinct values, such as an input that is only on or off, is offered no functions.
     continuous = [
-        x
-        for x in monomial_variables(library.variables)
-        if len(np.unique(paths[best][x][::SWITCH_TEST_STRIDE])) > MOST_VALUES_OF_A_SWITCH
+        variable
+        for variable in monomial_variables(library.variables)
+        if len(np.unique(paths[best][variable][::SWITCH_TEST_STRIDE])) > MOST_VALUES_OF_A_SWITCH
     ]
     if not continuous:
         return
     dictionaries: dict[Hashable, Dictionary] = {}
-    for row in np.flatnonzero(library.free.any(1)).tolist():
+    for row in np.flatnonzero(library.free.any(axis=1)).tolist():  # the rows that have candidates
         if row >= len(library.variables.states) and not best.coefficients[row].any():
             continue  # a flow between states that the law does not have
         variables, found = _leading_variables(search, best, row, continuous), []
-        for fit, values in paths.items():
+        for fit, on_path in paths.items():
             if (fit, variables) not in dictionaries:
-                dictionaries[fit, variables] = Dictionary.of({x: values[x] for x in variables})
+                dictionaries[fit, variables] = Dictionary.of({x: on_path[x] for x in variables})
             dictionary = dictionaries[fit, variables]
             deviance = best.deviance if fit.support == best.support else np.inf
-            with suppress(Breakdown):
+            with suppress(Breakdown):  # a numerical failure only loses this path
                 quadratics = likelihood.trial_quadratics(fit, row, dictionary.columns)
-                found += [_RowScreen(search, fit, row, dictionary, x).proposals(deviance) for x in quadratics]
+                found += [
+                    _RowScreen(search, fit, row, dictionary, quadratic).proposals(deviance)
+                    for quadratic in quadratics
+                ]
         yield list(filter(None, chain(*zip_longest(*found))))
 
 
 def _fits_to_screen(search: LawSearch, best: Fit) -> list[Fit]:
-    """Return the best fit, and another whose path follows the samples if the best one's may not.
+    """Return the fits along whose paths to screen: the best, and a second if that path may mislead.
 
-    Large terms that nearly cancel act like an unmeasured state, and no small change leads from such a law to
-    the true one. Nor can a wrong map follow chaotic samples.
+    The second has a path that follows the samples. It is needed in three cases:
+
+    - The law has large terms that nearly cancel. Their sum is so sensitive to the path that the samples
+      hardly fix it, as if it were an unmeasured state. No small change leads from there to the true law.
+    - The law is a map (a discrete-time model). With wrong terms its iterates cannot follow chaotic samples.
+    - Errors that are correlated in time let the path stray from the samples, which `paths_to_try` checks.
     """
     sizes = search.term_sizes_of(best)
-    constant = sizes.gram_root[:, 0]
-    deviations = np.linalg.norm(sizes.gram_root - np.outer(constant, constant @ sizes.gram_root), axis=0)
-    variation = np.abs(best.coefficients - search.library.fixed) @ deviations
+    # The inner product of two columns of `gram_root` is the mean product of two terms along the path.
+    constant = sizes.gram_root[:, 0]  # the column of the term 1
+    term_stds = np.linalg.norm(sizes.gram_root - np.outer(constant, constant @ sizes.gram_root), axis=0)
+    variation = np.abs(best.coefficients - search.library.fixed) @ term_stds  # without the known coefficients
+    # Terms nearly cancel if they vary far more than the root mean square of their row's left-hand side.
     if (variation > CANCELLATION_RATIO * sizes.rate_sizes).any() or search.problem.map_step:
         return [best, search.series_likelihood.known_terms_only(best)]
     return search.series_likelihood.paths_to_try(best)
@@ -106,9 +130,10 @@ def _fits_to_screen(search: LawSearch, best: Fit) -> list[Fit]:
 def _leading_variables(
     search: LawSearch, best: Fit, row: int, variables: Sequence[Symbol]
 ) -> tuple[Symbol, ...]:
-    """Return the few variables whose functions a row is offered: its state, and those of its main terms."""
+    """Return the few variables whose functions a row is offered: its states, and those in large terms."""
     library = search.library
-    sizes = np.abs(best.coefficients[row]) * np.linalg.norm(search.term_sizes_of(best).gram_root, axis=0)
+    term_rms = np.linalg.norm(search.term_sizes_of(best).gram_root, axis=0)  # root mean squares on the path
+    sizes = np.abs(best.coefficients[row]) * term_rms
     changed = {library.variables.states[state] for state in np.flatnonzero(library.stoichiometry[row])}
 
     def weight(x: Symbol) -> float:
@@ -122,87 +147,125 @@ def _leading_variables(
 
 
 class _RowScreen:
-    """The screen of one row. Its terms are the library's candidates, and then the dictionary's families."""
+    """The screen of one row, along one path and under one noise model.
+
+    The screen's terms are numbered: first the row's candidates, and then the dictionary's entries. A
+    `TermSet` maps each chosen term's number to the fractions of its parameters, which for a candidate are an
+    empty array. The present solution is the one with the terms that the fit already has in this row.
+    """
 
     def __init__(
         self, search: LawSearch, fit: Fit, row: int, dictionary: Dictionary, quadratic: TrialQuadratic
     ) -> None:
         library, prior = search.library, search.prior
         self.search, self.fit, self.row = search, fit, row
-        free, taken = (
-            np.flatnonzero(library.free[row]).tolist(),
-            set(library.terms[: library.candidate_count]),
-        )
+        free = np.flatnonzero(library.free[row]).tolist()  # the library's terms that this row may have
+        original_terms = set(library.terms[: library.candidate_count])  # before any were appended
+        # A function that an earlier screen added to the library is screened through its family instead.
         self.candidates = [j for j in free if j not in library.function_forms]
-        self.entries = [entry for entry in dictionary.entries if entry.family.form not in taken]
+        self.entries = [entry for entry in dictionary.entries if entry.family.form not in original_terms]
         penalties = prior.penalties.reshape(library.free.shape)[row]
-        factor = prior.small_sample_factor(len(fit.support))
+        factor = prior.small_sample_factor(len(fit.support))  # as in AICc, for the number of estimated terms
         terms = [
             ScreenedTerm.of_column(quadratic.design[:, [free.index(j)]], penalties[j] * factor)
             for j in self.candidates
         ]
         for entry in self.entries:
-            root, shapes = quadratic.design[:, len(free) :][:, entry.columns], entry.shapes
-            usual = TERM_PENALTY + COMPLEXITY_PENALTY * entry.family.complexity
-            penalty = factor * prior.penalty_factor * usual
-            terms.append(ScreenedTerm(root, shapes.grid, shapes.on_grid, shapes.with_slopes, penalty, True))
+            design, shapes = quadratic.design[:, len(free) :][:, entry.columns], entry.shapes
+            base_penalty = TERM_PENALTY + COMPLEXITY_PENALTY * entry.family.complexity
+            penalty = factor * prior.penalty_factor * base_penalty  # scaled as the candidates' are
+            terms.append(
+                ScreenedTerm(
+                    design, shapes.grid, shapes.on_grid, shapes.with_slopes, penalty, is_function=True
+                )
+            )
+        # Forced terms are those that every law has to have.
         forced = frozenset(k for k, j in enumerate(self.candidates) if library.forced[row, j])
         self.screen = Screen(terms, quadratic, forced)
 
     def proposals(self, best_deviance: float) -> list[Proposal]:
         """Return the laws with functions that promise to win, and a few that fit as well as the present one.
 
-        `best_deviance` is that of the best law, whose noise may be of another kind than the screen's.
+        `best_deviance` is the deviance of the best fit so far, whose noise model may differ from the
+        screen's. It is infinite if the screened fit has other terms than the best fit.
         """
         present = self.screen.solve(self._present_terms())
-        # A perfect fit of all the columns gains about their number by chance.
-        least = self.screen.deviance(0.0) + len(self.screen.quadratic.response) / 2
-        if least > best_deviance + ABANDON_SCORE_GAP:
+        # Give up if even a fit with all columns would be far behind. Such a fit lowers the deviance by
+        # chance, by about the number of independent columns. Half of that number is added back, as a cautious
+        # allowance.
+        least_deviance = self.screen.deviance(squares=0.0) + len(self.screen.quadratic.response) / 2
+        if least_deviance > best_deviance + ABANDON_SCORE_GAP:
             return []
         found = self._explore(present, best_deviance)
-        new = [x for x in found if self._has_functions(x) and x.terms.keys() != present.terms.keys()]
+        new = [
+            solution
+            for solution in found
+            if self._has_functions(solution) and solution.terms.keys() != present.terms.keys()
+        ]
 
+        # A promising solution is not decisively worse than the present one, whose deviance is capped in case
+        # the screen's noise model suits it badly. It is also near enough to the screen's best solution to be
+        # worth a local search, and no subset of its terms scores better.
         to_beat = (
             min(present.deviance, best_deviance + ABANDON_SCORE_GAP) + present.penalty + DECISIVE_SCORE_GAP
         )
-        winners = [
-            x
-            for x in new[:SCREEN_RANKED]
-            if x.score < min(found[0].score + LOCAL_SEARCH_SCORE_GAP, to_beat)
-            and not any(y.terms.keys() < x.terms.keys() for y in found if y.score < x.score)
+        promising = [
+            solution
+            for solution in new[:SCREEN_RANKED]  # only the first so many are examined
+            if solution.score < min(found[0].score + LOCAL_SEARCH_SCORE_GAP, to_beat)
+            and not any(
+                other.terms.keys() < solution.terms.keys() for other in found if other.score < solution.score
+            )
         ]
+        # A competing solution fits about as well with no more unknowns, whatever its penalty.
         as_good = min(present.deviance, best_deviance) + DECISIVE_SCORE_GAP
-        competing = [x for x in new if x.deviance < as_good and x.parameter_count <= present.parameter_count]
-        competing.sort(key=lambda x: x.deviance)
+        competing = [
+            solution
+            for solution in new
+            if solution.deviance < as_good and solution.parameter_count <= present.parameter_count
+        ]
+        competing.sort(key=lambda solution: solution.deviance)
 
-        best = [self._proposal(x, present) for x in winners[:SCREEN_KEPT]]
-        others = filter(self._is_another_law, (self._proposal(x, present) for x in competing[:SCREEN_KEPT]))
+        # The caller fits the first few that it has not yet tried. So the leading promising proposals come
+        # first, then a few competing ones, and then the other promising ones as a reserve.
+        best = [self._proposal(solution, present) for solution in promising[:SCREEN_KEPT]]
+        others = filter(
+            self._is_another_law, (self._proposal(solution, present) for solution in competing[:SCREEN_KEPT])
+        )
         return [*best[:SCREEN_LEADERS], *islice(others, SCREEN_COMPETITORS), *best[SCREEN_LEADERS:]]
 
     def _explore(self, present: Solution, best_deviance: float) -> list[Solution]:
         """Return the solutions of a short search, best first, or of a long one if some function gains."""
         forced = self.screen.forced
         linear = np.flatnonzero(self.search.library.complexity[self.candidates] <= 1).tolist()
-        simple = (dict.fromkeys(terms, np.zeros(0)) for terms in (forced, [*forced, *linear]))
-        solutions = self.screen.explore([present.terms, *simple])
+        simple_starts = (dict.fromkeys(terms, np.zeros(0)) for terms in (forced, [*forced, *linear]))
+        solutions = self.screen.explore([present.terms, *simple_starts])
         found = list(islice(solutions, SCREEN_FIRST_STEPS))
-        # Under stricter noise any function gains. The right one soon makes up much of what that noise costs.
+        # Without process noise the present terms may fit far worse than the best fit does, and then any
+        # function gains. The right one soon recovers much of that loss, so a part of the loss is required.
         needed = max(present.deviance - best_deviance - ABANDON_SCORE_GAP, 0) / STRICT_NOISE_GAIN_DIVISOR
-        if any(self._has_functions(x) and x.score <= present.score - needed for x in found):
+        if any(
+            self._has_functions(solution) and solution.score <= present.score - needed for solution in found
+        ):
             found += islice(solutions, SCREEN_FURTHER_STEPS)
-        return sorted(found, key=lambda x: x.score)
+        return sorted(found, key=lambda solution: solution.score)
 
     def _present_terms(self) -> TermSet:
         """Return the terms that the fit has in this row."""
         library, coefficients = self.search.library, self.fit.coefficients[self.row]
-        places = {entry.family.form: k for k, entry in enumerate(self.entries)}
+        entry_index = {entry.family.form: k for k, entry in enumerate(self.entries)}
         terms = {k: np.zeros(0) for k, j in enumerate(self.candidates) if coefficients[j]}
         for j, form in library.function_forms.items():
-            if coefficients[j] and form in places:
-                inside = self.search.problem.layout.indices(np.flatnonzero(library.has_parameter[j]))
-                ranges = self.entries[places[form]].family.ranges.values()
-                fractions = [own.fraction(x) for own, x in zip(ranges, self.fit.parameters[inside])]
-                terms[len(self.candidates) + places[form]] = np.array(fractions)
+            if coefficients[j] and form in entry_index:
+                parameter_indices = self.search.problem.layout.indices(
+                    np.flatnonzero(library.has_parameter[j])
+                )
+                ranges = self.entries[entry_index[form]].family.ranges.values()
+                fractions = [
+                    allowed.fraction(estimate)
+                    for allowed, estimate in zip(ranges, self.fit.parameters[parameter_indices])
+                ]
+                terms[len(self.candidates) + entry_index[form]] = np.array(fractions)
         return terms
 
     def _has_functions(self, solution: Solution) -> bool:
@@ -215,39 +278,45 @@ class _RowScreen:
                 terms[self.candidates[k]] = c
             else:
                 entry = self.entries[k - len(self.candidates)]
-                _, (norm,) = entry.shapes.at(fractions[None])
+                _, (norm,) = entry.shapes.at(fractions[None])  # the screen's shapes were divided by this
                 functions.append((self._function(entry, fractions), c / norm))
         return Proposal(self.fit, self.row, terms, functions, present.score - solution.score)
 
     def _function(self, entry: Entry, fractions: Array) -> Function:
-        """Return the family's member as a term with parameters of this row's own, which others may adopt."""
+        """Return a family as a term for the library, with parameters that start at these fractions.
+
+        The parameters are named after this row, so that each row can have values of its own. Once the term is
+        in the library, it is a candidate for the other rows too.
+        """
         family, parameters = entry.family, []
-        for (symbol, own), fraction in zip(family.ranges.items(), fractions):
-            name, start = f"{symbol} {family.form} {self.row}", float(own.at(fraction))
-            parameters.append(Parameter(name, start, own.low, own.high, SHAPE, own.typical))
-        term = family.form.xreplace({x: p.symbol for x, p in zip(family.ranges, parameters)})
+        for (symbol, allowed), fraction in zip(family.ranges.items(), fractions):
+            name, start = f"{symbol} {family.form} {self.row}", float(allowed.at(fraction))
+            parameters.append(
+                Parameter(name, start, allowed.low, allowed.high, role=SHAPE, typical=allowed.typical)
+            )
+        term = family.form.xreplace({letter: p.symbol for letter, p in zip(family.ranges, parameters)})
         return Function(term, family.form, family.complexity, tuple(parameters))
 
     def _is_another_law(self, proposal: Proposal) -> bool:
-        """Return whether it differs from the present law a little beyond the data.
+        """Return whether the proposal changes the law's time derivatives by more than a small fraction.
 
-        For small x, sin(x) does not differ from x.
+        They are compared in a box somewhat wider than the range of the data. If x stays small there, sin(x)
+        in place of x is the same law. A proposal for a row that already has a function always counts as
+        another law.
         """
         library = self.search.library
         present = (self.fit.coefficients - library.fixed)[self.row]
         if present[list(library.function_forms)].any():
             return True
-        beyond = Extrapolation.of(self.search, self.fit)
+        box = Extrapolation.of(self.search, self.fit)
         starts = {
             p.symbol: np.array(p.start) for function, _ in proposal.functions for p in function.parameters
         }
-        evaluate = Evaluator({**beyond.values(self.fit), **starts})
+        evaluate = Evaluator({**box.points_and_parameters(self.fit), **starts})
         terms = [*(library.terms[j] for j in proposal.terms), *(f.term for f, _ in proposal.functions)]
         coefficients = np.array([*proposal.terms.values(), *(c for _, c in proposal.functions)])
         present_terms = zero_where_undefined(
             evaluate.matrix([library.terms[j] for j in np.flatnonzero(present)])
         )
         change = coefficients @ evaluate.matrix(terms) - present[present != 0] @ present_terms
-        return (
-            beyond.relative_size(self.fit, np.outer(library.stoichiometry[self.row], change)) > SMALL_FRACTION
-        )
+        return box.relative_size(self.fit, np.outer(library.stoichiometry[self.row], change)) > SMALL_FRACTION

@@ -1,8 +1,15 @@
-"""Subset selection for one equation among thousands of functions, some with nonlinear parameters.
+"""Subset selection for one equation among thousands of terms, some with nonlinear parameters.
 
-It is a best-first search on a quadratic. A move adds, drops or swaps a term, and takes the best shape on a
-grid of the new term's parameters. Those are then fitted by Gauss-Newton, with the coefficients profiled out
-(separable least squares). Parameters are given as fractions of their ranges.
+Each term gives a column of a least-squares problem, and a set of terms is judged by its score: the deviance
+(-2 log likelihood), which grows with |response - columns · coefficients|², plus the terms' penalties (-2 log
+prior probability). A term is either a candidate, one of the model's usual terms such as a monomial, or a
+function, a non-polynomial term such as x/(K + x). A function has a shape for each value of its parameters,
+which is a vector of coefficients on a few basis columns. A parameter is given as the fraction, from 0 to 1,
+of the way through its allowed range.
+
+The search is best-first. A move adds, drops or swaps a term, and takes the best shape on a grid of the new
+term's parameters. All parameters are then fitted by Gauss-Newton, with the coefficients profiled out
+(separable least squares).
 """
 
 import heapq
@@ -27,23 +34,24 @@ from mfsindy.tuning import (
 )
 
 TermSet = Mapping[int, Array]
-"""The indices of an equation's terms, each with the values of its parameters."""
+"""Maps each chosen term's index in `Screen.terms` to its parameters, an empty array if it has none."""
 
 
 @dataclass(frozen=True)
 class ScreenedTerm:
-    """A term that may have parameters. Its column in the least-squares problem is `root @ shape`."""
+    """A term that may have parameters. Its column in the least-squares problem is `design @ shape`."""
 
-    design: Array  # (rows, basis)
-    grid: Array  # (points, parameters)
-    shapes: Array  # (basis, points) on that grid
-    with_slopes: Callable[[Array], Array]  # parameters -> (basis, 1 + parameters): the shape and its slopes
+    design: Array  # (length of the response, basis) the basis columns
+    grid: Array  # (grid points, parameters)
+    shapes: Array  # (basis, grid points)
+    # From parameters to (basis, 1 + parameters): the shape, and its slopes (derivatives) in the parameters.
+    with_slopes: Callable[[Array], Array]
     penalty: float
-    is_function: bool  # and not one of the library's candidates
+    is_function: bool  # as opposed to a candidate
 
     @classmethod
     def of_column(cls, column: Array, penalty: float) -> "ScreenedTerm":
-        """Return one of the library's candidates, whose column (rows, 1) has no parameters."""
+        """Return a candidate, which is a single column and has no parameters."""
         one = np.ones((1, 1))
         return cls(column, np.zeros((1, 0)), one, lambda _: one, penalty, is_function=False)
 
@@ -54,7 +62,7 @@ class Solution:
 
     terms: TermSet
     coefficients: Array
-    columns: Array  # those of the terms, and then their slopes in their parameters
+    columns: Array  # one for each term, and then one for each parameter: the slope of its term's column
     deviance: float
     penalty: float
 
@@ -71,7 +79,11 @@ class Solution:
 
 @dataclass(frozen=True, eq=False)
 class Screen:
-    """The terms that one equation may have, and the quadratic whose target they are to explain."""
+    """The terms that one equation may have, and the least-squares problem in which they are compared.
+
+    Of `quadratic` it uses the response, the number of samples, the `constant` sum of squares that no term can
+    explain, and the `log_determinant`, the part of the deviance that is not a sum of squares.
+    """
 
     terms: Sequence[ScreenedTerm]
     quadratic: TrialQuadratic
@@ -80,14 +92,15 @@ class Screen:
     def deviance(self, squares: Array | float) -> Array:
         """Return the deviance for a sum of squared residuals, with the scale of the noise profiled out.
 
-        At a fixed scale, a law that is far off would look so bad that the search never passed through it.
+        At a fixed scale, a set of terms that fits badly would look so bad that the search never passed
+        through it.
         """
         samples, total = self.quadratic.samples, self.quadratic.constant + np.maximum(squares, 0)
         return self.quadratic.log_determinant + samples * (1 + np.log(total / samples))
 
     def solve(self, terms: TermSet) -> Solution:
         """Return the solution with these terms, after a few Gauss-Newton steps from their parameters."""
-        best, owners, length = self._with_fixed_parameters(terms), _parameter_owners(terms), 1.0
+        best, owners, step_length = self._with_fixed_parameters(terms), _parameter_owners(terms), 1.0
         if not len(owners):
             return best
         for _ in range(SCREEN_NEWTON_STEPS):
@@ -96,19 +109,24 @@ class Screen:
                 break
             # The coefficient of a slope's column is the step times the coefficient of its term.
             steps = np.nan_to_num(c[len(terms) :] / c[owners])
-            steps = length * steps.clip(-SCREEN_LONGEST_STEP, SCREEN_LONGEST_STEP)
-            moved = {i: (x + steps[owners == k]).clip(0, 1) for k, (i, x) in enumerate(best.terms.items())}
+            steps = step_length * steps.clip(-SCREEN_LONGEST_STEP, SCREEN_LONGEST_STEP)
+            moved = {
+                i: (fractions + steps[owners == k]).clip(0, 1)
+                for k, (i, fractions) in enumerate(best.terms.items())
+            }
             trial = self._with_fixed_parameters(moved)
             if trial.deviance < best.deviance:
                 best = trial
             else:
-                length /= SCREEN_STEP_DIVISOR
+                step_length /= SCREEN_STEP_DIVISOR
         return best
 
     def _with_fixed_parameters(self, terms: TermSet) -> Solution:
-        blocks = [self.terms[i].design @ self.terms[i].with_slopes(values) for i, values in terms.items()]
+        blocks = [
+            self.terms[i].design @ self.terms[i].with_slopes(fractions) for i, fractions in terms.items()
+        ]
         none = np.zeros((len(self.quadratic.response), 0))
-        columns = np.hstack([none, *(x[:, :1] for x in blocks), *(x[:, 1:] for x in blocks)])
+        columns = np.hstack([none, *(block[:, :1] for block in blocks), *(block[:, 1:] for block in blocks)])
         coefficients, squares = self._least_squares(columns[:, : len(terms)])
         penalty = sum(self.terms[i].penalty for i in terms)
         return Solution(terms, coefficients, columns, float(self.deviance(squares)), penalty)
@@ -118,35 +136,43 @@ class Screen:
         norms = np.linalg.norm(columns, axis=0).clip(1e-300)
         ridge = 1e-9 * np.eye(len(norms), len(norms) + 1)
         upper = qr_factor(np.vstack([np.column_stack([columns / norms, self.quadratic.response]), ridge]))
+        # The last column of the QR factor is the response's, and its last entry is the residual norm, up to
+        # sign.
         return triangular_inverse(upper[:-1, :-1]) @ upper[:-1, -1] / norms, float(upper[-1, -1] ** 2)
 
     def neighbours(self, solution: Solution) -> Iterator[tuple[float, TermSet]]:
-        """Yield the best sets with one term added, dropped or swapped, each after its expected score.
+        """Yield (expected score, terms) for the best sets with one term added, dropped or swapped.
 
-        Adding a column whose residual is z lowers the sum of squares by (zᵀr)²/zᵀz, where r is the target's
-        residual. Dropping a term returns to all residuals the directions that only its columns span.
+        Let z and r be the residuals of a new column and of the response, regressed on the solution's columns.
+        Adding the column lowers the sum of squares by (zᵀr)²/zᵀz. Dropping a term frees the directions that
+        only its own columns span, and the components along those directions return to z and r.
         """
-        columns, target = self._grid_columns, self.quadratic.response
+        columns, response = self._grid_columns, self.quadratic.response
         basis, upper = np.linalg.qr(solution.columns)
-        columns_inside, target_inside = basis.T @ columns, basis.T @ target
-        zz, zr = 1 - np.sum(columns_inside**2, 0), (target - basis @ target_inside) @ columns
-        squares = target @ target - target_inside @ target_inside
+        columns_in_span, response_in_span = basis.T @ columns, basis.T @ response
+        zz, zr = 1 - np.sum(columns_in_span**2, 0), (response - basis @ response_in_span) @ columns
+        squares = response @ response - response_in_span @ response_in_span
         inverse = np.nan_to_num(triangular_inverse(upper))
         owners = np.r_[np.arange(len(solution.terms)), _parameter_owners(solution.terms)]
         for position, dropped in [(None, None), *enumerate(solution.terms)]:
             if dropped in self.forced:
                 continue
-            freed = np.zeros((0, len(target_inside)))
+            freed = np.zeros((0, len(response_in_span)))
             if dropped is not None:
-                freed = np.linalg.qr(inverse[owners == position].T)[0].T
-            columns_freed, target_freed = freed @ columns_inside, freed @ target_inside
-            kept = {i: values for i, values in solution.terms.items() if i != dropped}
-            penalty, left = sum(self.terms[i].penalty for i in kept), squares + target_freed @ target_freed
+                freed = np.linalg.qr(inverse[owners == position].T).Q.T
+            columns_freed, response_freed = freed @ columns_in_span, freed @ response_in_span
+            kept = {i: fractions for i, fractions in solution.terms.items() if i != dropped}
+            penalty, squares_left = (
+                sum(self.terms[i].penalty for i in kept),
+                squares + response_freed @ response_freed,
+            )
             if dropped is not None:
-                yield float(self.deviance(left)) + penalty, kept
-            gains = (zr + target_freed @ columns_freed) ** 2 / (zz + np.sum(columns_freed**2, 0)).clip(1e-11)
+                yield float(self.deviance(squares_left)) + penalty, kept
+            gains = (zr + response_freed @ columns_freed) ** 2 / (zz + np.sum(columns_freed**2, 0)).clip(
+                1e-11
+            )
             best_gains = np.maximum.reduceat(gains, self._grid_starts[:-1])
-            scores = self.deviance(left - best_gains) + penalty + self._penalties
+            scores = self.deviance(squares_left - best_gains) + penalty + self._penalties
             scores[list(solution.terms)] = np.inf
             for i in self._most_promising(scores):
                 on_grid = gains[self._grid_starts[i] : self._grid_starts[i + 1]]
@@ -166,7 +192,7 @@ class Screen:
 
     @cached_property
     def _grid_starts(self) -> Array:
-        """Where each term's columns begin among those, and lastly their number."""
+        """Where each term begins in `_grid_columns`, and lastly the number of those columns."""
         return np.cumsum([0, *(len(term.grid) for term in self.terms)])
 
     @cached_property
@@ -182,15 +208,18 @@ class Screen:
         """Yield the solutions of a best-first search that is stratified by the penalty.
 
         With so many similar functions, a long sum of wrong ones is soon found, and would hide a short right
-        one. So every second step goes to one of the strata up to the best solution's, in turn.
+        one. So the waiting sets are grouped into strata of similar total penalty. Every second step takes the
+        best set of one stratum, cycling through the strata up to the one just above the best solution's. The
+        other steps take the best set of all.
         """
-        strata: dict[int, list[tuple[float, int, TermSet]]] = defaultdict(list)
+        strata: dict[int, list[tuple[float, int, TermSet]]] = defaultdict(list)  # heaps, by score
         seen, best = set[frozenset[int]](), None
         width = SCREEN_STRATUM_WIDTH * self._penalties[self._penalties > 0].min()
-        rows = min(self.quadratic.samples, len(self.quadratic.response))
+        observations = min(self.quadratic.samples, len(self.quadratic.response))
 
         def push(score: float, terms: TermSet) -> None:
-            if frozenset(terms) not in seen and 2 * len(terms) < rows:
+            # A set may have fewer than half as many terms as the least-squares problem has observations.
+            if frozenset(terms) not in seen and 2 * len(terms) < observations:
                 seen.add(frozenset(terms))
                 stratum = int(self._penalties[list(terms)].sum() / width)
                 heapq.heappush(strata[stratum], (score, len(seen), terms))
@@ -201,11 +230,12 @@ class Screen:
             waiting = [k for k in sorted(strata) if strata[k]]
             if not waiting:
                 return
-            stratum = min(waiting, key=lambda k: strata[k][0][0])
+            stratum = min(waiting, key=lambda k: strata[k][0][0])  # the one with the lowest waiting score
             simpler = [k for k in waiting if best is not None and k <= best.penalty / width + 1]
             if step % 2 and simpler:
                 stratum = simpler[step // 2 % len(simpler)]
-            solution = self.solve(heapq.heappop(strata[stratum])[2])
+            _, _, next_terms = heapq.heappop(strata[stratum])
+            solution = self.solve(next_terms)
             if np.isfinite(solution.score):
                 yield solution
                 if best is None or solution.score < best.score:

@@ -1,4 +1,14 @@
-"""Adds to the library those functions beyond polynomials that promise to win or to compete, and fits them."""
+"""Adds promising non-polynomial terms, here called functions, to the search for an ODE, and fits them.
+
+A law is a system of equations whose terms come from a list, the library. Its coefficients are an array (rows,
+terms), with a row for each equation or reaction, and its support is the set of its estimated terms. Laws are
+compared by their score, -2 log of likelihood times prior probability, and lower is better.
+
+A `Proposal` is a new set of terms for one row, with functions such as x/(K + x) among them. It comes from a
+screen, a quick subset selection along the path (the fitted trajectory) of some fit, and has an expected gain
+in score. Each round appends the proposed functions to the library, fits the proposals in full, and descends:
+it runs a local search over laws.
+"""
 
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
@@ -33,55 +43,59 @@ def with_functions_tried(search: LawSearch) -> LawSearch:
         functions = [function for proposal in proposals for function, _ in proposal.functions]
         search = search.with_library(search.library.with_functions(functions))
         before = search.best
-        # First all equations at once, with the best proposal for each that was found along the same path.
-        for like in dict.fromkeys(proposal.like for proposal in proposals):
-            gaining = ([x for x in row if x.like is like and x.gain > 0] for row in by_row)
-            _fit(search, before, [max(row, key=lambda x: x.gain) for row in gaining if row])
+        # First change all rows at once: for each screened path, take every row's best proposal from that
+        # path.
+        for screened in dict.fromkeys(proposal.screened_fit for proposal in proposals):
+            gaining = ([p for p in row if p.screened_fit is screened and p.gain > 0] for row in by_row)
+            _fit(search, before, [max(row, key=lambda p: p.gain) for row in gaining if row])
+        # Then each proposal alone.
         for proposal in proposals:
             _fit(search, search.best, [proposal])
-        if (
-            descend(search, search.best, within=DECISIVE_SCORE_GAP, choose_noise=True).support
-            == before.support
-        ):
+        after = descend(search, search.best, within=DECISIVE_SCORE_GAP, choose_noise=True)
+        if after.support == before.support:
             break
     return search
 
 
 def _untried(proposals: Sequence[Proposal], tried: set[Hashable]) -> list[Proposal]:
-    """Return the first proposal with each new set of terms. One that recurs takes the place of its last."""
+    """Return the first proposal with each set of terms that has not been tried.
+
+    If a set of terms recurs in the list, its first proposal is put at the position of its last.
+    """
     first = {proposal.key: proposal for proposal in reversed(proposals) if proposal.key not in tried}
     return list(reversed(first.values()))
 
 
-def _fit(search: LawSearch, like: Fit, proposals: Sequence[Proposal]) -> None:
-    """Fit the law of `like` with the proposed equations in place of its own, and descend if it is close."""
+def _fit(search: LawSearch, base: Fit, proposals: Sequence[Proposal]) -> None:
+    """Fit the law of `base` with the proposed rows in place of its own, and descend if it scores well."""
     library, layout = search.library, search.problem.layout
-    coefficients, parameters = like.coefficients.copy(), like.parameters.copy()
+    coefficients, parameters = base.coefficients.copy(), base.parameters.copy()
     for proposal in proposals:
         row = coefficients[proposal.row]
-        row[:] = library.fixed[proposal.row]
+        row[:] = library.fixed[proposal.row]  # the known coefficients, and zero elsewhere
         row[list(proposal.terms)] = list(proposal.terms.values())
         for function, coefficient in proposal.functions:
             j = library.terms.index(function.term)
             row[j] = coefficient
-            inside = layout.indices(np.flatnonzero(library.has_parameter[j]))
-            parameters[inside] = [parameter.start for parameter in function.parameters]
+            parameter_indices = layout.indices(np.flatnonzero(library.has_parameter[j]))
+            parameters[parameter_indices] = [parameter.start for parameter in function.parameters]
     start = replace(
-        like,
+        base,
         support=library.support(coefficients),
         coefficients=coefficients,
         parameters=layout.clipped(parameters),
         deviance=np.inf,
         converged=False,
     )
-    # A large gain that was found under other noise may need the path that goes with that noise.
-    if (
-        proposals
-        and proposals[0].like.noise_kinds != like.noise_kinds
-        and proposals[0].gain > ABANDON_SCORE_GAP
-    ):
-        start = replace(start, latent=proposals[0].like.latent, noise_kinds=proposals[0].like.noise_kinds)
-    with suppress(Breakdown):
-        fit = search.fit_and_rank(start, to_beat=like)
+    # A large gain that was found under another noise model may need that model and the path that goes with
+    # it. A fit's `latent` holds both.
+    if proposals:
+        screened, gain = proposals[0].screened_fit, proposals[0].gain
+        if screened.noise_kinds != base.noise_kinds and gain > ABANDON_SCORE_GAP:
+            start = replace(start, latent=screened.latent, noise_kinds=screened.noise_kinds)
+    with suppress(Breakdown):  # a numerical failure only loses this start
+        fit = search.fit_and_rank(start, to_beat=base)
+        # The lag is the fit's score less the best law's. The descent also selects the noise model if the lag
+        # is too small to be decisive, or if the fit has more than white noise.
         if proposals and (lag := search.score_lead(search.best, fit)) < LOCAL_SEARCH_SCORE_GAP:
             descend(search, fit, choose_noise=lag < DECISIVE_SCORE_GAP or bool(fit.noise_kinds))
