@@ -1,1 +1,4 @@
-"""Checks of the chosen law give findings, and the findings give the verdict."""
+"""Checks of the differential equations that were chosen for the data, which are called the law.
+
+Each check may give a finding, and the findings give the verdict: `supported`, `ambiguous` or `poor_fit`.
+"""

@@ -1,4 +1,12 @@
-"""Is the law adequate? Each check returns the misfit that it finds, or None. A misfit makes a `poor_fit`."""
+"""Goodness-of-fit checks of a law, the system of differential equations that was chosen for the data.
+
+Each check returns a misfit, a finding that the law does not explain the data, or None. A misfit makes the
+verdict `poor_fit`. A `Case` holds the law's fit (`best`), the statistics of its residuals, and the library,
+the list of terms that the law was chosen from. An equation's rate is its left-hand side, the time derivative
+of a state, and a fraction of the rate is a ratio of root mean squares. A part of the data is a run (one
+experiment), a time window or a region of the domain. A finding's `searched` says whether the program chose
+any terms, which changes the advice in its message.
+"""
 
 import numpy as np
 
@@ -14,10 +22,14 @@ ONLY_WHITE_NOISE = Diagnosis([misfit(Code.NO_STRUCTURE)])
 
 
 def beats_white_noise(problem: Problem, noise: Array) -> bool:
-    """Return whether a fit that leaves this noise (states,) beats a constant mean, for some state."""
+    """Return whether, for some state, a fit clearly beats a constant mean plus white noise.
+
+    `noise` (states,) holds the standard deviations of the noise that the fit leaves.
+    """
     for state, deviation in zip(problem.library.variables.states, noise):
         samples = np.concatenate([run.states[state].values for run in problem.runs])
-        if len(samples) * np.log(samples.var() / deviation**2) > LEAD_OVER_WHITE_NOISE:
+        twice_log_likelihood_ratio = len(samples) * np.log(samples.var() / deviation**2)
+        if twice_log_likelihood_ratio > LEAD_OVER_WHITE_NOISE:
             return True
     return False
 
@@ -28,67 +40,72 @@ def check_for_terms(case: Case) -> Finding | None:
 
 
 def check_parts_agree(case: Case) -> Finding | None:
-    """Return a misfit if some run, time window or patch has a law that differs by more than a little."""
+    """Return a misfit if the rates in some part of the data differ from the law's by more than a little."""
     if differences := _differing_parts(case, SMALL_FRACTION):
+        # Parameters that every law has, such as those the user has written, could be fitted for each run.
         has_parameters = bool(case.search.library.is_required_parameter.any())
         return misfit(Code.PARTS_DISAGREE, differences=differences, has_parameters=has_parameters)
     return None
 
 
 def note_differing_parts(case: Case) -> Finding | None:
-    """Return a note on the parts of the data whose law differs by more than an instrument's own error."""
+    """Return a note on the parts of the data that differ from the law by more than instruments err."""
     if differences := _differing_parts(case, MEASUREMENT_ACCURACY):
         return Finding(Code.PARTS_DIFFER, Severity.NOTE, {"differences": differences})
     return None
 
 
 def _differing_parts(case: Case, least: float) -> list[tuple[str, float]]:
-    """Return the parts that differ significantly, and by more than this fraction of the rate."""
+    """Return the name of each part that differs from the law, and the difference as a fraction of the rate.
+
+    The difference has to be significant, and larger than `least`.
+    """
     return [
-        (x.place, x.difference)
-        for x in case.residuals.parts
-        if x.test.is_significant and x.difference > least
+        (part.place, part.difference)
+        for part in case.residuals.parts
+        if part.test.is_significant and part.difference > least
     ]
 
 
 def check_unexplained_motion(case: Case) -> Finding | None:
-    """Return a misfit if much of the motion is left to noise, unless that noise is shown to be random.
+    """Return a misfit if the law leaves much of a state's change to noise, unless that noise is random.
 
-    Even random noise does not excuse an equation without terms.
+    The measure is the larger of two fractions: an equation's residual over its rate, and the part of a
+    state's variance that is due to correlated noise or process noise. The noise counts as random if a test
+    finds no autocorrelation. Even random noise does not excuse an equation without terms.
     """
-    fraction, autocorrelation = (
-        max(case.unexplained, case.residuals.noise_driven),
-        case.residuals.autocorrelation,
-    )
+    fraction = max(case.unexplained, case.residuals.noise_driven)
+    autocorrelation = case.residuals.autocorrelation  # None if it was not tested
     is_random = autocorrelation is not None and not autocorrelation.is_significant
-    every_equation_has_terms = case.search.library.by_state(case.best.coefficients).any(1).all()
+    every_equation_has_terms = case.search.library.by_state(case.best.coefficients).any(axis=1).all()
     if fraction > LARGE_FRACTION and not (is_random and every_equation_has_terms):
         return misfit(Code.MOTION_UNEXPLAINED, fraction=fraction, searched=case.terms_were_searched)
     return None
 
 
 def check_residual_size(case: Case) -> Finding | None:
-    """Return a misfit if the residuals are larger than the noise that the samples show without a law."""
+    """Return a misfit if the residuals are larger than the noise, as it is estimated without any law."""
     if ratios := [ratio.value for ratio in case.residuals.noise_ratios if ratio.is_significant]:
         return misfit(Code.EXCESS_RESIDUALS, ratio=max(ratios), searched=case.terms_were_searched)
     return None
 
 
 def check_for_missing_terms(case: Case) -> Finding | None:
-    """Return a misfit if a law with terms from outside the library beats the best one."""
+    """Return a misfit if the best law is beaten by one with terms that were not on offer to the search."""
     if missing := case.lack_of_fit.missing_terms():
         return misfit(Code.MISSING_TERM, terms=case.names(missing), searched=case.terms_were_searched)
     return None
 
 
 def check_residual_pattern(case: Case) -> Finding | None:
-    """Return a misfit if the residual of an equation has a part that is not random."""
+    """Return a misfit if the residual of an equation has a significant component that is not random."""
     systematic = case.residuals.systematic
     if systematic.is_significant:
         return misfit(Code.SYSTEMATIC_RESIDUAL, fraction=systematic.value, searched=case.terms_were_searched)
     return None
 
 
+# In order of importance. Only the first misfit is reported.
 CHECKS = (
     check_for_terms,
     check_parts_agree,

@@ -1,4 +1,10 @@
-"""What the checks of a law look at."""
+"""The evidence that the checks of a fitted law look at, computed once for all of them.
+
+A law is a system of differential equations. Its coefficients are an array (rows, terms) over the library, the
+list of possible terms. A row is an equation, or a flow such as a reaction, which enters several equations. A
+search has fitted many laws, choosing among the candidates: the terms that `library.free` marks. The
+competitors are the other laws that fit about as well as the best.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -27,17 +33,17 @@ class Case:
 
     @cached_property
     def lack_of_fit(self) -> LackOfFitTests:
-        """The tests of terms that are no candidates."""
+        """The tests of whether a term that was not a candidate would improve the law."""
         return LackOfFitTests(self.search, self.best)
 
     @property
     def unexplained(self) -> float:
-        """The residual as a fraction of the rate, in the worst equation."""
+        """The residual's root mean square divided by the left-hand side's, in the worst equation."""
         return float(self.residuals.unexplained.max())
 
     @property
     def terms_were_searched(self) -> bool:
-        """Whether any terms were left to choose, and not all written by the user."""
+        """Whether the search had any candidates, as it has unless the user has written the whole law."""
         return bool(self.search.library.free.any())
 
     def names(self, indices: Iterable[int]) -> list[str]:

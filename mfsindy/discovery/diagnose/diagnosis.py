@@ -1,8 +1,13 @@
-"""Runs the checks of a selected law: is it adequate, and is it the only one?
+"""Runs the checks of a law, the differential equations that a search has selected for the data.
 
-In each group the checks are in order of importance, and stop at the first finding. The later ones would
-mostly find the same fault again. Whether the parameters are determined is checked in `identifiability`,
-once their covariance is known.
+One group of checks asks whether the law fits (`adequacy`), and a second whether it is the only law that does
+(`uniqueness`). In each group the checks are in order of importance, and stop at the first finding, since the
+later ones would mostly find the same fault again. A law that fits also gets findings that describe it.
+Whether its parameters are determined is checked in `identifiability`, once their covariance is known.
+
+A law's support is the set of its estimated terms, as indices into the flattened coefficients. Its score is -2
+log likelihood plus -2 log prior probability, so lower is better. `case.unexplained` is the residual of the
+worst equation, as a fraction of that equation's rate, the time derivative on its left-hand side.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -35,8 +40,10 @@ def diagnose(selection: Selection) -> Diagnosis:
         return Diagnosis(findings + misfits, case.unexplained)
     findings += _first_finding(uniqueness.CHECKS, case)
     findings += _description(case)
+    # Either is a sign that some coefficient may vary with position: the fit needs correlated noise that the
+    # samples alone do not show, or a varying diffusivity fits as well as the law.
     may_vary = case.residuals.assumes_correlation or case.lack_of_fit.diffusivity_may_vary
-    return Diagnosis(findings, case.unexplained, may_vary)
+    return Diagnosis(findings, case.unexplained, coefficient_may_vary=may_vary)
 
 
 def _first_finding(checks: Iterable[Check], case: Case) -> list[Finding]:
@@ -47,7 +54,7 @@ def _first_finding(checks: Iterable[Check], case: Case) -> list[Finding]:
 
 
 def _description(case: Case) -> Iterator[Finding]:
-    """Yield what a law that fits explains, and over what range of its variables it was seen."""
+    """Yield findings on how much a law that fits explains, and on the range of the data behind it."""
     if case.unexplained <= NEGLIGIBLE_RESIDUAL:
         yield context(Code.EXPLAINS_ALL)
     elif case.unexplained <= MOSTLY_RANDOM_FRACTION:
@@ -57,8 +64,9 @@ def _description(case: Case) -> Iterator[Finding]:
     if negligible := _significant_but_negligible(case):
         yield context(Code.NEGLIGIBLE_TERMS, terms=case.names(negligible))
     if case.terms_were_searched:
+        # A finding of this severity is only reported if no check has raised a doubt.
         yield Finding(Code.NO_COMPETITOR, Severity.SUPPORT)
-    runs, ranges = case.search.problem.runs, {}
+    runs, ranges = case.search.problem.runs, {}  # a run is one experiment; all have the same states
     for name in (*runs[0].states, *case.search.library.variables.inputs):
         values = np.concatenate([{**run.states, **run.inputs}[name].values for run in runs])
         ranges[name] = float(values.min()), float(values.max())
@@ -67,12 +75,17 @@ def _description(case: Case) -> Iterator[Finding]:
 
 def _significant_but_negligible(case: Case) -> set[int]:
     """Return the terms that the data clearly shows, and that the law lacks only because they are small."""
-    search, best, subsets = case.search, case.best, case.search.subsets(case.best)
+    search, best = case.search, case.best
+    # Stepwise selection, on a quadratic approximation of -2 log likelihood in the coefficients. Unlike a full
+    # fit, it keeps small terms. The scores come by support, the best first.
+    subsets = search.subsets(best)
     scores = subsets.explore([best.support], NEGLIGIBLE_TERM_SEARCH_STEPS)
     support = next(iter(scores))
     if not scores[support] < scores[best.support] - DECISIVE_SCORE_GAP:
         return set()
     coefficients = search.start_for(support, subsets.quadratic, best).coefficients
+    # A term's contribution is the fraction of the rate that is lost without it. A smaller one than
+    # SOLVER_ACCURACY could be the error of a numerical solver.
     fractions = contributions(search.term_sizes_of(best), search.library, coefficients)
     return {
         i for i in set(support) - set(best.support) if SOLVER_ACCURACY < fractions.flat[i] < SMALL_FRACTION

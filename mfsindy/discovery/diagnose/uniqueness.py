@@ -1,7 +1,18 @@
-"""Is it the only law that fits? Each check returns the doubt that it finds, or None.
+"""Checks of whether the chosen law, a system of differential equations, is the only one that fits the data.
 
-A doubt makes the verdict `ambiguous`. A term's contribution is the fraction of its equation's rate that the
-other terms could not make up.
+Each check returns a doubt, a finding that makes the verdict `ambiguous`, or None. A `Case` holds the law's
+fit (`best`), its residuals' statistics, and its competitors: other laws that fit about as well, the least
+ruled out first.
+
+A law's coefficients c are an array (rows, terms) over the library, the list of possible terms. A row is an
+equation, or a flow such as a reaction, which enters several equations. The support is the set of estimated
+terms, as indices into the flattened c. The score, lower being better, is the deviance (-2 log likelihood)
+plus the penalty (-2 log prior probability). A difference in score of DECISIVE_SCORE_GAP counts as clear.
+
+A rate is an equation's left-hand side, the time derivative. A term's contribution is the fraction of the rate
+that the other terms could not make up without it. `term_sizes` holds the root mean squares of the rates
+(`rate_sizes`), and a matrix R (`gram_root`) for which RᵀR has the mean products of the terms on the fitted
+states. So the columns of R have the same norms and angles as the terms.
 """
 
 import numpy as np
@@ -29,18 +40,18 @@ def check_convergence(case: Case) -> Finding | None:
 
 
 def check_interpolation(case: Case) -> Finding | None:
-    """Return a doubt if the fitted field has nearly as many degrees of freedom as there are samples."""
-    return (
-        doubt(Code.FIELD_INTERPOLATES) if case.residuals.interpolated > MOST_INTERPOLATED_FRACTION else None
-    )
+    """Return a doubt if the fitted states have nearly as many degrees of freedom as there are samples."""
+    freedom_per_sample = case.residuals.interpolated
+    return doubt(Code.FIELD_INTERPOLATES) if freedom_per_sample > MOST_INTERPOLATED_FRACTION else None
 
 
 def check_competitors(case: Case) -> Finding | None:
     """Return a doubt if the data does not rule out the closest competitor, saying why it does not."""
-    if not (case.competitors and case.competitors[0].margin < 0):
+    if not (case.competitors and case.competitors[0].margin < 0):  # a negative margin: not ruled out
         return None
     closest, prior = case.competitors[0], case.search.prior
-    ours, theirs, lag = set(case.best.support), set(closest.fit.support), closest.delta_score
+    ours, theirs = set(case.best.support), set(closest.fit.support)
+    lag = closest.delta_score  # the competitor's score less the best law's
     change = {
         "added": case.names(theirs - ours),
         "removed": case.names(ours - theirs),
@@ -55,15 +66,17 @@ def check_competitors(case: Case) -> Finding | None:
 
 
 def _spans_the_terms_it_lacks(case: Case, other: Fit) -> bool:
-    """Return whether each term that the other law lacks is a combination of its own, on the fitted states."""
-    library, columns = (
-        case.search.library,
-        case.search.term_sizes.gram_root / column_norms(case.search.term_sizes.gram_root),
-    )
+    """Return whether the other law's terms can reproduce each term of the best law that the other lacks.
+
+    A linear combination has to match the term on the fitted states, to the accuracy of a numerical solver.
+    """
+    library, gram_root = case.search.library, case.search.term_sizes.gram_root
+    columns = gram_root / column_norms(gram_root)
+    # Whether each equation has each term (equations, terms), in the best law and in the other.
     ours, theirs = (library.by_state(library.padded(fit.coefficients)) != 0 for fit in (case.best, other))
     residuals = []
     for equation, j in np.argwhere(ours & ~theirs):
-        basis = np.linalg.qr(columns[:, theirs[equation]])[0]
+        basis, _ = np.linalg.qr(columns[:, theirs[equation]])
         residuals.append(np.linalg.norm(columns[:, j] - basis @ (basis.T @ columns[:, j])))
     return bool(residuals and max(residuals) < SOLVER_ACCURACY)
 
@@ -90,27 +103,37 @@ def check_noise_driven(case: Case) -> Finding | None:
 def check_unused_terms(case: Case) -> Finding | None:
     """Return a doubt if the confidence interval of an unused linear term allows a large part of a rate.
 
-    With few samples, what a law misses passes for noise, so there the contribution of any term counts too.
+    The interval reaches UPPER_LIMIT_ERRORS standard errors each way. With few samples, what a law misses
+    passes for noise. Then any unused term, linear or not, also counts by the largest contribution that its
+    interval allows.
     """
     search, best, library = case.search, case.best, case.search.library
     subsets = search.subsets(best)
+    quadratic = subsets.quadratic  # the deviance near the fit: constant + |response - design (scales · c)|²
+    # The closure adds the terms that shifting a variable far from zero would bring in, as x² brings in x.
     unused = subsets.unused(search.prior.closure(best.support))
-    if library.flows is not None or library.operators:  # a combination of the law's own terms is nothing new
+    # With flows, or operators such as ∇²u that are sums of other terms, an unused term may be a combination
+    # of the law's own, which is nothing new.
+    if library.flows is not None or library.operators:
         unused = unused[[not spans(library, best.support, [i]) for i in unused.tolist()]]
     if not len(unused):
         return None
-    residuals = Projection.of(subsets.quadratic, best.support, unused).residuals
-    norms = np.linalg.norm(residuals[:, :-1], axis=0)
-    errors = 1 / (norms * subsets.quadratic.scales[unused])  # of each coefficient, if it were added
+    # Regress the design's unused columns, and the response, on the columns of the law's terms.
+    residuals = Projection.of(quadratic, best.support, unused).residuals
+    term_residuals, response_residual = residuals[:, :-1], residuals[:, -1]
+    norms = np.linalg.norm(term_residuals, axis=0)
+    errors = 1 / (norms * quadratic.scales[unused])  # each coefficient's standard error, if it were added
     rows, terms = np.divmod(unused, len(library.terms))
+    # The root mean square of each term, with the variables that have a large mean measured from that mean.
     centred_sizes = column_norms(search.term_sizes.gram_root @ search.problem.centring.centred)
     fractions = UPPER_LIMIT_ERRORS * errors * centred_sizes[terms] / search.term_sizes.rate_sizes[rows]
-    fractions = np.where(library.complexity[terms] <= 1, fractions, 0)
+    is_linear = library.complexity[terms] <= 1  # the complexity is about a term's degree
+    fractions = np.where(is_linear, fractions, 0)
     if search.has_few_samples(best):
-        z_scores = np.abs(residuals[:, -1] @ residuals[:, :-1]) / norms
+        z_scores = np.abs(response_residual @ term_residuals) / norms
         limits = (z_scores + UPPER_LIMIT_ERRORS) * errors
-        per_unit = contributions_if_added(search.term_sizes, best.coefficients).flat[unused]
-        fractions = np.fmax(fractions, limits * per_unit)
+        per_unit_coefficient = contributions_if_added(search.term_sizes, best.coefficients).flat[unused]
+        fractions = np.fmax(fractions, limits * per_unit_coefficient)
     if not fractions.max() > LARGE_FRACTION:
         return None
     (term,) = case.names([int(unused[fractions.argmax()])])
@@ -122,6 +145,7 @@ def check_varying_diffusivity(case: Case) -> Finding | None:
     return doubt(Code.DIFFUSIVITY_MAY_VARY) if case.lack_of_fit.diffusivity_may_vary else None
 
 
+# In order of importance. Only the first doubt is reported.
 CHECKS = (
     check_convergence,
     check_interpolation,
@@ -135,9 +159,12 @@ CHECKS = (
 
 
 def check_varying_coefficient(varying: VaryingFit) -> list[Finding]:
-    """Return the doubt that a search for a varying coefficient leaves, if it leaves any.
+    """Return the doubt, if any, that is left by a search for a coefficient that varies with position.
 
-    If the varying coefficient has lost, the doubt is about the law with constant coefficients.
+    The best such law was compared with two alternatives, and its lead is by how much it scores better. One
+    has constant coefficients, but may add terms that vary with the state or time; the most useful of those is
+    the confounder. The other is the second-best choice of which coefficient varies. If the law has lost to
+    the first alternative, the doubt is about the law with constant coefficients.
     """
     confounder = None if varying.confounder is None else str(varying.confounder)
     if varying.has_lost:

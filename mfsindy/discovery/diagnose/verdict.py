@@ -1,4 +1,10 @@
-"""The verdict, its reason and its notes. Each is a pure function of the findings."""
+"""The verdict on a law, the differential equations that were chosen for the data, with its explanation.
+
+Checks of the law give findings, and everything here is a pure function of those. A finding's severity is
+MISFIT if the law does not explain the data, and DOUBT if another law or other parameter values might do as
+well. A NOTE does not bear on the verdict. CONTEXT describes a law that fits, and so does SUPPORT, which only
+holds if there is no doubt.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -22,11 +28,12 @@ class Diagnosis:
     """The findings of all checks of a law, in the order in which they were made."""
 
     findings: Sequence[Finding]
-    unexplained: float | None = None  # the residual as a fraction of the rate, in the worst equation
+    # The largest ratio, over the equations, of the residual's root mean square to the left-hand side's.
+    unexplained: float | None = None
     coefficient_may_vary: bool = False  # whether a coefficient that varies with position is worth trying
 
     def with_findings(self, findings: Iterable[Finding]) -> "Diagnosis":
-        """Return it with the findings of further checks."""
+        """Return this diagnosis with the findings of further checks."""
         return replace(self, findings=[*self.findings, *findings])
 
     @property
@@ -36,23 +43,27 @@ class Diagnosis:
 
     @property
     def reason(self) -> str:
-        """The first finding that has decided the verdict, and for a law that fits, what it explains."""
+        """The message of the first misfit or doubt, if any, and then the description of a law that fits."""
         return " ".join(map(message, self._in_reason()))
 
     @property
     def notes(self) -> list[str]:
         """The messages of the misfits, doubts and notes that the reason leaves out."""
-        in_reason, listed = self._in_reason(), self._of(Severity.MISFIT, Severity.DOUBT, Severity.NOTE)
+        in_reason, listed = (
+            self._in_reason(),
+            self._with_severity(Severity.MISFIT, Severity.DOUBT, Severity.NOTE),
+        )
         return [message(finding) for finding in listed if finding not in in_reason]
 
     def _in_reason(self) -> list[Finding]:
+        """Return the findings whose messages make up the reason."""
         match self.verdict:
             case Verdict.POOR_FIT:
-                return self._of(Severity.MISFIT)[:1]
+                return self._with_severity(Severity.MISFIT)[:1]
             case Verdict.AMBIGUOUS:
-                return self._of(Severity.DOUBT)[:1] + self._of(Severity.CONTEXT)
+                return self._with_severity(Severity.DOUBT)[:1] + self._with_severity(Severity.CONTEXT)
             case Verdict.SUPPORTED:
-                return self._of(Severity.CONTEXT, Severity.SUPPORT)
+                return self._with_severity(Severity.CONTEXT, Severity.SUPPORT)
 
-    def _of(self, *severities: Severity) -> list[Finding]:
+    def _with_severity(self, *severities: Severity) -> list[Finding]:
         return [finding for finding in self.findings if finding.severity in severities]

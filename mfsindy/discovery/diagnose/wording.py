@@ -1,4 +1,14 @@
-"""The message of each finding. `MESSAGES` holds, for each code, a function of the finding's data."""
+"""The messages that tell the user what the checks of a fitted law have found.
+
+A finding has a code and data. `MESSAGES` holds a function for each code, which takes the data as keyword
+arguments.
+
+In the messages, a law is a system of differential equations, and a rate is an equation's left-hand side, the
+time derivative. The library is the list of possible terms, and the candidates are those that the search may
+choose. A run is one experiment, and the field is the states as functions of time and space. A competitor, or
+runner-up, is another law that the data does not rule out. It is `delta_score` behind the best law in -2 log
+posterior probability, and `penalty` is the part of that which is due to the prior.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from math import log10
@@ -7,7 +17,7 @@ from mfsindy.discovery.diagnose.findings import Code, Finding
 
 _MOST_PARTS_NAMED = 12
 _MORE_CANDIDATES = "Try other candidates (--term, --degree, --derivatives), or add missing states or inputs."
-_OPEN_AN_EQUATION = "End an equation with + ? to find what it lacks, or add missing states or inputs."
+_ALLOW_MORE_TERMS = "End an equation with + ? to find what it lacks, or add missing states or inputs."
 _MORE_DATA = "More data would decide, and `mfsindy suggest` says where."
 _ANOTHER_RUN = (
     "On this data those terms are nearly the same function, so it takes a run from another start or with "
@@ -39,10 +49,11 @@ def _shortfall(searched: bool, what: str) -> str:
     """Return what a law fails to do, with advice. `searched` says whether any terms were left to choose."""
     if searched:
         return f"The best candidates {what}. {_MORE_CANDIDATES}"
-    return f"The equations {what}. {_OPEN_AN_EQUATION}"
+    return f"The equations {what}. {_ALLOW_MORE_TERMS}"
 
 
 def _rates_differ(differences: Sequence[tuple[str, float]]) -> str:
+    """Return a clause on the parts of the data that depart from the law, each a (name, fraction of rate)."""
     ranked = sorted(differences, key=lambda part: -part[1])
     named = [f"{place} ({percent(fraction)})" for place, fraction in ranked[:_MOST_PARTS_NAMED]]
     if len(ranked) > _MOST_PARTS_NAMED:
@@ -59,10 +70,11 @@ def _missing_term(terms: Names, searched: bool) -> str:
     lack = f"to lack a term: the fit improves with {_joined(terms)}."
     if searched:
         return f"The library seems {lack} {_MORE_CANDIDATES}"
-    return f"The equations seem {lack} {_OPEN_AN_EQUATION}"
+    return f"The equations seem {lack} {_ALLOW_MORE_TERMS}"
 
 
 def _change(added: Names, removed: Names) -> str:
+    """Return how a competitor's terms differ from the best law's."""
     if not added:
         return f"without {_joined(removed)}"
     if not removed:
@@ -71,10 +83,15 @@ def _change(added: Names, removed: Names) -> str:
 
 
 def _remedy(collinear: bool) -> str:
+    """Return what would decide between two laws, whose differing terms may be collinear on this data."""
     return _ANOTHER_RUN if collinear else _MORE_DATA
 
 
 def _undetermined(names: Names, determined: Sequence[tuple[str, float, float]], differs_by_run: bool) -> str:
+    """Return the message on undetermined parameters.
+
+    `determined` has the (formula, value, standard error) of each combination of them that is determined.
+    """
     sentences = [f"The data cannot determine {_listed(names)}, so this law is one choice of many."]
     if determined:
         values = _listed([f"{name} = {value:.4g} ± {error:.2g}" for name, value, error in determined])
@@ -93,6 +110,7 @@ def _observed_range(ranges: Mapping[str, tuple[float, float]]) -> str:
 
 
 def _varying(coefficient: str | None) -> str:
+    """Return the words for a law in which this coefficient, or none, varies with position."""
     return "constant coefficients" if coefficient is None else f"a varying {coefficient}"
 
 

@@ -1,8 +1,20 @@
-"""Bayesian model averaging over the hypotheses about what is shared with the lower fidelity levels.
+"""Bayesian model averaging over the hypotheses about what one data set shares with less accurate ones.
 
-The likeliest hypothesis gives the law's terms, and the likeliest kind of hypothesis its values. The
-covariance is the mean squared error of those values over all hypotheses, and the competitors come from all.
-Levels are pooled if they have the same field, and tied if they have the same initial and boundary conditions.
+A level is a data set of one accuracy, and lower levels are cheaper and less accurate. We seek one level's
+law, its system of differential equations, whose solution over time and space is the field. A hypothesis is of
+one of three kinds. The level and a lower one are pooled: they sample the same field. Or they are tied: the
+lower level's initial and boundary conditions are a prior for this level's, whose relative width is the tie's
+`discrepancy`. Or they share NOTHING, as the widest tie is also taken to mean. Each hypothesis has its own
+search among laws, and a score: -2 log posterior probability, up to a constant.
+
+The winner is the best hypothesis of the likeliest kind, and gives the law's support, its set of terms. Let θ
+be the coefficients and nonlinear parameters of that law, with mean mₕ and covariance Cₕ under a hypothesis h
+of probability pₕ. The estimate m is the weighted mean of mₕ over the winner's kind alone. Its covariance is
+the mean squared error over all hypotheses, Σₕ pₕ (Cₕ + (mₕ - m)(mₕ - m)ᵀ).
+
+A competitor is another law that fits about as well, and competitors are collected from all plausible
+hypotheses. A competitor's `delta_score` is its score less the best law's, and its `margin` is by how much it
+is ruled out, negative if it is not.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -32,16 +44,16 @@ from mfsindy.tuning import AVERAGING_WINDOW, DECISIVE_SCORE_GAP
 _NOTABLY_WIDER = 1.5  # the ratio of error bars from which a note says what stating a shared field would gain
 
 Moments = tuple[Array, Array]
-"""The mean and the covariance of a law's fitted values."""
+"""The mean and the covariance of θ."""
 
 
 @dataclass(frozen=True)
 class AveragedEstimate:
     """The estimate of a law over all hypotheses."""
 
-    estimate: Estimate
-    unpooled_law: FittedLaw  # the same law under the hypotheses that do not take it to be the lower level's
-    information_fraction: float = 0.0  # of the information about the values, which comes from lower levels
+    estimate: Estimate  # θ with its covariance, the noise and the fitted field
+    unpooled_law: FittedLaw  # the same terms, with θ averaged over the hypotheses that do not pool, if any
+    information_fraction: float = 0.0  # of the information about θ, the part that lower levels give
 
 
 @dataclass(frozen=True)
@@ -51,8 +63,8 @@ class ModelAverage:
     tried: Sequence[Hypothesis]
     allowed: Sequence[Hypothesis]  # those that agree with what the user has stated
     winner: Hypothesis | None  # None if none is allowed, as when there is no lower level
-    alone: LawSearch  # without any lower level
-    regressions: Sequence[Regression]  # those of STWLS
+    alone: LawSearch  # the search on this level's samples alone
+    regressions: Sequence[Regression]  # of each time derivative on the terms; they suggest competitors
     notes: Sequence[str]  # on the lower levels that could not be used
 
     @classmethod
@@ -64,11 +76,12 @@ class ModelAverage:
         regressions: Sequence[Regression],
         notes: Sequence[str],
     ) -> "ModelAverage":
-        """Return the average, with the winner's search made final."""
+        """Return the average. A winner that pools is first searched again, on a mesh of its own."""
         if not allowed:
             return cls(tried, (), None, alone, regressions, notes)
         winner = likeliest(allowed)
-        if winner.sharing.kind == NOTHING:  # the level keeps the law that it has alone, with all their weight
+        if winner.sharing.kind == NOTHING:
+            # The hypotheses of this kind merge into one, with their total probability and the law of `alone`.
             score = -2 * logsumexp([-h.score / 2 for h in allowed if h.sharing.kind == NOTHING])
             winner = Hypothesis(winner.level, alone, alone.best, float(score))
             allowed = [winner, *(h for h in allowed if h.sharing.kind != NOTHING)]
@@ -81,7 +94,7 @@ class ModelAverage:
         return self.winner.sharing.kind if self.winner else NOTHING
 
     def selection(self) -> Selection:
-        """Return the winner's best law, with its competitors under every hypothesis that remains open."""
+        """Return the winner's best law, with its competitors under every plausible hypothesis."""
         selection = Selection.of(self.winner.search if self.winner else self.alone, self.regressions)
         found = {competitor.fit.support: competitor for competitor in selection.competitors}
         for competitor in self._competitors_under_others(selection.best.support):
@@ -92,69 +105,75 @@ class ModelAverage:
         return replace(selection, competitors=sorted(found.values(), key=lambda x: x.margin))
 
     def _competitors_under_others(self, support: Support) -> Iterator[Competitor]:
-        """Yield the best laws of the open hypotheses, and the competitors that this law has under them.
+        """Yield the best laws of the plausible hypotheses, and the competitors of `support` under them.
 
-        Pooling always leaves another hypothesis open, so a term that only a lower level shows stays in doubt.
+        `probabilities` gives the unpooled hypotheses a floor, so that a win for pooling leaves one open.
+        A term that only a lower level shows therefore stays in doubt.
         """
-        lags = self._open_hypotheses()
+        lags = self._plausible_hypotheses()
         for hypothesis, lag in lags.items():
-            yield Competitor(hypothesis.best, lag, lag - DECISIVE_SCORE_GAP)
+            yield Competitor(hypothesis.best, delta_score=lag, margin=lag - DECISIVE_SCORE_GAP)
         if self.winner is not None and self.kind == NOTHING:  # a very wide tie may have found a better law
             unshared = [h for h in self.tried if h.sharing.kind == NOTHING]
             least = min(h.score for h in unshared)
-            yield from (
-                Competitor(h.best, h.score - least, h.score - least - DECISIVE_SCORE_GAP) for h in unshared
-            )
+            for h in unshared:
+                lag = h.score - least
+                yield Competitor(h.best, delta_score=lag, margin=lag - DECISIVE_SCORE_GAP)
         agreeing = [h for h in lags if not h.sharing.pooled and h.best.support == support]
         if not agreeing:
             return
-        # Finding competitors is costly, so only the likeliest of these and the least tied one are asked.
+        # Finding competitors is costly, so it is done only under the likeliest and the most loosely tied.
         least_tied = max(agreeing, key=lambda h: h.sharing.discrepancy or np.inf)
-        for h in dict.fromkeys([agreeing[0], least_tied]):
+        likeliest_agreeing = agreeing[0]
+        for h in dict.fromkeys([likeliest_agreeing, least_tied]):
             if h is not self.winner:
                 with suppress(Breakdown):
                     for x in find_competitors(h.search, h.best, self.regressions):
                         yield replace(x, delta_score=x.delta_score + lags[h], margin=x.margin + lags[h])
 
-    def _open_hypotheses(self) -> dict[Hypothesis, float]:
-        """Return those that the winner does not clearly lead, likeliest first, with its lead over each."""
+    def _plausible_hypotheses(self) -> dict[Hypothesis, float]:
+        """Return the hypotheses that are not decisively less probable than the winner, likeliest first.
+
+        Each maps to its lag, 2 log(the winner's probability / its own), or zero if that is negative.
+        """
         if self.winner is None:
             return {}
-        odds = dict(zip(self.allowed, probabilities(self.allowed)))
-        leads = {h: 2 * float(np.log(odds[self.winner] / odds[h])) for h in odds if odds[h] > 0}
+        p = dict(zip(self.allowed, probabilities(self.allowed)))
+        lags = {h: 2 * float(np.log(p[self.winner] / p[h])) for h in p if p[h] > 0}
         return {
-            h: max(leads[h], 0.0)
-            for h in sorted(leads, key=leads.__getitem__)
-            if leads[h] < DECISIVE_SCORE_GAP
+            h: max(lags[h], 0.0) for h in sorted(lags, key=lags.__getitem__) if lags[h] < DECISIVE_SCORE_GAP
         }
 
     def averaged(
         self, selection: Selection, estimate: Estimate, rng: np.random.Generator, draws: int
     ) -> AveragedEstimate:
-        """Return the average over all hypotheses, given the estimate under the winner."""
-        winner, fitted = self.winner, selection.best.estimated_indices(selection.search.problem)
-        if winner is None or not len(fitted):
+        """Return the average over all hypotheses, given the estimate under the winner.
+
+        `draws` is the number of posterior draws of the field, if another hypothesis has to supply some.
+        """
+        winner, estimated = self.winner, selection.best.estimated_indices(selection.search.problem)
+        if winner is None or not len(estimated):
             return AveragedEstimate(estimate, selection.law(estimate))
 
         def with_moments(mean: Array, covariance: Array) -> Estimate:
-            values = estimate.theta.copy()
-            values[fitted] = mean
-            return replace(estimate, theta=values, covariance=covariance)
+            theta = estimate.theta.copy()
+            theta[estimated] = mean
+            return replace(estimate, theta=theta, covariance=covariance)
 
-        moments = {winner: (estimate.theta[fitted], estimate.covariance)}
+        moments = {winner: (estimate.theta[estimated], estimate.covariance)}
         moments |= self._moments_under_others(winner, selection.best.support)
-        mean = _mixture({h: x for h, x in moments.items() if h.sharing.kind == self.kind})[0]
+        mean, _ = _mixture({h: x for h, x in moments.items() if h.sharing.kind == self.kind})
         overall_mean, covariance = _mixture(moments)
         averaged = with_moments(mean, covariance + np.outer(mean - overall_mean, mean - overall_mean))
         unpooled = {h: x for h, x in moments.items() if not h.sharing.pooled}
         if winner.sharing.pooled and unpooled:
-            probability = probabilities(list(moments))[[h in unpooled for h in moments]].sum()
-            pieces = _with_bias_allowed(
-                estimate, min(unpooled, key=lambda h: h.score), probability, rng, draws
-            )
+            unpooled_probability = probabilities(list(moments))[[h in unpooled for h in moments]].sum()
+            best_unpooled = min(unpooled, key=lambda h: h.score)
+            pieces = _with_bias_allowed(estimate, best_unpooled, unpooled_probability, rng, draws)
             notes = [*estimate.notes, *_note_on_bias(winner.level, estimate.covariance, averaged.covariance)]
             averaged = replace(averaged, pieces=pieces, notes=notes)
-        # Ties are compared with each other as they were fitted, before any allowance for estimated noise.
+        # The information fraction compares two covariances. Those of ties are both taken as they were fitted,
+        # before any allowance for the noise being estimated.
         if winner.sharing.pooled:
             covariance = estimate.covariance
         else:
@@ -164,11 +183,11 @@ class ModelAverage:
         return AveragedEstimate(averaged, unpooled_law, fraction)
 
     def _moments_under_others(self, winner: Hypothesis, support: Support) -> dict[Hypothesis, Moments]:
-        """Return the moments of the law with these terms under each other hypothesis that has any weight."""
+        """Return θ's moments for this support, under each other hypothesis of non-negligible probability."""
         best_unpooled = min((h.score for h in self.allowed if not h.sharing.pooled), default=-np.inf)
-        limit, found = max(winner.score, best_unpooled) + AVERAGING_WINDOW, {}
+        score_limit, found = max(winner.score, best_unpooled) + AVERAGING_WINDOW, {}
         for other in self.allowed:
-            if other is not winner and other.score < limit and (refitted := other.with_terms(support)):
+            if other is not winner and other.score < score_limit and (refitted := other.with_terms(support)):
                 with suppress(Breakdown):
                     mean, covariance = refitted.mean_and_covariance()
                     if np.isfinite(covariance).all():
@@ -176,20 +195,26 @@ class ModelAverage:
         return found
 
     def _information_fraction(self, winner: Hypothesis, support: Support, covariance: Array) -> float:
-        """Return 1 - (det C / det C₀)^(1/k), where C₀ is the k values' covariance if nothing is shared."""
+        """Return 1 - (det C / det C₀)^(1/k), the fraction of the information that lower levels give.
+
+        C is `covariance`, C₀ is the covariance of θ if nothing is shared, and k is the length of θ.
+        """
         unshared = [h for h in self.tried if h.level == winner.level and h.sharing.kind == NOTHING]
         if self.kind == NOTHING or not unshared:
             return 0.0
-        # The widest tie has the winner's mesh, so it is the better comparison if there is one.
+        # If the widest tie was tried, it gives C₀, since it discretises the field on the winner's mesh.
         reference = next((h for h in reversed(unshared) if h.sharing.discrepancy), unshared[-1])
         reference = reference.with_terms(support) or reference
-        without = reference.search.likelihood.covariance(replace(reference.best, support=support))
-        log_ratio = np.linalg.slogdet(covariance)[1] - np.linalg.slogdet(without)[1]
+        unshared_covariance = reference.search.likelihood.covariance(replace(reference.best, support=support))
+        log_ratio = np.linalg.slogdet(covariance).logabsdet - np.linalg.slogdet(unshared_covariance).logabsdet
         return float(np.fmax(1 - np.exp(log_ratio / len(covariance)), 0))
 
 
 def _with_final_search(pooled: Hypothesis) -> Hypothesis:
-    """Return it after a search of its own, since pooled samples justify a finer mesh than the others."""
+    """Return the pooled hypothesis after a search on a mesh of its own, or unchanged if that fails.
+
+    The hypotheses were compared on one mesh for the field, but the samples of two levels justify a finer one.
+    """
     with suppress(Breakdown):
         search = pooled.search
         if pooled.sharing.discrepancy is not None:  # a tie would count the lower level's samples twice
@@ -213,9 +238,13 @@ def _mixture(moments: Mapping[Hypothesis, Moments]) -> Moments:
 def _with_bias_allowed(
     pooled: Estimate, unpooled: Hypothesis, probability: float, rng: np.random.Generator, draws: int
 ) -> Sequence[SplinePiece]:
-    """Return the pooled field, with draws from a mixture in which the other hypothesis has this probability.
+    """Return the pooled field, with posterior draws that allow the lower level's field to differ from it.
 
-    Otherwise the lower level's samples would fix the field, and no further sample would seem worth taking.
+    The draws come from a mixture in which the hypothesis `unpooled` has this probability. Otherwise the lower
+    level's samples would pin the field down, and no further sample would seem worth taking.
+
+    A field is stored as pieces. Each is a spline on a box (2, axes) of time and space, in one experiment or
+    run. Its `coefficient_draws` are the draws of θ that go with its draws of the field.
     """
     pieces, likelihood = list(pooled.pieces), unpooled.search.likelihood
     with suppress(Breakdown):
@@ -223,14 +252,18 @@ def _with_bias_allowed(
         other = likelihood.estimate(fit, rng, law_fits=False, draws=draws)
         difference = (other.theta - pooled.theta)[fit.estimated_indices(likelihood.problem)]
         for (i, ours), theirs in product(enumerate(pooled.pieces), other.pieces):
-            overlaps = ours.run == theirs.run and theirs.contains(ours.box.mean(0, keepdims=True))[0]
+            centre = ours.box.mean(axis=0, keepdims=True)
+            overlaps = ours.run == theirs.run and theirs.contains(centre).item()
             if overlaps and ours.coefficient_draws is not None and theirs.coefficient_draws is not None:
                 pieces[i] = with_mixture_draws(ours, theirs, difference, probability)
     return pieces
 
 
 def _note_on_bias(level: int, pooled: Array, averaged: Array) -> list[str]:
-    """Return a note if the pooled covariance, which the user may ask for, has much narrower error bars."""
+    """Return a note if the pooled covariance of θ gives much narrower error bars than the averaged one.
+
+    The user can have the narrower ones by stating that the lower level samples the same field, without bias.
+    """
     ratio = np.median(np.sqrt(averaged.diagonal() / pooled.diagonal()))
     if not ratio > _NOTABLY_WIDER:
         return []

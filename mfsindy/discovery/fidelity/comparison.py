@@ -1,9 +1,21 @@
-"""Scores each hypothesis about what a level shares with one lower level. See `hypotheses` for the kinds.
+"""Scores each hypothesis about what a data set, this level, shares with a less accurate one, the lower level.
 
-    score = -2 log p(this level's samples | lower samples, hypothesis, law)
+    score = -2 log p(this level's samples | lower level's samples, hypothesis, law)
             + the law's penalty + the hypothesis's penalty
 
-All hypotheses are reached from one search, on its mesh, so that their scores can be compared.
+A law is a system of differential equations, and its support is the set of its terms with estimated
+coefficients. A penalty is -2 log prior probability, and the first term is the conditional deviance. The
+lowest score is best.
+
+A `Sharing` states a hypothesis, of one of three kinds. The levels are pooled if they sample the same field,
+the solution over time and space. They are tied if the lower level's fitted initial and boundary conditions
+are a Gaussian prior for this level's. A tie's `discrepancy` is the standard deviation by which the conditions
+may differ, as a fraction of the state's own, and its `boundary` says what is tied at the ends of space, such
+as values or slopes. Without a tie, or at the widest of the increasing CONDITION_DISCREPANCIES, the levels
+share NOTHING.
+
+The hypotheses are refitted from one search among laws, the base, and keep its mesh for the field, so that
+their scores can be compared.
 """
 
 import logging
@@ -35,28 +47,37 @@ from mfsindy.tuning import (
 log = logging.getLogger(__name__)
 
 _UNTIED, _POOLED = Sharing(), Sharing(pooled=True)
+_CLOSEST_TIE, _WIDEST_TIE = CONDITION_DISCREPANCIES[0], CONDITION_DISCREPANCIES[-1]
 
 
 class Comparison:
     """The hypotheses about one lower level."""
 
     def __init__(self, level: int, base: LawSearch, lower_laws: Sequence[Array], alone: LawSearch) -> None:
-        """Begin with the hypothesis of `base`. `alone` is the search without any lower level."""
+        """Begin with the hypothesis under which `base` was searched.
+
+        `level` is the lower level's number, and `lower_laws` are the coefficients of the laws that fit it.
+        `alone` is the search on this level's samples alone.
+        """
         self.level, self.base, self.lower_laws, self.alone = level, base, lower_laws, alone
         self.likelihood = tying_likelihood(base)
-        self.boundaries = self.likelihood.boundary_kinds(base.problem)
+        self.boundaries = self.likelihood.boundary_kinds(base.problem)  # the most usual first
         self.found = {self.likelihood.sharing: self._scored(base)}
 
     def hypotheses(self, *, may_pool: bool) -> list[Hypothesis]:
         """Return all hypotheses that could be fitted, that of the base search first."""
         if self.likelihood.sharing.discrepancy is not None:
             self._try_ties()
-            # Even the widest discrepancy is too narrow for a different experiment.
+            # Even the widest discrepancy is too narrow for a different experiment, so no tie at all is scored
+            # too. That score is only comparable if its deviance is of all this level's samples.
             if tying_likelihood(self.alone).covers_all_samples:
                 with suppress(Breakdown):
                     self.found[_UNTIED] = self._scored(self.alone)
-            if may_pool:  # it keeps the tie, or it would lose for want of the smooth start and the boundaries
-                self._try(Sharing(True, CONDITION_DISCREPANCIES[0], self._leader().sharing.boundary))
+            if may_pool:
+                # Pooling keeps the closest tie. Otherwise it would lose to the ties merely because their
+                # prior supplies a smooth initial state and the boundary conditions.
+                boundary = self._leader().sharing.boundary
+                self._try(Sharing(pooled=True, discrepancy=_CLOSEST_TIE, boundary=boundary))
         elif may_pool:
             self._try(_POOLED)
             self._let_untied_stand_for_a_tie()
@@ -66,14 +87,15 @@ class Comparison:
         return min(self.found.values(), key=lambda hypothesis: hypothesis.score)
 
     def _try_ties(self) -> None:
-        """Try each kind of boundary, and then each discrepancy with the best of those."""
+        """Try each kind of boundary, and then each discrepancy with the best kind of boundary."""
         for boundary in self.boundaries:
             self._try(replace(self.likelihood.sharing, boundary=boundary))
         boundary = self._leader().sharing.boundary
         for discrepancy in CONDITION_DISCREPANCIES:
             self._try(Sharing(discrepancy=discrepancy, boundary=boundary))
-        self._try(Sharing(discrepancy=CONDITION_DISCREPANCIES[-1]))
-        # A law that was only found under one hypothesis may suit the others too.
+        self._try(Sharing(discrepancy=_WIDEST_TIE))
+        # A law that was only found under one hypothesis may suit the others too, so the best law so far is
+        # tried under each hypothesis that is not hopelessly far behind.
         leader = self._leader()
         for sharing, other in self.found.items():
             if other.best.support != leader.best.support and other.score < leader.score + ABANDON_SCORE_GAP:
@@ -82,7 +104,7 @@ class Comparison:
                     self.found[sharing] = self._scored(search)
 
     def _try(self, sharing: Sharing) -> None:
-        """Fit the likeliest laws under a hypothesis, and search on from them if it comes near the leader."""
+        """Score a hypothesis by brief fits of a few likely laws, and search on if it comes near the best."""
         if sharing in self.found:
             return
         with suppress(Breakdown):
@@ -104,6 +126,7 @@ class Comparison:
                 self.found[sharing] = hypothesis
 
     def _laws_expected_under(self, sharing: Sharing) -> Sequence[Array]:
+        """Return the coefficients of the laws to try under a hypothesis, besides the base search's best."""
         if sharing.pooled:
             return self.lower_laws
         return [self.alone.best.coefficients] if sharing.kind == NOTHING else []
@@ -121,49 +144,54 @@ class Comparison:
         """Return -2 log of the hypothesis's prior probability.
 
         The three kinds are about equally likely. Of the ties, close ones with usual boundaries are likelier.
-        A fitted scale and offset between the levels have a penalty too.
+        A fitted calibration, the line that converts a state to this level's units, has a penalty too.
         """
         problem = self.base.problem
         if sharing.pooled:
             return sum(line.penalty for level in problem.lower_levels for line in level.calibrations.values())
         if sharing.discrepancy is None:
             return 0.0
-        rank = 1
+        rank = 1  # grows with each step to a less usual tie
         if sharing.kind != NOTHING:
             rank += self.boundaries.index(sharing.boundary)
-            if sharing.discrepancy > CONDITION_DISCREPANCIES[0]:
+            if sharing.discrepancy > _CLOSEST_TIE:
                 rank += 1
         return rank * LESS_USUAL_TIE_PENALTY + sum(line.penalty for line in problem.calibrations.values())
 
     def _pooling_credit(self, fit: Fit) -> float:
-        """Return Akaike's penalty for the fit's values, which pooling is credited with.
+        """Return what is subtracted from a pooled score: Akaike's penalty for the law, with a lower limit.
 
-        Under the other hypotheses those values are fitted to this level's samples, and gain that by chance.
+        Under the other hypotheses the law's coefficients and nonlinear parameters are fitted to this level's
+        samples, which by chance lowers their deviance by about that penalty.
         """
-        prior, parameters = self.base.prior, len(fit.estimated_indices(self.base.problem)) - len(fit.support)
-        each = np.full(len(prior.penalties), AIC_PENALTY)
-        akaike = replace(prior, penalties=each, divisors=None, lower_level_terms=frozenset())
-        return max(akaike.penalty(fit.support) + AIC_PENALTY * parameters, LEAST_POOLING_CREDIT)
+        prior = self.base.prior
+        parameter_count = len(fit.estimated_indices(self.base.problem)) - len(fit.support)
+        # Every coefficient costs the same, but the prior's correction for small samples (AICc) stays.
+        equal_penalties = np.full(len(prior.penalties), AIC_PENALTY)
+        akaike = replace(prior, penalties=equal_penalties, divisors=None, lower_level_terms=frozenset())
+        return max(akaike.penalty(fit.support) + AIC_PENALTY * parameter_count, LEAST_POOLING_CREDIT)
 
     def _allowing_for_truncation(self, pooled: Hypothesis) -> Hypothesis:
-        """Return the pooled hypothesis, without its credit if its law only adds small terms to this level's.
+        """Return the pooled hypothesis, without its credit if its law is the unpooled one plus small terms.
 
-        A solver's truncation error is such a term. The other coefficients then agree whether the fields are
-        the same or not, so their agreement is no evidence.
+        If the lower level is a simulation, its solver's truncation error is such a term. The two levels'
+        other coefficients then agree whether the fields are the same or not, so that is no evidence.
         """
         separate = min((h for h in self.found.values() if not h.sharing.pooled), key=lambda h: h.score)
-        ours, theirs = set(separate.best.support), set(pooled.best.support)
-        if ours < theirs:
-            sizes = relative_sizes(column_norms(pooled.search.term_sizes.gram_root), pooled.best.coefficients)
-            if sizes.flat[list(theirs - ours)].max() < SMALL_FRACTION:
+        separate_terms, pooled_terms = set(separate.best.support), set(pooled.best.support)
+        if separate_terms < pooled_terms:
+            term_rms = column_norms(pooled.search.term_sizes.gram_root)  # of each term on the fitted field
+            share_of_equation = relative_sizes(term_rms, pooled.best.coefficients)
+            if share_of_equation.flat[list(pooled_terms - separate_terms)].max() < SMALL_FRACTION:
                 return replace(pooled, score=pooled.score + self._pooling_credit(pooled.best))
         return pooled
 
     def _let_untied_stand_for_a_tie(self) -> None:
-        """Improve the score of sharing nothing to what the same conditions under another law would get.
+        """Give the untied hypothesis the score that a tie would get, if that is better than its own.
 
-        This is for when no tie can be fitted. It would score as pooling does, less what this level's
-        deviance loses by taking the pooled values in place of its own.
+        This is for when no tie can be fitted. A tie has the lower level's conditions, as pooling has, but a
+        law of its own. So it would score as pooling does without pooling's penalty and credit, less the
+        `loss`: how much worse this level's samples score with the pooled law than with their own.
         """
         if _POOLED not in self.found:
             return

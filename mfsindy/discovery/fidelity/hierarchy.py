@@ -1,4 +1,13 @@
-"""The fidelity levels below one level, and which of them that level is compared with."""
+"""The data sets that are less accurate than a given one, and which of them it is compared with.
+
+A level is a data set of one accuracy. Levels are numbered from the lowest, the cheapest and least accurate,
+and each gets its own law, a system of differential equations, in that order. Two levels may share their FIELD
+(they sample the same solution over time and space), only their initial and boundary CONDITIONS, or NOTHING.
+To pool levels is to use their samples in one fit. A run is one experiment.
+
+Each state of a level is first smoothed by a Gaussian process. The level `has_structure` if those find
+anything besides white noise.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,38 +20,38 @@ from mfsindy.model.measurement.sharing import CONDITIONS, FIELD, NOTHING
 
 @dataclass(frozen=True)
 class Hierarchy:
-    """A level with the levels below it, which are indexed by their numbers.
-
-    Two levels may share their field, their initial and boundary conditions, or nothing.
-    """
+    """A level with the levels below it, which are indexed by their numbers."""
 
     level: Level
-    lower: Sequence[FittedLevel]
-    samples: Sequence[LowerLevel]  # of each lower level, calibrated against this one
+    lower: Sequence[FittedLevel]  # each with its `discovery`, the result of its own fit
+    samples: Sequence[LowerLevel]  # of each lower level, with the lines that convert it to this one's units
     stated: Sequence[str | None]  # what each shares with this one, if the user has said
 
     @classmethod
     def of(
         cls, level: Level, lower: Sequence[FittedLevel], stated: Sequence[str | None] | None = None
     ) -> "Hierarchy":
-        """Return the hierarchy. By default nothing is stated."""
+        """Return the hierarchy. By default the user has not said what any level shares."""
         samples = [fitted.level.calibrated_against(level) for fitted in lower]
         return cls(level, list(lower), samples, stated or [None] * len(lower))
 
     def starts(self, *, weak_form: bool = False) -> list[Start]:
-        """Return the starts of this level's search, which draw on the laws of the lower levels.
+        """Return the starting points of the search for this level's law, which draw on lower levels' laws.
 
-        A few samples look like white noise until they are seen beside a cheap model. They then take that
-        model's length scales.
+        There is one for each guess of the nonlinear parameters and unmeasured states. With `weak_form`, a PDE
+        will be fitted by its integrals against test functions.
+
+        A few samples can look like white noise until they are seen beside a lower level. Such a level takes
+        the length scales of the Gaussian processes of the highest level that it is compared with.
         """
         laws, starts = [fitted.laws for fitted in self.lower if fitted.laws], []
-        for problem, stwls in self.level.initialisations:
+        for problem, sparse_regression in self.level.initialisations:
             problem = replace(problem, weak_form=weak_form)
             if not self.level.has_structure and self.partners:
                 length_scales = self.lower[self.partners[0]].level.length_scales
                 assert length_scales is not None
                 problem = replace(problem, length_scales=length_scales)
-            starts.append(start_from(problem, stwls, laws))
+            starts.append(start_from(problem, sparse_regression, laws))
         return starts
 
     def shared_between(self, one: int, other: int) -> str:
@@ -56,7 +65,7 @@ class Hierarchy:
 
     @property
     def partners(self) -> list[int]:
-        """The lower levels that this one is compared with, the highest first."""
+        """The numbers of the lower levels that this one is compared with, the highest first."""
         usable = [
             i
             for i in reversed(range(len(self.lower)))
@@ -67,13 +76,13 @@ class Hierarchy:
         if same_conditions := [i for i in usable if self.stated[i] == CONDITIONS]:
             return same_conditions
         unstated = [i for i in usable if self.stated[i] is None]
-        # A level that shares the field of a higher one is pooled with that, and not compared by itself.
+        # A level that shares the field of a higher one is pooled with it, and not compared separately.
         return [
             i for i in unstated if not any(j > i and self.shared_between(i, j) == FIELD for j in unstated)
         ]
 
     def pool(self, partner: int) -> list[LowerLevel]:
-        """Return the samples of a lower level, and of those below it that have the same field."""
+        """Return the samples of a lower level, and of the levels below that one which share its field."""
         below = reversed(range(partner))
         same = [i for i in below if (self.stated[i] or self.shared_between(i, partner)) == FIELD]
         return [self.samples[i] for i in (partner, *same)]

@@ -1,4 +1,11 @@
-"""One fidelity level: as inference gets it, and once it has a law of its own."""
+"""One fidelity level, a data set of one accuracy, before and after its differential equations are found.
+
+The equations are called its law. Lower levels are cheaper and less accurate, an upper level is a more
+accurate one, and the top level is the most accurate. A level consists of runs, or experiments. Each run has
+samples of the states and inputs at points whose axes are time and then any space coordinates. A state's
+surrogate is the Gaussian process that smooths its samples. The fitted field is the states as functions of
+time and space, once they are fitted jointly with the law.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -19,26 +26,28 @@ Prediction = Callable[[str, int, Array], Array]
 
 
 class Initialisation(NamedTuple):
-    """The problem and the STWLS fit for one guess of the nonlinear parameters and unmeasured states."""
+    """The start of a search for the law, for one guess of the nonlinear parameters and unmeasured states."""
 
-    problem: Problem
-    stwls: StwlsFit
+    problem: Problem  # the inputs of the joint fit: samples, possible terms and the surrogates' means
+    stwls: StwlsFit  # a first sparse law, by sequentially thresholded weighted least squares
 
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    """A level's samples, and what its surrogates, the Gaussian processes of its states, have made of them."""
+    """A level's samples, and what its surrogates have estimated from them."""
 
     number: int  # counted from the lowest
     is_top: bool
-    runs: Sequence[Run]  # an experiment has the same place among these at every level
+    runs: Sequence[Run]  # an experiment has the same index in this list at every level
     mean: Prediction  # the surrogates' posterior mean
     variance: Prediction  # and their posterior variance
-    noise: Mapping[str, float]  # the standard deviation for each state
-    length_scales: Array | None  # of the surrogates; None if they find only white noise
-    complete_runs: Sequence[int] = ()  # those with every state and input, which are the problem's runs
-    initialisations: Sequence[Initialisation] = ()  # none if it cannot have a law of its own
-    notes: Sequence[str] = ()
+    noise: Mapping[str, float]  # the standard deviation of each state's measurement noise
+    length_scales: Array | None  # (axes,) of the surrogates; None if they find only white noise
+    complete_runs: Sequence[
+        int
+    ] = ()  # the numbers of the runs with every state and input; `problem` has these
+    initialisations: Sequence[Initialisation] = ()  # empty if the level cannot have a law of its own
+    notes: Sequence[str] = ()  # for the user
 
     @property
     def problem(self) -> Problem | None:
@@ -54,26 +63,31 @@ class Level:
     def draws(self) -> int:
         """How many posterior draws its fitted field needs.
 
-        A lower level's initial state along one space axis becomes a prior, with a full covariance matrix.
+        A lower level's fitted initial state becomes a prior for an upper level's. With one space axis that
+        prior has a full covariance matrix, and estimating the matrix takes more draws.
         """
-        is_along_a_line = self.problem is not None and len(self.problem.length_scales) == 2
-        return BOUNDARY_DRAWS if is_along_a_line and not self.is_top else DRAWS
+        has_one_space_axis = self.problem is not None and len(self.problem.length_scales) == 2  # t and x
+        return BOUNDARY_DRAWS if has_one_space_axis and not self.is_top else DRAWS
 
     def calibrated_against(self, upper: "Level") -> LowerLevel:
-        """Return its samples of the upper level's runs, with the lines that convert them to that level."""
+        """Return this level's samples of the upper level's runs, with each state's conversion of units."""
         calibrations = {state: self._calibration(state, upper) for state in self.noise}
         return LowerLevel(self.number, [self.runs[i] for i in upper.complete_runs], self.noise, calibrations)
 
     def _calibration(self, state: str, upper: "Level") -> Calibration:
-        """Return the regression of the upper level's samples on this level's mean at the same points."""
-        means, values = [], []
+        """Return the line: upper level's samples ≈ offset + scale · this level's surrogate mean there.
+
+        The line is the identity, `Calibration()`, unless the samples reject that.
+        """
+        means, upper_values = [], []
         for i in upper.complete_runs:
             if state in self.runs[i].states:
-                samples = thinned(upper.runs[i].states[state].within(self.runs[i].states[state].box))
+                bounding_box = self.runs[i].states[state].box
+                samples = thinned(upper.runs[i].states[state].within(bounding_box))
                 if len(samples):
                     means.append(self.mean(state, i, samples.coords))
-                    values.append(samples.values)
-        return Calibration.of(np.concatenate(means), np.concatenate(values)) if means else Calibration()
+                    upper_values.append(samples.values)
+        return Calibration.of(np.concatenate(means), np.concatenate(upper_values)) if means else Calibration()
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,12 +95,12 @@ class FittedLevel:
     """A level with what inference has found for it, if it could be fitted."""
 
     level: Level
-    discovery: Discovery | None = None
+    discovery: Discovery | None = None  # its law, with the fitted field and the checks of the fit
     notes: Sequence[str] = ()  # on what failed in its fit
 
     @property
     def laws(self) -> Sequence[FittedLaw]:
-        """Its best law, and any that fit as well."""
+        """Its best law, and a few others that its data does not rule out."""
         return self.discovery.open_laws if self.discovery else ()
 
 

@@ -1,4 +1,15 @@
-"""Ties a level to a lower one: the lower level's fitted initial and boundary conditions become its prior."""
+"""Ties a data set to a less accurate one, whose fitted initial and boundary conditions become its prior.
+
+The more accurate data set is the upper level, and the other is the lower level. Each consists of runs, or
+experiments, and a run is tied only if both levels have it, with the same inputs. The tie's discrepancy is the
+standard deviation by which the two levels' conditions may differ, as a fraction of the state's own.
+
+The lower level's differential equations have already been fitted, and with them its field: the states as
+functions of time and space, stored as splines on boxes (`pieces`). The upper level so far has only its
+surrogates, the Gaussian processes that smooth each state's samples. It `has_structure` if those find more
+than white noise. A `Problem` holds the inputs of a level's fit, and its quantities are the states and any
+observed functions of them.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -21,9 +32,9 @@ from mfsindy.tuning import CONDITION_DISCREPANCIES, SMALL_FRACTION
 def tied_problem(
     problem: Problem, upper: Level, lower: FittedLevel, calibrations: Mapping[str, Calibration]
 ) -> Problem | None:
-    """Return the upper level's problem under the closest tie, or None if none of its runs can be tied.
+    """Return the upper level's problem with the least discrepancy, or None if no run can be tied.
 
-    `calibrations` convert the states that the lower level has in other units.
+    `calibrations` holds the line upper ≈ offset + scale · lower, for each state that is in other units.
     """
     lower_problem, estimate = lower.level.problem, lower.discovery.estimate if lower.discovery else None
     if lower_problem is None or estimate is None:
@@ -35,6 +46,8 @@ def tied_problem(
     if upper.has_structure:
         length_scales = np.minimum(length_scales, problem.length_scales)
 
+    # A run's `number` is the same at all levels. A level's problem has only its complete runs, those with
+    # every state and input, so the run is at `i` in the upper problem and at `index` in the lower one.
     conditions, runs = {}, list(problem.runs)
     for i, number in enumerate(upper.complete_runs):
         if number in lower.level.complete_runs:
@@ -48,26 +61,29 @@ def tied_problem(
         return None
 
     def first_guess(run: int, points: Array) -> Array:
+        """Return the values (points, quantities) that the fit of the upper level's field starts from."""
         mean = problem.surrogate_mean(run, points)
         if run not in conditions:
             return mean
         return _blend(mean, quantities, upper, upper.complete_runs[run], conditions[run].pieces, points)
 
-    # The surrogates of a few samples know little of the rates, and the lower level's know their size.
+    # `rate_deviation` is the surrogates' typical error in each state's time derivative. Surrogates of a few
+    # samples know little of those derivatives, so the lower level's error is used where it is smaller.
     lower_deviation = np.abs(scale[: len(lower_problem.rate_deviation)]) * lower_problem.rate_deviation
     tied = replace(
         problem,
-        levels=[runs],
+        levels=[runs],  # only the upper level's samples are fitted
         surrogate_mean=first_guess,
         length_scales=length_scales,
         conditions=conditions,
         calibrations=calibrations,
         rate_deviation=np.minimum(problem.rate_deviation, lower_deviation),
     )
-    likelihood = backend(tied)
-    assert issubclass(likelihood, TiesLevels)
-    boundary = likelihood.boundary_kinds(tied)[0]
-    return replace(tied, sharing=Sharing(discrepancy=CONDITION_DISCREPANCIES[0], boundary=boundary))
+    likelihood_class = backend(tied)
+    assert issubclass(likelihood_class, TiesLevels)
+    most_usual_boundary, *_ = likelihood_class.boundary_kinds(tied)  # what is tied there: values, slopes, ...
+    sharing = Sharing(discrepancy=min(CONDITION_DISCREPANCIES), boundary=most_usual_boundary)
+    return replace(tied, sharing=sharing)
 
 
 def _blend(
@@ -75,24 +91,28 @@ def _blend(
 ) -> Array:
     """Return the inverse-variance average of the upper surrogates' mean and the lower level's fitted field.
 
-    `mean` is (points, quantities). The lower field's variance is its mean squared error at the upper samples.
+    `mean` is (points, quantities), and `names` are the quantities. The lower field's variance is taken to be
+    its mean squared error at the upper samples. Where that field is undefined, `mean` is kept.
     """
     blend, no_derivative = mean.copy(), (0,) * points.shape[1]
     for state, noise in upper.noise.items():
         s, samples = names.index(state), thinned(upper.runs[run].states[state])
-        weight: Array | float = 1.0
+        weight: Array | float = 1.0  # of the lower field
         if upper.has_structure:
-            errors = evaluate_pieces(pieces, s, samples.coords, no_derivative)[0] - samples.values
+            lower_at_samples, _, _ = evaluate_pieces(pieces, s, samples.coords, no_derivative)
+            errors = lower_at_samples - samples.values
             variance = upper.variance(state, run, points) + noise**2
             weight = variance / (variance + np.mean(np.nan_to_num(errors) ** 2) + 1e-300)
-        blend[:, s] += (
-            np.nan_to_num(evaluate_pieces(pieces, s, points, no_derivative)[0] - mean[:, s]) * weight
-        )
+        lower_at_points, _, _ = evaluate_pieces(pieces, s, points, no_derivative)
+        blend[:, s] += np.nan_to_num(lower_at_points - mean[:, s]) * weight
     return blend
 
 
 def _common_inputs(upper: Run, lower: Run, held: frozenset[str]) -> dict[str, Samples] | None:
-    """Return the denser record of each input, or None if the two levels had different inputs."""
+    """Return the denser record of each input, or None if the two levels had different inputs.
+
+    `held` names the inputs that keep their value from one sample to the next.
+    """
     inputs = {}
     for name in upper.inputs:
         sparse, dense = sorted((upper.inputs[name], lower.inputs[name]), key=len)

@@ -1,6 +1,16 @@
-"""Weighs what a level shares with the levels below it: runs the searches that the hypotheses need.
+"""Runs the searches for equations that decide what a data set shares with less accurate ones.
 
-Levels are pooled if they have the same field, and tied if they have the same initial and boundary conditions.
+A level is a data set of one accuracy, and lower levels are cheaper and less accurate. The `Hierarchy` holds
+this level, those below it, and what the user has `stated` that they share. Its `partners` are the lower
+levels worth comparing with. A hypothesis says that this level and a partner share their FIELD (they sample
+the same solution, and are pooled in one fit), their initial and boundary CONDITIONS (they are tied: the
+partner's fitted conditions are this level's prior), or NOTHING. Its score is -2 log posterior probability, up
+to a constant.
+
+A law is a system of differential equations, given by the coefficients of a library, or list, of terms. A
+search fits many laws and keeps the best. It begins at a `Start`: a `Problem`, which holds the samples and the
+library, and the laws to try first. For each partner, a full search is run under one hypothesis, and
+`Comparison` refits its result under the others.
 """
 
 from collections.abc import Mapping, Sequence
@@ -30,7 +40,7 @@ _IN_WORDS = {FIELD: "field", CONDITIONS: "initial and boundary conditions"}
 def weigh_levels(
     hierarchy: Hierarchy, start: Start, alone: LawSearch, rng: np.random.Generator
 ) -> ModelAverage:
-    """Return the hypotheses about all lower levels, and the likeliest. Without any, the level stands alone.
+    """Return the hypotheses about all lower levels, of which there may be none, and the likeliest.
 
     `alone` is the final search without the lower levels, and `start` is where it began.
     """
@@ -48,13 +58,13 @@ def weigh_levels(
 
 
 def _in_library_of(search: LawSearch, start: Start) -> Start:
-    """Return the start with the functions that the search has added to the library, and its parameters."""
+    """Return the start with the non-polynomial terms that the search added, and its nonlinear parameters."""
     grown = search.problem
-    # An unmeasured state's first path only goes with the parameters that it was simulated with.
+    # An unmeasured state's first trajectory was simulated with the initial parameters, and suits no others.
     parameters = search.best.parameters if grown.all_states_measured else grown.initial_parameters
     problem = replace(
         start.problem,
-        centring=grown.centring,
+        centring=grown.centring,  # this holds the library
         lower_level_terms=grown.lower_level_terms,
         initial_parameters=parameters,
     )
@@ -74,6 +84,7 @@ class _Weighing:
     def __post_init__(self) -> None:
         self.problem = replace(self.start.problem, lower_levels=self.hierarchy.pool(self.partner))
         self.stated, library = self.hierarchy.stated[self.partner], self.problem.library
+        # The partner's laws supply the coefficients that are free to be estimated. Known ones stay fixed.
         lower_laws = [
             np.where(library.free, library.padded(law.coefficients), library.fixed)
             for law in self.hierarchy.lower[self.partner].laws
@@ -82,7 +93,7 @@ class _Weighing:
         self.laws = replace(self.start.laws, lower_level_laws=lower_laws, other_laws=own_laws)
 
     def hypotheses(self, notes: list[str]) -> list[Hypothesis]:
-        """Return them from a search under a tie, or else from one without. A failed tie adds to `notes`."""
+        """Return the hypotheses from a tied search, or else an untied one. A failed tie adds to `notes`."""
         if self.stated in (None, CONDITIONS):
             try:
                 if ties := self._ties_in_any_units():
@@ -95,23 +106,29 @@ class _Weighing:
     def _ties_in_any_units(self) -> list[list[Hypothesis]]:
         """Return the hypotheses for each guess at which states the lower level has in other units."""
         conversions = self.hierarchy.samples[self.partner].conversions()
+        surely_converted = conversions[
+            0
+        ]  # the first guess has only the states that are far from this level's
         ties = self._ties(conversions)
-        # A model that diverges, as a linearised one may, only looks as if it were in other units.
-        if ties and conversions[0] and all(likeliest(found).sharing.kind == NOTHING for found in ties):
+        # A lower level from a simulation that diverges, as a linearised one may, only looks as if it were in
+        # other units. So if no converted tie holds, a tie without any conversion is tried.
+        if ties and surely_converted and all(likeliest(found).sharing.kind == NOTHING for found in ties):
             with suppress(Breakdown):
                 ties += self._ties([{}])
         return ties
 
     def _ties(self, conversions: Sequence[Mapping[str, Calibration]]) -> list[list[Hypothesis]]:
+        """Return a list of hypotheses for each conversion of units, by state, that allows a tie."""
         level, lower = self.hierarchy.level, self.hierarchy.lower[self.partner]
         problems = (tied_problem(self.problem, level, lower, calibrations) for calibrations in conversions)
         return [self._from_tie(problem) for problem in problems if problem is not None]
 
     def _from_tie(self, tied: Problem) -> list[Hypothesis]:
         hypotheses = self._from_search_of(tied)
-        best = likeliest(hypotheses)
-        # The first tie has shaped the mesh and the search, so a far likelier one gets a search of its own.
-        if best.sharing.kind == CONDITIONS and best.score < hypotheses[0].score - FOLLOW_UP_SCORE_GAP:
+        searched, best = hypotheses[0], likeliest(hypotheses)
+        # Ties differ in their width and in what they tie at the boundaries. The one that was searched has
+        # shaped the solution's mesh and the laws that were tried, so a far likelier one gets its own search.
+        if best.sharing.kind == CONDITIONS and best.score < searched.score - FOLLOW_UP_SCORE_GAP:
             return self._from_search_of(replace(tied, sharing=best.sharing))
         return hypotheses
 
