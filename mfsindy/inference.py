@@ -1,11 +1,16 @@
-"""The method on one page: from the surrogates of each fidelity level to a law and its verdict.
+"""The method on one page: from noisy samples to a law, a system of differential equations, and its verdict.
 
-The levels are taken in turn, lowest first. For each:
+The samples come in fidelity levels, data sets of one accuracy each. Gaussian processes, the surrogates, have
+already smoothed them. The levels are taken in turn, from the least accurate (lowest) to the top one:
 
-1. Initialise. Sparse regression on its surrogates, and the laws of lower levels, give starting laws.
-2. Select. A search finds the law with the least deviance plus penalty on the level's own samples.
-3. Weigh the levels. What the level shares with lower ones is chosen by its posterior probability.
-4. Diagnose. Checks of the law give findings, and the findings give the verdict.
+1. Initialise. Sparse regression on the surrogates (STWLS), and the laws of lower levels, give starting laws.
+2. Select. A search finds the terms with the least score: -2 log likelihood - 2 log prior probability.
+3. Weigh the levels. A lower level may measure the same states, so that the samples are pooled; or have the
+   same initial and boundary conditions, so that they are tied; or neither. Posterior probabilities decide.
+4. Diagnose. Checks of the law give findings, and those give the verdict: supported, ambiguous or poor fit.
+
+A level "has structure" if its surrogates find more than white noise. A PDE is fitted either as it stands or
+in weak form, integrated against test functions.
 """
 
 import logging
@@ -39,17 +44,17 @@ log = logging.getLogger(__name__)
 
 
 def infer(levels: Sequence[Level], stated: Sequence[str | None], seed: int) -> Discovery:
-    """Return the law of the last level, or the STWLS result with a note if its fit fails numerically.
+    """Return the law of the last, top level. If its fit fails numerically, return STWLS's law with a note.
 
-    `stated` says what each lower level shares with the last, where the user has said so.
+    `stated` says what each lower level shares with the top one, or is None where the user has not said.
     """
     *below, top = levels
     lower = list[FittedLevel]()
     for level in below:
         lower.append(_infer_lower_level(level, lower, seed))
-    problem, stwls = top.initialisations[0]
+    problem, stwls = top.initialisations[0]  # for the first guess of any nonlinear parameters
     try:
-        hierarchy = Hierarchy.of(top, lower, stated)
+        hierarchy = Hierarchy.of(top, lower, stated)  # the level together with those below it
         if lower or not has_weak_form(problem):  # the weak form cannot be tied to a lower level
             discovery = _infer_level(hierarchy, seed)
         else:
@@ -66,20 +71,20 @@ def _infer_level(hierarchy: Hierarchy, seed: int, *, weak_form: bool = False) ->
     """Return the law of one level, given the levels below it."""
     rng = np.random.default_rng(seed)
     starts = hierarchy.starts(weak_form=weak_form)  # 1. Initialise.
-    if not hierarchy.level.has_structure and not hierarchy.partners:
+    if not hierarchy.level.has_structure and not hierarchy.partners:  # no lower level to compare it with
         return _without_law(hierarchy, starts[0].problem)
     minima = LocalMinima.from_starts(starts, rng)  # 2. Select.
-    alone = final_search(minima.chosen.search, try_functions=True)
+    alone = final_search(minima.chosen.search, try_functions=True)  # tries non-polynomial terms too
     return _weigh_and_diagnose(hierarchy, minima, alone, rng)
 
 
 def _weigh_and_diagnose(
     hierarchy: Hierarchy, minima: LocalMinima, alone: LawSearch, rng: np.random.Generator
 ) -> Discovery:
-    """Return the law of a level, from the search `alone` that has used only its own samples."""
+    """Return the law of a level, given the search `alone`, which has used only that level's samples."""
     level, problem = hierarchy.level, minima.chosen.start.problem
     average = weigh_levels(hierarchy, minima.chosen.start, alone, rng)  # 3. Weigh the levels.
-    if not level.has_structure and average.kind == NOTHING:
+    if not level.has_structure and average.kind == NOTHING:  # nothing is shared with a lower level
         return _without_law(hierarchy, problem, average)
     selection = average.selection()
 
@@ -88,7 +93,7 @@ def _weigh_and_diagnose(
     # A tie to a lower level can call for a term even if these samples are pure noise.
     if not level.has_structure and not beats_white_noise(problem, estimate.noise):
         return _without_law(hierarchy, problem, average)
-    averaged = average.averaged(selection, estimate, rng, level.draws)
+    averaged = average.averaged(selection, estimate, rng, level.draws)  # over what the levels may share
     law = selection.law(averaged.estimate)
     doubts, other_minima = check_other_minima(law, minima)
     return Discovery(
@@ -96,15 +101,16 @@ def _weigh_and_diagnose(
         diagnosis=diagnosis.with_findings([*check_parameters(law), *doubts]),
         estimate=averaged.estimate,
         relative_sizes=selection.relative_sizes(law),
-        runners_up=sorted([*other_minima, *selection.runners_up()], key=lambda x: x.delta_score),
+        runners_up=sorted([*other_minima, *selection.runners_up()], key=lambda other: other.delta_score),
         levels=level_uses(hierarchy, average, averaged),
+        # The next level up starts from the laws that these samples leave open.
         open_laws=[] if level.is_top else [averaged.unpooled_law, *open_competitors(selection)],
         notes=average.notes,
     )
 
 
 def _infer_lower_level(level: Level, lower: Sequence[FittedLevel], seed: int) -> FittedLevel:
-    """Return a lower level with its own law. Without one, its samples can still be pooled."""
+    """Return a lower level with its own law. If none is found, its samples can still be pooled."""
     if level.problem is None:
         return FittedLevel(level)
     log.info("Finding the law of level %d.", level.number)
@@ -118,17 +124,18 @@ def _infer_lower_level(level: Level, lower: Sequence[FittedLevel], seed: int) ->
 
 
 def _with_varying_coefficient(hierarchy: Hierarchy, constant: Discovery, seed: int) -> Discovery:
-    """Return a PDE in which one coefficient varies with position, if that mends the constant one's misfit."""
+    """Return a PDE with one coefficient that varies in space, if that mends the misfit of `constant`."""
     assert constant.diagnosis is not None
     is_worth_trying = seems_misspecified(constant) or constant.diagnosis.coefficient_may_vary
-    if not (is_worth_trying and hierarchy.level.has_structure and constant.law.library.free.any()):
+    has_terms_to_choose = constant.law.library.free.any()
+    if not (is_worth_trying and hierarchy.level.has_structure and has_terms_to_choose):
         return constant
     rng = np.random.default_rng(seed)
     minima = LocalMinima.from_starts(hierarchy.starts(weak_form=True), rng)
     varying = search_varying_coefficient(minima.chosen.search, constant.law)
     if varying is None:
         return constant
-    if varying.has_lost:
+    if varying.has_lost:  # to the law with constant coefficients
         return constant.with_findings(check_varying_coefficient(varying))
     discovery = _weigh_and_diagnose(hierarchy, minima, varying.search, rng)
     discovery = discovery.with_findings(check_varying_coefficient(varying))
@@ -136,7 +143,7 @@ def _with_varying_coefficient(hierarchy: Hierarchy, constant: Discovery, seed: i
 
 
 def _without_law(hierarchy: Hierarchy, problem: Problem, average: ModelAverage | None = None) -> Discovery:
-    """Return the discovery for samples that are only white noise. It has the known terms alone."""
+    """Return the result for samples that are only white noise: just the terms with known coefficients."""
     tried, notes = (average.tried, average.notes) if average else ((), ())
     known = FittedLaw.from_coefficients(problem, problem.library.fixed)
     return Discovery(known, ONLY_WHITE_NOISE, levels=unused_levels(hierarchy, tried), notes=notes)

@@ -1,1 +1,5 @@
-"""The steps that `mfsindy.inference` takes: initialise, select, weigh the fidelity levels, and diagnose."""
+"""The steps by which `mfsindy.inference` finds a differential equation.
+
+They are: make starting values (`initialise`), choose the terms (`select`), decide what less accurate data
+sets can add (`fidelity`), and check the result (`diagnose`).
+"""

@@ -1,4 +1,4 @@
-"""The errors after which discovery goes on with less, and says so in a note."""
+"""The numerical errors after which a simpler result takes the place of the failed fit."""
 
 import numpy as np
 import torch

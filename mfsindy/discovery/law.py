@@ -1,4 +1,10 @@
-"""A fitted law, and the standard errors of functions of its parameters by the delta method."""
+"""A fitted law (a system of differential equations), and standard errors by the delta method.
+
+Each row of the coefficients is one right-hand side, Σ coefficient · term, over the terms that the library
+lists. A term may contain nonlinear parameters, such as K in x/(K + x), and a parameter may have its own value
+in each run (experiment). θ is the flattened coefficients followed by those parameters. "The estimates" are
+the entries of θ that were estimated, as opposed to known or zero.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,37 +25,37 @@ from mfsindy.tuning import DECISIVE_SCORE_GAP, UNDETERMINED_ERROR_RATIO
 class FittedLaw:
     """The coefficients of a library's terms and the nonlinear parameters inside them, with their errors.
 
-    The covariance of the fitted values is `covariance + undetermined @ undetermined.T`. The second part
-    holds the directions that the data does not determine, and the first is conditional on those.
+    The covariance of the estimates is `covariance + undetermined @ undetermined.T`. The columns of
+    `undetermined` are the directions that the data does not determine, and `covariance` holds them fixed.
     """
 
     library: Library
-    layout: ParameterLayout
+    layout: ParameterLayout  # where each parameter stands in `parameters`
     coefficients: Array  # (rows, terms)
     parameters: Array
-    estimated_indices: Array  # among the flattened coefficients, followed by the parameters
-    covariance: Array | None = None  # (fitted, fitted)
-    undetermined: Array | None = None  # (fitted, directions)
+    estimated_indices: Array  # of the estimates in θ
+    covariance: Array | None = None  # (estimates, estimates)
+    undetermined: Array | None = None  # (estimates, directions)
 
     @classmethod
     def of(
         cls, problem: Problem, fit: Fit, covariance: Array | None = None, undetermined: Array | None = None
     ) -> "FittedLaw":
         """Return the law of a fit."""
-        fitted = fit.estimated_indices(problem)
+        indices = fit.estimated_indices(problem)
         library, layout = problem.library, problem.layout
-        return cls(library, layout, fit.coefficients, fit.parameters, fitted, covariance, undetermined)
+        return cls(library, layout, fit.coefficients, fit.parameters, indices, covariance, undetermined)
 
     @classmethod
     def from_coefficients(cls, problem: Problem, coefficients: Array) -> "FittedLaw":
         """Return the law with these coefficients and the problem's initial parameters, without errors."""
         parameters = problem.layout.with_starts(problem.initial_parameters)
-        fit = Fit(problem.library.support(coefficients), coefficients, None, parameters=parameters)
+        fit = Fit(problem.library.support(coefficients), coefficients, latent=None, parameters=parameters)
         return cls.of(problem, fit)
 
     @cached_property
     def support(self) -> Array:
-        """The flat indices of the fitted coefficients."""
+        """The indices of the estimated coefficients, among the flattened coefficients."""
         return self.estimated_indices[self.estimated_indices < self.coefficients.size]
 
     @cached_property
@@ -59,7 +65,7 @@ class FittedLaw:
 
     @cached_property
     def errors(self) -> Array:
-        """The standard errors of the fitted values, those that are not determined included."""
+        """The standard errors of the estimates, including the part from the undetermined directions."""
         assert self.covariance is not None
         if self.undetermined is None:
             return np.sqrt(self.covariance.diagonal())
@@ -70,21 +76,25 @@ class FittedLaw:
         return int(self.layout.by_symbol(np.arange(len(self.layout)), run)[symbol])
 
     def parameter_gradient(self, symbol: Symbol, run: int = 0) -> Array:
-        """Return the gradient of a parameter with respect to the fitted values, which is a unit vector."""
+        """Return the gradient of a parameter with respect to the estimates, which is a unit vector."""
         index = self.coefficients.size + self.parameter_index(symbol, run)
         return (self.estimated_indices == index).astype(float)
 
     def error(self, value: float, gradient: Array) -> float | None:
-        """Return the standard error of a function of the fitted values, or None if it is not determined."""
+        """Return the standard error of a function of the estimates, given its value and gradient.
+
+        It is None if the function is not determined: if the undetermined directions give it an error that
+        exceeds both its value and a multiple of its error with those directions held fixed.
+        """
         if self.covariance is None:
             return None
         conditional = float(np.sqrt(max(gradient @ self.covariance @ gradient, 0)))
         if self.undetermined is None:
             return conditional
-        rest = float(np.linalg.norm(gradient @ self.undetermined))
-        if rest > max(abs(value), UNDETERMINED_ERROR_RATIO * conditional):
+        undetermined_error = float(np.linalg.norm(gradient @ self.undetermined))
+        if undetermined_error > max(abs(value), UNDETERMINED_ERROR_RATIO * conditional):
             return None
-        return float(np.hypot(conditional, rest))
+        return float(np.hypot(conditional, undetermined_error))
 
     def estimate(self, expression: Expr, run: int = 0) -> tuple[float, float | None]:
         """Return the value of a function of the parameters, and its standard error if it is determined."""
@@ -96,8 +106,8 @@ class FittedLaw:
     def _value_and_gradient(self, expression: Expr, run: int) -> tuple[float, Array]:
         evaluate = Evaluator(self.layout.by_symbol(self.parameters, run))
         gradients = [
-            evaluate(partial_derivative(expression, x)) * self.parameter_gradient(x, run)
-            for x in expression.free_symbols
+            evaluate(partial_derivative(expression, symbol)) * self.parameter_gradient(symbol, run)
+            for symbol in expression.free_symbols
         ]
         return float(evaluate(expression)), np.sum(gradients, 0)
 
@@ -105,18 +115,20 @@ class FittedLaw:
     def _unidentified_under_null(self) -> set[Symbol]:
         """The parameters that only occur inside terms whose amplitudes may be zero.
 
-        In V·x/(K + x), K means nothing if V = 0, whatever its formal error says.
+        A term's amplitude is its factor that has only parameters, and its inner parameters are those in the
+        other factor. In V·x/(K + x) the inner K means nothing if the amplitude V is 0, whatever K's error is.
         """
         library, parameters = self.library, {p.symbol for p in self.library.parameters}
         if not parameters or self.covariance is None:
             return set()
         unidentified, identified = set[Symbol](), set[Symbol]()
+        # A parameter of a measured function of the states, or of an initial state, has no amplitude.
         for expression in (*library.outputs, *library.initial_states.values()):
             identified |= expression.free_symbols
         for j in np.flatnonzero(self.coefficients.any(0)):
             term = library.terms[j]
-            amplitude, shape = term.as_independent(*term.free_symbols - parameters, as_Add=False)
-            inner = shape.free_symbols & parameters
+            amplitude, other_factor = term.as_independent(*term.free_symbols - parameters, as_Add=False)
+            inner = other_factor.free_symbols & parameters
             identified |= amplitude.free_symbols & parameters
             if inner and amplitude.free_symbols and self._may_be_zero(amplitude, inner):
                 unidentified |= inner
@@ -127,21 +139,22 @@ class FittedLaw:
     def _may_be_zero(self, amplitude: Expr, inner: set[Symbol]) -> bool:
         """Return whether a Wald test, given the inner parameters, cannot tell the amplitude from zero.
 
-        It is conditional because Arrhenius' factor, for one, is only uncertain together with its exponent.
+        The test is conditional because an amplitude may be uncertain only together with an inner parameter,
+        as A is with E in Arrhenius' law A·exp(-E/T).
         """
         assert self.covariance is not None
-        for run in range(self.layout.runs if self.layout.populations else 1):
+        varies_between_runs = bool(self.layout.populations)
+        for run in range(self.layout.runs if varies_between_runs else 1):
             value, gradient = self._value_and_gradient(amplitude, run)
             gradients = np.array([gradient, *(self.parameter_gradient(x, run) for x in inner)])
             covariance = gradients @ self.covariance @ gradients.T
             errors = np.sqrt(covariance.diagonal()).clip(1e-150)
             correlation = covariance / np.outer(errors, errors)
+            # The fraction of the amplitude's variance that the inner parameters explain.
             explained = correlation[0, 1:] @ np.linalg.pinv(correlation[1:, 1:]) @ correlation[1:, 0]
             # The critical value grows with the inner parameters, since they were chosen to suit the data.
-            if (
-                value**2
-                > DECISIVE_SCORE_GAP * len(gradients) * (correlation[0, 0] - explained) * errors[0] ** 2
-            ):
+            critical_value = DECISIVE_SCORE_GAP * len(gradients)
+            if value**2 > critical_value * (correlation[0, 0] - explained) * errors[0] ** 2:
                 return False
         return True
 
@@ -151,4 +164,4 @@ class RunnerUp:
     """A law that came close to the best one."""
 
     law: FittedLaw
-    delta_score: float  # its deviance plus penalty, less the best law's
+    delta_score: float  # its -2 log(likelihood · prior probability), minus the best law's

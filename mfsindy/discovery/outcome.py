@@ -1,4 +1,9 @@
-"""What inference returns."""
+"""What inference returns: a law (a system of differential equations) with all that is known about it.
+
+The data may come in fidelity levels, data sets of one accuracy each, of which a lower one is less accurate.
+Two levels may measure the same states, in which case their samples are pooled in one fit. Or they may share
+only their initial and boundary conditions, or nothing. These are the three kinds of sharing.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -14,36 +19,38 @@ from mfsindy.likelihood.estimate import Estimate
 class LevelUse:
     """How a lower fidelity level was used for the law of an upper level."""
 
-    shared: str  # what the two have in common: one of `sharing.KINDS`
-    probabilities: Mapping[str, float] | None  # of each of those kinds, unless the user has stated one
-    information_fraction: float  # of the information about the coefficients, which comes from this level
+    shared: str  # the kind of sharing: "field" (the same states), "set-up" (the same conditions) or "nothing"
+    probabilities: Mapping[str, float] | None  # of each kind, unless the user has said which holds
+    information_fraction: float  # this level's share of the information about the coefficients
     scale: dict[str, float]  # upper level ≈ offset + scale · this level, for each state
     offset: dict[str, float]
-    law: FittedLaw | None = None  # this level's own
+    law: FittedLaw | None = None  # this level's own law
     diagnosis: Diagnosis | None = None  # of that law
-    upper_law: FittedLaw | None = None  # without this level's samples, so that the two can be compared
+    upper_law: FittedLaw | None = None  # fitted without this level's samples, for comparison with `law`
     untried: Sequence[str] = ()  # the kinds that could not be tested, and that the probabilities omit
 
 
 @dataclass(frozen=True)
 class Discovery:
-    """A law with all that is known about it. The regression of the published method has no diagnosis."""
+    """A law with its checks and errors. A law that comes from sparse regression alone has neither."""
 
     law: FittedLaw
-    diagnosis: Diagnosis | None = None
-    estimate: Estimate | None = None  # the noise and the fitted states, from the joint fit
-    relative_sizes: Array | None = None  # (equations, terms) of the terms; each equation's add up to one
-    runners_up: Sequence[RunnerUp] = ()
+    diagnosis: Diagnosis | None = None  # the findings of the checks, and the verdict on the law
+    estimate: Estimate | None = None  # the noise and the states, as they were fitted together with the law
+    # (equations, terms) the root mean square of coefficient · term, divided by their sum in each equation.
+    relative_sizes: Array | None = None
+    runners_up: Sequence[RunnerUp] = ()  # other laws that came close
     levels: Mapping[int, LevelUse] = field(default_factory=dict)  # by the number of the lower level
-    # For a higher level to start from: the law without any pooled samples, and those that fit as well.
+    # The laws that the samples leave open, for a higher level to start from: the best law without any pooled
+    # samples, and the other laws that fit about as well.
     open_laws: Sequence[FittedLaw] = ()
     notes: Sequence[str] = ()  # on what failed or could not be used; they do not bear on the verdict
 
     def with_findings(self, findings: Iterable[Finding]) -> "Discovery":
-        """Return it with the findings of further checks."""
+        """Return the discovery with the findings of further checks."""
         assert self.diagnosis is not None
         return replace(self, diagnosis=self.diagnosis.with_findings(findings))
 
     def with_notes(self, notes: Iterable[str]) -> "Discovery":
-        """Return it with further notes."""
+        """Return the discovery with further notes."""
         return replace(self, notes=[*self.notes, *notes])

@@ -1,7 +1,9 @@
-"""Weighted least squares of the surrogates' rates on the candidate terms.
+"""Weighted least squares of the states' time derivatives on the terms of a differential equation.
 
-For each equation, the posterior mean of the left-hand side, its rate, is regressed on the terms evaluated
-at the posterior means of the states. The weights are one over the rate's posterior variance.
+Each state's samples have been smoothed by a Gaussian process, its surrogate. An equation's rate is its
+left-hand side, the time derivative. The rate's posterior mean is regressed on the terms that the library
+lists, evaluated at the posterior means of the states. The weights are one over the rate's posterior variance.
+Terms with known (fixed) coefficients are first subtracted from the rate. A support is a set of terms in use.
 """
 
 from collections.abc import Mapping
@@ -33,21 +35,21 @@ class DerivativePosterior:
     values: Mapping[Symbol, Array]  # the means of all variables that the terms use
     rates: Array  # (equations, n) the means of the left-hand sides
     variances: Array  # (equations, n) of the rates
-    derivative_variances: Mapping[Symbol, Array] = field(default_factory=dict)  # of states and derivatives
+    derivative_variances: Mapping[Symbol, Array] = field(default_factory=dict)  # of the terms' variables
 
     def with_term_variances(self, library: Library, coefficients: Array) -> "DerivativePosterior":
-        """Return it with the variance of a law's right-hand side added to that of the rate.
+        """Return the posterior with the variance of Σ coefficient · term added to each rate's variance.
 
         The terms are uncertain too, most of all where smoothing has flattened them. Their variance is
         taken by the delta method, without covariances.
         """
         evaluate, variances = Evaluator(self.values), self.variances.copy()
-        for row, total in zip(coefficients, variances):
+        for row, rate_variance in zip(coefficients, variances):
             for symbol, variance in self.derivative_variances.items():
                 slopes = evaluate.matrix(
                     [partial_derivative(term, symbol) for term, c in zip(library.terms, row) if c]
                 )
-                total += (row[row != 0] @ zero_where_undefined(slopes)) ** 2 * variance
+                rate_variance += (row[row != 0] @ zero_where_undefined(slopes)) ** 2 * variance
         return replace(self, variances=variances)
 
 
@@ -55,14 +57,15 @@ class DerivativePosterior:
 class Regression:
     """One equation's normal equations. The fraction of its rate that is unexplained is 1 - 2 cᵀm + cᵀGc.
 
-    The terms and the rate are scaled to a weighted norm of one, so nothing depends on units or on n.
+    G = XᵀX and m = Xᵀy, for the weighted terms X and the weighted rate y, and c holds the coefficients. Each
+    column and y are scaled to a norm of one, so nothing depends on units or on the number of points.
     """
 
     gram: Array  # G (terms, terms)
     moment: Array  # m (terms,)
     units: Array  # (terms,) the factors that turn c into coefficients in the user's units
     free: Array  # (terms,) whether the equation may have the term
-    forced: Array  # (terms,) whether it has to
+    forced: Array  # (terms,) whether it must have the term
 
     @cached_property
     def quadratic(self) -> Quadratic:
@@ -82,7 +85,10 @@ class Regression:
 
     def subsets(self, penalties: Array) -> Subsets:
         """Return the subset selection that minimises log(unexplained fraction) + Σ penalties of the terms."""
-        quadratic = replace(self.quadratic, transform=lambda left: np.log(abs(left) + SURROGATE_ROUND_OFF))
+        # The floor is the surrogates' own error. Explaining more than that earns a term nothing.
+        quadratic = replace(
+            self.quadratic, transform=lambda fraction: np.log(abs(fraction) + SURROGATE_ROUND_OFF)
+        )
         return Subsets(quadratic, Prior(penalties, self.free, self.forced))
 
 
@@ -92,20 +98,22 @@ def regressions(
     """Return each equation's regression on the terms, or on the combinations in the columns of `basis`."""
     design, usable = _design(library, posterior)
     known = library.fixed @ design
-    # An equation may have any term that changes its state, alone or together with other states.
+    # A row of the library's coefficients may change several states at once, as a reaction does, by the
+    # amounts in `stoichiometry`. An equation may have the terms of every row that changes its state.
     allowed = (library.stoichiometry != 0).T @ library.free
     if basis is not None:
         design = basis.T @ design
     found = []
     for i, (rate, variance) in enumerate(zip(posterior.rates[:, usable], posterior.variances[:, usable])):
-        least = LEAST_RELATIVE_VARIANCE * np.median(variance) or 1.0
-        weights = np.maximum(variance, least) ** -0.5
+        least_variance = LEAST_RELATIVE_VARIANCE * np.median(variance) or 1.0
+        weights = np.maximum(variance, least_variance) ** -0.5
         terms, response = design * weights, (rate - known[i]) * weights
         free = allowed[i] & terms.any(1) & response.any()
-        norms, size = column_norms(terms.T), float(np.linalg.norm(response)) or 1.0
+        norms, response_norm = column_norms(terms.T), float(np.linalg.norm(response)) or 1.0
         terms = terms / norms[:, None]
         forced = library.forced[i] & free
-        found.append(Regression(terms @ terms.T, terms @ response / size, size / norms, free, forced))
+        gram, moment = terms @ terms.T, terms @ response / response_norm
+        found.append(Regression(gram, moment, units=response_norm / norms, free=free, forced=forced))
     return found
 
 
@@ -113,7 +121,8 @@ def _design(library: Library, posterior: DerivativePosterior) -> tuple[Array, Ar
     """Return the terms (terms, points) at the points where all are defined, and which points those are."""
     values = dict(posterior.values)
     for symbol, variance in posterior.derivative_variances.items():
-        is_derivative = any(library.state_derivatives[symbol][1])
+        _, derivative_orders = library.state_derivatives[symbol]
+        is_derivative = any(derivative_orders)
         # A derivative that is lost in its own uncertainty is noise, which a huge coefficient could exploit.
         if is_derivative and np.mean(values[symbol] ** 2) < LEAST_SIGNAL_TO_NOISE * np.mean(variance):
             values[symbol] = np.zeros_like(variance)

@@ -1,11 +1,16 @@
 """Sequentially thresholded weighted least squares (STWLS): Algorithm 1 of Meng and Qiu's paper.
 
-For each ridge weight λ, coefficients below a threshold τ are dropped and the others refitted, for ever
-higher τ. Of all sets of terms on those paths, the one with the least
+It chooses the terms of a differential equation from a list, the library. An equation's rate, its time
+derivative, is regressed on the terms, both evaluated on Gaussian processes that smooth the samples (the
+surrogates). For each ridge weight λ, standardised coefficients below a threshold τ are dropped and the others
+refitted, for ever higher τ. Of all the supports (sets of terms) that this meets, the one with the least
 
-    unexplained fraction of the rate + η · number of terms
+    unexplained fraction of the rate's sum of squares + η · number of terms
 
-is chosen. By default η is in proportion to that fraction, so the criterion is its logarithm plus a penalty.
+is chosen. By default η is in proportion to that fraction. The criterion is then the fraction's logarithm plus
+a penalty for each term, in proportion to the term's complexity, which is roughly its degree.
+
+A free term may be chosen, a forced one is never dropped, and a fixed one has a known coefficient.
 """
 
 import math
@@ -37,10 +42,10 @@ from mfsindy.tuning import (
 
 @dataclass
 class StwlsSettings:
-    """The config group `method.stwls`."""
+    """The settings under `method.stwls` in the configuration."""
 
     lambdas: list[float]  # the ridge weights
-    eta: float | None  # the fraction of the rate that a term must explain; None sets it from the residual
+    eta: float | None  # η, the fraction that a term must explain; None for the logarithmic criterion
     outer: int  # the paper's K: how many thresholds are tried
     inner: int  # the paper's J: how often the terms are refitted at one threshold
     polish: bool  # whether single terms are then added, dropped and swapped
@@ -60,18 +65,22 @@ def stwls(regression: Regression, complexity: Array, settings: StwlsSettings) ->
     else:
         penalties = np.full(len(complexity), settings.eta)
         subsets = Subsets(regression.quadratic, Prior(penalties, regression.free, regression.forced))
-    supports = {x for ridge in settings.lambdas for x in _threshold_path(regression, ridge, settings)}
+    supports = {
+        support
+        for ridge in settings.lambdas
+        for support in _thresholded_supports(regression, ridge, settings)
+    }
     ranked = sorted(supports, key=subsets.score)
-    if settings.polish:
+    if settings.polish:  # a best-first search from the leading supports, which returns the best first
         ranked = list(subsets.explore(ranked[:STWLS_POLISHED], REGRESSION_SEARCH_STEPS))
     return regression.solve(np.array(ranked[0], int)) * regression.units
 
 
-def _threshold_path(regression: Regression, ridge: float, settings: StwlsSettings) -> Iterator[Support]:
+def _thresholded_supports(regression: Regression, ridge: float, settings: StwlsSettings) -> Iterator[Support]:
     """Yield the sets of terms that ever higher thresholds leave.
 
-    The paper raises τ only after an improvement, which can stall on a dense model. Here it always rises,
-    and fast enough to reach the sparsest model within K rounds.
+    The paper raises τ only after an improvement, which can stall while many terms are left. Here τ always
+    rises, and fast enough to reach the smallest support within `settings.outer` rounds.
     """
     threshold, forced = 0.0, regression.forced
     for rounds_left in range(settings.outer, 0, -1):
@@ -83,14 +92,16 @@ def _threshold_path(regression: Regression, ridge: float, settings: StwlsSetting
                 break
             support = kept
         yield tuple(support.tolist())
-        sizes = np.sort(np.abs(regression.solve(support, ridge)[support[~forced[support]]]))
-        if len(sizes) == 0:
+        droppable = support[~forced[support]]
+        magnitudes = np.sort(np.abs(regression.solve(support, ridge)[droppable]))
+        if len(magnitudes) == 0:
             return
-        # The next threshold just passes the smallest of so many of the largest coefficients.
-        largest = len(sizes)
-        if len(sizes) > rounds_left:
-            largest = math.ceil(len(sizes) ** (1 - 1 / rounds_left))
-        threshold = STWLS_THRESHOLD_GROWTH * max(threshold, sizes[len(sizes) - largest])
+        # The next threshold lies just above the coefficient of this rank, counted from the largest. That is
+        # the smallest one, unless too few rounds are left to drop the terms one by one.
+        rank = len(magnitudes)
+        if len(magnitudes) > rounds_left:
+            rank = math.ceil(len(magnitudes) ** (1 - 1 / rounds_left))
+        threshold = STWLS_THRESHOLD_GROWTH * max(threshold, magnitudes[len(magnitudes) - rank])
 
 
 @dataclass(frozen=True)
@@ -98,9 +109,9 @@ class StwlsFit:
     """The result of STWLS for all equations."""
 
     library: Library
-    posterior: DerivativePosterior
+    posterior: DerivativePosterior  # the surrogates' means and variances of the states and rates
     regressions: list[Regression]
-    coefficients: Array  # (equations, terms), without the known ones
+    coefficients: Array  # (equations, terms), without the fixed ones
 
     @classmethod
     def of(
@@ -115,7 +126,7 @@ class StwlsFit:
         return replace(cls.of(library, reweighted, settings, reweight=False), posterior=posterior)
 
     def as_discovery(self, problem: Problem) -> Discovery:
-        """Return the law as the published method gives it: without errors or a verdict."""
+        """Return the equations as the paper's method gives them: without standard errors or checks."""
         library = self.library
         design = zero_where_undefined(Evaluator(self.posterior.values).matrix(library.terms))
         coefficients = library.fixed + library.padded(self.coefficients)
@@ -124,11 +135,15 @@ class StwlsFit:
 
     @property
     def rate_deviation(self) -> Array:
-        """For each equation, the error in the rate that the first joint fit has to allow for.
+        """For each equation, the error in the rate that the later likelihood fit has to allow for at first.
 
-        It is the surrogate's posterior standard deviation, or a part of the residual if that is larger.
+        It is the surrogate's posterior standard deviation, or a part of the regression's residual if that is
+        larger. Only a part counts, since most of the residual is due to smoothing.
         """
-        unexplained = [r.unexplained(c / r.units) for r, c in zip(self.regressions, self.coefficients)]
-        rates = np.sqrt((self.posterior.rates**2).mean(1))
-        residuals = np.sqrt(unexplained) / STWLS_RESIDUAL_DIVISOR * rates
+        unexplained = [
+            equation.unexplained(c / equation.units)
+            for equation, c in zip(self.regressions, self.coefficients)
+        ]
+        rate_sizes = np.sqrt((self.posterior.rates**2).mean(1))
+        residuals = np.sqrt(unexplained) / STWLS_RESIDUAL_DIVISOR * rate_sizes
         return np.maximum(np.sqrt(np.median(self.posterior.variances, 1)), residuals)

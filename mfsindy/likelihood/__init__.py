@@ -1,8 +1,9 @@
-"""The likelihood of a law, with the states between the samples integrated out.
+"""The likelihood of a law (a system of differential equations), with the true states integrated out.
 
-`base.Likelihood` is the interface. Three back ends implement it: `kalman` for ODEs and maps, `spline` for
-PDEs, and `weak` for PDEs whose samples fill a grid. They are imported when they are needed, so that neither
-a PDE nor a stored result loads the Kalman filter's compiler.
+`base.Likelihood` is the interface, and an implementation of it is called a back end. There are three:
+`kalman` for ODEs and discrete-time models, `spline` for PDEs, and `weak` for PDEs whose samples fill a grid.
+The last fits the weak form, the PDE integrated against test functions. A back end is imported only when it is
+needed, so that neither a PDE nor a stored result loads the compiler that the Kalman filter uses.
 """
 
 from typing import TYPE_CHECKING
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 
 def backend(problem: "Problem") -> "type[Likelihood]":
     """Return the back end that fits this problem."""
-    if problem.is_series:
+    if problem.is_series:  # time is the only axis
         from mfsindy.likelihood.kalman.likelihood import KalmanLikelihood
 
         return KalmanLikelihood
@@ -37,13 +38,13 @@ def weak_backend() -> "type[HasFixedWeights]":
 def bic_per_sample(problem: "Problem", coefficients: "Array") -> float:
     """Return the Bayesian information criterion of a law with given coefficients, per sample.
 
-    Sweeps compare kernels, methods and settings by it. So that the values are comparable, a PDE is always
-    scored with splines, whichever back end found it.
+    Hyperparameter searches compare Gaussian-process kernels, methods and settings by this criterion. To keep
+    it comparable, a PDE is always scored with splines, whichever back end found the PDE.
     """
     if problem.is_series:
-        from mfsindy.likelihood.kalman.likelihood import bic_per_sample as of_series
+        from mfsindy.likelihood.kalman.likelihood import bic_per_sample as ode_bic
 
-        return of_series(problem, coefficients)
-    from mfsindy.likelihood.spline.likelihood import bic_per_sample as of_field
+        return ode_bic(problem, coefficients)
+    from mfsindy.likelihood.spline.likelihood import bic_per_sample as pde_bic
 
-    return of_field(problem, coefficients)
+    return pde_bic(problem, coefficients)

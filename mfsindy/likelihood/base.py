@@ -1,12 +1,16 @@
-"""The interface between the back ends, which compute, and `discovery`, which decides.
+"""The interface to the likelihood of a differential equation. An implementation of it is a back end.
 
-The model is
+The back ends compute, and the package `discovery` decides. The model is
 
     law            u_t = Φ(u, inputs; p) c + process noise
     measurement    y = h(u; p) + measurement noise
 
-with states u, candidate terms Φ, coefficients c and nonlinear parameters p. A law is a choice of the
-coefficients that are not zero, its support. Its deviance is -2 log p(y | c, p) with u integrated out.
+with states u, terms Φ, coefficients c and nonlinear parameters p. The library lists the terms. c is stored as
+an array (rows, terms), where a row is an equation, or a reaction that enters several equations. A law is a
+choice of the coefficients to estimate, its support; the others are zero or known. Its deviance is
+-2 log p(y | c, p) with u integrated out, and its penalty is -2 log of its prior probability. A rate is a
+left-hand side u_t. A back end discretises u, for instance on a mesh, and may weight the law's residuals.
+
 What only some back ends can do is in `capabilities`.
 """
 
@@ -29,35 +33,35 @@ from mfsindy.tuning import DRAWS, FIT_STEPS
 
 
 class Breakdown(ArithmeticError):
-    """A numerical breakdown of the joint fit, such as a matrix that cannot be factorised."""
+    """A numerical breakdown during a fit, such as a matrix that cannot be factorised."""
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """One law with values for its coefficients and parameters, and the states that go with them."""
+    """One law with estimates of its coefficients and parameters, and the states that go with them."""
 
     support: Support
     coefficients: Array  # (rows, terms), the known ones included
     latent: Any  # the back end's own unknowns: the states between the samples, and the noise
-    deviance: float = np.inf  # up to a constant, and without the prior's penalty
+    deviance: float = np.inf  # up to a constant, and without the law's penalty
     converged: bool = False
-    noise_kinds: frozenset[str] = frozenset()  # besides white noise
-    parameters: Array = field(default_factory=lambda: np.zeros(0), kw_only=True)  # see ParameterLayout
+    noise_kinds: frozenset[str] = frozenset()  # what the noise model has besides white noise, by name
+    parameters: Array = field(default_factory=lambda: np.zeros(0), kw_only=True)  # p
 
     @property
     def theta(self) -> Array:
-        """The flattened coefficients, followed by the nonlinear parameters."""
+        """θ: the flattened coefficients, followed by the nonlinear parameters."""
         return np.concatenate([self.coefficients.ravel(), self.parameters])
 
-    def with_theta(self, values: Array) -> Self:
-        """Return the same fit with other `values`."""
-        coefficients, parameters = np.split(values, [self.coefficients.size])
+    def with_theta(self, theta: Array) -> Self:
+        """Return the same fit with another θ."""
+        coefficients, parameters = np.split(theta, [self.coefficients.size])
         return replace(
             self, coefficients=coefficients.reshape(self.coefficients.shape), parameters=parameters
         )
 
     def estimated_indices(self, problem: Problem) -> Array:
-        """Return the indices of the `values` that are estimated: the support, then the law's parameters."""
+        """Return the indices of θ's estimated entries: the support, then the parameters that the law has."""
         if not len(self.parameters):
             return np.array(self.support, int)
         parameters = problem.layout.indices(problem.library.parameters_of(self.support))
@@ -66,19 +70,19 @@ class Fit:
 
 @dataclass(frozen=True)
 class TermSizes:
-    """The sizes of the terms and of the left-hand sides, as functions evaluated on the fitted states."""
+    """How large the terms and the rates are, when they are evaluated on the fitted states."""
 
-    gram_root: Array  # (terms, terms); rootᵀ root holds the mean product of each pair of terms
-    rate_sizes: Array  # (rows,) the root mean square of each left-hand side
+    gram_root: Array  # (terms, terms) a matrix R whose RᵀR holds the mean product of each pair of terms
+    rate_sizes: Array  # (rows,) the root mean square of each rate
 
 
 class SearchEffort(IntEnum):
-    """Which starting laws a back end is fast enough to try. Each level includes those before it."""
+    """Which starting laws a back end is fast enough to try. Each value includes those before it."""
 
-    SPARSE_STARTS = 1  # sparse regressions on the surrogates
+    SPARSE_STARTS = 1  # sparse regressions on the smoothed samples
     DENSE_STARTS = 2  # backward elimination from laws with many terms
     REPLACED_TERMS = 3  # for each term of the best law, the best simple law without it
-    SINGLE_TERMS = 4  # each linear term alone, which a field with few samples needs
+    SINGLE_TERMS = 4  # each linear term alone, which a PDE with few samples needs
 
 
 SearchStep = Callable[["Likelihood", Sequence[Fit]], tuple["Likelihood", list[Fit]]]
@@ -96,7 +100,10 @@ class Likelihood(ABC):
     def from_data(
         cls, problem: Problem, laws: Sequence[Array], rng: np.random.Generator
     ) -> tuple["Likelihood", list[Fit]]:
-        """Return a first likelihood, and rough fits of some of the laws' coefficients, best first."""
+        """Return a first likelihood, and rough fits of some of the laws, best first.
+
+        Each of the `laws` is an array of starting coefficients. A rough fit need not have converged.
+        """
 
     @property
     @abstractmethod
@@ -120,11 +127,14 @@ class Likelihood(ABC):
 
     @abstractmethod
     def initial_fit(self, coefficients: Array, like: Fit) -> Fit:
-        """Return a rough fit of a law that may be far from all fits so far, the best of which is `like`."""
+        """Return a rough fit from coefficients that may be far from those of every fit so far.
+
+        `like` is the best fit so far, from which the back end may take whatever else it needs to start.
+        """
 
     @abstractmethod
     def fit(self, start: Fit, *, steps: int = FIT_STEPS, abandon_above: float = np.inf) -> Fit:
-        """Return the maximum-likelihood fit of the start's terms, as far as so many steps reach it.
+        """Return the maximum-likelihood fit of the start's law, after at most `steps` iterations.
 
         The fit is returned unfinished once its deviance is not expected to fall below `abandon_above`.
         """
@@ -134,12 +144,12 @@ class Likelihood(ABC):
         """Return the quadratic approximation of the deviance near a fit, as a function of the coefficients.
 
         `chosen` indexes the flattened coefficients that may vary. The library's nonlinear parameters with
-        the indices `refitted` are profiled out, and the others are held.
+        the indices `refitted` are profiled out, and the other parameters keep their values.
         """
 
     @abstractmethod
     def covariance(self, fit: Fit) -> Array:
-        """Return the inverse of the information matrix, for the values at `fit.fitted_indices`."""
+        """Return the inverse of the information matrix, for the entries of θ at `fit.estimated_indices`."""
 
     @abstractmethod
     def term_sizes(self, fit: Fit) -> TermSizes:
@@ -147,10 +157,11 @@ class Likelihood(ABC):
 
     @abstractmethod
     def resolution(self, fit: Fit, contributions: Array, *, is_fitted: bool) -> Array:
-        """Return the least contribution (rows, terms) that is not explained by the mesh or the instrument.
+        """Return, for each coefficient (rows, terms), the least contribution that can be taken as real.
 
-        `contributions` are the fractions of the rate that would be lost without each of the law's terms.
-        Unless `is_fitted`, only the fit's coefficients are up to date, and not its states.
+        A term's contribution is the fraction of the rate that would be lost without it, and `contributions`
+        holds those of the fit. A smaller one than is returned could be an error of the mesh or the measuring
+        instrument. Unless `is_fitted`, only the fit's coefficients are up to date, and not its states.
         """
 
     @abstractmethod
@@ -174,8 +185,9 @@ class Likelihood(ABC):
         competitors: Sequence[Fit] = (),
         draws: int = DRAWS,
     ) -> Estimate:
-        """Return the final values and their covariance, the noise, and the states with posterior draws.
+        """Return the final θ and its covariance, the noise, and the states with `draws` posterior draws.
 
-        If `law_fits`, the law may be used to test further assumptions, such as periodic boundaries. The
-        states of the `competitors` are kept too, for choosing where to measure next.
+        `law_fits` says that no lack of fit was found, so that the law may be used to test further
+        assumptions, such as periodic boundaries. The `competitors` are other laws that fit about as well.
+        Their states are kept too, for choosing where to measure next.
         """

@@ -1,8 +1,12 @@
-"""Gaussian-process regression of a fitted field on one face of its domain, such as its initial state.
+"""Gaussian-process regression of a fitted state on one face of its domain, such as the initial time.
 
-A law says little about the fine detail of its own initial state, so a fit follows the noise there. Initial
-states are mostly smoother than what becomes of them, and a prior of the likeliest smoothness removes that
-noise. The kernel is a constant plus a squared exponential, chosen from a grid by the marginal likelihood.
+A differential equation and its solution have been fitted to one data set. The solution's values on a face, or
+its slopes across the face, are to serve as a prior for a more accurate data set of the same experiment.
+
+The equation says little about the fine detail of its own initial state, so the fit follows the noise there.
+Initial states are mostly smoother than the solution at later times, and a prior of the likeliest smoothness
+removes that noise. The fit's values are taken as observations, with the fit's posterior covariance as their
+error. The kernel is a constant plus a squared exponential, chosen from a grid by the marginal likelihood.
 """
 
 import itertools
@@ -31,7 +35,7 @@ class _Kernel:
     """constant + variance · exp(-r²/2), where r is the distance in length scales."""
 
     length_scales: Array
-    periods: Mapping[int, float]  # by axis
+    periods: Mapping[int, float]  # by the index of each periodic axis
     variance: float
     constant: float
 
@@ -56,11 +60,11 @@ class BoundaryValues:
     """The posterior of a state, or of its slope, on a face."""
 
     kernel: _Kernel
-    points: Array  # where the fitted field was evaluated
+    points: Array  # (n, axes) where the fitted state was evaluated
     centre: float  # the average of its values there
-    factor: Array  # the Cholesky factor L of their covariance: the kernel's plus the fit's own
+    factor: Array  # the Cholesky factor L of their covariance: the kernel's plus that of the fit's errors
     whitened: Array  # L⁻¹ (values - centre)
-    size: float  # the typical standard deviation of the quantity
+    size: float  # the typical standard deviation of the state, or of its slope
 
     @classmethod
     def of(
@@ -73,15 +77,20 @@ class BoundaryValues:
         periods: Mapping[int, float],
         size: float,
     ) -> "BoundaryValues":
-        """Return the regression on a fit's mean at the points, which is NaN where the fit does not reach."""
+        """Return the regression, given the fit's posterior `mean`, `variance` and `covariance` at the points.
+
+        The mean is NaN where the fit does not reach, and the covariance is None if it is unknown. The
+        kernel's length scales are a multiple of `length_scales`, and its variance is a multiple of `size`².
+        """
         known = np.isfinite(mean)
-        if covariance is None:  # neighbours have the same error, so together they count as one point
+        if covariance is None:  # assume that neighbours have the same error, and so count as one point
             covariance = np.diag(variance[known] * FACE_CORRELATED_POINTS ** (points.shape[1] - 1))
         points, centre = points[known], float(mean[known].mean())
+        # Even a noise-free simulation has an error, of about SOLVER_ACCURACY times the state's size.
         errors = covariance + (SOLVER_ACCURACY * size) ** 2 * np.eye(len(points))
         grid = list(itertools.product(np.geomspace(*FACE_LENGTH_GRID), FACE_VARIANCE_GRID))
         if len(points) <= 1:  # the initial state of an ODE, which has nothing to smooth
-            grid = [(1, 0)]
+            grid = [(1, 0)]  # only the kernel's constant is left
         regressions = []
         for stretch, relative_variance in grid:
             constant = FACE_CONSTANT_VARIANCE * size**2
@@ -97,13 +106,13 @@ class BoundaryValues:
         return float(self.whitened @ self.whitened + 2 * np.log(self.factor.diagonal()).sum())
 
     def prior(self, points: Array, discrepancy: float, length_scales: Array) -> tuple[Array, Array]:
-        """Return the prior mean and covariance of another level's values at the points.
+        """Return the prior mean and covariance of the more accurate data set's values at the points.
 
-        They may differ from these in shape, in amplitude and by a constant, by about the `discrepancy` times
-        the quantity's size.
+        They are this posterior plus a difference of about `discrepancy` · `size`. The difference is a sum of
+        smooth functions on a short and a long length scale, a constant, and a change of amplitude.
         """
         cross = solve_triangular(self.factor, self.kernel(self.points, points), lower=True)
-        shape, covariance = self.whitened @ cross, self.kernel(points, points) - cross.T @ cross
+        centred_mean, covariance = self.whitened @ cross, self.kernel(points, points) - cross.T @ cross
         kernels = (
             replace(
                 self.kernel,
@@ -113,9 +122,9 @@ class BoundaryValues:
             )
             for stretch in DISCREPANCY_LENGTHS
         )
-        differences = self.size**2 * sum(kernel(points, points) for kernel in kernels) + np.outer(
-            shape, shape
-        )
-        # No mesh holds the finest detail. This white noise leaves that open, and averages out over the face.
+        smooth_differences = self.size**2 * sum(kernel(points, points) for kernel in kernels)
+        differences = smooth_differences + np.outer(centred_mean, centred_mean)
+        # The mesh on which a solution is fitted cannot represent the finest detail. This white noise leaves
+        # such detail unconstrained, and averages out over the face.
         white = len(points) * (SOLVER_ACCURACY * self.size) ** 2 * np.eye(len(points))
-        return self.centre + shape, covariance + discrepancy**2 * differences + white
+        return self.centre + centred_mean, covariance + discrepancy**2 * differences + white

@@ -1,4 +1,13 @@
-"""Linear calibration of a lower fidelity level against the top level, which may have other units."""
+"""Linear calibration of a less accurate data set against a more accurate one, which may have other units.
+
+A data set of one accuracy is a fidelity level. The lower level is the less accurate of the two, such as a
+simulation with simplified equations, and the upper level is the one whose differential equation is being
+fitted. Both cover the same runs (experiments). For each state, least squares gives the line
+
+    upper level ≈ offset + scale · lower level
+
+by which the lower level's samples can be converted, to be used in the upper level's fit.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -19,33 +28,37 @@ from mfsindy.tuning import (
 
 @dataclass(frozen=True)
 class Calibration:
-    """The line top level ≈ offset + scale · lower level, for one state."""
+    """That line for one state. By default it is the identity."""
 
     offset: float = 0.0
     scale: float = 1.0
     covariance: Array | None = None  # of offset and scale, if they were fitted
-    # The ratio of the levels' standard deviations, or the distance of their means in those if that is more.
+    # How far apart the levels are: max(s₁/s₂, s₂/s₁, |m₁ - m₂|/s₂), for the means m and standard deviations s
+    # of the lower (1) and the upper level (2). It is zero if no line was fitted.
     separation: float = 0.0
 
     @classmethod
-    def of(cls, lower: Array, top: Array) -> "Calibration":
-        """Return the least-squares line, or the identity unless a chi-square test rejects that.
+    def of(cls, lower: Array, upper: Array) -> "Calibration":
+        """Return the least-squares line, if a chi-square test rejects the identity, and else the identity.
 
-        `lower` holds the lower level's smoothed values at the points of the samples `top`.
+        `upper` holds the upper level's samples, and `lower` the lower level's smoothed values at the same
+        points. No line is fitted to very few samples, or if either level is constant.
         """
-        if len(top) < LEAST_CALIBRATION_SAMPLES or not top.std():
+        if len(upper) < LEAST_CALIBRATION_SAMPLES or not upper.std():
             return cls()
         if lower.std() <= CONSTANT_LEVEL_TOLERANCE * np.abs(lower).max():
             return cls()
         design = np.stack([np.ones(len(lower)), (lower - lower.mean()) / lower.std()], 1)
-        coefficients = design.T @ top / len(top)
-        variance = max(np.sum((top - design @ coefficients) ** 2) / (len(top) - 2), 1e-12 * top.var())
-        if np.sum((lower - design @ coefficients) ** 2) <= MISCALIBRATION_CHI_SQUARE * variance:
+        coefficients = design.T @ upper / len(upper)  # the columns are orthogonal, with mean squares of one
+        predicted = design @ coefficients
+        variance = max(np.sum((upper - predicted) ** 2) / (len(upper) - 2), 1e-12 * upper.var())
+        # The identity would predict `lower` itself, so this sum over the variance is the test statistic.
+        if np.sum((lower - predicted) ** 2) <= MISCALIBRATION_CHI_SQUARE * variance:
             return cls()
         unstandardise = np.array([[1, -lower.mean() / lower.std()], [0, 1 / lower.std()]])
         offset, scale = unstandardise @ coefficients
-        covariance, ratio = unstandardise @ unstandardise.T * variance / len(top), top.std() / lower.std()
-        separation = float(max(ratio, 1 / ratio, abs(top.mean() - lower.mean()) / top.std()))
+        covariance, ratio = unstandardise @ unstandardise.T * variance / len(upper), upper.std() / lower.std()
+        separation = float(max(ratio, 1 / ratio, abs(upper.mean() - lower.mean()) / upper.std()))
         return cls(float(offset), float(scale), covariance, separation)
 
     @property
@@ -55,43 +68,50 @@ class Calibration:
 
     @property
     def penalty(self) -> float:
-        """The prior's penalty for a fitted line.
+        """What is added to -2 log likelihood for having fitted the line, when hypotheses are compared.
 
-        It is Akaike's for two values. Unless the units differ, the line may as well be absorbing the error of
-        a cheap model, so it also costs as much as a term.
+        It is Akaike's penalty for two estimates, the offset and the scale. Unless the units surely differ,
+        the line may only be hiding an error in the lower level's simplified equations. Then TERM_PENALTY is
+        added too, which is the basic penalty for one more term in a differential equation.
         """
         if self.covariance is None:
             return 0.0
         return 2 * AIC_PENALTY if self.other_units else 2 * AIC_PENALTY + TERM_PENALTY
 
     def convert(self, samples: Samples) -> Samples:
-        """Return a lower level's samples in the top level's units."""
+        """Return a lower level's samples in the upper level's units."""
+        # `censored` is -1 or 1 where the true value lies below or above the recorded one, and otherwise 0.
+        # A negative scale exchanges below and above.
         censored = None if samples.censored is None else samples.censored * int(np.sign(self.scale))
         return Samples(samples.coords, self.offset + self.scale * samples.values, censored=censored)
 
 
 @dataclass(frozen=True, eq=False)
 class LowerLevel:
-    """A lower level's samples of the top level's runs, in its own units, with each state's calibration."""
+    """A lower level's samples of the upper level's runs, in its own units, with each state's calibration."""
 
-    number: int  # counted from the lowest
+    number: int  # of the level, counted from the least accurate
     runs: Sequence[Run]
-    noise: Mapping[str, float]  # the standard deviation for each state
+    noise: Mapping[str, float]  # the standard deviation of each state's noise
     calibrations: Mapping[str, Calibration]
 
     def noise_deviation(self, state: str) -> float:
-        """Return the noise of a state in the top level's units, or infinity if this level lacks the state."""
+        """Return a state's noise in the upper level's units, or infinity if this level lacks the state."""
         return abs(self.calibrations[state].scale) * self.noise[state] if state in self.noise else np.inf
 
     def calibrated(self) -> list[Run]:
-        """Return the runs in the top level's units."""
+        """Return the runs in the upper level's units."""
         return [
             Run({state: self.calibrations[state].convert(samples) for state, samples in run.states.items()})
             for run in self.runs
         ]
 
     def conversions(self) -> list[dict[str, Calibration]]:
-        """Return the calibrations of the states that are surely in other units, then of all that may be."""
+        """Return one or two alternative guesses at which states are in other units and need converting.
+
+        Each guess maps those states to their lines, and may be empty. The first has the states that are
+        surely in other units. A second is given if further states may be, and has the states of both kinds.
+        """
         sure, maybe = (
             {state: line for state, line in self.calibrations.items() if line.separation > limit}
             for limit in (SURELY_OTHER_UNITS, MAYBE_OTHER_UNITS)
@@ -100,14 +120,16 @@ class LowerLevel:
 
 
 def with_perturbed_calibrations(lower: Sequence[LowerLevel]) -> Iterator[list[LowerLevel]]:
-    """Yield the levels with one fitted line moved by one standard error, for each independent direction.
+    """Yield copies of the levels, in each of which one fitted line is moved by one standard error.
 
-    Refitting a law to each shows how the calibrations' errors carry over into its coefficients.
+    Each line is moved in two independent directions, the columns of its covariance's Cholesky factor.
+    Refitting the differential equation to each copy shows how the lines' errors affect its coefficients.
     """
     for i, level in enumerate(lower):
         for state, line in level.calibrations.items():
             if line.covariance is None:
                 continue
-            for offset, scale in np.linalg.cholesky(line.covariance).T:
-                moved = {**level.calibrations, state: Calibration(line.offset + offset, line.scale + scale)}
-                yield [*lower[:i], replace(level, calibrations=moved), *lower[i + 1 :]]
+            for offset_step, scale_step in np.linalg.cholesky(line.covariance).T:
+                moved = Calibration(line.offset + offset_step, line.scale + scale_step)
+                calibrations = {**level.calibrations, state: moved}
+                yield [*lower[:i], replace(level, calibrations=calibrations), *lower[i + 1 :]]

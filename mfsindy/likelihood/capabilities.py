@@ -1,4 +1,10 @@
-"""What only some back ends can do. `discovery` asks for each with `isinstance`."""
+"""What only some implementations of the likelihood can do. Model selection asks for each with `isinstance`.
+
+A law is a system of differential equations whose terms are chosen from a list, the library. A fit holds one
+law's coefficients and nonlinear parameters, with its states and noise; a rough fit need not have converged.
+Its deviance is -2 log likelihood, and a gain is a fall in deviance. Selection minimises the deviance plus a
+penalty for each term, which is -2 log of the prior probability. A term is free if selection may choose it.
+"""
 
 from abc import abstractmethod
 from collections.abc import Hashable
@@ -14,12 +20,16 @@ from mfsindy.model.measurement.sharing import Sharing
 
 
 class TiesLevels(Likelihood):
-    """It can use a lower fidelity level: its samples, or its initial and boundary conditions as a prior."""
+    """A likelihood that can also use a lower fidelity level, a data set less accurate than the top level.
+
+    It can pool the samples of both levels in one fit. Or it can tie the levels, by taking the lower level's
+    fitted initial and boundary conditions as a prior. A `Sharing` is one such assumption.
+    """
 
     @classmethod
     @abstractmethod
     def boundary_kinds(cls, problem: Problem) -> list[str]:
-        """Return the values that `Sharing.boundary` can take for this problem, the most usual first."""
+        """Return the kinds of boundary condition that a tie can assume here, the most usual first."""
 
     @property
     @abstractmethod
@@ -28,20 +38,26 @@ class TiesLevels(Likelihood):
 
     @abstractmethod
     def with_sharing(self, sharing: Sharing, fit: Fit) -> tuple["TiesLevels", Fit] | None:
-        """Return the likelihood under another assumption and the law refitted, or None if it is too large."""
+        """Return the likelihood under another assumption, and the law refitted under it.
+
+        None is returned if that problem is too large to fit.
+        """
 
     @property
     @abstractmethod
     def covers_all_samples(self) -> bool:
-        """Whether `conditional_deviance` is of all samples, and so comparable with another instance's."""
+        """Whether `conditional_deviance` counts every sample, and so is comparable between instances."""
 
     @abstractmethod
     def conditional_deviance(self, fit: Fit) -> float:
-        """Return -2 log p(top level's samples | lower levels' samples), which compares assumptions."""
+        """Return -2 log p(top level's samples | lower levels' samples), to compare assumptions by."""
 
 
 class AdaptsPrior(Likelihood):
-    """What a useless term gains by chance depends on the residuals, so its penalties follow a fit."""
+    """A likelihood whose penalties are set for a given fit.
+
+    The reason is that a useless term's gain by chance depends on the fit's residuals.
+    """
 
     @abstractmethod
     def with_prior_for(self, fit: Fit) -> Likelihood:
@@ -53,15 +69,18 @@ class AdaptsPrior(Likelihood):
 
 
 class ChoosesNoise(Likelihood):
-    """Each of its fits has a noise model of its own, which competes with the terms to explain the data."""
+    """A likelihood that chooses each fit's noise model, which competes with the terms to explain the data."""
 
     @abstractmethod
     def with_best_noise(self, fit: Fit) -> Fit:
-        """Return the fit with the kinds of noise that suit its law; the same object if it has them."""
+        """Return the fit with the noise model that suits its law, or the same object if nothing changes."""
 
     @abstractmethod
     def with_stricter_noise(self, fit: Fit) -> list[Fit]:
-        """Return starts for the same law without the kinds of noise that could absorb a missing term."""
+        """Return starting fits for the same law with stricter noise models.
+
+        A stricter model lacks parts, such as process noise, that could absorb the effect of a missing term.
+        """
 
     @abstractmethod
     def has_few_samples(self, fit: Fit) -> bool:
@@ -73,15 +92,18 @@ class ChoosesNoise(Likelihood):
 
 
 class CountsDegreesOfFreedom(Likelihood):
-    """Its deviance omits how freely the field can follow the noise, which depends on the PDE's order."""
+    """A likelihood whose deviance omits how freely a PDE's fitted solution can follow the noise.
+
+    That freedom depends on the PDE's order, so laws of different orders need a correction to be compared.
+    """
 
     @abstractmethod
     def derivative_orders(self, fit: Fit) -> Hashable:
-        """Return each equation's order in space. Laws with the same orders need no correction."""
+        """Return the order of each equation's highest space derivative."""
 
     @abstractmethod
     def effective_degrees_of_freedom(self, fit: Fit) -> float:
-        """Return the trace of the field's hat matrix, to be added to the deviance between orders."""
+        """Return the correction to add to the deviance: the trace of the fitted solution's hat matrix."""
 
     @abstractmethod
     def chance_gain(self, degrees_of_freedom: float) -> float:
@@ -89,48 +111,54 @@ class CountsDegreesOfFreedom(Likelihood):
 
 
 class ComparesDistantLaws(Likelihood):
-    """Its mesh or weights suit one law, so a law with other derivatives needs a comparison of its own."""
+    """A likelihood whose mesh, or whose weights of the residuals, have been chosen to suit one law.
+
+    A distant law, one with other derivatives, therefore needs a comparison of its own.
+    """
 
     @abstractmethod
     def compare(self, best: Fit, other: Fit, wald: float) -> tuple[Statistic, Fit] | None:
         """Return the test that another law has a higher deviance than the best one, and that law's fit.
 
-        The other law replaces a term whose Wald statistic is `wald`. If it is far worse, the comparison is
-        abandoned and None is returned.
+        The other law replaces a term of the best law, and `wald` is that term's Wald statistic. If the other
+        law is far worse, the comparison is abandoned and None is returned.
         """
 
 
 @dataclass(frozen=True)
 class TrialQuadratic:
-    """The sum of squares constant + |target - root c|² for one equation, with the others refitted.
+    """The sum of squares constant + |response - design c|² for one equation, with the others refitted.
 
-    c holds the equation's free coefficients, followed by those of further terms that are on trial.
+    c holds the coefficients of the equation's free terms, followed by those of new terms that are on trial.
     """
 
     design: Array
     response: Array
     constant: float
-    samples: int
+    samples: int  # their number
     log_determinant: float  # the part of the deviance that is not the sum of squares
 
 
 class FollowsPaths(Likelihood):
-    """Each of its fits has a path of the states through time, along which any function can be tried."""
+    """A likelihood whose fits have a path: the fitted trajectory of the states through time.
+
+    Any function of the states can be evaluated along the path, and so be tried as a new term.
+    """
 
     @property
     @abstractmethod
     def can_add_terms(self) -> bool:
-        """Whether the library may still gain terms."""
+        """Whether terms may still be added to the library."""
 
     @abstractmethod
     def with_problem(self, problem: Problem) -> Likelihood:
-        """Return the likelihood for a library that has gained terms. Deviances stay comparable."""
+        """Return the likelihood for a library with added terms. Deviances stay comparable."""
 
     @abstractmethod
     def with_parameters(self, fit: Fit, parameters: Array, held: Array) -> Fit:
-        """Return a rough fit from other nonlinear parameters, of which those at the indices `held` stay.
+        """Return a rough fit that starts from other nonlinear parameters, and holds those at `held` fixed.
 
-        It keeps the fit's noise, so the two deviances differ by the sum of squares alone.
+        It keeps the given fit's noise, so the two deviances differ by the sum of squares alone.
         """
 
     @abstractmethod
@@ -139,31 +167,39 @@ class FollowsPaths(Likelihood):
 
     @abstractmethod
     def paths_to_try(self, fit: Fit) -> list[Fit]:
-        """Return the fit and, if its noise lets its path stray from the samples, one that follows them."""
+        """Return the fit and, if its noise lets its path stray from the samples, a fit that follows them."""
 
     @abstractmethod
     def known_terms_only(self, fit: Fit) -> Fit:
-        """Return a start with only the known terms, on the surrogates' path, with noise like the fit's."""
+        """Return a starting fit that has only the terms with known coefficients.
+
+        Its path is that of the smoothed samples, and its noise is like the given fit's.
+        """
 
     @abstractmethod
     def trial_quadratics(self, fit: Fit, row: int, columns: Array) -> list[TrialQuadratic]:
-        """Return one equation's quadratic with further terms, given as columns (terms, points on the path).
+        """Return one or two sums of squares for the equation `row`, with new terms on trial.
 
-        The first is under the fit's noise. If that has process noise, a second one is without it.
+        `columns` (new terms, points on the path) holds those terms' values. The first sum of squares is under
+        the fit's noise model. If that model has process noise, a second one is without the process noise.
         """
 
 
 class HasFixedWeights(Likelihood):
-    """Its residuals are weighted for one reference law, so its deviance is an exact quadratic."""
+    """A likelihood that weights the residuals of every law by their covariance under one reference law.
+
+    Its deviance is therefore exactly quadratic in the coefficients. Rough weights are an approximation that
+    is quicker, but overstates gains.
+    """
 
     @classmethod
     @abstractmethod
     def is_smooth_with_white_noise(cls, problem: Problem) -> bool:
-        """Return whether the samples look like a smooth field with white noise, and exact inputs."""
+        """Return whether the samples look like smooth states plus white noise, with noise-free inputs."""
 
     @abstractmethod
     def weighted_for(self, fit: Fit, *, rough: bool) -> "HasFixedWeights":
-        """Return the likelihood with this reference law. Rough weights are quicker, but overstate gains."""
+        """Return the likelihood with the fit's law as the reference law."""
 
     @abstractmethod
     def with_problem(self, problem: Problem, fit: Fit) -> "HasFixedWeights":
@@ -171,4 +207,4 @@ class HasFixedWeights(Likelihood):
 
     @abstractmethod
     def for_score_test(self, problem: Problem, fit: Fit) -> "HasFixedWeights":
-        """Return the likelihood for a score test of the problem's free terms, with the fit as the null."""
+        """Return the likelihood for Rao's score test of the free terms, with the fit as null hypothesis."""

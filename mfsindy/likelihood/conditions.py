@@ -1,7 +1,11 @@
-"""The initial and boundary conditions of a run, as the fit of a lower fidelity level has found them.
+"""The initial and boundary conditions of a run (an experiment), as a fit to less accurate data found them.
 
-They are the lower level's fitted states on the faces of its domain: at the first time, and at each end of
-each space axis. A higher level's fit can take them as a prior.
+A fidelity level is a data set of one accuracy. A differential equation and its states have been fitted to
+the lower, less accurate level, and the states are stored as spline pieces with posterior draws. The
+conditions are those states on the faces of the domain: at the first time, and at each end of each space axis.
+The fit of the upper, more accurate level can take them as a prior.
+
+Axis 0 is time. A box is an array (2, axes) of a lower and an upper corner, so box[0, 0] is its first time.
 """
 
 import itertools
@@ -28,11 +32,11 @@ from mfsindy.tuning import (
 
 @dataclass(frozen=True)
 class Face:
-    """One state's value, or its derivative along an axis, on the plane where that axis has a position."""
+    """One state's value, or its derivative along an axis, on the plane at a position on that axis."""
 
     axis: int
     position: float
-    state: int
+    state: int  # its index
     order: int  # of the derivative
 
 
@@ -43,18 +47,19 @@ class Conditions:
     pieces: Sequence[SplinePiece]
     run: Run  # of the lower level
     length_scales: Array  # (axes,) the length scales of the states
-    scale: Array  # (states,) their standard deviations
+    scale: Array  # (states,) the standard deviations of the states
     initial_time: float  # the time of the initial condition
 
     @classmethod
     def of(
-        cls, pieces: Sequence[SplinePiece], lower: Run, upper: Run, lengths: Array, scale: Array
+        cls, pieces: Sequence[SplinePiece], lower: Run, upper: Run, length_scales: Array, scale: Array
     ) -> "Conditions | None":
-        """Return the conditions, or None if the lower level begins too late to know the initial one."""
+        """Return the conditions, or None if the lower level begins too late to know the initial state."""
         first = min((piece.box[0, 0] for piece in pieces), default=np.inf)
         begin = min(first, upper.box[0, 0])
-        if first - begin <= CONDITIONS_REACH * lengths[0]:
-            return cls(pieces, lower, lengths, scale, begin)
+        # CONDITIONS_REACH is the number of length scales by which the fitted states may be extrapolated.
+        if first - begin <= CONDITIONS_REACH * length_scales[0]:
+            return cls(pieces, lower, length_scales, scale, initial_time=begin)
         return None
 
     @cached_property
@@ -78,23 +83,31 @@ class Conditions:
         for axis, (low, high) in enumerate(self.run.box.T[1:], 1):
             step = (high - low) / (len(np.unique(samples.coords[:, axis])) - 1)
             # The last sample may repeat the first, or lie one step before it.
-            mismatches = {end - low: self._mismatch(axis, low, end, (0, 1)) for end in (high, high + step)}
-            if min(mismatches.values()) < BOUNDARY_AGREEMENT:
+            mismatches = {
+                end - low: self._mismatch(axis, low, end, orders=(0, 1)) for end in (high, high + step)
+            }
+            if min(mismatches.values()) < BOUNDARY_AGREEMENT:  # the ends agree within their errors
                 periods[axis] = min(mismatches, key=mismatches.__getitem__)
         return periods
 
     def is_insulated(self, axis: int, position: float) -> bool:
         """Return whether the slopes across this end are zero, within their errors."""
-        return self._mismatch(axis, position, None, (1,)) < BOUNDARY_AGREEMENT
+        return self._mismatch(axis, position, other=None, orders=(1,)) < BOUNDARY_AGREEMENT
 
     def _mismatch(self, axis: int, position: float, other: float | None, orders: Sequence[int]) -> float:
-        """Return the mean squared z-score between two faces, or between one and zero, for the worst state."""
+        """Return the mean squared z-score of the difference between two faces, for the worst state.
+
+        The faces are at `position` and `other` on the axis. If `other` is None, the first is compared with
+        zero. The mean is over the face's points and the derivative `orders`: 0 for values, 1 for slopes.
+        """
         mismatches = np.zeros(len(self.scale))
         for state, order in itertools.product(range(len(mismatches)), orders):
             difference, variance, _ = self._fitted(Face(axis, position, state, order))
             if other is not None:
                 other_mean, other_variance, _ = self._fitted(Face(axis, other, state, order))
                 difference, variance = difference - other_mean, variance + other_variance
+            # The splines' discretisation error, which the posterior variance omits. It varies faster than the
+            # state does, and so is larger for a slope.
             mesh_error = (
                 MEASUREMENT_ACCURACY
                 * self.scale[state]
@@ -104,7 +117,7 @@ class Conditions:
         return float(np.nan_to_num(mismatches, nan=np.inf).max())
 
     def _points(self, face: Face) -> Array:
-        """Return a grid on the face that resolves the finest cells of the lower level's splines."""
+        """Return a grid on the face that resolves the shortest knot intervals of the splines."""
         axes = []
         for axis, (low, high) in enumerate(self.run.box.T):
             if axis == face.axis:
@@ -112,19 +125,21 @@ class Conditions:
                 continue
             cell = min(np.diff(np.unique(piece.knots[axis])).min() for piece in self.pieces)
             count = int(FACE_POINTS_PER_CELL * (high - low) / cell) + FACE_EXTRA_POINTS
-            axes.append(np.linspace(low, high, min(count, MOST_FACE_POINTS[len(self.length_scales) - 1])))
+            face_dimensions = len(self.length_scales) - 1
+            axes.append(np.linspace(low, high, min(count, MOST_FACE_POINTS[face_dimensions])))
         return grid_points(axes)
 
     def _fitted(self, face: Face) -> tuple[Array, Array, Array | None]:
-        """Return the lower level's mean, variance and covariance at the face's points."""
+        """Return the lower level's posterior mean, variance and covariance at the face's points."""
         orders = tuple(face.order if axis == face.axis else 0 for axis in range(len(self.length_scales)))
+        # How far the splines may be extrapolated, since a face may lie a step beyond the samples.
         reach = np.maximum(
             CONDITIONS_REACH * self.length_scales, FACE_EXTRAPOLATION * np.ptp(self.run.box, axis=0)
         )
         return evaluate_pieces(self.pieces, face.state, self._points(face), orders, reach)
 
     def values_on(self, face: Face) -> BoundaryValues:
-        """Return the smoothed values on a face."""
+        """Return the values on a face, smoothed by Gaussian-process regression."""
         if face not in self._smoothed:
             size = self.scale[face.state] / self.length_scales[face.axis] ** face.order
             periods = {axis: period for axis, period in self.periods.items() if axis != face.axis}

@@ -1,4 +1,14 @@
-"""What every back end is given: the samples, the candidate terms and a first estimate of the states."""
+"""What a likelihood is given: the samples, the possible terms and a first estimate of the states.
+
+The aim is to fit a law, a system of differential equations, together with its states. The law's terms come
+from a list, the library. A run is one experiment, and a quantity is a state or a measured function of the
+states. The surrogates are Gaussian processes that smooth each quantity, and every fit starts from their
+means. The axes are time and then any space coordinates.
+
+A fidelity level is a data set of one accuracy. The top level is the one whose law is sought, and lower levels
+are less accurate. A lower level's samples may be pooled with the top level's in one fit, or its fitted
+initial and boundary conditions may serve as a prior.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -18,31 +28,29 @@ from mfsindy.model.parameters import ParameterLayout
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The inputs of a joint fit of the law and the states.
+    """The inputs of a joint fit of the law and the states."""
 
-    A run is one experiment. A quantity is a state or an observed function of the states. The surrogates are
-    the Gaussian processes that were fitted to each quantity, and every fit starts from their means.
-    """
-
-    centring: Centring  # the library of candidate terms, and the centres of their variables
+    centring: Centring  # the library, and the means on which its variables are centred to reduce collinearity
     levels: Sequence[Sequence[Run]]  # the runs of each fidelity level in the fit, the top level first
     surrogate_mean: Callable[[int, Array], Array]  # run, points (n, axes) -> values (n, quantities)
     length_scales: Array  # (axes,) of the surrogates, time first
     shift: Array  # (quantities,); fits work on (value - shift)/scale
     scale: Array  # (quantities,)
     noise: Array  # (levels, quantities) the surrogates' standard deviations of the noise, divided by scale
-    rate_deviation: Array  # (states,) the surrogates' typical error in the left-hand side
-    user_noise_kinds: frozenset[str] | None = None  # the kinds of noise, if the user has stated them
-    held_inputs: frozenset[str] = frozenset()  # stated to keep their value from one sample to the next
+    rate_deviation: Array  # (states,) the surrogates' typical error in each time derivative
+    user_noise_kinds: frozenset[str] | None = None  # the noise model's parts, if the user has named them
+    held_inputs: frozenset[str] = frozenset()  # inputs that the user says are constant between samples
     lower_level_terms: Array | bool = False  # (equations, terms) whether a lower level's law has the term
-    lower_levels: Sequence[LowerLevel] = ()  # whose samples may be pooled with the top level's
-    # By run, a lower level's initial and boundary conditions, and the units that they were converted by.
+    lower_levels: Sequence[LowerLevel] = ()  # those whose samples may be pooled, each in its own units
+    # By run, a lower level's initial and boundary conditions, converted to the top level's units.
     conditions: Mapping[int, Conditions] = field(default_factory=dict)
-    calibrations: Mapping[str, Calibration] = field(default_factory=dict)
-    sharing: Sharing = Sharing()  # what is assumed to be shared with the lower levels
-    map_step: float = 0.0  # the time step if the law is a map, and zero for a differential equation
-    initial_parameters: Array | None = None  # that go with the surrogates' means; by default, the starts
-    weak_form: bool = False  # whether a PDE is fitted in weak form
+    calibrations: Mapping[str, Calibration] = field(default_factory=dict)  # by state, for that conversion
+    sharing: Sharing = Sharing()  # whether the samples are pooled, or the conditions are used as a prior
+    map_step: float = 0.0  # the time step of a map (a discrete-time law); zero for a differential equation
+    # First values of the nonlinear parameters inside the terms, which go with the surrogates' means. If this
+    # is None, each parameter's own starting value is used.
+    initial_parameters: Array | None = None
+    weak_form: bool = False  # whether a PDE is fitted in weak form, integrated against test functions
 
     @property
     def library(self) -> Library:
@@ -74,7 +82,7 @@ class Problem:
         return f"run {self.runs[run].label or run}"
 
     def patch_name(self, run: int, box: Array) -> str:
-        """Return the name of the part of a run within a box (2, axes), for a message."""
+        """Return a message's name for a patch: the part of a run between two corners, `box` (2, axes)."""
         axes = zip(self.library.variables.axes, box.T)
         ranges = ", ".join(f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in axes)
         return f"the patch of {self.run_name(run)} with {ranges}"
@@ -87,6 +95,7 @@ class Problem:
         box = self.runs[run].box.copy()
         if run in self.conditions:
             low, high = self.conditions[run].box
+            # The last time, box[1, 0], stays that of the samples.
             box[0], box[1, 1:] = np.minimum(box[0], low), np.maximum(box[1], high)[1:]
         return box
 
@@ -101,4 +110,5 @@ class Problem:
             [[level.noise_deviation(name) for name in names] for level in lower], (-1, len(names))
         )
         levels = [self.runs, *(level.calibrated() for level in lower)]
-        return replace(self, levels=levels, noise=np.vstack([self.noise[:1], noise / self.scale]))
+        top_noise = self.noise[:1]
+        return replace(self, levels=levels, noise=np.vstack([top_noise, noise / self.scale]))

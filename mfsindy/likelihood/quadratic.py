@@ -1,7 +1,8 @@
-"""A deviance that is quadratic in the coefficients, kept as a least-squares problem and solved by QR.
+"""A deviance (-2 log likelihood) that is quadratic in the coefficients c of a differential equation's terms.
 
-Normal equations would square the condition number, and powers of a state that lies far from zero, as a
-temperature in kelvin does, are close to collinear. A root of a matrix A is any R with RᵀR = A.
+It is kept as the least-squares problem constant + |response - design c|², and minimised by QR over any subset
+of the coefficients, a support. Normal equations would square the condition number, and powers of a state that
+lies far from zero, as a temperature in kelvin does, are close to collinear.
 """
 
 from collections.abc import Callable
@@ -14,7 +15,7 @@ from scipy.linalg import lapack
 from mfsindy.data.observations import Array
 
 Support = tuple[int, ...]
-"""The sorted indices of the terms in use, among the flattened coefficients (rows, terms)."""
+"""The sorted indices of the terms in use, among the flattened array of all equations' coefficients."""
 
 Transform = Callable[[Array], Array]
 
@@ -28,7 +29,8 @@ def qr_factor(rows: Array) -> Array:
         return np.zeros((0, 0))
     if len(rows) < k:
         rows = np.vstack([rows, np.zeros((k - len(rows), k))])
-    return np.where(_upper_mask(k), lapack.dgeqrt(min(k, _BLOCK), rows)[0][:k], 0.0)
+    packed, *_ = lapack.dgeqrt(min(k, _BLOCK), rows)  # R is its upper triangle
+    return np.where(_upper_mask(k), packed[:k], 0.0)
 
 
 @lru_cache(128)
@@ -38,16 +40,23 @@ def _upper_mask(size: int) -> Array:
 
 
 def profile_out(rows: Array, kept: int) -> Array:
-    """Return a least-squares problem [R | target] in its first `kept` unknowns, minimised over the others."""
+    """Return a least-squares problem in its first `kept` unknowns, minimised over the other unknowns.
+
+    Both `rows` and the result are matrices [design | response]. The result may omit a constant residual.
+    """
     others = rows.shape[1] - 1 - kept
     if others == 0:
         return rows
-    return qr_factor(np.hstack([rows[:, kept:-1], rows[:, :kept], rows[:, -1:]]))[others:-1, others:]
+    others_first = np.hstack([rows[:, kept:-1], rows[:, :kept], rows[:, -1:]])
+    return qr_factor(others_first)[others:-1, others:]
 
 
 def triangular_inverse(upper: Array) -> Array:
     """Return the inverse of an upper triangular matrix, which may be empty."""
-    return lapack.dtrtri(upper)[0] if len(upper) else upper
+    if not len(upper):
+        return upper
+    inverse, _ = lapack.dtrtri(upper)
+    return inverse
 
 
 def column_norms(columns: Array) -> Array:
@@ -58,7 +67,7 @@ def column_norms(columns: Array) -> Array:
 
 
 def gram_root(gram: Array, ridge: float = 1e-13) -> Array:
-    """Return an upper triangular root of a Gram matrix, after adding a ridge relative to its diagonal."""
+    """Return the upper triangular R with RᵀR = gram, after adding a ridge relative to the diagonal."""
     size = np.sqrt(np.abs(gram.diagonal()))
     size = np.where(size > 0, size, 1.0)
     eigenvalues, eigenvectors = np.linalg.eigh(gram / np.outer(size, size))
@@ -71,31 +80,36 @@ def _identity(squares: Array) -> Array:
 
 @dataclass(frozen=True)
 class Quadratic:
-    """The function transform(constant + |target - root (scales · c)|²) of the coefficients c."""
+    """The function transform(constant + |response - design (scales · c)|²) of the coefficients c."""
 
     design: Array  # its columns have unit norm
-    scales: Array
+    scales: Array  # the norms that the columns had
     response: Array
     constant: float
     transform: Transform = _identity  # an increasing function, such as the logarithm
 
     @classmethod
-    def of(cls, root: Array, target: Array, constant: float, transform: Transform = _identity) -> "Quadratic":
-        """Return transform(constant + |target - root c|²), for a root with columns of any norm."""
-        scales = column_norms(root)
-        return cls(root / scales, scales, target, constant, transform)
+    def of(
+        cls, design: Array, response: Array, constant: float, transform: Transform = _identity
+    ) -> "Quadratic":
+        """Return transform(constant + |response - design c|²), for a design with columns of any norm."""
+        scales = column_norms(design)
+        return cls(design / scales, scales, response, constant, transform)
 
     @classmethod
     def of_gram(
         cls, gram: Array, moment: Array, constant: float, transform: Transform = _identity
     ) -> "Quadratic":
         """Return transform(constant - 2 cᵀ moment + cᵀ gram c)."""
-        root = gram_root(gram, 1e-12)
-        target = triangular_inverse(root).T @ moment
-        return cls.of(root, target, constant - float(target @ target), transform)
+        design = gram_root(gram, ridge=1e-12)
+        response = triangular_inverse(design).T @ moment
+        return cls.of(design, response, constant - float(response @ response), transform)
 
     def _factor(self, support: Support) -> Array:
-        """Return the R of the support's columns followed by the target."""
+        """Return the QR factor R of the support's columns followed by the response.
+
+        Its last column holds Qᵀ response, and the last entry of that is the residual's norm, up to its sign.
+        """
         return qr_factor(np.column_stack([self.design[:, list(support)], self.response]))
 
     def solve(self, support: Support) -> Array:
@@ -109,7 +123,7 @@ class Quadratic:
         return float(self.constant + self._factor(support)[-1, -1] ** 2)
 
     def minimum(self, support: Support) -> float:
-        """Return the least value that this support reaches."""
+        """Return the least value that this support reaches: the transform of its sum of squares."""
         return float(self.transform(np.array(self.sum_of_squares(support))))
 
     def covariance_root(self, support: Support) -> Array:

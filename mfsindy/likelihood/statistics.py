@@ -1,7 +1,7 @@
-"""The statistics that a back end reports about the residuals of a fit.
+"""The statistics that a likelihood reports about the residuals of a fitted law (a differential equation).
 
-`discovery.diagnose` draws the conclusions from them. "The rate" is the left-hand side of an equation, and a
-fraction of it is a ratio of root mean squares.
+`discovery.diagnose` draws the conclusions from them. The rate is an equation's left-hand side, the time
+derivative, and a fraction of the rate is a ratio of root mean squares. The deviance is -2 log likelihood.
 """
 
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from mfsindy.tuning import AIC_PENALTY, LACK_OF_FIT_PENALTY, NOISE_RATIO_DEVIATI
 
 @dataclass(frozen=True)
 class Statistic:
-    """A test statistic with its critical value, which chance and the back end's own error stay below."""
+    """A test statistic, with a critical value that neither chance nor numerical error should exceed."""
 
     value: float = 0.0
     critical_value: float = 0.0
@@ -29,40 +29,44 @@ class Statistic:
 def likelihood_ratio(gain: float, coefficients: int) -> Statistic:
     """Return the test that a part of the data has other coefficients than the rest.
 
-    `gain` is the fall in deviance when the part gets so many coefficients of its own. The critical value is
-    Akaike's penalty for those, plus the penalty that any evidence of a lack of fit has to overcome.
+    `gain` is the fall in deviance when the part gets its own estimates, `coefficients` in number. The
+    critical value is Akaike's penalty for them, plus the margin that every test of a lack of fit requires.
     """
-    return Statistic(float(gain), LACK_OF_FIT_PENALTY + AIC_PENALTY * coefficients)
+    return Statistic(float(gain), critical_value=LACK_OF_FIT_PENALTY + AIC_PENALTY * coefficients)
 
 
 def noise_ratio(ratio: float, samples: float) -> Statistic:
     """Return the test that residuals exceed the noise that the samples show without any law.
 
-    `ratio` is that of the two standard deviations. Its sampling error falls as 1/√samples.
+    `ratio` is the residuals' standard deviation divided by that noise's. The critical value is a limit above
+    one, since the noise tends to be underestimated, plus a sampling error that falls as 1/√samples.
     """
-    return Statistic(float(ratio), float(NOISE_RATIO_LIMIT + NOISE_RATIO_DEVIATIONS / np.sqrt(samples)))
+    return Statistic(
+        float(ratio), critical_value=float(NOISE_RATIO_LIMIT + NOISE_RATIO_DEVIATIONS / np.sqrt(samples))
+    )
 
 
 @dataclass(frozen=True)
 class PartComparison:
-    """How one run, time window or patch of the domain differs from the law that all the data gives."""
+    """How the law for one experiment, time window or region differs from the law for all the data."""
 
-    place: str
-    difference: float  # as a fraction of the rate
-    test: Statistic
+    place: str  # the part's name, for a message
+    difference: float  # between the two laws' right-hand sides, as a fraction of the rate
+    test: Statistic  # of that difference
 
 
 @dataclass(frozen=True)
 class ResidualSummary:
-    """What a law leaves unexplained beyond white noise. A back end leaves out what it cannot measure."""
+    """What a law leaves unexplained beyond white noise. What cannot be measured keeps its default."""
 
     unexplained: Array  # (equations,) the residual of each equation, as a fraction of its rate
-    systematic: Statistic = Statistic()  # the part of it that is not random, in the worst equation
-    noise_ratios: Sequence[Statistic] = ()  # see `noise_ratio`
+    systematic: Statistic = Statistic()  # the residual's non-random part, in the worst equation
+    noise_ratios: Sequence[Statistic] = ()  # of the residuals to the noise that is found without a law
     autocorrelation: Statistic | None = None  # Box and Pierce's statistic, for the worst state
     # The largest fraction of a state's variance that is due to correlated noise or process noise.
     noise_driven: float = 0.0
-    # With few samples, the effective degrees of freedom of the fitted field divided by their number.
+    # How nearly a PDE's fitted solution interpolates the samples: its effective degrees of freedom divided by
+    # the number of samples. It is only computed if the samples are few.
     interpolated: float = 0.0
     # Whether the fit assumes correlated noise that the samples do not show without the law.
     assumes_correlation: bool = False

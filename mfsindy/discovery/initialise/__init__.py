@@ -1,1 +1,4 @@
-"""First values for the joint fit: coefficients, and a written law's parameters and unmeasured states."""
+"""First values for the fit of a differential equation and its states.
+
+They are the coefficients and, if the user has written out equations, their parameters and unmeasured states.
+"""

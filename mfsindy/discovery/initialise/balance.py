@@ -1,8 +1,10 @@
-"""Finds the sizes at which parameters matter, by balancing the terms of a law as dimensional analysis does.
+"""Finds the sizes at which a differential equation's parameters matter, as dimensional analysis does.
 
-The summands of a sum should be about equally large, and the argument of a function about one. In
-x_t = -V·x/(K + x) that gives K ≈ x and V ≈ x_t. In logarithms a product is a sum, so each such balance is a
-linear equation in the logarithms of the unknown sizes, and all together are a least-squares problem.
+A size is a typical magnitude. The summands of a sum should be about equally large, and the argument of a
+function about one; each such requirement is a balance. In dx/dt = -V·x/(K + x) they give K ≈ x and
+V ≈ dx/dt. In logarithms a product is a sum, so each balance is a linear equation in the logarithms of the
+unknown sizes, and all together are a least-squares problem. Missing the balances at random gives scattered
+starting values for an optimiser.
 """
 
 from collections.abc import Mapping, Sequence
@@ -32,23 +34,27 @@ class Balance:
         self._constant = identity[-1]
         self._log_sizes = {x: np.log(size or 1.0) * self._constant for x, size in known.items()}
         self._log_sizes.update(zip(unknown, identity))
-        self._balances: list[Array] = list(BALANCE_DEFAULT_WEIGHT * identity[:-1])  # else a size is one
+        # With a tiny weight each unknown size is one, which settles those that no other balance does.
+        self._balances: list[Array] = list(BALANCE_DEFAULT_WEIGHT * identity[:-1])
         self._log_ranges = [0.0] * len(self._balances)  # how far above zero each balance may lie
 
     def match(self, expression: Expr, other: Expr, weight: float = 1.0, log_range: float = 0.0) -> None:
-        """Ask that each summand be as large as `other`, or up to exp(log_range) times that."""
+        """Ask that each summand of `expression` be 1 to exp(log_range) times as large as `other`."""
         if expression.is_zero:
             return
         for summand in sympy.Add.make_args(expression):
             self._add(weight * (self._log_size(summand) - self._log_size(other)), log_range)
 
     def draw_sizes(self, count: int, rng: np.random.Generator) -> Array:
-        """Return sizes (count, unknowns). The first balance best, and the others miss at random."""
+        """Return `count` sets of sizes (count, unknowns).
+
+        The first set is the least-squares solution. The others solve for randomly perturbed balances.
+        """
         balances, log_ranges = np.array(self._balances), np.array(self._log_ranges)
         factors, constants = balances[:, :-1], balances[:, -1]
         weights = np.abs(factors).max(1, initial=0).clip(max=1)
-        # A balance without a range is missed by a normal error. One with a range gets a ratio within that,
-        # more often a low one.
+        # A balance without a range is missed by a normal error in the logarithm. A balance with a range is
+        # missed by a factor between 1 and exp(log_range), more often a small factor.
         misses = (
             BALANCE_LOG_DEVIATION * weights * rng.standard_normal((count, len(balances))) * (log_ranges == 0)
         )
@@ -76,8 +82,8 @@ class Balance:
             return np.mean(summands, 0)
         if term.is_Pow and term.exp.is_number:
             return float(term.exp) * self._log_size(term.base)
-        if term.is_Pow:  # a fitted exponent is about one
-            self.match(term.exp, sympy.S.One, BALANCE_EXPONENT_WEIGHT)
+        if term.is_Pow:  # an exponent that is a parameter is taken to be about one
+            self.match(term.exp, sympy.S.One, weight=BALANCE_EXPONENT_WEIGHT)
             return self._log_size(term.base)
         self._match_argument(term)
         return np.zeros_like(self._constant)  # the function's value is then about one too

@@ -1,8 +1,14 @@
-"""Sets up gradient matching for a written law, with a polynomial in place of each `?`.
+"""Sets up gradient matching for a law (differential equations) that the user has written, perhaps in part.
 
-The parameters of x_t = -k·x + ? cannot be estimated while the `?` is ignored. So some candidate terms, the
-placeholders, are fitted along with them. Their coefficients are thrown away afterwards, and selection then
+Gradient matching estimates parameters by comparing each right-hand side with the rate, the time derivative,
+of a curve that smooths the samples. The user writes `?` for an unknown part of an equation. The parameters of
+dx/dt = -k·x + ? cannot be estimated while the `?` is ignored, so some polynomial terms, the placeholders, are
+fitted along with them. The placeholders' coefficients are thrown away afterwards, and model selection then
 decides what the `?` really is.
+
+The library lists the law's terms. A fixed term has a known coefficient, a free one may be chosen, and a
+forced one is a free term that has to be. The library's outputs are measured functions of the states. A run is
+one experiment, a column is one measured variable, a map is a discrete-time law, and a field is a PDE's state.
 """
 
 from collections.abc import Mapping, Sequence
@@ -35,14 +41,14 @@ from mfsindy.tuning import (
 
 @dataclass(frozen=True)
 class SmoothedData:
-    """The runs of one fidelity level, and the curves that smooth their columns."""
+    """The runs of one data set, and the curves that smooth their columns."""
 
     runs: Mapping[int, Run]  # by the index that the curves know them by
     curves: Mapping[str, Curve]  # by column
     length_scale: float  # of the curves, in time
     map_step: float  # the time step if the law is a map, and zero for a differential equation
     steps_per_length: float = MATCHING_STEPS_PER_LENGTH  # time steps in one length scale
-    points: Sequence[Array] = ()  # for each run of a field, the points where its surrogates are reliable
+    points: Sequence[Array] = ()  # for each run of a field, the points where its curves are reliable
 
     def unmeasured_states(self, library: Library) -> list[Symbol]:
         """Return the part of the library's state vector that has no curve."""
@@ -61,8 +67,8 @@ class _Grid(NamedTuple):
 def placeholder_choices(library: Library, data: SmoothedData) -> list[Array]:
     """Return the sets of placeholders to try, as masks (states, terms), the largest first.
 
-    The smallest has only the candidates that are forced or contain a parameter. The others add a polynomial
-    to each equation that bears on a parameter or on an unmeasured state.
+    The smallest has only the free terms that are forced or contain a parameter. The others add a polynomial
+    to each equation that involves a parameter or an unmeasured state.
     """
     states, unmeasured = library.variables.states, set(data.unmeasured_states(library))
     free, forced, is_fixed = (
@@ -77,13 +83,14 @@ def placeholder_choices(library: Library, data: SmoothedData) -> list[Array]:
     )
     smallest = free & (has_parameter | forced)
     polynomials = [
-        smallest | (free & needs_polynomial[:, None] & (library.complexity <= degree))
+        smallest | (free & needs_polynomial[:, None] & (library.complexity <= degree))  # roughly its degree
         for degree in MATCHING_PLACEHOLDER_DEGREES
     ]
     polynomials = [mask for mask in polynomials if mask.sum() <= MATCHING_MOST_PLACEHOLDERS]
     if not unmeasured:
-        polynomials = polynomials[:1]
-    return list({mask.tobytes(): mask for mask in [*polynomials, smallest]}.values())
+        polynomials = polynomials[:1]  # only the highest degree
+    distinct = {mask.tobytes(): mask for mask in [*polynomials, smallest]}
+    return list(distinct.values())
 
 
 class CompletedLaw:
@@ -103,11 +110,11 @@ class CompletedLaw:
             coefficient = Parameter(f"coefficient {equation} {j}")
             self.parameters.append(coefficient)
             self.right_hand_sides[equation] += coefficient.symbol * library.terms[j]
-        # In second order the state vector is (x, x_t), and its derivative is (x_t, the right-hand side).
+        # A law of second order has the state vector (x, dx/dt), whose derivative is (dx/dt, right-hand side).
         self.derivatives = dict(zip(state_vector, [*state_vector[states:], *self.right_hand_sides]))
 
     def matching(self, runs: Sequence[int], *, full_length: bool) -> GradientMatching:
-        """Return the matching problem on these runs. Unless `full_length`, a long one ends early."""
+        """Return the matching problem on these runs. Unless `full_length`, long runs are cut short."""
         is_field = len(self.library.variables.axes) > 1
         grid = _field_grid(self.data, runs) if is_field else _series_grid(self.data, runs, full_length)
         known, initial_inputs = self._known_values(runs, grid.points)
@@ -122,13 +129,14 @@ class CompletedLaw:
             discrete=bool(self.data.map_step),
         )
 
-    def unmeasured_curves(self, matching: GradientMatching, values: Array, path: Array) -> dict[str, Curve]:
-        """Return the curve of each unmeasured state, from one set of parameters (runs, parameters).
+    def unmeasured_curves(self, matching: GradientMatching, theta: Array, path: Array) -> dict[str, Curve]:
+        """Return the curve of each unmeasured state, for one set of parameters `theta` (runs, parameters).
 
-        `matching` has to cover all runs, and `path` is what it integrates for that set alone.
+        `matching` has to cover all runs. `path` (1, runs, steps + 1, unmeasured) holds the unmeasured states
+        as `matching` integrates them for that one set.
         """
-        variables, evaluate = self.library.variables, matching.evaluator(values[None], path)
-        step_times = matching.known[Symbol(variables.axes[0])]
+        variables, evaluate = self.library.variables, matching.evaluator(theta[None], path)
+        step_times = matching.known[Symbol(variables.axes[0])]  # the first axis is time
 
         def by_run(times: Array, rows: Array) -> dict[int, Samples]:
             return {run: Samples(t[:, None], y) for run, t, y in zip(self.data.runs, times, rows)}
@@ -137,10 +145,13 @@ class CompletedLaw:
         for state, right_hand_side in zip(variables.states, self.right_hand_sides):
             if state in self.data.curves:
                 continue
-            columns = [k for k, x in enumerate(self.unmeasured) if variables.state_of(x) == state]
-            tables = [by_run(matching.times, path[0, :, :, k]) for k in columns]  # x, and in second order x_t
-            rate = zero_where_undefined(evaluate.matrix([right_hand_side])[0, 0])
-            curves[state] = Tabulated([*tables, by_run(step_times, rate)], MATCHING_RELATIVE_ERROR)
+            # The state and, in a law of second order, its first derivative.
+            indices = [k for k, x in enumerate(self.unmeasured) if variables.state_of(x) == state]
+            tables = [by_run(matching.times, path[0, :, :, k]) for k in indices]
+            rate = zero_where_undefined(evaluate.matrix([right_hand_side])[0, 0])  # one expression, one set
+            curves[state] = Tabulated(
+                [*tables, by_run(step_times, rate)], relative_error=MATCHING_RELATIVE_ERROR
+            )
         return curves
 
     def _known_values(
@@ -152,34 +163,40 @@ class CompletedLaw:
         initial_inputs = {}
         for name in variables.inputs:
             inputs = [interpolant(data.runs[i].inputs[name], "linear") for i in runs]
-            known[Symbol(name)] = np.array([f(x) for f, x in zip(inputs, points)])
+            known[Symbol(name)] = np.array([f(run_points) for f, run_points in zip(inputs, points)])
+            # A run's box holds the lower and the upper corner of its domain, and the lower is its start.
             initial_inputs[Symbol(name)] = np.array(
                 [f(data.runs[i].box[:1])[0] for f, i in zip(inputs, runs)]
             )
         used = set(variables.state_vector).union(*(f.free_symbols for f in self.right_hand_sides))
-        for x in sorted(used - set(self.unmeasured), key=str):
-            feature = variables.state_derivative(x.name)
-            if feature is not None:
-                state, orders = feature
-                known[x], _ = _predict(data.curves[variables.states[state]], orders, runs, points)
+        for symbol in sorted(used - set(self.unmeasured), key=str):
+            state_derivative = variables.state_derivative(symbol.name)
+            if state_derivative is not None:  # the symbol is a state, or a derivative of one
+                state, orders = state_derivative  # the state's index, and the derivative's order by axis
+                known[symbol], _ = _predict(data.curves[variables.states[state]], orders, runs, points)
         return known, initial_inputs
 
     def _targets(self, runs: Sequence[int], grid: _Grid) -> list[Target]:
-        """Return the measured states' rates and the outputs, without any that no unknown could change."""
+        """Return what the law has to match: the measured states' rates, and the outputs.
+
+        A target that depends on no parameter or unmeasured state is left out, unless all are like that.
+        """
         data, variables = self.data, self.library.variables
 
         def target(expression: Expr, column: str, orders: Orders) -> Target:
             mean, variance = _predict(data.curves[column], orders, runs, grid.points)
-            # The zero of a value is arbitrary, so its size is taken about its mean. That of a rate is not.
+            # A curve's variance omits the bias of smoothing, so a fraction of the target's size is added. The
+            # origin of a value is arbitrary, so its size is taken about its mean. A rate's origin is not.
             is_value = data.map_step or not any(orders)
             squared_size = mean.var() if is_value else np.mean(mean**2)
             least_variance = MATCHING_RELATIVE_ERROR**2 * squared_size or 1.0
-            return Target(expression, mean, grid.is_inside / np.sqrt(variance + least_variance))
+            return Target(expression, mean, weights=grid.is_inside / np.sqrt(variance + least_variance))
 
         equations = zip(variables.states, self.right_hand_sides)
         targets = [target(f, state, variables.rate_orders) for state, f in equations if state in data.curves]
         targets += [
-            target(h, y, variables.value_orders) for y, h in zip(variables.observed, self.library.outputs)
+            target(output, column, variables.value_orders)
+            for column, output in zip(variables.observed, self.library.outputs)
         ]
         unknown = {*self.unmeasured, *(p.symbol for p in self.parameters)}
         return [t for t in targets if t.expression.free_symbols & unknown] or targets
@@ -197,7 +214,7 @@ def _field_grid(data: SmoothedData, runs: Sequence[int]) -> _Grid:
     count = MATCHING_MOST_STEPS // len(runs) + MATCHING_EXTRA_FIELD_POINTS
     points = np.array([rng.choice(reliable[run], count) for run in runs])
     times = np.pad(points[:, :, 0], ((0, 0), (0, 1)), "edge")
-    return _Grid(times, points, np.ones(points.shape[:2], bool))
+    return _Grid(times, points, is_inside=np.ones(points.shape[:2], bool))
 
 
 def _series_grid(data: SmoothedData, runs: Sequence[int], full_length: bool) -> _Grid:
@@ -208,18 +225,22 @@ def _series_grid(data: SmoothedData, runs: Sequence[int], full_length: bool) -> 
         count = min(count, MATCHING_MOST_STEPS_OF_RUN + 1, MATCHING_MOST_STEPS // len(runs) + 1)
     padding = np.arange(1, count) * data.map_step  # steps of no length, unless the law is a map
     times = np.array([np.r_[t, t[-1] + padding][:count] for t in by_run])
-    ends, lengths = np.array([[data.runs[run].box[1, 0]] for run in runs]), np.diff(times)
-    is_inside = (lengths > 0) & (times[:, 1:] <= ends + MATCHING_END_TOLERANCE * lengths)
+    last_times, lengths = np.array([[data.runs[run].box[1, 0]] for run in runs]), np.diff(times)
+    is_inside = (lengths > 0) & (times[:, 1:] <= last_times + MATCHING_END_TOLERANCE * lengths)
     points = times[:, :-1] if data.map_step else (times[:, :-1] + times[:, 1:]) / 2
     return _Grid(times, points[:, :, None], is_inside)
 
 
 def _time_steps(data: SmoothedData, run: Run) -> Array:
     """Return the ends of a run's steps: several in a length scale, and more where samples are close."""
-    sampled = np.union1d(run.box[0, 0], np.concatenate([x.coords[:, 0] for x in run.states.values()]))
+    first_time = run.box[0, 0]
+    sampled = np.union1d(
+        first_time, np.concatenate([samples.coords[:, 0] for samples in run.states.values()])
+    )
     if data.map_step:
         return sampled[0] + data.map_step * np.arange(round(np.ptp(sampled) / data.map_step) + 1)
     steps_for_duration = data.steps_per_length * np.diff(sampled) / data.length_scale
+    # A fixed number of further steps is shared equally among the gaps between samples.
     steps_for_each_gap = MATCHING_EXTRA_LENGTHS * data.steps_per_length / (len(sampled) - 1)
     steps_so_far = np.cumsum(np.r_[0, steps_for_duration + steps_for_each_gap])
     return np.interp(np.linspace(0, steps_so_far[-1], int(steps_so_far[-1]) + 1), steps_so_far, sampled)

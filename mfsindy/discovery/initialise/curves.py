@@ -1,7 +1,9 @@
-"""Curves: first estimates of a quantity and its derivatives, each with a variance.
+"""Curves: first estimates of a variable of a differential equation and of its derivatives, with variances.
 
-A curve is usually a surrogate, the Gaussian process of a measured column. A table takes its place for a map,
-which need not be smooth, and for an unmeasured state, which has no samples.
+A curve is usually a surrogate, the Gaussian process that smooths a measured variable. A table takes its place
+for a map (a discrete-time model), which need not be smooth, and for an unmeasured state, which has no
+samples. A run is one experiment. `Orders` names a derivative by its order along each axis, time first, so in
+a time series (0,) is the variable itself and (1,) its time derivative.
 """
 
 from collections.abc import Mapping, Sequence
@@ -18,44 +20,50 @@ Derivatives = dict[Orders, Array]
 
 
 class Curve(Protocol):
-    """What discovery needs of a surrogate. Points have the shape (n, axes)."""
+    """What the search for an equation needs of a surrogate or a table. Points have the shape (n, axes)."""
 
     @property
     def shift(self) -> float:
-        """The quantity's mean, which fits subtract from it."""
+        """The variable's mean, which fits subtract from it."""
 
     @property
     def scale(self) -> float:
-        """The quantity's standard deviation, which fits divide it by."""
+        """The variable's standard deviation, which fits divide it by."""
 
     @property
     def noise(self) -> float:
-        """The standard deviation of the noise, in the quantity's units."""
+        """The standard deviation of the noise, in the variable's units."""
 
     def predict(
         self, run: int, points: Array, orders: Sequence[Orders], *, variances: Sequence[Orders] = ()
     ) -> tuple[Derivatives, Derivatives]:
-        """Return the means of the derivatives in `orders` and `variances`, and the latter's variances."""
+        """Return the means and the variances of derivatives at the points.
+
+        The derivatives listed in `orders` get only a mean. Those in `variances` get a mean and a variance.
+        """
 
     def inherited_variance(self, run: int, points: Array, orders: Orders) -> Array:
-        """Return the variance that a derivative gets from lower fidelity levels, which `predict` omits."""
+        """Return the part of a derivative's variance that `predict` omits.
+
+        A surrogate may build on the surrogate of a less accurate data set, and inherits this part from it.
+        """
 
     def mean(self, run: int, points: Array) -> Array:
-        """Return the mean of the quantity itself."""
+        """Return the mean of the variable itself."""
 
 
 @dataclass(frozen=True)
 class Tabulated:
     """A `Curve` in time that interpolates tables linearly, and has the same variance everywhere."""
 
-    tables: Sequence[Mapping[int, Samples]]  # for each order of derivative, by run
-    relative_error: float  # as a fraction of each derivative's standard deviation
+    tables: Sequence[Mapping[int, Samples]]  # tables[order of the time derivative][run]
+    relative_error: float  # the assumed error, as a fraction of each derivative's standard deviation
 
     @classmethod
     def of_map(cls, runs: Mapping[int, Samples], step: float) -> "Tabulated":
-        """Return the curve through a map's samples. In place of the derivative it has the next sample."""
+        """Return the curve through a map's samples. The next sample takes the place of the derivative."""
         next_samples = {run: Samples(samples.coords - step, samples.values) for run, samples in runs.items()}
-        return cls([runs, next_samples], MAP_SAMPLE_RELATIVE_ERROR)
+        return cls([runs, next_samples], relative_error=MAP_SAMPLE_RELATIVE_ERROR)
 
     def _values(self, order: int) -> Array:
         """Return the tabulated values of a derivative in all runs."""
@@ -68,29 +76,33 @@ class Tabulated:
 
     @property
     def scale(self) -> float:
-        """Their standard deviation, or something positive if they are constant."""
+        """The standard deviation of the tabulated values, or something positive if they are constant."""
         return float(max(self._values(0).std(), TABULATED_LEAST_SCALE * abs(self.shift))) or 1.0
 
     @property
     def noise(self) -> float:
-        """The error that they are assumed to have."""
+        """The error that the tabulated values are assumed to have."""
         return self.relative_error * self.scale
 
     def predict(
         self, run: int, points: Array, orders: Sequence[Orders], *, variances: Sequence[Orders] = ()
     ) -> tuple[Derivatives, Derivatives]:
-        """Return the derivatives in `orders` and `variances`, and the assumed variances of the latter."""
-        tables = {k: self.tables[k[0]][run] for k in [*orders, *variances]}
-        return (
-            {k: np.interp(points[:, 0], table.coords[:, 0], table.values) for k, table in tables.items()},
-            {k: np.full(len(points), self.relative_error**2 * self._values(k[0]).var()) for k in variances},
-        )
+        """Return the derivatives listed in either argument, and assumed variances of those in `variances`."""
+        times, means = points[:, 0], {}
+        for derivative in [*orders, *variances]:
+            table = self.tables[derivative[0]][run]  # time is axis 0, and the only one
+            means[derivative] = np.interp(times, table.coords[:, 0], table.values)
+        assumed_variances = {
+            derivative: np.full(len(times), self.relative_error**2 * self._values(derivative[0]).var())
+            for derivative in variances
+        }
+        return means, assumed_variances
 
     def inherited_variance(self, run: int, points: Array, orders: Orders) -> Array:
-        """Return zeros, since a table rests on no lower level."""
+        """Return zeros, since a table builds on no other data set."""
         return np.zeros(len(points))
 
     def mean(self, run: int, points: Array) -> Array:
-        """Return the interpolated values of the quantity itself."""
+        """Return the interpolated values of the variable itself."""
         means, _ = self.predict(run, points, [(0,)])
         return means[(0,)]

@@ -1,9 +1,15 @@
-"""Initial guesses of a written law's parameters and unmeasured states, which the user need not supply.
+"""Initial guesses of the parameters and unmeasured states in a law (differential equations) the user wrote.
 
-1. Each `?` of the law is filled with placeholder terms, in up to three ways (`CompletedLaw`).
-2. Many starts are drawn around the sizes that balance the law's terms (`draw_starts`).
-3. Levenberg-Marquardt lowers the misfit of gradient matching from all of them, and drops the worst in rounds.
-4. The lowest minima that differ from each other become the guesses. Each then gets a joint fit.
+They come from gradient matching. Its misfit is the weighted mean squared difference between the right-hand
+sides and the time derivatives of curves that smooth the samples, over the runs (experiments).
+
+1. Each `?`, which marks an unknown part of the law, is filled with placeholder terms, in up to three ways.
+2. Many starts are drawn around the parameters' typical sizes, at which the law's terms are equally large.
+3. Levenberg-Marquardt lowers the misfit from all starts, and drops the worst in rounds. It works on
+   z = arcsinh(parameter / scale), and a `transform` converts between z and the parameters.
+4. The lowest minima that differ from each other become the guesses. Each then starts a likelihood fit.
+
+The library holds the law's terms and parameters. `theta` is an array of parameter values, by run.
 """
 
 import logging
@@ -48,15 +54,18 @@ class Guess:
     """First values of a law's nonlinear parameters, and the curves of the states that go with them."""
 
     library: Library  # whose parameters now have their typical sizes
-    parameters: Array  # the parameters' values, in the order of a `ParameterLayout`
-    curves: Mapping[str, Curve]  # of every state and every observed column
+    parameters: Array  # their values in one vector, where a parameter that differs by run has several
+    curves: Mapping[str, Curve]  # of every state and every measured function of the states
 
 
 def initial_guesses(library: Library, data: SmoothedData, rng: np.random.Generator) -> list[Guess]:
-    """Return one guess or a few. With nothing unknown, it just holds the data's curves."""
+    """Return one guess or a few. If nothing is unknown, the one guess just holds the data's curves."""
     variables = library.variables
-    # A column that is observed to be a state itself serves as that state's curve.
-    by_output = {str(output): data.curves[y] for y, output in zip(variables.observed, library.outputs)}
+    # Each observed column of the data measures an output, a function of the states. Where the output is just
+    # a state, the column's curve serves as that state's curve.
+    by_output = {
+        str(output): data.curves[column] for column, output in zip(variables.observed, library.outputs)
+    }
     observed_states = {state: by_output[state] for state in variables.states if state in by_output}
     data = replace(data, curves=observed_states | dict(data.curves))
     if not library.parameters and data.curves.keys() >= set(variables.states):
@@ -75,7 +84,7 @@ def initial_guesses(library: Library, data: SmoothedData, rng: np.random.Generat
 
 
 def _guesses_of(law: CompletedLaw, most: int, rng: np.random.Generator) -> Iterator[Guess]:
-    """Yield the guesses at the best distinct minima of one completed law."""
+    """Yield up to `most` guesses, at the best distinct minima of the law with one set of placeholders."""
     runs = list(law.data.runs)
     searched_runs = [runs[i] for i in evenly_spaced_indices(len(runs), MATCHING_MOST_RUNS)]
     matching = law.matching(searched_runs, full_length=False)
@@ -83,31 +92,35 @@ def _guesses_of(law: CompletedLaw, most: int, rng: np.random.Generator) -> Itera
         yield _guess_at(law, law.matching(runs, full_length=True), np.zeros((len(runs), 0)))
         return
     minima = _search(law, matching, rng)
-    # A law that is written in full should fit, so a poor minimum is a local one.
+    # A law that is written in full, with no terms left to choose, should fit. So a poor minimum is local.
     if not law.library.free.any():
+        # The weights assume a relative error, so this is about the misfit of residuals of a LARGE_FRACTION.
+        poor_misfit = (LARGE_FRACTION / MATCHING_RELATIVE_ERROR) ** 2
         for _ in range(MATCHING_RETRIES):
-            if minima.misfits[0] < (LARGE_FRACTION / MATCHING_RELATIVE_ERROR) ** 2:
+            if minima.misfits[0] < poor_misfit:  # the minima are sorted, the lowest first
                 break
             retry = _search(law, matching, rng)
             if retry.misfits[0] < minima.misfits[0]:
                 minima = retry
     full_matching = law.matching(runs, full_length=True)
     for z in _distinct_minima(law, matching, minima)[:most]:
-        values = minima.transform.to_values(z[None])[0]
+        theta = minima.transform.to_parameters(z[None])[0]
         if len(searched_runs) < len(runs):
-            values = _refit_on_all_runs(law, full_matching, values)
-        yield _guess_at(law, full_matching, values)
+            theta = _refit_on_all_runs(law, full_matching, theta)
+        yield _guess_at(law, full_matching, theta)
 
 
 def _search(law: CompletedLaw, matching: GradientMatching, rng: np.random.Generator) -> Minima:
     """Return the minima that fresh random starts reach. Each round goes on with fewer of them, for longer."""
-    transform, z = draw_starts(law, matching, MATCHING_ROUNDS[0][0], rng)
-    # With no measured state to keep it in step, an oscillation is first followed for a short while.
-    is_undriven = len(law.unmeasured) == len(law.derivatives)
+    first_count, _, _ = MATCHING_ROUNDS[0]
+    transform, z = draw_starts(law, matching, first_count, rng)
+    # If no state is measured, nothing keeps an integrated oscillation in step with the data. The early rounds
+    # then use only the first 1/parts of each run.
+    all_unmeasured = len(law.unmeasured) == len(law.derivatives)
     for count, iterations, parts in MATCHING_ROUNDS:
         steps = max(matching.times.shape[1] // parts, MATCHING_LEAST_STEPS)
         minima = minimise(
-            matching.truncated(steps) if is_undriven else matching, transform, z[:count], iterations
+            matching.truncated(steps) if all_unmeasured else matching, transform, z[:count], iterations
         )
         z = minima.z
     return minima
@@ -116,8 +129,9 @@ def _search(law: CompletedLaw, matching: GradientMatching, rng: np.random.Genera
 def _distinct_minima(law: CompletedLaw, matching: GradientMatching, minima: Minima) -> list[Array]:
     """Return one z from each valley of the misfit whose floor is near the lowest, in the order of preference.
 
-    A minimum repeats an earlier one if no barrier lies midway between them. It also does if their residuals
-    are the same, unless they could differ in the unmeasured states and it has no more negative parameters.
+    A minimum repeats an earlier one if the misfit midway between them is hardly higher than theirs. Two
+    minima with the same residuals are repeats too. The exception is a law with unmeasured states, in which
+    the two could differ: there the later minimum is kept, unless it has more negative parameters.
     """
     transform, z, misfits = minima
     is_near = np.isfinite(misfits) & (
@@ -126,63 +140,72 @@ def _distinct_minima(law: CompletedLaw, matching: GradientMatching, minima: Mini
     z, misfits = z[is_near], misfits[is_near]
     if len(z) == 0:
         return []
-    residuals, values = evaluate_at(matching, transform, z).residuals, transform.to_values(z)[:, 0]
-    declared = [k for k, p in enumerate(law.library.parameters) if p.role != INITIAL_STATE]
-    negatives = (values[:, declared] < 0).sum(1)
+    residuals = evaluate_at(matching, transform, z).residuals
+    first_run_theta = transform.to_parameters(z)[:, 0]
+    not_initial_states = [k for k, p in enumerate(law.library.parameters) if p.role != INITIAL_STATE]
+    negative_counts = (first_run_theta[:, not_initial_states] < 0).sum(1)
 
     def repeats(i: int, earlier: int, misfit_midway: float) -> bool:
         barrier = MATCHING_BARRIER_FACTOR * max(misfits[i], misfits[earlier]) + MATCHING_NEGLIGIBLE_MISFIT
         if misfit_midway < barrier:
             return True
         has_same_residuals = np.sum((residuals[i] - residuals[earlier]) ** 2) < MATCHING_NEGLIGIBLE_MISFIT
-        return bool(has_same_residuals and (negatives[i] > negatives[earlier] or not law.unmeasured))
+        return bool(
+            has_same_residuals and (negative_counts[i] > negative_counts[earlier] or not law.unmeasured)
+        )
 
     kept: list[int] = []
-    for i in _order_of_preference(law, Minima(transform, z, misfits), negatives):
+    for i in _order_of_preference(law, Minima(transform, z, misfits), negative_counts):
         if kept:
             midway = evaluate_at(matching, transform, (z[kept] + z[i]) / 2).misfits
             if any(repeats(i, earlier, misfit) for earlier, misfit in zip(kept, midway)):
                 continue
         kept.append(i)
-        log.debug("Misfit %.3g at %s", misfits[i], dict(zip(matching.parameters, values[i].tolist())))
+        log.debug(
+            "Misfit %.3g at %s", misfits[i], dict(zip(matching.parameters, first_run_theta[i].tolist()))
+        )
     return list(z[kept])
 
 
-def _order_of_preference(law: CompletedLaw, minima: Minima, negatives: Array) -> Array:
-    """Return the indices of the minima by their misfit.
+def _order_of_preference(law: CompletedLaw, minima: Minima, negative_counts: Array) -> Array:
+    """Return the indices of the minima, sorted by their misfit.
 
-    Among misfits that are alike, first comes the nearest to the user's starts, then the one with the fewest
-    negative parameters, and then the nearest to the typical sizes.
+    Near ties are broken by the distance from the user's starting values, then by the number of negative
+    parameters, and then by the distance from the typical sizes.
     """
     transform, z, misfits = minima
     ratios = (misfits + MATCHING_NEGLIGIBLE_MISFIT) / (misfits[0] + MATCHING_NEGLIGIBLE_MISFIT)
     misfit_classes = np.floor(np.log(ratios) / MATCHING_ALIKE_FRACTION)
-    distances = np.abs(z - transform.to_z(transform.centre))[:, transform.unknown_index[0]]
+    # The centre holds the user's starting values where there are any, and otherwise the typical sizes.
+    first_run_entries = transform.unknown_index[0]
+    distances = np.abs(z - transform.to_z(transform.centre))[:, first_run_entries]
     has_start = [p.start is not None for p in law.parameters]
+    # Rounded, so that the signs decide between minima that are about equally far.
     from_starts = np.round(distances[:, has_start].sum(1), START_DISTANCE_DECIMALS)
-    return np.lexsort(
-        (distances.sum(1), negatives, from_starts, misfit_classes)
-    )  # the last key decides first
+    keys = (distances.sum(1), negative_counts, from_starts, misfit_classes)  # the last key decides first
+    return np.lexsort(keys)
 
 
-def _refit_on_all_runs(law: CompletedLaw, matching: GradientMatching, values: Array) -> Array:
-    """Return the parameters (runs, parameters) of all runs, fitted from the mean of those of some runs."""
-    transform = transform_of(law, np.abs(values).mean(0) + 1e-300, len(law.data.runs))
-    start = transform.to_z_in_every_run(values.mean(0)[None])
-    return transform.to_values(minimise(matching, transform, start, MATCHING_ALL_RUNS_ITERATIONS).z)[0]
+def _refit_on_all_runs(law: CompletedLaw, matching: GradientMatching, theta: Array) -> Array:
+    """Return theta (runs, parameters) for all runs, starting from the mean of a theta for some runs."""
+    transform = transform_of(law, np.abs(theta).mean(0) + 1e-300, len(law.data.runs))
+    start = transform.to_z_in_every_run(theta.mean(0)[None])
+    minima = minimise(matching, transform, start, MATCHING_ALL_RUNS_ITERATIONS)
+    return transform.to_parameters(minima.z)[0]  # of the only start
 
 
-def _guess_at(law: CompletedLaw, matching: GradientMatching, values: Array) -> Guess:
-    """Return the guess with these values (runs, parameters). The placeholders' coefficients are dropped."""
-    path = zero_where_undefined(matching.integrate(values[None]))
-    curves = dict(law.data.curves) | law.unmeasured_curves(matching, values, path)
-    # The sizes of the unmeasured states are known now, so the balance gives better ones for the parameters.
+def _guess_at(law: CompletedLaw, matching: GradientMatching, theta: Array) -> Guess:
+    """Return the guess with this theta (runs, parameters). The placeholders' coefficients are dropped."""
+    path = zero_where_undefined(matching.integrate(theta[None]))  # the unmeasured states, on its last axis
+    curves = dict(law.data.curves) | law.unmeasured_curves(matching, theta, path)
+    # The sizes of the unmeasured states are known now, which improves the parameters' typical sizes.
     state_sizes = dict(zip(law.unmeasured, map(root_mean_square, np.moveaxis(path, 3, 0))))
-    typical = balance_of(law, matching, state_sizes).draw_sizes(1, np.random.default_rng(0))[0]
+    balance = balance_of(law, matching, state_sizes)
+    [typical] = balance.draw_sizes(1, np.random.default_rng(0))  # the first draw is not random
     parameters = tuple(replace(p, typical=float(size)) for p, size in zip(law.library.parameters, typical))
     layout = ParameterLayout(parameters, len(law.data.runs))
     vector = layout.with_starts()
     for k in range(len(parameters)):
-        slots = layout.indices([k])  # one, or one for each run
-        vector[slots] = values[: len(slots), k]
+        slots = layout.indices([k])  # its places in the vector: one, or one for each run
+        vector[slots] = theta[: len(slots), k]
     return Guess(replace(law.library, parameters=parameters), vector, curves)

@@ -1,7 +1,13 @@
-"""Draws the random sets of parameters that gradient matching starts from.
+"""Draws random starting values for the parameters of a law (differential equations) that the user wrote.
 
-Their sizes scatter around those that balance the terms of the law (see `balance`), and their signs are mostly
-positive.
+They start gradient matching, which fits each right-hand side to its target, the time derivative of a curve
+that smooths the samples. The parameters' sizes (magnitudes) scatter around those that balance the law: its
+summands are about equally large, and the arguments of functions about one. Their signs are mostly positive.
+
+The user's own parameters, `law.library.parameters`, come first. After them come the coefficients of the
+placeholders, polynomial terms that stand in for a part of the law that the user has left open. The optimiser
+works on z = arcsinh(parameter / scale). Each entry of z is called an unknown: most parameters are one, but an
+initial state is one for each run (experiment).
 """
 
 from collections.abc import Mapping
@@ -31,39 +37,45 @@ from mfsindy.tuning import (
 
 
 def balance_of(law: CompletedLaw, matching: GradientMatching, state_sizes: Mapping[Symbol, float]) -> Balance:
-    """Return the law's balances. `state_sizes` has those of the unmeasured states that are known.
+    """Return the law's balances. `state_sizes` holds the sizes of any unmeasured states that are known.
 
-    The unknowns are the sizes of the parameters, and then those of the other unmeasured states.
+    The balances are solved for the sizes of the parameters, followed by those of the other unmeasured states.
+    A weight says how far a balance is trusted, compared with 1 for the summands of the law.
     """
     data, duration = law.data, float(np.ptp(matching.times, axis=1).max())
     balance = Balance(
         unknown=[*matching.parameters, *(x for x in law.unmeasured if x not in state_sizes)],
         known={x: root_mean_square(values) for x, values in matching.known.items()} | dict(state_sizes),
         time=Symbol(law.library.variables.axes[0]),
+        # The largest angle for a sinusoid of time. The curves would not show a faster oscillation.
         most_radians=BALANCE_LEAST_RADIANS + BALANCE_RADIANS_PER_LENGTH * duration / data.length_scale,
     )
     for target in matching.targets:
         balance.match(target.expression, sympy.Float(root_mean_square(target.values) or 1.0))
+    # A curve's shift and scale are its mean and standard deviation, so their hypot is its root mean square.
     log_sizes = [np.log(np.hypot(curve.shift, curve.scale)) for curve in data.curves.values()]
     measured_size = sympy.Float(np.exp(np.mean(log_sizes)))
     for x, right_hand_side in matching.unmeasured.items():
-        # An unmeasured state changes by about its own size in one length scale, or in one step of a map.
+        # An unmeasured state changes by about its own size in one length scale of the curves, or in one step
+        # of a map (a discrete-time law). And for want of other evidence it is as large as the measured ones.
         balance.match(right_hand_side, x if data.map_step else x / min(data.length_scale, duration))
-        balance.match(x, measured_size, BALANCE_UNMEASURED_WEIGHT)
+        balance.match(x, measured_size, weight=BALANCE_UNMEASURED_WEIGHT)
     for x, initial_value in law.library.initial_states.items():
-        balance.match(initial_value, x, BALANCE_INITIAL_STATE_WEIGHT)
+        balance.match(initial_value, x, weight=BALANCE_INITIAL_STATE_WEIGHT)
     for parameter in law.parameters:
-        if parameter.start:  # a start of zero tells no size
-            balance.match(parameter.symbol, sympy.Float(parameter.start), BALANCE_START_WEIGHT)
+        if parameter.start:  # the user's starting value, unless it is zero, which tells no size
+            balance.match(parameter.symbol, sympy.Float(parameter.start), weight=BALANCE_START_WEIGHT)
     return balance
 
 
 def transform_of(law: CompletedLaw, typical: Array, runs: int) -> ArcsinhTransform:
-    """Return the transform for parameters of these typical sizes.
+    """Return the transform between z and parameters of these typical sizes.
 
-    It is centred on the user's starts, else on those sizes, and on zero for the placeholders' coefficients.
+    Its centre, towards which the optimiser shrinks slightly, is the user's starting value of a parameter, or
+    else its typical size. For a placeholder's coefficient the centre is zero.
     """
     counts = [runs if p.role == INITIAL_STATE else 1 for p in law.parameters]  # of each parameter's unknowns
+    # (runs, parameters): how far each run's unknown lies after the parameter's first unknown.
     offsets = np.where(np.array(counts) > 1, np.arange(runs)[:, None], 0)
     centre = np.array([size if p.start is None else p.start for p, size in zip(law.parameters, typical)])
     centre[len(law.library.parameters) :] = 0
@@ -80,12 +92,13 @@ def transform_of(law: CompletedLaw, typical: Array, runs: int) -> ArcsinhTransfo
 def draw_starts(
     law: CompletedLaw, matching: GradientMatching, count: int, rng: np.random.Generator
 ) -> tuple[ArcsinhTransform, Array]:
-    """Return a transform, and so many starts (count, unknowns) in it.
+    """Return a transform, and `count` starts as values of its z (count, unknowns).
 
-    The first has the balanced sizes. The first half use the user's starts, where there are any.
+    The first start has the sizes that balance best. In the first half of the starts, a parameter for which
+    the user has given a starting value takes that value.
     """
-    sizes = balance_of(law, matching, {}).draw_sizes(count, rng)[:, : len(law.parameters)]
-    transform = transform_of(law, sizes[0], len(matching.times))
+    sizes = balance_of(law, matching, state_sizes={}).draw_sizes(count, rng)[:, : len(law.parameters)]
+    transform = transform_of(law, typical=sizes[0], runs=len(matching.times))
 
     negative_probabilities = [
         MATCHING_NEGATIVE_STATE_PROBABILITY
@@ -97,6 +110,7 @@ def draw_starts(
     is_negative[0] = False
     values = np.where(is_negative, -sizes, sizes)
 
+    # The placeholders start small, so that the written terms dominate. This is a view into `values`.
     placeholders = values[:, len(law.library.parameters) :]
     placeholders *= MATCHING_PLACEHOLDER_FRACTION * rng.standard_normal(placeholders.shape)
     placeholders[::2] *= 0  # every other start has the written terms alone
@@ -109,7 +123,7 @@ def draw_starts(
 
 
 def _within_bounds(values: Array, parameter: Parameter, rng: np.random.Generator) -> Array:
-    """Return the values, where one that violates a bound has changed its sign, or else is drawn again."""
+    """Return the values within the bounds. One that is outside is negated or, failing that, drawn again."""
     low, high = parameter.low, parameter.high
     values = np.where((values < low) | (values > high), -values, values)
     outside = np.flatnonzero((values < low) | (values > high))
