@@ -179,11 +179,11 @@ class Result(ResultContents):
         variables = self._variables
         if name in variables.observed:
             return name, variables.value_orders
-        feature = variables.state_derivative(name)
-        if feature is None:
+        state_derivative = variables.state_derivative(name)
+        if state_derivative is None:
             options = describe_choices(name, [*variables.quantities, *variables.lhs])
             raise InputError(f"{name!r} is not a state or a derivative. {options}")
-        state, orders = feature
+        state, orders = state_derivative
         return variables.states[state], orders
 
 

@@ -58,7 +58,7 @@ RESIDUAL_PENALTY_FRACTION = 0.12
 DECISIVE_SCORE_GAP = 6.0
 # A function is the best of many shapes, so it needs twice that against a law without it.
 FUNCTION_SCORE_GAP = 2 * DECISIVE_SCORE_GAP
-# Akaike's penalty: the allowance for what one more fitted value gains by chance.
+# Akaike's penalty: the allowance for what one more parameter gains by chance.
 AIC_PENALTY = 2.0
 # A penalty beyond a linear term's is partly a taste for simplicity, so only half of it rules a law out.
 SURPLUS_PENALTY_WEIGHT = 0.5
@@ -130,7 +130,7 @@ CONDITION_DISCREPANCIES = (0.005, 0.03, 0.1, 0.5)
 LESS_USUAL_TIE_PENALTY = 2 * math.log(2)
 # The probability that fields which look the same differ by less than the samples can show.
 UNSEEN_BIAS_PROBABILITY = 0.25
-# Pooling is credited with at least two fitted values, or a true sensor would be rejected too often.
+# Pooling is credited with at least two coefficients, or a true sensor would be rejected too often.
 LEAST_POOLING_CREDIT = 2 * AIC_PENALTY
 # The mean squared z-score up to which two ends of space are one place, or a slope is zero.
 BOUNDARY_AGREEMENT = 2.5
@@ -351,7 +351,7 @@ SERIES_GAP_LENGTH_SCALES = 3
 SERIES_GAP_STEPS = 5
 # The sample size of an equation is never taken to be less, so that small-sample corrections stay defined.
 SERIES_LEAST_SAMPLES_PER_EQUATION = 2.0
-# With more samples of a quantity for each fitted value, restricted and plain likelihood hardly differ.
+# With more samples of a quantity for each estimated parameter, restricted and plain likelihood hardly differ.
 SERIES_FEW_SAMPLES_PER_VALUE = 10
 # A rate counts as at least this many deviations over the longest segment, so that a flat state has a scale.
 SERIES_LEAST_CHANGE = 0.1
@@ -411,7 +411,7 @@ SPLINE_PERIODIC_JUMP = 1e-3
 
 # A higher weight is rejected once the marginal score has risen by this, which is a linear term's penalty.
 SPLINE_MOST_SCORE_RISE = 12.0
-# A lower weight has to gain as much as one more fitted value would by Akaike's criterion.
+# A lower weight has to gain as much as one more parameter would by Akaike's criterion.
 SPLINE_LEAST_LOWERING_GAIN = 2.0
 # The information criterion allows the equation an error of this fraction of the rate, whatever the surrogate.
 SPLINE_BIC_TOLERANCE = 0.01

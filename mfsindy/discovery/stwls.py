@@ -1,5 +1,7 @@
 """Sequentially thresholded weighted least squares (STWLS): Algorithm 1 of Meng and Qiu's paper.
 
+That is "Sparse discovery of differential equations based on multi-fidelity Gaussian process".
+
 It chooses the terms of a differential equation from a list, the library. An equation's rate, its time
 derivative, is regressed on the terms, both evaluated on Gaussian processes that smooth the samples (the
 surrogates). For each ridge weight λ, standardised coefficients below a threshold τ are dropped and the others

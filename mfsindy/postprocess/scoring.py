@@ -59,7 +59,7 @@ def r_squared(law: LawFunction, field: DenoisedField, data: Any, options: Mappin
         values = {Symbol(name): coordinate for name, coordinate in zip(variables.axes, points.T)}
         values |= {Symbol(name): field.recorded_input(run, name)(points) for name in law.inputs}
         values |= parameters_by_run[index]
-        for symbol, (state, orders) in law.features.items():
+        for symbol, (state, orders) in law.state_derivatives.items():
             values[symbol] = curves[variables.states[state]].predict(index, points, [orders])[0][orders]
         predictions = zero_where_undefined(np.vstack([law.rates(values), law.output_values(values)]))
         for i, column in enumerate(columns):

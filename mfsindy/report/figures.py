@@ -138,7 +138,7 @@ def _right_hand_sides(view: View) -> list[tuple[str, str, Array]]:
     variables, law, points = view.variables, view.result._law_of_run(0), view.line
     values = dict(zip(map(Symbol, variables.axes), points.T))
     values |= {Symbol(name): view.field.recorded_input(view.run, name)(points) for name in law.inputs}
-    for symbol, (state, orders) in law.features.items():
+    for symbol, (state, orders) in law.state_derivatives.items():
         values[symbol] = view.field.mean(variables.states[state], 0, points, orders)
     return list(zip(variables.states, variables.lhs, law.rates(values)))[: len(view.quantities)]
 

@@ -44,8 +44,8 @@ def shorten_derivatives(text: str, variables: Variables) -> str:
         return text
 
     def shorten(match: re.Match[str]) -> str:
-        feature = variables.state_derivative(match[0])
-        return match[0] if feature is None else variables.short_name(feature)
+        state_derivative = variables.state_derivative(match[0])
+        return match[0] if state_derivative is None else variables.short_name(state_derivative)
 
     return re.sub(r"\w+", shorten, text)
 
@@ -91,10 +91,10 @@ class _Printer:
         variables = self.variables
         if variables.discrete and name in variables.lhs:
             return f"<msub>{_identifier(name.removesuffix('_next'))}<mtext>next</mtext></msub>"
-        feature = variables.state_derivative(name)
-        if feature is None or not any(feature[1]):
+        state_derivative = variables.state_derivative(name)
+        if state_derivative is None or not any(state_derivative[1]):
             return _identifier(name)
-        state, orders = feature
+        state, orders = state_derivative
         axes = (_identifier(axis) * order for axis, order in zip(variables.short_subscripts, orders))
         return f"<msub>{_identifier(variables.states[state])}{_row(*axes)}</msub>"
 

@@ -186,30 +186,41 @@ def _derivative_posterior(
         hold = _hold_of(name, variables, held_inputs)
         by_run = [interpolant(run.inputs[name], hold)(x) for run, x in zip(runs.values(), points)]
         values[Symbol(name)] = np.concatenate(by_run)
-    values |= {symbol: means[feature] for symbol, feature in library.state_derivatives.items()}
+    values |= {
+        symbol: means[state_derivative] for symbol, state_derivative in library.state_derivatives.items()
+    }
     values |= ParameterLayout(library.parameters, len(runs)).by_symbol(guess.parameters, 0)
     return DerivativePosterior(
         values,
         np.array([means[rate] for rate in rates]),
         np.array([variances[rate] for rate in rates]),
-        {symbol: variances[feature] for symbol, feature in library.state_derivatives.items()},
+        {
+            symbol: variances[state_derivative]
+            for symbol, state_derivative in library.state_derivatives.items()
+        },
     )
 
 
 def _feature_moments(
-    guess: Guess, features: Sequence[StateDerivative], runs: Sequence[int], points: Sequence[Array]
+    guess: Guess, state_derivatives: Sequence[StateDerivative], runs: Sequence[int], points: Sequence[Array]
 ) -> tuple[dict[StateDerivative, Array], dict[StateDerivative, Array]]:
-    """Return the posterior means and variances of features, over the points of all runs.
+    """Return the posterior means and variances of derivatives, over the points of all runs.
 
-    A feature is a state's number and the orders of one of its derivatives.
+    Each is given by a state's number and the orders of one of its derivatives.
     """
     variables = guess.library.variables
-    means: dict[StateDerivative, list[Array]] = {feature: [] for feature in features}
-    variances: dict[StateDerivative, list[Array]] = {feature: [] for feature in features}
+    means: dict[StateDerivative, list[Array]] = {
+        state_derivative: [] for state_derivative in state_derivatives
+    }
+    variances: dict[StateDerivative, list[Array]] = {
+        state_derivative: [] for state_derivative in state_derivatives
+    }
     tasks = list(itertools.product(zip(runs, points), enumerate(variables.states)))
     for (run, x), (i, state) in track(tasks, "Derivative posteriors"):
         curve = guess.curves[state]
-        mean, variance = curve.predict(run, x, [], variances=[orders for j, orders in features if j == i])
+        mean, variance = curve.predict(
+            run, x, [], variances=[orders for j, orders in state_derivatives if j == i]
+        )
         # A multi-fidelity surrogate's variance vanishes wherever the lower level's mean is flat, and such
         # points would take all the weight.
         variance[variables.rate_orders] += curve.inherited_variance(run, x, variables.rate_orders)
@@ -217,8 +228,8 @@ def _feature_moments(
             means[i, orders].append(mean[orders])
             variances[i, orders].append(variance[orders])
     return (
-        {feature: np.concatenate(by_run) for feature, by_run in means.items()},
-        {feature: np.concatenate(by_run) for feature, by_run in variances.items()},
+        {state_derivative: np.concatenate(by_run) for state_derivative, by_run in means.items()},
+        {state_derivative: np.concatenate(by_run) for state_derivative, by_run in variances.items()},
     )
 
 

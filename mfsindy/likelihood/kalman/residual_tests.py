@@ -5,7 +5,7 @@ and its path is the fitted trajectory. The residual of an equation is the poster
 taken as a force: an addition to the right side. Its size is given as a fraction of the rate, the equation's
 left-hand side, both as root mean squares. There are three tests:
 
-    Are the filter's innovations autocorrelated?                Ljung and Box (1978)
+    Are the filter's innovations autocorrelated?                Box and Pierce (1970)
     Does a sinusoidal force explain the residual?               likelihood ratio, at the periodogram's peaks
     Does a run (an experiment), or a part of one, have          likelihood ratio, on the deviance's
     other coefficients?                                         quadratic approximation in θ

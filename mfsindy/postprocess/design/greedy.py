@@ -1,6 +1,6 @@
 """A Bayesian A-optimal design, chosen greedily (see Chaloner and Verdinelli, 1995).
 
-All that is unknown is written as a standard normal vector z. Its first entries move the fitted values. Then
+All that is unknown is written as a standard normal vector z. Its first entries move the estimates. Then
 comes one entry for each competitor, a law that fits nearly as well, which moves the states towards that
 law's. Any further entries move the states in other ways.
 

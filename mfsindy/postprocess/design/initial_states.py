@@ -23,7 +23,7 @@ from mfsindy.postprocess.law.equations import Equation, Term
 from mfsindy.postprocess.law.law_function import LawFunction
 from mfsindy.postprocess.simulate.integration import integrate, iterate, with_runaways_halted
 from mfsindy.postprocess.simulate.pulses import time_signals
-from mfsindy.postprocess.simulate.request import state_vector_features
+from mfsindy.postprocess.simulate.request import state_vector_derivatives
 from mfsindy.postprocess.simulate.simulation import ode_function, with_outputs
 from mfsindy.tuning import DECISIVE_SCORE_GAP
 
@@ -67,7 +67,7 @@ def suggested_runs(result: ResultContents, count: int) -> pd.DataFrame:
     criterion = greedy.criterion_matrix(result, competitors, sensitivities.shape[2])
     choices = greedy.choose_greedily(sensitivities, criterion, lambda i: np.arange(len(starts)) == i)
     chosen, remaining_errors = map(list, zip(*islice(choices, count)))
-    names = list(state_vector_features(result._variables))
+    names = list(state_vector_derivatives(result._variables))
     table = pd.DataFrame(greedy.round_columns(starts[chosen], high - low), columns=names)
     table.insert(d, "error_left", np.round(remaining_errors, 3), allow_duplicates=True)
     return table
@@ -96,7 +96,7 @@ def _range_of_data(result: ResultContents) -> tuple[Array, Array]:
     times = [np.linspace(run.box[0], run.box[1], 200) for run in result._observations.runs]
     values = [
         [result._field.mean(variables.states[state], run, t, orders) for run, t in enumerate(times)]
-        for state, orders in state_vector_features(variables).values()
+        for state, orders in state_vector_derivatives(variables).values()
     ]
     low, high = np.min(values, (1, 2)), np.max(values, (1, 2))
     return low, np.maximum(high, low + 1e-3 * np.abs(low) + 1e-300)
@@ -160,7 +160,7 @@ def _weighted_differences(
     has_strayed = distances > (ranges / 2 + _TRUSTED_MARGIN * ranges)[:, None]
     growth = np.abs(differences[:, :d, :, :d]).max(3) / (_START_SHIFT * ranges[:, None])
     is_usable = np.cumprod(~(has_strayed | (growth > _MAX_GROWTH)).any(1), 0)
-    names = [*state_vector_features(result._variables), *result._variables.observed]
+    names = [*state_vector_derivatives(result._variables), *result._variables.observed]
     measured = [names.index(name) for name in result.noise]
     noise = np.array([max(deviation, 1e-300) for deviation in result.noise.values()])
     return differences[:, measured] * weight * is_usable[:, None, :, None] / noise[:, None, None]

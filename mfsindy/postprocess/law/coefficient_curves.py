@@ -90,5 +90,5 @@ class CoefficientCurve:
 
     @cached_property
     def _gradients(self) -> Array:
-        """The gradients of those values (points, fitted values)."""
+        """The gradients of those values (points, estimates)."""
         return self._basis @ (np.array(self.indices)[:, None] == self.law.estimated_indices)

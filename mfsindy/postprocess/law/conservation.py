@@ -3,7 +3,7 @@
 Write the law as dx/dt = Aᵀ φ(x), where A (functions, states) holds the coefficient of each distinct function
 φ in each equation. The sum wᵀx is conserved if A w = 0.
 
-Any two equations with the same single term keep some sum at their fitted values, and that says nothing. So a
+Any two equations with the same single term keep some sum at their estimates, and that says nothing. So a
 sum counts in two cases. Either the law keeps it exactly, whatever the values of all that was fitted. Or its
 weights are small whole numbers, and coefficients that the search found cancel in it to within their errors.
 """
@@ -31,7 +31,7 @@ def conserved_sums(
     """Return independent conserved sums with the fewest states, as text, and whether each is exact.
 
     The arrays have a row for each term of the equations. `covariance` is that of their coefficients, and
-    `gradients` has those coefficients' derivatives in all fitted values. `searched` says whether the search
+    `gradients` has those coefficients' derivatives in all estimates. `searched` says whether the search
     chose the term, as opposed to the user writing it.
     """
     law = _Coefficients(equations, covariance, gradients, searched)

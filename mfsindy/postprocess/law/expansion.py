@@ -3,7 +3,7 @@
 A library's term may be an operator such as a Laplacian, may act in several equations, and may hold nonlinear
 parameters. The user sees each equation as a sum of numbers times functions of the variables alone:
 -V·S/(K + S) becomes the coefficient -V and the term S/(0.52 + S). Each such coefficient is a function g(θ) of
-the fitted values θ, so its variance is ∇gᵀ Cov(θ) ∇g.
+the estimates θ, so its variance is ∇gᵀ Cov(θ) ∇g.
 
 A parameter that differs between runs enters by its mean. The runs are only a sample from a population, so
 that mean also has a sampling error, spread / √runs, which is taken to be independent of θ.
@@ -29,10 +29,10 @@ from mfsindy.tuning import AIC_PENALTY
 
 @dataclass(frozen=True)
 class DerivedValue:
-    """A function g of the fitted values, with what the delta method needs for its error."""
+    """A function g of the estimates, with what the delta method needs for its error."""
 
     value: float
-    gradient: Array  # (fitted values,)
+    gradient: Array  # (estimates,)
     sampling_errors: Array  # (used parameters,) the change of g by one sampling error of each one's mean
 
     def __add__(self, other: "DerivedValue") -> "DerivedValue":
@@ -101,7 +101,7 @@ class Expansion:
 
     @property
     def gradients(self) -> Array:
-        """The gradients (plain terms, fitted values) of the equations' coefficients."""
+        """The gradients (plain terms, estimates) of the equations' coefficients."""
         shape = (len(self.terms), len(self.law.estimated_indices))
         return np.reshape([term.coefficient.gradient for term in self.terms], shape)
 

@@ -75,10 +75,10 @@ class _Printer(LatexPrinter):
         variables = self.variables
         if expr.name in variables.lhs and variables.discrete:
             return _latex_name(expr.name.removesuffix("_next")) + "_{n+1}"
-        feature = variables.state_derivative(expr.name)
-        if feature is None or not any(feature[1]):
+        state_derivative = variables.state_derivative(expr.name)
+        if state_derivative is None or not any(state_derivative[1]):
             return _latex_name(expr.name)
-        state, orders = feature
+        state, orders = state_derivative
         axes = (
             _latex_name(axis) for axis, order in zip(variables.short_subscripts, orders) for _ in range(order)
         )

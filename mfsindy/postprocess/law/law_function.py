@@ -29,7 +29,7 @@ class ParametricForm:
 
     sides: list[list[str]]  # the summands of each right-hand side, in the order of the equation's terms
     outputs: list[str]  # what each observed column measures
-    values: list[float]  # all fitted values
+    values: list[float]  # all estimates
     covariance: list[list[float]] | None  # of `values`, conditional on those that are not determined
     places: dict[str, list[int]]  # for each name, its index in `values` in each run
     means: dict[str, float]  # for each name, its mean over the runs
@@ -71,7 +71,7 @@ class LawFunction:
 
     @cached_property
     def estimates(self) -> Array:
-        """The fitted values: the form's, or else the coefficients of the equations' terms in their order."""
+        """The estimates: the form's, or else the coefficients of the equations' terms in their order."""
         if self.form:
             return np.array(self.form.values)
         return np.array([term.coefficient for equation in self.equations for term in equation.terms])
@@ -90,12 +90,16 @@ class LawFunction:
         return [symbol for symbol in differing if symbol in self._all_symbols]
 
     @cached_property
-    def features(self) -> dict[Symbol, StateDerivative]:
+    def state_derivatives(self) -> dict[Symbol, StateDerivative]:
         """The states and derivatives that the law uses, each as a state's index and derivative orders."""
-        features = {
+        state_derivatives = {
             x: self.variables.state_derivative(x.name) for x in sorted(self.variable_symbols, key=str)
         }
-        return {symbol: feature for symbol, feature in features.items() if feature is not None}
+        return {
+            symbol: state_derivative
+            for symbol, state_derivative in state_derivatives.items()
+            if state_derivative is not None
+        }
 
     @cached_property
     def inputs(self) -> list[str]:
@@ -130,7 +134,7 @@ class LawFunction:
         return self._evaluator(values, fitted_values).matrix(self.outputs)
 
     def perturbed_estimates(self, errors: Array) -> Array:
-        """Return the estimates θ (fitted values, draws) with normal errors e (draws, fitted values).
+        """Return the estimates θ (estimates, draws) with normal errors e (draws, estimates).
 
         Most become θ + e. Values that act together in a summand that is no polynomial, as V and K do in
         V·x/(K + x), become θ·exp(e/θ) unless their errors exceed them. That is the same to first order, but

@@ -105,14 +105,14 @@ class MethodOfLines:
         Only laws of advection and diffusion have any. They are first derivatives if the data has fronts, and
         second derivatives along one axis whose factor depends on a state.
         """
-        variables, features = self.law.variables, self.law.features
-        space_orders = {symbol: sum(orders[1:]) for symbol, (_, orders) in features.items()}
+        variables, state_derivatives = self.law.variables, self.law.state_derivatives
+        space_orders = {symbol: sum(orders[1:]) for symbol, (_, orders) in state_derivatives.items()}
         if variables.time_order > 1 or max(space_orders.values(), default=0) > 2:
             return []
         states = list(map(Symbol, variables.states))
         terms_with_state = [term for side in self.law.terms for term in side if term.has(*states)]
         beside_state = set().union(*(term.free_symbols for term in terms_with_state))
-        diffusive = {x for x in beside_state & features.keys() if max(features[x][1]) == 2}
+        diffusive = {x for x in beside_state & state_derivatives.keys() if max(state_derivatives[x][1]) == 2}
         return [x for x, order in space_orders.items() if x in diffusive or (order == 1 and self.has_fronts)]
 
     def with_boundary_values(self, t: Array | float, state_vector: Array) -> Array:
@@ -137,7 +137,7 @@ class MethodOfLines:
             points = np.column_stack([np.full(len(nodes), t), nodes])
             values = dict(zip(map(Symbol, law.variables.axes), points.T))
             values |= {symbol: function(points) for symbol, function in inputs.items()}
-            for symbol, (state, orders) in law.features.items():
+            for symbol, (state, orders) in law.state_derivatives.items():
                 entry = orders[0] * states + state
                 values[symbol] = self._difference_matrices[orders[1:]] @ state_vector[entry]
             rates = np.concatenate([state_vector[states:], law.rates(values)])
@@ -151,7 +151,7 @@ class MethodOfLines:
     @cached_property
     def _difference_matrices(self) -> dict[Orders, sparse.csr_array]:
         """The matrices for the space derivatives that the law and the viscosity use, by their orders."""
-        needed = {orders[1:] for _, orders in self.law.features.values()}
+        needed = {orders[1:] for _, orders in self.law.state_derivatives.values()}
         needed.add((0,) * len(self.axes))
         if self.derivatives_with_viscosity:
             needed |= {tuple(2 * unit) for unit in np.eye(len(self.axes), dtype=int)}
@@ -168,7 +168,7 @@ class MethodOfLines:
         """
         added = np.zeros(rates.shape)
         for symbol in self.derivatives_with_viscosity:
-            state, (_, *orders) = self.law.features[symbol]
+            state, (_, *orders) = self.law.state_derivatives[symbol]
             step = 1e-6 * np.abs(values[symbol]).max() + 1e-100
             slope = (self.law.rates({**values, symbol: values[symbol] + step})[state] - rates[state]) / step
             x = self.axes[int(np.argmax(orders))]

@@ -42,11 +42,15 @@ class Request:
     tolerance: float = 1e-9  # relative, of an ODE
 
 
-def state_vector_features(variables: Variables) -> dict[str, StateDerivative]:
+def state_vector_derivatives(variables: Variables) -> dict[str, StateDerivative]:
     """Return the state vector's names, each with the index of its state and the orders of its derivative."""
     states = range(len(variables.states))
-    features = [(i, variables.time_orders(order)) for order in range(variables.time_order) for i in states]
-    return {variables.symbol(feature).name: feature for feature in features}
+    state_derivatives = [
+        (i, variables.time_orders(order)) for order in range(variables.time_order) for i in states
+    ]
+    return {
+        variables.symbol(state_derivative).name: state_derivative for state_derivative in state_derivatives
+    }
 
 
 def input_functions(
@@ -96,10 +100,10 @@ def initial_state(
     points: Array,
 ) -> Array:
     """Return the state vector (entries, points) at the start: as `initial` gives it, or else as denoised."""
-    features = state_vector_features(variables)
-    given = _initial_values_by_name(initial, list(features))
+    state_derivatives = state_vector_derivatives(variables)
+    given = _initial_values_by_name(initial, list(state_derivatives))
     rows = []
-    for name, (state, orders) in features.items():
+    for name, (state, orders) in state_derivatives.items():
         if not given:
             rows.append(field.mean(variables.states[state], run, points, orders))
         elif callable(given[name]):  # it is a function of position alone

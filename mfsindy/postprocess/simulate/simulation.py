@@ -1,6 +1,6 @@
 """Solving a discovered law forward in time, with 95% bands for an ODE or a map.
 
-The bands are quantiles over Monte Carlo draws of the fitted values and of any process noise. The *state
+The bands are quantiles over Monte Carlo draws of the estimates and of any process noise. The *state
 vector* holds the states and, for a law of second order in time, their rates. An *output* is the function of
 the states that an observed column measures.
 """
@@ -30,7 +30,7 @@ from mfsindy.postprocess.simulate.request import (
     initial_state,
     input_functions,
     output_times,
-    state_vector_features,
+    state_vector_derivatives,
 )
 
 _MAX_EXPLICIT_STIFFNESS = 3e4  # which is about the number of steps that an explicit method needs
@@ -222,7 +222,7 @@ def _typical_sizes(result: ResultContents, run: int, start: Array) -> Array:
 
 def _as_frame(variables: Variables, path: Array, times: Array, space: Sequence[Array] = ()) -> pd.DataFrame:
     """Return a path (times, state vector and outputs, ...) as a table with a row for each point."""
-    names = [*state_vector_features(variables), *variables.observed]
+    names = [*state_vector_derivatives(variables), *variables.observed]
     coords = grid_points([times[: len(path)], *space])
     columns = np.moveaxis(path, 1, 0).reshape(len(names), -1)
     time = variables.axes[0] if "t" in variables.columns[1:] else "t"

@@ -111,8 +111,9 @@ def _fits_to_screen(search: LawSearch, best: Fit) -> list[Fit]:
 
     The second has a path that follows the samples. It is needed in three cases:
 
-    - The law has large terms that nearly cancel. Their sum is so sensitive to the path that the samples
-      hardly fix it, as if it were an unmeasured state. No small change leads from there to the true law.
+    - The law has large terms that nearly cancel. They depend on a sum of states that is nearly
+      constant, and with that sum the law can act as if it had one more state. No small change leads from
+      there to the true law.
     - The law is a map (a discrete-time model). With wrong terms its iterates cannot follow chaotic samples.
     - Errors that are correlated in time let the path stray from the samples, which `paths_to_try` checks.
     """
