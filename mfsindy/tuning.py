@@ -646,7 +646,7 @@ DROPPED_TERM_SCORE_GAP = 2 * ABANDON_SCORE_GAP
 # Beyond this, the costly degrees of freedom of two PDEs would not change their order, and are skipped.
 ORDER_CORRECTION_SCORE_GAP = 3 * ABANDON_SCORE_GAP
 # A law is fitted within this where the first estimate of its score is known to be far too pessimistic.
-ABANDON_ROUGH_SCORE_GAP = 5 * ABANDON_SCORE_GAP
+ABANDON_UNFITTED_SCORE_GAP = 5 * ABANDON_SCORE_GAP
 # Under white noise the quadratic is accurate, so only competitors within this of being open are fitted.
 WHITE_NOISE_REFIT_MARGIN = DECISIVE_SCORE_GAP / 2
 # A hypothesis about levels that is further behind has under 0.3% of the weight, and is not averaged in.

@@ -49,7 +49,7 @@ class FittedLaw:
     @classmethod
     def from_coefficients(cls, problem: Problem, coefficients: Array) -> "FittedLaw":
         """Return the law with these coefficients and the problem's initial parameters, without errors."""
-        parameters = problem.layout.with_starts(problem.initial_parameters)
+        parameters = problem.layout.padded_with_starting_values(problem.initial_parameters)
         fit = Fit(problem.library.support(coefficients), coefficients, latent=None, parameters=parameters)
         return cls.of(problem, fit)
 

@@ -74,7 +74,7 @@ def stwls(regression: Regression, complexity: Array, settings: StwlsSettings) ->
     }
     ranked = sorted(supports, key=subsets.score)
     if settings.polish:  # a best-first search from the leading supports, which returns the best first
-        ranked = list(subsets.explore(ranked[:STWLS_POLISHED], REGRESSION_SEARCH_STEPS))
+        ranked = list(subsets.best_first_search(ranked[:STWLS_POLISHED], REGRESSION_SEARCH_STEPS))
     return regression.solve(np.array(ranked[0], int)) * regression.units
 
 
@@ -124,14 +124,14 @@ class StwlsFit:
         coefficients = np.array([stwls(equation, library.complexity, settings) for equation in equations])
         if not reweight:
             return cls(library, posterior, equations, coefficients)
-        reweighted = posterior.with_term_variances(library, library.fixed + library.padded(coefficients))
+        reweighted = posterior.with_term_variances(library, library.fixed + library.zero_padded(coefficients))
         return replace(cls.of(library, reweighted, settings, reweight=False), posterior=posterior)
 
     def as_discovery(self, problem: Problem) -> Discovery:
         """Return the equations as the paper's method gives them: without standard errors or checks."""
         library = self.library
         design = zero_where_undefined(Evaluator(self.posterior.values).matrix(library.terms))
-        coefficients = library.fixed + library.padded(self.coefficients)
+        coefficients = library.fixed + library.zero_padded(self.coefficients)
         sizes = relative_sizes(column_norms(design.T), library.by_state(coefficients))
         return Discovery(FittedLaw.from_coefficients(problem, coefficients), relative_sizes=sizes)
 

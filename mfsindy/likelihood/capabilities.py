@@ -155,7 +155,7 @@ class FollowsPaths(Likelihood):
         """Return the likelihood for a library with added terms. Deviances stay comparable."""
 
     @abstractmethod
-    def with_parameters(self, fit: Fit, parameters: Array, held: Array) -> Fit:
+    def rough_fit_from_parameters(self, fit: Fit, parameters: Array, held: Array) -> Fit:
         """Return a rough fit that starts from other nonlinear parameters, and holds those at `held` fixed.
 
         It keeps the given fit's noise, so the two deviances differ by the sum of squares alone.

@@ -151,7 +151,7 @@ class ParameterLayout:
         """Return 1 for a value at its upper bound, -1 for one at its lower bound, and else 0."""
         return (values >= self.high).astype(int) - (values <= self.low).astype(int)
 
-    def with_starts(self, values: Array | None = None) -> Array:
+    def padded_with_starting_values(self, values: Array | None = None) -> Array:
         """Return a value for every slot: `values` for the first slots, and the starts for the remaining."""
         starts = np.array([p.start or 0.0 for p in self.parameters])[self.parameter_index]
         starts[self._is_spread] = PER_RUN_FIRST_SPREAD

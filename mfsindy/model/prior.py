@@ -45,12 +45,12 @@ class Prior:
     # (terms, terms) whether term i arises from term j when the variables far from zero are shifted, if any is
     divisors: Array | None = None
     samples: float = np.inf  # the effective sample size of each equation
-    terms: int = 1  # the number of terms in each row
+    terms_per_row: int = 1  # the number of terms in each row
     nonlinear: frozenset[int] = (
         frozenset()
     )  # the indices of the terms with a complexity above a linear term's
     lower_level_terms: frozenset[int] = frozenset()  # the indices of the coefficients in a lower level's law
-    equations: int = 1  # the number of equations
+    equation_count: int = 1  # the number of equations
     positive: bool = False  # whether every coefficient has to be positive, as a reaction's rate constant is
     penalty_factor: float = 1.0  # already in `penalties`; above 1 to allow for long-correlated noise
 
@@ -81,10 +81,10 @@ class Prior:
             forced=library.forced.ravel(),
             divisors=centring.divisors if centring.far_from_zero else None,
             samples=samples,
-            terms=len(library.terms),
+            terms_per_row=len(library.terms),
             nonlinear=frozenset(np.flatnonzero(library.complexity > 1).tolist()),
             lower_level_terms=frozenset(np.flatnonzero(inherited).tolist()),
-            equations=len(library.variables.states),
+            equation_count=len(library.variables.states),
             positive=library.reactions,
         )
 
@@ -111,9 +111,9 @@ class Prior:
         # What one variable loses by an interaction such as x·y, another often gains. So a nonlinear term that
         # is charged for its complexity counts as one degree simpler in every row after its first.
         interactions = [
-            i % self.terms
+            i % self.terms_per_row
             for i in support
-            if i % self.terms in self.nonlinear and penalties[i] > TERM_PENALTY
+            if i % self.terms_per_row in self.nonlinear and penalties[i] > TERM_PENALTY
         ]
         total -= COMPLEXITY_PENALTY * (len(interactions) - len(set(interactions)))
         # A law with x² but no x holds only for one origin of x, which is implausible if x is far from zero.
@@ -127,7 +127,7 @@ class Prior:
         This is the factor by which the corrected Akaike criterion, AICc, raises its penalty. It is capped, so
         that it stays finite and positive for a law that leaves no residual degrees of freedom.
         """
-        return 1 / max(1 - (coefficients / self.equations + 1) / self.samples, LEAST_RESIDUAL_FRACTION)
+        return 1 / max(1 - (coefficients / self.equation_count + 1) / self.samples, LEAST_RESIDUAL_FRACTION)
 
     def closure(self, support: Sequence[int]) -> tuple[int, ...]:
         """Return the support plus the free terms that it gains if variables far from zero are shifted."""
@@ -135,7 +135,7 @@ class Prior:
             return tuple(support)
         used = np.zeros(len(self.penalties), bool)
         used[list(support)] = True
-        implied = (used.reshape(-1, self.terms) @ self.divisors.T).ravel()
+        implied = (used.reshape(-1, self.terms_per_row) @ self.divisors.T).ravel()
         return tuple(np.flatnonzero(used | (implied & self.free)).tolist())
 
 

@@ -65,7 +65,7 @@ def test_the_search_finds_the_best_subset_and_scores_moves_exactly(seed):
             support
         )
 
-    assert next(iter(problem.explore([()], 40))) == min(
+    assert next(iter(problem.best_first_search([()], 40))) == min(
         (s for k in range(8) for s in itertools.combinations(range(7), k)), key=score
     )
     for value, support in problem.neighbours((1, 4, 5)):

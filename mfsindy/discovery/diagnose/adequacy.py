@@ -43,7 +43,7 @@ def check_parts_agree(case: Case) -> Finding | None:
     """Return a misfit if the rates in some part of the data differ from the law's by more than a little."""
     if differences := _differing_parts(case, SMALL_FRACTION):
         # Parameters that every law has, such as those the user has written, could be fitted for each run.
-        has_parameters = bool(case.search.library.is_required_parameter.any())
+        has_parameters = bool(case.search.library.is_parameter_of_every_law.any())
         return misfit(Code.PARTS_DISAGREE, differences=differences, has_parameters=has_parameters)
     return None
 

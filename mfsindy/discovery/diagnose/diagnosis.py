@@ -79,7 +79,7 @@ def _significant_but_negligible(case: Case) -> set[int]:
     # Stepwise selection, on a quadratic approximation of -2 log likelihood in the coefficients. Unlike a full
     # fit, it keeps small terms. The scores come by support, the best first.
     subsets = search.subsets(best)
-    scores = subsets.explore([best.support], NEGLIGIBLE_TERM_SEARCH_STEPS)
+    scores = subsets.best_first_search([best.support], NEGLIGIBLE_TERM_SEARCH_STEPS)
     support = next(iter(scores))
     if not scores[support] < scores[best.support] - DECISIVE_SCORE_GAP:
         return set()

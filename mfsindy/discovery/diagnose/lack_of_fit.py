@@ -10,7 +10,7 @@ user has excluded.
 A law's score, lower being better, is its deviance (-2 log likelihood) plus its penalty (-2 log prior
 probability). An outside term has the large LACK_OF_FIT_PENALTY. Near a fit the deviance is approximated by a
 `Quadratic`, constant + |response - design c|². `Subsets` runs stepwise selection on that quadratic, and its
-`explore` returns the scores of the supports that it meets, the best first.
+`best_first_search` returns the scores of the supports that it meets, the best first.
 """
 
 from collections.abc import Iterator
@@ -79,7 +79,7 @@ class LackOfFitTests:
             subsets, steps = self._near_best, LACK_OF_FIT_SEARCH_STEPS
         else:
             subsets, steps = self._near(fit), LACK_OF_FIT_STRICT_STEPS
-        scores = subsets.explore([fit.support], steps)
+        scores = subsets.best_first_search([fit.support], steps)
         for support, score in scores.items():
             if not score < scores[fit.support]:
                 break
@@ -103,7 +103,9 @@ class LackOfFitTests:
             return False
         penalties = np.where(is_varying, LINEAR_TERM_PENALTY, self.prior.penalties)
         prior = replace(self.prior, penalties=penalties, free=self.search.prior.free | is_varying)
-        scores = Subsets(self._near_best.quadratic, prior).explore([support], LACK_OF_FIT_SEARCH_STEPS)
+        scores = Subsets(self._near_best.quadratic, prior).best_first_search(
+            [support], LACK_OF_FIT_SEARCH_STEPS
+        )
         return any(
             score < scores[support] + DECISIVE_SCORE_GAP
             and is_varying[list(other)].any()
@@ -138,7 +140,9 @@ class LackOfFitTests:
         """Return the term that would continue a power series of these two, if it is an outside term."""
         library, term_count = self.search.library, len(self.search.library.terms)
         (row, i), (other_row, j) = divmod(first, term_count), divmod(second, term_count)
-        non_polynomial = library.function_forms  # by index, the terms such as sines that the search has added
+        non_polynomial = (
+            library.non_polynomial_forms
+        )  # by index, the terms such as sines that the search has added
         if row != other_row or i in non_polynomial or j in non_polynomial:
             return None
         term = next_in_series(library.terms[i], library.terms[j], library)

@@ -73,7 +73,9 @@ def _spans_the_terms_it_lacks(case: Case, other: Fit) -> bool:
     library, gram_root = case.search.library, case.search.term_sizes.gram_root
     columns = gram_root / column_norms(gram_root)
     # Whether each equation has each term (equations, terms), in the best law and in the other.
-    ours, theirs = (library.by_state(library.padded(fit.coefficients)) != 0 for fit in (case.best, other))
+    ours, theirs = (
+        library.by_state(library.zero_padded(fit.coefficients)) != 0 for fit in (case.best, other)
+    )
     residuals = []
     for equation, j in np.argwhere(ours & ~theirs):
         basis, _ = np.linalg.qr(columns[:, theirs[equation]])

@@ -86,7 +86,7 @@ class _Weighing:
         self.stated, library = self.hierarchy.stated[self.partner], self.problem.library
         # The partner's laws supply the coefficients that are free to be estimated. Known ones stay fixed.
         lower_laws = [
-            np.where(library.free, library.padded(law.coefficients), library.fixed)
+            np.where(library.free, library.zero_padded(law.coefficients), library.fixed)
             for law in self.hierarchy.lower[self.partner].laws
         ]
         own_laws = [fit.coefficients for fit in self.alone.leaders()[:OWN_LAWS_AS_STARTS]]

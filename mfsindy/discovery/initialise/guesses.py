@@ -204,7 +204,7 @@ def _guess_at(law: CompletedLaw, matching: GradientMatching, theta: Array) -> Gu
     [typical] = balance.draw_sizes(1, np.random.default_rng(0))  # the first draw is not random
     parameters = tuple(replace(p, typical=float(size)) for p, size in zip(law.library.parameters, typical))
     layout = ParameterLayout(parameters, len(law.data.runs))
-    vector = layout.with_starts()
+    vector = layout.padded_with_starting_values()
     for k in range(len(parameters)):
         slots = layout.indices([k])  # its places in the vector: one, or one for each run
         vector[slots] = theta[: len(slots), k]

@@ -69,7 +69,7 @@ class StartingLaws:
         if self.centred_regressions:
             rows = [self._best_subset(equation, STWLS_PENALTY) for equation in self.centred_regressions]
             subsets.append(self._uncentred(rows))
-        given = [self.centring.library.padded(law) for law in (*self.lower_level_laws, *self.other_laws)]
+        given = [self.centring.library.zero_padded(law) for law in (*self.lower_level_laws, *self.other_laws)]
         return self._distinct([*given, *self._in_full_library([self.stwls, *subsets])])
 
     def dense(self, complexities: Iterable[float]) -> list[Array]:
@@ -105,7 +105,9 @@ class StartingLaws:
         subsets = equation.subsets(penalty * self.centring.library.complexity[: self._candidate_count])
         subsets = replace(subsets, prior=replace(subsets.prior, free=equation.free & allowed))
         forced = tuple(np.flatnonzero(equation.forced).tolist())
-        best_support, *_ = subsets.explore([forced], REGRESSION_SEARCH_STEPS)  # a search from `forced`
+        best_support, *_ = subsets.best_first_search(
+            [forced], REGRESSION_SEARCH_STEPS
+        )  # a search from `forced`
         return equation.solve(np.array(best_support, int)) * equation.units
 
     def _uncentred(self, rows: Sequence[Array]) -> Array:
@@ -148,7 +150,7 @@ def start_from(problem: Problem, stwls: StwlsFit, lower_laws: Sequence[Sequence[
     centring, centred = Centring.of(library, problem.runs), []
     if centring.centres:
         centred = regressions(stwls.library, stwls.posterior, problem.centring.centred)
-    in_every_law = [np.all([library.padded(law.coefficients) for law in laws], 0) for laws in lower_laws]
+    in_every_law = [np.all([library.zero_padded(law.coefficients) for law in laws], 0) for laws in lower_laws]
     problem = replace(problem, centring=centring, lower_level_terms=np.any(in_every_law, 0))
     return Start(problem, StartingLaws(centring, stwls.coefficients, stwls.regressions, centred))
 

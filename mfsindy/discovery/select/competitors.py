@@ -107,7 +107,7 @@ def _with_a_term_replaced(subsets: Subsets, support: Support, library: Library) 
         yield rest
         # Only a term that changes one of the same states can take its place.
         # `changes` is (rows, states), and `prior.terms` is the length of a row.
-        others = unused[changes[unused // prior.terms] @ changes[index // prior.terms] > 0]
+        others = unused[changes[unused // prior.terms_per_row] @ changes[index // prior.terms_per_row] > 0]
         for _, columns in best_approximations(Projection.of(subsets.quadratic, rest, others).residuals):
             yield tuple(sorted([*rest, *others[columns].tolist()]))
 
@@ -192,14 +192,14 @@ def _needs_each_new_term(subsets: Subsets, fit: Fit, best: Fit) -> bool:
 def _has_other_function(library: Library, fit: Fit, other: Fit) -> bool:
     """Return whether the fit has a function beyond polynomials where the other one does not."""
     return any(
-        i % len(library.terms) in library.function_forms for i in set(fit.support) - set(other.support)
+        i % len(library.terms) in library.non_polynomial_forms for i in set(fit.support) - set(other.support)
     )
 
 
 def _is_same_law(search: LawSearch, best: Fit, other: Fit) -> bool:
     """Return whether two sets of terms give one law, as 1/(1 + x) and 1 - x/(1 + x) do."""
     library, count = search.library, len(search.library.terms)
-    if not all(any(i % count in library.function_forms for i in fit.support) for fit in (best, other)):
+    if not all(any(i % count in library.non_polynomial_forms for i in fit.support) for fit in (best, other)):
         return _have_one_span(library, best.support, other.support)
     ours, theirs = (
         {(i // count, library.term_name(i % count)) for i in fit.support} for fit in (best, other)

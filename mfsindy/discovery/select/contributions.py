@@ -101,7 +101,7 @@ def _function_contributions(sizes: TermSizes, library: Library, coefficients: Ar
     The result is infinite for all terms that are not added functions in use.
     """
     found, indices = np.full(coefficients.shape, np.inf), np.arange(len(library.terms))
-    for j in library.function_forms:
+    for j in library.non_polynomial_forms:
         for row in np.flatnonzero(coefficients[:, j]):
             basis = np.linalg.qr(sizes.gram_root[:, (coefficients[row] != 0) & (indices != j)]).Q
             columns = sizes.gram_root[:, [*range(library.candidate_count), j]]

@@ -25,8 +25,8 @@ from mfsindy.likelihood.base import Breakdown, Fit
 from mfsindy.model.candidates.library import Library
 from mfsindy.model.parameters import PER_RUN, SHARED
 from mfsindy.tuning import (
-    ABANDON_ROUGH_SCORE_GAP,
     ABANDON_SCORE_GAP,
+    ABANDON_UNFITTED_SCORE_GAP,
     DECISIVE_SCORE_GAP,
     DISTINCT_MINIMUM_ERRORS,
     PARAMETER_EXCHANGES,
@@ -90,10 +90,12 @@ class Minimum:
                     parameters[here] = fit.parameters[layout.indices([giver])].mean()
             if (layout.clipped(parameters) != parameters).any():
                 continue  # a parameter would leave its bounds
-            start = self.search.series_likelihood.with_parameters(fit, parameters, held=layout.indices(pair))
+            start = self.search.series_likelihood.rough_fit_from_parameters(
+                fit, parameters, held=layout.indices(pair)
+            )
             lag = start.deviance - fit.deviance
             # This rough fit overstates the lag, so only a very large one rules the exchange out.
-            if lag < ABANDON_ROUGH_SCORE_GAP:
+            if lag < ABANDON_UNFITTED_SCORE_GAP:
                 found = self.search.likelihood.fit(start, abandon_above=fit.deviance + ABANDON_SCORE_GAP)
                 # A lag near zero means that the measured states follow the same trajectory. The full
                 # deviances then differ only by the volume factor from integrating out the unmeasured initial
@@ -147,7 +149,7 @@ def named_parameters(library: Library) -> list[int]:
     return [
         k
         for k, parameter in enumerate(library.parameters)
-        if parameter.role in (SHARED, PER_RUN) and library.is_required_parameter[k]
+        if parameter.role in (SHARED, PER_RUN) and library.is_parameter_of_every_law[k]
     ]
 
 
@@ -156,13 +158,13 @@ def _is_distinct(law: FittedLaw, other: FittedLaw) -> bool:
     # More negative parameters mean the same law with the sign of an unmeasured state reversed.
     if np.sum(other.parameters[named] < 0) > np.sum(law.parameters[named] < 0) or law.covariance is None:
         return False
-    coefficients = library.padded(other.coefficients)
+    coefficients = library.zero_padded(other.coefficients)
     ours, theirs = law.coefficients != 0, coefficients != 0
     if (ours != theirs).any():
         # The other minimum counts if it lacks one of the law's terms, unless the law has a non-polynomial
         # term that the search added. Those are added after the first searches, so no other minimum has one.
-        return bool((ours & ~theirs).any()) and not ours[:, list(library.function_forms)].any()
-    other_estimates = np.r_[coefficients.ravel(), law.layout.with_starts(other.parameters)]
+        return bool((ours & ~theirs).any()) and not ours[:, list(library.non_polynomial_forms)].any()
+    other_estimates = np.r_[coefficients.ravel(), law.layout.padded_with_starting_values(other.parameters)]
     differences = (other_estimates - np.r_[law.coefficients.ravel(), law.parameters])[law.estimated_indices]
     is_named = np.isin(law.estimated_indices, law.coefficients.size + named)
     return bool((np.abs(differences) > DISTINCT_MINIMUM_ERRORS * law.errors)[is_named].any())

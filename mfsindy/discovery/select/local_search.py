@@ -23,8 +23,8 @@ from mfsindy.likelihood.base import Breakdown, Fit, Likelihood
 from mfsindy.likelihood.capabilities import AdaptsPrior
 from mfsindy.model.measurement.noise_model import ABSORBING_KINDS
 from mfsindy.tuning import (
-    ABANDON_ROUGH_SCORE_GAP,
     ABANDON_SCORE_GAP,
+    ABANDON_UNFITTED_SCORE_GAP,
     DECISIVE_SCORE_GAP,
     DROPPED_TERM_SCORE_GAP,
     ELIMINATION_DIVISOR,
@@ -144,12 +144,14 @@ def _trades_with_noise(search: LawSearch, fit: Fit) -> Iterator[Fit]:
     if fit.noise_kinds & ABSORBING_KINDS:
         subsets = search.subsets(fit)
         for score, support in islice(subsets.eliminate(fit.support), PROPOSALS_FITTED):
-            if score < subsets.score(fit.support) + ABANDON_ROUGH_SCORE_GAP:
+            if score < subsets.score(fit.support) + ABANDON_UNFITTED_SCORE_GAP:
                 yield search.start_for(support, subsets.quadratic, fit)
     # A term that the noise has absorbed seems to be worth less than it is, so search under stricter noise.
     for strict in search.with_stricter_noise(fit):
         subsets = search.subsets(strict)
-        for support in islice(subsets.explore([fit.support], PROPOSALS_FITTED), STRICT_NOISE_PROPOSALS):
+        for support in islice(
+            subsets.best_first_search([fit.support], PROPOSALS_FITTED), STRICT_NOISE_PROPOSALS
+        ):
             if support == fit.support:
                 break
             yield search.start_for(support, subsets.quadratic, strict)

@@ -76,18 +76,18 @@ class LawSearch:
         problem = self.problem.with_library(library)
         # The mask of terms that less accurate data has shown grows with the library too.
         if isinstance(problem.lower_level_terms, np.ndarray):
-            problem = replace(problem, lower_level_terms=library.padded(problem.lower_level_terms))
+            problem = replace(problem, lower_level_terms=library.zero_padded(problem.lower_level_terms))
 
         def reindexed(support: Support) -> Support:
-            old_count, new_count = self.prior.terms, len(library.terms)
+            old_count, new_count = self.prior.terms_per_row, len(library.terms)
             return tuple(i // old_count * new_count + i % old_count for i in support)
 
         def padded(fit: Fit) -> Fit:
             return replace(
                 fit,
                 support=reindexed(fit.support),
-                coefficients=library.padded(fit.coefficients),
-                parameters=problem.layout.with_starts(fit.parameters),
+                coefficients=library.zero_padded(fit.coefficients),
+                parameters=problem.layout.padded_with_starting_values(fit.parameters),
             )
 
         search = LawSearch(self.series_likelihood.with_problem(problem), padded(self.best))
@@ -302,7 +302,7 @@ class LawSearch:
     def _proposals(self, fit: Fit, subsets: Subsets, within: float) -> Iterator[tuple[float, Fit]]:
         smaller = [support for _, support in islice(subsets.eliminate(fit.support), PROPOSALS_FITTED)]
         starts = [fit.support, *smaller, *self._best_in_centred_terms(subsets, fit.support)]
-        scores = subsets.explore(starts, PROPOSAL_SEARCH_STEPS)
+        scores = subsets.best_first_search(starts, PROPOSAL_SEARCH_STEPS)
         for support, score in scores.items():
             if not score <= scores[fit.support] + within:
                 break
@@ -329,7 +329,7 @@ class LawSearch:
             Quadratic.of(design, quadratic.response, quadratic.constant, quadratic.transform),
             replace(subsets.prior, divisors=None),
         )
-        found = centred.explore([closure(support)], PROPOSAL_SEARCH_STEPS)
+        found = centred.best_first_search([closure(support)], PROPOSAL_SEARCH_STEPS)
         return [closure(other) for other in islice(found, PROPOSALS_FITTED)]
 
     def additions(self, fit: Fit) -> Iterator[Fit]:

@@ -139,7 +139,7 @@ class Subsets:
             smaller = tuple(inside.tolist())
             yield float(quadratic.transform(np.array(squares))) + prior.penalty(smaller), smaller
 
-    def explore(self, starts: Iterable[Support], steps: int) -> dict[Support, float]:
+    def best_first_search(self, starts: Iterable[Support], steps: int) -> dict[Support, float]:
         """Return the scores of all supports that a best-first search meets, the best first.
 
         It takes all its steps even if the score rises, and so climbs out of shallow local minima.

@@ -135,7 +135,7 @@ def _best_law(
             quadratic, starts[0], library, varying, likelihood.term_sizes(current)
         )
     subsets = Subsets(quadratic, replace(prior, free=free, forced=forced, penalties=penalties))
-    support, score = next(iter(subsets.explore(starts, VARYING_SEARCH_STEPS).items()))
+    support, score = next(iter(subsets.best_first_search(starts, VARYING_SEARCH_STEPS).items()))
     coefficients = library.fixed + quadratic.solve(support).reshape(library.fixed.shape)
     if varying is not None:
         score += LACK_OF_FIT_PENALTY

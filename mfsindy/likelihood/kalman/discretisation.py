@@ -72,7 +72,7 @@ class Discretisation:
         path = _surrogate_path(problem, mesh)
         if units is None:
             units = _typical_sizes(problem, mesh, path)
-        parameters = problem.layout.with_starts(problem.initial_parameters)
+        parameters = problem.layout.padded_with_starting_values(problem.initial_parameters)
         return cls(problem, record, mesh, holds, units, path / units, parameters)
 
     def with_reference(self, fit: Fit) -> "Discretisation":
@@ -85,7 +85,7 @@ class Discretisation:
 
     def with_problem(self, problem: Problem) -> "Discretisation":
         """Return the discretisation for a library that has gained terms, and perhaps parameters."""
-        parameters = problem.layout.with_starts(self.reference_parameters)
+        parameters = problem.layout.padded_with_starting_values(self.reference_parameters)
         return replace(self, problem=problem, reference_parameters=parameters)
 
     @property

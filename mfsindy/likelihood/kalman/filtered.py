@@ -149,13 +149,15 @@ class Filtered:
         sides = linearised.active_bounds.copy()  # 1 at an upper bound, -1 at a lower one, and else 0
         while sides.any():
             step = (triangular_inverse(self.R) @ self.triangle[:-1, -1])[columns]
-            outward = sides * step / linearised.parameter_sizes
+            outward = sides * step / linearised.parameter_magnitudes
             if not outward.max() > 0:
                 break
             worst = outward.argmax()
             sides[worst] = 0
             row = np.zeros(len(self.triangle))
-            row[columns.start + worst] = 1 / (KALMAN_STEP_SCALE_AT_BOUND * linearised.parameter_sizes[worst])
+            row[columns.start + worst] = 1 / (
+                KALMAN_STEP_SCALE_AT_BOUND * linearised.parameter_magnitudes[worst]
+            )
             self.triangle = qr_factor(np.vstack([row, self.triangle]))
 
     # --- The quadratic in θ ---
@@ -191,7 +193,7 @@ class Filtered:
             # g is approximate, so it must not move a parameter that the damping restrains and the samples
             # do not. That part of g is removed.
             columns = linearised.parameter_columns
-            damping_variances = (linearised.parameter_step_scale * linearised.parameter_sizes) ** 2
+            damping_variances = (linearised.parameter_step_scale * linearised.parameter_magnitudes) ** 2
             g[columns] -= root[columns] @ (root.T @ g) / damping_variances
         noise_degrees_of_freedom = np.sum(
             self.impulse_variances * self.impulse_adjoints(self.zero_gradient) ** 2

@@ -53,7 +53,7 @@ def assemble(
     # If the samples of less accurate levels are in the fit, the errors of their calibration count too.
     root = np.column_stack([root, *pooling.calibration_errors(discretisation, fit)])
     # The errors due to parameters that the samples do not determine are kept apart.
-    root, undetermined = split_undetermined(root, filtered.linearised.parameter_sizes)
+    root, undetermined = split_undetermined(root, filtered.linearised.parameter_magnitudes)
     # Each draw has a deviation of the estimates, and a factor on the fresh noise that is drawn with it.
     steps, noise_scales = split_draws(root, draws)
     path_errors = uncertainty.draw_path_errors(filtered, steps, noise_scales, rng)

@@ -51,7 +51,7 @@ from mfsindy.tuning import (
 )
 
 
-def maximise(
+def maximise_likelihood(
     discretisation: Discretisation,
     start: Fit,
     steps: int,
@@ -177,7 +177,9 @@ def _parameters_after(filtered: Filtered, step: Array) -> Iterator[Array]:
         factors = np.exp(log_step.clip(-KALMAN_LONGEST_LOG_STEP, KALMAN_LONGEST_LOG_STEP))
         proposals.append(np.where(old == 0, step, old * factors))
     # A parameter at a bound stays exactly there if its step is negligible.
-    is_held = (linearised.active_bounds != 0) & (np.abs(step) < KALMAN_AT_BOUND * linearised.parameter_sizes)
+    is_held = (linearised.active_bounds != 0) & (
+        np.abs(step) < KALMAN_AT_BOUND * linearised.parameter_magnitudes
+    )
     root = filtered.covariance_root[linearised.parameter_columns]
     for new in proposals:
         parameters = linearised.parameters.copy()

@@ -14,7 +14,7 @@ import numpy as np
 from mfsindy.data.interpolation import HOLDS
 from mfsindy.likelihood.base import Fit
 from mfsindy.likelihood.kalman.discretisation import Discretisation
-from mfsindy.likelihood.kalman.gauss_newton import maximise
+from mfsindy.likelihood.kalman.gauss_newton import maximise_likelihood
 from mfsindy.likelihood.problem import Problem
 from mfsindy.tuning import AIC_PENALTY, KALMAN_REFIT_STEPS, SERIES_HELD_INPUT_FRACTION
 
@@ -45,7 +45,7 @@ def with_best_holds(discretisation: Discretisation, fit: Fit) -> tuple[Discretis
     for name in sorted(discretisation.holds.keys() - discretisation.problem.held_inputs):
         for hold in sorted(set(HOLDS) - {discretisation.holds[name]}):
             other = replace(discretisation, holds={**discretisation.holds, name: hold})
-            trial = maximise(other, fit, KALMAN_REFIT_STEPS, abandon_above=fit.deviance)
+            trial = maximise_likelihood(other, fit, KALMAN_REFIT_STEPS, abandon_above=fit.deviance)
             if trial.deviance < fit.deviance - AIC_PENALTY:
                 discretisation, fit = other, trial
     return discretisation, fit

@@ -51,7 +51,7 @@ from mfsindy.likelihood.kalman import (
     term_sizes,
 )
 from mfsindy.likelihood.kalman.discretisation import Discretisation
-from mfsindy.likelihood.kalman.gauss_newton import maximise, refit_from_parameters
+from mfsindy.likelihood.kalman.gauss_newton import maximise_likelihood, refit_from_parameters
 from mfsindy.likelihood.kalman.latent import Latent, filter_fit, resample_fit, with_noise
 from mfsindy.likelihood.kalman.linearised import NONE_CHOSEN
 from mfsindy.likelihood.kalman.record import Record
@@ -110,7 +110,9 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
         # so it is fitted both without and with that noise.
         if not problem.library.free.any():
             starts = with_noise(first, first.latent.noise.without("process")), fits[0]
-            finished = [maximise(discretisation, start, KALMAN_NEW_NOISE_FIT_STEPS) for start in starts]
+            finished = [
+                maximise_likelihood(discretisation, start, KALMAN_NEW_NOISE_FIT_STEPS) for start in starts
+            ]
             fits = [min(finished, key=lambda fit: fit.deviance)]
         fits.sort(key=lambda fit: fit.deviance + likelihood.prior.penalty(fit.support))
         return likelihood, fits
@@ -139,13 +141,13 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
         noise = noise_selection.for_other_law(discretisation, like.latent.noise)
         latent, parameters = Latent(discretisation.reference_path, noise), discretisation.reference_parameters
         start = Fit(self.library.support(coefficients), coefficients, latent, parameters=parameters)
-        return maximise(discretisation, start, KALMAN_INITIAL_FIT_STEPS)
+        return maximise_likelihood(discretisation, start, KALMAN_INITIAL_FIT_STEPS)
 
     def fit(self, start: Fit, *, steps: int = FIT_STEPS, abandon_above: float = np.inf) -> Fit:
         """Return the maximum-likelihood fit, with the user's kinds of noise, or else the start's."""
         if steps == 1:
-            return maximise(self.discretisation, start, steps=1)
-        fit = maximise(self.discretisation, start, KALMAN_FIT_STEPS_FACTOR * steps, abandon_above)
+            return maximise_likelihood(self.discretisation, start, steps=1)
+        fit = maximise_likelihood(self.discretisation, start, KALMAN_FIT_STEPS_FACTOR * steps, abandon_above)
         # Every initial fit has process noise, so the kinds may still have to be changed to the user's.
         return fit if self.problem.user_noise_kinds is None else self.with_best_noise(fit)
 
@@ -209,7 +211,7 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
     def _adapt_to_best(self, fits: Sequence[Fit]) -> _SearchState:
         """Return the likelihood whose reference, holds and mesh suit the first fit, and the fits on it."""
         adapted = self.discretisation.with_reference(fits[0])
-        best = maximise(adapted, fits[0], KALMAN_REFIT_STEPS)
+        best = maximise_likelihood(adapted, fits[0], KALMAN_REFIT_STEPS)
         adapted, best = input_holds.with_best_holds(adapted, best)
         adapted, best = refinement.refine_mesh(adapted, best)
         log.debug("%d nodes, inputs %s", len(adapted.mesh), adapted.holds)
@@ -232,7 +234,7 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
         draws: int = DRAWS,
     ) -> Estimate:
         """Return the final estimates and their covariance, the noise, and the path with posterior draws."""
-        continued = maximise(self.discretisation, fit, KALMAN_FINAL_FIT_STEPS)
+        continued = maximise_likelihood(self.discretisation, fit, KALMAN_FINAL_FIT_STEPS)
         fit = self.with_reml_noise(min(fit, continued, key=lambda one: (not one.converged, one.deviance)))
         return final_estimate.assemble(self.discretisation, fit, self.streamed, competitors, draws, rng)
 
@@ -288,7 +290,7 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
         """Return the likelihood on the same mesh for a library that has gained terms."""
         return replace(self, discretisation=self.discretisation.with_problem(problem))
 
-    def with_parameters(self, fit: Fit, parameters: Array, held: Array) -> Fit:
+    def rough_fit_from_parameters(self, fit: Fit, parameters: Array, held: Array) -> Fit:
         """Return a rough fit at the same noise from other nonlinear parameters, keeping those at `held`."""
         return refit_from_parameters(self.discretisation, fit, parameters, held)
 
@@ -304,7 +306,7 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
         if "slow" not in fit.noise_kinds or self.problem.user_noise_kinds is not None:
             return [fit]
         noise = noise_selection.for_other_law(self.discretisation, fit.latent.noise.without("slow"))
-        other = maximise(self.discretisation, with_noise(fit, noise), KALMAN_SECOND_PATH_STEPS)
+        other = maximise_likelihood(self.discretisation, with_noise(fit, noise), KALMAN_SECOND_PATH_STEPS)
         return [fit, other] if np.isfinite(other.deviance) else [fit]
 
     def known_terms_only(self, fit: Fit) -> Fit:
@@ -369,10 +371,10 @@ def bic_per_sample(problem: Problem, coefficients: Array) -> float:
     """
     library, discretisation = problem.library, _discretise(problem)[0]
     start = _first_start(discretisation, coefficients)
-    fit = maximise(discretisation, start, KALMAN_BIC_FIT_STEPS, chosen=NONE_CHOSEN)
+    fit = maximise_likelihood(discretisation, start, KALMAN_BIC_FIT_STEPS, chosen=NONE_CHOSEN)
     # k counts the unknowns. A term that the user has written with nonlinear parameters counts by those alone.
     # Any other term with nonlinear parameters counts as two.
-    is_written = library.has_parameter[:, library.is_required_parameter].any(1)
+    is_written = library.has_parameter[:, library.is_parameter_of_every_law].any(1)
     k = np.count_nonzero(coefficients[:, ~is_written]) + discretisation.required_parameter_count
     k += len(library.terms_with_optional_parameters(library.support(coefficients)))
     samples = discretisation.record.samples

@@ -129,7 +129,7 @@ class Linearised:
         return loadings
 
     @cached_property
-    def parameter_sizes(self) -> Array:
+    def parameter_magnitudes(self) -> Array:
         """The magnitude of each chosen parameter, or at least a typical one, to judge steps and errors by."""
         return self.discretisation.problem.layout.scales(self.parameters)[self.fitted_parameters]
 
@@ -164,7 +164,7 @@ class Linearised:
         rows = discretisation.damping_rows(self.chosen[: self.coefficient_count])
         rows = np.pad(rows, ((0, 0), (0, len(fitted) + 1)))
         if len(fitted):
-            damping = np.diag(1 / (self.parameter_step_scale * self.parameter_sizes))
+            damping = np.diag(1 / (self.parameter_step_scale * self.parameter_magnitudes))
             # Random effects are parameters that differ from run to run, about a common mean.
             priors = random_effects.prior_rows(discretisation.problem.layout, self.parameters, fitted)
             of_parameters = np.vstack([np.c_[damping, np.zeros(len(fitted))], priors])

@@ -31,7 +31,7 @@ from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import Breakdown, Fit
 from mfsindy.likelihood.kalman.discretisation import Discretisation
 from mfsindy.likelihood.kalman.filtered import Filtered
-from mfsindy.likelihood.kalman.gauss_newton import maximise
+from mfsindy.likelihood.kalman.gauss_newton import maximise_likelihood
 from mfsindy.likelihood.kalman.latent import filter_fit, with_noise
 from mfsindy.likelihood.kalman.noise import (
     ALL_ROWS,
@@ -128,7 +128,7 @@ def with_best_noise(discretisation: Discretisation, fit: Fit) -> Fit:
             noise = _select_kinds(filtered, filtered.logdet_gradient).noise
             if noise.kinds == fit.noise_kinds:
                 break
-            refitted = maximise(discretisation, with_noise(fit, noise), KALMAN_NEW_NOISE_FIT_STEPS)
+            refitted = maximise_likelihood(discretisation, with_noise(fit, noise), KALMAN_NEW_NOISE_FIT_STEPS)
             if not refitted.deviance < (np.inf if is_given_by_user else fit.deviance):
                 break
             fit = refitted

@@ -23,7 +23,7 @@ from mfsindy.likelihood.calibration import with_perturbed_calibrations
 from mfsindy.likelihood.kalman import noise_selection
 from mfsindy.likelihood.kalman.discretisation import Discretisation
 from mfsindy.likelihood.kalman.filtered import Filtered
-from mfsindy.likelihood.kalman.gauss_newton import maximise
+from mfsindy.likelihood.kalman.gauss_newton import maximise_likelihood
 from mfsindy.likelihood.kalman.latent import Latent, filter_fit
 from mfsindy.likelihood.kalman.noise import CORRELATION_TIME, RELATIVE, SLOW, WHITE
 from mfsindy.likelihood.kalman.tabulation import tabulate
@@ -69,6 +69,6 @@ def calibration_errors(discretisation: Discretisation, fit: Fit) -> list[Array]:
     errors = []
     for levels in with_perturbed_calibrations(problem.lower_levels):
         perturbed = replace(discretisation, record=tabulate(problem.with_levels(levels)))
-        refitted = maximise(perturbed, fit, KALMAN_CALIBRATION_FIT_STEPS)
+        refitted = maximise_likelihood(perturbed, fit, KALMAN_CALIBRATION_FIT_STEPS)
         errors.append((refitted.theta - fit.theta)[fit.estimated_indices(problem)])
     return errors

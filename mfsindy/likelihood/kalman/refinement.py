@@ -20,7 +20,7 @@ from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import Breakdown, Fit
 from mfsindy.likelihood.kalman.discretisation import Discretisation
 from mfsindy.likelihood.kalman.filtered import Filtered
-from mfsindy.likelihood.kalman.gauss_newton import maximise
+from mfsindy.likelihood.kalman.gauss_newton import maximise_likelihood
 from mfsindy.likelihood.kalman.latent import filter_fit, resample_fit
 from mfsindy.likelihood.kalman.linearised import NONE_CHOSEN, Linearised
 from mfsindy.likelihood.kalman.mesh import Mesh
@@ -54,7 +54,7 @@ def refine_mesh(
             # The reference is the path by which noise that is relative to the state is scaled.
             finer = discretisation.with_reference(fit).with_mesh(mesh)
             start = resample_fit(fit, discretisation.mesh, mesh)
-            refitted = maximise(finer, start, KALMAN_REFIT_STEPS, path_only=path_only)
+            refitted = maximise_likelihood(finer, start, KALMAN_REFIT_STEPS, path_only=path_only)
             if not np.isfinite(refitted.deviance):
                 break
             discretisation, fit = finer, refitted

@@ -27,7 +27,7 @@ from mfsindy.likelihood.estimate import SplinePiece
 from mfsindy.likelihood.kalman import fitted_path, noise_selection, refinement, residual_tests, uncertainty
 from mfsindy.likelihood.kalman.discretisation import Discretisation, StreamedQuadratic
 from mfsindy.likelihood.kalman.filtered import Filtered
-from mfsindy.likelihood.kalman.gauss_newton import maximise
+from mfsindy.likelihood.kalman.gauss_newton import maximise_likelihood
 from mfsindy.likelihood.kalman.latent import Latent, filter_fit, update_fit
 from mfsindy.likelihood.kalman.linearised import NONE_CHOSEN
 from mfsindy.likelihood.kalman.record import Record, span_name
@@ -104,7 +104,7 @@ def _fit_group(initial: Discretisation, fit: Fit) -> tuple[Filtered, PartCompari
     """
     noise = noise_selection.for_other_samples(initial, fit.latent.noise)
     start = replace(fit, latent=Latent(initial.reference_path, noise))
-    of_group = maximise(initial, start, KALMAN_STREAMED_PATH_STEPS, path_only=True)
+    of_group = maximise_likelihood(initial, start, KALMAN_STREAMED_PATH_STEPS, path_only=True)
     refined, of_group = refinement.refine_mesh(initial.with_reference(of_group), of_group, path_only=True)
     # If the fit's errors are a scale mixture, such as Student's t, the group's samples need weights too.
     unweighted = filter_fit(refined, of_group, NONE_CHOSEN)
@@ -124,7 +124,7 @@ def _fit_group(initial: Discretisation, fit: Fit) -> tuple[Filtered, PartCompari
     # The group starts again from its first path, with enough process noise for a law that fits poorly.
     path = refined.mesh.resample(initial.reference_path, initial.mesh)
     start = replace(fit, latent=Latent(path, noise_selection.for_other_law(refined, noise)))
-    of_group = maximise(refined, start, KALMAN_REFIT_STEPS, chosen=NONE_CHOSEN)
+    of_group = maximise_likelihood(refined, start, KALMAN_REFIT_STEPS, chosen=NONE_CHOSEN)
     filtered = filter_fit(refined, of_group, NONE_CHOSEN)
     # The largest residual of an equation, as a fraction of its left-hand side.
     difference = float(residual_tests.residual_fractions(filtered, filtered.zero_gradient).max())

@@ -54,7 +54,7 @@ class SplineFit(Fit):
     @classmethod
     def of(cls, problem: FieldProblem, coefficients: Array, fields: Sequence[Array]) -> "SplineFit":
         """Return a start with these coefficients and fields, and the problem's initial parameters."""
-        parameters = problem.layout.with_starts(problem.initial_parameters)
+        parameters = problem.layout.padded_with_starting_values(problem.initial_parameters)
         return cls(problem.library.support(coefficients), coefficients, fields, parameters=parameters)
 
     @property

@@ -73,7 +73,7 @@ class WeakLikelihood(HasFixedWeights, ComparesDistantLaws):
         Each of the `laws` is given as an array of coefficients.
         """
         data = GriddedData.of(problem, rng)
-        parameters = problem.layout.with_starts(
+        parameters = problem.layout.padded_with_starting_values(
             problem.initial_parameters
         )  # the nonlinear ones' first values
         starts = [Fit(problem.library.support(law), law, latent=None, parameters=parameters) for law in laws]

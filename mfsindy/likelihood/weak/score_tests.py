@@ -23,7 +23,7 @@ from mfsindy.likelihood.weak.deviance import Deviance
 from mfsindy.likelihood.weak.reference import ReferenceLaw
 from mfsindy.likelihood.weak.term_sizes import law_difference
 from mfsindy.tuning import (
-    ABANDON_ROUGH_SCORE_GAP,
+    ABANDON_UNFITTED_SCORE_GAP,
     DECISIVE_SCORE_GAP,
     LARGE_FRACTION,
     MEASUREMENT_ACCURACY,
@@ -61,7 +61,7 @@ def compare_laws(
     # The present weights may be very unfair to the other law, so the limit is a wide margin. Besides that,
     # dropping the replaced term costs about its Wald statistic in deviance, and the grid or the sensors can
     # be off by the fraction `MEASUREMENT_ACCURACY`. So that fraction of the cost is allowed too.
-    largest_gap = ABANDON_ROUGH_SCORE_GAP + MEASUREMENT_ACCURACY * wald
+    largest_gap = ABANDON_UNFITTED_SCORE_GAP + MEASUREMENT_ACCURACY * wald
     if likelihood.fit(other).deviance - best.deviance > largest_gap:
         return None
     # The first pass only corrects the other law's coefficients, on which its weights depend.

@@ -115,7 +115,7 @@ def build_library(variables: Variables, settings: LibrarySettings, written: Writ
         may_add_functions=_may_add_functions(variables, settings),
     )
     is_in_some_term = library.has_parameter.any(axis=0)
-    for parameter, is_used in zip(library.parameters, library.is_required_parameter | is_in_some_term):
+    for parameter, is_used in zip(library.parameters, library.is_parameter_of_every_law | is_in_some_term):
         if not is_used:
             raise InputError(f"The parameter {parameter.name!r} is in no equation and no term.")
     return library

@@ -108,7 +108,7 @@ class Library:
         row_start = varying.equation * len(self.terms)
         return [row_start + self.terms.index(term) for term in (varying.term, *varying.terms)]
 
-    def padded(self, coefficients: Array) -> Array:
+    def zero_padded(self, coefficients: Array) -> Array:
         """Return the coefficients of a library that this one has grown from, with zeros for what is new."""
         rows, terms = coefficients.shape
         return np.pad(coefficients, ((0, len(self.stoichiometry) - rows), (0, len(self.terms) - terms)))
@@ -131,7 +131,7 @@ class Library:
         return contains
 
     @cached_property
-    def is_required_parameter(self) -> Array:
+    def is_parameter_of_every_law(self) -> Array:
         """Whether every law has each parameter: in a fixed or forced term, an output or an initial state."""
         in_every_law = ((self.fixed != 0) | self.forced).any(0)
         outside_terms = self._contains_parameter([*self.outputs, *self.initial_states.values()])
@@ -140,14 +140,14 @@ class Library:
     def parameters_of(self, support: Sequence[int]) -> Array:
         """Return the indices of the parameters in the law with this support."""
         terms = np.array(support, int) % len(self.terms)
-        return np.flatnonzero(self.is_required_parameter | self.has_parameter[terms].any(0))
+        return np.flatnonzero(self.is_parameter_of_every_law | self.has_parameter[terms].any(0))
 
     def terms_with_optional_parameters(self, support: Sequence[int]) -> list[int]:
         """Return the flat indices in the support whose terms have a parameter that not every law has."""
         return [
             i
             for i in support
-            if (self.has_parameter[i % len(self.terms)] & ~self.is_required_parameter).any()
+            if (self.has_parameter[i % len(self.terms)] & ~self.is_parameter_of_every_law).any()
         ]
 
     # --- What the terms are made of ---
@@ -209,7 +209,7 @@ class Library:
         return (self.stoichiometry != 0) @ by_state
 
     @cached_property
-    def function_forms(self) -> dict[int, Expr]:
+    def non_polynomial_forms(self) -> dict[int, Expr]:
         """Each added function with plain letters, such as K, for its parameters, by its term's index."""
         return {self.terms.index(function.term): function.form for function in self.added_functions}
 
@@ -227,7 +227,7 @@ class Library:
 
     def term_name(self, term: int) -> str:
         """Return the term with this index as text. An added function has letters for its parameters."""
-        text = str(self.function_forms.get(term, self.terms[term]))
+        text = str(self.non_polynomial_forms.get(term, self.terms[term]))
         # The letters' symbols are named "K of" and so on, so that they cannot clash with a name in the data.
         return readable(text.replace(" of", ""))
 
@@ -242,7 +242,7 @@ class Library:
         parameter that every law has.
         """
         if self.parameters or self.outputs:
-            has_required_parameter = self.has_parameter[:, self.is_required_parameter].any(1)
+            has_required_parameter = self.has_parameter[:, self.is_parameter_of_every_law].any(1)
             return replace(self, free=((self.fixed == 0) & ~has_required_parameter) | self.forced)
         shape = self.free.shape
         return replace(self, free=np.ones(shape, bool), forced=np.zeros(shape, bool), fixed=np.zeros(shape))
@@ -250,7 +250,7 @@ class Library:
     def extended(self, terms: Sequence[Expr]) -> "Library":
         """Return the library with these terms appended. They are not free in any row."""
         wider = replace(self, terms=(*self.terms, *terms), appended_count=self.appended_count + len(terms))
-        free, forced, fixed = map(wider.padded, (self.free, self.forced, self.fixed))
+        free, forced, fixed = map(wider.zero_padded, (self.free, self.forced, self.fixed))
         complexity = np.r_[self.complexity, [complexity_of(term, self.variables) for term in terms]]
         return replace(wider, complexity=complexity, free=free, forced=forced, fixed=fixed)
 

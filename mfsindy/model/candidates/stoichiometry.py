@@ -69,8 +69,10 @@ def with_flows(library: Library, conserved: Sequence[Expr], *, reactions: bool) 
             free_by_flow[key] = free_by_flow.get(key, np.zeros(len(free), bool)) | free
     wider = replace(library, flows=np.reshape(list(free_by_flow), (-1, len(is_coupled))), reactions=reactions)
     free = np.vstack([library.free & ~is_coupled[:, None], *free_by_flow.values()])
-    # `padded` appends a row of zeros for each flow.
-    return replace(wider, free=free, forced=wider.padded(library.forced), fixed=wider.padded(library.fixed))
+    # `zero_padded` appends a row of zeros for each flow.
+    return replace(
+        wider, free=free, forced=wider.zero_padded(library.forced), fixed=wider.zero_padded(library.fixed)
+    )
 
 
 def _weights_of(total: Expr, library: Library) -> list[float]:
@@ -254,7 +256,7 @@ def as_flows(library: Library, by_state: Array) -> Array:
     Krishnaprasad, 1993). It stops when the residual is small, or when no row points roughly along it.
     """
     if library.flows is None:
-        return library.padded(by_state)
+        return library.zero_padded(by_state)
     stoichiometry, norm = library.stoichiometry, np.linalg.norm
     coefficients, row_norms = np.zeros(library.free.shape), norm(stoichiometry, axis=1)
     for j, target in enumerate(by_state.T):

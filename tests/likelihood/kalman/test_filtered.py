@@ -15,7 +15,7 @@ from mfsindy.likelihood.kalman import refinement, uncertainty
 from mfsindy.likelihood.kalman.determinant import log_determinant_gradient
 from mfsindy.likelihood.kalman.discretisation import Discretisation
 from mfsindy.likelihood.kalman.filtered import Filtered
-from mfsindy.likelihood.kalman.gauss_newton import maximise
+from mfsindy.likelihood.kalman.gauss_newton import maximise_likelihood
 from mfsindy.likelihood.kalman.latent import Latent, filter_fit
 from mfsindy.likelihood.kalman.linearised import NONE_CHOSEN, Linearised
 from mfsindy.likelihood.kalman.noise import (
@@ -143,7 +143,7 @@ def test_the_gradient_in_the_coefficients_includes_the_determinant():
     noise, law = filtered(discretisation, NOISE).noise, np.c_[np.zeros(2), A]
     ours = filter_fit(
         discretisation,
-        maximise(
+        maximise_likelihood(
             discretisation, Fit((), law, Latent(discretisation.reference_path, noise)), 2, path_only=True
         ),
         chosen,
@@ -170,7 +170,7 @@ def test_for_a_nonlinear_law_the_determinant_follows_the_path():
     def at(law):
         return filter_fit(
             discretisation,
-            maximise(
+            maximise_likelihood(
                 discretisation,
                 Fit((1, 2), law, Latent(discretisation.reference_path, noise)),
                 9,
@@ -213,7 +213,7 @@ def test_damping_is_not_underestimated_under_process_noise():
     for disturbance in np.sqrt((1 - np.exp(-0.2)) / 2) * rng.standard_normal(1399):
         x.append(np.exp(-0.1) * x[-1] + disturbance)
     discretisation = discretise({"a": (t, x + 0.2 * rng.standard_normal(1400))})
-    fit = maximise(
+    fit = maximise_likelihood(
         discretisation,
         Fit(
             (1,), np.array([[0, -0.3]]), Latent(discretisation.reference_path, initial_noise(discretisation))
@@ -242,7 +242,7 @@ def test_means_of_close_samples_lose_nothing(monkeypatch):
     def estimate():
         discretisation = discretise({"a": (t, y)}, length=2.0, mean=lambda t: np.exp(-0.5 * t))
         noise = initial_noise(discretisation).without("process")
-        fit = maximise(
+        fit = maximise_likelihood(
             discretisation, Fit((1,), np.array([[0, -0.4]]), Latent(discretisation.reference_path, noise)), 20
         )
         return (

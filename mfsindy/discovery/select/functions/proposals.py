@@ -163,7 +163,7 @@ class _RowScreen:
         free = np.flatnonzero(library.free[row]).tolist()  # the library's terms that this row may have
         original_terms = set(library.terms[: library.candidate_count])  # before any were appended
         # A function that an earlier screen added to the library is screened through its family instead.
-        self.candidates = [j for j in free if j not in library.function_forms]
+        self.candidates = [j for j in free if j not in library.non_polynomial_forms]
         self.entries = [entry for entry in dictionary.entries if entry.family.form not in original_terms]
         penalties = prior.penalties.reshape(library.free.shape)[row]
         factor = prior.small_sample_factor(len(fit.support))  # as in AICc, for the number of estimated terms
@@ -240,7 +240,7 @@ class _RowScreen:
         forced = self.screen.forced
         linear = np.flatnonzero(self.search.library.complexity[self.candidates] <= 1).tolist()
         simple_starts = (dict.fromkeys(terms, np.zeros(0)) for terms in (forced, [*forced, *linear]))
-        solutions = self.screen.explore([present.terms, *simple_starts])
+        solutions = self.screen.best_first_search([present.terms, *simple_starts])
         found = list(islice(solutions, SCREEN_FIRST_STEPS))
         # Without process noise the present terms may fit far worse than the best fit does, and then any
         # function gains. The right one soon recovers much of that loss, so a part of the loss is required.
@@ -256,7 +256,7 @@ class _RowScreen:
         library, coefficients = self.search.library, self.fit.coefficients[self.row]
         entry_index = {entry.family.form: k for k, entry in enumerate(self.entries)}
         terms = {k: np.zeros(0) for k, j in enumerate(self.candidates) if coefficients[j]}
-        for j, form in library.function_forms.items():
+        for j, form in library.non_polynomial_forms.items():
             if coefficients[j] and form in entry_index:
                 parameter_indices = self.search.problem.layout.indices(
                     np.flatnonzero(library.has_parameter[j])
@@ -307,7 +307,7 @@ class _RowScreen:
         """
         library = self.search.library
         present = (self.fit.coefficients - library.fixed)[self.row]
-        if present[list(library.function_forms)].any():
+        if present[list(library.non_polynomial_forms)].any():
             return True
         box = Extrapolation.of(self.search, self.fit)
         starts = {

@@ -204,7 +204,7 @@ class Screen:
         is_function = np.array([term.is_function for term in self.terms])
         return np.flatnonzero(~is_function), np.flatnonzero(is_function)
 
-    def explore(self, starts: Iterable[TermSet]) -> Iterator[Solution]:
+    def best_first_search(self, starts: Iterable[TermSet]) -> Iterator[Solution]:
         """Yield the solutions of a best-first search that is stratified by the penalty.
 
         With so many similar functions, a long sum of wrong ones is soon found, and would hide a short right
