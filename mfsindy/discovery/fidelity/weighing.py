@@ -106,9 +106,7 @@ class _Weighing:
     def _ties_in_any_units(self) -> list[list[Hypothesis]]:
         """Return the hypotheses for each guess at which states the lower level has in other units."""
         conversions = self.hierarchy.samples[self.partner].conversions()
-        surely_converted = conversions[
-            0
-        ]  # the first guess has only the states that are far from this level's
+        surely_converted = conversions[0]  # only the states whose values are far from this level's
         ties = self._ties(conversions)
         # A lower level from a simulation that diverges, as a linearised one may, only looks as if it were in
         # other units. So if no converted tie holds, a tie without any conversion is tried.
@@ -126,8 +124,8 @@ class _Weighing:
     def _from_tie(self, tied: Problem) -> list[Hypothesis]:
         hypotheses = self._from_search_of(tied)
         searched, best = hypotheses[0], likeliest(hypotheses)
-        # Ties differ in their width and in what they tie at the boundaries. The one that was searched has
-        # shaped the solution's mesh and the laws that were tried, so a far likelier one gets its own search.
+        # Ties differ in their prior's width and in what they tie at the boundaries. The searched tie has
+        # shaped the solution's mesh and the laws tried, so the search is repeated under a far likelier tie.
         if best.sharing.kind == CONDITIONS and best.score < searched.score - FOLLOW_UP_SCORE_GAP:
             return self._from_search_of(replace(tied, sharing=best.sharing))
         return hypotheses

@@ -39,8 +39,9 @@ from mfsindy.tuning import (
 def balance_of(law: CompletedLaw, matching: GradientMatching, state_sizes: Mapping[Symbol, float]) -> Balance:
     """Return the law's balances. `state_sizes` holds the sizes of any unmeasured states that are known.
 
-    The balances are solved for the sizes of the parameters, followed by those of the other unmeasured states.
-    A weight says how far a balance is trusted, compared with 1 for the summands of the law.
+    A balance, added by `match(a, b)`, asks that each summand of a be as large as b. The balances are solved
+    for the sizes of the parameters, followed by those of the other unmeasured states. A weight says how far a
+    balance is trusted, compared with 1 for the summands of the law.
     """
     data, duration = law.data, float(np.ptp(matching.times, axis=1).max())
     balance = Balance(

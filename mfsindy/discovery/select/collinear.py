@@ -50,6 +50,7 @@ class _Substitution:
 
 def is_nested(search: LawSearch, smaller: Support, larger: Support) -> bool:
     """Return whether the larger law has all terms of the smaller, if need be after a shift of origin."""
+    # `closure` adds the terms that such a shift brings, as x² brings x and 1.
     return spans(search.library, search.prior.closure(larger), smaller)
 
 
@@ -62,8 +63,8 @@ def collinear_competitor(
     for substitution in _substitutions(search, best, regressions)[:COLLINEAR_LAWS_COMPARED]:
         start = substitution.start
         more_penalty = search.prior.penalty(start.support) - search.prior.penalty(best.support)
-        # The substitute equals the term at every sample. The two laws could then differ only through what an
-        # input does between its samples, which is a guess and cannot decide between them.
+        # If the substitute equals the term at every sample, the laws can differ only through the values of an
+        # input (a measured forcing) between its samples. Those values are guessed, so they cannot decide.
         if substitution.distance < EXACT_SUBSTITUTE:
             return start, more_penalty
         if isinstance(search.likelihood, ComparesDistantLaws):
@@ -98,8 +99,8 @@ def _substitutions_for(
     library, candidate_count = search.library, len(regressions[0].free)
     row, term = divmod(index, len(library.terms))
     kept = [k for k in np.flatnonzero(best.coefficients[row] * library.free[row]).tolist() if k != term]
-    # An equation with a term that was appended after the first candidates is skipped. If that is a
-    # non-polynomial term, its substitutes were tried when it was proposed.
+    # The regressions cover only the library's first `candidate_count` terms, so an equation with a later term
+    # is skipped. If that term is non-polynomial, its substitutes were tried when it was proposed.
     if library.forced[row, term] or max([term, *kept]) >= candidate_count:
         return
     unused = np.flatnonzero(

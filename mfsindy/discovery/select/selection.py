@@ -47,7 +47,7 @@ class Selection:
         to find terms that are collinear with the best law's.
         """
         with Progress("Joint fit, runners-up"):
-            try_for_few_samples(search)
+            try_for_few_samples(search)  # fits further laws if the samples are few
             _choose_noise_of_closer_fits(search)
             for _ in range(COMPETITOR_ROUNDS):  # a competitor may turn out to be the better law
                 best = descend(search, search.best, within=DECISIVE_SCORE_GAP, choose_noise=True)
@@ -87,6 +87,7 @@ class Selection:
 
         The terms are evaluated on the best fit's states, and the fractions of each equation add up to one.
         """
+        # The norm of each column of `gram_root` is a term's root mean square.
         term_rms = column_norms(self.search.term_sizes_of(self.best).gram_root)
         return relative_sizes(term_rms, law.library.by_state(law.coefficients))
 

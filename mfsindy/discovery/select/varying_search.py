@@ -53,8 +53,8 @@ class VaryingFit:
 
     search: LawSearch  # the final search, in which every law has that coefficient
     coefficient: VaryingCoefficient
-    # Its lead in a score test against constant coefficients, which may be joined by confounders: terms whose
-    # coefficients vary with the state or with time.
+    # Its lead in Rao's score test against constant coefficients, which may be joined by confounders: terms
+    # whose coefficients vary with the state or with time.
     lead_over_constant: float
     confounder: Expr | None  # the most useful confounder, if the test uses any
     second: VaryingCoefficient | None  # the next best choice of what varies; None if that is no variation
@@ -62,7 +62,7 @@ class VaryingFit:
 
     @property
     def has_lost(self) -> bool:
-        """Whether the score test prefers constant coefficients."""
+        """Whether Rao's score test prefers constant coefficients."""
         return self.lead_over_constant < 0
 
 
@@ -143,7 +143,7 @@ def _best_law(
 
 
 def _varies_measurably(search: LawSearch, varying: VaryingCoefficient) -> bool:
-    """Return whether the series changes the time derivative by more than an instrument's own error could."""
+    """Return whether the series changes the time derivative by more than a sensor's inaccuracy could."""
     series = np.array(search.library.varying_indices(varying)[1:])  # without c₀
     # The norm of a combination of the columns of `gram_root` is the root mean square of that sum of terms.
     columns = search.term_sizes.gram_root[:, series % len(search.library.terms)]

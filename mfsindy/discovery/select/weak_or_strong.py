@@ -63,7 +63,8 @@ def seems_misspecified(discovery: Discovery) -> bool:
     library = discovery.law.library
     # The terms that the search was free to choose and did choose, without those that the user requires.
     chosen = (discovery.law.coefficients != 0) & library.free & ~library.forced
-    derivatives = chosen.astype(int) @ library.differentiates_along  # (equations, space axes)
+    # (equations, space axes): how many of those terms have a derivative along each axis.
+    derivatives = chosen.astype(int) @ library.differentiates_along
     return _fits_poorly(discovery) or derivatives.max() >= MANY_DERIVATIVES
 
 

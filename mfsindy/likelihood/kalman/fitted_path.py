@@ -4,7 +4,7 @@ The path is the trajectory that has been fitted on a mesh of times, the nodes. A
 together with the model, which is an ODE or a map (a discrete-time model, with `map_step` not zero). A
 quantity is a state or an observed function of the states, and is standardised as (value - shift)/scale. A
 segment is a stretch of a run (one experiment) with an initial state of its own. A competitor is the fit of
-another model that does about as well.
+another model that does about as well, and keeps its own path in `latent.path`.
 """
 
 from collections.abc import Iterator, Sequence
@@ -73,7 +73,7 @@ def residual_sums(linearised: Linearised) -> Array:
     path = discretisation.dynamics.quantities(linearised.path, linearised.parameters)
     sums = np.zeros((2, path.shape[2]))
     for q, name in enumerate(problem.library.variables.quantities):
-        if not discretisation.channel_counts[q]:
+        if not discretisation.channel_counts[q]:  # channel q, the samples of quantity q, is empty
             continue
         limits = [limit for _, limit in discretisation.record.channels[q].limits]
         for nodes in mesh.segment_slices:

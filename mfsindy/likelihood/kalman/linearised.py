@@ -130,7 +130,7 @@ class Linearised:
 
     @cached_property
     def parameter_magnitudes(self) -> Array:
-        """The magnitude of each chosen parameter, or at least a typical one, to judge steps and errors by."""
+        """Each chosen parameter's magnitude, at least a typical one: the scale for steps and uncertainty."""
         return self.discretisation.problem.layout.scales(self.parameters)[self.fitted_parameters]
 
     @cached_property
@@ -248,7 +248,7 @@ class LawEntries:
         return self._impulses[nodes] @ weights
 
     def coefficient_gradient(self, gradient: Array) -> Array:
-        """Return the gradient in the chosen coefficients, from one in the law's matrix over `rate_units`."""
+        """Return the gradient in the chosen coefficients, given that in (law's matrix / `rate_units`)."""
         by_entry = gradient[self.states, self.terms] / self._rate_units
         return by_entry if self._stoichiometry is None else by_entry @ self._stoichiometry
 

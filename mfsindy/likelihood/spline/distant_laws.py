@@ -72,9 +72,10 @@ def compare(
     best_degrees = degrees_of_freedom.of_field(objective, best_refit)
     gap = fit.cost - best_refit.cost + degrees - best_degrees
     # The two laws' fields follow different parts of the noise, so the gap scatters like a chi-square.
+    # `chance` is a few of its standard deviations.
     chance = SPLINE_COMPARISON_DEVIATIONS * math.sqrt(2 * max(degrees, best_degrees, 0))
     added_terms = (fit.coefficients != 0).astype(float) - (best.coefficients != 0).astype(float)
-    # The objective's prior has an extra penalty on each term, which counts against a law with more terms.
+    # `extra_penalty` is added to each term's -2 log prior probability, and counts against a longer law.
     extra_penalty = np.sum(objective.extra_penalty * added_terms)
     critical_value = min(DECISIVE_SCORE_GAP + chance, mesh_allowance) - extra_penalty
     return Statistic(gap, critical_value=critical_value), fit

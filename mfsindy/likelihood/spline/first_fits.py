@@ -54,6 +54,7 @@ class FirstFits:
 def first_objective(problem: FieldProblem, regions: Partition) -> Objective:
     """Return the objective for the most accurate data set, with the surrogates' σ and the first w."""
     # A level is a data set of one accuracy, and level 0 is the most accurate. The others get no weight yet.
+    # `sharing` says whether their samples are pooled with level 0's, or their conditions used as a prior.
     noise = problem.floored_noise[0]
     if _is_undersampled(problem):  # the surrogates run through such samples, whatever their noise
         noise = np.maximum(noise, SPLINE_UNDERSAMPLED_NOISE)
@@ -99,14 +100,13 @@ def _fit_on(problem: FieldProblem, regions: Partition, laws: Sequence[Array]) ->
     )
 
     # The surrogates miss sharp features, and a mesh that is too coarse for those would favour false terms.
-    # The surrogates' own fields go along as the `latent` part of a last fit, so that they are transferred to
-    # each new mesh.
+    # A fit keeps its fields in `latent`. An extra fit holds the surrogates' fields, so that they too are
+    # transferred to each new mesh.
     objective, fits = refine_by_trial(objective, [*fits, replace(fits[0], latent=fields)])
     objective, fits, excess = refine_to_tolerance(objective, fits, rounds=SPLINE_ROUGH_REFINEMENT_ROUNDS)
     surrogate_fields = fits.pop().fields
     objective = with_estimated_noise(objective, fits[0], degrees_of_freedom.by_state(objective, fits[0]))
-    # `excess` is the meshes' remaining error over the tolerated one. Above one, w is lowered to make up for
-    # it.
+    # `excess` is the meshes' remaining error divided by the tolerated error. If it exceeds 1, w is lowered.
     return FirstFits(objective.with_excess_removed(excess), regions, fits, surrogate_fields)
 
 

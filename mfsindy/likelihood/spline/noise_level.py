@@ -1,8 +1,8 @@
 """The variance σ² of the measurement noise, estimated from a spline fit of a differential equation.
 
-For each state (unknown function of the equation), σ² is the residual sum of squares over (samples - effective
-degrees of freedom), shrunk towards its previous value. The fitted splines are called the field, and the
-equation with its terms the law. An `Objective` is the weighted sum of squares that the fit minimises. It
+For each state (unknown function of the equation), σ² is the residual sum of squares divided by (samples -
+effective degrees of freedom), shrunk towards its previous value. The fitted splines are called the field, and
+the equation with its terms the law. An `Objective` is the weighted sum of squares that the fit minimises. It
 holds the precisions 1/σ² as an array (levels, runs, states), where a run is one experiment and a level is a
 data set of one accuracy.
 

@@ -64,7 +64,7 @@ class Axis:
         return self._derivative_matrices[order]
 
     def variance_ratios(self, correlations: Array, order: int = 0) -> Array:
-        """Return each integral's variance under correlated noise, over its variance under white noise.
+        """Return each integral's variance under correlated noise, divided by that under white noise.
 
         `correlations` is the noise's autocorrelation ρ by lag. For a row a of the integral matrix of the
         derivative of this `order`, the ratio is Σ a_i a_j ρ(|i - j|)/|a|².

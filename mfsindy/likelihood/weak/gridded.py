@@ -39,7 +39,7 @@ class GriddedData:
     problem: Problem  # the runs, the terms to choose from, and what the user has said of the noise
     noise: GridNoise
     covariances: Sequence[SampleCovariance]  # of the noise on each tile; each has its tile as `.tile`
-    rng: np.random.Generator  # for the simulated noise with which `SmoothedTile` measures the noise's effect
+    rng: np.random.Generator  # `SmoothedTile` perturbs a copy of the samples, to measure the noise's effect
 
     @classmethod
     def of(cls, problem: Problem, rng: np.random.Generator) -> "GriddedData":
@@ -71,6 +71,7 @@ class GriddedData:
 
         They are the integrals of its left side less its right side against the tile's test functions.
         """
+        # `unperturbed` integrates terms on the tile's data, with no simulated noise added.
         pairs = zip(smoothed_tiles, self.covariances)
         return [
             Residuals(smoothed_tile.unperturbed, reference.equations, covariance)

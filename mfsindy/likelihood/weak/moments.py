@@ -57,11 +57,11 @@ class Moments:
         """The design and the target, transformed to independent moments of unit variance."""
         if not all(np.isfinite(part).all() for part in (self.design, self.target, self.covariance)):
             raise Breakdown("its integrals overflowed")
-        deviations = np.sqrt(self.covariance.diagonal().clip(0))
-        deviations = np.where(deviations > 0, deviations, np.inf)
-        eigenvalues, eigenvectors = np.linalg.eigh(self.covariance / np.outer(deviations, deviations))
+        stds = np.sqrt(self.covariance.diagonal().clip(0))
+        stds = np.where(stds > 0, stds, np.inf)
+        eigenvalues, eigenvectors = np.linalg.eigh(self.covariance / np.outer(stds, stds))
         kept = eigenvalues > _RANK_TOLERANCE * eigenvalues.max(initial=0)
-        whitening = (eigenvectors[:, kept] / np.sqrt(eigenvalues[kept])).T / deviations
+        whitening = (eigenvectors[:, kept] / np.sqrt(eigenvalues[kept])).T / stds
         return whitening @ self.design, whitening @ self.target
 
 

@@ -1,14 +1,14 @@
 """A first estimate of the noise on a grid, from the high frequencies of the samples and without any PDE.
 
-The grid is cut into boxes called tiles, whose first axis is time. A column is one measured variable, the
-states first and then any inputs. Each column's noise has a variance σ², of which `white_fraction` is white
-and the rest is correlated over `correlation_lengths` samples. Each sensor (a position in space) may add a
-constant offset of variance `offset_variance_ratio` · σ².
+The grid is cut into boxes called tiles, whose first axis is time. A column is one measured variable: first
+the states, which the PDE governs, and then any inputs, which drive it. Each column's noise has a variance σ²,
+of which `white_fraction` is white and the rest is correlated over `correlation_lengths` samples. Each sensor
+(a position in space) may add a constant offset of variance `offset_variance_ratio` · σ².
 
 A smooth signal has almost no power at high frequencies, so the coefficients of the cosine transform there are
-noise. The noise's spectrum, each coefficient's variance over σ², is fitted to them by Whittle's likelihood,
-which takes them as independent. Student's t replaces the normal distribution, since some of the coefficients
-do hold signal.
+noise. The noise's spectrum, each coefficient's variance divided by σ², is fitted to them by Whittle's
+likelihood, which takes them as independent. Student's t replaces the normal distribution, since some of the
+coefficients do hold signal.
 
 A coefficient is steady if its frequency in time is zero, and unsteady otherwise. The unsteady ones show the
 white and the correlated noise, and the steady ones show the sensors' offsets besides.
@@ -90,7 +90,7 @@ class _Periodogram:
         )
 
     def spectrum(self, noise: GridNoise) -> Array:
-        """Return the variance that this noise gives to each coefficient, over σ²."""
+        """Return the variance that this noise gives to each coefficient, divided by σ²."""
         pairs = zip(self.tiles, self._frequencies)
         return np.concatenate([noise.cosine_spectrum(tile, indices) for tile, indices in pairs])
 

@@ -24,8 +24,8 @@ def redundant_terms(library: Library, support: Sequence[int]) -> list[int]:
     rows_with_operators = {row for row, j in zip(rows, terms) if len(library.summands[j]) > 1}
     redundant = []
     for row in rows_with_operators:
-        factors = library.summand_matrix[terms[rows == row]]
-        eigenvalues, eigenvectors = np.linalg.eigh(factors @ factors.T)
+        in_summands = library.summand_matrix[terms[rows == row]]
+        eigenvalues, eigenvectors = np.linalg.eigh(in_summands @ in_summands.T)
         null_vectors = eigenvectors[:, eigenvalues < 1e-9]  # combinations of the terms that add up to zero
         in_null_space = np.abs(null_vectors).sum(axis=1) > DEPENDENCE_ROUND_OFF
         redundant += np.array(support)[rows == row][in_null_space].tolist()
