@@ -23,7 +23,7 @@ from mfsindy.tuning import DECISIVE_SCORE_GAP, UNDETERMINED_ERROR_RATIO
 
 @dataclass(frozen=True)
 class FittedLaw:
-    """The coefficients of a library's terms and the nonlinear parameters inside them, with their errors.
+    """The coefficients of a library's terms and the nonlinear parameters inside them, with a covariance.
 
     The covariance of the estimates is `covariance + undetermined @ undetermined.T`. The columns of
     `undetermined` are the directions that the data does not determine, and `covariance` holds them fixed.
@@ -48,7 +48,7 @@ class FittedLaw:
 
     @classmethod
     def from_coefficients(cls, problem: Problem, coefficients: Array) -> "FittedLaw":
-        """Return the law with these coefficients and the problem's initial parameters, without errors."""
+        """Return the law with these coefficients and the problem's initial parameters, but no covariance."""
         parameters = problem.layout.padded_with_starting_values(problem.initial_parameters)
         fit = Fit(problem.library.support(coefficients), coefficients, latent=None, parameters=parameters)
         return cls.of(problem, fit)
@@ -83,8 +83,8 @@ class FittedLaw:
     def error(self, value: float, gradient: Array) -> float | None:
         """Return the standard error of a function of the estimates, given its value and gradient.
 
-        It is None if the function is not determined: if the undetermined directions give it an error that
-        exceeds both its value and a multiple of its error with those directions held fixed.
+        It is None if the function is not determined: if the undetermined directions give it a standard error
+        above both its value and a multiple of its standard error with those directions held fixed.
         """
         if self.covariance is None:
             return None
@@ -116,7 +116,7 @@ class FittedLaw:
         """The parameters that only occur inside terms whose amplitudes may be zero.
 
         A term's amplitude is its factor that has only parameters, and its inner parameters are those in the
-        other factor. In V·x/(K + x) the inner K means nothing if the amplitude V is 0, whatever K's error is.
+        other factor. In V·x/(K + x) the inner K means nothing if the amplitude V is 0, whatever K's variance.
         """
         library, parameters = self.library, {p.symbol for p in self.library.parameters}
         if not parameters or self.covariance is None:
@@ -148,13 +148,13 @@ class FittedLaw:
             value, gradient = self._value_and_gradient(amplitude, run)
             gradients = np.array([gradient, *(self.parameter_gradient(x, run) for x in inner)])
             covariance = gradients @ self.covariance @ gradients.T
-            errors = np.sqrt(covariance.diagonal()).clip(1e-150)
-            correlation = covariance / np.outer(errors, errors)
+            standard_errors = np.sqrt(covariance.diagonal()).clip(1e-150)
+            correlation = covariance / np.outer(standard_errors, standard_errors)
             # The fraction of the amplitude's variance that the inner parameters explain.
             explained = correlation[0, 1:] @ np.linalg.pinv(correlation[1:, 1:]) @ correlation[1:, 0]
             # The critical value grows with the inner parameters, since they were chosen to suit the data.
             critical_value = DECISIVE_SCORE_GAP * len(gradients)
-            if value**2 > critical_value * (correlation[0, 0] - explained) * errors[0] ** 2:
+            if value**2 > critical_value * (correlation[0, 0] - explained) * standard_errors[0] ** 2:
                 return False
         return True
 

@@ -29,7 +29,7 @@ class Statistic:
 def likelihood_ratio(gain: float, coefficients: int) -> Statistic:
     """Return the test that a part of the data has other coefficients than the rest.
 
-    `gain` is the fall in deviance when the part gets its own estimates, `coefficients` in number. The
+    `gain` is the fall in deviance when this many `coefficients` are estimated separately for the part. The
     critical value is Akaike's penalty for them, plus the margin that every test of a lack of fit requires.
     """
     return Statistic(float(gain), critical_value=LACK_OF_FIT_PENALTY + AIC_PENALTY * coefficients)

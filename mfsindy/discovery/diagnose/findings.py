@@ -35,7 +35,7 @@ class Code(StrEnum):
     # Is the law adequate?
     NO_STRUCTURE = auto()  # the data is only white noise
     NO_TERMS = auto()  # every coefficient is zero
-    PARTS_DISAGREE = auto()  # some experiment, time window or region follows other rates
+    PARTS_DISAGREE = auto()  # some experiment, time window or region follows a different law
     PARTS_DIFFER = auto()  # such a difference, noted even if it is too small for a misfit
     MOTION_UNEXPLAINED = auto()  # much of a state's change is left to noise
     EXCESS_RESIDUALS = auto()  # the residuals are larger than the measurement noise
@@ -52,10 +52,8 @@ class Code(StrEnum):
     NOISE_DRIVEN = auto()  # correlated or process noise makes up much of a state's variance
     TERM_NOT_RULED_OUT = auto()  # an unused term could be a large part of a rate
     DIFFUSIVITY_MAY_VARY = auto()  # with position
-    VARIES_WITH_STATE_OR_TIME = auto()  # a coefficient seems to vary with those, and not with position
-    OTHER_COEFFICIENT_MAY_VARY = (
-        auto()
-    )  # one coefficient varies with position, but another, or none, may instead
+    VARIES_WITH_STATE_OR_TIME = auto()  # a coefficient seems to vary with time or a state, not position
+    OTHER_COEFFICIENT_MAY_VARY = auto()  # another coefficient, or none, may vary with position instead
     # Are its parameters determined?
     PARAMETER_AT_BOUND = auto()
     SHAPE_UNDETERMINED = auto()  # a parameter inside a non-polynomial term that the search has added

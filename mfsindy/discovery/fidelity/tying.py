@@ -2,7 +2,7 @@
 
 The more accurate data set is the upper level, and the other is the lower level. Each consists of runs, or
 experiments, and a run is tied only if both levels have it, with the same inputs. The tie's discrepancy is the
-standard deviation by which the two levels' conditions may differ, as a fraction of the state's own.
+standard deviation of the difference in the levels' conditions, divided by the state's standard deviation.
 
 The lower level's differential equations have already been fitted, and with them its field: the states as
 functions of time and space, stored as splines on boxes (`pieces`). The upper level so far has only its
@@ -32,16 +32,16 @@ from mfsindy.tuning import CONDITION_DISCREPANCIES, SMALL_FRACTION
 def tied_problem(
     problem: Problem, upper: Level, lower: FittedLevel, calibrations: Mapping[str, Calibration]
 ) -> Problem | None:
-    """Return the upper level's problem with the least discrepancy, or None if no run can be tied.
+    """Return the upper problem, tied at the smallest allowed discrepancy, or None if no run can be tied.
 
-    `calibrations` holds the line upper ≈ offset + scale · lower, for each state that is in other units.
+    `calibrations` holds the line upper ≈ offset + slope · lower, for each state that is in other units.
     """
     lower_problem, estimate = lower.level.problem, lower.discovery.estimate if lower.discovery else None
     if lower_problem is None or estimate is None:
         return None
     quantities = problem.library.variables.quantities
     lines = (calibrations.get(name, Calibration()) for name in quantities)
-    offset, scale = np.transpose([(line.offset, line.scale) for line in lines])
+    offset, slope = np.transpose([(line.offset, line.scale) for line in lines])
     length_scales = lower_problem.length_scales
     if upper.has_structure:
         length_scales = np.minimum(length_scales, problem.length_scales)
@@ -52,8 +52,9 @@ def tied_problem(
     for i, number in enumerate(upper.complete_runs):
         if number in lower.level.complete_runs:
             index = lower.level.complete_runs.index(number)
-            pieces = [piece.calibrated(offset, scale) for piece in estimate.pieces if piece.run == index]
+            pieces = [piece.calibrated(offset, slope) for piece in estimate.pieces if piece.run == index]
             lower_run = lower_problem.runs[index]
+            # None if the lower run begins too late to give the initial state.
             found = Conditions.of(pieces, lower_run, runs[i], length_scales, problem.scale)
             if found and (inputs := _common_inputs(runs[i], lower_run, problem.held_inputs)) is not None:
                 conditions[i], runs[i] = found, replace(runs[i], inputs=inputs)
@@ -69,7 +70,7 @@ def tied_problem(
 
     # `rate_deviation` is the surrogates' typical error in each state's time derivative. Surrogates of a few
     # samples know little of those derivatives, so the lower level's error is used where it is smaller.
-    lower_deviation = np.abs(scale[: len(lower_problem.rate_deviation)]) * lower_problem.rate_deviation
+    lower_rate_error = np.abs(slope[: len(lower_problem.rate_deviation)]) * lower_problem.rate_deviation
     tied = replace(
         problem,
         levels=[runs],  # only the upper level's samples are fitted
@@ -77,7 +78,7 @@ def tied_problem(
         length_scales=length_scales,
         conditions=conditions,
         calibrations=calibrations,
-        rate_deviation=np.minimum(problem.rate_deviation, lower_deviation),
+        rate_deviation=np.minimum(problem.rate_deviation, lower_rate_error),
     )
     likelihood_class = backend(tied)
     assert issubclass(likelihood_class, TiesLevels)

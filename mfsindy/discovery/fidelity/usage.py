@@ -44,9 +44,9 @@ def unused_levels(hierarchy: Hierarchy, tried: Sequence[Hypothesis] = ()) -> dic
 
 
 def open_competitors(selection: Selection) -> Iterator[FittedLaw]:
-    """Yield a few laws besides the best that the data does not rule out, fitted and with their errors.
+    """Yield a few laws besides the best that the data does not rule out, each with its covariance.
 
-    A higher level starts its search from them. A competing law is not ruled out if its `margin` is negative.
+    A higher level starts its search from them. A law's `margin` is by how much the data rules it out.
     """
     search, likelihood = selection.search, selection.search.likelihood
     for competitor in [x for x in selection.competitors if x.margin < 0][:OPEN_LAWS_PASSED_UP]:
@@ -77,7 +77,7 @@ def _use(
     is_tied = winner is not None and winner.level == number and shared == CONDITIONS
     is_rescaled = any(line.covariance is not None for line in applied.values())  # only a fitted line has one
     has_other_units = is_rescaled or (not is_tied and any(line.other_units for line in calibrations.values()))
-    upper_law = averaged.unpooled_law if averaged else None
+    upper_law = averaged.unpooled_law if averaged else None  # estimated without pooling, if possible
     lower_law = _closest(fitted.laws, upper_law)
     fraction = 0.0
     if winner is not None and averaged is not None:
@@ -101,7 +101,7 @@ def _shared(hierarchy: Hierarchy, number: int, hypothesis: Hypothesis) -> str:
 
     It is the lesser of two links: from the upper level to the hypothesis's level, and from there to `number`.
     """
-    if hierarchy.stated[number] == NOTHING:
+    if hierarchy.stated[number] == NOTHING:  # the kind that the user has stated
         return NOTHING
     is_pooled = any(level.number == number for level in hypothesis.search.problem.lower_levels)
     between = FIELD if is_pooled else hierarchy.shared_between(number, hypothesis.level)

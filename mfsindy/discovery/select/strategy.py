@@ -52,7 +52,7 @@ from mfsindy.tuning import (
 
 
 def first_search(start: Start, rng: np.random.Generator) -> LawSearch:
-    """Return the search from many starting laws, on the back end's first likelihood. May raise Breakdown.
+    """Return the search from many starting laws, on a coarse likelihood. May raise Breakdown.
 
     `start` holds the data, and makes sparse and dense starting laws by regression on the smoothed samples.
     """
@@ -77,9 +77,10 @@ def first_search(start: Start, rng: np.random.Generator) -> LawSearch:
 
 
 def final_search(search: LawSearch, *, try_functions: bool = False) -> LawSearch:
-    """Return the search on the final likelihood, whose mesh and weights the back end fits to the best law.
+    """Return the search on the final likelihood, whose mesh and weights are adapted to the best law.
 
-    With `try_functions`, non-polynomial terms such as sin(x) may join the list of terms on the way.
+    With `try_functions`, non-polynomial terms such as sin(x) may join the list of terms on the way. The
+    `leaders`, which are the best fit and a few rivals, are carried from each likelihood to the next.
     """
 
     def search_again(likelihood: Likelihood, fits: Sequence[Fit]) -> tuple[Likelihood, list[Fit]]:
@@ -103,7 +104,7 @@ def try_for_few_samples(search: LawSearch) -> None:
 
 
 def _try_lower_level_law(search: LawSearch, law: Array) -> None:
-    """Fit the law of a lower fidelity level (less accurate data), with each of the likeliest terms added.
+    """Fit the law of a lower fidelity level (less accurate data), then add each likely term in turn.
 
     Such data often comes from a simplified model, whose usual fault is a missing term. Absorbing noise, such
     as random kicks to the states, must not be left to take that term's place. So more additions are tried if
@@ -114,12 +115,12 @@ def _try_lower_level_law(search: LawSearch, law: Array) -> None:
         fit = likelihood.fit(likelihood.initial_fit(law, search.best), steps=LOWER_LAW_FIT_STEPS)
         noise_absorbs = bool(fit.noise_kinds & ABSORBING_KINDS)
         count = ADDITIONS_TO_LOWER_LAW_UNDER_NOISE if noise_absorbs else ADDITIONS_TO_LOWER_LAW
-        for start in islice(search.additions(fit), count):
+        for larger in islice(search.additions(fit), count):
             if noise_absorbs:
-                start = likelihood.fit(start, steps=LOWER_LAW_ADDITION_STEPS)
-            stricter = search.with_stricter_noise(start)
+                larger = likelihood.fit(larger, steps=LOWER_LAW_ADDITION_STEPS)
+            stricter = search.with_stricter_noise(larger)
             search.fit_and_rank(
-                stricter[0] if stricter else start, to_beat=search.best, steps=SECONDARY_FIT_STEPS
+                stricter[0] if stricter else larger, to_beat=search.best, steps=SECONDARY_FIT_STEPS
             )
         descend(search, search.best, choose_noise=True)
 
@@ -155,11 +156,11 @@ def _try_single_terms(search: LawSearch) -> None:
             law = search.start_for(
                 tuple(sorted([*kept, index])), search.quadratic_approximation(best), best
             ).coefficients
-            start = search.likelihood.initial_fit(law, best)
-            single = search.fit_and_rank(start, to_beat=best, steps=SECONDARY_FIT_STEPS)
+            initial = search.likelihood.initial_fit(law, best)
+            single = search.fit_and_rank(initial, to_beat=best, steps=SECONDARY_FIT_STEPS)
             if search.score_lead(best, single) < ABANDON_SCORE_GAP:
-                for start in islice(search.additions(single), ADDITIONS_TO_SINGLE_TERM):
-                    search.fit_and_rank(start, to_beat=best)
+                for larger in islice(search.additions(single), ADDITIONS_TO_SINGLE_TERM):
+                    search.fit_and_rank(larger, to_beat=best)
 
 
 def _try_more_terms(search: LawSearch) -> None:
@@ -170,7 +171,7 @@ def _try_more_terms(search: LawSearch) -> None:
     """
     best = search.best
     with suppress(Breakdown):
-        subsets = search.subsets(best)
+        subsets = search.subsets(best)  # best-subset regression on the fit's quadratic
         unused = subsets.unused(best.support)
         # The unused terms that best explain what the law leaves, after regressing both on the law's terms.
         residuals = Projection.of(subsets.quadratic, best.support, unused).residuals

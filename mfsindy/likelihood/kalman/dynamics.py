@@ -5,8 +5,8 @@ and nonlinear parameters p. An output is an observed function of the states:
 
     x' = f(x) = Φ(x, inputs, t; p) c        outputs = h(x; p)
 
-The components of x are the states, (state - shift)/unit. In a law of second order the states' time
-derivatives follow, each divided by its unit, and the terms drive only those derivatives. A map, which is a
+The components of x are the states, (state - shift)/unit. In a law of second order x also has the states' time
+derivatives, each divided by its unit, and the terms drive only those derivatives. A map, which is a
 discrete-time model x ← F(x) with the time step Δ (`map_step`, zero for an ODE), is written as f = (F(x) -
 x)/Δ. An output is standardised by the problem's shift and scale. Its loadings are its derivatives in x.
 
@@ -79,7 +79,7 @@ class Dynamics:
         """Return an ODE's term with each sign(a) replaced by tanh(a/width), and store the widths.
 
         A jump has no derivative, so Gauss-Newton would not see that the time of a switch can move. The width
-        follows the change of a over each interval, so it shrinks as the mesh is refined.
+        is proportional to the change of the argument a in each interval, so it shrinks with a finer mesh.
         """
         if self.problem.map_step:
             return term
@@ -102,7 +102,7 @@ class Dynamics:
         Any `inputs` replace the interpolated ones.
         """
         values = {x: path[:, :, i] * self.units[i] + self.shift[i] for i, x in enumerate(self.symbols)}
-        values |= self.problem.layout.by_symbol(parameters, self.mesh.run[:, None])
+        values |= self.problem.layout.by_symbol(parameters, self.mesh.run[:, None])  # in each node's run
         return Evaluator({**values, **self.exogenous, **(inputs or {})})
 
     # --- The law ---

@@ -6,7 +6,7 @@ and a row for each parameter in capitals below. The variances are those of stand
 the square of the quantity in the user's units, divided by its mean square. The kinds are:
 
     white, relative    A sample has an independent error with the variance WHITE + RELATIVE·x².
-    slow               Its further error is an Ornstein-Uhlenbeck process with the variance SLOW and the
+    slow               A further error is an Ornstein-Uhlenbeck process with the variance SLOW and the
                        correlation exp(-|Δt|/CORRELATION_TIME).
     process, growing   The state is driven by a Wiener process whose variance grows by PROCESS + GROWING·x²
                        in unit time. Only the top level's channels of states have these.
@@ -123,8 +123,8 @@ class Noise:
         """What is added to the filter's deviance: the noise's penalty, and corrections for non-normality.
 
         Each parameter beyond the white variances has a fixed penalty. The standard deviations of slow and of
-        process noise also have exponential priors, which add twice the standard deviation over the prior's
-        mean. For slow noise that mean is DRIFT_PRIOR_MEAN.
+        process noise also have exponential priors, which add twice the standard deviation divided by the
+        prior's mean. For slow noise that mean is DRIFT_PRIOR_MEAN.
         """
         count = np.count_nonzero(self.values[WHITE + 1 :]) + len(self.mixtures)
         penalty = NOISE_PARAMETER_PENALTY * count + 2 * np.sqrt(self.values[SLOW]).sum() / DRIFT_PRIOR_MEAN

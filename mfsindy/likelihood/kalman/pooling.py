@@ -6,11 +6,11 @@ given the others,
 
     -2 log p(top | lower) = deviance of all samples - deviance of the lower levels' samples.
 
-A `Discretisation` holds the table of samples that `tabulate` makes, a mesh of times, and a first trajectory
-on that mesh, the reference path. A `Filtered` is one pass of the Kalman filter over those samples. Each
-quantity at each level is a channel, with a column of its own in the table of noise parameters,
-`noise.values`. The rows WHITE, RELATIVE, SLOW and CORRELATION_TIME of that table describe the measurement
-noise.
+A `Discretisation` has a `record` of samples, made by `tabulate`, a mesh of times, and a first trajectory
+on that mesh, the reference path. Its `holds` are the rules for interpolating inputs. A `Filtered` is one pass
+of the Kalman filter over the samples. Each quantity at each level is a channel, with a column in the table of
+noise parameters, `noise.values`. The rows WHITE, RELATIVE, SLOW and CORRELATION_TIME of that table describe
+the measurement noise.
 """
 
 from dataclasses import replace
@@ -51,8 +51,8 @@ def lower_levels_deviance(discretisation: Discretisation, fit: Fit) -> float:
     values[WHITE, :top_channels] = KALMAN_UNINFORMATIVE_VARIANCE
     values[[RELATIVE, SLOW, CORRELATION_TIME], :top_channels] = 0
     lower = Filtered(filtered.linearised, replace(filtered.noise, values=values))
-    # H holds the variances of the samples' errors. `minimum` with a zero gradient is the deviance after a
-    # least-squares step of the coefficients.
+    # H holds the variances of the samples' errors. `minimum` is the deviance after a step of the
+    # coefficients. `zero_gradient` ignores the deviance's log determinant, for a plain least-squares step.
     of_top_level = np.log(lower.filter.H[discretisation.record.samples.channel < top_channels]).sum()
     return lower.minimum(lower.zero_gradient) - float(of_top_level)
 

@@ -52,7 +52,7 @@ def _update_mixture(filtered: Filtered, logdet_gradient: Array, kind: str) -> No
     noise, discretisation = filtered.noise, filtered.discretisation
     samples = discretisation.record.samples
     u = filtered.sample_adjoints(logdet_gradient)
-    # D with any parameters that differ by run integrated out, or what they fit would pass for less noise.
+    # Parameters that differ by run are integrated out of D, since fitting them makes the noise look smaller.
     marginal_D = filtered.marginal_adjoint_variances.of_samples
     # E[error²]/H, which is taken as 1 for a censored sample.
     squares = np.where(samples.censored, 1, filtered.filter.H * (u * u - marginal_D) + 1).clip(0)
@@ -86,14 +86,14 @@ def _update_pseudo_observations(filtered: Filtered, logdet_gradient: Array) -> N
     D = filtered.filter.adjoint_variances.of_samples[censored]
     cavity_mean = old.from_limit - u / D  # also measured from the limit
     cavity_variance = (1 / D - old.variances).clip(0)
-    deviation = np.sqrt(cavity_variance + filtered.error_variances[censored])  # of the reading
-    # The other samples predict that it is censored with the probability Φ(z). z is clipped to where the
-    # variance below can be computed.
-    z = (side * cavity_mean / deviation).clip(*KALMAN_CENSORING_Z_RANGE)
+    reading_std = np.sqrt(cavity_variance + filtered.error_variances[censored])
+    # The other samples predict that the reading is censored with the probability Φ(z). z is clipped to
+    # where the variance below can be computed.
+    z = (side * cavity_mean / reading_std).clip(*KALMAN_CENSORING_Z_RANGE)
     inverse_mills_ratio = np.exp(-z * z / 2 - log_ndtr(z)) / np.sqrt(2 * np.pi)
     # The pseudo-observation less the cavity's mean, and the variance of that difference.
-    difference = side * deviation / (z + inverse_mills_ratio)
-    variance = deviation**2 / (inverse_mills_ratio * (z + inverse_mills_ratio))
+    difference = side * reading_std / (z + inverse_mills_ratio)
+    variance = reading_std**2 / (inverse_mills_ratio * (z + inverse_mills_ratio))
     # The censored samples' deviance, -2 log Φ(z), less the one that the filter gives the pseudo-observations.
     deviance_correction = -np.sum(2 * log_ndtr(z) + difference**2 / variance + np.log(variance))
     new = PseudoObservations(

@@ -45,7 +45,7 @@ class PeriodicPosterior:
 def periodic_posterior(
     linearisation: Linearisation, reduction: Reduction, covariance: Array, law_order: int
 ) -> PeriodicPosterior | None:
-    """Return the posterior with periodic ends, or None unless the samples show them and it is much narrower.
+    """Return the posterior given periodicity if the samples support that and it is much narrower, or None.
 
     The patch must be a whole run (experiment), and `covariance` is the covariance of θ with unconstrained
     ends. `law_order` is the law's highest order of derivative in space, and all lower derivatives have to
@@ -84,9 +84,9 @@ def _hausman(covariance: Array, periodic: PeriodicPosterior) -> float:
     That change's covariance is the difference between the covariances without and with periodicity. The
     former is inflated slightly, so that the difference can be inverted.
     """
-    errors = np.sqrt(covariance.diagonal())
-    step_covariance = (SPLINE_HAUSMAN_INFLATION * covariance - periodic.covariance) / np.outer(errors, errors)
-    scaled_step = periodic.step / errors
+    std = np.sqrt(covariance.diagonal())
+    step_covariance = (SPLINE_HAUSMAN_INFLATION * covariance - periodic.covariance) / np.outer(std, std)
+    scaled_step = periodic.step / std
     return float(scaled_step @ np.linalg.solve(step_covariance, scaled_step))
 
 
@@ -121,14 +121,15 @@ def _expected_chi_square(
     """Return the trace of the jumps' precision times their covariance over repeated draws of the noise.
 
     The trace is below the number of jumps. Only the jumps that the samples determine scatter with the noise.
-    The fit's penalties on the equation's residual and on roughness hold the other jumps.
+    The other jumps are fixed by the fit's penalties on the equation's residual and on roughness.
     """
     patch = linearisation.patch
-    influence = np.array([reduction.factor.backward(row) for row in whitened])  # of the field on each jump
+    # `backward` applies L⁻ᵀ, so this is the inverse normal matrix times each row of the jump matrix.
+    influence = np.array([reduction.factor.backward(row) for row in whitened])
     influence = influence.reshape(len(whitened), -1, patch.state_count)
     expected = 0.0
     for state, band in enumerate(patch.smoothing_cost(linearisation.weights).bands):
-        # Without the roughness penalty, this banded matrix is the samples' part of the normal matrix.
+        # `band` is the banded normal matrix of the samples and the roughness penalty, without the equation.
         samples_band, state_influence = band - patch.roughness, influence[:, :, state]
         weighted = np.array([banded.multiply(samples_band, row) for row in state_influence])
         expected += float(np.sum(jump_precision * (weighted @ state_influence.T)))
