@@ -73,7 +73,7 @@ def _infer_level(hierarchy: Hierarchy, seed: int, *, weak_form: bool = False) ->
     starts = hierarchy.starts(weak_form=weak_form)  # 1. Initialise.
     if not hierarchy.level.has_structure and not hierarchy.partners:  # no lower level to compare it with
         return _without_law(hierarchy, starts[0].problem)
-    minima = LocalMinima.from_starts(starts, rng)  # 2. Select.
+    minima = LocalMinima.from_starts(starts, rng)  # 2. Select: search from each start, and choose one search.
     alone = final_search(minima.chosen.search, try_functions=True)  # tries non-polynomial terms too
     return _weigh_and_diagnose(hierarchy, minima, alone, rng)
 
@@ -86,7 +86,7 @@ def _weigh_and_diagnose(
     average = weigh_levels(hierarchy, minima.chosen.start, alone, rng)  # 3. Weigh the levels.
     if not level.has_structure and average.kind == NOTHING:  # nothing is shared with a lower level
         return _without_law(hierarchy, problem, average)
-    selection = average.selection()
+    selection = average.selection()  # the best law, with its competitors
 
     diagnosis = diagnose(selection)  # 4. Diagnose.
     estimate = selection.estimate(rng, level.draws, law_fits=diagnosis.verdict != Verdict.POOR_FIT)
@@ -103,7 +103,7 @@ def _weigh_and_diagnose(
         relative_sizes=selection.relative_sizes(law),
         runners_up=sorted([*other_minima, *selection.runners_up()], key=lambda other: other.delta_score),
         levels=level_uses(hierarchy, average, averaged),
-        # The next level up starts from the laws that these samples leave open.
+        # The next level up starts from the laws that these samples do not rule out.
         open_laws=[] if level.is_top else [averaged.unpooled_law, *open_competitors(selection)],
         notes=average.notes,
     )

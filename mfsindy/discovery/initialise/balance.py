@@ -3,7 +3,7 @@
 A size is a typical magnitude. The summands of a sum should be about equally large, and the argument of a
 function about one; each such requirement is a balance. In dx/dt = -V·x/(K + x) they give K ≈ x and
 V ≈ dx/dt. In logarithms a product is a sum, so each balance is a linear equation in the logarithms of the
-unknown sizes, and all together are a least-squares problem. Missing the balances at random gives scattered
+unknown sizes, and all together are a least-squares problem. Perturbing the balances at random gives scattered
 starting values for an optimiser.
 """
 
@@ -21,8 +21,8 @@ from mfsindy.tuning import BALANCE_DEFAULT_WEIGHT, BALANCE_EXPONENT_WEIGHT, BALA
 class Balance:
     """Collects balances, and solves them.
 
-    The logarithm of a size is kept as a vector (unknowns + 1,): the factor of each unknown's logarithm, and
-    lastly a constant. A balance is the weighted difference of two such vectors, which should be zero.
+    The logarithm of a size is kept as a vector (unknowns + 1,): the coefficient of each unknown's logarithm,
+    and lastly a constant. A balance is the weighted difference of two such vectors, which should be zero.
     """
 
     def __init__(
@@ -51,8 +51,8 @@ class Balance:
         The first set is the least-squares solution. The others solve for randomly perturbed balances.
         """
         balances, log_ranges = np.array(self._balances), np.array(self._log_ranges)
-        factors, constants = balances[:, :-1], balances[:, -1]
-        weights = np.abs(factors).max(1, initial=0).clip(max=1)
+        design, constants = balances[:, :-1], balances[:, -1]
+        weights = np.abs(design).max(1, initial=0).clip(max=1)
         # A balance without a range is missed by a normal error in the logarithm. A balance with a range is
         # missed by a factor between 1 and exp(log_range), more often a small factor.
         misses = (
@@ -60,7 +60,7 @@ class Balance:
         )
         misses += np.log1p(np.expm1(log_ranges) * rng.uniform(size=misses.shape) ** 2)
         misses[0] = 0
-        log_sizes = (misses - constants) @ np.linalg.pinv(factors).T
+        log_sizes = (misses - constants) @ np.linalg.pinv(design).T
         return np.exp(log_sizes.clip(-150, 150))  # so that their products do not overflow
 
     def _add(self, balance: Array, log_range: float = 0.0) -> None:

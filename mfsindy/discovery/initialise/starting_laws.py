@@ -105,9 +105,8 @@ class StartingLaws:
         subsets = equation.subsets(penalty * self.centring.library.complexity[: self._candidate_count])
         subsets = replace(subsets, prior=replace(subsets.prior, free=equation.free & allowed))
         forced = tuple(np.flatnonzero(equation.forced).tolist())
-        best_support, *_ = subsets.best_first_search(
-            [forced], REGRESSION_SEARCH_STEPS
-        )  # a search from `forced`
+        # The search starts from the forced terms, and lists the supports that it finds, the best first.
+        best_support, *_ = subsets.best_first_search([forced], REGRESSION_SEARCH_STEPS)
         return equation.solve(np.array(best_support, int)) * equation.units
 
     def _uncentred(self, rows: Sequence[Array]) -> Array:
@@ -149,6 +148,7 @@ def start_from(problem: Problem, stwls: StwlsFit, lower_laws: Sequence[Sequence[
         library = _with_functions_of(best_law_of_next_level_down, library)
     centring, centred = Centring.of(library, problem.runs), []
     if centring.centres:
+        # `posterior` holds the smoothed states and derivatives. `problem` still has the library of STWLS.
         centred = regressions(stwls.library, stwls.posterior, problem.centring.centred)
     in_every_law = [np.all([library.zero_padded(law.coefficients) for law in laws], 0) for laws in lower_laws]
     problem = replace(problem, centring=centring, lower_level_terms=np.any(in_every_law, 0))

@@ -7,10 +7,10 @@ its support, the indices of its estimated terms in the flattened array. A `Fit` 
 fitted states and its noise model, and a start is a `Fit` that has yet to be optimised.
 
 A law's score is its deviance, -2 log likelihood with the states integrated out, plus its penalty, -2 log
-prior probability. One law leads another, which lags, by the amount that its score is lower. Near any fit the
-deviance is approximately a `Quadratic` in all coefficients c, constant + |response - design c|². Subset
-selection on that quadratic is cheap and proposes other laws, and a full fit then gives each its true score.
-`Breakdown` is a numerical failure.
+prior probability. A law's lead over another, and the other's deficit, is the amount by which its score is
+lower. Near any fit the deviance is approximately a `Quadratic` in all coefficients c: an increasing
+`transform` of constant + |response - design (scales · c)|². Subset selection on that quadratic is cheap and
+proposes other laws, and a full fit then gives each its true score. `Breakdown` is a numerical failure.
 """
 
 import logging
@@ -57,7 +57,7 @@ class LawSearch:
         self.problem, self.term_sizes = likelihood.problem, likelihood.term_sizes(initial)
         self.fits: dict[Support, Fit] = {}
         self.noise_chosen: set[Support] = set()  # the supports whose noise model has been selected
-        # By a fit and the largest lag tried, the better neighbour that the local search found, if any.
+        # By a fit and the largest deficit tried, the better neighbour that the local search found, if any.
         self.improvements: dict[tuple[Fit, float], Fit | None] = {}
         # Caches.
         self._attempts: dict[tuple[Support, frozenset[str]], Fit] = {}
@@ -74,7 +74,7 @@ class LawSearch:
     def with_library(self, library: Library) -> "LawSearch":
         """Return a search with the same fits, in a library that has gained terms."""
         problem = self.problem.with_library(library)
-        # The mask of terms that less accurate data has shown grows with the library too.
+        # `lower_level_terms` marks the terms found in less accurate data, and has to grow with the library.
         if isinstance(problem.lower_level_terms, np.ndarray):
             problem = replace(problem, lower_level_terms=library.zero_padded(problem.lower_level_terms))
 
@@ -162,7 +162,7 @@ class LawSearch:
             best,
             *(fit for fit in others[:CARRIED_FITS] if self.score_lead(best, fit) < LOCAL_SEARCH_SCORE_GAP),
         ]
-        # A PDE of another order is kept despite a larger lag, since no quadratic would propose it again.
+        # A PDE of another order is kept despite a larger deficit, since no quadratic would propose it again.
         distant = [
             fit for fit in others if self._differ_in_order(fit, best) and set(best.support) - set(fit.support)
         ]
@@ -292,9 +292,9 @@ class LawSearch:
         return replace(nearby, support=support, coefficients=coefficients, deviance=np.inf, converged=False)
 
     def proposals(self, fit: Fit, within: float = np.inf) -> Iterator[tuple[float, Fit]]:
-        """Return (expected lag behind `fit`, start) for other laws, the most promising first.
+        """Return (expected deficit against `fit`, start) for other laws, the most promising first.
 
-        Laws that are expected to lag by more than `within` are left out.
+        Laws whose expected deficit exceeds `within` are left out.
         """
         streams = [self._proposals(fit, subsets, within) for subsets in self.all_subsets(fit)]
         return merge(*streams, key=itemgetter(0))

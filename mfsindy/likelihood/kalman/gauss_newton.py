@@ -15,7 +15,7 @@ posterior mean, and linearises again.
 The filter's deviance is that of the linearised law, and only equals the true law's once the path has stopped
 moving. So a step may raise the deviance somewhat. The linearisation error is the difference between the
 deviance after a step and what the quadratic had predicted. That error is added to the result's deviance, so
-that an unfinished fit does not beat other laws by it.
+that an unfinished fit does not beat other laws merely through that error.
 """
 
 from collections.abc import Iterator
@@ -80,7 +80,7 @@ def maximise_likelihood(
             except Breakdown:
                 break
         step = _halve_if_reversed(filtered, filtered.best_step(logdet_gradient), previous=step)
-        predicted = filtered.minimum(logdet_gradient)
+        predicted = filtered.minimum(logdet_gradient)  # the least deviance of the quadratic
         predicted_change = abs(before - predicted)
         # While the path is far from a solution of the law, the linearised deviance is a poor guide.
         allowed = max(before, filtered.deviance) + KALMAN_ALLOWED_RISE + predicted_change
@@ -107,9 +107,9 @@ def maximise_likelihood(
 
 
 def refit_from_parameters(discretisation: Discretisation, fit: Fit, parameters: Array, held: Array) -> Fit:
-    """Return a rough fit that starts from other nonlinear parameters, and keeps those at the indices `held`.
+    """Return a rough fit that starts from other nonlinear parameters, and holds those at the indices `held`.
 
-    The noise is kept too, or it would absorb the residuals before the rest of θ could. The result's deviance
+    The noise is held too, or it would absorb the residuals before the rest of θ could. The result's deviance
     is the given fit's, plus the rise of the sum of squares.
     """
     chosen = np.setdiff1d(fit.estimated_indices(discretisation.problem), fit.coefficients.size + held)
@@ -186,6 +186,5 @@ def _parameters_after(filtered: Filtered, step: Array) -> Iterator[Array]:
         parameters[estimated] = np.where(
             is_held, old, new.clip(layout.low[estimated], layout.high[estimated])
         )
-        # A parameter that differs between experiments has a standard deviation over them, which is updated
-        # too.
+        # For a parameter that differs between experiments, its standard deviation is updated too.
         yield random_effects.update_deviations(layout, parameters, estimated, root)

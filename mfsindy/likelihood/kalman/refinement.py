@@ -51,7 +51,7 @@ def refine_mesh(
             mesh = _finer_mesh(filter_fit(discretisation, fit, NONE_CHOSEN))
             if mesh is None:
                 break
-            # The reference is the path by which noise that is relative to the state is scaled.
+            # The fit's path becomes the reference path, which sets the sizes of the terms and of the noise.
             finer = discretisation.with_reference(fit).with_mesh(mesh)
             start = resample_fit(fit, discretisation.mesh, mesh)
             refitted = maximise_likelihood(finer, start, KALMAN_REFIT_STEPS, path_only=path_only)
@@ -83,12 +83,12 @@ def error_innovations(filtered: Filtered, errors: Array) -> Array:
 
 
 def _finer_mesh(filtered: Filtered) -> Mesh | None:
-    """Return a mesh whose error the samples should not show, or None if this one is fine or too large."""
+    """Return a mesh whose error the samples should not show, or None if this one suffices or is too big."""
     mesh, errors = filtered.discretisation.mesh, local_errors(filtered.linearised)
     total = float(np.sum(error_innovations(filtered, errors) ** 2))
     if not total > SERIES_MESH_TOLERANCE or len(mesh) > SERIES_MOST_NODES:
         return None
-    d = errors.shape[1]
+    d = errors.shape[1]  # the path's components, which come first in the filter's state
     N = filtered.filter.adjoint_variances.of_nodes[:, :d, :d]
     amounts = np.einsum("ki,kij,kj->k", errors, N, errors).clip(0)
     amounts *= total / amounts.sum().clip(1e-300)

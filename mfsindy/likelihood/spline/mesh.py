@@ -182,7 +182,8 @@ class Mesh:
     def _products_side_by_side(self, i: int, order_pairs: Sequence[tuple[int, int]]) -> Matrix:
         """Return the matrix that sums over the Gauss points of `self.axes[i]`, for several pairs of orders.
 
-        It takes each pair's weights W, stacked, to the diagonals of Σ (∂ᵅB)ᵀ W (∂ᵝB) along that axis.
+        It takes each pair's weights W, stacked, to the diagonals of Σ (∂ᵅB)ᵀ W (∂ᵝB) along that axis. For the
+        first axis, only the `upper` triangle is needed, by symmetry.
         """
         key = (i, *order_pairs)
         if key not in self._stacked_products:

@@ -80,7 +80,7 @@ class _Basis:
         return along_axes(matrices, coefficients).reshape([len(matrix) for matrix in matrices])
 
     def noise_spectrum(self) -> Array:
-        """Return the noise's variance in each coefficient, over its white and correlated variance."""
+        """Return each coefficient's noise variance, divided by a sample's white plus correlated variance."""
         noise = self._covariance.noise
         spectrum = np.full(self.shape, noise.white_fraction)
         if noise.is_correlated:
@@ -121,10 +121,10 @@ def denoise(
         gain = wiener_gain(coefficients, variances)
         means.append(mean + basis.to_b_splines(gain * coefficients))
         # Next to the coefficients that stand out, others hold signal that is lost in the noise.
-        errors = np.sqrt(variances * np.maximum(gain, ndimage.uniform_filter(gain, WEAK_FIELD_GAIN_WIDTH)))
+        stds = np.sqrt(variances * np.maximum(gain, ndimage.uniform_filter(gain, WEAK_FIELD_GAIN_WIDTH)))
         deviations = [gain * basis.project(change[state]) for change in field_changes]
         for factor in random_factors[len(field_changes) :]:
-            deviations.append(factor * errors * rng.standard_normal(basis.shape))
+            deviations.append(factor * stds * rng.standard_normal(basis.shape))
         draws.append(np.stack([basis.to_b_splines(deviation) for deviation in deviations], -1))
     field = np.stack(means, -1)
     knots = [axis.knots for axis in basis.axes]

@@ -69,7 +69,7 @@ class ReferenceLaw:
         return self.fit.parameters
 
     def _by_symbol(self, parameters: Array) -> dict[Symbol, Array]:
-        """Return the value of each parameter's symbol, as it is in the first experiment."""
+        """Return each parameter's value by its symbol; the first experiment's, if experiments differ."""
         return self.problem.layout.by_symbol(parameters, run=0)
 
     @cached_property

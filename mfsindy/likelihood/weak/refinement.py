@@ -47,7 +47,7 @@ def iterate_weights(
     for stage in Stage:
         for _ in range(WEAK_REWEIGHTINGS):
             best, previous = best_fits[0], likelihood.weighting
-            # Once the law is roughly right, its derivatives are tested, once for each set of terms.
+            # When the law is roughly right, its terms with space derivatives are tested, once per support.
             if (
                 stage > Stage.ROUGH
                 and previous.equation_error < LARGE_FRACTION
@@ -84,11 +84,13 @@ def _weights_suit(likelihood: "WeakLikelihood", fit: Fit) -> bool:
     reference = likelihood.weighting.reference.fit
     if fit.support != reference.support:
         return False
-    errors = np.sqrt(likelihood.weighting.noise.misspecification)
+    equation_errors = np.sqrt(likelihood.weighting.noise.misspecification)
     # The right-hand sides may differ by a small fraction of the rate. If the law's own error is more than an
     # instrument's inaccuracy, the limit is a fraction of that error instead.
     allowed = np.where(
-        errors > MEASUREMENT_ACCURACY, WEAK_SETTLED_ERROR_FRACTION * errors, WEAK_SETTLED_CHANGE
+        equation_errors > MEASUREMENT_ACCURACY,
+        WEAK_SETTLED_ERROR_FRACTION * equation_errors,
+        WEAK_SETTLED_CHANGE,
     )
     if not np.all(law_difference(likelihood.term_norms, fit, reference) < allowed):
         return False

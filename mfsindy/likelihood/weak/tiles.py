@@ -41,7 +41,7 @@ class Tile:
     axes: Sequence[Axis]  # each with its points and its test functions
     values: Array  # (columns, *shape): the samples of the states and then of the inputs
     missing: Array  # (columns, *shape): true where `values` was not measured, but filled in
-    # For each column, the samples' variances as the user gave them, over their mean; 1 if none were given.
+    # For each column, the variances that the user gave, divided by their mean; 1 if none were given.
     relative_variances: Sequence[Array | float]
 
     @property
@@ -203,5 +203,5 @@ def _on_grid(grid: Grid, samples: Samples, values: Array, *, fill: float) -> Arr
     """Return one value for each sample as an array on the grid, with `fill` where there is no sample."""
     assert samples.grid is not None
     full = np.full(math.prod(grid.shape), fill, float)
-    full[samples.grid.nodes] = values
+    full[samples.grid.nodes] = values  # `nodes` holds each sample's index in the flattened grid
     return full.reshape(grid.shape)

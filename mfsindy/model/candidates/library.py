@@ -60,9 +60,7 @@ class Library:
     forced: Array  # (rows, terms) whether it is forced
     fixed: Array  # (rows, terms) the values of the fixed coefficients, and zero elsewhere
     parameters: tuple[Parameter, ...] = ()  # the nonlinear parameters
-    outputs: tuple[
-        Expr, ...
-    ] = ()  # for data columns that measure no single state, what they do, such as a + b
+    outputs: tuple[Expr, ...] = ()  # measured expressions in the states, such as a + b
     # The initial values that are known or are parameters. Those of other states are estimated from samples.
     initial_states: Mapping[Symbol, Expr] = field(default_factory=dict)
     # By the name that the user has given to a coefficient, the index of its term.
@@ -215,15 +213,15 @@ class Library:
 
     @cached_property
     def summands(self) -> list[dict[Expr, float]]:
-        """The summands of each term, with their factors. Any term but an operator is its only summand."""
+        """The summands of each term, with their weights. Any term but an operator is its only summand."""
         of_operators = {operator.term: operator.summands for operator in self.operators}
         return [of_operators.get(term, {term: 1.0}) for term in self.terms]
 
     @cached_property
     def summand_matrix(self) -> Array:
-        """The factor of each summand in each term (terms, distinct summands)."""
-        distinct = dict.fromkeys(summand for factors in self.summands for summand in factors)
-        return np.array([[factors.get(summand, 0.0) for summand in distinct] for factors in self.summands])
+        """The weight of each summand in each term (terms, distinct summands)."""
+        distinct = dict.fromkeys(summand for weights in self.summands for summand in weights)
+        return np.array([[weights.get(summand, 0.0) for summand in distinct] for weights in self.summands])
 
     def term_name(self, term: int) -> str:
         """Return the term with this index as text. An added function has letters for its parameters."""

@@ -2,7 +2,8 @@
 
 A family is a function with letters for its parameters. Its form is its expression, such as x/(K + x), and a
 shape is its member for one value of K. A parameter is given as the fraction, from 0 to 1, of the way through
-its allowed range. The dictionary holds all families that suit the data, also multiplied by a variable.
+its allowed range. A family's `ranges` has one such range for each parameter. The dictionary holds all
+families that suit the data, both alone and multiplied by a variable.
 
 A column is a function evaluated along the path, the fitted trajectory of the ODE. There are thousands of
 shapes, but each is close to a cubic spline in x. So the columns are the B-splines in x, and a shape is a

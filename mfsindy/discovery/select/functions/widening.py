@@ -7,7 +7,7 @@ compared by their score, -2 log of likelihood times prior probability, and lower
 A `Proposal` is a new set of terms for one row, with functions such as x/(K + x) among them. It comes from a
 screen, a quick subset selection along the path (the fitted trajectory) of some fit, and has an expected gain
 in score. Each round appends the proposed functions to the library, fits the proposals in full, and descends:
-it runs a local search over laws.
+it runs a local search over laws, which fits the neighbours expected to score less than `within` worse.
 """
 
 from collections.abc import Hashable, Sequence
@@ -95,7 +95,7 @@ def _fit(search: LawSearch, base: Fit, proposals: Sequence[Proposal]) -> None:
             start = replace(start, latent=screened.latent, noise_kinds=screened.noise_kinds)
     with suppress(Breakdown):  # a numerical failure only loses this start
         fit = search.fit_and_rank(start, to_beat=base)
-        # The lag is the fit's score less the best law's. The descent also selects the noise model if the lag
-        # is too small to be decisive, or if the fit has more than white noise.
-        if proposals and (lag := search.score_lead(search.best, fit)) < LOCAL_SEARCH_SCORE_GAP:
-            descend(search, fit, choose_noise=lag < DECISIVE_SCORE_GAP or bool(fit.noise_kinds))
+        # The deficit is the fit's score less the best law's. The descent also selects the noise model if the
+        # deficit is too small to be decisive, or if the fit has more than white noise.
+        if proposals and (deficit := search.score_lead(search.best, fit)) < LOCAL_SEARCH_SCORE_GAP:
+            descend(search, fit, choose_noise=deficit < DECISIVE_SCORE_GAP or bool(fit.noise_kinds))
