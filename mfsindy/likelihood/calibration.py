@@ -52,7 +52,7 @@ class Calibration:
         coefficients = design.T @ upper / len(upper)  # the columns are orthogonal, with mean squares of one
         predicted = design @ coefficients
         variance = max(np.sum((upper - predicted) ** 2) / (len(upper) - 2), 1e-12 * upper.var())
-        # The identity would predict `lower` itself, so this sum over the variance is the test statistic.
+        # The identity would predict `lower` itself, so the test statistic is this sum / variance.
         if np.sum((lower - predicted) ** 2) <= MISCALIBRATION_CHI_SQUARE * variance:
             return cls()
         unstandardise = np.array([[1, -lower.mean() / lower.std()], [0, 1 / lower.std()]])
@@ -96,7 +96,7 @@ class LowerLevel:
     calibrations: Mapping[str, Calibration]
 
     def noise_deviation(self, state: str) -> float:
-        """Return a state's noise in the upper level's units, or infinity if this level lacks the state."""
+        """Return the standard deviation of a state's noise in the upper level's units, or inf if absent."""
         return abs(self.calibrations[state].scale) * self.noise[state] if state in self.noise else np.inf
 
     def calibrated(self) -> list[Run]:

@@ -27,12 +27,13 @@ def with_smoothness_prior(
     left-hand sides.
     """
     constant_index, *series_indices = library.varying_indices(varying)
+    # `gram_root` has a column for each term, whose norm is the term's root mean square.
     term_rms = np.linalg.norm(sizes.gram_root[:, constant_index % len(library.terms)])
     # The coefficient at which the term alone would be as large as the left-hand side.
     coefficient_size = sizes.rate_sizes[varying.equation] / term_rms
     design = quadratic.design * quadratic.scales  # undoes the scaling of its columns to unit norm
 
-    def marginal(deviations: Array) -> Quadratic:
+    def marginal(deviations: Array) -> Quadratic:  # for the prior's standard deviations s
         ridge = np.zeros((len(series_indices), design.shape[1]))
         ridge[range(len(series_indices)), series_indices] = 1 / deviations
         singular_values = np.linalg.svd(design[:, series_indices] * deviations, compute_uv=False)

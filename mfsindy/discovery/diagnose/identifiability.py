@@ -29,14 +29,14 @@ from mfsindy.tuning import SOLVER_ACCURACY
 # These affect what a message says, and never the verdict.
 _MOST_FACTORS = 3  # parameters in one product
 _MOST_COMBINED = 10  # undetermined parameters whose combinations are tried
-_LARGEST_RELATIVE_ERROR = 0.5  # of a combination that is called determined
+_LARGEST_RELATIVE_ERROR = 0.5  # the most standard error/|value| of a combination that is called determined
 _RANK_TOLERANCE = 1e-3  # for the gradients of combinations to count as independent
 _COMPARED_POINTS = 200  # random points at which two right-hand sides are compared
 _COMPARED_DECADES = 6  # the points' coordinates lie within so many powers of ten of 1
 
 
 def check_parameters(law: FittedLaw) -> Iterator[Finding]:
-    """Yield a doubt for each parameter at a bound, and one for all that the data does not determine."""
+    """Yield a doubt for each parameter at a bound, and one doubt for all the undetermined parameters."""
     for parameter in law.used_parameters:
         values = law.parameters[law.layout.indices([law.library.parameters.index(parameter)])]
         # A bound of zero only says that a term is absent.
@@ -81,7 +81,7 @@ def check_other_minima(law: FittedLaw, minima: LocalMinima) -> tuple[list[Findin
 def determined_combinations(
     law: FittedLaw, undetermined: Sequence[Symbol]
 ) -> Iterator[tuple[Expr, float, float]]:
-    """Yield the simplest independent combinations that have a small error, with their values and errors."""
+    """Yield the simplest independent well-determined combinations, with values and standard errors."""
     symbols, values = undetermined[:_MOST_COMBINED], law.layout.by_symbol(law.parameters, run=0)
     evaluate, magnitudes = Evaluator(values), np.abs([values[x] for x in symbols])
     # A row for each combination yielded: its unit gradient with respect to the logarithms of the parameters.
@@ -142,7 +142,7 @@ def _have_same_right_hand_sides(law: FittedLaw, other: FittedLaw) -> bool:
         for x in [Symbol(""), *sorted(variables, key=str)]
     }
     runs = rng.integers(law.layout.runs, size=_COMPARED_POINTS)
-    # The value of coefficient · term under each fit, as an array (equations, terms, points).
+    # Each fit's coefficient · term in each state's equation, as an array (states, terms, points).
     ours, theirs = (
         library.by_state(fit.coefficients)[:, used, None]
         * zero_where_undefined(Evaluator(points | fit.layout.by_symbol(fit.parameters, runs)).matrix(terms))
@@ -152,7 +152,7 @@ def _have_same_right_hand_sides(law: FittedLaw, other: FittedLaw) -> bool:
 
 
 def _differing_values(law: FittedLaw, other: FittedLaw) -> dict[str, float]:
-    """Return `other`'s parameter values in the first run that are over a standard error from `law`'s."""
+    """Return `other`'s parameter values in the first run, where more than a standard error from `law`'s."""
     values, found = other.layout.by_symbol(other.parameters, run=0), {}
     for parameter in (law.library.parameters[k] for k in named_parameters(law.library)):
         value, error = law.estimate(parameter.symbol)

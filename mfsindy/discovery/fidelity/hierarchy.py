@@ -58,6 +58,7 @@ class Hierarchy:
         """Return what two of the lower levels were found to share with each other."""
         if one == other:
             return FIELD
+        # The higher one's result has, in `levels`, how its fit used the levels below it.
         discovery = self.lower[max(one, other)].discovery
         if discovery is None or min(one, other) not in discovery.levels:
             return NOTHING

@@ -37,7 +37,7 @@ class Target:
 
     expression: Expr
     values: Array  # (runs, steps)
-    weights: Array  # (runs, steps) one over the error of each value, and zero beyond the end of a run
+    weights: Array  # (runs, steps) 1/(each value's standard error), and zero beyond the end of a run
 
 
 @dataclass(frozen=True, eq=False)

@@ -168,7 +168,7 @@ class Subsets:
 def best_approximations(columns: Array) -> list[tuple[float, list[int]]]:
     """Return the single columns and the pairs that approximate the last column best.
 
-    Each item is (norm of the regression's residual over the norm of the last column, indices of the columns).
+    Each item is (|the regression's residual| / |the last column|, indices of the columns).
     """
     norms = np.linalg.norm(columns, axis=0)
     usable = np.flatnonzero(norms[:-1] > 1e-13)

@@ -10,7 +10,7 @@ A quantity is a state or an observed function of the states, and is standardised
 several data sets (fidelity levels), the noise is reported for the top one, the most accurate. Streamed
 windows are the parts of a long record that are not in memory.
 
-With x² for a quantity's square over its mean square, a sample has an independent error of the variance
+With x² for a quantity's square divided by its mean square, a sample has an independent error of variance
 WHITE + RELATIVE·x², and an autocorrelated (slow) one with the variance SLOW and a CORRELATION_TIME. Process
 noise adds the variance PROCESS + GROWING·x² in unit time. These names index the rows of the table
 `noise.values`, whose column q is for quantity q.
@@ -35,7 +35,7 @@ from mfsindy.model.measurement.noise_model import KINDS, NoiseModel, StateNoise
 from mfsindy.tuning import SERIES_REPORTED_NOISE_DEGREES_OF_FREEDOM
 
 _ISOLATED_NOTE = "These samples lie too far from all others to tell anything of the law, and were left out"
-# A sensor's limit is reported if the fitted path passes it by this fraction of the quantity's deviation.
+# A sensor's limit is reported if the fitted path passes it by this fraction of the quantity's scale.
 _PASSED_LIMIT = 0.01
 
 
@@ -54,7 +54,7 @@ def assemble(
     root = np.column_stack([root, *pooling.calibration_errors(discretisation, fit)])
     # The errors due to parameters that the samples do not determine are kept apart.
     root, undetermined = split_undetermined(root, filtered.linearised.parameter_magnitudes)
-    # Each draw has a deviation of the estimates, and a factor on the fresh noise that is drawn with it.
+    # Each draw moves the estimates by a step, and multiplies its newly drawn noise by a scale.
     steps, noise_scales = split_draws(root, draws)
     path_errors = uncertainty.draw_path_errors(filtered, steps, noise_scales, rng)
     pieces = fitted_path.spline_pieces(filtered.linearised, path_errors, competitors)
@@ -90,7 +90,8 @@ def _residual_deviations(filtered: Filtered, streamed: StreamedWindows) -> Array
     """
     discretisation = filtered.discretisation
     squares, counts = fitted_path.residual_sums(filtered.linearised) + streamed.residual_sums
-    is_measured = discretisation.channel_counts[: len(counts)] > 0
+    is_measured = discretisation.channel_counts[: len(counts)] > 0  # a channel is one quantity's samples
+    # The number of estimates, plus the number of initial values that the samples have to determine.
     unknowns = len(filtered.linearised.chosen) + discretisation.start_prior.free_count
     return np.sqrt(squares / (counts - unknowns / is_measured.sum()).clip(1))[is_measured]
 
@@ -118,21 +119,22 @@ def _noise_of_quantity(discretisation: Discretisation, q: int, values: Array, pa
     """Return quantity q's noise in the user's units, from its column of the table and its path."""
     problem, dynamics = discretisation.problem, discretisation.dynamics
     channel = discretisation.record.channels[q]
-    scale, deviations = problem.scale[q], np.sqrt(values)
+    scale, sigmas = problem.scale[q], np.sqrt(values)
     root_mean_square = np.hypot(scale, problem.shift[q])
     # Process noise drives the state, or in a law of second order its derivative, which has another unit.
+    # `units` is by component of the state vector, and the driven components begin at `first_driven`.
     driven_unit = dynamics.units[dynamics.first_driven + q] if q < dynamics.state_count else scale
     fitted = path * scale + problem.shift[q]
     # The standard deviations that the user has given with the samples of any experiment (run).
     of_runs = (run.states.get(problem.library.variables.quantities[q]) for run in problem.runs)
     stated = [samples.sigma for samples in of_runs if samples and samples.sigma is not None]
     return StateNoise(
-        white=float(deviations[WHITE] * scale),
-        relative=float(deviations[RELATIVE] * scale / root_mean_square),
-        slow=float(deviations[SLOW] * scale),
-        correlation_time=float(values[CORRELATION_TIME] if deviations[SLOW] else 0),
-        process=float(deviations[PROCESS] * driven_unit),
-        growing=float(deviations[GROWING] * driven_unit / root_mean_square),
+        white=float(sigmas[WHITE] * scale),
+        relative=float(sigmas[RELATIVE] * scale / root_mean_square),
+        slow=float(sigmas[SLOW] * scale),
+        correlation_time=float(values[CORRELATION_TIME] if sigmas[SLOW] else 0),
+        process=float(sigmas[PROCESS] * driven_unit),
+        growing=float(sigmas[GROWING] * driven_unit / root_mean_square),
         stated=float(np.sqrt(np.mean(np.concatenate(stated) ** 2))) if stated else 0.0,
         rounding=channel.rounding_step,
         limits=[x for side, x in channel.limits if (side * (fitted - x)).max() > _PASSED_LIMIT * scale],

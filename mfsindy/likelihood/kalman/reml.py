@@ -84,6 +84,7 @@ def _fit_white_noise(filtered: Filtered) -> Filtered:
         return Filtered(filtered.linearised, filtered.noise.with_rows({WHITE: white}))
 
     def log_error_variances(trial: Filtered) -> Array:
+        # Each measured channel's log σ², from the mean over its samples of their noise variances.
         return np.log(trial.discretisation.channel_means(trial.error_variances)[has_samples])
 
     def restricted_deviance(log_variances: Array) -> float:

@@ -2,8 +2,8 @@
 
 The unknowns are θ, which is the equation's flattened coefficients followed by its nonlinear parameters, and
 the fields: the spline coefficients of the solution on each patch (box) of the domain. The cost is the
-weighted sum of the squared residuals of the samples and of the equation, and an `Objective` evaluates it. The
-deviance, -2 log likelihood, is an increasing function of the cost.
+weighted sum of the squared residuals of the samples and of the equation, plus the fields' priors, and an
+`Objective` evaluates it. The deviance, -2 log likelihood, is an increasing function of the cost.
 
 Each step linearises the residuals and minimises over the fields. That leaves the reduction, a small quadratic
 
@@ -95,7 +95,7 @@ def _iterate(
             break
         current = _line_search(objective, current, chosen, reduction, step)
         gain = before - current.cost
-        # The second test stops a slow crawl along a flat valley, such as noise fitted at an edge.
+        # The test of the actual gain stops a slow crawl along a flat valley, such as noise fitted at an edge.
         if predicted_gain < SPLINE_CONVERGED_GAIN or gain < SPLINE_CONVERGED_GAIN:
             # A fit that has stalled only counts as converged if little more gain was predicted.
             tolerance = SPLINE_STALLED_GAIN + SPLINE_STALLED_GAIN_FRACTION * abs(before)

@@ -14,7 +14,8 @@ without initial and boundary conditions leaves the prior improper. So H₀ inclu
 the weight of a single one, as a unit-information prior does (Kass and Wasserman, 1995).
 
 Arrays of τ are (levels, runs, states), with the top level first. A run is one experiment, and a state one
-unknown function. There is one linearisation, and one H, for each patch (box) of the domain.
+unknown function. There is one linearisation, and one H, for each patch (box) of the domain that is in memory.
+Any other patches are `streamed`, and only add a fixed quadratic to the cost.
 """
 
 from collections.abc import Sequence
@@ -41,8 +42,8 @@ class LaplaceSummary:
 def summarise(objective: Objective, fit: SplineFit) -> LaplaceSummary:
     """Return Laplace's approximation at a fit whose `cost` was computed with this objective."""
     # This is the cost plus -2 log prior of the terms. The objective's own score may also have an extra
-    # penalty on each term, and profile out the noise variance. Both depend on the weight, so they are turned
-    # off.
+    # penalty on each term, and profile out the noise variance. Both depend on the penalty weight, so they
+    # are turned off.
     score = replace(objective, extra_penalty=0, residual_degrees_of_freedom=np.inf).score(fit)
     score -= float(_summed_log_precision(objective))
     prior_precision = _unit_information_precision(objective)
@@ -50,7 +51,7 @@ def summarise(objective: Objective, fit: SplineFit) -> LaplaceSummary:
     degrees = degrees_of_freedom.of_law(objective, fit)
     linearisations, factors = objective.linearise(fit), []
     for linearisation in linearisations:
-        band = linearisation.equation_band()  # the equation's part of both H and H₀
+        band = linearisation.equation_band()  # the equation's part of both H and H₀, as a banded matrix
         factor = linearisation.factor(band)  # the Cholesky factor of H
         score += factor.log_det - linearisation.factor(band, prior_precision).log_det
         degrees += degrees_of_freedom.hat_traces(linearisation, band, factor, range(len(degrees)))
@@ -80,12 +81,12 @@ def conditional_deviance(objective: Objective, fit: SplineFit) -> float:
     log_det = log_det - lower_log_det - _summed_log_precision(objective)
     if objective.streamed is not None:  # the cost also covers patches whose samples are not counted below
         return float(cost + log_det)
-    # The noise variance only roughly suits this law, so a factor on it is profiled out. The factor may not
+    # The noise variance only roughly suits this law, so a multiplier of it is profiled out. That may not
     # take the noise below `noise_floor`, the least standard deviation that a sample is given.
     samples = sample_counts(objective).sum()
-    least_factor = objective.problem.noise_floor**2 * objective.weights.top_precision.mean()
-    variance_factor = max(cost / samples, least_factor)
-    return float(cost / variance_factor + samples * np.log(variance_factor) + log_det)
+    least_multiplier = objective.problem.noise_floor**2 * objective.weights.top_precision.mean()
+    multiplier = max(cost / samples, least_multiplier)
+    return float(cost / multiplier + samples * np.log(multiplier) + log_det)
 
 
 def _least_cost_and_log_det(
@@ -98,7 +99,7 @@ def _least_cost_and_log_det(
     """
     linearisations = objective.linearise(fit)
     factors = [each.factor(band) for each, band in zip(linearisations, equation_bands)]
-    # Minimised over the fields, the cost is constant - 2 Δ·linear + Δᵀ gram Δ in the refitted ones' step Δ.
+    # Minimised over the fields, the cost is constant - 2 Δ·linear + Δᵀ gram Δ for a step Δ at `refitted`.
     reduction = objective.reduce(linearisations, refitted, factors)
     gain = np.sum((triangular_inverse(gram_root(reduction.gram)).T @ reduction.linear) ** 2)
     return reduction.constant - gain, sum(factor.log_det for factor in factors)

@@ -58,7 +58,8 @@ def _unexplained_fractions(objective: Objective, fit: SplineFit) -> Array:
     """Return the residual of each equation, as a fraction of its rate.
 
     An equation without terms leaves all of its rate, however small. So its residual is compared with a
-    typical rate instead: the state's scale over the surrogates' length scale in time.
+    typical rate instead: the state's scale divided by the surrogates' length scale in time, once for each
+    order of the time derivative.
     """
     problem, linearisations = objective.problem, objective.linearise(fit)
     time_scale = problem.length_scales[0] ** problem.library.variables.time_order
@@ -72,16 +73,17 @@ def _unexplained_fractions(objective: Objective, fit: SplineFit) -> Array:
 def noise_ratios(objective: Objective, fit: SplineFit) -> list[Statistic]:
     """Return the test of each state's residuals against the noise that its surrogate has found.
 
-    There are none if the samples are too sparse for a surrogate to tell noise from signal, or if patches are
-    streamed, since the patches in memory may differ in noise from the whole domain.
+    There are none if the `density`, the samples per box of one length scale, is too low for a surrogate to
+    tell noise from signal. Nor are there any if patches are streamed, since the patches in memory may differ
+    in noise from the whole domain.
     """
     problem = objective.problem
     if problem.density <= SPLINE_SPARSE_DENSITY or objective.streamed is not None:
         return []
     counts = sample_counts(objective).sum(0)
-    deviations = np.sqrt(residual_squares(objective, fit).sum(0) / counts)
+    residual_rms = np.sqrt(residual_squares(objective, fit).sum(0) / counts)
     surrogate_noise = problem.noise[0]  # of the most accurate data set, which the residuals are from
-    ratios = deviations / np.maximum(surrogate_noise, MEASUREMENT_ACCURACY)
+    ratios = residual_rms / np.maximum(surrogate_noise, MEASUREMENT_ACCURACY)
     return [noise_ratio(ratio, count) for ratio, count in zip(ratios, counts)]
 
 

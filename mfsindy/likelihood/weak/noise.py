@@ -9,9 +9,9 @@ noise variance σ², the covariance of samples i and j is
 The parts are white noise with fraction w; noise that is correlated over ℓ samples, as by a camera's blur; a
 constant offset for each sensor; and an error at fronts. A front is a jump that the grid does not resolve, and
 v is the variance that `front_variances` finds there. If the user has given each sample's variance, those
-variances over their mean (`Tile.relative_variances`) scale the white part.
+variances divided by their mean (`Tile.relative_variances`) scale the white part.
 
-A spectrum is the noise's variance in each coefficient of a basis, over the variance that white noise of
+A spectrum is the noise's variance in each coefficient of a basis, divided by the variance that white noise of
 variance σ² would have there. The basis is either the cosines or the test functions, the smooth waves against
 which the weak form integrates a PDE.
 """
@@ -47,10 +47,10 @@ class GridNoise:
 
     variances: Array  # (columns,) σ², of the white and the correlated part together
     correlation_lengths: Array  # (axes,) ℓ, in samples
-    misspecification: Array  # (equations,) the variance of the PDE's own error, over its left side's
+    misspecification: Array  # (equations,) the variance of the PDE's own error, relative to its left side's
     white_fraction: float = 1.0  # w
-    offset_variance_ratio: float = 0.0  # o, the variance of a sensor's offset over σ²
-    front_variance_factor: float = WEAK_FRONT_FACTOR  # f, the variance of the error at a front over v
+    offset_variance_ratio: float = 0.0  # o, the variance of a sensor's offset divided by σ²
+    front_variance_factor: float = WEAK_FRONT_FACTOR  # f, the variance of the error at a front divided by v
     # Whether the correlated part shows only in a PDE's residuals, and so may really be an error of that PDE.
     correlation_is_from_residuals: bool = False
 

@@ -7,9 +7,9 @@ position in space) adds a constant offset of variance `offset_variance_ratio` ·
 the grid does not resolve, there is an error whose variance is `front_variance_factor` times the excess of the
 samples' squared high-order differences over what the noise explains.
 
-The samples alone show the noise only at high frequencies, while the fit depends on low ones. So their
-estimate, the sample noise, is corrected by Whittle's likelihood, which takes the residuals as independent
-normals:
+The samples alone show the noise only at high frequencies, while the fit depends on low ones. So the
+estimate from the samples, called the sample noise, is corrected by Whittle's likelihood, which takes the
+residuals as independent normals:
 
     deviance = Σ_k log V_k + r_k²/V_k,    V_k = variance from the noise + m P_k.
 
@@ -198,7 +198,7 @@ class ResidualWhittle:
         return fit_noise(self.deviance, noise, ranges)
 
     def _spectrum(self, noise: GridNoise) -> Array | float:
-        """Return each subsampled test function's noise variance, over its variance if all noise were white.
+        """Return each subsampled test function's noise variance, relative to that under white noise.
 
         Offsets and fronts are left out. The result is cached, as few of the optimiser's steps change it.
         """

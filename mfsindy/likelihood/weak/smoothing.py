@@ -65,7 +65,7 @@ class SmoothedTile:
             values, perturbation, chi_square = tile.values, draw, None
         else:
             values, perturbation, chi_square = _subtract_revealed_noise(residual_covariance, draw)
-        # The noise's variance in each cosine coefficient, over the column's noise variance.
+        # The noise's variance in each cosine coefficient, divided by the column's noise variance.
         spectrum = noise.cosine_spectrum(tile, np.indices(tile.shape, sparse=True))
         filtered = [
             _wiener_filter(column, added, variance * spectrum)
@@ -96,15 +96,15 @@ class SmoothedTile:
         count = self.tile.test_count
         new = {term: np.empty((VERSIONS, count)) for term in terms if term not in self._known_integrals}
         if new:
-            # One copy at a time, so that only one holds its caches.
-            for copy, on_smoothed, on_samples in (
+            # One `TermIntegrals` at a time, so that only one has its caches in memory.
+            for integrator, on_smoothed, on_samples in (
                 (self.unperturbed, ON_SMOOTHED, ON_SAMPLES),
                 (self.perturbed, NOISE_ON_SMOOTHED, NOISE_ON_SAMPLES),
             ):
                 for term, versions in new.items():
-                    versions[on_smoothed] = copy.smoothed(term)
-                    versions[on_samples] = copy.sampled(term)
-                copy.clear_caches()
+                    versions[on_smoothed] = integrator.smoothed(term)
+                    versions[on_samples] = integrator.sampled(term)
+                integrator.clear_caches()
             for versions in new.values():
                 versions[NOISE_ON_SMOOTHED] -= versions[ON_SMOOTHED]
                 versions[NOISE_ON_SAMPLES] -= versions[ON_SAMPLES]
@@ -120,10 +120,11 @@ class SmoothedTile:
 
 
 def _subtract_revealed_noise(covariance: ResidualCovariance, draw: Array) -> tuple[Array, Array, float]:
-    """Return the samples and a draw of noise, each less what its residuals reveal, and the chi-square."""
+    """Return the samples and a draw of noise, each less E[noise | its residuals], and rᵀ V⁻¹ r."""
     residuals = covariance.residuals
+    # A missing sample takes its value from the previous smoothed field.
     samples = np.where(residuals.tile.missing, residuals.integrals.smooth, residuals.tile.values)
-    draw_residuals = residuals.jacobian_times(dict(enumerate(draw)))
+    draw_residuals = residuals.jacobian_times(dict(enumerate(draw)))  # the change in r, to first order
     # The multipliers are V⁻¹ r, from which `expected_noise` gives E[noise | r].
     multipliers = covariance.solve(residuals.values, WEAK_SMOOTHING_STEPS, WEAK_SMOOTHING_TOLERANCE)
     draw_multipliers = covariance.solve(draw_residuals, WEAK_SMOOTHING_STEPS, WEAK_SMOOTHING_TOLERANCE)

@@ -31,6 +31,6 @@ def measure_terms(data: GriddedData, reference: ReferenceLaw) -> TermSizes:
 
 
 def law_difference(term_norms: TermSizes, first: Fit, second: Fit) -> Array:
-    """Return the norm of the difference of two fits' right-hand sides over the rate's, for each equation."""
+    """Return |the difference of two fits' right-hand sides| / |the rate|, for each equation."""
     difference = term_norms.gram_root @ (first.coefficients - second.coefficients).T
     return np.linalg.norm(difference, axis=0) / term_norms.rate_sizes

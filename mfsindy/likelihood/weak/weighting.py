@@ -8,7 +8,7 @@ variable, is the derivative of -r in one entry of θ on smoothed samples, times 
 The best weights are the inverse of the residuals' covariance V under the true law. Since that law is unknown,
 V is computed for a fitted one, the reference law. The weights and that law are improved in turn, as in the
 iterated method of moments, and `Stage` says how far that has come. V is due to the noise and to the reference
-law's own error. The misspecification is the variance of that error, over the variance of the rate.
+law's own error. The misspecification is the variance of that error, divided by the variance of the rate.
 """
 
 from collections.abc import Sequence
@@ -82,7 +82,7 @@ class ResidualWeighting:
                 SmoothedTile.of(covariance.sample_covariance, variables, data.rng, covariance)
             )
         if not noise.misspecification.any():
-            stage = Stage.FINAL  # without misspecification, it is the same as the intermediate stage
+            stage = Stage.FINAL  # without misspecification, the final and intermediate stages are the same
         return ResidualWeighting(reference, stage, noise, residuals, smoothed_tiles)
 
     def under_null(self, data: GriddedData, null: ReferenceLaw) -> "ResidualWeighting":
