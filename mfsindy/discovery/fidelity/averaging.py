@@ -76,7 +76,7 @@ class ModelAverage:
         regressions: Sequence[Regression],
         notes: Sequence[str],
     ) -> "ModelAverage":
-        """Return the average. A winner that pools is first searched again, on a mesh of its own."""
+        """Return the average. A winner that pools first repeats its search on a refined mesh."""
         if not allowed:
             return cls(tried, (), None, alone, regressions, notes)
         winner = likeliest(allowed)
@@ -107,19 +107,19 @@ class ModelAverage:
     def _competitors_under_others(self, support: Support) -> Iterator[Competitor]:
         """Yield the best laws of the plausible hypotheses, and the competitors of `support` under them.
 
-        `probabilities` gives the unpooled hypotheses a floor, so that a win for pooling leaves one open.
+        `probabilities` gives the unpooled hypotheses a floor, so that one stays plausible when pooling wins.
         A term that only a lower level shows therefore stays in doubt.
         """
-        lags = self._plausible_hypotheses()
-        for hypothesis, lag in lags.items():
-            yield Competitor(hypothesis.best, delta_score=lag, margin=lag - DECISIVE_SCORE_GAP)
+        deficits = self._plausible_hypotheses()
+        for hypothesis, deficit in deficits.items():
+            yield Competitor(hypothesis.best, delta_score=deficit, margin=deficit - DECISIVE_SCORE_GAP)
         if self.winner is not None and self.kind == NOTHING:  # a very wide tie may have found a better law
             unshared = [h for h in self.tried if h.sharing.kind == NOTHING]
             least = min(h.score for h in unshared)
             for h in unshared:
-                lag = h.score - least
-                yield Competitor(h.best, delta_score=lag, margin=lag - DECISIVE_SCORE_GAP)
-        agreeing = [h for h in lags if not h.sharing.pooled and h.best.support == support]
+                deficit = h.score - least
+                yield Competitor(h.best, delta_score=deficit, margin=deficit - DECISIVE_SCORE_GAP)
+        agreeing = [h for h in deficits if not h.sharing.pooled and h.best.support == support]
         if not agreeing:
             return
         # Finding competitors is costly, so it is done only under the likeliest and the most loosely tied.
@@ -129,19 +129,23 @@ class ModelAverage:
             if h is not self.winner:
                 with suppress(Breakdown):
                     for x in find_competitors(h.search, h.best, self.regressions):
-                        yield replace(x, delta_score=x.delta_score + lags[h], margin=x.margin + lags[h])
+                        yield replace(
+                            x, delta_score=x.delta_score + deficits[h], margin=x.margin + deficits[h]
+                        )
 
     def _plausible_hypotheses(self) -> dict[Hypothesis, float]:
         """Return the hypotheses that are not decisively less probable than the winner, likeliest first.
 
-        Each maps to its lag, 2 log(the winner's probability / its own), or zero if that is negative.
+        Each maps to its deficit, 2 log(the winner's probability / its probability), or to zero if negative.
         """
         if self.winner is None:
             return {}
         p = dict(zip(self.allowed, probabilities(self.allowed)))
-        lags = {h: 2 * float(np.log(p[self.winner] / p[h])) for h in p if p[h] > 0}
+        deficits = {h: 2 * float(np.log(p[self.winner] / p[h])) for h in p if p[h] > 0}
         return {
-            h: max(lags[h], 0.0) for h in sorted(lags, key=lags.__getitem__) if lags[h] < DECISIVE_SCORE_GAP
+            h: max(deficits[h], 0.0)
+            for h in sorted(deficits, key=deficits.__getitem__)
+            if deficits[h] < DECISIVE_SCORE_GAP
         }
 
     def averaged(
@@ -172,8 +176,8 @@ class ModelAverage:
             pieces = _with_bias_allowed(estimate, best_unpooled, unpooled_probability, rng, draws)
             notes = [*estimate.notes, *_note_on_bias(winner.level, estimate.covariance, averaged.covariance)]
             averaged = replace(averaged, pieces=pieces, notes=notes)
-        # The information fraction compares two covariances. Those of ties are both taken as they were fitted,
-        # before any allowance for the noise being estimated.
+        # The information fraction compares two covariances. Unless the winner pools, both are taken as they
+        # were fitted, before any allowance for the noise being estimated.
         if winner.sharing.pooled:
             covariance = estimate.covariance
         else:
@@ -211,7 +215,7 @@ class ModelAverage:
 
 
 def _with_final_search(pooled: Hypothesis) -> Hypothesis:
-    """Return the pooled hypothesis after a search on a mesh of its own, or unchanged if that fails.
+    """Return the pooled hypothesis after a search on a mesh refined for it, or unchanged if that fails.
 
     The hypotheses were compared on one mesh for the field, but the samples of two levels justify a finer one.
     """

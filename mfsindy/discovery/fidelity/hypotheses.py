@@ -6,7 +6,7 @@ are three kinds of hypothesis (`KINDS`):
 
     pooled:  both levels sample the same solution of the law, so one fit uses the samples of both.
     tied:    the lower level's fitted initial and boundary conditions are the mean of a Gaussian prior on
-             this level's, whose solution and law may otherwise differ.
+             this level's conditions. The two solutions and laws may otherwise differ.
     nothing: the two levels are unrelated.
 
 A `Sharing` records the kind, and the details of a tie. A law's support is the set of its terms that have
@@ -61,9 +61,8 @@ class Hypothesis:
                 approximate_deviance = search.quadratic_approximation(best)
                 fit = search.fit_and_rank(search.start_for(support, approximate_deviance, best))
             if fit.support == support and np.isfinite(fit.deviance):
-                score_increase = search.score_lead(
-                    best, fit
-                )  # 2 log of the posterior odds of `best` to `fit`
+                # 2 log of the posterior odds of `best` to `fit`.
+                score_increase = search.score_lead(best, fit)
                 return replace(self, best=fit, score=self.score + score_increase)
         return None
 

@@ -7,8 +7,8 @@ fitted along with them. The placeholders' coefficients are thrown away afterward
 decides what the `?` really is.
 
 The library lists the law's terms. A fixed term has a known coefficient, a free one may be chosen, and a
-forced one is a free term that has to be. The library's outputs are measured functions of the states. A run is
-one experiment, a column is one measured variable, a map is a discrete-time law, and a field is a PDE's state.
+forced one is a free term that must be chosen. Outputs are measured functions of the states. A run is one
+experiment, a column is one measured variable, a map is a discrete-time law, and a field is a PDE's state.
 """
 
 from collections.abc import Mapping, Sequence
@@ -186,7 +186,7 @@ class CompletedLaw:
         def target(expression: Expr, column: str, orders: Orders) -> Target:
             mean, variance = _predict(data.curves[column], orders, runs, grid.points)
             # A curve's variance omits the bias of smoothing, so a fraction of the target's size is added. The
-            # origin of a value is arbitrary, so its size is taken about its mean. A rate's origin is not.
+            # origin of a value is arbitrary, so its size is taken about its mean. A rate's is about zero.
             is_value = data.map_step or not any(orders)
             squared_size = mean.var() if is_value else np.mean(mean**2)
             least_variance = MATCHING_RELATIVE_ERROR**2 * squared_size or 1.0

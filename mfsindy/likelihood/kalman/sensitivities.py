@@ -11,7 +11,8 @@ the nodes where that entry applies.
 
 Each interval of the mesh in time has 3 collocation stages, and ends in a node. A change of f acts at each
 stage as an impulse: the change times the interval's length. Equation e drives the component
-`first_driven` + e, whose derivative is the equation's left-hand side divided by `rate_units[e]`.
+`first_driven` + e, whose derivative is the equation's left-hand side divided by `rate_units[e]`. The
+components are standardised, with the scales `units`.
 """
 
 import numpy as np
@@ -92,5 +93,5 @@ class Sensitivities:
         return self._sum_over_nodes(by_symbol)
 
     def _sum_over_nodes(self, by_symbol: Array) -> Array:
-        """Return for each estimated entry its symbol's sum of (nodes, symbols), where the entry applies."""
+        """Return each estimated entry's column of `by_symbol`, summed over the nodes where it applies."""
         return (by_symbol[:, self._symbol_index] * self._applies).sum(0)

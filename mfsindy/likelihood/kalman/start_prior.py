@@ -9,8 +9,8 @@ components are standardised as (value - shift)/unit. Each component of a segment
 
 The reference path is a trajectory close to the truth, (nodes, collocation stages, components). Its index
 [mesh.is_first, -1] picks each segment's start. A lower level is a less accurate data set of the same runs,
-and `problem.conditions` holds its estimates of their initial states. The discrepancy is the standard
-deviation by which the two levels' initial states are assumed to differ, as a fraction of the state's.
+and `problem.conditions` holds its estimates of their initial states. The discrepancy is the assumed standard
+deviation of the difference between the two levels' initial states, divided by that of the state.
 """
 
 import itertools
@@ -66,7 +66,7 @@ class StartPrior:
     def free_count(self) -> int:
         """The number of initial values that the samples have to determine."""
         segments = len(self.segments)
-        # The kind is not CONDITIONS under the widest discrepancy, where a tie determines nothing.
+        # CONDITIONS means a tie narrower than the widest discrepancy, at which a tie determines nothing.
         if self.problem.sharing.kind == CONDITIONS:
             segments -= len(self._tied_segments)
         return max(segments * len(self.dynamics.units) - int(self._is_stated.sum()), 0)

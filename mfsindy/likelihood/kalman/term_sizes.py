@@ -56,6 +56,7 @@ def resolution(
     # A term's complexity is as a rule its degree. A term that the user has named counts as linear.
     is_linear, state = library.complexity <= 1, library.dominant_state(rate_sizes)
     # How many of its standard deviations each row's state travels in the longest unbroken stretch of data.
+    # Dividing by `rate_units` gives the rates of the standardised states.
     distance = (discretisation.mesh.longest_duration * rate_sizes / discretisation.dynamics.rate_units)[state]
     # Over that distance a tiny linear term may add up to a visible effect, as a slight damping does.
     accumulates = is_linear & (contributions * distance[:, None] > SMALL_FRACTION)
@@ -78,10 +79,10 @@ def resolution(
 def _effects_on_samples(discretisation: Discretisation, fit: Fit) -> Array:
     """Return by how much the fit would miss the standardised samples without each term (rows, terms).
 
-    That is the uniform error of all samples which has the same chi-square as the term's Wald statistic.
+    An error of that size in every sample has a chi-square equal to the term's Wald statistic.
     """
     filtered, support = filter_fit(discretisation, fit), list(fit.support)
-    # The support indexes the estimated coefficients, and the norms of the root's rows are their errors.
+    # The support indexes the estimated coefficients. The root's row norms are their standard errors.
     z = fit.coefficients.flat[support] / np.linalg.norm(filtered.covariance_root[: len(support)], axis=1)
     effects = np.zeros(fit.coefficients.shape)
     effects.flat[support] = np.abs(z) / np.sqrt(np.sum(1 / filtered.error_variances))

@@ -27,7 +27,7 @@ def covariance_root(filtered: Filtered, inflation: float) -> Array:
     if "heavy" in filtered.noise.mixtures:
         nu = filtered.noise.mixtures["heavy"].degrees_of_freedom
         inflation *= (nu + 3) / (nu + 1)
-    # The innovations that the errors of the time steps cause. Their regression on X is the bias.
+    # The innovations caused by the time steps' truncation errors. Their regression on X is the bias.
     step_errors = refinement.error_innovations(filtered, refinement.local_errors(filtered.linearised))
     undamped = _undamped(filtered)
     root = undamped.covariance_root
@@ -39,24 +39,26 @@ def covariance_root(filtered: Filtered, inflation: float) -> Array:
 def _undamped(filtered: Filtered) -> Filtered:
     """Return the pass with the nonlinear parameters hardly damped and not held at their bounds.
 
-    Fitting damps the parameters' steps by a ridge penalty. Without that, their errors are those that the
-    samples give. If an unmeasured state's unit is arbitrary, its process noise scales with that unit. So a
-    factor on that noise's posterior mean becomes one more unknown after θ. That mean is the path's defect,
-    the impulses by which the path misses the law.
+    Fitting damps the parameters' steps by a ridge penalty. Without it, their standard errors are those that
+    the samples give. If an unmeasured state's unit is arbitrary, its process noise scales with that unit. So
+    a multiplier of that noise's posterior mean becomes one more unknown after θ. That mean is the path's
+    defect, the impulses by which the path misses the law.
     """
     if not len(filtered.linearised.fitted_parameters):
         return filtered
     discretisation, dynamics = filtered.discretisation, filtered.discretisation.dynamics
-    # What remains of the damping is a vague prior, whose deviation is this multiple of a parameter's size.
+    # The damping left is a vague prior, whose standard deviation is this multiple of a parameter's size.
     step_scale = UNDETERMINED_ERROR * np.sqrt(len(discretisation.problem.runs))
     linearised = filtered.linearised.without_bounds(step_scale)
+    # The unmeasured states are those with no samples.
     for state in np.flatnonzero(discretisation.channel_counts[: dynamics.state_count] == 0).tolist():
         component = dynamics.first_driven + state
         if filtered.impulse_variances[:, :, component].any():
             impulses = linearised.defects[:, :, component, None] * dynamics.rate_units[state]
             forces = impulses / discretisation.mesh.nonzero_lengths[:, None, None]
             linearised = linearised.with_forces(state, forces)
-            damping = np.eye(linearised.extra_rows.shape[1])[-2] / step_scale  # of the new unknown
+            # `extra_rows` are rows of [X | e] that hold the penalties. Column -2 is the new unknown's.
+            damping = np.eye(linearised.extra_rows.shape[1])[-2] / step_scale
             linearised.extra_rows = np.vstack([linearised.extra_rows, damping])
     return Filtered(linearised, filtered.noise)
 

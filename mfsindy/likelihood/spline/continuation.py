@@ -94,7 +94,7 @@ def _raise_weight(stage: Stage, search: ObjectiveSearch) -> Stage:
         stage = replace(stage, degrees_of_freedom=before.degrees_of_freedom)
         estimate_count = len(stage.fits[0].estimated_indices(stage.objective.problem))
         if before.degrees_of_freedom.sum() < estimate_count + SPLINE_LEAST_FIELD_DEGREES:
-            break  # a prior on its initial and boundary values already determines the field
+            break  # the field is already determined by a prior on its initial and boundary values
         objective = with_estimated_noise(stage.objective, stage.fits[0], before.degrees_of_freedom)
         has_same_noise = np.allclose(
             objective.weights.precision,
@@ -119,7 +119,7 @@ def _raise_weight(stage: Stage, search: ObjectiveSearch) -> Stage:
             log.debug("rejected: %s", next_stage)
             return replace(stage, score_rise=next_stage.score_rise)
 
-        narrowing = before.log_error - after.log_error
+        narrowing = before.log_error - after.log_error  # each the log of a geometric mean of standard errors
         least_narrowing = SPLINE_LEAST_NARROWING_IF_SLOW if raised.is_slow else SPLINE_LEAST_NARROWING
         has_settled = fits[0].support == stage.fits[0].support and narrowing < least_narrowing
         stage, before = next_stage, after

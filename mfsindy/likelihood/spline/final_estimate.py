@@ -48,9 +48,9 @@ def final_estimate(
     """
     problem, chosen = objective.problem, best.estimated_indices(objective.problem)
     linearisations = objective.linearise(best)
-    reduction = objective.reduce(linearisations, chosen)  # its `gram` is the information matrix
-    # The estimated indices of θ are those of the coefficients (the support), and then those of the
-    # parameters.
+    # The cost as a quadratic in θ, with the field profiled out. Its `gram` is the information matrix.
+    reduction = objective.reduce(linearisations, chosen)
+    # `chosen` indexes the estimated coefficients (the support), and then the parameters.
     parameters = chosen[len(best.support) :] - best.coefficients.size
     # A parameter is undetermined if its standard error exceeds its size. The covariance is root @ root.T with
     # such parameters held, and `undetermined` is the root of the rest.
@@ -100,11 +100,11 @@ def _pieces(
 ) -> list[SplinePiece]:
     """Return the field on each patch in memory, with posterior draws and each competitor's difference."""
     basis = objective.problem.centring.basis(best.estimated_indices(objective.problem))
-    # For each draw: the deviation of θ, and the factor on the field's random deviation for a known θ.
-    steps, noise_scales = split_draws(covariance_root, draws)
+    # For each draw: a step of θ from its estimate, and a multiplier of the field's random error given θ.
+    steps, multipliers = split_draws(covariance_root, draws)
     pieces = []
     for i, (patch, field) in enumerate(zip(objective.patches, best.fields)):
-        piece = piece_of(patch, field, reduction.by_patch[i].field_draws(steps, noise_scales, rng))
+        piece = piece_of(patch, field, reduction.by_patch[i].field_draws(steps, multipliers, rng))
         differences = np.reshape([other.fields[i] - field for other in competitors], (-1, field.size)).T
         pieces.append(
             replace(piece, coefficient_draws=basis @ steps, competitors=in_user_units(patch, differences))

@@ -211,7 +211,7 @@ class SplineLikelihood(TiesLevels, AdaptsPrior, CountsDegreesOfFreedom, Compares
         objective, fits, excess = refine_to_tolerance(objective, fits)
         if objective is self.objective and self.prior_suits(fits[0]):
             return objective, fits
-        # `excess` is the meshes' remaining error over the tolerated one. Above one, w is lowered to suit.
+        # `excess` is the meshes' remaining error divided by the tolerated error. If above one, w is lowered.
         return search_on(objective.with_excess_removed(excess), fits)
 
     def _is_tie_worth_refining(self, objective: Objective, fit: SplineFit) -> bool:
@@ -287,7 +287,7 @@ class SplineLikelihood(TiesLevels, AdaptsPrior, CountsDegreesOfFreedom, Compares
         return self.objective.weights.sharing
 
     def with_sharing(self, sharing: Sharing, fit: Fit) -> tuple[TiesLevels, Fit]:
-        """Return the likelihood under another such assumption, with the law and σ refitted."""
+        """Return the likelihood under another assumption of what is shared, with the law and σ refitted."""
         objective, refitted, degrees = fit_with_noise(self.objective.with_sharing(sharing), _as_spline(fit))
         stage = replace(self.stage or Stage(objective, [refitted]), degrees_of_freedom=degrees)
         # Any streamed patches were fitted without the lower level's samples, so mark them for a new fit.
@@ -308,7 +308,7 @@ class SplineLikelihood(TiesLevels, AdaptsPrior, CountsDegreesOfFreedom, Compares
     def with_prior_for(self, fit: Fit) -> Likelihood:
         """Return the likelihood whose prior has the extra penalty for this fit.
 
-        The extra penalty is a fraction of the cost's second part, added to -2 log prior for each term.
+        That penalty is a fraction of the fit's w² ∫ (u_t - Φ(u) c)², added to -2 log prior for each term.
         """
         return replace(self, objective=self.objective.with_extra_penalty_for(_as_spline(fit)))
 
@@ -365,6 +365,7 @@ def bic_per_sample(problem: Problem, coefficients: Array) -> float:
     objective = first_objective(problem, partition.divide(problem, partition.first_widths(problem)))
     fit = SplineFit.of(problem, coefficients, [patch.surrogate_field() for patch in objective.patches])
     rates = np.sqrt(np.mean([(each.rate**2).mean(1) for each in objective.linearise(fit)], 0))
+    # `first_tolerance` is the equation's error that `objective` allows, so this is the factor on its w.
     relative_weight = problem.first_tolerance / (SPLINE_BIC_TOLERANCE * np.where(rates > 0, rates, 1.0))
     # Reach that weight in two stages.
     for factor in (np.minimum(relative_weight, SPLINE_WEIGHT_STEP), relative_weight):

@@ -41,7 +41,7 @@ class Weights:
     """How much each part of the cost counts."""
 
     precision: Array  # (levels, runs, states) 1/σ² of a standardised sample; zero for a level that is unused
-    penalty_weight: Array  # (states,) w: one over the equation's error allowed in a box of one length scale
+    penalty_weight: Array  # (states,) w: 1/(the equation's error allowed in a box of one length scale)
     sharing: Sharing = Sharing()  # which tie there is: none if its `discrepancy` is None
 
     @property
@@ -115,6 +115,7 @@ class Patch:
             strength *= SPLINE_TIED_ROUGHNESS_FACTOR
         points_per_cell = 2 ** len(mesh.axes)
         weights = {}
+        # The mesh reorders its axes, and `axis_order` gives each one's index among the data's axes.
         for a, widths in zip(mesh.axis_order, np.ix_(*(axis.widths_at_gauss for axis in mesh.axes))):
             orders = tuple(order if i == a else 0 for i in range(len(mesh.axes)))
             weight = strength * widths ** (2 * order) / points_per_cell

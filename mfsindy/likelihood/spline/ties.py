@@ -6,9 +6,9 @@ The states (the unknown functions) are standardised B-splines with coefficients 
 
 A face is the initial time, or one end of an axis of space. On each face, the lower level gives a mean m and a
 covariance C for a state or its slope. With B as the spline basis there, the tie adds (Bβ - m)ᵀ C⁻¹ (Bβ - m)
-to the sum of squares that the fit minimises. C includes the discrepancy: the standard deviation by which the
-two data sets' conditions may differ, as a fraction of the state's. Periodic ends are tied to each other
-instead.
+to the sum of squares that the fit minimises. C includes the discrepancy: the standard deviation of the
+difference between the two data sets' conditions, divided by that of the state. Periodic ends are tied to each
+other instead.
 
 Axis 0 is time, and a box is (lower corner, upper corner). The fit's normal matrix is stored as a band. With
 time as the mesh's first axis, the whole initial state and each pair of opposite ends lie within that band.
@@ -102,6 +102,7 @@ def _prior_on_face(
 ) -> tuple[sparse.csr_array, sparse.csr_array, Array]:
     """Return B, C⁻¹ and m for the standardised state, on a grid where the lower level covers the face."""
     lines, bases = [], []
+    # The mesh reorders its axes, and `axis_order` gives each one's index among the data's axes.
     for a, axis in zip(mesh.axis_order, mesh.axes):
         line, order = (np.array([face.position]), face.order) if a == face.axis else (axis.nodes, 0)
         lines.append(line)
@@ -123,7 +124,7 @@ def _prior_on_face(
 
 
 def _weighted_jumps(problem: FieldProblem, mesh: Mesh, axis: int, ends: Array) -> sparse.csr_array:
-    """Return the matrix from β to the jumps between two ends, over the standard deviation that they may have.
+    """Return the matrix from β to the jumps between two ends, divided by their prior standard deviation.
 
     It has a row for each B-spline along the face, and for each order of derivative below the highest that any
     candidate term has along this axis. Derivatives are in units of the mesh's narrowest cell.

@@ -38,16 +38,16 @@ class Deviance:
         """Return the deviance of some tiles' summed moments.
 
         A coefficient that may vary over the domain is a series, which is integrated out under a smoothness
-        prior. The norms of the terms and of the left-hand sides set that prior's scale.
+        prior. `term_norms`, the sizes of the terms and of the left-hand sides, sets that prior's scale.
         """
         problem, parameters = reference.problem, reference.fit.parameters
         library = problem.library
         design, response = sum(moments[1:], moments[0]).whitened
         known = library.fixed.ravel()  # the coefficients that the user has given, and zero elsewhere
-        # A wide prior on each step gives a finite error to a parameter of which the data says nothing.
+        # A wide prior on each step keeps a parameter's standard error finite if the data says nothing of it.
         typical_sizes = problem.layout.scales(parameters)
-        inverse_deviations = np.diag(1 / (UNDETERMINED_ERROR * typical_sizes))
-        prior_rows = np.pad(inverse_deviations, ((0, 0), (len(known), 0)))
+        prior_precision_root = np.diag(1 / (UNDETERMINED_ERROR * typical_sizes))
+        prior_rows = np.pad(prior_precision_root, ((0, 0), (len(known), 0)))
         response = np.pad(response - design[:, : len(known)] @ known, (0, len(parameters)))
         quadratic = Quadratic.of(np.vstack([design, prior_rows]), response, constant=0.0)
         for varying in library.varying_coefficients:

@@ -43,15 +43,15 @@ def summarise_residuals(
     """Return the statistics of the reference law's residuals."""
     problem, noise = weighting.reference.problem, weighting.noise
     kinds = data.noise_model(noise).kinds
-    state_deviations = problem.scale
-    variances = noise.variances[: len(state_deviations)]  # of the states' noise; the inputs' come after
+    state_scales = problem.scale  # the states' standard deviations
+    variances = noise.variances[: len(state_scales)]  # of the states' noise; the inputs' come after
     # The grid misplaces a front, a jump that it does not resolve, in a pattern of its own. That is no fault
     # of the PDE, so more error is then tolerated than an instrument's inaccuracy.
     tolerated_error = SMALL_FRACTION if FRONTS in kinds else MEASUREMENT_ACCURACY
 
     noise_ratios = []
     # Very little noise is no yardstick, since the error of the grid may exceed it.
-    if np.any(variances > (WEAK_LEAST_TESTED_NOISE * state_deviations) ** 2):
+    if np.any(variances > (WEAK_LEAST_TESTED_NOISE * state_scales) ** 2):
         count = sum(residuals.values.size for residuals in weighting.residuals)
         chi_square = sum(smoothed_tile.chi_square or 0.0 for smoothed_tile in weighting.smoothed_tiles)
         noise_ratios.append(noise_ratio(np.sqrt(chi_square / count), count))
@@ -66,7 +66,7 @@ def summarise_residuals(
         systematic=Statistic(weighting.equation_error, critical_value=tolerated_error),  # in the worst one
         noise_ratios=noise_ratios,
         # The largest fraction of a state's variance that is correlated noise.
-        noise_driven=float(np.max((1 - noise.white_fraction) * variances / state_deviations**2)),
+        noise_driven=float(np.max((1 - noise.white_fraction) * variances / state_scales**2)),
         assumes_correlation=bool(CORRELATED in kinds and problem.user_noise_kinds is None and is_unconfirmed),
         parts=tile_comparisons,
     )

@@ -14,7 +14,7 @@ along each axis.
 The noise has a white part, a part that is correlated between nearby samples, a constant offset for each
 sensor (position in space), and an error at fronts (jumps that the grid does not resolve). Its spectrum is the
 variance of the first two parts in each test function, relative to white noise. The PDE's own error, beyond
-the noise, has a variance of `misspecification` times the rate's.
+the noise, has a variance of `misspecification` times the local mean square of the rate's integrals.
 """
 
 import itertools
@@ -115,7 +115,7 @@ class Residuals:
     @cached_property
     def components(self) -> VarianceComponents:
         """The diagonal of the residuals' covariance, split by the source of the error."""
-        tile = self.tile
+        tile = self.tile  # its `relative_variances` are the samples' stated variances divided by their mean
         rate_power = []
         for lhs in self.integrals.variables.lhs:
             moving_average, _ = local_power(
@@ -225,6 +225,7 @@ class Residuals:
             noise = replace(noise, correlation_lengths=np.full(len(orders), WEAK_LONG_CORRELATION))
         matrices = []
         for axis, by_lag, order in zip(self.tile.axes, noise.correlations(self.tile), orders):
+            # `variance_ratios` divides each integral's variance under this noise by that under white noise.
             ratios = axis.variance_ratios(by_lag, order) / axis.variance_ratios(by_lag).clip(1e-9)
             matrices.append(axis.integral_matrix(order) * np.sqrt(ratios)[:, None])
         return matrices

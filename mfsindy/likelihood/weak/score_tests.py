@@ -9,7 +9,8 @@ one moment, g_j = z_jᵀ V⁻¹ r, where z_j = -∂r/∂θ_j on smoothed samples
 The weights V⁻¹ are computed for one fit, the reference law. Each law's derivatives respond to different
 frequencies of the noise, so weights that suit one law are unfair to another. A score test therefore uses the
 weights of the null law, the one that lacks the terms in question. Its statistic is the fall in deviance when
-those terms are added, with moments only for the terms of the two laws.
+those terms are added, with moments only for the terms of the two laws. In the constants named SCORE_GAP,
+"score" has another sense: a law's deviance plus -2 log of its prior probability.
 """
 
 from dataclasses import replace
@@ -58,7 +59,7 @@ def compare_laws(
     The other law replaces one term of the best law, and `wald` is that term's Wald statistic. None is
     returned, without a test, if the other law is far worse under the present weights.
     """
-    # The present weights may be very unfair to the other law, so the limit is a wide margin. Besides that,
+    # The present weights may be very unfair to the other law, so the gap allowed is wide. Besides that,
     # dropping the replaced term costs about its Wald statistic in deviance, and the grid or the sensors can
     # be off by the fraction `MEASUREMENT_ACCURACY`. So that fraction of the cost is allowed too.
     largest_gap = ABANDON_UNFITTED_SCORE_GAP + MEASUREMENT_ACCURACY * wald
