@@ -75,6 +75,7 @@ def stwls(regression: Regression, complexity: Array, settings: StwlsSettings) ->
     ranked = sorted(supports, key=subsets.score)
     if settings.polish:  # a best-first search from the leading supports, which returns the best first
         ranked = list(subsets.best_first_search(ranked[:STWLS_POLISHED], REGRESSION_SEARCH_STEPS))
+    # `solve` gives standardised coefficients, and `units` are the factors that convert them.
     return regression.solve(np.array(ranked[0], int)) * regression.units
 
 
@@ -119,7 +120,7 @@ class StwlsFit:
     def of(
         cls, library: Library, posterior: DerivativePosterior, settings: StwlsSettings, *, reweight: bool
     ) -> "StwlsFit":
-        """Return the fit. With `reweight`, a second pass also weights by the chosen terms' variance."""
+        """Return the fit. With `reweight`, a second pass's weights include the chosen terms' variance."""
         equations = regressions(library, posterior)
         coefficients = np.array([stwls(equation, library.complexity, settings) for equation in equations])
         if not reweight:
@@ -132,12 +133,13 @@ class StwlsFit:
         library = self.library
         design = zero_where_undefined(Evaluator(self.posterior.values).matrix(library.terms))
         coefficients = library.fixed + library.zero_padded(self.coefficients)
+        # `by_state` gives the coefficients (states, terms) of each state's equation.
         sizes = relative_sizes(column_norms(design.T), library.by_state(coefficients))
         return Discovery(FittedLaw.from_coefficients(problem, coefficients), relative_sizes=sizes)
 
     @property
     def rate_deviation(self) -> Array:
-        """For each equation, the error in the rate that the later likelihood fit has to allow for at first.
+        """For each equation, the error in the rate that a likelihood fit that starts here should allow for.
 
         It is the surrogate's posterior standard deviation, or a part of the regression's residual if that is
         larger. Only a part counts, since most of the residual is due to smoothing.

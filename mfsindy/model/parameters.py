@@ -83,8 +83,8 @@ class ParameterLayout:
     """Where each parameter stands in the one vector of values that a fit keeps. A slot is a position in it.
 
     Most parameters have one slot. An INITIAL_STATE parameter has one for each run. A PER_RUN parameter has
-    one for each run, and then one more for its spread: the standard deviation of its population, on a
-    logarithmic or relative scale.
+    one for each run, and then one more for its spread: the standard deviation of its population, in
+    logarithms if all the values have one sign, and else relative to their size.
     """
 
     parameters: tuple[Parameter, ...]

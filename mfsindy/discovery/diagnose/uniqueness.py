@@ -51,18 +51,20 @@ def check_competitors(case: Case) -> Finding | None:
         return None
     closest, prior = case.competitors[0], case.search.prior
     ours, theirs = set(case.best.support), set(closest.fit.support)
-    lag = closest.delta_score  # the competitor's score less the best law's
+    deficit = closest.delta_score  # the competitor's score less the best law's
     change = {
         "added": case.names(theirs - ours),
         "removed": case.names(ours - theirs),
         "collinear": closest.is_collinear or _spans_the_terms_it_lacks(case, closest.fit),
     }
-    if lag < DECISIVE_SCORE_GAP:
+    if deficit < DECISIVE_SCORE_GAP:
         return doubt(Code.CLOSE_COMPETITOR, **change)
     penalty = prior.penalty(closest.fit.support) - prior.penalty(case.best.support)
     if penalty > 0:
-        return doubt(Code.COMPETITOR_BEHIND_BY_PRIOR, **change, delta_score=lag, penalty=min(penalty, lag))
-    return doubt(Code.COMPETITOR_BEHIND_BY_CHANCE, **change, delta_score=lag)
+        return doubt(
+            Code.COMPETITOR_BEHIND_BY_PRIOR, **change, delta_score=deficit, penalty=min(penalty, deficit)
+        )
+    return doubt(Code.COMPETITOR_BEHIND_BY_CHANCE, **change, delta_score=deficit)
 
 
 def _spans_the_terms_it_lacks(case: Case, other: Fit) -> bool:
@@ -106,8 +108,8 @@ def check_unused_terms(case: Case) -> Finding | None:
     """Return a doubt if the confidence interval of an unused linear term allows a large part of a rate.
 
     The interval reaches UPPER_LIMIT_ERRORS standard errors each way. With few samples, what a law misses
-    passes for noise. Then any unused term, linear or not, also counts by the largest contribution that its
-    interval allows.
+    passes for noise. Then the largest contribution that the interval allows is checked too, for every unused
+    term, linear or not.
     """
     search, best, library = case.search, case.best, case.search.library
     subsets = search.subsets(best)
@@ -115,7 +117,7 @@ def check_unused_terms(case: Case) -> Finding | None:
     # The closure adds the terms that shifting a variable far from zero would bring in, as x² brings in x.
     unused = subsets.unused(search.prior.closure(best.support))
     # With flows, or operators such as ∇²u that are sums of other terms, an unused term may be a combination
-    # of the law's own, which is nothing new.
+    # of the law's terms, which is nothing new.
     if library.flows is not None or library.operators:
         unused = unused[[not spans(library, best.support, [i]) for i in unused.tolist()]]
     if not len(unused):
@@ -124,16 +126,18 @@ def check_unused_terms(case: Case) -> Finding | None:
     residuals = Projection.of(quadratic, best.support, unused).residuals
     term_residuals, response_residual = residuals[:, :-1], residuals[:, -1]
     norms = np.linalg.norm(term_residuals, axis=0)
-    errors = 1 / (norms * quadratic.scales[unused])  # each coefficient's standard error, if it were added
+    standard_errors = 1 / (norms * quadratic.scales[unused])  # of each coefficient, if it were added
     rows, terms = np.divmod(unused, len(library.terms))
     # The root mean square of each term, with the variables that have a large mean measured from that mean.
     centred_sizes = column_norms(search.term_sizes.gram_root @ search.problem.centring.centred)
-    fractions = UPPER_LIMIT_ERRORS * errors * centred_sizes[terms] / search.term_sizes.rate_sizes[rows]
+    fractions = (
+        UPPER_LIMIT_ERRORS * standard_errors * centred_sizes[terms] / search.term_sizes.rate_sizes[rows]
+    )
     is_linear = library.complexity[terms] <= 1  # the complexity is about a term's degree
     fractions = np.where(is_linear, fractions, 0)
     if search.has_few_samples(best):
         z_scores = np.abs(response_residual @ term_residuals) / norms
-        limits = (z_scores + UPPER_LIMIT_ERRORS) * errors
+        limits = (z_scores + UPPER_LIMIT_ERRORS) * standard_errors
         per_unit_coefficient = contributions_if_added(search.term_sizes, best.coefficients).flat[unused]
         fractions = np.fmax(fractions, limits * per_unit_coefficient)
     if not fractions.max() > LARGE_FRACTION:

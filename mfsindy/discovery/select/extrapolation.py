@@ -44,6 +44,7 @@ class Extrapolation:
         """Return the fit's right-hand sides (states, points)."""
         library, used = self.problem.library, np.flatnonzero(fit.coefficients.any(0))
         terms = Evaluator(self.points_and_parameters(fit)).matrix([library.terms[j] for j in used])
+        # `by_state` gives the coefficients (states, terms) of each state's equation.
         return library.by_state(fit.coefficients)[:, used] @ terms
 
     def relative_size(self, fit: Fit, change: Array) -> float:

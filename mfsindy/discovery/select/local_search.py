@@ -1,8 +1,8 @@
 """Local search over laws: fit the most promising neighbours of a law, and move to the first that is better.
 
 A law is a system of differential equations with a given set of terms, its support. Its score is its deviance
-(-2 log likelihood) plus its penalty (-2 log prior probability). One law leads another, which lags, by the
-amount that its score is lower, and each SCORE_GAP is the largest lag at which some further work is
+(-2 log likelihood) plus its penalty (-2 log prior probability). One law leads another by the amount that its
+score is lower, and each SCORE_GAP is the furthest that a law may be behind for some further work to be
 worthwhile. Neighbours are proposed by subset selection on the fit's quadratic, the approximation of the
 deviance near the fit as a quadratic in the coefficients. A start is a `Fit` that has yet to be optimised.
 
@@ -40,7 +40,8 @@ from mfsindy.tuning import (
 def with_prior_for(likelihood: Likelihood, fit: Fit) -> Likelihood:
     """Return the likelihood with the penalties that suit laws near this fit.
 
-    What a useless term gains by chance can depend on the residuals. Only then do the penalties change.
+    What a useless term gains by chance can depend on the residuals. The penalties change only under a
+    likelihood for which it does.
     """
     return likelihood.with_prior_for(fit) if isinstance(likelihood, AdaptsPrior) else likelihood
 
@@ -66,13 +67,13 @@ def search_from(likelihood: Likelihood, fits: Sequence[Fit]) -> LawSearch:
 def descend(search: LawSearch, fit: Fit, *, within: float = 0.0, choose_noise: bool = False) -> Fit:
     """Return the local minimum of the score that is reached from this fit.
 
-    Neighbours are fitted if they are expected to lag by less than `within`. With `choose_noise`, the noise
-    model is selected too. The descent stops if it returns to a fit, so it cannot cycle.
+    Neighbours are fitted if they are expected to be behind by less than `within`. With `choose_noise`, the
+    noise model is selected too. The descent stops if it returns to a fit, so it cannot cycle.
     """
     visited: set[Fit] = set()
     while np.isfinite(fit.deviance) and fit not in visited:
         visited.add(fit)
-        if (fit, within) not in search.improvements:
+        if (fit, within) not in search.improvements:  # a cache
             search.improvements[fit, within] = _better_neighbour(search, fit, within)
         better = search.improvements[fit, within]
         if better is None and choose_noise:
@@ -85,7 +86,7 @@ def descend(search: LawSearch, fit: Fit, *, within: float = 0.0, choose_noise: b
 
 def descend_from_start(search: LawSearch, start: Fit) -> None:
     """Fit a further start and descend. If the result is near the best law, select its noise model too."""
-    if start.support in search.noise_chosen:
+    if start.support in search.noise_chosen:  # the supports whose noise model has been selected
         return
     fit = descend(search, search.fit_and_rank(start))
     if search.score_lead(search.best, fit) < ABANDON_SCORE_GAP:
@@ -127,11 +128,11 @@ def _better_with_other_noise(search: LawSearch, fit: Fit) -> Fit | None:
     with suppress(Breakdown):
         for start in _trades_with_noise(search, fit):
             other = search.fit_and_rank(start, to_beat=fit)
-            # Noise of another kind can take the place of a dropped term, and so make up a larger lag.
-            largest_lag = (
+            # Noise of another kind can take the place of a dropped term, and so make up a larger deficit.
+            largest_deficit = (
                 DROPPED_TERM_SCORE_GAP if len(other.support) < len(fit.support) else LOCAL_SEARCH_SCORE_GAP
             )
-            if 0 < search.score_lead(fit, other) < largest_lag:
+            if 0 < search.score_lead(fit, other) < largest_deficit:
                 other = search.choose_noise(other)
             if search.score_lead(other, fit) > 0:
                 return other

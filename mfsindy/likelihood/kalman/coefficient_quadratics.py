@@ -42,9 +42,10 @@ def library_quadratic(discretisation: Discretisation, fit: Fit, chosen: Array, r
     for_step = profile_out(filtered.quadratic_rows(), kept=len(chosen))  # [design | response]
     design = np.zeros((len(chosen), fit.coefficients.size))
     design[:, chosen] = for_step[:, :-1]
-    # That problem is in a step from the fit, and the result is in the coefficients, less the known ones.
+    # The unknown of `for_step` is a step from the fit. Change it to the coefficients less the fixed ones.
     response = for_step[:, -1] + design @ (fit.coefficients - problem.library.fixed).ravel()
-    # The constant is the deviance after the best step, which also follows the filter's log determinant.
+    # The constant is the deviance after the best step, which allows for the gradient of the deviance's
+    # log determinant.
     return Quadratic.of(design, response, constant=filtered.minimum(filtered.logdet_gradient))
 
 
@@ -73,7 +74,7 @@ def trial_quadratics(
         sum(stoichiometry[e] * linearised.force_intercepts(e, forces) for e in changed_states)
     )
 
-    # The noise's `values` are a table with a column for each state. Its rows PROCESS and GROWING hold the
+    # The noise's `values` are a table with a column for each state. PROCESS and GROWING index the
     # variances of constant process noise, and of process noise that grows with the state.
     noises, values = [fit.latent.noise], fit.latent.noise.values.copy()
     values[np.ix_([PROCESS, GROWING], changed_states)] = 0
@@ -92,12 +93,12 @@ def _trial_quadratic(filtered: Filtered, intercepts: Array, coefficients: Array)
     """
     profiled, samples = len(filtered.linearised.chosen), len(filtered.whitened)
     of_terms = filtered.filter.innovations_of_intercepts(intercepts)
-    # The columns are the profiled unknowns, the terms, and last the standardised innovations. The extra rows
-    # (damping, priors, samples that are not in memory) get zeros for the terms.
-    rows = np.hstack([filtered.whitened[:, :-1], of_terms, filtered.whitened[:, -1:]])
+    # The columns are the profiled unknowns, the terms, and last the standardised innovations. The matrix's
+    # extra rows (damping, priors, samples that are not in memory) get zeros for the terms.
+    of_samples = np.hstack([filtered.whitened[:, :-1], of_terms, filtered.whitened[:, -1:]])
     extra_rows = np.insert(filtered.linearised.extra_rows, [profiled] * of_terms.shape[1], 0, axis=1)
-    upper = qr_factor(np.vstack([rows, extra_rows]))
-    rank = min(len(upper) - 1, samples + profiled)  # with few samples, the last rows are empty
+    upper = qr_factor(np.vstack([of_samples, extra_rows]))
+    rank = min(len(upper) - 1, samples + profiled)  # with few samples, `upper` ends in zeros
     design = upper[profiled:rank, profiled:-1]
     response = upper[profiled:rank, -1] + design[:, : len(coefficients)] @ coefficients
     constant = float(np.sum(upper[rank:, -1] ** 2))

@@ -33,7 +33,7 @@ _TO_MONOMIALS = np.linalg.inv(np.vander(np.r_[0, STAGES], increasing=True))
 _TO_DERIVATIVES = (np.vander(STAGES, 3, increasing=True) * [1, 2, 3]) @ _TO_MONOMIALS[1:]
 _INVERSE_BUTCHER = _TO_DERIVATIVES[:, 1:].copy()
 
-_PIVOT_ADVANTAGE = 4  # rows are only exchanged for a pivot that is over so many times as large
+_PIVOT_ADVANTAGE = 4  # rows are only exchanged for a pivot that is larger by more than this factor
 
 
 class Radau:
@@ -88,7 +88,7 @@ class Euler(Radau):
 
 
 def _interval_starts(path: Array) -> Array:
-    """Return x₀ for each interval: the end of the one before. The first has no length, and gets its own."""
+    """Return each interval's x₀: the previous end, or its own end for the first, which has no length."""
     return np.concatenate([path[:1, -1], path[:-1, -1]])
 
 

@@ -54,7 +54,8 @@ class Filtered:
         self.discretisation, self.linearised, self.noise = discretisation, linearised, noise
 
         # The variances of the samples' independent errors. A sample may be the mean of `count` readings, and
-        # has a weight if the errors are a scale mixture, such as Student's t.
+        # has a weight if the errors are a scale mixture, such as Student's t. RELATIVE noise has a variance
+        # that grows with the square of the sampled quantity (`sample_squares`).
         samples = discretisation.record.samples
         self.variance_factors = 1 / (samples.count * noise.sample_weights)
         self.error_variances = self.variance_factors * (
@@ -71,8 +72,8 @@ class Filtered:
 
         self.impulse_variances, Q = self._process_noise()
         self.slow_channels = np.flatnonzero(noise.values[SLOW])
-        # For each slow noise (nodes, slow channels): the intervals' lengths in its correlation times, and the
-        # variances of the disturbances that keep it stationary.
+        # For each slow noise (nodes, slow channels): the intervals' lengths divided by its correlation time,
+        # and the variances of the disturbances that keep it stationary.
         self.slow_lags = (
             discretisation.mesh.lengths[:, None] / noise.values[CORRELATION_TIME, self.slow_channels]
         )
@@ -84,7 +85,7 @@ class Filtered:
         columns[:, linearised.parameter_columns] = linearised.parameter_loadings
         columns[:, -1] = self.residuals
         self.whitened = self.filter.innovations(columns, linearised.intercepts)  # [X | e]
-        # [R | q], with a last row that holds the root of the least sum of squares.
+        # [R | q], with a last row that holds the square root of the least sum of squares.
         self.triangle = qr_factor(np.vstack([self.whitened, linearised.extra_rows]))
         self.sum_of_squares = float(self.triangle[:, -1] @ self.triangle[:, -1])
         self.deviance = float(self.sum_of_squares + np.log(self.filter.F).sum() + noise.extra_deviance)
@@ -126,7 +127,7 @@ class Filtered:
         return System(
             transition=linearised.transition,
             decay=np.exp(-self.slow_lags) * ~discretisation.mesh.is_first[:, None],
-            edges=discretisation.sample_edges,
+            edges=discretisation.sample_edges,  # where each node's samples begin and end
             loading=linearised.loadings,
             slow_index=index_of_channel[discretisation.record.samples.channel],
         )
@@ -183,7 +184,7 @@ class Filtered:
 
         With the right process noise, following g lowers the deviance by less than that noise's effective
         degrees of freedom. With far too much process noise, the law would stiffen to absorb the noise. So g
-        is scaled down until its gain is within those degrees of freedom, plus a small allowance.
+        is scaled down until that gain is within those degrees of freedom, plus a small allowance.
         """
         linearised, root = self.linearised, self.covariance_root
         if not len(linearised.chosen):

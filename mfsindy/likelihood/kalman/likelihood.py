@@ -14,8 +14,8 @@ the kinds of noise include "slow" (autocorrelated), "relative" (to the value), "
 others are streamed: read in turn, and reduced to a quadratic in the coefficients and parameters.
 
 A level is a data set of one accuracy, and a lower level is less accurate. Levels are pooled if they sample
-the same trajectory, and tied if the lower one's initial state is the prior of the upper one's. The methods'
-contracts are in the base classes, after which the sections below are named.
+the same trajectory, and tied if the lower one's initial state is the prior of the upper one's. `Sharing` says
+which holds. The methods' contracts are in the base classes, after which the sections below are named.
 """
 
 import logging
@@ -100,7 +100,7 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
     def from_data(
         cls, problem: Problem, laws: Sequence[Array], rng: np.random.Generator
     ) -> tuple[Likelihood, list[Fit]]:
-        """Return the likelihood on a first mesh, and a rough fit of each law, best first."""
+        """Return the likelihood on a first mesh, and each law's `initial_fit`, best first."""
         discretisation, streamed_records = _discretise(problem)
         if problem.conditions and streamed_records:  # `conditions` are a lower level's initial states
             raise Breakdown("its runs are too long to be fitted in one piece")
@@ -136,7 +136,7 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
         return SearchEffort.DENSE_STARTS
 
     def initial_fit(self, coefficients: Array, like: Fit) -> Fit:
-        """Return a rough fit from the reference path. The measurement noise follows the fit `like`."""
+        """Return a fit of a few steps from the reference path, with measurement noise based on `like`'s."""
         discretisation = self.discretisation
         noise = noise_selection.for_other_law(discretisation, like.latent.noise)
         latent, parameters = Latent(discretisation.reference_path, noise), discretisation.reference_parameters
@@ -165,7 +165,7 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
         return term_sizes.sizes_at_nodes(self.discretisation, fit)
 
     def resolution(self, fit: Fit, contributions: Array, *, is_fitted: bool) -> Array:
-        """Return the least contribution (rows, terms) that no error of a solver or a sensor explains.
+        """Return the least contribution of each coefficient that no error of a solver or a sensor explains.
 
         A contribution is the fraction of an equation's left-hand side that is lost without a term. Unless
         `is_fitted`, the fit's path does not go with its coefficients.
@@ -196,7 +196,7 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
             likelihood, fits = likelihood._adapt_to_best(fits)
             before = fits[0]
             likelihood, fits = cast(_SearchState, search(likelihood, fits))
-            # These kinds of noise follow the reference path, which has to be renewed for them.
+            # These kinds of noise scale with the reference path, so gaining one calls for a new path.
             needs_reference = (fits[0].noise_kinds - before.noise_kinds) & {"relative", "growing"}
             if fits[0].support == before.support and not needs_reference:
                 break
@@ -283,7 +283,7 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
 
     @property
     def can_add_terms(self) -> bool:
-        """Whether the library may gain terms. The streamed windows' quadratic, once made, fixes them."""
+        """Whether the library may gain terms. It may not once the streamed windows' quadratic is made."""
         return self.discretisation.streamed is None
 
     def with_problem(self, problem: Problem) -> Likelihood:

@@ -12,15 +12,16 @@ left-hand side, both as root mean squares. There are three tests:
 
 A `Filtered` is one pass of the Kalman filter, which gives the deviance, -2 log likelihood. Its `whitened` is
 [X | e], the standardised innovations e with their design matrix X in θ. Residuals are taken after a
-Gauss-Newton step of θ. The deviance holds the log determinant of the samples' covariance, so the Gauss-Newton
-step of θ needs the gradient of that log determinant in θ, the `logdet_gradient`.
+Gauss-Newton step of θ. The deviance holds the log determinant of the samples' covariance, so the step
+needs the gradient of that log determinant in θ, the `logdet_gradient`.
 
 The path is given on a mesh of intervals, each with 3 collocation stages and ending in a node. A force acts at
-a stage as an impulse, the force times the interval's length. Equation e drives the component
-`first_driven` + e of the state vector. A segment is a stretch of a run with an initial state of its own. The
-absorbing kinds of noise, which can take up an error of the law, are process noise and slow (autocorrelated)
-measurement noise. A channel is a quantity in one data set, and those of the most accurate set, the top level,
-come first.
+a stage as an impulse, the force times the interval's length. Equation i drives the component
+`first_driven` + i of the scaled state vector, and `rate_units` convert a force to the rate's units. A segment
+is a stretch of a run with an initial state of its own. The absorbing kinds of noise, which can take up an
+error of the law, are process noise and slow (autocorrelated) measurement noise. A channel is a quantity in
+one data set. Those of the most accurate set, the top level, come first, one for each quantity, and so for
+each entry of `problem.scale`.
 """
 
 from collections.abc import Iterator, Sequence
@@ -125,7 +126,7 @@ def longest_correlation_time(filtered: Filtered) -> float:
 def box_pierce(filtered: Filtered) -> Statistic:
     """Return the test for autocorrelated innovations, n Σ r², for the quantity where that is largest.
 
-    This is the form for large n, due to Box and Pierce (1970).
+    r are the autocorrelations of the quantity's n innovations. This is Box and Pierce's form, for large n.
     """
     discretisation, largest = filtered.discretisation, 0.0
     for channel in np.flatnonzero(discretisation.channel_counts[: len(discretisation.problem.scale)]):
@@ -220,7 +221,7 @@ def compare_parts(filtered: Filtered) -> Iterator[PartComparison]:
     by_run = len(problem.runs) > 1
     node_part = mesh.run if by_run else mesh.segment
     sample_part = node_part[discretisation.sample_node]
-    count = len(filtered.linearised.chosen)
+    count = len(filtered.linearised.chosen)  # the number of entries of θ
     if count == 0 or sample_part.min() == sample_part.max():
         return
     # In the coordinates of this design, the estimate from all parts together has a unit covariance.

@@ -29,7 +29,7 @@ class Responses:
     """The matrices M⁻¹, C and E of every interval. Impulses are arrays (intervals, 3, d)."""
 
     def __init__(self, scheme: Radau, jacobians: Array) -> None:
-        """Solve the stage equations, given h times the law's Jacobians at the stages (intervals, 3, d, d)."""
+        """Solve the stage equations, given h times the ODE's Jacobians at the stages (intervals, 3, d, d)."""
         d = jacobians.shape[2]
         self.to_impulses, self.to_start = scheme.responses(jacobians)  # M⁻¹ and C
         self.at_end = self.to_impulses[:, 2 * d :].copy()  # E
@@ -71,13 +71,13 @@ class Responses:
         gradient = np.zeros((intervals, 3, d, d))
         work = np.empty((d, kalman.size)), np.empty(kalman.size), np.empty(d)
         _jacobian_gradient(
-            self.to_impulses,
+            self.to_impulses,  # M⁻¹, which is `inverses` below
             self.to_start,
             kalman.system.transition,
             kalman.system.decay,
-            kalman.updated,
+            kalman.updated,  # P
             variances.reshape(intervals, -1),
-            kalman.adjoint_variances.of_nodes,
+            kalman.adjoint_variances.of_nodes,  # N
             gradient,
             *work,
         )

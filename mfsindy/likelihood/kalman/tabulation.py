@@ -37,7 +37,7 @@ from mfsindy.tuning import (
 def tabulate(problem: Problem) -> Record:
     """Return the record of all the problem's runs and levels."""
     channels, samples_by_run = _channels(problem)
-    # For each level, the most times that one mean may cover.
+    # For each level, the largest number of sample times that one mean may cover.
     largest_bins = [_count_times(runs) // SERIES_ENOUGH_TIMES for runs in problem.levels]
     segments: list[Segment] = []
     tables: list[SampleTable] = []
@@ -127,7 +127,7 @@ def _standardise(
     """Return the table of the samples that the channel with this index has in one segment."""
     n, scale = len(samples), problem.scale[channel.quantity]
     censored = np.zeros(n, int)
-    for side, limit in channel.limits:
+    for side, limit in channel.limits:  # where the sensor saturates; side is -1 below and 1 above
         censored[samples.values == limit] = side
     if samples.censored is not None:
         censored = np.where(samples.censored, samples.censored, censored)
@@ -168,7 +168,7 @@ def _count_times(runs: Sequence[Run]) -> int:
 def _average_close_samples(
     problem: Problem, run: int, tables: dict[int, SampleTable], channels: Sequence[Channel], largest_bin: int
 ) -> Mapping[int, SampleTable]:
-    """Return the tables, by channel, with the samples averaged in bins of at most so many times."""
+    """Return the tables, by channel, with the samples averaged in bins of at most `largest_bin` times."""
     times = np.unique(np.concatenate([table.time for table in tables.values()]))
     if len(times) == 1:
         return tables

@@ -16,15 +16,15 @@ from scipy.sparse.linalg import SuperLU, splu
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import Breakdown
 
-_PANEL = 96  # a panel is so many columns of a Cholesky factor, unpacked into one dense matrix
+_PANEL = 96  # a panel is this many columns of a Cholesky factor, unpacked into one dense matrix
 _LEAST_ROWS_FOR_PANELS = 6  # with fewer right-hand sides, the unpacking does not pay
 
 
 @dataclass(frozen=True)
 class BandedCost:
-    """The quadratic constant + Σ over the states of (βᵀHβ - 2βᵀg), in each state's spline coefficients β."""
+    """The cost constant + Σ (βᵀAβ - 2βᵀg), summed over the states, with a state's spline coefficients β."""
 
-    bands: Array  # H (states, spline coefficients, bandwidth + 1)
+    bands: Array  # A (states, spline coefficients, bandwidth + 1)
     linear: Array  # g (spline coefficients, states)
     constant: float
 

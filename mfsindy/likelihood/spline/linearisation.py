@@ -1,10 +1,13 @@
 """The least-squares cost of fitting a differential equation on one patch, and its Gauss-Newton system.
 
-A patch is a box in time and space on which the states u are splines. The field is the array of their spline
-coefficients. A law is the equations rate = Φ(u; p) c, where the rate is the time derivative of u, the terms Φ
-come from a list called the library, c are coefficients and p nonlinear parameters. θ is the flattened c
-followed by p. The cost has two parts. The smoothing cost is quadratic in the field, with the matrix S: the
-misfit to the samples, plus the field's priors. The equation penalty is |r|², where
+A patch is a box in time and space on which the states u are splines. The field is the array of spline
+coefficients of the standardised states, (u - shift)/scale. A law is the equations rate = Φ(u; p) c, where the
+rate is the time derivative of u, the terms Φ come from a list called the library, c are coefficients and p
+nonlinear parameters. θ is the flattened c followed by p.
+
+The cost has two parts. The smoothing cost is quadratic in the field, with the matrix S: the misfit to the
+samples, plus the field's priors (`weights.sharing` sets any prior from a less accurate data set). The
+equation penalty is |r|², where
 
     r = w √volume (rate - Φ(u; p) c)
 

@@ -60,8 +60,8 @@ class TermIntegrals:
     def sampled(self, term: Expr, *, coarse: bool = False) -> Array:
         """Return a term's integrals (test functions,) on the samples, without the bias that noise gives.
 
-        If `coarse`, the samples are interpolated by a spline of lower degree, which serves to show the error
-        of interpolation.
+        The integrals are of a spline through the samples. If `coarse`, the spline has a lower degree, which
+        serves to show the error of interpolation.
         """
         fluxes, rest = conservation_form(term, self.variables)
         fields = {
@@ -106,8 +106,8 @@ class TermIntegrals:
             # f ∂^α ε = Σ_β (-1)^|α - β| binomial(α, β) ∂^β(ε ∂^(α - β) f).
             for outer in itertools.product(*(range(n + 1) for n in orders)):
                 inner = tuple(n - k for n, k in zip(orders, outer))
-                binomial = (-1) ** sum(inner) * math.prod(map(math.comb, orders, outer))
-                yield (outer, column), binomial * self.tile.differentiate(factor, inner)
+                signed_binomial = (-1) ** sum(inner) * math.prod(map(math.comb, orders, outer))
+                yield (outer, column), signed_binomial * self.tile.differentiate(factor, inner)
 
     def _noisy_symbols(self, term: Expr) -> Iterator[tuple[Symbol, int, Orders]]:
         """Yield each symbol of a term that is a column or its derivative, with that column and the orders."""

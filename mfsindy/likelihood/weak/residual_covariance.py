@@ -7,10 +7,10 @@ inputs. Their covariance is
     V = J Σ Jᵀ + D,
 
 where Σ is the covariance of the samples' noise and J the residuals' Jacobian in the samples. D is diagonal,
-and holds the variance of the PDE's own error: the misspecification, a factor for each equation, times the
-power of the left side near the test function's frequency. V is too large to be formed, so it is only applied
-to vectors λ, called multipliers, which have the residuals' shape (equations, test functions). It is inverted
-by conjugate gradients.
+and holds the variance of the PDE's own error: the equation's `misspecification` times the power of its left
+side near the test function's frequency (`rate_power`). V is too large to be formed, so it is only applied to
+vectors λ, called multipliers, which have the residuals' shape (equations, test functions). It is inverted by
+conjugate gradients.
 """
 
 import numpy as np
@@ -26,6 +26,7 @@ class ResidualCovariance:
 
     def __init__(self, residuals: Residuals, noise: GridNoise, extra_variances: Array | float = 0.0) -> None:
         self.residuals = residuals
+        # Σ includes an error at fronts, which are jumps that the grid does not resolve.
         self.sample_covariance = SampleCovariance(noise, residuals.tile, residuals.front_variances)
         components = residuals.components  # the parts of V's diagonal, by the source of the error
         self._independent_variances = (

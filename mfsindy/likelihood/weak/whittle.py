@@ -6,10 +6,10 @@ normals:
     deviance = -2 log likelihood = Σ_k log S_k + z_k²/S_k,
 
 where S_k is the variance that the noise model gives to z_k. A few thousand coefficients determine the noise,
-so only a subsample is used. `noise_from_samples` applies this to the samples' cosine transform, and
-`noise_from_residuals` to a fitted PDE's residuals. The model's parameters are the attributes of `GridNoise`.
-Its `variances` has one entry for each measured variable: first the states, which the PDE governs, and then
-the inputs, which drive it.
+so only a subsample is used. The data are the samples, in the cosine basis (module `noise_from_samples`), or a
+fitted PDE's residuals (module `noise_from_residuals`). The model's parameters are the attributes of
+`GridNoise`, whose `variances` has one entry for each measured variable: first the states, which the PDE
+governs, and then the inputs, which drive it.
 """
 
 import math
@@ -69,7 +69,8 @@ def fit_noise(
                 changes[name] = float(values[0])
         return replace(noise, **changes)
 
-    # The optimiser's tolerances apply to the change of the deviance, in units of its sampling error.
+    # The optimiser's tolerances apply to the change of the deviance, in units of its sampling error, the root
+    # of the subsample's intended size.
     initial = deviance(noise_at(start))
     sampling_error = math.sqrt(WEAK_WHITTLE_COEFFICIENTS)
     result = minimize(

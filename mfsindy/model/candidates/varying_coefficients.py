@@ -36,7 +36,7 @@ from mfsindy.tuning import (
 def varying_candidates(library: Library, box: Array) -> Iterator[VaryingCoefficient]:
     """Yield the coefficients that may vary in the equation of each state u, if their terms are candidates.
 
-    They are a diffusivity inside the flux, and the factors of ∇²u, of each first derivative, of u and of 1.
+    They are a diffusivity inside the flux, and the coefficients of ∇²u, each first derivative, u and 1.
     """
     variables = library.variables
     scaled = tuple(
@@ -79,7 +79,7 @@ def confounding_terms(library: Library, equation: int, box: Array) -> dict[Expr,
 
 
 def _scaled_coordinate(x: Symbol, low: float, high: float) -> Expr:
-    """Return a·x - b, which runs from about -1 to 1, with an a and a b that are short to write."""
+    """Return scale·x - offset, which runs from about -1 to 1. Both numbers are rounded to be short."""
     scale = float(f"{2 / (high - low):.{VARYING_SCALE_DIGITS}g}")
     return scale * x - round(scale * (low + high) / 2, VARYING_OFFSET_DECIMALS)
 
@@ -99,7 +99,7 @@ def with_varying_coefficients(
 
 
 def prior_deviations(varying: VaryingCoefficient, size: float) -> Iterator[Array]:
-    """Yield the standard deviations of the cₖ under each Gaussian prior, from a nearly flat a(x) to a rough.
+    """Yield the standard deviations of the cₖ under each Gaussian prior, from nearly flat to rough a(x).
 
     `size` is a plausible magnitude of a(x). A cₖ of total degree n has the standard deviation
     size · fraction · decayⁿ⁻¹ / √(space axes), and there is a prior for each pair of fraction and decay.
