@@ -86,12 +86,12 @@ class Conditions:
             mismatches = {
                 end - low: self._mismatch(axis, low, end, orders=(0, 1)) for end in (high, high + step)
             }
-            if min(mismatches.values()) < BOUNDARY_AGREEMENT:  # the ends agree within their errors
+            if min(mismatches.values()) < BOUNDARY_AGREEMENT:  # the ends agree within their uncertainty
                 periods[axis] = min(mismatches, key=mismatches.__getitem__)
         return periods
 
     def is_insulated(self, axis: int, position: float) -> bool:
-        """Return whether the slopes across this end are zero, within their errors."""
+        """Return whether the slopes across this end are zero, within their uncertainty."""
         return self._mismatch(axis, position, other=None, orders=(1,)) < BOUNDARY_AGREEMENT
 
     def _mismatch(self, axis: int, position: float, other: float | None, orders: Sequence[int]) -> float:

@@ -1,7 +1,7 @@
-"""Widens the errors of fitted states to allow for a second hypothesis, under which they were fitted too.
+"""Widens the uncertainty of fitted states to allow for their fit under a second hypothesis.
 
 Each fit of a differential equation stores its states as a `SplinePiece`: the B-spline coefficients of the
-posterior mean, and draws, which are deviations whose average outer product is the posterior covariance C.
+posterior mean, and draws, deviations from it whose average outer product is the posterior covariance C.
 About the first fit's mean, the mixture of the two posteriors has the second moment
 
     (1 - p) C₁ + p (d dᵀ + C₂)

@@ -35,6 +35,7 @@ Check = Callable[[Case], Finding | None]
 def diagnose(selection: Selection) -> Diagnosis:
     """Return the findings about the selection's best law."""
     case = Case(selection.search, selection.best, selection.competitors)
+    # A note on any parts of the data that differ from the law is made whether or not the law fits.
     findings = _first_finding([adequacy.note_differing_parts], case)
     if misfits := _first_finding(adequacy.CHECKS, case):
         return Diagnosis(findings + misfits, case.unexplained)
@@ -54,7 +55,10 @@ def _first_finding(checks: Iterable[Check], case: Case) -> list[Finding]:
 
 
 def _description(case: Case) -> Iterator[Finding]:
-    """Yield findings on how much a law that fits explains, and on the range of the data behind it."""
+    """Yield findings on how much a law that fits explains, and on the range of the data behind it.
+
+    `context` makes a finding that only describes the law, and raises no doubt.
+    """
     if case.unexplained <= NEGLIGIBLE_RESIDUAL:
         yield context(Code.EXPLAINS_ALL)
     elif case.unexplained <= MOSTLY_RANDOM_FRACTION:
@@ -76,8 +80,8 @@ def _description(case: Case) -> Iterator[Finding]:
 def _significant_but_negligible(case: Case) -> set[int]:
     """Return the terms that the data clearly shows, and that the law lacks only because they are small."""
     search, best = case.search, case.best
-    # Stepwise selection, on a quadratic approximation of -2 log likelihood in the coefficients. Unlike a full
-    # fit, it keeps small terms. The scores come by support, the best first.
+    # Stepwise selection, on a quadratic approximation of -2 log likelihood in the coefficients. Unlike the
+    # search's own fits, it keeps small terms. The scores come by support, the best first.
     subsets = search.subsets(best)
     scores = subsets.best_first_search([best.support], NEGLIGIBLE_TERM_SEARCH_STEPS)
     support = next(iter(scores))

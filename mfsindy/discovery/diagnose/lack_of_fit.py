@@ -60,13 +60,14 @@ class LackOfFitTests:
         return Subsets(quadratic, self.prior)
 
     def missing_terms(self) -> set[int]:
-        """Return the outside terms of a law that beats the best one in a full fit, if there is such a law."""
+        """Return the outside terms of a law that beats the best one on the likelihood itself, if any does."""
         search, best = self.search, self.best
         # A flexible noise model can absorb a missing term, and so hide it from the quadratic. So the law is
         # also tried with stricter noise, that is, without the kinds of noise that could do so.
         for fit in [best, *search.with_stricter_noise(best)]:
             with suppress(Breakdown):
                 for start in islice(self._promising(fit), LACK_OF_FIT_FITS):
+                    # This fit is not entered among the search's results.
                     other = search.fit_without_ranking(start, to_beat=best)
                     outside = {i for i in other.support if self.is_outside[i]}
                     if search.score_lead(other, best) > 0 and outside:  # `other` has the better score
@@ -140,9 +141,8 @@ class LackOfFitTests:
         """Return the term that would continue a power series of these two, if it is an outside term."""
         library, term_count = self.search.library, len(self.search.library.terms)
         (row, i), (other_row, j) = divmod(first, term_count), divmod(second, term_count)
-        non_polynomial = (
-            library.non_polynomial_forms
-        )  # by index, the terms such as sines that the search has added
+        # By index, the terms such as sines that the search has added.
+        non_polynomial = library.non_polynomial_forms
         if row != other_row or i in non_polynomial or j in non_polynomial:
             return None
         term = next_in_series(library.terms[i], library.terms[j], library)

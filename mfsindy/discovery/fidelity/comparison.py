@@ -60,7 +60,7 @@ class Comparison:
         `alone` is the search on this level's samples alone.
         """
         self.level, self.base, self.lower_laws, self.alone = level, base, lower_laws, alone
-        self.likelihood = tying_likelihood(base)
+        self.likelihood = tying_likelihood(base)  # `base.likelihood`, typed as one that can pool and tie
         self.boundaries = self.likelihood.boundary_kinds(base.problem)  # the most usual first
         self.found = {self.likelihood.sharing: self._scored(base)}
 
@@ -166,7 +166,8 @@ class Comparison:
         """
         prior = self.base.prior
         parameter_count = len(fit.estimated_indices(self.base.problem)) - len(fit.support)
-        # Every coefficient costs the same, but the prior's correction for small samples (AICc) stays.
+        # Every coefficient costs the same, whether or not the law has a term's divisors (x for x²) or the
+        # lower level has the term. The prior's correction for small samples (AICc) stays.
         equal_penalties = np.full(len(prior.penalties), AIC_PENALTY)
         akaike = replace(prior, penalties=equal_penalties, divisors=None, lower_level_terms=frozenset())
         return max(akaike.penalty(fit.support) + AIC_PENALTY * parameter_count, LEAST_POOLING_CREDIT)

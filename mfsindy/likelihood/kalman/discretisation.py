@@ -114,6 +114,7 @@ class Discretisation:
     def samples_per_equation(self) -> float:
         """The number of uncensored samples, less the unknowns that every law has, for each equation."""
         count = np.count_nonzero(self.record.samples.censored == 0)
+        # `free_count` is the number of initial values that the samples have to determine.
         count -= self.start_prior.free_count + self.required_parameter_count
         return max(count / self.dynamics.state_count, SERIES_LEAST_SAMPLES_PER_EQUATION)
 
@@ -170,7 +171,7 @@ class Discretisation:
 
     @cached_property
     def _relative_squares(self) -> Array:
-        """Each quantity's square in the user's units, over its mean square, on the reference path."""
+        """Each quantity's square in the user's units, divided by its mean square, on the reference path."""
         means = self.problem.shift / self.problem.scale  # a quantity is standardised as (x - shift)/scale
         values = self.dynamics.quantities(self.reference_path, self.reference_parameters)
         return (zero_where_undefined(values) + means) ** 2 / (1 + means**2)
@@ -189,8 +190,8 @@ class Discretisation:
     def unit_impulse_variances(self) -> Array:
         """The variances (nodes, 3, 1) of impulses at the stages that make up a standard Wiener process.
 
-        An impulse is a force times the interval's length h. It acts with its stage's quadrature weight w, so
-        the variances h/w give the interval's end the variance Σ w² h/w = h.
+        An impulse is the noise in the rate times the interval's length h. It acts with its stage's quadrature
+        weight w, so the variances h/w give the interval's end the variance Σ w² h/w = h.
         """
         weights = self.mesh.scheme.weights
         return (self.mesh.lengths[:, None] / np.where(weights > 0, weights, np.inf))[:, :, None]

@@ -69,10 +69,9 @@ class FieldProblem(Problem):
     def noise_floor(self) -> float:
         """The least standard deviation that a sample is given, however clean the data is.
 
-        A field that is held to cleaner data cannot give way where the splines are too coarse for a high
-        derivative, and the coefficients c would take up that error. So the mean of the samples in a box of
-        one length scale is trusted to SPLINE_FIELD_ACCURACY, but the floor never exceeds
-        MEASUREMENT_ACCURACY.
+        A field that is held to cleaner data cannot absorb the error where the splines are too coarse for a
+        high derivative, so the coefficients c would absorb it. The mean of the samples in a box of one length
+        scale is thus trusted only to SPLINE_FIELD_ACCURACY, but the floor never exceeds MEASUREMENT_ACCURACY.
         """
         return min(MEASUREMENT_ACCURACY, SPLINE_FIELD_ACCURACY * np.sqrt(self.density))
 
@@ -83,7 +82,7 @@ class FieldProblem(Problem):
 
     @cached_property
     def first_tolerance(self) -> Array:
-        """The error (states,) in rate - Φ(u) c that the first fit allows in each equation.
+        """The error (states,) in rate - Φ(u) c that each equation is allowed when fitting starts.
 
         The fit penalises the square of rate - Φ(u) c divided by this. It is the surrogates' error in the
         rate, with a lower limit so that clean data does not start with too strict a penalty.
@@ -108,7 +107,7 @@ class FieldProblem(Problem):
     def _typical_sigma(self) -> list[float]:
         """The root mean square of the standard deviations that the user gives for each state's samples.
 
-        A run without any counts as one sample with a deviation of 1.
+        A run without any counts as one sample with a standard deviation of 1.
         """
         typical = []
         for name in self.library.variables.states:

@@ -44,10 +44,12 @@ def mesh_bias(objective: Objective, fit: SplineFit) -> Array:
     can_be_coarser = all(np.all(region.cells > problem.degree) for region in regions)
     ratio = SPLINE_BIAS_WIDTH_RATIO if objective.is_slow and can_be_coarser else 1 / SPLINE_BIAS_WIDTH_RATIO
     patches = [Patch(problem, _with_widths_times(region, ratio, problem.degree)) for region in regions]
-    # Streamed patches are kept only as a quadratic in θ, so the patches with a mesh stand for all.
+    # Streamed patches were fitted once and dropped from memory, which left a quadratic in θ but no mesh.
+    # So the bias is estimated from the patches in memory alone.
     if objective.streamed is not None:
         objective = replace(objective, streamed=None)
         fit = minimise(objective, fit, steps=SPLINE_IN_MEMORY_REFIT_STEPS)
+    # A fit stores its fields as `latent`.
     start = replace(fit, latent=transfer_fields(fit.fields, objective.patches, patches))
     second = minimise(replace(objective, patches=patches), start, steps=SPLINE_BIAS_FIT_STEPS)
     return (second.theta - fit.theta) / (ratio**SPLINE_BIAS_ORDER - 1)

@@ -120,6 +120,7 @@ class Objective:
     def prior(self) -> Prior:
         """The prior over laws, with the extra penalty."""
         problem, sample_size = self.problem, np.inf  # so that no penalty is corrected for few samples
+        # `lower_level_terms` marks the terms of the laws that were found for lower levels.
         return Prior.of(problem.centring, sample_size, self.extra_penalty, problem.lower_level_terms)
 
     @property
@@ -129,7 +130,7 @@ class Objective:
 
     @property
     def relative_weight(self) -> Array:
-        """Each equation's penalty weight, divided by the weight that fitting starts with."""
+        """Each equation's penalty weight, divided by its starting value, which is 1/`first_tolerance`."""
         return self.weights.penalty_weight * self.problem.first_tolerance
 
     @property
@@ -154,7 +155,7 @@ class Objective:
         return self.residual_degrees_of_freedom <= SPLINE_FEW_SAMPLES and not uses_other_samples
 
     def with_weight_times(self, factor: float | Array) -> "Objective":
-        """Return the objective with its penalty weights multiplied by a factor, or by one factor each."""
+        """Return the objective with its penalty weights multiplied by a number, or by one number each."""
         weights = replace(self.weights, penalty_weight=self.weights.penalty_weight * factor)
         return replace(self, weights=weights)
 
@@ -208,6 +209,7 @@ class Objective:
         if not self.has_few_samples:
             return cost
         nu = self.residual_degrees_of_freedom
+        # `top_precision` is 1/σ² of the most accurate level.
         cost_at_floor = nu * self.problem.noise_floor**2 * self.weights.top_precision.mean()
         return nu * np.log((np.abs(cost) + cost_at_floor) / nu)
 

@@ -117,8 +117,8 @@ def _gains_significantly(coarse: Objective, before: SplineFit, finer: Objective,
     added = max(0.0, degrees_of_freedom.of_field(finer, after) - degrees_of_freedom.of_field(coarse, before))
     first_patch, *_ = coarse.linearise(before)
     tolerated = SPLINE_TOLERATED_RESIDUAL_FRACTION * first_patch.equation_penalty
-    # Further degrees of freedom gain a chi-square, whose mean is their number and whose variance is twice
-    # that.
+    # By chance, the added degrees of freedom lower the cost by a chi-square of mean `added` and variance
+    # 2·added. The gain has to exceed that mean by some standard deviations.
     return not gain < tolerated + added + SPLINE_CHANCE_DEVIATIONS * np.sqrt(2 * added)
 
 
@@ -127,8 +127,8 @@ def refine_until_law_settles(
 ) -> tuple[Objective, list[SplineFit]]:
     """Return the objective and the fits, refined while that moves the first fit's coefficients.
 
-    A field with a prior on its initial and boundary values cannot give way to a coarse mesh. So the law's
-    coefficients give way instead. A few samples are then fitted none the worse, which hides the error from
+    A field with a prior on its initial and boundary values cannot absorb a coarse mesh's error, so the law's
+    coefficients absorb it. If the samples are few, they are fitted none the worse, which hides the error from
     the cost.
     """
     fits = list(fits)
@@ -156,8 +156,8 @@ def mesh_excess(linearisations: Sequence[Linearisation]) -> tuple[list[MeshError
     rough = _total(errors)
     smooth = max(0.0, sum(each.equation_penalty for each in linearisations) - rough)
     gauss_points = sum(len(each.patch.root_volumes) for each in linearisations)
-    # The fixed part keeps a false term from paying for itself by mending the mesh. Many small errors bias
-    # nothing, hence the part for each point. And a fraction of a smooth residual only looks rough.
+    # The fixed part keeps a false term from being selected because it cancels the mesh error. Many small
+    # errors bias nothing, hence the part for each point. And a fraction of a smooth residual looks rough.
     tolerated = (
         SPLINE_TOLERATED_MESH_ERROR
         + SPLINE_TOLERATED_ERROR_PER_POINT * gauss_points
@@ -207,6 +207,7 @@ def _refined(
     ]
     if all(old is new for old, new in zip(objective.patches, patches)):
         return None
+    # A fit stores its fields as `latent`.
     transferred = [
         replace(fit, latent=transfer_fields(fit.fields, objective.patches, patches)) for fit in fits
     ]

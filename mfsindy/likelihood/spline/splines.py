@@ -23,7 +23,7 @@ _LARGEST_DENSE = 40_000  # the number of entries up to which a dense matrix prod
 
 
 def knot_vector(breaks: Array, degree: int) -> Array:
-    """Return the breaks with `degree` more knots beyond each end, as far apart as the last cell is wide."""
+    """Return the breaks with `degree` more knots beyond each end, spaced by the width of that end's cell."""
     steps = np.arange(1, degree + 1)
     before = breaks[0] - (breaks[1] - breaks[0]) * steps[::-1]
     after = breaks[-1] + (breaks[-1] - breaks[-2]) * steps

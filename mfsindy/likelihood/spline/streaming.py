@@ -67,6 +67,7 @@ def stream(
         equation_penalties += linearisation.equation_penalties
         comparisons.append(comparison)
         # The field's posterior draws are for a known θ, since the covariance of θ needs all patches.
+        # So each draw has no step of θ, and its random part is scaled by one.
         no_steps = np.zeros((theta_size, SPLINE_STREAMED_DRAWS))
         draws = reduction.by_patch[0].field_draws(no_steps, np.ones(SPLINE_STREAMED_DRAWS), rng)
         pieces.append(piece_of(linearisation.patch, linearisation.field, draws))
@@ -83,12 +84,12 @@ def _fit_region(
 
     The test is that the law holds less well than in the patches in memory. Its statistic is the region's
     equation penalty, divided by a generous multiple of the penalty that the same volume has in memory. The
-    statistic only counts if it exceeds the mesh excess, which is the penalty due to a coarse mesh over its
+    statistic only counts if it exceeds the mesh excess, the penalty due to a coarse mesh divided by its
     tolerated size, since a coarse mesh would explain a high penalty as well.
     """
     patch = Patch(in_memory.problem, region)
     objective = Objective([patch], in_memory.weights)
-    fit = replace(fit, latent=[patch.surrogate_field()])
+    fit = replace(fit, latent=[patch.surrogate_field()])  # `latent` holds a field for each patch
     if not in_memory.is_very_slow:
         objective, fit = _fit_field(objective, fit)
     reduction, linearisation = _reduce(objective, fit)
@@ -114,8 +115,8 @@ def _fit_region(
 def _fit_field(objective: Objective, fit: SplineFit) -> tuple[Objective, SplineFit]:
     """Return the objective on a refined mesh, and the field for a fixed law.
 
-    w rises in a few large steps to the objective's own, from the low weight at which the starting laws were
-    ranked. A log gap is the log of the objective's w over the present one.
+    w rises in a few large steps to the objective's w. It begins at SPLINE_WEIGHT_STEP times the weight that
+    all fitting starts with, the unit of `relative_weight`. A log gap is log(objective's w / present w).
     """
     first_log_gap = np.log(float(objective.relative_weight.max()) / SPLINE_WEIGHT_STEP)
     log_step = SPLINE_STREAMED_STAGES_AT_ONCE * np.log(SPLINE_WEIGHT_STEP)

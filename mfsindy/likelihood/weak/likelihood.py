@@ -10,8 +10,8 @@ likelihood, is
 
 Z has a column for each entry of θ in question: -∂r/∂θ on the smoothed samples, times the weights V⁻¹. V is
 the covariance of r under one fit, the reference law, so the deviance of every law is the same quadratic.
-Rough weights use only V's diagonal, and final weights all of V. The search for a law minimises the deviance
-plus the penalty, -2 log prior probability.
+The weights go through stages: rough ones use only V's diagonal, and later ones, up to the final, all of V.
+The search for a law minimises the deviance plus the penalty, -2 log prior probability.
 """
 
 import logging
@@ -57,9 +57,8 @@ class WeakLikelihood(HasFixedWeights, ComparesDistantLaws):
     """The generalised method of moments on the weak form, with the weights of one reference law."""
 
     data: GriddedData
-    weighting: (
-        ResidualWeighting  # the reference law, with the noise and the smoothed samples that V and Z need
-    )
+    # The reference law, with the noise and the smoothed samples that V and Z need.
+    weighting: ResidualWeighting
     is_score_test: bool = False  # whether it comes from `for_score_test`
 
     # --- Making one ---
@@ -73,9 +72,8 @@ class WeakLikelihood(HasFixedWeights, ComparesDistantLaws):
         Each of the `laws` is given as an array of coefficients.
         """
         data = GriddedData.of(problem, rng)
-        parameters = problem.layout.padded_with_starting_values(
-            problem.initial_parameters
-        )  # the nonlinear ones' first values
+        # The starting values of the nonlinear parameters.
+        parameters = problem.layout.padded_with_starting_values(problem.initial_parameters)
         starts = [Fit(problem.library.support(law), law, latent=None, parameters=parameters) for law in laws]
         likelihood = cls(data, ResidualWeighting.rough(data, ReferenceLaw(problem, starts[0])))
         fits = [likelihood.fit(start) for start in starts]
@@ -135,9 +133,9 @@ class WeakLikelihood(HasFixedWeights, ComparesDistantLaws):
 
     @property
     def search_effort(self) -> SearchEffort:
-        """Which starting laws the search tries: every kind but laws of a single term.
+        """Which starting laws the search tries: all kinds up to those that lack a term of the best law.
 
-        Those are only needed for data with few samples.
+        That omits only laws of a single term, which are needed for data with few samples.
         """
         return SearchEffort.REPLACED_TERMS
 
@@ -177,6 +175,7 @@ class WeakLikelihood(HasFixedWeights, ComparesDistantLaws):
         if self.is_score_test:
             # The budget limits the work of applying V⁻¹ by conjugate gradients.
             return self.weighting.efficient_moments(theta_indices, WEAK_SOLVER_BUDGET)
+        # Unlike efficient moments, these add variances to V, since other laws are judged by them too.
         return self.weighting.search_moments(theta_indices)
 
     # --- Fitting and comparing laws ---

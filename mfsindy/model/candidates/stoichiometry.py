@@ -154,7 +154,7 @@ def _reactions(library: Library, weights: Array) -> Iterator[tuple[Array, Array]
 def _simplest_reactions(
     library: Library, weights: Array, reactants_by_term: dict[int, Array], complexes: Array
 ) -> list[tuple[int, Array]]:
-    """Return the term's index and the stoichiometry of the least complex reactions, simplest first."""
+    """Return the term's index and the stoichiometry of the reactions of lowest complexity, lowest first."""
     ranked = sorted(
         (
             library.complexity[j] + float(_detail_complexity(reactants, products)),
