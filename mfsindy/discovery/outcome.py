@@ -32,17 +32,17 @@ class LevelUse:
 
 @dataclass(frozen=True)
 class Discovery:
-    """A law with its checks and errors. A law that comes from sparse regression alone has neither."""
+    """A law with its checks and uncertainty. A law that comes from sparse regression alone has neither."""
 
     law: FittedLaw
     diagnosis: Diagnosis | None = None  # the findings of the checks, and the verdict on the law
     estimate: Estimate | None = None  # the noise and the states, as they were fitted together with the law
-    # (equations, terms) the root mean square of coefficient · term, divided by their sum in each equation.
+    # (equations, terms) the root mean square of coefficient · term, scaled to sum to 1 in each equation.
     relative_sizes: Array | None = None
     runners_up: Sequence[RunnerUp] = ()  # other laws that came close
     levels: Mapping[int, LevelUse] = field(default_factory=dict)  # by the number of the lower level
-    # The laws that the samples leave open, for a higher level to start from: the best law without any pooled
-    # samples, and the other laws that fit about as well.
+    # The laws that the samples do not rule out, for a higher level to start from: the best law without any
+    # pooled samples, and the other laws that fit about as well.
     open_laws: Sequence[FittedLaw] = ()
     notes: Sequence[str] = ()  # on what failed or could not be used; they do not bear on the verdict
 

@@ -42,13 +42,11 @@ class Prior:
     penalties: Array  # of each coefficient
     free: Array  # whether selection may choose each coefficient for a law
     forced: Array  # whether each coefficient has to be in every law
-    # (terms, terms) whether term i arises from term j when the variables far from zero are shifted, if any is
+    # (terms, terms) whether term i is a divisor of term j. None if no variable is far from zero.
     divisors: Array | None = None
     samples: float = np.inf  # the effective sample size of each equation
     terms_per_row: int = 1  # the number of terms in each row
-    nonlinear: frozenset[int] = (
-        frozenset()
-    )  # the indices of the terms with a complexity above a linear term's
+    nonlinear: frozenset[int] = frozenset()  # the indices of the terms more complex than a linear one
     lower_level_terms: frozenset[int] = frozenset()  # the indices of the coefficients in a lower level's law
     equation_count: int = 1  # the number of equations
     positive: bool = False  # whether every coefficient has to be positive, as a reaction's rate constant is

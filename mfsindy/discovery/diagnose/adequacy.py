@@ -26,9 +26,9 @@ def beats_white_noise(problem: Problem, noise: Array) -> bool:
 
     `noise` (states,) holds the standard deviations of the noise that the fit leaves.
     """
-    for state, deviation in zip(problem.library.variables.states, noise):
+    for state, noise_std in zip(problem.library.variables.states, noise):
         samples = np.concatenate([run.states[state].values for run in problem.runs])
-        twice_log_likelihood_ratio = len(samples) * np.log(samples.var() / deviation**2)
+        twice_log_likelihood_ratio = len(samples) * np.log(samples.var() / noise_std**2)
         if twice_log_likelihood_ratio > LEAD_OVER_WHITE_NOISE:
             return True
     return False
@@ -70,7 +70,7 @@ def _differing_parts(case: Case, least: float) -> list[tuple[str, float]]:
 def check_unexplained_motion(case: Case) -> Finding | None:
     """Return a misfit if the law leaves much of a state's change to noise, unless that noise is random.
 
-    The measure is the larger of two fractions: an equation's residual over its rate, and the part of a
+    The measure is the larger of two fractions: an equation's residual divided by its rate, and the part of a
     state's variance that is due to correlated noise or process noise. The noise counts as random if a test
     finds no autocorrelation. Even random noise does not excuse an equation without terms.
     """

@@ -94,7 +94,8 @@ def _guesses_of(law: CompletedLaw, most: int, rng: np.random.Generator) -> Itera
     minima = _search(law, matching, rng)
     # A law that is written in full, with no terms left to choose, should fit. So a poor minimum is local.
     if not law.library.free.any():
-        # The weights assume a relative error, so this is about the misfit of residuals of a LARGE_FRACTION.
+        # The weights assume that the curves err by at least MATCHING_RELATIVE_ERROR. So this is about the
+        # misfit if the residuals are a LARGE_FRACTION of the derivatives.
         poor_misfit = (LARGE_FRACTION / MATCHING_RELATIVE_ERROR) ** 2
         for _ in range(MATCHING_RETRIES):
             if minima.misfits[0] < poor_misfit:  # the minima are sorted, the lowest first
@@ -200,7 +201,7 @@ def _guess_at(law: CompletedLaw, matching: GradientMatching, theta: Array) -> Gu
     curves = dict(law.data.curves) | law.unmeasured_curves(matching, theta, path)
     # The sizes of the unmeasured states are known now, which improves the parameters' typical sizes.
     state_sizes = dict(zip(law.unmeasured, map(root_mean_square, np.moveaxis(path, 3, 0))))
-    balance = balance_of(law, matching, state_sizes)
+    balance = balance_of(law, matching, state_sizes)  # the conditions that the law's terms be equally large
     [typical] = balance.draw_sizes(1, np.random.default_rng(0))  # the first draw is not random
     parameters = tuple(replace(p, typical=float(size)) for p, size in zip(law.library.parameters, typical))
     layout = ParameterLayout(parameters, len(law.data.runs))

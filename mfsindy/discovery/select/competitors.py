@@ -1,14 +1,14 @@
 """Competing models: the other laws that fit about as well as the best one.
 
 A law is a system of differential equations with a given set of terms, its support. Its score is its deviance
-(-2 log likelihood) plus its penalty (-2 log prior probability), and its lag is its score less the best law's.
-Most competitors are only scored on the quadratic, an approximation of the deviance near the best fit as a
-quadratic in the coefficients. The terms come from a list, the library, and a support holds indices into the
-flattened coefficients (rows, terms), with a row for each equation or reaction. A function here means a
+(-2 log likelihood) plus its penalty (-2 log prior probability), and its deficit is its score less the best
+law's. Most competitors are only scored on the quadratic, an approximation of the deviance near the best fit
+as a quadratic in the coefficients. The terms come from a list, the library, and a support holds indices into
+the flattened coefficients (rows, terms), with a row for each equation or reaction. A function here means a
 non-polynomial term that the search has added, such as sin(x) or x/(K + x).
 
-A competitor's margin is its lag less the lag that would rule it out, and it stays open unless that margin is
-positive. The prior may choose among laws that fit alike, but only the data can rule one out. So a law that
+A competitor's margin is its deficit less the deficit that would rule it out. It stays open unless that margin
+is positive. The prior may choose among laws that fit alike, but only the data can rule one out. So a law that
 lacks one of the best law's terms stays open if its deviance is as low, even if its penalty is much higher.
 """
 
@@ -49,7 +49,7 @@ class Competitor:
     """A law other than the best one."""
 
     fit: Fit
-    delta_score: float  # its deviance plus penalty, less the best law's
+    delta_score: float  # its deficit
     margin: float  # by how much deviance it is ruled out; if this is negative, it is still open
     is_collinear: bool = False  # whether its terms are nearly collinear with the best law's on this data
 
@@ -85,15 +85,15 @@ def distinct(library: Library, competitors: Sequence[Competitor]) -> Iterator[Co
 def _expected_competitors(search: LawSearch, best: Fit) -> list[Competitor]:
     """Return competitors as the quadratic scores them: its best laws, and those that replace a term."""
     found = {
-        start.support: _competitor(search, best, start, lag)
-        for lag, start in islice(search.proposals(best), COMPETITOR_PROPOSALS)
+        start.support: _competitor(search, best, start, deficit)
+        for deficit, start in islice(search.proposals(best), COMPETITOR_PROPOSALS)
     }
     for subsets in search.all_subsets(best):
         for support in _with_a_term_replaced(subsets, best.support, search.library):
             start = search.start_for(support, subsets.quadratic, best)
             if support not in found and search.negligible_term(start) is None:
-                lag = subsets.score(support) - subsets.score(best.support)
-                found[support] = _competitor(search, best, start, lag)
+                deficit = subsets.score(support) - subsets.score(best.support)
+                found[support] = _competitor(search, best, start, deficit)
     return sorted(found.values(), key=lambda other: other.margin)
 
 
@@ -106,7 +106,7 @@ def _with_a_term_replaced(subsets: Subsets, support: Support, library: Library) 
         rest = tuple(i for i in support if i != index)
         yield rest
         # Only a term that changes one of the same states can take its place.
-        # `changes` is (rows, states), and `prior.terms` is the length of a row.
+        # `changes` (rows, states) says how much each row changes each state.
         others = unused[changes[unused // prior.terms_per_row] @ changes[index // prior.terms_per_row] > 0]
         for _, columns in best_approximations(Projection.of(subsets.quadratic, rest, others).residuals):
             yield tuple(sorted([*rest, *others[columns].tolist()]))
@@ -128,8 +128,8 @@ def _with_closest_fitted(
         elif rank < COMPETITORS_FITTED_IF_OPEN:
             fit = search.fit_and_rank(guess.fit, to_beat=best)
             if fit.support == guess.fit.support and not fit.converged:
-                lag = min(search.score_lead(best, fit), guess.delta_score)
-                found[fit.support] = _competitor(search, best, fit, lag)
+                deficit = min(search.score_lead(best, fit), guess.delta_score)
+                found[fit.support] = _competitor(search, best, fit, deficit)
     return found
 
 
@@ -163,14 +163,14 @@ def _competitor(search: LawSearch, best: Fit, fit: Fit, delta_score: float) -> C
 
 
 def _margin_by_deviance(search: LawSearch, best: Fit, fit: Fit, lag: float, more_unknowns: int) -> float:
-    """Return the margin without the prior's help, for a law with at most one more unknown than the best law.
+    """Return the margin without the prior's help. `lag` is the law's deviance less the best law's.
 
-    Here `lag` is the law's deviance less the best law's. For a law with more unknowns the margin is infinite.
+    The margin is infinite if the law has at least two more unknowns than the best law.
     """
     if more_unknowns > 1:
         return np.inf
     near = best  # the fit whose quadratic is used below
-    # Between PDEs of different order, a part of the lag can be chance. For other laws that part is zero.
+    # Between PDEs of different order, a part of `lag` can be chance. For other laws that part is zero.
     if fit.converged and lag < ABANDON_SCORE_GAP and (chance := search.chance_score_lead(best, fit)):
         near, lag = fit, lag - chance  # the best law's quadratic does not reach a PDE of another order
     # Two terms may replace one. But among many pairs, some pair always gains by chance from a term that is

@@ -90,17 +90,18 @@ class Minimum:
                     parameters[here] = fit.parameters[layout.indices([giver])].mean()
             if (layout.clipped(parameters) != parameters).any():
                 continue  # a parameter would leave its bounds
+            # A quick refit that keeps the noise model, and holds the exchanged pair fixed.
             start = self.search.series_likelihood.rough_fit_from_parameters(
                 fit, parameters, held=layout.indices(pair)
             )
-            lag = start.deviance - fit.deviance
-            # This rough fit overstates the lag, so only a very large one rules the exchange out.
-            if lag < ABANDON_UNFITTED_SCORE_GAP:
+            rise = start.deviance - fit.deviance
+            # The quick refit overstates the rise, so only a very large one rules the exchange out.
+            if rise < ABANDON_UNFITTED_SCORE_GAP:
                 found = self.search.likelihood.fit(start, abandon_above=fit.deviance + ABANDON_SCORE_GAP)
-                # A lag near zero means that the measured states follow the same trajectory. The full
-                # deviances then differ only by the volume factor from integrating out the unmeasured initial
-                # state, which is no evidence, so the lag is used instead.
-                score = self.score + lag if abs(lag) < DECISIVE_SCORE_GAP else self.search.score(found)
+                # A rise near zero means that the measured states follow the same trajectory. The deviances of
+                # `found` and `fit` then differ only by the volume factor from integrating out the unmeasured
+                # initial state, which is no evidence, so the rise is used instead.
+                score = self.score + rise if abs(rise) < DECISIVE_SCORE_GAP else self.search.score(found)
                 yield replace(self, fit=found, score=score)
 
 
@@ -113,7 +114,7 @@ class LocalMinima:
 
     @classmethod
     def from_starts(cls, starts: Sequence[Start], rng: np.random.Generator) -> "LocalMinima":
-        """Return the minima after a first search from each start. Raises Breakdown if all of them fail.
+        """Return the minima after a search for terms from each start. Raises Breakdown if all of them fail.
 
         Of the minima that fit about as well as the lowest and have its terms, the most plausible is chosen.
         """
@@ -162,9 +163,10 @@ def _is_distinct(law: FittedLaw, other: FittedLaw) -> bool:
     ours, theirs = law.coefficients != 0, coefficients != 0
     if (ours != theirs).any():
         # The other minimum counts if it lacks one of the law's terms, unless the law has a non-polynomial
-        # term that the search added. Those are added after the first searches, so no other minimum has one.
+        # term that the search added. Such terms are added after `from_starts`, so no other minimum has one.
         return bool((ours & ~theirs).any()) and not ours[:, list(library.non_polynomial_forms)].any()
     other_estimates = np.r_[coefficients.ravel(), law.layout.padded_with_starting_values(other.parameters)]
     differences = (other_estimates - np.r_[law.coefficients.ravel(), law.parameters])[law.estimated_indices]
     is_named = np.isin(law.estimated_indices, law.coefficients.size + named)
+    # `law.errors` are the standard errors of the estimates.
     return bool((np.abs(differences) > DISTINCT_MINIMUM_ERRORS * law.errors)[is_named].any())

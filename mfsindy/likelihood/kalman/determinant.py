@@ -34,7 +34,7 @@ def log_determinant_gradient(linearised: Linearised, kalman: Filter, impulse_var
         in_loadings = _gradient_in_loadings(linearised, kalman)
 
     at_fixed_path = _gradient_in_coefficients(linearised, in_jacobians)
-    if linearised.sensitivities is not None:  # then θ has nonlinear parameters
+    if linearised.sensitivities is not None:  # the derivatives in θ's nonlinear parameters, if it has any
         in_parameters = linearised.sensitivities.gradient_through_jacobians(in_jacobians)
         if in_loadings is not None:
             in_parameters += linearised.sensitivities.gradient_through_loadings(in_loadings)
@@ -53,6 +53,7 @@ def _gradient_in_jacobians(linearised: Linearised, kalman: Filter, impulse_varia
     """Return ∂/∂J at every stage, as an array (components, equations, nodes·3)."""
     mesh, dynamics = linearised.discretisation.mesh, linearised.discretisation.dynamics
     # Half the gradient in J times the interval's length. Equation e drives the component first_driven + e.
+    # `responses` holds how impulses at the stages, and a change of an interval's start, move the path.
     half = linearised.responses.jacobian_gradient(kalman, impulse_variances)
     gradient = (2 * mesh.lengths[:, None, None, None] * half)[:, :, dynamics.first_driven :]
     _, _, equations, components = gradient.shape
@@ -102,6 +103,7 @@ def _gradient_in_path(
     """Return the gradient in the filter's state at each node.
 
     A change at the stages is taken to be the linear interpolation of the changes at the nodes.
+    `scheme.stages` holds the stages' positions, as fractions of an interval.
     """
     dynamics, fractions = linearised.discretisation.dynamics, linearised.discretisation.mesh.scheme.stages
     evaluate, d = linearised.evaluate, linearised.path.shape[2]

@@ -5,7 +5,7 @@ followed by the nonlinear parameters, and `chosen` indexes the entries of θ tha
 latent part is its path and its noise model. The path is the fitted trajectory, an array
 (nodes, 3, components): the state vector at the three collocation stages of each interval of a mesh in time.
 The last stage is the node that ends the interval. A `Discretisation` holds the samples and the mesh of times
-on which the law is solved. A `Filtered` is one pass of the Kalman filter over the ODEs as they are linearised
+on which the ODEs are solved. A `Filtered` is one pass of the Kalman filter over the ODEs, linearised
 along the path, and gives the deviance, -2 log likelihood.
 """
 

@@ -40,7 +40,7 @@ class NoiseDerivatives(NamedTuple):
 
     gradient: Array
     curvature: Array
-    degrees_of_freedom: Array  # the larger of the expected and the observed squares; infinite for a time
+    degrees_of_freedom: Array  # the larger of expected and observed squares; inf for a correlation time
 
 
 def noise_derivatives(filtered: Filtered, step: Array) -> NoiseDerivatives:
@@ -94,8 +94,9 @@ class _DerivativeParts:
     def _add_independent_errors(self) -> None:
         discretisation, u = self._filtered.discretisation, self._u
         samples, channel_count = discretisation.record.samples, self._values.shape[1]
-        # Marginal variances have any parameters that differ between experiments integrated out.
+        # In the marginal D and N, any parameters that differ between experiments are integrated out.
         D = self._filtered.marginal_adjoint_variances.of_samples
+        # A sample's variance factor is 1/(the readings averaged in it · its weight in any scale mixtures).
         white_factors = self._filtered.variance_factors * (samples.censored == 0)
         for row, factors in (WHITE, white_factors), (RELATIVE, white_factors * discretisation.sample_squares):
             if self.active[row].any():
@@ -121,13 +122,14 @@ class _DerivativeParts:
                 variances = self._values[row, :states] * factors
                 self.expected[row, :states] = (variances * adjoint_variances).sum((0, 1))
                 self.observed[row, :states] = (variances * adjoints**2).sum((0, 1))
+                # How each equation's posterior mean impulses, negated, change the state at the next node.
                 columns = np.empty((*self.intercept_columns.shape[:2], len(equations)))
                 responses.fill_end_changes(
                     -variances * adjoints, equations, first_driven + equations, columns
                 )
                 self.intercept_columns[:, :, self._column[row, equations]] = columns
-        deviations = np.sqrt(self._values[[PROCESS, GROWING]])
-        self.expected[[PROCESS, GROWING]] += deviations / filtered.noise.process_prior_mean
+        process_stds = np.sqrt(self._values[[PROCESS, GROWING]])
+        self.expected[[PROCESS, GROWING]] += process_stds / filtered.noise.process_prior_mean
 
     def _add_slow_noise_gradient(self) -> None:
         filtered, channels = self._filtered, self._filtered.slow_channels

@@ -75,6 +75,7 @@ def initial_noise(discretisation: Discretisation) -> Noise:
     white = [problem.noise[channel.level, channel.quantity] ** 2 for channel in record.channels]
     values = np.zeros((len(ALL_ROWS), len(record.channels)))
     values[WHITE] = np.clip(white, KALMAN_LEAST_WHITE_VARIANCE, 1)
+    # `rate_deviation` is the surrogates' typical error in each rate.
     rate_errors = np.maximum(problem.rate_deviation, SERIES_LEAST_INITIAL_RATE_ERROR * rate_sizes)
     # If a less accurate data set supplies initial states (`conditions`), the surrogates may have too few
     # samples to tell the noise, and the law of that data set is inexact. So fixed sizes are used.
@@ -82,10 +83,12 @@ def initial_noise(discretisation: Discretisation) -> Noise:
         least, greatest = SERIES_TIED_INITIAL_NOISE_RANGE
         values[WHITE] = values[WHITE].clip(least**2, greatest**2)
         rate_errors = SERIES_TIED_INITIAL_RATE_ERROR * rate_sizes
+    # Dividing by `rate_units` converts a rate from the user's units to the filter's.
     values[PROCESS, : dynamics.state_count] = (rate_errors / dynamics.rate_units) ** 2 * length_scale
 
     # An equation that the user has written in full is expected to hold, so its process noise gets an
     # exponential prior. Such an equation has no free terms, which are those that the search may choose.
+    # `stoichiometry` says how much each row of coefficients changes each state.
     library = problem.library
     written = np.flatnonzero(~library.stoichiometry[library.free.any(1)].any(0))
     prior_mean = np.full(len(record.channels), np.inf)
@@ -243,7 +246,7 @@ def _slow_noise_starts(filtered: Filtered, kinds: frozenset[str]) -> list[dict[i
         SERIES_SHORT_CORRELATION_START * spacing,
         max(length_scale, SERIES_LONG_CORRELATION_START * spacing),
     )
-    is_first_order = discretisation.dynamics.first_driven == 0
+    is_first_order = discretisation.dynamics.first_driven == 0  # noise drives the states, not their rates
     starts: list[dict[int, Array | float]] = []
     for time in times:
         variances = _measurement_variances(filtered)

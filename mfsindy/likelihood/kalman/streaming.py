@@ -87,7 +87,7 @@ def stream(in_memory: Discretisation, fit: Fit, groups: Sequence[Record]) -> Str
             disagreements.append(disagreement)
         in_all_of_theta = _filter_again(filtered, fit, np.arange(theta_size))
         triangle = qr_factor(np.vstack([triangle, in_all_of_theta.quadratic_rows()]))
-        # The draws of the path's error hold θ fixed, and have noise of the full size.
+        # Draw errors of the path, for its uncertainty. Each draw has no step of θ, and unscaled noise.
         no_steps, noise_scales = np.zeros((0, SERIES_STREAMED_DRAWS)), np.ones(SERIES_STREAMED_DRAWS)
         draws = uncertainty.draw_path_errors(filtered, no_steps, noise_scales, rng)
         pieces += fitted_path.spline_pieces(filtered.linearised, draws)
@@ -110,7 +110,7 @@ def _fit_group(initial: Discretisation, fit: Fit) -> tuple[Filtered, PartCompari
     unweighted = filter_fit(refined, of_group, NONE_CHOSEN)
     filtered = reweight(unweighted, unweighted.zero_gradient, added_kinds=fit.latent.noise.mixtures)
 
-    # With nothing chosen, `whitened` is only the standardised innovations.
+    # With no entry of θ chosen, `whitened` holds only the standardised innovations.
     test = Statistic(
         float(np.median(unweighted.whitened**2)), critical_value=SERIES_MEDIAN_SQUARED_INNOVATION
     )

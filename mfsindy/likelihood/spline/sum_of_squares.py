@@ -36,9 +36,10 @@ class SumOfSquares:
         weights = np.ones(len(samples)) if samples.sigma is None else samples.sigma**-2.0
         grid = samples.grid if len(samples) else None  # None for scattered samples too
         if grid is not None:
-            # B is the Kronecker product of these, and `along_axes` applies one factor along each axis.
+            # B is the Kronecker product of the axes' bases, and `along_axes` applies a matrix along each
+            # axis. The mesh keeps the data's axes in the order `axis_order`.
             bases = [axis.basis(grid.axes[a]) for a, axis in zip(mesh.axis_order, mesh.axes)]
-            # Each of these takes weights along one axis to the diagonals of that axis's BᵀWB. The diagonals
+            # Each matrix below maps weights along one axis to the diagonals of that axis's BᵀWB. Diagonals
             # for all axes together are a stencil. By symmetry, the first axis needs only the upper ones.
             products = [mesh.axes[i].products(basis, basis, upper=i == 0) for i, basis in enumerate(bases)]
             mesh.add_stencil(

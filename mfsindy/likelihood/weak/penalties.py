@@ -33,7 +33,8 @@ def prior_with_offsets(weighting: ResidualWeighting, deviance: Quadratic, term_n
     constant term. So that term's penalty is at most the penalty of Occam's factor,
     log(1 + (rate/standard error)²), for a constant whose prior standard deviation is the size of the rate.
 
-    `deviance` is a quadratic in the flattened coefficients, followed by any nonlinear parameters.
+    `deviance` is a quadratic in c, the flattened coefficients followed by any nonlinear parameters. It
+    depends on c through |response - design (scales · c)|².
     """
     problem = weighting.reference.problem
     library = problem.library
@@ -42,9 +43,9 @@ def prior_with_offsets(weighting: ResidualWeighting, deviance: Quadratic, term_n
     prior = _prior(weighting, replace(problem.centring, far_from_zero=centred_variables))
     penalties = prior.penalties.reshape(library.free.shape)
     # One over each coefficient's standard error, with the other coefficients held.
-    inverse_errors = (np.linalg.norm(deviance.design, axis=0) * deviance.scales)[: penalties.size]
+    root_precisions = (np.linalg.norm(deviance.design, axis=0) * deviance.scales)[: penalties.size]
     occam = (
-        np.log1p((term_norms.rate_sizes[:, None] * inverse_errors.reshape(penalties.shape)) ** 2)
+        np.log1p((term_norms.rate_sizes[:, None] * root_precisions.reshape(penalties.shape)) ** 2)
         + extra_penalty
     )
     # `library.free` marks the terms that the search may choose.

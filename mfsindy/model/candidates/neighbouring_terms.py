@@ -25,16 +25,16 @@ _D_DX = (0, 1)  # the orders of ∂/∂x, for the axes t and x
 
 
 def lack_of_fit_terms(library: Library) -> list[Expr]:
-    """Return the terms to test: higher powers, sign(x), further transport terms, and the coordinates."""
+    """Return the terms to test: higher powers, signs, more diffusion and advection, and the coordinates."""
     variables, symbols = library.variables, monomial_variables(library.variables)
     # The degree up to which the library has every power of every symbol. One high power that the user has
     # added does not raise it.
-    degree = next(k for k in count() if any(x ** (k + 1) not in library.terms for x in symbols))
-    terms = [x ** (degree + k) for x in symbols for k in TESTED_FURTHER_POWERS]
+    degree = next(k for k in count() if any(v ** (k + 1) not in library.terms for v in symbols))
+    terms = [v ** (degree + k) for v in symbols for k in TESTED_FURTHER_POWERS]
     if math.comb(len(symbols) + degree + 1, len(symbols)) <= MOST_TESTED_MONOMIALS:
         terms += monomials(symbols, degree + 1)
     if len(variables.axes) == 1:  # dry friction and relays, which no polynomial comes close to
-        terms += [sign(x) for x in symbols if x.name not in variables.inputs]
+        terms += [sign(v) for v in symbols if v.name not in variables.inputs]
     terms += varying_diffusion_terms(variables)
     terms += _fluxes_of_next_degree(library, degree)
     terms += map(Symbol, variables.axes)
@@ -72,7 +72,7 @@ def _fluxes_of_next_degree(library: Library, degree: int) -> Iterator[Expr]:
 
 
 def next_in_series(first: Expr, second: Expr, library: Library) -> Expr:
-    """Return the third term of the power series that starts with these two, such as x⁵ for x and x³.
+    """Return the third term of the power series that starts with these two, such as u⁵ for u and u³.
 
     If both are derivatives of fluxes, and the library lacks second²/first, it is the series of the fluxes
     that is continued.

@@ -33,7 +33,7 @@ ABSORBING_KINDS = frozenset({"slow", "process", "growing"})
 
 @dataclass(frozen=True)
 class StateNoise:
-    """The noise of one state. Each field is a standard deviation, unless its comment says otherwise."""
+    """The noise of one state. Each entry is a standard deviation, unless its comment says otherwise."""
 
     white: float = 0.0
     relative: float = 0.0  # as a fraction of the state

@@ -115,7 +115,7 @@ def _fits_to_screen(search: LawSearch, best: Fit) -> list[Fit]:
       constant, and with that sum the law can act as if it had one more state. No small change leads from
       there to the true law.
     - The law is a map (a discrete-time model). With wrong terms its iterates cannot follow chaotic samples.
-    - Errors that are correlated in time let the path stray from the samples, which `paths_to_try` checks.
+    - Errors that are correlated in time let the path stray from the samples. `paths_to_try` adds that fit.
     """
     sizes = search.term_sizes_of(best)
     # The inner product of two columns of `gram_root` is the mean product of two terms along the path.
@@ -124,6 +124,7 @@ def _fits_to_screen(search: LawSearch, best: Fit) -> list[Fit]:
     variation = np.abs(best.coefficients - search.library.fixed) @ term_stds  # without the known coefficients
     # Terms nearly cancel if they vary far more than the root mean square of their row's left-hand side.
     if (variation > CANCELLATION_RATIO * sizes.rate_sizes).any() or search.problem.map_step:
+        # The second fit has only the terms with known coefficients, on the path of the smoothed samples.
         return [best, search.series_likelihood.known_terms_only(best)]
     return search.series_likelihood.paths_to_try(best)
 
@@ -175,6 +176,7 @@ class _RowScreen:
             design, shapes = quadratic.design[:, len(free) :][:, entry.columns], entry.shapes
             base_penalty = TERM_PENALTY + COMPLEXITY_PENALTY * entry.family.complexity
             penalty = factor * prior.penalty_factor * base_penalty  # scaled as the candidates' are
+            # The shapes are given on a grid of the fractions, and as a function that also returns slopes.
             terms.append(
                 ScreenedTerm(
                     design, shapes.grid, shapes.on_grid, shapes.with_slopes, penalty, is_function=True
@@ -191,9 +193,9 @@ class _RowScreen:
         screen's. It is infinite if the screened fit has other terms than the best fit.
         """
         present = self.screen.solve(self._present_terms())
-        # Give up if even a fit with all columns would be far behind. Such a fit lowers the deviance by
-        # chance, by about the number of independent columns. Half of that number is added back, as a cautious
-        # allowance.
+        # Give up if even a fit with all columns, which leaves the quadratic at zero, would be far behind.
+        # Such a fit lowers the deviance by chance, by about the number of independent columns. Half of that
+        # number is added back, as a cautious allowance.
         least_deviance = self.screen.deviance(squares=0.0) + len(self.screen.quadratic.response) / 2
         if least_deviance > best_deviance + ABANDON_SCORE_GAP:
             return []
@@ -229,11 +231,11 @@ class _RowScreen:
 
         # The caller fits the first few that it has not yet tried. So the leading promising proposals come
         # first, then a few competing ones, and then the other promising ones as a reserve.
-        best = [self._proposal(solution, present) for solution in promising[:SCREEN_KEPT]]
+        ranked = [self._proposal(solution, present) for solution in promising[:SCREEN_KEPT]]
         others = filter(
             self._is_another_law, (self._proposal(solution, present) for solution in competing[:SCREEN_KEPT])
         )
-        return [*best[:SCREEN_LEADERS], *islice(others, SCREEN_COMPETITORS), *best[SCREEN_LEADERS:]]
+        return [*ranked[:SCREEN_LEADERS], *islice(others, SCREEN_COMPETITORS), *ranked[SCREEN_LEADERS:]]
 
     def _explore(self, present: Solution, best_deviance: float) -> list[Solution]:
         """Return the solutions of a short search, best first, or of a long one if some function gains."""
@@ -279,7 +281,7 @@ class _RowScreen:
                 terms[self.candidates[k]] = c
             else:
                 entry = self.entries[k - len(self.candidates)]
-                _, (norm,) = entry.shapes.at(fractions[None])  # the screen's shapes were divided by this
+                _, (norm,) = entry.shapes.at(fractions[None])  # the screen's shape was divided by this norm
                 functions.append((self._function(entry, fractions), c / norm))
         return Proposal(self.fit, self.row, terms, functions, present.score - solution.score)
 
