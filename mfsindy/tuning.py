@@ -618,6 +618,8 @@ MAP_CONSECUTIVE_STEPS = 1.5
 
 # --- When samples count as a grid ---
 
+# With more nodes for each sample, the grid of the coordinates is mostly empty, and they count as scattered.
+GRID_MOST_NODES_PER_SAMPLE = 4
 # Nodes along each axis. Fewer would leave too little to tell a derivative from noise.
 GRID_FEWEST_NODES = 5
 # The fraction of the nodes that may be empty. More would admit more data, with more values filled in.

@@ -18,11 +18,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from mfsindy.tuning import GRID_MOST_NODES_PER_SAMPLE
+
 Array = NDArray[Any]
 Orders = tuple[int, ...]
 """How often a field is differentiated along each axis, time first."""
-
-_SPARSEST_GRID = 4  # nodes per sample, beyond which points count as scattered
 
 
 def grid_points(axes: Sequence[Array]) -> Array:
@@ -61,7 +61,7 @@ def find_grid(coords: Array) -> Grid | None:
     """Return the grid of the distinct values in coordinates (n, axes), or None if it is mostly empty."""
     axes, indices = zip(*(np.unique(column, return_inverse=True) for column in coords.T))
     shape = [len(axis) for axis in axes]
-    if not 0 < math.prod(shape) <= _SPARSEST_GRID * len(coords):
+    if not 0 < math.prod(shape) <= GRID_MOST_NODES_PER_SAMPLE * len(coords):
         return None
     return Grid(axes, np.asarray(np.ravel_multi_index(indices, shape)))
 

@@ -64,7 +64,7 @@ class FittedLaw:
         return [self.library.parameters[k] for k in self.library.parameters_of(self.support.tolist())]
 
     @cached_property
-    def errors(self) -> Array:
+    def standard_errors(self) -> Array:
         """The standard errors of the estimates, including the part from the undetermined directions."""
         assert self.covariance is not None
         if self.undetermined is None:
@@ -80,7 +80,7 @@ class FittedLaw:
         index = self.coefficients.size + self.parameter_index(symbol, run)
         return (self.estimated_indices == index).astype(float)
 
-    def error(self, value: float, gradient: Array) -> float | None:
+    def standard_error(self, value: float, gradient: Array) -> float | None:
         """Return the standard error of a function of the estimates, given its value and gradient.
 
         It is None if the function is not determined: if the undetermined directions give it a standard error
@@ -101,7 +101,7 @@ class FittedLaw:
         value, gradient = self._value_and_gradient(expression, run)
         if expression.free_symbols & self._unidentified_under_null:
             return value, None
-        return value, self.error(value, gradient)
+        return value, self.standard_error(value, gradient)
 
     def _value_and_gradient(self, expression: Expr, run: int) -> tuple[float, Array]:
         evaluate = Evaluator(self.layout.by_symbol(self.parameters, run))

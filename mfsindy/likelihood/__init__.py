@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 def backend(problem: "Problem") -> "type[Likelihood]":
     """Return the back end that fits this problem."""
-    if problem.is_series:  # time is the only axis
+    if problem.is_time_series:  # time is the only axis
         from mfsindy.likelihood.kalman.likelihood import KalmanLikelihood
 
         return KalmanLikelihood
@@ -41,7 +41,7 @@ def bic_per_sample(problem: "Problem", coefficients: "Array") -> float:
     Hyperparameter searches compare Gaussian-process kernels, methods and settings by this criterion. To keep
     it comparable, a PDE is always scored with splines, whichever back end found the PDE.
     """
-    if problem.is_series:
+    if problem.is_time_series:
         from mfsindy.likelihood.kalman.likelihood import bic_per_sample as ode_bic
 
         return ode_bic(problem, coefficients)

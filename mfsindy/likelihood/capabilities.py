@@ -1,5 +1,8 @@
 """What only some implementations of the likelihood can do. Model selection asks for each with `isinstance`.
 
+Some are required by the kind of data: `FollowsPaths` by a time series, `TiesLevels` by a lower fidelity
+level, and `HasFixedWeights` by a PDE in weak form.
+
 A law is a system of differential equations whose terms are chosen from a list, the library. A fit holds one
 law's coefficients and nonlinear parameters, with its states and noise; a rough fit need not have converged.
 Its deviance is -2 log likelihood, and a gain is a fall in deviance. Selection minimises the deviance plus a

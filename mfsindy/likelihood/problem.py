@@ -63,7 +63,7 @@ class Problem:
         return self.levels[0]
 
     @property
-    def is_series(self) -> bool:
+    def is_time_series(self) -> bool:
         """Whether time is the only axis, so that the law is an ODE or a map."""
         return len(self.library.variables.axes) == 1
 

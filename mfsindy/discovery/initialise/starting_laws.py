@@ -141,7 +141,9 @@ def start_from(problem: Problem, stwls: StwlsFit, lower_laws: Sequence[Sequence[
     about as well. A term that all of one level's laws have gets a higher prior probability in this fit.
     """
     library = stwls.library.extended(lack_of_fit_terms(stwls.library))
-    if not problem.is_series:  # a PDE also gets sums of terms with one coefficient, such as the Laplacian
+    if (
+        not problem.is_time_series
+    ):  # a PDE also gets sums of terms with one coefficient, such as the Laplacian
         library = with_operators(library)
     if lower_laws:
         best_law_of_next_level_down = lower_laws[-1][0]

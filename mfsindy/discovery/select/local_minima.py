@@ -169,4 +169,4 @@ def _is_distinct(law: FittedLaw, other: FittedLaw) -> bool:
     differences = (other_estimates - np.r_[law.coefficients.ravel(), law.parameters])[law.estimated_indices]
     is_named = np.isin(law.estimated_indices, law.coefficients.size + named)
     # `law.errors` are the standard errors of the estimates.
-    return bool((np.abs(differences) > DISTINCT_MINIMUM_ERRORS * law.errors)[is_named].any())
+    return bool((np.abs(differences) > DISTINCT_MINIMUM_ERRORS * law.standard_errors)[is_named].any())

@@ -127,7 +127,9 @@ def _try_lower_level_law(search: LawSearch, law: Array) -> None:
 
 def _try_dense_laws(search: LawSearch, laws: StartingLaws) -> None:
     """Descend from what backward elimination leaves of laws with all simple terms."""
-    for law in laws.dense(DENSE_ODE_COMPLEXITIES if search.problem.is_series else DENSE_PDE_COMPLEXITIES):
+    for law in laws.dense(
+        DENSE_ODE_COMPLEXITIES if search.problem.is_time_series else DENSE_PDE_COMPLEXITIES
+    ):
         dense = search.likelihood.initial_fit(law, search.best)
         descend_from_start(search, eliminate_backwards(search, dense))
 

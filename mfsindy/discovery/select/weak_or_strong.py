@@ -28,7 +28,7 @@ from mfsindy.tuning import MANY_DERIVATIVES
 def has_weak_form(problem: Problem) -> bool:
     """Return whether the law is a PDE and the samples of every run (experiment) fill a grid."""
     orders = problem.library.highest_orders
-    return not problem.is_series and all(grid_of(run, orders) for run in problem.runs)
+    return not problem.is_time_series and all(grid_of(run, orders) for run in problem.runs)
 
 
 def in_better_form(problem: Problem, discover: Callable[[bool], Discovery]) -> Discovery:

@@ -125,7 +125,7 @@ class Expansion:
 
     def error(self, derived: DerivedValue) -> float | None:
         """Return the standard error, the sampling of runs included, or None if it is not determined."""
-        error = self.law.error(derived.value, derived.gradient)
+        error = self.law.standard_error(derived.value, derived.gradient)
         if error is None:
             return None
         return float(np.hypot(error, np.linalg.norm(derived.sampling_errors)))

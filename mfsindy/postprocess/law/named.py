@@ -76,7 +76,9 @@ class NamedLaw:
                     "products": products,
                     "rate": term_text(Symbol(self._names[i]) * self._renamed(library.terms[j])),
                     "rate_constant": float(law.coefficients[row, j]),
-                    "std_error": law.error(law.coefficients[row, j], np.eye(len(law.estimated_indices))[i]),
+                    "std_error": law.standard_error(
+                        law.coefficients[row, j], np.eye(len(law.estimated_indices))[i]
+                    ),
                 }
             )
         return entries
