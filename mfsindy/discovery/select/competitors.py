@@ -162,24 +162,27 @@ def _competitor(search: LawSearch, best: Fit, fit: Fit, delta_score: float) -> C
     return Competitor(fit, delta_score, min(delta_score - needed, by_deviance))
 
 
-def _margin_by_deviance(search: LawSearch, best: Fit, fit: Fit, lag: float, more_unknowns: int) -> float:
-    """Return the margin without the prior's help. `lag` is the law's deviance less the best law's.
+def _margin_by_deviance(search: LawSearch, best: Fit, fit: Fit, deficit: float, more_unknowns: int) -> float:
+    """Return the margin without the prior's help. `deficit` is the law's deviance less the best law's.
 
     The margin is infinite if the law has at least two more unknowns than the best law.
     """
     if more_unknowns > 1:
         return np.inf
     near = best  # the fit whose quadratic is used below
-    # Between PDEs of different order, a part of `lag` can be chance. For other laws that part is zero.
-    if fit.converged and lag < ABANDON_SCORE_GAP and (chance := search.chance_score_lead(best, fit)):
-        near, lag = fit, lag - chance  # the best law's quadratic does not reach a PDE of another order
+    # Between PDEs of different order, a part of `deficit` can be chance. For other laws that part is zero.
+    if fit.converged and deficit < ABANDON_SCORE_GAP and (chance := search.chance_score_lead(best, fit)):
+        near, deficit = (
+            fit,
+            deficit - chance,
+        )  # the best law's quadratic does not reach a PDE of another order
     # Two terms may replace one. But among many pairs, some pair always gains by chance from a term that is
     # not worth its penalty, so each new term has to be needed.
     if more_unknowns == 1 and not (
-        lag < ABANDON_SCORE_GAP and _needs_each_new_term(search.subsets(near), fit, best)
+        deficit < ABANDON_SCORE_GAP and _needs_each_new_term(search.subsets(near), fit, best)
     ):
         return np.inf
-    return lag + AIC_PENALTY * (more_unknowns - 1)
+    return deficit + AIC_PENALTY * (more_unknowns - 1)
 
 
 def _needs_each_new_term(subsets: Subsets, fit: Fit, best: Fit) -> bool:
