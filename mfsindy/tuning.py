@@ -875,8 +875,8 @@ BALANCE_DEFAULT_WEIGHT = 1e-3
 BALANCE_LOG_DEVIATION = 1.5
 # A sinusoid of time passes through up to so many radians, plus the second number for each length scale of
 # the run. The surrogates would not show a faster one.
-BALANCE_LEAST_RADIANS = 2
-BALANCE_RADIANS_PER_LENGTH = 3
+BALANCE_BASE_RADIANS = 2
+BALANCE_RADIANS_PER_LENGTH_SCALE = 3
 # How often a start is negative. Scientists write out the signs, so a parameter seldom is; a state may be.
 MATCHING_NEGATIVE_PARAMETER_PROBABILITY = 0.12
 MATCHING_NEGATIVE_STATE_PROBABILITY = 0.35

@@ -30,7 +30,7 @@ class FittedLaw:
     """
 
     library: Library
-    layout: ParameterLayout  # where each parameter stands in `parameters`
+    parameter_layout: ParameterLayout  # where each parameter stands in `parameters`
     coefficients: Array  # (rows, terms)
     parameters: Array
     estimated_indices: Array  # of the estimates in θ
@@ -43,13 +43,13 @@ class FittedLaw:
     ) -> "FittedLaw":
         """Return the law of a fit."""
         indices = fit.estimated_indices(problem)
-        library, layout = problem.library, problem.layout
+        library, layout = problem.library, problem.parameter_layout
         return cls(library, layout, fit.coefficients, fit.parameters, indices, covariance, undetermined)
 
     @classmethod
     def from_coefficients(cls, problem: Problem, coefficients: Array) -> "FittedLaw":
         """Return the law with these coefficients and the problem's initial parameters, but no covariance."""
-        parameters = problem.layout.padded_with_starting_values(problem.initial_parameters)
+        parameters = problem.parameter_layout.padded_with_starting_values(problem.initial_parameters)
         fit = Fit(problem.library.support(coefficients), coefficients, latent=None, parameters=parameters)
         return cls.of(problem, fit)
 
@@ -73,7 +73,7 @@ class FittedLaw:
 
     def parameter_index(self, symbol: Symbol, run: int = 0) -> int:
         """Return the place in `parameters` of a parameter's value in a run."""
-        return int(self.layout.by_symbol(np.arange(len(self.layout)), run)[symbol])
+        return int(self.parameter_layout.by_symbol(np.arange(len(self.parameter_layout)), run)[symbol])
 
     def parameter_gradient(self, symbol: Symbol, run: int = 0) -> Array:
         """Return the gradient of a parameter with respect to the estimates, which is a unit vector."""
@@ -104,7 +104,7 @@ class FittedLaw:
         return value, self.standard_error(value, gradient)
 
     def _value_and_gradient(self, expression: Expr, run: int) -> tuple[float, Array]:
-        evaluate = Evaluator(self.layout.by_symbol(self.parameters, run))
+        evaluate = Evaluator(self.parameter_layout.by_symbol(self.parameters, run))
         gradients = [
             evaluate(partial_derivative(expression, symbol)) * self.parameter_gradient(symbol, run)
             for symbol in expression.free_symbols
@@ -143,8 +143,8 @@ class FittedLaw:
         as A is with E in Arrhenius' law A·exp(-E/T).
         """
         assert self.covariance is not None
-        varies_between_runs = bool(self.layout.populations)
-        for run in range(self.layout.runs if varies_between_runs else 1):
+        varies_between_runs = bool(self.parameter_layout.populations)
+        for run in range(self.parameter_layout.runs if varies_between_runs else 1):
             value, gradient = self._value_and_gradient(amplitude, run)
             gradients = np.array([gradient, *(self.parameter_gradient(x, run) for x in inner)])
             covariance = gradients @ self.covariance @ gradients.T

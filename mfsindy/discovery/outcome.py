@@ -19,9 +19,10 @@ from mfsindy.likelihood.estimate import Estimate
 class LevelUse:
     """How a lower fidelity level was used for the law of an upper level."""
 
-    shared: str  # the kind of sharing: "field" (the same states), "set-up" (the same conditions) or "nothing"
+    # The kind of sharing: "field" (the same states), "set-up" (initial and boundary conditions) or "nothing".
+    shared: str
     probabilities: Mapping[str, float] | None  # of each kind, unless the user has said which holds
-    information_fraction: float  # this level's share of the information about the coefficients
+    information_fraction: float  # the part of the Fisher information on the coefficients that it gives
     scale: dict[str, float]  # upper level ≈ offset + scale · this level, for each state
     offset: dict[str, float]
     law: FittedLaw | None = None  # this level's own law
@@ -41,8 +42,8 @@ class Discovery:
     relative_sizes: Array | None = None
     runners_up: Sequence[RunnerUp] = ()  # other laws that came close
     levels: Mapping[int, LevelUse] = field(default_factory=dict)  # by the number of the lower level
-    # The laws that the samples do not rule out, for a higher level to start from: the best law without any
-    # pooled samples, and the other laws that fit about as well.
+    # What the search at the next level up starts from: this law, estimated without taking a lower level's
+    # samples for this level's, and then the few other laws that the data does not rule out.
     open_laws: Sequence[FittedLaw] = ()
     notes: Sequence[str] = ()  # on what failed or could not be used; they do not bear on the verdict
 

@@ -64,7 +64,7 @@ class Fit:
         """Return the indices of θ's estimated entries: the support, then the parameters that the law has."""
         if not len(self.parameters):
             return np.array(self.support, int)
-        parameters = problem.layout.indices(problem.library.parameters_of(self.support))
+        parameters = problem.parameter_layout.positions_of(problem.library.parameters_of(self.support))
         return np.concatenate([self.support, self.coefficients.size + parameters]).astype(int)
 
 

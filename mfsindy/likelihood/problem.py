@@ -34,8 +34,8 @@ class Problem:
     levels: Sequence[Sequence[Run]]  # the runs of each fidelity level in the fit, the top level first
     surrogate_mean: Callable[[int, Array], Array]  # run, points (n, axes) -> values (n, quantities)
     length_scales: Array  # (axes,) of the surrogates, time first
-    shift: Array  # (quantities,); fits work on (value - shift)/scale
-    scale: Array  # (quantities,)
+    state_shift: Array  # (quantities,); fits work on (value - shift)/scale
+    state_scale: Array  # (quantities,)
     noise: Array  # (levels, quantities) the surrogates' standard deviations of the noise, divided by scale
     rate_deviation: Array  # (states,) the surrogates' typical error in each time derivative
     user_noise_kinds: frozenset[str] | None = None  # the noise model's parts, if the user has named them
@@ -68,7 +68,7 @@ class Problem:
         return len(self.library.variables.axes) == 1
 
     @cached_property
-    def layout(self) -> ParameterLayout:
+    def parameter_layout(self) -> ParameterLayout:
         """Where each nonlinear parameter stands in a fit's vector of them."""
         return ParameterLayout(self.library.parameters, len(self.runs))
 
@@ -111,4 +111,4 @@ class Problem:
         )
         levels = [self.runs, *(level.calibrated() for level in lower)]
         top_noise = self.noise[:1]
-        return replace(self, levels=levels, noise=np.vstack([top_noise, noise / self.scale]))
+        return replace(self, levels=levels, noise=np.vstack([top_noise, noise / self.state_scale]))

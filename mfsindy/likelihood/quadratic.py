@@ -83,7 +83,7 @@ class Quadratic:
     """The function transform(constant + |response - design (scales · c)|²) of the coefficients c."""
 
     design: Array  # its columns have unit norm
-    scales: Array  # the norms that the columns had
+    column_norms: Array  # the norms that the columns had
     response: Array
     constant: float
     transform: Transform = _identity  # an increasing function, such as the logarithm
@@ -114,9 +114,9 @@ class Quadratic:
 
     def solve(self, support: Support) -> Array:
         """Return the minimising coefficients, which are zero outside the support."""
-        factor, c = self._factor(support), np.zeros(len(self.scales))
+        factor, c = self._factor(support), np.zeros(len(self.column_norms))
         c[list(support)] = triangular_inverse(factor[:-1, :-1]) @ factor[:-1, -1]
-        return c / self.scales
+        return c / self.column_norms
 
     def sum_of_squares(self, support: Support) -> float:
         """Return the least sum of squares that this support reaches, with the constant."""
@@ -128,4 +128,4 @@ class Quadratic:
 
     def covariance_root(self, support: Support) -> Array:
         """Return a matrix L for which L Lᵀ is the covariance of the support's coefficients."""
-        return triangular_inverse(self._factor(support)[:-1, :-1]) / self.scales[list(support), None]
+        return triangular_inverse(self._factor(support)[:-1, :-1]) / self.column_norms[list(support), None]

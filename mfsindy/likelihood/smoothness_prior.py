@@ -31,7 +31,7 @@ def with_smoothness_prior(
     term_rms = np.linalg.norm(sizes.gram_root[:, constant_index % len(library.terms)])
     # The coefficient at which the term alone would be as large as the left-hand side.
     coefficient_size = sizes.rate_sizes[varying.equation] / term_rms
-    design = quadratic.design * quadratic.scales  # undoes the scaling of its columns to unit norm
+    design = quadratic.design * quadratic.column_norms  # undoes the scaling of its columns to unit norm
 
     def marginal(deviations: Array) -> Quadratic:  # for the prior's standard deviations s
         ridge = np.zeros((len(series_indices), design.shape[1]))

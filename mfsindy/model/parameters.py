@@ -129,13 +129,13 @@ class ParameterLayout:
     def populations(self) -> list[tuple[Array, int]]:
         """For each PER_RUN parameter, the slots of its values and the slot of their spread."""
         per_run = (k for k, p in enumerate(self.parameters) if p.role == PER_RUN)
-        return [(self.indices([k]), self._first_slots[k + 1] - 1) for k in per_run]
+        return [(self.positions_of([k]), self._first_slots[k + 1] - 1) for k in per_run]
 
-    def indices(self, parameters: Iterable[int]) -> Array:
+    def positions_of(self, parameters: Iterable[int]) -> Array:
         """Return the slots of the values of the parameters with these indices, without any spreads."""
         return np.flatnonzero(np.isin(self.parameter_index, list(parameters)) & ~self._is_spread)
 
-    def scales(self, values: Array) -> Array:
+    def magnitudes(self, values: Array) -> Array:
         """Return each slot's absolute value, or its parameter's `typical` magnitude if that is larger.
 
         An optimiser's steps and the standard errors are judged against these scales.

@@ -115,7 +115,7 @@ def initial_state_parameters(
     }
 
 
-def summands(expression: Expr, constants: Collection[Symbol]) -> dict[Expr, Expr]:
+def factors_by_term(expression: Expr, constants: Collection[Symbol]) -> dict[Expr, Expr]:
     """Return the expression as a sum of functions of the variables, each with its constant factor.
 
     With the constants a and b, a·(x + 2) + b·x gives {x: a + b, 1: 2·a}.

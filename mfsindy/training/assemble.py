@@ -129,7 +129,7 @@ def _field(
     variables, estimate = context.library.variables, discovery.estimate
     kernel = modules[-1].kernel
     pieces = estimate.pieces if estimate else ()
-    holds = estimate.noise_model.holds if estimate else dict.fromkeys(context.held_inputs, "held")
+    holds = estimate.noise_model.input_holds if estimate else dict.fromkeys(context.held_inputs, "held")
     if len(variables.axes) > 1 and named.form is None:
         # One fitted coefficient of an operator, such as a Laplacian, is printed as several terms. So turn the
         # posterior draws of the fitted coefficients into draws of the printed ones.

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mfsindy
-from mfsindy.model.written import summands
+from mfsindy.model.written import factors_by_term
 
 x, y, a, b = SYMBOLS = sympy.symbols("x y a b")
 
@@ -25,7 +25,7 @@ EXPRESSIONS = st.recursive(
 
 @given(EXPRESSIONS)
 def test_summands_add_up_to_the_expression_and_their_factors_hold_no_variable(expression):
-    parts, point = summands(expression, [a, b]), dict(zip(SYMBOLS, (0.3, -1.2, 0.7, 1.9)))
+    parts, point = factors_by_term(expression, [a, b]), dict(zip(SYMBOLS, (0.3, -1.2, 0.7, 1.9)))
     total = sympy.Add(*(term * factor for term, factor in parts.items()))
     assert float(total.subs(point)) == pytest.approx(float(expression.subs(point)), abs=1e-9)
     assert not any(factor.has(x, y) for factor in parts.values())

@@ -7,7 +7,7 @@ return doubts, findings that make the verdict `ambiguous`.
 
 `law.estimate(expression)` gives the value of a function of the parameters and its standard error, which is
 None if the data does not determine it. A parameter may have a value for each run, or experiment, and
-`law.layout` says where each value stands in the vector `law.parameters`. A parameter with the role SHAPE is
+`parameter_layout` says where each value stands in `law.parameters`. A parameter with the role SHAPE is
 inside a term that the search has added, so the user has no name for it.
 """
 
@@ -38,21 +38,21 @@ _COMPARED_DECADES = 6  # the points' coordinates lie within so many powers of te
 def check_parameters(law: FittedLaw) -> Iterator[Finding]:
     """Yield a doubt for each parameter at a bound, and one doubt for all the undetermined parameters."""
     for parameter in law.used_parameters:
-        values = law.parameters[law.layout.indices([law.library.parameters.index(parameter)])]
+        values = law.parameters[law.parameter_layout.positions_of([law.library.parameters.index(parameter)])]
         # A bound of zero only says that a term is absent.
         if np.isin(values[values != 0], [parameter.low, parameter.high]).any():
             yield doubt(Code.PARAMETER_AT_BOUND, name=None if parameter.role == SHAPE else parameter.name)
     undetermined = [p for p in law.used_parameters if not _is_determined(law, p.symbol)]
     if named := [p.symbol for p in undetermined if p.role != SHAPE]:
         # The run index of a value that all runs share is -1.
-        is_per_run = any(law.layout.run_index[law.parameter_index(x)] >= 0 for x in named)
+        is_per_run = any(law.parameter_layout.run_index[law.parameter_index(x)] >= 0 for x in named)
         yield doubt(
             Code.UNDETERMINED,
             names=list(map(str, named)),
             determined=[
                 (readable(str(x)), *estimate) for x, *estimate in determined_combinations(law, named)
             ],
-            differs_by_run=is_per_run and law.layout.runs > 1,
+            differs_by_run=is_per_run and law.parameter_layout.runs > 1,
         )
     elif undetermined:
         yield doubt(Code.SHAPE_UNDETERMINED)
@@ -82,7 +82,7 @@ def determined_combinations(
     law: FittedLaw, undetermined: Sequence[Symbol]
 ) -> Iterator[tuple[Expr, float, float]]:
     """Yield the simplest independent well-determined combinations, with values and standard errors."""
-    symbols, values = undetermined[:_MOST_COMBINED], law.layout.by_symbol(law.parameters, run=0)
+    symbols, values = undetermined[:_MOST_COMBINED], law.parameter_layout.by_symbol(law.parameters, run=0)
     evaluate, magnitudes = Evaluator(values), np.abs([values[x] for x in symbols])
     # A row for each combination yielded: its unit gradient with respect to the logarithms of the parameters.
     gradients = np.zeros((0, len(symbols)))
@@ -141,11 +141,13 @@ def _have_same_right_hand_sides(law: FittedLaw, other: FittedLaw) -> bool:
         x: 10 ** rng.uniform(-_COMPARED_DECADES, _COMPARED_DECADES, _COMPARED_POINTS)
         for x in [Symbol(""), *sorted(variables, key=str)]
     }
-    runs = rng.integers(law.layout.runs, size=_COMPARED_POINTS)
+    runs = rng.integers(law.parameter_layout.runs, size=_COMPARED_POINTS)
     # Each fit's coefficient · term in each state's equation, as an array (states, terms, points).
     ours, theirs = (
         library.by_state(fit.coefficients)[:, used, None]
-        * zero_where_undefined(Evaluator(points | fit.layout.by_symbol(fit.parameters, runs)).matrix(terms))
+        * zero_where_undefined(
+            Evaluator(points | fit.parameter_layout.by_symbol(fit.parameters, runs)).matrix(terms)
+        )
         for fit in (law, other)
     )
     return not (np.abs((ours - theirs).sum(axis=1)) > SOLVER_ACCURACY * np.abs(ours).sum(axis=1)).any()
@@ -153,7 +155,7 @@ def _have_same_right_hand_sides(law: FittedLaw, other: FittedLaw) -> bool:
 
 def _differing_values(law: FittedLaw, other: FittedLaw) -> dict[str, float]:
     """Return `other`'s parameter values in the first run, where more than a standard error from `law`'s."""
-    values, found = other.layout.by_symbol(other.parameters, run=0), {}
+    values, found = other.parameter_layout.by_symbol(other.parameters, run=0), {}
     for parameter in (law.library.parameters[k] for k in named_parameters(law.library)):
         value, error = law.estimate(parameter.symbol)
         if abs(values[parameter.symbol] - value) > (error or 0):

@@ -126,7 +126,7 @@ def check_unused_terms(case: Case) -> Finding | None:
     residuals = Projection.of(quadratic, best.support, unused).residuals
     term_residuals, response_residual = residuals[:, :-1], residuals[:, -1]
     norms = np.linalg.norm(term_residuals, axis=0)
-    standard_errors = 1 / (norms * quadratic.scales[unused])  # of each coefficient, if it were added
+    standard_errors = 1 / (norms * quadratic.column_norms[unused])  # of each coefficient, if it were added
     rows, terms = np.divmod(unused, len(library.terms))
     # The root mean square of each term, with the variables that have a large mean measured from that mean.
     centred_sizes = column_norms(search.term_sizes.gram_root @ search.problem.centring.centred)

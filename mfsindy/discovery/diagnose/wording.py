@@ -7,7 +7,8 @@ In the messages, a law is a system of differential equations, and a rate is an e
 time derivative. The library is the list of possible terms, and the candidates are those that the search may
 choose. A run is one experiment, and the field is the states as functions of time and space. A competitor, or
 runner-up, is another law that the data does not rule out. It is `delta_score` behind the best law in -2 log
-posterior probability, and `penalty` is the part of that which is due to the prior.
+posterior probability, and `penalty` is the part of that which is due to the prior. The parts of the data are
+its runs, time windows or regions of space. A term such as x/(K + x) is a function whose shape K is estimated.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -62,7 +63,9 @@ def _rates_differ(differences: Sequence[tuple[str, float]]) -> str:
 
 
 def _parts_disagree(differences: Sequence[tuple[str, float]], has_parameters: bool) -> str:
-    remedy = "add an input that differs or use --per-run" if has_parameters else "add an input that differs"
+    remedy = "add an input that explains the difference"
+    if has_parameters:
+        remedy += ", or use --per-run"
     return f"No one law fits all the data. {_rates_differ(differences)}. Fit them apart, or {remedy}."
 
 
@@ -122,14 +125,14 @@ MESSAGES: dict[Code, Callable[..., str]] = {
     Code.PARTS_DISAGREE: _parts_disagree,
     Code.PARTS_DIFFER: lambda differences: f"{_rates_differ(differences)} from the law.",
     Code.MOTION_UNEXPLAINED: lambda fraction, searched: _shortfall(
-        searched, f"leave {percent(fraction)} of a state's motion unexplained"
+        searched, f"leave {percent(fraction)} of a state's variation unexplained"
     ),
     Code.EXCESS_RESIDUALS: lambda ratio, searched: _shortfall(
         searched, f"miss the data by {ratio:.2g} times its noise"
     ),
     Code.MISSING_TERM: _missing_term,
     Code.SYSTEMATIC_RESIDUAL: lambda fraction, searched: _shortfall(
-        searched, f"leave a pattern of {percent(fraction)} of a rate"
+        searched, f"leave a systematic residual of {percent(fraction)} of a rate of change"
     ),
     Code.NOT_CONVERGED: lambda: "The fit did not converge, so neither the terms nor the error bars are sure.",
     Code.FIELD_INTERPOLATES: lambda: (
@@ -140,22 +143,24 @@ MESSAGES: dict[Code, Callable[..., str]] = {
     ),
     Code.COMPETITOR_BEHIND_BY_PRIOR: lambda added, removed, collinear, delta_score, penalty: (
         f"The data does not rule out the law {_change(added, removed)}. That runner-up is {delta_score:.1f} "
-        f"behind, but {penalty:.1f} of that is the prior's penalty for its terms, and no misfit. "
+        f"behind, but {penalty:.1f} of that is the prior's penalty for its terms, and not misfit. "
         f"{_remedy(collinear)}"
     ),
     Code.COMPETITOR_BEHIND_BY_CHANCE: lambda added, removed, collinear, delta_score: (
         f"The data does not rule out the law {_change(added, removed)}. That runner-up is {delta_score:.1f} "
-        f"behind, but the best law could have gained so much by chance. {_remedy(collinear)}"
+        f"behind, but the best law could have gained that much by chance. {_remedy(collinear)}"
     ),
     Code.POWER_SERIES: lambda terms, following: (
         f"{_joined(terms)} may be the start of the series of a function such as a sine: the law fits as well "
-        f"with {following} added. Try --term, or a wider range."
+        f"with {following} added. Try --term, or data over a wider range."
     ),
     Code.ASSUMED_CORRELATION: lambda: (
-        "What the law leaves may be a missing term or blurred noise, which --noise correlated states."
+        "The residuals may be a missing term, or noise that is correlated between neighbouring samples. If "
+        "they are noise, pass --noise correlated."
     ),
     Code.NOISE_DRIVEN: lambda: (
-        "Much of the motion is random, so this may be the law of a driven system or just slow noise."
+        "Much of the variation is random, so this may be the law of a system that noise drives, or just "
+        "autocorrelated noise."
     ),
     Code.TERM_NOT_RULED_OUT: lambda term, fraction: (
         f"The data cannot rule out {term}, at up to {percent(fraction)} of the rate. {_MORE_DATA}"

@@ -221,7 +221,7 @@ def _with_final_search(pooled: Hypothesis) -> Hypothesis:
     """
     with suppress(Breakdown):
         search = pooled.search
-        if pooled.sharing.discrepancy is not None:  # a tie would count the lower level's samples twice
+        if pooled.sharing.conditions_are_a_prior:  # a tie would count the lower level's samples twice
             untied = tying_likelihood(search).with_sharing(Sharing(pooled=True), pooled.best)
             if untied is not None:
                 likelihood, fit = untied

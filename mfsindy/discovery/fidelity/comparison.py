@@ -66,7 +66,7 @@ class Comparison:
 
     def hypotheses(self, *, may_pool: bool) -> list[Hypothesis]:
         """Return all hypotheses that could be fitted, that of the base search first."""
-        if self.likelihood.sharing.discrepancy is not None:
+        if self.likelihood.sharing.conditions_are_a_prior:
             self._try_ties()
             # Even the widest discrepancy is too narrow for a different experiment, so no tie at all is scored
             # too. That score is only comparable if its deviance is of all this level's samples.

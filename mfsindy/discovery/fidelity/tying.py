@@ -55,7 +55,7 @@ def tied_problem(
             pieces = [piece.calibrated(offset, slope) for piece in estimate.pieces if piece.run == index]
             lower_run = lower_problem.runs[index]
             # None if the lower run begins too late to give the initial state.
-            found = Conditions.of(pieces, lower_run, runs[i], length_scales, problem.scale)
+            found = Conditions.of(pieces, lower_run, runs[i], length_scales, problem.state_scale)
             if found and (inputs := _common_inputs(runs[i], lower_run, problem.held_inputs)) is not None:
                 conditions[i], runs[i] = found, replace(runs[i], inputs=inputs)
     if not conditions:

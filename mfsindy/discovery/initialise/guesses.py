@@ -207,6 +207,6 @@ def _guess_at(law: CompletedLaw, matching: GradientMatching, theta: Array) -> Gu
     layout = ParameterLayout(parameters, len(law.data.runs))
     vector = layout.padded_with_starting_values()
     for k in range(len(parameters)):
-        slots = layout.indices([k])  # its places in the vector: one, or one for each run
+        slots = layout.positions_of([k])  # its places in the vector: one, or one for each run
         vector[slots] = theta[: len(slots), k]
     return Guess(replace(law.library, parameters=parameters), vector, curves)

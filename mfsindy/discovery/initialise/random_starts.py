@@ -4,10 +4,10 @@ They start gradient matching, which fits each right-hand side to its target, the
 that smooths the samples. The parameters' sizes (magnitudes) scatter around those that balance the law: its
 summands are about equally large, and the arguments of functions about one. Their signs are mostly positive.
 
-The user's own parameters, `law.library.parameters`, come first. After them come the coefficients of the
-placeholders, polynomial terms that stand in for a part of the law that the user has left open. The optimiser
-works on z = arcsinh(parameter / scale). Each entry of z is called an unknown: most parameters are one, but an
-initial state is one for each run (experiment).
+The law's `library` holds its terms, their variables and the user's parameters. After those parameters come
+the coefficients of the placeholders, polynomial terms that complete the law where the user has left it open.
+The optimiser works on z = arcsinh(parameter / scale), which is linear for small values and logarithmic for
+large ones. An entry of z is an unknown. A parameter has one entry, and an initial state one for each run.
 """
 
 from collections.abc import Mapping
@@ -23,9 +23,9 @@ from mfsindy.discovery.initialise.gradient_matching import GradientMatching
 from mfsindy.discovery.initialise.levenberg_marquardt import ArcsinhTransform
 from mfsindy.model.parameters import INITIAL_STATE, Parameter
 from mfsindy.tuning import (
+    BALANCE_BASE_RADIANS,
     BALANCE_INITIAL_STATE_WEIGHT,
-    BALANCE_LEAST_RADIANS,
-    BALANCE_RADIANS_PER_LENGTH,
+    BALANCE_RADIANS_PER_LENGTH_SCALE,
     BALANCE_START_WEIGHT,
     BALANCE_UNMEASURED_WEIGHT,
     MATCHING_LINEAR_FRACTION,
@@ -48,8 +48,8 @@ def balance_of(law: CompletedLaw, matching: GradientMatching, state_sizes: Mappi
         unknown=[*matching.parameters, *(x for x in law.unmeasured if x not in state_sizes)],
         known={x: root_mean_square(values) for x, values in matching.known.items()} | dict(state_sizes),
         time=Symbol(law.library.variables.axes[0]),
-        # The largest angle for a sinusoid of time. The curves would not show a faster oscillation.
-        most_radians=BALANCE_LEAST_RADIANS + BALANCE_RADIANS_PER_LENGTH * duration / data.length_scale,
+        # The upper bound on ω · duration in sin(ωt). The curves would not show a faster oscillation.
+        most_radians=BALANCE_BASE_RADIANS + BALANCE_RADIANS_PER_LENGTH_SCALE * duration / data.length_scale,
     )
     for target in matching.targets:
         balance.match(target.expression, sympy.Float(root_mean_square(target.values) or 1.0))
@@ -83,6 +83,7 @@ def transform_of(law: CompletedLaw, typical: Array, runs: int) -> ArcsinhTransfo
     low, high = np.transpose([(p.low, p.high) for p in law.parameters])
     return ArcsinhTransform(
         unknown_index=np.cumsum([0, *counts[:-1]]) + offsets,
+        # z is nearly linear in a parameter up to this fraction of its typical size.
         scales=np.repeat(MATCHING_LINEAR_FRACTION * typical, counts),
         centre=np.repeat(centre, counts),
         low=np.repeat(low, counts),
@@ -130,7 +131,7 @@ def _within_bounds(values: Array, parameter: Parameter, rng: np.random.Generator
     outside = np.flatnonzero((values < low) | (values > high))
     if len(outside) == 0:
         return values
-    if not np.isfinite(high - low):  # a multiple of the only bound takes the place of the other
+    if not np.isfinite(high - low):  # the missing bound is put beyond zero and a multiple of the other
         low = max(parameter.low, min(parameter.high, 0) * MATCHING_ONE_SIDED_FACTOR - 1)
         high = min(parameter.high, max(parameter.low, 0) * MATCHING_ONE_SIDED_FACTOR + 1)
     values[outside] = rng.uniform(low, high, len(outside))

@@ -162,7 +162,7 @@ def _with_functions_of(law: FittedLaw, library: Library) -> Library:
 
     The parameters inside those terms start at their estimates in that law.
     """
-    estimates, functions = law.layout.by_symbol(law.parameters, run=0), []
+    estimates, functions = law.parameter_layout.by_symbol(law.parameters, run=0), []
     for function in law.library.added_functions:
         parameters = tuple(replace(p, start=float(estimates[p.symbol])) for p in function.parameters)
         functions.append(replace(function, parameters=parameters))

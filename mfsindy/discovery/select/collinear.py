@@ -108,7 +108,7 @@ def _substitutions_for(
     )
     # The columns of `gram_root` have the same inner products as the terms have on the fitted states.
     for design in _designs(search.term_sizes.gram_root[:, :candidate_count], regressions[row : row + 1]):
-        replaced_term = design.design[:, term] * design.scales[term] * best.coefficients[row, term]
+        replaced_term = design.design[:, term] * design.column_norms[term] * best.coefficients[row, term]
         regression = replace(design, response=replaced_term)
         for distance, columns in best_approximations(
             Projection.of(regression, tuple(kept), unused).residuals
@@ -125,8 +125,8 @@ def _designs(on_fitted_states: Array, regressions: Sequence[Regression]) -> Iter
     """Yield designs whose columns are the candidates: on the fitted states, and then on the surrogates.
 
     The surrogates have smoother derivatives. Each design is held in a `Quadratic`, as unit-norm columns and
-    their `scales` in the user's units, and the caller supplies the response.
+    their `column_norms` in the user's units, and the caller supplies the response.
     """
     yield Quadratic.of(on_fitted_states, np.zeros(len(on_fitted_states)), constant=0.0)
     for regression in regressions:
-        yield replace(regression.quadratic, scales=regression.quadratic.scales / regression.units)
+        yield replace(regression.quadratic, column_norms=regression.quadratic.column_norms / regression.units)

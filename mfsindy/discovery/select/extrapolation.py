@@ -38,7 +38,7 @@ class Extrapolation:
 
     def points_and_parameters(self, fit: Fit) -> dict[Symbol, Array]:
         """Return the value of each symbol: the points, and the fit's parameters in the first experiment."""
-        return {**self.points, **self.problem.layout.by_symbol(fit.parameters, run=0)}
+        return {**self.points, **self.problem.parameter_layout.by_symbol(fit.parameters, run=0)}
 
     def rates(self, fit: Fit) -> Array:
         """Return the fit's right-hand sides (states, points)."""

@@ -6,7 +6,7 @@ for one, two rate constants can often be exchanged without any change in what is
 A law is the system of equations with a given set of terms, its support, since the search may add terms to
 those written. Its score is the deviance plus a penalty, -2 log prior probability, and lower is better. A
 `Start` holds the data, starting values of the parameters, and first guesses of the terms. A fit keeps its
-parameters in one vector, whose `layout` says where each stands: a parameter has one entry, or one for each
+parameters in one vector, whose layout says where each stands: a parameter has one entry, or one for each
 run (experiment).
 """
 
@@ -57,7 +57,7 @@ class Minimum:
         decide between near ties.
         """
         problem, variables = self.start.problem, self.start.problem.library.variables
-        estimates = problem.layout.by_symbol(self.fit.parameters, run=0)
+        estimates = problem.parameter_layout.by_symbol(self.fit.parameters, run=0)
         named = [problem.library.parameters[k] for k in named_parameters(problem.library)]
         distances = [
             np.diff(np.arcsinh(np.array([p.start, estimates[p.symbol]]) / abs(p.start)))
@@ -79,7 +79,7 @@ class Minimum:
         problem, fit = self.start.problem, self.fit
         if problem.all_states_measured:
             return
-        layout, pairs = problem.layout, itertools.combinations(named_parameters(problem.library), 2)
+        layout, pairs = problem.parameter_layout, itertools.combinations(named_parameters(problem.library), 2)
         for pair in itertools.islice(pairs, PARAMETER_EXCHANGES):
             parameters = fit.parameters.copy()
             for taker, giver in (pair, pair[::-1]):
@@ -87,12 +87,12 @@ class Minimum:
                 if here.sum() == there.sum():
                     parameters[here] = fit.parameters[there]
                 else:  # only one of them differs by run
-                    parameters[here] = fit.parameters[layout.indices([giver])].mean()
+                    parameters[here] = fit.parameters[layout.positions_of([giver])].mean()
             if (layout.clipped(parameters) != parameters).any():
                 continue  # a parameter would leave its bounds
             # A quick refit that keeps the noise model, and holds the exchanged pair fixed.
             start = self.search.series_likelihood.rough_fit_from_parameters(
-                fit, parameters, held=layout.indices(pair)
+                fit, parameters, held=layout.positions_of(pair)
             )
             rise = start.deviance - fit.deviance
             # The quick refit overstates the rise, so only a very large one rules the exchange out.
@@ -155,7 +155,7 @@ def named_parameters(library: Library) -> list[int]:
 
 
 def _is_distinct(law: FittedLaw, other: FittedLaw) -> bool:
-    library, named = law.library, law.layout.indices(named_parameters(law.library))
+    library, named = law.library, law.parameter_layout.positions_of(named_parameters(law.library))
     # More negative parameters mean the same law with the sign of an unmeasured state reversed.
     if np.sum(other.parameters[named] < 0) > np.sum(law.parameters[named] < 0) or law.covariance is None:
         return False
@@ -165,7 +165,9 @@ def _is_distinct(law: FittedLaw, other: FittedLaw) -> bool:
         # The other minimum counts if it lacks one of the law's terms, unless the law has a non-polynomial
         # term that the search added. Such terms are added after `from_starts`, so no other minimum has one.
         return bool((ours & ~theirs).any()) and not ours[:, list(library.non_polynomial_forms)].any()
-    other_estimates = np.r_[coefficients.ravel(), law.layout.padded_with_starting_values(other.parameters)]
+    other_estimates = np.r_[
+        coefficients.ravel(), law.parameter_layout.padded_with_starting_values(other.parameters)
+    ]
     differences = (other_estimates - np.r_[law.coefficients.ravel(), law.parameters])[law.estimated_indices]
     is_named = np.isin(law.estimated_indices, law.coefficients.size + named)
     # `law.errors` are the standard errors of the estimates.

@@ -87,7 +87,7 @@ class LawSearch:
                 fit,
                 support=reindexed(fit.support),
                 coefficients=library.zero_padded(fit.coefficients),
-                parameters=problem.layout.padded_with_starting_values(fit.parameters),
+                parameters=problem.parameter_layout.padded_with_starting_values(fit.parameters),
             )
 
         search = LawSearch(self.series_likelihood.with_problem(problem), padded(self.best))
@@ -321,7 +321,7 @@ class LawSearch:
         # Column j of `centred` expands the centred term j in the terms. The closure of a support adds the
         # terms of those expansions, such as 1 and x for x².
         closure = replace(self.prior, divisors=centring.centred != 0).closure
-        design = (quadratic.design * quadratic.scales).reshape(
+        design = (quadratic.design * quadratic.column_norms).reshape(
             len(quadratic.design), -1, len(centring.centred)
         )
         design = (design @ centring.centred).reshape(len(design), -1)

@@ -119,8 +119,8 @@ class Subsets:
         """
         inside, prior, quadratic = np.array(support, int), self.prior, self.quadratic
         # The coefficients c of the unit-norm columns have the covariance root @ root.T.
-        root = quadratic.covariance_root(support) * quadratic.scales[inside, None]
-        c = (quadratic.solve(support) * quadratic.scales)[inside]
+        root = quadratic.covariance_root(support) * quadratic.column_norms[inside, None]
+        c = (quadratic.solve(support) * quadratic.column_norms)[inside]
         squares = quadratic.sum_of_squares(support)
         while not prior.forced[inside].all():
             variances = (root**2).sum(1)

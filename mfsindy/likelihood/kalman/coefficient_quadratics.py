@@ -37,7 +37,7 @@ def library_quadratic(discretisation: Discretisation, fit: Fit, chosen: Array, r
     The nonlinear parameters with the indices `refitted` are profiled out.
     """
     problem = discretisation.problem
-    parameters = fit.coefficients.size + problem.layout.indices(refitted)
+    parameters = fit.coefficients.size + problem.parameter_layout.positions_of(refitted)
     filtered = filter_fit(discretisation, fit, np.r_[chosen, parameters])
     for_step = profile_out(filtered.quadratic_rows(), kept=len(chosen))  # [design | response]
     design = np.zeros((len(chosen), fit.coefficients.size))
@@ -58,9 +58,9 @@ def trial_quadratics(
     parameters are profiled out. The first quadratic is under the fit's noise. If the fit has process noise on
     a state that the row changes, a second quadratic is without that process noise.
     """
-    library, layout = discretisation.problem.library, discretisation.problem.layout
+    library, layout = discretisation.problem.library, discretisation.problem.parameter_layout
     others = [i for i in fit.support if i // len(library.terms) != row]  # estimated in other rows
-    parameters = fit.coefficients.size + layout.indices(library.parameters_of(others))
+    parameters = fit.coefficients.size + layout.positions_of(library.parameters_of(others))
     profiled = np.r_[others, parameters].astype(int)
     linearised = Linearised(discretisation, fit.latent.path, fit.coefficients, fit.parameters, profiled)
 

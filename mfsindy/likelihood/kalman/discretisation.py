@@ -72,7 +72,7 @@ class Discretisation:
         path = _surrogate_path(problem, mesh)
         if units is None:
             units = _typical_sizes(problem, mesh, path)
-        parameters = problem.layout.padded_with_starting_values(problem.initial_parameters)
+        parameters = problem.parameter_layout.padded_with_starting_values(problem.initial_parameters)
         return cls(problem, record, mesh, holds, units, path / units, parameters)
 
     def with_reference(self, fit: Fit) -> "Discretisation":
@@ -85,7 +85,7 @@ class Discretisation:
 
     def with_problem(self, problem: Problem) -> "Discretisation":
         """Return the discretisation for a library that has gained terms, and perhaps parameters."""
-        parameters = problem.layout.padded_with_starting_values(self.reference_parameters)
+        parameters = problem.parameter_layout.padded_with_starting_values(self.reference_parameters)
         return replace(self, problem=problem, reference_parameters=parameters)
 
     @property
@@ -108,7 +108,7 @@ class Discretisation:
     @property
     def required_parameter_count(self) -> int:
         """The number of nonlinear parameters that every law has, with each run's own value counted."""
-        return len(self.problem.layout.indices(self.problem.library.parameters_of(support=())))
+        return len(self.problem.parameter_layout.positions_of(self.problem.library.parameters_of(support=())))
 
     @property
     def samples_per_equation(self) -> float:
@@ -149,7 +149,7 @@ class Discretisation:
     @cached_property
     def state_loadings(self) -> Array:
         """The rows (samples, components) that pick out each sample's state, with zeros for an output."""
-        unit_rows = np.eye(len(self.problem.scale), len(self.units))
+        unit_rows = np.eye(len(self.problem.state_scale), len(self.units))
         return unit_rows[self.sample_quantity] * ~self.measures_output[:, None]
 
     @cached_property
@@ -172,7 +172,9 @@ class Discretisation:
     @cached_property
     def _relative_squares(self) -> Array:
         """Each quantity's square in the user's units, divided by its mean square, on the reference path."""
-        means = self.problem.shift / self.problem.scale  # a quantity is standardised as (x - shift)/scale
+        means = (
+            self.problem.state_shift / self.problem.state_scale
+        )  # a quantity is standardised as (x - shift)/scale
         values = self.dynamics.quantities(self.reference_path, self.reference_parameters)
         return (zero_where_undefined(values) + means) ** 2 / (1 + means**2)
 
@@ -245,14 +247,14 @@ def _surrogate_path(problem: Problem, mesh: Mesh) -> Array:
         problem.surrogate_mean(mesh.run[nodes.start], mesh.stage_times[nodes].reshape(-1, 1))
         for nodes in mesh.segment_slices
     ]
-    path = (np.concatenate(means) - problem.shift)[:, : len(variables.states)].reshape(len(mesh), 3, -1)
+    path = (np.concatenate(means) - problem.state_shift)[:, : len(variables.states)].reshape(len(mesh), 3, -1)
     return np.dstack([path, mesh.differentiate(path)]) if variables.time_order == 2 else path
 
 
 def _typical_sizes(problem: Problem, mesh: Mesh, path: Array) -> Array:
     """Return the states' scales and, in second order, the root mean squares of their derivatives."""
     variables = problem.library.variables
-    scales = problem.scale[: len(variables.states)]
+    scales = problem.state_scale[: len(variables.states)]
     if variables.time_order != 2:
         return scales
     derivative_sizes = np.sqrt(np.mean(path[:, :, len(scales) :] ** 2, (0, 1)))

@@ -11,8 +11,9 @@ discrete-time model x ← F(x) with the time step Δ (`map_step`, zero for an OD
 x)/Δ. An output is standardised by the problem's shift and scale. Its loadings are its derivatives in x.
 
 A path is an array (nodes, 3, components) of x at the three collocation stages of each interval of the mesh in
-time. The last stage is the node that ends the interval. Most methods take an `Evaluator` for a path, which
-gives any expression's values at those stages. Its `matrix` stacks the values of several expressions.
+time. The last stage is the node that ends the interval; the interval of a first node has no length. The mesh
+joins all runs (experiments), between which parameters may differ. Most methods take an `Evaluator` for a
+path, which gives any expression's values at those stages. Its `matrix` stacks several expressions' values.
 """
 
 from collections.abc import Mapping, Sequence
@@ -54,7 +55,7 @@ class Dynamics:
         self.symbols = variables.state_vector  # of the components
         self.first_driven = len(units) - self.state_count  # equation e drives component first_driven + e
         self.units = units
-        self.shift = np.r_[problem.shift[: self.state_count], np.zeros(self.first_driven)]
+        self.shift = np.r_[problem.state_shift[: self.state_count], np.zeros(self.first_driven)]
         # Each equation's left-hand side, divided by this, is the derivative of its component.
         self.rate_units = units[self.first_driven :] * (problem.map_step or 1.0)
         # The values at the stages that are the same for every path: time, inputs and the widths of jumps.
@@ -102,7 +103,9 @@ class Dynamics:
         Any `inputs` replace the interpolated ones.
         """
         values = {x: path[:, :, i] * self.units[i] + self.shift[i] for i, x in enumerate(self.symbols)}
-        values |= self.problem.layout.by_symbol(parameters, self.mesh.run[:, None])  # in each node's run
+        values |= self.problem.parameter_layout.by_symbol(
+            parameters, self.mesh.run[:, None]
+        )  # in each node's run
         return Evaluator({**values, **self.exogenous, **(inputs or {})})
 
     # --- The law ---
@@ -173,14 +176,16 @@ class Dynamics:
         if not problem.library.outputs:
             return path[:, :, :states]
         outputs = self.evaluator(path, parameters).matrix(problem.library.outputs).transpose(1, 2, 0)
-        return np.dstack([path[:, :, :states], (outputs - problem.shift[states:]) / problem.scale[states:]])
+        return np.dstack(
+            [path[:, :, :states], (outputs - problem.state_shift[states:]) / problem.state_scale[states:]]
+        )
 
     def output_derivatives(self, evaluate: Evaluator, symbols: Sequence[Symbol]) -> Array:
         """Return the derivatives (nodes, outputs, symbols) of the standardised outputs.
 
         The symbols, which are components or nonlinear parameters, are in the user's units.
         """
-        outputs, scale = self.problem.library.outputs, self.problem.scale[self.state_count :]
+        outputs, scale = self.problem.library.outputs, self.problem.state_scale[self.state_count :]
         derivatives = (evaluate.matrix([partial_derivative(h, x) for h in outputs]) for x in symbols)
         return np.dstack([(values.transpose(1, 2, 0) / scale)[:, -1] for values in derivatives])
 
@@ -195,7 +200,7 @@ class Dynamics:
 
         The weights are (nodes, outputs, components), and the symbols are in the user's units.
         """
-        outputs, scale = self.problem.library.outputs, self.problem.scale[self.state_count :, None]
+        outputs, scale = self.problem.library.outputs, self.problem.state_scale[self.state_count :, None]
         gradient = []
         for symbol in symbols:
             expressions = [

@@ -136,7 +136,7 @@ class Filtered:
         """Add the term of the deviance that comes from integrating out the random effects."""
         linearised, root = self.linearised, triangular_inverse(self.R)
         added, basis = random_effects.integrate_out(
-            self.discretisation.problem.layout,
+            self.discretisation.problem.parameter_layout,
             linearised.parameters,
             linearised.fitted_parameters,
             root[linearised.parameter_columns],

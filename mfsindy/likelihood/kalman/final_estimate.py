@@ -119,12 +119,12 @@ def _noise_of_quantity(discretisation: Discretisation, q: int, values: Array, pa
     """Return quantity q's noise in the user's units, from its column of the table and its path."""
     problem, dynamics = discretisation.problem, discretisation.dynamics
     channel = discretisation.record.channels[q]
-    scale, sigmas = problem.scale[q], np.sqrt(values)
-    root_mean_square = np.hypot(scale, problem.shift[q])
+    scale, sigmas = problem.state_scale[q], np.sqrt(values)
+    root_mean_square = np.hypot(scale, problem.state_shift[q])
     # Process noise drives the state, or in a law of second order its derivative, which has another unit.
     # `units` is by component of the state vector, and the driven components begin at `first_driven`.
     driven_unit = dynamics.units[dynamics.first_driven + q] if q < dynamics.state_count else scale
-    fitted = path * scale + problem.shift[q]
+    fitted = path * scale + problem.state_shift[q]
     # The standard deviations that the user has given with the samples of any experiment (run).
     of_runs = (run.states.get(problem.library.variables.quantities[q]) for run in problem.runs)
     stated = [samples.sigma for samples in of_runs if samples and samples.sigma is not None]

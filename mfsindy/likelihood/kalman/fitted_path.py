@@ -41,8 +41,12 @@ def spline_pieces(
         segment = np.full(len(times), mesh.segment[nodes.start])
         values, *others = (mesh[nodes].interpolate(path[nodes], segment, times) for path in paths)
         errors = make_interp_spline(mesh.times[nodes], draws[nodes], k=1)(times)
-        columns = [values + problem.shift / problem.scale, *(other - values for other in others), errors]
-        spline = make_interp_spline(times, np.dstack(columns) * problem.scale[:, None], degree)
+        columns = [
+            values + problem.state_shift / problem.state_scale,
+            *(other - values for other in others),
+            errors,
+        ]
+        spline = make_interp_spline(times, np.dstack(columns) * problem.state_scale[:, None], degree)
         # The spline's coefficients are split as its columns were stacked. `spline.t` are its knots.
         mean, differences, errors = np.split(spline.c, [1, 1 + len(competitors)], axis=2)
         run = int(mesh.run[nodes.start])
@@ -83,6 +87,6 @@ def residual_sums(linearised: Linearised) -> Array:
             segment = np.full(len(samples), mesh.segment[nodes.start])
             times = samples.coords[:, 0]
             fitted = mesh[nodes].interpolate(path[nodes], segment, times)
-            residuals = samples.values - problem.shift[q] - problem.scale[q] * fitted[:, q]
+            residuals = samples.values - problem.state_shift[q] - problem.state_scale[q] * fitted[:, q]
             sums[:, q] += residuals @ residuals, len(residuals)
     return sums

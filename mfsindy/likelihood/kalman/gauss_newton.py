@@ -165,7 +165,7 @@ def _parameters_after(filtered: Filtered, step: Array) -> Iterator[Array]:
 
     Some valleys, such as that of the two parameters of Arrhenius' law, are only straight in the logarithms.
     """
-    linearised, layout = filtered.linearised, filtered.discretisation.problem.layout
+    linearised, layout = filtered.linearised, filtered.discretisation.problem.parameter_layout
     estimated = linearised.fitted_parameters  # indices into the parameters
     if not len(estimated):
         yield linearised.parameters

@@ -388,7 +388,7 @@ def _discretise(problem: Problem) -> tuple[Discretisation, list[Record]]:
     streamed: list[Record] = []
     # A streamed window could not estimate what belongs to its experiment alone: an unmeasured state's initial
     # value, or a parameter that differs between experiments (a population).
-    if problem.all_states_measured and not problem.layout.populations:
+    if problem.all_states_measured and not problem.parameter_layout.populations:
         components = len(problem.library.variables.state_vector)
         in_memory, streamed = streaming.split_into_windows(in_memory, components)
     return Discretisation.of(problem, in_memory, input_holds.initial_holds(problem)), streamed

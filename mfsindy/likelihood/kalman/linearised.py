@@ -131,12 +131,16 @@ class Linearised:
     @cached_property
     def parameter_magnitudes(self) -> Array:
         """Each chosen parameter's magnitude, at least a typical one: the scale for steps and uncertainty."""
-        return self.discretisation.problem.layout.scales(self.parameters)[self.fitted_parameters]
+        return self.discretisation.problem.parameter_layout.magnitudes(self.parameters)[
+            self.fitted_parameters
+        ]
 
     @cached_property
     def active_bounds(self) -> Array:
         """For each fitted parameter, 1 if it is at its upper bound, -1 at its lower one, and else 0."""
-        return self.discretisation.problem.layout.active_bounds(self.parameters)[self.fitted_parameters]
+        return self.discretisation.problem.parameter_layout.active_bounds(self.parameters)[
+            self.fitted_parameters
+        ]
 
     @cached_property
     def crosses_pole(self) -> bool:
@@ -166,7 +170,9 @@ class Linearised:
         if len(fitted):
             damping = np.diag(1 / (self.parameter_step_scale * self.parameter_magnitudes))
             # Random effects are parameters that differ from run to run, about a common mean.
-            priors = random_effects.prior_rows(discretisation.problem.layout, self.parameters, fitted)
+            priors = random_effects.prior_rows(
+                discretisation.problem.parameter_layout, self.parameters, fitted
+            )
             of_parameters = np.vstack([np.c_[damping, np.zeros(len(fitted))], priors])
             rows = np.vstack([rows, np.pad(of_parameters, ((0, 0), (self.coefficient_count, 0)))])
         streamed = discretisation.streamed  # |target - root (θ - centre)|², of the samples not in memory

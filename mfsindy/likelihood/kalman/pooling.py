@@ -46,7 +46,7 @@ def lower_levels_deviance(discretisation: Discretisation, fit: Fit) -> float:
     variances are then taken off the deviance again.
     """
     filtered = filter_fit(discretisation, fit)
-    top_channels = len(discretisation.problem.scale)  # they come first, one for each quantity
+    top_channels = len(discretisation.problem.state_scale)  # they come first, one for each quantity
     values = filtered.noise.values.copy()
     values[WHITE, :top_channels] = KALMAN_UNINFORMATIVE_VARIANCE
     values[[RELATIVE, SLOW, CORRELATION_TIME], :top_channels] = 0

@@ -37,7 +37,7 @@ def _populations(layout: ParameterLayout, parameters: Array, estimated: Array) -
         if (values * values[0] > 0).all():
             contrasts, jacobian = basis @ np.log(np.abs(values)), basis / values
         else:
-            size = layout.scales(parameters)[indices].max()
+            size = layout.magnitudes(parameters)[indices].max()
             contrasts, jacobian = basis @ values / size, basis / size
         populations.append(_Population(tau_index, contrasts, jacobian @ (indices[:, None] == estimated)))
     return populations

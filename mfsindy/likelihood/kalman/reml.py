@@ -52,7 +52,7 @@ def applies(discretisation: Discretisation, fit: Fit) -> bool:
     """
     if fit.noise_kinds or discretisation.record.samples.censored.any():
         return False
-    return has_few_samples(discretisation, fit) and not discretisation.problem.layout.populations
+    return has_few_samples(discretisation, fit) and not discretisation.problem.parameter_layout.populations
 
 
 def refit(discretisation: Discretisation, fit: Fit) -> Fit:

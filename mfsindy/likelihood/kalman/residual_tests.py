@@ -21,7 +21,7 @@ a stage as an impulse, the force times the interval's length. Equation i drives 
 is a stretch of a run with an initial state of its own. The absorbing kinds of noise, which can take up an
 error of the law, are process noise and slow (autocorrelated) measurement noise. A channel is a quantity in
 one data set. Those of the most accurate set, the top level, come first, one for each quantity, and so for
-each entry of `problem.scale`.
+each entry of `problem.state_scale`.
 """
 
 from collections.abc import Iterator, Sequence
@@ -104,7 +104,7 @@ def _noise_driven_fraction(filtered: Filtered, logdet_gradient: Array) -> float:
     mesh, dynamics = discretisation.mesh, discretisation.dynamics
     smoothed, _, _ = filtered.smooth(filtered.best_step(logdet_gradient))
     slow_noises = smoothed[:, linearised.path.shape[2] :]  # they follow the state vector's components
-    is_top_level = filtered.slow_channels < len(discretisation.problem.scale)
+    is_top_level = filtered.slow_channels < len(discretisation.problem.state_scale)
 
     f, _ = dynamics.vector_field(linearised.path, linearised.evaluate, linearised.coefficients_by_state)
     speeds = np.sqrt(np.mean(f[:, :, dynamics.first_driven :] ** 2, (0, 1))).clip(1 / mesh.longest_duration)
@@ -129,7 +129,7 @@ def box_pierce(filtered: Filtered) -> Statistic:
     r are the autocorrelations of the quantity's n innovations. This is Box and Pierce's form, for large n.
     """
     discretisation, largest = filtered.discretisation, 0.0
-    for channel in np.flatnonzero(discretisation.channel_counts[: len(discretisation.problem.scale)]):
+    for channel in np.flatnonzero(discretisation.channel_counts[: len(discretisation.problem.state_scale)]):
         e = filtered.whitened[:, -1][discretisation.record.samples.channel == channel]
         correlations = [e[lag:] @ e[:-lag] / (e @ e) for lag in range(1, SERIES_AUTOCORRELATION_LAGS + 1)]
         largest = np.fmax(largest, len(e) * sum(r**2 for r in correlations))

@@ -39,10 +39,12 @@ class Sensitivities:
         self._discretisation, self._dynamics = discretisation, dynamics
         self._evaluate, self._parameters = evaluate, parameters
         distinct, self._symbol_index = np.unique(
-            problem.layout.parameter_index[estimated], return_inverse=True
+            problem.parameter_layout.parameter_index[estimated], return_inverse=True
         )
-        self._symbols = [problem.layout.parameters[k].symbol for k in distinct]
-        run = problem.layout.run_index[estimated]  # negative for a value that all runs have in common
+        self._symbols = [problem.parameter_layout.parameters[k].symbol for k in distinct]
+        run = problem.parameter_layout.run_index[
+            estimated
+        ]  # negative for a value that all runs have in common
         self._applies = (run < 0) | (run == mesh.run[:, None])  # (nodes, estimated)
         self._scaled_coefficients = coefficients / dynamics.rate_units[:, None]
         # The index j of each of the law's terms, paired with the index k of each symbol in that term.

@@ -75,7 +75,7 @@ class StartPrior:
     def _tied_segments(self) -> list[int]:
         """The segments that begin at the time of a lower level's initial condition, if levels are tied."""
         conditions = self.problem.conditions
-        if self.problem.sharing.discrepancy is None:
+        if not self.problem.sharing.conditions_are_a_prior:
             return []
         return [
             i
@@ -127,5 +127,5 @@ class StartPrior:
         mesh = self.dynamics.mesh
         # The exogenous values include time and the inputs.
         values = {x: at_stages[mesh.is_first, -1] for x, at_stages in self.dynamics.exogenous.items()}
-        values |= self.problem.layout.by_symbol(parameters, mesh.run[mesh.is_first])
+        values |= self.problem.parameter_layout.by_symbol(parameters, mesh.run[mesh.is_first])
         return Evaluator(values).matrix(expressions).T

@@ -77,7 +77,7 @@ def stream(in_memory: Discretisation, fit: Fit, groups: Sequence[Record]) -> Str
     """Return what the groups of streamed windows add to a fit of the windows in memory."""
     rng, theta_size = np.random.default_rng(0), len(fit.theta)
     triangle = np.zeros((0, theta_size + 1))  # [root | target], in the first rows
-    residual_sums = np.zeros((2, len(in_memory.problem.scale)))
+    residual_sums = np.zeros((2, len(in_memory.problem.state_scale)))
     pieces: list[SplinePiece] = []
     disagreements: list[PartComparison] = []
     for record in track(groups, "Joint fit, remaining windows"):

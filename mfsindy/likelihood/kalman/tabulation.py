@@ -125,7 +125,7 @@ def _standardise(
     problem: Problem, segment: int, index: int, channel: Channel, samples: Samples
 ) -> SampleTable:
     """Return the table of the samples that the channel with this index has in one segment."""
-    n, scale = len(samples), problem.scale[channel.quantity]
+    n, scale = len(samples), problem.state_scale[channel.quantity]
     censored = np.zeros(n, int)
     for side, limit in channel.limits:  # where the sensor saturates; side is -1 below and 1 above
         censored[samples.values == limit] = side
@@ -140,7 +140,7 @@ def _standardise(
         segment=np.full(n, segment),
         time=samples.coords[:, 0],
         channel=np.full(n, index),
-        value=(samples.values - problem.shift[channel.quantity]) / scale,
+        value=(samples.values - problem.state_shift[channel.quantity]) / scale,
         known_variance=variance / scale**2,
         censored=censored,
         count=np.ones(n),
@@ -175,7 +175,7 @@ def _average_close_samples(
     centres, bins = _bin_times(times, problem.length_scales[0], largest_bin)
     if len(centres) == len(times):
         return tables
-    surrogates = problem.surrogate_mean(run, centres[:, None]) / problem.scale
+    surrogates = problem.surrogate_mean(run, centres[:, None]) / problem.state_scale
     trends = [CubicSpline(centres, mean) for mean in surrogates.T]
     return {
         c: _bin_means(table, bins[np.searchsorted(times, table.time)], centres, trends[channels[c].quantity])

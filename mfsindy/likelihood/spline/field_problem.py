@@ -47,7 +47,7 @@ class FieldProblem(Problem):
     @property
     def state_count(self) -> int:
         """The number of states, which is also the number of equations."""
-        return len(self.shift)
+        return len(self.state_shift)
 
     @property
     def sample_count(self) -> int:
@@ -88,7 +88,7 @@ class FieldProblem(Problem):
         rate, with a lower limit so that clean data does not start with too strict a penalty.
         """
         time_scale = self.length_scales[0]
-        typical_rate = self.scale / time_scale**self.library.variables.time_order
+        typical_rate = self.state_scale / time_scale**self.library.variables.time_order
         from_noise = SPLINE_TOLERANCE_OVER_NOISE_FLOOR * self.noise_floor / np.sqrt(self.density)
         return np.maximum(self.rate_deviation, typical_rate * max(SPLINE_LEAST_FIRST_TOLERANCE, from_noise))
 
@@ -101,7 +101,9 @@ class FieldProblem(Problem):
         # Standard deviations that the user gives only weigh the samples against each other. Their common
         # factor is estimated.
         sigma = None if samples.sigma is None else samples.sigma / self._typical_sigma[state]
-        return Samples(samples.coords, (samples.values - self.shift[state]) / self.scale[state], sigma)
+        return Samples(
+            samples.coords, (samples.values - self.state_shift[state]) / self.state_scale[state], sigma
+        )
 
     @cached_property
     def _typical_sigma(self) -> list[float]:

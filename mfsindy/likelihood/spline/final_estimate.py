@@ -48,22 +48,23 @@ def final_estimate(
     """
     problem, chosen = objective.problem, best.estimated_indices(objective.problem)
     linearisations = objective.linearise(best)
-    # The cost as a quadratic in θ, with the field profiled out. Its `gram` is the information matrix.
+    # The cost as a quadratic, with the field profiled out. Its `gram` is the information matrix. Its
+    # unknowns are the estimated entries of θ, but for centred terms, such as (u - mean)² in place of u².
     reduction = objective.reduce(linearisations, chosen)
     # `chosen` indexes the estimated coefficients (the support), and then the parameters.
     parameters = chosen[len(best.support) :] - best.coefficients.size
     # A parameter is undetermined if its standard error exceeds its size. The covariance is root @ root.T with
-    # such parameters held, and `undetermined` is the root of the rest.
+    # such parameters fixed, and `undetermined` is the root of the rest.
     root, undetermined = split_undetermined(
         triangular_inverse(gram_root(reduction.gram, ridge=1e-14)),
-        problem.layout.scales(best.parameters)[parameters],
+        problem.parameter_layout.magnitudes(best.parameters)[parameters],
     )
     pieces = _pieces(objective, best, competitors, reduction, root, rng, draws)
 
-    # The root is for centred terms, such as (u - mean)² in place of u². This basis takes it back to θ.
-    basis = problem.centring.basis(chosen)
+    # The matrix that takes the coefficients of the centred terms to those in θ.
+    basis = problem.centring.centred_basis(chosen)
     theta, covariance, notes = best.theta, root @ root.T, []
-    is_regular = not (undetermined.size or problem.layout.active_bounds(best.parameters).any())
+    is_regular = not (undetermined.size or problem.parameter_layout.active_bounds(best.parameters).any())
     if law_fits and is_regular and _can_test_periodicity(objective):
         highest_space_order = int(
             np.max(problem.library.space_orders, initial=0, where=best.coefficients.any(0))
@@ -82,10 +83,10 @@ def final_estimate(
     biases = [mesh_bias(objective, best)[chosen], *_calibration_errors(objective, best)]
     covariance += sum(np.outer(bias, bias) for bias in biases)
 
-    noise = problem.scale * np.sqrt(residual_squares(objective, best).sum(0) / residual_degrees.clip(1))
+    noise = problem.state_scale * np.sqrt(residual_squares(objective, best).sum(0) / residual_degrees.clip(1))
     white = {name: StateNoise(float(size)) for name, size in zip(problem.library.variables.states, noise)}
-    # A held input is a measured forcing that keeps its value from one sample to the next.
-    model = NoiseModel(["white"], white, holds=dict.fromkeys(sorted(problem.held_inputs), "held"))
+    # An input is a measured forcing. "held" marks a zero-order hold: it is constant between its samples.
+    model = NoiseModel(["white"], white, input_holds=dict.fromkeys(sorted(problem.held_inputs), "held"))
     return Estimate(theta, covariance, noise, model, pieces, notes, basis @ undetermined)
 
 
@@ -99,7 +100,7 @@ def _pieces(
     draws: int,
 ) -> list[SplinePiece]:
     """Return the field on each patch in memory, with posterior draws and each competitor's difference."""
-    basis = objective.problem.centring.basis(best.estimated_indices(objective.problem))
+    basis = objective.problem.centring.centred_basis(best.estimated_indices(objective.problem))
     # For each draw: a step of θ from its estimate, and a multiplier of the field's random error given θ.
     steps, multipliers = split_draws(covariance_root, draws)
     pieces = []
@@ -115,12 +116,15 @@ def _pieces(
 def _can_test_periodicity(objective: Objective) -> bool:
     """Return whether there is one patch, with one axis of space and no prior on its boundary values."""
     is_one_patch = len(objective.patches) == 1 and objective.streamed is None
-    has_boundary_prior = objective.weights.sharing.discrepancy is not None
+    has_boundary_prior = objective.weights.sharing.conditions_are_a_prior
     return is_one_patch and objective.problem.axis_count == 2 and not has_boundary_prior
 
 
 def _student_factor(objective: Objective, residual_degrees: float) -> float:
-    """Return ν/(ν - 2), the variance of Student's t, for noise estimated with ν degrees of freedom."""
+    """Return ν/(ν - 2), the variance of Student's t, for noise estimated with ν degrees of freedom.
+
+    ν counts the top level's samples alone, so the factor is left out if a lower level's are pooled with them.
+    """
     if objective.weights.sharing.pooled:
         return 1.0
     return 1 + 2 / (max(residual_degrees, SPLINE_LEAST_STUDENT_DEGREES) - 2)

@@ -108,7 +108,9 @@ def _iterate(
 
 def _bounded_step(objective: Objective, fit: SplineFit, chosen: Array, reduction: TotalReduction) -> Array:
     """Return the Δ that minimises the reduction, but zero for parameters that would cross their bound."""
-    sides = objective.problem.layout.active_bounds(fit.parameters)  # 1 at an upper bound, -1 at a lower one
+    sides = objective.problem.parameter_layout.active_bounds(
+        fit.parameters
+    )  # 1 at an upper bound, -1 at a lower one
     sides = np.pad(sides, (fit.coefficients.size, 0))[chosen]
     scales = np.sqrt(np.abs(reduction.gram.diagonal()))
     gram, linear = reduction.gram / np.outer(scales, scales), reduction.linear / scales
@@ -133,14 +135,14 @@ def _line_search(
     factors = [patch.factor for patch in reduction.by_patch]
     field_steps = [patch.field_step(step) for patch in reduction.by_patch]
     # Δ is for centred terms, such as (u - mean)² in place of u², and this basis takes it to the change of θ.
-    theta_step = problem.centring.basis(chosen) @ step
+    theta_step = problem.centring.centred_basis(chosen) @ step
     for length in SPLINE_BACKTRACKING_FACTOR ** np.arange(SPLINE_BACKTRACKING_TRIALS):
         theta = fit.theta
         theta[chosen] += length * theta_step
         # A fit keeps its fields under the name `latent`.
         fields = _moved(fit.fields, [length * field_step for field_step in field_steps])
         moved = fit.with_theta(theta)
-        moved = replace(moved, latent=fields, parameters=problem.layout.clipped(moved.parameters))
+        moved = replace(moved, latent=fields, parameters=problem.parameter_layout.clipped(moved.parameters))
         trial = _corrected(objective, _Iterate.at(objective, moved), factors, current.cost)
         if trial.cost < current.cost:
             return trial

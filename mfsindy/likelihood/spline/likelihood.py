@@ -219,7 +219,7 @@ class SplineLikelihood(TiesLevels, AdaptsPrior, CountsDegreesOfFreedom, Compares
 
         A tie that the samples reject leaves residuals larger than the noise, and no mesh mends that.
         """
-        if self.sharing.discrepancy is None:  # there is no tie
+        if not self.sharing.conditions_are_a_prior:
             return False
         if not objective.is_slow:
             return True

@@ -87,8 +87,8 @@ class Linearisation:
         """Return the states' derivative (states, Gauss points) of these orders by axis, not standardised."""
         if orders not in self._derivatives:
             problem = self.patch.problem
-            values = problem.scale[:, None] * self.patch.mesh.evaluate(self.field, orders)
-            self._derivatives[orders] = values if any(orders) else values + problem.shift[:, None]
+            values = problem.state_scale[:, None] * self.patch.mesh.evaluate(self.field, orders)
+            self._derivatives[orders] = values if any(orders) else values + problem.state_shift[:, None]
         return self._derivatives[orders]
 
     def _evaluator_for(self, terms: Sequence[Expr]) -> Evaluator:
@@ -99,7 +99,7 @@ class Linearisation:
             for symbol, (state, orders) in self._library.state_derivatives.items()
             if symbol in needed
         }
-        parameters = self.patch.problem.layout.by_symbol(self.parameters, run=0)
+        parameters = self.patch.problem.parameter_layout.by_symbol(self.parameters, run=0)
         return Evaluator(self.patch.known_variables | derivatives | parameters)
 
     @property
@@ -137,7 +137,7 @@ class Linearisation:
         distinct_terms, inverse = np.unique(terms, return_inverse=True)
         rows = self.term_values(distinct_terms)[inverse] * self._residual_weights[equations]
         if centring.centres:  # some variable is centred
-            rows = centring.basis(chosen_coefficients).T @ rows
+            rows = centring.centred_basis(chosen_coefficients).T @ rows
         positions = np.arange(count)
         for position, parameter in enumerate(chosen[count:] - self.coefficients.size, count):
             rows = np.vstack([rows, self._residual_weights * self._parameter_slope(parameter)])
@@ -169,7 +169,7 @@ class Linearisation:
                     slopes[orders] = np.zeros((states, states, points))
                 term_slope = self._evaluator(partial_derivative(term, symbol))
                 slopes[orders][:, state] -= self.coefficients[:, j, None] * term_slope
-        weights = self._residual_weights[:, None] * self.patch.problem.scale[:, None]
+        weights = self._residual_weights[:, None] * self.patch.problem.state_scale[:, None]
         return {
             orders: np.ascontiguousarray((values * weights).transpose(2, 0, 1))
             for orders, values in slopes.items()

@@ -54,7 +54,7 @@ class SplineFit(Fit):
     @classmethod
     def of(cls, problem: FieldProblem, coefficients: Array, fields: Sequence[Array]) -> "SplineFit":
         """Return a start with these coefficients and fields, and the problem's initial parameters."""
-        parameters = problem.layout.padded_with_starting_values(problem.initial_parameters)
+        parameters = problem.parameter_layout.padded_with_starting_values(problem.initial_parameters)
         return cls(problem.library.support(coefficients), coefficients, fields, parameters=parameters)
 
     @property
@@ -240,7 +240,7 @@ class Objective:
         if self.streamed is not None:
             streamed, theta = self.streamed, linearisations[0].theta
             # This takes a step Δ of the chosen entries to the streamed cost's Δ, which is for all of θ.
-            embedding = streamed.inverse_basis[:, chosen] @ self.problem.centring.basis(chosen)
+            embedding = streamed.inverse_basis[:, chosen] @ self.problem.centring.centred_basis(chosen)
             gram = gram + embedding.T @ streamed.gram @ embedding
             linear = linear + embedding.T @ (streamed.linear - streamed.gram @ streamed.step_to(theta))
             constant += streamed(theta)
@@ -266,7 +266,7 @@ class Objective:
         coefficient_count = self.library.free.size
         parameters = chosen[chosen >= coefficient_count] - coefficient_count
         if parameters.size:
-            scales = self.problem.layout.scales(linearisations[0].parameters)[parameters]
+            scales = self.problem.parameter_layout.magnitudes(linearisations[0].parameters)[parameters]
             damping[-len(parameters) :] = (UNDETERMINED_ERROR * scales) ** -2.0
         return np.where(damping > 0, damping, 1.0)
 
@@ -277,7 +277,7 @@ class Objective:
         with the indices `refitted` are profiled out too. c leaves out `library.fixed`, the known
         coefficients.
         """
-        varied = np.r_[chosen, fit.coefficients.size + self.problem.layout.indices(refitted)]
+        varied = np.r_[chosen, fit.coefficients.size + self.problem.parameter_layout.positions_of(refitted)]
         reduction = self.reduce(self.linearise(fit), varied)
         upper = gram_root(reduction.gram)
         target = triangular_inverse(upper).T @ reduction.linear
@@ -285,7 +285,7 @@ class Objective:
         step_design, step_response = augmented[:, :-1], augmented[:, -1]
         # From steps in the centred basis to the coefficients themselves.
         design = np.zeros((len(chosen), fit.coefficients.size))
-        design[:, chosen] = step_design @ self.problem.centring.inverse_basis(chosen)
+        design[:, chosen] = step_design @ self.problem.centring.inverse_centred_basis(chosen)
         at_fit = design @ (fit.coefficients - self.library.fixed).ravel()
         least_cost = reduction.constant - float(target @ target)
         return Quadratic.of(design, step_response + at_fit, least_cost, self.to_deviance)
@@ -294,7 +294,7 @@ class Objective:
         """Return a matrix R for which RRᵀ is the covariance of the estimated entries of θ."""
         chosen = fit.estimated_indices(self.problem)
         gram = self.reduce(self.linearise(fit), chosen).gram
-        return self.problem.centring.basis(chosen) @ triangular_inverse(gram_root(gram))
+        return self.problem.centring.centred_basis(chosen) @ triangular_inverse(gram_root(gram))
 
     def term_sizes(self, fit: SplineFit) -> TermSizes:
         """Return the sizes of all terms and of the rates, on the fit's fields in the patches in memory.
@@ -308,9 +308,11 @@ class Objective:
         all_terms = np.arange(len(self.library.terms))
         by_patch = [each.term_values(all_terms) * each.patch.root_volumes for each in linearisations]
         if centring.centres:
-            by_patch = [centring.basis(all_terms).T @ rows for rows in by_patch]
+            by_patch = [centring.centred_basis(all_terms).T @ rows for rows in by_patch]
         # Each term is divided by its peak, so that no product overflows.
         peaks = np.max([np.abs(rows).max(1) for rows in by_patch], 0).clip(1e-300)[:, None]
         scaled = (rows / peaks for rows in by_patch)
         gram = np.sum([rows @ rows.T for rows in scaled], 0) / self.volume
-        return TermSizes((gram_root(gram) * peaks.T) @ centring.inverse_basis(all_terms), rates.clip(1e-300))
+        return TermSizes(
+            (gram_root(gram) * peaks.T) @ centring.inverse_centred_basis(all_terms), rates.clip(1e-300)
+        )

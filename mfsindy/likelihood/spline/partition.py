@@ -54,7 +54,7 @@ class Partition:
 def first_widths(problem: FieldProblem) -> Array:
     """Return the width of the first mesh's cells along each axis, from the surrogates' length scales."""
     # Under little noise a surrogate shortens its length scales to suit the sharpest feature, so most cells
-    # can be wider in proportion.
+    # can be wider relative to those length scales.
     least_noise = problem.noise[0].min()  # among the top level's states
     noise_factor = (SPLINE_WIDTH_REFERENCE_NOISE / least_noise) ** SPLINE_WIDTH_NOISE_EXPONENT
     noise_factor = np.clip(noise_factor, *SPLINE_WIDTH_NOISE_FACTOR_RANGE)
@@ -143,7 +143,8 @@ def _equal_parts(whole: Region, counts: Array, widths: Array, degree: int) -> It
 
 def _uniform_region(run: int, box: Array, widths: Array, degree: int) -> Region:
     """Return a box cut into equal cells of at most these widths."""
-    # With fewer cells than the degree, there would be more spline coefficients than Gauss points.
+    # The equation is evaluated at two points of each cell. With fewer cells than the degree, there would be
+    # more spline coefficients than such points.
     cells = np.maximum(np.ceil((box[1] - box[0]) / widths).astype(int), degree)
     return Region(run, tuple(np.linspace(low, high, n + 1) for low, high, n in zip(*box, cells)))
 

@@ -80,7 +80,7 @@ class Patch:
         """Return the spline coefficients of the surrogates' means, from which fits start."""
         problem = self.problem
         values = problem.surrogate_mean(self.run, self.mesh.nodes)
-        return self.mesh.interpolate((values - problem.shift) / problem.scale)
+        return self.mesh.interpolate((values - problem.state_shift) / problem.state_scale)
 
     def sample_counts(self) -> Array:
         """Return the number of the top level's samples of each state."""
@@ -145,7 +145,7 @@ class Patch:
                 bands[state] += weight * squares.band
                 linear[:, state] += weight * squares.linear
                 constant += weight * squares.constant
-        if sharing.discrepancy is None or self.run not in self.problem.conditions:  # there is no tie
+        if not sharing.conditions_are_a_prior or self.run not in self.problem.conditions:
             return BandedCost(bands, linear, constant)
         if sharing not in self._tie_costs:
             self._tie_costs[sharing] = tie_cost(self.problem, self.mesh, sharing)

@@ -20,7 +20,7 @@ def piece_of(patch: Patch, field: Array, draws: Array) -> SplinePiece:
     """
     mesh = patch.mesh
     # B-splines add up to one, so shifting their coefficients shifts the field.
-    coefficients = patch.problem.shift + in_user_units(patch, field[..., None])[..., 0]
+    coefficients = patch.problem.state_shift + in_user_units(patch, field[..., None])[..., 0]
     knots = [mesh.axes[i].knots for i in np.argsort(mesh.axis_order)]
     return SplinePiece(patch.run, mesh.degree, knots, coefficients, in_user_units(patch, draws))
 
@@ -29,4 +29,6 @@ def in_user_units(patch: Patch, deviations: Array) -> Array:
     """Return k differences of standardised fields in the user's units, as (*shape, states, k), time first."""
     mesh = patch.mesh
     deviations = deviations.reshape(*mesh.shape, patch.state_count, deviations.shape[-1])
-    return np.moveaxis(deviations * patch.problem.scale[:, None], range(len(mesh.axes)), mesh.axis_order)
+    return np.moveaxis(
+        deviations * patch.problem.state_scale[:, None], range(len(mesh.axes)), mesh.axis_order
+    )

@@ -63,7 +63,7 @@ def _unexplained_fractions(objective: Objective, fit: SplineFit) -> Array:
     """
     problem, linearisations = objective.problem, objective.linearise(fit)
     time_scale = problem.length_scales[0] ** problem.library.variables.time_order
-    typical = (objective.weights.penalty_weight * problem.scale / time_scale) ** 2 * objective.volume
+    typical = (objective.weights.penalty_weight * problem.state_scale / time_scale) ** 2 * objective.volume
     null_penalties = np.sum([each.null_penalties for each in linearisations], 0)
     null_penalties = np.where(fit.coefficients.any(1), null_penalties, typical)
     penalties = np.sum([each.equation_penalties for each in linearisations], 0)

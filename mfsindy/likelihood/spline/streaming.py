@@ -72,7 +72,7 @@ def stream(
         draws = reduction.by_patch[0].field_draws(no_steps, np.ones(SPLINE_STREAMED_DRAWS), rng)
         pieces.append(piece_of(linearisation.patch, linearisation.field, draws))
     # Δ is for centred terms, such as (u - mean)² in place of u². This matrix takes a change of θ to Δ.
-    inverse_basis = problem.centring.inverse_basis(np.arange(theta_size))
+    inverse_basis = problem.centring.inverse_centred_basis(np.arange(theta_size))
     cost = StreamedCost(gram, linear, fit.theta, equation_penalties, inverse_basis)
     return StreamedPatches(fit.support, cost, pieces, comparisons)
 

@@ -118,8 +118,8 @@ def _prior_on_face(
         # of its absolute row sums, which has no less variance than C in any direction.
         precision = np.diag(1 / np.abs(covariance).sum(1))
     basis = sparse.csr_array(reduce(sparse.kron, bases))[covered]
-    scale = problem.scale[face.state]
-    shift = problem.shift[face.state] if face.order == 0 else 0.0
+    scale = problem.state_scale[face.state]
+    shift = problem.state_shift[face.state] if face.order == 0 else 0.0
     return basis, sparse.csr_array(scale**2 * precision), (mean - shift) / scale
 
 

@@ -6,10 +6,11 @@ estimate of θ, and its support lists the coefficients that it estimates. In the
 
     deviance(θ) = g(θ)ᵀ Cov(g)⁻¹ g(θ) = |response - design · unknowns|²,
 
-where the moments g are weighted sums of the PDE's residuals, added over the tiles (boxes) of the grid. The
-weights and Cov(g) are computed for one fit, the reference law. The unknowns are the coefficients less any
-known values, and the steps of the nonlinear parameters from the reference law's. The quadratic is exact in
-the coefficients, and a Gauss-Newton approximation in the parameters.
+where the moments g are the inner products of the PDE's residuals with instrumental variables, added over the
+tiles (boxes) of the grid. The residuals' noise depends on the law, so the instruments and Cov(g) are computed
+for one fit, the reference law. The unknowns are the coefficients less any known values, and the steps of the
+nonlinear parameters from the reference law's. The quadratic is exact in the coefficients, and a Gauss-Newton
+approximation in the parameters.
 """
 
 from collections.abc import Sequence
@@ -37,15 +38,15 @@ class Deviance:
     def of(cls, moments: Sequence[Moments], reference: ReferenceLaw, term_norms: TermSizes) -> "Deviance":
         """Return the deviance of some tiles' summed moments.
 
-        A coefficient that may vary over the domain is a series, which is integrated out under a smoothness
-        prior. `term_norms`, the sizes of the terms and of the left-hand sides, sets that prior's scale.
+        A coefficient that varies with position is expanded in polynomials, whose coefficients are integrated
+        out under a smoothness prior. `term_norms`, those of the terms and left-hand sides, scale that prior.
         """
         problem, parameters = reference.problem, reference.fit.parameters
         library = problem.library
         design, response = sum(moments[1:], moments[0]).whitened
         known = library.fixed.ravel()  # the coefficients that the user has given, and zero elsewhere
         # A wide prior on each step keeps a parameter's standard error finite if the data says nothing of it.
-        typical_sizes = problem.layout.scales(parameters)
+        typical_sizes = problem.parameter_layout.magnitudes(parameters)
         prior_precision_root = np.diag(1 / (UNDETERMINED_ERROR * typical_sizes))
         prior_rows = np.pad(prior_precision_root, ((0, 0), (len(known), 0)))
         response = np.pad(response - design[:, : len(known)] @ known, (0, len(parameters)))
@@ -67,11 +68,13 @@ class Deviance:
         linearisation fails. It also stops short of a value that makes a term infinite. A parameter that has
         been stopped is held there, and the rest of θ is fitted again.
         """
-        layout = self.reference.problem.layout  # knows the nonlinear parameters' bounds and typical sizes
+        layout = (
+            self.reference.problem.parameter_layout
+        )  # knows the nonlinear parameters' bounds and typical sizes
         start = self.reference.fit.parameters
-        longest_steps = layout.scales(start)
+        longest_steps = layout.magnitudes(start)
         moving = fit.estimated_indices(self.reference.problem)
-        held_steps = np.zeros(len(self.quadratic.scales))
+        held_steps = np.zeros(len(self.quadratic.column_norms))
         while True:
             quadratic = replace(self.quadratic, response=self._whitened_moments(held_steps))
             indices = tuple(moving.tolist())
@@ -93,14 +96,16 @@ class Deviance:
     def in_coefficients(self, refitted: Array) -> Quadratic:
         """Return the deviance as a quadratic in the coefficients alone.
 
-        The nonlinear parameters with the indices `refitted` are profiled out, and the others keep the
-        reference law's values.
+        The nonlinear parameters whose numbers in the library are `refitted` are profiled out, and the others
+        keep the reference law's values.
         """
         quadratic, coefficient_count = self.quadratic, self.reference.fit.coefficients.size
         basis = np.linalg.qr(
-            quadratic.design[:, coefficient_count + self.reference.problem.layout.indices(refitted)]
+            quadratic.design[
+                :, coefficient_count + self.reference.problem.parameter_layout.positions_of(refitted)
+            ]
         )[0]
-        design = (quadratic.design * quadratic.scales)[:, :coefficient_count]
+        design = (quadratic.design * quadratic.column_norms)[:, :coefficient_count]
         design = design - basis @ (basis.T @ design)
         response = quadratic.response - basis @ (basis.T @ quadratic.response)
         return Quadratic.of(design, response, quadratic.constant)
@@ -113,6 +118,6 @@ class Deviance:
     def _whitened_moments(self, unknowns: Array) -> Array:
         """Return Cov(g)^(-1/2) g at these values of the unknowns.
 
-        `Quadratic` stores its design with columns of unit norm, and their original norms as `scales`.
+        `Quadratic` stores its design with columns of unit norm, and their original norms as `column_norms`.
         """
-        return self.quadratic.response - self.quadratic.design @ (self.quadratic.scales * unknowns)
+        return self.quadratic.response - self.quadratic.design @ (self.quadratic.column_norms * unknowns)

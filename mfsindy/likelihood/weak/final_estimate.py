@@ -42,7 +42,7 @@ def final_estimate(
     estimated = fit.estimated_indices(problem)  # into θ: the coefficients in `fit.support`, then parameters
     fit = deviance.minimise(fit)
     parameter_indices = estimated[len(fit.support) :] - fit.coefficients.size
-    typical_sizes = problem.layout.scales(fit.parameters)[parameter_indices]
+    typical_sizes = problem.parameter_layout.magnitudes(fit.parameters)[parameter_indices]
     # A parameter whose standard error exceeds its typical size is undetermined. The covariance is
     # conditional on such parameters, and the part that is due to them is reported separately.
     covariance_root, undetermined_root = split_undetermined(deviance.covariance_root(fit), typical_sizes)

@@ -46,7 +46,7 @@ class GriddedData:
         """Return the problem's runs cut into tiles, with their noise estimated."""
         tiles = list(cut_into_tiles(problem))
         # A floor, relative to each state's standard deviation, keeps the weights of exact data finite.
-        least_variances = (WEAK_LEAST_NOISE * problem.scale) ** 2
+        least_variances = (WEAK_LEAST_NOISE * problem.state_scale) ** 2
         noise = noise_from_samples(tiles, least_variances, problem.user_noise_kinds)
         return cls(problem, noise, [_sample_covariance(tile, noise) for tile in tiles], rng)
 
@@ -106,7 +106,7 @@ class GriddedData:
             if name in variables.states or fraction > SOLVER_ACCURACY
         }
         # A held input is one that the user has said keeps its value from one sample to the next.
-        return NoiseModel(kinds, columns, holds=dict.fromkeys(sorted(self.problem.held_inputs), "held"))
+        return NoiseModel(kinds, columns, input_holds=dict.fromkeys(sorted(self.problem.held_inputs), "held"))
 
     def _noise_kinds(self, noise: GridNoise) -> list[str]:
         """Return the kinds of noise that are large enough to be reported."""

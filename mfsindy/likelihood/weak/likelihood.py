@@ -73,7 +73,7 @@ class WeakLikelihood(HasFixedWeights, ComparesDistantLaws):
         """
         data = GriddedData.of(problem, rng)
         # The starting values of the nonlinear parameters.
-        parameters = problem.layout.padded_with_starting_values(problem.initial_parameters)
+        parameters = problem.parameter_layout.padded_with_starting_values(problem.initial_parameters)
         starts = [Fit(problem.library.support(law), law, latent=None, parameters=parameters) for law in laws]
         likelihood = cls(data, ResidualWeighting.rough(data, ReferenceLaw(problem, starts[0])))
         fits = [likelihood.fit(start) for start in starts]

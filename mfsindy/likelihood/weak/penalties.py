@@ -43,7 +43,7 @@ def prior_with_offsets(weighting: ResidualWeighting, deviance: Quadratic, term_n
     prior = _prior(weighting, replace(problem.centring, far_from_zero=centred_variables))
     penalties = prior.penalties.reshape(library.free.shape)
     # One over each coefficient's standard error, with the other coefficients held.
-    root_precisions = (np.linalg.norm(deviance.design, axis=0) * deviance.scales)[: penalties.size]
+    root_precisions = (np.linalg.norm(deviance.design, axis=0) * deviance.column_norms)[: penalties.size]
     occam = (
         np.log1p((term_norms.rate_sizes[:, None] * root_precisions.reshape(penalties.shape)) ** 2)
         + extra_penalty

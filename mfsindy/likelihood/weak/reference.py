@@ -70,7 +70,7 @@ class ReferenceLaw:
 
     def _by_symbol(self, parameters: Array) -> dict[Symbol, Array]:
         """Return each parameter's value by its symbol; the first experiment's, if experiments differ."""
-        return self.problem.layout.by_symbol(parameters, run=0)
+        return self.problem.parameter_layout.by_symbol(parameters, run=0)
 
     @cached_property
     def _parameter_values(self) -> dict[Symbol, Expr]:

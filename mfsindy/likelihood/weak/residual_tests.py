@@ -43,7 +43,7 @@ def summarise_residuals(
     """Return the statistics of the reference law's residuals."""
     problem, noise = weighting.reference.problem, weighting.noise
     kinds = data.noise_model(noise).kinds
-    state_scales = problem.scale  # the states' standard deviations
+    state_scales = problem.state_scale  # the states' standard deviations
     variances = noise.variances[: len(state_scales)]  # of the states' noise; the inputs' come after
     # The grid misplaces a front, a jump that it does not resolve, in a pattern of its own. That is no fault
     # of the PDE, so more error is then tolerated than an instrument's inaccuracy.

@@ -8,7 +8,7 @@ The library has the standard terms (monomials, and for a PDE their products with
 those that the user names, in the settings or in `written`, the equations that the user has written out. In
 each equation a term is
 
-- free, or a candidate, if the search (model selection) may choose it;
+- free (also called a candidate) if the search (model selection) may choose it;
 - forced, if it is free and has to be chosen, so that only its coefficient is unknown;
 - fixed, if its coefficient is known;
 - or else excluded.
@@ -35,7 +35,7 @@ from mfsindy.model.parameters import Parameter
 from mfsindy.model.terms.complexity import complexity_of
 from mfsindy.model.terms.parser import parse_term
 from mfsindy.model.terms.variables import MOST_DERIVATIVE_ORDER, Variables
-from mfsindy.model.written import Written, summands
+from mfsindy.model.written import Written, factors_by_term
 from mfsindy.tuning import (
     DEFAULT_DERIVATIVE_ORDER,
     FACTOR_DEGREES_IN_SPACE,
@@ -114,6 +114,7 @@ def build_library(variables: Variables, settings: LibrarySettings, written: Writ
         named_coefficients={name: terms.index(term) for name, term in named_terms.items()},
         may_add_functions=_may_add_functions(variables, settings),
     )
+    # A parameter is in every law (system of equations) if a written term, output or initial state has it.
     is_in_some_term = library.has_parameter.any(axis=0)
     for parameter, is_used in zip(library.parameters, library.is_parameter_of_every_law | is_in_some_term):
         if not is_used:
@@ -229,7 +230,7 @@ def _written_rules(written: Written) -> list[_Rule]:
     parameters = [parameter.symbol for parameter in written.parameters]
     rules = []
     for state, right_hand_side in written.right_hand_sides.items():
-        for term, factor in summands(right_hand_side, parameters).items():
+        for term, factor in factors_by_term(right_hand_side, parameters).items():  # such as x and -2·k
             if factor.free_symbols:
                 number, symbolic_factor = factor.as_independent(*parameters, as_Add=False)
             else:
@@ -242,14 +243,14 @@ def _free_beside_written_terms(terms: Sequence[Expr], written: Written, rules: S
     """Return which coefficients (states, terms) the written equations leave free.
 
     A `?` in a written equation stands for terms to be discovered, so an equation without one has no free
-    coefficient. A written term with a parameter, such as k·x, is no candidate in any equation. Nor is x in
-    the same equation, where its coefficient could not be told from k.
+    coefficient. A written term with a parameter, such as k·x, is no candidate in any equation. Nor is x a
+    candidate in the same equation, where its coefficient could not be told from k.
     """
     free = np.array([[state not in written.fully_written] * len(terms) for state in written.variables.states])
     parameters = [parameter.symbol for parameter in written.parameters]
     for rule in rules:
         if rule.term.free_symbols & set(parameters):
-            without_factor = summands(rule.term, parameters)
+            without_factor = factors_by_term(rule.term, parameters)
             free[:, terms.index(rule.term)] = False
             free[rule.rows, [j for j, term in enumerate(terms) if term in without_factor]] = False
     return free
@@ -294,7 +295,9 @@ def monomial_variables(variables: Variables) -> list[Symbol]:
     """Return the variables of the monomials: the states, the inputs and a second-order ODE's velocities."""
     symbols = [Symbol(name) for name in variables.states + variables.inputs]
     if variables.time_order == 2 and len(variables.axes) == 1:
-        symbols += [variables.symbol((i, variables.time_orders(1))) for i in range(len(variables.states))]
+        symbols += [
+            variables.symbol((i, variables.time_derivative_orders(1))) for i in range(len(variables.states))
+        ]
     return symbols
 
 
@@ -343,7 +346,7 @@ def _field_velocities(variables: Variables) -> list[Symbol]:
     """Return u_t for each state of a PDE of the second order in time, and else nothing."""
     if variables.time_order == 1 or len(variables.axes) == 1:
         return []
-    return [variables.symbol((i, variables.time_orders(1))) for i in range(len(variables.states))]
+    return [variables.symbol((i, variables.time_derivative_orders(1))) for i in range(len(variables.states))]
 
 
 def _space_derivatives(variables: Variables, order: int) -> list[Symbol]:

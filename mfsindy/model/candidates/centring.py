@@ -66,7 +66,7 @@ class Centring:
         """The inverse of `centred`, which takes the terms' coefficients to those of the centred terms."""
         return _unit_triangular_inverse(self.centred)
 
-    def basis(self, indices: Array) -> Array:
+    def centred_basis(self, indices: Array) -> Array:
         """Return the change of basis (indices, indices) for the entries of θ with these indices.
 
         Between coefficients of one row it is `centred`, which gives a well-conditioned basis. For nonlinear
@@ -78,9 +78,9 @@ class Centring:
         basis = self.centred[np.ix_(terms, terms)] * (rows[:, None] == rows)
         return np.where(np.outer(is_coefficient, is_coefficient), basis, np.eye(len(indices)))
 
-    def inverse_basis(self, indices: Array) -> Array:
-        """Return the inverse of `basis`, which takes these entries of θ to their centred counterparts."""
-        return _unit_triangular_inverse(self.basis(indices))
+    def inverse_centred_basis(self, indices: Array) -> Array:
+        """Return the inverse of `centred_basis`, which takes these entries of θ to centred ones."""
+        return _unit_triangular_inverse(self.centred_basis(indices))
 
     @cached_property
     def divisors(self) -> Array:

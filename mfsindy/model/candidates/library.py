@@ -201,7 +201,7 @@ class Library:
         variables = self.variables
         if len(variables.axes) > 1:
             return np.zeros((len(self.stoichiometry), len(self.terms)), bool)
-        orders = variables.time_orders(variables.time_order - 1)
+        orders = variables.time_derivative_orders(variables.time_order - 1)
         symbols = [variables.symbol((i, orders)) for i in range(len(variables.states))]
         by_state = np.array([[term == symbol for term in self.terms] for symbol in symbols])
         return (self.stoichiometry != 0) @ by_state

@@ -29,7 +29,7 @@ from sympy import Expr, Symbol
 from mfsindy.data.observations import Array
 from mfsindy.errors import InputError
 from mfsindy.model.candidates.library import Library
-from mfsindy.model.written import summands
+from mfsindy.model.written import factors_by_term
 from mfsindy.tuning import (
     FLOW_PURSUIT_LEAST_COSINE,
     FLOW_PURSUIT_TOLERANCE,
@@ -78,7 +78,7 @@ def with_flows(library: Library, conserved: Sequence[Expr], *, reactions: bool) 
 def _weights_of(total: Expr, library: Library) -> list[float]:
     """Return the weight of each state in a conserved sum."""
     states = list(map(Symbol, library.variables.states))
-    weights = summands(total, constants=())  # by summand, its numerical factor
+    weights = factors_by_term(total, constants=())  # by summand, its numerical factor
     if not weights.keys() <= set(states):
         raise InputError(
             f"--conserve takes a sum of states, as in 'S + I + R' or 'A + 2*B', not {str(total)[:80]}."

@@ -74,7 +74,7 @@ class NoiseModel:
     states: Mapping[str, StateNoise]
     degrees_of_freedom: float | None = None  # of Student's t, if the tails are heavy
     # By input, how it is interpolated between its samples: "held" constant, "linear" or "band-limited".
-    holds: Mapping[str, str] = field(default_factory=dict)
+    input_holds: Mapping[str, str] = field(default_factory=dict)
 
     def record(self) -> dict[str, Any]:
         """Return the model as plain data, for the entry `noise_model` of the saved result.json."""
@@ -90,5 +90,5 @@ class NoiseModel:
             "text": "; ".join(parts),
             "states": {s: asdict(noise) | {"limits": list(noise.limits)} for s, noise in self.states.items()},
             "degrees_of_freedom": self.degrees_of_freedom,
-            "holds": dict(self.holds),
+            "holds": dict(self.input_holds),
         }

@@ -40,6 +40,11 @@ class Sharing:
     boundary: str = "free"
 
     @property
+    def conditions_are_a_prior(self) -> bool:
+        """Whether there is a tie, which makes the lower level's initial and boundary conditions a prior."""
+        return self.discrepancy is not None
+
+    @property
     def kind(self) -> str:
         """Which of the `KINDS` is shared. Under the widest discrepancy, the conditions are unrelated."""
         if self.pooled:

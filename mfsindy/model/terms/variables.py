@@ -64,7 +64,11 @@ class Variables:
     def state_vector(self) -> list[Symbol]:
         """The states, followed by their first time derivatives if the law is of the second order in time."""
         states = range(len(self.states))
-        return [self.symbol((i, self.time_orders(order))) for order in range(self.time_order) for i in states]
+        return [
+            self.symbol((i, self.time_derivative_orders(order)))
+            for order in range(self.time_order)
+            for i in states
+        ]
 
     def state_of(self, symbol: Symbol) -> str | None:
         """Return the state that the symbol is or is a derivative of, or None if there is none."""
@@ -89,19 +93,19 @@ class Variables:
                     "(see --time-order)."
                 )
 
-    def time_orders(self, order: int) -> Orders:
+    def time_derivative_orders(self, order: int) -> Orders:
         """Return the orders of a derivative in time alone."""
         return (order,) + (0,) * (len(self.axes) - 1)
 
     @property
     def value_orders(self) -> Orders:
         """The orders of a state's own value, which is not differentiated: zero along every axis."""
-        return self.time_orders(0)
+        return self.time_derivative_orders(0)
 
     @property
     def rate_orders(self) -> Orders:
         """The orders of a rate, the time derivative on an equation's left-hand side."""
-        return self.time_orders(self.time_order)
+        return self.time_derivative_orders(self.time_order)
 
     @property
     def lhs(self) -> list[str]:

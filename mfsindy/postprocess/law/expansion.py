@@ -21,7 +21,7 @@ from mfsindy.data.observations import Array
 from mfsindy.discovery.law import FittedLaw
 from mfsindy.model.parameters import PER_RUN, Parameter
 from mfsindy.model.terms.evaluation import Evaluator, partial_derivative
-from mfsindy.model.written import summands
+from mfsindy.model.written import factors_by_term
 from mfsindy.postprocess.law.coefficient_curves import CoefficientCurve
 from mfsindy.postprocess.law.equations import Equation, Term, term_text
 from mfsindy.tuning import AIC_PENALTY
@@ -154,7 +154,7 @@ class Expansion:
         It is lognormal if the values have one sign, and that has a lower deviance than the normal
         distribution by more than Akaike's penalty.
         """
-        law, runs = self.law, self.law.layout.runs
+        law, runs = self.law, self.law.parameter_layout.runs
         values = law.parameters[[law.parameter_index(parameter.symbol, run) for run in range(runs)]]
         gradients = np.array([law.parameter_gradient(parameter.symbol, run) for run in range(runs)])
         logs = np.log(np.abs(values).clip(1e-300))
@@ -198,7 +198,9 @@ class Expansion:
         """Return the factor without variables and the other one: exp(r) and x·exp(-x) for x·exp(r - x)."""
         factors = []
         for factor in sympy.Mul.make_args(term):
-            exponent = summands(factor.args[0], self.parameter_symbols) if factor.func is sympy.exp else {}
+            exponent = (
+                factors_by_term(factor.args[0], self.parameter_symbols) if factor.func is sympy.exp else {}
+            )
             if sympy.S.One in exponent:
                 factors.append(sympy.exp(exponent.pop(sympy.S.One)))
                 factors.append(sympy.exp(sympy.Add(*(a * x for x, a in exponent.items()))))

@@ -40,7 +40,7 @@ class NamedLaw:
         if not (law.used_parameters or library.outputs or library.flows is not None):
             return None
         values = np.r_[law.coefficients.ravel(), law.parameters][law.estimated_indices]
-        runs = range(law.layout.runs)
+        runs = range(law.parameter_layout.runs)
         indices = {self._names[i]: [i] * len(runs) for i in range(len(law.support))}
         means = {self._names[i]: float(values[i]) for i in range(len(law.support))}
         for parameter in law.used_parameters:

@@ -84,7 +84,7 @@ class MethodOfLines:
         t = np.linspace(first, last, _BOUNDARY_TIMES[len(extents)])
         points = np.column_stack([np.repeat(t, len(nodes)), np.tile(grid_points(axes)[nodes], (len(t), 1))])
         values = [
-            field.mean(state, run, points, law.variables.time_orders(order)).reshape(len(t), -1)
+            field.mean(state, run, points, law.variables.time_derivative_orders(order)).reshape(len(t), -1)
             for order in range(law.variables.time_order)
             for state in law.variables.states
         ]

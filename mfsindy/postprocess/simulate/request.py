@@ -46,7 +46,7 @@ def state_vector_derivatives(variables: Variables) -> dict[str, StateDerivative]
     """Return the state vector's names, each with the index of its state and the orders of its derivative."""
     states = range(len(variables.states))
     state_derivatives = [
-        (i, variables.time_orders(order)) for order in range(variables.time_order) for i in states
+        (i, variables.time_derivative_orders(order)) for order in range(variables.time_order) for i in states
     ]
     return {
         variables.symbol(state_derivative).name: state_derivative for state_derivative in state_derivatives

@@ -60,7 +60,7 @@ def filtered(series, law, parameters, noise, step=0.0):
     )
     problem = replace(problem, map_step=step, initial_parameters=np.array(parameters))
     discretisation = Discretisation.of(problem, tabulate(problem), {})
-    chosen = library.fixed.size + problem.layout.indices(range(len(library.parameters)))
+    chosen = library.fixed.size + problem.parameter_layout.positions_of(range(len(library.parameters)))
     linearised = Linearised(
         discretisation,
         discretisation.reference_path,

@@ -260,7 +260,7 @@ class _RowScreen:
         terms = {k: np.zeros(0) for k, j in enumerate(self.candidates) if coefficients[j]}
         for j, form in library.non_polynomial_forms.items():
             if coefficients[j] and form in entry_index:
-                parameter_indices = self.search.problem.layout.indices(
+                parameter_indices = self.search.problem.parameter_layout.positions_of(
                     np.flatnonzero(library.has_parameter[j])
                 )
                 ranges = self.entries[entry_index[form]].family.ranges.values()

@@ -68,7 +68,7 @@ def _untried(proposals: Sequence[Proposal], tried: set[Hashable]) -> list[Propos
 
 def _fit(search: LawSearch, base: Fit, proposals: Sequence[Proposal]) -> None:
     """Fit the law of `base` with the proposed rows in place of its own, and descend if it scores well."""
-    library, layout = search.library, search.problem.layout
+    library, layout = search.library, search.problem.parameter_layout
     coefficients, parameters = base.coefficients.copy(), base.parameters.copy()
     for proposal in proposals:
         row = coefficients[proposal.row]
@@ -77,7 +77,7 @@ def _fit(search: LawSearch, base: Fit, proposals: Sequence[Proposal]) -> None:
         for function, coefficient in proposal.functions:
             j = library.terms.index(function.term)
             row[j] = coefficient
-            parameter_indices = layout.indices(np.flatnonzero(library.has_parameter[j]))
+            parameter_indices = layout.positions_of(np.flatnonzero(library.has_parameter[j]))
             parameters[parameter_indices] = [parameter.start for parameter in function.parameters]
     start = replace(
         base,
