@@ -34,9 +34,9 @@ class Problem:
     levels: Sequence[Sequence[Run]]  # the runs of each fidelity level in the fit, the top level first
     surrogate_mean: Callable[[int, Array], Array]  # run, points (n, axes) -> values (n, quantities)
     length_scales: Array  # (axes,) of the surrogates, time first
-    state_shift: Array  # (quantities,); fits work on (value - shift)/scale
+    state_shift: Array  # (quantities,); fits work on (value - state_shift)/state_scale
     state_scale: Array  # (quantities,)
-    noise: Array  # (levels, quantities) the surrogates' standard deviations of the noise, divided by scale
+    noise: Array  # (levels, quantities) the surrogates' standard deviations of the noise, over state_scale
     rate_deviation: Array  # (states,) the surrogates' typical error in each time derivative
     user_noise_kinds: frozenset[str] | None = None  # the noise model's parts, if the user has named them
     held_inputs: frozenset[str] = frozenset()  # inputs that the user says are constant between samples

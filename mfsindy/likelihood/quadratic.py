@@ -80,7 +80,7 @@ def _identity(squares: Array) -> Array:
 
 @dataclass(frozen=True)
 class Quadratic:
-    """The function transform(constant + |response - design (scales · c)|²) of the coefficients c."""
+    """The function transform(constant + |response - design (column_norms · c)|²) of the coefficients c."""
 
     design: Array  # its columns have unit norm
     column_norms: Array  # the norms that the columns had
