@@ -71,7 +71,9 @@ def _infer_level(hierarchy: Hierarchy, seed: int, *, weak_form: bool = False) ->
     """Return the law of one level, given the levels below it."""
     rng = np.random.default_rng(seed)
     starts = hierarchy.starts(weak_form=weak_form)  # 1. Initialise.
-    if not hierarchy.level.has_structure and not hierarchy.partners:  # no lower level to compare it with
+    if (
+        not hierarchy.level.has_structure and not hierarchy.levels_to_compare
+    ):  # no lower level to compare it with
         return _without_law(hierarchy, starts[0].problem)
     minima = LocalMinima.from_starts(starts, rng)  # 2. Select: search from each start, and choose one search.
     alone = final_search(minima.chosen.search, try_functions=True)  # tries non-polynomial terms too

@@ -178,7 +178,7 @@ class Result(ResultContents):
         """Return the state or observed column that a name like `u_xx` refers to, and the derivative."""
         variables = self._variables
         if name in variables.observed:
-            return name, variables.value_orders
+            return name, variables.no_derivative_orders
         state_derivative = variables.state_derivative(name)
         if state_derivative is None:
             options = describe_choices(name, [*variables.quantities, *variables.lhs])

@@ -43,7 +43,7 @@ LACK_OF_FIT_PENALTY = 28.0
 NOISE_PARAMETER_PENALTY = 4.0
 # The mean of the exponential prior on slow noise, as a fraction of the state, so that it does not take up
 # the signal. It is also that of process noise in an equation that is written in full.
-DRIFT_PRIOR_MEAN = 0.1
+ABSORBING_NOISE_PRIOR_MEAN = 0.1
 # With only so many correlation times in a record, slow noise is so poorly known that penalties double.
 FEW_CORRELATION_TIMES = 4.0
 # A variable that stays so many of its ranges from zero has an arbitrary origin, as kelvin does.
@@ -352,7 +352,7 @@ SERIES_GAP_STEPS = 5
 # The sample size of an equation is never taken to be less, so that small-sample corrections stay defined.
 SERIES_LEAST_SAMPLES_PER_EQUATION = 2.0
 # With more samples of a quantity for each estimated parameter, restricted and plain likelihood hardly differ.
-SERIES_FEW_SAMPLES_PER_VALUE = 10
+SERIES_FEW_SAMPLES_PER_ESTIMATE = 10
 # A rate counts as at least this many deviations over the longest segment, so that a flat state has a scale.
 SERIES_LEAST_CHANGE = 0.1
 
@@ -1080,7 +1080,7 @@ KALMAN_ACTIVE_SET_ROUNDS = 3
 # The effective degrees of freedom that a variance keeps, so that its gradient can make it grow again.
 KALMAN_LEAST_NOISE_DEGREES_OF_FREEDOM = 0.01
 # The finite difference in the logarithm of a correlation time. It only enters the curvature.
-KALMAN_CORRELATION_TIME_DIFFERENCE = 1e-3
+KALMAN_CORRELATION_TIME_FINITE_DIFFERENCE = 1e-3
 # Iterations for the scale of Student's t. They start from the present scale, and are repeated at each step.
 KALMAN_MIXTURE_SCALE_STEPS = 6
 # A censored sample's z-score is kept in this range, where its pseudo-observation's variance can be computed.
@@ -1090,7 +1090,7 @@ KALMAN_CENSORING_Z_RANGE = (-30, 5)
 KALMAN_REML_ROUNDS = 3
 KALMAN_REML_ALLOWED_RISE = 1
 # Its finite difference in a log variance, well above round-off, and the gradient at which it stops.
-KALMAN_REML_DIFFERENCE = 1e-4
+KALMAN_REML_FINITE_DIFFERENCE = 1e-4
 KALMAN_REML_GRADIENT_TOLERANCE = 0.02
 # The periodogram of a residual is padded to so many times its length, so that a peak's frequency keeps its
 # phase over the record. So many peaks of each equation are tried as a force.

@@ -40,7 +40,7 @@ class Regression(Likelihood):
         run = Run(a, {name: x for entry in inputs for name, x in entry.items()})
         library = build_library(Variables(("t",), ("a",), tuple(run.inputs)), self.settings)
         values = {Symbol(name): column for name, column in {"t": t, **self.columns}.items()}
-        centring = Centring.of(library.extended(lack_of_fit_terms(library)), [run])
+        centring = Centring.of(library.with_non_candidates(lack_of_fit_terms(library)), [run])
         vars(self).update(
             _problem=Problem(centring, [[run]], *[None] * 6),
             design=np.nan_to_num(Evaluator(values).matrix(centring.library.terms).T, posinf=0),

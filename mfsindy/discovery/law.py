@@ -143,7 +143,7 @@ class FittedLaw:
         as A is with E in Arrhenius' law A·exp(-E/T).
         """
         assert self.covariance is not None
-        varies_between_runs = bool(self.parameter_layout.populations)
+        varies_between_runs = bool(self.parameter_layout.random_effects)
         for run in range(self.parameter_layout.runs if varies_between_runs else 1):
             value, gradient = self._value_and_gradient(amplitude, run)
             gradients = np.array([gradient, *(self.parameter_gradient(x, run) for x in inner)])

@@ -83,7 +83,7 @@ class Regression:
         """Return the fraction of the rate's sum of squares that these coefficients leave."""
         return max(0.0, float(1 - 2 * c @ self.moment + c @ self.gram @ c))
 
-    def subsets(self, penalties: Array) -> Subsets:
+    def subset_selection(self, penalties: Array) -> Subsets:
         """Return the subset selection that minimises log(unexplained fraction) + Σ penalties of the terms."""
         # The floor is the surrogates' own error. Explaining more than that earns a term nothing.
         quadratic = replace(

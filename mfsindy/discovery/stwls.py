@@ -63,7 +63,7 @@ class StwlsSettings:
 def stwls(regression: Regression, complexity: Array, settings: StwlsSettings) -> Array:
     """Return the sparse coefficients (terms,) of one equation, in the user's units."""
     if settings.eta is None:
-        subsets = regression.subsets(STWLS_PENALTY * complexity)
+        subsets = regression.subset_selection(STWLS_PENALTY * complexity)
     else:
         penalties = np.full(len(complexity), settings.eta)
         subsets = Subsets(regression.quadratic, Prior(penalties, regression.free, regression.forced))
@@ -133,12 +133,12 @@ class StwlsFit:
         library = self.library
         design = zero_where_undefined(Evaluator(self.posterior.values).matrix(library.terms))
         coefficients = library.fixed + library.zero_padded(self.coefficients)
-        # `by_state` gives the coefficients (states, terms) of each state's equation.
-        sizes = relative_sizes(column_norms(design.T), library.by_state(coefficients))
+        # `coefficients_by_state` gives the coefficients (states, terms) of each state's equation.
+        sizes = relative_sizes(column_norms(design.T), library.coefficients_by_state(coefficients))
         return Discovery(FittedLaw.from_coefficients(problem, coefficients), relative_sizes=sizes)
 
     @property
-    def rate_deviation(self) -> Array:
+    def rate_standard_error(self) -> Array:
         """For each equation, the error in the rate that a likelihood fit that starts here should allow for.
 
         It is the surrogate's posterior standard deviation, or a part of the regression's residual if that is

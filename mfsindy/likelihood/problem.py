@@ -37,7 +37,7 @@ class Problem:
     state_shift: Array  # (quantities,); fits work on (value - state_shift)/state_scale
     state_scale: Array  # (quantities,)
     noise: Array  # (levels, quantities) the surrogates' standard deviations of the noise, over state_scale
-    rate_deviation: Array  # (states,) the surrogates' typical error in each time derivative
+    rate_standard_error: Array  # (states,) the surrogates' typical error in each time derivative
     user_noise_kinds: frozenset[str] | None = None  # the noise model's parts, if the user has named them
     held_inputs: frozenset[str] = frozenset()  # inputs that the user says are constant between samples
     lower_level_terms: Array | bool = False  # (equations, terms) whether a lower level's law has the term
@@ -103,7 +103,7 @@ class Problem:
         """Return the same problem with other candidate terms."""
         return replace(self, centring=replace(self.centring, library=library))
 
-    def with_levels(self, lower: Sequence[LowerLevel]) -> Self:
+    def with_lower_samples_added(self, lower: Sequence[LowerLevel]) -> Self:
         """Return the problem with the samples of these lower levels added, in the top level's units."""
         names = self.library.variables.quantities
         noise = np.reshape(

@@ -60,14 +60,14 @@ class ResidualSummary:
     """What a law leaves unexplained beyond white noise. What cannot be measured keeps its default."""
 
     unexplained: Array  # (equations,) the residual of each equation, as a fraction of its rate
-    systematic: Statistic = Statistic()  # the residual's non-random part, in the worst equation
+    systematic_fraction: Statistic = Statistic()  # the residual's non-random part, in the worst equation
     noise_ratios: Sequence[Statistic] = ()  # of the residuals to the noise that is found without a law
     autocorrelation: Statistic | None = None  # Box and Pierce's statistic, for the worst state
     # The largest fraction of a state's variance that is due to correlated noise or process noise.
-    noise_driven: float = 0.0
+    noise_variance_fraction: float = 0.0
     # How nearly a PDE's fitted solution interpolates the samples: its effective degrees of freedom divided by
     # the number of samples. It is only computed if the samples are few.
-    interpolated: float = 0.0
+    degrees_of_freedom_per_sample: float = 0.0
     # Whether the fit assumes correlated noise that the samples do not show without the law.
     assumes_correlation: bool = False
     parts: Sequence[PartComparison] = ()

@@ -126,7 +126,7 @@ class ParameterLayout:
         return np.array([p.high for p in self.parameters])[self.parameter_index]
 
     @cached_property
-    def populations(self) -> list[tuple[Array, int]]:
+    def random_effects(self) -> list[tuple[Array, int]]:
         """For each PER_RUN parameter, the slots of its values and the slot of their spread."""
         per_run = (k for k, p in enumerate(self.parameters) if p.role == PER_RUN)
         return [(self.positions_of([k]), self._first_slots[k + 1] - 1) for k in per_run]

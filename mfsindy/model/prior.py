@@ -43,7 +43,7 @@ class Prior:
     free: Array  # whether selection may choose each coefficient for a law
     forced: Array  # whether each coefficient has to be in every law
     # (terms, terms) whether term i is a divisor of term j. None if no variable is far from zero.
-    divisors: Array | None = None
+    implied_terms: Array | None = None
     samples: float = np.inf  # the effective sample size of each equation
     terms_per_row: int = 1  # the number of terms in each row
     nonlinear: frozenset[int] = frozenset()  # the indices of the terms more complex than a linear one
@@ -77,7 +77,7 @@ class Prior:
             penalties=np.where(library.forced, 0.0, penalties).ravel(),
             free=library.free.ravel(),
             forced=library.forced.ravel(),
-            divisors=centring.divisors if centring.far_from_zero else None,
+            implied_terms=centring.implied_terms if centring.far_from_zero else None,
             samples=samples,
             terms_per_row=len(library.terms),
             nonlinear=frozenset(np.flatnonzero(library.complexity > 1).tolist()),
@@ -116,7 +116,7 @@ class Prior:
         total -= COMPLEXITY_PENALTY * (len(interactions) - len(set(interactions)))
         # A law with x² but no x holds only for one origin of x, which is implausible if x is far from zero.
         # So each missing divisor is charged.
-        return total + COMPLEXITY_PENALTY * (len(self.closure(support)) - len(support))
+        return total + COMPLEXITY_PENALTY * (len(self.with_implied_terms(support)) - len(support))
 
     def small_sample_factor(self, coefficients: int) -> float:
         """Return n/(n - k - 1), for n samples and k coefficients in the average equation.
@@ -127,13 +127,13 @@ class Prior:
         """
         return 1 / max(1 - (coefficients / self.equation_count + 1) / self.samples, LEAST_RESIDUAL_FRACTION)
 
-    def closure(self, support: Sequence[int]) -> tuple[int, ...]:
+    def with_implied_terms(self, support: Sequence[int]) -> tuple[int, ...]:
         """Return the support plus the free terms that it gains if variables far from zero are shifted."""
-        if self.divisors is None:
+        if self.implied_terms is None:
             return tuple(support)
         used = np.zeros(len(self.penalties), bool)
         used[list(support)] = True
-        implied = (used.reshape(-1, self.terms_per_row) @ self.divisors.T).ravel()
+        implied = (used.reshape(-1, self.terms_per_row) @ self.implied_terms.T).ravel()
         return tuple(np.flatnonzero(used | (implied & self.free)).tolist())
 
 

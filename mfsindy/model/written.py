@@ -236,7 +236,7 @@ def _parse_parameters(law: LawSettings, variables: Variables, runs: int) -> list
     names, per_run = [p.name for p in parameters], law.per_run or []
     _check_distinct(names, "--param")
     for name in names:
-        if variables.resolve(name) is not None or name in variables.observed:
+        if variables.symbol_named(name) is not None or name in variables.observed:
             raise InputError(f"The parameter {name!r} has the name of a column or a state. Choose another.")
     for name in per_run:
         if name not in names:
@@ -264,7 +264,7 @@ def _parse_equations(
             raise InputError(
                 f"In {text[:80]!r}, the ? has to stand by itself, added once to the other terms."
             )
-        variables.check_derivatives(known, text)
+        variables.check_derivative_orders(known, text)
         known_parts[state] = known
     unwritten = [state for state in variables.states if state not in texts]
     if texts and unwritten:
@@ -278,7 +278,7 @@ def _parse_equations(
 def _parse_output(column: str, text: str, variables: Variables, parameters: Sequence[str]) -> Expr:
     """Return the function of the states that a column measures."""
     output = parse_term(text, variables, parameters)
-    variables.check_derivatives(output, text)
+    variables.check_derivative_orders(output, text)
     if not output.free_symbols & set(variables.state_vector):
         raise InputError(f"{column} = {text[:80]} does not depend on any state.")
     return output

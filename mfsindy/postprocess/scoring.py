@@ -116,7 +116,7 @@ def _sums_of_squares(
 ) -> tuple[float, float]:
     """Return Σ w (y - f)² and Σ w (y - y₀)² for one quantity in one run."""
     is_output = name in law.variables.observed
-    orders = law.variables.value_orders if is_output else law.variables.rate_orders
+    orders = law.variables.no_derivative_orders if is_output else law.variables.rate_orders
     means, variances = curve.predict(run, points, [], variances=[orders])
     smoothed, variance = means[orders], variances[orders]
     weights = 1 / np.maximum(variance, np.median(variance) or 1.0)

@@ -84,7 +84,7 @@ class View:
 
     def denoised(self, name: str, points: Array) -> Array:
         """Return a quantity's denoised values at these points."""
-        return self.field.mean(name, 0, points, self.variables.value_orders)
+        return self.field.mean(name, 0, points, self.variables.no_derivative_orders)
 
     def residuals(self, name: str) -> Samples:
         """Return the samples in the view less the denoised values, leaving out those that are only bounds."""

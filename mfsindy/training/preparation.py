@@ -61,7 +61,7 @@ def prepare_level(
     map_step = common_step(observations) if library.variables.discrete else 0.0
     if map_step:
         lengths = np.array([MAP_LENGTH_SCALE * map_step])
-    value, columns = library.variables.value_orders, observations.states + observations.inputs
+    value, columns = library.variables.no_derivative_orders, observations.states + observations.inputs
     level = Level(
         module.level,
         is_top,
@@ -259,6 +259,6 @@ def _problem(
         shift,
         scale,
         (noise / scale)[None],
-        stwls.rate_deviation,
+        stwls.rate_standard_error,
         initial_parameters=guess.parameters,
     )

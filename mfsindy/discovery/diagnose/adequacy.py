@@ -74,10 +74,12 @@ def check_unexplained_motion(case: Case) -> Finding | None:
     state's variance that is due to correlated noise or process noise. The noise counts as random if a test
     finds no autocorrelation. Even random noise does not excuse an equation without terms.
     """
-    fraction = max(case.unexplained, case.residuals.noise_driven)
+    fraction = max(case.unexplained, case.residuals.noise_variance_fraction)
     autocorrelation = case.residuals.autocorrelation  # None if it was not tested
     is_random = autocorrelation is not None and not autocorrelation.is_significant
-    every_equation_has_terms = case.search.library.by_state(case.best.coefficients).any(axis=1).all()
+    every_equation_has_terms = (
+        case.search.library.coefficients_by_state(case.best.coefficients).any(axis=1).all()
+    )
     if fraction > LARGE_FRACTION and not (is_random and every_equation_has_terms):
         return misfit(Code.MOTION_UNEXPLAINED, fraction=fraction, searched=case.terms_were_searched)
     return None
@@ -99,7 +101,7 @@ def check_for_missing_terms(case: Case) -> Finding | None:
 
 def check_residual_pattern(case: Case) -> Finding | None:
     """Return a misfit if the residual of an equation has a significant component that is not random."""
-    systematic = case.residuals.systematic
+    systematic = case.residuals.systematic_fraction
     if systematic.is_significant:
         return misfit(Code.SYSTEMATIC_RESIDUAL, fraction=systematic.value, searched=case.terms_were_searched)
     return None

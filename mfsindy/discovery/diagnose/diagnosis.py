@@ -41,8 +41,9 @@ def diagnose(selection: Selection) -> Diagnosis:
         return Diagnosis(findings + misfits, case.unexplained)
     findings += _first_finding(uniqueness.CHECKS, case)
     findings += _description(case)
-    # Either is a sign that some coefficient may vary with position: the fit needs correlated noise that the
-    # samples alone do not show, or a varying diffusivity fits as well as the law.
+    # A coefficient that varies with position leaves smooth residuals under a law with constant ones. So it is
+    # worth trying if the residuals are correlated although the samples' own spectrum looks white, or if a
+    # varying diffusivity fits as well as the law.
     may_vary = case.residuals.assumes_correlation or case.lack_of_fit.diffusivity_may_vary
     return Diagnosis(findings, case.unexplained, coefficient_may_vary=may_vary)
 
@@ -63,13 +64,13 @@ def _description(case: Case) -> Iterator[Finding]:
         yield context(Code.EXPLAINS_ALL)
     elif case.unexplained <= MOSTLY_RANDOM_FRACTION:
         yield context(Code.EXPLAINS_MOST, unexplained=case.unexplained)
-    else:
-        yield context(Code.EXPLAINS_MEAN)
+    else:  # the residuals have passed the test of randomness, so the law is the drift of a stochastic system
+        yield context(Code.EXPLAINS_DRIFT_ONLY)
     if negligible := _significant_but_negligible(case):
         yield context(Code.NEGLIGIBLE_TERMS, terms=case.names(negligible))
     if case.terms_were_searched:
         # A finding of this severity is only reported if no check has raised a doubt.
-        yield Finding(Code.NO_COMPETITOR, Severity.SUPPORT)
+        yield Finding(Code.NO_COMPETITOR, Severity.REASSURANCE)
     runs, ranges = case.search.problem.runs, {}  # a run is one experiment; all have the same states
     for name in (*runs[0].states, *case.search.library.variables.inputs):
         values = np.concatenate([{**run.states, **run.inputs}[name].values for run in runs])
@@ -82,14 +83,14 @@ def _significant_but_negligible(case: Case) -> set[int]:
     search, best = case.search, case.best
     # Stepwise selection, on a quadratic approximation of -2 log likelihood in the coefficients. Unlike the
     # search's own fits, it keeps small terms. The scores come by support, the best first.
-    subsets = search.subsets(best)
+    subsets = search.subset_selection(best)
     scores = subsets.best_first_search([best.support], NEGLIGIBLE_TERM_SEARCH_STEPS)
     support = next(iter(scores))
     if not scores[support] < scores[best.support] - DECISIVE_SCORE_GAP:
         return set()
-    coefficients = search.start_for(support, subsets.quadratic, best).coefficients
+    coefficients = search.start_at_quadratic_minimum(support, subsets.quadratic, best).coefficients
     # A term's contribution is the fraction of the rate that is lost without it. A smaller one than
-    # SOLVER_ACCURACY could be the error of a numerical solver.
+    # SOLVER_ACCURACY could be the error of the solver that has made simulated data.
     fractions = contributions(search.term_sizes_of(best), search.library, coefficients)
     return {
         i for i in set(support) - set(best.support) if SOLVER_ACCURACY < fractions.flat[i] < SMALL_FRACTION

@@ -26,7 +26,7 @@ class Severity(Enum):
     DOUBT = auto()  # the law explains the data, but so might another law or other parameter values
     NOTE = auto()  # the finding does not bear on the verdict, and is listed separately
     CONTEXT = auto()  # the finding describes a law that fits, and is part of the verdict's explanation
-    SUPPORT = auto()  # like CONTEXT, but reported only if no finding is a DOUBT
+    REASSURANCE = auto()  # like CONTEXT, but reported only if no finding is a DOUBT
 
 
 class Code(StrEnum):
@@ -63,7 +63,7 @@ class Code(StrEnum):
     # What it explains, and where.
     EXPLAINS_ALL = auto()
     EXPLAINS_MOST = auto()
-    EXPLAINS_MEAN = auto()  # most of the change is random, and the law gives its mean
+    EXPLAINS_DRIFT_ONLY = auto()  # most of the change is random, and the law gives its mean
     NEGLIGIBLE_TERMS = auto()  # significant terms were left out for being small
     NO_COMPETITOR = auto()
     OBSERVED_RANGE = auto()  # the range of the states and inputs in the data

@@ -144,7 +144,7 @@ def _have_same_right_hand_sides(law: FittedLaw, other: FittedLaw) -> bool:
     runs = rng.integers(law.parameter_layout.runs, size=_COMPARED_POINTS)
     # Each fit's coefficient · term in each state's equation, as an array (states, terms, points).
     ours, theirs = (
-        library.by_state(fit.coefficients)[:, used, None]
+        library.coefficients_by_state(fit.coefficients)[:, used, None]
         * zero_where_undefined(
             Evaluator(points | fit.parameter_layout.by_symbol(fit.parameters, runs)).matrix(terms)
         )

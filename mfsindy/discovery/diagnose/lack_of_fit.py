@@ -85,7 +85,7 @@ class LackOfFitTests:
             if not score < scores[fit.support]:
                 break
             if self.is_outside[list(support)].any():
-                start = self.search.start_for(support, subsets.quadratic, fit)
+                start = self.search.start_at_quadratic_minimum(support, subsets.quadratic, fit)
                 if self.search.negligible_term(start) is None:
                     yield start
 

@@ -41,7 +41,7 @@ def check_convergence(case: Case) -> Finding | None:
 
 def check_interpolation(case: Case) -> Finding | None:
     """Return a doubt if the fitted states have nearly as many degrees of freedom as there are samples."""
-    freedom_per_sample = case.residuals.interpolated
+    freedom_per_sample = case.residuals.degrees_of_freedom_per_sample
     return doubt(Code.FIELD_INTERPOLATES) if freedom_per_sample > MOST_INTERPOLATED_FRACTION else None
 
 
@@ -76,7 +76,8 @@ def _spans_the_terms_it_lacks(case: Case, other: Fit) -> bool:
     columns = gram_root / column_norms(gram_root)
     # Whether each equation has each term (equations, terms), in the best law and in the other.
     ours, theirs = (
-        library.by_state(library.zero_padded(fit.coefficients)) != 0 for fit in (case.best, other)
+        library.coefficients_by_state(library.zero_padded(fit.coefficients)) != 0
+        for fit in (case.best, other)
     )
     residuals = []
     for equation, j in np.argwhere(ours & ~theirs):
@@ -101,7 +102,7 @@ def check_assumed_correlation(case: Case) -> Finding | None:
 
 def check_noise_driven(case: Case) -> Finding | None:
     """Return a doubt if correlated noise or process noise accounts for much of a state's variance."""
-    return doubt(Code.NOISE_DRIVEN) if case.residuals.noise_driven > LARGE_FRACTION else None
+    return doubt(Code.NOISE_DRIVEN) if case.residuals.noise_variance_fraction > LARGE_FRACTION else None
 
 
 def check_unused_terms(case: Case) -> Finding | None:
@@ -112,10 +113,10 @@ def check_unused_terms(case: Case) -> Finding | None:
     term, linear or not.
     """
     search, best, library = case.search, case.best, case.search.library
-    subsets = search.subsets(best)
+    subsets = search.subset_selection(best)
     quadratic = subsets.quadratic  # the deviance near the fit: constant + |response - design (scales · c)|²
     # The closure adds the terms that shifting a variable far from zero would bring in, as x² brings in x.
-    unused = subsets.unused(search.prior.closure(best.support))
+    unused = subsets.unused(search.prior.with_implied_terms(best.support))
     # With flows, or operators such as ∇²u that are sums of other terms, an unused term may be a combination
     # of the law's terms, which is nothing new.
     if library.flows is not None or library.operators:

@@ -190,7 +190,7 @@ MESSAGES: dict[Code, Callable[..., str]] = {
         f"These terms explain all but {percent(unexplained)} of the rate of change, and the error bars allow "
         "for the rest."
     ),
-    Code.EXPLAINS_MEAN: lambda: (
+    Code.EXPLAINS_DRIFT_ONLY: lambda: (
         "Most of the change from one sample to the next is random. These terms give its mean, and the error "
         "bars allow for the rest."
     ),

@@ -121,7 +121,7 @@ class Comparison:
             hypothesis = self._scored(search)
             is_close = hypothesis.score < self._leader().score + ABANDON_SCORE_GAP
             if is_close or (sharing.pooled and not self.lower_laws):
-                hypothesis = self._scored(search_from(likelihood, search.leaders()))
+                hypothesis = self._scored(search_from(likelihood, search.best_few_fits()))
             if np.isfinite(hypothesis.score):
                 self.found[sharing] = hypothesis
 
@@ -169,7 +169,7 @@ class Comparison:
         # Every coefficient costs the same, whether or not the law has a term's divisors (x for x²) or the
         # lower level has the term. The prior's correction for small samples (AICc) stays.
         equal_penalties = np.full(len(prior.penalties), AIC_PENALTY)
-        akaike = replace(prior, penalties=equal_penalties, divisors=None, lower_level_terms=frozenset())
+        akaike = replace(prior, penalties=equal_penalties, implied_terms=None, lower_level_terms=frozenset())
         return max(akaike.penalty(fit.support) + AIC_PENALTY * parameter_count, LEAST_POOLING_CREDIT)
 
     def _allowing_for_truncation(self, pooled: Hypothesis) -> Hypothesis:

@@ -25,7 +25,7 @@ class Hierarchy:
     level: Level
     lower: Sequence[FittedLevel]  # each with its `discovery`, the result of its own fit
     samples: Sequence[LowerLevel]  # of each lower level, with the lines that convert it to this one's units
-    stated: Sequence[str | None]  # what each shares with this one, if the user has said
+    stated_sharing: Sequence[str | None]  # what each shares with this one, if the user has said
 
     @classmethod
     def of(
@@ -47,8 +47,8 @@ class Hierarchy:
         laws, starts = [fitted.laws for fitted in self.lower if fitted.laws], []
         for problem, sparse_regression in self.level.initialisations:
             problem = replace(problem, weak_form=weak_form)
-            if not self.level.has_structure and self.partners:
-                length_scales = self.lower[self.partners[0]].level.length_scales
+            if not self.level.has_structure and self.levels_to_compare:
+                length_scales = self.lower[self.levels_to_compare[0]].level.length_scales
                 assert length_scales is not None
                 problem = replace(problem, length_scales=length_scales)
             starts.append(start_from(problem, sparse_regression, laws))
@@ -65,25 +65,25 @@ class Hierarchy:
         return discovery.levels[min(one, other)].shared
 
     @property
-    def partners(self) -> list[int]:
+    def levels_to_compare(self) -> list[int]:
         """The numbers of the lower levels that this one is compared with, the highest first."""
         usable = [
             i
             for i in reversed(range(len(self.lower)))
             if self.lower[i].level.has_structure and any(run.states for run in self.samples[i].runs)
         ]
-        if same_field := [i for i in usable if self.stated[i] == FIELD]:
+        if same_field := [i for i in usable if self.stated_sharing[i] == FIELD]:
             return same_field[:1]
-        if same_conditions := [i for i in usable if self.stated[i] == CONDITIONS]:
+        if same_conditions := [i for i in usable if self.stated_sharing[i] == CONDITIONS]:
             return same_conditions
-        unstated = [i for i in usable if self.stated[i] is None]
+        unstated = [i for i in usable if self.stated_sharing[i] is None]
         # A level that shares the field of a higher one is pooled with it, and not compared separately.
         return [
             i for i in unstated if not any(j > i and self.shared_between(i, j) == FIELD for j in unstated)
         ]
 
-    def pool(self, partner: int) -> list[LowerLevel]:
+    def samples_with_same_field(self, partner: int) -> list[LowerLevel]:
         """Return the samples of a lower level, and of the levels below that one which share its field."""
         below = reversed(range(partner))
-        same = [i for i in below if (self.stated[i] or self.shared_between(i, partner)) == FIELD]
+        same = [i for i in below if (self.stated_sharing[i] or self.shared_between(i, partner)) == FIELD]
         return [self.samples[i] for i in (partner, *same)]

@@ -59,7 +59,9 @@ class Hypothesis:
                 # Near `best` the deviance is about quadratic in the coefficients. The minimum of that
                 # quadratic over the new support gives the starting coefficients.
                 approximate_deviance = search.quadratic_approximation(best)
-                fit = search.fit_and_rank(search.start_for(support, approximate_deviance, best))
+                fit = search.fit_and_rank(
+                    search.start_at_quadratic_minimum(support, approximate_deviance, best)
+                )
             if fit.support == support and np.isfinite(fit.deviance):
                 # 2 log of the posterior odds of `best` to `fit`.
                 score_increase = search.score_lead(best, fit)

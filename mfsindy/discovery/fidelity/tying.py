@@ -68,9 +68,11 @@ def tied_problem(
             return mean
         return _blend(mean, quantities, upper, upper.complete_runs[run], conditions[run].pieces, points)
 
-    # `rate_deviation` is the surrogates' typical error in each state's time derivative. Surrogates of a few
-    # samples know little of those derivatives, so the lower level's error is used where it is smaller.
-    lower_rate_error = np.abs(slope[: len(lower_problem.rate_deviation)]) * lower_problem.rate_deviation
+    # `rate_standard_error` is the surrogates' typical error in each state's time derivative. Surrogates of a
+    # few samples know little of those derivatives, so the lower level's error is used where it is smaller.
+    lower_rate_error = (
+        np.abs(slope[: len(lower_problem.rate_standard_error)]) * lower_problem.rate_standard_error
+    )
     tied = replace(
         problem,
         levels=[runs],  # only the upper level's samples are fitted
@@ -78,7 +80,7 @@ def tied_problem(
         length_scales=length_scales,
         conditions=conditions,
         calibrations=calibrations,
-        rate_deviation=np.minimum(problem.rate_deviation, lower_rate_error),
+        rate_standard_error=np.minimum(problem.rate_standard_error, lower_rate_error),
     )
     likelihood_class = backend(tied)
     assert issubclass(likelihood_class, TiesLevels)

@@ -82,7 +82,10 @@ def _use(
     fraction = 0.0
     if winner is not None and averaged is not None:
         fraction = averaged.information_fraction * _fraction_through(hierarchy, winner.level, number)
-    is_stated, kinds_tried = bool(hierarchy.stated[number]), {_shared(hierarchy, number, h) for h in tried}
+    is_stated, kinds_tried = (
+        bool(hierarchy.stated_sharing[number]),
+        {_shared(hierarchy, number, h) for h in tried},
+    )
     return LevelUse(
         shared=shared,
         probabilities=None if is_stated else _kind_probabilities(hierarchy, number, allowed),
@@ -101,7 +104,7 @@ def _shared(hierarchy: Hierarchy, number: int, hypothesis: Hypothesis) -> str:
 
     It is the lesser of two links: from the upper level to the hypothesis's level, and from there to `number`.
     """
-    if hierarchy.stated[number] == NOTHING:  # the kind that the user has stated
+    if hierarchy.stated_sharing[number] == NOTHING:  # the kind that the user has stated
         return NOTHING
     is_pooled = any(level.number == number for level in hypothesis.search.problem.lower_levels)
     between = FIELD if is_pooled else hierarchy.shared_between(number, hypothesis.level)

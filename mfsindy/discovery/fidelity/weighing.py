@@ -1,11 +1,11 @@
 """Runs the searches for equations that decide what a data set shares with less accurate ones.
 
 A level is a data set of one accuracy, and lower levels are cheaper and less accurate. The `Hierarchy` holds
-this level, those below it, and what the user has `stated` that they share. Its `partners` are the lower
-levels worth comparing with. A hypothesis says that this level and a partner share their FIELD (they sample
-the same solution, and are pooled in one fit), their initial and boundary CONDITIONS (they are tied: the
-partner's fitted conditions are this level's prior), or NOTHING. Its score is -2 log posterior probability, up
-to a constant.
+this level, those below it, and what the user has `stated_sharing` that they share. Its `levels_to_compare`
+are the lower levels worth comparing with. A hypothesis says that this level and a partner share their FIELD
+(they sample the same solution, and are pooled in one fit), their initial and boundary CONDITIONS (they are
+tied: the partner's fitted conditions are this level's prior), or NOTHING. Its score is -2 log posterior
+probability, up to a constant.
 
 A law is a system of differential equations, given by the coefficients of a library, or list, of terms. A
 search fits many laws and keeps the best. It begins at a `Start`: a `Problem`, which holds the samples and the
@@ -45,13 +45,13 @@ def weigh_levels(
     `alone` is the final search without the lower levels, and `start` is where it began.
     """
     start, tried, notes = _in_library_of(alone, start), list[Hypothesis](), list[str]()
-    for partner in hierarchy.partners:
+    for partner in hierarchy.levels_to_compare:
         try:
             tried += _Weighing(hierarchy, partner, start, alone, rng).hypotheses(notes)
         except NUMERICAL_FAILURES as error:
             notes.append(f"Fidelity level {partner} could not be weighed ({error}).")
-    allowed = [h for h in tried if hierarchy.stated[h.level] in (None, h.sharing.kind)]
-    for number, kind in enumerate(hierarchy.stated):
+    allowed = [h for h in tried if hierarchy.stated_sharing[h.level] in (None, h.sharing.kind)]
+    for number, kind in enumerate(hierarchy.stated_sharing):
         if kind in _IN_WORDS and not any(h.sharing.kind == kind for h in allowed):
             notes.append(f"Fidelity level {number} cannot share its {_IN_WORDS[kind]} here, as was stated.")
     return ModelAverage.of(tried, allowed, alone, start.laws.regressions, notes)
@@ -82,14 +82,16 @@ class _Weighing:
     rng: np.random.Generator
 
     def __post_init__(self) -> None:
-        self.problem = replace(self.start.problem, lower_levels=self.hierarchy.pool(self.partner))
-        self.stated, library = self.hierarchy.stated[self.partner], self.problem.library
+        self.problem = replace(
+            self.start.problem, lower_levels=self.hierarchy.samples_with_same_field(self.partner)
+        )
+        self.stated, library = self.hierarchy.stated_sharing[self.partner], self.problem.library
         # The partner's laws supply the coefficients that are free to be estimated. Known ones stay fixed.
         lower_laws = [
             np.where(library.free, library.zero_padded(law.coefficients), library.fixed)
             for law in self.hierarchy.lower[self.partner].laws
         ]
-        own_laws = [fit.coefficients for fit in self.alone.leaders()[:OWN_LAWS_AS_STARTS]]
+        own_laws = [fit.coefficients for fit in self.alone.best_few_fits()[:OWN_LAWS_AS_STARTS]]
         self.laws = replace(self.start.laws, lower_level_laws=lower_laws, other_laws=own_laws)
 
     def hypotheses(self, notes: list[str]) -> list[Hypothesis]:

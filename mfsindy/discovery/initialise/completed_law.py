@@ -195,7 +195,7 @@ class CompletedLaw:
         equations = zip(variables.states, self.right_hand_sides)
         targets = [target(f, state, variables.rate_orders) for state, f in equations if state in data.curves]
         targets += [
-            target(output, column, variables.value_orders)
+            target(output, column, variables.no_derivative_orders)
             for column, output in zip(variables.observed, self.library.outputs)
         ]
         unknown = {*self.unmeasured, *(p.symbol for p in self.parameters)}

@@ -102,7 +102,9 @@ class StartingLaws:
 
     def _best_subset(self, equation: Regression, penalty: float, allowed: Array | bool = True) -> Array:
         """Return the coefficients of the best allowed terms, at a penalty for each unit of complexity."""
-        subsets = equation.subsets(penalty * self.centring.library.complexity[: self._candidate_count])
+        subsets = equation.subset_selection(
+            penalty * self.centring.library.complexity[: self._candidate_count]
+        )
         subsets = replace(subsets, prior=replace(subsets.prior, free=equation.free & allowed))
         forced = tuple(np.flatnonzero(equation.forced).tolist())
         # The search starts from the forced terms, and lists the supports that it finds, the best first.
@@ -140,7 +142,7 @@ def start_from(problem: Problem, stwls: StwlsFit, lower_laws: Sequence[Sequence[
     `lower_laws` holds, for each lower fidelity level with a law, its best law and then the laws that fit
     about as well. A term that all of one level's laws have gets a higher prior probability in this fit.
     """
-    library = stwls.library.extended(lack_of_fit_terms(stwls.library))
+    library = stwls.library.with_non_candidates(lack_of_fit_terms(stwls.library))
     if (
         not problem.is_time_series
     ):  # a PDE also gets sums of terms with one coefficient, such as the Laplacian

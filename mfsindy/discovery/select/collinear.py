@@ -50,8 +50,8 @@ class _Substitution:
 
 def is_nested(search: LawSearch, smaller: Support, larger: Support) -> bool:
     """Return whether the larger law has all terms of the smaller, if need be after a shift of origin."""
-    # `closure` adds the terms that such a shift brings, as x² brings x and 1.
-    return spans(search.library, search.prior.closure(larger), smaller)
+    # `with_implied_terms` adds the terms that such a shift brings, as x² brings x and 1.
+    return spans(search.library, search.prior.with_implied_terms(larger), smaller)
 
 
 def collinear_competitor(

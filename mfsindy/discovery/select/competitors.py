@@ -88,9 +88,9 @@ def _expected_competitors(search: LawSearch, best: Fit) -> list[Competitor]:
         start.support: _competitor(search, best, start, deficit)
         for deficit, start in islice(search.proposals(best), COMPETITOR_PROPOSALS)
     }
-    for subsets in search.all_subsets(best):
+    for subsets in search.subset_selections(best):
         for support in _with_a_term_replaced(subsets, best.support, search.library):
-            start = search.start_for(support, subsets.quadratic, best)
+            start = search.start_at_quadratic_minimum(support, subsets.quadratic, best)
             if support not in found and search.negligible_term(start) is None:
                 deficit = subsets.score(support) - subsets.score(best.support)
                 found[support] = _competitor(search, best, start, deficit)
@@ -179,7 +179,7 @@ def _margin_by_deviance(search: LawSearch, best: Fit, fit: Fit, deficit: float, 
     # Two terms may replace one. But among many pairs, some pair always gains by chance from a term that is
     # not worth its penalty, so each new term has to be needed.
     if more_unknowns == 1 and not (
-        deficit < ABANDON_SCORE_GAP and _needs_each_new_term(search.subsets(near), fit, best)
+        deficit < ABANDON_SCORE_GAP and _needs_each_new_term(search.subset_selection(near), fit, best)
     ):
         return np.inf
     return deficit + AIC_PENALTY * (more_unknowns - 1)

@@ -44,8 +44,8 @@ class Extrapolation:
         """Return the fit's right-hand sides (states, points)."""
         library, used = self.problem.library, np.flatnonzero(fit.coefficients.any(0))
         terms = Evaluator(self.points_and_parameters(fit)).matrix([library.terms[j] for j in used])
-        # `by_state` gives the coefficients (states, terms) of each state's equation.
-        return library.by_state(fit.coefficients)[:, used] @ terms
+        # `coefficients_by_state` gives the coefficients (states, terms) of each state's equation.
+        return library.coefficients_by_state(fit.coefficients)[:, used] @ terms
 
     def relative_size(self, fit: Fit, change: Array) -> float:
         """Return |change| / |rates of the fit| in the worst equation, for a change (states, points) of rates.

@@ -60,7 +60,7 @@ def search_from(likelihood: Likelihood, fits: Sequence[Fit]) -> LawSearch:
         best = descend(search, search.best, within=DECISIVE_SCORE_GAP, choose_noise=True)
         if not isinstance(likelihood, AdaptsPrior) or likelihood.prior_suits(best):
             break
-        likelihood, fits = likelihood.with_prior_for(best), search.leaders()
+        likelihood, fits = likelihood.with_prior_for(best), search.best_few_fits()
     return search
 
 
@@ -106,7 +106,9 @@ def eliminate_backwards(search: LawSearch, fit: Fit) -> Fit:
                 break
             # Only some of the terms go before the next refit, since the quadratic goes stale.
             most_to_drop = max(1, len(fit.support) // ELIMINATION_DIVISOR)
-            fit = search.start_for(supports[min(best_to_drop, most_to_drop)], subsets.quadratic, fit)
+            fit = search.start_at_quadratic_minimum(
+                supports[min(best_to_drop, most_to_drop)], subsets.quadratic, fit
+            )
     return fit
 
 
@@ -143,16 +145,16 @@ def _trades_with_noise(search: LawSearch, fit: Fit) -> Iterator[Fit]:
     """Yield starts for laws that the fit's quadratic undervalues, because it holds the noise model fixed."""
     # A term that imitates correlated noise seems to be worth more than it is, so try dropping terms.
     if fit.noise_kinds & ABSORBING_KINDS:
-        subsets = search.subsets(fit)
+        subsets = search.subset_selection(fit)
         for score, support in islice(subsets.eliminate(fit.support), PROPOSALS_FITTED):
             if score < subsets.score(fit.support) + ABANDON_UNFITTED_SCORE_GAP:
-                yield search.start_for(support, subsets.quadratic, fit)
+                yield search.start_at_quadratic_minimum(support, subsets.quadratic, fit)
     # A term that the noise has absorbed seems to be worth less than it is, so search under stricter noise.
     for strict in search.with_stricter_noise(fit):
-        subsets = search.subsets(strict)
+        subsets = search.subset_selection(strict)
         for support in islice(
             subsets.best_first_search([fit.support], PROPOSALS_FITTED), STRICT_NOISE_PROPOSALS
         ):
             if support == fit.support:
                 break
-            yield search.start_for(support, subsets.quadratic, strict)
+            yield search.start_at_quadratic_minimum(support, subsets.quadratic, strict)

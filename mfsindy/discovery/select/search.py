@@ -155,7 +155,7 @@ class LawSearch:
         """The fit that leads all others."""
         return self.ranked()[0]
 
-    def leaders(self) -> list[Fit]:
+    def best_few_fits(self) -> list[Fit]:
         """Return the best fit, followed by the few that are worth refitting under another likelihood."""
         best, *others = self.ranked()
         leaders = [
@@ -270,7 +270,7 @@ class LawSearch:
             self._quadratics[fit, hold_optional] = self.likelihood.quadratic(fit, candidates, refitted)
         return self._quadratics[fit, hold_optional]
 
-    def subsets(self, fit: Fit) -> Subsets:
+    def subset_selection(self, fit: Fit) -> Subsets:
         """Return the subset selection near the fit.
 
         A term whose nonlinear parameters are profiled out cannot be dropped in this selection, since those
@@ -280,13 +280,13 @@ class LawSearch:
         forced[self.library.terms_with_optional_parameters(fit.support)] = True
         return Subsets(self.quadratic_approximation(fit), replace(self.prior, forced=forced))
 
-    def all_subsets(self, fit: Fit) -> Iterator[Subsets]:
+    def subset_selections(self, fit: Fit) -> Iterator[Subsets]:
         """Yield `subsets(fit)`, and if that selection cannot drop some term, a second one that can."""
-        yield self.subsets(fit)
+        yield self.subset_selection(fit)
         if self.library.terms_with_optional_parameters(fit.support):
             yield Subsets(self.quadratic_approximation(fit, hold_optional=True), self.prior)
 
-    def start_for(self, support: Support, quadratic: Quadratic, nearby: Fit) -> Fit:
+    def start_at_quadratic_minimum(self, support: Support, quadratic: Quadratic, nearby: Fit) -> Fit:
         """Return a start for another support: the quadratic's coefficients, and the states of `nearby`."""
         coefficients = self.library.fixed + quadratic.solve(support).reshape(nearby.coefficients.shape)
         return replace(nearby, support=support, coefficients=coefficients, deviance=np.inf, converged=False)
@@ -296,7 +296,7 @@ class LawSearch:
 
         Laws whose expected deficit exceeds `within` are left out.
         """
-        streams = [self._proposals(fit, subsets, within) for subsets in self.all_subsets(fit)]
+        streams = [self._proposals(fit, subsets, within) for subsets in self.subset_selections(fit)]
         return merge(*streams, key=itemgetter(0))
 
     def _proposals(self, fit: Fit, subsets: Subsets, within: float) -> Iterator[tuple[float, Fit]]:
@@ -306,7 +306,7 @@ class LawSearch:
         for support, score in scores.items():
             if not score <= scores[fit.support] + within:
                 break
-            proposal = self.start_for(support, subsets.quadratic, fit)
+            proposal = self.start_at_quadratic_minimum(support, subsets.quadratic, fit)
             if support != fit.support and self.negligible_term(proposal) is None:
                 yield score - scores[fit.support], proposal
 
@@ -320,30 +320,30 @@ class LawSearch:
             return []
         # Column j of `centred` expands the centred term j in the terms. The closure of a support adds the
         # terms of those expansions, such as 1 and x for x².
-        closure = replace(self.prior, divisors=centring.centred != 0).closure
+        closure = replace(self.prior, implied_terms=centring.centred != 0).with_implied_terms
         design = (quadratic.design * quadratic.column_norms).reshape(
             len(quadratic.design), -1, len(centring.centred)
         )
         design = (design @ centring.centred).reshape(len(design), -1)
         centred = Subsets(
             Quadratic.of(design, quadratic.response, quadratic.constant, quadratic.transform),
-            replace(subsets.prior, divisors=None),
+            replace(subsets.prior, implied_terms=None),
         )
         found = centred.best_first_search([closure(support)], PROPOSAL_SEARCH_STEPS)
         return [closure(other) for other in islice(found, PROPOSALS_FITTED)]
 
-    def additions(self, fit: Fit) -> Iterator[Fit]:
+    def starts_with_one_more_term(self, fit: Fit) -> Iterator[Fit]:
         """Yield starts for the laws with one more term, the most promising first."""
-        subsets = self.subsets(fit)
+        subsets = self.subset_selection(fit)
         supports = [tuple(sorted([*fit.support, index])) for index in subsets.unused(fit.support).tolist()]
         for support in sorted(supports, key=subsets.score):
-            yield self.start_for(support, subsets.quadratic, fit)
+            yield self.start_at_quadratic_minimum(support, subsets.quadratic, fit)
 
     def describe(self, fit: Fit) -> str:
         """Return one line about the fit, for the debugging log."""
         equations = [
             " ".join(f"{c:+.4g} {self.library.term_name(j)}" for j, c in enumerate(row) if c)
-            for row in self.library.by_state(fit.coefficients)
+            for row in self.library.coefficients_by_state(fit.coefficients)
         ]
         parameters = fit.theta[fit.estimated_indices(self.problem)][len(fit.support) :]
         remarks = sorted(fit.noise_kinds) + ([] if fit.converged else ["not converged"])

@@ -89,7 +89,7 @@ class Selection:
         """
         # The norm of each column of `gram_root` is a term's root mean square.
         term_rms = column_norms(self.search.term_sizes_of(self.best).gram_root)
-        return relative_sizes(term_rms, law.library.by_state(law.coefficients))
+        return relative_sizes(term_rms, law.library.coefficients_by_state(law.coefficients))
 
     def runners_up(self) -> list[RunnerUp]:
         """Return the few competitors with the best scores, and the least ruled out one if it is open."""
@@ -109,7 +109,7 @@ def _choose_noise_of_closer_fits(search: LawSearch) -> None:
     These laws have inherited the best law's noise model. If that absorbs the best law's error, as random
     kicks to the states or drifting errors can, they may do better without it.
     """
-    best, *others = search.leaders()
+    best, *others = search.best_few_fits()
     for fit in others:
         if fit.noise_kinds & ABSORBING_KINDS and fit.deviance < best.deviance - DECISIVE_SCORE_GAP:
             search.choose_noise(fit)

@@ -80,7 +80,7 @@ def final_search(search: LawSearch, *, try_functions: bool = False) -> LawSearch
     """Return the search on the final likelihood, whose mesh and weights are adapted to the best law.
 
     With `try_functions`, non-polynomial terms such as sin(x) may join the list of terms on the way. The
-    `leaders`, which are the best fit and a few rivals, are carried from each likelihood to the next.
+    `best_few_fits`, which are the best fit and a few rivals, are carried from each likelihood to the next.
     """
 
     def search_again(likelihood: Likelihood, fits: Sequence[Fit]) -> tuple[Likelihood, list[Fit]]:
@@ -88,10 +88,10 @@ def final_search(search: LawSearch, *, try_functions: bool = False) -> LawSearch
         search = search_from(likelihood, fits)
         if try_functions:
             search = with_functions_tried(search)
-        return search.likelihood, search.leaders()
+        return search.likelihood, search.best_few_fits()
 
     with Progress("Joint fit, refining"):
-        likelihood, fits = search.likelihood.refined(search.leaders(), search_again)
+        likelihood, fits = search.likelihood.refined(search.best_few_fits(), search_again)
     return search if search.likelihood is likelihood else search_from(likelihood, fits)
 
 
@@ -115,7 +115,7 @@ def _try_lower_level_law(search: LawSearch, law: Array) -> None:
         fit = likelihood.fit(likelihood.initial_fit(law, search.best), steps=LOWER_LAW_FIT_STEPS)
         noise_absorbs = bool(fit.noise_kinds & ABSORBING_KINDS)
         count = ADDITIONS_TO_LOWER_LAW_UNDER_NOISE if noise_absorbs else ADDITIONS_TO_LOWER_LAW
-        for larger in islice(search.additions(fit), count):
+        for larger in islice(search.starts_with_one_more_term(fit), count):
             if noise_absorbs:
                 larger = likelihood.fit(larger, steps=LOWER_LAW_ADDITION_STEPS)
             stricter = search.with_stricter_noise(larger)
@@ -155,13 +155,13 @@ def _try_single_terms(search: LawSearch) -> None:
     for index in linear[:SINGLE_TERMS_FITTED].tolist():
         kept = [i for i in best.support if library.forced.flat[i] or not library.same_row(i, index)]
         with suppress(Breakdown):
-            law = search.start_for(
+            law = search.start_at_quadratic_minimum(
                 tuple(sorted([*kept, index])), search.quadratic_approximation(best), best
             ).coefficients
             initial = search.likelihood.initial_fit(law, best)
             single = search.fit_and_rank(initial, to_beat=best, steps=SECONDARY_FIT_STEPS)
             if search.score_lead(best, single) < ABANDON_SCORE_GAP:
-                for larger in islice(search.additions(single), ADDITIONS_TO_SINGLE_TERM):
+                for larger in islice(search.starts_with_one_more_term(single), ADDITIONS_TO_SINGLE_TERM):
                     search.fit_and_rank(larger, to_beat=best)
 
 
@@ -173,12 +173,14 @@ def _try_more_terms(search: LawSearch) -> None:
     """
     best = search.best
     with suppress(Breakdown):
-        subsets = search.subsets(best)  # best-subset regression on the fit's quadratic
+        subsets = search.subset_selection(best)  # best-subset regression on the fit's quadratic
         unused = subsets.unused(best.support)
         # The unused terms that best explain what the law leaves, after regressing both on the law's terms.
         residuals = Projection.of(subsets.quadratic, best.support, unused).residuals
         for _, columns in best_approximations(residuals):
             support = tuple(sorted([*best.support, *unused[columns].tolist()]))
-            fit = search.fit_and_rank(search.start_for(support, subsets.quadratic, best), to_beat=best)
+            fit = search.fit_and_rank(
+                search.start_at_quadratic_minimum(support, subsets.quadratic, best), to_beat=best
+            )
             if search.score_lead(best, fit) < FOLLOW_UP_SCORE_GAP:
                 descend(search, fit)

@@ -163,7 +163,9 @@ def _score_test(search: LawSearch, constant: FittedLaw) -> tuple[float, Expr | N
     assert isinstance(search.likelihood, HasFixedWeights)
     (varying,) = search.library.varying_coefficients
     confounders = confounding_terms(constant.library, varying.equation, _domain(search.problem))
-    library = constant.library.extended([x for x in confounders if x not in constant.library.terms])
+    library = constant.library.with_non_candidates(
+        [x for x in confounders if x not in constant.library.terms]
+    )
     library = with_varying_coefficients(library, [varying], chosen=False)
     null = _in_library(_null_fit(search, constant), constant.library, library)
     best = _in_library(search.best, search.library, library)

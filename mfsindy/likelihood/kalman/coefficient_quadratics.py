@@ -46,7 +46,7 @@ def library_quadratic(discretisation: Discretisation, fit: Fit, chosen: Array, r
     response = for_step[:, -1] + design @ (fit.coefficients - problem.library.fixed).ravel()
     # The constant is the deviance after the best step, which allows for the gradient of the deviance's
     # log determinant.
-    return Quadratic.of(design, response, constant=filtered.minimum(filtered.logdet_gradient))
+    return Quadratic.of(design, response, constant=filtered.minimum_deviance(filtered.logdet_gradient))
 
 
 def trial_quadratics(
@@ -91,12 +91,14 @@ def _trial_quadratic(filtered: Filtered, intercepts: Array, coefficients: Array)
 
     The leading terms are the row's free ones, whose present values are `coefficients`.
     """
-    profiled, samples = len(filtered.linearised.chosen), len(filtered.whitened)
+    profiled, samples = len(filtered.linearised.chosen_indices), len(filtered.whitened_columns)
     of_terms = filtered.filter.innovations_of_intercepts(intercepts)
     # The columns are the profiled unknowns, the terms, and last the standardised innovations. The matrix's
     # extra rows (damping, priors, samples that are not in memory) get zeros for the terms.
-    of_samples = np.hstack([filtered.whitened[:, :-1], of_terms, filtered.whitened[:, -1:]])
-    extra_rows = np.insert(filtered.linearised.extra_rows, [profiled] * of_terms.shape[1], 0, axis=1)
+    of_samples = np.hstack([filtered.whitened_columns[:, :-1], of_terms, filtered.whitened_columns[:, -1:]])
+    extra_rows = np.insert(
+        filtered.linearised.prior_and_damping_rows, [profiled] * of_terms.shape[1], 0, axis=1
+    )
     upper = qr_factor(np.vstack([of_samples, extra_rows]))
     rank = min(len(upper) - 1, samples + profiled)  # with few samples, `upper` ends in zeros
     design = upper[profiled:rank, profiled:-1]

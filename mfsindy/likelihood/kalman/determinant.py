@@ -2,7 +2,7 @@
 
 The deviance, -2 log likelihood, is a sum of squares plus Σ log F, where F are the variances of the
 innovations. Gauss-Newton sees only the sum of squares, and under process noise that alone would underestimate
-the damping in an ODE x' = f(x; θ). θ stands for the estimated (`chosen`) coefficients and nonlinear
+the damping in an ODE x' = f(x; θ). θ stands for the estimated coefficients and nonlinear
 parameters.
 
 Σ log F depends on θ through the Jacobians J = ∂f/∂x, and through the loadings Z = ∂h/∂x of the outputs h,
@@ -53,9 +53,10 @@ def _gradient_in_jacobians(linearised: Linearised, kalman: Filter, impulse_varia
     """Return ∂/∂J at every stage, as an array (components, equations, nodes·3)."""
     mesh, dynamics = linearised.discretisation.mesh, linearised.discretisation.dynamics
     # Half the gradient in J times the interval's length. Equation e drives the component first_driven + e.
-    # `responses` holds how impulses at the stages, and a change of an interval's start, move the path.
-    half = linearised.responses.jacobian_gradient(kalman, impulse_variances)
-    gradient = (2 * mesh.lengths[:, None, None, None] * half)[:, :, dynamics.first_driven :]
+    # `impulse_responses` holds how impulses at the stages, and a change of an interval's start, move the
+    # path.
+    half = linearised.impulse_responses.jacobian_gradient(kalman, impulse_variances)
+    gradient = (2 * mesh.lengths[:, None, None, None] * half)[:, :, dynamics.first_driven_component :]
     _, _, equations, components = gradient.shape
     return np.ascontiguousarray(gradient.transpose(3, 2, 0, 1)).reshape(components, equations, -1)
 

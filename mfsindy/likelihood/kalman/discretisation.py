@@ -207,7 +207,9 @@ class Discretisation:
         """
         mesh, dynamics = self.mesh, self.dynamics
         # Equation e gives the derivative of the component first_driven + e.
-        interval_means = mesh.scheme.weights @ mesh.differentiate(path)[:, :, dynamics.first_driven :]
+        interval_means = (
+            mesh.scheme.weights @ mesh.differentiate(path)[:, :, dynamics.first_driven_component :]
+        )
         sizes = np.sqrt(np.mean(interval_means**2, 0))
         return dynamics.rate_units * np.maximum(sizes, SERIES_LEAST_CHANGE / mesh.longest_duration)
 

@@ -53,11 +53,13 @@ class Dynamics:
         self.problem, self.mesh = problem, mesh
         self.state_count = len(variables.states)
         self.symbols = variables.state_vector  # of the components
-        self.first_driven = len(units) - self.state_count  # equation e drives component first_driven + e
+        self.first_driven_component = (
+            len(units) - self.state_count
+        )  # equation e drives component first_driven + e
         self.units = units
-        self.shift = np.r_[problem.state_shift[: self.state_count], np.zeros(self.first_driven)]
+        self.shift = np.r_[problem.state_shift[: self.state_count], np.zeros(self.first_driven_component)]
         # Each equation's left-hand side, divided by this, is the derivative of its component.
-        self.rate_units = units[self.first_driven :] * (problem.map_step or 1.0)
+        self.rate_units = units[self.first_driven_component :] * (problem.map_step or 1.0)
         # The values at the stages that are the same for every path: time, inputs and the widths of jumps.
         self.exogenous = {Symbol(variables.axes[0]): mesh.stage_times, **self.input_values(holds)}
         self.terms = [
@@ -135,7 +137,9 @@ class Dynamics:
     def vector_field(self, path: Array, evaluate: Evaluator, coefficients: Array) -> tuple[Array, Array]:
         """Return f (nodes, 3, components) and its Jacobians, for these coefficients (states, terms)."""
         f, jacobians = np.zeros(path.shape), np.zeros((*path.shape, path.shape[-1]))
-        for i in range(self.first_driven):  # in second order, a state's derivative is another component
+        for i in range(
+            self.first_driven_component
+        ):  # in second order, a state's derivative is another component
             ratio = self.units[self.state_count + i] / self.units[i]
             f[:, :, i] = ratio * path[:, :, self.state_count + i]
             jacobians[:, :, i, self.state_count + i] = ratio
@@ -143,9 +147,9 @@ class Dynamics:
         for j in np.flatnonzero(coefficients.any(0)).tolist():
             value, derivatives = evaluate(self.terms[j]), self.term_derivatives(evaluate, j)
             for e in np.flatnonzero(scaled[:, j]):
-                f[:, :, self.first_driven + e] += scaled[e, j] * value
+                f[:, :, self.first_driven_component + e] += scaled[e, j] * value
                 for i, derivative in derivatives:
-                    jacobians[:, :, self.first_driven + e, i] += scaled[e, j] * derivative
+                    jacobians[:, :, self.first_driven_component + e, i] += scaled[e, j] * derivative
         if self.problem.map_step:
             f -= (path + self.shift / self.units) / self.problem.map_step
             jacobians -= np.eye(self.state_count) / self.problem.map_step

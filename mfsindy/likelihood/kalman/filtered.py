@@ -8,11 +8,11 @@ variances F, the deviance (-2 log likelihood) is
 
 That is exact for a linear law. Otherwise it is Laplace's approximation, once the path is the posterior mode.
 
-The innovations are linear in a step δθ of the estimated (`chosen`) coefficients and nonlinear parameters θ.
-One pass of the filter gives the standardised innovations e, and the matrix X for which they are e - X δθ
-after the step. Extra rows below [X | e] damp the step, and add priors and any samples that are not in memory.
-The QR factorisation of all rows gives a triangle R and a last column q. Σ log F is taken to be linear in the
-step, with the gradient g in θ, the `logdet_gradient`. The deviance changes by
+The innovations are linear in a step δθ of the estimated (`chosen_indices`) coefficients and nonlinear
+parameters θ. One pass of the filter gives the standardised innovations e, and the matrix X for which they are
+e - X δθ after the step. Extra rows below [X | e] damp the step, and add priors and any samples that are not
+in memory. The QR factorisation of all rows gives a triangle R and a last column q. Σ log F is taken to be
+linear in the step, with the gradient g in θ, the `logdet_gradient`. The deviance changes by
 
     |t - R δθ|² - |t|²,        where the target is t = q - R⁻ᵀ g/2,
 
@@ -78,22 +78,22 @@ class Filtered:
             discretisation.mesh.lengths[:, None] / noise.values[CORRELATION_TIME, self.slow_channels]
         )
         system = self._system()
-        self.slow_Q = noise.values[SLOW, self.slow_channels] * (1 - system.decay**2)
-        self.filter = Filter(system, Q, self.slow_Q, H)
+        self.slow_noise_variances = noise.values[SLOW, self.slow_channels] * (1 - system.decay**2)
+        self.filter = Filter(system, Q, self.slow_noise_variances, H)
 
         columns = np.zeros((len(samples), linearised.intercepts.shape[2]))
         columns[:, linearised.parameter_columns] = linearised.parameter_loadings
         columns[:, -1] = self.residuals
-        self.whitened = self.filter.innovations(columns, linearised.intercepts)  # [X | e]
+        self.whitened_columns = self.filter.innovations(columns, linearised.intercepts)  # [X | e]
         # [R | q], with a last row that holds the square root of the least sum of squares.
-        self.triangle = qr_factor(np.vstack([self.whitened, linearised.extra_rows]))
+        self.triangle = qr_factor(np.vstack([self.whitened_columns, linearised.prior_and_damping_rows]))
         self.sum_of_squares = float(self.triangle[:, -1] @ self.triangle[:, -1])
         self.deviance = float(self.sum_of_squares + np.log(self.filter.F).sum() + noise.extra_deviance)
         if not np.isfinite(self.deviance):
             raise Breakdown("its filter overflowed")
 
         # A square root of the part of θ's covariance that belongs to random effects.
-        self._random_effects_root = np.zeros((self.whitened.shape[1] - 1, 0))
+        self._random_effects_root = np.zeros((self.whitened_columns.shape[1] - 1, 0))
         if len(linearised.fitted_parameters):
             self._integrate_random_effects()
             self._hold_at_bounds()
@@ -111,8 +111,10 @@ class Filtered:
             # In unit time the variance is PROCESS + GROWING·x², on the components that the equations drive.
             growing = values[GROWING, : dynamics.state_count] * discretisation.state_squares
             in_unit_time = values[PROCESS, : dynamics.state_count] + growing + at_folds
-            variances[:, :, dynamics.first_driven :] = discretisation.unit_impulse_variances * in_unit_time
-            Q = self.linearised.responses.end_covariance(variances)
+            variances[:, :, dynamics.first_driven_component :] = (
+                discretisation.unit_impulse_variances * in_unit_time
+            )
+            Q = self.linearised.impulse_responses.end_covariance(variances)
         else:
             Q = np.zeros((nodes, d, d))
         # At a node with a new initial state, the disturbance is that state's prior.
@@ -174,7 +176,7 @@ class Filtered:
         return triangular_inverse(self.R)
 
     @property
-    def zero_gradient(self) -> Array:
+    def constant_log_determinant(self) -> Array:
         """The g that ignores Σ log F, so that a step is one of plain least squares."""
         return np.zeros(len(self.triangle) - 1)
 
@@ -187,7 +189,7 @@ class Filtered:
         is scaled down until that gain is within those degrees of freedom, plus a small allowance.
         """
         linearised, root = self.linearised, self.covariance_root
-        if not len(linearised.chosen):
+        if not len(linearised.chosen_indices):
             return np.zeros(0)
         g = log_determinant_gradient(linearised, self.filter, self.impulse_variances)
         if len(linearised.fitted_parameters):
@@ -197,7 +199,7 @@ class Filtered:
             damping_variances = (linearised.parameter_step_scale * linearised.parameter_magnitudes) ** 2
             g[columns] -= root[columns] @ (root.T @ g) / damping_variances
         noise_degrees_of_freedom = np.sum(
-            self.impulse_variances * self.impulse_adjoints(self.zero_gradient) ** 2
+            self.impulse_variances * self.impulse_adjoints(self.constant_log_determinant) ** 2
         )
         gain = np.sum((root.T @ g / 2) ** 2)
         return g * min(
@@ -216,7 +218,7 @@ class Filtered:
         """Return the Gauss-Newton step R⁻¹ t of θ."""
         return self.covariance_root @ self.target(logdet_gradient)
 
-    def minimum(self, logdet_gradient: Array) -> float:
+    def minimum_deviance(self, logdet_gradient: Array) -> float:
         """Return the deviance that the quadratic predicts after the best step."""
         return self.deviance - float(np.sum(self.target(logdet_gradient) ** 2))
 
@@ -224,7 +226,7 @@ class Filtered:
 
     def innovations(self, logdet_gradient: Array) -> Array:
         """Return the standardised innovations (samples,) after the best step."""
-        return self.whitened @ np.r_[-self.best_step(logdet_gradient), 1]
+        return self.whitened_columns @ np.r_[-self.best_step(logdet_gradient), 1]
 
     def sample_adjoints(self, logdet_gradient: Array) -> Array:
         """Return u (samples,) after the best step. Times H, it is the posterior mean of each error."""
@@ -237,7 +239,7 @@ class Filtered:
         Times `impulse_variances`, they are the posterior means of the impulses.
         """
         _, r = self.filter.adjoints(self.innovations(logdet_gradient))
-        return self.linearised.responses.impulse_adjoints(r)
+        return self.linearised.impulse_responses.impulse_adjoints(r)
 
     @cached_property
     def marginal_adjoint_variances(self) -> AdjointVariances:
@@ -246,7 +248,7 @@ class Filtered:
         Otherwise the part of the residuals that those effects fit would pass for an absence of noise.
         """
         D, N = self.filter.adjoint_variances
-        for column in (self.whitened[:, :-1] @ self._random_effects_root).T:
+        for column in (self.whitened_columns[:, :-1] @ self._random_effects_root).T:
             u, r = self.filter.adjoints(column)
             D, N = D - u * u, N - r[:, :, None] * r[:, None]
         return AdjointVariances(D, N)
@@ -262,7 +264,7 @@ class Filtered:
 
     def path_step(self, step: Array) -> Array:
         """Return the change (nodes, 3, components) from the path to the posterior mean after a step."""
-        responses, is_first = self.linearised.responses, self.discretisation.mesh.is_first
+        responses, is_first = self.linearised.impulse_responses, self.discretisation.mesh.is_first
         nodes, _, d = self.linearised.path.shape
         at_nodes, _, r = self.smooth(step)
         # The stages respond to the change of their interval's start, and to two kinds of impulses: the

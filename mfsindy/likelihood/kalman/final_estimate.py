@@ -92,7 +92,7 @@ def _residual_deviations(filtered: Filtered, streamed: StreamedWindows) -> Array
     squares, counts = fitted_path.residual_sums(filtered.linearised) + streamed.residual_sums
     is_measured = discretisation.channel_counts[: len(counts)] > 0  # a channel is one quantity's samples
     # The number of estimates, plus the number of initial values that the samples have to determine.
-    unknowns = len(filtered.linearised.chosen) + discretisation.start_prior.free_count
+    unknowns = len(filtered.linearised.chosen_indices) + discretisation.start_prior.free_count
     return np.sqrt(squares / (counts - unknowns / is_measured.sum()).clip(1))[is_measured]
 
 
@@ -122,8 +122,9 @@ def _noise_of_quantity(discretisation: Discretisation, q: int, values: Array, pa
     scale, sigmas = problem.state_scale[q], np.sqrt(values)
     root_mean_square = np.hypot(scale, problem.state_shift[q])
     # Process noise drives the state, or in a law of second order its derivative, which has another unit.
-    # `units` is by component of the state vector, and the driven components begin at `first_driven`.
-    driven_unit = dynamics.units[dynamics.first_driven + q] if q < dynamics.state_count else scale
+    # `units` is by component of the state vector, and the driven components begin at
+    # `first_driven_component`.
+    driven_unit = dynamics.units[dynamics.first_driven_component + q] if q < dynamics.state_count else scale
     fitted = path * scale + problem.state_shift[q]
     # The standard deviations that the user has given with the samples of any experiment (run).
     of_runs = (run.states.get(problem.library.variables.quantities[q]) for run in problem.runs)

@@ -70,7 +70,7 @@ def maximise_likelihood(
     except Breakdown:
         return replace(start, deviance=np.inf, converged=False)
     converged, linearisation_error, lowest = False, 0.0, np.inf
-    step = np.zeros(len(filtered.linearised.chosen))
+    step = np.zeros(len(filtered.linearised.chosen_indices))
     for iteration in range(steps):
         heartbeat()
         before, logdet_gradient = filtered.deviance, filtered.logdet_gradient
@@ -80,7 +80,7 @@ def maximise_likelihood(
             except Breakdown:
                 break
         step = _halve_if_reversed(filtered, filtered.best_step(logdet_gradient), previous=step)
-        predicted = filtered.minimum(logdet_gradient)  # the least deviance of the quadratic
+        predicted = filtered.minimum_deviance(logdet_gradient)  # the least deviance of the quadratic
         predicted_change = abs(before - predicted)
         # While the path is far from a solution of the law, the linearised deviance is a poor guide.
         allowed = max(before, filtered.deviance) + KALMAN_ALLOWED_RISE + predicted_change
@@ -118,7 +118,9 @@ def refit_from_parameters(discretisation: Discretisation, fit: Fit, parameters: 
         # With a zero in place of the `logdet_gradient`, these are steps of plain least squares.
         for _ in range(KALMAN_FIXED_NOISE_STEPS):
             before = filtered.sum_of_squares
-            filtered = next(backtrack(filtered, filtered.best_step(filtered.zero_gradient)), filtered)
+            filtered = next(
+                backtrack(filtered, filtered.best_step(filtered.constant_log_determinant)), filtered
+            )
             if abs(before - filtered.sum_of_squares) < KALMAN_FIXED_NOISE_TOLERANCE * filtered.sum_of_squares:
                 break
         rise = filtered.sum_of_squares - filter_fit(discretisation, fit, chosen).sum_of_squares
@@ -134,7 +136,7 @@ def backtrack(filtered: Filtered, step: Array) -> Iterator[Filtered]:
     zero along the path.
     """
     linearised, path_step = filtered.linearised, filtered.path_step(step)
-    chosen, count = linearised.chosen, linearised.coefficient_count
+    chosen, count = linearised.chosen_indices, linearised.coefficient_count
     for length in KALMAN_BACKTRACKING_FACTOR ** np.arange(KALMAN_BACKTRACKING_STEPS):
         path = linearised.path + length * path_step
         coefficients = linearised.coefficients.copy()
@@ -187,4 +189,4 @@ def _parameters_after(filtered: Filtered, step: Array) -> Iterator[Array]:
             is_held, old, new.clip(layout.low[estimated], layout.high[estimated])
         )
         # For a parameter that differs between experiments, its standard deviation is updated too.
-        yield random_effects.update_deviations(layout, parameters, estimated, root)
+        yield random_effects.update_standard_deviations(layout, parameters, estimated, root)

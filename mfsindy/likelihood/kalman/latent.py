@@ -23,7 +23,7 @@ from mfsindy.likelihood.kalman.noise import Noise
 
 
 @dataclass(frozen=True, eq=False)
-class Latent:
+class PathAndNoise:
     """A fit's path (nodes, 3, components) and its noise model."""
 
     path: Array
@@ -40,17 +40,17 @@ def filter_fit(discretisation: Discretisation, fit: Fit, chosen: Array | None = 
 
 def update_fit(fit: Fit, filtered: Filtered) -> Fit:
     """Return the fit with the θ, the path and the noise of a filter's pass. The fit's deviance is kept."""
-    latent = Latent(filtered.linearised.path, filtered.noise)
+    latent = PathAndNoise(filtered.linearised.path, filtered.noise)
     return replace(fit.with_theta(filtered.linearised.theta), latent=latent, noise_kinds=latent.noise.kinds)
 
 
 def with_noise(fit: Fit, noise: Noise) -> Fit:
     """Return the fit with another noise model, as a start for fitting. Its deviance is set to infinity."""
-    return replace(fit, latent=Latent(fit.latent.path, noise), noise_kinds=noise.kinds, deviance=np.inf)
+    return replace(fit, latent=PathAndNoise(fit.latent.path, noise), noise_kinds=noise.kinds, deviance=np.inf)
 
 
 def resample_fit(fit: Fit, old: Mesh, new: Mesh) -> Fit:
     """Return the fit with its path interpolated from one mesh to another."""
     if old is new:
         return fit
-    return replace(fit, latent=Latent(new.resample(fit.latent.path, old), fit.latent.noise))
+    return replace(fit, latent=PathAndNoise(new.resample(fit.latent.path, old), fit.latent.noise))

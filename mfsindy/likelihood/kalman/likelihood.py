@@ -52,7 +52,7 @@ from mfsindy.likelihood.kalman import (
 )
 from mfsindy.likelihood.kalman.discretisation import Discretisation
 from mfsindy.likelihood.kalman.gauss_newton import maximise_likelihood, refit_from_parameters
-from mfsindy.likelihood.kalman.latent import Latent, filter_fit, resample_fit, with_noise
+from mfsindy.likelihood.kalman.latent import PathAndNoise, filter_fit, resample_fit, with_noise
 from mfsindy.likelihood.kalman.linearised import NONE_CHOSEN
 from mfsindy.likelihood.kalman.record import Record
 from mfsindy.likelihood.kalman.tabulation import tabulate
@@ -138,8 +138,11 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
     def initial_fit(self, coefficients: Array, like: Fit) -> Fit:
         """Return a fit of a few steps from the reference path, with measurement noise based on `like`'s."""
         discretisation = self.discretisation
-        noise = noise_selection.for_other_law(discretisation, like.latent.noise)
-        latent, parameters = Latent(discretisation.reference_path, noise), discretisation.reference_parameters
+        noise = noise_selection.noise_for_other_law(discretisation, like.latent.noise)
+        latent, parameters = (
+            PathAndNoise(discretisation.reference_path, noise),
+            discretisation.reference_parameters,
+        )
         start = Fit(self.library.support(coefficients), coefficients, latent, parameters=parameters)
         return maximise_likelihood(discretisation, start, KALMAN_INITIAL_FIT_STEPS)
 
@@ -305,15 +308,18 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
         """Return the fit and, if slow noise was selected for it, a fit with process noise in its place."""
         if "slow" not in fit.noise_kinds or self.problem.user_noise_kinds is not None:
             return [fit]
-        noise = noise_selection.for_other_law(self.discretisation, fit.latent.noise.without("slow"))
+        noise = noise_selection.noise_for_other_law(self.discretisation, fit.latent.noise.without("slow"))
         other = maximise_likelihood(self.discretisation, with_noise(fit, noise), KALMAN_SECOND_PATH_STEPS)
         return [fit, other] if np.isfinite(other.deviance) else [fit]
 
     def known_terms_only(self, fit: Fit) -> Fit:
         """Return a start with only the known terms, on the surrogates' path, with noise like the fit's."""
         discretisation, known = self.discretisation, self.library.fixed
-        noise = noise_selection.for_other_law(discretisation, fit.latent.noise)
-        latent, parameters = Latent(discretisation.surrogate_path, noise), discretisation.reference_parameters
+        noise = noise_selection.noise_for_other_law(discretisation, fit.latent.noise)
+        latent, parameters = (
+            PathAndNoise(discretisation.surrogate_path, noise),
+            discretisation.reference_parameters,
+        )
         return Fit(self.library.support(known), known, latent, noise_kinds=noise.kinds, parameters=parameters)
 
     def trial_quadratics(self, fit: Fit, row: int, columns: Array) -> list[TrialQuadratic]:
@@ -388,7 +394,7 @@ def _discretise(problem: Problem) -> tuple[Discretisation, list[Record]]:
     streamed: list[Record] = []
     # A streamed window could not estimate what belongs to its experiment alone: an unmeasured state's initial
     # value, or a parameter that differs between experiments (a population).
-    if problem.all_states_measured and not problem.parameter_layout.populations:
+    if problem.all_states_measured and not problem.parameter_layout.random_effects:
         components = len(problem.library.variables.state_vector)
         in_memory, streamed = streaming.split_into_windows(in_memory, components)
     return Discretisation.of(problem, in_memory, input_holds.initial_holds(problem)), streamed
@@ -396,5 +402,5 @@ def _discretise(problem: Problem) -> tuple[Discretisation, list[Record]]:
 
 def _first_start(discretisation: Discretisation, coefficients: Array) -> Fit:
     """Return a start on the reference path with the initial noise, and with an empty support."""
-    latent = Latent(discretisation.reference_path, noise_selection.initial_noise(discretisation))
+    latent = PathAndNoise(discretisation.reference_path, noise_selection.initial_noise(discretisation))
     return Fit((), coefficients, latent, parameters=discretisation.reference_parameters)

@@ -3,7 +3,7 @@
 A law is a system of ODEs, or a map (a discrete-time model), with a given set of terms. The path is the fitted
 trajectory, an array (nodes, 3, components): the state vector at the three collocation stages of each interval
 of a mesh in time. The last stage is the node that ends the interval. θ is the flattened coefficients followed
-by the nonlinear parameters, and `chosen` indexes the entries of θ that are estimated. With δx[k] for the
+by the nonlinear parameters, and `chosen_indices` are the entries of θ that are estimated. With δx[k] for the
 deviation of the state vector at node k, and δθ for a step of the chosen entries,
 
     δx[k]       = T[k] δx[k-1] + b[k] - B[k] δθ + process noise
@@ -14,7 +14,7 @@ the states). The intercept b comes from the path's defects, by which it fails to
 equations. A defect, like any change of the law, acts at a stage as an impulse: a force, or addition to the
 right side, times the interval's length. Where a stretch of the record begins with an initial state of its
 own, T is zero and b leads to the mean of that state's prior. Equation e drives the component
-`first_driven` + e, whose derivative is the equation's left-hand side divided by `rate_units[e]`.
+`first_driven_component` + e, whose derivative is the equation's left-hand side divided by `rate_units[e]`.
 
 The array `intercepts` holds the columns [B | b], so the intercept after a step is intercepts @ (-δθ, 1).
 Further rows [A | a] of the least-squares problem, which add |a - A δθ|², have the same columns.
@@ -54,7 +54,7 @@ class Linearised:
         """Linearise in the path and in the chosen entries of θ, or raise `Breakdown` on an overflow."""
         dynamics = discretisation.dynamics
         self.discretisation, self.path = discretisation, path
-        self.coefficients, self.parameters, self.chosen = coefficients, parameters, chosen
+        self.coefficients, self.parameters, self.chosen_indices = coefficients, parameters, chosen
         self.coefficient_count = int(np.count_nonzero(chosen < coefficients.size))  # among the chosen
         self.parameter_columns = slice(self.coefficient_count, len(chosen))
         self.fitted_parameters = chosen[self.parameter_columns] - coefficients.size  # indices in `parameters`
@@ -62,8 +62,10 @@ class Linearised:
         self.parameter_step_scale = KALMAN_PARAMETER_STEP_SCALE
 
         self.evaluate = dynamics.evaluator(path, parameters)
-        self.coefficients_by_state = discretisation.problem.library.by_state(coefficients)  # (states, terms)
-        self.defects, self.responses, self.transition = self._collocate()
+        self.coefficients_by_state = discretisation.problem.library.coefficients_by_state(
+            coefficients
+        )  # (states, terms)
+        self.defects, self.impulse_responses, self.transition = self._collocate()
         self.entries = LawEntries(discretisation, self.evaluate, chosen[: self.coefficient_count])
         self.sensitivities = None  # the derivatives in the chosen nonlinear parameters, if there are any
         if len(self.fitted_parameters):
@@ -93,12 +95,12 @@ class Linearised:
     def _intercepts(self) -> Array:
         """Return [B | b], (nodes, components, chosen + 1)."""
         mesh, start_prior = self.discretisation.mesh, self.discretisation.start_prior
-        intercepts = np.empty((len(mesh), self.path.shape[2], len(self.chosen) + 1))
-        self.entries.fill_intercepts(self.responses, intercepts)
+        intercepts = np.empty((len(mesh), self.path.shape[2], len(self.chosen_indices) + 1))
+        self.entries.fill_intercepts(self.impulse_responses, intercepts)
         if self.sensitivities is not None:
-            derivatives = self.sensitivities.intercept_derivatives(self.responses)
+            derivatives = self.sensitivities.intercept_derivatives(self.impulse_responses)
             intercepts[:, :, self.parameter_columns] = -derivatives
-        intercepts[:, :, -1] = self.responses.end_change(self.defects)
+        intercepts[:, :, -1] = self.impulse_responses.end_change(self.defects)
         intercepts[mesh.is_first, :, -1] = start_prior.means(self.parameters) - self.path[mesh.is_first, -1]
         return intercepts
 
@@ -159,13 +161,13 @@ class Linearised:
         return False
 
     @cached_property
-    def extra_rows(self) -> Array:
+    def prior_and_damping_rows(self) -> Array:
         """[A | a]: the damping of steps, the priors of random effects, and the samples not in memory."""
         return self._build_extra_rows()
 
     def _build_extra_rows(self) -> Array:
         discretisation, fitted = self.discretisation, self.fitted_parameters
-        rows = discretisation.damping_rows(self.chosen[: self.coefficient_count])
+        rows = discretisation.damping_rows(self.chosen_indices[: self.coefficient_count])
         rows = np.pad(rows, ((0, 0), (0, len(fitted) + 1)))
         if len(fitted):
             damping = np.diag(1 / (self.parameter_step_scale * self.parameter_magnitudes))
@@ -178,7 +180,7 @@ class Linearised:
         streamed = discretisation.streamed  # |target - root (θ - centre)|², of the samples not in memory
         if streamed is not None:
             residuals = streamed.target - streamed.root @ (self.theta - streamed.centre)
-            rows = np.vstack([rows, np.column_stack([streamed.root[:, self.chosen], residuals])])
+            rows = np.vstack([rows, np.column_stack([streamed.root[:, self.chosen_indices], residuals])])
         return rows
 
     def without_bounds(self, parameter_step_scale: float) -> "Linearised":
@@ -186,7 +188,7 @@ class Linearised:
         other = copy(self)
         other.parameter_step_scale = parameter_step_scale
         other.active_bounds = np.zeros_like(self.active_bounds)
-        other.extra_rows = other._build_extra_rows()
+        other.prior_and_damping_rows = other._build_extra_rows()
         return other
 
     def force_intercepts(self, equation: int, forces: Array) -> Array:
@@ -194,8 +196,8 @@ class Linearised:
         mesh, dynamics, k = self.discretisation.mesh, self.discretisation.dynamics, forces.shape[2]
         impulses = mesh.lengths[:, None, None] * forces
         columns = np.empty((*self.intercepts.shape[:2], k))
-        components = np.full(k, dynamics.first_driven + equation)
-        self.responses.fill_end_changes(
+        components = np.full(k, dynamics.first_driven_component + equation)
+        self.impulse_responses.fill_end_changes(
             -impulses / dynamics.rate_units[equation], np.arange(k), components, columns
         )
         return columns
@@ -207,7 +209,9 @@ class Linearised:
         """
         other, columns = copy(self), self.force_intercepts(equation, forces)
         other.intercepts = np.dstack([self.intercepts[:, :, :-1], columns, self.intercepts[:, :, -1:]])
-        other.extra_rows = np.insert(self.extra_rows, [-1] * forces.shape[2], 0, axis=1)
+        other.prior_and_damping_rows = np.insert(
+            self.prior_and_damping_rows, [-1] * forces.shape[2], 0, axis=1
+        )
         return other
 
     def defects_after(self, step: Array, nodes: slice = slice(None)) -> Array:
@@ -231,7 +235,7 @@ class LawEntries:
         entries, self._stoichiometry = _changed_entries(library, chosen)
         self.states, self.terms = np.divmod(entries, len(library.terms))
         self._rate_units = dynamics.rate_units[self.states]
-        self._components = dynamics.first_driven + self.states
+        self._components = dynamics.first_driven_component + self.states
         self._component_count = len(dynamics.units)
         distinct, self._impulse_column = np.unique(self.terms, return_inverse=True)
         values = zero_where_undefined(dynamics.term_values(evaluate, distinct)).transpose(1, 2, 0)

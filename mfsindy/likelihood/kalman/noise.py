@@ -26,7 +26,7 @@ from scipy.special import gammaln
 
 from mfsindy.data.observations import Array
 from mfsindy.tuning import (
-    DRIFT_PRIOR_MEAN,
+    ABSORBING_NOISE_PRIOR_MEAN,
     KALMAN_MIXTURE_SCALE_STEPS,
     NOISE_PARAMETER_PENALTY,
     SERIES_T_DEGREES_OF_FREEDOM,
@@ -127,7 +127,10 @@ class Noise:
         prior's mean. For slow noise that mean is DRIFT_PRIOR_MEAN.
         """
         count = np.count_nonzero(self.values[WHITE + 1 :]) + len(self.mixtures)
-        penalty = NOISE_PARAMETER_PENALTY * count + 2 * np.sqrt(self.values[SLOW]).sum() / DRIFT_PRIOR_MEAN
+        penalty = (
+            NOISE_PARAMETER_PENALTY * count
+            + 2 * np.sqrt(self.values[SLOW]).sum() / ABSORBING_NOISE_PRIOR_MEAN
+        )
         penalty += 2 * np.sum(np.sqrt(self.values[[PROCESS, GROWING]]) / self.process_prior_mean)
         of_mixtures = sum(mixture.deviance_correction for mixture in self.mixtures.values())
         return float(penalty + self.pseudo_observations.deviance_correction + of_mixtures)

@@ -32,7 +32,7 @@ from mfsindy.data.observations import Array
 from mfsindy.likelihood.kalman.compilation import compiled
 from mfsindy.likelihood.kalman.filtered import Filtered
 from mfsindy.likelihood.kalman.noise import CORRELATION_TIME, GROWING, PROCESS, RELATIVE, SLOW, WHITE
-from mfsindy.tuning import DRIFT_PRIOR_MEAN, KALMAN_CORRELATION_TIME_DIFFERENCE
+from mfsindy.tuning import ABSORBING_NOISE_PRIOR_MEAN, KALMAN_CORRELATION_TIME_FINITE_DIFFERENCE
 
 
 class NoiseDerivatives(NamedTuple):
@@ -44,7 +44,7 @@ class NoiseDerivatives(NamedTuple):
 
 
 def noise_derivatives(filtered: Filtered, step: Array) -> NoiseDerivatives:
-    """Return the derivatives of the deviance, after a step of the coefficients and nonlinear parameters."""
+    """Return the derivatives of the deviance, once the ODE's own coefficients have taken this step."""
     parts = _DerivativeParts(filtered, step)
     expected, observed, active = parts.expected, parts.observed, parts.active
     gradient = expected - observed
@@ -60,7 +60,7 @@ def noise_derivatives(filtered: Filtered, step: Array) -> NoiseDerivatives:
 
 def noise_degrees_of_freedom(filtered: Filtered) -> Array:
     """Return the effective degrees of freedom of each parameter in the table, or zero if it is inactive."""
-    least_squares_step = filtered.best_step(filtered.zero_gradient)
+    least_squares_step = filtered.best_step(filtered.constant_log_determinant)
     derivatives = noise_derivatives(filtered, least_squares_step)
     degrees_of_freedom = np.zeros(filtered.noise.values.shape)
     degrees_of_freedom[filtered.noise.values > 0] = derivatives.degrees_of_freedom
@@ -94,9 +94,11 @@ class _DerivativeParts:
     def _add_independent_errors(self) -> None:
         discretisation, u = self._filtered.discretisation, self._u
         samples, channel_count = discretisation.record.samples, self._values.shape[1]
-        # In the marginal D and N, any parameters that differ between experiments are integrated out.
+        # In the marginal D and N, the ODE's random effects (values that differ by experiment) are integrated
+        # out.
         D = self._filtered.marginal_adjoint_variances.of_samples
-        # A sample's variance factor is 1/(the readings averaged in it · its weight in any scale mixtures).
+        # A sample's variance factor is 1/(the readings averaged in it · its weight). Weights other than one
+        # come from heavy-tailed noise, or from a noise level that differs by experiment.
         white_factors = self._filtered.variance_factors * (samples.censored == 0)
         for row, factors in (WHITE, white_factors), (RELATIVE, white_factors * discretisation.sample_squares):
             if self.active[row].any():
@@ -107,9 +109,14 @@ class _DerivativeParts:
 
     def _add_process_noise(self) -> None:
         filtered, discretisation = self._filtered, self._filtered.discretisation
-        responses, N = filtered.linearised.responses, filtered.marginal_adjoint_variances.of_nodes
-        # Equation e drives the component first_driven + e of the state vector.
-        first_driven, states = discretisation.dynamics.first_driven, discretisation.dynamics.state_count
+        responses, N = filtered.linearised.impulse_responses, filtered.marginal_adjoint_variances.of_nodes
+        # Process noise enters as impulses within each time step, and `responses` holds their linear effect on
+        # the state at its end. Equation e has column e of the table, and drives the component first_driven +
+        # e of the state vector: in an ODE of second order, the states come before their time derivatives.
+        first_driven, states = (
+            discretisation.dynamics.first_driven_component,
+            discretisation.dynamics.state_count,
+        )
         adjoints = responses.impulse_adjoints(self._r)[:, :, first_driven:]
         adjoint_variances = responses.impulse_adjoint_variances(N)[:, :, first_driven:]
         unit_variances = discretisation.unit_impulse_variances
@@ -134,13 +141,13 @@ class _DerivativeParts:
     def _add_slow_noise_gradient(self) -> None:
         filtered, channels = self._filtered, self._filtered.slow_channels
         d, N = filtered.linearised.path.shape[2], filtered.filter.adjoint_variances.of_nodes
-        # The slow errors follow the d components of the state vector. `slow_Q` are the variances of their
-        # disturbances, and `slow_lags` the intervals' lengths in correlation times.
+        # The slow errors follow the d components of the state vector. `slow_noise_variances` are the
+        # variances of their disturbances, and `slow_lags` the intervals' lengths in correlation times.
         entries = d + np.arange(len(channels))  # in the filter's state
         slow_N, slow_r = N[:, entries, entries], self._r[:, entries]
-        self.expected[SLOW, channels] = (filtered.slow_Q * slow_N).sum(0)
-        self.observed[SLOW, channels] = (filtered.slow_Q * slow_r**2).sum(0)
-        self.expected[SLOW] += np.sqrt(self._values[SLOW]) / DRIFT_PRIOR_MEAN
+        self.expected[SLOW, channels] = (filtered.slow_noise_variances * slow_N).sum(0)
+        self.observed[SLOW, channels] = (filtered.slow_noise_variances * slow_r**2).sum(0)
+        self.expected[SLOW] += np.sqrt(self._values[SLOW]) / ABSORBING_NOISE_PRIOR_MEAN
         # A correlation time acts through both the decay exp(-lag) and the disturbance's variance.
         # P is the predicted covariance of the filter's state.
         NP = np.einsum("kij,kij->ki", N[:, d:], filtered.filter.predicted[:, d:])
@@ -154,7 +161,7 @@ class _DerivativeParts:
         u_by_node = np.bincount(node * channel_count + channel, self._u, nodes * channel_count)
         u_by_node = np.ascontiguousarray(u_by_node.reshape(nodes, -1)[:, channels])
         # The derivative in the logarithm of the correlation time is a finite difference.
-        decay, h = self._filtered.filter.system.decay, KALMAN_CORRELATION_TIME_DIFFERENCE
+        decay, h = self._filtered.filter.system.decay, KALMAN_CORRELATION_TIME_FINITE_DIFFERENCE
         products, with_longer_time = np.empty((2, nodes, len(channels)))
         _multiply_by_correlations(decay, u_by_node, products)
         _multiply_by_correlations(decay ** (1 - h), u_by_node, with_longer_time)

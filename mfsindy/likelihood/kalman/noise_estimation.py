@@ -8,10 +8,10 @@ of SLOW (autocorrelated) noise with its CORRELATION_TIME.
 
 The method is Newton's, on the logarithms of the parameters that are not zero, with the average information
 for the curvature, with bounds, and with Levenberg-Marquardt damping. Each noise is judged by
-`Filtered.minimum`, the deviance that it would have after a Gauss-Newton step of θ. The deviance holds the log
-determinant of the samples' covariance, so the Gauss-Newton step of θ needs the gradient of that log
-determinant in θ, the `logdet_gradient`. That gradient is costly, so it is handed on unchanged while the noise
-varies.
+`Filtered.minimum_deviance`, the deviance that it would have after a Gauss-Newton step of θ. The deviance
+holds the log determinant of the samples' covariance, so the Gauss-Newton step of θ needs the gradient of that
+log determinant in θ, the `logdet_gradient`. That gradient is costly, so it is handed on unchanged while the
+noise varies.
 """
 
 from dataclasses import replace
@@ -48,9 +48,9 @@ def fit_noise(
     stops early once the deviance is not expected to fall below `abandon_above`.
     """
     for iteration in range(steps):
-        before = filtered.minimum(logdet_gradient)
+        before = filtered.minimum_deviance(logdet_gradient)
         filtered = _newton_step(reweight(filtered, logdet_gradient), logdet_gradient)
-        gain = before - filtered.minimum(logdet_gradient)
+        gain = before - filtered.minimum_deviance(logdet_gradient)
         if abs(gain) < KALMAN_NOISE_TOLERANCE:
             break
         if iteration > 0 and before - KALMAN_NOISE_GAIN_EXTRAPOLATION * gain > abandon_above:
@@ -60,7 +60,7 @@ def fit_noise(
 
 def _newton_step(filtered: Filtered, logdet_gradient: Array) -> Filtered:
     """Return the pass after the least damped step that lowers the deviance, or the same pass if none does."""
-    noise, deviance = filtered.noise, filtered.minimum(logdet_gradient)
+    noise, deviance = filtered.noise, filtered.minimum_deviance(logdet_gradient)
     active = noise.values > 0
     gradient, curvature, degrees_of_freedom = noise_derivatives(filtered, filtered.best_step(logdet_gradient))
     logs = np.log(noise.values[active])
@@ -79,7 +79,7 @@ def _newton_step(filtered: Filtered, logdet_gradient: Array) -> Filtered:
             trial = Filtered(filtered.linearised, replace(noise, values=values))
         except Breakdown:
             continue
-        if trial.minimum(logdet_gradient) < deviance:
+        if trial.minimum_deviance(logdet_gradient) < deviance:
             return trial
     return filtered
 

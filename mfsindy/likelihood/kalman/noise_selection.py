@@ -15,11 +15,11 @@ The absorbing kinds are those that can take up an error of the law: slow, proces
 -2 log likelihood, and includes a penalty for each kind. Kinds are added, dropped and exchanged while the
 deviance falls, all on one linearisation of the law, and a full fit confirms the choice.
 
-A `Filtered` is one pass of the Kalman filter under one noise model, and its `minimum` is the deviance after a
-Gauss-Newton step of θ. The deviance holds the log determinant of the samples' covariance, so the Gauss-Newton
-step of θ needs the gradient of that log determinant in θ, the `logdet_gradient`. That gradient is costly, so
-it is handed on unchanged while the noise varies. The surrogates are the Gaussian processes that smooth the
-samples, and `length_scales[0]` is their length scale in time.
+A `Filtered` is one pass of the Kalman filter under one noise model, and its `minimum_deviance` is the
+deviance after a Gauss-Newton step of θ. The deviance holds the log determinant of the samples' covariance, so
+the Gauss-Newton step of θ needs the gradient of that log determinant in θ, the `logdet_gradient`. That
+gradient is costly, so it is handed on unchanged while the noise varies. The surrogates are the Gaussian
+processes that smooth the samples, and `length_scales[0]` is their length scale in time.
 """
 
 from contextlib import suppress
@@ -50,7 +50,7 @@ from mfsindy.likelihood.kalman.reweighting import reweight
 from mfsindy.likelihood.problem import Problem
 from mfsindy.model.measurement.noise_model import ABSORBING_KINDS, KINDS
 from mfsindy.tuning import (
-    DRIFT_PRIOR_MEAN,
+    ABSORBING_NOISE_PRIOR_MEAN,
     KALMAN_LEAST_WHITE_VARIANCE,
     KALMAN_NEW_NOISE_FIT_STEPS,
     KALMAN_NOISE_SELECTION_ROUNDS,
@@ -75,8 +75,8 @@ def initial_noise(discretisation: Discretisation) -> Noise:
     white = [problem.noise[channel.level, channel.quantity] ** 2 for channel in record.channels]
     values = np.zeros((len(ALL_ROWS), len(record.channels)))
     values[WHITE] = np.clip(white, KALMAN_LEAST_WHITE_VARIANCE, 1)
-    # `rate_deviation` is the surrogates' typical error in each rate.
-    rate_errors = np.maximum(problem.rate_deviation, SERIES_LEAST_INITIAL_RATE_ERROR * rate_sizes)
+    # `rate_standard_error` is the surrogates' typical error in each rate.
+    rate_errors = np.maximum(problem.rate_standard_error, SERIES_LEAST_INITIAL_RATE_ERROR * rate_sizes)
     # If a less accurate data set supplies initial states (`conditions`), the surrogates may have too few
     # samples to tell the noise, and the law of that data set is inexact. So fixed sizes are used.
     if problem.conditions:
@@ -92,7 +92,7 @@ def initial_noise(discretisation: Discretisation) -> Noise:
     library = problem.library
     written = np.flatnonzero(~library.stoichiometry[library.free.any(1)].any(0))
     prior_mean = np.full(len(record.channels), np.inf)
-    by_equation = DRIFT_PRIOR_MEAN * rate_sizes / dynamics.rate_units * np.sqrt(length_scale)
+    by_equation = ABSORBING_NOISE_PRIOR_MEAN * rate_sizes / dynamics.rate_units * np.sqrt(length_scale)
     prior_mean[written] = by_equation[written]
 
     censored = np.count_nonzero(record.samples.censored)
@@ -103,7 +103,7 @@ def initial_noise(discretisation: Discretisation) -> Noise:
     return Noise(values, mixtures={}, pseudo_observations=at_limits, process_prior_mean=prior_mean)
 
 
-def for_other_samples(discretisation: Discretisation, noise: Noise) -> Noise:
+def noise_for_other_samples(discretisation: Discretisation, noise: Noise) -> Noise:
     """Return a noise with this one's table, for other samples. Further channels get their initial noise."""
     initial = initial_noise(discretisation)
     values = initial.values.copy()
@@ -111,7 +111,7 @@ def for_other_samples(discretisation: Discretisation, noise: Noise) -> Noise:
     return replace(initial, values=values)
 
 
-def for_other_law(discretisation: Discretisation, noise: Noise) -> Noise:
+def noise_for_other_law(discretisation: Discretisation, noise: Noise) -> Noise:
     """Return the same kinds of measurement noise with the initial process noise, which allows a poor law."""
     initial = initial_noise(discretisation).values
     white = noise.values[WHITE] if noise.kinds & {"relative", "heavy", "slow"} else initial[WHITE]
@@ -163,7 +163,7 @@ def _select_kinds(filtered: Filtered, logdet_gradient: Array) -> Filtered:
     problem, tried = filtered.discretisation.problem, {filtered.noise.kinds}
     while True:
         # A change towards the user's kinds is taken whatever it costs.
-        to_beat = filtered.minimum(logdet_gradient) if problem.user_noise_kinds is None else np.inf
+        to_beat = filtered.minimum_deviance(logdet_gradient) if problem.user_noise_kinds is None else np.inf
         trials = []
         for kinds in _neighbouring_kinds(problem, filtered.noise.kinds):
             if kinds not in tried:
@@ -174,8 +174,8 @@ def _select_kinds(filtered: Filtered, logdet_gradient: Array) -> Filtered:
                         fit_noise(start, logdet_gradient, KALMAN_TRIAL_NOISE_STEPS, abandon_above=to_beat)
                         for start in starts
                     ]
-        best = min(trials, key=lambda trial: trial.minimum(logdet_gradient), default=None)
-        if best is None or best.minimum(logdet_gradient) >= to_beat:
+        best = min(trials, key=lambda trial: trial.minimum_deviance(logdet_gradient), default=None)
+        if best is None or best.minimum_deviance(logdet_gradient) >= to_beat:
             return filtered
         filtered = best
 
@@ -246,7 +246,9 @@ def _slow_noise_starts(filtered: Filtered, kinds: frozenset[str]) -> list[dict[i
         SERIES_SHORT_CORRELATION_START * spacing,
         max(length_scale, SERIES_LONG_CORRELATION_START * spacing),
     )
-    is_first_order = discretisation.dynamics.first_driven == 0  # noise drives the states, not their rates
+    is_first_order = (
+        discretisation.dynamics.first_driven_component == 0
+    )  # noise drives the states, not their rates
     starts: list[dict[int, Array | float]] = []
     for time in times:
         variances = _measurement_variances(filtered)
@@ -267,6 +269,8 @@ def _process_noise_start(filtered: Filtered) -> Array:
     span = SERIES_PROCESS_START_SPAN * max(discretisation.problem.length_scales[0], spacing)
     # Over the span, the state then drifts by the standard error of the mean of the samples in it.
     variances[:states] = _measurement_variances(filtered)[:states] * spacing / span**2
-    if dynamics.first_driven:  # in second order, the noise drives the state's derivative
-        variances[:states] *= (dynamics.units[:states] / dynamics.units[dynamics.first_driven :] / span) ** 2
+    if dynamics.first_driven_component:  # in second order, the noise drives the state's derivative
+        variances[:states] *= (
+            dynamics.units[:states] / dynamics.units[dynamics.first_driven_component :] / span
+        ) ** 2
     return variances

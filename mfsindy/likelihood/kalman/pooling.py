@@ -1,8 +1,9 @@
 """Fits in which fidelity levels are pooled: the lower levels' samples measure the top level's states.
 
-A level is a data set of one accuracy. The top level is the most accurate, and the lower ones are cheaper.
-Pooling is compared with other assumptions by the deviance (-2 log likelihood) of the top level's samples
-given the others,
+The states obey an ODE, whose coefficients and nonlinear parameters a `Fit` holds, with its trajectory and its
+noise. A level is a data set of one accuracy. The top level is the most accurate, and the lower ones are
+cheaper. Pooling is compared with other assumptions by the deviance (-2 log likelihood) of the top level's
+samples given the others,
 
     -2 log p(top | lower) = deviance of all samples - deviance of the lower levels' samples.
 
@@ -24,7 +25,7 @@ from mfsindy.likelihood.kalman import noise_selection
 from mfsindy.likelihood.kalman.discretisation import Discretisation
 from mfsindy.likelihood.kalman.filtered import Filtered
 from mfsindy.likelihood.kalman.gauss_newton import maximise_likelihood
-from mfsindy.likelihood.kalman.latent import Latent, filter_fit
+from mfsindy.likelihood.kalman.latent import PathAndNoise, filter_fit
 from mfsindy.likelihood.kalman.noise import CORRELATION_TIME, RELATIVE, SLOW, WHITE
 from mfsindy.likelihood.kalman.tabulation import tabulate
 from mfsindy.likelihood.problem import Problem
@@ -32,10 +33,13 @@ from mfsindy.tuning import KALMAN_CALIBRATION_FIT_STEPS, KALMAN_UNINFORMATIVE_VA
 
 
 def pool_levels(discretisation: Discretisation, problem: Problem, fit: Fit) -> tuple[Discretisation, Fit]:
-    """Return a discretisation with the samples of the problem's lower levels too, and the fit moved to it."""
-    problem = problem.with_levels(problem.lower_levels)
+    """Return a discretisation with the samples of the problem's lower levels too, and a start on it."""
+    problem = problem.with_lower_samples_added(problem.lower_levels)
     pooled = Discretisation.of(problem, tabulate(problem), discretisation.holds, discretisation.units)
-    latent = Latent(pooled.reference_path, noise_selection.for_other_samples(pooled, fit.latent.noise))
+    # The start has the fit's coefficients and noise, extended to the new channels, on the reference path.
+    latent = PathAndNoise(
+        pooled.reference_path, noise_selection.noise_for_other_samples(pooled, fit.latent.noise)
+    )
     return pooled, replace(fit, latent=latent)
 
 
@@ -51,10 +55,10 @@ def lower_levels_deviance(discretisation: Discretisation, fit: Fit) -> float:
     values[WHITE, :top_channels] = KALMAN_UNINFORMATIVE_VARIANCE
     values[[RELATIVE, SLOW, CORRELATION_TIME], :top_channels] = 0
     lower = Filtered(filtered.linearised, replace(filtered.noise, values=values))
-    # H holds the variances of the samples' errors. `minimum` is the deviance after a step of the
-    # coefficients. `zero_gradient` ignores the deviance's log determinant, for a plain least-squares step.
+    # H holds the variances of the samples' errors. `minimum_deviance` is the deviance after a least-squares
+    # step of the coefficients, for which log det Cov(samples) is taken not to depend on them.
     of_top_level = np.log(lower.filter.H[discretisation.record.samples.channel < top_channels]).sum()
-    return lower.minimum(lower.zero_gradient) - float(of_top_level)
+    return lower.minimum_deviance(lower.constant_log_determinant) - float(of_top_level)
 
 
 def calibration_errors(discretisation: Discretisation, fit: Fit) -> list[Array]:
@@ -68,7 +72,7 @@ def calibration_errors(discretisation: Discretisation, fit: Fit) -> list[Array]:
         return []
     errors = []
     for levels in with_perturbed_calibrations(problem.lower_levels):
-        perturbed = replace(discretisation, record=tabulate(problem.with_levels(levels)))
+        perturbed = replace(discretisation, record=tabulate(problem.with_lower_samples_added(levels)))
         refitted = maximise_likelihood(perturbed, fit, KALMAN_CALIBRATION_FIT_STEPS)
         errors.append((refitted.theta - fit.theta)[fit.estimated_indices(problem)])
     return errors

@@ -30,7 +30,7 @@ class _Population(NamedTuple):
 def _populations(layout: ParameterLayout, parameters: Array, estimated: Array) -> list[_Population]:
     """Return the populations whose values are estimated."""
     populations = []
-    for indices, tau_index in layout.populations:
+    for indices, tau_index in layout.random_effects:
         if indices[0] not in estimated:
             continue
         values, basis = parameters[indices], helmert(len(indices))
@@ -70,7 +70,9 @@ def integrate_out(
     return float(-2 * np.log([*np.abs(upper.diagonal()), *taus]).sum()), basis
 
 
-def update_deviations(layout: ParameterLayout, parameters: Array, estimated: Array, root: Array) -> Array:
+def update_standard_deviations(
+    layout: ParameterLayout, parameters: Array, estimated: Array, root: Array
+) -> Array:
     """Return the parameters after a step of expectation-maximisation in each τ: τ² = E|d|²/(m - 2)."""
     updated = parameters.copy()
     for tau_index, contrasts, jacobian in _populations(layout, parameters, estimated):

@@ -8,9 +8,9 @@ noise with a standard deviation σ of its own. With a flat prior on each σ, the
     min over θ of the deviance + log det(information matrix of θ) - Σ log σ²,
 
 where the deviance is -2 log likelihood. A `Filtered` is one pass of the Kalman filter under one noise model.
-It gives the information matrix RᵀR, the Gauss-Newton step of θ, and the `minimum` of the deviance after that
-step. With the `logdet_gradient`, the step also follows the log determinant of the samples' covariance, and
-with the `zero_gradient` it is one of plain least squares.
+It gives the information matrix RᵀR, the Gauss-Newton step of θ, and the `minimum_deviance` after that step.
+The deviance is a sum of squares plus log det Cov(samples). The step of θ takes that determinant's gradient
+in θ, `logdet_gradient`. The criterion for σ treats it as constant in θ, as the linear model's REML does.
 """
 
 import numpy as np
@@ -27,10 +27,10 @@ from mfsindy.tuning import (
     KALMAN_GREATEST_ERROR_VARIANCE,
     KALMAN_LEAST_WHITE_VARIANCE,
     KALMAN_REML_ALLOWED_RISE,
-    KALMAN_REML_DIFFERENCE,
+    KALMAN_REML_FINITE_DIFFERENCE,
     KALMAN_REML_GRADIENT_TOLERANCE,
     KALMAN_REML_ROUNDS,
-    SERIES_FEW_SAMPLES_PER_VALUE,
+    SERIES_FEW_SAMPLES_PER_ESTIMATE,
 )
 
 
@@ -40,19 +40,19 @@ def has_few_samples(discretisation: Discretisation, fit: Fit) -> bool:
     That is never so if the samples of less accurate data sets are pooled into the fit.
     """
     counts, problem = discretisation.channel_counts, discretisation.problem
-    few = counts[counts > 0].min() < SERIES_FEW_SAMPLES_PER_VALUE * len(fit.estimated_indices(problem))
+    few = counts[counts > 0].min() < SERIES_FEW_SAMPLES_PER_ESTIMATE * len(fit.estimated_indices(problem))
     return bool(few and not problem.sharing.pooled)
 
 
 def applies(discretisation: Discretisation, fit: Fit) -> bool:
     """Return whether the fit has few samples, none of them censored, and only white noise.
 
-    The method does not apply if parameters differ between experiments (`populations`), since those parameters
-    are integrated out anyway.
+    The method does not apply if parameters differ between experiments (`random_effects`), since those
+    parameters are integrated out anyway.
     """
     if fit.noise_kinds or discretisation.record.samples.censored.any():
         return False
-    return has_few_samples(discretisation, fit) and not discretisation.problem.parameter_layout.populations
+    return has_few_samples(discretisation, fit) and not discretisation.problem.parameter_layout.random_effects
 
 
 def refit(discretisation: Discretisation, fit: Fit) -> Fit:
@@ -64,8 +64,8 @@ def refit(discretisation: Discretisation, fit: Fit) -> Fit:
         filtered = filter_fit(discretisation, fit)
         for _ in range(KALMAN_REML_ROUNDS):
             filtered = _fit_white_noise(filtered)
-            # The passes after the step of θ, and after ever shorter ones. Moving the fitted trajectory may
-            # raise the deviance a little.
+            # The passes after the step of θ, and after ever shorter ones. Each linearises the ODE about its
+            # new solution, which may raise the deviance a little.
             trials = backtrack(filtered, filtered.best_step(filtered.logdet_gradient))
             allowed = filtered.deviance + KALMAN_REML_ALLOWED_RISE
             filtered = next((trial for trial in trials if trial.deviance < allowed), filtered)
@@ -90,9 +90,13 @@ def _fit_white_noise(filtered: Filtered) -> Filtered:
     def restricted_deviance(log_variances: Array) -> float:
         trial = filter_with(log_variances)
         log_information = 2 * np.log(np.abs(trial.R.diagonal())).sum()
-        return float(trial.minimum(trial.zero_gradient) + log_information - log_error_variances(trial).sum())
+        return float(
+            trial.minimum_deviance(trial.constant_log_determinant)
+            + log_information
+            - log_error_variances(trial).sum()
+        )
 
     start = log_error_variances(filtered)
     bounds = [(np.log(KALMAN_LEAST_WHITE_VARIANCE), np.log(KALMAN_GREATEST_ERROR_VARIANCE))] * len(start)
-    options = {"eps": KALMAN_REML_DIFFERENCE, "gtol": KALMAN_REML_GRADIENT_TOLERANCE}
+    options = {"eps": KALMAN_REML_FINITE_DIFFERENCE, "gtol": KALMAN_REML_GRADIENT_TOLERANCE}
     return filter_with(minimize(restricted_deviance, start, bounds=bounds, options=options).x)

@@ -10,17 +10,17 @@ left-hand side, both as root mean squares. There are three tests:
     Does a run (an experiment), or a part of one, have          likelihood ratio, on the deviance's
     other coefficients?                                         quadratic approximation in θ
 
-A `Filtered` is one pass of the Kalman filter, which gives the deviance, -2 log likelihood. Its `whitened` is
-[X | e], the standardised innovations e with their design matrix X in θ. Residuals are taken after a
-Gauss-Newton step of θ. The deviance holds the log determinant of the samples' covariance, so the step
-needs the gradient of that log determinant in θ, the `logdet_gradient`.
+A `Filtered` is one pass of the Kalman filter, which gives the deviance, -2 log likelihood. Its
+`whitened_columns` is [X | e], the standardised innovations e with their design matrix X in θ. Residuals are
+taken after a Gauss-Newton step of θ. The deviance holds the log determinant of the samples' covariance, so
+the step needs the gradient of that log determinant in θ, the `logdet_gradient`.
 
 The path is given on a mesh of intervals, each with 3 collocation stages and ending in a node. A force acts at
 a stage as an impulse, the force times the interval's length. Equation i drives the component
-`first_driven` + i of the scaled state vector, and `rate_units` convert a force to the rate's units. A segment
-is a stretch of a run with an initial state of its own. The absorbing kinds of noise, which can take up an
-error of the law, are process noise and slow (autocorrelated) measurement noise. A channel is a quantity in
-one data set. Those of the most accurate set, the top level, come first, one for each quantity, and so for
+`first_driven_component` + i of the scaled state vector, and `rate_units` convert a force to the rate's units.
+A segment is a stretch of a run with an initial state of its own. The absorbing kinds of noise, which can take
+up an error of the law, are process noise and slow (autocorrelated) measurement noise. A channel is a quantity
+in one data set. Those of the most accurate set, the top level, come first, one for each quantity, and so for
 each entry of `problem.state_scale`.
 """
 
@@ -72,11 +72,11 @@ def summarise(filtered: Filtered) -> Residuals:
     size, remaining = sinusoid or (0.0, 0.0)
     summary = ResidualSummary(
         unexplained=residual_fractions(filtered, logdet_gradient),
-        systematic=Statistic(
+        systematic_fraction=Statistic(
             size, critical_value=float(np.clip(remaining, MEASUREMENT_ACCURACY, SMALL_FRACTION))
         ),
         autocorrelation=box_pierce(filtered),
-        noise_driven=_noise_driven_fraction(filtered, logdet_gradient),
+        noise_variance_fraction=_noise_driven_fraction(filtered, logdet_gradient),
     )
     return Residuals(summary, is_systematic=sinusoid is not None)
 
@@ -90,7 +90,7 @@ def residual_fractions(filtered: Filtered, logdet_gradient: Array) -> Array:
     mesh, dynamics = discretisation.mesh, discretisation.dynamics
     # An impulse's variance times its adjoint, from the smoother, is its posterior mean.
     impulses = filtered.impulse_variances * filtered.impulse_adjoints(logdet_gradient)
-    by_interval = mesh.scheme.weights @ impulses[~mesh.is_first, :, dynamics.first_driven :]
+    by_interval = mesh.scheme.weights @ impulses[~mesh.is_first, :, dynamics.first_driven_component :]
     forces = by_interval / mesh.lengths[~mesh.is_first, None] * dynamics.rate_units
     return np.sqrt(np.mean(forces**2, 0)) / discretisation.rate_sizes_on(filtered.linearised.path)
 
@@ -107,8 +107,10 @@ def _noise_driven_fraction(filtered: Filtered, logdet_gradient: Array) -> float:
     is_top_level = filtered.slow_channels < len(discretisation.problem.state_scale)
 
     f, _ = dynamics.vector_field(linearised.path, linearised.evaluate, linearised.coefficients_by_state)
-    speeds = np.sqrt(np.mean(f[:, :, dynamics.first_driven :] ** 2, (0, 1))).clip(1 / mesh.longest_duration)
-    variances = filtered.impulse_variances[:, :, dynamics.first_driven :]
+    speeds = np.sqrt(np.mean(f[:, :, dynamics.first_driven_component :] ** 2, (0, 1))).clip(
+        1 / mesh.longest_duration
+    )
+    variances = filtered.impulse_variances[:, :, dynamics.first_driven_component :]
     in_unit_time = np.einsum("ksi,s->i", variances, mesh.scheme.weights**2) / mesh.lengths.sum()
     return float(np.max([*slow_noises[:, is_top_level].var(0), *(in_unit_time / speeds)]))
 
@@ -130,7 +132,7 @@ def box_pierce(filtered: Filtered) -> Statistic:
     """
     discretisation, largest = filtered.discretisation, 0.0
     for channel in np.flatnonzero(discretisation.channel_counts[: len(discretisation.problem.state_scale)]):
-        e = filtered.whitened[:, -1][discretisation.record.samples.channel == channel]
+        e = filtered.whitened_columns[:, -1][discretisation.record.samples.channel == channel]
         correlations = [e[lag:] @ e[:-lag] / (e @ e) for lag in range(1, SERIES_AUTOCORRELATION_LAGS + 1)]
         largest = np.fmax(largest, len(e) * sum(r**2 for r in correlations))
     return Statistic(float(largest), critical_value=LACK_OF_FIT_PENALTY)
@@ -154,14 +156,14 @@ def _significant_sinusoid(filtered: Filtered, logdet_gradient: Array) -> tuple[f
     if not candidates:
         return None
     equation, terms = _likeliest_sinusoid(filtered, logdet_gradient, candidates)
-    to_beat = filtered.minimum(logdet_gradient) - LACK_OF_FIT_PENALTY
+    to_beat = filtered.minimum_deviance(logdet_gradient) - LACK_OF_FIT_PENALTY
     # θ gains the amplitudes of the cosine and the sine, which do not change the determinant.
     padded_gradient = np.r_[logdet_gradient, 0, 0]
     with_sinusoid = Filtered(filtered.linearised.with_forces(equation, terms), filtered.noise)
     with_sinusoid = fit_noise(
         with_sinusoid, padded_gradient, KALMAN_SINUSOID_NOISE_STEPS, abandon_above=to_beat
     )
-    if with_sinusoid.minimum(padded_gradient) > to_beat:
+    if with_sinusoid.minimum_deviance(padded_gradient) > to_beat:
         return None
     force = terms @ with_sinusoid.best_step(padded_gradient)[-2:]
     rate_size = filtered.discretisation.rate_sizes_on(filtered.linearised.path)[equation]
@@ -183,7 +185,7 @@ def _candidate_sinusoids(filtered: Filtered, logdet_gradient: Array) -> Iterator
     frequency_step = 2 * np.pi * (count - 1) / times[-1] / padded_count
     phases = frequency_step * (mesh.stage_times - mesh.times[nodes.start])
     nearest_even_time = np.round(times / times[-1] * (count - 1)).astype(int)
-    adjoints = filtered.impulse_adjoints(logdet_gradient)[:, :, dynamics.first_driven :]
+    adjoints = filtered.impulse_adjoints(logdet_gradient)[:, :, dynamics.first_driven_component :]
     for equation, series in enumerate((adjoints.sum(1) * mesh.lengths[:, None])[nodes].T):
         amplitudes = np.abs(np.fft.rfft(np.bincount(nearest_even_time, series), padded_count))
         peaks = 1 + np.flatnonzero(
@@ -204,7 +206,7 @@ def _likeliest_sinusoid(
     """Return the candidate that leaves the least sum of squares, with θ refitted."""
     intercepts = np.dstack([filtered.linearised.force_intercepts(*sinusoid) for sinusoid in candidates])
     columns = filtered.filter.innovations_of_intercepts(intercepts)
-    law_basis = filtered.whitened[:, :-1] @ filtered.covariance_root
+    law_basis = filtered.whitened_columns[:, :-1] @ filtered.covariance_root
     pairs = np.hsplit(columns - law_basis @ (law_basis.T @ columns), len(candidates))
     innovations = filtered.innovations(logdet_gradient)
     residual_norms = [abs(qr_factor(np.column_stack([pair, innovations]))[-1, -1]) for pair in pairs]
@@ -221,12 +223,12 @@ def compare_parts(filtered: Filtered) -> Iterator[PartComparison]:
     by_run = len(problem.runs) > 1
     node_part = mesh.run if by_run else mesh.segment
     sample_part = node_part[discretisation.sample_node]
-    count = len(filtered.linearised.chosen)  # the number of entries of θ
+    count = len(filtered.linearised.chosen_indices)  # the number of entries of θ
     if count == 0 or sample_part.min() == sample_part.max():
         return
     # In the coordinates of this design, the estimate from all parts together has a unit covariance.
-    design = filtered.whitened[:, :-1] @ filtered.covariance_root
-    innovations = filtered.innovations(filtered.zero_gradient)
+    design = filtered.whitened_columns[:, :-1] @ filtered.covariance_root
+    innovations = filtered.innovations(filtered.constant_log_determinant)
     rate_sizes = discretisation.rate_sizes_on(filtered.linearised.path)
     for part in np.unique(sample_part):
         samples = _slice_of(sample_part, part)
@@ -268,4 +270,4 @@ def _rate_change(filtered: Filtered, step: Array, nodes: slice) -> Array:
     impulses = (linearised.defects_after(step, nodes) - linearised.defects[nodes])[has_length]
     forces = impulses / discretisation.mesh.lengths[nodes][has_length, None, None]
     dynamics = discretisation.dynamics
-    return np.sqrt(np.mean(forces**2, (0, 1)))[dynamics.first_driven :] * dynamics.rate_units
+    return np.sqrt(np.mean(forces**2, (0, 1)))[dynamics.first_driven_component :] * dynamics.rate_units

@@ -12,8 +12,8 @@ it with the error u/D, whose variance is 1/D.
 
 A `Filtered` is one pass of the filter under one noise model. Both u and the deviance (-2 log likelihood) are
 taken after a Gauss-Newton step of θ, the ODE's coefficients and nonlinear parameters, and that deviance is
-the pass's `minimum`. The step needs the gradient of log det Σ in θ, the `logdet_gradient`. It is costly, so
-the caller computes it once, and every function here hands it on unchanged.
+the pass's `minimum_deviance`. The step needs the gradient of log det Σ in θ, the `logdet_gradient`. It is
+costly, so the caller computes it once, and every function here hands it on unchanged.
 """
 
 from collections.abc import Collection
@@ -38,7 +38,9 @@ def reweight(filtered: Filtered, logdet_gradient: Array, added_kinds: Collection
         filtered = Filtered(filtered.linearised, _update_pseudo_observations(filtered, logdet_gradient))
     for kind in (*filtered.noise.mixtures, *added_kinds):
         trial = Filtered(filtered.linearised, _update_mixture(filtered, logdet_gradient, kind))
-        if kind in added_kinds or trial.minimum(logdet_gradient) < filtered.minimum(logdet_gradient):
+        if kind in added_kinds or trial.minimum_deviance(logdet_gradient) < filtered.minimum_deviance(
+            logdet_gradient
+        ):
             filtered = trial
     return filtered
 

@@ -11,8 +11,8 @@ the nodes where that entry applies.
 
 Each interval of the mesh in time has 3 collocation stages, and ends in a node. A change of f acts at each
 stage as an impulse: the change times the interval's length. Equation e drives the component
-`first_driven` + e, whose derivative is the equation's left-hand side divided by `rate_units[e]`. The
-components are standardised, with the scales `units`.
+`first_driven_component` + e, whose derivative is the equation's left-hand side divided by `rate_units[e]`.
+The components are standardised, with the scales `units`.
 """
 
 import numpy as np
@@ -54,7 +54,7 @@ class Sensitivities:
         for j, k in self._pairs:
             expression = partial_derivative(dynamics.terms[j], self._symbols[k])
             (derivative,) = zero_where_undefined(evaluate.matrix([expression]))
-            self._impulses[:, :, dynamics.first_driven :, k] += (
+            self._impulses[:, :, dynamics.first_driven_component :, k] += (
                 derivative[:, :, None] * self._scaled_coefficients[:, j]
             )
         self._impulses *= mesh.lengths[:, None, None, None]

@@ -12,7 +12,8 @@ Only the sum of those quadratics is kept for the search, and the paths as spline
 A `Discretisation` holds some windows' samples on a mesh of times, with a first path, the reference. A
 `Filtered` is one pass of the Kalman filter, for the law linearised along its path and for one noise model.
 The pass is also linear in the entries of θ with the indices `chosen`. Its `logdet_gradient` is the gradient
-in those entries of the log determinant in the deviance, and the `zero_gradient` ignores that determinant.
+in those entries of the log determinant in the deviance, and the `constant_log_determinant` ignores that
+determinant.
 """
 
 import logging
@@ -28,7 +29,7 @@ from mfsindy.likelihood.kalman import fitted_path, noise_selection, refinement, 
 from mfsindy.likelihood.kalman.discretisation import Discretisation, StreamedQuadratic
 from mfsindy.likelihood.kalman.filtered import Filtered
 from mfsindy.likelihood.kalman.gauss_newton import maximise_likelihood
-from mfsindy.likelihood.kalman.latent import Latent, filter_fit, update_fit
+from mfsindy.likelihood.kalman.latent import PathAndNoise, filter_fit, update_fit
 from mfsindy.likelihood.kalman.linearised import NONE_CHOSEN
 from mfsindy.likelihood.kalman.record import Record, span_name
 from mfsindy.likelihood.kalman.reweighting import reweight
@@ -102,32 +103,34 @@ def _fit_group(initial: Discretisation, fit: Fit) -> tuple[Filtered, PartCompari
     A group that disagrees gets noise of its own, so that its samples count only as far as they agree with
     the law.
     """
-    noise = noise_selection.for_other_samples(initial, fit.latent.noise)
-    start = replace(fit, latent=Latent(initial.reference_path, noise))
+    noise = noise_selection.noise_for_other_samples(initial, fit.latent.noise)
+    start = replace(fit, latent=PathAndNoise(initial.reference_path, noise))
     of_group = maximise_likelihood(initial, start, KALMAN_STREAMED_PATH_STEPS, path_only=True)
     refined, of_group = refinement.refine_mesh(initial.with_reference(of_group), of_group, path_only=True)
     # If the fit's errors are a scale mixture, such as Student's t, the group's samples need weights too.
     unweighted = filter_fit(refined, of_group, NONE_CHOSEN)
-    filtered = reweight(unweighted, unweighted.zero_gradient, added_kinds=fit.latent.noise.mixtures)
+    filtered = reweight(
+        unweighted, unweighted.constant_log_determinant, added_kinds=fit.latent.noise.mixtures
+    )
 
-    # With no entry of θ chosen, `whitened` holds only the standardised innovations.
+    # With no entry of θ chosen, `whitened_columns` holds only the standardised innovations.
     test = Statistic(
-        float(np.median(unweighted.whitened**2)), critical_value=SERIES_MEDIAN_SQUARED_INNOVATION
+        float(np.median(unweighted.whitened_columns**2)), critical_value=SERIES_MEDIAN_SQUARED_INNOVATION
     )
     in_estimated = _filter_again(filtered, fit, fit.estimated_indices(initial.problem))
     if not test.is_significant:  # the law follows the samples, but another θ might do so better
-        gain = in_estimated.deviance - in_estimated.minimum(in_estimated.logdet_gradient)
-        test = likelihood_ratio(gain, len(in_estimated.linearised.chosen))
+        gain = in_estimated.deviance - in_estimated.minimum_deviance(in_estimated.logdet_gradient)
+        test = likelihood_ratio(gain, len(in_estimated.linearised.chosen_indices))
     if not test.is_significant:
         return filtered, None
 
     # The group starts again from its first path, with enough process noise for a law that fits poorly.
     path = refined.mesh.resample(initial.reference_path, initial.mesh)
-    start = replace(fit, latent=Latent(path, noise_selection.for_other_law(refined, noise)))
+    start = replace(fit, latent=PathAndNoise(path, noise_selection.noise_for_other_law(refined, noise)))
     of_group = maximise_likelihood(refined, start, KALMAN_REFIT_STEPS, chosen=NONE_CHOSEN)
     filtered = filter_fit(refined, of_group, NONE_CHOSEN)
     # The largest residual of an equation, as a fraction of its left-hand side.
-    difference = float(residual_tests.residual_fractions(filtered, filtered.zero_gradient).max())
+    difference = float(residual_tests.residual_fractions(filtered, filtered.constant_log_determinant).max())
     return filtered, PartComparison(span_name(initial.problem, initial.record.segments), difference, test)
 
 

@@ -1,11 +1,11 @@
 """The covariance of a law's estimates, and posterior draws of the errors of its path.
 
-A law is a system of ODEs with a given set of terms. θ is its estimated (`chosen`) coefficients and nonlinear
-parameters, and its path is the fitted trajectory on a mesh of times, the nodes. A `Filtered` is one pass of
-the Kalman filter along that path. Its `whitened` is [X | e]: the standardised innovations e, and their design
-matrix X in θ. Process noise acts as random impulses (forces times the interval's length) at the three
-collocation stages of each interval. An output is an observed function of the states, and loadings are the
-derivatives of what is measured.
+A law is a system of ODEs with a given set of terms. θ is its estimated (`chosen_indices`) coefficients and
+nonlinear parameters, and its path is the fitted trajectory on a mesh of times, the nodes. A `Filtered` is one
+pass of the Kalman filter along that path. Its `whitened_columns` is [X | e]: the standardised innovations e,
+and their design matrix X in θ. Process noise acts as random impulses (forces times the interval's length) at
+the three collocation stages of each interval. An output is an observed function of the states, and loadings
+are the derivatives of what is measured.
 
 The covariance is the inverse of the Gauss-Newton information matrix, widened for noise that is estimated,
 heavy-tailed or autocorrelated. The bias from the time steps is added as one more independent error. Each
@@ -31,9 +31,9 @@ def covariance_root(filtered: Filtered, inflation: float) -> Array:
     step_errors = refinement.error_innovations(filtered, refinement.local_errors(filtered.linearised))
     undamped = _undamped(filtered)
     root = undamped.covariance_root
-    bias = root @ (root.T @ (step_errors @ undamped.whitened[:, :-1]))
+    bias = root @ (root.T @ (step_errors @ undamped.whitened_columns[:, :-1]))
     widened = np.sqrt(inflation) * _autocorrelation_factors(undamped)[:, None] * root
-    return np.column_stack([widened, bias])[: len(filtered.linearised.chosen)]
+    return np.column_stack([widened, bias])[: len(filtered.linearised.chosen_indices)]
 
 
 def _undamped(filtered: Filtered) -> Filtered:
@@ -52,14 +52,15 @@ def _undamped(filtered: Filtered) -> Filtered:
     linearised = filtered.linearised.without_bounds(step_scale)
     # The unmeasured states are those with no samples.
     for state in np.flatnonzero(discretisation.channel_counts[: dynamics.state_count] == 0).tolist():
-        component = dynamics.first_driven + state
+        component = dynamics.first_driven_component + state
         if filtered.impulse_variances[:, :, component].any():
             impulses = linearised.defects[:, :, component, None] * dynamics.rate_units[state]
             forces = impulses / discretisation.mesh.nonzero_lengths[:, None, None]
             linearised = linearised.with_forces(state, forces)
-            # `extra_rows` are rows of [X | e] that hold the penalties. Column -2 is the new unknown's.
-            damping = np.eye(linearised.extra_rows.shape[1])[-2] / step_scale
-            linearised.extra_rows = np.vstack([linearised.extra_rows, damping])
+            # `prior_and_damping_rows` are rows of [X | e] that hold the penalties. Column -2 is the new
+            # unknown's.
+            damping = np.eye(linearised.prior_and_damping_rows.shape[1])[-2] / step_scale
+            linearised.prior_and_damping_rows = np.vstack([linearised.prior_and_damping_rows, damping])
     return Filtered(linearised, filtered.noise)
 
 
@@ -72,7 +73,7 @@ def _autocorrelation_factors(filtered: Filtered) -> Array:
     root = filtered.covariance_root
     if not box_pierce(filtered).is_significant:
         return np.ones(len(root))
-    terms = filtered.whitened[:, :-1] @ root * filtered.whitened[:, -1:]
+    terms = filtered.whitened_columns[:, :-1] @ root * filtered.whitened_columns[:, -1:]
     batches = np.add.reduceat(terms - terms.mean(0), np.arange(0, len(terms), round(len(terms) ** 0.5)))
     return (np.linalg.norm(root @ batches.T, axis=1) / np.linalg.norm(root, axis=1)).clip(1)
 
@@ -91,7 +92,7 @@ def draw_path_errors(
     all_variances = (
         filtered.impulse_variances,
         discretisation.start_prior.variances,  # of the initial states
-        filtered.slow_Q,  # of the disturbances of autocorrelated (slow) measurement noise
+        filtered.slow_noise_variances,  # of the disturbances of autocorrelated (slow) measurement noise
         filtered.filter.H,  # of the samples' independent errors
     )
     draws = np.empty((nodes, components, steps.shape[1]))
@@ -101,7 +102,7 @@ def draw_path_errors(
         )
         # The intercepts of the state equation get the process noise, the step's effect, and the initial
         # states.
-        intercepts = linearised.responses.end_change(impulses)
+        intercepts = linearised.impulse_responses.end_change(impulses)
         intercepts -= linearised.intercepts[:, :, :-1] @ step
         intercepts[discretisation.mesh.is_first] += starts
         errors -= linearised.parameter_loadings @ step[linearised.parameter_columns]

@@ -5,8 +5,8 @@ the rate is their time derivative. The library lists the candidate terms Φ. A r
 is a data set of one accuracy: level 0 is the top one, the most accurate, and lower levels are cheaper.
 
 Each state has a surrogate, a Gaussian process that smooths its samples. The surrogates supply a length scale
-for each axis (time first), a first estimate of the noise, and `rate_deviation`, their typical error in the
-rate. Samples and noise are standardised, as (value - shift)/scale.
+for each axis (time first), a first estimate of the noise, and `rate_standard_error`, their typical error in
+the rate. Samples and noise are standardised, as (value - shift)/scale.
 """
 
 from dataclasses import dataclass, field, fields
@@ -37,7 +37,7 @@ class FieldProblem(Problem):
     def of(cls, problem: Problem) -> "FieldProblem":
         """Return the problem as a `FieldProblem`, with its lower levels' samples appended to `levels`."""
         copy = cls(*(getattr(problem, entry.name) for entry in fields(Problem)))
-        return copy.with_levels(problem.lower_levels)
+        return copy.with_lower_samples_added(problem.lower_levels)
 
     @property
     def axis_count(self) -> int:
@@ -60,7 +60,7 @@ class FieldProblem(Problem):
         return max(SPLINE_DEGREES[self.axis_count], max(self.library.highest_orders) + 1)
 
     @cached_property
-    def density(self) -> float:
+    def samples_per_length_scale_box(self) -> float:
         """The mean number of a state's samples in a box whose sides are one length scale."""
         boxes = sum(np.maximum(np.ptp(run.box, axis=0) / self.length_scales, 1).prod() for run in self.runs)
         return self.sample_count / self.state_count / boxes
@@ -73,7 +73,7 @@ class FieldProblem(Problem):
         high derivative, so the coefficients c would absorb it. The mean of the samples in a box of one length
         scale is thus trusted only to SPLINE_FIELD_ACCURACY, but the floor never exceeds MEASUREMENT_ACCURACY.
         """
-        return min(MEASUREMENT_ACCURACY, SPLINE_FIELD_ACCURACY * np.sqrt(self.density))
+        return min(MEASUREMENT_ACCURACY, SPLINE_FIELD_ACCURACY * np.sqrt(self.samples_per_length_scale_box))
 
     @cached_property
     def floored_noise(self) -> Array:
@@ -89,8 +89,12 @@ class FieldProblem(Problem):
         """
         time_scale = self.length_scales[0]
         typical_rate = self.state_scale / time_scale**self.library.variables.time_order
-        from_noise = SPLINE_TOLERANCE_OVER_NOISE_FLOOR * self.noise_floor / np.sqrt(self.density)
-        return np.maximum(self.rate_deviation, typical_rate * max(SPLINE_LEAST_FIRST_TOLERANCE, from_noise))
+        from_noise = (
+            SPLINE_TOLERANCE_OVER_NOISE_FLOOR * self.noise_floor / np.sqrt(self.samples_per_length_scale_box)
+        )
+        return np.maximum(
+            self.rate_standard_error, typical_rate * max(SPLINE_LEAST_FIRST_TOLERANCE, from_noise)
+        )
 
     def samples(self, level: int, run: int, state: int, box: Array) -> Samples:
         """Return the standardised samples of a state within a box (2, axes)."""

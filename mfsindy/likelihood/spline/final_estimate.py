@@ -135,7 +135,7 @@ def _calibration_errors(objective: Objective, best: SplineFit) -> Iterator[Array
     if not objective.weights.sharing.pooled:
         return
     for lower_levels in with_perturbed_calibrations(objective.problem.lower_levels):
-        problem = objective.problem.with_levels(lower_levels)
+        problem = objective.problem.with_lower_samples_added(lower_levels)
         patches = [Patch(problem, patch.mesh.region) for patch in objective.patches]
         moved = minimise(replace(objective, patches=patches), best, steps=SPLINE_CALIBRATION_STEPS)
         yield (moved.theta - best.theta)[best.estimated_indices(problem)]

@@ -112,4 +112,7 @@ def _fit_on(problem: FieldProblem, regions: Partition, laws: Sequence[Array]) ->
 
 def _is_undersampled(problem: FieldProblem) -> bool:
     """Return whether the samples are both few and far apart, so that a surrogate cannot find their noise."""
-    return problem.density < SPLINE_SPARSE_DENSITY and problem.sample_count < SPLINE_FEW_SAMPLES
+    return (
+        problem.samples_per_length_scale_box < SPLINE_SPARSE_DENSITY
+        and problem.sample_count < SPLINE_FEW_SAMPLES
+    )

@@ -21,7 +21,7 @@ best step for a given Δ is δ = H⁻¹(g + JᵀAΔ). That eliminates the field 
 whose matrix is the Schur complement AᵀA - AᵀJ H⁻¹ JᵀA.
 
 Δ is always for centred terms, such as (u - mean)² in place of u², which are better conditioned. The matrix
-`centring.basis(chosen)` takes Δ to the change of θ.
+`centring.centred_basis(chosen)` takes Δ to the change of θ.
 """
 
 from collections.abc import Sequence
@@ -70,7 +70,7 @@ class Linearisation:
         self._used = np.flatnonzero(coefficients.any(0))  # the terms that some equation has
         used_terms = [self._library.terms[j] for j in self._used]
         self._evaluator = self._evaluator_for(used_terms)
-        self._residual_weights = weights.penalty_weight[:, None] * patch.root_volumes
+        self._residual_weights = weights.penalty_weight[:, None] * patch.root_quadrature_weights
         self.rate = self._derivative(self._library.variables.rate_orders)  # (equations, Gauss points)
         with np.errstate(all="ignore"):
             right_side = coefficients[:, self._used] @ self._evaluator.matrix(used_terms)
@@ -159,7 +159,7 @@ class Linearisation:
 
         J is the sum over α of these slopes times the derivative α of the spline basis.
         """
-        points, states = len(self.patch.root_volumes), self.patch.state_count
+        points, states = len(self.patch.root_quadrature_weights), self.patch.state_count
         slopes = {self._library.variables.rate_orders: np.tile(np.eye(states)[:, :, None], points)}
         for j in self._used:
             term = self._library.terms[j]
@@ -223,7 +223,7 @@ class Reduction:
     gram: Array
     linear: Array
     constant: float
-    squared_norms: Array  # the diagonal of AᵀA, which `gram` would have if the field did not move
+    squared_column_norms: Array  # the diagonal of AᵀA, which `gram` would have if the field did not move
     factor: banded.Factor  # L
     _whitened: Array  # the row L⁻¹g, and then a row of L⁻¹JᵀA for each chosen entry of θ
 
@@ -249,7 +249,7 @@ class Reduction:
             gram=gram - through_field[1:, 1:],
             linear=linear + through_field[0, 1:],
             constant=linearisation.cost - through_field[0, 0],
-            squared_norms=gram.diagonal(),
+            squared_column_norms=gram.diagonal(),
             factor=factor,
             _whitened=whitened,
         )

@@ -16,7 +16,7 @@ The deviance, -2 log likelihood, is the cost itself, unless the samples are so f
 prior's penalty is -2 log of the prior probability of the law's terms, and is no part of the cost.
 
 Steps Δ of θ are for centred terms, such as (u - mean)² in place of u², which are better conditioned. The
-matrix `centring.basis(indices)` takes Δ to the change of θ at those indices.
+matrix `centring.centred_basis(indices)` takes Δ to the change of θ at those indices.
 """
 
 from collections.abc import Sequence
@@ -214,7 +214,7 @@ class Objective:
         return nu * np.log((np.abs(cost) + cost_at_floor) / nu)
 
     def to_cost(self, deviance: float) -> float:
-        """Return the inverse of `to_deviance` without the noise floor, which is enough to abandon a fit."""
+        """Return the inverse of `to_deviance` without the noise floor, as a cost at which a fit stops early."""
         if not self.has_few_samples:
             return deviance
         nu = self.residual_degrees_of_freedom
@@ -261,9 +261,9 @@ class Objective:
         """
         null_penalties = np.sum([each.null_penalties for each in linearisations], 0)
         equations = (chosen // len(self.library.terms)).clip(max=len(null_penalties) - 1)
-        squared_norms = np.sum([patch.squared_norms for patch in by_patch], 0)
+        squared_norms = np.sum([patch.squared_column_norms for patch in by_patch], 0)
         damping = squared_norms * (SPLINE_DAMPING / (1 + null_penalties[equations]) + 1e-13)
-        coefficient_count = self.library.free.size
+        coefficient_count = self.library.free.size  # that mask has an entry for every coefficient
         parameters = chosen[chosen >= coefficient_count] - coefficient_count
         if parameters.size:
             scales = self.problem.parameter_layout.magnitudes(linearisations[0].parameters)[parameters]
@@ -306,7 +306,9 @@ class Objective:
         rates = np.sqrt(null_penalties / self.volume) / self.weights.penalty_weight
 
         all_terms = np.arange(len(self.library.terms))
-        by_patch = [each.term_values(all_terms) * each.patch.root_volumes for each in linearisations]
+        by_patch = [
+            each.term_values(all_terms) * each.patch.root_quadrature_weights for each in linearisations
+        ]
         if centring.centres:
             by_patch = [centring.centred_basis(all_terms).T @ rows for rows in by_patch]
         # Each term is divided by its peak, so that no product overflows.

@@ -65,7 +65,9 @@ class Patch:
             [covered(runs[self.run], points, problem.length_scales) for runs in problem.levels], 0
         )
         volumes = inside * self.mesh.gauss_weights / problem.length_scales.prod()
-        self.root_volumes = np.sqrt(volumes)  # the square root of each Gauss point's weight in the integral
+        self.root_quadrature_weights = np.sqrt(
+            volumes
+        )  # the square root of each Gauss point's weight in the integral
         self.volume = float(volumes.sum())
         self._sums_of_squares: dict[int, list[SumOfSquares]] = {}
         self._tie_costs: dict[Sharing, BandedCost] = {}

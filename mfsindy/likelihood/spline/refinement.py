@@ -155,7 +155,7 @@ def mesh_excess(linearisations: Sequence[Linearisation]) -> tuple[list[MeshError
     errors = [_mesh_errors(each) for each in linearisations]
     rough = _total(errors)
     smooth = max(0.0, sum(each.equation_penalty for each in linearisations) - rough)
-    gauss_points = sum(len(each.patch.root_volumes) for each in linearisations)
+    gauss_points = sum(len(each.patch.root_quadrature_weights) for each in linearisations)
     # The fixed part keeps a false term from being selected because it cancels the mesh error. Many small
     # errors bias nothing, hence the part for each point. And a fraction of a smooth residual looks rough.
     tolerated = (
@@ -168,7 +168,7 @@ def mesh_excess(linearisations: Sequence[Linearisation]) -> tuple[list[MeshError
 
 def _mesh_errors(linearisation: Linearisation) -> MeshErrors:
     """Return the equation penalty of the part of the residual that each axis's splines cannot represent."""
-    mesh, root_volumes = linearisation.patch.mesh, linearisation.patch.root_volumes
+    mesh, root_volumes = linearisation.patch.mesh, linearisation.patch.root_quadrature_weights
     shape = (-1, *mesh.gauss_shape)  # the equations come first
     # The quadrature's weights jump from cell to cell, so their roots, `root_volumes`, are divided out before
     # the residual is projected onto the splines.

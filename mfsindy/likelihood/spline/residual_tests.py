@@ -51,7 +51,9 @@ def summarise(
         interpolated = degrees_of_freedom.of_field(objective, fit) / sample_counts(objective).sum()
     parts = [*streamed, *_compare_patches(objective, fit)]
     ratios = noise_ratios(objective, fit)
-    return ResidualSummary(unexplained, systematic, ratios, interpolated=interpolated, parts=parts)
+    return ResidualSummary(
+        unexplained, systematic, ratios, degrees_of_freedom_per_sample=interpolated, parts=parts
+    )
 
 
 def _unexplained_fractions(objective: Objective, fit: SplineFit) -> Array:
@@ -73,12 +75,12 @@ def _unexplained_fractions(objective: Objective, fit: SplineFit) -> Array:
 def noise_ratios(objective: Objective, fit: SplineFit) -> list[Statistic]:
     """Return the test of each state's residuals against the noise that its surrogate has found.
 
-    There are none if the `density`, the samples per box of one length scale, is too low for a surrogate to
-    tell noise from signal. Nor are there any if patches are streamed, since the patches in memory may differ
-    in noise from the whole domain.
+    There are none if the `samples_per_length_scale_box`, the samples per box of one length scale, is too low
+    for a surrogate to tell noise from signal. Nor are there any if patches are streamed, since the patches in
+    memory may differ in noise from the whole domain.
     """
     problem = objective.problem
-    if problem.density <= SPLINE_SPARSE_DENSITY or objective.streamed is not None:
+    if problem.samples_per_length_scale_box <= SPLINE_SPARSE_DENSITY or objective.streamed is not None:
         return []
     counts = sample_counts(objective).sum(0)
     residual_rms = np.sqrt(residual_squares(objective, fit).sum(0) / counts)

@@ -68,7 +68,7 @@ class TermIntegrals:
             orders: self._on_samples(_unbiased(flux, *self._columns)) for orders, flux in fluxes.items()
         }
         if rest != 0:
-            no_derivative = self.variables.value_orders
+            no_derivative = self.variables.no_derivative_orders
             field = fields.get(no_derivative, 0.0) + self._on_smooth(rest)
             for symbol, column, orders in self._noisy_symbols(rest):
                 field = field + self._on_smooth(partial_derivative(rest, symbol)) * self._deviation(
@@ -82,7 +82,7 @@ class TermIntegrals:
         fluxes, rest = conservation_form(term, self.variables)
         parts = list(fluxes.items())
         if rest != 0:
-            parts.append((self.variables.value_orders, rest))
+            parts.append((self.variables.no_derivative_orders, rest))
         return np.sum([self.tile.integrate(self._on_smooth(part), orders) for orders, part in parts], 0)
 
     def sensitivities(self, coefficients: Mapping[Expr, float]) -> Sensitivities:
@@ -113,7 +113,7 @@ class TermIntegrals:
         """Yield each symbol of a term that is a column or its derivative, with that column and the orders."""
         for symbol in sorted(term.free_symbols, key=str):
             if symbol in self._columns:
-                yield symbol, self._columns.index(symbol), self.variables.value_orders
+                yield symbol, self._columns.index(symbol), self.variables.no_derivative_orders
             elif (derivative := self.variables.state_derivative(symbol.name)) is not None:
                 state, orders = derivative
                 yield symbol, state, orders

@@ -156,6 +156,8 @@ def _moment_covariance(instruments: Array, covariance: ResidualCovariance, *, di
     flat = instruments.reshape(len(instruments), -1)
     if diagonal:
         return flat * covariance.diagonal.ravel() @ flat.T
-    from_noise = flat @ np.reshape([covariance.times(instrument) for instrument in instruments], flat.shape).T
+    from_noise = (
+        flat @ np.reshape([covariance.multiply(instrument) for instrument in instruments], flat.shape).T
+    )
     error = flat @ covariance.residuals.interpolation_error.ravel()
     return (from_noise + from_noise.T) / 2 + np.outer(error, error)

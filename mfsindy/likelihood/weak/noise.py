@@ -96,7 +96,7 @@ class SampleCovariance:
     tile: Tile
     front_variances: Sequence[Array | float]  # v, for each column
 
-    def times(self, column: int, field: Array) -> Array:
+    def multiply(self, column: int, field: Array) -> Array:
         """Return the product of one column's covariance with a field."""
         noise, variance = self.noise, self.noise.variances[column]
         product = self._independent_variances[column] * field

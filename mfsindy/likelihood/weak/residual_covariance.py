@@ -36,7 +36,7 @@ class ResidualCovariance:
             components.total(noise, noise.test_function_spectrum(residuals.tile)) + extra_variances
         )
 
-    def times(self, multipliers: Array) -> Array:
+    def multiply(self, multipliers: Array) -> Array:
         """Return V λ."""
         heartbeat()
         from_samples = self.residuals.jacobian_times(self._noise_by_column(multipliers))
@@ -71,7 +71,7 @@ class ResidualCovariance:
         total_gain = 0.0
         for _ in range(steps):
             earlier.append((defect / self.diagonal, float(squared_norm)))
-            image = self.times(direction)
+            image = self.multiply(direction)
             step_length = squared_norm / np.vdot(direction, image)
             solution = solution + step_length * direction
             defect = defect - step_length * image
@@ -89,4 +89,4 @@ class ResidualCovariance:
     def _noise_by_column(self, multipliers: Array) -> dict[int, Array]:
         """Return Σ Jᵀ λ for the columns that the residuals depend on."""
         fields = self.residuals.jacobian_transposed_times(multipliers)
-        return {column: self.sample_covariance.times(column, field) for column, field in fields.items()}
+        return {column: self.sample_covariance.multiply(column, field) for column, field in fields.items()}

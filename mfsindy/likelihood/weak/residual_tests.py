@@ -63,10 +63,12 @@ def summarise_residuals(
     )
     return ResidualSummary(
         unexplained=np.sqrt(noise.misspecification),  # the PDE's own error, in each equation
-        systematic=Statistic(weighting.equation_error, critical_value=tolerated_error),  # in the worst one
+        systematic_fraction=Statistic(
+            weighting.equation_error, critical_value=tolerated_error
+        ),  # in the worst one
         noise_ratios=noise_ratios,
         # The largest fraction of a state's variance that is correlated noise.
-        noise_driven=float(np.max((1 - noise.white_fraction) * variances / state_scales**2)),
+        noise_variance_fraction=float(np.max((1 - noise.white_fraction) * variances / state_scales**2)),
         assumes_correlation=bool(CORRELATED in kinds and problem.user_noise_kinds is None and is_unconfirmed),
         parts=tile_comparisons,
     )

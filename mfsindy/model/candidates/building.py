@@ -174,7 +174,7 @@ def _parse_candidate(text: str, written: Written) -> Expr:
     term = parse_term(text, written.variables, written.parameter_names)
     if term == 0:
         raise InputError(f"The term {text!r} is zero.")
-    written.variables.check_derivatives(term, text)
+    written.variables.check_derivative_orders(term, text)
     return term
 
 
@@ -325,7 +325,7 @@ def _standard_terms(variables: Variables, settings: LibrarySettings) -> list[Exp
 
 def _coordinate(name: str, variables: Variables) -> Symbol:
     """Return the coordinate that an entry of --explicit names."""
-    symbol = variables.resolve(name)
+    symbol = variables.symbol_named(name)
     if symbol is None or symbol.name not in variables.axes:
         raise InputError(
             f"--explicit takes coordinates, not {name!r}. {describe_choices(name, variables.axes)}"

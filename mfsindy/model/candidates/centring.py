@@ -83,7 +83,7 @@ class Centring:
         return _unit_triangular_inverse(self.centred_basis(indices))
 
     @cached_property
-    def divisors(self) -> Array:
+    def implied_terms(self) -> Array:
         """Whether term i arises from term j (terms, terms) when the variables far from zero are shifted."""
         return self._expansion(dict.fromkeys(self.far_from_zero, 1.0)) != 0
 

@@ -82,7 +82,7 @@ class Library:
         identity = np.eye(len(self.variables.states))
         return identity if self.flows is None else np.vstack([identity, self.flows])
 
-    def by_state(self, coefficients: Array) -> Array:
+    def coefficients_by_state(self, coefficients: Array) -> Array:
         """Return the coefficients (states, terms) that each state's equation has, with the flows added in."""
         return coefficients if self.flows is None else self.stoichiometry.T @ coefficients
 
@@ -170,7 +170,7 @@ class Library:
         Each table (1 + states and derivatives, space axes) starts with zeros, so that it is never empty.
         """
         orders_of = {symbol: orders for symbol, (_state, orders) in self.state_derivatives.items()}
-        zero_orders, tables = self.variables.value_orders, []
+        zero_orders, tables = self.variables.no_derivative_orders, []
         for term in self.terms:
             orders = [orders_of[symbol] for symbol in term.free_symbols & orders_of.keys()]
             tables.append(np.array([zero_orders, *orders])[:, 1:])  # without the time axis
@@ -245,7 +245,7 @@ class Library:
         shape = self.free.shape
         return replace(self, free=np.ones(shape, bool), forced=np.zeros(shape, bool), fixed=np.zeros(shape))
 
-    def extended(self, terms: Sequence[Expr]) -> "Library":
+    def with_non_candidates(self, terms: Sequence[Expr]) -> "Library":
         """Return the library with these terms appended. They are not free in any row."""
         wider = replace(self, terms=(*self.terms, *terms), appended_count=self.appended_count + len(terms))
         free, forced, fixed = map(wider.zero_padded, (self.free, self.forced, self.fixed))
@@ -258,7 +258,9 @@ class Library:
         A function that is already there, for a lack-of-fit test, keeps its index.
         """
         new = [function for function in dict.fromkeys(functions) if function not in self.added_functions]
-        wider = self.extended([function.term for function in new if function.term not in self.terms])
+        wider = self.with_non_candidates(
+            [function.term for function in new if function.term not in self.terms]
+        )
         for function in new:
             j = wider.terms.index(function.term)
             wider.free[:, j] = self.free.any(1)

@@ -89,7 +89,7 @@ def with_varying_coefficients(
 ) -> Library:
     """Return the library with the terms of these coefficients as candidates, or forced if `chosen`."""
     terms = dict.fromkeys(term for varying in coefficients for term in varying.terms)
-    wider = library.extended([term for term in terms if term not in library.terms])
+    wider = library.with_non_candidates([term for term in terms if term not in library.terms])
     for varying in coefficients:
         indices = wider.varying_indices(varying)  # of c₀ and the cₖ, in the flattened masks
         wider.free.flat[indices] = True

@@ -5,10 +5,10 @@ columns are states, whose differential equations are sought, and inputs, which a
 states. A run is one experiment. A (fidelity) level is a data set of one accuracy: the top level is the most
 accurate, and any others are lower.
 
-Besides white noise and rounding, a series may have the `KINDS` of noise, of which "slow" means correlated in
-time. A field may have correlated noise, or `OFFSETS`: a constant error for each sensor. A lower level may
-share one of `sharing.KINDS` with the top level: the values of the states, only the initial and boundary
-conditions, or nothing.
+Besides white noise and rounding, a series may have the `KINDS` of noise: relative, heavy-tailed, "slow"
+(correlated in time), process noise, and a level that differs by run. A field may have correlated noise, or
+`OFFSETS`: a constant error for each sensor. A lower level may share one of `sharing.KINDS` with the top
+level: the values of the states, only the initial and boundary conditions, or nothing.
 """
 
 from dataclasses import dataclass, replace
@@ -68,7 +68,7 @@ class MeasurementSettings:
             raise InputError(
                 "A field's noise can be white, correlated or offsets. Other kinds, and angles, are for ODEs."
             )
-        first_derivatives = (1,) * len(observations.axes)  # a grid needs enough nodes for these orders
+        first_derivatives = (1,) * len(observations.axes)  # the least that any PDE needs its grid to resolve
         if kinds and (
             len(observations.levels) > 1
             or not all(grid_of(run, orders=first_derivatives) for run in observations.runs)

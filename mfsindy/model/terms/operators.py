@@ -81,7 +81,7 @@ def _flux_of(monomial: Expr, variables: Variables) -> tuple[Orders, Expr] | None
     """Return k and F such that the monomial is a summand of ∂ᵏF, or None if it is not f(u)·∂ᵏu."""
     non_states = monomial.free_symbols - set(map(Symbol, variables.states))
     if non_states <= set(map(Symbol, variables.inputs)):
-        zero_orders = variables.value_orders  # no differentiation along any axis
+        zero_orders = variables.no_derivative_orders  # no differentiation along any axis
         return zero_orders, monomial
     if len(non_states) > 1:
         return None
@@ -103,7 +103,7 @@ def with_operators(library: Library) -> Library:
     unless one of its summands is forced there, or is in the library but not free there.
     """
     operators = [operator for operator in _operators(library) if operator.term not in library.terms]
-    wider = library.extended([operator.term for operator in operators])
+    wider = library.with_non_candidates([operator.term for operator in operators])
     requested_terms = library.terms[: library.candidate_count]  # by the settings; later ones were appended
     is_optional = library.free & ~library.forced
     for j, operator in enumerate(operators, len(library.terms)):

@@ -140,7 +140,7 @@ class _Parser:
 
     def look_up(self, name: str) -> Expr:
         """Return the variable with this name, or else the constant π."""
-        symbol = self.variables.resolve(name)
+        symbol = self.variables.symbol_named(name)
         if symbol is None and name != "pi":
             known = [*self.variables.columns, *filter(str.isidentifier, self.parameters)]
             hint = f"A number to fit is declared with --param {name}. {describe_choices(name, known)}"

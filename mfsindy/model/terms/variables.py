@@ -78,7 +78,7 @@ class Variables:
         state, _orders = derivative
         return self.states[state]
 
-    def check_derivatives(self, term: Expr, text: str) -> None:
+    def check_derivative_orders(self, term: Expr, text: str) -> None:
         """Raise an `InputError` if the term, written as `text`, has a derivative that no law may use."""
         for symbol in term.free_symbols:
             derivative = self.state_derivative(symbol.name)
@@ -98,7 +98,7 @@ class Variables:
         return (order,) + (0,) * (len(self.axes) - 1)
 
     @property
-    def value_orders(self) -> Orders:
+    def no_derivative_orders(self) -> Orders:
         """The orders of a state's own value, which is not differentiated: zero along every axis."""
         return self.time_derivative_orders(0)
 
@@ -150,10 +150,10 @@ class Variables:
     def state_derivative(self, name: str) -> StateDerivative | None:
         """Return the state's index and the orders for a name, or None if it is no state and no derivative."""
         if name in self.states:
-            return self.states.index(name), self.value_orders
+            return self.states.index(name), self.no_derivative_orders
         return self._parse_derivative(name)
 
-    def resolve(self, name: str) -> Symbol | None:
+    def symbol_named(self, name: str) -> Symbol | None:
         """Return the one symbol that a user's name stands for, if any: u_yx is u_xy, and t is the time."""
         if name in self.columns:
             return Symbol(name)

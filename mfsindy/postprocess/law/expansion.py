@@ -79,7 +79,7 @@ class Expansion:
     def terms(self) -> list[PlainTerm]:
         """The plain terms whose coefficients are not zero, those of varying coefficients first."""
         library = self.law.library
-        coefficients = library.by_state(self.law.coefficients).copy()
+        coefficients = library.coefficients_by_state(self.law.coefficients).copy()
         terms: dict[tuple[int, Expr], PlainTerm] = {}
         for curve in self.curves:
             coefficients.flat[curve.indices] = 0

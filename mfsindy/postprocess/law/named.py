@@ -118,7 +118,7 @@ class NamedLaw:
         law, library = self.law, self.law.library
         rows, columns = np.divmod(law.support, len(library.terms))
         sides: list[list[str]] = [[] for _ in library.variables.states]
-        for e, j in np.argwhere(library.by_state(law.coefficients)).tolist():
+        for e, j in np.argwhere(library.coefficients_by_state(law.coefficients)).tolist():
             fitted_parts = (
                 _exact_if_simple(library.stoichiometry[rows[i], e]) * Symbol(self._names[i])
                 for i in np.flatnonzero(columns == j).tolist()

@@ -10,7 +10,7 @@ from mfsindy.discovery.diagnose.wording import MESSAGES, message
 MISFITS = [misfit(Code.NO_TERMS), misfit(Code.MISSING_TERM, terms=["x**5"], searched=True)]
 DOUBTS = [doubt(Code.NOT_CONVERGED), doubt(Code.PARAMETER_AT_BOUND, name="K"), doubt(Code.OTHER_MINIMUM)]
 NOTE = Finding(Code.PARTS_DIFFER, Severity.NOTE, {"differences": [("run 2", 0.02)]})
-EXPLAINS, UNCONTESTED = context(Code.EXPLAINS_ALL), Finding(Code.NO_COMPETITOR, Severity.SUPPORT)
+EXPLAINS, UNCONTESTED = context(Code.EXPLAINS_ALL), Finding(Code.NO_COMPETITOR, Severity.REASSURANCE)
 FINDINGS = st.lists(st.sampled_from([*MISFITS, *DOUBTS, NOTE, EXPLAINS, UNCONTESTED]), unique_by=id)
 WORST_FIRST = ["poor_fit", "ambiguous", "supported"]
 

@@ -116,11 +116,14 @@ def test_a_missing_term_is_named(settings, missing):
     ("left", "verdict"),
     [
         (ResidualSummary(np.array([0.03])), "supported"),
-        (ResidualSummary(np.array([0.1]), systematic=Statistic(0.08, 0.01)), "poor_fit"),
+        (ResidualSummary(np.array([0.1]), systematic_fraction=Statistic(0.08, 0.01)), "poor_fit"),
         (ResidualSummary(np.array([0.6])), "poor_fit"),
         (ResidualSummary(np.array([0.6]), autocorrelation=UNCORRELATED), "supported"),
-        (ResidualSummary(np.array([0.6]), noise_driven=0.5, autocorrelation=UNCORRELATED), "ambiguous"),
-        (ResidualSummary(np.zeros(1), noise_driven=0.6), "poor_fit"),
+        (
+            ResidualSummary(np.array([0.6]), noise_variance_fraction=0.5, autocorrelation=UNCORRELATED),
+            "ambiguous",
+        ),
+        (ResidualSummary(np.zeros(1), noise_variance_fraction=0.6), "poor_fit"),
     ],
     ids=["small", "a pattern", "large", "fast and random", "driven by noise", "drift"],
 )
@@ -162,7 +165,7 @@ def test_an_open_competitor_that_is_listed_far_behind_says_why_it_counts_and_wha
 @pytest.mark.parametrize(
     "left",
     [
-        ResidualSummary(np.array([0.6]), noise_driven=0.5, autocorrelation=UNCORRELATED),
+        ResidualSummary(np.array([0.6]), noise_variance_fraction=0.5, autocorrelation=UNCORRELATED),
         ResidualSummary(np.zeros(1), assumes_correlation=True),
     ],
 )

@@ -16,7 +16,7 @@ from mfsindy.likelihood.kalman.determinant import log_determinant_gradient
 from mfsindy.likelihood.kalman.discretisation import Discretisation
 from mfsindy.likelihood.kalman.filtered import Filtered
 from mfsindy.likelihood.kalman.gauss_newton import maximise_likelihood
-from mfsindy.likelihood.kalman.latent import Latent, filter_fit
+from mfsindy.likelihood.kalman.latent import PathAndNoise, filter_fit
 from mfsindy.likelihood.kalman.linearised import NONE_CHOSEN, Linearised
 from mfsindy.likelihood.kalman.noise import (
     CORRELATION_TIME,
@@ -144,7 +144,10 @@ def test_the_gradient_in_the_coefficients_includes_the_determinant():
     ours = filter_fit(
         discretisation,
         maximise_likelihood(
-            discretisation, Fit((), law, Latent(discretisation.reference_path, noise)), 2, path_only=True
+            discretisation,
+            Fit((), law, PathAndNoise(discretisation.reference_path, noise)),
+            2,
+            path_only=True,
         ),
         chosen,
     )
@@ -172,7 +175,7 @@ def test_for_a_nonlinear_law_the_determinant_follows_the_path():
             discretisation,
             maximise_likelihood(
                 discretisation,
-                Fit((1, 2), law, Latent(discretisation.reference_path, noise)),
+                Fit((1, 2), law, PathAndNoise(discretisation.reference_path, noise)),
                 9,
                 path_only=True,
             ),
@@ -216,7 +219,9 @@ def test_damping_is_not_underestimated_under_process_noise():
     fit = maximise_likelihood(
         discretisation,
         Fit(
-            (1,), np.array([[0, -0.3]]), Latent(discretisation.reference_path, initial_noise(discretisation))
+            (1,),
+            np.array([[0, -0.3]]),
+            PathAndNoise(discretisation.reference_path, initial_noise(discretisation)),
         ),
         40,
     )
@@ -243,7 +248,9 @@ def test_means_of_close_samples_lose_nothing(monkeypatch):
         discretisation = discretise({"a": (t, y)}, length=2.0, mean=lambda t: np.exp(-0.5 * t))
         noise = initial_noise(discretisation).without("process")
         fit = maximise_likelihood(
-            discretisation, Fit((1,), np.array([[0, -0.4]]), Latent(discretisation.reference_path, noise)), 20
+            discretisation,
+            Fit((1,), np.array([[0, -0.4]]), PathAndNoise(discretisation.reference_path, noise)),
+            20,
         )
         return (
             len(discretisation.mesh),

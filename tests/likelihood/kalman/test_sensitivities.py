@@ -91,7 +91,7 @@ def test_values_that_differ_by_run_are_integrated_out_as_in_a_linear_mixed_model
     def ours(deviation):
         damped = filtered(series, law, [*slopes, deviation], {WHITE: 0.09, PROCESS: 0.0})
         undamped = damped.linearised.without_bounds(parameter_step_scale=1e9)
-        return Filtered(undamped, damped.noise).minimum(np.zeros(4)) + 2 * np.log(deviation)
+        return Filtered(undamped, damped.noise).minimum_deviance(np.zeros(4)) + 2 * np.log(deviation)
 
     def exact(deviation):
         covariance, mean = (

@@ -36,7 +36,7 @@ def test_the_covariance_is_that_of_the_dense_jacobian_under_white_noise_and_offs
     dense = 0.01 * jacobian @ np.kron(np.eye(14) + 2.0, np.eye(16)) @ jacobian.T
     covariance = ResidualCovariance(residuals, noise)
     target = np.random.default_rng(0).standard_normal((1, len(dense)))
-    assert covariance.times(target)[0] == pytest.approx(dense @ target[0], rel=1e-5)
+    assert covariance.multiply(target)[0] == pytest.approx(dense @ target[0], rel=1e-5)
     assert covariance.diagonal[0] == pytest.approx(dense.diagonal(), rel=1e-5)
     assert covariance.solve(target, 300, 1e-14)[0] == pytest.approx(
         np.linalg.solve(dense, target[0]), rel=1e-3
