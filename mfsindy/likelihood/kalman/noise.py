@@ -124,7 +124,7 @@ class Noise:
 
         Each parameter beyond the white variances has a fixed penalty. The standard deviations of slow and of
         process noise also have exponential priors, which add twice the standard deviation divided by the
-        prior's mean. For slow noise that mean is DRIFT_PRIOR_MEAN.
+        prior's mean. For slow noise that mean is ABSORBING_NOISE_PRIOR_MEAN.
         """
         count = np.count_nonzero(self.values[WHITE + 1 :]) + len(self.mixtures)
         penalty = (

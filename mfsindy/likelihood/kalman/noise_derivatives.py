@@ -77,7 +77,8 @@ class _DerivativeParts:
         self.active = self._values > 0
         self._column = np.cumsum(self.active).reshape(self.active.shape) - 1  # of each active parameter
         # In the shape of the table. The expected squares include the derivatives of the exponential priors
-        # on the standard deviations of slow noise (whose mean is DRIFT_PRIOR_MEAN) and of process noise.
+        # on the standard deviations of slow noise (whose mean is ABSORBING_NOISE_PRIOR_MEAN) and of process
+        # noise.
         self.expected, self.observed = np.zeros((2, *self._values.shape))
         self.correlation_time_gradient = np.zeros(self._values.shape[1])
         # Measurement noise enters the filter through the samples, and process noise through the intercepts

@@ -214,7 +214,7 @@ class Objective:
         return nu * np.log((np.abs(cost) + cost_at_floor) / nu)
 
     def to_cost(self, deviance: float) -> float:
-        """Return the inverse of `to_deviance` without the noise floor, as a cost at which a fit stops early."""
+        """Return the inverse of `to_deviance` but for the noise floor: the cost at which to stop a fit."""
         if not self.has_few_samples:
             return deviance
         nu = self.residual_degrees_of_freedom
