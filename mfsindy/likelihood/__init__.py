@@ -42,9 +42,9 @@ def bic_per_sample(problem: "Problem", coefficients: "Array") -> float:
     it comparable, a PDE is always scored with splines, whichever back end found the PDE.
     """
     if problem.is_time_series:
-        from mfsindy.likelihood.kalman.likelihood import bic_per_sample as ode_bic
+        from mfsindy.likelihood.kalman.information_criterion import bic_per_sample as ode_bic
 
         return ode_bic(problem, coefficients)
-    from mfsindy.likelihood.spline.likelihood import bic_per_sample as pde_bic
+    from mfsindy.likelihood.spline.information_criterion import bic_per_sample as pde_bic
 
     return pde_bic(problem, coefficients)

@@ -9,7 +9,8 @@ with states u, terms Φ, coefficients c and nonlinear parameters p. The library 
 an array (rows, terms), where a row is an equation, or a reaction that enters several equations. A law is a
 choice of the coefficients to estimate, its support; the others are zero or known. Its deviance is
 -2 log p(y | c, p) with u integrated out, and its penalty is -2 log of its prior probability. A rate is a
-left-hand side u_t. A back end discretises u, for instance on a mesh, and may weight the law's residuals.
+left-hand side u_t. A back end discretises u, for instance on a mesh, and may weight the law's residuals by
+the inverse of their expected variance.
 
 What only some back ends can do is in `capabilities`.
 """
@@ -42,7 +43,7 @@ class Fit:
 
     support: Support
     coefficients: Array  # (rows, terms), the known ones included
-    latent: Any  # the back end's own unknowns: the states between the samples, and the noise
+    latent: Any  # the back end's own unknowns: the states between the samples, and the noise's parameters
     deviance: float = np.inf  # up to a constant, and without the law's penalty
     converged: bool = False
     noise_kinds: frozenset[str] = frozenset()  # what the noise model has besides white noise, by name
@@ -143,8 +144,9 @@ class Likelihood(ABC):
     def quadratic(self, fit: Fit, chosen: Array, refitted: Array) -> Quadratic:
         """Return the quadratic approximation of the deviance near a fit, as a function of the coefficients.
 
-        `chosen` indexes the flattened coefficients that may vary. The library's nonlinear parameters with
-        the indices `refitted` are profiled out, and the other parameters keep their values.
+        `chosen` indexes the flattened coefficients that may vary. The nonlinear parameters at the
+        indices `refitted` of `library.parameters` are profiled out, and the other parameters keep their
+        values.
         """
 
     @abstractmethod
@@ -159,9 +161,10 @@ class Likelihood(ABC):
     def resolution(self, fit: Fit, contributions: Array, *, is_fitted: bool) -> Array:
         """Return, for each coefficient (rows, terms), the least contribution that can be taken as real.
 
-        A term's contribution is the fraction of the rate that would be lost without it, and `contributions`
-        holds those of the fit. A smaller one than is returned could be an error of the mesh or the measuring
-        instrument. Unless `is_fitted`, only the fit's coefficients are up to date, and not its states.
+        A term's contribution is the fraction of the rate's root mean square that is lost if the other terms
+        are refitted without it. `contributions` holds the fit's, so that only small terms are examined. A
+        smaller one than is returned could be an error of the mesh or the measuring instrument. Unless
+        `is_fitted`, only the fit's coefficients are up to date, and not its states.
         """
 
     @abstractmethod

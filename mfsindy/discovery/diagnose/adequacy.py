@@ -67,7 +67,7 @@ def _differing_parts(case: Case, least: float) -> list[tuple[str, float]]:
     ]
 
 
-def check_unexplained_motion(case: Case) -> Finding | None:
+def check_unexplained_variation(case: Case) -> Finding | None:
     """Return a misfit if the law leaves much of a state's change to noise, unless that noise is random.
 
     The measure is the larger of two fractions: an equation's residual divided by its rate, and the part of a
@@ -81,7 +81,7 @@ def check_unexplained_motion(case: Case) -> Finding | None:
         case.search.library.coefficients_by_state(case.best.coefficients).any(axis=1).all()
     )
     if fraction > LARGE_FRACTION and not (is_random and every_equation_has_terms):
-        return misfit(Code.MOTION_UNEXPLAINED, fraction=fraction, searched=case.terms_were_searched)
+        return misfit(Code.VARIATION_UNEXPLAINED, fraction=fraction, searched=case.terms_were_searched)
     return None
 
 
@@ -111,7 +111,7 @@ def check_residual_pattern(case: Case) -> Finding | None:
 CHECKS = (
     check_for_terms,
     check_parts_agree,
-    check_unexplained_motion,
+    check_unexplained_variation,
     check_residual_size,
     check_for_missing_terms,
     check_residual_pattern,

@@ -37,7 +37,7 @@ class Code(StrEnum):
     NO_TERMS = auto()  # every coefficient is zero
     PARTS_DISAGREE = auto()  # some experiment, time window or region follows a different law
     PARTS_DIFFER = auto()  # such a difference, noted even if it is too small for a misfit
-    MOTION_UNEXPLAINED = auto()  # much of a state's change is left to noise
+    VARIATION_UNEXPLAINED = auto()  # much of a state's change is left to noise
     EXCESS_RESIDUALS = auto()  # the residuals are larger than the measurement noise
     MISSING_TERM = auto()  # a term that was not on offer improves the fit
     SYSTEMATIC_RESIDUAL = auto()  # an equation's residual has a pattern

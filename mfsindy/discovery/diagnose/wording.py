@@ -47,7 +47,7 @@ def _listed(names: Names) -> str:
 
 
 def _shortfall(searched: bool, what: str) -> str:
-    """Return what a law fails to do, with advice. `searched` says whether any terms were left to choose."""
+    """Return what a law fails to do, with advice. `searched` is False if the user wrote all terms."""
     if searched:
         return f"The best candidates {what}. {_MORE_CANDIDATES}"
     return f"The equations {what}. {_ALLOW_MORE_TERMS}"
@@ -63,6 +63,7 @@ def _rates_differ(differences: Sequence[tuple[str, float]]) -> str:
 
 
 def _parts_disagree(differences: Sequence[tuple[str, float]], has_parameters: bool) -> str:
+    """Return the message. `has_parameters` says whether the user has named any, which may differ by run."""
     remedy = "add an input that explains the difference"
     if has_parameters:
         remedy += ", or use --per-run"
@@ -124,7 +125,7 @@ MESSAGES: dict[Code, Callable[..., str]] = {
     Code.NO_TERMS: lambda: f"No candidate term explains how the data changes. {_MORE_CANDIDATES}",
     Code.PARTS_DISAGREE: _parts_disagree,
     Code.PARTS_DIFFER: lambda differences: f"{_rates_differ(differences)} from the law.",
-    Code.MOTION_UNEXPLAINED: lambda fraction, searched: _shortfall(
+    Code.VARIATION_UNEXPLAINED: lambda fraction, searched: _shortfall(
         searched, f"leave {percent(fraction)} of a state's variation unexplained"
     ),
     Code.EXCESS_RESIDUALS: lambda ratio, searched: _shortfall(

@@ -52,6 +52,7 @@ class Balance:
         """
         balances, log_ranges = np.array(self._balances), np.array(self._log_ranges)
         design, constants = balances[:, :-1], balances[:, -1]
+        # Each balance was stored times its weight, so a weight below one shows in its largest coefficient.
         weights = np.abs(design).max(1, initial=0).clip(max=1)
         # A balance without a range is missed by a normal error in the logarithm. A balance with a range is
         # missed by a factor between 1 and exp(log_range), more often a small factor.

@@ -9,8 +9,8 @@ fitted states and its noise model, and a start is a `Fit` that has yet to be opt
 A law's score is its deviance, -2 log likelihood with the states integrated out, plus its penalty, -2 log
 prior probability. A law's lead over another, and the other's deficit, is the amount by which its score is
 lower. Near any fit the deviance is approximately a `Quadratic` in all coefficients c: an increasing
-`transform` of constant + |response - design (scales · c)|². Subset selection on that quadratic is cheap and
-proposes other laws, and a full fit then gives each its true score. `Breakdown` is a numerical failure.
+`transform` of constant + |response - design (column_norms · c)|². Subset selection on that quadratic is cheap
+and proposes other laws, and a full fit then gives each its true score. `Breakdown` is a numerical failure.
 """
 
 import logging
@@ -57,7 +57,8 @@ class LawSearch:
         self.problem, self.term_sizes = likelihood.problem, likelihood.term_sizes(initial)
         self.fits: dict[Support, Fit] = {}
         self.noise_chosen: set[Support] = set()  # the supports whose noise model has been selected
-        # By a fit and the largest deficit tried, the better neighbour that the local search found, if any.
+        # A cache for `local_search`. By a fit and the largest expected deficit of the proposals that were
+        # fitted, it holds the proposal that turned out better, if one did.
         self.improvements: dict[tuple[Fit, float], Fit | None] = {}
         # Caches.
         self._attempts: dict[tuple[Support, frozenset[str]], Fit] = {}
@@ -74,7 +75,7 @@ class LawSearch:
     def with_library(self, library: Library) -> "LawSearch":
         """Return a search with the same fits, in a library that has gained terms."""
         problem = self.problem.with_library(library)
-        # `lower_level_terms` marks the terms found in less accurate data, and has to grow with the library.
+        # `lower_level_terms` marks the terms found in any less accurate data set. It grows with the library.
         if isinstance(problem.lower_level_terms, np.ndarray):
             problem = replace(problem, lower_level_terms=library.zero_padded(problem.lower_level_terms))
 
@@ -112,9 +113,10 @@ class LawSearch:
     def score_lead(self, fit: Fit, other: Fit) -> float:
         """Return by how much the score of `fit` is lower than that of `other`.
 
-        The deviance of a PDE may omit how freely its solution can follow the noise, which depends on its
-        order in space. So between PDEs of different order, each score gains the solution's effective degrees
-        of freedom. These are costly, and are skipped if the scores are too far apart for them to matter.
+        One back end maximises over a PDE's solution in place of integrating it out, and a solution has more
+        freedom to fit the noise if its PDE is of lower order in space. So between PDEs of different order,
+        each score gains the solution's effective degrees of freedom. These are costly, and are skipped if the
+        scores are too far apart for them to matter.
         """
         lead = self.score(other) - self.score(fit)
         if abs(lead) < ORDER_CORRECTION_SCORE_GAP and self._differ_in_order(fit, other):
@@ -125,7 +127,7 @@ class LawSearch:
     def chance_score_lead(self, fit: Fit, other: Fit) -> float:
         """Return the lead that `fit` can have over `other` by chance, or zero unless their orders differ.
 
-        The solutions of PDEs of different order follow different parts of the noise.
+        It is two standard deviations of a chi-square with the solution's effective degrees of freedom.
         """
         if isinstance(self.likelihood, CountsDegreesOfFreedom) and self._differ_in_order(fit, other):
             with suppress(Breakdown):
@@ -260,9 +262,9 @@ class LawSearch:
     def quadratic_approximation(self, fit: Fit, *, hold_optional: bool = False) -> Quadratic:
         """Return the deviance near the fit, as a quadratic in the coefficients of all candidates.
 
-        The law's nonlinear parameters are profiled out. With `hold_optional`, those that only occur in terms
-        that could be dropped are held instead, so that the quadratic can tell what dropping such a term
-        costs.
+        The law's nonlinear parameters are profiled out. A parameter is optional if it only occurs in terms
+        that could be dropped. With `hold_optional` only those that every law has are profiled out, so that
+        the quadratic can tell what dropping such a term costs.
         """
         if (fit, hold_optional) not in self._quadratics:
             refitted = self.library.parameters_of(() if hold_optional else fit.support)
@@ -281,7 +283,7 @@ class LawSearch:
         return Subsets(self.quadratic_approximation(fit), replace(self.prior, forced=forced))
 
     def subset_selections(self, fit: Fit) -> Iterator[Subsets]:
-        """Yield `subsets(fit)`, and if that selection cannot drop some term, a second one that can."""
+        """Yield `subset_selection(fit)`, and if that cannot drop some term, a second one that can."""
         yield self.subset_selection(fit)
         if self.library.terms_with_optional_parameters(fit.support):
             yield Subsets(self.quadratic_approximation(fit, hold_optional=True), self.prior)

@@ -53,7 +53,6 @@ from mfsindy.likelihood.kalman import (
 from mfsindy.likelihood.kalman.discretisation import Discretisation
 from mfsindy.likelihood.kalman.gauss_newton import maximise_likelihood, refit_from_parameters
 from mfsindy.likelihood.kalman.latent import PathAndNoise, filter_fit, resample_fit, with_noise
-from mfsindy.likelihood.kalman.linearised import NONE_CHOSEN
 from mfsindy.likelihood.kalman.record import Record
 from mfsindy.likelihood.kalman.tabulation import tabulate
 from mfsindy.likelihood.problem import Problem
@@ -66,7 +65,6 @@ from mfsindy.tuning import (
     DRAWS,
     FEW_CORRELATION_TIMES,
     FIT_STEPS,
-    KALMAN_BIC_FIT_STEPS,
     KALMAN_FINAL_FIT_STEPS,
     KALMAN_FIT_STEPS_FACTOR,
     KALMAN_INITIAL_FIT_STEPS,
@@ -101,10 +99,10 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
         cls, problem: Problem, laws: Sequence[Array], rng: np.random.Generator
     ) -> tuple[Likelihood, list[Fit]]:
         """Return the likelihood on a first mesh, and each law's `initial_fit`, best first."""
-        discretisation, streamed_records = _discretise(problem)
+        discretisation, streamed_records = discretise_problem(problem)
         if problem.conditions and streamed_records:  # `conditions` are a lower level's initial states
             raise Breakdown("its runs are too long to be fitted in one piece")
-        likelihood, first = cls(discretisation, streamed_records), _first_start(discretisation, laws[0])
+        likelihood, first = cls(discretisation, streamed_records), first_start(discretisation, laws[0])
         fits = [likelihood.initial_fit(law, first) for law in laws]
         # With no terms to choose, the user has written the whole law. Process noise may lead its fit astray,
         # so it is fitted both without and with that noise.
@@ -369,38 +367,19 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
         return fit.deviance - pooling.lower_levels_deviance(self.discretisation, fit)
 
 
-def bic_per_sample(problem: Problem, coefficients: Array) -> float:
-    """Return the Bayesian information criterion per sample, with the path and the noise fitted to a law.
-
-    The variances in the criterion are those of single readings, even where the samples are means. The 1 that
-    the sum of squares is expected to add for each sample is taken off.
-    """
-    library, discretisation = problem.library, _discretise(problem)[0]
-    start = _first_start(discretisation, coefficients)
-    fit = maximise_likelihood(discretisation, start, KALMAN_BIC_FIT_STEPS, chosen=NONE_CHOSEN)
-    # k counts the unknowns. A term that the user has written with nonlinear parameters counts by those alone.
-    # Any other term with nonlinear parameters counts as two.
-    is_written = library.has_parameter[:, library.is_parameter_of_every_law].any(1)
-    k = np.count_nonzero(coefficients[:, ~is_written]) + discretisation.required_parameter_count
-    k += len(library.terms_with_optional_parameters(library.support(coefficients)))
-    samples = discretisation.record.samples
-    total = fit.deviance + np.log(samples.count).sum() + k * np.log(len(samples))
-    return float(total / len(samples) - 1)
-
-
-def _discretise(problem: Problem) -> tuple[Discretisation, list[Record]]:
+def discretise_problem(problem: Problem) -> tuple[Discretisation, list[Record]]:
     """Return the first discretisation of the windows in memory, and the records of the streamed ones."""
     in_memory = tabulate(problem)
     streamed: list[Record] = []
     # A streamed window could not estimate what belongs to its experiment alone: an unmeasured state's initial
-    # value, or a parameter that differs between experiments (a population).
+    # value, or a parameter that differs between experiments (a random effect).
     if problem.all_states_measured and not problem.parameter_layout.random_effects:
         components = len(problem.library.variables.state_vector)
         in_memory, streamed = streaming.split_into_windows(in_memory, components)
     return Discretisation.of(problem, in_memory, input_holds.initial_holds(problem)), streamed
 
 
-def _first_start(discretisation: Discretisation, coefficients: Array) -> Fit:
+def first_start(discretisation: Discretisation, coefficients: Array) -> Fit:
     """Return a start on the reference path with the initial noise, and with an empty support."""
     latent = PathAndNoise(discretisation.reference_path, noise_selection.initial_noise(discretisation))
     return Fit((), coefficients, latent, parameters=discretisation.reference_parameters)

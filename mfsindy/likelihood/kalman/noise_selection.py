@@ -3,8 +3,9 @@
 A law is a system of ODEs with a given set of terms. Its path is the fitted trajectory, its rates are its
 left-hand sides, and θ is its estimated coefficients and nonlinear parameters. The noise's parameters are a
 table, `noise.values`, with a column for each channel (a quantity in one data set) and the rows in capitals
-below. `with_rows` replaces rows of that table. With x² for a quantity's square over its mean square, the
-kinds are
+below. The first channels are the states in the most accurate data set, and other fidelity `level`s follow.
+Variances are of standardised quantities. `with_rows` replaces rows of the table. With x² for a quantity's
+square over its mean square, the kinds are these, of which white is always present and is never listed:
 
     white, relative    an independent error of each sample, with the variance WHITE + RELATIVE·x²
     slow               an autocorrelated error, with the variance SLOW and a CORRELATION_TIME
@@ -77,8 +78,9 @@ def initial_noise(discretisation: Discretisation) -> Noise:
     values[WHITE] = np.clip(white, KALMAN_LEAST_WHITE_VARIANCE, 1)
     # `rate_standard_error` is the surrogates' typical error in each rate.
     rate_errors = np.maximum(problem.rate_standard_error, SERIES_LEAST_INITIAL_RATE_ERROR * rate_sizes)
-    # If a less accurate data set supplies initial states (`conditions`), the surrogates may have too few
-    # samples to tell the noise, and the law of that data set is inexact. So fixed sizes are used.
+    # A data set is tied to a less accurate one if it takes its initial states (`conditions`) from that. It is
+    # then usually too small for its surrogates to tell the noise, and it starts from the other's inexact law.
+    # So fixed sizes are used.
     if problem.conditions:
         least, greatest = SERIES_TIED_INITIAL_NOISE_RANGE
         values[WHITE] = values[WHITE].clip(least**2, greatest**2)
@@ -88,7 +90,8 @@ def initial_noise(discretisation: Discretisation) -> Noise:
 
     # An equation that the user has written in full is expected to hold, so its process noise gets an
     # exponential prior. Such an equation has no free terms, which are those that the search may choose.
-    # `stoichiometry` says how much each row of coefficients changes each state.
+    # `free` is (equations and reactions, terms), and `stoichiometry` says how each of those changes the
+    # states.
     library = problem.library
     written = np.flatnonzero(~library.stoichiometry[library.free.any(1)].any(0))
     prior_mean = np.full(len(record.channels), np.inf)

@@ -47,10 +47,10 @@ from mfsindy.likelihood.spline import (
 from mfsindy.likelihood.spline.continuation import ObjectiveSearch, Stage, choose_weight
 from mfsindy.likelihood.spline.field_problem import FieldProblem
 from mfsindy.likelihood.spline.final_estimate import final_estimate
-from mfsindy.likelihood.spline.first_fits import FirstFits, first_objective, fit_starting_laws
+from mfsindy.likelihood.spline.first_fits import FirstFits, fit_starting_laws
 from mfsindy.likelihood.spline.gauss_newton import minimise
 from mfsindy.likelihood.spline.mesh_bias import spurious_contributions
-from mfsindy.likelihood.spline.noise_level import fit_with_noise, residual_squares, sample_counts
+from mfsindy.likelihood.spline.noise_level import fit_with_noise, sample_counts
 from mfsindy.likelihood.spline.objective import Objective, SplineFit
 from mfsindy.likelihood.spline.refinement import (
     refine_by_trial,
@@ -66,12 +66,9 @@ from mfsindy.tuning import (
     DRAWS,
     FIT_STEPS,
     MEASUREMENT_ACCURACY,
-    SPLINE_BIC_TOLERANCE,
     SPLINE_CHANCE_DEVIATIONS,
-    SPLINE_FIELD_ONLY_STEPS,
     SPLINE_LAWS_ON_TRIAL_MESH,
     SPLINE_NEW_LAW_STEPS,
-    SPLINE_ROUGH_REFINEMENT_ROUNDS,
     SPLINE_SPURIOUS_TERM_FACTOR,
     SPLINE_STALE_PENALTY_FRACTION,
     SPLINE_STALE_PENALTY_MARGIN,
@@ -352,32 +349,3 @@ class SplineLikelihood(TiesLevels, AdaptsPrior, CountsDegreesOfFreedom, Compares
         cannot be what decides between the laws.
         """
         return distant_laws.compare(self.objective, _as_spline(best), _as_spline(other), wald)
-
-
-def bic_per_sample(problem: Problem, coefficients: Array) -> float:
-    """Return the Bayesian information criterion of a PDE with given coefficients, per sample.
-
-    The criterion is used to compare the surrogates' kernels. Only the field is fitted. The equation is
-    allowed an error of a fixed fraction of its rate, and not the surrogates' error, which would differ
-    between the kernels.
-    """
-    problem = FieldProblem.of(problem)
-    objective = first_objective(problem, partition.divide(problem, partition.first_widths(problem)))
-    fit = SplineFit.of(problem, coefficients, [patch.surrogate_field() for patch in objective.patches])
-    rates = np.sqrt(np.mean([(each.rate**2).mean(1) for each in objective.linearise(fit)], 0))
-    # `first_tolerance` is the equation's error that `objective` allows, so this is the factor on its w.
-    relative_weight = problem.first_tolerance / (SPLINE_BIC_TOLERANCE * np.where(rates > 0, rates, 1.0))
-    # Reach that weight in two stages.
-    for factor in (np.minimum(relative_weight, SPLINE_WEIGHT_STEP), relative_weight):
-        fit = minimise(
-            objective.with_weight_times(factor), fit, steps=SPLINE_FIELD_ONLY_STEPS, field_only=True
-        )
-    objective, (fit,), _ = refine_to_tolerance(
-        objective.with_weight_times(relative_weight),
-        [fit],
-        field_only=True,
-        rounds=SPLINE_ROUGH_REFINEMENT_ROUNDS,
-    )
-    counts = sample_counts(objective).sum(0)
-    deviance = counts @ np.log(residual_squares(objective, fit).sum(0) / counts + problem.noise_floor**2)
-    return float((deviance + np.count_nonzero(coefficients) * np.log(counts.sum())) / counts.sum())

@@ -46,8 +46,8 @@ def final_estimate(
     # A parameter whose standard error exceeds its typical size is undetermined. The covariance is
     # conditional on such parameters, and the part that is due to them is reported separately.
     covariance_root, undetermined_root = split_undetermined(deviance.covariance_root(fit), typical_sizes)
-    # The noise's standard deviations include each sensor's constant offset. They are reported for the states,
-    # which come before any inputs among the measured variables.
+    # The noise's standard deviations include any random offset of each position's sensor. They are reported
+    # for the states, which come before any inputs among the measured variables.
     state_count = len(fit.coefficients)
     noise_deviations = np.sqrt(noise.variances * (1 + noise.offset_variance_ratio))[:state_count]
     return Estimate(
@@ -67,8 +67,10 @@ def _denoised_tiles(
 
     `covariance_root` is L, where L Lᵀ is the covariance of θ[estimated].
     """
-    # The first draws each move θ along one column of L. The other `WEAK_FIELD_DRAWS` hold θ, and are random
-    # draws of the remaining noise, multiplied by `random_factors`. `theta_steps` is (estimates, draws).
+    # "Draws" are deviations of the states whose mean outer product is their posterior covariance. The first
+    # ones are the effects of moving θ along each column of L. The other `WEAK_FIELD_DRAWS` hold θ, and are
+    # random. `random_factors` is zero for the first, and scales the others. `theta_steps` is (estimates,
+    # draws).
     theta_steps, random_factors = split_draws(covariance_root, WEAK_FIELD_DRAWS)
     nonzero_steps = theta_steps.T[: covariance_root.shape[1]]
     for residuals, smoothed_tile in zip(weighting.residuals, weighting.smoothed_tiles):

@@ -9,11 +9,13 @@ fraction, from 0 to 1, of the way through its allowed range.
 
 With the law linearised along a fit's path (its fitted trajectory), the deviance, -2 log likelihood, depends
 on one row's coefficients c through the quadratic |response - design c|². The design has a column for each
-candidate and each column of the dictionary. A `Screen` does subset selection on that quadratic, by the score:
-the deviance plus a penalty, -2 log prior probability. Its best solutions are proposed for a full fit.
+candidate and each column of the dictionary, and a QR factorisation has reduced it to as many rows. A `Screen`
+does subset selection on that quadratic, by the score: the deviance plus a penalty, -2 log prior probability.
+Its best solutions are proposed for a full fit.
 
 The quadratic also depends on the noise model. Process noise, random kicks to the states, can absorb a missing
-term, so a row that has process noise is screened both with it and without it.
+term, so a row that has process noise is screened both with it and under strict noise, which is without it.
+A term's complexity, which sets its penalty, is about its degree.
 """
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
@@ -90,12 +92,13 @@ def proposals_by_row(search: LawSearch, best: Fit) -> Iterator[list[Proposal]]:
     dictionaries: dict[Hashable, Dictionary] = {}
     for row in np.flatnonzero(library.free.any(axis=1)).tolist():  # the rows that have candidates
         if row >= len(library.variables.states) and not best.coefficients[row].any():
-            continue  # a flow between states that the law does not have
+            continue  # the rows after the equations are flows, and the law does not use this one
         variables, found = _leading_variables(search, best, row, continuous), []
         for fit, on_path in paths.items():
             if (fit, variables) not in dictionaries:
                 dictionaries[fit, variables] = Dictionary.of({x: on_path[x] for x in variables})
             dictionary = dictionaries[fit, variables]
+            # A fit with other terms only lends its path, and its screen is not held to the best deviance.
             deviance = best.deviance if fit.support == best.support else np.inf
             with suppress(Breakdown):  # a numerical failure only loses this path
                 quadratics = likelihood.trial_quadratics(fit, row, dictionary.columns)
@@ -175,7 +178,7 @@ class _RowScreen:
         for entry in self.entries:
             design, shapes = quadratic.design[:, len(free) :][:, entry.columns], entry.shapes
             base_penalty = TERM_PENALTY + COMPLEXITY_PENALTY * entry.family.complexity
-            penalty = factor * prior.penalty_factor * base_penalty  # scaled as the candidates' are
+            penalty = factor * prior.penalty_factor * base_penalty  # both factors as for the candidates
             # The shapes are given on a grid of the fractions, and as a function that also returns slopes.
             terms.append(
                 ScreenedTerm(
@@ -245,7 +248,8 @@ class _RowScreen:
         solutions = self.screen.best_first_search([present.terms, *simple_starts])
         found = list(islice(solutions, SCREEN_FIRST_STEPS))
         # Without process noise the present terms may fit far worse than the best fit does, and then any
-        # function gains. The right one soon recovers much of that loss, so a part of the loss is required.
+        # function gains. The right one soon recovers much of that loss, so the search only goes on if some
+        # function recovers a part of it.
         needed = max(present.deviance - best_deviance - ABANDON_SCORE_GAP, 0) / STRICT_NOISE_GAIN_DIVISOR
         if any(
             self._has_functions(solution) and solution.score <= present.score - needed for solution in found
