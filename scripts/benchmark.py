@@ -12,21 +12,8 @@ from typing import Any
 import cases
 import numpy as np
 import release
-from common import (
-    Job,
-    Outcome,
-    arguments,
-    coverage,
-    exact_count,
-    judged,
-    median_error,
-    met,
-    percent,
-    run_all,
-    seeds,
-    simulated,
-    table,
-)
+from common import coverage, exact_count, judged, median_error, percent, simulated
+from jobs import Job, Outcome, arguments, met, run_all, seeds, table
 from measured import EXPERIMENTS, measured
 
 import mfsindy

@@ -6,20 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from common import (
-    Job,
-    Outcome,
-    arguments,
-    configured,
-    coverage,
-    error_and_count,
-    judged,
-    median_error,
-    run_all,
-    seeds,
-    simulated,
-    table,
-)
+from common import configured, coverage, error_and_count, judged, median_error, simulated
+from jobs import Job, Outcome, arguments, run_all, seeds, table
 
 import mfsindy
 from mfsindy.data.observations import Array, Run

@@ -6,19 +6,8 @@ from collections.abc import Callable, Sequence
 
 import field_cases
 import numpy as np
-from common import (
-    Outcome,
-    arguments,
-    coverage,
-    exact_count,
-    judged,
-    median_error,
-    percent,
-    run_all,
-    seeds,
-    simulated,
-    table,
-)
+from common import coverage, exact_count, judged, median_error, percent, simulated
+from jobs import Outcome, arguments, run_all, seeds, table
 
 import mfsindy
 

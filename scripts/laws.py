@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 import sympy
 from cases import NOISES, SYSTEMS, System, noisy, with_white
-from common import Outcome, arguments, exact_count, judged, met, run_all, seeds, table
+from common import exact_count, judged
+from jobs import Outcome, arguments, met, run_all, seeds, table
 from public_data import cubic_systems
 
 import mfsindy

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from common import Outcome
+from jobs import Outcome
 
 import mfsindy
 

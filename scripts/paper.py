@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import groupby
 
-from common import Job, arguments, error_and_count, median_error, run_all, seeds, simulated, table
+from common import error_and_count, median_error, simulated
+from jobs import Job, arguments, run_all, seeds, table
 from peer import VARIANTS, peer, tuned
 
 NOISES = (0.02, 0.1, 0.2, 0.3)

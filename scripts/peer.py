@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 import pysindy
-from common import Outcome, configured, median_error
+from common import configured, median_error
+from jobs import Outcome
 from scipy.signal import savgol_filter
 
 from mfsindy.data.observations import Array, Observations

@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import Outcome, arguments, error_and_count, judged, run_all, seeds, table
+from common import error_and_count, judged
+from jobs import Outcome, arguments, run_all, seeds, table
 from scipy.io import loadmat
 
 import mfsindy

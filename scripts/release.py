@@ -13,18 +13,24 @@ from typing import Any
 
 import numpy as np
 
-RELEASE = "a977d07"
+FIRST_RELEASE, LAST_RELEASE = "a977d07", "4cc4c51"
 ROOT = Path(__file__).parents[1]
 FIRST = "the first in a process"
+
+
+def unpack(release: str, folder: Path) -> None:
+    """Write a release's code into a folder, from which it can be imported."""
+    folder.mkdir(parents=True, exist_ok=True)
+    archive = subprocess.run(["git", "archive", release], cwd=ROOT, check=True, capture_output=True)
+    subprocess.run(["tar", "x"], cwd=folder, input=archive.stdout, check=True)
+    shutil.copytree(folder / "conf", folder / "mfsindy" / "conf", dirs_exist_ok=True)
 
 
 def timed(inputs: Mapping[str, Any], rounds: int) -> dict[str, tuple[float, float]]:
     """The median seconds of both, for tables or Hydra overrides. `FIRST` includes all the slow imports."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True)
-        subprocess.run(["tar", "x"], cwd=folder, input=archive.stdout, check=True)
-        shutil.move(folder / "conf", folder / "mfsindy")
+        unpack(FIRST_RELEASE, folder)
         payload = pickle.dumps({FIRST: next(iter(inputs.values())), **inputs})
         seconds = np.median([[_run(code, payload) for code in (folder, ROOT)] for _ in range(rounds)], 0)
     return {name: (before, now) for name, before, now in zip([FIRST, *inputs], *seconds)}

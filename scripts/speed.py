@@ -23,8 +23,9 @@ import gpytorch
 import numpy as np
 import pysindy
 import torch
-from common import FIRST_SEED, Job, Outcome, configured, met, simulated, table
+from common import configured, simulated
 from fields import SPIRAL, field
+from jobs import FIRST_SEED, Job, Outcome, met, table
 from peer import regression
 from public_data import pde_file
 from pytorch_lightning import Callback
