@@ -87,8 +87,6 @@ MEASUREMENT_ACCURACY = 1e-2
 SAME_FUNCTION_TOLERANCE = SOLVER_ACCURACY / 10
 # A term whose relative residual on the others is below this is their combination, up to rounded data.
 COLLINEARITY_TOLERANCE = 1e-5
-# A variable with no more distinct values than this is a switch or a setting, and gets no functions.
-MOST_VALUES_OF_A_SWITCH = 12
 
 # --- The checks behind the verdict ---
 
@@ -237,7 +235,7 @@ FAMILY_COMPLEXITIES = {
     "x^p": 7.0,
     "Michaelis-Menten": 7.0,
     "ratio to K^2 + x^2": 7.0,
-    "Hill": 7.5,
+    "Hill": 9.5,
     "tanh(x/K)": 7.5,
     "Arrhenius": 7.5,
     "sinusoid of kx": 8.5,
@@ -245,9 +243,6 @@ FAMILY_COMPLEXITIES = {
 }
 # Beside a constant, repression 1/(K + x) is the same law as activation x/(K + x), which this lets win.
 FAMILY_REPRESSION_COMPLEXITY = 0.125
-# The exponents of steep Hill functions. Neighbouring high ones look alike, so 7 is skipped.
-FAMILY_ACTIVATION_EXPONENTS = (3, 4, 5, 6, 8)
-FAMILY_REPRESSION_EXPONENTS = (3, 4)
 # Mixed monomials are offered of this degree, the first beyond the default library.
 FAMILY_MONOMIAL_DEGREE = 4
 # A fitted concentration may dip below zero, so a sign only counts beyond this fraction of the span.
@@ -281,6 +276,8 @@ FAMILY_SINUSOID_PHASE_CHANGE = 14
 # The width of a logistic function is at least the span and the size over the first two numbers. It is at
 # most the span, or the size over the third.
 FAMILY_LOGISTIC_DIVISORS = (25, 150, 50)
+# The exponent of a Hill function, from nearly Michaelis and Menten's law to a step of a few percent in x.
+FAMILY_HILL_EXPONENTS = (1.5, 100.0)
 # The exponent of xᵖ, from nearly a logarithm to the highest power without a parameter.
 FAMILY_POWER_RANGE = (0.1, 5.0)
 # A parameter that may be zero has the width of its range over this as its typical size.
@@ -765,8 +762,6 @@ SCREEN_RANKED = 40
 SCREEN_KEPT = 8
 # Variables whose functions an equation is offered. The columns grow with the square of this.
 MOST_FUNCTION_VARIABLES = 3
-# Only one in so many points of the path is looked at, to count a variable's distinct values.
-SWITCH_TEST_STRIDE = 7
 # Terms that together vary so many times as much as their rate nearly cancel, and a second path is screened.
 CANCELLATION_RATIO = 10.0
 # Steps of a screen before it gives up on functions, and further steps once one has gained.

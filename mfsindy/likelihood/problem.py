@@ -16,12 +16,14 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from sympy import Symbol
 
 from mfsindy.data.observations import Array, Run
 from mfsindy.likelihood.calibration import Calibration, LowerLevel
 from mfsindy.likelihood.conditions import Conditions
 from mfsindy.model.candidates.centring import Centring
 from mfsindy.model.candidates.library import Library
+from mfsindy.model.candidates.well_posedness import ShortWaves
 from mfsindy.model.measurement.sharing import Sharing
 from mfsindy.model.parameters import ParameterLayout
 
@@ -76,6 +78,16 @@ class Problem:
     def all_states_measured(self) -> bool:
         """Whether every state has samples of its own."""
         return self.runs[0].states.keys() >= set(self.library.variables.states)
+
+    @cached_property
+    def short_waves(self) -> ShortWaves:
+        """How a PDE's terms respond to short waves, about the means of the states, inputs and coordinates."""
+        variables, run, layout = self.library.variables, self.runs[0], self.parameter_layout
+        means = dict(zip(variables.axes, run.box.mean(0)))
+        means |= {name: samples.values.mean() for name, samples in {**run.states, **run.inputs}.items()}
+        uniform = {Symbol(name): np.array(mean) for name, mean in means.items()}
+        uniform |= layout.by_symbol(layout.padded_with_starting_values(self.initial_parameters), run=0)
+        return ShortWaves.of(self.library, uniform, self.length_scales[1:])
 
     def run_name(self, run: int) -> str:
         """Return the name of a run, for a message."""

@@ -19,6 +19,7 @@ import numpy as np
 
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.base import Fit, Likelihood, TermSizes
+from mfsindy.likelihood.problem import Problem
 from mfsindy.likelihood.quadratic import column_norms, qr_factor, triangular_inverse
 from mfsindy.model.candidates.centring import Centring
 from mfsindy.model.candidates.library import Library
@@ -65,7 +66,7 @@ def negligible_term(
 ) -> int | None:
     """Return the index, in the flattened coefficients, of a term that the fit should lose, or else None.
 
-    A coefficient with a forbidden sign goes first. Otherwise it is the negligible term that the prior
+    A forbidden sign or an ill-posed derivative goes first. Otherwise it is the negligible term that the prior
     penalises most. A term is negligible if the other terms can equal it at every sample, or if its
     contribution is below the likelihood's resolution: what errors of the discretisation or the instrument
     could explain. `is_fitted` says that the fit's states, and not only its coefficients, are up to date.
@@ -84,8 +85,21 @@ def negligible_term(
         negative = [i for i in fit.support if coefficients.flat[i] < 0 and prior.free[i]]
         if negative:
             return max(negative, key=lambda i: contributed.flat[i])
+    if (index := ill_posed_term(likelihood.problem, fit)) is not None:
+        return index
     found = [i for i in fit.support if negligible.flat[i] and not prior.forced[i]]
     return min(found, key=lambda i: (-prior.penalties[i], contributed.flat[i]), default=None)
+
+
+def ill_posed_term(problem: Problem, fit: Fit) -> int | None:
+    """Return the chosen term with the highest derivative, if the chosen terms make a PDE ill posed."""
+    library = problem.library
+    if problem.is_time_series or problem.short_waves.is_well_posed(fit.coefficients):
+        return None
+    if not problem.short_waves.is_well_posed(fit.coefficients * ((library.fixed != 0) | library.forced)):
+        return None  # the user has asked for such a law
+    chosen = [i for i in fit.support if not library.forced.flat[i]]
+    return max(chosen, key=lambda i: (library.space_orders[i % len(library.terms)], i), default=None)
 
 
 def _residual_norms(columns: Array) -> Array:

@@ -22,12 +22,12 @@ from sympy import Expr, Symbol, cos, exp, log, sin, tanh
 from mfsindy.data.observations import Array
 from mfsindy.model.terms.evaluation import Abs, Evaluator
 from mfsindy.tuning import (
-    FAMILY_ACTIVATION_EXPONENTS,
     FAMILY_ANGLE_SPANS,
     FAMILY_ARRHENIUS_DIVISOR,
     FAMILY_BEND_RANGE,
     FAMILY_COMPLEXITIES,
     FAMILY_EXPONENT_CHANGE,
+    FAMILY_HILL_EXPONENTS,
     FAMILY_HILL_RANGE,
     FAMILY_LARGEST_ARRHENIUS_EXPONENT,
     FAMILY_LARGEST_EXPONENT,
@@ -37,7 +37,6 @@ from mfsindy.tuning import (
     FAMILY_POLE_CLEARANCE,
     FAMILY_POWER_RANGE,
     FAMILY_REPRESSION_COMPLEXITY,
-    FAMILY_REPRESSION_EXPONENTS,
     FAMILY_SATURATION_RANGE,
     FAMILY_SIGN_TOLERANCE,
     FAMILY_SINUSOID_PHASE_CHANGE,
@@ -45,8 +44,10 @@ from mfsindy.tuning import (
     FAMILY_TYPICAL_DIVISOR,
 )
 
-K, RATE, POWER, MIDPOINT = (Symbol(f"{letter} of") for letter in ("K", "k", "p", "a"))
-"""The parameters, shown as K, k, p and a. Their names have a space, so no name in the data can equal them."""
+K, RATE, POWER, MIDPOINT, EXPONENT = (Symbol(f"{letter} of") for letter in "Kkpan")
+"""The parameters, shown by their first letters. The space keeps their names apart from any in the data."""
+
+_LARGEST_LOG_POWER = 230  # of |n log K|, so that the cube of Kⁿ in a second derivative does not overflow
 
 
 @dataclass(frozen=True)
@@ -202,12 +203,12 @@ def _families_for_nonnegative_values(x: Symbol, extent: _Extent) -> Iterator[Fam
     yield Family(1 / (K + x), complexity + FAMILY_REPRESSION_COMPLEXITY, ranges)
     yield Family(x / (K + x), complexity, ranges)
 
-    ranges = {K: _half_saturation_range(extent, *FAMILY_HILL_RANGE)}
-    complexity = FAMILY_COMPLEXITIES["Hill"]
-    for n in FAMILY_ACTIVATION_EXPONENTS:
-        yield Family(x**n / (K**n + x**n), complexity, ranges)
-    for n in FAMILY_REPRESSION_EXPONENTS:
-        yield Family(1 / (K**n + x**n), complexity + FAMILY_REPRESSION_COMPLEXITY, ranges)
+    halves, (least, most) = _half_saturation_range(extent, *FAMILY_HILL_RANGE), FAMILY_HILL_EXPONENTS
+    representable = _LARGEST_LOG_POWER / np.abs(np.log([halves.low, halves.high])).max()
+    ranges = {K: halves, EXPONENT: Range(least, np.clip(representable, 2 * least, most))}
+    complexity, denominator = FAMILY_COMPLEXITIES["Hill"], K**EXPONENT + x**EXPONENT
+    yield Family(1 / denominator, complexity + FAMILY_REPRESSION_COMPLEXITY, ranges)
+    yield Family(x**EXPONENT / denominator, complexity, ranges)
 
     yield Family(x**POWER, FAMILY_COMPLEXITIES["x^p"], {POWER: Range(*FAMILY_POWER_RANGE)})
 

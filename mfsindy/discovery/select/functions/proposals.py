@@ -44,7 +44,6 @@ from mfsindy.tuning import (
     DECISIVE_SCORE_GAP,
     LOCAL_SEARCH_SCORE_GAP,
     MOST_FUNCTION_VARIABLES,
-    MOST_VALUES_OF_A_SWITCH,
     SCREEN_COMPETITORS,
     SCREEN_FIRST_STEPS,
     SCREEN_FURTHER_STEPS,
@@ -53,7 +52,6 @@ from mfsindy.tuning import (
     SCREEN_RANKED,
     SMALL_FRACTION,
     STRICT_NOISE_GAIN_DIVISOR,
-    SWITCH_TEST_STRIDE,
     TERM_PENALTY,
 )
 
@@ -81,12 +79,8 @@ def proposals_by_row(search: LawSearch, best: Fit) -> Iterator[list[Proposal]]:
     """
     library, likelihood = search.library, search.series_likelihood
     paths = {fit: likelihood.variables_on_path(fit) for fit in _fits_to_screen(search, best)}
-    # A variable with few distinct values, such as an input that is only on or off, is offered no functions.
-    continuous = [
-        variable
-        for variable in monomial_variables(library.variables)
-        if len(np.unique(paths[best][variable][::SWITCH_TEST_STRIDE])) > MOST_VALUES_OF_A_SWITCH
-    ]
+    # Every function of a variable with two values, such as an input that is on or off, is linear.
+    continuous = [x for x in monomial_variables(library.variables) if len(np.unique(paths[best][x])) > 2]
     if not continuous:
         return
     dictionaries: dict[Hashable, Dictionary] = {}
