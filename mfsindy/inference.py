@@ -19,9 +19,10 @@ from contextlib import suppress
 
 import numpy as np
 
-from mfsindy.discovery.diagnose.adequacy import ONLY_WHITE_NOISE, beats_white_noise
+from mfsindy.discovery.diagnose import summaries
+from mfsindy.discovery.diagnose.adequacy import ONLY_WHITE_NOISE, beats_white_noise, check_adequacy
+from mfsindy.discovery.diagnose.case import Case
 from mfsindy.discovery.diagnose.diagnosis import diagnose
-from mfsindy.discovery.diagnose.findings import Verdict
 from mfsindy.discovery.diagnose.identifiability import check_other_minima, check_parameters
 from mfsindy.discovery.diagnose.uniqueness import check_varying_coefficient
 from mfsindy.discovery.failures import NUMERICAL_FAILURES
@@ -90,20 +91,27 @@ def _weigh_and_diagnose(
         return _without_law(hierarchy, problem, average)
     selection = average.selection()  # the best law, with its competitors
 
-    diagnosis = diagnose(selection)  # 4. Diagnose.
-    estimate = selection.estimate(rng, level.draws, law_fits=diagnosis.verdict != Verdict.POOR_FIT)
+    case = Case.of(selection)  # 4. Diagnose.
+    misfits = check_adequacy(case)
+    estimate = selection.estimate(rng, level.draws, law_fits=not misfits)
     # A tie to a lower level can call for a term even if these samples are pure noise.
     if not level.has_structure and not beats_white_noise(problem, estimate.noise):
         return _without_law(hierarchy, problem, average)
     averaged = average.averaged(selection, estimate, rng, level.draws)  # over what the levels may share
-    law = selection.law(averaged.estimate)
+    estimate = case.discrepancies.widened(averaged.estimate)
+    law = selection.law(estimate)
     doubts, other_minima = check_other_minima(law, minima)
+    probability, runners_up = summaries.runners_up(case, other_minima)
     return Discovery(
         law=law,
-        diagnosis=diagnosis.with_findings([*check_parameters(law), *doubts]),
-        estimate=averaged.estimate,
+        diagnosis=diagnose(case, misfits).with_findings([*check_parameters(law), *doubts]),
+        estimate=estimate,
         relative_sizes=selection.relative_sizes(law),
-        runners_up=sorted([*other_minima, *selection.runners_up()], key=lambda other: other.delta_score),
+        runners_up=runners_up,
+        probability=probability,
+        term_probabilities=summaries.term_probabilities(case),
+        other_laws=summaries.other_laws(case),
+        discrepancies=list(summaries.discrepancies(case)),
         levels=level_uses(hierarchy, average, averaged),
         # The next level up starts from the laws that these samples do not rule out.
         open_laws=[] if level.is_top else [averaged.unpooled_law, *open_competitors(selection)],

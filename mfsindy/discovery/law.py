@@ -164,4 +164,5 @@ class RunnerUp:
     """A law that came close to the best one."""
 
     law: FittedLaw
-    delta_score: float  # its -2 log(likelihood · prior probability), minus the best law's
+    delta_score: float  # -2 log of its posterior probability, minus the best law's
+    probability: float = 0.0

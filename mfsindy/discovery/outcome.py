@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from mfsindy.data.observations import Array
-from mfsindy.discovery.diagnose.findings import Finding
+from mfsindy.discovery.diagnose.findings import Code, Finding
 from mfsindy.discovery.diagnose.verdict import Diagnosis
 from mfsindy.discovery.law import FittedLaw, RunnerUp
 from mfsindy.likelihood.estimate import Estimate
@@ -32,6 +32,29 @@ class LevelUse:
 
 
 @dataclass(frozen=True)
+class Discrepancy:
+    """The likeliest flexible term that an equation of a time series may lack."""
+
+    equation: int
+    code: Code  # its kind: a function, a drift, a delay or a hidden state
+    name: str  # in words
+    variable: str  # that it depends on
+    probability: float
+    points: Mapping[str, Array]  # the states, the inputs and time at some points of the fitted path
+    change: Array  # there, what it adds to the right-hand side, as a fraction of the rate's root mean square
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The profile likelihood of a nonlinear parameter, and the 95% interval that it gives."""
+
+    low: float | None  # None where the data gives no bound
+    high: float | None
+    values: Array  # of the parameter, in rising order, the estimate among them
+    rises: Array  # of the deviance above its minimum, scaled so that the interval ends at 3.84
+
+
+@dataclass(frozen=True)
 class Discovery:
     """A law with its checks and uncertainty. A law that comes from sparse regression alone has neither."""
 
@@ -41,6 +64,13 @@ class Discovery:
     # (equations, terms) the root mean square of coefficient · term, scaled to sum to 1 in each equation.
     relative_sizes: Array | None = None
     runners_up: Sequence[RunnerUp] = ()  # other laws that came close
+    probability: float | None = None  # the law's posterior probability
+    # The same for each term, by its equation's index and the name that `Library.named_terms` gives it.
+    term_probabilities: Mapping[tuple[int, str], float] = field(default_factory=dict)
+    # What a forecast averages over besides the law. Each has a covariance, and the law has the rest of 100%.
+    other_laws: Sequence[RunnerUp] = ()
+    discrepancies: Sequence[Discrepancy] = ()
+    profiles: Mapping[int, Profile] = field(default_factory=dict)  # by the index in `law.parameters`
     levels: Mapping[int, LevelUse] = field(default_factory=dict)  # by the number of the lower level
     # What the search at the next level up starts from: this law, estimated without taking a lower level's
     # samples for this level's, and then the few other laws that the data does not rule out.

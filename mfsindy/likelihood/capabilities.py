@@ -10,7 +10,7 @@ penalty for each term, which is -2 log of the prior probability. A term is free 
 """
 
 from abc import abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 
 from sympy import Symbol
@@ -142,6 +142,29 @@ class TrialQuadratic:
     log_determinant: float  # the part of the deviance that is not the sum of squares
 
 
+@dataclass(frozen=True)
+class PastPath:
+    """The variables along a fit's path, with the states at each time estimated from earlier samples alone."""
+
+    values: Mapping[Symbol, Array]  # (points,) of the states, the inputs, time and the nonlinear parameters
+    segment: Array  # (points,) in order of time, the number of the stretch with an initial state of its own
+
+
+@dataclass(frozen=True)
+class ForceRegression:
+    """A regression of a fit's whitened residuals on forces, which are added to one equation's right side.
+
+    The coefficients of the other equations and the nonlinear parameters are integrated out. With the scale of
+    the noise profiled out, the deviance is log_determinant + samples · log |response - design weights|².
+    """
+
+    design: Array
+    response: Array
+    samples: int
+    log_determinant: float
+    bias: Array  # (estimates, forces) how each force would move the law's estimates, if the law ignored it
+
+
 class FollowsPaths(Likelihood):
     """A likelihood whose fits have a path: the fitted trajectory of the states through time.
 
@@ -185,6 +208,17 @@ class FollowsPaths(Likelihood):
 
         `columns` (new terms, points on the path) holds those terms' values. The first sum of squares is under
         the fit's noise model. If that model has process noise, a second one is without the process noise.
+        """
+
+    @abstractmethod
+    def past_path(self, fit: Fit) -> PastPath:
+        """Return the variables from which a force may be computed without a look at later samples."""
+
+    @abstractmethod
+    def force_regressions(self, fit: Fit, row: int, columns: Array) -> Iterator[ForceRegression]:
+        """Yield regressions on forces in the equation `row`, given as `columns` (forces, points on the path).
+
+        The first is under the fit's noise. Any others have less of the noise that could absorb a force.
         """
 
 

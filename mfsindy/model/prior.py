@@ -28,8 +28,12 @@ from mfsindy.model.candidates.stoichiometry import reaction_complexity
 from mfsindy.tuning import (
     COMPLEXITY_PENALTY,
     CONSTANT_DISCOUNT,
+    EXPECTED_TERMS,
     LACK_OF_FIT_PENALTY,
+    LEAST_NORM,
     LEAST_RESIDUAL_FRACTION,
+    ODDS_PER_DEGREE,
+    ORIGIN_PENALTY,
     SELF_TERM_DISCOUNT,
     TERM_PENALTY,
 )
@@ -117,6 +121,26 @@ class Prior:
         # A law with x² but no x holds only for one origin of x, which is implausible if x is far from zero.
         # So each missing divisor is charged.
         return total + COMPLEXITY_PENALTY * (len(self.with_implied_terms(support)) - len(support))
+
+    @cached_property
+    def improbabilities(self) -> Array:
+        """-2 log of the prior odds of each term."""
+        complexities = (self.penalties / self.penalty_factor - TERM_PENALTY).clip(0) / COMPLEXITY_PENALTY
+        costs = -2 * np.log(ODDS_PER_DEGREE) * complexities
+        expected = np.exp(-costs[self.free & ~self.forced] / 2).sum() / self.equation_count
+        costs += 2 * np.log(max(expected / EXPECTED_TERMS, LEAST_NORM))
+        return np.where(self.forced, 0.0, costs)
+
+    def improbability(self, support: Sequence[int]) -> float:
+        """Return -2 log of the prior probability of the law with this support, up to a constant."""
+        interactions = [
+            i % self.terms_per_row
+            for i in support
+            if i % self.terms_per_row in self.nonlinear and self._penalty_list[i] > TERM_PENALTY
+        ]
+        total = self.improbabilities[list(support)].sum()
+        total += 2 * np.log(ODDS_PER_DEGREE) * (len(interactions) - len(set(interactions)))
+        return float(total + ORIGIN_PENALTY * (len(self.with_implied_terms(support)) - len(support)))
 
     def small_sample_factor(self, coefficients: int) -> float:
         """Return n/(n - k - 1), for n samples and k coefficients in the average equation.

@@ -1,76 +1,57 @@
 """Runs the checks of a law, the differential equations that a search has selected for the data.
 
-One group of checks asks whether the law fits (`adequacy`), and a second whether it is the only law that does
-(`uniqueness`). In each group the checks are in order of importance, and stop at the first finding, since the
-later ones would mostly find the same fault again. A law that fits also gets findings that describe it.
-Whether its parameters are determined is checked in `identifiability`, once their covariance is known.
+They ask three questions: is the law adequate (`adequacy`), is it the only one (`uniqueness`), and are its
+parameters determined (`identifiability`)? The second is only asked of a law that is adequate, and such a law
+also gets findings that describe it.
 
-A law's support is the set of its estimated terms, as indices into the flattened coefficients. Its score is -2
-log likelihood plus -2 log prior probability, so lower is better. `case.unexplained` is the residual of the
-worst equation, as a fraction of that equation's rate, the time derivative on its left-hand side.
+A law's support is the set of its estimated terms, as indices into the flattened coefficients. `case.unexplained`
+is the residual of the worst equation, as a fraction of its rate, the time derivative on its left-hand side.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from mfsindy.discovery.diagnose import adequacy, uniqueness
+from mfsindy.discovery.diagnose.adequacy import note_differing_parts
 from mfsindy.discovery.diagnose.case import Case
-from mfsindy.discovery.diagnose.findings import Code, Finding, Severity, context
+from mfsindy.discovery.diagnose.findings import Code, Finding, context
+from mfsindy.discovery.diagnose.uniqueness import check_uniqueness
 from mfsindy.discovery.diagnose.verdict import Diagnosis
 from mfsindy.discovery.select.contributions import contributions
-from mfsindy.discovery.select.selection import Selection
-from mfsindy.tuning import (
-    DECISIVE_SCORE_GAP,
-    MOSTLY_RANDOM_FRACTION,
-    NEGLIGIBLE_RESIDUAL,
-    NEGLIGIBLE_TERM_SEARCH_STEPS,
-    SMALL_FRACTION,
-    SOLVER_ACCURACY,
-)
-
-Check = Callable[[Case], Finding | None]
+from mfsindy.model.candidates.neighbouring_terms import varying_diffusion_terms
+from mfsindy.tuning import DECISIVE_SCORE_GAP, NEGLIGIBLE_TERM_SEARCH_STEPS, SMALL_FRACTION, SOLVER_ACCURACY
 
 
-def diagnose(selection: Selection) -> Diagnosis:
-    """Return the findings about the selection's best law."""
-    case = Case(selection.search, selection.best, selection.competitors)
-    # A note on any parts of the data that differ from the law is made whether or not the law fits.
-    findings = _first_finding([adequacy.note_differing_parts], case)
-    if misfits := _first_finding(adequacy.CHECKS, case):
-        return Diagnosis(findings + misfits, case.unexplained)
-    findings += _first_finding(uniqueness.CHECKS, case)
-    findings += _description(case)
+def diagnose(case: Case, misfits: Sequence[Finding]) -> Diagnosis:
+    """Return the findings about a law, given what `check_adequacy` has found."""
+    findings = [*note_differing_parts(case), *misfits]
+    if misfits:
+        return Diagnosis(findings, case.unexplained)
+    findings += [*check_uniqueness(case), *_description(case)]
     # A coefficient that varies with position leaves smooth residuals under a law with constant ones. So it is
-    # worth trying if the residuals are correlated although the samples' own spectrum looks white, or if a
-    # varying diffusivity fits as well as the law.
-    may_vary = case.residuals.assumes_correlation or case.lack_of_fit.diffusivity_may_vary
-    return Diagnosis(findings, case.unexplained, coefficient_may_vary=may_vary)
-
-
-def _first_finding(checks: Iterable[Check], case: Case) -> list[Finding]:
-    for check in checks:
-        if finding := check(case):
-            return [finding]
-    return []
+    # worth trying if the residuals are correlated although the samples' own spectrum looks white, or if a law
+    # with a varying diffusivity fits as well in place of some term.
+    library, ours = case.search.library, set(case.best.support)
+    varying = np.isin(np.array(library.terms), varying_diffusion_terms(library.variables))
+    may_vary = case.residuals.assumes_correlation or any(
+        law.deviance < DECISIVE_SCORE_GAP
+        and law.fit.coefficients[:, varying].any()
+        and ours - set(law.support)
+        for law in case.laws
+    )
+    return Diagnosis(findings, case.unexplained, coefficient_may_vary=bool(may_vary))
 
 
 def _description(case: Case) -> Iterator[Finding]:
-    """Yield findings on how much a law that fits explains, and on the range of the data behind it.
-
-    `context` makes a finding that only describes the law, and raises no doubt.
-    """
-    if case.unexplained <= NEGLIGIBLE_RESIDUAL:
-        yield context(Code.EXPLAINS_ALL)
-    elif case.unexplained <= MOSTLY_RANDOM_FRACTION:
-        yield context(Code.EXPLAINS_MOST, unexplained=case.unexplained)
-    else:  # the residuals have passed the test of randomness, so the law is the drift of a stochastic system
-        yield context(Code.EXPLAINS_DRIFT_ONLY)
+    """Yield findings on how much a law that fits explains, and on the range of the data behind it."""
+    yield context(
+        Code.EXPLAINED, unexplained=max([case.unexplained, *(x.size for x in case.discrepancies.small)])
+    )
+    for small in case.discrepancies.small:
+        if small.score < -DECISIVE_SCORE_GAP and small.size > SOLVER_ACCURACY:
+            yield context(Code.SMALL_DISCREPANCY, name=small.name, size=small.size)
     if negligible := _significant_but_negligible(case):
         yield context(Code.NEGLIGIBLE_TERMS, terms=case.names(negligible))
-    if case.terms_were_searched:
-        # A finding of this severity is only reported if no check has raised a doubt.
-        yield Finding(Code.NO_COMPETITOR, Severity.REASSURANCE)
     runs, ranges = case.search.problem.runs, {}  # a run is one experiment; all have the same states
     for name in (*runs[0].states, *case.search.library.variables.inputs):
         values = np.concatenate([{**run.states, **run.inputs}[name].values for run in runs])

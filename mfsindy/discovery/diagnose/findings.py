@@ -7,7 +7,7 @@ competitor is another law that the data does not rule out.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from enum import Enum, StrEnum, auto
+from enum import StrEnum, auto
 from typing import Any
 
 
@@ -19,14 +19,13 @@ class Verdict(StrEnum):
     POOR_FIT = "poor_fit"
 
 
-class Severity(Enum):
+class Severity(StrEnum):
     """What a finding means for the verdict."""
 
     MISFIT = auto()  # the law does not explain the data
     DOUBT = auto()  # the law explains the data, but so might another law or other parameter values
     NOTE = auto()  # the finding does not bear on the verdict, and is listed separately
     CONTEXT = auto()  # the finding describes a law that fits, and is part of the verdict's explanation
-    REASSURANCE = auto()  # like CONTEXT, but reported only if no finding is a DOUBT
 
 
 class Code(StrEnum):
@@ -41,31 +40,28 @@ class Code(StrEnum):
     EXCESS_RESIDUALS = auto()  # the residuals are larger than the measurement noise
     MISSING_TERM = auto()  # a term that was not on offer improves the fit
     SYSTEMATIC_RESIDUAL = auto()  # an equation's residual has a pattern
+    FUNCTION = auto()  # another function of some variable
+    DRIFT = auto()  # a coefficient that changes in time, or an input that was not recorded
+    DELAY = auto()
+    HIDDEN_STATE = auto()
     # Is it the only law that fits?
     NOT_CONVERGED = auto()
     FIELD_INTERPOLATES = auto()  # the fitted states are flexible enough to pass through most samples
-    CLOSE_COMPETITOR = auto()  # a competitor is about as probable
-    COMPETITOR_BEHIND_BY_PRIOR = auto()  # a competitor is less probable, but partly through its prior
-    COMPETITOR_BEHIND_BY_CHANCE = auto()  # a competitor is less probable, but chance could explain that
-    POWER_SERIES = auto()  # two terms may begin the series of a function such as a sine
+    COMPETITOR = auto()  # the law is not probable enough, and this names the next likeliest model
     ASSUMED_CORRELATION = auto()  # the fit needs correlated noise that the samples alone do not show
     NOISE_DRIVEN = auto()  # correlated or process noise makes up much of a state's variance
-    TERM_NOT_RULED_OUT = auto()  # an unused term could be a large part of a rate
-    DIFFUSIVITY_MAY_VARY = auto()  # with position
     VARIES_WITH_STATE_OR_TIME = auto()  # a coefficient seems to vary with time or a state, not position
     OTHER_COEFFICIENT_MAY_VARY = auto()  # another coefficient, or none, may vary with position instead
     # Are its parameters determined?
     PARAMETER_AT_BOUND = auto()
     SHAPE_UNDETERMINED = auto()  # a parameter inside a non-polynomial term that the search has added
-    UNDETERMINED = auto()  # a parameter that the user has named
+    UNDETERMINED = auto()  # a parameter that the user has named, or which of two equal terms the law has
     EQUIVALENT_VALUES = auto()  # other parameter values give the same equations
     OTHER_MINIMUM = auto()  # other parameter values give different equations that fit as well
     # What it explains, and where.
-    EXPLAINS_ALL = auto()
-    EXPLAINS_MOST = auto()
-    EXPLAINS_DRIFT_ONLY = auto()  # most of the change is random, and the law gives its mean
+    EXPLAINED = auto()  # how much of the rates
+    SMALL_DISCREPANCY = auto()  # the data shows more than the law, but too little to reject it
     NEGLIGIBLE_TERMS = auto()  # significant terms were left out for being small
-    NO_COMPETITOR = auto()
     OBSERVED_RANGE = auto()  # the range of the states and inputs in the data
 
 

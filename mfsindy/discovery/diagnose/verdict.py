@@ -2,8 +2,7 @@
 
 Checks of the law give findings, and everything here is a pure function of those. A finding's severity is
 MISFIT if the law does not explain the data, and DOUBT if another law or other parameter values might do as
-well. A NOTE does not bear on the verdict. CONTEXT describes a law that fits, and so does REASSURANCE, which
-only holds if there is no doubt.
+well. A NOTE does not bear on the verdict. CONTEXT describes a law that fits.
 """
 
 from collections.abc import Iterable, Sequence
@@ -63,7 +62,7 @@ class Diagnosis:
             case Verdict.AMBIGUOUS:
                 return self._with_severity(Severity.DOUBT)[:1] + self._with_severity(Severity.CONTEXT)
             case Verdict.SUPPORTED:
-                return self._with_severity(Severity.CONTEXT, Severity.REASSURANCE)
+                return self._with_severity(Severity.CONTEXT)
 
     def _with_severity(self, *severities: Severity) -> list[Finding]:
         return [finding for finding in self.findings if finding.severity in severities]

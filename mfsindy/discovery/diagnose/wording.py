@@ -6,13 +6,13 @@ arguments.
 In the messages, a law is a system of differential equations, and a rate is an equation's left-hand side, the
 time derivative. The library is the list of possible terms, and the candidates are those that the search may
 choose. A run is one experiment, and the field is the states as functions of time and space. A competitor, or
-runner-up, is another law that the data does not rule out. It is `delta_score` behind the best law in -2 log
-posterior probability, and `penalty` is the part of that which is due to the prior. The parts of the data are
+runner-up, is another law that the data does not rule out. The parts of the data are
 its runs, time windows or regions of space. A term such as x/(K + x) is a function whose shape K is estimated.
 """
 
 from collections.abc import Callable, Mapping, Sequence
 from math import log10
+from typing import Any
 
 from mfsindy.discovery.diagnose.findings import Code, Finding
 
@@ -20,10 +20,9 @@ _MOST_PARTS_NAMED = 12
 _MORE_CANDIDATES = "Try other candidates (--term, --degree, --derivatives), or add missing states or inputs."
 _ALLOW_MORE_TERMS = "End an equation with + ? to find what it lacks, or add missing states or inputs."
 _MORE_DATA = "More data would decide, and `mfsindy suggest` says where."
-_ANOTHER_RUN = (
-    "On this data those terms are nearly the same function, so it takes a run from another start or with "
-    "other inputs to decide."
-)
+_ANOTHER_RUN = "It takes a run from another start or with other inputs to decide."
+# For a residual up to this fraction of the rate the messages say none, and from the next most of it.
+_NO_RESIDUAL, _MOSTLY_RESIDUAL = 1e-3, 0.75
 
 Names = Sequence[str]
 
@@ -36,6 +35,22 @@ def message(finding: Finding) -> str:
 def percent(fraction: float) -> str:
     """Return a fraction as a percentage of about two digits, and of at most 100%."""
     return f"{min(fraction, 1):.0%}" if fraction >= 0.095 else f"{100 * fraction:.2g}%"
+
+
+def flexible_term(code: Code, lhs: str, factor: str, variable: str, time: float = 0.0) -> str:
+    """Return the words for factor · z in an equation, where z is the kind of function that the code names."""
+    times = "" if factor == "1" else f" times {factor}"
+    if code == Code.FUNCTION:
+        return f"another function of {variable}{times} in {lhs}"
+    if code == Code.DELAY:
+        return f"a delay in {lhs}, with the {variable} of about {time:.2g} earlier{times}"
+    if code == Code.HIDDEN_STATE:
+        return f"an unmeasured state{times} in {lhs}, driven by {variable}"
+    return (
+        f"a coefficient of {factor} in {lhs} that drifts"
+        if times
+        else f"an input to {lhs} that was not recorded"
+    )
 
 
 def _joined(names: Names) -> str:
@@ -86,12 +101,54 @@ def _change(added: Names, removed: Names) -> str:
     return f"with {_joined(added)} in place of {_joined(removed)}"
 
 
-def _remedy(collinear: bool) -> str:
-    """Return what would decide between two laws, whose differing terms may be collinear on this data."""
-    return _ANOTHER_RUN if collinear else _MORE_DATA
+def _asks_for(advice: str) -> Callable[..., str]:
+    """Return the message for a flexible term that beats the law. `is_second` says that another one does too."""
+
+    def words(name: str, size: float, is_second: bool) -> str:
+        if is_second:
+            return f"It could instead be {name}. {advice}"
+        return f"The data asks for {name}, which changes the rate by {percent(size)}. {advice}"
+
+    return words
 
 
-def _undetermined(names: Names, determined: Sequence[tuple[str, float, float]], differs_by_run: bool) -> str:
+def _no_terms(is_time_series: bool) -> str:
+    if is_time_series:
+        return "The changes look random, as a random walk's do: no term, delay or unmeasured state predicts them."
+    return f"No candidate term explains how the data changes. {_MORE_CANDIDATES}"
+
+
+def _explained(unexplained: float) -> str:
+    if unexplained <= _NO_RESIDUAL:
+        return "These terms explain the data down to its noise."
+    if unexplained <= _MOSTLY_RESIDUAL:
+        what = f"These terms explain all but {percent(unexplained)} of the rate of change"
+    else:  # the residuals have passed the test of randomness, so the law is the drift of a stochastic system
+        what = "Most of the change from one sample to the next is random. These terms give its mean"
+    return f"{what}, and the error bars allow for the rest."
+
+
+def _undetermined(
+    feedback: tuple[str, Mapping[str, float]] | None = None,
+    aliased: Mapping[str, Names] | None = None,
+    **data: Any,
+) -> str:
+    """Return the message on an input that follows the states, on equal terms, or else on parameters."""
+    if feedback:
+        name, weights = feedback
+        total = " + ".join(f"{weight:.4g} {x}" for x, weight in weights.items()).replace("+ -", "- ")
+        return (
+            f"The input {name} is {total} at every sample, up to a constant, as under feedback control. So only "
+            f"the sum of their effects can be known. It takes a run in which {name} also varies by itself."
+        )
+    if aliased:
+        return f"On this data the law is the same {_change(**aliased)}. {_ANOTHER_RUN}"
+    return _undetermined_parameters(**data)
+
+
+def _undetermined_parameters(
+    names: Names, determined: Sequence[tuple[str, float, float]], differs_by_run: bool
+) -> str:
     """Return the message on undetermined parameters.
 
     `determined` has the (formula, value, standard error) of each combination of them that is determined.
@@ -122,7 +179,7 @@ MESSAGES: dict[Code, Callable[..., str]] = {
     Code.NO_STRUCTURE: lambda: (
         "The data has no structure that stands out from its noise, so there is no law to find."
     ),
-    Code.NO_TERMS: lambda: f"No candidate term explains how the data changes. {_MORE_CANDIDATES}",
+    Code.NO_TERMS: _no_terms,
     Code.PARTS_DISAGREE: _parts_disagree,
     Code.PARTS_DIFFER: lambda differences: f"{_rates_differ(differences)} from the law.",
     Code.VARIATION_UNEXPLAINED: lambda fraction, searched: _shortfall(
@@ -135,25 +192,17 @@ MESSAGES: dict[Code, Callable[..., str]] = {
     Code.SYSTEMATIC_RESIDUAL: lambda fraction, searched: _shortfall(
         searched, f"leave a systematic residual of {percent(fraction)} of a rate of change"
     ),
+    Code.FUNCTION: _asks_for("The report draws it. Offer a term of that shape with --term."),
+    Code.DRIFT: _asks_for("Record what changes as an input, or fit shorter spans of time apart."),
+    Code.DELAY: _asks_for("Add a column that is shifted by that time, as an input."),
+    Code.HIDDEN_STATE: _asks_for("Measure it, write its equation with --equation, or try --time-order 2."),
     Code.NOT_CONVERGED: lambda: "The fit did not converge, so neither the terms nor the error bars are sure.",
     Code.FIELD_INTERPOLATES: lambda: (
         f"The fitted field can run through most of the samples, so they hardly test the law. {_MORE_DATA}"
     ),
-    Code.CLOSE_COMPETITOR: lambda added, removed, collinear: (
-        f"The law fits about as well {_change(added, removed)}. {_remedy(collinear)}"
-    ),
-    Code.COMPETITOR_BEHIND_BY_PRIOR: lambda added, removed, collinear, delta_score, penalty: (
-        f"The data does not rule out the law {_change(added, removed)}. That runner-up is {delta_score:.1f} "
-        f"behind, but {penalty:.1f} of that is the prior's penalty for its terms, and not misfit. "
-        f"{_remedy(collinear)}"
-    ),
-    Code.COMPETITOR_BEHIND_BY_CHANCE: lambda added, removed, collinear, delta_score: (
-        f"The data does not rule out the law {_change(added, removed)}. That runner-up is {delta_score:.1f} "
-        f"behind, but the best law could have gained that much by chance. {_remedy(collinear)}"
-    ),
-    Code.POWER_SERIES: lambda terms, following: (
-        f"{_joined(terms)} may be the start of the series of a function such as a sine: the law fits as well "
-        f"with {following} added. Try --term, or data over a wider range."
+    Code.COMPETITOR: lambda added, removed, probability: (
+        f"The data does not rule out the law {_change(added, removed)}, whose probability is "
+        f"{percent(probability)}. {_MORE_DATA}"
     ),
     Code.ASSUMED_CORRELATION: lambda: (
         "The residuals may be a missing term, or noise that is correlated between neighbouring samples. If "
@@ -163,10 +212,6 @@ MESSAGES: dict[Code, Callable[..., str]] = {
         "Much of the variation is random, so this may be the law of a system that noise drives, or just "
         "autocorrelated noise."
     ),
-    Code.TERM_NOT_RULED_OUT: lambda term, fraction: (
-        f"The data cannot rule out {term}, at up to {percent(fraction)} of the rate. {_MORE_DATA}"
-    ),
-    Code.DIFFUSIVITY_MAY_VARY: lambda: "The data does not rule out a diffusivity that varies with position.",
     Code.VARIES_WITH_STATE_OR_TIME: lambda term: (
         f"A coefficient seems to vary with time or the state. Try the term {term}."
     ),
@@ -186,16 +231,10 @@ MESSAGES: dict[Code, Callable[..., str]] = {
         "Other values fit as well, and are among the runners-up. Bounds (--param) would choose between them, "
         "and so would measuring another state."
     ),
-    Code.EXPLAINS_ALL: lambda: "These terms explain the data down to its noise.",
-    Code.EXPLAINS_MOST: lambda unexplained: (
-        f"These terms explain all but {percent(unexplained)} of the rate of change, and the error bars allow "
-        "for the rest."
-    ),
-    Code.EXPLAINS_DRIFT_ONLY: lambda: (
-        "Most of the change from one sample to the next is random. These terms give its mean, and the error "
-        "bars allow for the rest."
+    Code.EXPLAINED: _explained,
+    Code.SMALL_DISCREPANCY: lambda name, size: (
+        f"The data hints at {name}, but at only {percent(size)} of the rate."
     ),
     Code.NEGLIGIBLE_TERMS: lambda terms: f"The data also shows {_joined(terms)}, too small to count.",
-    Code.NO_COMPETITOR: lambda: "No other set of candidates comes close.",
     Code.OBSERVED_RANGE: _observed_range,
 }

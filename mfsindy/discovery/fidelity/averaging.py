@@ -11,13 +11,9 @@ The winner is the best hypothesis of the likeliest kind, and gives the law's sup
 be the coefficients and nonlinear parameters of that law, with mean mₕ and covariance Cₕ under a hypothesis h
 of probability pₕ. The estimate m is the weighted mean of mₕ over the winner's kind alone. Its covariance is
 the mean squared error over all hypotheses, Σₕ pₕ (Cₕ + (mₕ - m)(mₕ - m)ᵀ).
-
-A competitor is another law that fits about as well, and competitors are collected from all plausible
-hypotheses. A competitor's `delta_score` is its score less the best law's, and its `margin` is by how much it
-is ruled out, negative if it is not.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import product
@@ -29,8 +25,8 @@ from mfsindy.data.observations import Array
 from mfsindy.discovery.fidelity.hypotheses import Hypothesis, likeliest, probabilities, tying_likelihood
 from mfsindy.discovery.law import FittedLaw
 from mfsindy.discovery.regression import Regression
-from mfsindy.discovery.select.competitors import Competitor, find_competitors
 from mfsindy.discovery.select.local_search import search_from
+from mfsindy.discovery.select.posterior import Posterior, weigh_laws
 from mfsindy.discovery.select.search import LawSearch
 from mfsindy.discovery.select.selection import Selection
 from mfsindy.discovery.select.strategy import final_search
@@ -39,7 +35,7 @@ from mfsindy.likelihood.estimate import Estimate, SplinePiece
 from mfsindy.likelihood.mixture import with_mixture_draws
 from mfsindy.likelihood.quadratic import Support
 from mfsindy.model.measurement.sharing import NOTHING, Sharing
-from mfsindy.tuning import AVERAGING_WINDOW, DECISIVE_SCORE_GAP
+from mfsindy.tuning import AVERAGING_WINDOW, OCCAM_WINDOW, POSTERIOR_FITS
 
 _NOTABLY_WIDER = 1.5  # the ratio of error bars from which a note says what stating a shared field would gain
 
@@ -94,59 +90,37 @@ class ModelAverage:
         return self.winner.sharing.kind if self.winner else NOTHING
 
     def selection(self) -> Selection:
-        """Return the winner's best law, with its competitors under every plausible hypothesis."""
+        """Return the winner's best law, with the posterior over laws averaged over the hypotheses.
+
+        `probabilities` gives the unpooled hypotheses a floor, so a term that only a lower level shows stays in
+        doubt.
+        """
         selection = Selection.of(self.winner.search if self.winner else self.alone, self.regressions)
-        found = {competitor.fit.support: competitor for competitor in selection.competitors}
-        for competitor in self._competitors_under_others(selection.best.support):
-            support = competitor.fit.support
-            if support not in found or competitor.margin < found[support].margin:
-                found[support] = competitor
-        found.pop(selection.best.support, None)
-        return replace(selection, competitors=sorted(found.values(), key=lambda x: x.margin))
-
-    def _competitors_under_others(self, support: Support) -> Iterator[Competitor]:
-        """Yield the best laws of the plausible hypotheses, and the competitors of `support` under them.
-
-        `probabilities` gives the unpooled hypotheses a floor, so that one stays plausible when pooling wins.
-        A term that only a lower level shows therefore stays in doubt.
-        """
-        deficits = self._plausible_hypotheses()
-        for hypothesis, deficit in deficits.items():
-            yield Competitor(hypothesis.best, delta_score=deficit, margin=deficit - DECISIVE_SCORE_GAP)
-        if self.winner is not None and self.kind == NOTHING:  # a very wide tie may have found a better law
-            unshared = [h for h in self.tried if h.sharing.kind == NOTHING]
-            least = min(h.score for h in unshared)
-            for h in unshared:
-                deficit = h.score - least
-                yield Competitor(h.best, delta_score=deficit, margin=deficit - DECISIVE_SCORE_GAP)
-        agreeing = [h for h in deficits if not h.sharing.pooled and h.best.support == support]
-        if not agreeing:
-            return
-        # Finding competitors is costly, so it is done only under the likeliest and the most loosely tied.
-        least_tied = max(agreeing, key=lambda h: h.sharing.discrepancy or np.inf)
-        likeliest_agreeing = agreeing[0]
-        for h in dict.fromkeys([likeliest_agreeing, least_tied]):
-            if h is not self.winner:
-                with suppress(Breakdown):
-                    for x in find_competitors(h.search, h.best, self.regressions):
-                        yield replace(
-                            x, delta_score=x.delta_score + deficits[h], margin=x.margin + deficits[h]
-                        )
-
-    def _plausible_hypotheses(self) -> dict[Hypothesis, float]:
-        """Return the hypotheses that are not decisively less probable than the winner, likeliest first.
-
-        Each maps to its deficit, 2 log(the winner's probability / its probability), or to zero if negative.
-        """
         if self.winner is None:
-            return {}
-        p = dict(zip(self.allowed, probabilities(self.allowed)))
-        deficits = {h: 2 * float(np.log(p[self.winner] / p[h])) for h in p if p[h] > 0}
-        return {
-            h: max(deficits[h], 0.0)
-            for h in sorted(deficits, key=deficits.__getitem__)
-            if deficits[h] < DECISIVE_SCORE_GAP
-        }
+            return selection
+        weights = dict(zip(self.allowed, probabilities(self.allowed)))
+        if self.kind == NOTHING:  # the winner stands for several, and a very wide tie may have a better law
+            unshared = [h for h in self.tried if h.sharing.kind == NOTHING]
+            weights |= dict(zip(unshared, weights.pop(self.winner) * probabilities(unshared)))
+        plausible = sorted(
+            (h for h in weights if weights[h] > np.exp(-OCCAM_WINDOW / 2)), key=lambda h: -weights[h]
+        )
+        # Weighing laws is costly. So of the hypotheses that agree on the best law, it is done only under the
+        # likeliest and the most loosely tied, and each of the others takes the posterior of the nearer.
+        agreeing = [h for h in plausible if not h.sharing.pooled and h.best.support == selection.best.support]
+        loosest = max(agreeing, key=lambda h: h.sharing.discrepancy or np.inf, default=None)
+        posteriors = {selection.search: selection.posterior}
+        parts = [(selection.posterior, 0.0)]
+        for h in plausible:
+            source = agreeing[0] if h in agreeing and h is not loosest else h
+            if h.sharing.pooled and self.winner.sharing.pooled and h.best.support == selection.best.support:
+                source = self.winner
+            with suppress(Breakdown):
+                if source.search not in posteriors:
+                    laws = weigh_laws(source.search, source.best, fits=POSTERIOR_FITS * (source in agreeing))
+                    posteriors[source.search] = Posterior.of(laws.pop(source.best.support), laws.values())
+                parts.append((posteriors[source.search], weights[h]))
+        return replace(selection, posterior=Posterior.mixture(parts))
 
     def averaged(
         self, selection: Selection, estimate: Estimate, rng: np.random.Generator, draws: int

@@ -26,7 +26,7 @@ from mfsindy.discovery.select.selection import Selection
 from mfsindy.likelihood.base import Breakdown
 from mfsindy.likelihood.calibration import Calibration
 from mfsindy.model.measurement.sharing import CONDITIONS, FIELD, KINDS, NOTHING
-from mfsindy.tuning import OPEN_LAWS_PASSED_UP
+from mfsindy.tuning import DECISIVE_SCORE_GAP, OPEN_LAWS_PASSED_UP
 
 
 def level_uses(
@@ -46,10 +46,12 @@ def unused_levels(hierarchy: Hierarchy, tried: Sequence[Hypothesis] = ()) -> dic
 def open_competitors(selection: Selection) -> Iterator[FittedLaw]:
     """Yield a few laws besides the best that the data does not rule out, each with its covariance.
 
-    A higher level starts its search from them. A law's `margin` is by how much the data rules it out.
+    A higher level starts its search from them.
     """
     search, likelihood = selection.search, selection.search.likelihood
-    for competitor in [x for x in selection.competitors if x.margin < 0][:OPEN_LAWS_PASSED_UP]:
+    for competitor in [x for x in selection.competitors() if x.score < DECISIVE_SCORE_GAP][
+        :OPEN_LAWS_PASSED_UP
+    ]:
         with suppress(Breakdown):
             fit = search.fits.get(competitor.fit.support)
             if fit is None:

@@ -11,13 +11,15 @@ law's terms is regressed on the unused candidates, once on the fitted states and
 Gaussian processes that smooth the samples. `regressions` holds each equation's terms on the surrogates.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mfsindy.data.observations import Array
 from mfsindy.discovery.regression import Regression
+from mfsindy.discovery.select.contributions import is_excluded
+from mfsindy.discovery.select.posterior import WeighedLaw
 from mfsindy.discovery.select.search import LawSearch
 from mfsindy.discovery.select.subsets import Projection, best_approximations
 from mfsindy.likelihood.base import Fit
@@ -26,7 +28,7 @@ from mfsindy.likelihood.quadratic import Quadratic, Support
 from mfsindy.model.candidates.linear_dependence import spans
 from mfsindy.tuning import (
     COLLINEAR_LAWS_COMPARED,
-    EXACT_SUBSTITUTE,
+    DECISIVE_SCORE_GAP,
     FARTHEST_SUBSTITUTE,
     NEAR_EXACT_SUBSTITUTE,
     SUBSTITUTE_TERM_FACTOR,
@@ -54,26 +56,30 @@ def is_nested(search: LawSearch, smaller: Support, larger: Support) -> bool:
     return spans(search.library, search.prior.with_implied_terms(larger), smaller)
 
 
-def collinear_competitor(
-    search: LawSearch, best: Fit, regressions: Sequence[Regression]
-) -> tuple[Fit, float] | None:
-    """Return a collinear law that fits as well as the best, and its score less the best law's; or None."""
+def collinear_laws(
+    search: LawSearch, best: Fit, regressions: Sequence[Regression], weighed: Mapping[Support, WeighedLaw]
+) -> Iterator[WeighedLaw]:
+    """Yield the first collinear law that a comparison of its own cannot rule out, unless one is close already.
+
+    The test's critical value stands for decisive odds, and the two laws' Occam factors are taken to be equal.
+    """
+    likelihood, prior = search.likelihood, search.prior
+    is_in_doubt = (
+        sorted(law.score for law in weighed.values())[1:2] < [DECISIVE_SCORE_GAP] and len(weighed) > 1
+    )
+    if is_in_doubt or not isinstance(likelihood, ComparesDistantLaws):
+        return
     variances = (search.quadratic_approximation(best).covariance_root(best.support) ** 2).sum(1)
     wald = dict(zip(best.support, best.coefficients.flat[list(best.support)] ** 2 / variances))
     for substitution in _substitutions(search, best, regressions)[:COLLINEAR_LAWS_COMPARED]:
-        start = substitution.start
-        more_penalty = search.prior.penalty(start.support) - search.prior.penalty(best.support)
-        # If the substitute equals the term at every sample, the laws can differ only through the values of an
-        # input (a measured forcing) between its samples. Those values are guessed, so they cannot decide.
-        if substitution.distance < EXACT_SUBSTITUTE:
-            return start, more_penalty
-        if isinstance(search.likelihood, ComparesDistantLaws):
-            compared = search.likelihood.compare(best, start, wald[substitution.replaced])
-            if compared is not None:
-                test, fit = compared  # the test is of whether the substitution raises the deviance
-                if test.value < test.critical_value:
-                    return fit, test.value + more_penalty
-    return None
+        compared = likelihood.compare(best, substitution.start, wald[substitution.replaced])
+        if compared is not None and not is_excluded(search.problem, compared[1]):
+            test, fit = compared  # the test is of whether the substitution raises the deviance
+            if not test.is_significant:
+                deviance = DECISIVE_SCORE_GAP * max(test.value, 0) / max(test.critical_value, 1e-300)
+                score = deviance + prior.improbability(fit.support) - prior.improbability(best.support)
+                yield WeighedLaw(fit, max(score, 0), deviance, np.zeros((len(fit.support), 0)))
+                return
 
 
 def _substitutions(search: LawSearch, best: Fit, regressions: Sequence[Regression]) -> list[_Substitution]:

@@ -71,6 +71,8 @@ def negligible_term(
     contribution is below the likelihood's resolution: what errors of the discretisation or the instrument
     could explain. `is_fitted` says that the fit's states, and not only its coefficients, are up to date.
     """
+    if (index := ill_posed_term(likelihood.problem, fit)) is not None:
+        return index
     library, coefficients = likelihood.library, fit.coefficients
     contributed = contributions(sizes, library, coefficients)
     beyond_monomials = _function_contributions(sizes, library, coefficients)
@@ -85,10 +87,17 @@ def negligible_term(
         negative = [i for i in fit.support if coefficients.flat[i] < 0 and prior.free[i]]
         if negative:
             return max(negative, key=lambda i: contributed.flat[i])
-    if (index := ill_posed_term(likelihood.problem, fit)) is not None:
-        return index
     found = [i for i in fit.support if negligible.flat[i] and not prior.forced[i]]
     return min(found, key=lambda i: (-prior.penalties[i], contributed.flat[i]), default=None)
+
+
+def is_excluded(problem: Problem, fit: Fit) -> bool:
+    """Return whether a law has no prior probability: it is ill posed, repeats a term, or has a wrong sign."""
+    library = problem.library
+    if library.reactions and (fit.coefficients[library.free] < 0).any():
+        return True
+    repeats_a_term = bool(library.operators and redundant_terms(library, fit.support))
+    return repeats_a_term or ill_posed_term(problem, fit) is not None
 
 
 def ill_posed_term(problem: Problem, fit: Fit) -> int | None:

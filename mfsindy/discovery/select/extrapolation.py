@@ -16,8 +16,9 @@ from mfsindy.data.observations import Array
 from mfsindy.discovery.select.search import LawSearch
 from mfsindy.likelihood.base import Fit
 from mfsindy.likelihood.problem import Problem
+from mfsindy.model.candidates.linear_dependence import spans
 from mfsindy.model.terms.evaluation import Evaluator
-from mfsindy.tuning import EXTRAPOLATION_POINTS, EXTRAPOLATION_WIDTH
+from mfsindy.tuning import EXTRAPOLATION_POINTS, EXTRAPOLATION_WIDTH, SOLVER_ACCURACY
 
 
 @dataclass(frozen=True)
@@ -60,3 +61,17 @@ class Extrapolation:
     def distance(self, fit: Fit, other: Fit) -> float:
         """Return by what fraction the rates of `other` differ from those of `fit`, in the worst equation."""
         return self.relative_size(fit, self.rates(other) - self.rates(fit))
+
+
+def is_same_law(search: LawSearch, one: Fit, other: Fit) -> bool:
+    """Return whether two sets of terms give one law, as 1/(1 + x) and 1 - x/(1 + x) do."""
+    library = search.library
+    if not all(fit.coefficients[:, list(library.non_polynomial_forms)].any() for fit in (one, other)):
+        return spans(library, one.support, other.support) and spans(library, other.support, one.support)
+    if library.named_terms(one.support) == library.named_terms(other.support):
+        return True
+    return (
+        one.converged
+        and other.converged
+        and Extrapolation.of(search, one).distance(one, other) < SOLVER_ACCURACY / 10
+    )

@@ -14,7 +14,7 @@ and proposes other laws, and a full fit then gives each its true score. `Breakdo
 """
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from heapq import merge
@@ -104,6 +104,10 @@ class LawSearch:
             self._sizes[key] = self.likelihood.term_sizes(fit)
         return self._sizes[key]
 
+    def may_choose(self, support: Sequence[int]) -> bool:
+        """Return whether all of these terms are candidates."""
+        return bool(self.prior.free[list(support)].all())
+
     # Comparing laws.
 
     def score(self, fit: Fit) -> float:
@@ -124,15 +128,20 @@ class LawSearch:
                 lead += self._effective_degrees_of_freedom(other) - self._effective_degrees_of_freedom(fit)
         return lead
 
-    def chance_score_lead(self, fit: Fit, other: Fit) -> float:
-        """Return the lead that `fit` can have over `other` by chance, or zero unless their orders differ.
+    def deviance_lead(self, fit: Fit, other: Fit) -> float:
+        """Return the evidence for `fit` against `other` in their deviances, as twice a log likelihood ratio.
 
-        It is two standard deviations of a chi-square with the solution's effective degrees of freedom.
+        The solutions of PDEs of different order follow different parts of the noise, so the log odds have a
+        random error of some variance v. That divides them by √(1 + πv/8) (MacKay, 1992).
         """
+        lead = (
+            self.score_lead(fit, other) - self.prior.penalty(other.support) + self.prior.penalty(fit.support)
+        )
         if isinstance(self.likelihood, CountsDegreesOfFreedom) and self._differ_in_order(fit, other):
             with suppress(Breakdown):
-                return self.likelihood.chance_gain(max(self._effective_degrees_of_freedom(fit), 0))
-        return 0.0
+                chance = self.likelihood.chance_gain(max(self._effective_degrees_of_freedom(fit), 0))
+                lead /= np.sqrt(1 + np.pi / 8 * (chance / 4) ** 2)  # `chance` is two deviations of the lead
+        return lead
 
     def _differ_in_order(self, fit: Fit, other: Fit) -> bool:
         if not isinstance(self.likelihood, CountsDegreesOfFreedom):
@@ -192,9 +201,10 @@ class LawSearch:
 
     def fit_and_rank(self, start: Fit, *, to_beat: Fit | None = None, steps: int = FIT_STEPS) -> Fit:
         """Fit from this start, enter the result in `fits`, and return the best fit so far with its terms."""
-        return self._keep(self.fit_without_ranking(start, to_beat=to_beat, steps=steps))
+        return self.keep(self.fit_without_ranking(start, to_beat=to_beat, steps=steps))
 
-    def _keep(self, fit: Fit) -> Fit:
+    def keep(self, fit: Fit) -> Fit:
+        """Enter a fit in `fits`, and return the best fit so far with its terms."""
         if fit.support not in self.fits or fit.deviance < self.fits[fit.support].deviance:
             self.fits[fit.support] = fit
         return self.fits[fit.support]
@@ -244,7 +254,7 @@ class LawSearch:
         if pruned is not other:  # under the right noise, this support has negligible terms
             self._attempts[other.support, other.noise_kinds] = pruned
             self.fits.pop(fit.support, None)
-        return self._keep(pruned)
+        return self.keep(pruned)
 
     def with_stricter_noise(self, fit: Fit) -> list[Fit]:
         """Return starts for the same law with less of the noise that could absorb a missing term.

@@ -1,24 +1,23 @@
-"""The end of model selection: the best law with its competitors, and its final estimate.
+"""The end of model selection: the posterior over laws, and the final estimate of the most probable one.
 
 A law is a system of differential equations with a given set of terms, its support. The `LawSearch` holds the
-laws fitted so far, and ranks them by their score: the deviance (-2 log likelihood) plus a penalty (-2 log
-prior probability). A competitor is another law that fits about as well as the best. Its `delta_score` is its
-score less the best law's, and its `margin` is the deviance by which it is ruled out. A competitor without a
-positive margin is still open. Runners-up are the competitors that a result lists.
+laws fitted so far, which it ranks by a quick approximation of their posterior probabilities. Here they get
+their marginal likelihoods, and so do the laws around them. A score is -2 log of a posterior probability.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import islice
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mfsindy.data.observations import Array
-from mfsindy.discovery.law import FittedLaw, RunnerUp
+from mfsindy.discovery.law import FittedLaw
 from mfsindy.discovery.regression import Regression
-from mfsindy.discovery.select.competitors import Competitor, distinct, find_competitors
+from mfsindy.discovery.select.collinear import collinear_laws
 from mfsindy.discovery.select.contributions import relative_sizes
+from mfsindy.discovery.select.extrapolation import is_same_law
 from mfsindy.discovery.select.local_search import descend
+from mfsindy.discovery.select.posterior import Posterior, WeighedLaw, weigh_laws
 from mfsindy.discovery.select.search import LawSearch
 from mfsindy.discovery.select.strategy import try_for_few_samples
 from mfsindy.likelihood.base import Breakdown, Fit
@@ -26,22 +25,22 @@ from mfsindy.likelihood.estimate import Estimate
 from mfsindy.likelihood.quadratic import column_norms
 from mfsindy.model.measurement.noise_model import ABSORBING_KINDS
 from mfsindy.progress import Progress
-from mfsindy.tuning import AIC_PENALTY, COMPETITOR_ROUNDS, DECISIVE_SCORE_GAP, FINAL_FIT_STEPS
+from mfsindy.tuning import COMPETITOR_ROUNDS, DECISIVE_SCORE_GAP, FINAL_FIT_STEPS, OCCAM_WINDOW
 
-_LISTED = 4  # runners-up in a result
+LISTED = 4  # runners-up in a result
 
 
 @dataclass(frozen=True)
 class Selection:
-    """The best law of a search, and the laws that compete with it, the least ruled out first."""
+    """The most probable law that has only candidate terms, and the posterior over all laws."""
 
     search: LawSearch
     best: Fit
-    competitors: Sequence[Competitor]
+    posterior: Posterior
 
     @classmethod
     def of(cls, search: LawSearch, regressions: Sequence[Regression]) -> "Selection":
-        """Return the selection, after a last local search (`descend`) and after fitting the competitors.
+        """Return the selection, after a last local search and after fitting the likeliest other laws.
 
         `regressions` are each equation's regression of the smoothed time derivative on the terms. They serve
         to find terms that are collinear with the best law's.
@@ -49,14 +48,23 @@ class Selection:
         with Progress("Joint fit, runners-up"):
             try_for_few_samples(search)  # fits further laws if the samples are few
             _choose_noise_of_closer_fits(search)
-            for _ in range(COMPETITOR_ROUNDS):  # a competitor may turn out to be the better law
-                best = descend(search, search.best, within=DECISIVE_SCORE_GAP, choose_noise=True)
-                competitors = find_competitors(search, best, regressions)
-                if search.best.support == best.support:
+            best = descend(search, search.best, within=DECISIVE_SCORE_GAP, choose_noise=True)
+            laws = weigh_laws(search, best)
+            for _ in range(COMPETITOR_ROUNDS):
+                eligible = (law for law in laws.values() if law.is_fitted and search.may_choose(law.support))
+                leader = min(eligible, key=lambda law: law.score)
+                if leader.fit is best:
                     break
+                best = search.choose_noise(leader.fit)
+                laws = weigh_laws(search, best)
+            posterior = posterior_about(search, best, laws, regressions)
             if not best.converged:
                 best = search.likelihood.fit(best, steps=FINAL_FIT_STEPS)
-        return cls(search, best, competitors)
+        return cls(search, best, posterior)
+
+    def competitors(self) -> Iterator[WeighedLaw]:
+        """Yield the other laws that have only candidate terms, the likeliest first."""
+        return (law for law in self.posterior.laws[1:] if self.search.may_choose(law.support))
 
     def estimate(self, rng: np.random.Generator, draws: int, *, law_fits: bool) -> Estimate:
         """Return the best law's final estimates and covariance, and posterior draws of its states.
@@ -64,14 +72,10 @@ class Selection:
         If `law_fits`, the law describes the data well enough to test further assumptions, such as periodic
         boundaries. The states of close competitors are kept too, for choosing where to measure next.
         """
-        fitted = (
-            competitor
-            for competitor in self.competitors
-            if self.search.fits.get(competitor.fit.support) is competitor.fit
-        )
-        close = [competitor.fit for competitor in fitted if competitor.margin < AIC_PENALTY]
+        fitted = (law for law in self.competitors() if self.search.fits.get(law.support) is law.fit)
+        close = [law.fit for law in fitted if law.score < OCCAM_WINDOW]
         estimate = self.search.likelihood.estimate(
-            self.best, rng, law_fits=law_fits, competitors=close[:_LISTED], draws=draws
+            self.best, rng, law_fits=law_fits, competitors=close[:LISTED], draws=draws
         )
         if not np.isfinite(estimate.covariance).all():
             raise Breakdown("the coefficients' covariance is not finite")
@@ -91,16 +95,18 @@ class Selection:
         term_rms = column_norms(self.search.term_sizes_of(self.best).gram_root)
         return relative_sizes(term_rms, law.library.coefficients_by_state(law.coefficients))
 
-    def runners_up(self) -> list[RunnerUp]:
-        """Return the few competitors with the best scores, and the least ruled out one if it is open."""
-        first = [competitor for competitor in self.competitors[:1] if not competitor.margin > 0]
-        rest = sorted(self.competitors[len(first) :], key=lambda competitor: competitor.delta_score)
-        listed = islice(distinct(self.search.library, [*first, *rest]), _LISTED)
-        found = [
-            RunnerUp(FittedLaw.of(self.search.problem, competitor.fit), max(competitor.delta_score, 0.0))
-            for competitor in listed
-        ]
-        return sorted(found, key=lambda runner_up: runner_up.delta_score)
+
+def posterior_about(
+    search: LawSearch, best: Fit, laws: dict[tuple[int, ...], WeighedLaw], regressions: Sequence[Regression]
+) -> Posterior:
+    """Return the posterior from the laws around the best one, with collinear laws and without duplicates."""
+    laws = laws | {law.support: law for law in collinear_laws(search, best, regressions, laws)}
+    centre, others = laws.pop(best.support), sorted(laws.values(), key=lambda law: law.score)
+    for i, law in enumerate(others):
+        if i < LISTED or law.score < OCCAM_WINDOW:
+            earlier = (x for x in (centre, *others[: min(i, LISTED)]) if is_same_law(search, x.fit, law.fit))
+            others[i] = replace(next(earlier, law), score=law.score)
+    return Posterior.of(centre, others)
 
 
 def _choose_noise_of_closer_fits(search: LawSearch) -> None:

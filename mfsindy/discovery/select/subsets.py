@@ -73,7 +73,7 @@ class Subsets:
     def neighbours(self, support: Support) -> Iterator[tuple[float, Support]]:
         """Yield (score, support) for the best supports with one term added, dropped or swapped."""
         inside, outside = np.array(support, int), self.unused(support)
-        added, dropped, swapped = self._deviances_after_moves(support, outside)
+        added, dropped, swapped = self.deviances_after_moves(support, outside)
         members, added_penalties, dropped_penalties = (
             set(support),
             self.prior.penalties[outside],
@@ -88,7 +88,7 @@ class Subsets:
             other = tuple(sorted(terms))
             yield float(deviance) + self.prior.penalty(other), other
 
-    def _deviances_after_moves(self, support: Support, outside: Array) -> tuple[Array, Array, Array]:
+    def deviances_after_moves(self, support: Support, outside: Array) -> tuple[Array, Array, Array]:
         """Return the deviances after each addition (outside,), drop (support,) and swap (support, outside).
 
         `outside` indexes the unused candidates. Let z and r be the residuals of a new column and of the

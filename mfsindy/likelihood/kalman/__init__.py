@@ -21,7 +21,7 @@ Each group of modules builds on those before it:
     the deviance     sensitivities, linearised, determinant, filtered, latent
     fitting          noise_derivatives, reweighting, noise_estimation, gauss_newton, reml
     adapting         noise_selection, input_holds, refinement
-    statistics       coefficient_quadratics, term_sizes, residual_tests, pooling
+    statistics       coefficient_quadratics, forces, term_sizes, residual_tests, pooling
     results          uncertainty, fitted_path, streaming, final_estimate
     the interface    likelihood
 """

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mfsindy.data.feedback import feedback_relations
 from mfsindy.data.interpolation import HOLDS
 from mfsindy.likelihood.base import Fit
 from mfsindy.likelihood.kalman.discretisation import Discretisation
@@ -19,17 +20,26 @@ from mfsindy.likelihood.problem import Problem
 from mfsindy.tuning import AIC_PENALTY, KALMAN_REFIT_STEPS, SERIES_HELD_INPUT_FRACTION
 
 
+def _known_to_be_held(problem: Problem) -> set[str]:
+    """Return the inputs of a map, those that the user has declared, and those that follow from the states.
+
+    Any other hold would let such feedback bring in the state's next sample.
+    """
+    if problem.map_step:
+        return set(problem.library.variables.inputs)
+    return {*problem.held_inputs, *feedback_relations(problem.runs)}
+
+
 def initial_holds(problem: Problem) -> dict[str, str]:
     """Return a first hold for each input.
 
-    An input is held if the user has said so, if the model is a map, or if most of its samples repeat the one
-    before. Any other is band-limited.
+    An input is held if that is known, or if most of its samples repeat the one before. Any other is
+    band-limited.
     """
-    holds = {}
+    holds, known = {}, _known_to_be_held(problem)
     for name in problem.library.variables.inputs:
         changes = np.concatenate([np.diff(run.inputs[name].values) for run in problem.runs])
-        is_known = name in problem.held_inputs or problem.map_step
-        is_held = is_known or np.mean(changes == 0) > SERIES_HELD_INPUT_FRACTION
+        is_held = name in known or np.mean(changes == 0) > SERIES_HELD_INPUT_FRACTION
         holds[name] = "held" if is_held else "band-limited"
     return holds
 
@@ -37,12 +47,9 @@ def initial_holds(problem: Problem) -> dict[str, str]:
 def with_best_holds(discretisation: Discretisation, fit: Fit) -> tuple[Discretisation, Fit]:
     """Return the discretisation and the fit after trying the other holds of each input in turn.
 
-    Another hold has to lower the deviance by more than Akaike's penalty for one parameter. An input that the
-    user has declared to be held is not tried.
+    Another hold has to lower the deviance by more than Akaike's penalty for one parameter.
     """
-    if discretisation.problem.map_step:
-        return discretisation, fit
-    for name in sorted(discretisation.holds.keys() - discretisation.problem.held_inputs):
+    for name in sorted(discretisation.holds.keys() - _known_to_be_held(discretisation.problem)):
         for hold in sorted(set(HOLDS) - {discretisation.holds[name]}):
             other = replace(discretisation, holds={**discretisation.holds, name: hold})
             trial = maximise_likelihood(other, fit, KALMAN_REFIT_STEPS, abandon_above=fit.deviance)

@@ -19,7 +19,7 @@ which holds. The methods' contracts are in the base classes, after which the sec
 """
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -34,6 +34,8 @@ from mfsindy.likelihood.capabilities import (
     AdaptsPrior,
     ChoosesNoise,
     FollowsPaths,
+    ForceRegression,
+    PastPath,
     TiesLevels,
     TrialQuadratic,
 )
@@ -41,6 +43,7 @@ from mfsindy.likelihood.estimate import Estimate
 from mfsindy.likelihood.kalman import (
     coefficient_quadratics,
     final_estimate,
+    forces,
     input_holds,
     noise_selection,
     pooling,
@@ -327,6 +330,14 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
         equation.
         """
         return coefficient_quadratics.trial_quadratics(self.discretisation, fit, row, columns)
+
+    def past_path(self, fit: Fit) -> PastPath:
+        """Return the variables at the stages, with the filter's estimates of the states."""
+        return forces.past_path(self.discretisation, fit)
+
+    def force_regressions(self, fit: Fit, row: int, columns: Array) -> Iterator[ForceRegression]:
+        """Yield the regressions of the filter's innovations on forces in one equation."""
+        return forces.regressions(self.discretisation, fit, row, columns)
 
     # --- TiesLevels ---
 

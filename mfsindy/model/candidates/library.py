@@ -97,6 +97,13 @@ class Library:
         """Return the flat indices of the free coefficients that are forced or not zero."""
         return tuple(np.flatnonzero(self.free & ((coefficients != 0) | self.forced)).tolist())
 
+    @cached_property
+    def is_outside(self) -> Array:
+        """Whether each coefficient is only there for a lack-of-fit test. Those are in equations, not in flows."""
+        outside = ~self.free & (self.fixed == 0) & ~self.has_parameter.any(axis=1)
+        outside[len(self.variables.states) :] = False
+        return outside
+
     def same_row(self, one: int, other: int) -> bool:
         """Return whether two flat indices are in the same row."""
         return one // len(self.terms) == other // len(self.terms)
@@ -228,6 +235,16 @@ class Library:
         text = str(self.non_polynomial_forms.get(term, self.terms[term]))
         # The letters' symbols are named "K of" and so on, so that they cannot clash with a name in the data.
         return readable(text.replace(" of", ""))
+
+    def named_terms(self, support: Sequence[int]) -> set[tuple[int, str]]:
+        """Return the index of the equation and the name of each summand that this support puts into one."""
+        found = set()
+        for row, j in (divmod(index, len(self.terms)) for index in support):
+            names = [self.term_name(j)] if len(self.summands[j]) == 1 else list(map(str, self.summands[j]))
+            found |= {
+                (state, name) for state in np.flatnonzero(self.stoichiometry[row]).tolist() for name in names
+            }
+        return found
 
     # --- Other libraries from this one ---
 

@@ -1,12 +1,14 @@
 """Sums of terms with one coefficient."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import sympy
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mfsindy.discovery.select.competitors import Competitor, distinct
+from mfsindy.discovery.select.extrapolation import is_same_law
 from mfsindy.likelihood.base import Fit
 from mfsindy.model.candidates.building import LibrarySettings, build_library, within_resolvable_orders
 from mfsindy.model.candidates.centring import Centring
@@ -45,11 +47,9 @@ def test_a_laplacian_and_one_part_make_the_other():
 def test_a_law_is_listed_once_however_it_is_written():
     laplacian, along_x, along_y = map(LIBRARY.terms.index, (u_xx + u_yy, u_xx, u_yy))
     supports = [(along_x, laplacian), (along_x, along_y), (laplacian,), (along_y, laplacian)]
-    others = [Competitor(Fit(support, LIBRARY.fixed, None), 0.0, 0.0) for support in supports]
-    assert [competitor.fit.support for competitor in distinct(LIBRARY, others)] == [
-        (along_x, laplacian),
-        (laplacian,),
-    ]
+    first, *others = (Fit(support, LIBRARY.fixed, None) for support in supports)
+    search = SimpleNamespace(library=LIBRARY)
+    assert [is_same_law(search, first, other) for other in others] == [True, False, True]
 
 
 @pytest.mark.parametrize("rule", [{"exclude": ["u_yy"]}, {"fix": ["u_yy=0.1"]}, {"force": ["u_yy"]}])

@@ -87,7 +87,7 @@ def proposals_by_row(search: LawSearch, best: Fit) -> Iterator[list[Proposal]]:
     for row in np.flatnonzero(library.free.any(axis=1)).tolist():  # the rows that have candidates
         if row >= len(library.variables.states) and not best.coefficients[row].any():
             continue  # the rows after the equations are flows, and the law does not use this one
-        variables, found = _leading_variables(search, best, row, continuous), []
+        variables, found = leading_variables(search, best, row, continuous), []
         for fit, on_path in paths.items():
             if (fit, variables) not in dictionaries:
                 dictionaries[fit, variables] = Dictionary.of({x: on_path[x] for x in variables})
@@ -126,7 +126,7 @@ def _fits_to_screen(search: LawSearch, best: Fit) -> list[Fit]:
     return search.series_likelihood.paths_to_try(best)
 
 
-def _leading_variables(
+def leading_variables(
     search: LawSearch, best: Fit, row: int, variables: Sequence[Symbol]
 ) -> tuple[Symbol, ...]:
     """Return the few variables whose functions a row is offered: its states, and those in large terms."""
