@@ -31,8 +31,7 @@ TERM_PENALTY = 8.0
 COMPLEXITY_PENALTY = 4.0
 LINEAR_TERM_PENALTY = TERM_PENALTY + COMPLEXITY_PENALTY
 # In an ODE, a state's own growth or damping wins a near tie with another term, and then a constant does.
-SELF_TERM_DISCOUNT = 2.0
-CONSTANT_DISCOUNT = 1.0
+USUAL_TERM_DISCOUNTS = (0.5, 0.25)
 # A function times a variable is one degree more complex.
 FACTOR_COMPLEXITY = 1
 # A function without parameters starts at a lower complexity, and has as many products, so it gains two.
@@ -52,10 +51,10 @@ FAR_FROM_ZERO = 2.5
 # term's worth against residuals that are not noise.
 RESIDUAL_PENALTY_FRACTION = 0.12
 
-ODDS_PER_DEGREE = 0.3
+ODDS_PER_DEGREE = 0.25
 EXPECTED_TERMS = 2.5
-LEAST_NORM = 1.0
-ORIGIN_PENALTY = 9.0
+OUTSIDE_TERM_ODDS = 1e-3
+SPECIAL_ORIGIN_ODDS = 0.01
 USUAL_TERM_SIZE = 1.0
 LEAST_USUAL_TERM = 0.05
 OCCAM_WINDOW = 10.0
@@ -63,7 +62,7 @@ SUPPORTED_PROBABILITY = 0.95
 POSTERIOR_BRANCHES = 40
 POSTERIOR_FITS = 6
 POSTERIOR_STEPS = 30
-ALTERNATIVE_ODDS = 0.1
+ALTERNATIVE_ODDS = 0.05
 ALTERNATIVE_AMPLITUDES = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
 ALTERNATIVE_DECAYS = (0.4, 0.75)
 ALTERNATIVE_DEGREE = 9
@@ -773,10 +772,9 @@ LEAST_RESIDUAL_FRACTION = 1e-6
 
 # Rounds of proposing and fitting. Each can add a function to every equation.
 FUNCTION_ROUNDS = 5
-# Proposals that are fitted for each equation in a round: the best few, and then those that fit as well.
-FUNCTIONS_FITTED = 5
-SCREEN_LEADERS = 3
-SCREEN_COMPETITORS = 2
+# Proposals that are fitted for each equation in a round, and further functions that the posterior weighs.
+FUNCTIONS_FITTED = 4
+SCREEN_COMPETITORS = 8
 # Solutions of a screen that are looked at, and that are kept for when earlier ones have been tried.
 SCREEN_RANKED = 40
 SCREEN_KEPT = 8

@@ -6,9 +6,10 @@ import numpy as np
 from sympy import Symbol
 
 from mfsindy.data.observations import Run, Samples
+from mfsindy.discovery.diagnose.adequacy import check_adequacy
+from mfsindy.discovery.diagnose.case import Case
 from mfsindy.discovery.diagnose.diagnosis import diagnose
 from mfsindy.discovery.regression import DerivativePosterior, regressions
-from mfsindy.discovery.select.competitors import find_competitors
 from mfsindy.discovery.select.local_search import search_from
 from mfsindy.discovery.select.selection import Selection
 from mfsindy.likelihood.base import Fit, Likelihood, SearchEffort, TermSizes
@@ -85,10 +86,12 @@ class Regression(Likelihood):
     def terms(self, fit):
         return {str(self.library.terms[i]) for i in fit.support}
 
+    def case(self):
+        return Case.of(Selection.of(self.search(), self.regressions))
+
     def diagnosis(self):
-        search = self.search()
-        competitors = find_competitors(search, search.best, self.regressions)
-        return self.terms(search.best), diagnose(Selection(search, search.best, competitors))
+        case = self.case()
+        return self.terms(case.best), diagnose(case, check_adequacy(case))
 
 
 def draws(seed=0, n=300):

@@ -1,11 +1,14 @@
-"""The prior over laws, as a penalty: -2 log of the prior probability of a set of terms.
+"""The prior over laws, and the penalties by which a search approximates their posterior probabilities.
 
-A law is a system of differential equations whose terms are chosen from a list, the library. Model selection
-minimises the deviance, -2 log likelihood, plus
+A law is a system of differential equations whose terms are chosen from a list, the library. A priori the terms
+are nearly independent. The odds of each are in proportion to ODDS_PER_DEGREE to the power of its complexity,
+which is roughly its degree, and they add up to EXPECTED_TERMS in each equation. A law's improbability is -2 log
+of its prior probability.
+
+The marginal likelihood also has Occam's factor, which depends on the data. A search compares so many laws that
+it uses a typical value, and minimises the deviance, -2 log likelihood, plus
 
     penalty(law) = Σ over its terms of (TERM_PENALTY + COMPLEXITY_PENALTY · complexity of the term)
-
-with the corrections in `Prior.of` and `Prior._penalty`. A term's complexity is roughly its degree.
 
 The coefficients are an array (rows, terms). A row is an equation, or a reaction or other transfer that enters
 several equations. A law's support is the indices of its estimated coefficients in the flattened array. A
@@ -13,10 +16,11 @@ lower level is a cheaper, less accurate data set of the same system, whose law h
 
 A variable is far from zero if it stays several of its ranges away from it, as a temperature in kelvin may.
 Its origin is then arbitrary, and shifting the origin turns x² into a sum of x², x and 1, the divisors of x².
+A law with x² but no x holds only for one origin, so each missing divisor makes it less probable.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -27,21 +31,20 @@ from mfsindy.model.candidates.library import Library
 from mfsindy.model.candidates.stoichiometry import reaction_complexity
 from mfsindy.tuning import (
     COMPLEXITY_PENALTY,
-    CONSTANT_DISCOUNT,
     EXPECTED_TERMS,
     LACK_OF_FIT_PENALTY,
-    LEAST_NORM,
     LEAST_RESIDUAL_FRACTION,
     ODDS_PER_DEGREE,
-    ORIGIN_PENALTY,
-    SELF_TERM_DISCOUNT,
+    OUTSIDE_TERM_ODDS,
+    SPECIAL_ORIGIN_ODDS,
     TERM_PENALTY,
+    USUAL_TERM_DISCOUNTS,
 )
 
 
 @dataclass(frozen=True)
 class Prior:
-    """The penalties of a library's coefficients. The first three arrays are flattened from (rows, terms)."""
+    """The prior of a library's coefficients. The first three arrays are flattened from (rows, terms)."""
 
     penalties: Array  # of each coefficient
     free: Array  # whether selection may choose each coefficient for a law
@@ -55,6 +58,8 @@ class Prior:
     equation_count: int = 1  # the number of equations
     positive: bool = False  # whether every coefficient has to be positive, as a reaction's rate constant is
     penalty_factor: float = 1.0  # already in `penalties`; above 1 to allow for long-correlated noise
+    origin_odds: float = SPECIAL_ORIGIN_ODDS  # the factor on a law's odds for each missing divisor
+    improbabilities: Array = field(default_factory=lambda: np.zeros(0))  # -2 log of each coefficient's odds
 
     @classmethod
     def of(
@@ -67,18 +72,24 @@ class Prior:
         """Return the prior of a library. `centring` holds the library, and which variables are far from zero.
 
         `lower_level_terms` is a mask (rows, terms) of a lower level's law. Such a term was not picked by
-        chance from many, so its complexity is not penalised. A term that selection may not choose can still
-        be tried in a lack-of-fit test, and its penalty is that test's critical value. `extra_penalty` is
-        added for every term, but a term that every law has to have costs nothing.
+        chance from many, so it has no complexity. `extra_penalty` is what a useless term gains beyond chance.
+        It counts against every term, but one that every law has to have costs nothing.
         """
         library = centring.library
-        complexity = library.complexity + reaction_complexity(library)
-        usual = TERM_PENALTY + COMPLEXITY_PENALTY * complexity - _discounts(library)
-        penalties = np.where(library.free, usual, LACK_OF_FIT_PENALTY)
-        inherited = library.free & lower_level_terms
-        penalties = np.where(inherited, np.minimum(penalties, TERM_PENALTY), penalties) + extra_penalty
+        inherited, optional = library.free & lower_level_terms, library.free & ~library.forced
+        complexity = library.complexity + reaction_complexity(library) - _discounts(library)
+        complexity = np.where(inherited, 0.0, complexity)
+        penalties = np.where(
+            library.free, TERM_PENALTY + COMPLEXITY_PENALTY * complexity, LACK_OF_FIT_PENALTY
+        )
+
+        # The terms that an equation is given count among those that it is expected to have, but for one.
+        searched = library.stoichiometry[optional.any(1)].any(0)
+        given = np.count_nonzero(library.coefficients_by_state(library.forced | (library.fixed != 0)), axis=1)
+        weights, expected = ODDS_PER_DEGREE**complexity, (EXPECTED_TERMS - given[searched]).clip(1).sum()
+        odds = np.where(optional, weights * expected / (weights[optional].sum() or 1), OUTSIDE_TERM_ODDS)
         return cls(
-            penalties=np.where(library.forced, 0.0, penalties).ravel(),
+            penalties=np.where(library.forced, 0.0, penalties + extra_penalty).ravel(),
             free=library.free.ravel(),
             forced=library.forced.ravel(),
             implied_terms=centring.implied_terms if centring.far_from_zero else None,
@@ -88,13 +99,23 @@ class Prior:
             lower_level_terms=frozenset(np.flatnonzero(inherited).tolist()),
             equation_count=len(library.variables.states),
             positive=library.reactions,
+            improbabilities=np.where(library.forced, 0.0, extra_penalty - 2 * np.log(odds)).ravel(),
         )
+
+    def improbability(self, support: Sequence[int]) -> float:
+        """Return -2 log of the prior probability of the law with this support, up to a constant."""
+        log_odds = self._repeats(support) * -np.log(ODDS_PER_DEGREE)
+        log_odds += self._missing_divisors(support) * np.log(self.origin_odds)
+        return float(self.improbabilities[list(support)].sum() - 2 * log_odds)
 
     def penalty(self, support: Sequence[int]) -> float:
         """Return the penalty of the law with this support."""
         key = tuple(support)
         if key not in self._known_penalties:
-            self._known_penalties[key] = self._penalty(key)
+            penalties, factor = self._penalty_list, self.small_sample_factor(len(key))
+            total = sum(penalties[i] if i in self.lower_level_terms else penalties[i] * factor for i in key)
+            total += COMPLEXITY_PENALTY * (self._missing_divisors(key) - self._repeats(key))
+            self._known_penalties[key] = total
         return self._known_penalties[key]
 
     @cached_property
@@ -107,40 +128,21 @@ class Prior:
         """`penalties` as a list, which is faster to index than an array."""
         return self.penalties.tolist()
 
-    def _penalty(self, support: Sequence[int]) -> float:
-        penalties, factor = self._penalty_list, self.small_sample_factor(len(support))
-        total = sum(penalties[i] if i in self.lower_level_terms else penalties[i] * factor for i in support)
-        # What one variable loses by an interaction such as x·y, another often gains. So a nonlinear term that
-        # is charged for its complexity counts as one degree simpler in every row after its first.
-        interactions = [
-            i % self.terms_per_row
-            for i in support
-            if i % self.terms_per_row in self.nonlinear and penalties[i] > TERM_PENALTY
-        ]
-        total -= COMPLEXITY_PENALTY * (len(interactions) - len(set(interactions)))
-        # A law with x² but no x holds only for one origin of x, which is implausible if x is far from zero.
-        # So each missing divisor is charged.
-        return total + COMPLEXITY_PENALTY * (len(self.with_implied_terms(support)) - len(support))
+    def _repeats(self, support: Sequence[int]) -> int:
+        """Return how often a nonlinear term that is charged for its complexity stands in a further row.
 
-    @cached_property
-    def improbabilities(self) -> Array:
-        """-2 log of the prior odds of each term."""
-        complexities = (self.penalties / self.penalty_factor - TERM_PENALTY).clip(0) / COMPLEXITY_PENALTY
-        costs = -2 * np.log(ODDS_PER_DEGREE) * complexities
-        expected = np.exp(-costs[self.free & ~self.forced] / 2).sum() / self.equation_count
-        costs += 2 * np.log(max(expected / EXPECTED_TERMS, LEAST_NORM))
-        return np.where(self.forced, 0.0, costs)
-
-    def improbability(self, support: Sequence[int]) -> float:
-        """Return -2 log of the prior probability of the law with this support, up to a constant."""
+        What one variable loses by an interaction such as x·y, another often gains. So each repeat counts as one
+        degree simpler.
+        """
         interactions = [
             i % self.terms_per_row
             for i in support
             if i % self.terms_per_row in self.nonlinear and self._penalty_list[i] > TERM_PENALTY
         ]
-        total = self.improbabilities[list(support)].sum()
-        total += 2 * np.log(ODDS_PER_DEGREE) * (len(interactions) - len(set(interactions)))
-        return float(total + ORIGIN_PENALTY * (len(self.with_implied_terms(support)) - len(support)))
+        return len(interactions) - len(set(interactions))
+
+    def _missing_divisors(self, support: Sequence[int]) -> int:
+        return len(self.with_implied_terms(support)) - len(support)
 
     def small_sample_factor(self, coefficients: int) -> float:
         """Return n/(n - k - 1), for n samples and k coefficients in the average equation.
@@ -162,11 +164,12 @@ class Prior:
 
 
 def _discounts(library: Library) -> Array:
-    """Return the reductions of the penalties (rows, terms) for the most usual terms of an ODE.
+    """Return the reductions of the complexity (rows, terms) for the most usual terms of an ODE.
 
     Those are a constant, and a self term: a variable's own growth or damping, such as x in the equation of x.
     """
-    discounts = np.where(library.is_self_term, SELF_TERM_DISCOUNT, 0.0)
+    of_self_term, of_constant = USUAL_TERM_DISCOUNTS
+    discounts = np.where(library.is_self_term, of_self_term, 0.0)
     if len(library.variables.axes) == 1:  # time is the only axis, so the equations are ODEs
-        discounts[:, [term == 1 for term in library.terms]] += CONSTANT_DISCOUNT
+        discounts[:, [term == 1 for term in library.terms]] += of_constant
     return discounts

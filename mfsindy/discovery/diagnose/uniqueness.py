@@ -52,6 +52,10 @@ def _check_aliasing(case: Case) -> Iterator[Finding]:
     for law in filter(case.is_of_candidates, case.laws[1:]):
         if (
             law.deviance < DECISIVE_SCORE_GAP
+            and not any(
+                i % len(search.library.terms) in search.library.non_polynomial_forms
+                for i in {*law.support} - {*best.support}
+            )
             and _spans_the_terms_it_lacks(case, law.fit)
             and not is_nested(search, best.support, law.support)
         ):

@@ -17,7 +17,7 @@ from mfsindy.likelihood.quadratic import Quadratic
 from mfsindy.likelihood.weak.weighting import ResidualWeighting, Stage
 from mfsindy.model.candidates.centring import Centring
 from mfsindy.model.prior import Prior
-from mfsindy.tuning import RESIDUAL_PENALTY_FRACTION
+from mfsindy.tuning import ODDS_PER_DEGREE, RESIDUAL_PENALTY_FRACTION
 
 
 def prior_without_offsets(weighting: ResidualWeighting) -> Prior:
@@ -50,7 +50,10 @@ def prior_with_offsets(weighting: ResidualWeighting, deviance: Quadratic, term_n
     )
     # `library.free` marks the terms that the search may choose.
     is_constant = library.free & np.array([term == 1 for term in library.terms])
-    return replace(prior, penalties=np.where(is_constant, np.minimum(penalties, occam), penalties).ravel())
+    penalties = np.where(is_constant, np.minimum(penalties, occam), penalties).ravel()
+    # An offset is usually small, so a zero that is not far away may still be special.
+    origin_odds = prior.origin_odds if problem.centring.far_from_zero else ODDS_PER_DEGREE
+    return replace(prior, penalties=penalties, origin_odds=origin_odds)
 
 
 def _prior(weighting: ResidualWeighting, centring: Centring) -> Prior:

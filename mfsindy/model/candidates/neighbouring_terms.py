@@ -36,6 +36,9 @@ def lack_of_fit_terms(library: Library) -> list[Expr]:
     if len(variables.axes) == 1:  # dry friction and relays, which no polynomial comes close to
         terms += [sign(v) for v in symbols if v.name not in variables.inputs]
     terms += varying_diffusion_terms(variables)
+    if len(variables.axes) == 2:  # along a line, a reaction, a speed or a diffusivity that drifts in time
+        derivatives = (variables.symbol((i, (0, k))) for i in range(len(variables.states)) for k in range(3))
+        terms += [Symbol(variables.axes[0]) * derivative for derivative in derivatives]
     terms += _fluxes_of_next_degree(library, degree)
     terms += map(Symbol, variables.axes)
     return [term for term in dict.fromkeys(terms) if term not in library.terms]

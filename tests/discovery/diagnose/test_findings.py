@@ -7,11 +7,14 @@ from mfsindy.discovery.diagnose.findings import Code, Finding, Severity, context
 from mfsindy.discovery.diagnose.verdict import Diagnosis, verdict_of
 from mfsindy.discovery.diagnose.wording import MESSAGES, message
 
-MISFITS = [misfit(Code.NO_TERMS), misfit(Code.MISSING_TERM, terms=["x**5"], searched=True)]
+MISFITS = [
+    misfit(Code.NO_TERMS, is_time_series=True),
+    misfit(Code.MISSING_TERM, terms=["x**5"], searched=True),
+]
 DOUBTS = [doubt(Code.NOT_CONVERGED), doubt(Code.PARAMETER_AT_BOUND, name="K"), doubt(Code.OTHER_MINIMUM)]
 NOTE = Finding(Code.PARTS_DIFFER, Severity.NOTE, {"differences": [("run 2", 0.02)]})
-EXPLAINS, UNCONTESTED = context(Code.EXPLAINS_ALL), Finding(Code.NO_COMPETITOR, Severity.REASSURANCE)
-FINDINGS = st.lists(st.sampled_from([*MISFITS, *DOUBTS, NOTE, EXPLAINS, UNCONTESTED]), unique_by=id)
+EXPLAINS = context(Code.EXPLAINED, unexplained=0.0)
+FINDINGS = st.lists(st.sampled_from([*MISFITS, *DOUBTS, NOTE, EXPLAINS]), unique_by=id)
 WORST_FIRST = ["poor_fit", "ambiguous", "supported"]
 
 
@@ -33,11 +36,11 @@ def test_every_misfit_doubt_and_note_is_told_exactly_once(findings):
         assert told.count(message(finding)) == (finding in findings)
 
 
-def test_a_later_doubt_leads_the_reason_and_withdraws_the_claim_that_nothing_comes_close():
-    supported = Diagnosis([EXPLAINS, UNCONTESTED])
+def test_a_later_doubt_leads_the_reason():
+    supported = Diagnosis([EXPLAINS])
     doubted = supported.with_findings(DOUBTS[1:])
     assert (supported.verdict, doubted.verdict) == ("supported", "ambiguous")
-    assert supported.reason.endswith("down to its noise. No other set of candidates comes close.")
+    assert supported.reason == "These terms explain the data down to its noise."
     assert doubted.reason.startswith("K is held at a bound") and doubted.reason.endswith("down to its noise.")
     assert doubted.notes == [message(DOUBTS[2])]
 

@@ -20,14 +20,13 @@ A term's complexity, which sets its penalty, is about its degree.
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, islice, zip_longest
 
 import numpy as np
 from sympy import Symbol
 
 from mfsindy.data.observations import Array
-from mfsindy.discovery.select.extrapolation import Extrapolation
 from mfsindy.discovery.select.functions.dictionary import Dictionary, Entry
 from mfsindy.discovery.select.functions.screening import Screen, ScreenedTerm, Solution, TermSet
 from mfsindy.discovery.select.search import LawSearch
@@ -36,7 +35,6 @@ from mfsindy.likelihood.capabilities import TrialQuadratic
 from mfsindy.model.candidates.building import monomial_variables
 from mfsindy.model.candidates.special_terms import Function
 from mfsindy.model.parameters import SHAPE, Parameter
-from mfsindy.model.terms.evaluation import Evaluator, zero_where_undefined
 from mfsindy.tuning import (
     ABANDON_SCORE_GAP,
     CANCELLATION_RATIO,
@@ -48,9 +46,7 @@ from mfsindy.tuning import (
     SCREEN_FIRST_STEPS,
     SCREEN_FURTHER_STEPS,
     SCREEN_KEPT,
-    SCREEN_LEADERS,
     SCREEN_RANKED,
-    SMALL_FRACTION,
     STRICT_NOISE_GAIN_DIVISOR,
     TERM_PENALTY,
 )
@@ -65,6 +61,7 @@ class Proposal:
     terms: Mapping[int, float]  # the coefficient of each chosen candidate, by its index in the library
     functions: Sequence[tuple[Function, float]]
     gain: float  # by how much the quadratic expects the score to fall
+    is_promising: bool = True  # whether it may win, and so is worth a fit
 
     @property
     def key(self) -> Hashable:
@@ -217,22 +214,21 @@ class _RowScreen:
                 other.terms.keys() < solution.terms.keys() for other in found if other.score < solution.score
             )
         ]
-        # A competing solution fits about as well with no more unknowns, whatever its penalty.
-        as_good = min(present.deviance, best_deviance) + DECISIVE_SCORE_GAP
-        competing = [
-            solution
-            for solution in new
-            if solution.deviance < as_good and solution.parameter_count <= present.parameter_count
-        ]
-        competing.sort(key=lambda solution: solution.deviance)
-
-        # The caller fits the first few that it has not yet tried. So the leading promising proposals come
-        # first, then a few competing ones, and then the other promising ones as a reserve.
-        ranked = [self._proposal(solution, present) for solution in promising[:SCREEN_KEPT]]
-        others = filter(
-            self._is_another_law, (self._proposal(solution, present) for solution in competing[:SCREEN_KEPT])
+        # The others are the likeliest single steps to a function, whose weights the posterior needs.
+        steps = sorted(self.screen.neighbours(present), key=lambda step: step[0])
+        within = min(present.deviance, best_deviance) + present.penalty + ABANDON_SCORE_GAP
+        near = (
+            terms
+            for score, terms in steps
+            if score < within and terms.keys() - present.terms.keys() - set(range(len(self.candidates)))
         )
-        return [*ranked[:SCREEN_LEADERS], *islice(others, SCREEN_COMPETITORS), *ranked[SCREEN_LEADERS:]]
+        return [
+            *(self._proposal(solution, present) for solution in promising[:SCREEN_KEPT]),
+            *(
+                replace(self._proposal(self.screen.solve(terms), present), is_promising=False)
+                for terms in islice(near, SCREEN_COMPETITORS)
+            ),
+        ]
 
     def _explore(self, present: Solution, best_deviance: float) -> list[Solution]:
         """Return the solutions of a short search, best first, or of a long one if some function gains."""
@@ -297,27 +293,3 @@ class _RowScreen:
             )
         term = family.form.xreplace({letter: p.symbol for letter, p in zip(family.ranges, parameters)})
         return Function(term, family.form, family.complexity, tuple(parameters))
-
-    def _is_another_law(self, proposal: Proposal) -> bool:
-        """Return whether the proposal changes the law's time derivatives by more than a small fraction.
-
-        They are compared in a box somewhat wider than the range of the data. If x stays small there, sin(x)
-        in place of x is the same law. A proposal for a row that already has a function always counts as
-        another law.
-        """
-        library = self.search.library
-        present = (self.fit.coefficients - library.fixed)[self.row]
-        if present[list(library.non_polynomial_forms)].any():
-            return True
-        box = Extrapolation.of(self.search, self.fit)
-        starts = {
-            p.symbol: np.array(p.start) for function, _ in proposal.functions for p in function.parameters
-        }
-        evaluate = Evaluator({**box.points_and_parameters(self.fit), **starts})
-        terms = [*(library.terms[j] for j in proposal.terms), *(f.term for f, _ in proposal.functions)]
-        coefficients = np.array([*proposal.terms.values(), *(c for _, c in proposal.functions)])
-        present_terms = zero_where_undefined(
-            evaluate.matrix([library.terms[j] for j in np.flatnonzero(present)])
-        )
-        change = coefficients @ evaluate.matrix(terms) - present[present != 0] @ present_terms
-        return box.relative_size(self.fit, np.outer(library.stoichiometry[self.row], change)) > SMALL_FRACTION

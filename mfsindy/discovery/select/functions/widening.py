@@ -35,7 +35,8 @@ def with_functions_tried(search: LawSearch) -> LawSearch:
         return search
     tried = set[Hashable]()
     for _ in range(FUNCTION_ROUNDS):
-        by_row = [_untried(row, tried)[:FUNCTIONS_FITTED] for row in proposals_by_row(search, search.best)]
+        screened_rows = list(proposals_by_row(search, search.best))
+        by_row = [_untried(row, tried)[:FUNCTIONS_FITTED] for row in screened_rows]
         proposals = [proposal for row in by_row for proposal in row]
         if not proposals:
             break
@@ -54,7 +55,9 @@ def with_functions_tried(search: LawSearch) -> LawSearch:
         after = descend(search, search.best, within=DECISIVE_SCORE_GAP, choose_noise=True)
         if after.support == before.support:
             break
-    return search
+    # The functions that came close join the library unfitted, so that the posterior can weigh them.
+    close = [function for row in screened_rows for proposal in row for function, _ in proposal.functions]
+    return search.with_library(search.library.with_functions(close)) if close else search
 
 
 def _untried(proposals: Sequence[Proposal], tried: set[Hashable]) -> list[Proposal]:
@@ -62,7 +65,11 @@ def _untried(proposals: Sequence[Proposal], tried: set[Hashable]) -> list[Propos
 
     If a set of terms recurs in the list, its first proposal is put at the position of its last.
     """
-    first = {proposal.key: proposal for proposal in reversed(proposals) if proposal.key not in tried}
+    first = {
+        proposal.key: proposal
+        for proposal in reversed(proposals)
+        if proposal.is_promising and proposal.key not in tried
+    }
     return list(reversed(first.values()))
 
 
