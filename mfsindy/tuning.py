@@ -126,8 +126,8 @@ NOISE_RATIO_DEVIATIONS = 5.0
 MOST_HARMONICS = 4.0
 # Standard errors from an unused term's estimate to the end of its 95% confidence interval.
 UPPER_LIMIT_ERRORS = 2
-# c₃c₁/c₂² in the series of the sine. It is more for exp (0.67), x/(1 + x) (1) and tanh (1.2).
-POWER_SERIES_RATIO = 0.3
+# c₃c₁/c₂² in the series of the sine, exp, x/(1 + x) and tanh.
+POWER_SERIES_RATIOS = (0.3, 2 / 3, 1.0, 1.2)
 # The next two powers beyond the library are tested, since an odd or an even function skips one.
 TESTED_FURTHER_POWERS = (1, 2)
 # All mixed monomials of the next degree are tested if they and the lower ones are no more than this.

@@ -96,7 +96,7 @@ def test_a_transient_that_the_surrogate_misses_gets_a_finer_mesh():
 )
 def test_terms_that_the_data_cannot_tell_apart_are_ambiguous(data):
     result = mfsindy.discover(data)
-    assert (result.verdict, "in place of" in result.reason) == ("ambiguous", True)
+    assert (result.verdict, "in place of" in result.reason) == ("ambiguous", True), str(result)
 
 
 @pytest.mark.parametrize(

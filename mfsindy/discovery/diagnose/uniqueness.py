@@ -2,13 +2,11 @@
 
 Each check yields doubts, the findings that make the verdict `ambiguous`. A `Case` holds the law's fit (`best`),
 its residuals' statistics, and the posterior probabilities of the models that compete with it.
-
-A law's coefficients are an array (rows, terms) over the library, the list of possible terms. `term_sizes` holds
-a matrix R (`gram_root`) for which RᵀR has the mean products of the terms on the fitted states. So the columns
-of R have the same norms and angles as the terms.
+A law's support is the set of its terms, and its deviance is -2 log likelihood.
 """
 
 from collections.abc import Iterator
+from itertools import chain, compress, islice
 
 import numpy as np
 
@@ -17,9 +15,7 @@ from mfsindy.discovery.diagnose.case import Case
 from mfsindy.discovery.diagnose.findings import Code, Finding, doubt
 from mfsindy.discovery.select.collinear import is_nested
 from mfsindy.discovery.select.varying_search import VaryingFit
-from mfsindy.likelihood.base import Fit
-from mfsindy.likelihood.quadratic import column_norms
-from mfsindy.tuning import DECISIVE_SCORE_GAP, LARGE_FRACTION, SOLVER_ACCURACY, SUPPORTED_PROBABILITY
+from mfsindy.tuning import DECISIVE_SCORE_GAP, LARGE_FRACTION, SMALL_FRACTION, SUPPORTED_PROBABILITY
 
 
 def check_uniqueness(case: Case) -> Iterator[Finding]:
@@ -29,7 +25,7 @@ def check_uniqueness(case: Case) -> Iterator[Finding]:
         yield doubt(Code.NOT_CONVERGED)
     if residuals.degrees_of_freedom_per_sample > 1 - LARGE_FRACTION:
         yield doubt(Code.FIELD_INTERPOLATES)
-    yield from _check_aliasing(case)
+    yield from islice(chain(_check_feedback(case), _check_aliasing(case)), 1)
     if case.probability < SUPPORTED_PROBABILITY:
         _, (competitor, probability), *_ = case.probabilities.items()
         yield doubt(Code.COMPETITOR, **case.change(competitor), probability=probability)
@@ -39,47 +35,31 @@ def check_uniqueness(case: Case) -> Iterator[Finding]:
         yield doubt(Code.NOISE_DRIVEN)
 
 
-def _check_aliasing(case: Case) -> Iterator[Finding]:
-    """Yield a doubt if other terms equal some of the law's on this data. Only the prior tells such laws apart."""
-    search, best = case.search, case.best
-    used = {
-        str(x) for i in best.support for x in search.library.terms[i % len(search.library.terms)].free_symbols
-    }
-    for name, weights in feedback_relations(search.problem.runs).items():
+def _check_feedback(case: Case) -> Iterator[Finding]:
+    """Yield a doubt if the law has a variable that an input follows at every sample, or has that input."""
+    library = case.search.library
+    used = {str(x) for i in case.best.support for x in library.terms[i % len(library.terms)].free_symbols}
+    for name, weights in feedback_relations(case.search.problem.runs).items():
         if used & {name, *weights}:
             yield doubt(Code.UNDETERMINED, feedback=(name, weights))
-            return
-    for law in filter(case.is_of_candidates, case.laws[1:]):
-        if (
-            law.deviance < DECISIVE_SCORE_GAP
-            and not any(
-                i % len(search.library.terms) in search.library.non_polynomial_forms
-                for i in {*law.support} - {*best.support}
-            )
-            and _spans_the_terms_it_lacks(case, law.fit)
-            and not is_nested(search, best.support, law.support)
-        ):
-            yield doubt(Code.UNDETERMINED, aliased=case.change(law))
-            return
 
 
-def _spans_the_terms_it_lacks(case: Case, other: Fit) -> bool:
-    """Return whether the other law's terms can reproduce each term of the best law that the other lacks.
+def _check_aliasing(case: Case) -> Iterator[Finding]:
+    """Yield a doubt for each law that fits as well with other terms in place of one that is known precisely.
 
-    A linear combination has to match the term on the fitted states, to the accuracy of a numerical solver.
+    The prior must not decide this. Such a coincidence is likely to be the other law's doing, as the circle of a
+    limit cycle or the shape of a soliton is. A function is no coincidence, since it can imitate any term.
     """
-    library, gram_root = case.search.library, case.search.term_sizes.gram_root
-    columns = gram_root / column_norms(gram_root)
-    # Whether each equation has each term (equations, terms), in the best law and in the other.
-    ours, theirs = (
-        library.coefficients_by_state(library.zero_padded(fit.coefficients)) != 0
-        for fit in (case.best, other)
-    )
-    residuals = []
-    for equation, j in np.argwhere(ours & ~theirs):
-        basis, _ = np.linalg.qr(columns[:, theirs[equation]])
-        residuals.append(np.linalg.norm(columns[:, j] - basis @ (basis.T @ columns[:, j])))
-    return bool(residuals and max(residuals) < SOLVER_ACCURACY)
+    search, (law, *others) = case.search, case.laws
+    wald = law.fit.coefficients.flat[list(law.support)] ** 2 / np.sum(law.root**2, 1)
+    precise = set(compress(law.support, wald * SMALL_FRACTION**2 > DECISIVE_SCORE_GAP))
+    for other in filter(case.is_of_candidates, others):
+        if other.deviance < DECISIVE_SCORE_GAP and precise.difference(other.support):
+            added = {i % len(search.library.terms) for i in other.support if i not in law.support}
+            if added.isdisjoint(search.library.non_polynomial_forms) and not is_nested(
+                search, law.support, other.support
+            ):
+                yield doubt(Code.UNDETERMINED, aliased=case.change(other))
 
 
 def check_varying_coefficient(varying: VaryingFit) -> list[Finding]:

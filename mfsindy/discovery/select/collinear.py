@@ -64,10 +64,10 @@ def collinear_laws(
     The test's critical value stands for decisive odds, and the two laws' Occam factors are taken to be equal.
     """
     likelihood, prior = search.likelihood, search.prior
-    is_in_doubt = (
-        sorted(law.score for law in weighed.values())[1:2] < [DECISIVE_SCORE_GAP] and len(weighed) > 1
-    )
-    if is_in_doubt or not isinstance(likelihood, ComparesDistantLaws):
+    replacing = (law for law in weighed.values() if not set(best.support) <= set(law.support))
+    if not isinstance(likelihood, ComparesDistantLaws) or any(
+        x.score < DECISIVE_SCORE_GAP for x in replacing
+    ):
         return
     variances = (search.quadratic_approximation(best).covariance_root(best.support) ** 2).sum(1)
     wald = dict(zip(best.support, best.coefficients.flat[list(best.support)] ** 2 / variances))

@@ -18,7 +18,7 @@ from mfsindy.likelihood.base import Fit
 from mfsindy.likelihood.problem import Problem
 from mfsindy.model.candidates.linear_dependence import spans
 from mfsindy.model.terms.evaluation import Evaluator
-from mfsindy.tuning import EXTRAPOLATION_POINTS, EXTRAPOLATION_WIDTH, SOLVER_ACCURACY
+from mfsindy.tuning import EXTRAPOLATION_POINTS, EXTRAPOLATION_WIDTH, MEASUREMENT_ACCURACY
 
 
 @dataclass(frozen=True)
@@ -64,14 +64,14 @@ class Extrapolation:
 
 
 def is_same_law(search: LawSearch, one: Fit, other: Fit) -> bool:
-    """Return whether two sets of terms give one law, as 1/(1 + x) and 1 - x/(1 + x) do."""
+    """Return whether two sets of terms give one law, as 1/(1 + x) and 1 - x/(1 + x) do, or x and sin(x) for tiny x.
+
+    Where they differ in a function, their rates have to agree as closely as instruments could tell.
+    """
     library = search.library
-    if not all(fit.coefficients[:, list(library.non_polynomial_forms)].any() for fit in (one, other)):
+    differing = {i % len(library.terms) for i in set(one.support) ^ set(other.support)}
+    if differing.isdisjoint(library.non_polynomial_forms):
         return spans(library, one.support, other.support) and spans(library, other.support, one.support)
     if library.named_terms(one.support) == library.named_terms(other.support):
         return True
-    return (
-        one.converged
-        and other.converged
-        and Extrapolation.of(search, one).distance(one, other) < SOLVER_ACCURACY / 10
-    )
+    return Extrapolation.of(search, one).distance(one, other) < MEASUREMENT_ACCURACY

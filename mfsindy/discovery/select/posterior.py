@@ -15,9 +15,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import permutations
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from mfsindy.data.observations import Array
 from mfsindy.discovery.select.contributions import is_excluded
@@ -26,13 +27,16 @@ from mfsindy.discovery.select.search import LawSearch
 from mfsindy.discovery.select.subsets import Projection, Subsets, best_approximations
 from mfsindy.likelihood.base import Breakdown, Fit
 from mfsindy.likelihood.quadratic import Support
+from mfsindy.model.candidates.neighbouring_terms import next_in_series
 from mfsindy.tuning import (
     ABANDON_SCORE_GAP,
     DECISIVE_SCORE_GAP,
     OCCAM_WINDOW,
+    ODDS_PER_DEGREE,
     POSTERIOR_BRANCHES,
     POSTERIOR_FITS,
     POSTERIOR_STEPS,
+    POWER_SERIES_RATIOS,
     STRICT_NOISE_PROPOSALS,
 )
 
@@ -132,7 +136,7 @@ class Neighbourhood:
         law = WeighedLaw(
             start, marginal.score - at_centre.score, marginal.deviance - at_centre.deviance, marginal.root
         )
-        if not law.score < ABANDON_SCORE_GAP or is_excluded(self.search.problem, start):
+        if not min(law.score, law.deviance) < ABANDON_SCORE_GAP or is_excluded(self.search.problem, start):
             return None
         # A term that is too small to count gets no credit for being significant.
         if law.deviance < -DECISIVE_SCORE_GAP and self.search.negligible_term(start) is not None:
@@ -193,10 +197,13 @@ class Neighbourhood:
                 yield tuple(sorted([*support[:i], *support[i + 1 :], *outside[o : o + 1].tolist()]))
 
     def _replacements(self) -> Iterator[Support]:
-        """Yield the laws that have the best one or two other terms in place of one, which may be far away."""
+        """Yield the laws that have the best one or two monomials in place of one, which may be far away."""
         support, prior, changes = self.centre.support, self.prior, np.abs(self.search.library.stoichiometry)
         quadratic = self._without_shapes.quadratic
         unused = Subsets(quadratic, self.search.prior).unused(support)
+        unused = unused[
+            ~np.isin(unused % prior.terms_per_row, list(self.search.library.non_polynomial_forms))
+        ]
         for index in (i for i in support if not prior.forced[i]):
             rest = tuple(i for i in support if i != index)
             yield rest
@@ -206,6 +213,43 @@ class Neighbourhood:
             ]
             for _, columns in best_approximations(Projection.of(quadratic, rest, others).residuals):
                 yield tuple(sorted([*rest, *others[columns].tolist()]))
+
+    def power_series(self) -> Iterator[WeighedLaw]:
+        """Yield the laws in which two of the centre's terms begin the power series of a smooth function.
+
+        If c₁x + c₂x³ begins a sine, x⁵ has the coefficient 0.3 c₂²/c₁, in any units, and other functions have
+        other such ratios. A function counts as one degree more complex than its first two terms.
+        """
+        library, centre, evidence = self.search.library, self.centre, self._with_shapes
+        count, c = len(library.terms), centre.coefficients.ravel()
+        for first, second in permutations(centre.support, 2):
+            if not library.same_row(first, second):
+                continue
+            term = next_in_series(library.terms[first % count], library.terms[second % count], library)
+            # A series about zero means nothing for a variable that stays far from zero.
+            if term not in library.terms or term.free_symbols & self.search.problem.centring.far_from_zero:
+                continue
+            third = first - first % count + library.terms.index(term)
+            if library.is_outside.flat[third]:
+                support = tuple(sorted([*centre.support, third]))
+                root, estimates = (
+                    evidence.quadratic.covariance_root(support),
+                    evidence.quadratic.solve(support),
+                )
+                slopes = root @ root[support.index(third)]  # the covariances with the third coefficient
+                variance, values = (
+                    slopes[support.index(third)],
+                    np.array(POWER_SERIES_RATIOS) * c[second] ** 2 / c[first],
+                )
+                rises = values * (values - 2 * estimates[third]) / variance / self.prior.penalty_factor
+                estimates[list(support)] += slopes / variance * (values[rises.argmin()] - estimates[third])
+                start = replace(
+                    centre, support=support, coefficients=library.fixed + estimates.reshape(-1, count)
+                )
+                score = -2 * logsumexp(-rises / 2, b=ODDS_PER_DEGREE / len(rises))
+                yield WeighedLaw(
+                    start, score, rises.min(), root - np.outer(slopes / variance, root[support.index(third)])
+                )
 
 
 def weigh_laws(search: LawSearch, centre: Fit, *, fits: int = POSTERIOR_FITS) -> dict[Support, WeighedLaw]:
@@ -237,6 +281,9 @@ def weigh_laws(search: LawSearch, centre: Fit, *, fits: int = POSTERIOR_FITS) ->
         if fit.support != law.fit.support and law.score < 0:  # it has lost a negligible term
             del found[law.fit.support]
         _confirm(near, found, fit)
+    if not search.library.may_add_functions:  # or the functions themselves have been weighed
+        for law in near.power_series():
+            found[law.support] = min(found.get(law.support, law), law, key=lambda x: x.score)
     # Only a fit can confirm a large gain, which may be due to terms that are too small to count.
     return {
         support: law

@@ -9,6 +9,7 @@ from sympy import Symbol, sin
 
 import mfsindy
 from mfsindy.discovery.select.functions.dictionary import Dictionary
+from mfsindy.model.candidates.families import EXPONENT
 from mfsindy.model.terms.evaluation import Evaluator
 
 
@@ -45,9 +46,12 @@ def test_each_shape_in_the_dictionarys_columns_is_its_function(decades, seed):
     dictionary = Dictionary.of(values)
     for entry in dictionary.entries:
         fractions = rng.uniform(0.2, 0.8, len(entry.family.ranges))
+        is_hill = EXPONENT in entry.family.ranges
+        if is_hill:  # a steeper one is a step, whose shape in the columns only gives a fit its start
+            fractions[1] = entry.family.ranges[EXPONENT].fraction(rng.uniform(2, 8))
         shape, size = entry.shapes.at(fractions[None])
         numbers = {name: own.at(f) for (name, own), f in zip(entry.family.ranges.items(), fractions)}
         exact = Evaluator(values | numbers)(entry.family.form)
         found = size * shape[:, 0] @ dictionary.columns[entry.columns]
-        tolerance = 0.03 if entry.family.form.has(x**8) else 0.01  # the steepest Hill term is nearly a step
+        tolerance = 0.03 if is_hill else 0.01
         assert np.abs(found - exact).max() < tolerance * np.abs(exact).max(), entry.family.form
