@@ -24,6 +24,7 @@ from mfsindy.discovery.diagnose.adequacy import ONLY_WHITE_NOISE, beats_white_no
 from mfsindy.discovery.diagnose.case import Case
 from mfsindy.discovery.diagnose.diagnosis import diagnose
 from mfsindy.discovery.diagnose.identifiability import check_other_minima, check_parameters
+from mfsindy.discovery.diagnose.profiles import profile_parameters, unbounded_parameters
 from mfsindy.discovery.diagnose.uniqueness import check_varying_coefficient
 from mfsindy.discovery.failures import NUMERICAL_FAILURES
 from mfsindy.discovery.fidelity.averaging import ModelAverage
@@ -100,11 +101,13 @@ def _weigh_and_diagnose(
     averaged = average.averaged(selection, estimate, rng, level.draws)  # over what the levels may share
     estimate = case.discrepancies.widened(averaged.estimate)
     law = selection.law(estimate)
+    profiles = profile_parameters(selection, law)
+    law = law.with_unbounded(unbounded_parameters(law, profiles))
     doubts, other_minima = check_other_minima(law, minima)
     probability, runners_up = summaries.runners_up(case, other_minima)
     return Discovery(
         law=law,
-        diagnosis=diagnose(case, misfits).with_findings([*check_parameters(law), *doubts]),
+        diagnosis=diagnose(case, misfits).with_findings([*check_parameters(law, profiles), *doubts]),
         estimate=estimate,
         relative_sizes=selection.relative_sizes(law),
         runners_up=runners_up,
@@ -112,6 +115,7 @@ def _weigh_and_diagnose(
         term_probabilities=summaries.term_probabilities(case),
         other_laws=summaries.other_laws(case),
         discrepancies=list(summaries.discrepancies(case)),
+        profiles=profiles,
         levels=level_uses(hierarchy, average, averaged),
         # The next level up starts from the laws that these samples do not rule out.
         open_laws=[] if level.is_top else [averaged.unpooled_law, *open_competitors(selection)],

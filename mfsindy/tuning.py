@@ -135,8 +135,13 @@ TESTED_FURTHER_POWERS = (1, 2)
 MOST_TESTED_MONOMIALS = 40
 # A diffusivity is tested for these powers of position. A cubic follows a ramp, a bump or a soft step.
 TESTED_DIFFUSIVITY_POWERS = (1, 2, 3)
-# A value is not determined if the undetermined directions give it over so many times its other error.
-UNDETERMINED_ERROR_RATIO = 3
+# A profile likelihood is open if it stays low up to this multiple of the parameter's size.
+PROFILE_REACH = 1e3
+# Its longest step in the logarithm, from which a refit still converges, and the most refits on one side.
+PROFILE_LONGEST_STEP = 1.2
+PROFILE_REFITS = 30
+# A refit ends at this change of the deviance, which moves a limit by under 1% of its distance.
+PROFILE_TOLERANCE = 0.05
 # A vague prior gives a parameter an error of so many times its size, if the samples say nothing of it.
 UNDETERMINED_ERROR = 30.0
 

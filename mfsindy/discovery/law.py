@@ -6,7 +6,8 @@ in each run (experiment). θ is the flattened coefficients followed by those par
 the entries of θ that were estimated, as opposed to known or zero.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,7 +19,7 @@ from mfsindy.likelihood.problem import Problem
 from mfsindy.model.candidates.library import Library
 from mfsindy.model.parameters import Parameter, ParameterLayout
 from mfsindy.model.terms.evaluation import Evaluator, partial_derivative
-from mfsindy.tuning import DECISIVE_SCORE_GAP, UNDETERMINED_ERROR_RATIO
+from mfsindy.tuning import DECISIVE_SCORE_GAP
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,9 @@ class FittedLaw:
     estimated_indices: Array  # of the estimates in θ
     covariance: Array | None = None  # (estimates, estimates)
     undetermined: Array | None = None  # (estimates, directions)
+    # The places among the estimates of the parameters that a profile likelihood has shown to be undetermined,
+    # although the covariance does not.
+    unbounded: tuple[int, ...] = ()
 
     @classmethod
     def of(
@@ -80,19 +84,28 @@ class FittedLaw:
         index = self.coefficients.size + self.parameter_index(symbol, run)
         return (self.estimated_indices == index).astype(float)
 
+    def with_unbounded(self, indices: Iterable[int]) -> "FittedLaw":
+        """Return the law in which these entries of `parameters` have no standard error."""
+        unbounded = []
+        for index in indices:
+            is_entry = self.estimated_indices == self.coefficients.size + index
+            if self.standard_error(self.parameters[index], is_entry.astype(float)) is not None:
+                unbounded.append(int(is_entry.argmax()))
+        return replace(self, unbounded=tuple(unbounded))
+
     def standard_error(self, value: float, gradient: Array) -> float | None:
         """Return the standard error of a function of the estimates, given its value and gradient.
 
-        It is None if the function is not determined: if the undetermined directions give it a standard error
-        above both its value and a multiple of its standard error with those directions held fixed.
+        It is None if the function is not determined: if it has an `unbounded` parameter, or if the
+        undetermined directions give it an error above both its value and the rest of its error.
         """
-        if self.covariance is None:
+        if self.covariance is None or gradient[list(self.unbounded)].any():
             return None
         conditional = float(np.sqrt(max(gradient @ self.covariance @ gradient, 0)))
         if self.undetermined is None:
             return conditional
         undetermined_error = float(np.linalg.norm(gradient @ self.undetermined))
-        if undetermined_error > max(abs(value), UNDETERMINED_ERROR_RATIO * conditional):
+        if undetermined_error > max(abs(value), conditional):
             return None
         return float(np.hypot(conditional, undetermined_error))
 
@@ -117,6 +130,7 @@ class FittedLaw:
 
         A term's amplitude is its factor that has only parameters, and its inner parameters are those in the
         other factor. In V·x/(K + x) the inner K means nothing if the amplitude V is 0, whatever K's variance.
+        A profile likelihood can miss this, since K may have been chosen to fit the noise (Davies 1977).
         """
         library, parameters = self.library, {p.symbol for p in self.library.parameters}
         if not parameters or self.covariance is None:

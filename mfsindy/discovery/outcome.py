@@ -52,6 +52,12 @@ class Profile:
     high: float | None
     values: Array  # of the parameter, in rising order, the estimate among them
     rises: Array  # of the deviance above its minimum, scaled so that the interval ends at 3.84
+    ridge: Sequence[Array] = ()  # all of `law.parameters`, wherever the deviance has risen by less than 1
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the data leaves a side without a bound."""
+        return self.low is None or self.high is None
 
 
 @dataclass(frozen=True)

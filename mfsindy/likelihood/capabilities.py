@@ -9,7 +9,7 @@ Its deviance is -2 log likelihood, and a gain is a fall in deviance. Selection m
 penalty for each term, which is -2 log of the prior probability. A term is free if selection may choose it.
 """
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 
@@ -165,6 +165,32 @@ class ForceRegression:
     bias: Array  # (estimates, forces) how each force would move the law's estimates, if the law ignored it
 
 
+class HeldFit(ABC):
+    """A fit with its noise fixed, and perhaps one nonlinear parameter: a point of a profile likelihood."""
+
+    @property
+    @abstractmethod
+    def parameters(self) -> Array:
+        """The nonlinear parameters."""
+
+    @property
+    @abstractmethod
+    def deviance(self) -> float:
+        """The deviance, which can only be compared with those of the fits that have come from this one."""
+
+    @abstractmethod
+    def variances(self) -> Array:
+        """Return the variance of each estimate by the curvature of that deviance, with nothing held."""
+
+    @abstractmethod
+    def refitted(self) -> "HeldFit":
+        """Return the fit at the minimum over all that is not held."""
+
+    @abstractmethod
+    def moved(self, index: int, value: float) -> "HeldFit":
+        """Return the refit that holds this entry of `parameters` at a nearby value, or raise `Breakdown`."""
+
+
 class FollowsPaths(Likelihood):
     """A likelihood whose fits have a path: the fitted trajectory of the states through time.
 
@@ -186,6 +212,10 @@ class FollowsPaths(Likelihood):
 
         It keeps the given fit's noise, so the two deviances differ by the sum of squares alone.
         """
+
+    @abstractmethod
+    def held_fit(self, fit: Fit) -> HeldFit:
+        """Return the fit as the point from which the profile likelihoods of its parameters are traced."""
 
     @abstractmethod
     def variables_on_path(self, fit: Fit) -> dict[Symbol, Array]:

@@ -54,8 +54,7 @@ class Code(StrEnum):
     OTHER_COEFFICIENT_MAY_VARY = auto()  # another coefficient, or none, may vary with position instead
     # Are its parameters determined?
     PARAMETER_AT_BOUND = auto()
-    SHAPE_UNDETERMINED = auto()  # a parameter inside a non-polynomial term that the search has added
-    UNDETERMINED = auto()  # a parameter that the user has named, or which of two equal terms the law has
+    UNDETERMINED = auto()  # a nonlinear parameter, or which of two equal terms the law has
     EQUIVALENT_VALUES = auto()  # other parameter values give the same equations
     OTHER_MINIMUM = auto()  # other parameter values give different equations that fit as well
     # What it explains, and where.

@@ -1,9 +1,10 @@
 """Does the data determine the nonlinear parameters of a law, a fitted system of differential equations?
 
 The law's right-hand sides are sums of coefficient · term, over a library, or list, of terms. The parameters
-stand inside the terms, as V and K do in V·x/(K + x). Locally, a parameter may sit at a bound, or be
-determined only in a combination such as V/K. Globally, other values far away may fit as well. The checks
-return doubts, findings that make the verdict `ambiguous`.
+stand inside the terms, as V and K do in V·x/(K + x). A parameter is undetermined if its profile
+likelihood is open on a side, or flat at the estimate; a combination such as V/K may still be determined. A
+parameter may also sit at a bound, or have another value far away that fits as well. The checks return doubts,
+findings that make the verdict `ambiguous`.
 
 `law.estimate(expression)` gives the value of a function of the parameters and its standard error, which is
 None if the data does not determine it. A parameter may have a value for each run, or experiment, and
@@ -12,22 +13,25 @@ inside a term that the search has added, so the user has no name for it.
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
+from mfsindy.data.observations import Array
 from mfsindy.discovery.diagnose.findings import Code, Finding, doubt
 from mfsindy.discovery.law import FittedLaw, RunnerUp
+from mfsindy.discovery.outcome import Profile
 from mfsindy.discovery.select.local_minima import LocalMinima, named_parameters
-from mfsindy.model.parameters import SHAPE
+from mfsindy.model.parameters import SHAPE, Parameter
 from mfsindy.model.terms.display import readable
 from mfsindy.model.terms.evaluation import Evaluator, partial_derivative, zero_where_undefined
-from mfsindy.tuning import SOLVER_ACCURACY
+from mfsindy.tuning import DISTINCT_MINIMUM_ERRORS, SOLVER_ACCURACY
 
 # These affect what a message says, and never the verdict.
-_MOST_FACTORS = 3  # parameters in one product
+_MOST_FACTORS = 3  # parameters in one product or sum
 _MOST_COMBINED = 10  # undetermined parameters whose combinations are tried
 _LARGEST_RELATIVE_ERROR = 0.5  # the most standard error/|value| of a combination that is called determined
 _RANK_TOLERANCE = 1e-3  # for the gradients of combinations to count as independent
@@ -35,32 +39,38 @@ _COMPARED_POINTS = 200  # random points at which two right-hand sides are compar
 _COMPARED_DECADES = 6  # the points' coordinates lie within so many powers of ten of 1
 
 
-def check_parameters(law: FittedLaw) -> Iterator[Finding]:
+def check_parameters(law: FittedLaw, profiles: Mapping[int, Profile]) -> Iterator[Finding]:
     """Yield a doubt for each parameter at a bound, and one doubt for all the undetermined parameters."""
     for parameter in law.used_parameters:
         values = law.parameters[law.parameter_layout.positions_of([law.library.parameters.index(parameter)])]
         # A bound of zero only says that a term is absent.
         if np.isin(values[values != 0], [parameter.low, parameter.high]).any():
-            yield doubt(Code.PARAMETER_AT_BOUND, name=None if parameter.role == SHAPE else parameter.name)
-    undetermined = [p for p in law.used_parameters if not _is_determined(law, p.symbol)]
-    if named := [p.symbol for p in undetermined if p.role != SHAPE]:
-        # The run index of a value that all runs share is -1.
-        is_per_run = any(law.parameter_layout.run_index[law.parameter_index(x)] >= 0 for x in named)
+            yield doubt(Code.PARAMETER_AT_BOUND, name=_name(law, parameter))
+    undetermined = {
+        law.parameter_index(p.symbol): p for p in law.used_parameters if law.estimate(p.symbol)[1] is None
+    }
+    if undetermined:
+        named = [p for p in undetermined.values() if p.role != SHAPE]
+        ridge = np.vstack([law.parameters, *itertools.chain(*(x.ridge for x in profiles.values()))])
+        combinations = list(determined_combinations(law, [p.symbol for p in named], ridge))
+        per_run = [p.symbol for p in named if p.differs_by_run and law.parameter_layout.runs > 1]
         yield doubt(
             Code.UNDETERMINED,
-            names=list(map(str, named)),
-            determined=[
-                (readable(str(x)), *estimate) for x, *estimate in determined_combinations(law, named)
+            intervals=[
+                (_name(law, p), *((profiles[i].low, profiles[i].high) if i in profiles else (None, None)))
+                for i, p in undetermined.items()
             ],
-            differs_by_run=is_per_run and law.parameter_layout.runs > 1,
+            determined=[(readable(str(x)), *estimate) for x, *estimate in combinations],
+            differs_by_run=any(x.has(*per_run) for x, _, _ in combinations),
         )
-    elif undetermined:
-        yield doubt(Code.SHAPE_UNDETERMINED)
 
 
-def _is_determined(law: FittedLaw, parameter: Symbol) -> bool:
-    _, standard_error = law.estimate(parameter)
-    return standard_error is not None
+def _name(law: FittedLaw, parameter: Parameter) -> str:
+    """Return the user's name for a parameter, or else its letter and the function that it shapes."""
+    if parameter.role != SHAPE:
+        return parameter.name
+    term = next(j for j, term in enumerate(law.library.terms) if parameter.symbol in term.free_symbols)
+    return f"{parameter.name[0]} in {law.library.term_name(term)}"
 
 
 def check_other_minima(law: FittedLaw, minima: LocalMinima) -> tuple[list[Finding], list[RunnerUp]]:
@@ -79,16 +89,24 @@ def check_other_minima(law: FittedLaw, minima: LocalMinima) -> tuple[list[Findin
 
 
 def determined_combinations(
-    law: FittedLaw, undetermined: Sequence[Symbol]
+    law: FittedLaw, undetermined: Sequence[Symbol], ridge: Array
 ) -> Iterator[tuple[Expr, float, float]]:
-    """Yield the simplest independent well-determined combinations, with values and standard errors."""
+    """Yield the simplest independent well-determined combinations, with values and standard errors.
+
+    Near one point a sum cannot be told from a product of powers. So a combination also has to keep its value
+    on the `ridge` (points, parameters), the other values along the profiles that fit as well.
+    """
+    law = replace(law, unbounded=())  # a combination of such parameters may yet be bounded
+    along_profiles = Evaluator(law.parameter_layout.by_symbol(ridge.T, run=0))
     symbols, values = undetermined[:_MOST_COMBINED], law.parameter_layout.by_symbol(law.parameters, run=0)
     evaluate, magnitudes = Evaluator(values), np.abs([values[x] for x in symbols])
     # A row for each combination yielded: its unit gradient with respect to the logarithms of the parameters.
     gradients = np.zeros((0, len(symbols)))
     for combination in _combinations(law, symbols):
         value, error = law.estimate(combination)
-        if error is not None and error < _LARGEST_RELATIVE_ERROR * abs(value):
+        if error is None or not error < _LARGEST_RELATIVE_ERROR * abs(value):
+            continue
+        if np.all(np.abs(along_profiles(combination) - value) <= DISTINCT_MINIMUM_ERRORS * error):
             gradient = evaluate.matrix([partial_derivative(combination, x) for x in symbols]) * magnitudes
             wider = np.vstack([gradients, gradient / np.linalg.norm(gradient)])
             if np.linalg.matrix_rank(wider, _RANK_TOLERANCE) > len(gradients):
@@ -99,10 +117,7 @@ def determined_combinations(
 
 
 def _combinations(law: FittedLaw, symbols: Sequence[Symbol]) -> Iterator[Expr]:
-    """Yield the sums in the law itself, then products of small powers, and then sums and differences.
-
-    The law's own sums come first, since near one point a sum cannot be told from a product.
-    """
+    """Yield the sums in the law itself, then products of small powers, and then sums and differences."""
     yield from _sums_in(law, symbols)
     for powers in ((1, -1), (1, -1, 2, -2)):
         positive = [power for power in powers if power > 0]
@@ -110,7 +125,9 @@ def _combinations(law: FittedLaw, symbols: Sequence[Symbol]) -> Iterator[Expr]:
             for factors in itertools.combinations(symbols, size):
                 for exponents in itertools.product(positive, *[powers] * (size - 1)):
                     yield sympy.Mul(*(x**n for x, n in zip(factors, exponents)))
-    yield from (x + sign * y for x, y in itertools.combinations(symbols, 2) for sign in (1, -1))
+    for size in range(2, _MOST_FACTORS + 1):
+        for first, *others in itertools.combinations(symbols, size):
+            yield from (sympy.Add(first, *rest) for rest in itertools.product(*((x, -x) for x in others)))
 
 
 def _sums_in(law: FittedLaw, symbols: Sequence[Symbol]) -> Iterator[Expr]:

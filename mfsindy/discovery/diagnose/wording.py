@@ -147,13 +147,22 @@ def _undetermined(
 
 
 def _undetermined_parameters(
-    names: Names, determined: Sequence[tuple[str, float, float]], differs_by_run: bool
+    intervals: Sequence[tuple[str, float | None, float | None]],
+    determined: Sequence[tuple[str, float, float]],
+    differs_by_run: bool,
 ) -> str:
-    """Return the message on undetermined parameters.
+    """Return the message on undetermined parameters, each given as (name, lower limit, upper limit).
 
     `determined` has the (formula, value, standard error) of each combination of them that is determined.
     """
+    names, bounds = [name for name, _, _ in intervals], []
+    for name, low, high in intervals:
+        # A limit of zero is only the parameter's sign.
+        if limits := [f"at {word} {x:.3g}" for word, x in (("least", low), ("most", high)) if x]:
+            bounds.append(f"{name} is {_joined(limits)}")
     sentences = [f"The data cannot determine {_listed(names)}, so this law is one choice of many."]
+    if bounds:
+        sentences.append(f"With 95% confidence, {'; '.join(bounds)}.")
     if determined:
         values = _listed([f"{name} = {value:.4g} ± {error:.2g}" for name, value, error in determined])
         sentences.append(f"It does determine {values}{' in the first run' if differs_by_run else ''}.")
@@ -218,10 +227,7 @@ MESSAGES: dict[Code, Callable[..., str]] = {
     Code.OTHER_COEFFICIENT_MAY_VARY: lambda chosen, other=None, term=None: (
         f"The data does not rule out {term or _varying(other)} in place of {_varying(chosen)}."
     ),
-    Code.PARAMETER_AT_BOUND: lambda name: (
-        f"{name or 'The shape of a function'} is held at a bound, beyond which the data would take it."
-    ),
-    Code.SHAPE_UNDETERMINED: lambda: "The data does not determine the shape of a function in this law.",
+    Code.PARAMETER_AT_BOUND: lambda name: f"{name} is held at a bound, beyond which the data would take it.",
     Code.UNDETERMINED: _undetermined,
     Code.EQUIVALENT_VALUES: lambda values: (
         f"The same equations follow from {_joined([f'{name} = {x:.4g}' for name, x in values.items()])}. "

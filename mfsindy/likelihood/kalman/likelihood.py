@@ -35,6 +35,7 @@ from mfsindy.likelihood.capabilities import (
     ChoosesNoise,
     FollowsPaths,
     ForceRegression,
+    HeldFit,
     PastPath,
     TiesLevels,
     TrialQuadratic,
@@ -55,6 +56,7 @@ from mfsindy.likelihood.kalman import (
 )
 from mfsindy.likelihood.kalman.discretisation import Discretisation
 from mfsindy.likelihood.kalman.gauss_newton import maximise_likelihood, refit_from_parameters
+from mfsindy.likelihood.kalman.held_fit import KalmanHeldFit
 from mfsindy.likelihood.kalman.latent import PathAndNoise, filter_fit, resample_fit, with_noise
 from mfsindy.likelihood.kalman.record import Record
 from mfsindy.likelihood.kalman.tabulation import tabulate
@@ -140,10 +142,8 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
         """Return a fit of a few steps from the reference path, with measurement noise based on `like`'s."""
         discretisation = self.discretisation
         noise = noise_selection.noise_for_other_law(discretisation, like.latent.noise)
-        latent, parameters = (
-            PathAndNoise(discretisation.reference_path, noise),
-            discretisation.reference_parameters,
-        )
+        latent = PathAndNoise(discretisation.reference_path, noise)
+        parameters = discretisation.reference_parameters
         start = Fit(self.library.support(coefficients), coefficients, latent, parameters=parameters)
         return maximise_likelihood(discretisation, start, KALMAN_INITIAL_FIT_STEPS)
 
@@ -298,6 +298,10 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
         """Return a rough fit at the same noise from other nonlinear parameters, keeping those at `held`."""
         return refit_from_parameters(self.discretisation, fit, parameters, held)
 
+    def held_fit(self, fit: Fit) -> HeldFit:
+        """Return the filter's pass along the fit's path, with no parameter held yet."""
+        return KalmanHeldFit(filter_fit(self.discretisation, fit), fit.estimated_indices(self.problem))
+
     def variables_on_path(self, fit: Fit) -> dict[Symbol, Array]:
         """Return the state vector, time and the inputs at the path's 3 collocation stages, (nodes·3,)."""
         dynamics, variables = self.discretisation.dynamics, self.library.variables
@@ -317,10 +321,8 @@ class KalmanLikelihood(FollowsPaths, ChoosesNoise, AdaptsPrior, TiesLevels):
         """Return a start with only the known terms, on the surrogates' path, with noise like the fit's."""
         discretisation, known = self.discretisation, self.library.fixed
         noise = noise_selection.noise_for_other_law(discretisation, fit.latent.noise)
-        latent, parameters = (
-            PathAndNoise(discretisation.surrogate_path, noise),
-            discretisation.reference_parameters,
-        )
+        latent = PathAndNoise(discretisation.surrogate_path, noise)
+        parameters = discretisation.reference_parameters
         return Fit(self.library.support(known), known, latent, noise_kinds=noise.kinds, parameters=parameters)
 
     def trial_quadratics(self, fit: Fit, row: int, columns: Array) -> list[TrialQuadratic]:

@@ -48,7 +48,7 @@ def refine_mesh(
     """
     with suppress(Breakdown):
         for _ in range(SERIES_MESH_REFINEMENTS):
-            mesh = _finer_mesh(filter_fit(discretisation, fit, NONE_CHOSEN))
+            mesh = finer_mesh(filter_fit(discretisation, fit, NONE_CHOSEN))
             if mesh is None:
                 break
             # The fit's path becomes the reference path, which sets the sizes of the terms and of the noise.
@@ -82,7 +82,7 @@ def error_innovations(filtered: Filtered, errors: Array) -> Array:
     return filtered.filter.innovations_of_intercepts(errors[:, :, None].copy())[:, 0]
 
 
-def _finer_mesh(filtered: Filtered) -> Mesh | None:
+def finer_mesh(filtered: Filtered) -> Mesh | None:
     """Return a mesh whose error the samples should not show, or None if this one suffices or is too big."""
     mesh, errors = filtered.discretisation.mesh, local_errors(filtered.linearised)
     total = float(np.sum(error_innovations(filtered, errors) ** 2))

@@ -17,6 +17,7 @@ import numpy as np
 from mfsindy.data.observations import Array
 from mfsindy.likelihood.kalman import refinement
 from mfsindy.likelihood.kalman.filtered import Filtered
+from mfsindy.likelihood.kalman.linearised import Linearised
 from mfsindy.likelihood.kalman.residual_tests import box_pierce
 from mfsindy.tuning import UNDETERMINED_ERROR
 
@@ -36,6 +37,13 @@ def covariance_root(filtered: Filtered, inflation: float) -> Array:
     return np.column_stack([widened, bias])[: len(filtered.linearised.chosen_indices)]
 
 
+def with_vague_prior(linearised: Linearised) -> Linearised:
+    """Return the model without bounds, whose damping is a prior many times as wide as a parameter's size."""
+    return linearised.without_bounds(
+        UNDETERMINED_ERROR * np.sqrt(len(linearised.discretisation.problem.runs))
+    )
+
+
 def _undamped(filtered: Filtered) -> Filtered:
     """Return the pass with the nonlinear parameters hardly damped and not held at their bounds.
 
@@ -47,9 +55,7 @@ def _undamped(filtered: Filtered) -> Filtered:
     if not len(filtered.linearised.fitted_parameters):
         return filtered
     discretisation, dynamics = filtered.discretisation, filtered.discretisation.dynamics
-    # The damping left is a vague prior, whose standard deviation is this multiple of a parameter's size.
-    step_scale = UNDETERMINED_ERROR * np.sqrt(len(discretisation.problem.runs))
-    linearised = filtered.linearised.without_bounds(step_scale)
+    linearised = with_vague_prior(filtered.linearised)
     # The unmeasured states are those with no samples.
     for state in np.flatnonzero(discretisation.channel_counts[: dynamics.state_count] == 0).tolist():
         component = dynamics.first_driven_component + state
@@ -59,7 +65,7 @@ def _undamped(filtered: Filtered) -> Filtered:
             linearised = linearised.with_forces(state, forces)
             # `prior_and_damping_rows` are rows of [X | e] that hold the penalties. Column -2 is the new
             # unknown's.
-            damping = np.eye(linearised.prior_and_damping_rows.shape[1])[-2] / step_scale
+            damping = np.eye(linearised.prior_and_damping_rows.shape[1])[-2] / linearised.parameter_step_scale
             linearised.prior_and_damping_rows = np.vstack([linearised.prior_and_damping_rows, damping])
     return Filtered(linearised, filtered.noise)
 
