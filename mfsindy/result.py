@@ -28,7 +28,8 @@ from mfsindy.postprocess.design.points import suggested_points
 from mfsindy.postprocess.export import export_law
 from mfsindy.postprocess.scoring import r_squared
 from mfsindy.postprocess.simulate.request import Request
-from mfsindy.postprocess.simulate.simulation import Simulation, ode_function, simulate
+from mfsindy.postprocess.simulate.right_hand_side import ode_function
+from mfsindy.postprocess.simulate.simulation import Simulation, simulate
 from mfsindy.postprocess.store import files, storage
 
 _MAX_SUGGESTIONS = 1000
@@ -122,7 +123,7 @@ class Result(ResultContents):
             initial=initial,
             until=until,
             times=times,
-            inputs=inputs or {},
+            inputs=dict(inputs or {}),
             boundary=boundary,
             draws=draws,
             run=run,

@@ -90,7 +90,7 @@ def with_law(result, **equations):
     rows = tuple(
         Equation(lhs, tuple(Term(*item) for item in terms.items())) for lhs, terms in equations.items()
     )
-    return replace(result, equations=rows, covariance=None)
+    return replace(result, equations=rows, covariance=None, _other_laws=None)
 
 
 def law_of(result):

@@ -267,6 +267,8 @@ def _add_simulate_flags(command: ArgumentParser) -> None:
         default="auto",
         help="of a PDE; auto is periodic if the data is",
     )
-    add("--bands", action="store_true", help="add 95%% bands from the law's errors and noise, for an ODE")
+    add(
+        "--bands", action="store_true", help="add 95%% bands from the errors, the noise and other likely laws"
+    )
     add("--points", type=int, metavar="N", help="how many times to write")
     add("--run", type=int, default=0, metavar="N", help="the run that defaults come from, counted from 0")

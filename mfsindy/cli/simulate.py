@@ -47,16 +47,18 @@ def run(arguments: Namespace) -> None:
     )
     table = simulation.frame
     if simulation.lower is not None and simulation.upper is not None:
-        table = table.join(
-            [
-                simulation.lower.iloc[:, 1:].add_suffix("_lower"),
-                simulation.upper.iloc[:, 1:].add_suffix("_upper"),
-            ]
-        )
+        axes = len(result._variables.axes)
+        lower, upper = simulation.lower.iloc[:, axes:], simulation.upper.iloc[:, axes:]
+        table = table.join([lower.add_suffix("_lower"), upper.add_suffix("_upper")])
     elif arguments.bands:
-        log.warning("There are no bands: they need an ODE with error bars.")
+        log.warning("There are no bands: they need the error bars of a joint fit.")
     if simulation.boundary is not None:
         log.info("Boundary: %s.", simulation.boundary)
+    if simulation.leaves_data is not None:
+        log.warning(
+            "At t = %.6g the solution is outside the states that were seen, so the law is untested there.",
+            simulation.leaves_data,
+        )
     if simulation.blow_up is not None:
         log.warning("The solution blows up at t = %.6g; the table ends before that.", simulation.blow_up)
     write_table(table, arguments)

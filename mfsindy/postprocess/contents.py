@@ -18,6 +18,7 @@ from mfsindy.postprocess.denoised import DenoisedField
 from mfsindy.postprocess.law.equations import Equation
 from mfsindy.postprocess.law.latex import latex_equation, latex_output
 from mfsindy.postprocess.law.law_function import LawFunction, ParametricForm
+from mfsindy.postprocess.law.other_laws import OtherLaws
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class RunnerUpEquations:
 
     behind: float  # its deviance plus penalty, less the best law's
     equations: tuple[Equation, ...]
+    probability: float | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,6 +57,14 @@ class ResultContents:
     conserved: list[str] = field(default_factory=list)
     reactions: list[dict[str, Any]] = field(default_factory=list)
     profiles: list[dict[str, Any]] = field(default_factory=list)  # the coefficients that vary with position
+    probability: float | None = None
+    findings: list[dict[str, str]] = field(default_factory=list)
+    other_terms: list[dict[str, Any]] = field(default_factory=list)  # likely ones that the law lacks
+    parameter_profiles: list[dict[str, Any]] = field(default_factory=list)  # profile likelihoods
+    discrepancies: list[dict[str, Any]] = field(default_factory=list)
+    # For each discrepancy (its `against` and one more, points): those variables, and then its values.
+    _discrepancy_points: tuple[Array, ...] = ()
+    _other_laws: OtherLaws | None = None  # that forecasts average over
     _form: ParametricForm | None = None
     _step: float = 0.0  # the time step of a map, and zero for a differential equation
     _format: int | None = None  # the version of the folder that it was read from, if any

@@ -13,8 +13,9 @@ import numpy as np
 from mfsindy.data.observations import Observations
 from mfsindy.data.steps import common_step
 from mfsindy.discovery.diagnose.verdict import Diagnosis
+from mfsindy.discovery.diagnose.wording import message
 from mfsindy.discovery.law import FittedLaw
-from mfsindy.discovery.outcome import Discovery, LevelUse
+from mfsindy.discovery.outcome import Discovery, Discrepancy, LevelUse
 from mfsindy.gp.covariance import parameter_names
 from mfsindy.gp.kernels import BUILT_IN, Kernel
 from mfsindy.model.candidates.library import Library
@@ -26,8 +27,11 @@ from mfsindy.postprocess.law.conservation import conserved_sums
 from mfsindy.postprocess.law.equations import Equation, records_of
 from mfsindy.postprocess.law.expansion import Expansion
 from mfsindy.postprocess.law.named import NamedLaw
+from mfsindy.postprocess.law.other_laws import OtherLaws
 from mfsindy.result import Result
 from mfsindy.training.modules import GPModule
+
+_LEAST_LISTED_PROBABILITY = 0.01  # of a term that the law lacks
 
 
 @dataclass(frozen=True)
@@ -57,8 +61,10 @@ def assemble(
     observations, variables = context.observations, context.library.variables
     diagnosis, estimate = discovery.diagnosis, discovery.estimate
     expansion = Expansion(discovery.law)
-    named = NamedLaw(expansion)
-    equations = expansion.equations(discovery.relative_sizes)
+    named = NamedLaw(expansion, discovery.profiles)
+    probabilities = discovery.term_probabilities if diagnosis else None
+    equations = expansion.equations(discovery.relative_sizes, probabilities)
+    run_labels = [run.label or i for i, run in enumerate(observations.runs)]
     measured = [name for name in variables.quantities if name in observations.states]
     noise = estimate.noise.tolist() if estimate else [modules[-1].surrogates()[x].noise for x in measured]
     sums = _conserved_sums(discovery.law, expansion, equations)
@@ -68,7 +74,11 @@ def assemble(
         verdict=_verdict(diagnosis),
         reason=diagnosis.reason if diagnosis else None,
         runners_up=tuple(
-            RunnerUpEquations(float(other.delta_score), Expansion(other.law).equations())
+            RunnerUpEquations(
+                float(other.delta_score),
+                Expansion(other.law).equations(None, probabilities),
+                float(other.probability),
+            )
             for other in discovery.runners_up
         ),
         covariance=expansion.covariance,
@@ -85,10 +95,22 @@ def assemble(
             *context.notes,
         ],
         provenance=context.provenance,
-        parameters=named.parameters([run.label or i for i, run in enumerate(observations.runs)]),
+        parameters=named.parameters(run_labels),
         conserved=list(sums),
         reactions=named.reactions,
         profiles=[curve.record() for curve in expansion.curves],
+        probability=discovery.probability,
+        findings=[
+            {"code": finding.code.value, "severity": finding.severity.value, "text": message(finding)}
+            for finding in (diagnosis.findings if diagnosis else ())
+        ],
+        other_terms=_other_terms(discovery),
+        parameter_profiles=named.parameter_profiles(run_labels),
+        discrepancies=[_discrepancy_record(x, variables.lhs) for x in discovery.discrepancies],
+        _discrepancy_points=tuple(np.array([*x.points.values(), x.change]) for x in discovery.discrepancies),
+        _other_laws=OtherLaws.sampled(
+            discovery.other_laws, np.random.default_rng(context.provenance["seed"])
+        ),
         _form=named.form,
         _step=common_step(observations) if variables.discrete else 0.0,
         _variables=variables,
@@ -105,6 +127,31 @@ def assemble(
 def _verdict(diagnosis: Diagnosis | None) -> str | None:
     """Return the verdict's name, or None if there was no joint fit to diagnose."""
     return diagnosis.verdict.value if diagnosis else None
+
+
+def _other_terms(discovery: Discovery) -> list[dict[str, Any]]:
+    """Return the records of the likely terms that the law lacks, the likeliest first."""
+    library = discovery.law.library
+    own = library.named_terms(np.flatnonzero(discovery.law.coefficients).tolist())
+    ranked = sorted(discovery.term_probabilities.items(), key=lambda item: (-item[1], item[0]))
+    return [
+        {"lhs": library.variables.lhs[equation], "term": name, "probability": float(probability)}
+        for (equation, name), probability in ranked
+        if probability >= _LEAST_LISTED_PROBABILITY and (equation, name) not in own
+    ]
+
+
+def _discrepancy_record(discrepancy: Discrepancy, lhs: Sequence[str]) -> dict[str, Any]:
+    """Return an entry of `Result.discrepancies`."""
+    return {
+        "lhs": lhs[discrepancy.equation],
+        "code": discrepancy.code.value,
+        "text": discrepancy.name,
+        "variable": discrepancy.variable,
+        "probability": discrepancy.probability,
+        "size": float(np.sqrt(np.mean(discrepancy.change**2))),
+        "against": list(discrepancy.points),
+    }
 
 
 def _conserved_sums(law: FittedLaw, expansion: Expansion, equations: Sequence[Equation]) -> dict[str, bool]:

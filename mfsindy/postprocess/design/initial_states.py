@@ -24,7 +24,7 @@ from mfsindy.postprocess.law.law_function import LawFunction
 from mfsindy.postprocess.simulate.integration import integrate, iterate, with_runaways_halted
 from mfsindy.postprocess.simulate.pulses import time_signals
 from mfsindy.postprocess.simulate.request import state_vector_derivatives
-from mfsindy.postprocess.simulate.simulation import ode_function, with_outputs
+from mfsindy.postprocess.simulate.right_hand_side import ode_function, with_outputs
 from mfsindy.tuning import DECISIVE_SCORE_GAP
 
 _MIN_CANDIDATES = 64
@@ -140,7 +140,6 @@ def _integrate_variants(
             _MAX_STEPS,
             bound=np.inf,
             tolerance=1e-7,
-            independent=True,
             signals=time_signals(law, field, {}, times),
         )
     paths = with_outputs(law, field, {}, times, paths, fitted_values)

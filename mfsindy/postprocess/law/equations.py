@@ -11,7 +11,7 @@ from sympy import Expr
 from mfsindy.model.terms.display import readable
 
 _MAX_DIGITS = 10  # of a coefficient; an error below the last of them is rounded up
-_Z_95 = 1.96  # the half-width of a normal 95% interval, in standard errors
+Z_95 = 1.96  # the half-width of a normal 95% interval, in standard errors
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,7 @@ class Term:
     coefficient: float
     std_error: float | None = None  # zero for a known coefficient, and None where there is no estimate of it
     share: float | None = None  # the term's root mean square, over the sum of those in its equation
+    probability: float | None = None  # the posterior probability that the equation has this term
 
     @property
     def coefficient_text(self) -> str:
@@ -35,7 +36,7 @@ class Term:
     def interval_text(self) -> str:
         """The 95% interval of the coefficient, with as many digits as the coefficient has."""
         error = self.std_error or 0.0
-        ends = (Term(self.term, self.coefficient + z * error, error) for z in (-_Z_95, _Z_95))
+        ends = (Term(self.term, self.coefficient + z * error, error) for z in (-Z_95, Z_95))
         return " to ".join(end._with_sign(format_magnitude(end, with_error="{}")) for end in ends)
 
     @property

@@ -10,7 +10,8 @@ that mean also has a sampling error, spread / √runs, which is taken to be inde
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -68,12 +69,21 @@ class Expansion:
 
     law: FittedLaw
 
-    def equations(self, relative_sizes: Array | None = None) -> tuple[Equation, ...]:
-        """Return the equations. `relative_sizes` (equations, library's terms) gives each `Term.share`."""
-        return tuple(
-            Equation(lhs, tuple(self._shown(t, relative_sizes) for t in self.terms if t.equation == e))
-            for e, lhs in enumerate(self.law.library.variables.lhs)
-        )
+    def equations(
+        self,
+        relative_sizes: Array | None = None,
+        probabilities: Mapping[tuple[int, str], float] | None = None,
+    ) -> tuple[Equation, ...]:
+        """Return the equations.
+
+        `relative_sizes` (equations, library's terms) gives each `Term.share`. `probabilities` are those of
+        the terms that a law may lack, keyed as `Library.named_terms` does.
+        """
+        sides: list[list[Term]] = [[] for _ in self.law.library.variables.lhs]
+        for term in self.terms:
+            probability = None if probabilities is None else self._probability(term, probabilities)
+            sides[term.equation].append(replace(self._shown(term, relative_sizes), probability=probability))
+        return tuple(map(Equation, self.law.library.variables.lhs, map(tuple, sides)))
 
     @cached_property
     def terms(self) -> list[PlainTerm]:
@@ -230,6 +240,15 @@ class Expansion:
             np.sum([partial * mean.gradient for partial, mean in partials], 0),
             np.sum([partial * mean.sampling_errors for partial, mean in partials], 0),
         )
+
+    def _probability(self, term: PlainTerm, probabilities: Mapping[tuple[int, str], float]) -> float:
+        """Return the probability of a plain term, which is 1 if every law has it."""
+        library = self.law.library
+        keys = library.named_terms([term.equation * len(library.terms) + term.column])
+        keys = keys & {(term.equation, str(term.function))} or keys  # of an operator, just this summand
+        if keys & library.named_terms(np.flatnonzero(library.forced | (library.fixed != 0)).tolist()):
+            return 1.0
+        return max(float(probabilities.get(key, 0.0)) for key in keys)
 
     def _shown(self, term: PlainTerm, relative_sizes: Array | None) -> Term:
         """Return a plain term as the user sees it. The parts of an operator divide its size equally."""

@@ -7,7 +7,7 @@ observed column measures.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +17,7 @@ from mfsindy.data.observations import Array
 from mfsindy.model.terms.evaluation import Evaluator
 from mfsindy.model.terms.parser import parse_term
 from mfsindy.model.terms.variables import StateDerivative, Variables
-from mfsindy.postprocess.law.equations import Equation
+from mfsindy.postprocess.law.equations import Equation, Term
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,15 @@ class LawFunction:
     form: ParametricForm | None = None
     run: int | None = None  # whose values the parameters take; None for their means over the runs
     step: float = 0.0  # the time step of a map, and zero for a differential equation
+
+    @classmethod
+    def of_form(
+        cls, variables: Variables, form: ParametricForm, run: int | None = None, step: float = 0.0
+    ) -> "LawFunction":
+        """Return the function of a form alone, whose summands then serve as the terms."""
+        sides = zip(variables.lhs, form.sides)
+        equations = [Equation(lhs, tuple(Term(text, 1.0) for text in side)) for lhs, side in sides]
+        return cls(variables, equations, form, run, step)
 
     @cached_property
     def terms(self) -> list[list[Expr]]:
@@ -127,26 +136,60 @@ class LawFunction:
             for i, side in enumerate(self.summands if self.form else self.terms):
                 for term in side:
                     rates[i] += evaluate(term) if self.form else next(coefficients) * evaluate(term)
+            if self.form and not np.isfinite(rates).all():  # an absent term is zero, defined or not
+                for i, side in enumerate(self.summands):
+                    rates[i] = sum(np.where(evaluate(self._amplitudes[x]) == 0, 0, evaluate(x)) for x in side)
         return rates
 
     def output_values(self, values: Mapping[Symbol, Array], fitted_values: Array | None = None) -> Array:
         """Return the outputs (outputs, ...), for arguments like those of `rates`."""
         return self._evaluator(values, fitted_values).matrix(self.outputs)
 
-    def perturbed_estimates(self, errors: Array) -> Array:
-        """Return the estimates θ (estimates, draws) with normal errors e (draws, estimates).
+    def with_estimates(self, estimates: Array) -> "LawFunction":
+        """Return the law of this run with other estimates, less a form's summands that they make zero."""
+        if self.form is None:
+            values = iter(estimates.tolist())
+            sides = (tuple(Term(t.term, next(values)) for t in equation.terms) for equation in self.equations)
+            return replace(self, equations=list(map(Equation, self.variables.lhs, sides)))
+        evaluate = Evaluator({Symbol(self.variables.axes[0]): np.zeros(()), **self.named_values(estimates)})
+        kept = [
+            [text for text, x in zip(texts, side) if evaluate(self._amplitudes[x]) != 0]
+            for texts, side in zip(self.form.sides, self.summands)
+        ]
+        form = replace(self.form, sides=kept, values=estimates.tolist())
+        return self.of_form(self.variables, form, self.run or 0, self.step)
+
+    def draw_estimates(
+        self, covariance: Array, count: int, rng: np.random.Generator, centre: Array | None = None
+    ) -> Array:
+        """Return draws (estimates, count) about θ, the estimates or else `centre`, with normal errors e.
 
         Most become θ + e. Values that act together in a summand that is no polynomial, as V and K do in
         V·x/(K + x), become θ·exp(e/θ) unless their errors exceed them. That is the same to first order, but
         they vary by factors and keep their signs.
         """
-        estimates = self.estimates
-        is_lognormal = self._act_together() & (errors.std(0) < np.abs(estimates))
+        estimates = self.estimates if centre is None else centre
+        if len(estimates) == 0:
+            return np.zeros((0, count))
+        deviations = np.sqrt(covariance.diagonal().clip(0))
+        divisors = np.where(deviations == 0, 1.0, deviations)
+        correlation = covariance / np.outer(divisors, divisors)
+        errors = deviations * rng.multivariate_normal(
+            0 * deviations, correlation, count, check_valid="ignore"
+        )
+        is_lognormal = self._act_together & (deviations < np.abs(estimates))
         factors = np.exp(is_lognormal * errors / np.where(is_lognormal, estimates, 1))
         return np.where(is_lognormal, estimates * factors, estimates + errors).T
 
+    @cached_property
+    def _amplitudes(self) -> dict[Expr, Expr]:
+        """The factor of each summand that has no variable in it."""
+        summands = (summand for side in self.summands for summand in side)
+        return {x: x.as_independent(*self.variable_symbols, as_Add=False)[0] for x in summands}
+
+    @cached_property
     def _act_together(self) -> Array:
-        """Return whether each fitted value stands with another one in a summand that is no polynomial."""
+        """Whether each fitted value stands with another one in a summand that is no polynomial."""
         together = np.zeros(len(self.estimates), bool)
         if self.form is None:
             return together

@@ -5,8 +5,8 @@ in get a letter. Fitted coefficients are c1, c2, ..., or k1, k2, ... if they are
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -15,9 +15,10 @@ import sympy
 from sympy import Expr, Symbol
 
 from mfsindy.discovery.law import FittedLaw
+from mfsindy.discovery.outcome import Profile
 from mfsindy.model.candidates import stoichiometry
 from mfsindy.model.parameters import INITIAL_STATE, PER_RUN, SHAPE, Parameter
-from mfsindy.postprocess.law.equations import term_text
+from mfsindy.postprocess.law.equations import Z_95, term_text
 from mfsindy.postprocess.law.expansion import Expansion
 from mfsindy.postprocess.law.law_function import ParametricForm
 
@@ -27,6 +28,7 @@ class NamedLaw:
     """The parts of a result that refer to fitted quantities by name."""
 
     expansion: Expansion
+    profiles: Mapping[int, Profile] = field(default_factory=dict)  # by the index in `law.parameters`
 
     @property
     def law(self) -> FittedLaw:
@@ -39,6 +41,11 @@ class NamedLaw:
         law, library = self.law, self.law.library
         if not (law.used_parameters or library.outputs or library.flows is not None):
             return None
+        return self.parametric_form()
+
+    def parametric_form(self) -> ParametricForm:
+        """Return the law written in the names."""
+        law, library = self.law, self.law.library
         values = np.r_[law.coefficients.ravel(), law.parameters][law.estimated_indices]
         runs = range(law.parameter_layout.runs)
         indices = {self._names[i]: [i] * len(runs) for i in range(len(law.support))}
@@ -57,6 +64,18 @@ class NamedLaw:
         entries = list(self._coefficient_entries())
         for parameter in self.law.used_parameters:
             entries += self._parameter_entries(parameter, run_labels)
+        return entries
+
+    def parameter_profiles(self, run_labels: Sequence[str | int]) -> list[dict[str, Any]]:
+        """Return the entries of `Result.parameter_profiles`: the profile likelihoods that there are."""
+        entries = []
+        for parameter in self.law.used_parameters:
+            for run, label in _runs(parameter, run_labels):
+                if profile := self.profiles.get(self.law.parameter_index(parameter.symbol, run)):
+                    is_finite = np.isfinite(profile.values) & np.isfinite(profile.rises)
+                    values, rises = profile.values[is_finite].tolist(), profile.rises[is_finite].tolist()
+                    name = self._names[parameter.symbol]
+                    entries.append({"name": name, "run": label, "values": values, "rises": rises})
         return entries
 
     @property
@@ -146,12 +165,10 @@ class NamedLaw:
             mean, kind = population.mean, "geometric mean" if population.is_lognormal else "mean"
             note = f"{kind} of {len(run_labels)} runs"
             yield _entry(name, mean.value, self.expansion.error(mean), spread=population.spread, note=note)
-        differs_by_run = parameter.role == PER_RUN or (
-            parameter.role == INITIAL_STATE and len(run_labels) > 1
-        )
-        for run, label in enumerate(run_labels if differs_by_run else [None]):
+        for run, label in _runs(parameter, run_labels):
             value, error = self.law.estimate(parameter.symbol, run)
-            yield _entry(name, value, error, label, note=self._note(parameter, value, error))
+            profile = self.profiles.get(self.law.parameter_index(parameter.symbol, run))
+            yield _entry(name, value, error, label, note=self._note(parameter, value, error), profile=profile)
 
     def _note(self, parameter: Parameter, value: float, error: float | None) -> str | None:
         """Return what a reader should know about an estimate of a nonlinear parameter, if anything."""
@@ -169,6 +186,12 @@ class NamedLaw:
         return ", ".join(notes) or None
 
 
+def _runs(parameter: Parameter, run_labels: Sequence[str | int]) -> list[tuple[int, str | int | None]]:
+    """Return the index and the label of each run with its own value, or one without a label for all."""
+    differs_by_run = parameter.role == PER_RUN or (parameter.role == INITIAL_STATE and len(run_labels) > 1)
+    return list(enumerate(run_labels if differs_by_run else [None]))
+
+
 def _entry(
     name: str,
     value: float,
@@ -177,9 +200,23 @@ def _entry(
     *,
     spread: float | None = None,
     note: str | None = None,
+    profile: Profile | None = None,
 ) -> dict[str, Any]:
-    """Return one entry of `Result.parameters`."""
-    return {"name": name, "value": value, "std_error": error, "run": run, "spread": spread, "note": note}
+    """Return one entry of `Result.parameters`. Without a profile, its interval is the normal one."""
+    ends: tuple[float | None, float | None] = (None, None)
+    if profile is not None:
+        ends = profile.low, profile.high
+    elif error is not None:
+        ends = value - Z_95 * error, value + Z_95 * error
+    return {
+        "name": name,
+        "value": value,
+        "std_error": error,
+        "interval": [float(end) if end is not None and np.isfinite(end) else None for end in ends],
+        "run": run,
+        "spread": spread,
+        "note": note,
+    }
 
 
 def _exact_if_simple(number: float) -> Expr:

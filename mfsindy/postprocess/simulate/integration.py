@@ -6,7 +6,8 @@ They set the absolute tolerances, and a solution has blown up when it reaches `b
 
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,10 @@ from mfsindy.progress import Progress
 Rates = Callable[[float, Array], Array]
 """The right-hand side f(t, y) of y' = f(t, y)."""
 
-_BLOW_UP_BOUND = 1e6
+Solver = Callable[..., OdeSolver]
+"""One of SciPy's solvers with its options."""
+
+BLOW_UP_BOUND = 1e6
 _POWER_ITERATIONS = 12
 # How SciPy's factorisations refuse a Jacobian that overflowed.
 _OVERFLOW_MESSAGE = re.compile("infs or NaNs|singular")
@@ -35,7 +39,7 @@ def with_runaways_halted(rates: Rates, sizes: Array, limit: float) -> Rates:
 
 
 def iterate(
-    next_state: Rates, start: Array, times: Array, sizes: Array, bound: float = _BLOW_UP_BOUND
+    next_state: Rates, start: Array, times: Array, sizes: Array, bound: float = BLOW_UP_BOUND
 ) -> tuple[Array, float | None]:
     """Return what `integrate` does, for a map that leads from each of the times to the next."""
     path = [start]
@@ -44,7 +48,7 @@ def iterate(
             state = next_state(before, path[-1])
             if np.isfinite(bound) and not (np.abs(state) < bound * sizes).all():
                 return np.array(path), now
-            path.append(np.nan_to_num(state).clip(-_BLOW_UP_BOUND * sizes, _BLOW_UP_BOUND * sizes))
+            path.append(np.nan_to_num(state).clip(-BLOW_UP_BOUND * sizes, BLOW_UP_BOUND * sizes))
     return np.array(path), None
 
 
@@ -71,68 +75,81 @@ def integrate(
     sizes: Array,
     max_steps: int,
     *,
-    bound: float = _BLOW_UP_BOUND,
+    bound: float = BLOW_UP_BOUND,
     tolerance: float = 1e-9,
     sparsity: Any = None,
     explicit: bool = False,
-    independent: bool = False,
     signals: Sequence[Signal] = (),
 ) -> tuple[Array, float | None]:
     """Return the solution (times, *start.shape) up to any blow-up, and the time of that or None.
 
     A PDE is either `explicit` (Runge-Kutta) or gives the `sparsity` of its Jacobian (Radau). An ODE takes
-    LSODA with the relative `tolerance`; if the start's columns are `independent`, its Jacobian is banded.
-    No pulse of the `signals` is stepped over.
+    LSODA with the relative `tolerance`, and any columns of its start are independent solutions. No
+    pulse of the `signals` is stepped over.
     """
-    sizes = np.broadcast_to(sizes, start.shape).ravel("F")
-    elapsed = times - times[0]  # the solver counts from the start, which keeps digits
-
-    def flat_rates(t: float, y: Array) -> Array:
-        return rates(times[0] + t, y.reshape(start.shape, order="F")).ravel("F")
-
-    method, options = _solver_settings(len(start), sizes, tolerance, sparsity, explicit, independent)
-
-    def solver_from(t: float, y: Array, stop: float) -> OdeSolver:
-        return method(flat_rates, t, y, stop, max_step=elapsed[-1] / 100, **options)
-
-    path = [start.ravel("F")]
-    blow_up = None
-    with np.errstate(all="ignore"), warnings.catch_warnings(), Progress("Simulating") as progress:
-        warnings.simplefilter("ignore")
-        pulses = PulseFinder(signals, times[0], times[-1])
-        solver = solver_from(0.0, path[0], elapsed[-1])
-        while len(path) < len(times):
-            if progress.done >= max_steps:
+    sizes = np.broadcast_to(sizes, start.shape)
+    if explicit:
+        solver: Solver = partial(RK45, rtol=1e-5, atol=1e-6 * sizes.ravel("F"))
+    elif sparsity is not None:  # dispersion has imaginary eigenvalues, at which BDF methods are unstable
+        solver = partial(Radau, rtol=1e-5, atol=1e-6 * sizes.ravel("F"), jac_sparsity=sparsity)
+    else:
+        solver = ode_solver(sizes, tolerance)
+    path, elapsed = [start], 0.0
+    with (
+        np.errstate(all="ignore"),
+        warnings.catch_warnings(action="ignore"),
+        Progress("Simulating") as progress,
+    ):
+        for elapsed, y, passed in steps(
+            rates, solver, start, times, PulseFinder(signals, times[0], times[-1])
+        ):
+            if not (np.abs(y) < bound * sizes).all():
+                break
+            path.extend(passed)
+            progress.advance(f"time {times[0] + elapsed:.4g}")
+            if progress.done >= max_steps and len(path) < len(times):
                 raise InputError(
-                    f"The simulation had only reached time {times[0] + solver.t:g} after {max_steps} "
+                    f"The simulation had only reached time {times[0] + elapsed:g} after {max_steps} "
                     "steps. Try a shorter span."
                 )
-            if solver.status == "finished":  # it was stopped at a pulse
-                solver = solver_from(solver.t, solver.y, elapsed[-1])
-            t_before, y_before = solver.t, solver.y.copy()
-            if not (_try_step(solver) and (np.abs(solver.y) < bound * sizes).all()):
-                blow_up = float(times[0] + solver.t)
-                break
-            pulse = pulses.find_missed(times[0] + t_before, times[0] + solver.t)
-            passed = elapsed[len(path) : np.searchsorted(elapsed, solver.t, "right")]
-            if pulse is not None:
-                solver = solver_from(t_before, y_before, pulse - times[0])
-            elif len(passed):
-                path.extend(solver.dense_output()(passed).T)
-            progress.advance(f"time {times[0] + solver.t:.4g}")
-    return np.stack([y.reshape(start.shape, order="F") for y in path]), blow_up
+    return np.array(path), float(times[0] + elapsed) if len(path) < len(times) else None
 
 
-def _solver_settings(
-    column_length: int, sizes: Array, tolerance: float, sparsity: Any, explicit: bool, independent: bool
-) -> tuple[type[OdeSolver], dict[str, Any]]:
-    """Return SciPy's solver and its options, for the arguments of `integrate`."""
-    if explicit:
-        return RK45, {"rtol": 1e-5, "atol": 1e-6 * sizes}
-    if sparsity is not None:  # dispersion has imaginary eigenvalues, at which BDF methods are unstable
-        return Radau, {"rtol": 1e-5, "atol": 1e-6 * sizes, "jac_sparsity": sparsity}
-    band = {"lband": column_length - 1, "uband": column_length - 1} if independent else {}
-    return LSODA, {"rtol": tolerance, "atol": 1e-2 * tolerance * sizes, **band}
+def ode_solver(sizes: Array, tolerance: float) -> Solver:
+    """Return LSODA for a solution shaped like `sizes`. Columns are independent, so the Jacobian is banded."""
+    band = {"lband": len(sizes) - 1, "uband": len(sizes) - 1} if sizes.ndim > 1 else {}
+    return partial(LSODA, rtol=tolerance, atol=1e-2 * tolerance * sizes.ravel("F"), **band)
+
+
+def steps(
+    rates: Rates, solver: Solver, y: Array, times: Array, pulses: PulseFinder, elapsed: float = 0.0
+) -> Iterator[tuple[float, Array, Array]]:
+    """Yield after each step the elapsed time, y, and y (n, *y.shape) at the n times that the step has passed.
+
+    The solver counts from the first of the times, which keeps digits. It starts from y when `elapsed` has
+    passed, and goes on to the last time or to a step that fails.
+    """
+    shape, wanted = y.shape, times - times[0]
+
+    def flat_rates(t: float, flat: Array) -> Array:
+        return rates(times[0] + t, flat.reshape(shape, order="F")).ravel("F")
+
+    def start_solver(stop: float) -> OdeSolver:
+        return solver(flat_rates, elapsed, y.flatten("F"), stop, max_step=wanted[-1] / 100)
+
+    stepper = start_solver(wanted[-1])
+    while elapsed < wanted[-1]:
+        if stepper.status == "finished":  # it was stopped at a pulse
+            stepper = start_solver(wanted[-1])
+        if not _try_step(stepper):
+            return
+        if (pulse := pulses.find_missed(times[0] + elapsed, times[0] + stepper.t)) is not None:
+            stepper = start_solver(pulse - times[0])
+            continue
+        passed = wanted[slice(*wanted.searchsorted([elapsed, stepper.t], "right"))]
+        values = stepper.dense_output()(passed) if len(passed) else np.zeros(0)
+        elapsed, y = stepper.t, stepper.y.reshape(shape, order="F").copy()
+        yield elapsed, y, values.T.reshape(len(passed), *shape[::-1]).swapaxes(1, -1)
 
 
 def _try_step(solver: OdeSolver) -> bool:

@@ -1,30 +1,27 @@
-"""Solving a discovered law forward in time, with 95% bands for an ODE or a map.
+"""Solving a discovered law forward in time, with 95% bands.
 
-The bands are quantiles over Monte Carlo draws of the estimates and of any process noise. The *state
-vector* holds the states and, for a law of second order in time, their rates. An *output* is the function of
-the states that an observed column measures.
+The *state vector* holds the states and, for a law of second order in time, their rates. An *output* is the
+function of the states that an observed column measures.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
-from sympy import Symbol
 
 from mfsindy.data.observations import Array, grid_points
 from mfsindy.errors import InputError
 from mfsindy.model.measurement.noise_model import FRONTS
 from mfsindy.model.terms.variables import Variables
 from mfsindy.postprocess.contents import ResultContents
-from mfsindy.postprocess.denoised import DenoisedField
 from mfsindy.postprocess.law.law_function import LawFunction
-from mfsindy.postprocess.simulate.integration import integrate, iterate, stiffness, with_runaways_halted
+from mfsindy.postprocess.simulate.bands import field_bands, series_bands
+from mfsindy.postprocess.simulate.integration import integrate, iterate, stiffness
 from mfsindy.postprocess.simulate.method_of_lines import MethodOfLines
 from mfsindy.postprocess.simulate.pulses import time_signals
-from mfsindy.postprocess.simulate.random_force import draw_process_noise
 from mfsindy.postprocess.simulate.request import (
     Request,
     initial_state,
@@ -32,9 +29,14 @@ from mfsindy.postprocess.simulate.request import (
     output_times,
     state_vector_derivatives,
 )
+from mfsindy.postprocess.simulate.right_hand_side import ode_function, with_outputs
+from mfsindy.postprocess.simulate.seen_states import first_time_outside
 
 _MAX_EXPLICIT_STIFFNESS = 3e4  # which is about the number of steps that an explicit method needs
-_RUNAWAY_LIMIT = 50  # times the size of the data, from which a draw is halted: far outside any plot
+_CHECKED_TIMES = 1001  # besides those asked for, at which an ODE's solution is compared with the data
+_MIN_BAND_STEPS = 2000  # that each further solution of a PDE is allowed
+
+Bands = tuple[pd.DataFrame, pd.DataFrame]
 
 
 @dataclass(frozen=True)
@@ -42,10 +44,29 @@ class Simulation:
     """A solution of the law, with its bands if it has any."""
 
     frame: pd.DataFrame  # t, for a PDE the position, the state vector, and the outputs
-    lower: pd.DataFrame | None = None  # the 2.5% quantiles
-    upper: pd.DataFrame | None = None  # the 97.5% quantiles
     blow_up: float | None = None  # when the solution left all bounds; the frame ends before it
     boundary: str | None = None  # the boundary conditions that a PDE was given
+    leaves_data: float | None = None  # the first time at which it is outside the states that were seen
+    _bands: Bands | Callable[[], Bands] | None = field(default=None, repr=False)
+
+    @cached_property
+    def bands(self) -> Bands | None:
+        """The 2.5% and 97.5% quantiles at all times, even after a blow-up. A PDE's wait for first use."""
+        return self._bands() if callable(self._bands) else self._bands
+
+    @cached_property
+    def lower(self) -> pd.DataFrame | None:
+        """The 2.5% quantiles, with the rows of `frame`."""
+        return self.bands[0].iloc[: len(self.frame)].copy() if self.bands else None
+
+    @cached_property
+    def upper(self) -> pd.DataFrame | None:
+        """The 97.5% quantiles, with the rows of `frame`."""
+        return self.bands[1].iloc[: len(self.frame)].copy() if self.bands else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Return the state to pickle, with the bands in place of the closure that computes them."""
+        return {**vars(self), "_bands": self.bands}
 
 
 def simulate(result: ResultContents, request: Request) -> Simulation:
@@ -60,55 +81,8 @@ def simulate(result: ResultContents, request: Request) -> Simulation:
     return _simulate_series(result, law, request, times)
 
 
-def ode_function(
-    law: LawFunction,
-    field: DenoisedField,
-    inputs: Mapping[str, Any],
-    run: int,
-    fitted_values: Array | None = None,
-) -> Callable[[float, ArrayLike], Array]:
-    """Return f(t, y): the rates of an ODE's state vector y, or the next state of a map.
-
-    An input that is not among `inputs` is as the run recorded it.
-    """
-    variables = law.variables
-    if len(variables.axes) > 1:
-        raise InputError("This law is a PDE, which has no right-hand side for solve_ivp. Use simulate().")
-    symbols, time = variables.state_vector, Symbol(variables.axes[0])
-    functions = input_functions(law, field, inputs, run)
-
-    def rhs(t: float, y: ArrayLike) -> Array:
-        y = np.asarray(y, float)
-        if len(y) != len(symbols):
-            raise InputError(f"Expected values of {', '.join(map(str, symbols))}, but got {len(y)} numbers.")
-        input_values = {symbol: function(np.array([[t]]))[0] for symbol, function in functions.items()}
-        values = {**dict(zip(symbols, y)), time: np.array(t), **input_values}
-        return np.concatenate([y[len(variables.states) :], law.rates(values, fitted_values)])
-
-    return rhs
-
-
-def with_outputs(
-    law: LawFunction,
-    field: DenoisedField,
-    inputs: Mapping[str, Any],
-    times: Array,
-    path: Array,
-    fitted_values: Array | None = None,
-) -> Array:
-    """Return a path (times, state vector, ...) with the outputs appended along its second axis."""
-    if not law.outputs:
-        return path
-    t = times[: len(path)].reshape(-1, *[1] * (path.ndim - 2))
-    values = dict(zip(law.variables.state_vector, np.moveaxis(path, 1, 0)))
-    values[Symbol(law.variables.axes[0])] = t
-    for symbol, function in input_functions(law, field, inputs, law.run or 0).items():
-        values[symbol] = function(t.reshape(-1, 1)).reshape(t.shape)
-    return np.concatenate([path, np.moveaxis(law.output_values(values, fitted_values), 0, 1)], 1)
-
-
 def _simulate_field(result: ResultContents, law: LawFunction, request: Request, times: Array) -> Simulation:
-    """Return the solution of a PDE, which has no bands."""
+    """Return the solution of a PDE. Its bands take several more, so they wait until they are wanted."""
     field, variables = result._field, result._variables
     has_fronts = result.noise_model is not None and FRONTS in result.noise_model["kinds"]
     lines = MethodOfLines.for_run(law, field, request.run, request.boundary, times, has_fronts=has_fronts)
@@ -116,89 +90,118 @@ def _simulate_field(result: ResultContents, law: LawFunction, request: Request, 
         variables, field, request.initial, request.run, grid_points([times[:1], *lines.axes])
     )
     sizes = _typical_sizes(result, request.run, start)
-    signals = time_signals(law, field, request.inputs, times, lines.axes)
-    rates = lines.rates(input_functions(law, field, request.inputs, request.run))
+    path, blow_up, evaluations = _solve_field(result, lines, request, start, times, sizes)
+
+    def solve(other: LawFunction) -> Array:
+        # A law that is far harder to solve than the chosen one counts as lost.
+        limited = replace(request, max_steps=max(evaluations, _MIN_BAND_STEPS))
+        try:
+            other_path, _, _ = _solve_field(result, replace(lines, law=other), limited, start, times, sizes)
+        except InputError:  # it has run out of steps
+            other_path = path[:1]
+        return _padded(other_path, times)
+
+    def bands() -> Bands:
+        quantiles = field_bands(result, law, _padded(path, times), solve, sizes)
+        return _band_frames(variables, quantiles, path, times, lines.axes)
+
+    return Simulation(
+        _as_frame(variables, path, times, lines.axes),
+        blow_up,
+        lines.boundary,
+        _leaves_data(result, request, times, path, blow_up),
+        bands if _has_bands(result, request) else None,
+    )
+
+
+def _solve_field(
+    result: ResultContents, lines: MethodOfLines, request: Request, start: Array, times: Array, sizes: Array
+) -> tuple[Array, float | None, int]:
+    """Return the path (times, state vector, nodes), the time of any blow-up, and the evaluations it took."""
+    law, field, evaluations = lines.law, result._field, 0
+    uncounted = lines.rates(input_functions(law, field, request.inputs, request.run))
+
+    def rates(t: float, y: Array) -> Array:
+        nonlocal evaluations
+        evaluations += 1
+        return uncounted(t, y)
+
     # In a plane, or at a front, an implicit step is so costly that it only pays for a very stiff law.
     is_implicit_costly = len(lines.axes) > 1 or bool(lines.derivatives_with_viscosity)
     is_explicit = is_implicit_costly and stiffness(rates, times, start, sizes) < _MAX_EXPLICIT_STIFFNESS
-    sparsity = None if is_explicit else lines.jacobian_sparsity(len(start))
     path, blow_up = integrate(
         rates,
         start,
         times,
         sizes,
         request.max_steps,
-        sparsity=sparsity,
+        sparsity=None if is_explicit else lines.jacobian_sparsity(len(start)),
         explicit=is_explicit,
-        signals=signals,
+        signals=time_signals(law, field, request.inputs, times, lines.axes),
     )
-    path = lines.with_boundary_values(times[: len(path)], path)
-    return Simulation(_as_frame(variables, path, times, lines.axes), blow_up=blow_up, boundary=lines.boundary)
+    return lines.with_boundary_values(times[: len(path)], path), blow_up, evaluations
 
 
 def _simulate_series(result: ResultContents, law: LawFunction, request: Request, times: Array) -> Simulation:
-    """Return the solution of an ODE or a map, with bands if the law has errors and draws are wanted."""
+    """Return the solution of an ODE or a map."""
     field, variables = result._field, result._variables
     start = initial_state(variables, field, request.initial, request.run, grid_points([times[:1]]))
     sizes = _typical_sizes(result, request.run, start)
     rhs = ode_function(law, field, request.inputs, request.run)
     if law.step:
-        path, blow_up = iterate(rhs, start[:, 0], times, sizes[:, 0])
+        checked = times
+        states, blow_up = iterate(rhs, start[:, 0], times, sizes[:, 0])
     else:
-        signals = time_signals(law, field, request.inputs, times)
-        path, blow_up = integrate(
+        checked = np.union1d(times, np.linspace(times[0], times[-1], _CHECKED_TIMES))
+        states, blow_up = integrate(
             rhs,
             start[:, 0],
-            times,
+            checked,
             sizes[:, 0],
             request.max_steps,
             tolerance=request.tolerance,
-            signals=signals,
-        )
-    frame = _as_frame(variables, with_outputs(law, field, request.inputs, times, path), times)
-    covariance = result._covariance_of_estimates
-    if covariance is None or request.draws < 2 or len(law.estimates) == 0 or len(path) < 2:
-        return Simulation(frame, blow_up=blow_up)
-    lower, upper = _bands(result, covariance, request, start, times[: len(path)], sizes)
-    return Simulation(frame, _as_frame(variables, lower, times), _as_frame(variables, upper, times), blow_up)
-
-
-def _bands(
-    result: ResultContents, covariance: Array, request: Request, start: Array, times: Array, sizes: Array
-) -> Array:
-    """Return the lower and upper quantiles (2, times, columns) of draws that are integrated as one system."""
-    law, field = result._law_of_run(request.run), result._field
-    rng = np.random.default_rng(request.seed)
-    errors = np.sqrt(covariance.diagonal())
-    divisors = np.where(errors == 0, 1.0, errors)
-    correlation = covariance / np.outer(divisors, divisors)
-    standardised = rng.multivariate_normal(0 * errors, correlation, request.draws, check_valid="ignore")
-    fitted_values = law.perturbed_estimates(errors * standardised)
-    starts = np.repeat(start, request.draws, 1)
-    rhs = ode_function(law, field, request.inputs, request.run, fitted_values)
-    force = draw_process_noise(result, times, request.draws, rng)
-
-    def forced_rhs(t: float, y: Array) -> Array:
-        return rhs(t, y) + (force(t, y) if force else 0)
-
-    if law.step:
-        paths, _ = iterate(forced_rhs, starts, times, sizes, np.inf)
-    else:
-        paths, _ = integrate(
-            with_runaways_halted(forced_rhs, sizes, _RUNAWAY_LIMIT),
-            starts,
-            times,
-            sizes,
-            request.max_steps,
-            bound=np.inf,
-            tolerance=max(1e-4 if force else 1e-6, request.tolerance),
-            independent=True,
             signals=time_signals(law, field, request.inputs, times),
         )
-    paths = with_outputs(law, field, request.inputs, times, paths, fitted_values)
-    quantiles = np.full((2, len(times), paths.shape[1]), np.nan)
-    quantiles[:, : len(paths)] = np.quantile(paths, [0.025, 0.975], axis=2)
-    return quantiles
+    path = with_outputs(law, field, request.inputs, times, states[np.isin(checked[: len(states)], times)])
+    bands = None
+    if _has_bands(result, request):
+        bands = _band_frames(variables, series_bands(result, request, times, path, sizes), path, times)
+    leaves_data = _leaves_data(result, request, checked, states, blow_up)
+    return Simulation(_as_frame(variables, path, times), blow_up, None, leaves_data, bands)
+
+
+def _has_bands(result: ResultContents, request: Request) -> bool:
+    return result.verdict is not None and request.draws > 0
+
+
+def _leaves_data(
+    result: ResultContents, request: Request, times: Array, path: Array, blow_up: float | None
+) -> float | None:
+    """Return the first time at which the path is outside the states that were seen, or None.
+
+    A solution that repeats a run is no extrapolation while that lasts, even if chaos parts it from the data.
+    """
+    times = times[: len(path)]
+    repeats_run = not (request.inputs or (request.initial is not None and len(request.initial)))
+    if repeats_run and blow_up is None:
+        is_later = times > result._observations.runs[request.run].box[1, 0]
+        times, path = times[is_later], path[is_later]
+    first = first_time_outside(result, times, path)
+    return blow_up if first is None else first
+
+
+def _padded(path: Array, times: Array) -> Array:
+    """Return a path with NaN at the times that it has not reached."""
+    return np.concatenate([path, np.full((len(times) - len(path), *path.shape[1:]), np.nan)])
+
+
+def _band_frames(
+    variables: Variables, quantiles: Sequence[Array], path: Array, times: Array, space: Sequence[Array] = ()
+) -> Bands:
+    """Return the lower and the upper band as tables, widened where they would not hold the law's own path."""
+    (lower, upper), path = quantiles, _padded(path, times)
+    lower, upper = np.fmin(lower, path), np.fmax(upper, path)
+    return _as_frame(variables, lower, times, space), _as_frame(variables, upper, times, space)
 
 
 def _typical_sizes(result: ResultContents, run: int, start: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The layout of `arrays.npz`, which holds the observations and the pieces of the fitted spline.
+"""The layout of `arrays.npz`, which holds the observations, the fitted spline and the other laws.
 
     samples/LEVEL/RUN/COLUMN/values             the columns are numbered: states first, then inputs
     samples/LEVEL/RUN/COLUMN/coords             or axis0, axis1, ... for a complete grid
@@ -6,6 +6,8 @@
     pieces                                      the run and the degree of each piece
     piece/N/knots0, ..., coefficients, draws    see `SplinePiece`
     piece/N/steps, rivals                       its `coefficient_draws` and `competitors`, if it has them
+    other_laws/draws, weights                   see `OtherLaws`, if the result has them
+    discrepancy/N                               see `ResultContents._discrepancy_points`
 
 Names, labels and units are in the "data" entry of `result.json`.
 """
@@ -18,12 +20,17 @@ import numpy as np
 
 from mfsindy.data.observations import Array, Observations, Run, Samples, grid_points
 from mfsindy.likelihood.estimate import SplinePiece
-from mfsindy.postprocess.denoised import DenoisedField
+from mfsindy.postprocess.contents import ResultContents
 
 
-def pack(field: DenoisedField) -> dict[str, Array]:
-    """Return the arrays of the observations and of the pieces, by their keys."""
-    arrays: dict[str, Array | None] = {}
+def pack(result: ResultContents) -> dict[str, Array]:
+    """Return all arrays by their keys."""
+    field, others = result._field, result._other_laws
+    arrays: dict[str, Array | None] = {
+        f"discrepancy/{i}": x for i, x in enumerate(result._discrepancy_points)
+    }
+    if others is not None:
+        arrays |= {"other_laws/draws": others.draws, "other_laws/weights": others.weights}
     for level, runs in enumerate(field.observations.levels):
         for index, run in enumerate(runs):
             for column, samples in enumerate([*run.states.values(), *run.inputs.values()]):

@@ -24,10 +24,11 @@ from mfsindy.postprocess.contents import ResultContents, RunnerUpEquations
 from mfsindy.postprocess.denoised import DenoisedField, TrainedSurrogate
 from mfsindy.postprocess.law.equations import equations_from, records_of
 from mfsindy.postprocess.law.law_function import ParametricForm
+from mfsindy.postprocess.law.other_laws import OtherLaws
 from mfsindy.postprocess.store.files import write_atomically
 from mfsindy.postprocess.store.packed_arrays import pack, unpack_observations, unpack_pieces
 
-FORMAT = 6
+FORMAT = 7
 RESULT, ARRAYS = "result.json", "arrays.npz"
 ERROR = "error.txt"  # in place of them, where a job of a sweep has failed
 _NEW_ARRAYS = f"{ARRAYS}.new"  # while a result is being saved
@@ -45,6 +46,7 @@ _PLAIN_FIELDS = (
     "provenance",
 )
 _PLAIN_FIELDS_SINCE_FORMAT_4 = ("parameters", "conserved", "reactions")
+_LISTS_SINCE_FORMAT_7 = ("findings", "other_terms", "parameter_profiles", "discrepancies")
 
 
 def as_record(result: ResultContents) -> dict[str, Any]:
@@ -54,8 +56,12 @@ def as_record(result: ResultContents) -> dict[str, Any]:
     record = {
         "format": version,
         "verdict": result.verdict,
+        "probability": result.probability,
         "equations": records_of(result.equations),
-        "runners_up": [{"behind": r.behind, "equations": records_of(r.equations)} for r in result.runners_up],
+        "runners_up": [
+            {"behind": r.behind, "probability": r.probability, "equations": records_of(r.equations)}
+            for r in result.runners_up
+        ],
         "covariance": None if result.covariance is None else result.covariance.tolist(),
         **{name: getattr(result, name) for name in _PLAIN_FIELDS},
         "outliers": result.outliers,
@@ -83,6 +89,11 @@ def as_record(result: ResultContents) -> dict[str, Any]:
         }
     if version >= 5:
         record["profiles"] = result.profiles
+    if version >= 7:
+        record |= {name: getattr(result, name) for name in _LISTS_SINCE_FORMAT_7}
+        record["model"]["other_laws"] = asdict(result._other_laws.form) if result._other_laws else None
+    else:
+        _delete_probabilities(record)
     if version == 1:
         _reduce_to_format_1(record)
     return record
@@ -105,7 +116,7 @@ def save(result: ResultContents, folder: Path) -> None:
     """Write the folder. `result.json` comes after the arrays, so a folder that has one is whole."""
     text = as_json(result)
     buffer = io.BytesIO()
-    np.savez(buffer, allow_pickle=False, **pack(result._field), result=np.array(_digest(json.loads(text))))
+    np.savez(buffer, allow_pickle=False, **pack(result), result=np.array(_digest(json.loads(text))))
     # When a result is replaced, the old pair stays whole until both new files are on the disk.
     write_atomically(folder / _NEW_ARRAYS, buffer.getvalue())
     write_atomically(folder / RESULT, text)
@@ -149,6 +160,15 @@ def _run_entry(run: Run, version: int) -> dict[str, Any]:
     return entry
 
 
+def _delete_probabilities(record: dict[str, Any]) -> None:
+    """Delete the probabilities of laws and terms, which format 7 added."""
+    for law in (record, *record["runners_up"]):
+        del law["probability"]
+        for equation in law["equations"]:
+            for term in equation["terms"]:
+                del term["probability"]
+
+
 def _reduce_to_format_1(record: dict[str, Any]) -> None:
     """Delete the keys that format 2 added."""
     for law in (record, *record["runners_up"]):
@@ -185,6 +205,7 @@ def _migrated(record: dict[str, Any]) -> dict[str, Any]:
     Before format 5, no coefficient varies with position.
     Before format 6, a run starts at its first sample, no sample is censored, and no level lists what was
     `untried`; their readers allow for that.
+    Before format 7, there are no probabilities, findings or other laws, and no parameter has an `interval`.
     """
     if record["format"] == 1:
         record = record | {"noise_model": None, "data": record["data"] | {"periods": {}, "holds": {}}}
@@ -193,6 +214,10 @@ def _migrated(record: dict[str, Any]) -> dict[str, Any]:
         record["model"] = {"states": record["data"]["states"], "observed": [], "step": 0.0, "form": None}
     if record["format"] < 5:
         record = record | {"profiles": []}
+    if record["format"] < 7:
+        record = record | {name: [] for name in _LISTS_SINCE_FORMAT_7} | {"probability": None}
+        record["runners_up"] = [other | {"probability": None} for other in record["runners_up"]]
+        record["model"] = record["model"] | {"other_laws": None}
     return record
 
 
@@ -214,14 +239,22 @@ def _fields_from(record: dict[str, Any], arrays: dict[str, Array], kernel: Any) 
         observations, pieces, trained, record["kernel"], kernel, data["holds"], variables.quantities
     )
     runners_up = [
-        RunnerUpEquations(r["behind"], equations_from(r["equations"])) for r in record["runners_up"]
+        RunnerUpEquations(r["behind"], equations_from(r["equations"]), r["probability"])
+        for r in record["runners_up"]
     ]
+    other_laws = None
+    if form := model["other_laws"]:
+        other_laws = OtherLaws(
+            ParametricForm(**form), arrays["other_laws/draws"], arrays["other_laws/weights"]
+        )
     return {
         "equations": equations_from(record["equations"]),
         "runners_up": tuple(runners_up),
         "covariance": None if record["covariance"] is None else np.array(record["covariance"]),
         **{name: record[name] for name in (*_PLAIN_FIELDS, *_PLAIN_FIELDS_SINCE_FORMAT_4)},
-        "profiles": record["profiles"],
+        **{name: record[name] for name in ("profiles", "probability", *_LISTS_SINCE_FORMAT_7)},
+        "_discrepancy_points": tuple(arrays[f"discrepancy/{i}"] for i in range(len(record["discrepancies"]))),
+        "_other_laws": other_laws,
         "_variables": variables,
         "_field": field,
         "_form": ParametricForm(**model["form"]) if model["form"] else None,
