@@ -111,13 +111,19 @@ def test_a_result_opens_in_a_new_process_without_torch_or_pickle():
 @pytest.mark.parametrize("version", range(1, FORMAT + 1))
 @pytest.mark.usefixtures("blank_pictures", "undisturbed")
 def test_a_folder_of_each_format_opens_whole(version):
-    """Made by `mfsindy discover data.csv --low low.csv --term 'sin(x)'`. Never regenerate one."""
+    """Made by fixtures/make.sh. Never regenerate one that was released."""
     folder = FIXTURES / f"format{version}"
     result, stored = mfsindy.load(folder), json.loads((folder / "result.json").read_text())
     assert stored["format"] == version
     assert result.to_dict() == stored
     assert_law(result, OSCILLATOR)
     assert len(result.outliers) == 1
+    added = [
+        result.findings,
+        *(x.probability for x in (result, result.runners_up[0], result.equations[0].terms[0])),
+    ]
+    assert all(added) if version >= 7 else added == [[], None, None, None]
+    assert ("chi-square" in str(result)) == (version < 7)
     truth = oscillator([3.0, 12.0], noise=0).x[0]
     assert result.field([3.0]).x[0] == pytest.approx(truth, abs=0.02)
     assert result.simulate(times=[0, 3.0]).frame.x[1] == pytest.approx(truth, abs=0.02)

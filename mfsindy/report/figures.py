@@ -1,4 +1,4 @@
-"""The figures of the report and of Weights & Biases. They show the part of the first run in a `View`.
+"""The figures of the report and of Weights & Biases. Most show the part of the first run in a `View`.
 
 Each function that makes one returns it with its caption. A *series* is the data of an ODE or a map, and a
 *field* is that of a PDE.
@@ -18,6 +18,7 @@ from mfsindy.postprocess.describe import varying_text
 from mfsindy.postprocess.simulate.request import Request
 from mfsindy.postprocess.simulate.simulation import Simulation, simulate
 from mfsindy.progress import track
+from mfsindy.report import uncertainty_figures
 from mfsindy.report.canvas import (
     DATA_COLOUR,
     FIT_COLOUR,
@@ -68,6 +69,10 @@ def _applicable_figures(view: View) -> Iterator[tuple[str, str, Callable[[View],
     else:
         yield "derivatives", "Derivatives", _derivatives
     yield "residuals", "Residuals", _residuals
+    if view.result.discrepancies:
+        yield "discrepancy", "What the law may lack", uncertainty_figures.discrepancies
+    if view.result.parameter_profiles:
+        yield "likelihoods", "Profile likelihoods", uncertainty_figures.profile_likelihoods
     if len(view.variables.axes) < 4:
         yield "simulation", "Simulation against data", _simulation
     if len(view.field.observations.levels) > 1:
@@ -250,7 +255,7 @@ def _simulated_series(view: View, simulation: Simulation) -> tuple[Figure, str]:
         ax.plot(times, simulation.frame[name], color=LAW_COLOUR, lw=1.2, label="simulation")
     view.set_time_axis(axes[-1, 0])
     add_legend(figure, axes[-1, 0])
-    band = "" if lower is None else ", with a 95% band from the coefficients' errors and any process noise"
+    band = "" if lower is None else ", with a 95% band from the errors, any process noise and other laws"
     return figure, f"{band}. A chaotic system parts from its data in the end, even under the true law."
 
 

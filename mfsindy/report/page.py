@@ -28,6 +28,7 @@ def render_page(result: ResultContents, pictures: Sequence[Picture]) -> str:
         trained=result._field.trained,
         formulas=list(typeset(result)),
         conserved=summary.conserved_text(result),
+        law_probability=summary.law_probability_text(result),
         holds=summary.holds_text(result),
         levels=list(describe_levels(result)),
         pictures=[(p, base64.b64encode(p.png).decode() if p.png else None) for p in pictures],
@@ -37,6 +38,8 @@ def render_page(result: ResultContents, pictures: Sequence[Picture]) -> str:
         readable=readable,
         percent=percent,
         format_estimate=format_estimate,
-        delta_score_text=summary.delta_score_text,
+        probability_text=summary.probability_text,
+        standing_text=summary.standing_text,
+        interval_text=summary.interval_text,
         differing_equations=summary.differing_equations,
     )

@@ -47,6 +47,8 @@ def summarise(table: pd.DataFrame, varied: list[str]) -> pd.DataFrame:
     groups = done.groupby(keys or ["status"], dropna=False)  # without keys, all jobs are one group
     summary = groups[[name for name in _MEDIAN_MEASURES if name in done]].median()
     summary.insert(0, "jobs", groups.size())
+    if done["probability"].notna().any():
+        summary["probability"] = groups["probability"].median()
     if "tpr" in done:
         summary["exact"] = groups["tpr"].agg(lambda tpr: int((tpr == 1).sum()))
     return summary.reset_index()
@@ -91,7 +93,11 @@ def _read_job(job: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     except InputError as error:
         return {"status": "failed", "error": str(error)}, {}
     law = "; ".join(equation.text(errors=False) for equation in equations_from(record["equations"]))
-    measures = {"objective": record["objective"], **(record["metrics"] or {})}
+    measures = {
+        "probability": record.get("probability"),
+        "objective": record["objective"],
+        **(record["metrics"] or {}),
+    }
     config = _flatten(record["provenance"]["config"])
     settings = {key: value for key, value in config if not _IRRELEVANT_KEYS.match(key)}
     return {"status": "done", "verdict": record["verdict"], **measures, "equations": law}, settings

@@ -159,6 +159,7 @@ def _summary_values(result: Result) -> dict[str, Any]:
     entries: dict[str, Any] = {
         "equations_text": "\n".join(map(str, result.equations)),
         "verdict": result.verdict,
+        "probability": result.probability,
         "objective": result.objective,
     }
     entries |= {f"metrics/{name}": value for name, value in (result.metrics or {}).items()}

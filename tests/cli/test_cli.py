@@ -24,7 +24,7 @@ def test_json_is_all_that_is_printed_and_is_what_is_saved(cli):
     code, printed, errors = cli("discover", name, "--json", "--out", "${out}")
     record = json.loads(printed)
     assert (code, record) == (0, json.loads(Path("${out}/result.json").read_text()))
-    assert (record["format"], record["verdict"]) == (6, "supported")
+    assert (record["format"], record["verdict"]) == (7, "supported")
     assert json_law(record) == pytest.approx(
         {(k, sympy.Symbol(t)): c for k, v in OSCILLATOR.items() for t, c in v.items()}, rel=0.02
     )

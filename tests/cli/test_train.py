@@ -101,6 +101,14 @@ def test_joblibs_workers_share_the_threads_and_a_trial_that_was_drawn_twice(asci
     assert (records()[0]["equations"][0]["lhs"], "\\u03b8_t = " in printed) == ("θ_t", True)
 
 
+def test_a_gathered_sweep_has_the_probabilities_of_the_laws(cli, ode_result):
+    ode_result.save("sweep/0", report=False)
+    (record,) = records("sweep")
+    Path("sweep/0/result.json").write_text(json.dumps(record | {"objective": 1.0, "probability": 0.625}))
+    assert "0.625" in cli("gather", "sweep")[1]
+    assert pd.read_csv("sweep/sweep.csv").probability.tolist() == [0.625]
+
+
 def test_the_optuna_sweeper_outlives_a_failed_trial_and_reports_the_lowest_objective(cli):
     study = ["hydra.sweeper.n_trials=5", "hydra.sweeper.storage=sqlite:///study.db"]
     code, printed, errors = cli(

@@ -42,7 +42,10 @@ def test_the_report_shows_everything_from_one_file(browser, kind, pde_result):
 
     drawn = page.eval_on_selector_all("img", "images => images.map(i => i.naturalWidth > 0 ? i.alt : null)")
     levels = ["Fidelity levels"] if kind == "multi-fidelity" else []
-    assert drawn == FIGURES[:4] + levels + FIGURES[4:]
+    lacking = ["What the law may lack"] if kind == "ode" else []
+    assert drawn == FIGURES[:3] + lacking + FIGURES[3:4] + levels + FIGURES[4:]
+    assert page.locator(".probability").inner_text() in str(result)
+    assert page.locator(".findings code").all_inner_texts() == [x["code"] for x in result.findings]
     assert page.locator(".equation").all_text_contents() == [str(e) for e in result.equations]
     assert page.locator(".formula").count() == len(result.equations)
     assert page.locator(".verdict").inner_text() == f"{result.verdict}. {result.reason}"

@@ -109,6 +109,7 @@ def test_a_process_of_its_own_keeps_the_same_run_beside_a_users_modules(ode_resu
     (run,) = Path("out/wandb").glob("offline-run-*")
     logged = {i.key or i.nested_key[0]: i.value_json for r in wandb_records(run) for i in r.history.item}
     assert (logged["loss"], logged["verdict"]) == ("1.5", '"supported"')
+    assert float(logged["probability"]) == ode_result.probability
     table = json.loads(next(run.glob("files/media/table/coefficients*")).read_text())
     assert table["data"] == ode_result.to_frame().to_numpy().tolist()
 

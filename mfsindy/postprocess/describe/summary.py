@@ -3,14 +3,16 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from mfsindy.discovery.diagnose.findings import Verdict
 from mfsindy.discovery.diagnose.wording import percent
 from mfsindy.model.terms.display import readable
 from mfsindy.postprocess.contents import ResultContents, RunnerUpEquations
 from mfsindy.postprocess.describe import varying_text
 from mfsindy.postprocess.describe.lower_levels import describe_levels
-from mfsindy.postprocess.law.equations import Equation, format_estimate
+from mfsindy.postprocess.law.equations import Equation, format_estimate, format_rounded
 
 _RUNNERS_UP_SHOWN = 3
+_LOPSIDED_RATIO = 1.5  # of an interval's two sides, from which a standard error misleads
 
 
 def summary_lines(result: ResultContents) -> list[str]:
@@ -30,9 +32,39 @@ def differing_equations(result: ResultContents, runner_up: RunnerUpEquations) ->
     return "; ".join(map(str, differing or others))
 
 
-def delta_score_text(runner_up: RunnerUpEquations) -> str:
-    """Return how far its score lies behind the best law's, which is astronomical on data without noise."""
+def probability_text(probability: float) -> str:
+    """Return an estimated probability as a percentage, which is never rounded to 0% or 100%."""
+    if probability > 0.999:
+        return "over 99.9%"
+    if probability < 0.001:
+        return "under 0.1%"
+    return f"{probability:.1%}" if probability > 0.99 else percent(probability)
+
+
+def law_probability_text(result: ResultContents) -> str:
+    """Return a sentence with the law's probability, or nothing if there is none or the law does not fit."""
+    if result.probability is None or result.verdict == Verdict.POOR_FIT:
+        return ""
+    return f"The law's probability is {probability_text(result.probability)}."
+
+
+def standing_text(runner_up: RunnerUpEquations) -> str:
+    """Return its probability, or in a format without one how far its score lies behind the best law's."""
+    if runner_up.probability is not None:
+        return probability_text(runner_up.probability)
     return f"{runner_up.behind:.1f}" if runner_up.behind < 1e5 else f"{runner_up.behind:.1e}"
+
+
+def interval_text(entry: Mapping[str, Any]) -> str:
+    """Return the interval of an entry of `Result.parameters`, or nothing if it has no end."""
+    ends = [end for end in entry.get("interval", ()) if end is not None]
+    if not ends:
+        return ""
+    # Each end has two digits of its distance from the estimate, or of itself if it is far nearer to zero.
+    texts = [format_rounded(end, min(abs(end - entry["value"]), abs(end))) for end in ends]
+    if len(ends) == 2:
+        return " to ".join(texts)
+    return f"{texts[0]} or {'less' if entry['interval'][0] is None else 'more'}"
 
 
 def conserved_text(result: ResultContents) -> str:
@@ -71,11 +103,17 @@ def _law_lines(result: ResultContents) -> Iterator[str]:
 def _verdict_lines(result: ResultContents) -> Iterator[str]:
     """Yield the verdict, the closest runners-up, and the relative sizes of the terms."""
     if result.verdict is not None:
-        yield f"Verdict: {result.verdict}. {result.reason}"
-    if result.runners_up:
+        yield " ".join(
+            filter(None, [f"Verdict: {result.verdict}.", law_probability_text(result), result.reason])
+        )
+    runners_up = result.runners_up[:_RUNNERS_UP_SHOWN]
+    if runners_up and result.probability is None:
         yield "Runners-up, and how far behind in chi-square:"
-        for runner_up in result.runners_up[:_RUNNERS_UP_SHOWN]:
-            yield f"  {delta_score_text(runner_up):>7}  {differing_equations(result, runner_up)}"
+    elif runners_up and result.verdict != Verdict.POOR_FIT:
+        yield "Runners-up, with their probabilities:"
+    else:
+        runners_up = ()
+    yield from (f"  {standing_text(x):>10}  {differing_equations(result, x)}" for x in runners_up)
     sizes = []
     for equation in result.equations:
         if text := _relative_sizes_text(varying_text.abbreviated(result, equation)):
@@ -103,11 +141,19 @@ def _parameter_text(entry: Mapping[str, Any]) -> str:
     """Return an entry of `Result.parameters` as one line."""
     text = f"{entry['name']} = {format_estimate(entry['value'], entry['std_error'])}"
     remarks = []
+    if (interval := interval_text(entry)) and _is_open_or_lopsided(entry["value"], *entry["interval"]):
+        remarks.append(f"95% interval {interval}")
     if entry["note"]:
         remarks.append(entry["note"])
     if entry["spread"]:
         remarks.append(f"their spread is {entry['spread']:.2g}")
     return f"{text} ({'; '.join(remarks)})" if remarks else text
+
+
+def _is_open_or_lopsided(value: float, low: float | None, high: float | None) -> bool:
+    if low is None or high is None:
+        return True
+    return max(value - low, high - value) > _LOPSIDED_RATIO * min(value - low, high - value)
 
 
 def _relative_sizes_text(equation: Equation) -> str:

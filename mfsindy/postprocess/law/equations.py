@@ -36,8 +36,7 @@ class Term:
     def interval_text(self) -> str:
         """The 95% interval of the coefficient, with as many digits as the coefficient has."""
         error = self.std_error or 0.0
-        ends = (Term(self.term, self.coefficient + z * error, error) for z in (-Z_95, Z_95))
-        return " to ".join(end._with_sign(format_magnitude(end, with_error="{}")) for end in ends)
+        return " to ".join(format_rounded(self.coefficient + z * error, error) for z in (-Z_95, Z_95))
 
     @property
     def has_implicit_coefficient(self) -> bool:
@@ -102,6 +101,12 @@ def term_text(term: Expr) -> str:
 def format_estimate(value: float, error: float | None) -> str:
     """Return any estimate with its standard error, in the style of a coefficient."""
     return Term("1", value, error).coefficient_text
+
+
+def format_rounded(value: float, error: float) -> str:
+    """Return a number alone, rounded as it would be beside this error."""
+    term = Term("1", value, error)
+    return term._with_sign(format_magnitude(term, with_error="{}"))
 
 
 def format_magnitude(

@@ -248,7 +248,8 @@ class Expansion:
         keys = keys & {(term.equation, str(term.function))} or keys  # of an operator, just this summand
         if keys & library.named_terms(np.flatnonzero(library.forced | (library.fixed != 0)).tolist()):
             return 1.0
-        return max(float(probabilities.get(key, 0.0)) for key in keys)
+        # Round-off must not make a term that was chosen look like one that is known.
+        return min(max(float(probabilities.get(key, 0.0)) for key in keys), math.nextafter(1, 0))
 
     def _shown(self, term: PlainTerm, relative_sizes: Array | None) -> Term:
         """Return a plain term as the user sees it. The parts of an operator divide its size equally."""
