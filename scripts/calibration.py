@@ -71,7 +71,7 @@ def forecast(path: str, number: int, seed: int) -> Outcome:
     # A band that is missing, or that ends early, covers nothing. The start is given, and does not count.
     lower, upper = (
         (simulation.frame.iloc[:0] if band is None else band)[names].reindex(range(len(t))).to_numpy().T
-        for band in (simulation.lower, simulation.upper)
+        for band in getattr(simulation, "bands", None) or (simulation.lower, simulation.upper)
     )
     sides = (sympy.Add.make_args(sympy.expand(side)) for side in system["substituted"][0])
     return outcome | {

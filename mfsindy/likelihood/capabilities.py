@@ -155,12 +155,12 @@ class ForceRegression:
     """A regression of a fit's whitened residuals on forces, which are added to one equation's right side.
 
     The coefficients of the other equations and the nonlinear parameters are integrated out. With the scale of
-    the noise profiled out, the deviance is log_determinant + samples · log |response - design weights|².
+    the noise profiled out, the deviance is log_determinant + degrees_of_freedom · log |response - design weights|².
     """
 
     design: Array
     response: Array
-    samples: int
+    degrees_of_freedom: int
     log_determinant: float
     bias: Array  # (estimates, forces) how each force would move the law's estimates, if the law ignored it
 

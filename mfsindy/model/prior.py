@@ -39,6 +39,7 @@ from mfsindy.tuning import (
     SPECIAL_ORIGIN_ODDS,
     TERM_PENALTY,
     USUAL_TERM_DISCOUNTS,
+    WRITTEN_EQUATION_DOUBT,
 )
 
 
@@ -84,10 +85,13 @@ class Prior:
         )
 
         # The terms that an equation is given count among those that it is expected to have, but for one.
-        searched = library.stoichiometry[optional.any(1)].any(0)
         given = np.count_nonzero(library.coefficients_by_state(library.forced | (library.fixed != 0)), axis=1)
-        weights, expected = ODDS_PER_DEGREE**complexity, (EXPECTED_TERMS - given[searched]).clip(1).sum()
+        weights, expected = (
+            ODDS_PER_DEGREE**complexity,
+            (EXPECTED_TERMS - given[~library.is_written]).clip(1).sum(),
+        )
         odds = np.where(optional, weights * expected / (weights[optional].sum() or 1), OUTSIDE_TERM_ODDS)
+        odds[np.flatnonzero(library.is_written)] *= WRITTEN_EQUATION_DOUBT
         return cls(
             penalties=np.where(library.forced, 0.0, penalties + extra_penalty).ravel(),
             free=library.free.ravel(),

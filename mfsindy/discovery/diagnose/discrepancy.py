@@ -32,7 +32,13 @@ from mfsindy.likelihood.estimate import Estimate
 from mfsindy.likelihood.quadratic import Support, qr_factor
 from mfsindy.model.candidates.building import monomial_variables
 from mfsindy.model.terms.evaluation import Evaluator, zero_where_undefined
-from mfsindy.tuning import ALTERNATIVE_AMPLITUDES, ALTERNATIVE_ODDS, ODDS_PER_DEGREE, SMALL_FRACTION
+from mfsindy.tuning import (
+    ALTERNATIVE_AMPLITUDES,
+    ALTERNATIVE_ODDS,
+    ODDS_PER_DEGREE,
+    SMALL_FRACTION,
+    WRITTEN_EQUATION_DOUBT,
+)
 
 _AMPLITUDES = np.array(ALTERNATIVE_AMPLITUDES)
 
@@ -160,10 +166,11 @@ class _Equation:
         scores = by_noise.min(0)  # (bases, alternatives, amplitudes)
         costs = np.array([prior.improbability(self._support(base)) for base in self.bases])
         codes = np.array([alternative.code for alternative in self.alternatives])
+        odds = ALTERNATIVE_ODDS * (WRITTEN_EQUATION_DOUBT if self.search.library.is_written[self.row] else 1)
         # Within a kind, an alternative is as much less probable for its factor as a term would be.
         weights = ODDS_PER_DEGREE ** np.array([self._degree(x.data["factor"]) for x in self.alternatives])
         weights /= (codes[:, None] == codes) @ weights * len(_AMPLITUDES) * prior.equation_count
-        scores += (costs - costs[0])[:, None, None] - 2 * np.log(ALTERNATIVE_ODDS * weights)[:, None]
+        scores += (costs - costs[0])[:, None, None] - 2 * np.log(odds * weights)[:, None]
 
         def explanation(among: Array, relative_to: float = 0.0) -> Explanation:
             masked = np.where(among, scores, np.inf)
@@ -182,7 +189,7 @@ class _Equation:
 
     def _scores(self, regression: ForceRegression) -> tuple[Array, Array, Array]:
         """Return -2 log marginal likelihood of each base, alone and (bases, alternatives, amplitudes)."""
-        count, n = len(self.used), regression.samples
+        count, n = len(self.used), regression.degrees_of_freedom
         # Split the forces and the response into their parts within the span of the used terms, and the rest.
         basis, upper = np.linalg.qr(regression.design[:, :count])
         columns = np.column_stack([regression.design[:, count:], regression.response])

@@ -78,7 +78,8 @@ def regressions(
             design -= basis @ (basis[:samples].T @ columns)
             response = rows[:, -1] - basis @ (basis.T @ rows[:, -1])
             rest = filtered.deviance - filtered.sum_of_squares + 2 * np.log(np.abs(upper.diagonal())).sum()
-            yield ForceRegression(design, response, samples, float(rest), bias)
+            left = max(samples - len(others) - discretisation.start_prior.free_count, 1)
+            yield ForceRegression(design, response, left, float(rest), bias)
 
 
 def _with_less_absorbing_noise(discretisation: Discretisation, noise: Noise, state: int) -> Iterator[Noise]:

@@ -104,6 +104,11 @@ class Library:
         outside[len(self.variables.states) :] = False
         return outside
 
+    @cached_property
+    def is_written(self) -> Array:
+        """Whether each state's equation is written in full, so that the search has no term to choose for it."""
+        return ~self.stoichiometry[(self.free & ~self.forced).any(1)].any(0)
+
     def same_row(self, one: int, other: int) -> bool:
         """Return whether two flat indices are in the same row."""
         return one // len(self.terms) == other // len(self.terms)
