@@ -71,7 +71,7 @@ def _what_is_lacking(case: Case) -> Iterator[Finding]:
         code = model.alternative.code if isinstance(model, Explanation) else Code.MISSING_TERM
         if code not in seen and model.score < (1 - SMALL_FRACTION) * beyond[0].score + DECISIVE_SCORE_GAP:
             if isinstance(model, Explanation):
-                yield misfit(code, name=model.name, size=model.size, is_second=bool(seen))
+                yield misfit(code, name=model.alternative.name, size=model.size, is_second=bool(seen))
             else:
                 outside = (i for i in model.support if not case.search.may_choose([i]))
                 yield misfit(code, terms=case.names(outside), searched=searched)

@@ -78,5 +78,5 @@ class Case:
     def change(self, model: Model) -> dict[str, list[str]]:
         """Return what a model has `added` to the law and has `removed` from it, in words."""
         ours, theirs = set(self.best.support), set(model.support)
-        flexible = [model.name] if isinstance(model, Explanation) else []
+        flexible = [model.alternative.name] if isinstance(model, Explanation) else []
         return {"added": [*self.names(theirs - ours), *flexible], "removed": self.names(ours - theirs)}

@@ -49,7 +49,7 @@ def _description(case: Case) -> Iterator[Finding]:
     )
     for small in case.discrepancies.small:
         if small.score < -DECISIVE_SCORE_GAP and small.size > SOLVER_ACCURACY:
-            yield context(Code.SMALL_DISCREPANCY, name=small.name, size=small.size)
+            yield context(Code.SMALL_DISCREPANCY, name=small.alternative.name, size=small.size)
     if negligible := _significant_but_negligible(case):
         yield context(Code.NEGLIGIBLE_TERMS, terms=case.names(negligible))
     runs, ranges = case.search.problem.runs, {}  # a run is one experiment; all have the same states

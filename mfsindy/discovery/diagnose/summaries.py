@@ -11,6 +11,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import expit
 from sympy import Symbol
 
 from mfsindy.data.observations import Array
@@ -87,9 +88,15 @@ def discrepancies(case: Case) -> Iterator[Discrepancy]:
     for row in range(len(variables.states)):
         # A small discrepancy is scored against the bare law, and the others against the law with that.
         competing = [(case.probabilities[x], x) for x in found.competing if x.row == row]
-        small = [(case.probability / (1 + np.exp(x.score / 2)), x) for x in found.small if x.row == row]
+        small = [(case.probability * expit(-x.score / 2), x) for x in found.small if x.row == row]
         for probability, x in sorted(competing + small, key=lambda pair: -pair[0])[:1]:
-            variable = str(x.alternative.data["variable"])
+            variable = x.alternative.variable.name
             yield Discrepancy(
-                row, x.alternative.code, x.name, variable, float(probability), points, x.change[some]
+                row,
+                x.alternative.code,
+                x.alternative.name,
+                variable,
+                float(probability),
+                points,
+                x.change[some],
             )
