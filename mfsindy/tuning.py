@@ -25,126 +25,86 @@ import math
 
 # --- The prior over laws ---
 
-# A linear term costs 12 in all, so a library of tens of terms lets in a false one about once in 100 runs.
-TERM_PENALTY = 8.0
-# For each degree, since each has several times as many terms as the one before.
-COMPLEXITY_PENALTY = 4.0
-LINEAR_TERM_PENALTY = TERM_PENALTY + COMPLEXITY_PENALTY
-# In an ODE, a state's own growth or damping wins a near tie with another term, and then a constant does.
+# The factor on a term's prior odds for each unit of its complexity. At 0.4, the probabilities are as well
+# calibrated on random problems, but few short records can single out their law.
+ODDS_PER_DEGREE = 0.25
+# The sum of those odds in one equation. Most published equations have two or three terms.
+EXPECTED_TERMS = 2.5
+# In an ODE, a state's own growth or damping is simpler by the first number, and a constant by the second.
 USUAL_TERM_DISCOUNTS = (0.5, 0.25)
-# A function times a variable is one degree more complex.
-FACTOR_COMPLEXITY = 1
-# A function without parameters starts at a lower complexity, and has as many products, so it gains two.
-FACTOR_COMPLEXITY_WITHOUT_PARAMETERS = 2
-# Over five standard deviations, since tens or hundreds of terms are tested and one alone rejects the law.
-LACK_OF_FIT_PENALTY = 28.0
+# A variable that stays so many of its ranges from zero has an arbitrary origin, as kelvin does.
+FAR_FROM_ZERO = 2.5
+# The odds that a law holds only for that origin, as one with x² but no x does.
+SPECIAL_ORIGIN_ODDS = 0.01
+# The odds of each of the tens of terms outside the candidates, about those of a term of the fifth degree.
+OUTSIDE_TERM_ODDS = 1e-3
+# The odds of each kind of alternative: another function, a drift, a delay and an unmeasured state.
+ALTERNATIVE_ODDS = 0.05
+# The factor on both of those for an equation that is written in full, since its author has reasons.
+WRITTEN_EQUATION_DOUBT = 0.1
+# c₃c₁/c₂² in the series of the sine, exp, x/(1 + x) and tanh, which a run of powers may be the start of.
+POWER_SERIES_RATIOS = (0.3, 2 / 3, 1.0, 1.2)
+# The weights of an alternative's Chebyshev series fall by these factors, for a smooth and a rough function.
+ALTERNATIVE_DECAYS = (0.4, 0.75)
+# A search takes these for a term's Occam factor and for each degree, before it knows the true ones. A linear
+# term costs 12 in all, so a library of tens of terms lets in a false one about once in 100 runs.
+TERM_PENALTY = 8.0
+COMPLEXITY_PENALTY = 4.0
+
+# --- The prior of the noise ---
+
 # Low, because needless noise only widens the error bars, while missing noise invents terms.
 NOISE_PARAMETER_PENALTY = 4.0
 # The mean of the exponential prior on slow noise, as a fraction of the state, so that it does not take up
 # the signal. It is also that of process noise in an equation that is written in full.
 ABSORBING_NOISE_PRIOR_MEAN = 0.1
-# With only so many correlation times in a record, slow noise is so poorly known that penalties double.
+# With only so many correlation times in a record, slow noise is so poorly known that deviances count half.
 FEW_CORRELATION_TIMES = 4.0
-# A variable that stays so many of its ranges from zero has an arbitrary origin, as kelvin does.
-FAR_FROM_ZERO = 2.5
 # The fraction of a PDE's residual deviance that is added to each penalty, since a chi-square overstates a
 # term's worth against residuals that are not noise.
 RESIDUAL_PENALTY_FRACTION = 0.12
 
-ODDS_PER_DEGREE = 0.25
-EXPECTED_TERMS = 2.5
-OUTSIDE_TERM_ODDS = 1e-3
-SPECIAL_ORIGIN_ODDS = 0.01
-WRITTEN_EQUATION_DOUBT = 0.1
-USUAL_TERM_SIZE = 1.0
-LEAST_USUAL_TERM = 0.05
-OCCAM_WINDOW = 10.0
+# --- Evidence ---
+
+# The posterior probability that a law needs to be supported, and that its alternatives need to reject it.
 SUPPORTED_PROBABILITY = 0.95
-POSTERIOR_BRANCHES = 40
-POSTERIOR_FITS = 6
-POSTERIOR_STEPS = 30
-ALTERNATIVE_ODDS = 0.05
-ALTERNATIVE_AMPLITUDES = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
-ALTERNATIVE_DECAYS = (0.4, 0.75)
-ALTERNATIVE_DEGREE = 9
-ALTERNATIVE_LAGS = (0.1, 8.0, 18)
-ALTERNATIVE_MEMORIES = (0.2, 20.0, 9)
-MOST_FREE_STARTS = 4
-CONTRIBUTION_POINTS = 300
-KALMAN_ABSORBING_NOISE_FACTORS = (0.1, 0.01, 1e-3, 0.0)
-
-# --- Comparing laws ---
-
-# Odds of 20 to 1, which the best law needs against one that lacks any of its terms.
+# The same odds, about 20 to 1, as a difference of scores.
 DECISIVE_SCORE_GAP = 6.0
-# A function is the best of many shapes, so it needs twice that against a law without it.
-FUNCTION_SCORE_GAP = 2 * DECISIVE_SCORE_GAP
 # Akaike's penalty: the allowance for what one more parameter gains by chance.
 AIC_PENALTY = 2.0
-# A penalty beyond a linear term's is partly a taste for simplicity, so only half of it rules a law out.
-SURPLUS_PENALTY_WEIGHT = 0.5
+# The critical value of a test of the residuals. It is over five standard deviations, since one alone rejects.
+LACK_OF_FIT_PENALTY = 28.0
 # By this a smooth fit has to beat white noise, for there to be a law to look for.
 LEAD_OVER_WHITE_NOISE = 10.0
-# Laws are compared over a box this many times as wide as the data, where users will also apply them.
-EXTRAPOLATION_WIDTH = 1.5
-# A term is exactly collinear with others if its relative residual is below this, which is round-off.
-EXACT_SUBSTITUTE = 1e-6
-# Beyond this relative residual, other terms explain under two thirds of a term's variance, and are not tried.
-FARTHEST_SUBSTITUTE = 0.6
-# Two local minima differ if a parameter does by so many standard errors, which convergence error never does.
+# Two values of a parameter differ if they do by so many standard errors, which convergence error never does.
 DISTINCT_MINIMUM_ERRORS = 4.0
-# Distances from the user's starts are rounded to so many decimals, so that signs decide between near ties.
-START_DISTANCE_DECIMALS = 1
-# With so many derivative terms along one axis, an equation may only be the Taylor series of another law.
-MANY_DERIVATIVES = 4
-
-# --- Terms that are too small to count ---
-
-# Simulators at their usual tolerances are no more accurate than this fraction.
-SOLVER_ACCURACY = 2e-3
-# Instruments are no more linear than this fraction, nor are the meshes of PDEs more exact.
-MEASUREMENT_ACCURACY = 1e-2
-# Two laws with functions are one if they differ by less, which no solver's output could show.
-SAME_FUNCTION_TOLERANCE = SOLVER_ACCURACY / 10
-# A term whose relative residual on the others is below this is their combination, up to rounded data.
-COLLINEARITY_TOLERANCE = 1e-5
-
-# --- The checks behind the verdict ---
-
-# Up to this fraction, a difference is put down to the world not being a short polynomial.
-SMALL_FRACTION = 0.05
-# From this fraction, an unexplained or an undetermined part keeps a law from being supported.
-LARGE_FRACTION = 0.25
-# A field with more degrees of freedom per sample leaves under a LARGE_FRACTION of them to test its law.
-MOST_INTERPOLATED_FRACTION = 1 - LARGE_FRACTION
-# A residual up to this fraction is described as none, and one beyond the next as most of the change.
-NEGLIGIBLE_RESIDUAL = MEASUREMENT_ACCURACY / 10
-MOSTLY_RANDOM_FRACTION = 1 - LARGE_FRACTION
+# A vague prior gives a parameter an error of so many times its size, if the samples say nothing of it.
+UNDETERMINED_ERROR = 30.0
 # Residuals may be this many times the noise that is found without a law, since that estimate runs low,
 # plus the second number over the root of the sample size, for the sampling error of both.
 NOISE_RATIO_LIMIT = 1.3
 NOISE_RATIO_DEVIATIONS = 5.0
 # A pattern up to so many times as fast as the law is the law's. A faster one is the instrument's, like hum.
 MOST_HARMONICS = 4.0
-# Standard errors from an unused term's estimate to the end of its 95% confidence interval.
-UPPER_LIMIT_ERRORS = 2
-# c₃c₁/c₂² in the series of the sine, exp, x/(1 + x) and tanh.
-POWER_SERIES_RATIOS = (0.3, 2 / 3, 1.0, 1.2)
-# The next two powers beyond the library are tested, since an odd or an even function skips one.
-TESTED_FURTHER_POWERS = (1, 2)
-# All mixed monomials of the next degree are tested if they and the lower ones are no more than this.
-MOST_TESTED_MONOMIALS = 40
-# A diffusivity is tested for these powers of position. A cubic follows a ramp, a bump or a soft step.
-TESTED_DIFFUSIVITY_POWERS = (1, 2, 3)
-# A profile likelihood is open if it stays low up to this multiple of the parameter's size.
-PROFILE_REACH = 1e3
-# Its longest step in the logarithm, from which a refit still converges, and the most refits on one side.
-PROFILE_LONGEST_STEP = 1.2
-PROFILE_REFITS = 30
-# A refit ends at this change of the deviance, which moves a limit by under 1% of its distance.
-PROFILE_TOLERANCE = 0.05
-# A vague prior gives a parameter an error of so many times its size, if the samples say nothing of it.
-UNDETERMINED_ERROR = 30.0
+# With so many derivative terms along one axis, an equation may only be the Taylor series of another law.
+MANY_DERIVATIVES = 4
+
+# --- Sizes that matter ---
+
+# Simulators at their usual tolerances are no more accurate than this fraction.
+SOLVER_ACCURACY = 2e-3
+# Instruments are no more linear than this fraction, nor are the meshes of PDEs more exact.
+MEASUREMENT_ACCURACY = 1e-2
+# A law's terms are seldom smaller, and a smaller discrepancy is put down to the world not being a polynomial.
+SMALL_FRACTION = 0.05
+# From this fraction, an unexplained or an undetermined part keeps a law from being supported.
+LARGE_FRACTION = 0.25
+# A term whose relative residual on the others is below this is their combination, up to rounded data.
+COLLINEARITY_TOLERANCE = 1e-5
+# Laws are compared over a box this many times as wide as the data, where users will also apply them.
+EXTRAPOLATION_WIDTH = 1.5
+# Distances from the user's starts are rounded to so many decimals, so that signs decide between near ties.
+START_DISTANCE_DECIMALS = 1
 
 # --- What fidelity levels share ---
 
@@ -236,9 +196,19 @@ MOST_REACTIONS = 450
 # Terms are centred in a variable whose mean is over so many deviations from zero, as its powers are then
 # nearly collinear.
 CENTRING_DEVIATIONS = 2
+# The terms outside the candidates have the next two powers, since an odd or an even function skips one.
+TESTED_FURTHER_POWERS = (1, 2)
+# They have all mixed monomials of the next degree, if those and the lower ones are no more than this.
+MOST_TESTED_MONOMIALS = 40
+# And a diffusivity with these powers of position. A cubic follows a ramp, a bump or a soft step.
+TESTED_DIFFUSIVITY_POWERS = (1, 2, 3)
 
 # --- Families of functions ---
 
+# A function times a variable is one degree more complex.
+FACTOR_COMPLEXITY = 1
+# A function without parameters starts at a lower complexity, and has as many products, so it gains two.
+FACTOR_COMPLEXITY_WITHOUT_PARAMETERS = 2
 # Functions are many and much alike, so each costs enough not to win by chance: about three units more than
 # the monomial that it resembles, and with a parameter, more than the two monomials that it could replace.
 FAMILY_COMPLEXITIES = {
@@ -672,8 +642,6 @@ DROPPED_TERM_SCORE_GAP = 2 * ABANDON_SCORE_GAP
 ORDER_CORRECTION_SCORE_GAP = 3 * ABANDON_SCORE_GAP
 # A law is fitted within this where the first estimate of its score is known to be far too pessimistic.
 ABANDON_UNFITTED_SCORE_GAP = 5 * ABANDON_SCORE_GAP
-# Under white noise the quadratic is accurate, so only competitors within this of being open are fitted.
-WHITE_NOISE_REFIT_MARGIN = DECISIVE_SCORE_GAP / 2
 # A hypothesis about levels that is further behind has under 0.3% of the weight, and is not averaged in.
 AVERAGING_WINDOW = 2 * DECISIVE_SCORE_GAP
 
@@ -705,8 +673,6 @@ CLOSEST_PAIRS = 4
 # Steps of the best-first search, by purpose. Each is several times the moves that are expected.
 PROPOSAL_SEARCH_STEPS = 25
 REGRESSION_SEARCH_STEPS = 30
-LACK_OF_FIT_SEARCH_STEPS = 12
-LACK_OF_FIT_STRICT_STEPS = 2
 VARYING_SEARCH_STEPS = 8
 NEGLIGIBLE_TERM_SEARCH_STEPS = 3
 
@@ -727,17 +693,13 @@ ADDITIONS_TO_SINGLE_TERM = 8
 # Terms that are added to a lower level's law. Noise that absorbs the missing one hides it, so then more.
 ADDITIONS_TO_LOWER_LAW = 4
 ADDITIONS_TO_LOWER_LAW_UNDER_NOISE = 16
-# Competitors that the quadratic proposes, that are fitted if close, and that are fitted if still open.
-COMPETITOR_PROPOSALS = 8
-COMPETITORS_FITTED = 6
-COMPETITORS_FITTED_IF_OPEN = 12
 # Collinear laws that get a comparison of their own.
 COLLINEAR_LAWS_COMPARED = 6
+# Beyond this relative residual, other terms explain under two thirds of a term's variance, and are not tried.
+FARTHEST_SUBSTITUTE = 0.6
 # Substitutes closer than this are equally good, and one with a further term has to be so many times closer.
 NEAR_EXACT_SUBSTITUTE = 0.01
 SUBSTITUTE_TERM_FACTOR = 3
-# Laws with outside terms that are fitted in a lack-of-fit test, under each noise model.
-LACK_OF_FIT_FITS = 2
 # Pairs of parameters that are exchanged: all pairs of up to six.
 PARAMETER_EXCHANGES = 15
 # A level's best laws that start its search under a tie, and a lower level's open competitors that do.
@@ -748,6 +710,38 @@ PRIOR_UPDATES = 4
 COMPETITOR_ROUNDS = 4
 # Rounds with quick weights before the final ones, in the search for a varying coefficient.
 VARYING_ROUGH_REWEIGHTINGS = 2
+
+# --- The posterior over laws ---
+
+# A law this far behind has under 1% of the best one's probability. It is neither fitted nor followed further.
+OCCAM_WINDOW = 10.0
+# The laws whose neighbours are weighed, the neighbours of each, and the laws that are then fitted.
+POSTERIOR_STEPS = 30
+POSTERIOR_BRANCHES = 40
+POSTERIOR_FITS = 6
+# The grid of an alternative's root mean square, as a fraction of the rate, from invisible to dominant.
+ALTERNATIVE_AMPLITUDES = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
+# The degree of its Chebyshev series, beyond which even the rough weights are under a tenth.
+ALTERNATIVE_DEGREE = 9
+# The least and the greatest lag and memory, in a state's time scales, and the number of points between.
+ALTERNATIVE_LAGS = (0.1, 8.0, 18)
+ALTERNATIVE_MEMORIES = (0.2, 20.0, 9)
+# The most runs in which an unmeasured state has a start of its own. Each adds columns.
+MOST_FREE_STARTS = 4
+# An alternative is also weighed with these multiples of the variance of slow noise and process noise.
+KALMAN_ABSORBING_NOISE_FACTORS = (0.1, 0.01, 1e-3, 0.0)
+# About so many points of the path give an alternative's contribution, to within a tenth of it.
+CONTRIBUTION_POINTS = 300
+
+# --- Profile likelihoods ---
+
+# A profile is open if it stays low up to this multiple of the parameter's size.
+PROFILE_REACH = 1e3
+# Its longest step in the logarithm, from which a refit still converges, and the most refits on one side.
+PROFILE_LONGEST_STEP = 1.2
+PROFILE_REFITS = 30
+# A refit ends at this change of the deviance, which moves a limit by under 1% of its distance.
+PROFILE_TOLERANCE = 0.05
 
 # --- Starting laws and STWLS ---
 

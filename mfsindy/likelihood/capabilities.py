@@ -155,7 +155,8 @@ class ForceRegression:
     """A regression of a fit's whitened residuals on forces, which are added to one equation's right side.
 
     The coefficients of the other equations and the nonlinear parameters are integrated out. With the scale of
-    the noise profiled out, the deviance is log_determinant + degrees_of_freedom · log |response - design weights|².
+    the noise profiled out, the deviance is log_determinant + degrees_of_freedom · log |response - design
+    weights|².
     """
 
     design: Array

@@ -1,12 +1,12 @@
 """The prior over laws, and the penalties by which a search approximates their posterior probabilities.
 
-A law is a system of differential equations whose terms are chosen from a list, the library. A priori the terms
-are nearly independent. The odds of each are in proportion to ODDS_PER_DEGREE to the power of its complexity,
-which is roughly its degree, and they add up to EXPECTED_TERMS in each equation. A law's improbability is -2 log
-of its prior probability.
+A law is a system of differential equations whose terms are chosen from a list, the library. A priori the
+terms are nearly independent. The odds of each are in proportion to ODDS_PER_DEGREE to the power of its
+complexity, which is roughly its degree, and they add up to EXPECTED_TERMS in each equation. A law's
+improbability is -2 log of its prior probability.
 
-The marginal likelihood also has Occam's factor, which depends on the data. A search compares so many laws that
-it uses a typical value, and minimises the deviance, -2 log likelihood, plus
+The marginal likelihood also has Occam's factor, which depends on the data. A search compares so many laws
+that it uses a typical value, and minimises the deviance, -2 log likelihood, plus
 
     penalty(law) = Σ over its terms of (TERM_PENALTY + COMPLEXITY_PENALTY · complexity of the term)
 
@@ -135,8 +135,8 @@ class Prior:
     def _repeats(self, support: Sequence[int]) -> int:
         """Return how often a nonlinear term that is charged for its complexity stands in a further row.
 
-        What one variable loses by an interaction such as x·y, another often gains. So each repeat counts as one
-        degree simpler.
+        What one variable loses by an interaction such as x·y, another often gains. So each repeat counts as
+        one degree simpler.
         """
         interactions = [
             i % self.terms_per_row

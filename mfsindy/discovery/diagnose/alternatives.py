@@ -1,15 +1,17 @@
 """The flexible terms against which a law for a time series is tested: what its library of terms may lack.
 
-Each alternative adds a force w·z to one equation. The factor w is 1, a variable or a term of the law, and z is
+Each alternative adds a force w·z to one equation. The factor w is 1, a variable or a term of the law, and z
+is
 
     function       a smooth function of one variable v: a Chebyshev series with geometrically falling weights
     drift          the same in time, for a coefficient that drifts or an input that was not recorded
     delay          v(t - τ), where v is held at its first value before the record begins
-    hidden_state   an unmeasured linear state h that v drives, h_t = (v - h)/τ, from zero or from unknown starts
+    hidden_state   an unmeasured state h that v drives, h_t = (v - h)/τ, from zero or from unknown starts
 
 The force is a combination of a few columns with independent normal weights, so it is a Gaussian process. τ
-stands on a grid, and an alternative interpolates between two neighbouring points. It may also have a part in z².
-Columns hold values along a `PastPath`. A segment is a stretch of that path with an initial state of its own.
+stands on a grid, and an alternative interpolates between two neighbouring points. It may also have a part in
+z². Columns hold values along a `PastPath`. A segment is a stretch of that path with an initial state of its
+own.
 """
 
 from collections.abc import Iterator
@@ -44,7 +46,7 @@ _BETWEEN = np.array([[0.5, -0.3], [0.5, 0.3]])
 
 @dataclass
 class Alternative:
-    """The force columns[indices]ᵀ · mixing · weights, whose root mean square is about one for unit weights."""
+    """The force columns[indices]ᵀ · mixing · weights, of about unit size for standard normal weights."""
 
     code: Code
     name: str  # in words
@@ -115,7 +117,7 @@ class Alternatives:
     def _between(
         self, code: Code, factor: Expr, v: Symbol, times: Array, z: Array
     ) -> Iterator[tuple[int, Alternative]]:
-        """Yield for the columns z[i] and z[i + 1], each with i, the force that is linear in z and a curved one."""
+        """Yield (i, force) between the columns z[i] and z[i + 1], once linear in z and once curved."""
         lhs, text, degree = self._described(factor)
         middle = (z[1:] + z[:-1]) / 2
         indices, sizes = self._append(factor, z)
@@ -151,7 +153,7 @@ class Alternatives:
         return lags, np.hstack([np.interp(t[s] - lags[:, None], t[s], values[s]) for s in self._segments])
 
     def _filtered(self, v: Symbol) -> tuple[Array, Array, Array]:
-        """Return the memories τ, h from zero (memories, points), and h's free decays (starts, memories, points).
+        """Return the memories τ, h from zero (τ, points), and h's free decays (starts, τ, points).
 
         Each of a few segments has a start of its own. Many segments share a constant and a multiple of v.
         """

@@ -4,8 +4,9 @@ A law is a system of differential equations. Its coefficients are an array (rows
 list of possible terms, and its support is the set of its terms, as indices into the flattened array. A search
 has chosen it among the candidates, the terms that `library.free` marks.
 
-The models that compete with it are of three kinds: other laws of candidates, laws with a term from outside the
-candidates, and for a time series the explanations, which add a flexible term such as a delay. Each has a score,
+The models that compete with it are of three kinds: other laws of candidates, laws with a term from outside
+the candidates, and for a time series the explanations, which add a flexible term such as a delay. Each has a
+score,
 -2 log of its posterior probability less the law's.
 """
 
@@ -16,7 +17,7 @@ from functools import cached_property
 from scipy.special import softmax
 
 from mfsindy.discovery.diagnose.discrepancy import Discrepancies, Explanation, weigh_alternatives
-from mfsindy.discovery.select.posterior import WeighedLaw
+from mfsindy.discovery.select.neighbourhood import WeighedLaw
 from mfsindy.discovery.select.search import LawSearch
 from mfsindy.discovery.select.selection import Selection
 from mfsindy.likelihood.base import Fit

@@ -4,8 +4,9 @@ They ask three questions: is the law adequate (`adequacy`), is it the only one (
 parameters determined (`identifiability`)? The second is only asked of a law that is adequate, and such a law
 also gets findings that describe it.
 
-A law's support is the set of its estimated terms, as indices into the flattened coefficients. `case.unexplained`
-is the residual of the worst equation, as a fraction of its rate, the time derivative on its left-hand side.
+A law's support is the set of its estimated terms, as indices into the flattened coefficients.
+`case.unexplained` is the residual of the worst equation, as a fraction of its rate, the time derivative on
+its left-hand side.
 """
 
 from collections.abc import Iterator, Sequence

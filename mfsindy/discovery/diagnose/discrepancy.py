@@ -1,13 +1,14 @@
-"""Weighs a law for a time series against the models that add an `Alternative`, a flexible force, to one equation.
+"""Weighs a law for a time series against models that add an `Alternative`, a flexible force, to an equation.
 
 An alternative may keep the equation's terms, or take the place of some. It also competes with the noise: each
-is weighed under the law's own noise model, and with less of the noise that can absorb a missing term. With the
-law linearised, all of these are normal linear models. A score is -2 log of a posterior probability, less that
-of the law.
+is weighed under the law's own noise model, and with less of the noise that can absorb a missing term. With
+the law linearised, all of these are normal linear models. A score is -2 log of a posterior probability, less
+that of the law.
 
-A force's contribution is the fraction of the rate, the equation's left-hand side, that the terms beside it could
-not make up. A force with a small contribution is a discrepancy, as measured data usually has (Kennedy and
-O'Hagan, 2001). It leaves the law standing, and widens its error bars. Any other force competes with the law.
+A force's contribution is the fraction of the rate, the equation's left-hand side, that the terms beside it
+could not make up. A force with a small contribution is a discrepancy, as measured data usually has (Kennedy
+and O'Hagan, 2001). It leaves the law standing, and widens its error bars. Any other force competes with the
+law.
 """
 
 import itertools
@@ -93,7 +94,8 @@ class _Equation:
         self.bases = list(dict.fromkeys(self._bases()))  # the law's own comes first
         used = np.array(sorted(set().union(*self.bases)), int)  # the coefficients of any base
         self.coefficients = (fit.coefficients - library.fixed).flat[used]
-        # For each base, a root of the prior covariance of those coefficients. It reaches the law's largest term.
+        # For each base, a root of the prior covariance of those coefficients. It reaches the law's largest
+        # term.
         self.priors = [
             np.eye(len(used))[:, np.searchsorted(used, base)]
             @ size_basis(sizes, search.problem.centring, np.array(base, int))
@@ -121,7 +123,7 @@ class _Equation:
         )
 
     def _bases(self) -> Iterator[Support]:
-        """Yield the law's terms, those less one, two or all, and the linear candidates with and without them."""
+        """Yield the law's terms less none, one, two or all, and the linear terms with and without them."""
         library, first = self.search.library, self.row * len(self.search.library.terms)
         terms = {i for i in self.fit.support if library.same_row(i, first)}
         chosen = sorted(i for i in terms if not library.forced.flat[i])
@@ -193,7 +195,8 @@ class _Equation:
     def _improbabilities(self) -> Array:
         """Return -2 log of each model's prior odds against the law, as (bases, alternatives, 1).
 
-        Each kind has its odds divided among the equations, and then among its members by their factors' degrees.
+        Each kind has its odds divided among the equations, and then among its members by their factors'
+        degrees.
         """
         prior, is_written = self.search.prior, self.search.library.is_written[self.row]
         odds = ALTERNATIVE_ODDS * (WRITTEN_EQUATION_DOUBT if is_written else 1) / prior.equation_count

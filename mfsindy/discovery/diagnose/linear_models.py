@@ -5,9 +5,9 @@ Each model joins a base and a block, which are two sets of columns:
     response = X_base α + a · X_block M β + ε,        α, β and ε independent normal with the variance σ²
 
 The matrix M mixes a block's columns, and the amplitude a stands on a grid. With α and β integrated out and σ
-profiled out, -2 log likelihood is log det V + n log(responseᵀ V⁻¹ response) up to a constant, where σ²V is the
-response's covariance. Every base is paired with every block, so the base is integrated out first. One singular
-value decomposition of what is left of a block then serves for all amplitudes.
+profiled out, -2 log likelihood is log det V + n log(responseᵀ V⁻¹ response) up to a constant, where σ²V is
+the response's covariance. Every base is paired with every block, so the base is integrated out first. One
+singular value decomposition of what is left of a block then serves for all amplitudes.
 """
 
 from collections import defaultdict
@@ -50,7 +50,8 @@ def marginals(
     The bases are combinations of the design's first columns, each given as a matrix (those columns, α). The
     blocks index the other columns, and `grams` holds a matrix G of those for each base.
     """
-    # Split the other columns and the response into their parts within the span of the first ones, and the rest.
+    # Split the other columns and the response into their parts within the span of the first ones, and the
+    # rest.
     count = len(bases[0])
     span, upper = np.linalg.qr(design[:, :count])
     columns = np.column_stack([design[:, count:], response])

@@ -1,8 +1,8 @@
-"""What a result says of the models that compete with a law: runners-up, terms' probabilities and discrepancies.
+"""What a result says of a law's competitors: runners-up, the terms' probabilities, and discrepancies.
 
-A law is a system of differential equations with a given set of terms, its support. A `Case` holds the chosen law
-and the posterior probability of each model. A model is a law, or an explanation: a law with a flexible term,
-such as a delay, added to one equation.
+A law is a system of differential equations with a given set of terms, its support. A `Case` holds the chosen
+law and the posterior probability of each model. A model is a law, or an explanation: a law with a flexible
+term, such as a delay, added to one equation.
 """
 
 from collections import defaultdict
@@ -18,7 +18,8 @@ from mfsindy.data.observations import Array
 from mfsindy.discovery.diagnose.case import Case
 from mfsindy.discovery.law import FittedLaw, RunnerUp
 from mfsindy.discovery.outcome import Discrepancy
-from mfsindy.discovery.select.posterior import Posterior, WeighedLaw
+from mfsindy.discovery.select.neighbourhood import WeighedLaw
+from mfsindy.discovery.select.posterior import Posterior
 from mfsindy.discovery.select.selection import LISTED
 from mfsindy.likelihood.base import Breakdown
 from mfsindy.model.candidates.building import monomial_variables
@@ -29,7 +30,8 @@ _DRAWN_POINTS = 300  # of a discrepancy
 def runners_up(case: Case, other_minima: Sequence[RunnerUp]) -> tuple[float, list[RunnerUp]]:
     """Return the law's probability, and the likeliest other laws of candidates.
 
-    The `other_minima` have other values of the nonlinear parameters, and divide the law's probability with it.
+    The `other_minima` have other values of the nonlinear parameters, and divide the law's probability with
+    it.
     """
     weights = np.exp([0.0, *(-other.delta_score / 2 for other in other_minima)])
     probability, *of_minima = (case.probability * weights / weights.sum()).tolist()
@@ -55,7 +57,7 @@ def other_laws(case: Case) -> list[RunnerUp]:
 
 
 def _covariance(case: Case, law: WeighedLaw) -> Array | None:
-    """Return the covariance of a law's estimates, or None if its nonlinear parameters have not been refitted."""
+    """Return the covariance of a law's estimates, or None if its parameters have not been refitted."""
     search = case.search
     parameters = len(law.fit.estimated_indices(search.problem)) - len(law.support)
     if parameters and law.is_fitted:
@@ -68,7 +70,7 @@ def _covariance(case: Case, law: WeighedLaw) -> Array | None:
 
 
 def term_probabilities(case: Case) -> dict[tuple[int, str], float]:
-    """Return the probability that each equation, by its index, has each term that is not known, by its name."""
+    """Return the probability of each estimated term, by its equation's index and its name."""
     found = defaultdict[tuple[int, str], float](float)
     for model, probability in case.probabilities.items():
         if probability > 1e-6 or model is case.laws[0]:

@@ -1,8 +1,8 @@
 """Checks of whether the chosen law, a system of differential equations, is the only one that fits the data.
 
-Each check yields doubts, the findings that make the verdict `ambiguous`. A `Case` holds the law's fit (`best`),
-its residuals' statistics, and the posterior probabilities of the models that compete with it.
-A law's support is the set of its terms, and its deviance is -2 log likelihood.
+Each check yields doubts, the findings that make the verdict `ambiguous`. A `Case` holds the law's fit
+(`best`), its residuals' statistics, and the posterior probabilities of the models that compete with it. A
+law's support is the set of its terms, and its deviance is -2 log likelihood.
 """
 
 from collections.abc import Iterator
@@ -47,8 +47,8 @@ def _check_feedback(case: Case) -> Iterator[Finding]:
 def _check_aliasing(case: Case) -> Iterator[Finding]:
     """Yield a doubt for each law that fits as well with other terms in place of one that is known precisely.
 
-    The prior must not decide this. Such a coincidence is likely to be the other law's doing, as the circle of a
-    limit cycle or the shape of a soliton is. A function is no coincidence, since it can imitate any term.
+    The prior must not decide this. Such a coincidence is likely to be the other law's doing, as the circle of
+    a limit cycle or the shape of a soliton is. A function is no coincidence, since it can imitate any term.
     """
     search, (law, *others) = case.search, case.laws
     wald = law.fit.coefficients.flat[list(law.support)] ** 2 / np.sum(law.root**2, 1)

@@ -5,9 +5,9 @@ arguments.
 
 In the messages, a law is a system of differential equations, and a rate is an equation's left-hand side, the
 time derivative. The library is the list of possible terms, and the candidates are those that the search may
-choose. A run is one experiment, and the field is the states as functions of time and space. A competitor, or
-runner-up, is another law that the data does not rule out. The parts of the data are
-its runs, time windows or regions of space. A term such as x/(K + x) is a function whose shape K is estimated.
+choose. A run is one experiment, and the field is the states as functions of time and space. A competitor is
+another model that the data does not rule out. The parts of the data are its runs, time windows or regions of
+space.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -37,20 +37,25 @@ def percent(fraction: float) -> str:
     return f"{min(fraction, 1):.0%}" if fraction >= 0.095 else f"{100 * fraction:.2g}%"
 
 
+def probability_text(probability: float) -> str:
+    """Return an estimated probability as a percentage, which is never rounded to 0% or 100%."""
+    if probability > 0.999:
+        return "over 99.9%"
+    if probability < 0.001:
+        return "under 0.1%"
+    return f"{probability:.1%}" if probability > 0.99 else percent(probability)
+
+
 def flexible_term(code: Code, lhs: str, factor: str, variable: str, time: float = 0.0) -> str:
     """Return the words for factor · z in an equation, where z is the kind of function that the code names."""
-    times = "" if factor == "1" else f" times {factor}"
+    times = "" if factor == "1" else f"{factor} times "
     if code == Code.FUNCTION:
-        return f"another function of {variable}{times} in {lhs}"
+        return f"{times}another function of {variable} in {lhs}"
     if code == Code.DELAY:
-        return f"a delay in {lhs}, with the {variable} of about {time:.2g} earlier{times}"
+        return f"{times}{variable} with a delay of about {time:.2g} in {lhs}"
     if code == Code.HIDDEN_STATE:
-        return f"an unmeasured state{times} in {lhs}, driven by {variable}"
-    return (
-        f"a coefficient of {factor} in {lhs} that drifts"
-        if times
-        else f"an input to {lhs} that was not recorded"
-    )
+        return f"{times}an unmeasured state in {lhs}, driven by {variable}"
+    return f"a drifting coefficient of {factor} in {lhs}" if times else f"an unrecorded input to {lhs}"
 
 
 def _joined(names: Names) -> str:
@@ -102,7 +107,7 @@ def _change(added: Names, removed: Names) -> str:
 
 
 def _asks_for(advice: str) -> Callable[..., str]:
-    """Return the message for a flexible term that beats the law. `is_second` says that another one does too."""
+    """Return the message for a flexible term that beats the law. With `is_second`, another one does too."""
 
     def words(name: str, size: float, is_second: bool) -> str:
         if is_second:
@@ -114,7 +119,7 @@ def _asks_for(advice: str) -> Callable[..., str]:
 
 def _no_terms(is_time_series: bool) -> str:
     if is_time_series:
-        return "The changes look random, as a random walk's do: no term, delay or unmeasured state predicts them."
+        return "The data is like a random walk: no term, delay or unmeasured state predicts its changes."
     return f"No candidate term explains how the data changes. {_MORE_CANDIDATES}"
 
 
@@ -138,11 +143,11 @@ def _undetermined(
         name, weights = feedback
         total = " + ".join(f"{weight:.4g} {x}" for x, weight in weights.items()).replace("+ -", "- ")
         return (
-            f"The input {name} is {total} at every sample, up to a constant, as under feedback control. So only "
-            f"the sum of their effects can be known. It takes a run in which {name} also varies by itself."
+            f"The input {name} is {total} at every sample, up to a constant, as under feedback control. "
+            f"So only the sum of their effects can be known, until a run in which {name} varies by itself."
         )
     if aliased:
-        return f"On this data the law is the same {_change(**aliased)}. {_ANOTHER_RUN}"
+        return f"On this data the law is nearly the same {_change(**aliased)}. {_ANOTHER_RUN}"
     return _undetermined_parameters(**data)
 
 
@@ -211,7 +216,7 @@ MESSAGES: dict[Code, Callable[..., str]] = {
     ),
     Code.COMPETITOR: lambda added, removed, probability: (
         f"The data does not rule out the law {_change(added, removed)}, whose probability is "
-        f"{percent(probability)}. {_MORE_DATA}"
+        f"{probability_text(probability)}. {_MORE_DATA}"
     ),
     Code.ASSUMED_CORRELATION: lambda: (
         "The residuals may be a missing term, or noise that is correlated between neighbouring samples. If "

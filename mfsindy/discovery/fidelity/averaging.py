@@ -92,8 +92,8 @@ class ModelAverage:
     def selection(self) -> Selection:
         """Return the winner's best law, with the posterior over laws averaged over the hypotheses.
 
-        `probabilities` gives the unpooled hypotheses a floor, so a term that only a lower level shows stays in
-        doubt.
+        `probabilities` gives the unpooled hypotheses a floor, so a term that only a lower level shows stays
+        in doubt.
         """
         selection = Selection.of(self.winner.search if self.winner else self.alone, self.regressions)
         if self.winner is None:

@@ -19,7 +19,7 @@ import numpy as np
 from mfsindy.data.observations import Array
 from mfsindy.discovery.regression import Regression
 from mfsindy.discovery.select.contributions import is_excluded
-from mfsindy.discovery.select.posterior import WeighedLaw
+from mfsindy.discovery.select.neighbourhood import WeighedLaw
 from mfsindy.discovery.select.search import LawSearch
 from mfsindy.discovery.select.subsets import Projection, best_approximations
 from mfsindy.likelihood.base import Fit
@@ -59,7 +59,7 @@ def is_nested(search: LawSearch, smaller: Support, larger: Support) -> bool:
 def collinear_laws(
     search: LawSearch, best: Fit, regressions: Sequence[Regression], weighed: Mapping[Support, WeighedLaw]
 ) -> Iterator[WeighedLaw]:
-    """Yield the first collinear law that a comparison of its own cannot rule out, unless one is close already.
+    """Yield the first collinear law that its own comparison cannot rule out, unless one is close already.
 
     The test's critical value stands for decisive odds, and the two laws' Occam factors are taken to be equal.
     """

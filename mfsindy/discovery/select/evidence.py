@@ -8,8 +8,8 @@ coefficient · term over that of its equation's left-hand side, the rate. The si
 
 The scale τ is common to all terms, and is integrated out on a grid. It is usually about one, and much more if
 terms nearly cancel. The second factor makes the prior non-local (Johnson and Rossell, 2010): a term is seldom
-much smaller than δ, so data that confines a coefficient to such sizes speaks against the term. Its posterior
-mean is taken for each term by itself.
+much smaller than δ = SMALL_FRACTION, so data that confines a coefficient to such sizes speaks against the
+term. Its posterior mean is taken for each term by itself.
 
 In the normal factor, a term is measured about the means of its variables, as (x - mean)² is, so that the
 origin of a variable does not matter.
@@ -26,10 +26,10 @@ from mfsindy.likelihood.base import TermSizes
 from mfsindy.likelihood.quadratic import Quadratic, Support, column_norms, qr_factor
 from mfsindy.model.candidates.centring import Centring
 from mfsindy.model.prior import Prior
-from mfsindy.tuning import LEAST_USUAL_TERM, USUAL_TERM_SIZE
+from mfsindy.tuning import SMALL_FRACTION
 
 # τ takes these values, whose probabilities fall as 1/τ.
-_SCALES = USUAL_TERM_SIZE * 3.0 ** np.arange(12)
+_SCALES = 3.0 ** np.arange(12)
 _SCALE_PENALTIES = -2 * np.log(1 / _SCALES / np.sum(1 / _SCALES))
 
 
@@ -74,8 +74,8 @@ class Evidence:
         basis = size_basis(self.sizes, self.centring, indices)
         columns = (quadratic.design[:, indices] * quadratic.column_norms[indices]) @ basis
         upper = qr_factor(np.column_stack([columns, quadratic.response]))
-        # The deviance is a function of the sum of squares, and its slope scales the information. Where useless
-        # terms gain more by chance than they should, `penalty_factor` tempers the likelihood.
+        # The deviance is a function of the sum of squares, and its slope scales the information. Where
+        # useless terms gain more by chance than they should, `penalty_factor` tempers the likelihood.
         squares = quadratic.constant + upper[-1, -1] ** 2
         step = 1e-6 * max(abs(squares), 1)
         deviance, further = quadratic.transform(squares + np.array([0, step])) / self.prior.penalty_factor
@@ -97,7 +97,7 @@ class Evidence:
 
     def _penalty_for_small_terms(self, indices: Array, mean: Array, root: Array) -> float:
         """Return -2 log E(1 - exp(-s²/2δ²)), summed over the terms that a law may do without."""
-        least = LEAST_USUAL_TERM * self.units[indices]
+        least = SMALL_FRACTION * self.units[indices]
         variances = np.sum((root / least[:, None]) ** 2, 1)
         log_overlaps = -(np.log1p(variances) + (mean / least) ** 2 / (1 + variances)) / 2
         return -2 * float(

@@ -64,9 +64,10 @@ class Extrapolation:
 
 
 def is_same_law(search: LawSearch, one: Fit, other: Fit) -> bool:
-    """Return whether two sets of terms give one law, as 1/(1 + x) and 1 - x/(1 + x) do, or x and sin(x) for tiny x.
+    """Return whether two sets of terms give one law, as 1/(1 + x) and 1 - x/(1 + x) do.
 
     Where they differ in a function, their rates have to agree as closely as instruments could tell.
+    So x and sin(x) are one law if x stays tiny.
     """
     library = search.library
     differing = {i % len(library.terms) for i in set(one.support) ^ set(other.support)}

@@ -17,7 +17,8 @@ from mfsindy.discovery.select.collinear import collinear_laws
 from mfsindy.discovery.select.contributions import relative_sizes
 from mfsindy.discovery.select.extrapolation import is_same_law
 from mfsindy.discovery.select.local_search import descend
-from mfsindy.discovery.select.posterior import Posterior, WeighedLaw, weigh_laws
+from mfsindy.discovery.select.neighbourhood import WeighedLaw
+from mfsindy.discovery.select.posterior import Posterior, weigh_laws
 from mfsindy.discovery.select.search import LawSearch
 from mfsindy.discovery.select.strategy import try_for_few_samples
 from mfsindy.likelihood.base import Breakdown, Fit

@@ -39,9 +39,10 @@ from mfsindy.model.candidates.varying_coefficients import (
 )
 from mfsindy.model.prior import Prior
 from mfsindy.tuning import (
+    COMPLEXITY_PENALTY,
     LACK_OF_FIT_PENALTY,
-    LINEAR_TERM_PENALTY,
     MEASUREMENT_ACCURACY,
+    TERM_PENALTY,
     VARYING_ROUGH_REWEIGHTINGS,
     VARYING_SEARCH_STEPS,
 )
@@ -175,7 +176,9 @@ def _score_test(search: LawSearch, constant: FittedLaw) -> tuple[float, Expr | N
     is_confounder = (tested & ~library.free).ravel()
     tested.flat[[*null.support, *best.support]] = True
     test = search.likelihood.for_score_test(search.problem.with_library(replace(library, free=tested)), null)
-    prior = replace(test.prior, penalties=np.where(is_confounder, LINEAR_TERM_PENALTY, test.prior.penalties))
+    prior = replace(
+        test.prior, penalties=np.where(is_confounder, TERM_PENALTY + COMPLEXITY_PENALTY, test.prior.penalties)
+    )
     confounded = _best_law(test, null, varying=None, prior=_without_series(prior, library, [varying]))
     lead = (
         confounded.score

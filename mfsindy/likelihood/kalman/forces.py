@@ -41,7 +41,7 @@ def past_path(discretisation: Discretisation, fit: Fit) -> PastPath:
 
 
 def _deviations_from_path(filtered: Filtered) -> Array:
-    """Return the filter's estimate less the path (nodes, 3, components), before each interval's last sample."""
+    """Return the filter's estimate less the path (nodes, 3, components), from earlier samples alone."""
     kalman, discretisation = filtered.filter, filtered.discretisation
     mesh, components = discretisation.mesh, filtered.linearised.path.shape[2]
     predicted = np.empty((len(mesh), kalman.size, 1))
@@ -85,7 +85,8 @@ def regressions(
 def _with_less_absorbing_noise(discretisation: Discretisation, noise: Noise, state: int) -> Iterator[Noise]:
     """Yield the noise with ever less of one state's slow noise and process noise, if it has any.
 
-    Under a wrong law those can take the white noise's place, so that is raised to what the surrogate has found.
+    Under a wrong law those can take the white noise's place, so that is raised to what the surrogate has
+    found.
     """
     if not noise.values[[SLOW, PROCESS, GROWING], state].any():
         return

@@ -50,10 +50,10 @@ def prior_with_offsets(weighting: ResidualWeighting, deviance: Quadratic, term_n
     )
     # `library.free` marks the terms that the search may choose.
     is_constant = library.free & np.array([term == 1 for term in library.terms])
-    penalties = np.where(is_constant, np.minimum(penalties, occam), penalties).ravel()
+    capped = np.where(is_constant, np.minimum(penalties, occam), penalties).ravel()
     # An offset is usually small, so a zero that is not far away may still be special.
     origin_odds = prior.origin_odds if problem.centring.far_from_zero else ODDS_PER_DEGREE
-    return replace(prior, penalties=penalties, origin_odds=origin_odds)
+    return replace(prior, penalties=capped, origin_odds=origin_odds)
 
 
 def _prior(weighting: ResidualWeighting, centring: Centring) -> Prior:

@@ -99,15 +99,15 @@ class Library:
 
     @cached_property
     def is_outside(self) -> Array:
-        """Whether each coefficient is only there for a lack-of-fit test. Those are in equations, not in flows."""
+        """Whether each coefficient is only there for a lack-of-fit test, which is never one of a flow."""
         outside = ~self.free & (self.fixed == 0) & ~self.has_parameter.any(axis=1)
         outside[len(self.variables.states) :] = False
         return outside
 
     @cached_property
     def is_written(self) -> Array:
-        """Whether each state's equation is written in full, so that the search has no term to choose for it."""
-        return ~self.stoichiometry[(self.free & ~self.forced).any(1)].any(0)
+        """Whether each state's equation is written in full, so that the search has no say in it."""
+        return np.count_nonzero(self.stoichiometry[(self.free & ~self.forced).any(1)], axis=0) == 0
 
     def same_row(self, one: int, other: int) -> bool:
         """Return whether two flat indices are in the same row."""

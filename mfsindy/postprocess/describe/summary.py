@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from mfsindy.discovery.diagnose.findings import Verdict
-from mfsindy.discovery.diagnose.wording import percent
+from mfsindy.discovery.diagnose.wording import percent, probability_text
 from mfsindy.model.terms.display import readable
 from mfsindy.postprocess.contents import ResultContents, RunnerUpEquations
 from mfsindy.postprocess.describe import varying_text
@@ -30,15 +30,6 @@ def differing_equations(result: ResultContents, runner_up: RunnerUpEquations) ->
     others = [varying_text.abbreviated(result, equation) for equation in runner_up.equations]
     differing = [b for a, b in zip(best, others) if [t.term for t in a.terms] != [t.term for t in b.terms]]
     return "; ".join(map(str, differing or others))
-
-
-def probability_text(probability: float) -> str:
-    """Return an estimated probability as a percentage, which is never rounded to 0% or 100%."""
-    if probability > 0.999:
-        return "over 99.9%"
-    if probability < 0.001:
-        return "under 0.1%"
-    return f"{probability:.1%}" if probability > 0.99 else percent(probability)
 
 
 def law_probability_text(result: ResultContents) -> str:

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from regression import Regression, draws
 
-from mfsindy.likelihood.capabilities import ChoosesNoise
 from mfsindy.likelihood.statistics import PartComparison, ResidualSummary, Statistic, likelihood_ratio
 from mfsindy.model.candidates.building import LibrarySettings
 
@@ -28,18 +27,19 @@ def test_a_more_complex_law_that_fits_as_well_leaves_it_ambiguous():
 
 
 @pytest.mark.parametrize(
-    ("gain", "verdict"), [(4, "supported"), (11, "ambiguous"), (14, "ambiguous"), (30, "supported")]
+    ("gain", "is_chosen", "verdict"),
+    [(1, False, "supported"), (11, False, "ambiguous"), (18, True, "ambiguous"), (30, True, "supported")],
 )
-def test_a_term_near_its_penalty_is_in_doubt_whether_it_is_in_or_out(gain, verdict):
+def test_a_term_near_its_penalty_is_in_doubt_whether_it_is_in_or_out(gain, is_chosen, verdict):
     likelihood = Regression({"a": A, "b": B}, NOISE, LibrarySettings(degree=1))
     noise = NOISE - likelihood.design @ np.linalg.lstsq(likelihood.design, NOISE)[0]
     own = B - A * (A @ B) / (A @ A)
     rate = 8 * A + np.sqrt(gain) * own / np.linalg.norm(own) + noise
     terms, diagnosis = Regression({"a": A, "b": B}, rate, LibrarySettings(degree=1)).diagnosis()
-    assert ("b" in terms, diagnosis.verdict) == (gain > 12, verdict)
+    assert ("b" in terms, diagnosis.verdict) == (is_chosen, verdict)
 
 
-@pytest.mark.parametrize(("gain", "verdict"), [(11, "supported"), (16, "ambiguous")])
+@pytest.mark.parametrize(("gain", "verdict"), [(6, "supported"), (14, "ambiguous")])
 def test_a_cubic_that_only_the_prior_keeps_out_leaves_it_ambiguous(gain, verdict):
     powers = np.vander(A, 8)
     noise = NOISE - powers @ np.linalg.lstsq(powers, NOISE)[0]
@@ -50,27 +50,14 @@ def test_a_cubic_that_only_the_prior_keeps_out_leaves_it_ambiguous(gain, verdict
     assert (terms, diagnosis.verdict) == ({"a"}, verdict)
 
 
-@pytest.mark.parametrize(("short", "verdict"), [(False, "supported"), (True, "ambiguous")])
-def test_in_a_short_series_a_nonlinear_term_has_to_be_ruled_out_too(short, verdict):
-    class Series(Regression, ChoosesNoise):
-        def has_few_samples(self, fit):
-            return short
-
-        def with_best_noise(self, fit):
-            return fit
-
-        with_reml_noise = with_best_noise
-
-        def with_stricter_noise(self, fit):
-            return []
-
+@pytest.mark.parametrize(("size", "verdict"), [(0.2, "ambiguous"), (20, "supported")])
+def test_a_term_that_does_not_show_is_only_ruled_out_by_precise_data(size, verdict):
     powers = np.vander(A, 8)
-    own = A**2 / np.linalg.norm(A**2)
-    rate = 0.5 * A + 3 * own + 0.01 * (NOISE - powers @ np.linalg.lstsq(powers, NOISE)[0])
-    terms, diagnosis = Series(
+    rate = size * A + NOISE - powers @ np.linalg.lstsq(powers, NOISE)[0]
+    terms, diagnosis = Regression(
         {"a": A}, rate, LibrarySettings(degree=2, force=["a"], exclude=["1"])
     ).diagnosis()
-    assert (terms, diagnosis.verdict, "rule out a**2" in diagnosis.reason) == ({"a"}, verdict, short)
+    assert (terms, diagnosis.verdict, "a**2 added" in diagnosis.reason) == ({"a"}, verdict, size < 1)
 
 
 def test_a_large_term_that_cannot_be_ruled_out_leaves_it_ambiguous():
@@ -78,7 +65,7 @@ def test_a_large_term_that_cannot_be_ruled_out_leaves_it_ambiguous():
     columns = {"a": A, "b": A + 0.4 * B}
     likelihood = Regression(columns, rate, LibrarySettings(degree=1, force=["a"]))
     terms, diagnosis = likelihood.diagnosis()
-    assert (terms, diagnosis.verdict, "cannot rule out b" in diagnosis.reason) == ({"a"}, "ambiguous", True)
+    assert (terms, diagnosis.verdict, "with b added" in diagnosis.reason) == ({"a"}, "ambiguous", True)
 
 
 def test_a_real_term_that_is_too_small_to_count_is_mentioned():
@@ -153,13 +140,12 @@ def test_a_law_that_leaves_nearly_all_to_chance_does_not_explain_all_but_all():
     assert reason.startswith("Most of the change from one sample to the next is random.")
 
 
-def test_an_open_competitor_that_is_listed_far_behind_says_why_it_counts_and_what_would_decide():
+def test_terms_that_are_equal_on_the_data_are_undetermined_whatever_the_prior_says():
     angle = np.linspace(0, 9, 300)  # on a circle, b is b³ + a²b, however many samples there are
-    reason = (
-        Regression({"a": np.cos(angle), "b": np.sin(angle)}, 40 * np.sin(angle) + NOISE).diagnosis()[1].reason
-    )
-    assert "about as well" not in reason and "More data" not in reason
-    assert "of that is the prior's penalty" in reason and "another start" in reason
+    likelihood = Regression({"a": np.cos(angle), "b": np.sin(angle)}, 40 * np.sin(angle) + NOISE)
+    diagnosis = likelihood.diagnosis()[1]
+    assert (likelihood.case().probability > 0.95, diagnosis.findings[0].code) == (True, "undetermined")
+    assert "another start" in diagnosis.reason and "More data" not in diagnosis.reason
 
 
 @pytest.mark.parametrize(
