@@ -32,6 +32,8 @@ ODDS_PER_DEGREE = 0.25
 EXPECTED_TERMS = 2.5
 # In an ODE, a state's own growth or damping is simpler by the first number, and a constant by the second.
 USUAL_TERM_DISCOUNTS = (0.5, 0.25)
+# The factor on the prior density of a term's size, for sizes far below a SMALL_FRACTION of the rate.
+SMALL_TERM_ODDS = 0.1
 # A variable that stays so many of its ranges from zero has an arbitrary origin, as kelvin does.
 FAR_FROM_ZERO = 2.5
 # The odds that a law holds only for that origin, as one with x² but no x does.

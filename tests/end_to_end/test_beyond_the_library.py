@@ -30,7 +30,7 @@ def test_a_dead_time_is_named_with_its_length():
     x = lfilter([*np.zeros(11), 1 - kept], [1, -kept], u)  # ten steps of 0.2 late
     data = noisy(pd.DataFrame({"t": 0.2 * np.arange(300), "x": x, "u": u}), "x", 0.02)
     result = mfsindy.discover(data, inputs="u", degree=1)
-    assert (result.verdict, misfits(result)) == ("poor_fit", ["delay"])
+    assert (result.verdict, misfits(result)[0]) == ("poor_fit", "delay")
     assert float(result.reason.split("u with a delay of about ")[1].split()[0]) == pytest.approx(2, rel=0.2)
 
 

@@ -11,13 +11,15 @@ score,
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 from scipy.special import softmax
 
 from mfsindy.discovery.diagnose.discrepancy import Discrepancies, Explanation, weigh_alternatives
 from mfsindy.discovery.select.neighbourhood import WeighedLaw
+from mfsindy.discovery.select.posterior import Posterior
 from mfsindy.discovery.select.search import LawSearch
 from mfsindy.discovery.select.selection import Selection
 from mfsindy.likelihood.base import Fit
@@ -42,7 +44,14 @@ class Case:
         """Return the case of a selection's best law."""
         search, best = selection.search, selection.best
         residuals, discrepancies = search.likelihood.residuals(best), weigh_alternatives(search, best)
-        return cls(search, best, selection.posterior.laws, residuals, discrepancies)
+        # Where the law has a small discrepancy, any further term gains by imitating that. So such gains only
+        # count as far as they exceed the discrepancy's own.
+        explained = -sum(small.score for small in discrepancies.small)
+        law, *others = (
+            replace(law, score=law.score + float(np.clip(-law.deviance, 0, explained)))
+            for law in selection.posterior.laws
+        )
+        return cls(search, best, Posterior.of(law, others).laws, residuals, discrepancies)
 
     @cached_property
     def probabilities(self) -> dict[Model, float]:

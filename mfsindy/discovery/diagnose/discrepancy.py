@@ -21,6 +21,7 @@ from scipy.special import expit, logsumexp
 
 from mfsindy.data.observations import Array
 from mfsindy.discovery.diagnose.alternatives import Alternative, Alternatives
+from mfsindy.discovery.diagnose.findings import Code
 from mfsindy.discovery.diagnose.linear_models import marginals, posterior_mean
 from mfsindy.discovery.select.evidence import size_basis
 from mfsindy.discovery.select.search import LawSearch
@@ -94,6 +95,7 @@ class _Equation:
         self.bases = list(dict.fromkeys(self._bases()))  # the law's own comes first
         used = np.array(sorted(set().union(*self.bases)), int)  # the coefficients of any base
         self.coefficients = (fit.coefficients - library.fixed).flat[used]
+        self.is_linear = (self.coefficients != 0) & (library.complexity[used % len(library.terms)] <= 1)
         # For each base, a root of the prior covariance of those coefficients. It reaches the law's largest
         # term.
         self.priors = [
@@ -166,6 +168,11 @@ class _Equation:
         """
         some = slice(None, None, 3 * (self.forces.shape[1] // CONTRIBUTION_POINTS // 3) + 1)  # of every stage
         forces = self.forces[:, some].T / self.rate
+        # A function that is nearly one of the law's linear terms is that term with a discrepancy.
+        functions = np.concatenate(
+            [[], *(x.indices for x in self.alternatives if x.code == Code.FUNCTION)]
+        ).astype(int)
+        forces[:, functions] = _residuals(forces[:, functions], self.terms[self.is_linear, some].T)
         beside = (np.vstack([root.T @ self.terms[:, some], self.refitted[:, some]]).T for root in self.priors)
         grams = np.array([(left := _residuals(forces, terms)).T @ left for terms in beside]) / len(forces)
 

@@ -5,7 +5,7 @@ Each check yields doubts, the findings that make the verdict `ambiguous`. A `Cas
 law's support is the set of its terms, and its deviance is -2 log likelihood.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain, compress, islice
 
 import numpy as np
@@ -15,6 +15,7 @@ from mfsindy.discovery.diagnose.case import Case
 from mfsindy.discovery.diagnose.findings import Code, Finding, doubt
 from mfsindy.discovery.select.collinear import is_nested
 from mfsindy.discovery.select.varying_search import VaryingFit
+from mfsindy.model.candidates.library import Library
 from mfsindy.tuning import DECISIVE_SCORE_GAP, LARGE_FRACTION, SMALL_FRACTION, SUPPORTED_PROBABILITY
 
 
@@ -37,8 +38,7 @@ def check_uniqueness(case: Case) -> Iterator[Finding]:
 
 def _check_feedback(case: Case) -> Iterator[Finding]:
     """Yield a doubt if the law has a variable that an input follows at every sample, or has that input."""
-    library = case.search.library
-    used = {str(x) for i in case.best.support for x in library.terms[i % len(library.terms)].free_symbols}
+    used = _variables(case.search.library, case.best.support)
     for name, weights in feedback_relations(case.search.problem.runs).items():
         if used & {name, *weights}:
             yield doubt(Code.UNDETERMINED, feedback=(name, weights))
@@ -48,18 +48,26 @@ def _check_aliasing(case: Case) -> Iterator[Finding]:
     """Yield a doubt for each law that fits as well with other terms in place of one that is known precisely.
 
     The prior must not decide this. Such a coincidence is likely to be the other law's doing, as the circle of
-    a limit cycle or the shape of a soliton is. A function is no coincidence, since it can imitate any term.
+    a limit cycle or the shape of a soliton is. It is no coincidence that functions, other powers of the same
+    variables, or a variable that hardly changes can imitate a term over a narrow range.
     """
-    search, (law, *others) = case.search, case.laws
+    search, library, (law, *others) = case.search, case.search.library, case.laws
     wald = law.fit.coefficients.flat[list(law.support)] ** 2 / np.sum(law.root**2, 1)
     precise = set(compress(law.support, wald * SMALL_FRACTION**2 > DECISIVE_SCORE_GAP))
     for other in filter(case.is_of_candidates, others):
-        if other.deviance < DECISIVE_SCORE_GAP and precise.difference(other.support):
-            added = {i % len(search.library.terms) for i in other.support if i not in law.support}
-            if added.isdisjoint(search.library.non_polynomial_forms) and not is_nested(
-                search, law.support, other.support
+        if other.deviance < DECISIVE_SCORE_GAP and (
+            removed := _variables(library, precise.difference(other.support))
+        ):
+            added = set(other.support).difference(law.support)
+            has_function = any(i % len(library.terms) in library.non_polynomial_forms for i in added)
+            if _variables(library, added) - removed and not (
+                has_function or is_nested(search, law.support, other.support)
             ):
                 yield doubt(Code.UNDETERMINED, aliased=case.change(other))
+
+
+def _variables(library: Library, indices: Iterable[int]) -> set[str]:
+    return {str(x) for i in indices for x in library.terms[i % len(library.terms)].free_symbols}
 
 
 def check_varying_coefficient(varying: VaryingFit) -> list[Finding]:

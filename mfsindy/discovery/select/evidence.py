@@ -4,7 +4,7 @@ A law is a system of differential equations with a given set of terms, its suppo
 likelihood, is given as a `Quadratic` in the coefficients. A term's size s is the root mean square of
 coefficient · term over that of its equation's left-hand side, the rate. The sizes have the prior
 
-    p(s) ∝ N(s; 0, τ²) · (1 - exp(-s²/2δ²))
+    p(s) ∝ N(s; 0, τ²) · (1 - (1 - ε) exp(-s²/2δ²))
 
 The scale τ is common to all terms, and is integrated out on a grid. It is usually about one, and much more if
 terms nearly cancel. The second factor makes the prior non-local (Johnson and Rossell, 2010): a term is seldom
@@ -26,7 +26,7 @@ from mfsindy.likelihood.base import TermSizes
 from mfsindy.likelihood.quadratic import Quadratic, Support, column_norms, qr_factor
 from mfsindy.model.candidates.centring import Centring
 from mfsindy.model.prior import Prior
-from mfsindy.tuning import SMALL_FRACTION
+from mfsindy.tuning import SMALL_FRACTION, SMALL_TERM_ODDS
 
 # τ takes these values, whose probabilities fall as 1/τ.
 _SCALES = 3.0 ** np.arange(12)
@@ -96,10 +96,9 @@ class Evidence:
         return Marginal(float(deviance), float(occam) + self.prior.improbability(support), mean, root)
 
     def _penalty_for_small_terms(self, indices: Array, mean: Array, root: Array) -> float:
-        """Return -2 log E(1 - exp(-s²/2δ²)), summed over the terms that a law may do without."""
+        """Return -2 log E(1 - (1 - ε) exp(-s²/2δ²)), summed over the terms that a law may do without."""
         least = SMALL_FRACTION * self.units[indices]
         variances = np.sum((root / least[:, None]) ** 2, 1)
         log_overlaps = -(np.log1p(variances) + (mean / least) ** 2 / (1 + variances)) / 2
-        return -2 * float(
-            np.log(-np.expm1(log_overlaps).clip(max=-1e-300))[~self.prior.forced[indices]].sum()
-        )
+        means = 1 - (1 - SMALL_TERM_ODDS) * np.exp(log_overlaps)
+        return -2 * float(np.log(means[~self.prior.forced[indices]]).sum())

@@ -15,10 +15,10 @@ from mfsindy.discovery.law import FittedLaw
 from mfsindy.discovery.regression import Regression
 from mfsindy.discovery.select.collinear import collinear_laws
 from mfsindy.discovery.select.contributions import relative_sizes
-from mfsindy.discovery.select.extrapolation import is_same_law
 from mfsindy.discovery.select.local_search import descend
 from mfsindy.discovery.select.neighbourhood import WeighedLaw
 from mfsindy.discovery.select.posterior import Posterior, weigh_laws
+from mfsindy.discovery.select.same_law import SameLaw
 from mfsindy.discovery.select.search import LawSearch
 from mfsindy.discovery.select.strategy import try_for_few_samples
 from mfsindy.likelihood.base import Breakdown, Fit
@@ -103,9 +103,10 @@ def posterior_about(
     """Return the posterior from the laws around the best one, with collinear laws and without duplicates."""
     laws = laws | {law.support: law for law in collinear_laws(search, best, regressions, laws)}
     centre, others = laws.pop(best.support), sorted(laws.values(), key=lambda law: law.score)
+    is_same_law = SameLaw(search, best)
     for i, law in enumerate(others):
         if i < LISTED or law.score < OCCAM_WINDOW:
-            earlier = (x for x in (centre, *others[: min(i, LISTED)]) if is_same_law(search, x.fit, law.fit))
+            earlier = (x for x in (centre, *others[: min(i, LISTED)]) if is_same_law(x.fit, law.fit))
             others[i] = replace(next(earlier, law), score=law.score)
     return Posterior.of(centre, others)
 

@@ -52,10 +52,10 @@ def test_a_cubic_that_only_the_prior_keeps_out_leaves_it_ambiguous(gain, verdict
 
 @pytest.mark.parametrize(("size", "verdict"), [(0.2, "ambiguous"), (20, "supported")])
 def test_a_term_that_does_not_show_is_only_ruled_out_by_precise_data(size, verdict):
-    powers = np.vander(A, 8)
-    rate = size * A + NOISE - powers @ np.linalg.lstsq(powers, NOISE)[0]
+    a, powers = A[:12], np.vander(A[:12], 6)
+    rate = size * a + NOISE[:12] - powers @ np.linalg.lstsq(powers, NOISE[:12])[0]
     terms, diagnosis = Regression(
-        {"a": A}, rate, LibrarySettings(degree=2, force=["a"], exclude=["1"])
+        {"a": a}, rate, LibrarySettings(degree=2, force=["a"], exclude=["1"])
     ).diagnosis()
     assert (terms, diagnosis.verdict, "a**2 added" in diagnosis.reason) == ({"a"}, verdict, size < 1)
 
@@ -63,7 +63,7 @@ def test_a_term_that_does_not_show_is_only_ruled_out_by_precise_data(size, verdi
 def test_a_large_term_that_cannot_be_ruled_out_leaves_it_ambiguous():
     rate = 0.35 * A + NOISE - A * (A @ NOISE) / (A @ A)
     columns = {"a": A, "b": A + 0.4 * B}
-    likelihood = Regression(columns, rate, LibrarySettings(degree=1, force=["a"]))
+    likelihood = Regression(columns, rate, LibrarySettings(degree=1, force=["a"], exclude=["1"]))
     terms, diagnosis = likelihood.diagnosis()
     assert (terms, diagnosis.verdict, "with b added" in diagnosis.reason) == ({"a"}, "ambiguous", True)
 

@@ -43,7 +43,9 @@ def test_the_odds_of_the_candidates_add_up_to_the_expected_number_of_terms():
 @pytest.mark.parametrize("seed", range(4))
 def test_the_search_gives_the_probabilities_of_all_laws_and_terms(seed):
     a, b, noise = draws(seed, 40)
-    problem = Regression({"a": a, "b": a + b}, a - 0.4 * a * (a + b) + noise, LibrarySettings(degree=2))
+    problem = Regression(
+        {"a": a, "b": a + b}, a - 0.4 * a * (a + b) + noise, LibrarySettings(2, functions=True)
+    )
     evidence, case = evidence_of(problem), problem.case()
     laws = [law for k in range(7) for law in itertools.combinations(range(6), k)]
     exact = dict(zip(laws, softmax([-evidence.of(law).score / 2 for law in laws])))

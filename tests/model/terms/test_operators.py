@@ -8,7 +8,7 @@ import sympy
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mfsindy.discovery.select.extrapolation import is_same_law
+from mfsindy.discovery.select.same_law import SameLaw
 from mfsindy.likelihood.base import Fit
 from mfsindy.model.candidates.building import LibrarySettings, build_library, within_resolvable_orders
 from mfsindy.model.candidates.centring import Centring
@@ -49,7 +49,7 @@ def test_a_law_is_listed_once_however_it_is_written():
     supports = [(along_x, laplacian), (along_x, along_y), (laplacian,), (along_y, laplacian)]
     first, *others = (Fit(support, LIBRARY.fixed, None) for support in supports)
     search = SimpleNamespace(library=LIBRARY)
-    assert [is_same_law(search, first, other) for other in others] == [True, False, True]
+    assert [SameLaw(search, first)(first, other) for other in others] == [True, False, True]
 
 
 @pytest.mark.parametrize("rule", [{"exclude": ["u_yy"]}, {"fix": ["u_yy=0.1"]}, {"force": ["u_yy"]}])
