@@ -25,9 +25,11 @@ import math
 
 # --- The prior over laws ---
 
-# The factor on a term's prior odds for each unit of its complexity. At 0.4, the probabilities are as well
-# calibrated on random problems, but few short records can single out their law.
-ODDS_PER_DEGREE = 0.25
+# The factor on a term's prior odds for each unit of its complexity, and the same for a function, which is one
+# of very many. Of the pairs tried on random problems, this gave the best log score of the stated
+# probabilities.
+ODDS_PER_DEGREE = 0.4
+FUNCTION_ODDS_PER_DEGREE = 0.2
 # The sum of those odds in one equation. Most published equations have two or three terms.
 EXPECTED_TERMS = 2.5
 # In an ODE, a state's own growth or damping is simpler by the first number, and a constant by the second.
@@ -38,7 +40,7 @@ SMALL_TERM_ODDS = 0.1
 FAR_FROM_ZERO = 2.5
 # The odds that a law holds only for that origin, as one with x² but no x does.
 SPECIAL_ORIGIN_ODDS = 0.01
-# The odds of each of the tens of terms outside the candidates, about those of a term of the fifth degree.
+# The odds of each of the tens of terms outside the candidates, about those of a plain function.
 OUTSIDE_TERM_ODDS = 1e-3
 # The odds of each kind of alternative: another function, a drift, a delay and an unmeasured state.
 ALTERNATIVE_ODDS = 0.05

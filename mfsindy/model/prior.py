@@ -32,6 +32,7 @@ from mfsindy.model.candidates.stoichiometry import reaction_complexity
 from mfsindy.tuning import (
     COMPLEXITY_PENALTY,
     EXPECTED_TERMS,
+    FUNCTION_ODDS_PER_DEGREE,
     LACK_OF_FIT_PENALTY,
     LEAST_RESIDUAL_FRACTION,
     ODDS_PER_DEGREE,
@@ -84,10 +85,12 @@ class Prior:
             library.free, TERM_PENALTY + COMPLEXITY_PENALTY * complexity, LACK_OF_FIT_PENALTY
         )
 
+        per_degree = np.full(len(library.terms), ODDS_PER_DEGREE)
+        per_degree[list(library.non_polynomial_forms)] = FUNCTION_ODDS_PER_DEGREE
         # The terms that an equation is given count among those that it is expected to have, but for one.
         given = np.count_nonzero(library.coefficients_by_state(library.forced | (library.fixed != 0)), axis=1)
         weights, expected = (
-            ODDS_PER_DEGREE**complexity,
+            per_degree**complexity,
             (EXPECTED_TERMS - given[~library.is_written]).clip(1).sum(),
         )
         odds = np.where(optional, weights * expected / (weights[optional].sum() or 1), OUTSIDE_TERM_ODDS)

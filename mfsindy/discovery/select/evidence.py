@@ -11,8 +11,8 @@ terms nearly cancel. The second factor makes the prior non-local (Johnson and Ro
 much smaller than δ = SMALL_FRACTION, so data that confines a coefficient to such sizes speaks against the
 term. Its posterior mean is taken for each term by itself.
 
-In the normal factor, a term is measured about the means of its variables, as (x - mean)² is, so that the
-origin of a variable does not matter.
+In the normal factor, a variable that stays far from zero is centred on its mean, as in (x - mean)², since its
+origin is arbitrary.
 """
 
 from dataclasses import dataclass
@@ -36,7 +36,11 @@ _SCALE_PENALTIES = -2 * np.log(1 / _SCALES / np.sum(1 / _SCALES))
 def size_basis(sizes: TermSizes, centring: Centring, indices: Array) -> Array:
     """Return the matrix that takes the sizes of the centred terms to the coefficients with these indices."""
     rows, terms = np.divmod(indices, len(sizes.gram_root.T))
-    basis = centring.centred_basis(indices) if centring.centres else np.eye(len(indices))
+    basis = (
+        centring.of_arbitrary_origins.centred_basis(indices)
+        if centring.far_from_zero
+        else np.eye(len(indices))
+    )
     return basis * sizes.rate_sizes[rows] / column_norms(sizes.gram_root[:, terms] @ basis)
 
 

@@ -29,8 +29,8 @@ from mfsindy.model.candidates.neighbouring_terms import next_in_series
 from mfsindy.tuning import (
     ABANDON_SCORE_GAP,
     DECISIVE_SCORE_GAP,
+    FUNCTION_ODDS_PER_DEGREE,
     OCCAM_WINDOW,
-    ODDS_PER_DEGREE,
     POSTERIOR_BRANCHES,
     POSTERIOR_STEPS,
     POWER_SERIES_RATIOS,
@@ -178,7 +178,7 @@ class Neighbourhood:
             estimates, variance = quadratic.solve(support)[list(support)], root[k] @ root[k]
             values = np.array(POWER_SERIES_RATIOS) * c[second] ** 2 / c[first]
             rises = values * (values - 2 * estimates[k]) / variance / self.prior.penalty_factor
-            score = -2 * logsumexp(-rises / 2, b=ODDS_PER_DEGREE / len(rises))
+            score = -2 * logsumexp(-rises / 2, b=FUNCTION_ODDS_PER_DEGREE / len(rises))
             # Condition the other coefficients on the likeliest value of the third.
             slopes = root @ root[k] / variance
             start = self._start(support, estimates + slopes * (values[rises.argmin()] - estimates[k]))

@@ -1,9 +1,9 @@
 """Are two laws, systems of differential equations with different terms, one and the same?
 
-1/(1 + x) and 1 - x/(1 + x) are, and so are x and sin(x) for all practical purposes if x stays tiny. Such laws do
-not compete. The terms come from a list, the library, and a function is one that is no polynomial. Two laws may
-agree along the fitted trajectory and still differ nearby, where users will also apply them. So their right-hand
-sides are compared at random points in a box around that trajectory.
+1/(1 + x) and 1 - x/(1 + x) are, and so are x and sin(x) for all practical purposes if x stays tiny. Such laws
+do not compete. The terms come from a list, the library, and a function is one that is no polynomial. Two laws
+may agree along the fitted trajectory and still differ nearby, where users will also apply them. So their
+right-hand sides are compared at random points in a box around that trajectory.
 """
 
 from dataclasses import dataclass
@@ -30,8 +30,8 @@ class SameLaw:
     def __call__(self, one: Fit, other: Fit) -> bool:
         """Return whether the fits have one law.
 
-        Where they differ in a function, the other law has to reproduce the terms that it lacks as closely as an
-        instrument could tell.
+        Where they differ in a function, the other law has to reproduce the terms that it lacks as closely as
+        an instrument could tell.
         """
         library = self.search.library
         differing = {i % len(library.terms) for i in set(one.support) ^ set(other.support)}

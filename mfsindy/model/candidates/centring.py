@@ -14,7 +14,7 @@ any nonlinear parameters. An operator is a term that is itself a sum, such as âˆ
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -81,6 +81,11 @@ class Centring:
     def inverse_centred_basis(self, indices: Array) -> Array:
         """Return the inverse of `centred_basis`, which takes these entries of Î¸ to centred ones."""
         return _unit_triangular_inverse(self.centred_basis(indices))
+
+    @cached_property
+    def of_arbitrary_origins(self) -> "Centring":
+        """The centring of only those variables that are far from zero."""
+        return replace(self, centres={x: mean for x, mean in self.centres.items() if x in self.far_from_zero})
 
     @cached_property
     def implied_terms(self) -> Array:
