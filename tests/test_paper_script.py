@@ -23,7 +23,7 @@ def test_every_section_has_a_config_for_both_methods(monkeypatch):
 def test_quick_mode_fills_its_sections_and_a_rerun_only_reads_its_cache(monkeypatch, capsys):
     monkeypatch.syspath_prepend(SCRIPT.parent)
     # A thread in place of the worker process, which would import everything again.
-    monkeypatch.setattr("common.ProcessPoolExecutor", lambda *_: ThreadPoolExecutor(1))
+    monkeypatch.setattr("jobs.ProcessPoolExecutor", lambda *_: ThreadPoolExecutor(1))
     monkeypatch.setenv("OMP_NUM_THREADS", os.environ["OMP_NUM_THREADS"])  # the script sets it
     monkeypatch.setattr(
         "sys.argv", ["paper.py", "--quick", "--sections", "KdV. Printed", "high fidelity alone"]

@@ -54,7 +54,13 @@ def test_the_published_method_on_files_with_a_low_level(cli):
         {
             "lhs": "u_t",
             "terms": [
-                {"term": "u_xx", "coefficient": pytest.approx(0.1, rel=0.02), "std_error": None, "share": 1}
+                {
+                    "term": "u_xx",
+                    "coefficient": pytest.approx(0.1, rel=0.02),
+                    "std_error": None,
+                    "share": 1,
+                    "probability": None,
+                }
             ],
         }
     ]
