@@ -730,7 +730,9 @@ ALTERNATIVE_DEGREE = 9
 # The least and the greatest lag and memory, in a state's time scales, and the number of points between.
 ALTERNATIVE_LAGS = (0.1, 8.0, 18)
 ALTERNATIVE_MEMORIES = (0.2, 20.0, 9)
-# The most runs in which an unmeasured state has a start of its own. Each adds columns.
+# The same for the logarithm of the largest factor by which an unmeasured population departs from its level.
+ALTERNATIVE_GROWTHS = (-3.0, 3.0, 10)
+# The most runs in which a delay or an unmeasured state has a history of its own. Each adds columns.
 MOST_FREE_STARTS = 4
 # An alternative is also weighed with these multiples of the variance of slow noise and process noise.
 KALMAN_ABSORBING_NOISE_FACTORS = (0.1, 0.01, 1e-3, 0.0)

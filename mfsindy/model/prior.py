@@ -87,7 +87,7 @@ class Prior:
 
         per_degree = np.full(len(library.terms), ODDS_PER_DEGREE)
         per_degree[list(library.non_polynomial_forms)] = FUNCTION_ODDS_PER_DEGREE
-        # The terms that an equation is given count among those that it is expected to have, but for one.
+        # A searched equation expects EXPECTED_TERMS less those that it is given, and at least one more.
         given = np.count_nonzero(library.coefficients_by_state(library.forced | (library.fixed != 0)), axis=1)
         weights, expected = (
             per_degree**complexity,
@@ -144,7 +144,8 @@ class Prior:
         interactions = [
             i % self.terms_per_row
             for i in support
-            if i % self.terms_per_row in self.nonlinear and self._penalty_list[i] > TERM_PENALTY
+            if i % self.terms_per_row in self.nonlinear
+            and not (self.forced[i] or i in self.lower_level_terms)
         ]
         return len(interactions) - len(set(interactions))
 

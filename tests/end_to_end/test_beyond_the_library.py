@@ -114,3 +114,19 @@ def test_backward_diffusion_is_never_the_answer_unless_it_is_written():
     assert all(term.coefficient > 0 for term in found.equations[0].terms if term.term == "u_xx")
     (forced,) = mfsindy.discover(data, degree=1, derivatives=2, force=["u_xx"]).equations[0].terms
     assert forced.coefficient == pytest.approx(-0.1, rel=0.05)
+
+
+def test_a_map_of_second_order_asks_for_a_delay():
+    x = [0.1, 0.1]
+    for _ in range(200):  # Hénon's
+        x.append(1 - 1.4 * x[-1] ** 2 + 0.3 * x[-2])
+    data = noisy(pd.DataFrame({"t": np.arange(202.0), "x": x}), "x", 0.003)
+    assert "delay" in misfits(mfsindy.discover(data, discrete=True, degree=2))
+
+
+def test_prey_without_its_predator_asks_for_an_unmeasured_state():
+    def rates(t, s):
+        return [s[0] * (1 - 0.5 * s[1]), s[1] * (0.2 * s[0] - 0.6)]
+
+    data = trajectory(rates, {"x": 8, "y": 2}, np.linspace(0, 25, 250), noise=0.02)
+    assert misfits(mfsindy.discover(data[["t", "x"]]))[0] == "hidden_state"

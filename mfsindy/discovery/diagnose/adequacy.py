@@ -35,9 +35,10 @@ ONLY_WHITE_NOISE = Diagnosis([misfit(Code.NO_STRUCTURE)])
 def beats_white_noise(problem: Problem, noise: Array) -> bool:
     """Return whether, for some state, a fit clearly beats a constant mean plus white noise.
 
-    `noise` (states,) holds the standard deviations of the noise that the fit leaves.
+    `noise` holds, for each measured column, the standard deviation of the noise that the fit leaves.
     """
-    for state, noise_std in zip(problem.library.variables.states, noise):
+    measured = (name for name in problem.library.variables.quantities if name in problem.runs[0].states)
+    for state, noise_std in zip(measured, noise):
         samples = np.concatenate([run.states[state].values for run in problem.runs])
         twice_log_likelihood_ratio = len(samples) * np.log(samples.var() / noise_std**2)
         if twice_log_likelihood_ratio > LEAD_OVER_WHITE_NOISE:

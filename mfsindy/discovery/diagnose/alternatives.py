@@ -5,22 +5,25 @@ is
 
     function       a smooth function of one variable v: a Chebyshev series with geometrically falling weights
     drift          the same in time, for a coefficient that drifts or an input that was not recorded
-    delay          v(t - τ), where v is held at its first value before the record begins
-    hidden_state   an unmeasured state h that v drives, h_t = (v - h)/τ, from zero or from unknown starts
+    delay          v(t - τ)
+    hidden_state   an unmeasured state h that v drives, h_t = (v - h)/τ, or h_t = k h (v - m) as a predator's
 
 The force is a combination of a few columns with independent normal weights, so it is a Gaussian process. τ
 stands on a grid, and an alternative interpolates between two neighbouring points. It may also have a part in
-z². Columns hold values along a `PastPath`. A segment is a stretch of that path with an initial state of its
-own.
+z², or one for an unknown history before the record. Columns hold values along a `PastPath`. A segment is a
+stretch of that path with an initial state of its own.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import sympy
+from numpy.polynomial import Polynomial
 from numpy.polynomial.chebyshev import chebvander
-from scipy.linalg import block_diag, solve_banded
+from scipy.integrate import cumulative_trapezoid
+from scipy.linalg import solve_banded
 from sympy import Expr, Symbol
 
 from mfsindy.data.observations import Array
@@ -31,10 +34,12 @@ from mfsindy.discovery.select.search import LawSearch
 from mfsindy.likelihood.base import Fit
 from mfsindy.likelihood.capabilities import PastPath
 from mfsindy.model.candidates.building import monomial_variables
+from mfsindy.model.terms.complexity import complexity_of
 from mfsindy.model.terms.evaluation import Evaluator, zero_where_undefined
 from mfsindy.tuning import (
     ALTERNATIVE_DECAYS,
     ALTERNATIVE_DEGREE,
+    ALTERNATIVE_GROWTHS,
     ALTERNATIVE_LAGS,
     ALTERNATIVE_MEMORIES,
     MOST_FREE_STARTS,
@@ -56,6 +61,14 @@ class Alternative:
     mixing: Array
 
 
+class _Memory(NamedTuple):
+    """z for each τ of a grid. Before the record, v keeps its first value and h is zero."""
+
+    times: Array  # τ
+    z: Array  # (τ, points)
+    fading: Array  # (τ, points) how z changes with another history of unit size
+
+
 class Alternatives:
     """The alternatives for one equation of a fitted law, and the columns that they share."""
 
@@ -67,6 +80,8 @@ class Alternatives:
         own, time = variables.state_vector[row], Symbol(variables.axes[0])
         self._t, self._is_first = path.values[time], np.diff(path.segment, prepend=-1) != 0
         self._segments = np.split(np.arange(len(self._t)), np.flatnonzero(self._is_first)[1:])
+        self._map_step = search.problem.map_step
+        self._elapsed = self._t - np.concatenate([self._t[[s[0]] * len(s)] for s in self._segments])
         # The time in which the state changes by about its deviation.
         rate = search.term_sizes_of(fit).rate_sizes[row]
         self._time_scale = search.problem.map_step or (path.values[own].std() / rate) ** (
@@ -84,9 +99,11 @@ class Alternatives:
                 lagged, filtered = self._lagged(v), self._filtered(v)
                 for factor in dict.fromkeys([one, own, *cofactors]):
                     self.found += [] if factor.has(v) else self._series(Code.FUNCTION, factor, v)
-                    self.found += (x for _, x in self._between(Code.DELAY, factor, v, *lagged))
+                    self.found += self._with_memory(Code.DELAY, factor, v, lagged)
                 for factor in (one, own):
-                    self.found += self._hidden_states(factor, v, *filtered)
+                    self.found += self._with_memory(Code.HIDDEN_STATE, factor, v, filtered)
+        if np.ptp(path.values[own]) > 0:
+            self.found += self._with_memory(Code.HIDDEN_STATE, own, own, self._grown(own))
 
     def _append(self, factor: Expr, columns: Array) -> tuple[Array, Array]:
         """Append factor · columns, and return their indices and their root mean squares."""
@@ -100,7 +117,7 @@ class Alternatives:
         library = self._library
         lhs = library.variables.lhs[self._row]
         if factor == 1 or factor not in library.terms:
-            return lhs, str(factor), float(factor != 1)
+            return lhs, str(factor), 0.0 if factor == 1 else complexity_of(factor, library.variables)
         return lhs, library.term_name(j := library.terms.index(factor)), library.complexity[j]
 
     def _series(self, code: Code, factor: Expr, v: Symbol) -> Iterator[Alternative]:
@@ -114,32 +131,35 @@ class Alternatives:
                 code, flexible_term(code, lhs, text, v.name), v, degree, indices, np.diag(weights)
             )
 
-    def _between(
-        self, code: Code, factor: Expr, v: Symbol, times: Array, z: Array
-    ) -> Iterator[tuple[int, Alternative]]:
-        """Yield (i, force) between the columns z[i] and z[i + 1], once linear in z and once curved."""
-        lhs, text, degree = self._described(factor)
+    def _with_memory(self, code: Code, factor: Expr, v: Symbol, memory: _Memory) -> Iterator[Alternative]:
+        """Yield the forces between each two τ: linear in z or curved, and with or without a history."""
+        (times, z, fading), (lhs, text, degree) = memory, self._described(factor)
         middle = (z[1:] + z[:-1]) / 2
         indices, sizes = self._append(factor, z)
         squares, square_sizes = self._append(factor, (middle - middle.mean(1, keepdims=True)) ** 2)
+        histories = np.array([self._append(factor, size * fading)[0] for size in self._history_sizes(v)])
         for i, time in enumerate(np.sqrt(times[1:] * times[:-1])):
             name = flexible_term(code, lhs, text, v.name, time)
             linear = Alternative(code, name, v, degree, indices[i : i + 2], _BETWEEN / sizes[i])
-            curved = np.pad(linear.mixing, (0, 1))
-            curved[2, 2] = max(ALTERNATIVE_DECAYS) / square_sizes[i]
-            yield i, linear
-            yield i, replace(linear, indices=np.append(linear.indices, squares[i]), mixing=curved)
+            square = max(ALTERNATIVE_DECAYS) / square_sizes[i]
+            curved = _extended(linear, squares[i], np.array([[square]]))
+            of_history = np.kron(np.eye(len(histories)), linear.mixing)
+            yield from (
+                linear,
+                curved,
+                *(_extended(x, histories[:, i : i + 2], of_history) for x in (linear, curved)),
+            )
 
-    def _hidden_states(
-        self, factor: Expr, v: Symbol, memories: Array, driven: Array, free: Array
-    ) -> Iterator[Alternative]:
-        of_starts, sizes = self._append(factor, free.reshape(-1, free.shape[-1]))
-        of_starts = of_starts.reshape(free.shape[:2])
-        start_mixing = np.kron(np.eye(len(free)), _BETWEEN) * np.sqrt(len(memories)) / np.linalg.norm(sizes)
-        for i, from_zero in self._between(Code.HIDDEN_STATE, factor, v, memories, driven):
-            indices = np.append(from_zero.indices, of_starts[:, i : i + 2])
-            yield from_zero
-            yield replace(from_zero, indices=indices, mixing=block_diag(from_zero.mixing, start_mixing))
+    def _history_sizes(self, v: Symbol) -> Array:
+        """Return the columns (unknowns, points) that the size of each segment's history is a combination of.
+
+        Each of a few segments has an unknown of its own. Many segments share a constant and a multiple of v.
+        """
+        values, segment = self._values[v], np.cumsum(self._is_first) - 1
+        size = np.sqrt(np.mean(values**2))
+        if len(self._segments) <= MOST_FREE_STARTS:
+            return size * np.eye(len(self._segments))[:, segment]
+        return np.array([np.full(len(values), size), values[self._is_first][segment]])
 
     def _grid(self, shortest: float, longest: float, count: int) -> Array:
         """Return times between two multiples of the time scale, which is taken shorter in a short record."""
@@ -147,32 +167,44 @@ class Alternatives:
         scale = min(self._time_scale or np.inf, duration / 2)
         return np.geomspace(shortest * scale, longest * min(scale, duration / 16), count)
 
-    def _lagged(self, v: Symbol) -> tuple[Array, Array]:
-        """Return the lags, and the variable (lags, points) that long ago."""
+    def _lagged(self, v: Symbol) -> _Memory:
+        """Return the variable as it was τ ago. Another history is a straight line to its first value."""
         lags, t, values = self._grid(*ALTERNATIVE_LAGS), self._t, self._values[v]
-        return lags, np.hstack([np.interp(t[s] - lags[:, None], t[s], values[s]) for s in self._segments])
+        if self._map_step:  # whole steps, less a little so that the sample at that time has been seen
+            lags = self._map_step * (np.arange(1, len(lags) + 1) - 1e-3)
+        lagged = np.hstack([np.interp(t[s] - lags[:, None], t[s], values[s]) for s in self._segments])
+        return _Memory(lags, lagged, (1 - self._elapsed / lags[:, None]).clip(0))
 
-    def _filtered(self, v: Symbol) -> tuple[Array, Array, Array]:
-        """Return the memories τ, h from zero (τ, points), and h's free decays (starts, τ, points).
-
-        Each of a few segments has a start of its own. Many segments share a constant and a multiple of v.
-        """
-        memories, t, values, is_first = (
-            self._grid(*ALTERNATIVE_MEMORIES),
-            self._t,
-            self._values[v],
-            self._is_first,
-        )
-        kept = np.exp(-np.where(is_first, 0, np.diff(t, prepend=t[0])) / memories[:, None])
+    def _filtered(self, v: Symbol) -> _Memory:
+        """Return the unmeasured state h that the variable drives."""
+        memories, t, values = self._grid(*ALTERNATIVE_MEMORIES), self._t, self._values[v]
+        kept = np.exp(-np.where(self._is_first, 0, np.diff(t, prepend=t[0])) / memories[:, None])
         drive = (1 - kept) * (values + np.roll(values, 1)) / 2
         # h[k] - kept[k] h[k-1] = drive[k] is a bidiagonal system.
-        bands = ([np.ones(len(t)), -np.roll(row * ~is_first, -1)] for row in kept)
-        driven = np.array(
-            [solve_banded((1, 0), band, row, check_finite=False) for band, row in zip(bands, drive)]
+        bands = ([np.ones(len(t)), -np.roll(row * ~self._is_first, -1)] for row in kept)
+        driven = [solve_banded((1, 0), band, row, check_finite=False) for band, row in zip(bands, drive)]
+        return _Memory(memories, np.array(driven), np.exp(-self._elapsed / memories[:, None]))
+
+    def _grown(self, v: Symbol) -> _Memory:
+        """Return a population h whose rate of growth is k (v - m), with the m that keeps it level."""
+        integral = cumulative_trapezoid(self._values[v], self._t, initial=0)
+        log_h = np.hstack(
+            [
+                integral[s] - Polynomial.fit(self._elapsed[s], integral[s], 1)(self._elapsed[s])
+                for s in self._segments
+            ]
         )
-        segment = np.cumsum(is_first) - 1
-        first = np.flatnonzero(is_first)[segment]
-        starts = np.array([np.ones(len(t)), values[first] / np.abs(values).max()])
-        if len(self._segments) <= MOST_FREE_STARTS:
-            starts = np.eye(len(self._segments))[:, segment]
-        return memories, driven, starts[:, None] * np.exp((t[first] - t) / memories[:, None])
+        h = np.exp(np.outer(np.linspace(*ALTERNATIVE_GROWTHS), log_h / np.abs(log_h).max()))
+        # A small change of m multiplies h by a straight line. No time goes with these columns.
+        return _Memory(
+            np.zeros(len(h)),
+            h,
+            h * self._elapsed / self._elapsed.max() / np.sqrt(np.mean(self._values[v] ** 2)),
+        )
+
+
+def _extended(alternative: Alternative, indices: Array, mixing: Array) -> Alternative:
+    """Return the alternative with further columns, whose weights are independent of its own."""
+    joined = np.pad(alternative.mixing, (0, len(mixing)))
+    joined[-len(mixing) :, -len(mixing) :] = mixing
+    return replace(alternative, indices=np.append(alternative.indices, indices), mixing=joined)

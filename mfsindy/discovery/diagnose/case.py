@@ -24,6 +24,7 @@ from mfsindy.discovery.select.search import LawSearch
 from mfsindy.discovery.select.selection import Selection
 from mfsindy.likelihood.base import Fit
 from mfsindy.likelihood.statistics import ResidualSummary
+from mfsindy.model.candidates.library import Library
 from mfsindy.model.candidates.stoichiometry import candidate_name
 
 Model = WeighedLaw | Explanation
@@ -44,12 +45,8 @@ class Case:
         """Return the case of a selection's best law."""
         search, best = selection.search, selection.best
         residuals, discrepancies = search.likelihood.residuals(best), weigh_alternatives(search, best)
-        # Where the law has a small discrepancy, any further term gains by imitating that. So such gains only
-        # count as far as they exceed the discrepancy's own.
-        explained = -sum(small.score for small in discrepancies.small)
         law, *others = (
-            replace(law, score=law.score + float(np.clip(-law.deviance, 0, explained)))
-            for law in selection.posterior.laws
+            _beyond_discrepancies(search.library, best, x, discrepancies) for x in selection.posterior.laws
         )
         return cls(search, best, Posterior.of(law, others).laws, residuals, discrepancies)
 
@@ -90,3 +87,17 @@ class Case:
         ours, theirs = set(self.best.support), set(model.support)
         flexible = [model.alternative.name] if isinstance(model, Explanation) else []
         return {"added": [*self.names(theirs - ours), *flexible], "removed": self.names(ours - theirs)}
+
+
+def _beyond_discrepancies(
+    library: Library, best: Fit, law: WeighedLaw, discrepancies: Discrepancies
+) -> WeighedLaw:
+    """Return a law without the gain in deviance that small discrepancies give the best law too.
+
+    In an equation that has one, any further term gains by imitating it.
+    """
+    added_rows = [i // len(library.terms) for i in law.support if i not in best.support]
+    explained = -sum(
+        small.score for small in discrepancies.small if library.stoichiometry[added_rows, small.row].any()
+    )
+    return replace(law, score=law.score + float(np.clip(-law.deviance, 0, explained)))

@@ -13,7 +13,6 @@ law.
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -66,6 +65,7 @@ class Discrepancies:
     path: PastPath | None = None
     competing: Sequence[Explanation] = ()  # by equation and kind, scored against the law with its discrepancy
     small: Sequence[Explanation] = ()  # the discrepancy of each equation that has one more probably than not
+    untested: Sequence[str] = ()  # the left-hand sides of the equations whose alternatives failed numerically
 
     def widened(self, estimate: Estimate) -> Estimate:
         """Return the estimate with the errors that the small discrepancies cause."""
@@ -77,13 +77,17 @@ def weigh_alternatives(search: LawSearch, fit: Fit) -> Discrepancies:
     """Return the alternatives to a fitted law, for each of its equations. A PDE has none."""
     if not isinstance(search.likelihood, FollowsPaths):
         return Discrepancies()
-    path, competing, small = search.likelihood.past_path(fit), list[Explanation](), []
-    for row in range(len(search.library.variables.states)):
-        with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            found, discrepancy = _Equation(search, fit, row, path).explanations()
+    path, competing, small, untested = search.likelihood.past_path(fit), list[Explanation](), [], []
+    for row, lhs in enumerate(search.library.variables.lhs):
+        try:
+            with np.errstate(all="ignore"):
+                found, discrepancy = _Equation(search, fit, row, path).explanations()
+        except np.linalg.LinAlgError:
+            untested.append(lhs)
+        else:
             competing += [explanation for explanation in found if np.isfinite(explanation.score)]
             small += [discrepancy] if discrepancy.score < 0 else []
-    return Discrepancies(path, competing, small)
+    return Discrepancies(path, competing, small, untested)
 
 
 class _Equation:
@@ -96,8 +100,8 @@ class _Equation:
         used = np.array(sorted(set().union(*self.bases)), int)  # the coefficients of any base
         self.coefficients = (fit.coefficients - library.fixed).flat[used]
         self.is_linear = (self.coefficients != 0) & (library.complexity[used % len(library.terms)] <= 1)
-        # For each base, a root of the prior covariance of those coefficients. It reaches the law's largest
-        # term.
+        # For each base, a root of the prior covariance of those coefficients. Their sizes have one
+        # fixed scale here, that of the law's largest term or of the rate.
         self.priors = [
             np.eye(len(used))[:, np.searchsorted(used, base)]
             @ size_basis(sizes, search.problem.centring, np.array(base, int))
@@ -142,7 +146,7 @@ class _Equation:
         """Return the competitor of each kind, and the small discrepancy."""
         regressions, deviances, mean_squares = self._deviances()
         noise = deviances.argmin(0)  # each model takes the noise that suits it
-        scores = np.choose(noise, deviances) / self.search.prior.penalty_factor + self._improbabilities()
+        scores = np.choose(noise, deviances) + self._improbabilities()
         is_small = np.choose(noise, mean_squares) < SMALL_FRACTION**2
 
         def likeliest(among: Array, relative_to: float = 0.0) -> Explanation:
@@ -177,17 +181,16 @@ class _Equation:
         grams = np.array([(left := _residuals(forces, terms)).T @ left for terms in beside]) / len(forces)
 
         regressions, deviances, mean_squares, of_law = [], list[Array](), [], None
-        columns = np.vstack([self.terms, self.forces])
+        columns, tempering = np.vstack([self.terms, self.forces]), self.search.prior.penalty_factor
         for regression in self.search.series_likelihood.force_regressions(self.fit, self.row, columns):
-            design, n = regression.design, regression.degrees_of_freedom
+            design, n = regression.design, regression.degrees_of_freedom / tempering
+            log_determinant = regression.log_determinant / tempering
             found = marginals(
                 design, self._response(regression), n, self.priors, self.alternatives, _AMPLITUDES, grams
             )
-            of_law = regression.log_determinant + found.of_bases[0] if of_law is None else of_law
+            of_law = log_determinant + found.of_bases[0] if of_law is None else of_law
             regressions.append(regression)
-            deviances.append(
-                np.nan_to_num(regression.log_determinant + found.with_blocks - of_law, nan=np.inf)
-            )
+            deviances.append(np.nan_to_num(log_determinant + found.with_blocks - of_law, nan=np.inf))
             mean_squares.append(found.mean_squares)
             if len(deviances) > 1 and not deviances[-1].min() < deviances[-2].min():
                 break

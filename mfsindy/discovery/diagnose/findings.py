@@ -48,6 +48,7 @@ class Code(StrEnum):
     NOT_CONVERGED = auto()
     FIELD_INTERPOLATES = auto()  # the fitted states are flexible enough to pass through most samples
     COMPETITOR = auto()  # the law is not probable enough, and this names the next likeliest model
+    UNTESTED = auto()  # an equation's alternatives could not be weighed
     ASSUMED_CORRELATION = auto()  # the fit needs correlated noise that the samples alone do not show
     NOISE_DRIVEN = auto()  # correlated or process noise makes up much of a state's variance
     VARIES_WITH_STATE_OR_TIME = auto()  # a coefficient seems to vary with time or a state, not position

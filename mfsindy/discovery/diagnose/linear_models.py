@@ -39,7 +39,7 @@ class Marginals(NamedTuple):
 def marginals(
     design: Array,
     response: Array,
-    n: int,
+    n: float,
     bases: Sequence[Array],
     blocks: Sequence[Block],
     amplitudes: Array,

@@ -30,6 +30,8 @@ def check_uniqueness(case: Case) -> Iterator[Finding]:
     if case.probability < SUPPORTED_PROBABILITY:
         _, (competitor, probability), *_ = case.probabilities.items()
         yield doubt(Code.COMPETITOR, **case.change(competitor), probability=probability)
+    if case.discrepancies.untested:
+        yield doubt(Code.UNTESTED, equations=case.discrepancies.untested)
     if residuals.assumes_correlation:
         yield doubt(Code.ASSUMED_CORRELATION)
     if residuals.noise_variance_fraction > LARGE_FRACTION:

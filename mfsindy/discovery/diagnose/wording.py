@@ -218,6 +218,9 @@ MESSAGES: dict[Code, Callable[..., str]] = {
         f"The data does not rule out the law {_change(added, removed)}, whose probability is "
         f"{probability_text(probability)}. {_MORE_DATA}"
     ),
+    Code.UNTESTED: lambda equations: (
+        f"The test of {_listed(equations)} for a delay, a drift or an unmeasured state failed numerically."
+    ),
     Code.ASSUMED_CORRELATION: lambda: (
         "The residuals may be a missing term, or noise that is correlated between neighbouring samples. If "
         "they are noise, pass --noise correlated."

@@ -102,25 +102,32 @@ class ModelAverage:
         if self.kind == NOTHING:  # the winner stands for several, and a very wide tie may have a better law
             unshared = [h for h in self.tried if h.sharing.kind == NOTHING]
             weights |= dict(zip(unshared, weights.pop(self.winner) * probabilities(unshared)))
-        plausible = sorted(
-            (h for h in weights if weights[h] > np.exp(-OCCAM_WINDOW / 2)), key=lambda h: -weights[h]
-        )
-        # Weighing laws is costly. So of the hypotheses that agree on the best law, it is done only under the
-        # likeliest and the most loosely tied, and each of the others takes the posterior of the nearer.
-        agreeing = [h for h in plausible if not h.sharing.pooled and h.best.support == selection.best.support]
-        loosest = max(agreeing, key=lambda h: h.sharing.discrepancy or np.inf, default=None)
-        posteriors = {selection.search: selection.posterior}
-        parts = [(selection.posterior, 0.0)]
+        plausible = [h for h in weights if weights[h] > np.exp(-OCCAM_WINDOW / 2)]
+        # Weighing laws is costly. So most hypotheses that agree on the law borrow a posterior: a pooled one
+        # the winner's, and a tied one that of the likeliest tie. The loosest tie has its own, with the most
+        # doubt.
+        agreeing = [h for h in plausible if h.best.support == selection.best.support]
+        ties = sorted((h for h in agreeing if not h.sharing.pooled), key=lambda h: -weights[h])
+        loosest = max(ties, key=lambda h: h.sharing.discrepancy or np.inf, default=None)
+        posteriors, parts = {selection.search: selection.posterior}, []
         for h in plausible:
-            source = agreeing[0] if h in agreeing and h is not loosest else h
-            if h.sharing.pooled and self.winner.sharing.pooled and h.best.support == selection.best.support:
+            source = h
+            if h in ties and h is not loosest:
+                source = ties[0]
+            elif h in agreeing and h.sharing.pooled and self.winner.sharing.pooled:
                 source = self.winner
             with suppress(Breakdown):
                 if source.search not in posteriors:
-                    laws = weigh_laws(source.search, source.best, fits=POSTERIOR_FITS * (source in agreeing))
+                    # Under a hypothesis that prefers another law, the chosen one is in doubt without further
+                    # fits.
+                    laws = weigh_laws(
+                        source.search, source.best, fits=POSTERIOR_FITS if source in ties else 0
+                    )
                     posteriors[source.search] = Posterior.of(laws.pop(source.best.support), laws.values())
                 parts.append((posteriors[source.search], weights[h]))
-        return replace(selection, posterior=Posterior.mixture(parts))
+        # The chosen law needs a weight above zero, even if the last search has found it after all hypotheses.
+        parts.append((selection.posterior, np.exp(-OCCAM_WINDOW)))
+        return replace(selection, posterior=selection.posterior.averaged(parts))
 
     def averaged(
         self, selection: Selection, estimate: Estimate, rng: np.random.Generator, draws: int

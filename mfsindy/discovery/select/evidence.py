@@ -85,8 +85,10 @@ class Evidence:
         deviance, further = quadratic.transform(squares + np.array([0, step])) / self.prior.penalty_factor
         upper *= np.sqrt((further - deviance) / step)
         if not np.isfinite(upper).all():
-            return Marginal(np.inf, 0.0, np.zeros(len(indices)), basis)
+            return Marginal(np.inf, np.inf, np.zeros(len(indices)), basis)
 
+        # Given τ, -2 log of Occam's factor is Σ log(1 + τ²d²) + z²/(1 + τ²d²). d are the design's singular
+        # values, and z is the response along its singular vectors.
         left, singular, right = np.linalg.svd(upper[:-1, :-1])
         signal = left.T @ upper[:-1, -1]
         ratios = 1 + np.outer(_SCALES, singular) ** 2  # of prior to posterior variance, for each τ

@@ -23,7 +23,7 @@ from mfsindy.discovery.select.contributions import is_excluded
 from mfsindy.discovery.select.evidence import Evidence
 from mfsindy.discovery.select.search import LawSearch
 from mfsindy.discovery.select.subsets import Projection, Subsets, best_approximations
-from mfsindy.likelihood.base import Fit
+from mfsindy.likelihood.base import Breakdown, Fit
 from mfsindy.likelihood.quadratic import Support
 from mfsindy.model.candidates.neighbouring_terms import next_in_series
 from mfsindy.tuning import (
@@ -34,6 +34,7 @@ from mfsindy.tuning import (
     POSTERIOR_BRANCHES,
     POSTERIOR_STEPS,
     POWER_SERIES_RATIOS,
+    TERM_PENALTY,
 )
 
 
@@ -68,6 +69,8 @@ class Neighbourhood:
         if self._with_parameters:
             self._refitted = self._evidence(centre, np.flatnonzero(may_enter), refitted=centre.support)
         self._at_centre = {evidence: evidence.of(centre.support) for evidence in (self._held, self._refitted)}
+        if not all(np.isfinite(marginal.score) for marginal in self._at_centre.values()):
+            raise Breakdown("the best law's information is not finite")
 
     def _evidence(self, fit: Fit, chosen: Array, refitted: Support) -> Evidence:
         search = self.search
@@ -121,6 +124,7 @@ class Neighbourhood:
             if not frontier or frontier[0][0] > least + OCCAM_WINDOW:
                 break
             score, support = heapq.heappop(frontier)
+            # Laws beyond the window are weighed too, since many of them can add up.
             supports = self._neighbours(support, within=2 * OCCAM_WINDOW - max(score - least, 0))
         return {support: law for support, law in found.items() if law is not None}
 
@@ -139,7 +143,7 @@ class Neighbourhood:
         rises[-1, :-1] += np.log1p(
             np.sum(residuals**2, 0) * (quadratic.column_norms * evidence.units)[unused] ** 2
         )
-        rises[:-1, -1] -= OCCAM_WINDOW  # about what a dropped term's Occam factor gives back
+        rises[:-1, -1] -= TERM_PENALTY  # about what a dropped term's Occam factor gives back
         for k in np.argsort(rises, None, kind="stable")[:POSTERIOR_BRANCHES].tolist():
             leaves, enters = divmod(k, len(unused) + 1)
             if rises[leaves, enters] < within:
@@ -167,7 +171,8 @@ class Neighbourhood:
         """Yield the laws in which two of the centre's terms begin the power series of a smooth function.
 
         If c₁x + c₂x³ begins a sine, x⁵ has the coefficient 0.3 c₂²/c₁, in any units, and other functions have
-        other such ratios. A function counts as one degree more complex than its first two terms.
+        other such ratios. The odds of any such function against its first two terms are those of one more
+        degree.
         """
         c, quadratic = self.centre.coefficients.ravel(), self._refitted.quadratic
         for first, second in permutations(self.centre.support, 2):

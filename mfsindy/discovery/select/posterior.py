@@ -1,8 +1,9 @@
 """The posterior distribution over laws: explored on an approximation, and confirmed by fitting the likeliest.
 
 A law is a system of differential equations with a given set of terms, its support. Its score is -2 log of its
-posterior probability, and its deviance is -2 log likelihood. The `LawSearch` holds the laws fitted so far. It
-may only choose candidate terms, but laws with other terms of its library are weighed too.
+posterior probability, and its deviance is -2 log likelihood. The `LawSearch` holds the laws fitted so far,
+and its `score_lead` compares them roughly. It may only choose candidate terms, but laws with other terms of
+its library are weighed too.
 """
 
 from collections.abc import Iterable, Sequence
@@ -10,7 +11,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import log_softmax, softmax
 
 from mfsindy.data.observations import Array
 from mfsindy.discovery.select.neighbourhood import Neighbourhood, WeighedLaw
@@ -38,18 +39,14 @@ class Posterior:
         laws = [chosen, *sorted(rest, key=lambda law: law.score)]
         return cls([replace(law, score=law.score - chosen.score) for law in laws])
 
-    @classmethod
-    def mixture(cls, parts: Sequence[tuple["Posterior", float]]) -> "Posterior":
-        """Return the average of posteriors with these weights. The first one's chosen law stays so."""
-        laws = []
+    def averaged(self, parts: Iterable[tuple["Posterior", float]]) -> "Posterior":
+        """Return the average of posteriors with these weights, in which this one's chosen law stays so."""
+        laws = [replace(law, score=np.inf) for law in self.laws]  # these lend their fits, and have no weight
         for posterior, weight in parts:
-            # A fit belongs to the likelihood that made it, so only the first posterior's count as fitted.
-            is_first = posterior is parts[0][0]
-            for law, score in zip(
-                posterior.laws, -2 * np.log((weight * posterior.probabilities).clip(1e-300))
-            ):
-                laws.append(replace(law, score=score, is_fitted=law.is_fitted and is_first))
-        return cls.of(laws[0], laws[1:])
+            scores = -2 * (np.log(weight) + log_softmax([-law.score / 2 for law in posterior.laws]))
+            # A fit belongs to the likelihood that made it, so those of other posteriors count as unfitted.
+            laws += (replace(law, score=score, is_fitted=False) for law, score in zip(posterior.laws, scores))
+        return self.of(laws[0], laws[1:])
 
     @property
     def probabilities(self) -> Array:
@@ -78,13 +75,20 @@ def weigh_laws(search: LawSearch, centre: Fit, *, fits: int = POSTERIOR_FITS) ->
         if fit.support != law.support and law.score < 0:  # it owed its lead to a term too small to count
             del found[law.support]
         _confirm(near, found, search.keep(fit) if search.may_choose(fit.support) else fit)
+    found = {support: _with_gain_capped(law) for support, law in found.items()}
     if not search.library.may_add_functions:  # or the functions themselves have been weighed
-        for law in near.power_series():
+        for law in map(_with_gain_capped, near.power_series()):
             found[law.support] = min(found.get(law.support, law), law, key=lambda one: one.score)
-    # Only a fit can confirm a large gain in deviance, which may likewise be due to such terms.
-    for law in [law for law in found.values() if not law.is_fitted and law.deviance < -OCCAM_WINDOW]:
-        found[law.support] = replace(law, score=law.score - law.deviance - OCCAM_WINDOW)
     return found
+
+
+def _with_gain_capped(law: WeighedLaw) -> WeighedLaw:
+    """Credit a law that has not been fitted with a gain in deviance of at most OCCAM_WINDOW.
+
+    A larger one may come from terms that are too small to count, which only a fit would show.
+    """
+    excess = 0.0 if law.is_fitted else max(-law.deviance - OCCAM_WINDOW, 0)
+    return replace(law, score=law.score + excess, deviance=law.deviance + excess) if excess else law
 
 
 def _confirm(near: Neighbourhood, found: dict[Support, WeighedLaw], fit: Fit) -> None:
@@ -94,5 +98,7 @@ def _confirm(near: Neighbourhood, found: dict[Support, WeighedLaw], fit: Fit) ->
         return
     with suppress(Breakdown):
         law = near.fitted(fit)
+        if not np.isfinite(law.score):
+            return
         if before is None or (fit.converged and not before.is_fitted) or law.score < before.score:
             found[fit.support] = law

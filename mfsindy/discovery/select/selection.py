@@ -33,7 +33,7 @@ LISTED = 4  # runners-up in a result
 
 @dataclass(frozen=True)
 class Selection:
-    """The most probable law that has only candidate terms, and the posterior over all laws."""
+    """The fitted law of candidate terms with the best score, and the posterior over all laws."""
 
     search: LawSearch
     best: Fit

@@ -70,16 +70,19 @@ def regressions(
         with suppress(Breakdown):
             filtered = at_fit if noise is None else Filtered(linearised, noise)
             columns, samples = filtered.filter.innovations_of_intercepts(intercepts), len(filtered.residuals)
-            root = filtered.covariance_root
+            root = filtered.covariance_root  # the bias is the regression of the forces on the columns of θ
             bias = root @ (root.T @ (filtered.whitened_columns[:, :-1].T @ columns))
+            # Integrate out the estimates of the other equations, by projecting their columns out.
             rows = np.vstack([filtered.whitened_columns, linearised.prior_and_damping_rows])
             basis, upper = np.linalg.qr(rows[:, others])
             design = np.pad(columns, ((0, len(rows) - samples), (0, 0)))
             design -= basis @ (basis[:samples].T @ columns)
             response = rows[:, -1] - basis @ (basis.T @ rows[:, -1])
-            rest = filtered.deviance - filtered.sum_of_squares + 2 * np.log(np.abs(upper.diagonal())).sum()
-            left = max(samples - len(others) - discretisation.start_prior.free_count, 1)
-            yield ForceRegression(design, response, left, float(rest), bias)
+            log_determinant = (
+                filtered.deviance - filtered.sum_of_squares + 2 * np.log(np.abs(upper.diagonal())).sum()
+            )
+            freedom = max(samples - len(others) - discretisation.start_prior.free_count, 1)
+            yield ForceRegression(design, response, freedom, float(log_determinant), bias)
 
 
 def _with_less_absorbing_noise(discretisation: Discretisation, noise: Noise, state: int) -> Iterator[Noise]:

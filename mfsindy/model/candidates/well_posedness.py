@@ -21,7 +21,7 @@ from mfsindy.model.terms.evaluation import Evaluator, partial_derivative, zero_w
 # rules, and a growth rate without a bound rises at least as √k, which is threefold between them.
 _SHORT_WAVES = (1e3, 1e4)
 _UNBOUNDED_RISE = 2.0
-_ROUND_OFF = 1e-7  # of an eigenvalue's real part, relative to the largest eigenvalue
+_ROUND_OFF = 1e-11  # of an eigenvalue's real part, relative to the largest eigenvalue
 
 
 @dataclass(frozen=True, eq=False)
