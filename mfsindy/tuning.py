@@ -34,7 +34,9 @@ FUNCTION_ODDS_PER_DEGREE = 0.2
 EXPECTED_TERMS = 2.5
 # In an ODE, a state's own growth or damping is simpler by the first number, and a constant by the second.
 USUAL_TERM_DISCOUNTS = (0.5, 0.25)
-# The factor on the prior density of a term's size, for sizes far below a SMALL_FRACTION of the rate.
+# Few terms are smaller than this fraction of the rate. The prior density of a size far below it has the
+# second number as a factor.
+SMALL_TERM_SIZE = 0.1
 SMALL_TERM_ODDS = 0.1
 # A variable that stays so many of its ranges from zero has an arbitrary origin, as kelvin does.
 FAR_FROM_ZERO = 2.5

@@ -8,7 +8,7 @@ coefficient · term over that of its equation's left-hand side, the rate. The si
 
 The scale τ is common to all terms, and is integrated out on a grid. It is usually about one, and much more if
 terms nearly cancel. The second factor makes the prior non-local (Johnson and Rossell, 2010): a term is seldom
-much smaller than δ = SMALL_FRACTION, so data that confines a coefficient to such sizes speaks against the
+much smaller than δ = SMALL_TERM_SIZE, so data that confines a coefficient to such sizes speaks against the
 term. Its posterior mean is taken for each term by itself.
 
 In the normal factor, a variable that stays far from zero is centred on its mean, as in (x - mean)², since its
@@ -26,7 +26,7 @@ from mfsindy.likelihood.base import TermSizes
 from mfsindy.likelihood.quadratic import Quadratic, Support, column_norms, qr_factor
 from mfsindy.model.candidates.centring import Centring
 from mfsindy.model.prior import Prior
-from mfsindy.tuning import SMALL_FRACTION, SMALL_TERM_ODDS
+from mfsindy.tuning import SMALL_TERM_ODDS, SMALL_TERM_SIZE
 
 # τ takes these values, whose probabilities fall as 1/τ.
 _SCALES = 3.0 ** np.arange(12)
@@ -103,7 +103,7 @@ class Evidence:
 
     def _penalty_for_small_terms(self, indices: Array, mean: Array, root: Array) -> float:
         """Return -2 log E(1 - (1 - ε) exp(-s²/2δ²)), summed over the terms that a law may do without."""
-        least = SMALL_FRACTION * self.units[indices]
+        least = SMALL_TERM_SIZE * self.units[indices]
         variances = np.sum((root / least[:, None]) ** 2, 1)
         log_overlaps = -(np.log1p(variances) + (mean / least) ** 2 / (1 + variances)) / 2
         means = 1 - (1 - SMALL_TERM_ODDS) * np.exp(log_overlaps)

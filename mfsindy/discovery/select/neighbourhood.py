@@ -101,11 +101,12 @@ class Neighbourhood:
 
     def fitted(self, fit: Fit) -> WeighedLaw:
         """Return a fitted law, weighed by its own deviance and information."""
-        at_centre = self._at_centre[self._held]
         if fit is self.centre:
-            return WeighedLaw(fit, 0.0, 0.0, at_centre.root, is_fitted=True)
+            return WeighedLaw(fit, 0.0, 0.0, self._at_centre[self._held].root, is_fitted=True)
+        evidence = self._evidence_for(fit.support)
+        at_centre, refitted = self._at_centre[evidence], () if evidence is self._held else self.centre.support
         chosen = np.array(fit.support or [0])  # a quadratic needs a column, even for a law without terms
-        own = self._evidence(fit, chosen, refitted=()).of(fit.support)
+        own = self._evidence(fit, chosen, refitted).of(fit.support)
         deviance = self.search.deviance_lead(self.centre, fit) / self.prior.penalty_factor
         return WeighedLaw(fit, deviance + own.penalty - at_centre.penalty, deviance, own.root, is_fitted=True)
 
