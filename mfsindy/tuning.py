@@ -26,10 +26,12 @@ import math
 # --- The prior over laws ---
 
 # The factor on a term's prior odds for each unit of its complexity, and the same for a function, which is one
-# of very many. Of the pairs tried on random problems, this gave the best log score of the stated
-# probabilities.
-ODDS_PER_DEGREE = 0.4
+# of very many. On random problems the log score of the stated probabilities is level from 0.3 to 0.4, and
+# published laws lean to the simpler side.
+ODDS_PER_DEGREE = 0.3
 FUNCTION_ODDS_PER_DEGREE = 0.2
+# The factor on the odds of a nonlinear term that another equation has too, as both partners of a reaction do.
+REPEAT_ODDS = 10.0
 # The sum of those odds in one equation. Most published equations have two or three terms.
 EXPECTED_TERMS = 2.5
 # In an ODE, a state's own growth or damping is simpler by the first number, and a constant by the second.

@@ -37,6 +37,7 @@ from mfsindy.tuning import (
     LEAST_RESIDUAL_FRACTION,
     ODDS_PER_DEGREE,
     OUTSIDE_TERM_ODDS,
+    REPEAT_ODDS,
     SPECIAL_ORIGIN_ODDS,
     TERM_PENALTY,
     USUAL_TERM_DISCOUNTS,
@@ -111,7 +112,7 @@ class Prior:
 
     def improbability(self, support: Sequence[int]) -> float:
         """Return -2 log of the prior probability of the law with this support, up to a constant."""
-        log_odds = self._repeats(support) * -np.log(ODDS_PER_DEGREE)
+        log_odds = self._repeats(support) * np.log(REPEAT_ODDS)
         log_odds += self._missing_divisors(support) * np.log(self.origin_odds)
         return float(self.improbabilities[list(support)].sum() - 2 * log_odds)
 
@@ -138,8 +139,8 @@ class Prior:
     def _repeats(self, support: Sequence[int]) -> int:
         """Return how often a nonlinear term that is charged for its complexity stands in a further row.
 
-        What one variable loses by an interaction such as x·y, another often gains. So each repeat counts as
-        one degree simpler.
+        What one variable loses by an interaction such as x·y, another often gains. So each repeat makes a
+        law more probable.
         """
         interactions = [
             i % self.terms_per_row
