@@ -23,6 +23,7 @@ import mfsindy
 from mfsindy.config import PROCESS_SETTINGS, instantiate, structured
 from mfsindy.data.angles import unwrap_angles
 from mfsindy.data.copies import without_copies
+from mfsindy.data.feedback import feedback_relations
 from mfsindy.data.names import with_single_underscores
 from mfsindy.data.observations import Observations
 from mfsindy.data.steps import common_step
@@ -176,6 +177,11 @@ def _with_legacy_names(observations: Observations, settings: Settings) -> Observ
 def _build_library(settings: Settings, observations: Observations) -> tuple[Library, tuple[str, ...]]:
     """Return the library, and notes on what it takes for granted."""
     written = Written.of(observations, settings.law, settings.library.time_order)
+    # A user who excludes terms may want the law in terms of the input.
+    if settings.method.name != "paper" and not settings.library.exclude:
+        at_each_level = [feedback_relations(runs) for runs in observations.levels]
+        feedback = tuple(name for name in observations.inputs if all(name in x for x in at_each_level))
+        written = replace(written, variables=replace(written.variables, feedback=feedback))
     library = build_library(written.variables, settings.library, written)
     if settings.library.derivatives is None and not settings.library.terms:
         library = within_resolvable_orders(library, observations.position_counts)

@@ -15,7 +15,8 @@ from mfsindy.tuning import SOLVER_ACCURACY
 def feedback_relations(runs: Sequence[Run]) -> dict[str, dict[str, float]]:
     """Return each input that is linear in the states and other inputs at all samples, with their weights.
 
-    A run is one experiment. Only the samples count at which all columns were measured together.
+    A run is one experiment. Only the samples count at which all columns were measured together. Of the
+    inputs in one relation, such as u = r - 2x, the first is taken to follow the others.
     """
     inputs, states = list(runs[0].inputs), list(runs[0].states)
     if not inputs or runs[0].box.shape[1] > 1:
@@ -31,9 +32,9 @@ def feedback_relations(runs: Sequence[Run]) -> dict[str, dict[str, float]]:
     if len(table) < 2 * (len(names) + 1):
         return {}
     scales = np.where(np.ptp(table, axis=0) > 0, table.std(0), np.inf)
-    table, found = (table - table.mean(0)) / scales, {}
+    table, found = (table - table.mean(0)) / scales, dict[str, dict[str, float]]()
     for k in range(len(states), len(names)):
-        others = np.delete(np.arange(len(names)), k)
+        others = np.array([i for i, name in enumerate(names) if i != k and name not in found])
         weights = np.linalg.lstsq(table[:, others], table[:, k], rcond=SOLVER_ACCURACY)[0]
         matters = np.abs(weights) > SOLVER_ACCURACY
         if (

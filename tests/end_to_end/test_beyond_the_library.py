@@ -80,6 +80,7 @@ def test_feedback_leaves_only_the_sum_of_two_effects_determined():
     )
     assert (result.verdict, result.findings[0]["code"]) == ("ambiguous", "undetermined")
     assert "u is -2 x" in result.reason
+    assert [term.term for term in result.equations[0].terms] == ["x"]
     assert result.rhs({"u": -2.0})(0, [1.0])[0] == pytest.approx(-2.1, abs=0.7)
 
 

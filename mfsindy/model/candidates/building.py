@@ -292,8 +292,11 @@ def monomials(symbols: Sequence[Expr], degree: int) -> list[Expr]:
 
 
 def monomial_variables(variables: Variables) -> list[Symbol]:
-    """Return the variables of the monomials: the states, the inputs and a second-order ODE's velocities."""
-    symbols = [Symbol(name) for name in variables.states + variables.inputs]
+    """Return the variables of the monomials: the states, the inputs and a second-order ODE's velocities.
+
+    An input that follows the states is left out, since its terms would only repeat theirs.
+    """
+    symbols = [Symbol(name) for name in variables.states + variables.inputs if name not in variables.feedback]
     if variables.time_order == 2 and len(variables.axes) == 1:
         symbols += [
             variables.symbol((i, variables.time_derivative_orders(1))) for i in range(len(variables.states))

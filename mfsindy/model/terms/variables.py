@@ -33,6 +33,7 @@ class Variables:
     time_order: int = 1  # the order of the time derivative on each equation's left-hand side
     observed: tuple[str, ...] = ()  # columns that measure a function of the states
     discrete: bool = False  # whether the law is a map: a discrete-time model, which gives the next sample
+    feedback: tuple[str, ...] = ()  # the inputs that a controller has computed from the states
 
     def __post_init__(self) -> None:
         if self.time_order not in (1, 2):
