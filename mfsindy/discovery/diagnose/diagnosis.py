@@ -16,7 +16,7 @@ import numpy as np
 from mfsindy.discovery.diagnose.adequacy import note_differing_parts
 from mfsindy.discovery.diagnose.case import Case
 from mfsindy.discovery.diagnose.findings import Code, Finding, context
-from mfsindy.discovery.diagnose.uniqueness import check_uniqueness
+from mfsindy.discovery.diagnose.uniqueness import check_feedback, check_uniqueness
 from mfsindy.discovery.diagnose.verdict import Diagnosis
 from mfsindy.discovery.select.contributions import contributions
 from mfsindy.model.candidates.neighbouring_terms import varying_diffusion_terms
@@ -25,7 +25,7 @@ from mfsindy.tuning import DECISIVE_SCORE_GAP, NEGLIGIBLE_TERM_SEARCH_STEPS, SMA
 
 def diagnose(case: Case, misfits: Sequence[Finding]) -> Diagnosis:
     """Return the findings about a law, given what `check_adequacy` has found."""
-    findings = [*note_differing_parts(case), *misfits]
+    findings = [*note_differing_parts(case), *misfits, *check_feedback(case)]
     if misfits:
         return Diagnosis(findings, case.unexplained)
     findings += [*check_uniqueness(case), *_description(case)]

@@ -6,7 +6,7 @@ law's support is the set of its terms, and its deviance is -2 log likelihood.
 """
 
 from collections.abc import Iterable, Iterator
-from itertools import chain, compress, islice
+from itertools import compress, islice
 
 import numpy as np
 
@@ -26,7 +26,7 @@ def check_uniqueness(case: Case) -> Iterator[Finding]:
         yield doubt(Code.NOT_CONVERGED)
     if residuals.degrees_of_freedom_per_sample > 1 - LARGE_FRACTION:
         yield doubt(Code.FIELD_INTERPOLATES)
-    yield from islice(chain(_check_feedback(case), _check_aliasing(case)), 1)
+    yield from islice(_check_aliasing(case), 1)
     if case.probability < SUPPORTED_PROBABILITY:
         _, (competitor, probability), *_ = case.probabilities.items()
         yield doubt(Code.COMPETITOR, **case.change(competitor), probability=probability)
@@ -38,7 +38,7 @@ def check_uniqueness(case: Case) -> Iterator[Finding]:
         yield doubt(Code.NOISE_DRIVEN)
 
 
-def _check_feedback(case: Case) -> Iterator[Finding]:
+def check_feedback(case: Case) -> Iterator[Finding]:
     """Yield a doubt if the law has a variable that an input follows at every sample, or has that input."""
     used = _variables(case.search.library, case.best.support)
     for name, weights in feedback_relations(case.search.problem.runs).items():
