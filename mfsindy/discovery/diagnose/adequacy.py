@@ -1,11 +1,11 @@
 """Goodness-of-fit checks of a law, the system of differential equations that was chosen for the data.
 
-A misfit is a finding that the law does not explain the data, and makes the
-verdict `poor_fit`. A `Case` holds the law's fit (`best`), the statistics of its residuals, and the library,
-the list of terms that the law was chosen from. An equation's rate is its left-hand side, the time derivative
-of a state, and a fraction of the rate is a ratio of root mean squares. A part of the data is a run (one
-experiment), a time window or a region of the domain. A finding's `searched` says whether the program chose
-any terms, which changes the advice in its message.
+A misfit is a finding that the law does not explain the data, and makes the verdict `poor_fit`. A `Case` holds
+the law's fit (`best`), the statistics of its residuals, and the library, the list of terms that the law was
+chosen from. An equation's rate is its left-hand side, the time derivative of a state, and a fraction of the
+rate is a ratio of root mean squares. A part of the data is a run (one experiment), a time window or a region
+of the domain. A finding's `searched` says whether the program chose any terms, which changes the advice in
+its message.
 """
 
 from collections.abc import Iterator

@@ -6,8 +6,7 @@ has chosen it among the candidates, the terms that `library.free` marks.
 
 The models that compete with it are of three kinds: other laws of candidates, laws with a term from outside
 the candidates, and for a time series the explanations, which add a flexible term such as a delay. Each has a
-score,
--2 log of its posterior probability less the law's.
+score, which is -2 log of its posterior probability less the law's.
 """
 
 from collections.abc import Iterable, Sequence
