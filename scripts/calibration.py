@@ -177,16 +177,18 @@ def forecast_table(options: Namespace) -> None:
         seed: [(forecast, str(path), number, seed) for number in numbers]
         for seed in seeds(options.seeds or 3, options.first_seed)
     }
+    by_seed = _run(jobs, options)
+    by_seed["All"] = [o for outcomes in by_seed.values() for o in outcomes]
     rows = [
         [
             seed,
             f"{np.mean([o['covered'] for o in outcomes]):.1%}",
-            sum(o["exact"] for o in outcomes),
+            f"{sum(o['exact'] for o in outcomes)}/{len(outcomes)}",
             f"{np.median([o['width'] for o in outcomes if o['exact']]):.4f}",
         ]
-        for seed, outcomes in _run(jobs, options).items()
+        for seed, outcomes in by_seed.items()
     ]
-    table(["Seed", "Covered", f"Exact laws, of {len(numbers)}", "Their median width"], rows)
+    table(["Seed", "Covered", "Exact laws", "Their median width"], rows)
 
 
 def hard_table(options: Namespace) -> None:
