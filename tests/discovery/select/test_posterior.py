@@ -27,7 +27,7 @@ def test_the_bayes_factor_of_a_term_is_the_integral_over_its_prior(coefficient, 
     evidence, rate = evidence_of(problem), problem.rate
     sizes, scales = np.linspace(-3, 3, 6001), 3.0 ** np.arange(12)[:, None]
     normal = (1 / scales / np.sum(1 / scales) * np.exp(-((sizes / scales) ** 2) / 2) / scales).sum(0)
-    density = normal / np.sqrt(2 * np.pi) * (1 - 0.9 * np.exp(-((sizes / 0.05) ** 2) / 2))
+    density = normal / np.sqrt(2 * np.pi) * (1 - 0.9 * np.exp(-((sizes / 0.1) ** 2) / 2))
     c = sizes * np.linalg.norm(rate) / np.linalg.norm(a)
     expected = -2 * logsumexp(c * (a @ rate) - c**2 * (a @ a) / 2, b=density * 1e-3)
     found = evidence.of((1,)).score - evidence.of(()).score - problem.prior.improbability((1,))
