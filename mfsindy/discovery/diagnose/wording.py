@@ -209,7 +209,9 @@ MESSAGES: dict[Code, Callable[..., str]] = {
     Code.FUNCTION: _asks_for("The report draws it. Offer a term of that shape with --term."),
     Code.DRIFT: _asks_for("Record what changes as an input, or fit shorter spans of time apart."),
     Code.DELAY: _asks_for("Add a column that is shifted by that time, as an input."),
-    Code.HIDDEN_STATE: _asks_for("Measure it, write its equation with --equation, or try --time-order 2."),
+    Code.HIDDEN_STATE: _asks_for(
+        "Measure it, or write its equation with --equation. For a first-order law, try --time-order 2."
+    ),
     Code.NOT_CONVERGED: lambda: "The fit did not converge, so neither the terms nor the error bars are sure.",
     Code.FIELD_INTERPOLATES: lambda: (
         f"The fitted field can run through most of the samples, so they hardly test the law. {_MORE_DATA}"
