@@ -13,7 +13,7 @@ u_xx + u_yy.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from sympy import Expr, Symbol
@@ -24,6 +24,12 @@ from mfsindy.model.parameters import Parameter
 from mfsindy.model.terms.complexity import complexity_of
 from mfsindy.model.terms.display import readable
 from mfsindy.model.terms.variables import StateDerivative, Variables
+
+
+@lru_cache(maxsize=4096)  # SymPy prints slowly, and every law of a posterior asks for its terms' names
+def _name_of(term: Expr) -> str:
+    # The letters' symbols are named "K of" and so on, so that they cannot clash with a name in the data.
+    return readable(str(term).replace(" of", ""))
 
 
 @dataclass(frozen=True, eq=False)
@@ -237,9 +243,7 @@ class Library:
 
     def term_name(self, term: int) -> str:
         """Return the term with this index as text. An added function has letters for its parameters."""
-        text = str(self.non_polynomial_forms.get(term, self.terms[term]))
-        # The letters' symbols are named "K of" and so on, so that they cannot clash with a name in the data.
-        return readable(text.replace(" of", ""))
+        return _name_of(self.non_polynomial_forms.get(term, self.terms[term]))
 
     def named_terms(self, support: Sequence[int]) -> set[tuple[int, str]]:
         """Return the index of the equation and the name of each summand that this support puts into one."""
